@@ -1,0 +1,116 @@
+"""Conformal ranks and quantiles: plain, with a confidence level, and weighted."""
+
+import math
+from fractions import Fraction
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+Alpha = float | tuple[float | None, float | None]
+"""A miss rate, or one for each of the lower and upper bounds; ``None`` leaves that side unbounded."""
+
+
+def checked_alpha(alpha: Any) -> Alpha:
+    """Return ``alpha`` in plain floats, or raise if it is not a usable miss rate."""
+    is_pair = isinstance(alpha, tuple | list) and len(alpha) == 2
+    rates: list[Any] = [rate for rate in alpha if rate is not None] if is_pair else [alpha]
+    if not (rates and all(_is_rate(rate) for rate in rates) and sum(rates) < 1):
+        raise ValueError(
+            f"alpha={alpha!r} is out of range. Give a miss rate strictly between 0 and 1 (0.1 for 90% coverage), or a "
+            "pair (lower, upper) of them that sums to less than 1. For a one-sided bound, put None on the other side."
+        )
+    if not is_pair:
+        return float(alpha)
+    lower, upper = (None if rate is None else float(rate) for rate in alpha)
+    return lower, upper
+
+
+def check_confidence(confidence: float | None) -> None:
+    if confidence is not None and not _is_rate(confidence):
+        raise ValueError(f"confidence={confidence!r} is out of range. Give a number strictly between 0 and 1, or None.")
+
+
+def miss_rates(alpha: Alpha) -> list[float]:
+    """The rate of each quantile that ``alpha`` asks for."""
+    return [rate for rate in alpha if rate is not None] if isinstance(alpha, tuple) else [alpha]
+
+
+def confidence_per_side(alpha: Alpha, confidence: float | None) -> float | None:
+    """Two quantiles that must both hold share the risk."""
+    return None if confidence is None else 1 - (1 - confidence) / len(miss_rates(alpha))
+
+
+def conformal_rank(n: int, alpha: float, confidence: float | None = None) -> int:
+    """Which of ``n`` sorted scores is the threshold, counted from 1. A rank above ``n`` means none is high enough.
+
+    The rank is ``ceil((n + 1)(1 - alpha))``. The coverage of rank ``k`` follows ``Beta(k, n + 1 - k)`` over
+    calibration sets, so with a ``confidence`` it is the first rank whose coverage reaches ``1 - alpha`` that often.
+
+    >>> conformal_rank(99, 0.45), conformal_rank(200, 0.1), conformal_rank(200, 0.1, confidence=0.95)
+    (55, 181, 188)
+    """
+    if confidence is None:
+        return math.ceil((n + 1) * (1 - _exact(alpha)))
+    from scipy.stats import binom  # slow to import
+
+    return int(binom.ppf(confidence, n, 1 - alpha)) + 1
+
+
+def conformal_quantile(scores: Tensor, alpha: float, confidence: float | None = None) -> float:
+    """The score at the conformal rank, or infinity when there are too few.
+
+    >>> conformal_quantile(torch.arange(1.0, 20.0), 0.1), conformal_quantile(torch.arange(1.0, 9.0), 0.1)
+    (18.0, inf)
+    """
+    rank = conformal_rank(len(scores), alpha, confidence)
+    return math.inf if rank > len(scores) else float(scores.kthvalue(rank).values)
+
+
+def weighted_quantile(scores: Tensor, weights: Tensor, new_weights: Tensor, alpha: float) -> Tensor:
+    """One threshold for each new case, whose own weight sits at infinity (Tibshirani et al. 2019).
+
+    Args:
+        scores: Calibration scores, ``(n,)``.
+        weights: Their density ratios, up to a common factor, ``(n,)``.
+        new_weights: The ratios of the new cases, ``(m,)``.
+        alpha: The miss rate.
+    """
+    if not weights.any():
+        return torch.full(new_weights.shape, math.inf, dtype=torch.float64)
+    scores, order = scores.double().sort()
+    # Equal weights become exact ones and the comparison is between integers, so they give the unweighted rank.
+    unit = weights.max().double()
+    mass = (weights[order].double() / unit).cumsum(0)
+    level = 1 - _exact(alpha)
+    position = torch.searchsorted(mass * level.denominator, (mass[-1] + new_weights.double() / unit) * level.numerator)
+    return torch.cat([scores, scores.new_tensor([math.inf])])[position]
+
+
+def cases_needed(alpha: Alpha, confidence: float | None = None) -> int:
+    """The fewest calibration cases, in each group, that keep a promise with less than the whole range.
+
+    Args:
+        alpha: The miss rate, as given to the callback.
+        confidence: The confidence in the calibration, as given to `Guarantee`.
+
+    >>> cases_needed(0.1), cases_needed((0.05, 0.05)), cases_needed(0.1, confidence=0.95)
+    (9, 19, 29)
+    """
+    alpha = checked_alpha(alpha)
+    check_confidence(confidence)
+    rate, confidence = min(miss_rates(alpha)), confidence_per_side(alpha, confidence)
+    if confidence is None:
+        return math.ceil(1 / _exact(rate)) - 1
+    n = max(1, math.floor(math.log1p(-confidence) / math.log1p(-rate)))
+    return n if conformal_rank(n, rate, confidence) <= n else n + 1
+
+
+def _is_rate(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < 1
+
+
+def _exact(alpha: float) -> Fraction:
+    """The fraction that the user meant: 0.45 is 9/20, and 1 - 0.9 is 1/10."""
+    return Fraction(alpha).limit_denominator(10**9) or Fraction(alpha)
