@@ -1,0 +1,128 @@
+"""Which layers are worth trying, and which of those tried is best."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+from lightning_compass.perturbation.directions import Directions
+from lightning_compass.perturbation.layers import named_layers
+from lightning_compass.perturbation.patching import wrapping
+
+T = TypeVar("T")
+_MOST_SCREENED = 12
+_MOST_TRIED = 6
+_ENOUGH_VARIANCE = 0.9
+
+
+@dataclass(frozen=True)
+class LayerScore:
+    """One row of `CompassCallback.ranking`, measured on training cases and averaged over the metrics.
+
+    Attributes:
+        layer: Its name, or ``None`` for the logits.
+        channels: The channels of its output.
+        explained_variance: The first component's share of the summed Jacobians' second moment.
+        replay_cost: The share of the network's multiplications that follow the layer.
+        monotone: The share of cases with a monotone response. ``None`` for a layer that was not shortlisted.
+        width: The ``linear`` response's width over split conformal prediction's. ``None`` if not measured.
+    """
+
+    layer: str | None
+    channels: int
+    explained_variance: float
+    replay_cost: float
+    monotone: float | None = None
+    width: float | None = None
+
+
+class Ranking(list[LayerScore]):
+    """A list of `LayerScore`, best first, that prints as a table."""
+
+    def __str__(self) -> str:
+        rows = [("layer", "channels", "explained variance", "share monotone", "replay cost", "width")]
+        for each in self:
+            shares = (each.explained_variance, each.monotone, each.replay_cost, each.width)
+            cells = ["-" if share is None else f"{share:.2f}" for share in shares]
+            rows.append((each.layer or "(logits)", str(each.channels), cells[0], cells[1], cells[2], cells[3]))
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def candidate_layers(module: nn.Module, run: Callable[[], Any]) -> dict[str, float]:
+    """Blocks spread through the network, in the order that they finish, each with its replay cost."""
+    names = {layer: name for name, layer in reversed(named_layers(module).items())}
+    finished: list[tuple[nn.Module, float]] = []
+    runs = dict.fromkeys(names, 0)
+    work, latest = 0.0, None
+
+    def note(layer: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        nonlocal work, latest
+        output = forward(*args, **kwargs)
+        work += _multiplications(layer, args, output)
+        runs[layer] += 1
+        if isinstance(output, Tensor) and output.is_floating_point() and output.ndim > 2:
+            # A block and its last module hand on one tensor, and the block stands for both.
+            if output is latest and finished[-1][0] in layer.modules():
+                finished.pop()
+            finished.append((layer, work))
+            latest = output
+        return output
+
+    with wrapping(names, note):
+        run()
+    # A sliding window runs everything once a window. A module that runs more often is shared between places.
+    passes = min((runs[layer] for layer, _ in finished if next(layer.parameters(), None) is not None), default=1)
+    first_pass = finished[: math.ceil(len(finished) / passes)]
+    total = first_pass[-1][1] if first_pass else 0
+    costs = {layer: 1 - done / (total or 1) for layer, done in first_pass if runs[layer] == passes and done < total}
+    # Of layers with no work between them, the last has the skip connection merged in.
+    layers = list({cost: layer for layer, cost in costs.items()}.values())
+    stretches = [
+        layers[len(layers) * i // _MOST_SCREENED : len(layers) * (i + 1) // _MOST_SCREENED]
+        for i in range(_MOST_SCREENED)
+    ]
+    # In each stretch, the largest block is the least likely to lie on a side branch.
+    chosen = [max(reversed(each), key=lambda layer: len(list(layer.modules()))) for each in stretches if each]
+    return {names[layer]: costs[layer] for layer in chosen}
+
+
+def shortlist(directions: Mapping[str, Mapping[str, Directions]]) -> list[str]:
+    """The layers to try: those whose Jacobians agree on a direction, spread over the depth of the network."""
+    variances = {layer: explained_variance(each) for layer, each in directions.items() if channels(each) > 1}
+    enough = min([_ENOUGH_VARIANCE, *sorted(variances.values())[-_MOST_TRIED:]])
+    return _spread([layer for layer, variance in variances.items() if variance >= enough], _MOST_TRIED)
+
+
+def ranked(scores: Sequence[LayerScore], by_width: bool) -> list[LayerScore]:
+    """Best first: by width, or by the paper's criteria, which put the logits after any layer as monotone."""
+
+    def order(score: LayerScore) -> tuple[float, ...]:
+        width = score.width if by_width and score.width is not None else math.inf
+        monotone = -1 if score.monotone is None else score.monotone
+        # Rounding keeps the order the same on any number of devices.
+        return round(width, 4), -monotone, score.layer is None, -round(score.explained_variance, 5), score.replay_cost
+
+    return sorted(scores, key=order)
+
+
+def explained_variance(directions: Mapping[str, Directions]) -> float:
+    return sum(float(each.explained_variance[0]) for each in directions.values()) / len(directions)
+
+
+def channels(directions: Mapping[str, Directions]) -> int:
+    return next(iter(directions.values())).components.shape[1]
+
+
+def _spread(items: list[T], most: int) -> list[T]:
+    return items if len(items) <= most else [items[round(i * (len(items) - 1) / (most - 1))] for i in range(most)]
+
+
+def _multiplications(layer: nn.Module, args: Sequence[Any], output: Any) -> float:
+    weight = layer._parameters.get("weight")
+    if weight is None or weight.ndim < 2 or not isinstance(output, Tensor):
+        return 0
+    positions = args[0] if getattr(layer, "transposed", False) and args else output
+    return positions.numel() * weight.shape[1:].numel()

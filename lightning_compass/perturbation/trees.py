@@ -1,0 +1,83 @@
+"""Tensors inside nested tuples, lists, mappings and dataclasses."""
+
+import copy
+from collections.abc import Callable, Mapping, MutableMapping
+from dataclasses import fields, is_dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+def leaves(tree: Any) -> list[Any]:
+    if isinstance(tree, Mapping):
+        tree = list(tree.values())
+    elif _is_instance_of_dataclass(tree):
+        tree = [getattr(tree, each.name) for each in fields(tree)]
+    return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, list | tuple) else [tree]
+
+
+def tensors(tree: Any) -> list[Tensor]:
+    return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
+
+
+def map_tensors(function: Callable[[Tensor], Any], tree: Any) -> Any:
+    """A copy of the containers, with ``function`` applied to each tensor."""
+    if isinstance(tree, Tensor):
+        return function(tree)
+    if isinstance(tree, list | tuple):
+        items = [map_tensors(function, item) for item in tree]
+        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
+    if isinstance(tree, Mapping):
+        mapping = copy.copy(tree) if isinstance(tree, MutableMapping) else {}
+        for key, item in tree.items():
+            mapping[key] = map_tensors(function, item)
+        return mapping
+    if _is_instance_of_dataclass(tree):
+        tree = copy.copy(tree)
+        for each in fields(tree):
+            object.__setattr__(tree, each.name, map_tensors(function, getattr(tree, each.name)))
+    return tree
+
+
+def cloned(tree: Any) -> Any:
+    return map_tensors(lambda tensor: tensor.clone(), tree)
+
+
+def replaced(tree: Any, old: Tensor, new: Tensor) -> Any:
+    return map_tensors(lambda tensor: new if tensor is old else tensor, tree)
+
+
+def plain(tensor: Tensor) -> Tensor:
+    """Drop a subclass such as ``MetaTensor``, which copies its metadata in every operation."""
+    return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
+
+
+def byte_count(tree: Any) -> int:
+    return sum(plain(tensor).untyped_storage().nbytes() for tensor in tensors(tree))
+
+
+def same_values(first: Any, second: Any) -> bool:
+    ours, theirs = leaves(first), leaves(second)
+    return len(ours) == len(theirs) and all(map(_same_leaf, ours, theirs))
+
+
+def nearly_equal(found: Any, expected: Any) -> bool:
+    """Equal up to the rounding of float32."""
+    ours, theirs = ([plain(tensor).float() for tensor in tensors(tree)] for tree in (found, expected))
+    return [a.shape for a in ours] == [b.shape for b in theirs] and all(
+        (a - b).abs().max() <= 1e-5 * b.abs().max() for a, b in zip(ours, theirs, strict=True) if b.numel()
+    )
+
+
+def _same_leaf(first: Any, second: Any) -> bool:
+    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
+        return first is second or (isinstance(first, str | int | float) and (first == second) is True)
+    if first.shape != second.shape or first.device != second.device:
+        return False
+    first, second = plain(first), plain(second).to(first.dtype)
+    return torch.equal(first, second) or bool(first.isnan().any() and first.allclose(second, 0, 0, equal_nan=True))
+
+
+def _is_instance_of_dataclass(tree: Any) -> bool:
+    return is_dataclass(tree) and not isinstance(tree, type)
