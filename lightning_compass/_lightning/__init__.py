@@ -1,0 +1,1 @@
+"""What the callback needs to live inside a Trainer. Internal."""

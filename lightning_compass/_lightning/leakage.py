@@ -1,0 +1,60 @@
+"""Noticing calibration data that the network has already met."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils.data import Subset
+
+from lightning_compass._lightning.batches import Batch
+from lightning_compass._lightning.fingerprints import BLANK, image_fingerprints
+from lightning_compass._lightning.own_loop import drawn_indices
+from lightning_compass.perturbation.trees import leaves, tensors
+
+_MOST_NOTED = 512
+
+
+class SeenImages:
+    """The fingerprints of the first images that one fit trains or selects on."""
+
+    def __init__(self) -> None:
+        self._noted = 0
+
+    def added_to(self, known: Tensor, batch: Any) -> Tensor:
+        if self._noted >= _MOST_NOTED or not any(each.ndim > 2 for each in tensors(batch)):
+            return known
+        images = Batch(batch).main_tensor
+        self._noted += len(images)
+        return torch.cat([known, image_fingerprints(images)]).unique()
+
+
+def selects_on_validation(trainer: Any) -> bool:
+    """Whether a checkpoint or the stopping point may be picked by the validation data."""
+    return any(getattr(callback, "monitor", None) for callback in trainer.callbacks)
+
+
+def leaks(
+    trainer: Any, loaders: list[Any], fingerprints: Tensor, trained_on: Tensor, selected_on: Tensor
+) -> Iterator[str]:
+    fingerprints = fingerprints[fingerprints != BLANK]
+    # Augmentation changes the images, so the data sets are compared as well.
+    training = {case for loader in leaves(trainer.train_dataloader) for case in _cases(loader)}
+    shares_dataset = any(case in training for loader in loaders for case in _cases(loader))
+    if shares_dataset or torch.isin(fingerprints, trained_on).any():
+        yield (
+            "The calibration data includes training data. The network's errors there are too small, so the intervals "
+            "will cover less than they promise. Calibrate on cases that were held out of training."
+        )
+    elif torch.isin(fingerprints, selected_on).any():
+        yield (
+            "The calibration data is the validation data that picked the checkpoint or stopped the training, so the "
+            "intervals may cover less than they promise. Give trainer.validate a separate calibration split."
+        )
+
+
+def _cases(loader: Any) -> list[tuple[int, int]]:
+    indices, dataset = drawn_indices(loader) or [], getattr(loader, "dataset", None)
+    while isinstance(dataset, Subset):
+        indices, dataset = [int(dataset.indices[index]) for index in indices], dataset.dataset
+    return [(id(dataset), index) for index in indices]
