@@ -30,15 +30,14 @@ def with_directions(state: State, module: nn.Module, sample: TrainingSample, set
     module = loop.module
     with loop.evaluating(), first_ranks_buffers(module, sample.is_shared):
         if settings.layer == AUTO:
-            summary, ranking = choose_layer(module, loop, sample, settings)
-            layer = ranking[0].layer
+            summary, ranking, directions = choose_layer(module, loop, sample, settings)
         else:
-            layer, ranking = settings.layer, []
-            summary = training_pass(module, loop, sample, settings, [] if layer is None else [layer])
+            summary = training_pass(module, loop, sample, settings, [] if settings.layer is None else [settings.layer])
+            ranking, directions = [], summary.required_directions(settings.layer, settings.n_components)
     return replace(
         state,
         fitted_with=settings.for_directions(),
-        directions=summary.required_directions(layer, settings.n_components),
+        directions=directions,
         ranking=ranking,
         trained_on=torch.cat([state.trained_on, *summary.fingerprints]).unique(),
         calibration=None,

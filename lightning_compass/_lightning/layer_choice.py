@@ -33,6 +33,8 @@ from lightning_compass.perturbation.responses import RESPONSES, Linear
 from lightning_compass.perturbation.sweep import ResponseCurves, sweep
 
 _TRIAL_CASES = 256
+# A spread that gains nothing over split conformal prediction is noise, and a high floor drowns it.
+_NO_GAIN, _RAISED_FLOOR = 0.98, 32
 _SWEEP_GRID = torch.tensor([0, 0.5, 1, 2, 4], dtype=torch.float64)
 # One quantile of a few hundred cases is too noisy to rank by, and the choice should not depend on alpha.
 _ALPHAS = [each / 100 for each in range(5, 26)]
@@ -40,8 +42,8 @@ _ALPHAS = [each / 100 for each in range(5, 26)]
 
 def choose_layer(
     module: nn.Module, loop: OwnLoop, sample: TrainingSample, settings: Settings
-) -> tuple[TrainingSummary, list[LayerScore]]:
-    """The training pass over the candidate layers, and their ranking, best first."""
+) -> tuple[TrainingSummary, list[LayerScore], dict[str, Directions]]:
+    """The training pass over the candidate layers, their ranking, and the best one's directions."""
     costs: dict[str, float] = {}
     for batch in sample.batches(loop, "layers", cases=1):
         with loop.autocast():
@@ -66,7 +68,11 @@ def choose_layer(
         )
         for layer, found in dict([*screened.items(), *tried.items()]).items()
     ]
-    return summary, ranked(scores, by_width=isinstance(RESPONSES[settings.response], Linear))
+    ranking = ranked(scores, by_width=isinstance(RESPONSES[settings.response], Linear))
+    directions = summary.required_directions(ranking[0].layer, settings.n_components)
+    if (ranking[0].width or 0) >= _NO_GAIN:
+        directions = {name: replace(each, floor=_RAISED_FLOOR * each.floor) for name, each in directions.items()}
+    return summary, ranking, directions
 
 
 def _trials(

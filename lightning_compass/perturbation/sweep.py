@@ -11,7 +11,7 @@ GRID = torch.tensor([0, 0.125, 0.25, 0.5, 0.75, 1, 1.5, 2, 3, 4, 6, 8, 16, 64, 1
 """Step sizes, in units of the curve's scale."""
 
 # A few pixels that flip back are not worth a warning.
-_TOLERANCE = 0.01
+_TOLERANCE = 0.002
 
 
 @dataclass
@@ -24,7 +24,7 @@ class ResponseCurves:
 
     @property
     def is_monotone(self) -> Tensor:
-        """For each case, whether it only rises or only falls, to within 1% of its span."""
+        """For each case, whether it only rises or only falls, to within 0.2% of its span."""
         return _is_monotone(self.values)
 
 
