@@ -3,21 +3,39 @@
 The public names are those in ``__all__`` and in `lightning_compass.plots`. Everything else is internal.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from lightning_compass._warnings import CompassWarning
-from lightning_compass.callback import CompassCallback
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import cases_needed, conformal_quantile
 from lightning_compass.conformal.results import Evaluation, Interval, Scores, join_intervals
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.evaluation import Coverage, Width
 from lightning_compass.metrics.custom import CustomMetric
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.writer import IntervalWriter
+
+# Lightning and torchmetrics take seconds to import, and import matplotlib where it is installed. So the names that
+# need them load on first use.
+if TYPE_CHECKING:
+    from lightning_compass.callback import CompassCallback
+    from lightning_compass.evaluation import Coverage, Width
+    from lightning_compass.writer import IntervalWriter
+else:
+    _LAZY = {"CompassCallback": "callback", "Coverage": "evaluation", "Width": "evaluation", "IntervalWriter": "writer"}
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+
+    def __dir__() -> list[str]:
+        return sorted([*globals(), *_LAZY])
+
 
 __all__ = [
     "Area",

@@ -13,6 +13,7 @@ from lightning_compass._lightning import outside, reporting
 from lightning_compass._lightning.base import Callback
 from lightning_compass._lightning.fitting import MAX_SAMPLES, FitWatch, with_directions
 from lightning_compass._lightning.keeper import StateKeeper
+from lightning_compass._lightning.leakage import TrainedCases
 from lightning_compass._lightning.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
 from lightning_compass._lightning.own_loop import TrainingSample
 from lightning_compass._lightning.preflight import check_checkpoint, check_setup
@@ -76,6 +77,7 @@ class CompassCallback(Callback):
         self.guarantee, self.shift = guarantee, shift
         Settings.of(self)
         self._keeper = StateKeeper()
+        self._trained_cases = TrainedCases()
         self._fit: FitWatch | None = None
         self._loop: Loop | None = None
 
@@ -115,6 +117,7 @@ class CompassCallback(Callback):
     def fit_directions(self, module: nn.Module, loader: Iterable[Any], max_samples: int = MAX_SAMPLES) -> None:
         """Do what the end of ``fit`` does, for a network trained earlier. Give it training data; calibrate after."""
         sample = TrainingSample(loader, max_samples, is_sharded(loader))
+        self._trained_cases.note([loader])
         self._keeper.state = with_directions(self._state, module, sample, self._settings)
 
     def adapt(self, module: nn.Module, loader: Iterable[Any]) -> ShiftReport:
@@ -222,7 +225,7 @@ class CompassCallback(Callback):
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
             fit, self._fit = self._fit, None
-            self._keeper.state = fit.finished(self._state)
+            self._keeper.state = fit.finished(self._state, self._trained_cases)
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
@@ -264,9 +267,11 @@ class CompassCallback(Callback):
 
     def _finish_loop(self) -> None:
         loop = self._loop
-        if isinstance(loop, TestLoop) and not loop.is_finished:
+        if loop is None or loop.is_finished:
+            return
+        if isinstance(loop, TestLoop):
             self._keeper.keep_evaluations(loop.finish(self._state))
-        elif isinstance(loop, CalibrationLoop) and not loop.is_finished and (calibration := loop.finish(self._state)):
+        elif isinstance(loop, CalibrationLoop) and (calibration := loop.finish(self._state, self._trained_cases)):
             self._keeper.keep_calibration(calibration, loop.settings)
 
     def _close(self) -> None:

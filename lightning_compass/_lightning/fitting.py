@@ -8,7 +8,7 @@ from torch import nn
 
 from lightning_compass._lightning.batches import Batch, default_target
 from lightning_compass._lightning.layer_choice import choose_layer
-from lightning_compass._lightning.leakage import SeenImages, selects_on_validation
+from lightning_compass._lightning.leakage import SeenImages, TrainedCases, selects_on_validation
 from lightning_compass._lightning.own_loop import OwnLoop, TrainingSample
 from lightning_compass._lightning.pipeline import Pipeline
 from lightning_compass._lightning.preflight import check_cases_are_independent
@@ -79,10 +79,11 @@ class FitWatch:
         if self._selected_on is not None:
             state.selected_on = self._selected_on.added_to(state.selected_on, batch)
 
-    def finished(self, state: State) -> State:
+    def finished(self, state: State, trained_cases: TrainedCases) -> State:
         trainer, is_shared = self._trainer, self._trainer.world_size > 1
         seen = gather((state.trained_on, state.selected_on), is_shared)
         state.trained_on, state.selected_on = (torch.cat(each).unique() for each in zip(*seen, strict=True))
+        trained_cases.note(leaves(trainer.train_dataloader))
         loader = leaves(trainer.train_dataloader)[0]
         if self._settings.layer is None or loader is None:
             return state

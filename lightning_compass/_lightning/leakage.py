@@ -1,16 +1,17 @@
 """Noticing calibration data that the network has already met."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
-from torch.utils.data import Subset
+from torch.utils.data import Dataset, Subset
 
 from lightning_compass._lightning.batches import Batch
 from lightning_compass._lightning.fingerprints import BLANK, image_fingerprints
 from lightning_compass._lightning.own_loop import drawn_indices
-from lightning_compass.perturbation.trees import leaves, tensors
+from lightning_compass.perturbation.trees import tensors
 
 _MOST_NOTED = 512
 
@@ -34,13 +35,25 @@ def selects_on_validation(trainer: Any) -> bool:
     return any(getattr(callback, "monitor", None) for callback in trainer.callbacks)
 
 
-def leaks(
-    trainer: Any, loaders: list[Any], fingerprints: Tensor, trained_on: Tensor, selected_on: Tensor
-) -> Iterator[str]:
+class TrainedCases:
+    """Which cases of which data sets a fit drew from. Unlike fingerprints, this sees through augmentation."""
+
+    def __init__(self) -> None:
+        self._indices: WeakKeyDictionary[Dataset, set[int]] = WeakKeyDictionary()
+
+    def note(self, loaders: list[Any]) -> None:
+        for dataset, indices in _sources(loaders):
+            self._indices.setdefault(dataset, set()).update(indices)
+
+    def overlap(self, loaders: list[Any]) -> bool:
+        return any(self._indices.get(dataset, set()).intersection(indices) for dataset, indices in _sources(loaders))
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return TrainedCases, ()  # the data sets of one process mean nothing in another
+
+
+def leaks(fingerprints: Tensor, trained_on: Tensor, selected_on: Tensor, shares_dataset: bool) -> Iterator[str]:
     fingerprints = fingerprints[fingerprints != BLANK]
-    # Augmentation changes the images, so the data sets are compared as well.
-    training = {case for loader in leaves(trainer.train_dataloader) for case in _cases(loader)}
-    shares_dataset = any(case in training for loader in loaders for case in _cases(loader))
     if shares_dataset or torch.isin(fingerprints, trained_on).any():
         yield (
             "The calibration data includes training data. The network's errors there are too small, so the intervals "
@@ -53,8 +66,10 @@ def leaks(
         )
 
 
-def _cases(loader: Any) -> list[tuple[int, int]]:
-    indices, dataset = drawn_indices(loader) or [], getattr(loader, "dataset", None)
-    while isinstance(dataset, Subset):
-        indices, dataset = [int(dataset.indices[index]) for index in indices], dataset.dataset
-    return [(id(dataset), index) for index in indices]
+def _sources(loaders: list[Any]) -> Iterator[tuple[Dataset, list[int]]]:
+    for loader in loaders:
+        indices, dataset = drawn_indices(loader) or [], getattr(loader, "dataset", None)
+        while isinstance(dataset, Subset):
+            indices, dataset = [int(dataset.indices[index]) for index in indices], dataset.dataset
+        if isinstance(dataset, Dataset) and isinstance(dataset, Hashable):
+            yield dataset, indices

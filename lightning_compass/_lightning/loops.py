@@ -11,8 +11,8 @@ from lightning_compass._lightning.batches import Batch
 from lightning_compass._lightning.collectors import CalibrationCollector, Predictor, TestCollector
 from lightning_compass._lightning.examiner import Examiner
 from lightning_compass._lightning.fingerprints import weights_fingerprint
-from lightning_compass._lightning.leakage import leaks
-from lightning_compass._lightning.preflight import check_cases_are_independent
+from lightning_compass._lightning.leakage import TrainedCases, leaks
+from lightning_compass._lightning.preflight import check_cases_are_independent, check_evaluation_mode
 from lightning_compass._lightning.ranks import gather, merged_cases
 from lightning_compass._lightning.settings import AUTO, Settings, differences
 from lightning_compass._lightning.state import State
@@ -46,6 +46,7 @@ class Loop:
         if self._is_first_batch:
             # Not earlier: a weight averaging callback swaps the weights after the loop has started.
             self._is_first_batch = False
+            check_evaluation_mode(self._module)
             self._meet_weights()
         self._watch.before(batch, loader)
 
@@ -80,7 +81,7 @@ class CalibrationLoop(Loop):
     step = "validation_step"
     _collector: CalibrationCollector | None = None
 
-    def finish(self, state: State) -> Calibration | None:
+    def finish(self, state: State, trained_cases: TrainedCases) -> Calibration | None:
         self.is_finished = True
         trainer = self._trainer
         collector = self._collector or CalibrationCollector(
@@ -92,7 +93,8 @@ class CalibrationLoop(Loop):
             warn("trainer.validate met no cases, so nothing was calibrated. Check the loader and limit_val_batches.")
             return None
         loaders = _loaders(trainer.validate_loop)
-        calibration.notes += leaks(trainer, loaders, calibration.fingerprints, state.trained_on, state.selected_on)
+        shares_dataset = trained_cases.overlap(loaders)
+        calibration.notes += leaks(calibration.fingerprints, state.trained_on, state.selected_on, shares_dataset)
         calibration.notes += self._cut_short(loaders, len(calibration.groups))
         self._log(reporting.calibration_logs(calibration, self.settings), is_on_every_rank)
         return calibration

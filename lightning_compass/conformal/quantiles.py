@@ -64,6 +64,12 @@ def conformal_quantile(scores: Tensor, alpha: float, confidence: float | None = 
     >>> conformal_quantile(torch.arange(1.0, 20.0), 0.1), conformal_quantile(torch.arange(1.0, 9.0), 0.1)
     (18.0, inf)
     """
+    if isinstance(checked_alpha(alpha), tuple):
+        raise ValueError("conformal_quantile takes one miss rate. Call it once for each side, with that side's scores.")
+    check_confidence(confidence)
+    scores = torch.as_tensor(scores, dtype=torch.float64)
+    if scores.ndim != 1 or scores.isnan().any():
+        raise ValueError(f"Give one score a case, none of them NaN. These have the shape {tuple(scores.shape)}.")
     rank = conformal_rank(len(scores), alpha, confidence)
     return math.inf if rank > len(scores) else float(scores.kthvalue(rank).values)
 

@@ -117,10 +117,7 @@ class Tape:
     def _append(self, module: nn.Module, output: Any) -> None:
         index = len(self.entries)
         versions = [] if torch.is_inference_mode_enabled() else [_version(each) for each in tensors(output)]
-        if index in self.plan.unread:
-            kept = map_tensors(_placeholder, output)
-        else:
-            kept = self._safe_copy(index, output)
+        kept = map_tensors(_placeholder, output) if index in self.plan.unread else self._safe_copy(index, output)
         self.entries.append(Entry(module, kept, versions))
 
     def _safe_copy(self, index: int, output: Any) -> Any:
