@@ -1,0 +1,33 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/ready
+
+.PHONY: demo test lint wheel bench compare shift
+
+demo: $(READY)
+	$(BIN)/python examples/quickstart.py $(if $(DATA),"$(DATA)")
+
+test: $(READY)
+	$(BIN)/pytest -n 2
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+wheel: $(READY)
+	bash .ci/check-wheel
+
+bench: $(READY)
+	$(BIN)/python benchmarks/speed.py
+
+compare: $(READY)
+	$(BIN)/python benchmarks/compare.py
+
+shift: $(READY)
+	$(BIN)/python benchmarks/shift.py
+
+$(READY): pyproject.toml requirements-dev.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet -r requirements-dev.txt -e .
+	touch $@
