@@ -1,0 +1,49 @@
+"""The whole workflow, run against an installed package that has only its runtime dependencies."""
+
+import sys
+from pathlib import Path
+
+import lightning
+import torch
+from torch.utils.data import DataLoader, TensorDataset
+
+import lightning_compass
+from lightning_compass import CompassCallback, join_intervals
+
+assert "lightgbm" not in sys.modules
+assert "site-packages" in lightning_compass.__file__
+assert Path(lightning_compass.__file__).with_name("py.typed").exists()
+
+
+class Model(lightning.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.net = torch.nn.Sequential(torch.nn.Conv2d(1, 4, 3, padding=1), torch.nn.ReLU(), torch.nn.Conv2d(4, 1, 1))
+
+    def forward(self, image):
+        return self.net(image)
+
+    def training_step(self, batch, batch_idx):
+        return torch.nn.functional.binary_cross_entropy_with_logits(self(batch[0]), batch[1])
+
+    validation_step = test_step = training_step
+
+    def configure_optimizers(self):
+        return torch.optim.Adam(self.parameters(), 0.03)
+
+
+def loader():
+    signal = torch.nn.functional.interpolate(torch.randn(200, 1, 3, 3), size=16, mode="bicubic")
+    return DataLoader(TensorDataset(signal + 0.5 * torch.randn_like(signal), (signal > 0.5).float()), batch_size=20)
+
+
+torch.manual_seed(0)
+model, compass = Model(), CompassCallback(layer="net.1")
+trainer = lightning.Trainer(callbacks=[compass], max_epochs=5, devices=1, enable_progress_bar=False)
+trainer.fit(model, loader())
+trainer.validate(model, loader(), ckpt_path="best")
+assert trainer.test(model, loader())[0]["compass/area/coverage"] > 0.8
+compass.adapt(model, loader())
+area = join_intervals(trainer.predict(model, loader()))["area"]
+assert 0 < area.width.mean() < 128
+print(f"The installed package works with Lightning {lightning.__version__}.")

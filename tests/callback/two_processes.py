@@ -1,0 +1,136 @@
+"""Runs the jobs of test_devices.py under the strategy named on the command line, and saves each rank's results."""
+
+import sys
+import warnings
+from pathlib import Path
+
+import pytorch_lightning
+import torch
+from torch.utils.data import DistributedSampler, IterableDataset
+from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, Steps, lesions, loader, trained_net, trainer
+
+from lightning_compass import CompassCallback, Guarantee, IntervalWriter
+
+SHIFTED = [case | {"image": case["image"] + 0.3} for case in lesions(41, seed=8)]
+
+
+class Frozen(Model):
+    """Its weights stay, since two processes would train them differently from one."""
+
+    def __init__(self):
+        super().__init__(trained_net())
+        self.net.side.requires_grad_(False)
+        self.net.unused.requires_grad_(False)
+        self.net.first[1].momentum = 0
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0)
+
+
+class OtherPackage(Steps, pytorch_lightning.LightningModule):
+    pass
+
+
+def rank_and_size():
+    return (torch.distributed.get_rank(), 2) if torch.distributed.is_initialized() else (0, 1)
+
+
+class SelfSharding(IterableDataset):
+    """Gives the second rank the last ``cases`` only."""
+
+    def __init__(self, cases):
+        self.cases = cases
+
+    def __iter__(self):
+        rank, size = rank_and_size()
+        cut = len(CALIBRATION) - self.cases
+        return iter(CALIBRATION if size == 1 else CALIBRATION[cut:] if rank else CALIBRATION[:cut])
+
+
+def grouped(cases):
+    return [case | {"site": index % 2} for index, case in enumerate(cases)]
+
+
+def main_job(folder, options, **arguments):
+    model, compass, path = Frozen(), CompassCallback(**arguments), folder / f"{len(arguments)}.csv"
+    run = trainer(compass, IntervalWriter(path), **options)
+    run.fit(model, loader(TRAIN[:31], 4, shuffle=True))
+    directions = compass.directions["area"]
+    logged = run.validate(model, loader(grouped(CALIBRATION), 4), verbose=False)[0]
+    logged |= run.test(model, loader(grouped(NEW), 3), verbose=False)[0]
+    run.predict(model, loader(grouped(NEW), 3), return_predictions=False)
+    run.strategy.barrier()
+    return {
+        "directions": [directions.components, directions.probe, directions.floor, directions.cases],
+        "ranking": [each.width or 0 for each in compass.ranking],
+        "scores": compass.scores["area"].symmetric,
+        "logged": logged,
+        "evaluation": compass.evaluation["area"].interval.upper,
+        "csv": table(path),
+    }
+
+
+def table(path):
+    rows = [line.split(",") for line in path.read_text("utf-8-sig").splitlines()[1:]]
+    return torch.tensor([[float(row[column]) for column in (0, 2, 3, 4)] for row in rows])
+
+
+def calibration_on(options, cases, **more):
+    model, compass = Frozen(), CompassCallback(alpha=0.5)
+    run = trainer(compass, **options, **more)
+    run.validate(model, cases, verbose=False)
+    run.test(model, cases, verbose=False)
+    return [compass.scores["area"].symmetric.sort().values, compass.evaluation["area"].interval.upper.sort().values]
+
+
+def one_case(folder, options):
+    model, compass = Frozen(), CompassCallback(LAYER, alpha=0.5)
+    run = trainer(compass, IntervalWriter(folder / "one.csv"), **options)
+    run.fit(model, loader(TRAIN[:1]))
+    run.validate(model, loader(CALIBRATION[:1]), verbose=False)
+    run.predict(model, loader(SelfSharding(0)), return_predictions=False)
+    run.strategy.barrier()
+    return table(folder / "one.csv")
+
+
+def weighted(folder, options):
+    model, compass = Frozen(), CompassCallback(LAYER, alpha=0.3)
+    compass.fit_directions(model, loader(TRAIN))
+    run = trainer(compass, IntervalWriter(folder / "weighted.csv"), **options)
+    run.validate(model, loader(CALIBRATION), verbose=False)
+    sampler = DistributedSampler(SHIFTED) if torch.distributed.is_initialized() else None
+    report = compass.adapt(model, loader(SHIFTED, sampler=sampler))
+    run.predict(model, loader(SHIFTED), return_predictions=False)
+    run.strategy.barrier()
+    return [report.effective_sample_size, table(folder / "weighted.csv")]
+
+
+def other_package(options):
+    compass = CompassCallback()
+    trainer(compass, kind=pytorch_lightning.Trainer, **options).validate(
+        OtherPackage(), loader(CALIBRATION), verbose=False
+    )
+    return compass.beta
+
+
+def jobs(folder, strategy):
+    options = {} if strategy == "auto" else {"devices": 2, "strategy": strategy}
+    results = {"main job": main_job(folder, options, layer=LAYER, n_components=2, guarantee=Guarantee("site"))}
+    if strategy in ("ddp_spawn", "ddp_notebook"):  # spawning is slow, and ddp_notebook is ddp_fork
+        return results
+    return results | {
+        "auto": main_job(folder, options, layer="auto"),
+        "endpoint": main_job(folder, options, layer=LAYER, response="endpoint"),
+        "one case": one_case(folder, options),
+        "uneven ranks": calibration_on(options, loader(SelfSharding(5), 4)),
+        "empty stream": calibration_on(options, loader(SelfSharding(0), 4)),
+        "no sampler": calibration_on(options, loader(CALIBRATION), use_distributed_sampler=False),
+        "weights": weighted(folder, options),
+        "other package": other_package(options),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    found = jobs(Path(), sys.argv[1])
+    torch.save(found, f"rank{rank_and_size()[0]}.pt")

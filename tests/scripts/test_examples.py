@@ -1,0 +1,90 @@
+import csv
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from image_folder import find_pairs, read_pair
+from PIL import Image
+
+EXAMPLES = Path(__file__).parents[2] / "examples"
+DISC = np.hypot(*np.mgrid[-20:20, -20:20]) < 12
+
+
+def run_example(name, *arguments):
+    local = {"MASTER_ADDR": "127.0.0.1", "OMP_NUM_THREADS": "1"}
+    local |= {"GLOO_SOCKET_IFNAME": "lo"} if sys.platform == "linux" else {}
+    command = [sys.executable, EXAMPLES / name, *map(str, arguments)]
+    return subprocess.run(command, env=os.environ | local, capture_output=True, text=True, timeout=900)
+
+
+def rows_of(path):
+    with open(path, encoding="utf-8-sig", newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def save(path, pixels):
+    Path(path).parent.mkdir(parents=True, exist_ok=True)
+    Image.fromarray(np.asarray(pixels, dtype=np.uint8)).save(path)
+
+
+@pytest.fixture
+def folder():
+    forms = {"a.PNG": "A.png", "b.jpg": "b.JPG", "c.Tiff": "c_mask.bmp", "d.jpeg": "d.gif"}
+    for scale, (image, mask) in enumerate(forms.items(), start=1):
+        disc = np.kron(DISC, np.ones((scale, scale)))
+        save(f"data/Images/{image}", 200 * disc)
+        save(f"data/masks/{mask}", disc * (1 if scale == 1 else 255))
+    save("data/Images/alone.png", DISC)
+    for litter in ("._a.PNG", ".DS_Store", "Thumbs.db"):
+        Path("data/Images", litter).write_bytes(b"\0")
+    return Path("data")
+
+
+def test_the_folder_reader_takes_what_downloads_hold(folder):
+    with pytest.warns(UserWarning, match="No mask .* for alone.png"):
+        pairs = find_pairs(folder)
+    assert [image.name for image, _ in pairs] == ["a.PNG", "b.jpg", "c.Tiff", "d.jpeg"]
+    for pair in pairs:
+        image, mask = read_pair(*pair, 40)
+        assert image.shape == (40, 40, 3)
+        assert np.array_equal(mask, DISC)
+
+
+@pytest.mark.parametrize(
+    ("mask", "message"), [(DISC[:20], "same shape"), (DISC + 2 * DISC.T[::-1], "holds the labels")]
+)
+def test_the_folder_reader_refuses_a_doubtful_mask(mask, message):
+    save("image.png", DISC)
+    save("mask.png", mask)
+    with pytest.raises(ValueError, match=message):
+        read_pair(Path("image.png"), Path("mask.png"), 16)
+
+
+def test_the_demo_prints_and_saves_its_results():
+    done = run_example("quickstart.py", "--steps", 20)
+    assert done.returncode == 0, done.stderr
+    assert "225 test cases: coverage" in done.stdout
+    assert len(rows_of("outputs/demo/intervals.csv")) == 225
+    assert Image.open("outputs/demo/case.png").width > 300
+
+
+def test_the_demo_reads_a_folder(folder):
+    done = run_example("quickstart.py", folder, "--steps", 2)
+    assert done.returncode == 0, done.stderr
+    assert "alone.png" in done.stderr
+    assert "needs at least 9" in done.stdout
+    assert rows_of("outputs/demo/intervals.csv")[0]["case"] in ("a.PNG", "b.jpg", "c.Tiff", "d.jpeg")
+
+
+def test_the_hippocampus_is_covered_on_one_and_two_processes(data_root):
+    for devices in (1, 2):
+        done = run_example("hippocampus.py", data_root / "hippocampus", "--devices", devices, "--out", f"{devices}.csv")
+        assert done.returncode == 0, done.stderr
+        coverages = [float(line.split()[-1]) for line in done.stdout.splitlines() if "mean coverage" in line]
+        assert coverages == pytest.approx([0.9] * 3, abs=0.015)
+    assert len(rows_of("1.csv")) == 3 * 80
+    assert rows_of("1.csv")[0]["unit"] == "mm³"
+    assert rows_of("1.csv") == rows_of("2.csv")
