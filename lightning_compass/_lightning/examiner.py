@@ -18,7 +18,7 @@ from lightning_compass.perturbation.curves import Curve, LayerCurve, LogitCurve
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.jacobians import has_one_row_a_case, per_case, summed_jacobians
 from lightning_compass.perturbation.layers import Perturbation, find_layer, never_runs
-from lightning_compass.perturbation.patching import own_pass
+from lightning_compass.perturbation.patching import eager, own_pass
 from lightning_compass.perturbation.tap import Tap
 from lightning_compass.perturbation.trees import cloned, plain
 from lightning_compass.perturbation.views import View
@@ -40,6 +40,7 @@ class Examiner:
         self.module, self.settings, self.directions = module, settings, directions
         self.pipeline = Pipeline(module, settings.forward, output_kind)
         self._autocast = autocast
+        self._own_output: Any = None
         first = next(iter(directions.values()), None)
         self.layer_name = None if first is None else first.layer
         if first is None or first.layer is None:
@@ -64,6 +65,13 @@ class Examiner:
             finally:
                 self.tap.forget()
 
+    def step(self, batch: Batch) -> Any:
+        """Stand in for the user's step. `each_part` goes on from this output, however many windows it took."""
+        self.tap.forget()
+        with eager():
+            self._own_output = self.tap.run(partial(self.output, batch))
+        return self._own_output
+
     def output(self, batch: Batch) -> Any:
         with self._autocast():
             return self.pipeline.output(batch)
@@ -79,7 +87,9 @@ class Examiner:
         return cases
 
     def _cases(self, whole: Batch, part: Batch, rows: slice) -> "Cases | None":
-        logits = self.pipeline.logits(self.tap.run(partial(self.output, part)), part, check=True)
+        output, self._own_output = self._own_output, None
+        output = self.tap.run(partial(self.output, part)) if output is None else output
+        logits = self.pipeline.logits(output, part, check=True)
         check_dimensions(self.settings.metrics, logits, part)
         if self.layer_name is None:
             return Cases(self, whole, part, rows, logits, None)
@@ -166,4 +176,7 @@ class Cases:
 
 
 def _logits_in_view(examiner: Examiner, batch: Batch, view: View) -> Tensor:
-    return view.undo(examiner.logits(batch.with_image(view.apply)))
+    # Half a batch at a time, since the step's own pass is still held in memory.
+    half = (len(batch) + 1) // 2
+    halves = (batch.rows(slice(start, start + half)) for start in range(0, len(batch), half))
+    return view.undo(torch.cat([examiner.logits(each.with_image(view.apply)) for each in halves]))

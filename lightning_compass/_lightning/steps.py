@@ -24,7 +24,10 @@ class StepWatch:
 
     def __init__(self, trainer: Any, step: str, examiner: Examiner, after: Callable[[Batch, int, Any], Any]) -> None:
         self._examiner, self._after = examiner, after
-        self._has_default_step = step == "predict_step" and _is_lightnings_own(trainer.lightning_module.predict_step)
+        is_innermost = not isinstance(getattr(trainer.strategy, step), Patch)  # of two callbacks, one stands in
+        self._has_default_step = (
+            step == "predict_step" and is_innermost and _is_lightnings_own(trainer.lightning_module.predict_step)
+        )
         self._unrounded: Any = None
         self._current: tuple[Batch, int] | None = None
         self._patches = [Patch(trainer.strategy, step, self._step)]
@@ -47,12 +50,11 @@ class StepWatch:
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         assert self._current is not None
         (batch, loader), self._current = self._current, None
+        # Lightning's own predict_step calls the module on the whole batch, which suits a bare tensor only.
+        if self._has_default_step and (self._examiner.settings.forward or not isinstance(batch.values, Tensor)):
+            return self._after(batch, loader, self._examiner.step(batch))
         with self._examiner.tap.watching():
-            # Lightning's own predict_step calls the module on the whole batch, which suits a bare tensor only.
-            is_replaced = self._has_default_step and (
-                self._examiner.settings.forward or not isinstance(batch.values, Tensor)
-            )
-            output = self._examiner.output(batch) if is_replaced else step(*args, **kwargs)
+            output = step(*args, **kwargs)
         return self._after(batch, loader, output)
 
     def _convert_input(self, convert: Callable[[Any], Any], batch: Any) -> Any:

@@ -19,6 +19,7 @@ def plan_replay(root: nn.Module, layer: nn.Module, args: Any, kwargs: Any, trial
     with own_pass(), torch.inference_mode(False), torch.no_grad():
         size = next((len(each) for each in tensors((args, kwargs)) if each.ndim), 0)
         args, kwargs = map_tensors(lambda t: plain(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
+        trial = cloned(trial)  # autograd refuses inference tensors
 
         def call() -> Any:
             return root.forward(*cloned(args), **cloned(kwargs))

@@ -29,7 +29,7 @@ from toys import (
     trainer,
 )
 
-from lightning_compass import CompassCallback, Volume, join_intervals
+from lightning_compass import Area, CompassCallback, Volume, join_intervals
 
 Heads = namedtuple("Heads", "logits score")
 layers = pytest.mark.parametrize("layer", [None, LAYER])
@@ -157,6 +157,9 @@ def test_a_module_with_no_predict_step(layer):
     compass = calibrated(model, layer=layer)
     for cases in (NEW, list(stacked(NEW))):
         assert_same(predicted(compass, model, cases), result(Model(), layer=layer))
+    second = calibrated(model, layer=layer, metric={"second": Area()})
+    both = join_intervals(trainer(compass, second).predict(model, loader(NEW)))
+    assert_same(both, predicted(compass, model) | predicted(second, model))
 
 
 def preprocessed(module, batch):

@@ -99,9 +99,9 @@ def test_an_exception_leaves_no_hook_and_loses_no_calibration(stage, fails_at):
             raise MemoryError
 
     run = trainer(compass)
-    with model.net.last.register_forward_hook(fail), model.net.skip.register_forward_hook(fail):
-        with pytest.raises(MemoryError):
-            getattr(run, stage)(model, loader(TRAIN if stage == "fit" else CALIBRATION))
+    last, skip = model.net.last, model.net.skip
+    with last.register_forward_hook(fail), skip.register_forward_hook(fail), pytest.raises(MemoryError):
+        getattr(run, stage)(model, loader(TRAIN if stage == "fit" else CALIBRATION))
     assert not patches_left(model)
     assert not {"validation_step", "predict_step"} & set(vars(run.strategy))
     assert all(each.requires_grad for each in model.parameters())

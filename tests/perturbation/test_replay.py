@@ -2,6 +2,7 @@
 
 import logging
 
+import lightning
 import pytest
 import torch
 from monai.inferers import sliding_window_inference
@@ -152,6 +153,20 @@ def test_what_precedes_the_layer_runs_once_a_batch(response):
     assert cases.count(1) <= 3  # the check of the replay
 
 
+def test_outputs_that_the_replay_never_reads_are_not_kept(monkeypatch):
+    model, kept = Model(UNet(2, 1, 1, (4, 8, 8), (2, 2), num_res_units=2, norm="batch")), []
+    run_shifted = tap.Tap.run_shifted
+
+    def note(self, *arguments):
+        kept.append([entry.output.untyped_storage().nbytes() for entry in self._calls[0].tape.entries])
+        return run_shifted(self, *arguments)
+
+    monkeypatch.setattr(tap.Tap, "run_shifted", note)
+    with tolerating():
+        calibrated(model, layer="net.model.1")
+    assert kept[0] == [4, 4, 8 * 16 * 16 * 4]  # two placeholders, and the one-channel map that follows the layer
+
+
 def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(caplog):
     class Accumulating(nn.Module):
         def forward(self, features, total):
@@ -201,6 +216,22 @@ def test_sliding_windows_are_shifted_like_full_passes(budget, n_components, monk
     if n_components == 1:
         arguments = model.net.middle, compass.directions["area"], compass.beta["area"], stacked(cases)
         assert torch.equal(area.upper, hooked_sizes(lambda image: windowed(model, {"image": image}), *arguments))
+
+
+def test_with_no_predict_step_each_window_runs_once(monkeypatch):
+    class NoPredictStep(Windowed):
+        predict_step = lightning.LightningModule.predict_step
+
+        def validation_step(self, batch, batch_idx):
+            windowed(self, batch)
+
+    monkeypatch.setattr(tap, "MEMORY_BUDGET", 30_000)
+    model, cases, windows = NoPredictStep().eval(), lesions(9, size=36), []
+    with tolerating():
+        compass = calibrated(model, cases, forward=windowed)
+    model.net.first.register_forward_hook(lambda _, inputs, output: windows.append(len(output)))
+    assert_same(predicted(compass, model, cases), predicted(compass, Windowed(), cases))
+    assert sum(windows) == 9 * 3 * 3
 
 
 def test_a_sliding_window_step_asks_for_forward():

@@ -41,7 +41,6 @@ def assert_covered_exactly_from_the_score(compass, model, cases=CALIBRATION):
     betas = torch.cat([finite, finite * (1 - 1e-6), torch.tensor([0, 1e-3, 0.3, 2, 50, math.inf])]).sort().values
     interval = compass.intervals_at(model, loader(cases, 64), betas.tolist())["area"]
     assert len(finite) > 10
-    # A score too small for a float32 to tell apart from the next marks a tie at zero margin.
     assert torch.equal(interval.lower <= scores.truth[:, None], scores.lower[:, None] <= betas)
     assert torch.equal(interval.upper >= scores.truth[:, None], scores.upper[:, None] <= betas)
     assert (interval.lower.diff() <= 0).all()
