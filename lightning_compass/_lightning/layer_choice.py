@@ -35,7 +35,7 @@ from lightning_compass.perturbation.sweep import ResponseCurves, sweep
 _TRIAL_CASES = 256
 # A spread that gains nothing over split conformal prediction is noise, and a high floor drowns it.
 _NO_GAIN, _RAISED_FLOOR = 0.98, 32
-_SWEEP_GRID = torch.tensor([0, 0.5, 1, 2, 4], dtype=torch.float64)
+_SWEEP_GRID = torch.tensor([0, 0.5, 1, 2, 4, 6, 8], dtype=torch.float64)
 # One quantile of a few hundred cases is too noisy to rank by, and the choice should not depend on alpha.
 _ALPHAS = [each / 100 for each in range(5, 26)]
 

@@ -53,8 +53,11 @@ class MaskMetric(ABC):
         """Plain values that change whenever the number would."""
         return {"kind": self.name, "unit": self.unit, "regions": [asdict(region) for region in self.regions]}
 
+    def masks(self, logits: Tensor) -> list[Tensor]:
+        return [region.margin(logits) > 0 for region in self.regions]
+
     def of_logits(self, logits: Tensor, spacing: Tensor) -> Tensor:
-        return self.measure([region.margin(logits) > 0 for region in self.regions], spacing)
+        return self.measure(self.masks(logits), spacing)
 
 
 def count_pixels(mask: Tensor) -> Tensor:

@@ -60,9 +60,15 @@ class Curve(ABC):
         return [self.at_all(-self.scale), self.at_all(self.scale)]
 
     @cached_property
-    def in_views(self) -> list[Tensor]:
+    def in_views(self) -> list[list[Tensor]]:
+        """For each view, the metric of its mask, and of that mask's union and intersection with the prediction."""
         assert self._in_view is not None
-        return [self.metric.of_logits(self._in_view(view), self._spacing) for view in views(len(self._shape))]
+        own, found = self.metric.masks(self.logits_at(torch.zeros_like(self.estimate))), []
+        for view in views(len(self._shape)):
+            other = self.metric.masks(self._in_view(view))
+            variants = other, list(map(torch.logical_or, own, other)), list(map(torch.logical_and, own, other))
+            found.append([self.metric.measure(masks, self._spacing) for masks in variants])
+        return found
 
     @cached_property
     def floor(self) -> Tensor:

@@ -66,11 +66,12 @@ class Linear(Response):
 
 
 class TestTimeAugmentation(Linear):
-    """`Linear`, widened where three copies of the image disagree with it. Each copy costs a full pass."""
+    """`Linear`, widened by the pixels on which three copies of the image disagree. Each copy costs a full pass."""
 
     @override
     def _spreads(self, curve: Curve) -> tuple[Tensor, Tensor]:
-        (down, up), (below, above) = super()._spreads(curve), _distances(curve.estimate, curve.in_views)
+        down, up = super()._spreads(curve)
+        below, above = torch.stack([torch.stack(_distances(curve.estimate, each)) for each in curve.in_views]).mean(0)
         return down + _VIEW_WEIGHT * below, up + _VIEW_WEIGHT * above
 
 

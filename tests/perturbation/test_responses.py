@@ -21,7 +21,7 @@ from toys import (
     tolerating,
 )
 
-from lightning_compass import CompassWarning, conformal_quantile
+from lightning_compass import CompassCallback, CompassWarning, conformal_quantile
 
 
 class Wave(nn.Module):
@@ -114,6 +114,20 @@ def test_the_linear_interval_is_the_stretched_probe():
         assert interval.upper[index] == pytest.approx(min(256, middle + beta * (high - middle + floor)))
 
 
+def test_tta_adds_half_of_the_pixels_that_a_flip_gains_or_loses():
+    model, images, beta = Model().eval(), stacked(CALIBRATION), 2.0**-10
+    linear, tta = (
+        CompassCallback(response=response).intervals_at(model, loader(CALIBRATION), [beta])["area"]
+        for response in ("linear", "tta")
+    )
+    own, flipped = model(images) > 0, [model(images.flip(axes)).flip(axes) > 0 for axes in ([2], [3], [2, 3])]
+    gained, lost = sum(areas(each & ~own) for each in flipped) / 3, sum(areas(own & ~each) for each in flipped) / 3
+    is_uncut = (tta.lower[:, 0] > 0) & (tta.upper[:, 0] < 256)
+    assert (gained * lost)[is_uncut].any()
+    torch.testing.assert_close((tta.upper - linear.upper)[is_uncut, 0] / beta, gained[is_uncut] / 2)
+    torch.testing.assert_close((linear.lower - tta.lower)[is_uncut, 0] / beta, lost[is_uncut] / 2)
+
+
 @pytest.mark.parametrize("response", ["endpoint", "envelope"])
 def test_a_truth_that_no_shift_reaches_scores_infinity(response):
     net = Wave()
@@ -129,9 +143,9 @@ def test_a_truth_that_no_shift_reaches_scores_infinity(response):
 @pytest.mark.parametrize("layer", [None, LAYER])
 @pytest.mark.parametrize("response", RESPONSES)
 def test_results_depend_on_neither_batch_size_nor_order(layer, response):
-    model = Model().double()
+    model = Model()
     with tolerating():
-        usual = calibrated(model.float(), layer=layer, response=response)
+        usual = calibrated(model, layer=layer, response=response)
         other = calibrated(model, CALIBRATION[::-1], TRAIN[::-1], batch_size=1, layer=layer, response=response)
         assert_same(predicted(other, model, batch_size=3), predicted(usual, model), rtol=1e-5)
     torch.testing.assert_close(
