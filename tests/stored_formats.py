@@ -1,0 +1,91 @@
+"""The network, cases and callbacks behind tests/fixtures. Run it to write the fixtures of a new format version.
+
+Released fixtures depend on everything here, so only add to it.
+"""
+
+import json
+from pathlib import Path
+
+import torch
+from torch import nn
+from toys import Model, loader, tolerating, trainer
+
+from lightning_compass import Area, CompassCallback, CustomMetric, Guarantee, Ratio, Shift, Volume, join_intervals
+from lightning_compass.conformal.storage import FORMAT_VERSION
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def cases(start, count, dims=2):
+    """From a formula, since random streams may change between versions of torch."""
+    axes = torch.meshgrid([torch.linspace(-1, 1, 12, dtype=torch.float64)] * dims, indexing="ij")
+    found = []
+    for index in range(start, start + count):
+        size, error, drift = (torch.tensor(index * rate, dtype=torch.float64).sin() for rate in (1.7, 2.3, 3.1))
+        depth = 0.7 + 0.2 * size - sum((axis - 0.1 * drift) ** 2 for axis in axes).sqrt()
+        image = depth + 0.1 * error + 0.1 * (7 * axes[0] + 5 * axes[1] + index).sin()
+        label = (depth > 0).long() + (depth > 0.3)
+        found.append({"image": image[None].float(), "label": label[None], "site": "ab"[index % 2], "spacing": 0.5})
+    return found
+
+
+def model(dims=2):
+    convolution = nn.Conv2d if dims == 2 else nn.Conv3d
+    net = nn.Sequential(convolution(1, 3, 3, padding=1), nn.Tanh(), convolution(3, 3, 1))
+    kernel = torch.arange(1.0, 3 ** (dims + 1) + 1).view_as(net[0].weight) % 4
+    net[0].weight.data, net[0].bias.data = kernel / (1.5 * 3**dims), torch.tensor([0, -0.125, -0.25])
+    net[2].weight.data = torch.tensor([[-4.0, -2, 0], [4, 1, -1], [6, 4, 3]]).view_as(net[2].weight)
+    net[2].bias.data = torch.tensor([-0.25, 0, -1.5])
+    return Model(net)
+
+
+def height(mask):
+    return mask.any(1).sum()
+
+
+def callbacks():
+    several = {"ratio": Ratio(2, (1, 2)), "height": CustomMetric(height, unit="px")}
+    return {
+        "logits": CompassCallback(),
+        "auto": CompassCallback("auto", Area(unit="mm2"), response="tta", guarantee=Guarantee("site", confidence=0.5)),
+        "endpoint": CompassCallback("net.1", alpha=(0.1, 0.2), response="endpoint", n_components=2),
+        "envelope": CompassCallback("net.1", several, response="envelope", guarantee=Guarantee(joint=True)),
+        "class_weights": CompassCallback(
+            alpha=(None, 0.2), guarantee=Guarantee(size_bins=[48]), shift=Shift({"a": 1, "b": 2}, "site")
+        ),
+        "latent_weights": CompassCallback(alpha=0.3),
+        "volume": CompassCallback(metric=Volume(unit="mL"), response="tta"),
+    }
+
+
+def dims_of(name):
+    return 3 if name == "volume" else 2
+
+
+def bounds(name, compass, **options):
+    dims = dims_of(name)
+    with tolerating():
+        batches = trainer(compass).predict(model(dims), loader(cases(200, 6, dims)), **options)
+    return {metric: [each.lower.tolist(), each.upper.tolist()] for metric, each in join_intervals(batches).items()}
+
+
+def write_fixtures():
+    folder, expected = FIXTURES / f"format_{FORMAT_VERSION}", {}
+    folder.mkdir(parents=True)
+    for name, compass in callbacks().items():
+        dims, run = dims_of(name), trainer(compass)
+        module = model(dims)
+        if compass.layer:
+            compass.fit_directions(module, loader(cases(0, 20, dims)))
+        run.validate(module, loader(cases(20, 30, dims)), verbose=False)
+        if name.endswith("weights"):
+            compass.adapt(module, loader(cases(100, 20)))
+        compass.save(folder / f"{name}.json")
+        if name == "auto":
+            run.save_checkpoint(folder / "auto.ckpt")
+        expected[name] = bounds(name, compass)
+    (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+
+
+if __name__ == "__main__":
+    write_fixtures()

@@ -1,0 +1,35 @@
+"""State that a release wrote opens whole, and gives the intervals that it gave then."""
+
+import json
+from pathlib import Path
+
+import pytest
+import torch
+from stored_formats import FIXTURES, bounds, callbacks
+
+from lightning_compass.conformal.storage import FORMAT_VERSION
+
+FOLDERS = [FIXTURES / f"format_{version}" for version in range(1, FORMAT_VERSION + 1)]
+EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in FOLDERS}
+FILES = [pytest.param(folder, name, id=f"{folder.name}-{name}") for folder in FOLDERS for name in EXPECTED[folder]]
+
+
+@pytest.mark.parametrize(("folder", "name"), FILES)
+def test_a_saved_file_gives_the_same_intervals(folder, name):
+    compass = callbacks()[name]
+    compass.load(folder / f"{name}.json")
+    torch.testing.assert_close(bounds(name, compass), EXPECTED[folder][name], rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda folder: folder.name)
+def test_a_checkpoint_gives_the_same_intervals(folder):
+    found = bounds("auto", callbacks()["auto"], ckpt_path=folder / "auto.ckpt")
+    torch.testing.assert_close(found, EXPECTED[folder]["auto"], rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("name", EXPECTED[FOLDERS[-1]])
+def test_the_format_has_not_changed_without_its_version(name):
+    compass, stored = callbacks()[name], FOLDERS[-1] / f"{name}.json"
+    compass.load(stored)
+    compass.save("again.json")
+    assert json.loads(Path("again.json").read_text()) == json.loads(stored.read_text())
