@@ -195,9 +195,12 @@ def test_alpha_can_change_after_calibration(response, alpha):
             found, predicted(calibrated(model, layer=LAYER, response=response, alpha=alpha), model, CALIBRATION)
         )
     area, truth = found["area"], compass.scores["area"].truth
-    misses = int((truth < area.lower).sum()), int((truth > area.upper).sum())
-    expected = {0.2: 7, (0.05, 0.2): (1, 7), (None, 0.1): (0, 3), (0.1, None): (3, 0)}[alpha]
-    assert (misses if isinstance(alpha, tuple) else sum(misses)) == expected
+    scores = compass.scores["area"]
+    sides = (scores.lower, scores.upper) if isinstance(alpha, tuple) else (scores.symmetric,) * 2
+    spared = {0.2: (7, 7), (0.05, 0.2): (1, 7), (None, 0.1): (0, 3), (0.1, None): (3, 0)}[alpha]
+    low, high = (side.sort().values[-1 - count] for side, count in zip(sides, spared, strict=True))
+    assert torch.equal(truth < area.lower, scores.lower > low)
+    assert torch.equal(truth > area.upper, scores.upper > high)
     assert (area.lower == 0).all() == (alpha == (None, 0.1))
     assert (area.upper == 256).all() == (alpha == (0.1, None))
 
