@@ -37,6 +37,8 @@ class Cases:
 def read_cases(folder: Path, split: str, most: int | None = None) -> Cases:
     """The cases of one split; with ``most``, a seeded sample of them."""
     rows = [row for row in read_case_list(folder / "cases.csv") if row["split"] == split]
+    if not rows:
+        raise ValueError(f"{folder / 'cases.csv'} lists no {split} case. Run benchmarks/prepare.py again.")
     if most is not None:
         rows = [rows[index] for index in np.random.default_rng(0).permutation(len(rows))[:most]]
     images, masks = (
@@ -64,8 +66,8 @@ def read_case_list(path: Path) -> list[dict[str, str]]:
         raise ValueError(f"{path} must start with the header id,split,group, not {header}.")
     rows = [{"split": "", "group": ""} | dict(zip(header, line, strict=False)) for line in lines]
     rows = [row | {"split": row["split"].lower()} for row in rows]
-    if wrong := [row for row in rows if row["split"] not in ("train", "heldout")]:
-        raise ValueError(f"{path}: the split must be 'train' or 'heldout' in the row {wrong[0]}.")
+    if wrong := [row for row in rows if not row.get("id") or row["split"] not in ("train", "heldout")]:
+        raise ValueError(f"{path}: the row {wrong[0]} needs an id, and the split must be 'train' or 'heldout'.")
     if len({row["id"] for row in rows}) < len(rows):
         raise ValueError(f"{path} lists a case twice. Keep one row for each id.")
     return rows
