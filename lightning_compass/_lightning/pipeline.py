@@ -44,7 +44,9 @@ class Pipeline:
         if self._forward is not None:
             return self._forward(self._module, batch.with_image(lambda image: image.clone()).values)
         self.check(batch)
-        image = batch.main_tensor.to(self._dtype or batch.main_tensor.dtype, copy=True)
+        image = batch.main_tensor
+        # Integers stay as they are: a network may scale them, and not floats.
+        image = image.to(self._dtype if self._dtype and image.is_floating_point() else image.dtype, copy=True)
         try:
             return self._network(image)
         except (TypeError, RuntimeError) as error:

@@ -58,7 +58,8 @@ class TrainingSummary:
         if (found := self.directions(layer, n_components)) is None:
             raise ValueError(
                 f"The layer {layer!r} does not affect the logits: it feeds another head, no gradient reaches it "
-                "(detach, no_grad), or a normalisation after it cancels the shift. Choose another, or layer='auto'."
+                "(detach, no_grad, a checkpoint with use_reentrant=True), or a normalisation after it cancels the "
+                "shift. Choose another, or layer='auto'."
             )
         if (channels := next(iter(found.values())).components.shape[1]) < n_components:
             raise ValueError(

@@ -38,7 +38,8 @@ def summed_jacobians(
     kept. ``channel_axes`` is filled in for layers that it lacks.
     """
     names = {layer: name for name, layer in layers.items()}
-    offsets: dict[str, list[Tensor]] = {}
+    offsets: dict[str, dict[int, Tensor]] = {}  # by layer and rows; activation checkpointing needs the same ones again
+    runs: dict[str, list[Tensor]] = {}
     magnitudes: dict[str, Tensor] = {}
 
     def add_offset(layer: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
@@ -47,24 +48,26 @@ def summed_jacobians(
         if name not in channel_axes:
             channel_axes[name] = find_channel_axis(layer, features, tuple(image_shape[2:]))
         magnitudes[name] = plain(features).detach()[0].abs().amax()
-        runs = offsets.setdefault(name, [])
-        channels = runs[0].shape[1] if runs else features.shape[channel_axes[name]]
-        runs.append(torch.zeros(len(features), channels, device=features.device, requires_grad=True))
-        return add_to_channels(output, runs[-1], channel_axes[name])
+        blank = torch.zeros(len(features), features.shape[channel_axes[name]], device=features.device)
+        offset = offsets.setdefault(name, {}).setdefault(len(features), blank.requires_grad_())
+        runs.setdefault(name, []).append(offset)
+        return add_to_channels(output, offset, channel_axes[name])
 
-    with own_pass(), torch.inference_mode(False), torch.enable_grad(), _frozen(module):
-        with wrapping(names, add_offset):
-            logits = run()
-        if not all(has_one_row_a_case(runs, len(logits)) for runs in offsets.values()):
+    with own_pass(), torch.inference_mode(False), torch.enable_grad(), _frozen(module), wrapping(names, add_offset):
+        logits = run()
+        if not all(has_one_row_a_case(each, len(logits)) for each in runs.values()):
             return None
         by_layer: dict[str, dict[str, Tensor]] = {name: {} for name in offsets}
-        inputs = [offset for runs in offsets.values() for offset in runs]
-        for index, (metric_name, metric) in enumerate(metrics.items() if inputs and logits.requires_grad else (), 1):
+        for index, (metric_name, metric) in enumerate(metrics.items() if offsets and logits.requires_grad else (), 1):
             total = metric.surrogate([region.soft_mask(logits) for region in metric.regions]).sum()
-            gradients = iter(torch.autograd.grad(total, inputs, retain_graph=index < len(metrics), allow_unused=True))
-            for name, runs in offsets.items():
-                if found := [gradient for _ in runs if (gradient := next(gradients)) is not None]:
+            # A reentrant checkpoint refuses autograd.grad, and what it recomputes must run in the patches' thread.
+            with torch.autograd.set_multithreading_enabled(False):
+                total.backward(retain_graph=index < len(metrics))
+            for name, own in offsets.items():
+                if found := [offset.grad for offset in own.values() if offset.grad is not None]:
                     by_layer[name][metric_name] = per_case(found, len(logits)).cpu().double()
+                for offset in own.values():
+                    offset.grad = None
     return Jacobians(by_layer, logits.detach(), {name: float(each) for name, each in magnitudes.items()})
 
 

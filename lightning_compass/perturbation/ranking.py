@@ -121,8 +121,8 @@ def _spread(items: list[T], most: int) -> list[T]:
 
 
 def _multiplications(layer: nn.Module, args: Sequence[Any], output: Any) -> float:
-    weight = layer._parameters.get("weight")
-    if weight is None or weight.ndim < 2 or not isinstance(output, Tensor):
+    weight = getattr(layer, "weight", None)
+    if not isinstance(weight, Tensor) or weight.ndim < 2 or not isinstance(output, Tensor):
         return 0
     positions = args[0] if getattr(layer, "transposed", False) and args else output
     return positions.numel() * weight.shape[1:].numel()

@@ -100,15 +100,14 @@ class Tape:
                 return perturbation.apply(output) if module is self.layer else output
             index, position = position, position + 1
             output = self.entries[index].output
-            if index == self.layer_position and index not in self.plan.unread:
-                features = features_of(output)
-                if output is features:
+            if index in self.plan.unread:
+                return map_tensors(partial(_placeholder, writable=index in self.plan.overwritten), output)
+            if index == self.layer_position:
+                if output is features_of(output):
                     return perturbation.apply(output)
                 output = perturbation.apply(output)
             elif self.has_follower and position == len(self.entries):
                 return self._pushed(output, forward, args[0], perturbation)
-            if index in self.plan.unread:
-                return map_tensors(partial(_placeholder, writable=index in self.plan.overwritten), output)
             return self._safe_copy(index, output)
 
         with wrapping(dict.fromkeys([self.layer, *(entry.module for entry in self.entries)]), on_call):

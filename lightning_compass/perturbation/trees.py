@@ -73,7 +73,7 @@ def nearly_equal(found: Any, expected: Any) -> bool:
 def _same_leaf(first: Any, second: Any) -> bool:
     if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
         return first is second or (isinstance(first, str | int | float) and (first == second) is True)
-    if first.shape != second.shape or first.device != second.device:
+    if len({(each.shape, each.device, each.is_floating_point()) for each in (first, second)}) > 1:
         return False
     first, second = plain(first), plain(second).to(first.dtype)
     return torch.equal(first, second) or bool(first.isnan().any() and first.allclose(second, 0, 0, equal_nan=True))

@@ -10,6 +10,7 @@ from monai.inferers import SlidingWindowInferer
 from monai.networks.nets import DynUNet
 from torch import nn
 from torch.nn.functional import avg_pool2d
+from torch.utils.checkpoint import checkpoint
 from toys import (
     CALIBRATION,
     LAYER,
@@ -160,6 +161,52 @@ def test_a_module_with_no_predict_step(layer):
     second = calibrated(model, layer=layer, metric={"second": Area()})
     both = join_intervals(trainer(compass, second).predict(model, loader(NEW)))
     assert_same(both, predicted(compass, model) | predicted(second, model))
+
+
+@pytest.mark.parametrize(("layer", "is_reentrant"), [(LAYER, False), ("net.first", False), ("net.first", True)])
+def test_activation_checkpointing(layer, is_reentrant):
+    class Checkpointed(Model):
+        def forward(self, image):
+            def tail(first):
+                return self.net.last(self.net.middle(first)) + self.net.skip(first)
+
+            return checkpoint(tail, self.net.first(image), use_reentrant=is_reentrant)
+
+    model, arguments = Checkpointed(), {"layer": layer, "n_components": 2, "metric": {"a": Area(), "b": Area()}}
+    with tolerating():
+        assert_same(result(model, **arguments), result(Model(), **arguments))
+    assert all(each.grad is None for each in model.parameters())
+
+
+@pytest.mark.parametrize("layer", [None, "auto"])
+def test_a_torchscript_network_is_shifted_at_its_logits(layer):
+    compass = calibrated(model := Model(torch.jit.script(trained_net())), layer=layer)
+    area = predicted(compass, model, CALIBRATION)["area"]
+    assert "layer = logits" in compass.summary()
+    assert torch.equal(area.estimate, areas(trained_net().eval()(stacked(CALIBRATION)) > 0))
+    assert area.covers(areas(stacked(CALIBRATION, "label"))).sum() >= 36
+
+
+@layers
+def test_integer_images_reach_the_network_as_integers(layer):
+    class Scaling(Model):
+        def validation_step(self, batch, batch_idx):
+            pass
+
+        def forward(self, image):
+            return self.net(image if image.is_floating_point() else image / 32 - 4)
+
+    def as_bytes(cases):
+        return [case | {"image": ((case["image"] + 4) * 32).clamp(0, 255).byte()} for case in cases]
+
+    def as_floats(cases):
+        return [case | {"image": case["image"] / 32 - 4} for case in as_bytes(cases)]
+
+    found, expected = (
+        predicted(calibrated(Scaling(), form(CALIBRATION), form(TRAIN), layer=layer), Scaling(), form(NEW))
+        for form in (as_bytes, as_floats)
+    )
+    assert_same(found, expected)
 
 
 def preprocessed(module, batch):
