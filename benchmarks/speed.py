@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -101,13 +102,18 @@ def against_the_paper(module: Segmenter, train: Cases, cases: Cases, repeats: in
 
 
 class Stopwatch(Callback):
-    """Placed after the callback under test, it splits a fit into its epoch and its end."""
+    """Placed after the callback under test, it splits a fit into its steps and its end."""
 
     def on_train_start(self, *_: Any) -> None:
         self.start = time.perf_counter()
+        self.marks = [self.start]
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        self.marks.append(time.perf_counter())
 
     def on_train_end(self, *_: Any) -> None:
         self.epoch = time.perf_counter() - self.start
+        self.step = statistics.median(after - before for before, after in pairwise(self.marks))
 
     def on_fit_end(self, *_: Any) -> None:
         self.end = time.perf_counter() - self.start - self.epoch
@@ -120,13 +126,9 @@ def fit_ratios(module: Segmenter, train: Cases, repeats: int) -> dict[str, float
         quiet_trainer(*callbacks, watch, max_epochs=1).fit(learner, train.loader(shuffle=True))
         return watch
 
-    rounds = [
-        (fit(), fit(CompassCallback("net.model.1")), fit(CompassCallback("auto"))) for _ in range(min(repeats, 3))
-    ]
+    rounds = [(fit(), fit(CompassCallback("net.model.1")), fit(CompassCallback("auto"))) for _ in range(repeats)]
     return {
-        "training steps": statistics.median(
-            (named.epoch + auto.epoch) / 2 / plain.epoch for plain, named, auto in rounds
-        ),
+        "training steps": statistics.median((named.step + auto.step) / 2 / plain.step for plain, named, auto in rounds),
         "`on_fit_end` at `model.1`, over one epoch": statistics.median(
             named.end / plain.epoch for plain, named, _ in rounds
         ),
@@ -175,7 +177,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", type=Path, default=DATA_ROOT)
     parser.add_argument("--cases", type=int, default=208)
-    parser.add_argument("--repeats", type=int, default=5)
+    parser.add_argument("--repeats", type=int, default=9)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CompassWarning)
     torch.manual_seed(0)
