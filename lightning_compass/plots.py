@@ -89,7 +89,8 @@ def plot_case(
             ax.contour(mask.numpy().astype(float), [0.5], colors=colour, linestyles=style, linewidths=1.3)
         ax.plot([], [], color=colour, linestyle=style, label=name)
     ax.legend(loc="upper center", fontsize="x-small", ncols=4, columnspacing=1, facecolor="black", labelcolor="white")
-    ax.set(xticks=[], yticks=[], title=f"{estimate:.5g} {interval.unit} ({lower:.5g} to {upper:.5g}){where}")
+    middle, low, high = (f"{each:.0f}" if each >= 100 else f"{each:.3g}" for each in (estimate, lower, upper))
+    ax.set(xticks=[], yticks=[], title=f"{middle} {interval.unit} ({low} to {high}){where}")
     ax.set_xlabel("The guarantee is on the number, not the outline.")
     return _figure(ax)
 

@@ -4,13 +4,13 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric, Spacing, count_pixels
 from lightning_compass.metrics.region import Activation, Classes, Region
+from lightning_compass.metrics.selection import order_statistics
 
 
 class Size(MaskMetric):
@@ -74,11 +74,7 @@ class Size(MaskMetric):
         nearest = (truth / pixel).round()
         rank = torch.where(grows, nearest + (nearest * pixel < truth), nearest + (nearest * pixel <= truth))
         positions = (rows.shape[1] - rank.clamp(1, rows.shape[1])).long()
-        if rows.is_cpu:  # selection, where torch offers only a much slower sort
-            found = [np.partition(row, k)[k] for row, k in zip(rows.numpy(), positions.tolist(), strict=True)]
-            values = torch.tensor(np.array(found), dtype=torch.float64)
-        else:
-            values = rows.sort(1).values.gather(1, positions.to(rows.device)[:, None])[:, 0].cpu().double()
+        values = order_statistics(rows, positions)
         return values.masked_fill(rank > rows.shape[1], -torch.inf).masked_fill(rank < 1, torch.inf)
 
 

@@ -76,6 +76,8 @@ def _same_leaf(first: Any, second: Any) -> bool:
     if len({(each.shape, each.device, each.is_floating_point()) for each in (first, second)}) > 1:
         return False
     first, second = plain(first), plain(second).to(first.dtype)
+    if first.is_cpu and first.dtype == torch.float32 and (first.detach().numpy() == second.detach().numpy()).all():
+        return True  # several times quicker than torch.equal
     return torch.equal(first, second) or bool(first.isnan().any() and first.allclose(second, 0, 0, equal_nan=True))
 
 
