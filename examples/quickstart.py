@@ -52,7 +52,7 @@ class Segmenter(lightning.LightningModule):
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
-def generated_lesions(cases: int = 900) -> TensorDataset:
+def generated_lesions(cases: int = 3000) -> TensorDataset:
     """Dark blobs on mottled skin. Some have sharp edges and some fade out, so some areas are surer than others."""
 
     def smooth_noise(cells: int) -> torch.Tensor:
