@@ -5,12 +5,13 @@ import copy
 import statistics
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import paper_reference
 import torch
 from compare_tables import markdown
@@ -42,10 +43,20 @@ def seconds(run: Run) -> float:
     return time.perf_counter() - start
 
 
-def time_ratios(baseline: Run, runs: list[Run], repeats: int) -> list[float]:
-    """Each round times the baseline and then the runs, so that a slow spell of the machine hits them alike."""
-    rounds = [[seconds(run) for run in (baseline, *runs)] for _ in range(repeats)]
-    return [statistics.median(each[index] / each[0] for each in rounds) for index in range(1, len(runs) + 1)]
+def time_ratios(baseline: Run, runs: list[Run], repeats: int) -> list[str]:
+    """Each run is set against the baselines just before and after it, since a shared machine's speed drifts."""
+    ratios: list[list[float]] = [[] for _ in runs]
+    before = seconds(baseline)
+    for _ in range(repeats):
+        for run, found in zip(runs, ratios, strict=True):
+            own, after = seconds(run), seconds(baseline)
+            found.append(2 * own / (before + after))
+            before = after
+    return [median_and_quartiles(each) for each in ratios]
+
+
+def median_and_quartiles(ratios: Iterable[float]) -> str:
+    return "{:.2f} ({:.2f} to {:.2f})".format(*np.quantile(list(ratios), [0.5, 0.25, 0.75]))
 
 
 def peak_bytes(run: Run) -> int:
@@ -77,18 +88,17 @@ def loop_rows(
     for stage in ("validate", "predict"):
         # Validate is timed last, so that predict has the calibration of all the cases.
         plain_peak = peak_bytes(loop(stage, module, few))
-        peaks.append([peak_bytes(loop(stage, module, few, compass)) / plain_peak for compass in callbacks])
+        peaks.append([f"{peak_bytes(loop(stage, module, few, compass)) / plain_peak:.2f}" for compass in callbacks])
         times.append(
             time_ratios(loop(stage, module, cases), [loop(stage, module, cases, each) for each in callbacks], repeats)
         )
-    rows = [
-        [label, f"`{layer}`" if layer else "logits", response, *(f"{column[index]:.2f}" for column in times + peaks)]
+    return [
+        [label, f"`{layer}`" if layer else "logits", response, *(column[index] for column in times + peaks)]
         for index, (layer, response) in enumerate(variants)
     ]
-    return rows
 
 
-def against_the_paper(module: Segmenter, train: Cases, cases: Cases, repeats: int) -> float:
+def against_the_paper(module: Segmenter, train: Cases, cases: Cases, repeats: int) -> str:
     compass = CompassCallback("net.model.1", response="endpoint")
     compass.fit_directions(module, train.loader())
     directions, cases = compass.directions["area"], _first(cases, 32)
@@ -119,7 +129,7 @@ class Stopwatch(Callback):
         self.end = time.perf_counter() - self.start - self.epoch
 
 
-def fit_ratios(module: Segmenter, train: Cases, repeats: int) -> dict[str, float]:
+def fit_ratios(module: Segmenter, train: Cases, repeats: int) -> dict[str, str]:
     def fit(*callbacks: Callback) -> Stopwatch:
         watch = Stopwatch()
         learner = Learner(copy.deepcopy(module.net).train(), "unet")
@@ -128,25 +138,27 @@ def fit_ratios(module: Segmenter, train: Cases, repeats: int) -> dict[str, float
 
     rounds = [(fit(), fit(CompassCallback("net.model.1")), fit(CompassCallback("auto"))) for _ in range(repeats)]
     return {
-        "training steps": statistics.median((named.step + auto.step) / 2 / plain.step for plain, named, auto in rounds),
-        "`on_fit_end` at `model.1`, over one epoch": statistics.median(
+        "training steps": median_and_quartiles(
+            (named.step + auto.step) / 2 / plain.step for plain, named, auto in rounds
+        ),
+        "`on_fit_end` at `model.1`, over one epoch": median_and_quartiles(
             named.end / plain.epoch for plain, named, _ in rounds
         ),
-        "`on_fit_end` with `auto`, over one epoch": statistics.median(
+        "`on_fit_end` with `auto`, over one epoch": median_and_quartiles(
             auto.end / plain.epoch for plain, _, auto in rounds
         ),
     }
 
 
-def growth(module: Segmenter, train: Cases, cases: Cases) -> dict[str, float]:
+def growth(module: Segmenter, train: Cases, cases: Cases, repeats: int) -> dict[str, str]:
     compass = CompassCallback("net.model.1")
     compass.fit_directions(module, train.loader())
     few = _first(cases, 64)
     many = Cases(few.images.repeat(10, 1, 1, 1), few.masks.repeat(10, 1, 1, 1), few.groups * 10)
     runs = [loop("validate", module, each, compass) for each in (few, many)]
     return {
-        "ten times the calibration cases: time": time_ratios(runs[0], runs[1:], 1)[0],
-        "ten times the calibration cases: peak memory": peak_bytes(runs[1]) / peak_bytes(runs[0]),
+        "ten times the calibration cases: time": time_ratios(runs[0], runs[1:], repeats)[0],
+        "ten times the calibration cases: peak memory": f"{peak_bytes(runs[1]) / peak_bytes(runs[0]):.2f}",
     }
 
 
@@ -177,11 +189,11 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", type=Path, default=DATA_ROOT)
     parser.add_argument("--cases", type=int, default=208)
-    parser.add_argument("--repeats", type=int, default=9)
+    parser.add_argument("--repeats", type=int, default=15)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CompassWarning)
     torch.manual_seed(0)
-    repeats, few_repeats = arguments.repeats, min(arguments.repeats, 3)
+    repeats, few_repeats = arguments.repeats, min(arguments.repeats, 5)
     net, train, cases = setting(arguments.data / "kvasir", "unet", arguments.cases)
     unet, rows, others = Segmenter(net), [], {}
     if "unet" in arguments.only:
@@ -208,7 +220,7 @@ def main() -> None:
             "the paper's bisection, over our calibration": against_the_paper(unet, train, cases, repeats)
         },
         "fit": partial(fit_ratios, unet, train, repeats),
-        "growth": partial(growth, unet, train, cases),
+        "growth": partial(growth, unet, train, cases, few_repeats),
     }
     for part in (each for each in measures if each in arguments.only):
         others |= measures[part]()
@@ -217,7 +229,7 @@ def main() -> None:
         markdown(["Network", "Layer", "Response", "validate", "predict", "validate memory", "predict memory"], rows),
         "\n",
     )
-    print(markdown(["Measure", "Ratio"], [[name, f"{ratio:.2f}"] for name, ratio in others.items()]))
+    print(markdown(["Measure", "Ratio"], [list(each) for each in others.items()]))
 
 
 if __name__ == "__main__":
