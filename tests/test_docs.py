@@ -1,0 +1,68 @@
+"""The code and the links in the README and the docs."""
+
+import re
+import sys
+from pathlib import Path
+
+import pytest
+from lightning.pytorch.cli import LightningCLI
+from matplotlib import pyplot
+from monai.networks.nets import UNet
+from toys import QUIET, Model, lesions, loader, tolerating
+
+import lightning_compass
+from lightning_compass import plots
+from lightning_compass.conformal.diagnostics import expected_coverage
+
+ROOT = Path(__file__).parents[1]
+PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+
+
+class Segmenter(Model):
+    def __init__(self):
+        super().__init__(UNet(2, 1, 1, (4, 8, 8), (2, 2), num_res_units=1, norm="batch"))
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
+def test_the_code_runs(page):
+    names = {"model": Segmenter()}
+    for seed, split in enumerate(("train", "calibration", "test", "new")):
+        cases = [case | {"site": ("north", "south")[index % 2]} for index, case in enumerate(lesions(48, seed))]
+        names[f"{split}_loader"] = loader(cases, 24)
+    with tolerating():
+        for block in blocks(page, "python"):
+            exec(block, names)
+    pyplot.close("all")
+
+
+def test_the_yaml_builds_the_callbacks(monkeypatch):
+    Path("config.yaml").write_text(*blocks("devices-and-saving.md", "yaml"))
+    monkeypatch.setattr(sys, "argv", ["cli"])
+    cli = LightningCLI(Segmenter, run=False, args=["--config", "config.yaml"], trainer_defaults=QUIET)
+    assert cli.trainer.callbacks[0].metric.unit == "mL"
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")):
+        path = PAGES[page].parent / (target or page)
+        assert path.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [each.lower().replace(" ", "-") for each in headings]
+
+
+def test_every_public_name_is_documented():
+    text = "".join(PAGES[page].read_text("utf-8") for page in ("reference.md", "results.md"))
+    assert [name for name in (*lightning_compass.__all__, *plots.__all__) if f"`{name}" not in text] == []
+
+
+def test_the_table_of_coverage_by_size_is_right():
+    rows = re.findall(r"\| (\d+) \| (\d+)% to (\d+)% \|", PAGES["splitting.md"].read_text("utf-8"))
+    assert len(rows) == 5
+    for n, *ends in rows:
+        assert [f"{100 * each:.0f}" for each in expected_coverage(int(n), 0.1, None)[1:]] == ends
