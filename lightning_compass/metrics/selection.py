@@ -26,7 +26,7 @@ def _select(row: np.ndarray, position: int) -> float:
     low = sample[centre - _SLACK] if centre >= _SLACK else -np.inf
     high = sample[centre + _SLACK] if centre + _SLACK < len(sample) else np.inf
     is_above = row >= low
-    band, inner = row[is_above & (row <= high)], position - len(row) + np.count_nonzero(is_above)
+    band, inner = row[is_above & (row <= high)], position - len(row) + int(np.count_nonzero(is_above))
     if not 0 <= inner < len(band):
         band, inner = row, position
     return float(np.partition(band, inner)[inner])
