@@ -39,7 +39,8 @@ def assert_covered_exactly_from_the_score(compass, model, cases=CALIBRATION):
     scores = compass.scores["area"]
     finite = scores.symmetric[scores.symmetric.isfinite() & (scores.symmetric > 0)]
     betas = torch.cat([finite, finite * (1 - 1e-6), torch.tensor([0, 1e-3, 0.3, 2, 50, math.inf])]).sort().values
-    interval = compass.intervals_at(model, loader(cases, 64), betas.tolist())["area"]
+    # The calibration's own batches: a convolution's last bit can depend on the batch size, and these betas are ties.
+    interval = compass.intervals_at(model, loader(cases), betas.tolist())["area"]
     assert len(finite) > 10
     assert torch.equal(interval.lower <= scores.truth[:, None], scores.lower[:, None] <= betas)
     assert torch.equal(interval.upper >= scores.truth[:, None], scores.upper[:, None] <= betas)

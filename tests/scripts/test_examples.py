@@ -66,8 +66,8 @@ def test_the_folder_reader_refuses_a_doubtful_mask(mask, message):
 def test_the_demo_prints_and_saves_its_results():
     done = run_example("quickstart.py", "--steps", 20)
     assert done.returncode == 0, done.stderr
-    assert "225 test cases: coverage" in done.stdout
-    assert len(rows_of("outputs/demo/intervals.csv")) == 225
+    assert "750 test cases: coverage" in done.stdout
+    assert len(rows_of("outputs/demo/intervals.csv")) == 750
     assert Image.open("outputs/demo/case.png").width > 300
 
 
