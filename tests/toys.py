@@ -131,6 +131,11 @@ def logged_in_test(compass, model, cases=NEW):
     return trainer(compass).test(model, loader(cases), verbose=False)[0]
 
 
+def count_up_to(rank, scores):
+    """How many cases the score of this rank covers. Ratios of pixel counts can tie."""
+    return int((scores <= scores.kthvalue(rank).values).sum())
+
+
 def stacked(cases, key="image"):
     return torch.stack([case[key] for case in cases])
 

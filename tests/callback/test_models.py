@@ -21,6 +21,7 @@ from toys import (
     areas,
     assert_same,
     calibrated,
+    count_up_to,
     lesions,
     loader,
     predicted,
@@ -282,4 +283,5 @@ def test_deep_supervision_trained_on_patches_and_run_by_sliding_window(layer):
     batches = run.predict(model, DataLoader(volumes, batch_size=1))
     volume = join_intervals(batches)["volume"]
     assert torch.equal(volume.estimate, areas(torch.cat([each["prediction"].as_tensor() for each in batches]) > 0))
-    assert volume.covers(areas(stacked(volumes, "label").as_tensor())).sum() == 4
+    covered = volume.covers(areas(stacked(volumes, "label").as_tensor()))
+    assert covered.sum() == count_up_to(4, compass.scores["volume"].symmetric)

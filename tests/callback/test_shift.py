@@ -9,6 +9,7 @@ from toys import (
     areas,
     assert_same,
     calibrated,
+    count_up_to,
     lesions,
     loader,
     logged_in_test,
@@ -162,10 +163,12 @@ def test_small_and_unseen_groups_get_the_whole_range():
 def test_size_bins_go_by_the_estimate():
     model = Model()
     compass = calibrated(model, OLD, batch_size=100, guarantee=Guarantee(size_bins=[60, 120]))
-    logged, estimate = logged_in_test(compass, model, OLD), compass.scores["area"].estimate
-    counts = torch.bucketize(estimate, torch.tensor([60, 120]), right=True).bincount().tolist()
-    for name, n in zip(("size_below_60", "size_60_to_120", "size_from_120"), counts, strict=True):
-        assert logged[f"compass/area/coverage/{name}"] == pytest.approx(math.ceil(0.9 * (n + 1) - 1e-9) / n)
+    logged, scores = logged_in_test(compass, model, OLD), compass.scores["area"]
+    bins = torch.bucketize(scores.estimate, torch.tensor([60, 120]), right=True)
+    for index, name in enumerate(("size_below_60", "size_60_to_120", "size_from_120")):
+        own = scores.symmetric[bins == index]
+        covered = count_up_to(math.ceil(0.9 * (len(own) + 1) - 1e-9), own)
+        assert logged[f"compass/area/coverage/{name}"] == pytest.approx(covered / len(own))
 
 
 def test_joint_coverage_and_confidence_reach_the_log():
@@ -175,6 +178,8 @@ def test_joint_coverage_and_confidence_reach_the_log():
         "target": lambda batch: {"own": batch["label"], "other": batch["image"] > 0.6},
     }
     compass = calibrated(model, OLD[:199], guarantee=Guarantee(joint=True), **arguments)
-    assert logged_in_test(compass, model, OLD[:199])["compass/joint_coverage"] == pytest.approx(180 / 199)
+    covered = count_up_to(180, torch.maximum(*(each.symmetric for each in compass.scores.values())))
+    assert logged_in_test(compass, model, OLD[:199])["compass/joint_coverage"] == pytest.approx(covered / 199)
     compass = calibrated(model, OLD[:200], guarantee=Guarantee(confidence=0.95))
-    assert logged_in_test(compass, model, OLD[:200])["compass/area/coverage"] == pytest.approx(188 / 200)
+    covered = count_up_to(188, compass.scores["area"].symmetric)
+    assert logged_in_test(compass, model, OLD[:200])["compass/area/coverage"] == pytest.approx(covered / 200)

@@ -19,6 +19,7 @@ from toys import (
     areas,
     assert_same,
     calibrated,
+    count_up_to,
     loader,
     predicted,
     stacked,
@@ -244,7 +245,7 @@ def test_weight_averaging(kind, is_first):
     whole_job(model, run)
     area = join_intervals(run.predict(model, loader(CALIBRATION)))["area"]
     assert torch.equal(area.estimate, compass.scores["area"].estimate)
-    assert area.covers(compass.scores["area"].truth).sum() == 36
+    assert area.covers(compass.scores["area"].truth).sum() == count_up_to(36, compass.scores["area"].symmetric)
 
 
 def test_a_sharding_strategy_is_refused_at_setup():

@@ -17,6 +17,7 @@ from toys import (
     areas,
     assert_same,
     calibrated,
+    count_up_to,
     lesions,
     loader,
     logged_in_test,
@@ -148,7 +149,7 @@ def test_fit_then_validate_the_best_checkpoint_then_predict(layer, predicts_from
     last = copy.deepcopy(model.state_dict())
     run.validate(model, loader(CALIBRATION), ckpt_path="best", verbose=False)
     area = join_intervals(run.predict(model, loader(CALIBRATION), ckpt_path=predicts_from))["area"]
-    assert area.covers(areas(stacked(CALIBRATION, "label"))).sum() == 36
+    assert area.covers(areas(stacked(CALIBRATION, "label"))).sum() == count_up_to(36, compass.scores["area"].symmetric)
     model.load_state_dict(last)
     with pytest.raises(RuntimeError, match="belongs to other weights"):
         run.predict(model, loader(NEW))
