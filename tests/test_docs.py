@@ -58,7 +58,7 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_is_documented():
     text = "".join(PAGES[page].read_text("utf-8") for page in ("reference.md", "results.md"))
-    assert [name for name in (*lightning_compass.__all__, *plots.__all__) if f"`{name}" not in text] == []
+    assert [name for name in (*lightning_compass.__all__, *plots.__all__) if not re.search(rf"`{name}\b", text)] == []
 
 
 def test_the_table_of_coverage_by_size_is_right():

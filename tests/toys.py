@@ -133,7 +133,9 @@ def logged_in_test(compass, model, cases=NEW):
 
 def count_up_to(rank, scores):
     """How many cases the score of this rank covers. Ratios of pixel counts can tie."""
-    return int((scores <= scores.kthvalue(rank).values).sum())
+    count = int((scores <= scores.kthvalue(rank).values).sum())
+    assert count <= rank + 2, "too many ties for chance"
+    return count
 
 
 def stacked(cases, key="image"):
