@@ -238,3 +238,10 @@ def test_the_summary_tells_what_to_expect():
         assert part in compass.summary()
     compass.alpha = 0.01
     assert "warning: There are 39 calibration cases" in compass.summary()
+
+
+def test_nothing_is_written_to_disk(tmp_path, monkeypatch):
+    model = Model()
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # it is the working folder too
+    predicted(calibrated(model, layer=LAYER), model)
+    assert [path for path in tmp_path.rglob("*") if path.is_file()] == []

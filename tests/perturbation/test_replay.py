@@ -234,6 +234,20 @@ def test_with_no_predict_step_each_window_runs_once(monkeypatch):
     assert sum(windows) == 9 * 3 * 3
 
 
+def test_with_the_inferer_in_forward_each_window_runs_once(monkeypatch):
+    class Inferring(Model):
+        def forward(self, image):
+            return windowed(self.net, {"image": image})
+
+    monkeypatch.setattr(tap, "MEMORY_BUDGET", 30_000)
+    model, cases, windows = Inferring().eval(), lesions(9, size=36), []
+    with tolerating():
+        compass = calibrated(model, cases)
+    model.net.first.register_forward_hook(lambda _, inputs, output: windows.append(len(output)))
+    predicted(compass, model, cases)
+    assert sum(windows) == 9 * 3 * 3
+
+
 def test_a_sliding_window_step_asks_for_forward():
     with pytest.raises(ValueError, match=r"sliding window.*Pass forward="):
         calibrated(Windowed(), lesions(9, size=36))
