@@ -9,17 +9,6 @@ from typing import Any
 from torch import nn
 from typing_extensions import override
 
-from lightning_compass._lightning import outside, reporting
-from lightning_compass._lightning.base import Callback
-from lightning_compass._lightning.fitting import MAX_SAMPLES, FitWatch, with_directions
-from lightning_compass._lightning.keeper import StateKeeper
-from lightning_compass._lightning.leakage import TrainedCases
-from lightning_compass._lightning.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
-from lightning_compass._lightning.own_loop import TrainingSample
-from lightning_compass._lightning.preflight import check_checkpoint, check_setup
-from lightning_compass._lightning.ranks import from_first_rank, is_sharded
-from lightning_compass._lightning.settings import Settings
-from lightning_compass._lightning.state import State
 from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.results import Evaluation, Interval, Scores
@@ -30,6 +19,17 @@ from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import Ranking
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.trainer import loader_verbs, logs
+from lightning_compass.trainer.callback_base import Callback
+from lightning_compass.trainer.fit_watch import MAX_SAMPLES, FitWatch, with_directions
+from lightning_compass.trainer.leakage import TrainedCases
+from lightning_compass.trainer.loader_pass import TrainingSample
+from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
+from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup
+from lightning_compass.trainer.state_holder import StateHolder
+from lightning_compass.workflow.ranks import from_first_rank, is_sharded
+from lightning_compass.workflow.settings import Settings
+from lightning_compass.workflow.state import State
 
 _LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
 
@@ -76,7 +76,7 @@ class CompassCallback(Callback):
         self.forward, self.target = forward, target
         self.guarantee, self.shift = guarantee, shift
         Settings.of(self)
-        self._keeper = StateKeeper()
+        self._holder = StateHolder()
         self._trained_cases = TrainedCases()
         self._fit: FitWatch | None = None
         self._loop: Loop | None = None
@@ -92,7 +92,7 @@ class CompassCallback(Callback):
     @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
         """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
-        return reporting.typical_betas(self._state.usable_calibration(self._settings), self._settings)
+        return logs.typical_betas(self._state.usable_calibration(self._settings), self._settings)
 
     @property
     def scores(self) -> dict[str, Scores]:
@@ -112,13 +112,13 @@ class CompassCallback(Callback):
     @property
     def evaluation(self) -> dict[str, Evaluation]:
         """Each metric's intervals and truths in the latest ``trainer.test``."""
-        return self._keeper.evaluations()
+        return self._holder.evaluations()
 
     def fit_directions(self, module: nn.Module, loader: Iterable[Any], max_samples: int = MAX_SAMPLES) -> None:
         """Do what the end of ``fit`` does, for a network trained earlier. Give it training data; calibrate after."""
         sample = TrainingSample(loader, max_samples, is_sharded(loader))
         self._trained_cases.note([loader])
-        self._keeper.state = with_directions(self._state, module, sample, self._settings)
+        self._holder.state = with_directions(self._state, module, sample, self._settings)
 
     def adapt(self, module: nn.Module, loader: Iterable[Any]) -> ShiftReport:
         """Weigh the calibration for data like the unlabelled cases in ``loader``, replacing any earlier weights."""
@@ -126,11 +126,11 @@ class CompassCallback(Callback):
         calibration = self._state.usable_calibration(settings)
         check_weighting_allowed(settings.guarantee)
         check_stored(calibration, settings.shift)
-        new = outside.new_cases(self._state, settings, module, loader, settings.shift.kind)
+        new = loader_verbs.new_cases(self._state, settings, module, loader, settings.shift.kind)
         self._state.calibration = calibration = adapted(
             calibration, settings.shift, new, settings.alpha, settings.guarantee
         )
-        self._keeper.warn_of_problems(settings)
+        self._holder.warn_of_problems(settings)
         assert calibration.shift_report is not None
         return calibration.shift_report
 
@@ -141,30 +141,30 @@ class CompassCallback(Callback):
 
     def shift_p_value(self, module: nn.Module, loader: Iterable[Any]) -> float:
         """Test whether the unlabelled cases in ``loader`` look like the calibration cases. Small means they do not."""
-        new = outside.new_cases(self._state, self._settings, module, loader, "latent")
+        new = loader_verbs.new_cases(self._state, self._settings, module, loader, "latent")
         calibration = self._state.usable_calibration(self._settings)
         return two_sample_p_value(calibration.features["latent"], new.features["latent"])
 
     def sweep(self, module: nn.Module, loader: Iterable[Any]) -> dict[str, ResponseCurves]:
         """Each case's metric over a range of shifts: the paper's monotonicity check."""
-        return outside.response_curves(self._state, self._settings, module, loader)
+        return loader_verbs.response_curves(self._state, self._settings, module, loader)
 
     def intervals_at(self, module: nn.Module, loader: Iterable[Any], betas: Sequence[float]) -> dict[str, Interval]:
         """Uncalibrated intervals, with bounds of shape ``(cases, betas)``, for studies that resplit one pass."""
-        return outside.intervals_at(self._state, self._settings, module, loader, betas)
+        return loader_verbs.intervals_at(self._state, self._settings, module, loader, betas)
 
     def summary(self) -> str:
         """A few lines to print about the calibration, with its warnings."""
         layer = next((each.layer for each in self.directions.values()), None)
-        return reporting.summary(self._state.usable_calibration(self._settings), self._settings, layer)
+        return logs.summary(self._state.usable_calibration(self._settings), self._settings, layer)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the directions and the calibration to a JSON file, which is replaced only by a whole one."""
-        self._keeper.save(Path(path), self._settings)
+        self._holder.save(Path(path), self._settings)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Read what `save` wrote. The callback must have the same layer, metrics and response."""
-        self._keeper.load(Path(path), self._settings)
+        self._holder.load(Path(path), self._settings)
 
     @property
     @override
@@ -180,7 +180,7 @@ class CompassCallback(Callback):
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._keeper.restore(State.from_plain(state_dict), self._settings)
+        self._holder.restore(State.from_plain(state_dict), self._settings)
 
     @override
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -191,7 +191,7 @@ class CompassCallback(Callback):
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         check_setup(trainer, [each._settings for each in trainer.callbacks if isinstance(each, CompassCallback)])
         # Only rank 0 need have loaded or adapted the state: nodes may share no disk.
-        self._keeper.state = from_first_rank(self._state) if trainer.world_size > 1 else self._state
+        self._holder.state = from_first_rank(self._state) if trainer.world_size > 1 else self._state
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
         self._loop = None if stage == "fit" else _LOOPS[getattr(stage, "value", stage)](trainer, self._settings)
 
@@ -200,7 +200,7 @@ class CompassCallback(Callback):
         self._finish_loop()
         self._close()
         if stage != "predict":
-            self._keeper.return_to_parent(trainer, self._settings)
+            self._holder.return_to_parent(trainer, self._settings)
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
@@ -214,7 +214,7 @@ class CompassCallback(Callback):
     @override
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
         if self._fit is not None:
-            self._fit.before_training_step(self._keeper.held_state, batch)
+            self._fit.before_training_step(self._holder.held_state, batch)
 
     @override
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
@@ -225,7 +225,7 @@ class CompassCallback(Callback):
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
             fit, self._fit = self._fit, None
-            self._keeper.state = fit.finished(self._state, self._trained_cases)
+            self._holder.state = fit.finished(self._state, self._trained_cases)
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
@@ -239,7 +239,7 @@ class CompassCallback(Callback):
         if self._loop is not None:
             self._loop.before_step(batch, dataloader_idx)
         elif self._fit is not None:
-            self._fit.before_validation_step(self._keeper.held_state, batch)
+            self._fit.before_validation_step(self._holder.held_state, batch)
 
     @override
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
@@ -248,7 +248,7 @@ class CompassCallback(Callback):
     @override
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         self.on_validation_start(trainer, pl_module)
-        self._keeper.warn_of_problems(self._settings)
+        self._holder.warn_of_problems(self._settings)
 
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
     on_test_epoch_end = on_validation_epoch_end
@@ -263,16 +263,16 @@ class CompassCallback(Callback):
 
     @property
     def _state(self) -> State:
-        return self._keeper.state
+        return self._holder.state
 
     def _finish_loop(self) -> None:
         loop = self._loop
         if loop is None or loop.is_finished:
             return
         if isinstance(loop, TestLoop):
-            self._keeper.keep_evaluations(loop.finish(self._state))
+            self._holder.keep_evaluations(loop.finish(self._state))
         elif isinstance(loop, CalibrationLoop) and (calibration := loop.finish(self._state, self._trained_cases)):
-            self._keeper.keep_calibration(calibration, loop.settings)
+            self._holder.keep_calibration(calibration, loop.settings)
 
     def _close(self) -> None:
         for running in (self._fit, self._loop):

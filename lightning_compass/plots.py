@@ -10,11 +10,11 @@ from torch import Tensor
 
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Evaluation, Interval, Scores
-from lightning_compass.metrics.masks import read_mask
+from lightning_compass.inputs.masks import read_mask
+from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.size import Area, Size
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.perturbation.trees import plain
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

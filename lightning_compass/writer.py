@@ -9,12 +9,12 @@ from typing import Any
 
 from typing_extensions import override
 
-from lightning_compass._lightning.base import Callback
-from lightning_compass._lightning.batches import Batch, file_names
-from lightning_compass._lightning.ranks import gather
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.storage import replacing
-from lightning_compass.perturbation.trees import leaves
+from lightning_compass.inputs.batches import Batch, file_names
+from lightning_compass.inputs.trees import leaves
+from lightning_compass.trainer.callback_base import Callback
+from lightning_compass.workflow.ranks import gather
 
 _COLUMNS = ("case", "metric", "estimate", "lower", "upper", "unit", "alpha")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")

@@ -28,17 +28,15 @@ def test_importing_leaves_lightnings_logging_with_the_users_package(package):
     assert "GPU available" not in done.stdout + done.stderr
 
 
-@pytest.mark.parametrize(
-    ("place", "forbidden"),
-    [
-        ("conformal", ("lightning", "pytorch_lightning", "monai", "metrics", "perturbation", "_lightning", "callback")),
-        ("metrics", ("lightning", "pytorch_lightning", "perturbation", "_lightning", "callback")),
-        ("perturbation", ("lightning", "pytorch_lightning", "_lightning", "callback", "plots")),
-    ],
-)
-def test_imports_run_one_way(place, forbidden):
-    nodes = [node for path in (PACKAGE / place).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
-    names = [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+ROOMS = ["trainer", "workflow", "perturbation", "network", "inputs", "metrics", "conformal"]
+
+
+@pytest.mark.parametrize("room", ROOMS)
+def test_imports_run_one_way(room):
+    forbidden = {"callback", "writer", *ROOMS[: ROOMS.index(room)]}
+    forbidden |= set() if room == "trainer" else {"lightning", "pytorch_lightning", "plots", "evaluation"}
+    nodes = [node for path in (PACKAGE / room).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
+    names = [f"{node.module}.{each.name}" for node in nodes if isinstance(node, ast.ImportFrom) for each in node.names]
     names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     assert "torch" in names
     assert not [name for name in names if name.removeprefix("lightning_compass.").split(".")[0] in forbidden]

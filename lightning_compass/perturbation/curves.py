@@ -11,9 +11,9 @@ from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.size import Size
+from lightning_compass.network.layers import Perturbation
+from lightning_compass.network.tap import MEMORY_BUDGET
 from lightning_compass.perturbation.directions import FLOOR_SIDE, PROBE_SHARE, Directions, LogitStatistics
-from lightning_compass.perturbation.layers import Perturbation
-from lightning_compass.perturbation.tap import MEMORY_BUDGET
 from lightning_compass.perturbation.views import View, views
 
 # With no training pass: a probe of this many logits, less if that would flood the case, and a floor of a box this

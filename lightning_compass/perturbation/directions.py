@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from lightning_compass.perturbation.layers import Perturbation
+from lightning_compass.network.layers import Perturbation
 
 PROBE_SHARE = 0.5
 """The probe moves the logits near the boundary by this share of the logits' median magnitude."""

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.perturbation.layers import add_to_channels, features_of, find_channel_axis
-from lightning_compass.perturbation.patching import own_pass, wrapping
-from lightning_compass.perturbation.trees import plain
+from lightning_compass.network.layers import add_to_channels, features_of, find_channel_axis
+from lightning_compass.network.patching import own_pass, wrapping
 
 
 @dataclass

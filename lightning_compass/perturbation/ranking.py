@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from lightning_compass.network.layers import named_layers
+from lightning_compass.network.patching import wrapping
 from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.layers import named_layers
-from lightning_compass.perturbation.patching import wrapping
 
 T = TypeVar("T")
 _MOST_SCREENED = 12

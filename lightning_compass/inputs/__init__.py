@@ -1,0 +1,1 @@
+"""Reading batches, outputs, masks, spacing and the identity of cases. Internal."""

@@ -1,0 +1,1 @@
+"""Watching, tapping and replaying any module. Internal."""

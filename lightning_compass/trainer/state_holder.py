@@ -1,0 +1,99 @@
+"""Holding the callback's state across files, checkpoints and processes."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from lightning_compass._warnings import warn
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.results import Evaluation
+from lightning_compass.conformal.storage import decode, encode, read_state, write_state
+from lightning_compass.trainer.handoff import Handoff, is_launched_worker
+from lightning_compass.trainer.logs import warnings_of
+from lightning_compass.workflow.settings import Settings
+from lightning_compass.workflow.state import State, refusal
+
+
+class StateHolder:
+    def __init__(self) -> None:
+        self.held_state = State()
+        """The state without a look for a worker's, for hooks that run on every batch."""
+        self._evaluations: dict[str, Evaluation] = {}
+        self._warned: set[str] = set()
+        self._handoff = Handoff()
+
+    @property
+    def state(self) -> State:
+        if (payload := self._handoff.receive()) is not None:
+            self.held_state = State.from_plain(payload["state"])
+            self._evaluations = decode(dict[str, Evaluation], payload["evaluations"])
+        return self.held_state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._handoff.receive()  # whatever a worker left is older
+        self.held_state = state
+
+    def evaluations(self) -> dict[str, Evaluation]:
+        if self.state.calibration is None or not self._evaluations:
+            raise RuntimeError("There is no evaluation yet. Call trainer.validate, and then trainer.test.")
+        return dict(self._evaluations)
+
+    def keep_evaluations(self, evaluations: dict[str, Evaluation]) -> None:
+        self._evaluations = evaluations
+
+    def keep_calibration(self, calibration: Calibration, settings: Settings) -> None:
+        state = self.state
+        if state.fitted_with != settings.for_directions():  # left from other settings, and not used
+            state = replace(state, fitted_with={}, directions={}, ranking=[])
+        self._start_afresh(replace(state, calibration=calibration))
+        self.warn_of_problems(settings)
+
+    def warn_of_problems(self, settings: Settings) -> None:
+        """Give each warning once a calibration. A new alpha may bring new ones."""
+        calibration = self.state.calibration
+        for message in [] if calibration is None else warnings_of(calibration, settings):
+            if message not in self._warned:
+                self._warned.add(message)
+                warn(message)
+
+    def save(self, path: Path, settings: Settings) -> None:
+        if self.state.calibration is None and not self.state.directions:
+            raise RuntimeError("There is nothing to save yet. Call trainer.validate(module, calibration_loader) first.")
+        write_state(path, self.state.to_plain(settings))
+
+    def load(self, path: Path, settings: Settings) -> None:
+        stored = State.from_plain(read_state(path))
+        if mismatch := stored.mismatch(settings):
+            raise refusal(mismatch)
+        self._start_afresh(stored)
+        _warn_of_other_promise(stored, settings)
+
+    def restore(self, stored: State, settings: Settings) -> None:
+        restored = self.state.restored(stored, settings)
+        if restored.calibration is self.state.calibration:
+            self.state = restored
+        else:
+            self._start_afresh(restored)
+            _warn_of_other_promise(stored, settings)
+
+    def return_to_parent(self, trainer: Any, settings: Settings) -> None:
+        if is_launched_worker(trainer):
+            self._handoff.send({"state": self.state.to_plain(settings), "evaluations": encode(self._evaluations)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self.state
+        return vars(self) | {"held_state": state}
+
+    def _start_afresh(self, state: State) -> None:
+        self.state, self._evaluations, self._warned = state, {}, set()
+
+
+def _warn_of_other_promise(stored: State, settings: Settings) -> None:
+    old = {"alpha": stored.alpha, "joint": stored.joint, "confidence": stored.confidence}
+    new = {"alpha": settings.alpha, "joint": settings.guarantee.joint, "confidence": settings.guarantee.confidence}
+    if stored.calibration is not None and (changed := [key for key in old if old[key] != new[key]]):
+        before, now = (", ".join(f"{key}={values[key]}" for key in changed) for values in (old, new))
+        warn(
+            f"The calibration was saved with {before}. This callback's own {now} applies; set it if you want the other."
+        )
