@@ -19,12 +19,14 @@ wheel: $(READY)
 	bash .ci/check-wheel
 
 bench: $(READY)
-	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/speed.py $(if $(ONLY),--only $(ONLY))
 
 compare: $(READY)
+	$(BIN)/python benchmarks/sharpness.py
 	$(BIN)/python benchmarks/compare.py
 
 shift: $(READY)
+	$(BIN)/python benchmarks/unusual.py
 	$(BIN)/python benchmarks/shift.py
 
 $(READY): pyproject.toml requirements-dev.txt

@@ -39,7 +39,7 @@ class Comparison:
         self.notes: dict[str, str] = {}
 
     def jobs(self) -> dict[str, Callable[[], dict[str, Method]]]:
-        jobs = {"baselines": self.baselines, "auto": self.auto, "logits": partial(self.at_layer, "L", None)}
+        jobs = {"baselines": self.baselines, "logits": partial(self.at_layer, "L", None)}
         for depth, layer in LAYERS[self.architecture].items():
             jobs[depth] = partial(self.at_layer, f"J {depth}", f"net.{layer}")
         return jobs | {f"components{count}": partial(self.with_components, count) for count in range(2, 6)}
@@ -57,13 +57,6 @@ class Comparison:
             if (self.folder / "unet_triad.pt").exists():
                 methods["E2E-CQR"] = baselines.e2e_cqr(truth, trained(self.folder, "unet_triad"), self.heldout.images)
         return methods
-
-    def auto(self) -> dict[str, Method]:
-        compass = self._fitted("auto")
-        self.notes["ranking"] = str(compass.ranking)
-        methods = {"auto, linear": self._linear(compass)[True]}
-        compass.response = "tta"
-        return methods | {"auto, tta": self._linear(compass)[True]}
 
     def at_layer(self, name: str, layer: str | None) -> dict[str, Method]:
         compass = self._fitted(layer)
@@ -105,11 +98,13 @@ def _sizes(cases: Cases) -> torch.Tensor:
     return (cases.masks > 0).flatten(1).sum(1).double()
 
 
-def run(network: str, data: Path, cache: Path, most_cases: int) -> dict:
+def run(network: str, data: Path, cache: Path, most_cases: int, only: list[str] | None) -> dict:
     name, architecture = network.split("/")
     comparison = Comparison(data / name, architecture, most_cases)
     results: dict = {"methods": {}, "notes": {}, "seconds": {}}
     for job, methods in comparison.jobs().items():
+        if only and job not in only:
+            continue
         path = cache / f"{name}-{architecture}-{len(comparison.heldout)}-{job}.json"
         if not path.exists():
             start, comparison.notes = time.perf_counter(), {}
@@ -128,10 +123,16 @@ def main() -> None:
     parser.add_argument("--data", type=Path, default=DATA_ROOT)
     parser.add_argument("--cache", type=Path, default=Path("outputs/compare"))
     parser.add_argument("--cases", type=int, default=600, help="the most held-out cases to use")
+    parser.add_argument("--only", nargs="+", help="some of the jobs, such as baselines and logits")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", CompassWarning)  # the tables show flooding, and the notes keep the warnings
     arguments.cache.mkdir(parents=True, exist_ok=True)
-    print_tables({each: run(each, arguments.data, arguments.cache, arguments.cases) for each in arguments.networks})
+    print_tables(
+        {
+            each: run(each, arguments.data, arguments.cache, arguments.cases, arguments.only)
+            for each in arguments.networks
+        }
+    )
 
 
 if __name__ == "__main__":

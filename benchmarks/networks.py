@@ -7,11 +7,18 @@ from typing import Any
 
 import lightning
 import torch
+from monai.inferers import SlidingWindowInferer
 from monai.networks.nets import SegResNet, UNet
 from torch import Tensor, nn
 
+LGG_INFERER = SlidingWindowInferer((48, 48, 16), sw_batch_size=4, overlap=0.25, mode="gaussian")
+
 
 def build(architecture: str, dims: int = 2) -> nn.Module:
+    if architecture == "acdc":
+        return UNet(2, 1, 4, (16, 32, 64, 128), (2, 2, 2), num_res_units=2)
+    if architecture == "lgg":
+        return UNet(3, 1, 2, (16, 32, 64, 96), (2, 2, (2, 2, 1)), num_res_units=2, norm="batch")
     if dims == 3:
         return UNet(3, 1, 3, (16, 32, 64), (2, 2), num_res_units=2)
     if architecture == "segresnet":
@@ -22,7 +29,8 @@ def build(architecture: str, dims: int = 2) -> nn.Module:
 
 def trained(folder: Path, architecture: str) -> nn.Module:
     weights = torch.load(folder / f"{architecture}.pt", weights_only=True)
-    net = build(architecture, dims=max(each.ndim for each in weights.values()) - 2)
+    dims = max(each.ndim for each in weights.values()) - 2
+    net = build(folder.name if folder.name in ("acdc", "lgg") else architecture, dims)
     net.load_state_dict(weights)
     return net.eval()
 
@@ -46,8 +54,26 @@ class Segmenter(lightning.LightningModule):
     test_step = validation_step
 
 
+class WindowedSegmenter(Segmenter):
+    def predict_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        return LGG_INFERER(batch["image"], self.net).argmax(1)
+
+
+class Ensemble(Segmenter):
+    """The mean probability of a data set's three networks. The triad's middle head is its prediction."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(trained(folder, "unet"))
+        self.second, self.third = trained(folder, "segresnet"), trained(folder, "unet_triad")
+
+    def predict_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        image = batch["image"]
+        members = self.net(image), self.second(image), self.third(image)[:, 1:2]
+        return torch.stack(members).sigmoid().mean(0) > 0.5
+
+
 def quiet_trainer(*callbacks: lightning.Callback, **options: Any) -> lightning.Trainer:
-    logging.getLogger("lightning.pytorch.utilities").setLevel(logging.ERROR)
+    logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning[.]")
     quiet = {
         "logger": False,

@@ -51,6 +51,16 @@ def read_cases(folder: Path, split: str, most: int | None = None) -> Cases:
     return Cases(*(torch.stack(part) for part in zip(*pairs, strict=True)), [row["group"] for row in rows])
 
 
+def read_scans(folder: Path, split: str) -> list[dict]:
+    """Z-scored volumes of their own sizes, with their row of cases.csv."""
+    scans = []
+    for row in (row for row in read_case_list(folder / "cases.csv") if row["split"] == split):
+        paths = (folder / part / f"{row['id']}.nii.gz" for part in ("images", "masks"))
+        volume, labels = (torch.from_numpy(nibabel.load(path).get_fdata(dtype=np.float32)) for path in paths)
+        scans.append(row | {"image": ((volume - volume.mean()) / volume.std())[None], "label": labels[None].byte()})
+    return scans
+
+
 def read_case_list(path: Path) -> list[dict[str, str]]:
     """The rows of cases.csv, also after a spreadsheet has saved it."""
     data = path.read_bytes()

@@ -45,16 +45,16 @@ def outcome(
 ) -> dict[str, Tensor]:
     scores, preview = whole.scores["area"], whole.previews["area"]
     kept = Scores(*(getattr(scores, part)[old] for part in ("estimate", "truth", "lower", "upper")), scores.unit)
-    calibration = replace(whole, scores={"area": kept}, **vars(cases_of(whole, old, by_group)))
+    calibration = replace(whole, repeats=[], scores={"area": kept}, **vars(cases_of(whole, old, by_group)))
     cases, weights = cases_of(whole, new, by_group), None
     if shift is not None:
         calibration = adapted(calibration, shift, cases, ALPHA, Guarantee())
         weights = new_weights(calibration.weighting, shift, cases)
     betas = calibration.betas(ALPHA, Guarantee(), cases.groups, weights)["area"]
     # The linear response's preview holds every case's bounds exactly.
-    widths = Preview(**{name: each if name == "betas" else each[new] for name, each in vars(preview).items()}).widths(
-        betas
-    )
+    own = Preview(**{name: each if name == "betas" else each[new] for name, each in vars(preview).items()})
+    lower, upper = own.bounds(betas)
+    widths = upper - lower
     size = len(old) if shift is None else calibration.shift_report.effective_sample_size
     return {
         "coverage": (scores.symmetric[new] <= betas[:, 0]).double(),

@@ -4,7 +4,6 @@ The folder holds images/ and masks/ (NIfTI, Medical Segmentation Decathlon task 
 """
 
 import argparse
-import csv
 from pathlib import Path
 
 import lightning
@@ -12,8 +11,9 @@ import torch
 from monai import transforms
 from monai.data import DataLoader, Dataset
 from monai.networks.nets import UNet
+from nifti_folder import heldout_rows, mean_coverage
 
-from lightning_compass import CompassCallback, IntervalWriter, Scores, Volume, conformal_quantile
+from lightning_compass import CompassCallback, IntervalWriter, Volume
 
 CALIBRATION_CASES = 100
 
@@ -32,28 +32,14 @@ class Segmenter(lightning.LightningModule):
     validation_step = predict_step
 
 
-def loader(folder: Path, names: list[str]) -> DataLoader:
+def loader(rows: list[dict]) -> DataLoader:
     keys = ("image", "label")
     steps = [
         transforms.LoadImaged(keys, ensure_channel_first=True),
         transforms.NormalizeIntensityd("image"),
         transforms.SpatialPadd(keys, (48, 64, 48)),
     ]
-    files = [
-        {"image": folder / "images" / f"{name}.nii.gz", "label": folder / "masks" / f"{name}.nii.gz"} for name in names
-    ]
-    return DataLoader(Dataset(files, transforms.Compose(steps)), batch_size=2)
-
-
-def mean_coverage(scores: Scores, alpha: float, splits: int = 100) -> float:
-    """A case is covered exactly when its score is at most beta, so resplitting needs no more passes."""
-    generator = torch.Generator().manual_seed(0)
-    shuffles = (scores.symmetric[torch.randperm(len(scores.truth), generator=generator)] for _ in range(splits))
-    shares = [
-        (each[CALIBRATION_CASES:] <= conformal_quantile(each[:CALIBRATION_CASES], alpha)).double().mean()
-        for each in shuffles
-    ]
-    return float(torch.stack(shares).mean())
+    return DataLoader(Dataset(rows, transforms.Compose(steps)), batch_size=2)
 
 
 def main() -> None:
@@ -62,13 +48,8 @@ def main() -> None:
     parser.add_argument("--devices", type=int, default=1)
     parser.add_argument("--out", type=Path, default=Path("outputs/hippocampus.csv"))
     arguments = parser.parse_args()
-    with open(arguments.data / "cases.csv", encoding="utf-8-sig", newline="") as file:
-        names = [row["id"] for row in csv.DictReader(file) if row["split"] == "heldout"]
-    if len(names) <= CALIBRATION_CASES:
-        parser.error(
-            f"cases.csv lists {len(names)} heldout cases, and the example needs more than {CALIBRATION_CASES}."
-        )
-    names = [names[index] for index in torch.randperm(len(names), generator=torch.Generator().manual_seed(0))]
+    rows = heldout_rows(arguments.data)
+    rows = [rows[index] for index in torch.randperm(len(rows), generator=torch.Generator().manual_seed(0))]
 
     model = Segmenter()
     model.net.load_state_dict(torch.load(arguments.data / "unet.pt", weights_only=True))
@@ -81,12 +62,12 @@ def main() -> None:
         enable_progress_bar=False,
     )
 
-    trainer.validate(model, loader(arguments.data, names), verbose=False)
+    trainer.validate(model, loader(rows), verbose=False)
     for name, scores in compass.scores.items():
-        trainer.print(f"{name}: mean coverage over 100 splits {mean_coverage(scores, 0.1):.3f}")
+        trainer.print(f"{name}: mean coverage over 100 splits {mean_coverage(scores, CALIBRATION_CASES):.3f}")
 
-    trainer.validate(model, loader(arguments.data, names[:CALIBRATION_CASES]), verbose=False)
-    trainer.predict(model, loader(arguments.data, names[CALIBRATION_CASES:]), return_predictions=False)
+    trainer.validate(model, loader(rows[:CALIBRATION_CASES]), verbose=False)
+    trainer.predict(model, loader(rows[CALIBRATION_CASES:]), return_predictions=False)
     trainer.print(f"{compass.summary()}\nSaved {arguments.out}")
 
 

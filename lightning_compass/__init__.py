@@ -13,6 +13,7 @@ from lightning_compass.conformal.results import Evaluation, Interval, Scores, jo
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.metrics.custom import CustomMetric
+from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
@@ -23,10 +24,11 @@ from lightning_compass.perturbation.sweep import ResponseCurves
 # need them load on first use.
 if TYPE_CHECKING:
     from lightning_compass.callback import CompassCallback
-    from lightning_compass.evaluation import Coverage, Width
+    from lightning_compass.evaluation import Coverage, IntervalScore, Width
     from lightning_compass.writer import IntervalWriter
 else:
-    _LAZY = {"CompassCallback": "callback", "Coverage": "evaluation", "Width": "evaluation", "IntervalWriter": "writer"}
+    _LAZY = {"CompassCallback": "callback", "IntervalWriter": "writer"}
+    _LAZY |= dict.fromkeys(("Coverage", "IntervalScore", "Width"), "evaluation")
 
     def __getattr__(name: str) -> Any:
         if name not in _LAZY:
@@ -37,16 +39,19 @@ else:
         return sorted([*globals(), *_LAZY])
 
 
+__version__ = "0.2.0"
 __all__ = [
     "Area",
     "CompassCallback",
     "CompassWarning",
     "Coverage",
     "CustomMetric",
+    "Derived",
     "Directions",
     "Evaluation",
     "Guarantee",
     "Interval",
+    "IntervalScore",
     "IntervalWriter",
     "LayerScore",
     "Ratio",

@@ -1,6 +1,9 @@
-"""The package's warning category."""
+"""The package's warning category, and its notices."""
 
+import logging
 import warnings
+
+_log = logging.getLogger("lightning.pytorch.lightning_compass")
 
 
 class CompassWarning(UserWarning):
@@ -9,3 +12,8 @@ class CompassWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, CompassWarning, stacklevel=3)
+
+
+def notice(message: str) -> None:
+    """Something worth knowing that needs no action. It goes where Lightning's own notices go."""
+    _log.info("COMPASS: %s", message)

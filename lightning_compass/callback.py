@@ -1,33 +1,34 @@
 """The callback: thin hooks, and the few methods that users call."""
 
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from torch import nn
 from typing_extensions import override
 
-from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed
+from lightning_compass._warnings import warn
+from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.results import Evaluation, Interval, Scores
-from lightning_compass.conformal.shift import Shift, adapted, check_stored
-from lightning_compass.conformal.two_sample import two_sample_p_value
+from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.derived import Derived
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import Ranking
 from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.trainer import loader_verbs, logs
 from lightning_compass.trainer.callback_base import Callback
-from lightning_compass.trainer.fit_watch import MAX_SAMPLES, FitWatch, with_directions
-from lightning_compass.trainer.leakage import TrainedCases
-from lightning_compass.trainer.loader_pass import TrainingSample
+from lightning_compass.trainer.fit_watch import FitWatch
+from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
 from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
-from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup
+from lightning_compass.trainer.ranks import from_first_rank
+from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup, lend_forward, take_back_forward
 from lightning_compass.trainer.state_holder import StateHolder
-from lightning_compass.workflow.ranks import from_first_rank, is_sharded
+from lightning_compass.workflow import reports
+from lightning_compass.workflow.predicting import Results
 from lightning_compass.workflow.settings import Settings
 from lightning_compass.workflow.state import State
 
@@ -43,16 +44,22 @@ class CompassCallback(Callback):
     Args:
         layer: ``None`` shifts the logits (COMPASS-L) and needs no ``fit``. A name from ``module.named_modules()``
             shifts that layer (COMPASS-J). ``"auto"`` picks one at the end of ``fit``.
-        metric: A metric, or a mapping of names to metrics. By default ``Area()``.
+        metric: A metric, or a mapping of names to metrics. By default ``Area()`` for 2D predictions and
+            ``Volume()`` for 3D ones.
         alpha: The miss rate, or a pair of them for the lower and the upper bound. ``None`` in a pair gives a
             one-sided bound. It can be changed after calibration.
         response: ``"linear"``, the paper's ``"endpoint"`` or ``"envelope"``, or ``"tta"``, which is narrower than
             ``"linear"`` for three more forward passes.
         n_components: How many principal components of the Jacobians to keep.
-        forward: ``forward(module, batch)`` returns the logits. By default the module is called on the batch's image.
+        forward: ``forward(module, batch)`` returns the logits. By default the prediction is what ``predict_step``
+            returns or, without one, the network call that ``validation_step`` makes.
         target: ``target(batch)`` returns the masks or measured numbers, or a mapping of metric names to them.
         guarantee: A stronger promise: by group, joint, or with a confidence level.
         shift: How `adapt` weighs cases.
+        inferer: A MONAI ``Inferer``, for a module that has no ``predict_step``.
+        case: A batch key (an index, for tuple batches). All rows with one value of it are a single case.
+        output: ``"logits"`` or ``"probabilities"``, if the callback should not work out which the model returns.
+        attach: Whether ``predict`` adds the intervals to each batch's output. They are in `predicted` either way.
 
     >>> compass = CompassCallback(layer="net.model.1", alpha=0.1)
     >>> compass.alpha = (0.05, 0.05)
@@ -61,7 +68,7 @@ class CompassCallback(Callback):
     def __init__(
         self,
         layer: str | None = None,
-        metric: MaskMetric | Mapping[str, MaskMetric] | None = None,
+        metric: MaskMetric | Mapping[str, MaskMetric | Derived] | None = None,
         alpha: Alpha = 0.1,
         response: str = "linear",
         n_components: int = 1,
@@ -70,14 +77,18 @@ class CompassCallback(Callback):
         target: Callable[[Any], Any] | None = None,
         guarantee: Guarantee | None = None,
         shift: Shift | None = None,
+        inferer: Callable[..., Any] | None = None,
+        case: str | int | None = None,
+        output: Literal["logits", "probabilities"] | None = None,
+        attach: bool = True,
     ) -> None:
         self.layer, self.metric, self.alpha = layer, metric, alpha
         self.response, self.n_components = response, n_components
         self.forward, self.target = forward, target
         self.guarantee, self.shift = guarantee, shift
+        self.inferer, self.case, self.output, self.attach = inferer, case, output, attach
         Settings.of(self)
         self._holder = StateHolder()
-        self._trained_cases = TrainedCases()
         self._fit: FitWatch | None = None
         self._loop: Loop | None = None
 
@@ -92,7 +103,7 @@ class CompassCallback(Callback):
     @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
         """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
-        return logs.typical_betas(self._state.usable_calibration(self._settings), self._settings)
+        return reports.typical_betas(self._state.usable_calibration(self._settings), self._settings)
 
     @property
     def scores(self) -> dict[str, Scores]:
@@ -107,56 +118,63 @@ class CompassCallback(Callback):
     @property
     def ranking(self) -> Ranking:
         """The layers that ``layer="auto"`` weighed, best first; otherwise empty."""
-        return Ranking(self._state.ranking)
+        return Ranking(self._state.ranking_in_use)
 
     @property
     def evaluation(self) -> dict[str, Evaluation]:
         """Each metric's intervals and truths in the latest ``trainer.test``."""
         return self._holder.evaluations()
 
-    def fit_directions(self, module: nn.Module, loader: Iterable[Any], max_samples: int = MAX_SAMPLES) -> None:
-        """Do what the end of ``fit`` does, for a network trained earlier. Give it training data; calibrate after."""
-        sample = TrainingSample(loader, max_samples, is_sharded(loader))
-        self._trained_cases.note([loader])
-        self._holder.state = with_directions(self._state, module, sample, self._settings)
+    @property
+    def predicted(self) -> dict[str, Interval]:
+        """Each metric's intervals in the latest ``predict``, from all processes, in data set order."""
+        return self._holder.intervals()
 
-    def adapt(self, module: nn.Module, loader: Iterable[Any]) -> ShiftReport:
+    def fit_directions(
+        self, module: nn.Module, loader: Any, max_samples: int = MAX_SAMPLES, *, val_loader: Any = None
+    ) -> None:
+        """Do what the end of ``fit`` does, for a network trained earlier. Give it training data; calibrate after.
+
+        ``layer="auto"`` chooses better with a ``val_loader``. Here and below, a DataModule may stand for a loader.
+        """
+        self._verbs.fit_directions(module, loader, val_loader, max_samples)
+
+    def calibrate(self, module: nn.Module, loader: Any) -> None:
+        """What ``trainer.validate`` does, for any module, with no Trainer."""
+        self._verbs.calibrate(module, loader)
+
+    def test(self, module: nn.Module, loader: Any) -> dict[str, float]:
+        """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""
+        return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
+
+    def predict(self, module: nn.Module, loader: Any) -> dict[str, Interval]:
+        """What ``trainer.predict`` and `join_intervals` give, for any module, with no Trainer."""
+        return self._verbs.predict(module, loader, is_test=False).intervals
+
+    def adapt(self, module: nn.Module, loader: Any) -> ShiftReport:
         """Weigh the calibration for data like the unlabelled cases in ``loader``, replacing any earlier weights."""
-        settings = self._settings
-        calibration = self._state.usable_calibration(settings)
-        check_weighting_allowed(settings.guarantee)
-        check_stored(calibration, settings.shift)
-        new = loader_verbs.new_cases(self._state, settings, module, loader, settings.shift.kind)
-        self._state.calibration = calibration = adapted(
-            calibration, settings.shift, new, settings.alpha, settings.guarantee
-        )
-        self._holder.warn_of_problems(settings)
-        assert calibration.shift_report is not None
-        return calibration.shift_report
+        return self._verbs.adapt(module, loader)
 
     def undo_adapt(self) -> None:
         """Go back to equal weights."""
-        if self._state.calibration is not None:
-            self._state.calibration = replace(self._state.calibration, weighting=None, shift_report=None)
+        if (calibration := self._state.calibration) is not None:
+            self._state.calibration = replace(calibration, weighting=None, shift_report=None, adapted_to={})
 
-    def shift_p_value(self, module: nn.Module, loader: Iterable[Any]) -> float:
+    def shift_p_value(self, module: nn.Module, loader: Any) -> float:
         """Test whether the unlabelled cases in ``loader`` look like the calibration cases. Small means they do not."""
-        new = loader_verbs.new_cases(self._state, self._settings, module, loader, "latent")
-        calibration = self._state.usable_calibration(self._settings)
-        return two_sample_p_value(calibration.features["latent"], new.features["latent"])
+        return self._verbs.shift_p_value(module, loader)
 
-    def sweep(self, module: nn.Module, loader: Iterable[Any]) -> dict[str, ResponseCurves]:
-        """Each case's metric over a range of shifts: the paper's monotonicity check."""
-        return loader_verbs.response_curves(self._state, self._settings, module, loader)
+    def sweep(self, module: nn.Module, loader: Any) -> dict[str, ResponseCurves]:
+        """Each row's metric over a range of shifts: the paper's monotonicity check."""
+        return self._verbs.sweep(module, loader)
 
-    def intervals_at(self, module: nn.Module, loader: Iterable[Any], betas: Sequence[float]) -> dict[str, Interval]:
+    def intervals_at(self, module: nn.Module, loader: Any, betas: Sequence[float]) -> dict[str, Interval]:
         """Uncalibrated intervals, with bounds of shape ``(cases, betas)``, for studies that resplit one pass."""
-        return loader_verbs.intervals_at(self._state, self._settings, module, loader, betas)
+        return self._verbs.intervals_at(module, loader, betas)
 
     def summary(self) -> str:
         """A few lines to print about the calibration, with its warnings."""
-        layer = next((each.layer for each in self.directions.values()), None)
-        return logs.summary(self._state.usable_calibration(self._settings), self._settings, layer)
+        return reports.summary(self._state, self._settings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the directions and the calibration to a JSON file, which is replaced only by a whole one."""
@@ -169,13 +187,15 @@ class CompassCallback(Callback):
     @property
     @override
     def state_key(self) -> str:
-        settings = self._settings
+        settings = Settings.of(self)  # the key must not change once the default metric is known
         return "CompassCallback" + repr(
-            {"layer": settings.layer, "metrics": sorted(settings.metrics), "response": settings.response}
+            {"layer": settings.layer, "metrics": sorted(settings.units), "response": settings.response}
         )
 
     @override
     def state_dict(self) -> dict[str, Any]:
+        if self._fit is not None:
+            self._fit.note_seen_cases(self._state)
         return self._state.to_plain(self._settings)
 
     @override
@@ -189,61 +209,70 @@ class CompassCallback(Callback):
 
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        check_setup(trainer, [each._settings for each in trainer.callbacks if isinstance(each, CompassCallback)])
+        take_back_forward(pl_module)
+        check_setup(trainer, [Settings.of(each) for each in trainer.callbacks if isinstance(each, CompassCallback)])
         # Only rank 0 need have loaded or adapted the state: nodes may share no disk.
         self._holder.state = from_first_rank(self._state) if trainer.world_size > 1 else self._state
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
-        self._loop = None if stage == "fit" else _LOOPS[getattr(stage, "value", stage)](trainer, self._settings)
+        kind = _LOOPS.get(getattr(stage, "value", stage))
+        self._loop = None if kind is None else kind(trainer, self._settings, self._holder, self.attach)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        self._finish_loop()
-        self._close()
-        if stage != "predict":
-            self._holder.return_to_parent(trainer, self._settings)
+        loop = self._loop
+        try:
+            self._finished_results()
+        finally:
+            self._close()
+        self._holder.return_to_parent(trainer, self._settings)
+        for message in loop.alarms if loop is not None and trainer.is_global_zero else ():
+            warn(message)
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
+        take_back_forward(pl_module)
         self._close()
 
     @override
     def on_fit_start(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
-            self._fit.start()
+            self._fit.first_batches.start()
 
     @override
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
         if self._fit is not None:
-            self._fit.before_training_step(self._holder.held_state, batch)
+            self._holder.drop_calibration()  # the weights are about to change
+            self._fit.before_training_step(batch)
 
     @override
     def on_train_batch_end(self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self._fit is not None:
-            self._fit.after_training_step()
+            self._fit.first_batches.after_training_step()
 
     @override
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
             fit, self._fit = self._fit, None
-            self._holder.state = fit.finished(self._state, self._trained_cases)
+            fit.first_batches.close()
+            self._holder.state = fit.finished(self._state, self._holder.history)
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
         if self._loop is not None:
-            self._loop.start(self._state)
+            self._loop.start()
 
     @override
     def on_validation_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         if self._loop is not None:
-            self._loop.before_step(batch, dataloader_idx)
+            self._loop.before_step(batch, batch_idx, dataloader_idx)
         elif self._fit is not None:
-            self._fit.before_validation_step(self._holder.held_state, batch)
+            self._fit.before_validation_step(batch)
 
     @override
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._finish_loop()
+        self._finished_results()
 
     @override
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
@@ -254,28 +283,38 @@ class CompassCallback(Callback):
     on_test_epoch_end = on_validation_epoch_end
     on_predict_start = on_test_start
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        # Lightning hands each callback the module's `log` just before it refuses a module with no `forward`.
+        if name == "log":
+            lend_forward(getattr(value, "__self__", None))
+        super().__setattr__(name, value)
+
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_fit": None, "_loop": None}
 
     @property
     def _settings(self) -> Settings:
-        return Settings.of(self)
+        return self._state.resolved(Settings.of(self))
 
     @property
     def _state(self) -> State:
         return self._holder.state
 
-    def _finish_loop(self) -> None:
-        loop = self._loop
-        if loop is None or loop.is_finished:
-            return
-        if isinstance(loop, TestLoop):
-            self._holder.keep_evaluations(loop.finish(self._state))
-        elif isinstance(loop, CalibrationLoop) and (calibration := loop.finish(self._state, self._trained_cases)):
-            self._holder.keep_calibration(calibration, loop.settings)
+    @property
+    def _verbs(self) -> LoaderVerbs:
+        return LoaderVerbs(self._holder, self._settings)
+
+    def _finished_results(self) -> Results | None:
+        """End the running loop, if it has not ended yet. `IntervalWriter` may be torn down before this callback."""
+        if self._loop is not None:
+            self._loop.finish()
+            self._holder.last_results = getattr(self._loop, "results", None)
+        return self._holder.last_results
 
     def _close(self) -> None:
-        for running in (self._fit, self._loop):
-            if running is not None:
-                running.close()
+        if self._fit is not None:
+            self._fit.note_seen_cases(self._holder.held_state)
+            self._fit.first_batches.close()
+        if self._loop is not None:
+            self._loop.close()
         self._fit = self._loop = None

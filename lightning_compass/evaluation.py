@@ -1,4 +1,4 @@
-"""Coverage and width, as torchmetrics."""
+"""Coverage, width and the interval score, as torchmetrics."""
 
 from typing import Any
 
@@ -6,24 +6,37 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
+from lightning_compass.conformal.quality import interval_scores
+from lightning_compass.conformal.quantiles import Alpha, checked_alpha
+
 
 class _MeanOverCases(Metric):
+    """Some devices lack float64, so the sum is kept as a float32 and what its rounding left out."""
+
     full_state_update = False
     is_differentiable = False
     total: Tensor
+    remainder: Tensor
     cases: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.add_state("total", torch.tensor(0.0, dtype=torch.float64), dist_reduce_fx="sum")
+        for name in ("total", "remainder"):
+            self.add_state(name, torch.tensor(0.0, dtype=torch.float32), dist_reduce_fx="sum")
         self.add_state("cases", torch.tensor(0), dist_reduce_fx="sum")
 
     def compute(self) -> Tensor:
-        return self.total / self.cases
+        mean = self._exact_total() / self.cases.cpu()
+        return mean if self.total.is_cpu else mean.float().to(self.total.device)
 
     def _add(self, values: Tensor) -> None:
-        self.total = self.total + values.sum(dtype=torch.float64).to(self.total.device)
+        total, device = self._exact_total() + values.double().sum(), self.total.device
+        self.total = total.float().to(device)
+        self.remainder = (total - total.float()).nan_to_num(0, 0, 0).float().to(device)
         self.cases = self.cases + values.numel()
+
+    def _exact_total(self) -> Tensor:
+        return self.total.cpu().double() + self.remainder.cpu().double()
 
 
 class Coverage(_MeanOverCases):
@@ -36,7 +49,7 @@ class Coverage(_MeanOverCases):
     higher_is_better = True
 
     def update(self, lower: Tensor, upper: Tensor, truth: Tensor) -> None:
-        _check_shapes(lower, upper, truth)
+        lower, upper, truth = _on_host(lower, upper, truth)
         self._add((lower <= truth) & (truth <= upper))
 
 
@@ -50,8 +63,34 @@ class Width(_MeanOverCases):
     higher_is_better = False
 
     def update(self, lower: Tensor, upper: Tensor) -> None:
-        _check_shapes(lower, upper)
+        lower, upper = _on_host(lower, upper)
         self._add(upper - lower)
+
+
+class IntervalScore(_MeanOverCases):
+    """The mean of the width plus ``2 / alpha`` times the distance by which the truth is missed.
+
+    Width alone rewards giving up on hard cases; this does not. For a pair, each side has one over its own rate.
+
+    >>> IntervalScore(alpha=0.1)(torch.zeros(2), torch.ones(2), torch.tensor([0.5, 1.5]))
+    tensor(6., dtype=torch.float64)
+    """
+
+    higher_is_better = False
+
+    def __init__(self, alpha: Alpha = 0.1, **kwargs: Any) -> None:
+        super().__init__(**kwargs)
+        self.alpha = checked_alpha(alpha)
+
+    def update(self, lower: Tensor, upper: Tensor, truth: Tensor) -> None:
+        lower, upper, truth = _on_host(lower, upper, truth)
+        self._add(interval_scores(lower, upper, truth, self.alpha))
+
+
+def _on_host(*tensors: Tensor) -> list[Tensor]:
+    """Intervals are on the CPU, wherever the truths are."""
+    _check_shapes(*tensors)
+    return [each.detach().cpu().double() for each in tensors]
 
 
 def _check_shapes(*tensors: Tensor) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Evaluation, Interval, Scores
-from lightning_compass.inputs.masks import read_mask
+from lightning_compass.inputs.masks import on_host, read_mask
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.size import Area, Size
 from lightning_compass.perturbation.ranking import LayerScore
@@ -74,7 +74,8 @@ def plot_case(
         if pixels_per_unit is not None:
             shapes[name] = _likeliest(margin, round(size * pixels_per_unit)), colour, "--"
     if masks is not None:
-        shapes["truth"] = read_mask(plain(masks)[index : index + 1].cpu(), region, logits.shape)[0], "lime", "-"
+        truth = on_host(plain(masks)[index : index + 1], logits.shape[1], logits.shape[2:])[0]
+        shapes["truth"] = torch.from_numpy(read_mask(truth, region, logits.shape[1]).mask(region)), "lime", "-"
     picture, where = image[0], ""
     if margin.ndim == 3:
         slice_index = int((margin > 0).sum((0, 1)).argmax()) if slice_index is None else slice_index

@@ -3,23 +3,25 @@
 import csv
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from typing_extensions import override
 
+from lightning_compass.callback import CompassCallback
 from lightning_compass.conformal.quantiles import miss_rates
+from lightning_compass.conformal.results import Interval
 from lightning_compass.conformal.storage import replacing
-from lightning_compass.inputs.batches import Batch, file_names
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.identity import file_names
 from lightning_compass.inputs.trees import leaves
 from lightning_compass.trainer.callback_base import Callback
-from lightning_compass.workflow.ranks import gather
+from lightning_compass.trainer.ranks import gather
+from lightning_compass.workflow.predicting import Results
 
 _COLUMNS = ("case", "metric", "estimate", "lower", "upper", "unit", "alpha")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
-_Cases = dict[int, tuple[str | None, list[list[Any]]]]
-"""One loader's cases by index: the id, if there is one, and a row for each metric."""
 
 
 class IntervalWriter(Callback):
@@ -29,89 +31,89 @@ class IntervalWriter(Callback):
 
     Args:
         path: The CSV file. An existing one is replaced only by a whole new one.
-        id_key: The batch key (an index, for tuple batches) of each case's id. By default the file name that MONAI
-            noted, or else the index in the data set.
+        id_key: The batch key (an index, for tuple batches) of each case's id. By default the callback's ``case=``,
+            the name of the image's file, or else the index in the data set.
     """
 
     def __init__(self, path: str | os.PathLike[str], id_key: str | int | None = None) -> None:
         self.path = Path(path)
         self.id_key = id_key
-        self._cases: dict[int, _Cases] = {}
-        self._ids: list[str] | None = None
+        self._ids: list[str | None] = []
+
+    def write(self, intervals: dict[str, Interval], ids: Sequence[Any] | None = None) -> None:
+        """Write what `CompassCallback.predict` returned. ``ids`` names its cases, in their order."""
+        first = next(iter(intervals.values()))
+        names = list(map(str, ids if ids is not None else first.case_ids or range(len(first.estimate))))
+        if len(names) != len(first.estimate):
+            raise ValueError(f"There are {len(names)} ids for {len(first.estimate)} cases. Give one for each.")
+        self._write([(0, name, rows) for name, rows in zip(names, _rows_by_case(intervals), strict=True)], False)
 
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
-        if stage != "predict" or not trainer.is_global_zero:
+        self._ids = []
+        if stage != "predict":
             return
+        if not _compasses(trainer):
+            raise ValueError("IntervalWriter would get no intervals. Add a CompassCallback to the Trainer's callbacks.")
         folder = next(each for each in self.path.absolute().parents if each.exists())
-        if self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
+        if trainer.is_global_zero and (self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK)):
             raise ValueError(f"IntervalWriter cannot write {self.path}. Give it a file name in a writable folder.")
-
-    @override
-    def on_predict_start(self, trainer: Any, pl_module: Any) -> None:
-        self._cases = {}
 
     @override
     def on_predict_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
         cases = Batch(batch)
-        self._ids = file_names(cases.main_tensor) if self.id_key is None else cases.labels(self.id_key, "the case id")
-
-    @override
-    def on_predict_batch_end(
-        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        if not (isinstance(outputs, Mapping) and "intervals" in outputs):
-            raise ValueError("IntervalWriter got no intervals. Add a CompassCallback to the Trainer's callbacks.")
-        intervals = outputs["intervals"]
-        cases = self._cases.setdefault(dataloader_idx, {})
-        loader = leaves(trainer.predict_dataloaders)[dataloader_idx]
-        size = len(next(iter(intervals.values())).estimate)
-        for row, index in enumerate(_indices(loader, batch_idx, len(cases), size)):
-            rows = [
-                [
-                    _as_text(name),
-                    *(float(column[row]) for column in (each.estimate, each.lower, each.upper)),
-                    _as_text(each.unit),
-                    f"{sum(miss_rates(each.alpha)):.12g}",
-                ]
-                for name, each in intervals.items()
-            ]
-            cases[index] = None if self._ids is None else _as_text(self._ids[row]), rows
+        ids = file_names(cases) if self.id_key is None else cases.labels(self.id_key, "the case id")
+        self._ids += ids or [None] * len(cases)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         # Unlike the end of the loop, a rank with no batches reaches this too, and an interrupted run does not.
         if stage != "predict":
             return
-        ranks, self._cases = gather(self._cases, trainer.world_size > 1), {}
-        if not trainer.is_global_zero or not any(ranks):
-            return
-        loaders = len(leaves(trainer.predict_dataloaders))
-        with replacing(self.path) as file:
+        finished = [each for compass in _compasses(trainer) if (each := compass._finished_results()) is not None]
+        ids, self._ids = gather(self._ids, trainer.world_size > 1), []
+        if trainer.is_global_zero and finished:
+            # Several callbacks' rows for one case stay together.
+            cases = sorted(
+                (case for results in finished for case in self._cases(results, ids)), key=lambda each: each[0]
+            )
+            self._write([case[1:] for case in cases], len(leaves(trainer.predict_dataloaders)) > 1)
+
+    def _cases(self, results: Results, ids: list[list[str | None]]) -> Iterator[tuple[Any, int, str, list[list[Any]]]]:
+        place, case_ids = results.place, next(iter(results.intervals.values())).case_ids
+        loaders, items = place.loader.tolist(), place.item.tolist()
+        # A stream that shards itself, or an item with several rows, leaves indices that name no single case.
+        has_indices = len(set(zip(loaders, items, strict=True))) == len(items)
+        firsts = {loader: loaders.index(loader) for loader in set(loaders)}
+        origins = zip(place.rank.tolist(), place.row.tolist(), strict=True)
+        for index, (rows, (rank, row)) in enumerate(zip(_rows_by_case(results.intervals), origins, strict=True)):
+            name = case_ids[index] if case_ids and self.id_key is None else ids[rank][row]
+            number = items[index] if has_indices else index - firsts[loaders[index]]
+            yield (case_ids is None, index), loaders[index], str(number) if name is None else name, rows
+
+    def _write(self, cases: list[tuple[int, str, list[list[Any]]]], names_loaders: bool) -> None:
+        with replacing(self.path, keeps_rejected=True) as file:
             file.write("\ufeff")  # without the mark, Excel garbles mm³
             table = csv.writer(file)
-            table.writerow([*_COLUMNS, "loader"] if loaders > 1 else _COLUMNS)
-            for loader in range(loaders):
-                tail = [loader] if loaders > 1 else []
-                for index, (name, rows) in sorted(_each_case_once([each.get(loader, {}) for each in ranks]).items()):
-                    table.writerows([index if name is None else name, *row, *tail] for row in rows)
+            table.writerow([*_COLUMNS, *["loader"] * names_loaders, "typicality"])
+            for loader, name, rows in cases:
+                table.writerows([_as_text(name), *row[:-1], *[loader] * names_loaders, row[-1]] for row in rows)
 
 
-def _indices(loader: Any, batch_index: int, seen: int, size: int) -> Sequence[int]:
-    noted = getattr(getattr(loader, "batch_sampler", None), "seen_batch_indices", ())
-    if batch_index < len(noted) and len(noted[batch_index]) == size:
-        return [int(index) for index in noted[batch_index]]
-    return range(seen, seen + size)
+def _compasses(trainer: Any) -> list[CompassCallback]:
+    return [each for each in trainer.callbacks if isinstance(each, CompassCallback)]
 
 
-def _each_case_once(ranks: list[_Cases]) -> _Cases:
-    """Padding and unsharded loaders repeat whole cases. A stream that shards itself repeats only their indices."""
-    merged = {index: case for cases in ranks for index, case in cases.items()}
-    if all(merged[index] == case for cases in ranks for index, case in cases.items()):
-        return merged
-    return dict(enumerate(cases[index] for index in sorted(merged) for cases in ranks if index in cases))
+def _rows_by_case(intervals: dict[str, Interval]) -> Iterator[list[list[Any]]]:
+    tables = []
+    for name, each in intervals.items():
+        alpha = "" if each.alpha is None else f"{sum(miss_rates(each.alpha)):.12g}"
+        typicality = [""] * len(each.estimate) if each.typicality is None else each.typicality.tolist()
+        numbers = zip(each.estimate.tolist(), each.lower.tolist(), each.upper.tolist(), typicality, strict=True)
+        tables.append([[_as_text(name), *row[:3], _as_text(each.unit), alpha, row[3]] for row in numbers])
+    return map(list, zip(*tables, strict=True))
 
 
 def _as_text(cell: str) -> str:

@@ -1,15 +1,22 @@
 """A stored calibration, and the thresholds that follow from it."""
 
-from collections.abc import Sequence
+import math
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.guarantee import Guarantee, thresholds
+from lightning_compass.conformal.guarantee import Guarantee, Thresholds, rows_by_group
+from lightning_compass.conformal.novelty import Novelty
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import ShiftReport, Weighting
+
+T = TypeVar("T")
+_MOST_COMPARED = 1000
 
 
 @dataclass
@@ -28,29 +35,26 @@ class Preview:
     highest: Tensor
     turns_at: Tensor
 
-    def widths(self, betas: Tensor) -> Tensor:
-        lower, upper = (
-            interpolate(self.betas, self.lower, betas[:, 0]),
-            interpolate(self.betas, self.upper, betas[:, 1]),
-        )
-        lower, upper = within_range(lower, upper, betas, self.lowest, self.highest)
-        return upper - lower
+    def bounds(self, betas: Tensor) -> tuple[Tensor, Tensor]:
+        lower = interpolate(self.betas, self.lower, betas[:, 0])
+        upper = interpolate(self.betas, self.upper, betas[:, 1])
+        return within_range(lower, upper, betas, self.lowest, self.highest)
 
-    def split_cp_widths(self, margins: Tensor) -> Tensor:
-        return split_cp_widths(self.lower[:, 0], margins, self.lowest, self.highest)
+    def split_cp_bounds(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+        return split_cp_bounds(self.lower[:, 0], margins, self.lowest, self.highest)
 
 
 @dataclass
 class Calibration:
     """What `trainer.validate` leaves. Tensors and lists have one row a case.
 
-    ``features`` holds what weights are computed from: ``"latent"``, and on request ``"jacobian"`` and ``"key"``.
+    ``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and ``"key"``. ``adapted_to`` holds
+    the first two for the cases of `adapt`. ``repeats`` lists the rows that repeat an earlier one, and do not count.
     """
 
     made_with: dict[str, str]
     conditions: dict[str, str]
     weights_fingerprint: str
-    output_kind: str
     scores: dict[str, Scores]
     previews: dict[str, Preview]
     groups: list[str]
@@ -61,31 +65,78 @@ class Calibration:
     notes: list[str] = field(default_factory=list)
     weighting: Weighting | None = None
     shift_report: ShiftReport | None = None
+    adapted_to: dict[str, Tensor] = field(default_factory=dict)
+    repeats: list[int] = field(default_factory=list)
+    spacings: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self._computed: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+        """So that no batch, and no later loop, pays for the size of the calibration."""
+        if key not in self._computed:
+            self._computed[key] = compute()
+        return self._computed[key]
+
+    @property
+    def group_sizes(self) -> Counter[str]:
+        return self.once("sizes", lambda: Counter(each for each in self._counted_groups() if each is not None))
 
     def betas(
         self, alpha: Alpha, guarantee: Guarantee, groups: Sequence[str], weights: Tensor | None, split_cp: bool = False
     ) -> dict[str, Tensor]:
         """Each new case's lower and upper beta, or with ``split_cp`` its margins under split conformal prediction."""
-        scores = {name: each.as_residuals() if split_cp else each for name, each in self.scores.items()}
-        both = None if self.weighting is None or weights is None else (self.weighting.weights, weights)
-        return thresholds(scores, alpha, guarantee, self.groups, groups, both)
+        own_weights = None if self.weighting is None or weights is None else self.weighting.weights
+
+        def thresholds() -> Thresholds:
+            scores = {name: each.as_residuals() if split_cp else each for name, each in self.scores.items()}
+            return Thresholds(scores, alpha, guarantee, self._counted_groups(), own_weights)
+
+        return self.once((alpha, guarantee, split_cp, own_weights is None), thresholds).betas(groups, weights)
 
     def own_betas(self, alpha: Alpha, guarantee: Guarantee, split_cp: bool = False) -> dict[str, Tensor]:
         """The betas that cases like the calibration's own would get."""
         weights = None if self.weighting is None else self.weighting.weights
         return self.betas(alpha, guarantee, self.groups, weights, split_cp)
 
+    def novelty(self) -> Novelty:
+        """Against the calibration cases, or after `adapt` the cases adapted to."""
+
+        def fitted() -> Novelty:
+            if self.adapted_to:
+                return Novelty(self.adapted_to)
+            rows = torch.tensor([each is not None for each in self._counted_groups()])
+            return Novelty({kind: each[rows] for kind, each in self.features.items()})
+
+        return self.once("novelty", fitted)
+
+    def novelty_among(self, groups: Sequence[str]) -> Novelty:
+        """Against calibration cases in the same mix of groups: coverage by group holds whatever the mix."""
+        members = self.once("members", lambda: rows_by_group(self._counted_groups()))
+        wanted = Counter(each for each in groups if each in members)
+        if self.adapted_to or len(members) == 1 or not wanted:
+            return self.novelty()
+        share = min(_MOST_COMPARED / wanted.total(), *(len(members[group]) / n for group, n in wanted.items()))
+        generator = torch.Generator().manual_seed(0)
+        shuffled = {group: members[group][torch.randperm(len(members[group]), generator=generator)] for group in wanted}
+        rows = torch.cat([shuffled[group][: math.ceil(share * n)] for group, n in wanted.items()])
+        return Novelty({kind: each[rows] for kind, each in self.features.items()})
+
+    def _counted_groups(self) -> list[str | None]:
+        repeats = set(self.repeats)
+        return [None if row in repeats else group for row, group in enumerate(self.groups)]
+
 
 def within_range(lower: Tensor, upper: Tensor, betas: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:
-    """Cut bounds to the metric's range. An infinite beta gives the end of the range."""
+    """Cut bounds to the metric's range. An infinite beta, or an undefined estimate, gives the end of the range."""
     return (
-        torch.where(betas[:, 0].isinf(), lowest, lower.maximum(lowest)),
-        torch.where(betas[:, 1].isinf(), highest, upper.minimum(highest)),
+        torch.where(betas[:, 0].isinf(), lowest, lower.fmax(lowest)),
+        torch.where(betas[:, 1].isinf(), highest, upper.fmin(highest)),
     )
 
 
-def split_cp_widths(estimate: Tensor, margins: Tensor, lowest: Tensor, highest: Tensor) -> Tensor:
-    return (estimate + margins[:, 1]).minimum(highest) - (estimate - margins[:, 0]).maximum(lowest)
+def split_cp_bounds(estimate: Tensor, margins: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:
+    return within_range(estimate - margins[:, 0], estimate + margins[:, 1], margins, lowest, highest)
 
 
 def interpolate(knots: Tensor, values: Tensor, points: Tensor) -> Tensor:

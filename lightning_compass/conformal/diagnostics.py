@@ -1,13 +1,14 @@
 """What a user should know about a calibration at a given alpha."""
 
-from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
+from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import Alpha, cases_needed, confidence_per_side, conformal_rank, miss_rates
 
 _FLOODING_RATIO = 1.5
@@ -18,27 +19,28 @@ _POOR_OVERLAP_WHOLE_RANGE = 0.05
 def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[str]:
     """Each problem with its cause and its remedy."""
     needed = cases_needed(alpha, guarantee.confidence)
-    counts = Counter(calibration.groups)
+    counts = calibration.group_sizes
     for group, n in counts.items():
         if n < needed:
             yield too_few(group, n, needed)
+    is_a_curve = calibration.made_with["response"] in ("endpoint", "envelope")
     is_enough = torch.tensor([counts[group] >= needed for group in calibration.groups])
-    ratios = width_ratios(calibration, alpha, guarantee)
+    ratios = compared(calibration, alpha, guarantee)
     for name, betas in calibration.own_betas(alpha, guarantee).items():
         beta = asked_sides(betas, alpha).amax(1)
         if calibration.weighting is None and (beta.isinf() & is_enough).any():
             unreached = int(calibration.scores[name].symmetric.isinf().sum())
             yield (
                 f"Intervals for {name!r} span the whole range: no shift reaches the truth of {unreached} of "
-                f"{len(beta)} calibration cases. Check their masks and units, or use response='linear'."
+                f"{len(beta)} calibration cases. Check their masks and units"
+                + (", or use response='linear'." if is_a_curve else ".")
             )
-        if ratios[name] > _FLOODING_RATIO:
-            remedy = "another layer, or layer='auto'"
-            if calibration.made_with["response"] in ("endpoint", "envelope"):
-                remedy = "response='linear', or an asymmetric alpha such as (0.05, 0.05)"
+        if ratios[name].width > _FLOODING_RATIO:
+            remedy = _narrower(calibration.made_with["layer"], is_a_curve, alpha)
             yield (
-                f"Intervals for {name!r} are about {ratios[name]:.1f} times as wide as split conformal prediction's. "
-                f"They are valid, but a few badly missed cases make beta so large that the masks flood. Use {remedy}."
+                f"Intervals for {name!r} are about {ratios[name].width:.1f} times as wide as split conformal "
+                f"prediction's. They are valid, but a few badly missed cases make beta so large that the masks flood. "
+                f"{remedy}."
             )
         preview = calibration.previews[name]
         turns = (preview.turns_at < beta[preview.rows]) & beta[preview.rows].isfinite()
@@ -69,16 +71,56 @@ def too_few(group: str, n: int, needed: int) -> str:
     )
 
 
-def width_ratios(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, float]:
-    """Mean width over split conformal prediction's on the previewed cases; NaN if there is nothing to compare."""
+@dataclass
+class Comparison:
+    """Mean width and interval score over split conformal prediction's, and the worst fifth's coverage. They are
+    taken on the previewed calibration cases, and are NaN if there is nothing to compare."""
+
+    width: float
+    interval_score: float
+    worst_fifth: float
+
+
+def compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
     betas, margins = (calibration.own_betas(alpha, guarantee, split_cp) for split_cp in (False, True))
-    ratios = {}
+    found = {}
     for name, preview in calibration.previews.items():
-        beta = betas[name][preview.rows]
-        ours, theirs = preview.widths(beta), preview.split_cp_widths(margins[name][preview.rows])
-        rows = asked_sides(beta, alpha).isfinite().all(1) & ours.isfinite() & theirs.isfinite()
-        ratios[name] = float(ours[rows].sum() / theirs[rows].sum())
-    return ratios
+        beta, scores = betas[name][preview.rows], calibration.scores[name]
+        both = preview.bounds(beta), preview.split_cp_bounds(margins[name][preview.rows])
+        widths = torch.stack([upper - lower for lower, upper in both])
+        penalised = torch.stack([interval_scores(*bounds, scores.truth[preview.rows], alpha) for bounds in both])
+        rows = asked_sides(beta, alpha).isfinite().all(1) & penalised.isfinite().all(0)
+        width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
+        is_covered = (scores.lower <= betas[name][:, 0]) & (scores.upper <= betas[name][:, 1])
+        found[name] = Comparison(width, score, worst_fifth_coverage(scores.estimate, is_covered))
+    return found
+
+
+def _narrower(layer: str, is_a_curve: bool, alpha: Alpha) -> str:
+    """Advice that is not the setting in use."""
+    if is_a_curve:
+        return "Use response='linear'" + (
+            "" if isinstance(alpha, tuple) else ", or an asymmetric alpha such as (0.05, 0.05)"
+        )
+    if layer == repr("auto"):
+        return "Choose the layer on validation data that is like the calibration data, or use layer=None"
+    return "Use layer='auto'" + ("" if layer == repr(None) else ", or another layer")
+
+
+def undercoverage(name: str, covered: int, cases: int, calibrated: float, alpha: Alpha, risk: float) -> str | None:
+    """A warning if so few test cases are covered by chance less often than ``risk``, over calibrations of this size."""
+    promise = 1 - sum(miss_rates(alpha))
+    if covered >= promise * cases:
+        return None
+    from scipy.stats import betabinom
+
+    if betabinom.cdf(covered, cases, promise * (calibrated + 1), (1 - promise) * (calibrated + 1)) > risk:
+        return None
+    return (
+        f"The intervals for {name!r} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "
+        f"fewer than the promised {promise:.0%}. The test cases differ from the calibration cases, or those were seen "
+        "in training. Check the splits and the preprocessing, or calibrate on cases like these."
+    )
 
 
 def asked_sides(betas: Tensor, alpha: Alpha) -> Tensor:

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from lightning_compass.conformal.quantiles import (
     Alpha,
+    WeightedScores,
     check_confidence,
     confidence_per_side,
     conformal_quantile,
-    weighted_quantile,
 )
 from lightning_compass.conformal.results import Scores
 
@@ -69,48 +69,72 @@ def group_labels(guarantee: Guarantee, values: Sequence[str] | None, estimate: T
     return ["/".join(parts) for parts in zip(*columns, strict=True)] if columns else [EVERYONE] * len(estimate)
 
 
-def thresholds(
-    scores: Mapping[str, Scores],
-    alpha: Alpha,
-    guarantee: Guarantee,
-    groups: Sequence[str],
-    new_groups: Sequence[str],
-    weights: tuple[Tensor, Tensor] | None = None,
-) -> dict[str, Tensor]:
-    """The lower and upper beta of each new case, ``(m, 2)`` for each metric.
+class Thresholds:
+    """Each group's betas, computed once.
 
     Args:
         scores: The calibration scores of each metric.
         alpha: The miss rate.
         guarantee: The promise.
-        groups: The group of each calibration case.
-        new_groups: The group of each new case. It meets the scores of that group alone.
-        weights: The density ratios of the calibration cases and of the new cases.
+        groups: The group of each calibration case, or ``None`` for one that does not count.
+        weights: Their density ratios.
     """
-    if weights is not None:
-        check_weighting_allowed(guarantee)
-    sides = {name: torch.stack([each.lower, each.upper], dim=1) for name, each in scores.items()}
-    if guarantee.joint:
-        # Every metric is covered exactly when the worst score is.
-        sides = dict.fromkeys(sides, torch.stack(list(sides.values())).amax(0))
-    confidence = confidence_per_side(alpha, guarantee.confidence)
-    betas = {name: torch.full((len(new_groups), 2), math.inf, dtype=torch.float64) for name in sides}
-    for group in set(new_groups):
-        old, new = members(groups, group), members(new_groups, group)
-        for name, both in sides.items():
-            for side, rate in enumerate(alpha if isinstance(alpha, tuple) else (alpha, alpha)):
-                if rate is None:
-                    continue
-                values = both[old, side] if isinstance(alpha, tuple) else both[old].amax(1)
-                if weights is None:
-                    betas[name][new, side] = conformal_quantile(values, rate, confidence)
-                else:
-                    betas[name][new, side] = weighted_quantile(values, weights[0][old], weights[1][new], rate)
-    return betas
+
+    def __init__(
+        self,
+        scores: Mapping[str, Scores],
+        alpha: Alpha,
+        guarantee: Guarantee,
+        groups: Sequence[str | None],
+        weights: Tensor | None = None,
+    ) -> None:
+        if weights is not None:
+            check_weighting_allowed(guarantee)
+        sides = {name: torch.stack([each.lower, each.upper], dim=1) for name, each in scores.items()}
+        if guarantee.joint:
+            # Every metric is covered exactly when the worst score is.
+            sides = dict.fromkeys(sides, torch.stack(list(sides.values())).amax(0))
+        confidence = confidence_per_side(alpha, guarantee.confidence)
+
+        def threshold(values: Tensor, rows: Tensor, rate: float | None) -> float | WeightedScores:
+            if rate is None:
+                return math.inf
+            if weights is None:
+                return conformal_quantile(values, rate, confidence)
+            return WeightedScores(values, weights[rows], rate)
+
+        def pair(both: Tensor, rows: Tensor) -> tuple[float | WeightedScores, ...]:
+            if isinstance(alpha, tuple):
+                return tuple(threshold(both[rows, side], rows, rate) for side, rate in enumerate(alpha))
+            return (threshold(both[rows].amax(1), rows, alpha),) * 2
+
+        members = rows_by_group(groups)
+        self._pairs = {
+            name: {group: pair(both, rows) for group, rows in members.items()} for name, both in sides.items()
+        }
+
+    def betas(self, groups: Sequence[str], weights: Tensor | None = None) -> dict[str, Tensor]:
+        """The lower and upper beta of each new case, ``(m, 2)`` for each metric. It meets its own group's scores."""
+        members, betas = rows_by_group(groups), {}
+        for name, pairs in self._pairs.items():
+            betas[name] = found = torch.full((len(groups), 2), math.inf, dtype=torch.float64)
+            for group in members.keys() & pairs.keys():
+                rows = members[group]
+                for side, each in enumerate(pairs[group]):
+                    if isinstance(each, WeightedScores):
+                        assert weights is not None
+                        found[rows, side] = each.thresholds(weights[rows])
+                    else:
+                        found[rows, side] = each
+        return betas
 
 
-def members(groups: Sequence[str], group: str) -> Tensor:
-    return torch.tensor([each == group for each in groups], dtype=torch.bool)
+def rows_by_group(groups: Sequence[str | None]) -> dict[str, Tensor]:
+    rows: dict[str, list[int]] = {}
+    for row, group in enumerate(groups):
+        if group is not None:
+            rows.setdefault(group, []).append(row)
+    return {group: torch.tensor(each) for group, each in rows.items()}
 
 
 def check_weighting_allowed(guarantee: Guarantee) -> None:

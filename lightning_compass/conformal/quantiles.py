@@ -83,15 +83,25 @@ def weighted_quantile(scores: Tensor, weights: Tensor, new_weights: Tensor, alph
         new_weights: The ratios of the new cases, ``(m,)``.
         alpha: The miss rate.
     """
-    if not weights.any():
-        return torch.full(new_weights.shape, math.inf, dtype=torch.float64)
-    scores, order = scores.double().sort()
-    # Equal weights become exact ones and the comparison is between integers, so they give the unweighted rank.
-    unit = weights.max().double()
-    mass = (weights[order].double() / unit).cumsum(0)
-    level = 1 - _exact(alpha)
-    position = torch.searchsorted(mass * level.denominator, (mass[-1] + new_weights.double() / unit) * level.numerator)
-    return torch.cat([scores, scores.new_tensor([math.inf])])[position]
+    return WeightedScores(scores, weights, alpha).thresholds(new_weights)
+
+
+class WeightedScores:
+    """`weighted_quantile` with the sorting done once."""
+
+    def __init__(self, scores: Tensor, weights: Tensor, alpha: float) -> None:
+        scores, order = scores.double().sort()
+        self._scores, self._level = torch.cat([scores, scores.new_tensor([math.inf])]), 1 - _exact(alpha)
+        # Equal weights become exact ones and the comparison is between integers, so they give the unweighted rank.
+        self._unit = float(weights.max()) if len(weights) else 0.0
+        mass = (weights[order].double() / self._unit).cumsum(0)
+        self._total, self._scaled_mass = mass[-1:], mass * self._level.denominator
+
+    def thresholds(self, new_weights: Tensor) -> Tensor:
+        if not self._unit:
+            return torch.full(new_weights.shape, math.inf, dtype=torch.float64)
+        needed = (self._total + new_weights.double() / self._unit) * self._level.numerator
+        return self._scores[torch.searchsorted(self._scaled_mass, needed)]
 
 
 def cases_needed(alpha: Alpha, confidence: float | None = None) -> int:

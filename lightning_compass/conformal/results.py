@@ -12,13 +12,19 @@ from lightning_compass.conformal.quantiles import Alpha
 
 @dataclass
 class Interval:
-    """One metric's estimates and bounds, as float64 tensors on the CPU with one row a case."""
+    """One metric's estimates and bounds, as float64 tensors on the CPU with one row a case.
+
+    ``typicality`` is each case's conformal p-value of being like the calibration cases: small means unusual.
+    ``case_ids`` holds the values of the ``case=`` key, if there is one.
+    """
 
     estimate: Tensor
     lower: Tensor
     upper: Tensor
     unit: str
     alpha: Alpha | None = None
+    typicality: Tensor | None = None
+    case_ids: list[str] | None = None
 
     @property
     def width(self) -> Tensor:
@@ -50,7 +56,8 @@ class Scores:
 
     def as_residuals(self) -> "Scores":
         """The scores that split conformal prediction gives the same cases."""
-        error = self.truth - self.estimate
+        error = (self.truth - self.estimate).masked_fill(self.estimate.isnan(), 0)
+        error = error.nan_to_num(torch.inf, torch.inf, -torch.inf)
         return replace(self, lower=(-error).clamp(min=0), upper=error.clamp(min=0))
 
 
@@ -63,33 +70,67 @@ class Evaluation:
     groups: list[str] | None = None
 
 
+class PendingIntervals:
+    """Stands under ``"intervals"`` in each batch's output where a case spans batches, and is filled when the loop ends.
+
+    Until then, and by itself, it gives no number: a slice's would not have the guarantee.
+    """
+
+    def __init__(self, earlier: "Mapping[str, Interval] | PendingIntervals", whole: list[dict[str, Interval]]) -> None:
+        """``earlier`` is another callback's. A loop's batches share ``whole``, which gets its one item at the end."""
+        self.earlier, self.whole = earlier, whole
+
+    def __getitem__(self, name: str) -> Interval:
+        raise KeyError(
+            "With case=, a batch holds only parts of cases, so it has no interval of its own. Pass all that "
+            "trainer.predict returns to join_intervals, or use IntervalWriter or compass.predicted."
+        )
+
+    def __repr__(self) -> str:
+        return "PendingIntervals(use join_intervals)"
+
+
 def join_intervals(predictions: Sequence[Any] | None) -> dict[str, Interval]:
     """Join the batches that ``trainer.predict`` returns into one `Interval` a metric.
 
-    Several loaders are joined one after the other.
+    Several loaders are joined one after the other. With ``case=`` the rows are whole cases, in the order of their ids.
 
     >>> batch = {"intervals": {"area": Interval(torch.ones(2), torch.zeros(2), torch.ones(2), "px", 0.1)}}
     >>> join_intervals([batch, batch])["area"].width
     tensor([1., 1., 1., 1.])
     """
-    batches = list(_intervals_of(predictions or []))
-    if not batches:
+    parts: dict[str, list[Interval]] = {}
+    seen = set()
+    for found in _intervals_of(predictions or []):
+        while isinstance(found, PendingIntervals):
+            if not found.whole:
+                raise ValueError("The cases are not whole until the loop has ended. Join what trainer.predict returns.")
+            for name, interval in found.whole[0].items() if id(found.whole) not in seen else ():
+                parts.setdefault(name, []).append(interval)
+            seen.add(id(found.whole))
+            found = found.earlier
+        for name, interval in found.items():
+            parts.setdefault(name, []).append(interval)
+    if not parts:
         raise ValueError("There are no predictions to join. With return_predictions=False, use IntervalWriter.")
-    return {name: concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    return {name: concatenate(each) for name, each in parts.items()}
 
 
 def concatenate(parts: Sequence[Interval]) -> Interval:
     if any((part.unit, part.alpha) != (parts[0].unit, parts[0].alpha) for part in parts):
         raise ValueError("These intervals differ in unit or alpha. Join the batches of one predict call at a time.")
+    typicality = [part.typicality for part in parts if part.typicality is not None]
     return replace(
         parts[0],
+        typicality=torch.cat(typicality) if len(typicality) == len(parts) else None,
+        case_ids=[each for part in parts for each in part.case_ids or ()] or None,
         estimate=torch.cat([part.estimate for part in parts]),
         lower=torch.cat([part.lower for part in parts]),
         upper=torch.cat([part.upper for part in parts]),
     )
 
 
-def _intervals_of(predictions: Sequence[Any]) -> Iterator[Mapping[str, Interval]]:
+def _intervals_of(predictions: Sequence[Any]) -> Iterator[Mapping[str, Interval] | PendingIntervals]:
     for item in predictions:
         if isinstance(item, list):
             yield from _intervals_of(item)

@@ -12,6 +12,7 @@ from torch import Tensor
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.diagnostics import asked_sides
 from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.weights import (
     ShiftReport,
@@ -89,7 +90,8 @@ def adapted(calibration: Calibration, shift: Shift, new: NewCases, alpha: Alpha,
         raise ValueError(
             "Every calibration case has weight 0: the two sets share nothing. Check the classes or weights."
         )
-    calibration = replace(calibration, weighting=weighting)
+    reference = {kind: new.features[kind] for kind in NOVELTY_FEATURES if kind in new.features}
+    calibration = replace(calibration, weighting=weighting, adapted_to=reference)
     weights = new_weights(weighting, shift, new)
     betas = torch.cat(
         [asked_sides(each, alpha) for each in calibration.betas(alpha, guarantee, new.groups, weights).values()], 1
@@ -107,8 +109,10 @@ def new_weights(weighting: Weighting, shift: Shift, new: NewCases) -> Tensor:
         return function_weights(shift, new)
     if weighting.kind != "class":
         return weighting.of_features(new.features[weighting.kind], new.fingerprints)
-    if new.classes is None:  # a case of unknown class is safe with the heaviest weight
-        return torch.full((len(new.groups),), max(weighting.class_ratios.values()), dtype=torch.float64)
+    if new.classes is None:
+        # A case of unknown class is safe with the heaviest weight, and the mass of classes that calibration never saw.
+        unseen = round(len(weighting.weights) - float(weighting.weights.sum()), 6)
+        return torch.full((len(new.groups),), max(weighting.class_ratios.values()) + unseen, dtype=torch.float64)
     return weighting.of_classes(new.classes)
 
 

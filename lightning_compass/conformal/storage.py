@@ -4,18 +4,25 @@ import base64
 import hashlib
 import json
 import os
+import shutil
+import time
 import uuid
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields, is_dataclass
 from pathlib import Path
-from typing import Any, TextIO, get_args, get_origin, get_type_hints
+from types import UnionType
+from typing import Any, TextIO, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
 import torch
 from torch import Tensor
 
-FORMAT_VERSION = 1
+from lightning_compass._warnings import warn
+
+FORMAT_VERSION = 2
+LARGEST_STATE = 2**30
+"""Bytes. That is some hundreds of thousands of calibration cases."""
 _MARK = "lightning_compass"
 
 
@@ -34,27 +41,39 @@ def encode(value: Any) -> Any:
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [encode(item) for item in value]
-    return value
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def decode(kind: Any, value: Any) -> Any:
     """Undo `encode`, guided by the annotation ``kind``. The stored data never names a class."""
-    if value is None:
-        return None
-    if kind is Tensor:
-        array = np.frombuffer(base64.b64decode(value["data"]), value["dtype"]).reshape(value["shape"])
-        return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = get_type_hints(kind)
-        return kind(**{name: decode(hints[name], item) for name, item in value.items()})
     options = get_args(kind)
-    if get_origin(kind) is dict:
-        return {key: decode(options[1], item) for key, item in value.items()}
-    if get_origin(kind) is list:
+    if get_origin(kind) in (Union, UnionType):
+        for option in options:
+            with suppress(TypeError):
+                return decode(option, value)
+    elif kind is Tensor and isinstance(value, Mapping):
+        return _decoded_tensor(value)
+    elif isinstance(kind, type) and is_dataclass(kind) and isinstance(value, Mapping):
+        hints = get_type_hints(kind)
+        if hints.keys() != value.keys():
+            raise ValueError(f"{kind.__name__} has wrong fields, {sorted(hints.keys() ^ value.keys())}")
+        return kind(**{name: decode(hints[name], item) for name, item in value.items()})
+    elif get_origin(kind) is dict and isinstance(value, Mapping):
+        return {decode(options[0], key): decode(options[1], item) for key, item in value.items()}
+    elif get_origin(kind) is list and isinstance(value, list):
         return [decode(options[0], item) for item in value]
-    if len(options) == 2 and options[1] is type(None):
-        return decode(options[0], value)
-    return tuple(value) if any(get_origin(option) is tuple for option in options) and isinstance(value, list) else value
+    elif get_origin(kind) is tuple and isinstance(value, list | tuple):
+        return tuple(decode(option, item) for option, item in zip(options, value, strict=True))
+    elif type(value) is kind or (kind is float and type(value) is int):
+        return value
+    raise TypeError(f"a {type(value).__name__} stands where {kind} belongs")
+
+
+def _decoded_tensor(value: Mapping[str, Any]) -> Tensor:
+    if np.dtype(value["dtype"]).kind not in "fib" or len(value["data"]) > LARGEST_STATE:
+        raise ValueError("a tensor is too large, or of an unknown type")
+    array = np.frombuffer(base64.b64decode(value["data"], validate=True), value["dtype"]).reshape(value["shape"])
+    return torch.from_numpy(array.astype(array.dtype.newbyteorder("=")))
 
 
 def check_version(version: Any) -> None:
@@ -67,29 +86,43 @@ def check_version(version: Any) -> None:
         )
 
 
+def sealed(state: Mapping[str, Any]) -> dict[str, Any]:
+    return {**state, "sha256": _checksum(state)}
+
+
+def is_intact(state: Mapping[str, Any]) -> bool:
+    return state.get("sha256") == _checksum({key: value for key, value in state.items() if key != "sha256"})
+
+
 def write_state(path: Path, state: Mapping[str, Any]) -> None:
+    """``state`` is `sealed`."""
+    text = json.dumps({"format": _MARK, **state}, indent=1) + "\n"
+    _check_size(len(text), "The state", "Calibrate on fewer cases.")
     with replacing(path) as file:
-        json.dump({"format": _MARK, **state, "sha256": _checksum(state)}, file, indent=1)
-        file.write("\n")
+        file.write(text)
 
 
 def read_state(path: Path) -> dict[str, Any]:
     damaged = f"{path} is truncated, damaged or not from compass.save(). Restore it from a copy, or calibrate again."
+    _check_size(path.stat().st_size, str(path), "It is not from compass.save().")
     try:
         state = json.loads(path.read_bytes())  # from bytes, json detects a byte-order mark and UTF-16
-    except ValueError as error:
+    except (ValueError, RecursionError) as error:
         raise ValueError(damaged) from error
     if not isinstance(state, dict) or state.pop("format", None) != _MARK:
         raise ValueError(damaged)
     check_version(state.get("format_version"))
-    if state.pop("sha256", None) != _checksum(state):
+    if not is_intact(state):
         raise ValueError(damaged)
     return state
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
-    """Write a text file that takes the place of ``path`` only once it is whole."""
+def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[TextIO]:
+    """Write a text file that takes the place of ``path`` only once it is whole.
+
+    If ``path`` cannot be replaced, ``keeps_rejected`` puts the file beside it and warns, so that nothing is lost.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
@@ -99,9 +132,23 @@ def replacing(path: Path, mode: int = 0o666) -> Iterator[TextIO]:
             yield file
             file.flush()
             os.fsync(file.fileno())
-        os.replace(draft, path)
+        try:
+            os.replace(draft, path)
+        except OSError as error:
+            if not keeps_rejected:
+                raise
+            other = path.with_stem(f"{path.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{draft.name[-4:]}")
+            shutil.copyfile(draft, other)
+            warn(
+                f"{path} could not be replaced ({error}); another program may hold it open. The results are in {other}."
+            )
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _check_size(size: int, what: str, remedy: str) -> None:
+    if size > LARGEST_STATE:
+        raise ValueError(f"{what} has {size:,} bytes, and the limit is {LARGEST_STATE:,}. {remedy}")
 
 
 def _checksum(state: Mapping[str, Any]) -> str:

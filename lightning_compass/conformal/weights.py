@@ -3,12 +3,12 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from lightning_compass.conformal.forest import forest_of
 
 FOLDS = 5
 FEWEST_CASES = 20
@@ -61,7 +61,7 @@ class Weighting:
         for fold, (classifier, prior) in enumerate(zip(self.classifiers, self.prior_odds, strict=True)):
             rows = fingerprints % len(self.classifiers) == fold
             if rows.any():
-                log_odds = _booster(classifier).predict(features[rows].numpy(), raw_score=True, num_threads=1)
+                log_odds = forest_of(classifier).predict(features[rows].double().numpy())
                 ratios[rows] = torch.from_numpy(log_odds).exp() / prior
         return ratios
 
@@ -122,10 +122,3 @@ def separation(weights: Tensor, new_weights: Tensor) -> float:
     ordered = weights.sort().values
     below = torch.searchsorted(ordered, new_weights) + torch.searchsorted(ordered, new_weights, right=True)
     return float(below.double().mean() / (2 * len(weights)))
-
-
-@lru_cache(maxsize=4 * FOLDS)
-def _booster(text: str) -> Any:
-    import lightgbm
-
-    return lightgbm.Booster(model_str=text)

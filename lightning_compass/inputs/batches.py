@@ -1,13 +1,15 @@
 """Finding the image, the mask and other fields in a user's batch."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_compass.conformal.shift import as_label
-from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
+from lightning_compass.inputs.trees import Path, at_path, cloned, map_tensors, plain, replaced_at, tensors, with_paths
 
 IMAGE_KEYS = ("image", "images", "img", "imgs", "input", "inputs", "x", "pixel_values")
 MASK_KEYS = ("label", "labels", "mask", "masks", "seg", "segmentation", "target", "targets", "y", "gt")
@@ -18,34 +20,68 @@ class Batch:
 
     Args:
         values: The batch, on the model's device.
-        unrounded: The same before a half-precision Trainer rounded it, from which numbers are read.
+        unrounded: The same before a half-precision Trainer rounded it, from which numbers and masks are read.
+        seen_image: Where the network was seen to take its input from, for a batch whose keys do not say.
     """
 
-    def __init__(self, values: Any, unrounded: Any = None) -> None:
+    def __init__(self, values: Any, unrounded: Any = None, seen_image: Path | None = None) -> None:
         self.values = values
-        self._unrounded = unrounded
+        self._unrounded, self._seen_image = unrounded, seen_image
 
     def snapshot(self) -> "Batch":
         """A copy that the step's in-place changes do not reach."""
-        return Batch(cloned(self.values), self._unrounded)
+        return Batch(cloned(self.values), self._unrounded, self._seen_image)
 
-    @property
-    def image(self) -> Tensor | None:
-        if isinstance(self.values, Mapping):
-            found = [item for key, item in self.values.items() if str(key).lower() in IMAGE_KEYS]
-        else:
-            found = list(self.values[:1]) if isinstance(self.values, list | tuple) else [self.values]
-        found = [item for item in found if isinstance(item, Tensor)]
+    def knowing_image(self, path: Sequence[Any] | None) -> "Batch":
+        is_there = path is not None and tuple(path) in self.maps
+        return Batch(self.values, self._unrounded, tuple(path or ())) if is_there else self
+
+    @cached_property
+    def maps(self) -> dict[Path, Tensor]:
+        """The tensors that could be images or masks."""
+        found = {path: leaf for path, leaf in with_paths(self.values) if isinstance(leaf, Tensor) and leaf.ndim > 2}
+        return {path: leaf for path, leaf in found.items() if not _is_affine(path, leaf)}
+
+    @cached_property
+    def image_path(self) -> Path | None:
+        if self._seen_image is not None:
+            return self._seen_image
+        if isinstance(self.values, Tensor):
+            return ()
+        if isinstance(self.values, list | tuple):
+            first = [path for path, leaf in with_paths(self.values)[:1] if len(path) == 1 and isinstance(leaf, Tensor)]
+            if first:
+                return first[0]
+        named = [path for path in self.maps if _is_named(path, IMAGE_KEYS)]
+        others = [path for path in self.maps if not self._is_mask(path)]
+        # Alone, a map under another key may be the image. Beside a named image it is a prompt or a weight.
+        found = [path for path in named if path in others] or others
         return found[0] if len(found) == 1 else None
 
     @property
-    def main_tensor(self) -> Tensor:
+    def image(self) -> Tensor | None:
+        return None if self.image_path is None else at_path(self.values, self.image_path)
+
+    @cached_property
+    def main_path(self) -> Path:
         """The image, or failing that the tensor most like one."""
-        if (image := self.image) is not None:
-            return image
-        if not (found := tensors(self.values)):
+        if self.image_path is not None:
+            return self.image_path
+        if not (found := {path: leaf for path, leaf in with_paths(self.values) if isinstance(leaf, Tensor)}):
             raise ValueError(f"The batch ({self.describe()}) holds no tensor. Yield tensors, tuples or dicts of them.")
-        return max(found, key=lambda each: each.ndim)
+        return max(found, key=lambda path: (not self._is_mask(path), found[path].ndim, found[path].is_floating_point()))
+
+    @property
+    def main_tensor(self) -> Tensor:
+        return at_path(self.values, self.main_path)
+
+    def holder_of(self, tensor: Any) -> Any:
+        """What carries a tensor's affine and file name: TorchIO's dict around it, or the tensor itself."""
+        for values in (self.values, self._unrounded):
+            for path, leaf in with_paths(values):
+                if leaf is tensor and path[-1:] == ("data",) and "affine" in at_path(values, path[:-1]):
+                    return at_path(values, path[:-1])
+        return tensor
 
     def __len__(self) -> int:
         return len(self.main_tensor)
@@ -56,20 +92,17 @@ class Batch:
         return f"{len(self.values)} items" if isinstance(self.values, list | tuple) else type(self.values).__name__
 
     def with_image(self, change: Callable[[Tensor], Tensor]) -> "Batch":
-        main = self.main_tensor
-        return Batch(map_tensors(lambda each: change(each) if each is main else each, self.values))
+        return Batch(replaced_at(self.values, self.main_path, change(self.main_tensor)), None, self._seen_image)
 
     def rows(self, rows: slice) -> "Batch":
-        return Batch(*(_rows(each, rows, len(self), is_top=True) for each in (self.values, self._unrounded)))
+        values, unrounded = (_rows(each, rows, len(self), is_top=True) for each in (self.values, self._unrounded))
+        return Batch(values, unrounded, self._seen_image)
 
     def has(self, key: str | int) -> bool:
         if isinstance(self.values, Mapping):
             return key in self.values
-        return (
-            isinstance(self.values, list | tuple)
-            and isinstance(key, int)
-            and -len(self.values) <= key < len(self.values)
-        )
+        is_index = isinstance(self.values, list | tuple) and isinstance(key, int)
+        return is_index and -len(self.values) <= int(key) < len(self.values)
 
     def field(self, key: str | int, purpose: str) -> Any:
         if not self.has(key):
@@ -80,7 +113,7 @@ class Batch:
         return self.read(lambda values: values[key])
 
     def labels(self, key: str | int, purpose: str) -> list[str]:
-        """One text a case. The tensor 1, the float 1.0 and the string "1" are one label."""
+        """One text a row. The tensor 1, the float 1.0 and the string "1" are one label."""
         column = self.field(key, purpose)
         items = column.tolist() if hasattr(column, "tolist") else column
         is_column = isinstance(items, Sequence) and not isinstance(items, str) and len(items) == len(self)
@@ -94,39 +127,63 @@ class Batch:
     def read(self, reader: Callable[[Any], Any]) -> Any:
         """Apply ``reader``. In bfloat16 12,345 is 12,352, so numbers are read again from before the rounding."""
         found = reader(self.values)
-        is_rounded = any(each.dtype in (torch.bfloat16, torch.float16) and each.ndim < 3 for each in tensors(found))
-        return reader(self._unrounded) if is_rounded and self._unrounded is not None else found
-
-
-def default_target(values: Any) -> Any:
-    """The one mask in the batch or, if there is none, the one measured number."""
-    if isinstance(values, Mapping):
-        named = {key: item for key, item in values.items() if str(key).lower() in MASK_KEYS}
-    else:
-        named = dict(list(enumerate(values))[1:]) if isinstance(values, list | tuple) else {}
-    named = {key: item for key, item in named.items() if isinstance(item, Tensor)}
-    masks = {key: item for key, item in named.items() if item.ndim > 2 and not _is_affine(item)} or named
-    if len(masks) != 1:
-        problem = f"several tensors that could be the mask, at {list(masks)}" if masks else "no mask"
-        raise ValueError(
-            f"The batch ({Batch(values).describe()}) has {problem}. Use (image, mask) or the keys 'image' and "
-            "'label', or pass target=lambda batch: batch[...] to CompassCallback."
+        is_rounded = any(each.dtype in (torch.bfloat16, torch.float16) for each in tensors(found))
+        if not is_rounded or self._unrounded is None:
+            return found
+        exact = reader(self._unrounded)
+        # A transfer hook may have changed a mask since, so the earlier one must round to it.
+        is_same = all(
+            old.ndim < 3 or (old.shape == new.shape and torch.equal(plain(old).to(new.dtype).cpu(), plain(new).cpu()))
+            for old, new in zip(tensors(exact), tensors(found), strict=False)
         )
-    return next(iter(masks.values()))
+        return exact if is_same else found
+
+    @cached_property
+    def target_path(self) -> Path:
+        """The one mask in the batch or, if there is none, the one measured number."""
+        found = {path: leaf for path, leaf in with_paths(self.values) if isinstance(leaf, Tensor)}
+        if isinstance(self.values, list | tuple) and not any(self._is_mask(path) for path in found):
+            named = [path for path in found if len(path) == 1 and path != self.image_path]
+        else:
+            named = [path for path in found if self._is_mask(path)]
+        masks = [path for path in named if path in self.maps] or [path for path in named if len(path) == 1]
+        if len(masks) > 1 and (image := self.image) is not None:  # a box or a coarser copy is not the mask
+            masks = [path for path in masks if found[path].shape[-2:] == image.shape[-2:]] or masks
+        if len(masks) != 1:
+            places = [path[0] if len(path) == 1 else path for path in masks]
+            problem = f"several tensors that could be the mask, at {places}" if masks else "no mask"
+            raise ValueError(
+                f"The batch ({self.describe()}) has {problem}. Use (image, mask) or the keys 'image' and "
+                "'label', or pass target=lambda batch: batch[...] to CompassCallback."
+            )
+        return masks[0]
+
+    def target(self, reader: Callable[[Any], Any] | None) -> Any:
+        return self.read(reader or (lambda values: at_path(values, self.target_path)))
+
+    def _is_mask(self, path: Path) -> bool:
+        holder = at_path(self.values, path[:-1])
+        if path[-1:] == ("data",) and isinstance(holder, Mapping) and isinstance(holder.get("type"), list):
+            return holder["type"][0] == "label"  # TorchIO says which of a subject's images are masks
+        return _is_named(path, MASK_KEYS)
 
 
-def file_names(image: Any) -> list[str] | None:
-    """The names that MONAI's LoadImage noted."""
-    names = getattr(image, "meta", {}).get("filename_or_obj")
-    return [str(name) for name in names] if isinstance(names, list | tuple) and len(names) == len(image) else None
+def _is_named(path: Path, keys: Sequence[str]) -> bool:
+    names = [str(key).lower() for key in path if isinstance(key, str)]
+    names = names[:-1] if len(names) > 1 and names[-1] == "data" else names
+    return bool(names) and names[-1] in keys
 
 
-def _is_affine(tensor: Tensor) -> bool:
-    return tensor.shape[1:] == (4, 4) and bool((plain(tensor)[:, 3].cpu() == torch.tensor([0, 0, 0, 1])).all())
+def _is_affine(path: Path, tensor: Tensor) -> bool:
+    if tensor.shape[1:] not in ((4, 4), (3, 3)) or not tensor.is_floating_point():
+        return False
+    if path and isinstance(path[-1], str):
+        return "affine" in path[-1] or "xyz" in path[-1]
+    return tensor.shape[1] == 4 and plain(tensor)[:, 3].tolist() == [[0, 0, 0, 1]] * len(tensor)
 
 
 def _rows(tree: Any, rows: slice, size: int, is_top: bool = False) -> Any:
-    if isinstance(tree, Tensor):
+    if isinstance(tree, Tensor | np.ndarray):
         return tree[rows] if tree.ndim and len(tree) == size else tree
     if isinstance(tree, Mapping):
         return {key: _rows(item, rows, size) for key, item in tree.items()}

@@ -1,117 +1,185 @@
-"""Reading true masks in the forms that people store them. What is ambiguous is refused."""
+"""Reading one true mask, in the forms that people store them. What is ambiguous is refused."""
 
-from functools import reduce
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass.inputs.mask_encoding import REMEDY, Clue, Form, erased
+from lightning_compass.inputs.mask_values import Levels, class_labels, structure_labels
 from lightning_compass.metrics.region import Region
 
-_REMEDY = "Pass target= to return masks in a plain form."
-_FULL_SCALES = (1, 255, 65535)
+
+@dataclass
+class TrueMask:
+    """One case, as a label for each value of its ``levels``, or as boolean ``planes`` for the classes."""
+
+    channels: int
+    clues: list[Clue] = field(default_factory=list)
+    levels: Levels | None = None
+    labels: np.ndarray | None = None
+    planes: np.ndarray | None = None
+    is_binary: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.levels.pixels.shape if self.levels else () if self.planes is None else self.planes.shape[1:]
+
+    def count(self, region: Region) -> int:
+        if self.levels is None:
+            return int(np.count_nonzero(self.mask(region)))
+        return int(self.levels.counts[self._chosen(region)].sum())
+
+    def mask(self, region: Region) -> np.ndarray:
+        if self.levels is not None:
+            return self.levels.where(self._chosen(region))
+        assert self.planes is not None
+        return self.planes[1] if self.channels == 1 else np.max(self.planes[list(region.channels(self.channels))], 0)
+
+    def _chosen(self, region: Region) -> np.ndarray:
+        assert self.labels is not None
+        if self.is_binary:
+            return self.labels == int(not region.is_softmax(self.channels) or region.channels(self.channels) != (0,))
+        if region.classes is None:
+            return self.labels > 0
+        return self.labels == region.classes[0] if len(region.classes) == 1 else np.isin(self.labels, region.classes)
 
 
-def read_mask(target: Tensor, region: Region, logits_shape: torch.Size) -> Tensor:
-    """The region's true pixels as ``(batch, *spatial)`` booleans. Ignored pixels are outside it."""
-    channels = logits_shape[1]
-    target = _channels_first(target, logits_shape)
-    if region.ignore_index is not None:
-        target = target.masked_fill(target.float() == region.ignore_index, 0)  # in uint8, -1 would wrap to 255
-    is_softmax = region.is_softmax(channels)
-    if target.shape[1] == 3 and (channels == 1 or is_softmax) and _is_grey(target, is_exact=channels > 2):
-        target = target[:, :1]
-    inside = list(region.channels(channels))
+def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
+    """A batch of masks as ``(cases, mask channels, *spatial)``, for a prediction with these channels and shape."""
+    target = target.detach().cpu()
+    masks = (target.float() if target.dtype in (torch.bfloat16, torch.float16) else target).numpy()
+    shape = tuple(shape)
+    if masks.ndim == len(shape) + 3 and masks.shape[2:] == (*shape, 1):  # TorchIO's 2D images have a third axis
+        masks = masks[..., 0]
+    if masks.ndim == len(shape) + 1:
+        return masks[:, None]
+    if masks.ndim != len(shape) + 2:
+        raise ValueError(f"A mask of shape {masks.shape} cannot match a prediction of {(channels, *shape)}. {REMEDY}")
+    return np.moveaxis(masks, -1, 1) if masks.shape[2:] != shape and masks.shape[1:-1] == shape else masks
 
-    if target.shape[1] == 1:
-        if channels == 1:
-            return _binary(target)[:, 0]
-        if not is_softmax:
+
+def reading_key(region: Region, channels: int) -> tuple[object, ...]:
+    """Regions with one key read a mask in the same way."""
+    return region.ignore_index, region.is_softmax(channels), _names_labels(region, channels)
+
+
+def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
+    """``mask`` is ``(mask channels, *spatial)``, and ``channels`` the network's."""
+    is_softmax, ignore_index = region.is_softmax(channels), region.ignore_index
+    found = TrueMask(channels)
+    if len(mask) > 1 and (channels == 1 or is_softmax or len(mask) != channels):
+        mask = _without_alpha(mask, channels, found.clues)
+        if len(mask) == 3 and _is_grey(mask, is_exact=channels > 2):
+            mask = mask[:1]
+
+    if len(mask) == 1:
+        if channels > 1 and not is_softmax and len(region.channels(channels)) > 1:
             raise ValueError(
-                f"The logits have {channels} independent channels but the mask has one, so it is unclear which label "
-                "each channel predicts. Pass target= to return one mask channel for each."
+                f"The network has {channels} independent channels but the mask has one, so it is unclear which label "
+                "each channel predicts. Name the mask's channel in the metric, or return one for each from target=."
             )
-        labels = _binary(target) if channels == 2 else _labels(target, channels)
-        return reduce(torch.logical_or, (labels[:, 0] == each for each in inside))
-    if target.shape[1] == channels or (channels, target.shape[1]) == (1, 2):
-        planes = _binary(target)
-        if is_softmax or channels == 1:
-            _check_one_hot(planes, may_be_unlabelled=region.ignore_index is not None)
-        return planes[:, 1] if channels == 1 else planes[:, inside].any(1)
-    raise ValueError(
-        f"The mask has {target.shape[1]} channels, which are not one grey image, and the logits have {channels}. "
-        + _REMEDY
-    )
+        found.levels = Levels.of(mask[0])
+        found.is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
+        if found.is_binary:
+            found.labels, clue = structure_labels(found.levels, ignore_index)
+        else:
+            found.labels, clue = class_labels(found.levels, channels if channels > 1 else np.inf, ignore_index)
+        found.clues += [clue] if clue else []
+        return found
+
+    if len(mask) != channels and (channels, len(mask)) != (1, 2):
+        cause = "in colour (RGB)" if len(mask) in (3, 4) else "neither labels nor one-hot"
+        raise ValueError(
+            f"The mask has {len(mask)} channels, which are not one grey image, and the network has {channels}: it is "
+            f"{cause}. Pass target= to turn it into labels."
+        )
+    planes, clues = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
+    found.planes = np.stack(planes)
+    found.clues += [clue for clue in clues if clue]
+    if is_softmax or channels == 1:
+        _check_one_hot(found.planes, mask, may_be_unlabelled=ignore_index is not None)
+        is_doubtful = any(clue.form is Form.FULL_OR_ALPHA for clue in found.clues)
+        found.clues += [] if is_doubtful or not found.planes.any() else [Clue(Form.ONE_HOT)]
+    return found
 
 
-def _channels_first(target: Tensor, logits_shape: torch.Size) -> Tensor:
-    if target.ndim == len(logits_shape) - 1:
-        return target[:, None]
-    if target.ndim != len(logits_shape):
-        raise ValueError(f"A mask of shape {tuple(target.shape)} cannot match logits {tuple(logits_shape)}. {_REMEDY}")
-    is_last = target.shape[2:] != logits_shape[2:] and target.shape[1:-1] == logits_shape[2:]
-    return target.movedim(-1, 1) if is_last else target
+def check_ignore_index(region: Region, channels: int) -> None:
+    if region.ignore_index is None:
+        return
+    if _names_labels(region, channels):
+        labels = region.classes or ()
+    else:
+        labels = region.channels(channels) if region.is_softmax(channels) else (1,)
+    if region.ignore_index in labels:
+        raise erased(region.ignore_index)
 
 
-def _is_grey(target: Tensor, is_exact: bool) -> bool:
+def _names_labels(region: Region, channels: int) -> bool:
+    """Whether the step returns one structure, which ``classes`` finds in a mask of several."""
+    return channels == 1 and region.classes is not None and region.classes[-1] > 1
+
+
+def _plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarray, Clue | None]:
+    if pixels.dtype == bool:
+        return pixels, None
+    levels = Levels.of(pixels)
+    labels, clue = structure_labels(levels, ignore_index)
+    return levels.where(labels == 1), None if clue and clue.form is Form.SPECK and clue.value > clue.full / 2 else clue
+
+
+def _without_alpha(mask: np.ndarray, channels: int, clues: list[Clue]) -> np.ndarray:
+    if len(mask) not in (2, 4):
+        return mask
+    colours, alpha = mask[:-1], mask[-1]
+    could_be_one_hot = len(mask) == max(channels, 2)
+    if alpha.flat[0] > 0 and (alpha == alpha.flat[0]).all():
+        if could_be_one_hot and not colours.any():
+            clues.append(Clue(Form.FULL_OR_ALPHA))
+            return mask
+    elif not (np.array_equal(alpha > 0, (colours > 0).any(0)) and (alpha.any() or not could_be_one_hot)):
+        if len(mask) == 4 and not could_be_one_hot:
+            raise ValueError(
+                "The mask has an alpha channel that is partly transparent, so the structure may be in it or in the "
+                "colours. Pass target= to return the channel that holds it."
+            )
+        return mask
+    clues.append(Clue(Form.ALPHA))
+    return colours
+
+
+def _is_grey(mask: np.ndarray, is_exact: bool) -> bool:
     """Whether three channels are one image. JPEG leaves them slightly apart, which labels cannot afford."""
-    values = target.float()
-    return bool((values.amax(1) - values.amin(1)).max() <= (0 if is_exact else 0.15 * values.max()))
+    values = mask.astype(np.float32)
+    return bool(np.ptp(values, axis=0).max() <= (0 if is_exact else 0.15 * values.max()))
 
 
-def _binary(target: Tensor) -> Tensor:
-    """Cut each case at half of its full scale, which puts grey edges and JPEG noise on the right side."""
-    if target.dtype == torch.bool:
-        return target
-    rows = target.flatten(1).float()
-    lows, peaks = rows.amin(1).tolist(), rows.amax(1).tolist()
-    scales = [next((scale for scale in _FULL_SCALES if peak <= 1.5 * scale), _FULL_SCALES[-1]) for peak in peaks]
-    # A faint case is an empty mask with noise only if another case shows that the masks are this bright.
-    proven = {scale for scale, peak in zip(scales, peaks, strict=True) if peak > scale / 2} | {1}
-    is_divided_twice = abs(max(peaks) * 255 - 1) < 1e-2  # a 0/1 file, read as if it were 0/255
-    for low, peak, scale in zip(lows, peaks, scales, strict=True):
-        if low < -0.5:
-            raise ValueError(f"The mask holds the value {low:g}. If it marks unlabelled pixels, set ignore_index.")
-        if scale not in proven or is_divided_twice:
-            raise ValueError(
-                f"The mask's values reach {max(peaks) if is_divided_twice else peak:g}, which is neither 0/1 nor "
-                "0/255, but the network predicts one structure. If that value marks unlabelled pixels, set "
-                f"ignore_index. {_REMEDY}"
-            )
-    full = rows.new_tensor(scales)[:, None]
-    if max(scales) > 1:
-        _refuse_three_labels(rows, full)
-    return (rows > full / 2).view(target.shape)
-
-
-def _refuse_three_labels(rows: Tensor, full: Tensor) -> None:
-    """Edges and noise take many grey values on few pixels. One value (0/1/255, 0/128/255) is a third label."""
-    is_grey = (rows > 0) & (rows < full)
-    darkest, lightest = rows.masked_fill(~is_grey, torch.inf).amin(1), (rows * is_grey).amax(1)
-    bright = (rows == full).sum(1)
-    is_label = (darkest == lightest) & (full[:, 0] > 1) & ((lightest < 16) | (is_grey.sum(1) > bright))
-    if is_label.any():
-        raise ValueError(
-            f"The mask holds the label {float(lightest[is_label][0]):g} besides 0 and {float(full.max()):g}, so it is "
-            f"unclear which is the structure. If one marks unlabelled pixels, set ignore_index. {_REMEDY}"
-        )
-
-
-def _labels(target: Tensor, channels: int) -> Tensor:
-    labels = target.float()
-    is_stray = (labels < 0) | (labels >= channels) | (labels != labels.round())
-    if is_stray.any():
-        raise ValueError(
-            f"The mask holds the value {float(labels[is_stray][0]):g}, but the classes are 0 to {channels - 1}. "
-            f"If it marks unlabelled pixels, set ignore_index; resize label maps by nearest neighbour. {_REMEDY}"
-        )
-    return labels
-
-
-def _check_one_hot(planes: Tensor, may_be_unlabelled: bool) -> None:
-    claims = planes.sum(1, dtype=torch.int16)
+def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bool) -> None:
+    claims = planes.sum(0, dtype=np.int16)
+    is_free = claims == 0
     # Interpolation leaves a few pixels unclaimed where classes meet; a missing background leaves most of them.
-    if (claims > 1).any() or (not may_be_unlabelled and (claims == 0).float().mean() > 0.05):
+    has_gaps = not may_be_unlabelled and is_free.mean() > 0.05 and not (stored.max() <= 1 and _is_padded(planes))
+    if has_gaps or (claims > 1).any():
+        colour = "If it is in colour (RGB), pass target= to turn the colours into labels. " if len(planes) == 3 else ""
         raise ValueError(
-            "The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. "
-            "For a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set ignore_index."
+            f"The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. "
+            f"{colour}For a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set "
+            "ignore_index."
         )
+
+
+def _is_padded(planes: np.ndarray) -> bool:
+    """Padding frames a picture, in which the background lies between it and the structures."""
+    from scipy import ndimage
+
+    is_claimed = planes.max(0)
+    if not is_claimed.any():
+        return True
+    box = is_claimed[ndimage.find_objects(is_claimed.view(np.uint8))[0]]
+    spans_the_image = any(a == b > 1 for a, b in zip(box.shape, is_claimed.shape, strict=True))
+    if not (is_claimed.mean() > 0.5 or box.mean() > 0.95 or spans_the_image) or not planes[0].any():
+        return False
+    rim = ndimage.binary_dilation(~is_claimed) & is_claimed
+    return bool(2 * np.count_nonzero(rim & planes[0]) > np.count_nonzero(rim))

@@ -1,77 +1,164 @@
-"""Millimetres per pixel, from an affine or a batch key."""
+"""Millimetres per pixel, from what the user or the files state."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass._warnings import warn
+from lightning_compass.inputs.affines import NoSpacing, affine_spacing, lengths
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
 
 _DEFAULT_KEY = "spacing"
+IMAGE_AFFINE = "the image's affine"
+_STATE_IT = "Give the metric spacing='<batch key>', spacing=(mm, mm, ...) or a function of the batch"
 
 
-def logits_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int]) -> Tensor:
-    """The spacing of each case's logits as ``(batch, dims)``; ones if the metric needs none."""
-    cases, dims = len(batch), len(shape)
+@dataclass
+class PixelSpacing:
+    """``values`` is ``(cases, axes)``; ``source`` says where they came from."""
+
+    values: Tensor
+    source: str = ""
+
+
+def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], prediction: Any = None) -> PixelSpacing:
+    """The spacing of a prediction of this ``shape``; ones if the metric needs none."""
+    cases, axes = len(batch), metric.spatial_dims or len(shape)
+    stated = metric.spacing
     if not metric.is_physical:
-        return torch.ones(cases, dims, dtype=torch.float64)
-    if isinstance(metric.spacing, str | int):
-        return _from_field(batch.field(metric.spacing, "the spacing"), cases, dims)
-    if metric.spacing is not None:
-        return _checked(torch.tensor(metric.spacing, dtype=torch.float64).view(1, -1).expand(cases, -1), cases, dims)
+        return PixelSpacing(torch.ones(cases, axes, dtype=torch.float64))
+    if callable(stated):
+        return PixelSpacing(_from_field(batch.read(stated), cases, shape, axes), "the spacing= function")
+    if isinstance(stated, str | int):
+        return PixelSpacing(_from_field(_named_field(batch, stated), cases, shape, axes), f"batch[{stated!r}]")
+    if stated is not None:
+        fixed = torch.tensor(stated, dtype=torch.float64).view(1, -1).expand(cases, -1)
+        return PixelSpacing(_checked(fixed, cases, shape, axes), "the metric's spacing=")
 
     image = batch.main_tensor
-    from_affine = affine_spacing(image, dims)
-    from_key = _from_field(batch.field(_DEFAULT_KEY, "the spacing"), cases, dims) if batch.has(_DEFAULT_KEY) else None
-    spacing = from_key if from_affine is None else from_affine
-    if spacing is None:
+    if _without_flat_axes(image.shape[2:]) == _without_flat_axes(shape) or image.shape[-len(shape) :] == tuple(shape):
+        return _image_spacing(metric, batch, shape, axes)
+    if _has_followed_its_grid(prediction, image) and (own := stated_spacing(prediction, shape, axes)) is not None:
+        return PixelSpacing(own.expand(cases, -1), "the prediction's affine")
+    raise ValueError(
+        f"The image is {tuple(image.shape[-len(shape) :])} and the prediction {tuple(shape)}, so the image's spacing "
+        "may not be the prediction's. Predict at the image's size, resample with MONAI's transforms (which keep the "
+        "affine true), or give the metric the prediction's spacing=."
+    )
+
+
+def stated_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor | None:
+    try:
+        spacing = affine_spacing(holder, shape, axes)
+    except NoSpacing:
+        return None
+    return _checked(spacing, len(spacing), shape, axes)
+
+
+def check_mask_spacing(mask: Tensor | None, image: PixelSpacing) -> None:
+    """For a mask on the image's grid."""
+    if mask is None or image.source != IMAGE_AFFINE:
+        return
+    differs = ~torch.isclose(mask, image.values, rtol=1e-2).all(1)
+    if not differs.any():
+        return
+    remedy = "Repair the files, or give the metric spacing='<batch key>' with the key of the one to trust."
+    if torch.allclose(mask[differs], torch.ones_like(mask[differs])):
+        warn(f"Some masks have a 1 mm spacing that their images do not, so the images' spacing is used. {remedy}")
+    else:
         raise ValueError(
-            f"The unit {metric.unit} needs a pixel spacing, but the image has no affine (an identity that no file "
-            f"supplied does not count) and the batch ({batch.describe()}) has no 'spacing'. Give the metric "
-            "spacing='<batch key>' or spacing=(mm, mm, ...), or measure in pixels."
+            f"The image's affine gives the spacing {image.values[differs][0].tolist()}, and the mask's "
+            f"{mask[differs][0].tolist()}, though they have one shape. {remedy}"
         )
+
+
+def _image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], axes: int) -> PixelSpacing:
+    cases, from_key = len(batch), None
+    if batch.has(_DEFAULT_KEY):
+        from_key = _from_field(batch.field(_DEFAULT_KEY, "the spacing"), cases, shape, axes)
+    try:
+        spacing = _checked(affine_spacing(batch.holder_of(batch.main_tensor), shape, axes), cases, shape, axes)
+    except NoSpacing as reason:
+        if from_key is not None:
+            return PixelSpacing(from_key, f"batch[{_DEFAULT_KEY!r}]")
+        thickness = ", with the slice thickness as its third number" if axes > len(shape) else ""
+        raise ValueError(
+            f"The unit {metric.unit} needs a pixel spacing, but the image {reason}, and the batch "
+            f"({batch.describe()}) has no 'spacing'. {_STATE_IT}{thickness}; or measure in pixels."
+        ) from None
     if from_key is not None and not torch.allclose(from_key, spacing, rtol=1e-3):
         raise ValueError(
             f"The image's affine gives the spacing {spacing[0].tolist()}, and batch['spacing'] {from_key[0].tolist()}. "
             "Give the metric spacing='spacing' to trust the key, or drop the key to trust the affine."
         )
-    if tuple(image.shape[-dims:]) != tuple(shape):
-        raise ValueError(
-            f"The image is {tuple(image.shape[-dims:])} and the logits {tuple(shape)}, so the image's spacing may not "
-            "be theirs. Return logits of the image's size from forward=, or give the metric the logits' spacing=."
-        )
-    return spacing
+    return PixelSpacing(spacing, IMAGE_AFFINE)
 
 
-def affine_spacing(tensor: Tensor, dims: int) -> Tensor | None:
-    """The spacing of a ``MetaTensor`` that really has one. Its ``pixdim`` is not read: resampling leaves it stale."""
-    meta = getattr(tensor, "meta", {})
-    if "affine" not in meta:
-        return None
-    affine = torch.as_tensor(meta["affine"]).cpu().double()
-    affine = affine.expand(len(tensor), *affine.shape[-2:])
-    # MONAI gives a PNG, or a bare array, an identity affine, which transforms then scale.
-    is_made_up = "filename_or_obj" in meta or bool((affine == torch.eye(affine.shape[-1])).all())
-    if (is_made_up and "original_affine" not in meta) or affine.shape[-1] <= dims:
-        return None
-    # The diagonal of R is the length of each axis, less any shear, so its product is the pixel's true size.
-    spacing = torch.linalg.qr(affine[:, :-1, :dims], mode="r").R.diagonal(dim1=1, dim2=2).abs()
-    return _checked(spacing, len(tensor), dims)
+def _has_followed_its_grid(prediction: Any, image: Any) -> bool:
+    """MONAI's transforms update the affine. After ``interpolate`` it is still the image's."""
+    if not hasattr(prediction, "applied_operations") or not hasattr(image, "applied_operations"):
+        return False
+    size = prediction.affine.shape[-1]
+    ours, theirs = (each.affine.cpu().double().reshape(-1, *each.affine.shape[-2:]) for each in (prediction, image))
+    if size != theirs.shape[-1] or not torch.allclose(ours[0], theirs[0]):
+        return True
+    return _history_length(prediction) != _history_length(image)
 
 
-def _from_field(field: Any, cases: int, dims: int) -> Tensor:
+def _history_length(tensor: Any) -> int:
+    history = tensor.applied_operations
+    return len(history[0]) if history and isinstance(history[0], list) else sum(isinstance(e, dict) for e in history)
+
+
+def _without_flat_axes(shape: Sequence[int]) -> list[int]:
+    return [size for size in shape if size > 1]
+
+
+def _named_field(batch: Batch, key: str | int) -> Any:
+    if isinstance(key, int):
+        field = batch.field(key, "the spacing") if batch.has(key) else None
+        is_target = batch.has(key) and len(batch.values) == 2 and key in (1, -1) and getattr(field, "ndim", 0) == 1
+        if field is None or (isinstance(field, Tensor) and field.ndim > 2 and not _are_affines(field)) or is_target:
+            raise ValueError(
+                f"spacing={key} is a whole number, so it is read as an index, but batch[{key}] holds no spacing. For "
+                f"{key} mm on every axis write spacing={key}.0; for a field, spacing=lambda batch: batch[...]."
+            )
+    return batch.field(key, "the spacing")
+
+
+def _are_affines(field: Any) -> bool:
+    return isinstance(field, Tensor | np.ndarray) and field.ndim == 3 and field.shape[1:] in ((3, 3), (4, 4))
+
+
+def _from_field(field: Any, cases: int, shape: Sequence[int], axes: int) -> Tensor:
+    if isinstance(field, Mapping) or (isinstance(field, Tensor) and field.ndim > 2 and not _are_affines(field)):
+        try:
+            return _checked(affine_spacing(field, shape, axes), cases, shape, axes)
+        except (NoSpacing, KeyError) as reason:
+            raise ValueError(f"spacing= names an image that {reason}. {_STATE_IT}.") from None
     if isinstance(field, list | tuple) and all(isinstance(axis, Tensor) for axis in field):
         field = torch.stack(list(field), dim=1)  # the default collate turns a tuple a case into a tensor an axis
-    spacing = torch.as_tensor(field, dtype=torch.float64, device="cpu").as_subclass(Tensor)
-    return _checked(spacing[:, None] if spacing.ndim == 1 else spacing, cases, dims)
+    elif isinstance(field, int | float | tuple):
+        field = [field] * cases
+    spacing = plain(field).cpu().double() if isinstance(field, Tensor) else torch.tensor(np.array(field, dtype=float))
+    if _are_affines(spacing):
+        spacing = torch.tensor(np.stack([lengths(affine[:-1, :-1][:, :axes].numpy()) for affine in spacing]))
+    return _checked(spacing[:, None] if spacing.ndim == 1 else spacing, cases, shape, axes)
 
 
-def _checked(spacing: Tensor, cases: int, dims: int) -> Tensor:
-    if spacing.shape not in ((cases, dims), (cases, 1)) or not (spacing.isfinite() & (spacing > 0)).all():
+def _checked(spacing: Tensor, cases: int, shape: Sequence[int], axes: int) -> Tensor:
+    shapes = [(cases, axes)] if axes > len(shape) else [(cases, axes), (cases, 1)]
+    if spacing.shape not in shapes or not (spacing.isfinite() & (spacing > 0)).all():
+        other = "the last being the slice thickness" if axes > len(shape) else "or one for all axes"
+        shown = spacing[:2].tolist() if spacing.ndim == 2 else f"of shape {tuple(spacing.shape)}"
         raise ValueError(
-            f"The spacing must be {dims} positive numbers a case (or one for all axes), but for {cases} case(s) it is "
-            f"{spacing.tolist()}. Correct it in the data set."
+            f"The spacing must be {axes} positive numbers a case ({other}), but for {cases} case(s) it is {shown}. "
+            "Correct it in the data set, or in spacing=."
         )
-    return spacing.expand(cases, dims)
+    return spacing.expand(cases, axes)

@@ -1,59 +1,153 @@
 """The true value of each metric, from masks or from measured numbers."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.inputs.batches import Batch, default_target
-from lightning_compass.inputs.masks import read_mask
-from lightning_compass.inputs.spacing import affine_spacing
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.mask_encoding import Clue, Form, check_structure_survives, empty_clues
+from lightning_compass.inputs.masks import TrueMask, check_ignore_index, on_host, read_mask, reading_key
+from lightning_compass.inputs.spacing import PixelSpacing, check_mask_spacing, stated_spacing
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.region import Region
+from lightning_compass.metrics.size import Size
+
+_DOUBTFUL = (Form.SPECK, Form.FULL_OR_ALPHA)
 
 
-def read_truths(
-    batch: Batch,
-    target: Callable[[Any], Any] | None,
-    metrics: Mapping[str, MaskMetric],
-    logits_shape: torch.Size,
-    spacings: Mapping[str, Tensor],
-) -> dict[str, Tensor]:
-    found = batch.read(target or default_target)
-    if isinstance(found, Mapping):
-        if missing := [name for name in metrics if name not in found]:
+@dataclass
+class Truth:
+    """One metric's true values, a row each.
+
+    A mask may turn out to be empty once the whole data set has been seen. ``if_empty`` is the value then.
+    """
+
+    value: Tensor
+    if_empty: Tensor
+    clues: list[tuple[Clue, ...]]
+    is_measured: Tensor
+
+    @property
+    def may_be_empty(self) -> bool:
+        return any(clue.form in _DOUBTFUL for clues in self.clues for clue in clues)
+
+    def turns_out_empty(self, is_whole_set: bool = False) -> Tensor:
+        """Raises if the masks contradict each other."""
+        seen = {clue for clues in set(self.clues) for clue in clues}
+        if is_whole_set:
+            check_structure_survives(seen)
+        empty = empty_clues(seen)
+        verdicts = {clues: _is_emptied(clues, empty) for clues in set(self.clues)}
+        return torch.tensor([verdicts[clues] for clues in self.clues], dtype=torch.bool)
+
+
+class TruthReader:
+    """Reads the truths of rows that share one grid. Each mask is moved and read once, whatever the metrics."""
+
+    def __init__(self, batch: Batch, target: Callable[[Any], Any] | None, channels: int, shape: Sequence[int]) -> None:
+        self._batch, self._channels, self._shape = batch, channels, tuple(shape)
+        self._found = batch.target(target)
+        self._masks: dict[Any, list[TrueMask]] = {}
+        self._spacings: dict[Any, Tensor | None] = {}
+
+    def truths(
+        self, metrics: Mapping[str, MaskMetric], spacings: Mapping[str, PixelSpacing], rows: slice
+    ) -> dict[str, Truth]:
+        found = _unwrapped(self._found)
+        if not isinstance(found, Mapping):
+            self._check_one_serves_all(found, metrics)
+        elif missing := [name for name in metrics if name not in found]:
             raise ValueError(f"target= returned a mapping with nothing for {missing}. Key it by the metrics' names.")
-    elif len(metrics) > 1 and torch.as_tensor(found).ndim < 3:
-        raise ValueError(
-            "One number a case cannot serve several metrics. Return a mapping of their names from target=."
-        )
-    return {
-        name: _truth(found[name] if isinstance(found, Mapping) else found, metric, logits_shape, spacings[name])
-        for name, metric in metrics.items()
-    }
+        targets = {name: _unwrapped(found[name]) if isinstance(found, Mapping) else found for name in metrics}
+        return {name: self._truth(targets[name], metric, spacings[name], rows) for name, metric in metrics.items()}
+
+    def _check_one_serves_all(self, target: Any, metrics: Mapping[str, MaskMetric]) -> None:
+        target, channels = torch.as_tensor(target), self._channels
+        if target.ndim < 3 and len(metrics) > 1:
+            raise ValueError(
+                "One number a case cannot serve several metrics. Return a mapping of their names from target=."
+            )
+        regions = [region for metric in metrics.values() for region in metric.regions]
+        named = {region.classes for region in regions if channels > 1 and not region.is_softmax(channels)}
+        if len(named) > 1 and (target.ndim == len(self._shape) + 1 or target.shape[1:] == (1, *self._shape)):
+            raise ValueError(
+                "The metrics name several independent channels but the mask has one, so it is unclear which label "
+                "each channel predicts. Pass target= to return a mask channel for each, or a mapping by metric."
+            )
+
+    def _truth(self, target: Any, metric: MaskMetric, spacing: PixelSpacing, rows: slice) -> Truth:
+        values = plain(target) if isinstance(target, Tensor) else torch.as_tensor(np.asarray(target))
+        cases = len(self._batch)
+        if values.shape[:1] != (cases,) or (values.ndim == 2 and values.shape[1] != 1):
+            raise ValueError(
+                f"The target has shape {tuple(values.shape)}, but the batch holds {cases} case(s). Pass target= to "
+                "return one mask, or one measured number, for each case."
+            )
+        if values.ndim < 3:
+            numbers = values.flatten()[rows].cpu().double()
+            if not numbers.isfinite().all():
+                raise ValueError("The measured values hold NaN or infinities. Repair those cases, or leave them out.")
+            return Truth(numbers, numbers, [()] * len(numbers), torch.ones(len(numbers), dtype=torch.bool))
+
+        masks = [self._read(id(target), values[rows], region) for region in metric.regions]
+        shape = masks[0][0].shape
+        steps = self._spacing_of(target, shape, metric, spacing, rows)
+        clues = [tuple(mask.clues) for mask in masks[0]]
+        if isinstance(metric, Size):
+            counts = torch.tensor([mask.count(metric.regions[0]) for mask in masks[0]], dtype=torch.float64)
+            value, if_empty = counts * metric.pixel_size(steps), torch.zeros_like(counts)
+        else:
+            stacks = [
+                torch.from_numpy(np.stack([mask.mask(region) for mask in of_region]))
+                for region, of_region in zip(metric.regions, masks, strict=True)
+            ]
+            value = if_empty = metric.measure(stacks, steps)
+            if any(clue.form in _DOUBTFUL for each in clues for clue in each):
+                if_empty = metric.measure([torch.zeros_like(each) for each in stacks], steps)
+        if metric.regions[0].classes == (0,) and metric.regions[0].is_softmax(self._channels):
+            if_empty = metric.measure([torch.ones((len(steps), *shape), dtype=torch.bool)] * len(masks), steps)
+        return Truth(value, if_empty, clues, torch.zeros(len(value), dtype=torch.bool))
+
+    def _read(self, target: int, values: Tensor, region: Region) -> list[TrueMask]:
+        check_ignore_index(region, self._channels)
+        key = target, reading_key(region, self._channels)
+        if key not in self._masks:
+            masks = on_host(values, self._channels, self._shape)
+            self._masks[key] = [read_mask(mask, region, self._channels) for mask in masks]
+        return self._masks[key]
+
+    def _spacing_of(
+        self, target: Any, shape: tuple[int, ...], metric: MaskMetric, spacing: PixelSpacing, rows: slice
+    ) -> Tensor:
+        own, key = None, (id(target), spacing.values.shape[1])
+        if metric.is_physical:
+            if key not in self._spacings:
+                self._spacings[key] = stated_spacing(self._batch.holder_of(target), shape, key[1])
+            own = self._spacings[key]
+        own = None if own is None else own[rows]
+        if shape == self._shape:
+            check_mask_spacing(own, spacing)
+            return spacing.values
+        if own is None:
+            raise ValueError(
+                f"The mask is {shape} and the prediction {self._shape}, so their pixels are not comparable. Give "
+                "calibration masks on the grid that the step returns, or use a physical unit and give both their own "
+                "affine."
+            )
+        return own
 
 
-def _truth(target: Any, metric: MaskMetric, logits_shape: torch.Size, spacing: Tensor) -> Tensor:
-    target = target if isinstance(target, Tensor) else torch.as_tensor(target, dtype=torch.float64)
-    values, cases = plain(target), logits_shape[0]
-    if values.shape[:1] != (cases,) or (values.ndim == 2 and values.shape[1] != 1):
-        raise ValueError(
-            f"The target has shape {tuple(values.shape)}, but the logits hold {cases} case(s). Pass target= to return "
-            "one mask, or one measured number, for each case."
-        )
-    if values.is_floating_point() and not torch.stack(values.aminmax()).isfinite().all():
-        raise ValueError("The masks hold NaN or infinite values. Repair those cases, or leave them out of the loader.")
-    if values.ndim < 3:
-        return values.flatten().cpu().double()
+def _unwrapped(target: Any) -> Any:
+    return target["data"] if isinstance(target, Mapping) and {"data", "affine"} <= target.keys() else target
 
-    masks = [read_mask(values, region, logits_shape) for region in metric.regions]
-    own_spacing = affine_spacing(target, len(logits_shape) - 2) if metric.is_physical else None
-    if masks[0].shape[1:] == logits_shape[2:]:
-        return metric.measure(masks, spacing)
-    if own_spacing is None:
-        raise ValueError(
-            f"The mask is {tuple(masks[0].shape[1:])} and the logits {tuple(logits_shape[2:])}, so their pixels are "
-            "not comparable. Bring them to one size, or use a physical unit and give the mask its own affine."
-        )
-    return metric.measure(masks, own_spacing)
+
+def _is_emptied(clues: tuple[Clue, ...], empty: set[Clue]) -> bool:
+    """One faint channel among several does not empty the others."""
+    found = [clue for clue in clues if clue in empty]
+    others = [clue for clue in clues if clue not in empty and clue.form is not Form.ALPHA]
+    return any(clue.form is Form.FULL_OR_ALPHA for clue in found) or (bool(found) and not others)

@@ -1,18 +1,23 @@
 """What every metric provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from typing_extensions import Self
 
+from lightning_compass.conformal.shift import as_label
 from lightning_compass.metrics.region import Region
 
-Spacing = str | int | float | Sequence[float] | None
-"""A batch key (an index, for tuple batches), millimetres for all cases, or ``None`` to read the image's affine."""
+Spacing = str | int | float | Sequence[float] | Callable[[Any], Any] | None
+"""A batch key (an index, for tuple batches), millimetres for all cases, a function of the batch, or ``None`` to read
+the image's affine."""
+Where = Mapping[Any, Any] | None
+"""Batch keys, each with the value, or the list of values, that a row must have."""
 
 
 class MaskMetric(ABC):
@@ -25,6 +30,7 @@ class MaskMetric(ABC):
     spacing: Spacing = None
     is_physical: bool = False
     limits: tuple[float, float]
+    where: Mapping[Any, list[str]] = {}
 
     @abstractmethod
     def measure(self, masks: Sequence[Tensor], spacing: Tensor) -> Tensor:
@@ -51,7 +57,15 @@ class MaskMetric(ABC):
 
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the number would."""
-        return {"kind": self.name, "unit": self.unit, "regions": [asdict(region) for region in self.regions]}
+        identity = {"kind": self.name, "unit": self.unit, "regions": [vars(region) for region in self.regions]}
+        return identity | ({"where": {str(key): each for key, each in self.where.items()}} if self.where else {})
+
+    def with_regions(self, regions: Sequence[Region]) -> Self:
+        if tuple(regions) == self.regions:
+            return self
+        changed = copy(self)
+        changed.regions = tuple(regions)
+        return changed
 
     def masks(self, logits: Tensor) -> list[Tensor]:
         return [region.margin(logits) > 0 for region in self.regions]
@@ -60,9 +74,20 @@ class MaskMetric(ABC):
         return self.measure(self.masks(logits), spacing)
 
 
+def checked_where(where: Where) -> dict[Any, list[str]]:
+    if where is not None and not (isinstance(where, Mapping) and where):
+        raise TypeError(f"where must map batch keys to values, such as {{'phase': 'ed'}}, not {where!r}.")
+    listed = {key: each if isinstance(each, list | tuple | set) else [each] for key, each in (where or {}).items()}
+    return {key: sorted(map(as_label, values)) for key, values in listed.items()}
+
+
 def count_pixels(mask: Tensor) -> Tensor:
-    """Count in integers, and go to float64 on the CPU: half precision cannot count, and some devices lack float64."""
-    rows = mask.flatten(1)
-    if rows.is_cpu:  # several times quicker than summing booleans
-        return torch.tensor([np.count_nonzero(row) for row in rows.numpy()], dtype=torch.float64)
-    return rows.sum(1).cpu().double()
+    """Go to float64 on the CPU only: some devices lack it."""
+    return count_on_device(mask).cpu().double()
+
+
+def count_on_device(mask: Tensor) -> Tensor:
+    """Count in integers, since half precision cannot count."""
+    if mask.is_cpu:  # several times quicker than summing booleans
+        return torch.tensor([np.count_nonzero(row) for row in mask.numpy()], dtype=torch.int64)
+    return mask.flatten(1).sum(1)

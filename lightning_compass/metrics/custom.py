@@ -8,8 +8,10 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.metrics.base import MaskMetric, Spacing
+from lightning_compass.metrics.base import MaskMetric, Spacing, Where, checked_where
 from lightning_compass.metrics.region import Activation, Classes, Region
+
+_LARGEST_TEST = 4096
 
 
 class CustomMetric(MaskMetric):
@@ -22,9 +24,10 @@ class CustomMetric(MaskMetric):
         unit: The unit of the number.
         limits: The least and greatest value that it can have.
         spacing: Also pass ``function`` the millimetres per pixel along each axis. ``True`` reads them from the
-            image's affine or the batch key ``"spacing"``; or give another key, or a tuple for all cases.
+            image's affine or the batch key ``"spacing"``; or give another key, a tuple for all cases, or a function.
         activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for multi-label.
         ignore_index: The mask value of unlabelled pixels. They count as outside the structure.
+        where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``.
 
     >>> def height(mask):
     ...     return mask.any(dim=1).sum()
@@ -42,6 +45,7 @@ class CustomMetric(MaskMetric):
         spacing: bool | Spacing = False,
         activation: Activation = "softmax",
         ignore_index: int | None = None,
+        where: Where = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"CustomMetric takes a function of the mask, not {function!r}.")
@@ -54,6 +58,7 @@ class CustomMetric(MaskMetric):
         self.limits = (float(limits[0]), float(limits[1]))
         self.is_physical = spacing is not False and spacing is not None
         self.spacing = None if isinstance(spacing, bool) else spacing
+        self.where = checked_where(where)
         self.regions = (Region.of(classes, activation, ignore_index),)
 
     @override
@@ -72,6 +77,19 @@ class CustomMetric(MaskMetric):
         # A function is known by what it does: names repeat, and bytecode changes with the Python version.
         behaviour = [self._of_test_mask(dims) for dims in (2, 3)]
         return super().identity() | {"kind": "custom", "limits": repr(self.limits), "behaviour": behaviour}
+
+    def on_test_masks(self, dims: int) -> list[float]:
+        """Its values for a blob and a speck, at sizes a tenth apart, which shows a changed size limit. NaN if it
+        refuses one."""
+        side = round(_LARGEST_TEST ** (1 / dims))
+        order, found = torch.arange(side**dims).view((side,) * dims), []
+        for size in sorted({round(1.1**power) for power in range(int(math.log(_LARGEST_TEST - 300, 1.1)))}):
+            mask = (order < size) | (order == side**dims - 1)
+            try:
+                found.append(self._of_case(mask, torch.ones(dims, dtype=torch.float64)))
+            except Exception:  # the function may serve one shape only
+                found.append(math.nan)
+        return found
 
     def _of_case(self, mask: Tensor, spacing: Tensor) -> float:
         return float(self.function(mask, spacing) if self.is_physical else self.function(mask))

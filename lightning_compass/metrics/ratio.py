@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.metrics.base import MaskMetric, count_pixels
+from lightning_compass.metrics.base import MaskMetric, Where, checked_where, count_pixels
 from lightning_compass.metrics.region import Activation, Classes, Region
 
 
@@ -18,6 +18,7 @@ class Ratio(MaskMetric):
         denominator: The same. Under a softmax, a disc that includes its cup lists both classes.
         activation: ``"softmax"``, or ``"sigmoid"`` for multi-label.
         ignore_index: The mask value of unlabelled pixels. They count as outside both regions.
+        where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``.
 
     >>> Ratio(numerator=2, denominator=(1, 2)).limits
     (0.0, 1.0)
@@ -33,7 +34,9 @@ class Ratio(MaskMetric):
         *,
         activation: Activation = "softmax",
         ignore_index: int | None = None,
+        where: Where = None,
     ) -> None:
+        self.where = checked_where(where)
         top, bottom = self.regions = tuple(
             Region.of(each, activation, ignore_index) for each in (numerator, denominator)
         )

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import groupby
 from numbers import Integral
 from typing import Literal
 
@@ -54,28 +55,34 @@ class Region:
     def margin(self, logits: Tensor) -> Tensor:
         """Positive exactly on the region's pixels. Adding ``b`` to the region's channels adds ``b`` to it."""
         inside = self.channels(logits.shape[1])
-        best = reduce(torch.maximum, (logits[:, channel] for channel in inside))
+        best = _best(logits, inside)
         if not self.is_softmax(logits.shape[1]):
             return best
         outside = [channel for channel in range(logits.shape[1]) if channel not in inside]
-        margin = best - reduce(torch.maximum, (logits[:, channel] for channel in outside))
-        if inside[0] < outside[-1]:
-            # argmax gives a tie to the lower channel, and ties are common in half precision.
-            tied = margin == 0
-            winners = logits.movedim(1, -1)[tied].argmax(-1)
-            won = torch.isin(winners, winners.new_tensor(inside))
-            margin[tied] = won.to(margin.dtype) * torch.finfo(margin.dtype).tiny
-        return margin
+        margin = best - _best(logits, outside)
+        if inside[0] > outside[-1] or (margin.is_cpu and margin.all()):
+            return margin
+        # argmax gives a tie to the lower channel, and ties are common in half precision.
+        wins = torch.tensor([each in inside for each in range(logits.shape[1])], device=logits.device)
+        return margin.masked_fill((margin == 0) & wins[logits.max(1).indices], torch.finfo(margin.dtype).tiny)
 
     def soft_mask(self, logits: Tensor) -> Tensor:
         """The region's probability, which serves the Jacobian only."""
         if self.is_softmax(logits.shape[1]):
-            return logits.softmax(1)[:, list(self.channels(logits.shape[1]))].sum(1)
+            chances = logits.softmax(1)
+            return reduce(torch.add, (chances[:, each] for each in self.channels(logits.shape[1])))
         return self.margin(logits).sigmoid()
 
     def shifted(self, logits: Tensor, steps: Tensor) -> Tensor:
         """Add each case's step to the region's own channels: a softmax ignores a shift of all of them."""
-        direction = logits.new_zeros(logits.shape[1])
-        direction[list(self.channels(logits.shape[1]))] = 1
+        inside = self.channels(logits.shape[1])
+        direction = logits.new_tensor([float(each in inside) for each in range(logits.shape[1])])
         shift = steps.to(logits.dtype).to(logits.device)[:, None] * direction
         return logits + shift.view(*shift.shape, *[1] * (logits.ndim - 2))
+
+
+def _best(logits: Tensor, channels: Sequence[int]) -> Tensor:
+    if len(channels) <= 4:
+        return reduce(torch.maximum, (logits[:, channel] for channel in channels))
+    runs = [[channel for _, channel in run] for _, run in groupby(enumerate(channels), lambda each: each[1] - each[0])]
+    return reduce(torch.maximum, (logits[:, run[0] : run[-1] + 1].amax(1) for run in runs))

@@ -1,14 +1,15 @@
 """Area and volume."""
 
 import math
-from collections.abc import Sequence
-from typing import ClassVar
+from collections.abc import Mapping, Sequence
+from copy import copy
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
-from typing_extensions import override
+from typing_extensions import Self, override
 
-from lightning_compass.metrics.base import MaskMetric, Spacing, count_pixels
+from lightning_compass.metrics.base import MaskMetric, Spacing, Where, checked_where, count_pixels
 from lightning_compass.metrics.region import Activation, Classes, Region
 from lightning_compass.metrics.selection import order_statistics
 
@@ -27,15 +28,17 @@ class Size(MaskMetric):
         spacing: Spacing = None,
         activation: Activation = "softmax",
         ignore_index: int | None = None,
+        where: Where = None,
     ) -> None:
         """
         Args:
             classes: The channel to measure, or several for their union. By default, all but the background.
             unit: By default a count. A physical unit needs a spacing.
-            spacing: The batch key that holds millimetres per pixel, or a tuple of them that holds for all cases.
-                By default, the affine of a ``MetaTensor`` image or the batch key ``"spacing"``.
+            spacing: The batch key that holds millimetres per pixel, a tuple of them that holds for all cases, or a
+                function of the batch. By default, the image's affine or the batch key ``"spacing"``.
             activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for multi-label.
             ignore_index: The mask value of unlabelled pixels. They count as outside the structure.
+            where: With ``case=``, the rows of a case to add up, such as ``{"phase": "ed"}``.
         """
         spellings = {each.lower().translate(str.maketrans("²³", "23")): each for each in self._units}
         self.unit = next(iter(self._units)) if unit is None else spellings.get(unit.lower().replace("^", ""), unit)
@@ -45,7 +48,33 @@ class Size(MaskMetric):
         if spacing is not None and not self.is_physical:
             raise ValueError(f"spacing has no effect on a count. Give a unit too: {', '.join(list(spellings)[1:])}.")
         self.spacing = spacing
+        self.where = checked_where(where)
         self.regions = (Region.of(classes, activation, ignore_index),)
+
+    @classmethod
+    def per_class(cls, classes: int | Sequence[str] | Mapping[str, Classes], **options: Any) -> dict[str, Self]:
+        """A metric for each class but a softmax's background, to pass as ``metric=``.
+
+        Args:
+            classes: The number of the network's channels, a name for each channel, or a mapping of names to classes.
+            options: As for one metric.
+
+        >>> list(Volume.per_class(3)), list(Volume.per_class(["background", "liver", "spleen"], unit="mL"))
+        (['volume_1', 'volume_2'], ['liver', 'spleen'])
+        """
+        if not isinstance(classes, Mapping):
+            names = [f"{cls.name}_{each}" for each in range(classes)] if isinstance(classes, int) else list(classes)
+            first = int(options.get("activation", "softmax") == "softmax")
+            if isinstance(classes, str) or len(set(names)) < len(names) or len(names) <= first:
+                raise ValueError("per_class takes a different name for each channel, the background's included.")
+            classes = {name: channel for channel, name in enumerate(names) if channel >= first}
+        return {name: cls(each, **options) for name, each in classes.items()}
+
+    def as_count(self) -> Self:
+        """The same metric in pixels."""
+        counting = copy(self)
+        counting.unit, counting.is_physical, counting.spacing = next(iter(self._units)), False, None
+        return counting
 
     def pixel_size(self, spacing: Tensor) -> Tensor:
         worth = self._units[self.unit]
@@ -79,7 +108,7 @@ class Size(MaskMetric):
 
 
 class Area(Size):
-    """The area of a structure in 2D, in ``"px"``, ``"mm2"``, ``"cm2"`` or ``"um2"``.
+    """The area of a structure in 2D, in ``"px"``, ``"um2"``, ``"mm2"``, ``"cm2"``, ``"m2"``, ``"ha"`` or ``"km2"``.
 
     >>> Area(classes=(1, 2), unit="mm2", spacing="pixel_spacing").unit
     'mm²'
@@ -87,11 +116,13 @@ class Area(Size):
 
     name = "area"
     spatial_dims = 2
-    _units: ClassVar = {"px": None, "mm²": 1.0, "cm²": 100.0, "um²": 1e-6}
+    _units: ClassVar = {"px": None, "mm²": 1.0, "cm²": 100.0, "um²": 1e-6, "m²": 1e6, "ha": 1e10, "km²": 1e12}
 
 
 class Volume(Size):
     """The volume of a structure in 3D, in ``"voxels"``, ``"mm3"``, ``"cm3"`` or ``"mL"``.
+
+    With ``case=`` it also adds up 2D slices, and the third number of the spacing is then their thickness.
 
     >>> Volume(classes=1, unit="ml").unit
     'mL'

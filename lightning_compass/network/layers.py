@@ -28,7 +28,9 @@ class Perturbation:
 def add_to_channels(output: Any, offsets: Tensor, channel_axis: int) -> Any:
     features = features_of(output)
     check_channels(features, offsets.shape[1], channel_axis)
-    return replaced(output, features, features + along_channels(offsets, features, channel_axis))
+    # The offsets' gradient is a sum over all positions, which overflows in half precision.
+    wide = features.float() if offsets.requires_grad and features.element_size() < 4 else features
+    return replaced(output, features, (wide + along_channels(offsets, wide, channel_axis)).to(features.dtype))
 
 
 def along_channels(offsets: Tensor, features: Tensor, channel_axis: int) -> Tensor:
@@ -114,8 +116,17 @@ def never_runs(name: str) -> str:
 def has_forward(module: nn.Module) -> bool:
     """Whether the class has a forward of its own, and not the placeholder of torch or Lightning."""
     owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
-    is_placeholder = owner is nn.Module or owner.__module__.endswith("core.module")
+    is_placeholder = owner is nn.Module or is_lightnings_own(owner)
     return not is_placeholder or hasattr(module, "_orig_mod")
+
+
+def is_lightnings_own(item: Any) -> bool:
+    return getattr(item, "__module__", "") in ("lightning.pytorch.core.module", "pytorch_lightning.core.module")
+
+
+def has_step(module: nn.Module, name: str) -> bool:
+    step = getattr(module, name, None)
+    return callable(step) and not is_lightnings_own(step)
 
 
 def ancestors(module: nn.Module, layer: nn.Module) -> list[nn.Module]:

@@ -41,6 +41,10 @@ class Patch:
                 self._attributes[self._name] = top._hidden
 
 
+def current_pass() -> object:
+    return _pass.get()
+
+
 @contextmanager
 def wrapping(modules: Iterable[nn.Module], wrapper: Wrapper) -> Iterator[None]:
     """Send the modules' calls to ``wrapper(module, forward, *args, **kwargs)``."""

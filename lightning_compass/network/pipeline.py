@@ -1,143 +1,128 @@
-"""The one way from a batch to logits, which calibration and prediction share."""
+"""The one way from a batch to the user's prediction, which calibration and prediction share."""
 
+import inspect
 from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext, suppress
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.batches import IMAGE_KEYS, Batch
-from lightning_compass.inputs.trees import plain, tensors
-from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.network.layers import has_forward, networks
+from lightning_compass.inputs.trees import cloned, replaced, tensors
+from lightning_compass.network.patching import wrapping
+from lightning_compass.network.recipe import ASK_FOR_FORWARD, FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.network.sandbox import sandboxed
 
 Forward = Callable[[Any, Any], Any]
-_LOGITS_KEYS = ("logits", "logit", "seg_logits", "out", "output", "seg", "segmentation", "pred", "preds", "prediction")
-ASK_FOR_FORWARD = (
-    "Pass forward=lambda module, batch: ... to CompassCallback, returning the logits as your step computes them."
-)
 
 
+@dataclass
+class Host:
+    """What the loop around the model provides: its precision, and the stage that a step expects to run in."""
+
+    autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
+    stage_of: Callable[[str], AbstractContextManager[Any]] = lambda step: nullcontext()
+    precision: str = "32-true"
+    prepared_by: str = ""
+    """The DataModule whose transfer hooks change the images, if one does."""
+    batch_index: int = 0
+    loader_index: int = 0
+
+
+@dataclass
 class Pipeline:
-    """
-    Args:
-        module: The model.
-        forward: The user's function, or ``None`` to call the model on the image.
-        output_kind: ``"logits"``, ``"sigmoid"`` or ``"softmax"``, or ``None`` to learn it from the first batch.
-    """
+    module: nn.Module
+    forward: Forward | None
+    inferer: Callable[..., Any] | None
+    host: Host
+    recipe: Recipe = field(default_factory=Recipe)
 
-    def __init__(self, module: nn.Module, forward: Forward | None, output_kind: str | None = None) -> None:
-        self.output_kind = output_kind
-        self._module, self._forward = module, forward
-        self._network = module if forward is not None or has_forward(module) else _only_network(module)
-        self._dtype = next((each.dtype for each in module.parameters() if each.is_floating_point()), None)
+    def __call__(self, batch: Batch) -> Any:
+        with self.host.autocast():
+            if self.recipe.rule == FORWARD:
+                assert self.forward is not None
+                return self.forward(self.module, batch.values)
+            if self.recipe.rule == IMAGE:
+                return self._on_image(batch)
+            return self.step(PREDICT_STEP, batch) if self.recipe.rule == PREDICT_STEP else self._validation_call(batch)
 
-    def check(self, batch: Batch) -> None:
-        if self._forward is None and batch.image is None:
+    def guarded(self) -> AbstractContextManager[Any]:
+        """To put around a run, which leaves the module as it was if it runs a step."""
+        return nullcontext() if self.recipe.rule in (FORWARD, IMAGE) else sandboxed(self.module)
+
+    def step(self, name: str, batch: Batch) -> Any:
+        step, host = getattr(self.module, name), self.host
+        parameters = inspect.signature(step).parameters
+        kinds = [each.kind for each in parameters.values() if each.kind not in (each.VAR_KEYWORD, each.KEYWORD_ONLY)]
+        takes = 2 if inspect.Parameter.VAR_POSITIONAL in kinds and len(kinds) < 3 else len(kinds)
+        with host.stage_of(name):
+            return step(*(batch.values, host.batch_index, host.loader_index)[:takes])
+
+    def _on_image(self, batch: Batch) -> Any:
+        if (image := batch.image) is None:
             raise ValueError(
                 f"Cannot tell which part of the batch ({batch.describe()}) is the image. Put it first in a tuple, or "
                 f"under one of the keys {IMAGE_KEYS}. Or: {ASK_FOR_FORWARD}"
             )
-
-    def output(self, batch: Batch) -> Any:
-        # The image is copied because a pass may change it in place, and more passes follow.
-        if self._forward is not None:
-            return self._forward(self._module, batch.with_image(lambda image: image.clone()).values)
-        self.check(batch)
-        image = batch.main_tensor
+        network = self.recipe.find_network(self.module)
+        dtype = next((each.dtype for each in self.module.parameters() if each.is_floating_point()), None)
         # Integers stay as they are: a network may scale them, and not floats.
-        image = image.to(self._dtype if self._dtype and image.is_floating_point() else image.dtype, copy=True)
+        image = image.to(dtype) if dtype and image.is_floating_point() and image.dtype != dtype else image
         try:
-            return self._network(image)
+            return network(image) if self.inferer is None else self.inferer(image, network)
         except (TypeError, RuntimeError) as error:
             if isinstance(error, torch.cuda.OutOfMemoryError):
                 raise
             raise RuntimeError(f"Calling the model on the batch's image failed ({error}). {ASK_FOR_FORWARD}") from error
 
-    def logits(self, output: Any, batch: Batch, check: bool = False) -> Tensor:
-        """``(batch, channels, *spatial)`` in at least float32. ``check`` is for the unshifted pass."""
-        values = plain(_segmentation(output))
-        if not values.is_floating_point():
-            raise ValueError(f"The model returns {values.dtype} labels, not logits. {ASK_FOR_FORWARD}")
-        values = values if values.dtype == torch.float64 else values.float()
-        if values.ndim == 3 or values.shape[1:] == batch.main_tensor.shape[2:]:
-            values = values[:, None]
-        if check:
-            self._check_values(values, len(batch))
-        if self.output_kind == "logits":
-            return values
-        limits = torch.finfo(values.dtype)
-        values = values.clamp(limits.tiny, 1 - limits.eps)
-        return values.log() if self.output_kind == "softmax" else values.log() - (-values).log1p()
+    def _validation_call(self, batch: Batch) -> Any:
+        """Run ``validation_step`` as far as its call of the network, with a blank mask if the batch has none."""
+        recipe = self.recipe
+        outputs: list[Any] = []
 
-    def _check_values(self, values: Tensor, cases: int) -> None:
-        if len(values) != cases:
-            raise ValueError(f"The model gave {len(values)} outputs for {cases} images. {ASK_FOR_FORWARD}")
-        low, high = (float(each) for each in values.detach().aminmax())
-        if not -torch.inf < low <= high < torch.inf:
-            raise ValueError(
-                "The logits hold NaN or infinite values. Check the images and the weights, and for overflow in half "
-                "precision."
-            )
-        is_in_unit_range = low >= 0 and high <= 1.001
-        if self.output_kind is None:
-            self.output_kind = _kind_of_probabilities(values.detach()) if is_in_unit_range and high > 0 else "logits"
-        if self.output_kind != "logits" and not is_in_unit_range:
-            raise ValueError(
-                f"The model's output lay in 0..1 and was read as probabilities, but now it spans {low:.3g} to "
-                f"{high:.3g}. Make the model, or forward=, give one kind of output, and calibrate again."
-            )
+        def on_call(_: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+            if len(outputs) != recipe.call:
+                outputs.append(None)
+                return forward(*args, **kwargs)
+            given = next(each for each in tensors((args, kwargs)) if each.ndim > 2)
+
+            def predict(image: Tensor) -> Any:
+                own_args, own_kwargs = replaced((args, kwargs), given, image)
+                return forward(*own_args, **own_kwargs)
+
+            image = batch.main_tensor.to(given.dtype) if recipe.has_windows else given
+            outputs.append(predict(image) if self.inferer is None else self.inferer(image, predict))
+            if not recipe.must_finish:
+                raise _Reached
+            return forward(*args, **kwargs) if recipe.has_windows else cloned(outputs[-1])
+
+        with wrapping([recipe.find_network(self.module)], on_call), suppress(_Reached):
+            self.step(VALIDATION_STEP, _with_blank_target(batch, recipe))
+        if len(outputs) <= recipe.call:
+            raise ValueError("validation_step no longer makes the call that was calibrated. Calibrate again.")
+        return outputs[recipe.call]
 
 
-def check_dimensions(metrics: Mapping[str, MaskMetric], logits: Tensor, batch: Batch) -> None:
-    for name, metric in metrics.items():
-        dims = logits.ndim - 2
-        is_stack_of_heads = batch.main_tensor.ndim > 3 and logits.shape[3:] == batch.main_tensor.shape[2:]
-        if is_stack_of_heads or dims not in ((2, 3) if metric.spatial_dims is None else (metric.spatial_dims,)):
-            raise ValueError(
-                f"The metric {name!r} cannot read logits of shape {tuple(logits.shape)}. Area takes (batch, channels, "
-                "height, width) and Volume (batch, channels, *three axes). Choose the other, or pass forward=."
-            )
-        is_last = (
-            logits.shape[2:] != batch.main_tensor.shape[-dims:] and logits.shape[1:-1] == batch.main_tensor.shape[2:]
-        )
-        if is_last:
-            raise ValueError(
-                f"The logits {tuple(logits.shape)} have their channels last. Move them to axis 1 in forward=."
-            )
+class _Reached(BaseException):
+    """Ends ``validation_step`` before its loss and its metrics."""
 
 
-def _segmentation(output: Any) -> Tensor:
-    """The main head: the first of the largest maps, or in a mapping the one with a telling key."""
-    if isinstance(output, Mapping):
-        named = [output[key] for key in _LOGITS_KEYS if key in output and _maps(output[key])]
-        if named:
-            return _segmentation(named[0])
-    maps = _maps(output)
-    largest = [each for each in maps if each.shape[-2:].numel() == max(other.shape[-2:].numel() for other in maps)]
-    if not largest or len({each.shape for each in largest}) > 1 or (len(largest) > 1 and isinstance(output, Mapping)):
-        shapes = [tuple(each.shape) for each in tensors(output)]
-        raise ValueError(
-            f"Cannot tell which of the model's outputs (shapes {shapes}) are the logits. {ASK_FOR_FORWARD}"
-        )
-    return largest[0]
+def _with_blank_target(batch: Batch, recipe: Recipe) -> Batch:
+    values, image = batch.values, batch.main_tensor
+    if not recipe.target_path or not recipe.image_path:
+        return batch
+    if isinstance(values, Tensor):
+        values = [values] if recipe.fields else _nested(recipe.image_path, values)
+    blank = _nested(recipe.target_path[1:], torch.zeros_like(image[:, :1]))
+    key = recipe.target_path[0]
+    if isinstance(values, Mapping):
+        return Batch({key: blank, **values})
+    if isinstance(key, int) and len(values) < recipe.fields:
+        return Batch([*values[:key], blank, *values[key:]])
+    return Batch(values)
 
 
-def _maps(output: Any) -> list[Tensor]:
-    return [each for each in tensors(output) if each.ndim > 2]
-
-
-def _kind_of_probabilities(values: Tensor) -> str:
-    if ((values == 0) | (values == 1)).all():
-        raise ValueError(f"The model returns a hard mask, which cannot be shifted. {ASK_FOR_FORWARD}")
-    return "softmax" if values.shape[1] > 1 and (values.sum(1) - 1).abs().max() < 0.02 else "sigmoid"
-
-
-def _only_network(module: nn.Module) -> nn.Module:
-    found = networks(module)
-    if len(found) != 1:
-        raise ValueError(
-            f"{type(module).__name__} has no forward method, and {len(found)} submodules that could be the network. "
-            + ASK_FOR_FORWARD
-        )
-    return found[0]
+def _nested(path: list[str | int], leaf: Tensor) -> Any:
+    return {path[0]: _nested(path[1:], leaf)} if path else leaf

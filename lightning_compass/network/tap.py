@@ -1,174 +1,183 @@
-"""Reusing the network calls that the user's step has made."""
+"""What lasts from one run of a model to the next: its networks, and the memory of a batch's calls."""
 
-import logging
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_compass.inputs.trees import byte_count, cloned, nearly_equal, same_values
-from lightning_compass.network.layers import Perturbation, ancestors, networks, summed_over_space
-from lightning_compass.network.patching import eager, wrapping
+from lightning_compass._warnings import notice
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.trees import cloned, nearly_equal, tensors
+from lightning_compass.network import calls
+from lightning_compass.network.calls import Call, network_state
+from lightning_compass.network.held import Holdings, storage_of
+from lightning_compass.network.layers import Perturbation, has_forward, has_step, networks
+from lightning_compass.network.patching import own_pass
+from lightning_compass.network.provenance import Origin
 from lightning_compass.network.replay_plan import plan_replay
+from lightning_compass.network.run import Purpose, Run
 from lightning_compass.network.tape import Plan, Tape
-
-_log = logging.getLogger("lightning.pytorch.lightning_compass")
-
-MEMORY_BUDGET = 32 * 2**20
-"""Bytes kept for a batch that calls the network several times, as a sliding window does. Beyond it, passes are full."""
+from lightning_compass.network.trail import Stop
 
 
-@dataclass
-class _Call:
-    root: nn.Module
-    inputs: Any
-    output: Any
-    tape: Tape | None
-    layer_sums: list[Tensor]
-    bytes: int
+@dataclass(frozen=True)
+class TappedLayer:
+    """``trial`` is a shift of the size that will be used, with which the replay is checked."""
+
+    module: nn.Module
+    trial: Perturbation
 
 
 class Tap:
-    """Remembers a batch's outermost network calls, and answers a later call with the same input from memory.
+    """Lives for one loop over one model.
 
     Args:
         module: The whole model.
-        layer: The layer to shift, or ``None`` if only the output is wanted.
-        trial: A shift of the size that will be used, with which the replay is checked.
+        layers: The layers to shift, by name.
+        is_multi_label: Whether the channels of its scores are independent.
     """
 
-    def __init__(self, module: nn.Module, layer: nn.Module | None = None, trial: Perturbation | None = None) -> None:
-        self._layer, self._trial = layer, trial
-        self._roots = [module, *networks(module)] if layer is None else ancestors(module, layer)
-        self._plans: dict[nn.Module, Plan | None] = {}
-        self._is_checked_on_several_calls = False
-        self._is_inside = False
+    def __init__(
+        self, module: nn.Module, layers: Mapping[str, TappedLayer] | None = None, is_multi_label: bool = False
+    ) -> None:
+        self.module, self.layers, self.is_multi_label = module, dict(layers or {}), is_multi_label
+        self.holdings = Holdings()
+        self.profiles: dict[nn.Module, list[Origin]] = {}
+        """For each network, what is known of each tensor that it returns."""
+        self.containers = {module} if _only_holds_networks(module) else set()
+        self.memory: list[Call] = []
+        self.states: dict[nn.Module, list[Any]] = {}
+        """Each remembered network's state when it was called."""
+        self.resting_states: dict[nn.Module, list[Any]] = {}
+        self.may_defer, self.is_replaying = True, False
+        self._weighted = [each for each in module.modules() if _has_weights(each) and has_forward(each)]
+        self.has_weights = _has_weights(module)
+        self.weights: dict[Any, bool] = {}
+        self._watched: dict[str, list[nn.Module]] = {}
+        self._plans: dict[tuple[nn.Module, str], Plan | None] = {}
+        self._holds: dict[tuple[nn.Module, str], bool] = {}
+        self._checked_on_several_calls: set[str] = set()
+        self._bytes, self._is_over_budget = 0, False
+
+    def start(self, purpose: Purpose, batch: Batch) -> Run:
+        if not self.weights:  # not earlier: callbacks may swap or move the weights once the loop has begun
+            buffers = {storage_of(each): False for each in self.module.buffers()}
+            self.weights = buffers | {storage_of(each): True for each in self.module.parameters()}
+        return Run(self, purpose, batch)
+
+    def run(self, purpose: Purpose, batch: Batch, function: Callable[[Any], Any]) -> Run:
+        """Run ``function`` on a copy of the batch, since it may write to it and more runs follow."""
+        if purpose.shift is not None and len(self.memory) > 1:
+            self._check_first_of_several(*purpose.shift)
+        run = self.start(purpose, batch.snapshot())
+        with suppress(Stop), run.watching():
+            run.output = function(run.batch)
+        if not run.has_recalled_wrongly:
+            return run
+        self.may_defer = False
         self.forget()
+        return self.run(purpose, batch, function)
+
+    def note_resting_states(self) -> None:
+        self.resting_states = {each: network_state(each) for each in (self.module, *networks(self.module))}
+
+    def watched_modules(self, purpose: str) -> list[nn.Module]:
+        """At first all that have weights, since a step may call any part of a network. Later, those it may call."""
+        if purpose not in self._watched:
+            self._watched[purpose] = []
+            return self._weighted
+        inner = {part for network in self.profiles for part in network.modules()} - {*self.profiles, *self.containers}
+        return [each for each in self._weighted if each not in inner]
+
+    def is_container(self, module: nn.Module) -> bool:
+        return module in self.containers
+
+    def holds(self, network: nn.Module, layer: str) -> bool:
+        if (network, layer) not in self._holds:
+            self._holds[network, layer] = any(each is self.layers[layer].module for each in network.modules())
+        return self._holds[network, layer]
 
     def forget(self) -> None:
-        self._calls: list[_Call] = []
-        self._is_over_budget = False
-        self._cursor = 0
-        self.layer_sums: list[Tensor] = []
-        """After `run`: the layer's output summed over space, once for each time that it ran."""
-        self.missed_the_step = False
-        """After `run`: the step called the network, but not with the input that the pipeline gave it."""
+        self.memory, self.states = [], {}
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        """Remember the calls made inside, without changing their results."""
-        self.forget()
-        with eager(), wrapping(self._roots, partial(self._outermost, self._watch)):
-            yield
+    def start_remembering(self) -> None:
+        self.memory, self._bytes, self._is_over_budget = [], 0, False
 
-    def run(self, pipeline: Callable[[], Any]) -> Any:
-        """The pipeline's output, with no network call that has been made already."""
-        self.layer_sums = []
-        with wrapping(self._roots, partial(self._outermost, partial(self._recall, bool(self._calls)))):
-            return pipeline()
+    def new_call(self, network: nn.Module, args: Any, kwargs: Any, purpose: Purpose) -> Call:
+        call = Call(network)
+        if not purpose.remembers or purpose.repeats or self._is_over_budget:
+            return call
+        if purpose.with_inputs or (self.layers and not self.memory):
+            call.inputs = cloned((args, kwargs))
+        if purpose.with_inputs and not any(each.network is network for each in self.memory[:8]):
+            self.states[network] = network_state(network)
+        for name, layer in self.layers.items():
+            if self.holds(network, name) and layer.module is not network:
+                if (network, name) not in self._plans:
+                    self._plans[network, name] = plan_replay(network, layer.module, args, kwargs, layer.trial)
+                    if self._plans[network, name] is None:
+                        self._fall_back(network, name)
+                if (plan := self._plans[network, name]) is not None:
+                    call.tapes[name] = Tape(network, layer.module, plan)
+        return call
 
-    def run_shifted(self, pipeline: Callable[[], Any], perturbation: Perturbation) -> Any:
-        """The pipeline's output with the layer shifted."""
-        if len(self._calls) > 1 and not self._is_checked_on_several_calls:
-            self._check_first_of_several(perturbation)
-        with wrapping(self._roots, partial(self._outermost, partial(self._shift, perturbation))):
-            return pipeline()
+    def record(self, call: Call, forward: Callable[[], Any]) -> Any:
+        for tape in call.tapes.values():
+            forward = partial(tape.record, forward)
+        return forward()
 
-    def _outermost(
-        self, handle: Callable[..., Any], root: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any
-    ) -> Any:
-        # If the step called the inner network itself, that is the call to wait for.
-        is_around = bool(self._calls) and self._calls[0].root is not root and self._calls[0].root in root.modules()
-        if self._is_inside or (is_around and handle != self._watch):
-            return forward(*args, **kwargs)
-        self._is_inside = True
+    def remember(self, call: Call, output: Any) -> None:
+        """``output`` is ``None`` for a call that is remembered already."""
+        if self._is_over_budget:
+            return
+        if output is not None:
+            call.keep(output, self.holdings)
+        self.memory.append(call)
+        self._bytes += call.bytes
+        if len(self.memory) > 1 and self._bytes > calls.budget(self.memory[0], bool(self.layers)):
+            self.memory, self._is_over_budget = [], True
+
+    def replay(self, call: Call, shift: tuple[str, Perturbation], forward: Callable[[], Any]) -> Any:
+        """The call's output with a layer shifted: from its tape if it has one."""
+        if (tape := call.tapes.get(shift[0])) is None:
+            return forward()
+        self.is_replaying = True
         try:
-            return handle(root, args, kwargs)
+            return tape.replay(forward, shift[1])
         finally:
-            self._is_inside = False
+            self.is_replaying = False
 
-    def _watch(self, root: nn.Module, args: Any, kwargs: Any) -> Any:
-        return self._record(root, args, kwargs)[0]
-
-    def _recall(self, has_watched: bool, root: nn.Module, args: Any, kwargs: Any) -> Any:
-        if (call := self._find(root, args, kwargs)) is not None:
-            output, sums = cloned(call.output), call.layer_sums
-        else:
-            self.missed_the_step |= has_watched
-            output, sums = self._record(root, args, kwargs)
-        self.layer_sums += sums
-        return output
-
-    def _shift(self, perturbation: Perturbation, root: nn.Module, args: Any, kwargs: Any) -> Any:
-        call = self._find(root, args, kwargs)
-        if call is not None and call.tape is not None:
-            return call.tape.replay(lambda: root.forward(*args, **kwargs), perturbation)
-        with self._on_layer(perturbation.apply):
-            return root.forward(*args, **kwargs)
-
-    def _record(self, root: nn.Module, args: Any, kwargs: Any) -> tuple[Any, list[Tensor]]:
-        if self._calls and sum(call.bytes for call in self._calls) + self._calls[-1].bytes > MEMORY_BUDGET:
-            self._is_over_budget = True
-            self._calls = [replace(self._calls[0], tape=None)]
-        inputs = None if self._is_over_budget else cloned((args, kwargs))
-        tape = None if self._is_over_budget else self._new_tape(root, args, kwargs)
-        sums = []
-
-        def add_sum(output: Any) -> Any:
-            assert self._trial is not None
-            sums.append(summed_over_space(output, self._trial.channel_axis))
-            return output
-
-        with self._on_layer(add_sum):
-            output = tape.record(lambda: root.forward(*args, **kwargs)) if tape else root.forward(*args, **kwargs)
-        if not self._is_over_budget:
-            size = byte_count([inputs, output, [entry.output for entry in tape.entries] if tape else None])
-            self._calls.append(_Call(root, inputs, cloned(output), tape, sums, size))
-        return output, sums
-
-    def _new_tape(self, root: nn.Module, args: Any, kwargs: Any) -> Tape | None:
-        if self._layer is None or self._trial is None:
-            return None
-        if root not in self._plans:
-            self._plans[root] = plan_replay(root, self._layer, args, kwargs, self._trial)
-            if self._plans[root] is None:
-                self._fall_back(root)
-        plan = self._plans[root]
-        return None if plan is None else Tape(root, self._layer, plan)
-
-    def _check_first_of_several(self, perturbation: Perturbation) -> None:
+    def _check_first_of_several(self, layer: str, perturbation: Perturbation) -> None:
         """A network that keeps features in its attributes replays its latest call correctly, and no other."""
-        self._is_checked_on_several_calls = True
-        first = self._calls[0]
-        if first.tape is not None:
-            args, kwargs = cloned(first.inputs)
-            unshifted = replace(perturbation, amounts=0 * perturbation.amounts[:1])
-            try:
-                output = first.tape.replay(lambda: first.root.forward(*args, **kwargs), unshifted)
-            except RuntimeError:
-                output = None
-            if not nearly_equal(output, first.output):
-                self._fall_back(first.root)
+        first = self.memory[0]
+        if layer in self._checked_on_several_calls or layer not in first.tapes or first.inputs is None:
+            return
+        self._checked_on_several_calls.add(layer)
+        args, kwargs = cloned(first.inputs)
+        unshifted = replace(perturbation, amounts=0 * perturbation.amounts[:1])
+        expected: list[Tensor] = [each.tensor for each in first.held]
+        output = None
+        with own_pass(), suppress(RuntimeError), first.tapes[layer].conditions():
+            output = first.tapes[layer].replay(lambda: first.network.forward(*args, **kwargs), unshifted)
+        if not nearly_equal(tensors(output), expected):
+            self._fall_back(first.network, layer)
 
-    def _fall_back(self, root: nn.Module) -> None:
-        _log.info("COMPASS: replaying the layers after the tap does not match a full pass, so it uses full passes.")
-        self._plans[root] = None
-        self._calls = [replace(call, tape=None) for call in self._calls]
+    def _fall_back(self, network: nn.Module, layer: str) -> None:
+        notice("replaying the layers after the tap does not match a full pass, so it uses full passes.")
+        self._plans[network, layer] = None
+        for call in self.memory:
+            call.tapes.pop(layer, None)
 
-    def _find(self, root: nn.Module, args: Any, kwargs: Any) -> _Call | None:
-        for offset in range(len(self._calls)):
-            index = (self._cursor + offset) % len(self._calls)
-            call = self._calls[index]
-            if call.root is root and list(call.inputs[1]) == list(kwargs) and same_values(call.inputs, (args, kwargs)):
-                self._cursor = index + 1
-                return call
-        return None
 
-    @contextmanager
-    def _on_layer(self, change: Callable[[Any], Any]) -> Iterator[None]:
-        layers = [] if self._layer is None else [self._layer]
-        with wrapping(layers, lambda _, forward, *args, **kwargs: change(forward(*args, **kwargs))):
-            yield
+def _has_weights(module: nn.Module) -> bool:
+    return next(module.parameters(), None) is not None
+
+
+def _only_holds_networks(module: nn.Module) -> bool:
+    """Whether it is the usual LightningModule, whose steps may go through its ``forward`` or round it."""
+    layers = [each for each in networks(module) if _has_weights(each) and next(each.children(), None) is None]
+    has_steps = any(has_step(module, f"{name}_step") for name in ("training", "validation", "predict"))
+    return has_steps and len(layers) < 2 and next(module.parameters(False), None) is None

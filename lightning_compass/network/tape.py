@@ -5,6 +5,7 @@ code runs, and those modules return their taped outputs.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -54,6 +55,8 @@ class Tape:
         self.root, self.layer, self.plan = root, layer, plan
         self.entries: list[Entry] = []
         self.layer_position: int | None = None
+        self.conditions = _current_autocast(root)
+        """The precision that it is recorded in, for a replay outside the step."""
 
     @property
     def has_follower(self) -> bool:
@@ -86,7 +89,8 @@ class Tape:
                 self._append(module, output)
             return output
 
-        with wrapping((each for each in self.root.modules() if each is self.layer or each not in enclosing), on_call):
+        outside = (each for each in self.root.modules() if each is self.layer or each not in enclosing)
+        with wrapping(outside, on_call):
             return call()
 
     def replay(self, call: Callable[[], Any], perturbation: Perturbation) -> Any:
@@ -144,6 +148,13 @@ class Tape:
         for amount, image in zip(amounts.T, known[1], strict=True):
             output = output.addcmul(amount.view(-1, *[1] * image.ndim), image)
         return output
+
+
+def _current_autocast(root: nn.Module) -> Callable[[], AbstractContextManager[Any]]:
+    device = next((each.device.type for each in root.parameters()), "cpu")
+    if not torch.amp.is_autocast_available(device) or not torch.is_autocast_enabled(device):
+        return nullcontext
+    return partial(torch.autocast, device, torch.get_autocast_dtype(device))
 
 
 def _placeholder(tensor: Tensor, writable: bool = False) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.network.layers import Perturbation
+from lightning_compass.perturbation.spread_model import SpreadModel
 
 PROBE_SHARE = 0.5
 """The probe moves the logits near the boundary by this share of the logits' median magnitude."""
@@ -30,6 +31,8 @@ class Directions:
         probe: The step at which the ``linear`` response measures its spread.
         floor: The least spread, in the metric's change for a box four pixels wide.
         cases: How many training cases were used.
+        is_plain: ``"auto"`` kept the probe and floor of ``layer=None``, which follow each case.
+        spread_model: What ``"auto"`` learned about the cases whose spread is too small or too large, if anything.
     """
 
     layer: str | None
@@ -39,6 +42,8 @@ class Directions:
     probe: float
     floor: float
     cases: int
+    is_plain: bool = False
+    spread_model: SpreadModel | None = None
 
     def trial(self) -> Perturbation:
         return Perturbation(self.components[:1], torch.tensor([[self.probe]]), self.channel_axis)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.layers import add_to_channels, features_of, find_channel_axis
+from lightning_compass.network.observer import per_case
 from lightning_compass.network.patching import own_pass, wrapping
 
 
@@ -20,22 +22,24 @@ class Jacobians:
     it does not affect is absent under it. ``magnitudes`` holds the size of each layer's output."""
 
     by_layer: dict[str, dict[str, Tensor]]
-    logits: Tensor
+    scores: ScoreMap
     magnitudes: dict[str, float]
 
 
 def summed_jacobians(
-    run: Callable[[], Tensor],
+    run: Callable[[], ScoreMap],
     module: nn.Module,
     layers: Mapping[str, nn.Module],
     metrics: Mapping[str, MaskMetric],
     channel_axes: dict[str, int],
     image_shape: torch.Size,
+    turns: Mapping[str, Tensor] | None = None,
 ) -> Jacobians | None:
     """One forward pass, and one backward pass for each metric. ``None`` if cases must be taken one at a time.
 
     The gradient of an offset added at every position is the Jacobian summed over space, so the full Jacobian is never
-    kept. ``channel_axes`` is filled in for layers that it lacks.
+    kept. ``channel_axes`` is filled in for layers that it lacks. ``turns`` gives each metric some of the cases, and
+    metrics whose cases do not overlap then share a backward pass.
     """
     names = {layer: name for name, layer in layers.items()}
     offsets: dict[str, dict[int, Tensor]] = {}  # by layer and rows; activation checkpointing needs the same ones again
@@ -54,30 +58,42 @@ def summed_jacobians(
         return add_to_channels(output, offset, channel_axes[name])
 
     with own_pass(), torch.inference_mode(False), torch.enable_grad(), _frozen(module), wrapping(names, add_offset):
-        logits = run()
-        if not all(has_one_row_a_case(each, len(logits)) for each in runs.values()):
-            return None
+        scores = run()
+        logits = scores.logits()
+        cases = len(logits)
+        if cases > 1 and any([len(each) for each in own] != [cases] for own in runs.values()):
+            return None  # a sliding window mixes cases in one call
+        served = {name: torch.ones(cases, dtype=torch.bool) if turns is None else turns[name] for name in metrics}
+        shared = _sharing_a_pass(served) if offsets and logits.requires_grad else []
         by_layer: dict[str, dict[str, Tensor]] = {name: {} for name in offsets}
-        for index, (metric_name, metric) in enumerate(metrics.items() if offsets and logits.requires_grad else (), 1):
-            total = metric.surrogate([region.soft_mask(logits) for region in metric.regions]).sum()
+        for index, group in enumerate(shared, start=1):
+            total = torch.stack([_surrogate(metrics[name], scores, logits, served[name]) for name in group]).sum()
             # A reentrant checkpoint refuses autograd.grad, and what it recomputes must run in the patches' thread.
             with torch.autograd.set_multithreading_enabled(False):
-                total.backward(retain_graph=index < len(metrics))
-            for name, own in offsets.items():
+                torch.autograd.backward(total, retain_graph=index < len(shared))
+            for layer, own in offsets.items():
                 if found := [offset.grad for offset in own.values() if offset.grad is not None]:
-                    by_layer[name][metric_name] = per_case(found, len(logits)).cpu().double()
+                    rows = per_case(found, cases).cpu().double()
+                    by_layer[layer] |= {name: rows[served[name]] for name in group}
                 for offset in own.values():
                     offset.grad = None
-    return Jacobians(by_layer, logits.detach(), {name: float(each) for name, each in magnitudes.items()})
+    sizes = {name: float(each) for name, each in magnitudes.items()}
+    return Jacobians(by_layer, replace(scores, values=scores.values.detach()), sizes)
 
 
-def has_one_row_a_case(runs: list[Tensor], cases: int) -> bool:
-    """Whether the rows of a layer's runs can be told by case. A sliding window mixes cases in one call."""
-    return cases == 1 or [len(each) for each in runs] == [cases]
+def _surrogate(metric: MaskMetric, scores: ScoreMap, logits: Tensor, rows: Tensor) -> Tensor:
+    soft_masks = [scores.region(region).soft_mask(logits) for region in metric.regions]
+    return (metric.surrogate(soft_masks) * rows.to(logits.device)).sum()
 
 
-def per_case(runs: list[Tensor], cases: int) -> Tensor:
-    return torch.cat(runs).sum(0, keepdim=True) if cases == 1 else runs[0]
+def _sharing_a_pass(served: Mapping[str, Tensor]) -> list[list[str]]:
+    groups: list[list[str]] = []
+    for name in (name for name, rows in served.items() if rows.any()):
+        free = (group for group in groups if not any((served[name] & served[other]).any() for other in group))
+        if (group := next(free, None)) is None:
+            groups.append(group := [])
+        group.append(name)
+    return groups
 
 
 @contextmanager

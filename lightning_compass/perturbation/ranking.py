@@ -13,13 +13,14 @@ from lightning_compass.perturbation.directions import Directions
 
 T = TypeVar("T")
 _MOST_SCREENED = 12
-_MOST_TRIED = 6
 _ENOUGH_VARIANCE = 0.9
 
 
 @dataclass(frozen=True)
 class LayerScore:
-    """One row of `CompassCallback.ranking`, measured on training cases and averaged over the metrics.
+    """One row of `CompassCallback.ranking`, averaged over the metrics.
+
+    It is measured on validation cases, if there were some, and else on training cases.
 
     Attributes:
         layer: Its name, or ``None`` for the logits.
@@ -28,6 +29,7 @@ class LayerScore:
         replay_cost: The share of the network's multiplications that follow the layer.
         monotone: The share of cases with a monotone response. ``None`` for a layer that was not shortlisted.
         width: The ``linear`` response's width over split conformal prediction's. ``None`` if not measured.
+        interval_score: The same for the interval score.
     """
 
     layer: str | None
@@ -36,17 +38,20 @@ class LayerScore:
     replay_cost: float
     monotone: float | None = None
     width: float | None = None
+    interval_score: float | None = None
 
 
 class Ranking(list[LayerScore]):
     """A list of `LayerScore`, best first, that prints as a table."""
 
     def __str__(self) -> str:
-        rows = [("layer", "channels", "explained variance", "share monotone", "replay cost", "width")]
+        rows: list[tuple[str, ...]] = [
+            ("layer", "channels", "explained variance", "share monotone", "replay cost", "width", "interval score")
+        ]
         for each in self:
-            shares = (each.explained_variance, each.monotone, each.replay_cost, each.width)
+            shares = (each.explained_variance, each.monotone, each.replay_cost, each.width, each.interval_score)
             cells = ["-" if share is None else f"{share:.2f}" for share in shares]
-            rows.append((each.layer or "(logits)", str(each.channels), cells[0], cells[1], cells[2], cells[3]))
+            rows.append((each.layer or "(logits)", str(each.channels), *cells))
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
@@ -89,23 +94,18 @@ def candidate_layers(module: nn.Module, run: Callable[[], Any]) -> dict[str, flo
     return {names[layer]: costs[layer] for layer in chosen}
 
 
-def shortlist(directions: Mapping[str, Mapping[str, Directions]]) -> list[str]:
+def shortlist(directions: Mapping[str, Mapping[str, Directions]], most: int) -> list[str]:
     """The layers to try: those whose Jacobians agree on a direction, spread over the depth of the network."""
     variances = {layer: explained_variance(each) for layer, each in directions.items() if channels(each) > 1}
-    enough = min([_ENOUGH_VARIANCE, *sorted(variances.values())[-_MOST_TRIED:]])
-    return _spread([layer for layer, variance in variances.items() if variance >= enough], _MOST_TRIED)
+    enough = min([_ENOUGH_VARIANCE, *sorted(variances.values())[-most:]])
+    return _spread([layer for layer, variance in variances.items() if variance >= enough], most)
 
 
-def ranked(scores: Sequence[LayerScore], by_width: bool) -> list[LayerScore]:
-    """Best first: by width, or by the paper's criteria, which put the logits after any layer as monotone."""
-
-    def order(score: LayerScore) -> tuple[float, ...]:
-        width = score.width if by_width and score.width is not None else math.inf
-        monotone = -1 if score.monotone is None else score.monotone
-        # Rounding keeps the order the same on any number of devices.
-        return round(width, 4), -monotone, score.layer is None, -round(score.explained_variance, 5), score.replay_cost
-
-    return sorted(scores, key=order)
+def by_the_papers_criteria(score: LayerScore) -> tuple[float, ...]:
+    """A key to sort by: the most monotone, then the most variance. The logits follow any layer that is as monotone."""
+    monotone = -1 if score.monotone is None else score.monotone
+    # Rounding keeps the order the same on any number of devices.
+    return -monotone, score.layer is None, -round(score.explained_variance, 5), score.replay_cost
 
 
 def explained_variance(directions: Mapping[str, Directions]) -> float:

@@ -1,8 +1,9 @@
 """Nested families of intervals in beta. For each, the truth is covered exactly when its score is at most beta."""
 
-import math
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from functools import partial
+from typing import Generic, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,67 +16,62 @@ from lightning_compass.perturbation.sweep import GRID, sweep, turning_points
 
 # A score found by division is raised by a few roundings, so that the bound computed from it does reach the truth.
 _ROUND_UP = 1 + 2.0**-48
-_VIEW_WEIGHT = 0.5
+PREVIEWED_CASES = 32
+"""How many calibration cases a curve is previewed for, since that costs passes."""
 
 
-class Response(ABC):
-    previewed_cases: float = 32
-    """How many calibration cases `preview` is given, since it costs passes."""
+@dataclass
+class Spread:
+    """What the linear response needs of each case. An estimate of NaN gets the whole range."""
 
+    estimate: Tensor
+    lowest: Tensor
+    highest: Tensor
+    down: Tensor
+    up: Tensor
+
+
+Subject = TypeVar("Subject", Spread, Curve)
+
+
+class Response(ABC, Generic[Subject]):
     @abstractmethod
-    def scores(self, curve: Curve, truth: Tensor) -> tuple[Tensor, Tensor]:
+    def scores(self, curve: Subject, truth: Tensor) -> tuple[Tensor, Tensor]:
         """The smallest beta at which the lower bound, and the upper, reaches each truth."""
 
     @abstractmethod
-    def _bounds(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
+    def preview(self, curve: Subject) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Some betas, each case's bounds there, and the beta beyond which its scores cannot be trusted."""
+
+    @abstractmethod
+    def _bounds(self, curve: Subject, betas: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds at finite ``betas`` of shape ``(cases, 2)``."""
 
-    def interval(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
+    def interval(self, curve: Subject, betas: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = self._bounds(curve, betas.masked_fill(betas.isinf(), 0))
         return within_range(lower, upper, betas, curve.lowest, curve.highest)
 
-    def preview(self, curve: Curve) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Some betas, each case's bounds there, and the beta beyond which its scores cannot be trusted."""
-        return curve.scale * GRID, *_envelope(curve, len(GRID)), torch.full_like(curve.estimate, torch.inf)
 
-
-class Linear(Response):
+class Linear(Response[Spread]):
     """The endpoint interval at one small probe, widened by a floor and stretched by beta."""
 
-    previewed_cases = math.inf
+    @override
+    def scores(self, curve: Spread, truth: Tensor) -> tuple[Tensor, Tensor]:
+        error = (truth - curve.estimate).masked_fill(curve.estimate.isnan(), 0)
+        return (-error).clamp(min=0) / curve.down * _ROUND_UP, error.clamp(min=0) / curve.up * _ROUND_UP
 
     @override
-    def scores(self, curve: Curve, truth: Tensor) -> tuple[Tensor, Tensor]:
-        (down, up), error = self._spreads(curve), truth - curve.estimate
-        return (-error).clamp(min=0) / down * _ROUND_UP, error.clamp(min=0) / up * _ROUND_UP
+    def preview(self, curve: Spread) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        betas, estimate = curve.estimate.new_tensor([0, 2.0**20]), curve.estimate[:, None]
+        lower, upper = estimate - curve.down[:, None] * betas, estimate + curve.up[:, None] * betas
+        return betas, lower, upper, torch.full_like(curve.down, torch.inf)
 
     @override
-    def preview(self, curve: Curve) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        (down, up), betas = self._spreads(curve), curve.estimate.new_tensor([0, 2.0**20])
-        lower, upper = curve.estimate[:, None] - down[:, None] * betas, curve.estimate[:, None] + up[:, None] * betas
-        return betas, lower, upper, torch.full_like(down, torch.inf)
-
-    @override
-    def _bounds(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
-        down, up = self._spreads(curve)
-        return curve.estimate - betas[:, 0] * down, curve.estimate + betas[:, 1] * up
-
-    def _spreads(self, curve: Curve) -> tuple[Tensor, Tensor]:
-        down, up = _distances(curve.estimate, curve.at_probe)
-        return down + curve.floor, up + curve.floor
+    def _bounds(self, curve: Spread, betas: Tensor) -> tuple[Tensor, Tensor]:
+        return curve.estimate - betas[:, 0] * curve.down, curve.estimate + betas[:, 1] * curve.up
 
 
-class TestTimeAugmentation(Linear):
-    """`Linear`, widened by the pixels on which three copies of the image disagree. Each copy costs a full pass."""
-
-    @override
-    def _spreads(self, curve: Curve) -> tuple[Tensor, Tensor]:
-        down, up = super()._spreads(curve)
-        below, above = torch.stack([torch.stack(_distances(curve.estimate, each)) for each in curve.in_views]).mean(0)
-        return down + _VIEW_WEIGHT * below, up + _VIEW_WEIGHT * above
-
-
-class Endpoint(Response):
+class Endpoint(Response[Curve]):
     """The paper's hull of ``m(-beta)``, ``m(0)`` and ``m(beta)``. It is nested only where ``m`` is monotone."""
 
     @override
@@ -88,7 +84,7 @@ class Endpoint(Response):
 
     @override
     def preview(self, curve: Curve) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        return *super().preview(curve)[:3], turning_points(*sweep(curve))
+        return curve.scale * GRID, *_envelope(curve, len(GRID)), turning_points(*sweep(curve))
 
     @override
     def _bounds(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,7 +117,7 @@ class Envelope(Endpoint):
 
     @override
     def preview(self, curve: Curve) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        return Response.preview(self, curve)
+        return curve.scale * GRID, *_envelope(curve, len(GRID)), torch.full_like(curve.estimate, torch.inf)
 
     @override
     def _bounds(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
@@ -133,18 +129,10 @@ class Envelope(Endpoint):
         return interpolate(knots, lower, betas[:, 0]), interpolate(knots, upper, betas[:, 1])
 
 
-RESPONSES: dict[str, Response] = {
-    "linear": Linear(),
-    "endpoint": Endpoint(),
-    "envelope": Envelope(),
-    "tta": TestTimeAugmentation(),
-}
-
-
-def _distances(estimate: Tensor, values: list[Tensor]) -> tuple[Tensor, Tensor]:
-    """From the estimate down and up to the ends of its hull with ``values``."""
-    lowest, highest = torch.stack([estimate, *values]).aminmax(dim=0)
-    return estimate - lowest, highest - estimate
+LINEAR = Linear()
+CURVE_RESPONSES: dict[str, Response[Curve]] = {"endpoint": Endpoint(), "envelope": Envelope()}
+"""These need ``m(b)`` at any step. ``"tta"`` is `Linear` on spreads that three copies of the image widen."""
+RESPONSES = ("linear", *CURVE_RESPONSES, "tta")
 
 
 def _envelope(curve: Curve, points: int) -> tuple[Tensor, Tensor]:

@@ -25,7 +25,7 @@ class ResponseCurves:
     @property
     def is_monotone(self) -> Tensor:
         """For each case, whether it only rises or only falls, to within 0.2% of its span."""
-        return _is_monotone(self.values)
+        return is_monotone(self.values)
 
 
 def sweep(curve: Curve, grid: Tensor = GRID) -> tuple[Tensor, Tensor]:
@@ -40,11 +40,11 @@ def turning_points(steps: Tensor, values: Tensor) -> Tensor:
     middle = len(steps) // 2
     turns_at = torch.full((len(values),), torch.inf, dtype=torch.float64)
     for radius in range(middle, 0, -1):
-        turns_at[~_is_monotone(values[:, middle - radius : middle + radius + 1])] = steps[middle + radius - 1]
+        turns_at[~is_monotone(values[:, middle - radius : middle + radius + 1])] = steps[middle + radius - 1]
     return turns_at
 
 
-def _is_monotone(values: Tensor) -> Tensor:
+def is_monotone(values: Tensor) -> Tensor:
     fall = (values.cummax(1).values - values).amax(1)
     rise = (values - values.cummin(1).values).amax(1)
     return torch.minimum(fall, rise) <= _TOLERANCE * (values.amax(1) - values.amin(1))

@@ -9,6 +9,7 @@ import os
 import tempfile
 import uuid
 import weakref
+from multiprocessing import parent_process
 from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import Any
@@ -29,7 +30,7 @@ class Handoff:
         return (Handoff, (), vars(self)) if get_spawning_popen() is not None else (Handoff, ())
 
     def send(self, payload: Any) -> None:
-        with replacing(self._path(os.getppid()), mode=0o600) as file:
+        with replacing(self._path(_launcher()), mode=0o600) as file:
             json.dump(payload, file)
 
     def receive(self) -> Any:
@@ -42,7 +43,7 @@ class Handoff:
         if os.getpid() != self._owner and not self._has_inherited:
             # A fork copies the parent before it has collected, and the file stays for the parent.
             self._has_inherited = True
-            if (path := self._path(os.getppid())).exists():
+            if (path := self._path(_launcher())).exists():
                 return json.loads(path.read_bytes())
         return None
 
@@ -54,6 +55,12 @@ def is_launched_worker(trainer: Any) -> bool:
     """Whether this process is the one to report to a parent, which is so once on each machine."""
     launchers = [kind.__name__ for kind in type(trainer.strategy.launcher).__mro__]
     return "_MultiProcessingLauncher" in launchers and trainer.local_rank == 0
+
+
+def _launcher() -> int:
+    """Under ``forkserver`` the operating system's parent is the server, not the process that asked for this one."""
+    parent = parent_process()
+    return os.getppid() if parent is None or parent.pid is None else parent.pid
 
 
 def _discard(path: Path, owner: int) -> None:

@@ -1,41 +1,71 @@
-"""Going through a loader outside Lightning's loops, as those would, and leaving no trace."""
+"""Going through a loader or a DataModule outside Lightning's loops, as those would, and leaving no trace."""
 
-import itertools
+import logging
 import math
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from lightning.fabric.utilities import move_data_to_device
+from lightning.pytorch import Trainer
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
-from torch.utils.data import (
-    BatchSampler,
-    DataLoader,
-    DistributedSampler,
-    RandomSampler,
-    SequentialSampler,
-    SubsetRandomSampler,
-)
+from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.trees import leaves
 from lightning_compass.network.patching import own_pass
+from lightning_compass.trainer.hosting import at_stage, host_of, is_overridden, preparer
+from lightning_compass.trainer.placement import device_for, home_of, release_threads
+from lightning_compass.trainer.ranks import gather
+from lightning_compass.workflow.leakage import drawn_indices
+from lightning_compass.workflow.measuring import Model
+
+_STAGE_OF_SPLIT = {"train": "fit", "val": "validate", "test": "test", "predict": "predict"}
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # a thread that outlives the pass would make a later fork unsafe
 
 
 class LoaderPass:
-    """Uses the device, precision and progress bar setting of the module's Trainer, if it has had one."""
+    """Uses the device, precision, hooks and progress bar setting of the module's Trainer, if it has had one.
 
-    def __init__(self, module: nn.Module) -> None:
+    Args:
+        step: The step whose stage hooks will see.
+    """
+
+    def __init__(self, module: nn.Module, step: str) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"Expected the model first and the loader second, but got a {type(module).__name__} first.")
         self.module = module = getattr(module, "_orig_mod", module)
-        self._trainer = getattr(module, "_trainer", None)
-        self._home = next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).device
-        is_moved_back = self._trainer is not None and self._home.type == "cpu"
-        self._device = self._trainer.strategy.root_device if self._trainer and is_moved_back else self._home
+        self._trainer, self._step = getattr(module, "_trainer", None), step
+        self._datamodule = getattr(self._trainer, "datamodule", None)
+        self.model = Model(module, host_of(self._trainer))
+        self._borrowed: Trainer | None = None
+        self._home, self._device = home_of(module), device_for(module, self._trainer)
+
+    def loaders(self, data: Any, *splits: str, is_optional: bool = False) -> list[Any]:
+        """``data`` itself, or from a DataModule the loaders of the first split that it has."""
+        if not is_datamodule(data):
+            is_several = isinstance(data, list | tuple | dict) and all(
+                isinstance(each, DataLoader) for each in leaves(data)
+            )
+            return leaves(data) if is_several and data else [data]
+        self._datamodule = data
+        for split in splits:
+            if is_overridden(make := getattr(data, f"{split}_dataloader")):
+                with self._attached():
+                    if not is_optional:  # an optional split follows one that has set the DataModule up
+                        data.prepare_data()
+                        data.setup(_STAGE_OF_SPLIT[split])
+                    return leaves(make())
+        if is_optional:
+            return []
+        raise ValueError(f"{type(data).__name__} has no {splits[0]}_dataloader. Add it, or pass a loader.")
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
@@ -45,6 +75,7 @@ class LoaderPass:
             stack.enter_context(torch.no_grad())
             stack.enter_context(isolate_rng(include_cuda=torch.cuda.is_initialized()))
             stack.enter_context(own_pass())
+            stack.callback(release_threads)
             try:
                 self.module.to(self._device).eval()
                 yield
@@ -53,74 +84,101 @@ class LoaderPass:
                 for each, was_training in modes:
                     each.training = was_training
 
-    def autocast(self) -> AbstractContextManager[Any]:
-        return nullcontext() if self._trainer is None else self._trainer.precision_plugin.forward_context()
+    def batches(self, loader: Iterable[Any], description: str, index: int = 0) -> Iterator[Batch]:
+        trainer, host = self._trainer, self.model.host
+        bar = getattr(trainer, "progress_bar_callback", None)
+        is_shown = trainer is None or (bar is not None and getattr(bar, "is_enabled", True) and trainer.is_global_zero)
+        for number, loaded in enumerate(_Bar(loader, desc=f"COMPASS {description}", disable=not is_shown, leave=False)):
+            values = loaded if trainer is None else trainer.precision_plugin.convert_input(loaded)
+            with self._attached():
+                batch = Batch(self._transferred(values, index), loaded)
+                host.prepared_by = host.prepared_by if number else preparer(self._datamodule, batch)
+            host.batch_index, host.loader_index = number, index
+            yield batch
 
-    def batches(self, loader: Iterable[Any], description: str) -> Iterator[Batch]:
-        bar = getattr(self._trainer, "progress_bar_callback", None)
-        is_shown = (
-            bar is not None and getattr(bar, "is_enabled", True) and getattr(self._trainer, "is_global_zero", True)
+    def _transferred(self, values: Any, index: int) -> Any:
+        """Each hook is the DataModule's if that overrides it, and else the module's."""
+
+        def hook(name: str) -> Any:
+            own = getattr(self._datamodule, name, None)
+            return own if is_overridden(own) else getattr(self.module, name, own)
+
+        before, move, after = map(
+            hook, ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
         )
-        for loaded in tqdm(loader, desc=f"COMPASS {description}", disable=not is_shown, leave=False):
-            values = loaded if self._trainer is None else self._trainer.precision_plugin.convert_input(loaded)
-            module: Any = self.module
-            if hasattr(module, "_apply_batch_transfer_handler"):
-                values = module._apply_batch_transfer_handler(module._on_before_batch_transfer(values), self._device)
-            else:
-                values = move_data_to_device(values, self._device)
-            yield Batch(values, loaded)
+        values = before(values, index) if before else values
+        values = move(values, self._device, index) if move else move_data_to_device(values, self._device)
+        return after(values, index) if after else values
+
+    @contextmanager
+    def _attached(self) -> Iterator[None]:
+        """Hooks ask their Trainer for the stage, so a DataModule that has none borrows one."""
+        datamodule = self._datamodule
+        with ExitStack() as stack:
+            trainer = self._trainer or getattr(datamodule, "trainer", None)
+            if datamodule is not None:
+                trainer = trainer or self._stand_in()
+                stack.callback(setattr, datamodule, "trainer", datamodule.trainer)
+                datamodule.trainer = trainer
+            if trainer is not None:
+                stack.enter_context(at_stage(trainer, self._step))
+            yield
+
+    def _stand_in(self) -> Trainer:
+        if self._borrowed is None:
+            disabled = logging.root.manager.disable
+            logging.disable(max(disabled, logging.WARNING))  # it announces its devices, which are not the ones used
+            try:
+                self._borrowed = Trainer(accelerator="cpu", devices=1, logger=False, enable_checkpointing=False)
+            finally:
+                logging.disable(disabled)
+        return self._borrowed
 
 
-class TrainingSample:
-    """At most ``limit`` training cases, shared between the ranks.
+def is_datamodule(data: Any) -> bool:
+    return hasattr(data, "train_dataloader") and hasattr(data, "prepare_data")
+
+
+class LoaderSample:
+    """At most ``limit`` cases, shared between the ranks.
 
     For a plain ``DataLoader`` they are the same cases whatever its shuffling and the number of processes.
     """
 
-    def __init__(self, loader: Any, limit: int, is_shared: bool, batch_limit: float = math.inf) -> None:
+    def __init__(
+        self, source: LoaderPass, loader: Any, limit: int, is_shared: bool, batch_limit: float = math.inf
+    ) -> None:
         if not isinstance(limit, int) or limit < 1:
             raise ValueError(f"max_samples={limit!r} must be a whole number of at least 1.")
-        rank, ranks = (dist.get_rank(), dist.get_world_size()) if is_shared else (0, 1)
-        self.is_shared, self._limit, self._rank, self._ranks = is_shared, limit, rank, ranks
+        self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if is_shared else (0, 1)
+        self._source, self._is_shared, self._limit = source, is_shared, limit
         self._loader, self._batch_limit = loader, batch_limit
+        self.size: int | None = None
+        self.is_complete = False
         if (pool := drawn_indices(loader)) is not None:
-            size = loader.batch_sampler.batch_size
-            pool = pool[: int(batch_limit) * size * ranks] if batch_limit < len(loader) else pool
+            batch_size, everything = loader.batch_sampler.batch_size, len(pool)
+            pool = pool[: int(batch_limit) * batch_size * self.ranks] if batch_limit < len(loader) else pool
             order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(0))[:limit].tolist()
-            own = [pool[index] for index in order][rank::ranks]
-            self._batch_limit = math.inf
+            own = [pool[index] for index in order][self.rank :: self.ranks]
+            self.size, self.is_complete, self._batch_limit = len(order), len(order) == everything, math.inf
             self._loader = DataLoader(
                 loader.dataset,
-                batch_sampler=[own[start : start + size] for start in range(0, len(own), size)],
+                batch_sampler=[own[start : start + batch_size] for start in range(0, len(own), batch_size)],
                 collate_fn=loader.collate_fn,
                 num_workers=loader.num_workers,
                 worker_init_fn=loader.worker_init_fn,
                 multiprocessing_context=loader.multiprocessing_context,
             )
 
-    def batches(self, loop: LoaderPass, description: str, cases: float = math.inf) -> Iterator[Batch]:
+    def batches(self, description: str, cases: float = math.inf) -> Iterator[Batch]:
         """This rank's share of the first ``cases`` cases."""
-        if not (left := len(range(self._rank, int(min(cases, self._limit)), self._ranks))):
+        if not (left := len(range(self.rank, int(min(cases, self._limit)), self.ranks))):
             return
-        for count, batch in enumerate(loop.batches(self._loader, description), start=1):
+        for count, batch in enumerate(self._source.batches(self._loader, description), start=1):
             yield batch if len(batch) <= left else batch.rows(slice(left))
             left -= len(batch)
             if left <= 0 or count >= self._batch_limit:
                 return
 
-
-def drawn_indices(loader: Any) -> list[int] | None:
-    """The part of the data set that a loader draws from, if that is certain: the rest may be calibration data."""
-    if (
-        getattr(type(loader), "__iter__", None) is not DataLoader.__iter__
-        or type(loader.batch_sampler) is not BatchSampler
-    ):
-        return None
-    sampler: Any = loader.batch_sampler.sampler
-    sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)  # Lightning's DistributedSamplerWrapper
-    if type(sampler) is SubsetRandomSampler:
-        return [int(index) for index in sampler.indices]
-    if type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler):
-        source: Any = sampler.dataset if type(sampler) is DistributedSampler else sampler.data_source
-        return list(range(len(source)))
-    return None
+    def gather(self, value: Any) -> list[Any]:
+        return gather(value, self._is_shared)

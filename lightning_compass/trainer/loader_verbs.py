@@ -1,99 +1,144 @@
-"""The callback's passes over a loader that need no Trainer loop."""
+"""The callback's verbs that need no Trainer loop. They run the same passes as the loops do."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
-import torch
 from torch import nn
 
+from lightning_compass._warnings import warn
+from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.results import Interval
-from lightning_compass.conformal.shift import NewCases
-from lightning_compass.perturbation.responses import RESPONSES
-from lightning_compass.perturbation.sweep import GRID, ResponseCurves, sweep
-from lightning_compass.trainer.loader_pass import LoaderPass
-from lightning_compass.trainer.loops import check_weights
-from lightning_compass.workflow.collectors import Collector, UnlabelledCollector, intervals_in
-from lightning_compass.workflow.measuring import Cases, Measurer
-from lightning_compass.workflow.ranks import Columns, is_sharded
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.conformal.shift import NewCases, adapted, check_stored
+from lightning_compass.conformal.two_sample import two_sample_p_value
+from lightning_compass.conformal.weights import ShiftReport
+from lightning_compass.network.recipe import PREDICT_STEP, VALIDATION_STEP
+from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample, is_datamodule
+from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
+from lightning_compass.trainer.state_holder import StateHolder
+from lightning_compass.workflow.calibrating import CalibrationPass, History
+from lightning_compass.workflow.fitting import with_directions
+from lightning_compass.workflow.leakage import DrawnItems
+from lightning_compass.workflow.passes import Gather, Pass
+from lightning_compass.workflow.predicting import PredictionPass, Results
+from lightning_compass.workflow.preparation import other_hooks_than_calibration
+from lightning_compass.workflow.reports import Logged, evaluation_logs
+from lightning_compass.workflow.settings import AUTO, Settings
 from lightning_compass.workflow.state import State
+from lightning_compass.workflow.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
 
-C = TypeVar("C", bound=Collector)
-_PLOTTED_GRID = GRID[GRID <= 8]
-
-
-def new_cases(state: State, settings: Settings, module: nn.Module, loader: Iterable[Any], kind: str) -> NewCases:
-    check_weights(state.usable_calibration(settings), LoaderPass(module).module)
-    collector = _collect(
-        state, settings, module, loader, lambda measurer: UnlabelledCollector(measurer, [loader], kind)
-    )
-    return collector.new_cases(is_sharded(loader))
+P = TypeVar("P", bound=Pass)
+MAX_SAMPLES = 512
+_MOST_VALIDATION_CASES, _MOST_VALIDATION_ROWS = 256, 16384
+_SPLITS = {VALIDATION_STEP: ("val",), "test_step": ("test",), PREDICT_STEP: ("predict", "test", "val")}
 
 
-def response_curves(
-    state: State, settings: Settings, module: nn.Module, loader: Iterable[Any]
-) -> dict[str, ResponseCurves]:
-    def examine(cases: Cases) -> Columns:
-        columns: Columns = {}
-        for name, curve in cases.curves.items():
-            steps, values = sweep(curve, _PLOTTED_GRID)
-            columns |= {(name, "steps"): steps.expand_as(values), (name, "values"): values}
-        return columns
+class LoaderVerbs:
+    """``data`` is a loader, several, or a DataModule."""
 
-    found = _columns(state, settings, module, loader, examine)
-    return {
-        name: ResponseCurves(found[name, "steps"][0], found[name, "values"], metric.unit)
-        for name, metric in settings.metrics.items()
-    }
+    def __init__(self, holder: StateHolder, settings: Settings) -> None:
+        self._holder, self._settings, self._state = holder, settings, holder.state
+
+    def fit_directions(self, module: nn.Module, data: Any, val_data: Any, limit: int) -> None:
+        settings, source = self._settings, LoaderPass(module, VALIDATION_STEP)
+        training, validation = source.loaders(data, "train"), []
+        if val_data is not None:
+            validation = source.loaders(val_data, "val")
+        elif is_datamodule(data) and settings.layer == AUTO:
+            validation = source.loaders(data, "val", is_optional=True)
+        is_shared = is_sharded(training[0])
+        self._holder.state = fitted(
+            self._state, settings, source, training, validation, self._holder.history, is_shared, limit
+        )
+
+    def calibrate(self, module: nn.Module, data: Any) -> None:
+        running, exchange = self._run(CalibrationPass, module, data, VALIDATION_STEP, "calibration")
+        if (state := running.finish(exchange, self._holder.history)) is None:
+            raise ValueError(NO_CASES)
+        self._holder.keep_calibration(state, self._settings)
+
+    def predict(self, module: nn.Module, data: Any, is_test: bool) -> Results:
+        self._holder.warn_of_problems(self._settings)
+        step = "test_step" if is_test else PREDICT_STEP
+        running, exchange = self._run(partial(PredictionPass, is_test=is_test), module, data, step, "intervals")
+        if (results := running.finish(exchange)) is None:
+            raise ValueError(NO_CASES)
+        self._holder.keep_results(results, self._settings, is_test)
+        self._warn_of_other_hooks(running)
+        for message in running.alarms(results):
+            warn(message)
+        return results
+
+    def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
+        return evaluation_logs(self.predict(module, data, is_test=True), self._settings)
+
+    def adapt(self, module: nn.Module, data: Any) -> ShiftReport:
+        settings, calibration = self._settings, self._state.usable_calibration(self._settings)
+        check_weighting_allowed(settings.guarantee)
+        check_stored(calibration, settings.shift)
+        new = self._new_cases(module, data, settings.shift.kind)
+        self._state.calibration = calibration = adapted(
+            calibration, settings.shift, new, settings.alpha, settings.guarantee
+        )
+        self._holder.warn_of_problems(settings)
+        assert calibration.shift_report is not None
+        return calibration.shift_report
+
+    def shift_p_value(self, module: nn.Module, data: Any) -> float:
+        features = self._state.usable_calibration(self._settings).features
+        return two_sample_p_value(features["latent"], self._new_cases(module, data, "latent").features["latent"])
+
+    def sweep(self, module: nn.Module, data: Any) -> dict[str, ResponseCurves]:
+        running, exchange = self._run(SweepPass, module, data, PREDICT_STEP, "sweep")
+        return running.finish(exchange)
+
+    def intervals_at(self, module: nn.Module, data: Any, betas: Sequence[float]) -> dict[str, Interval]:
+        running, exchange = self._run(partial(BetaPass, betas=betas), module, data, PREDICT_STEP, "intervals")
+        return running.finish(exchange)
+
+    def _new_cases(self, module: nn.Module, data: Any, kind: str) -> NewCases:
+        running, exchange = self._run(partial(UnlabelledPass, kind=kind), module, data, PREDICT_STEP, "features")
+        self._warn_of_other_hooks(running)
+        return running.finish(exchange)
+
+    def _warn_of_other_hooks(self, finished: Pass) -> None:
+        for message in other_hooks_than_calibration(self._state.prepared_by, finished.model.host.prepared_by):
+            warn(message)
+
+    def _run(
+        self, make: Callable[..., P], module: nn.Module, data: Any, step: str, description: str
+    ) -> tuple[P, Gather]:
+        source = LoaderPass(module, step)
+        loaders = source.loaders(data, *_SPLITS[step])
+        with source.evaluating():
+            running = make(source.model, self._settings, self._state, loaders)
+            for index, loader in enumerate(loaders):
+                for batch in source.batches(loader, description, index):
+                    running.before_step(batch)
+                    running.add(batch, index)
+        return running, partial(gather, is_shared=any(map(is_sharded, loaders)))
 
 
-def intervals_at(
-    state: State, settings: Settings, module: nn.Module, loader: Iterable[Any], betas: Sequence[float]
-) -> dict[str, Interval]:
-    sizes = torch.as_tensor(betas, dtype=torch.float64)
-    if sizes.ndim != 1 or not len(sizes) or not (sizes >= 0).all():
-        raise ValueError(f"betas must be a list of numbers of at least 0, not {betas!r}.")
-
-    def examine(cases: Cases) -> Columns:
-        columns: Columns = {}
-        for name, curve in cases.curves.items():
-            bounds = [
-                RESPONSES[settings.response].interval(curve, size.repeat(len(curve.estimate), 2)) for size in sizes
-            ]
-            lower, upper = (torch.stack(side, dim=1) for side in zip(*bounds, strict=True))
-            columns |= {(name, "estimate"): curve.estimate, (name, "lower"): lower, (name, "upper"): upper}
-        return columns
-
-    found = intervals_in(_columns(state, settings, module, loader, examine), settings)
-    return {name: replace(each, alpha=None) for name, each in found.items()}
-
-
-class _FunctionCollector(Collector):
-    def __init__(self, measurer: Measurer, loader: Iterable[Any], examine: Callable[[Cases], Columns]) -> None:
-        super().__init__(measurer, [loader])
-        self._examine = examine
-
-    def columns(self, cases: Cases, places: Columns) -> Columns:
-        return self._examine(cases)
-
-
-def _columns(
-    state: State, settings: Settings, module: nn.Module, loader: Iterable[Any], examine: Callable[[Cases], Columns]
-) -> Columns:
-    collector = _collect(
-        state, settings, module, loader, lambda measurer: _FunctionCollector(measurer, loader, examine)
-    )
-    return collector.merged(is_sharded(loader))
-
-
-def _collect(
-    state: State, settings: Settings, module: nn.Module, loader: Iterable[Any], make: Callable[[Measurer], C]
-) -> C:
-    loop = LoaderPass(module)
-    output_kind = None if state.calibration is None else state.calibration.output_kind
-    with loop.evaluating():
-        collector = make(Measurer(loop.module, settings, state.usable_directions(settings), loop.autocast, output_kind))
-        for batch in loop.batches(loader, "pass"):
-            collector.add(batch)
-    return collector
+def fitted(
+    state: State,
+    settings: Settings,
+    source: LoaderPass,
+    training: Sequence[Any],
+    validation: Sequence[Any],
+    history: History,
+    is_shared: bool,
+    limit: int = MAX_SAMPLES,
+    batch_limits: tuple[float, float] = (math.inf, math.inf),
+) -> State:
+    sample, others = LoaderSample(source, training[0], limit, is_shared, batch_limits[0]), None
+    if validation and settings.layer == AUTO:
+        most = _MOST_VALIDATION_CASES if settings.case is None else _MOST_VALIDATION_ROWS
+        others = LoaderSample(source, validation[0], most, is_shared, batch_limits[1])
+    with source.evaluating(), first_ranks_buffers(source.module, is_shared):
+        state = with_directions(state, source.model, settings, sample, others)
+    history.trained.note(training)
+    history.chosen = DrawnItems()
+    history.chosen.note(validation[:1] if state.fallback_directions else [])
+    return state

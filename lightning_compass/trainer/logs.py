@@ -1,63 +1,34 @@
-"""Logged keys, figures for loggers, and the printed summary."""
+"""Handing values and figures to Lightning's loggers."""
 
 import importlib.util
-from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.diagnostics import asked_sides, expected_coverage, problems, width_ratios
-from lightning_compass.conformal.guarantee import EVERYONE, members
 from lightning_compass.conformal.results import Evaluation
-from lightning_compass.evaluation import Coverage, Width
-from lightning_compass.workflow.collectors import intervals_in
-from lightning_compass.workflow.ranks import Columns
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.network.patching import Patch
+from lightning_compass.workflow.reports import Logged
 
 
-def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, float | tuple[float, float]]:
-    """Each metric's beta, or the median over the calibration cases where it differs between them."""
-    betas = {
-        name: each.median(0).values.tolist()
-        for name, each in calibration.own_betas(settings.alpha, settings.guarantee).items()
-    }
-    return {name: (low, high) if isinstance(settings.alpha, tuple) else low for name, (low, high) in betas.items()}
+def log_values(trainer: Any, values: Iterable[Logged], is_on_every_rank: bool) -> list[Patch]:
+    """The patches that it returns must stay until the loggers have been written to."""
+    flat_names = {}
+    for key, suffix, value in values:
+        # The ranks agree already. Syncing only quiets Lightning's advice to do so.
+        trainer.lightning_module.log(key + suffix, value, sync_dist=is_on_every_rank, add_dataloader_idx=False)
+        flat_names[key + suffix] = key + suffix.replace("/", ".")
+
+    def flattened(log_metrics: Callable[..., Any], metrics: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        return log_metrics({flat_names.get(key, key): value for key, value in metrics.items()}, *args, **kwargs)
+
+    return [Patch(logger, "log_metrics", flattened) for logger in trainer.loggers if _stores_keys_as_files(logger)]
 
 
-def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[tuple[str, Tensor]]:
-    for name, betas in calibration.own_betas(settings.alpha, settings.guarantee).items():
-        for suffix, rows in _subsets(calibration.groups):
-            typical = betas[rows].median(0, keepdim=True).values
-            yield f"compass/{name}/beta{suffix}", asked_sides(typical, settings.alpha).max()
-            if isinstance(settings.alpha, tuple):
-                yield f"compass/{name}/beta_lower{suffix}", typical[0, 0]
-                yield f"compass/{name}/beta_upper{suffix}", typical[0, 1]
-
-
-def evaluations(cases: Columns, settings: Settings) -> dict[str, Evaluation]:
-    groups = cases["group"] if settings.guarantee.is_grouped else None
-    return {
-        name: Evaluation(each, cases[name, "truth"], groups) for name, each in intervals_in(cases, settings).items()
-    }
-
-
-def test_logs(evaluations: Mapping[str, Evaluation], cases: Columns, is_joint: bool) -> Iterator[tuple[str, Tensor]]:
-    subsets = list(_subsets(cases["group"]))
-    if len(loaders := cases["loader"].unique().tolist()) > 1:
-        subsets += [(f"/dataloader_idx_{loader}", cases["loader"] == loader) for loader in loaders]
-    for suffix, rows in subsets:
-        for name, each in evaluations.items():
-            lower, upper = each.interval.lower[rows], each.interval.upper[rows]
-            # Every rank holds all the cases by now.
-            yield f"compass/{name}/coverage{suffix}", Coverage(sync_on_compute=False)(lower, upper, each.truth[rows])
-            yield f"compass/{name}/width{suffix}", Width(sync_on_compute=False)(lower, upper)
-            yield f"compass/{name}/split_cp_width{suffix}", cases[name, "split_cp_width"][rows].mean()
-        if is_joint:
-            covered = torch.stack([each.interval.covers(each.truth) for each in evaluations.values()]).all(0)
-            yield f"compass/joint_coverage{suffix}", covered[rows].double().mean()
+def _stores_keys_as_files(logger: Any) -> bool:
+    """In MLflow's file store ``beta`` is a file, so ``beta/north`` cannot be one too."""
+    if not any(kind.__name__ == "MLFlowLogger" for kind in type(logger).__mro__):
+        return False
+    address = str(logger._tracking_uri)
+    return address.startswith("file:") or ("://" not in address and address != "databricks")
 
 
 def log_figures(trainer: Any, evaluations: Mapping[str, Evaluation]) -> None:
@@ -83,38 +54,3 @@ def log_figures(trainer: Any, evaluations: Mapping[str, Evaluation]) -> None:
                     logger.log_image(f"compass/{name}/{title}", [figure])
                 else:
                     logger.experiment.add_figure(f"compass/{name}/{title}", figure, trainer.global_step, close=False)
-
-
-def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
-    return [*calibration.notes, *problems(calibration, settings.alpha, settings.guarantee)]
-
-
-def summary(calibration: Calibration, settings: Settings, layer: str | None) -> str:
-    alpha, guarantee = settings.alpha, settings.guarantee
-    lines = [
-        f"COMPASS calibration: n = {len(calibration.groups)}, alpha = {alpha}, layer = {layer or 'logits'}, "
-        f"response = {settings.response}" + (", joint" if guarantee.joint else "")
-    ]
-    ratios = width_ratios(calibration, alpha, guarantee)
-    for name, beta in typical_betas(calibration, settings).items():
-        betas = " and ".join(f"{each:.4g}" for each in (beta if isinstance(beta, tuple) else [beta]))
-        width = f"about {ratios[name]:.2f} of split conformal prediction's" if ratios[name] >= 0 else "not comparable"
-        lines.append(f"  {name} ({calibration.scores[name].unit}): beta = {betas}, width {width}")
-    if (report := calibration.shift_report) is not None:
-        lines.append(
-            f"  weighted for new data: effective sample size {report.effective_sample_size:.0f}, AUC {report.auc:.2f}; "
-            "coverage is approximate unless the weights are exact"
-        )
-    for group, n in sorted(Counter(calibration.groups).items()) if report is None else ():
-        mean, low, high = expected_coverage(n, alpha, guarantee.confidence)
-        where = "" if group == EVERYONE else f" for {group} (n = {n})"
-        lines.append(
-            f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
-        )
-    return "\n".join(lines + [f"  warning: {each}" for each in warnings_of(calibration, settings)])
-
-
-def _subsets(groups: list[str]) -> Iterator[tuple[str, Tensor]]:
-    yield "", torch.ones(len(groups), dtype=torch.bool)
-    for group in sorted(set(groups) - {EVERYONE}):
-        yield f"/{group}", members(groups, group)

@@ -1,15 +1,16 @@
 """Holding the callback's state across files, checkpoints and processes."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from lightning_compass._warnings import warn
-from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.results import Evaluation
+from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.storage import decode, encode, read_state, write_state
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
-from lightning_compass.trainer.logs import warnings_of
+from lightning_compass.workflow.calibrating import History
+from lightning_compass.workflow.leakage import DrawnItems
+from lightning_compass.workflow.predicting import Results
+from lightning_compass.workflow.reports import warnings_of
 from lightning_compass.workflow.settings import Settings
 from lightning_compass.workflow.state import State, refusal
 
@@ -19,14 +20,18 @@ class StateHolder:
         self.held_state = State()
         """The state without a look for a worker's, for hooks that run on every batch."""
         self._evaluations: dict[str, Evaluation] = {}
+        self._intervals: dict[str, Interval] = {}
         self._warned: set[str] = set()
         self._handoff = Handoff()
+        self.history = History(DrawnItems(), DrawnItems())
+        self.last_results: Results | None = None
 
     @property
     def state(self) -> State:
         if (payload := self._handoff.receive()) is not None:
             self.held_state = State.from_plain(payload["state"])
             self._evaluations = decode(dict[str, Evaluation], payload["evaluations"])
+            self._intervals = decode(dict[str, Interval], payload["intervals"])
         return self.held_state
 
     @state.setter
@@ -39,15 +44,24 @@ class StateHolder:
             raise RuntimeError("There is no evaluation yet. Call trainer.validate, and then trainer.test.")
         return dict(self._evaluations)
 
-    def keep_evaluations(self, evaluations: dict[str, Evaluation]) -> None:
-        self._evaluations = evaluations
+    def intervals(self) -> dict[str, Interval]:
+        if self.state.calibration is None or not self._intervals:
+            raise RuntimeError("There are no intervals yet. Call trainer.validate, and then trainer.predict.")
+        return dict(self._intervals)
 
-    def keep_calibration(self, calibration: Calibration, settings: Settings) -> None:
-        state = self.state
-        if state.fitted_with != settings.for_directions():  # left from other settings, and not used
-            state = replace(state, fitted_with={}, directions={}, ranking=[])
-        self._start_afresh(replace(state, calibration=calibration))
+    def keep_results(self, results: Results | None, settings: Settings, is_test: bool) -> None:
+        if is_test:
+            self._evaluations = {} if results is None else results.evaluations(settings.guarantee.is_grouped)
+        else:
+            self._intervals = {} if results is None else results.intervals
+
+    def keep_calibration(self, state: State, settings: Settings) -> None:
+        self._start_afresh(state)
         self.warn_of_problems(settings)
+
+    def drop_calibration(self) -> None:
+        if self.held_state.calibration is not None:
+            self.held_state = self.held_state.without_calibration()
 
     def warn_of_problems(self, settings: Settings) -> None:
         """Give each warning once a calibration. A new alpha may bring new ones."""
@@ -79,14 +93,15 @@ class StateHolder:
 
     def return_to_parent(self, trainer: Any, settings: Settings) -> None:
         if is_launched_worker(trainer):
-            self._handoff.send({"state": self.state.to_plain(settings), "evaluations": encode(self._evaluations)})
+            results = {"evaluations": encode(self._evaluations), "intervals": encode(self._intervals)}
+            self._handoff.send({"state": self.state.to_plain(settings), **results})
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.state
         return vars(self) | {"held_state": state}
 
     def _start_afresh(self, state: State) -> None:
-        self.state, self._evaluations, self._warned = state, {}, set()
+        self.state, self._evaluations, self._intervals, self._warned = state, {}, {}, set()
 
 
 def _warn_of_other_promise(stored: State, settings: Settings) -> None:

@@ -6,10 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.results import Interval, PendingIntervals
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.network.layers import has_forward, has_step
 from lightning_compass.network.patching import Patch
-from lightning_compass.workflow.measuring import Measurer
+from lightning_compass.network.recipe import IMAGE, PREDICT_STEP
+from lightning_compass.trainer.hosting import preparer
+from lightning_compass.workflow.passes import Pass
 
 
 class StepWrapper:
@@ -18,60 +21,71 @@ class StepWrapper:
     Args:
         trainer: The running Trainer.
         step: ``"validation_step"``, ``"test_step"`` or ``"predict_step"``.
-        measurer: Its tap watches the step.
-        after: Called with the batch, the loader's index and the step's output; returns the output to hand on.
+        running: It watches the step, and then measures the batch.
+        extend: Given the step's output, returns the output to hand on.
     """
 
-    def __init__(self, trainer: Any, step: str, measurer: Measurer, after: Callable[[Batch, int, Any], Any]) -> None:
-        self._measurer, self._after = measurer, after
+    def __init__(self, trainer: Any, step: str, running: Pass, extend: Callable[[Any], Any]) -> None:
+        self._trainer, self._name, self._pass, self._extend = trainer, step, running, extend
         is_innermost = not isinstance(getattr(trainer.strategy, step), Patch)  # of two callbacks, one stands in
-        self._has_default_step = (
-            step == "predict_step" and is_innermost and _is_lightnings_own(trainer.lightning_module.predict_step)
-        )
+        self._may_stand_in = step == PREDICT_STEP and is_innermost and not has_step(trainer.lightning_module, step)
         self._unrounded: Any = None
-        self._current: tuple[Batch, int] | None = None
+        self._is_first_batch = True
         self._patches = [Patch(trainer.strategy, step, self._step)]
         if "16-true" in str(trainer.precision):
             self._patches.append(Patch(trainer.precision_plugin, "convert_input", self._convert_input))
 
-    def before(self, batch: Any, loader: int) -> None:
+    def before(self, batch: Any, index: int, loader: int) -> None:
         if batch is None:
             raise ValueError(
                 "CompassCallback needs to see each batch. Let the step take `batch`, not `dataloader_iter`."
             )
-        self._current = Batch(batch, self._unrounded).snapshot(), loader
-        self._measurer.pipeline.check(self._current[0])
+        host = self._pass.model.host
+        host.batch_index, host.loader_index = index, loader
+        if self._is_first_batch:
+            self._is_first_batch, host.prepared_by = False, preparer(self._trainer.datamodule, Batch(batch))
 
     def close(self) -> None:
         for patch in self._patches:
             patch.remove()
-        self._measurer.tap.forget()
+        self._pass.observer.tap.forget()
 
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        assert self._current is not None
-        (batch, loader), self._current = self._current, None
-        # Lightning's own predict_step calls the module on the whole batch, which suits a bare tensor only.
-        if self._has_default_step and (self._measurer.settings.forward or not isinstance(batch.values, Tensor)):
-            return self._after(batch, loader, self._measurer.step(batch))
-        with self._measurer.tap.watching():
-            output = step(*args, **kwargs)
-        return self._after(batch, loader, output)
+        # Only now have all hooks had their turn with the batch and the weights.
+        values, loader = args[0] if args else kwargs["batch"], self._pass.model.host.loader_index
+        batch = Batch(values, self._unrounded).snapshot()
+        self._pass.before_step(batch)
+        if self._may_stand_in and not self._default_step_suits(values):
+            run, predictions = self._pass.add(batch, loader)
+            return self._extend(predictions[0].map.values if self._pass.recipe.scales_up else run.output)
+        with self._pass.watching(self._name, values) as run:
+            run.output = step(*args, **kwargs)
+        self._pass.add(batch, loader, run)
+        return self._extend(run.output)
+
+    def _default_step_suits(self, values: Any) -> bool:
+        """Lightning's own ``predict_step`` calls the module on the whole batch."""
+        recipe, settings = self._pass.recipe, self._pass.settings
+        is_plain = recipe.rule == IMAGE and settings.inferer is None and not recipe.scales_up
+        return is_plain and isinstance(values, Tensor) and has_forward(self._trainer.lightning_module)
 
     def _convert_input(self, convert: Callable[[Any], Any], batch: Any) -> Any:
         self._unrounded = batch
         return convert(batch)
 
 
-def with_intervals(output: Any, intervals: Mapping[str, Interval]) -> Any:
+def with_intervals(output: Any, intervals: Mapping[str, Interval] | PendingIntervals) -> Any:
     if not isinstance(output, Mapping):
-        return {"prediction": output, "intervals": dict(intervals)}
+        output = {"prediction": output}
     earlier = output.get("intervals", {})  # another CompassCallback's
-    if not isinstance(earlier, Mapping) or not all(isinstance(each, Interval) for each in earlier.values()):
+    is_ours = isinstance(earlier, Mapping) and all(isinstance(each, Interval) for each in earlier.values())
+    if not is_ours and not isinstance(earlier, PendingIntervals):
         raise ValueError("predict_step's dict has the key 'intervals', which CompassCallback fills. Rename yours.")
     extended = copy(output) if isinstance(output, MutableMapping) else dict(output)
-    extended["intervals"] = {**earlier, **intervals}
+    if isinstance(intervals, PendingIntervals):
+        extended["intervals"] = PendingIntervals(earlier, intervals.whole)
+    elif isinstance(earlier, PendingIntervals):
+        extended["intervals"] = PendingIntervals(earlier, [dict(intervals)])
+    else:
+        extended["intervals"] = {**earlier, **intervals}
     return extended
-
-
-def _is_lightnings_own(method: Any) -> bool:
-    return str(getattr(method, "__module__", "")).endswith("core.module")

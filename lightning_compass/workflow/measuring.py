@@ -1,182 +1,163 @@
-"""From a batch to each metric's response curve, by way of the step's own pass."""
+"""From a batch to its `Rows`, by way of the user's own prediction."""
 
-from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager
-from functools import cache, cached_property, partial
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor, nn
 
-from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.spacing import logits_spacing
-from lightning_compass.inputs.trees import cloned, plain
-from lightning_compass.inputs.truth import read_truths
-from lightning_compass.network.layers import Perturbation, find_layer, never_runs
-from lightning_compass.network.patching import eager, own_pass
-from lightning_compass.network.pipeline import ASK_FOR_FORWARD, Pipeline, check_dimensions
-from lightning_compass.network.tap import Tap
-from lightning_compass.perturbation.curves import Curve, LayerCurve, LogitCurve
+from lightning_compass.inputs.identity import Identity
+from lightning_compass.metrics.size import Size
+from lightning_compass.network.kinds import KindReader
+from lightning_compass.network.layers import find_layer
+from lightning_compass.network.observer import Observer
+from lightning_compass.network.pipeline import Host, Pipeline
+from lightning_compass.network.prediction import Prediction
+from lightning_compass.network.recipe import Recipe
+from lightning_compass.network.run import Run
+from lightning_compass.network.tap import Tap, TappedLayer
 from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.jacobians import has_one_row_a_case, per_case, summed_jacobians
-from lightning_compass.perturbation.views import View
+from lightning_compass.workflow.measured import Measured, Wanted
+from lightning_compass.workflow.records import Place, Rows, selected
 from lightning_compass.workflow.settings import Settings
 
-Autocast = Callable[[], AbstractContextManager[Any]]
+Choice = Mapping[str, Directions]
+"""Each metric's directions; empty for the plain logits."""
+
+
+@dataclass
+class Model:
+    """A module, with the loop that it runs in."""
+
+    module: nn.Module
+    host: Host
+
+
+def make_observer(
+    model: Model, settings: Settings, recipe: Recipe, choices: Sequence[Choice] = (), wanted: Wanted | None = None
+) -> Observer:
+    wanted = wanted or Wanted()
+    regions = [region for metric in settings.metrics.values() for region in metric.regions]
+    is_multi_label = any(region.activation == "sigmoid" for region in regions)
+    layers = {
+        each.layer: TappedLayer(find_layer(model.module, each.layer), each.trial())
+        for choice in choices
+        for each in choice.values()
+        if each.layer is not None
+    }
+    return Observer(
+        Pipeline(model.module, settings.forward, settings.inferer, model.host, recipe),
+        Tap(model.module, layers, is_multi_label),
+        KindReader(recipe, settings.output, is_multi_label),
+        highest_class=max((region.classes or (0,))[-1] for region in regions),
+        needs_replay=bool(layers) or wanted.curves,
+        is_lenient=wanted.is_training,
+    )
 
 
 class Measurer:
-    """Lives for one loop. ``directions`` is empty, or holds every metric's for one layer."""
+    """Lives for one loop, and measures each batch under every one of the ``choices``."""
 
     def __init__(
-        self,
-        module: nn.Module,
-        settings: Settings,
-        directions: Mapping[str, Directions],
-        autocast: Autocast,
-        output_kind: str | None = None,
+        self, model: Model, settings: Settings, recipe: Recipe, choices: Sequence[Choice], wanted: Wanted
     ) -> None:
-        self.module, self.settings, self.directions = module, settings, directions
-        self.pipeline = Pipeline(module, settings.forward, output_kind)
-        self._autocast = autocast
-        self._own_output: Any = None
-        first = next(iter(directions.values()), None)
-        self.layer_name = None if first is None else first.layer
-        if first is None or first.layer is None:
-            self.tap = Tap(module)
-        else:
-            self.tap = Tap(module, find_layer(module, first.layer), first.trial())
+        self.model, self.settings, self.choices, self.wanted = model, settings, list(choices), wanted
+        self.observer = make_observer(model, settings, recipe, choices, wanted)
+        self.spacing_sources: dict[str, set[str]] = {}
+        self.spacing_ranges: dict[str, Tensor] = {}
+        self._checked_shapes: set[tuple[int, ...]] = set()
 
-    def each_part(self, batch: Batch, examine: Callable[["Cases"], Any]) -> list[Any]:
-        """Apply ``examine`` to the batch: whole if the layer's rows can be told by case, else case by case."""
-        with own_pass():
-            try:
-                cases = self._cases(batch, batch, slice(None))
-                if self.tap.missed_the_step and self.settings.forward is None:
-                    raise ValueError(
-                        "The step gives the network something other than the batch's image (preprocessing or a sliding "
-                        f"window, say), and calibration and prediction must share one pipeline. {ASK_FOR_FORWARD} If "
-                        "a layer is named, then call compass.fit_directions(module, train_loader); do not retrain."
-                    )
-                if cases is not None:
-                    return [examine(cases)]
-                return [examine(self._single_case(batch, index)) for index in range(len(batch))]
-            finally:
-                self.tap.forget()
+    def parts(self, batch: Batch, place: Place, run: Run, predictions: list[Prediction]) -> Iterator[Measured]:
+        """The batch, whole or case by case. Each part is valid until the next is asked for."""
+        self.check(predictions[0])
+        fields = self._fields(batch, place)
+        selections = {name: self._selection(batch, metric.where) for name, metric in self.settings.metrics.items()}
+        for observation in self.observer.observations(batch, run, predictions):
+            rows = observation.prediction.rows
+            own = (
+                (fields, selections)
+                if rows == slice(0, len(batch))
+                else (selected(fields, rows), selected(selections, rows))
+            )
+            measured = Measured(observation, self.settings, self.wanted, *own)
+            self._note_spacing(measured)
+            yield measured
 
-    def step(self, batch: Batch) -> Any:
-        """Stand in for the user's step. `each_part` goes on from this output, however many windows it took."""
-        self.tap.forget()
-        with eager():
-            self._own_output = self.tap.run(partial(self.output, batch))
-        return self._own_output
+    def check(self, prediction: Prediction) -> None:
+        """Pick the default metric, and refuse metrics that cannot read the prediction."""
+        shape, channels = prediction.map.shape, prediction.map.channels
+        if (channels, *shape) in self._checked_shapes:
+            return
+        dims = 2 if shape[2:] == (1,) else len(shape)
+        if self.settings.has_default_metric and not self._checked_shapes:
+            self.settings = self.settings.for_dims(dims)
+            self.choices = [dict(zip(self.settings.metrics, choice.values(), strict=False)) for choice in self.choices]
+        self._checked_shapes.add((channels, *shape))
+        takes_slices = self.settings.case is not None or self.wanted.is_training
+        for name, metric in self.settings.metrics.items():
+            expected = (
+                (2, 3)
+                if metric.spatial_dims is None or (takes_slices and metric.spatial_dims == 3)
+                else (metric.spatial_dims,)
+            )
+            if dims not in expected and len(shape) not in expected:
+                raise ValueError(wrong_dimensions(name, (len(prediction.map.values), channels, *shape)))
+            for region in metric.regions if channels > 1 or prediction.map is prediction.scores else ():
+                region.channels(channels)
+        regions = {region.classes for metric in self.settings.metrics.values() for region in metric.regions}
+        if (
+            getattr(prediction.map, "is_binary", False)
+            and prediction.map.values.shape[1] == 1
+            and channels > 2
+            and len(regions) > 1
+        ):
+            raise ValueError(
+                "predict_step returns one binary mask, but the metrics name several classes, so it is unclear which "
+                "it holds. Return the label map, or measure one structure."
+            )
 
-    def output(self, batch: Batch) -> Any:
-        with self._autocast():
-            return self.pipeline.output(batch)
-
-    def logits(self, batch: Batch, perturbation: Perturbation | None = None) -> Tensor:
-        run = partial(self.output, batch)
-        return self.pipeline.logits(run() if perturbation is None else self.tap.run_shifted(run, perturbation), batch)
-
-    def _single_case(self, batch: Batch, index: int) -> "Cases":
-        self.tap.forget()
-        cases = self._cases(batch, batch.rows(slice(index, index + 1)), slice(index, index + 1))
-        assert cases is not None
-        return cases
-
-    def _cases(self, whole: Batch, part: Batch, rows: slice) -> "Cases | None":
-        output, self._own_output = self._own_output, None
-        output = self.tap.run(partial(self.output, part)) if output is None else output
-        logits = self.pipeline.logits(output, part, check=True)
-        check_dimensions(self.settings.metrics, logits, part)
-        if self.layer_name is None:
-            return Cases(self, whole, part, rows, logits, None)
-        if not (sums := self.tap.layer_sums):
-            raise ValueError(never_runs(self.layer_name))
-        return (
-            Cases(self, whole, part, rows, logits, per_case(sums, len(part)))
-            if has_one_row_a_case(sums, len(part))
-            else None
-        )
-
-
-class Cases:
-    """Some ``rows`` of a batch, while the tap remembers their pass."""
-
-    def __init__(
-        self, measurer: Measurer, whole: Batch, part: Batch, rows: slice, logits: Tensor, layer_sums: Tensor | None
-    ) -> None:
-        self.rows = rows
-        self._measurer, self._settings = measurer, measurer.settings
-        self.batch, self._part = whole, part
-        self._logits_shape = torch.Size([len(whole), *logits.shape[1:]])
-        self._spacings = {
-            name: logits_spacing(metric, whole, logits.shape[2:]) for name, metric in self._settings.metrics.items()
+    def counting_pixels(self) -> None:
+        """For training patches, which need no spacing."""
+        metrics = {
+            name: each.as_count() if isinstance(each, Size) else each for name, each in self.settings.metrics.items()
         }
-        self._layer_sums = layer_sums
-        self._logits = logits if layer_sums is None else None
-        # Nothing that a curve holds refers back to this object, so a batch's tensors are freed with it.
-        in_view = cache(partial(_logits_in_view, measurer, part))
-        self.curves = {name: self._curve(name, logits, in_view) for name in self._settings.metrics}
+        self.settings = replace(self.settings, metrics=metrics)
 
-    def truths(self) -> dict[str, Tensor]:
-        settings = self._settings
-        truths = read_truths(self.batch, settings.target, settings.metrics, self._logits_shape, self._spacings)
-        return {name: truth[self.rows] for name, truth in truths.items()}
+    def _fields(self, batch: Batch, place: Place) -> Rows:
+        settings, is_training = self.settings, self.wanted.is_training
+        has_cases = settings.case is not None and (not is_training or batch.has(settings.case))
+        ids = batch.labels(settings.case, "the case") if has_cases and settings.case is not None else None
+        group = settings.guarantee.group
+        groups = None if group is None or not self.wanted.groups else batch.labels(group, "the group")
+        rows = Rows(place, Identity.of(batch, ids), ids, groups, None, {}, {})
+        key = settings.shift.key if self.wanted.shift_key is None else self.wanted.shift_key
+        if key is not None and self.wanted.reads_shift_key and (self.wanted.needs_shift_key or batch.has(key)):
+            purpose = "what the weights are computed from"
+            values = batch.field(key, purpose)
+            if isinstance(values, Tensor):
+                rows.features["key"] = values.as_subclass(Tensor).cpu().double()
+            if not isinstance(values, Tensor) or values.numel() == len(batch):
+                rows.classes = batch.labels(key, purpose)
+        return rows
 
-    def groups(self) -> list[str]:
-        key = self._settings.guarantee.group
-        values = None if key is None else self.batch.labels(key, "the group")[self.rows]
-        return group_labels(self._settings.guarantee, values, next(iter(self.curves.values())).estimate)
+    def _selection(self, batch: Batch, where: Mapping[str | int, list[str]]) -> Tensor:
+        is_selected = torch.ones(len(batch), dtype=torch.bool)
+        for key, values in where.items():
+            if batch.has(key) or not self.wanted.is_training:
+                is_selected &= torch.tensor([each in values for each in batch.labels(key, "what where= selects by")])
+        return is_selected
 
-    def features(self, kind: str) -> Tensor:
-        if kind == "jacobian":
-            return torch.cat([self._jacobians[name] for name in sorted(self._jacobians)], dim=1).float()
-        if self._layer_sums is not None:
-            return self._layer_sums.cpu()
-        # Summed logits alone say too little about a case, so the image's mean and spread join them.
-        assert self._logits is not None
-        image = plain(self._part.main_tensor)
-        image = image.reshape(
-            len(image), image.shape[1] if image.shape[2:] == self._logits.shape[2:] else 1, -1
-        ).float()
-        mean = image.mean(2)
-        spread = (image.norm(dim=2).square() / image.shape[2] - mean.square()).clamp(min=0).sqrt()
-        parts = [self._logits.flatten(2).sum(2), mean, spread]
-        parts += [self.curves[name].estimate[:, None] for name in sorted(self.curves)]
-        return torch.cat([each.cpu().float() for each in parts], dim=1)
-
-    def _curve(self, name: str, logits: Tensor, in_view: Callable[[View], Tensor]) -> Curve:
-        metric, directions = self._settings.metrics[name], self._measurer.directions.get(name)
-        spacing = self._spacings[name][self.rows]
-        if directions is None or directions.layer is None:
-            return LogitCurve(metric, logits, spacing, in_view, directions)
-        jacobians = self._jacobians[name] if len(directions.components) > 1 else None
-        return LayerCurve(
-            metric, logits, spacing, in_view, directions, partial(self._measurer.logits, self._part), jacobians
-        )
-
-    @cached_property
-    def _jacobians(self) -> dict[str, Tensor]:
-        measurer, name = self._measurer, self._measurer.layer_name
-        assert name is not None
-        found = summed_jacobians(
-            lambda: measurer.logits(Batch(cloned(self._part.values))),  # autograd refuses inference tensors
-            measurer.module,
-            {name: find_layer(measurer.module, name)},
-            self._settings.metrics,
-            {name: next(iter(measurer.directions.values())).channel_axis},
-            self._part.main_tensor.shape,
-        )
-        if found is None or len(found.by_layer[name]) < len(self._settings.metrics):
-            raise ValueError(f"No gradient reaches the layer {name!r}. Remove torch.no_grad() from the forward pass.")
-        return found.by_layer[name]
+    def _note_spacing(self, measured: Measured) -> None:
+        for name, spacing in measured.spacings.items():
+            if spacing.source:
+                self.spacing_sources.setdefault(name, set()).add(spacing.source)
+                seen = torch.cat([self.spacing_ranges.get(name, spacing.values), spacing.values])
+                self.spacing_ranges[name] = torch.stack(seen.aminmax(dim=0))
 
 
-def _logits_in_view(measurer: Measurer, batch: Batch, view: View) -> Tensor:
-    # Half a batch at a time, since the step's own pass is still held in memory.
-    half = (len(batch) + 1) // 2
-    halves = (batch.rows(slice(start, start + half)) for start in range(0, len(batch), half))
-    return view.undo(torch.cat([measurer.logits(each.with_image(view.apply)) for each in halves]))
+def wrong_dimensions(name: str, shape: Sequence[int]) -> str:
+    return (
+        f"The metric {name!r} cannot read logits of shape {tuple(shape)}. Area takes (batch, channels, height, width) "
+        "and Volume (batch, channels, *three axes), or slices with case=. Choose the other, or pass forward=."
+    )

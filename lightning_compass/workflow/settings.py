@@ -2,26 +2,41 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from graphlib import CycleError, TopologicalSorter
 from typing import Any
 
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.size import Area
+from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.size import Area, Size, Volume
+from lightning_compass.network.kinds import OUTPUTS
 from lightning_compass.network.layers import uncompiled
 from lightning_compass.network.pipeline import Forward
-from lightning_compass.perturbation.responses import RESPONSES
+from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES
 
 AUTO = "auto"
-_OPTIONAL: dict[str, Any] = {"forward": Callable, "target": Callable, "guarantee": Guarantee, "shift": Shift}
+_OPTIONAL: dict[str, Any] = {
+    **dict.fromkeys(("forward", "target", "inferer"), Callable),
+    "guarantee": Guarantee,
+    "shift": Shift,
+}
+_PLAIN = {"derived": "{}", "case": "None", "output": "None", "inferer": "none"}
+"""What `Settings.for_calibration` says of a callback that uses nothing newer than format 1."""
 
 
 @dataclass(frozen=True)
 class Settings:
+    """``metrics`` are taken from masks. ``derived`` is in an order in which it can be computed, and ``units`` has
+    both, in the user's order. With no metric given, `for_dims` picks one once a prediction has been seen."""
+
     layer: str | None
     metrics: dict[str, MaskMetric]
+    derived: dict[str, Derived]
+    units: dict[str, str]
+    has_default_metric: bool
     alpha: Alpha
     response: str
     n_components: int
@@ -29,6 +44,9 @@ class Settings:
     target: Callable[[Any], Any] | None
     guarantee: Guarantee
     shift: Shift
+    inferer: Callable[..., Any] | None
+    case: str | int | None
+    output: str | None
 
     @classmethod
     def of(cls, callback: Any) -> "Settings":
@@ -44,20 +62,45 @@ class Settings:
         for name, kind in _OPTIONAL.items():
             if not isinstance(value := getattr(callback, name), kind | None):
                 raise TypeError(f"{name} must be a {kind.__name__} or None, not {value!r}.")
+        if callback.forward is not None and callback.inferer is not None:
+            raise ValueError("forward= gives the logits itself, so inferer= would not be used. Drop one of them.")
+        if callback.output not in (None, *OUTPUTS):
+            raise ValueError(
+                f"output={callback.output!r} is unknown. Use 'logits' or 'probabilities', or leave it out."
+            )
         shift = callback.shift or Shift()
         if shift.kind == "jacobian" and layer is None:
             raise ValueError("Jacobian weights need a layer. Name one, or use layer='auto'.")
-        return cls(
-            layer and uncompiled(layer),
-            _named(callback.metric),
-            checked_alpha(callback.alpha),
-            response,
-            n_components,
-            callback.forward,
-            callback.target,
-            callback.guarantee or Guarantee(),
-            shift,
+        named = _named(callback.metric)
+        settings = cls(
+            layer=layer and uncompiled(layer),
+            metrics={name: each for name, each in named.items() if isinstance(each, MaskMetric)},
+            derived=_in_order(named),
+            units={name: each.unit for name, each in named.items()},
+            has_default_metric=callback.metric is None,
+            alpha=checked_alpha(callback.alpha),
+            response=response,
+            n_components=n_components,
+            forward=callback.forward,
+            target=callback.target,
+            guarantee=callback.guarantee or Guarantee(),
+            shift=shift,
+            inferer=callback.inferer,
+            case=callback.case,
+            output=callback.output,
         )
+        settings._check_across_rows()
+        return settings
+
+    @property
+    def needs_curves(self) -> bool:
+        return self.response in CURVE_RESPONSES
+
+    def for_dims(self, dims: int) -> "Settings":
+        if not self.has_default_metric:
+            return self
+        metric = Volume() if dims == 3 else Area()
+        return replace(self, metrics={metric.name: metric}, units={metric.name: metric.unit})
 
     def for_directions(self) -> dict[str, str]:
         """What directions depend on, in a form that can be stored and compared."""
@@ -66,11 +109,16 @@ class Settings:
 
     def for_calibration(self) -> dict[str, str]:
         """What scores depend on. Nothing else about the guarantee does."""
-        sizes_of = f" of {next(iter(self.metrics))}" if self.guarantee.size_bins else ""
+        sizes_of = f" of {next(iter(self.units))}" if self.guarantee.size_bins else ""
+        derived = {name: each.identity(self.units) for name, each in self.derived.items()}
         return self.for_directions() | {
             "response": self.response,
             "forward": "default" if self.forward is None else "given",
             "grouping": f"group={self.guarantee.group!r}, size_bins={self.guarantee.size_bins}{sizes_of}",
+            "derived": json.dumps(derived, sort_keys=True),
+            "case": repr(self.case),
+            "output": repr(self.output),
+            "inferer": "none" if self.inferer is None else "given",
         }
 
     def conditions(self, precision: str) -> dict[str, str]:
@@ -78,15 +126,40 @@ class Settings:
         forward = getattr(self.forward, "func", self.forward)
         return {"forward": getattr(forward, "__name__", type(forward).__name__), "precision": precision}
 
+    def _check_across_rows(self) -> None:
+        if not isinstance(self.case, str | int | None):
+            raise TypeError(f"case must be a batch key (an index, for tuple batches), not {self.case!r}.")
+        if self.needs_curves and (self.case is not None or self.derived):
+            raise ValueError(
+                f"response={self.response!r} searches each row's own curve, so it cannot serve case= or a Derived "
+                "metric, which combine rows and metrics afterwards. Use 'linear' or 'tta'."
+            )
+        if self.case is not None and self.shift.kind == "jacobian":
+            raise ValueError("Jacobian weights belong to single rows, so they cannot serve case=. Use latent weights.")
+        for name, metric in self.metrics.items():
+            if metric.where and self.case is None:
+                raise ValueError(
+                    f"where= picks rows within a case, so {name!r} needs the callback's case='<batch key>'."
+                )
+            if self.case is not None and not isinstance(metric, Size) and not metric.where:
+                raise ValueError(
+                    f"The metric {name!r} does not add up over the rows of a case, as Area and Volume do. Compute it "
+                    "from those with Derived, or pick one row with where=."
+                )
+
+
+def with_newer_settings(made_with: Mapping[str, str]) -> dict[str, str]:
+    return {**made_with, **_PLAIN}
+
 
 def differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:
-    return "; ".join(f"{key}: {old}, not {current[key]}" for key, old in stored.items() if old != current[key])
+    return "; ".join(f"{key}: {old}, not {current.get(key)}" for key, old in stored.items() if old != current.get(key))
 
 
-def _named(metric: Any) -> dict[str, MaskMetric]:
+def _named(metric: Any) -> dict[str, MaskMetric | Derived]:
     metric = Area() if metric is None else metric
     metrics = dict(metric) if isinstance(metric, Mapping) else {getattr(metric, "name", ""): metric}
-    if not metrics or not all(isinstance(each, MaskMetric) for each in metrics.values()):
+    if not metrics or not all(isinstance(each, MaskMetric | Derived) for each in metrics.values()):
         raise TypeError(
             f"metric must be Area(), Volume(), Ratio(...) or a mapping of names to those, not {metric!r}. Wrap a "
             "function of the mask in CustomMetric."
@@ -94,3 +167,14 @@ def _named(metric: Any) -> dict[str, MaskMetric]:
     if not all(isinstance(name, str) and name and "/" not in name for name in metrics):
         raise ValueError(f"The metric names {list(metrics)} become logged keys. Use strings without '/'.")
     return metrics
+
+
+def _in_order(named: Mapping[str, MaskMetric | Derived]) -> dict[str, Derived]:
+    derived = {name: each for name, each in named.items() if isinstance(each, Derived)}
+    try:
+        order = list(TopologicalSorter({name: each.inputs(named) for name, each in derived.items()}).static_order())
+    except CycleError as error:
+        raise ValueError(
+            f"The Derived metrics {error.args[1]} depend on each other. Start from measured ones."
+        ) from None
+    return {name: derived[name] for name in order if name in derived}

@@ -9,13 +9,19 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.conformal.storage import FORMAT_VERSION, check_version, decode, encode
+from lightning_compass.conformal.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
+from lightning_compass.network.recipe import Recipe
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
+from lightning_compass.workflow.behaviour import Behaviour
+from lightning_compass.workflow.migration import from_first_format
 from lightning_compass.workflow.settings import Settings, differences
+from lightning_compass.workflow.state_checks import check_state
+
+_CODES = ("trained_on", "selected_on")
 
 
-def _no_images() -> Tensor:
+def _no_codes() -> Tensor:
     return torch.empty(0, dtype=torch.int64)
 
 
@@ -23,55 +29,97 @@ def _no_images() -> Tensor:
 class State:
     """The fields of this class, and of those inside it, are the stored format.
 
-    ``trained_on`` and ``selected_on`` are fingerprints of images that calibration should not use. ``alpha``, ``joint``
-    and ``confidence`` record the promise in force when the state was stored.
+    ``trained_on`` and ``selected_on`` are the codes of cases that calibration should not use. ``alpha``, ``joint`` and
+    ``confidence`` record the promise in force when the state was stored.
+
+    If validation cases chose the directions, ``chosen_on`` has their codes, and the ``fallback`` fields what training
+    cases chose. The fields from ``uses_fallback`` on belong to the calibration.
     """
 
     fitted_with: dict[str, str] = field(default_factory=dict)
     directions: dict[str, Directions] = field(default_factory=dict)
     ranking: list[LayerScore] = field(default_factory=list)
-    trained_on: Tensor = field(default_factory=_no_images)
-    selected_on: Tensor = field(default_factory=_no_images)
+    trained_on: Tensor = field(default_factory=_no_codes)
+    selected_on: Tensor = field(default_factory=_no_codes)
     calibration: Calibration | None = None
     alpha: Alpha | None = None
     joint: bool = False
     confidence: float | None = None
+    training_inputs: list[float] = field(default_factory=list)
+    chosen_on: Tensor = field(default_factory=_no_codes)
+    fallback_directions: dict[str, Directions] = field(default_factory=dict)
+    fallback_ranking: list[LayerScore] = field(default_factory=list)
+    uses_fallback: bool = False
+    recipe: Recipe | None = None
+    behaviour: Behaviour | None = None
+    prepared_by: str = ""
 
     def to_plain(self, settings: Settings) -> dict[str, Any]:
         promise = settings.guarantee
         confidence = None if promise.confidence is None else float(promise.confidence)
         state = replace(self, alpha=settings.alpha, joint=bool(promise.joint), confidence=confidence)
-        return {"format_version": FORMAT_VERSION, **encode(state)}
+        return sealed({"format_version": FORMAT_VERSION, **encode(state)})
 
     @staticmethod
     def from_plain(values: Mapping[str, Any]) -> "State":
-        check_version(values.get("format_version"))
         try:
-            if missing := set(vars(State())) - set(values):
-                raise KeyError(sorted(missing))
-            return decode(State, {key: value for key, value in values.items() if key != "format_version"})
-        except (KeyError, TypeError, ValueError, AttributeError) as error:
-            raise ValueError(
-                f"The stored COMPASS state is damaged ({error!r}). Restore it, or calibrate again."
-            ) from error
+            check_version(version := values.get("format_version"))
+        except AttributeError as error:
+            raise _damaged(error) from error
+        try:
+            if (version != 1 or "sha256" in values) and not is_intact(values):
+                raise ValueError("its checksum does not match")
+            fields = {key: value for key, value in values.items() if key not in ("format_version", "sha256")}
+            state = decode(State, from_first_format(fields, encode(State())) if version == 1 else fields)
+            check_state(state)
+        except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError, OverflowError) as error:
+            raise _damaged(error) from error
+        return state
+
+    @property
+    def ranking_in_use(self) -> list[LayerScore]:
+        return self.fallback_ranking if self.uses_fallback else self.ranking
+
+    def resolved(self, settings: Settings) -> Settings:
+        """The settings with the default metric that this state was made for."""
+        names = self.directions if self.calibration is None else self.calibration.scores
+        return settings.for_dims(3 if list(names) == ["volume"] else 2)
 
     def mismatch(self, settings: Settings) -> str:
         """How the settings differ from those that this state was made with; empty if they do not."""
         if self.calibration is not None:
-            return differences(self.calibration.made_with, settings.for_calibration())
-        return differences(self.fitted_with, settings.for_directions())
+            return differences(self.calibration.made_with, self.resolved(settings).for_calibration())
+        return differences(self.fitted_with, self.resolved(settings).for_directions())
 
-    def usable_directions(self, settings: Settings) -> dict[str, Directions]:
-        if self.directions and self.fitted_with == settings.for_directions():
-            return self.directions
+    def fits(self, settings: Settings) -> bool:
+        """Whether the directions are for these settings. A network trained on slices may predict volumes."""
+        return any(self.fitted_with == settings.for_dims(dims).for_directions() for dims in (2, 3))
+
+    def usable_choices(self, settings: Settings) -> list[dict[str, Directions]]:
+        """The directions, and after them those to fall back on."""
+        if self.directions and self.fits(settings):
+            choices = [each for each in (self.directions, self.fallback_directions) if each]
+            if settings.has_default_metric:
+                return [dict(zip(settings.metrics, each.values(), strict=True)) for each in choices]
+            return choices
         if settings.layer is None:
-            return {}
+            return [{}]
         other = f" (the stored ones are for {differences(self.fitted_with, settings.for_directions())})"
         raise RuntimeError(
             f"layer={settings.layer!r} needs directions, and there are none{other if self.directions else ''}. Run "
             "trainer.fit with this callback, or call compass.fit_directions(module, train_loader) for a trained "
             "network; checkpoints written during fit do not hold them yet. layer=None needs no directions."
         )
+
+    def usable_directions(self, settings: Settings) -> dict[str, Directions]:
+        return self.usable_choices(settings)[-1 if self.uses_fallback else 0]
+
+    def without_calibration(self) -> "State":
+        return replace(self, calibration=None, uses_fallback=False, recipe=None, behaviour=None, prepared_by="")
+
+    def without_stale_directions(self, settings: Settings) -> "State":
+        """Directions left from other settings are not used, and so not kept with a calibration."""
+        return self if self.fits(settings) else State(trained_on=self.trained_on, selected_on=self.selected_on)
 
     def usable_calibration(self, settings: Settings) -> Calibration:
         if self.calibration is None:
@@ -86,11 +134,8 @@ class State:
     def restored(self, stored: "State", settings: Settings) -> "State":
         """The state after a checkpoint is loaded. Lightning does that on every ``ckpt_path=``, and a checkpoint is
         usually older than what the callback holds, so it must not wipe fresh directions or a fresh calibration."""
-        images = {
-            name: torch.cat([getattr(self, name), getattr(stored, name)]).unique()
-            for name in ("trained_on", "selected_on")
-        }
-        if stored.fitted_with not in ({}, settings.for_directions()) and stored.calibration is None:
+        codes = {name: torch.cat([getattr(self, name), getattr(stored, name)]).unique() for name in _CODES}
+        if stored.fitted_with and not stored.fits(settings) and stored.calibration is None:
             is_better = False
         elif stored.calibration is None:
             is_better = not self.directions and self.calibration is None
@@ -100,7 +145,11 @@ class State:
         else:
             is_for_other_weights = stored.calibration.weights_fingerprint != self.calibration.weights_fingerprint
             is_better = is_for_other_weights and not stored.mismatch(settings)
-        return replace(stored if is_better else self, **images)
+        return replace(stored if is_better else self, **codes)
+
+
+def _damaged(error: Exception) -> ValueError:
+    return ValueError(f"The stored COMPASS state is damaged ({error!r}). Restore it, or calibrate again.")
 
 
 def refusal(mismatch: str) -> RuntimeError:

@@ -6,7 +6,11 @@ import torch
 from crepes import ConformalRegressor
 
 from lightning_compass import Guarantee, Scores
-from lightning_compass.conformal.guarantee import thresholds
+from lightning_compass.conformal.guarantee import Thresholds
+
+
+def thresholds(scores, alpha, guarantee, groups, new_groups, weights=(None, None)):
+    return Thresholds(scores, alpha, guarantee, groups, weights[0]).betas(new_groups, weights[1])
 
 
 def scores_of(errors):

@@ -25,7 +25,7 @@ from toys import (
 )
 
 from lightning_compass import Area, CompassCallback, Volume
-from lightning_compass.network import tap
+from lightning_compass.network import calls, tap
 
 
 class InPlace(nn.Module):
@@ -202,10 +202,10 @@ class Windowed(Model):
         return windowed(self, batch)
 
 
-@pytest.mark.parametrize("budget", [tap.MEMORY_BUDGET, 30_000])
+@pytest.mark.parametrize("budget", [calls.MEMORY_BUDGET, 3_000])
 @pytest.mark.parametrize("n_components", [1, 2])
 def test_sliding_windows_are_shifted_like_full_passes(budget, n_components, monkeypatch):
-    monkeypatch.setattr(tap, "MEMORY_BUDGET", budget)
+    monkeypatch.setattr(calls, "MEMORY_BUDGET", budget)
     model, cases = Windowed().eval(), lesions(9, seed=4, size=36)
     arguments = {"layer": LAYER, "forward": windowed, "response": "endpoint", "n_components": n_components}
     with tolerating():
@@ -225,7 +225,7 @@ def test_with_no_predict_step_each_window_runs_once(monkeypatch):
         def validation_step(self, batch, batch_idx):
             windowed(self, batch)
 
-    monkeypatch.setattr(tap, "MEMORY_BUDGET", 30_000)
+    monkeypatch.setattr(calls, "MEMORY_BUDGET", 3_000)
     model, cases, windows = NoPredictStep().eval(), lesions(9, size=36), []
     with tolerating():
         compass = calibrated(model, cases, forward=windowed)
@@ -239,7 +239,7 @@ def test_with_the_inferer_in_forward_each_window_runs_once(monkeypatch):
         def forward(self, image):
             return windowed(self.net, {"image": image})
 
-    monkeypatch.setattr(tap, "MEMORY_BUDGET", 30_000)
+    monkeypatch.setattr(calls, "MEMORY_BUDGET", 3_000)
     model, cases, windows = Inferring().eval(), lesions(9, size=36), []
     with tolerating():
         compass = calibrated(model, cases)

@@ -1,0 +1,57 @@
+"""How unlike the calibration cases a new case is, and whether a set of them is."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.two_sample import differ_at
+
+NOVELTY_FEATURES = ("latent", "image")
+_SHRINKAGE = 0.05
+# Two tests share the alarm, and together stay well under 1%.
+_FALSE_ALARMS_EACH = 0.002
+_TAIL = 0.1
+
+
+class Novelty:
+    """A shrunk Mahalanobis distance. Each reference case is scored with itself left out, as a new case is."""
+
+    def __init__(self, features: Mapping[str, Tensor]) -> None:
+        self._kinds = [kind for kind in NOVELTY_FEATURES if kind in features]
+        rows = self._joined(features)
+        n, self._mean = len(rows), rows.mean(0)
+        # A feature that is constant but for rounding, such as a z-scored image's mean, must not count.
+        self._scale = rows.std(0, correction=0).maximum(1e-3 * self._mean.abs()).clamp(min=1e-3)
+        centred = (rows - self._mean) / self._scale
+        self._precision = torch.linalg.inv(centred.T @ centred + _SHRINKAGE * n * torch.eye(rows.shape[1]))
+        leverage, inflation = self.scores(features), n / max(n - 1, 1)
+        self._ordered = (inflation**2 * leverage / (1 - inflation * leverage).clamp(min=1e-12)).sort().values
+        self._sample = rows[rows.sum(1).argsort()][torch.randperm(n, generator=torch.Generator().manual_seed(0))[:250]]
+
+    def scores(self, features: Mapping[str, Tensor]) -> Tensor:
+        centred = (self._joined(features) - self._mean) / self._scale
+        return ((centred @ self._precision) * centred).sum(1)
+
+    def typicality(self, features: Mapping[str, Tensor]) -> Tensor:
+        """The share of cases, the new one included, that are at least as novel."""
+        n = len(self._ordered)
+        return (n + 1 - torch.searchsorted(self._ordered, self.scores(features))).double() / (n + 1)
+
+    def sounds_alarm(self, features: Mapping[str, Tensor]) -> bool:
+        """Whether too many of the most novel cases are new ones, or the two sets differ as wholes."""
+        new = self.scores(features)
+        pooled = torch.cat([self._ordered, new])
+        edge = pooled.kthvalue(max(1, int((1 - _TAIL) * len(pooled)))).values
+        in_tail, tail = int((new > edge).sum()), int((pooled > edge).sum())
+        if in_tail > 2 * _TAIL * len(new):
+            from scipy.stats import hypergeom
+
+            if hypergeom.sf(in_tail - 1, len(pooled), len(new), tail) <= _FALSE_ALARMS_EACH:
+                return True
+        rows = self._joined(features)
+        varies = torch.cat([self._sample, rows]).std(0) > 0.1 * self._scale
+        return bool(varies.any()) and differ_at(self._sample[:, varies], rows[:, varies], _FALSE_ALARMS_EACH)
+
+    def _joined(self, features: Mapping[str, Tensor]) -> Tensor:
+        return torch.cat([features[kind].double().nan_to_num() for kind in self._kinds], dim=1)

@@ -1,0 +1,100 @@
+"""How a data set stores its masks. Each case is read alone and leaves a `Clue`; the clues must agree."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from enum import Enum
+
+REMEDY = "Pass target= to return masks in a plain form."
+
+
+class Form(Enum):
+    ONE_VALUE = "one value besides 0"
+    SPECK = "a few pixels of one dim value: a tiny structure, or what resizing left of one"
+    NOISE = "scattered dim values, read as empty"
+    GREY_EDGES = "a bright structure with grey edges"
+    ONE_GREY = "a bright structure and a thin line of one grey"
+    LABELS = "class labels"
+    ONE_HOT = "a channel for each class"
+    ALPHA = "an alpha channel"
+    FULL_OR_ALPHA = "a full last channel: the last class everywhere, or an empty mask with alpha"
+    IGNORED = "ignored pixels and nothing else"
+
+
+@dataclass(frozen=True)
+class Clue:
+    """``value`` is the telling one as it is stored, and ``full`` the scale that it is on: 1, 255 or 65535."""
+
+    form: Form
+    value: float = 0
+    full: float = 1
+
+    def __str__(self) -> str:
+        return f"{255 * self.value:.4g}/255" if 0 < self.value < 1 else f"{self.value:g}"
+
+
+def empty_clues(clues: Iterable[Clue]) -> set[Clue]:
+    """The clues whose masks turn out to be empty. Raises if the cases contradict each other."""
+    by_form: dict[Form, list[Clue]] = {form: [] for form in Form}
+    for clue in sorted(set(clues), key=lambda each: each.value):
+        by_form[clue.form].append(clue)
+    if by_form[Form.ALPHA] and by_form[Form.ONE_HOT]:
+        raise ValueError(f"Some masks have an alpha channel, and others a channel for each class. {REMEDY}")
+    if len({clue.value < 1 for clue in by_form[Form.LABELS]}) > 1:
+        raise ValueError(
+            "Some masks hold labels divided by 255 and others whole numbers, so a 1 could be the label 1 or the value "
+            "255. Load them without scaling, or pass target=lambda batch: (255 * batch[...]).round()."
+        )
+    return _faint_specks(by_form) | set(by_form[Form.FULL_OR_ALPHA] if by_form[Form.ALPHA] else ())
+
+
+def check_structure_survives(clues: Iterable[Clue]) -> None:
+    clues = set(clues)
+    if {clue.form for clue in clues} - {Form.SPECK, Form.NOISE} == {Form.IGNORED}:
+        raise erased(next(clue.value for clue in clues if clue.form is Form.IGNORED))
+
+
+def erased(ignore_index: float) -> ValueError:
+    return ValueError(
+        f"ignore_index={ignore_index:g} is the value of the structure itself, and would erase it. Drop ignore_index, "
+        "give the value that marks unlabelled pixels, or leave that class out of classes=."
+    )
+
+
+def third_value(clue: Clue) -> ValueError:
+    return ValueError(
+        f"The mask holds the label {clue} besides 0 and {clue.full:g}, so it is unclear which is the structure. If one "
+        "marks unlabelled pixels, set ignore_index; for numbered instances pass target=lambda batch: batch[...] > 0. "
+        + REMEDY
+    )
+
+
+def several_values(clue: Clue) -> ValueError:
+    return ValueError(
+        f"The masks hold several labels, up to {clue}, which is neither 0/1 nor 0/255, but the network predicts one "
+        "structure. Pass target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for "
+        "one. If a value marks unlabelled pixels, set ignore_index."
+    )
+
+
+def _faint_specks(by_form: dict[Form, list[Clue]]) -> set[Clue]:
+    soft = by_form[Form.GREY_EDGES]
+    if by_form[Form.ONE_GREY] and not soft:
+        raise third_value(by_form[Form.ONE_GREY][0])
+    marks = [Clue(Form.ONE_VALUE, clue.full, clue.full) for clue in soft] + by_form[Form.ONE_VALUE]
+    marks = sorted(set(marks), key=lambda each: each.value)
+    if len(marks) > 1:
+        raise ValueError(
+            f"The masks contradict each other: one marks the structure with {marks[0]} and another with {marks[-1]}, "
+            "so the label is unclear. If one value marks unlabelled pixels, set ignore_index; if both are the "
+            "structure, pass target=lambda batch: batch[...] > 0."
+        )
+    odd = [clue for clue in by_form[Form.SPECK] if not marks or clue.value != marks[0].value] + by_form[Form.NOISE]
+    if not marks or marks[0].value != marks[0].full:
+        if by_form[Form.NOISE] or len(marks) + len(odd) > 1:
+            raise several_values(odd[-1])
+        return set()
+    full = marks[0].full
+    # Among 0/1 masks with no grey edge, a dim value is a label that was divided by 255, and the 1 was 255.
+    if stray := [clue for clue in odd if clue.value > full or (full == 1 and not soft and clue.value < 16 / 255)]:
+        raise several_values(stray[-1])
+    return {clue for clue in odd if clue.value <= full / 2}

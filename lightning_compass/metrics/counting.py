@@ -1,0 +1,81 @@
+"""Every region's size in one sweep over the scores, as they are and with the region's logits shifted."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from lightning_compass.metrics.base import count_on_device
+from lightning_compass.metrics.maps import ScoreMap, histogram
+from lightning_compass.metrics.region import Region
+
+_FEWEST_TO_SHARE = 3
+
+
+def count_regions(scores: ScoreMap, regions: Sequence[Region], probes: Tensor | None = None) -> Tensor:
+    """Pixel counts ``(shifts, cases, regions)``, left on the device.
+
+    The first shift is 0. With ``probes``, which is ``(cases, regions)``, minus and plus the probe follow.
+    """
+    values, channels = scores.values, scores.channels
+    shifts = torch.zeros(1, len(values), len(regions), dtype=torch.float64)
+    shifts = shifts if probes is None else torch.stack([shifts[0], -probes, probes])
+    cuts = rounded_down(-shifts, torch.float64 if values.dtype == torch.float64 else torch.float32).to(values.device)
+
+    single = {
+        region.classes[0]: index
+        for index, region in enumerate(regions)
+        if region.is_softmax(channels) and region.classes is not None and len(region.channels(channels)) == 1
+    }
+    single = single if len(single) >= _FEWEST_TO_SHARE else {}
+    others = [index for index in range(len(regions)) if index not in single.values()]
+    sweep = _ClassSweep(cuts[:, :, [single.get(each, 0) for each in range(channels)]]) if single else None
+    counts = torch.zeros(cuts.shape, dtype=torch.int64, device=values.device)
+    for logits in scores.chunks():
+        for index in others:
+            margin = regions[index].margin(logits)
+            for shift, cut in enumerate(cuts[:, :, index]):
+                counts[shift, :, index] += count_on_device(margin > cut.view(-1, *[1] * len(scores.shape)))
+        if sweep is not None:
+            sweep.add(logits.flatten(2))
+    if sweep is not None:
+        counts[:, :, list(single.values())] = sweep.counts()[:, :, list(single)]
+    # A tie counts for the lower channel, which a shift of 0 must not undo.
+    return torch.where(cuts == 0, counts[:1], counts)
+
+
+def rounded_down(cuts: Tensor, dtype: torch.dtype) -> Tensor:
+    """So that ``margin > cut`` is exactly ``margin - cut > 0``."""
+    rounded = cuts.to(dtype)
+    return torch.where(rounded > cuts, rounded.nextafter(rounded.new_tensor(-torch.inf)), rounded)
+
+
+class _ClassSweep:
+    """All classes of a softmax at once. A class's margin is its gap to the winner, or the winner's lead.
+
+    Comparisons write floats into a buffer, because sums and maxima of floats are vectorised on the CPU, and ``argmax``
+    and sums of booleans are not.
+    """
+
+    def __init__(self, cuts: Tensor) -> None:
+        self._cuts, self._channels = cuts, cuts.shape[2]
+        self._priority = torch.arange(self._channels, 0, -1, dtype=cuts.dtype, device=cuts.device)[:, None]
+        self._wins, self._keeps, self._gains = torch.zeros(3, *cuts.shape[1:], dtype=torch.int64, device=cuts.device)
+        self._buffer = cuts.new_empty(0)
+
+    def add(self, logits: Tensor) -> None:
+        if self._buffer.shape != logits.shape:
+            self._buffer = logits.new_empty(logits.shape)
+        best = logits.amax(1, keepdim=True)
+        first = torch.eq(logits, best, out=self._buffer).mul_(self._priority).amax(1)
+        winners = (self._channels - first).long().clamp_(max=self._channels - 1)
+        self._wins += histogram(winners, self._channels)
+        if len(self._cuts) == 1:
+            return
+        gaps = torch.sub(logits, best, out=self._buffer).scatter_(1, winners[:, None], -torch.inf)
+        is_kept = -gaps.amax(1) > self._cuts[1].gather(1, winners)
+        self._keeps += histogram(winners.masked_fill_(~is_kept, self._channels), self._channels + 1)[:, :-1]
+        self._gains += gaps.gt_(self._cuts[2][:, :, None]).sum(2).long()
+
+    def counts(self) -> Tensor:
+        return torch.stack([self._wins, self._keeps, self._wins + self._gains])[: len(self._cuts)]

@@ -1,0 +1,161 @@
+"""From rows to cases: adding up a patient's slices, finishing the spreads, and deriving metrics."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.guarantee import group_labels
+from lightning_compass.conformal.shift import NewCases
+from lightning_compass.inputs.truth import Truth
+from lightning_compass.metrics.size import Size, Volume
+from lightning_compass.perturbation import spread_model
+from lightning_compass.perturbation.directions import Directions
+from lightning_compass.perturbation.probing import is_plain, plain_floor_side
+from lightning_compass.perturbation.responses import Spread
+from lightning_compass.workflow.records import Bounds, Measurement, Rows, selected
+from lightning_compass.workflow.settings import Settings
+
+_ADDED = ("estimate", "lowest", "highest", "down", "up", "floor", "pixels", "traits")
+
+
+@dataclass
+class Cases:
+    """One row a case. ``spreads`` and ``truths`` have the derived metrics too, and are in the user's order."""
+
+    rows: Rows
+    spreads: dict[str, Spread]
+    truths: dict[str, Tensor]
+    groups: list[str]
+
+    def as_new_cases(self) -> NewCases:
+        identity = self.rows.identity
+        codes = identity.image if self.rows.case_ids is None else identity.case
+        return NewCases(self.groups, codes, self.rows.features, self.rows.classes)
+
+
+def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool = False) -> Cases:
+    """``is_lenient`` drops the cases that lack a row for some metric, as a sample of training rows does."""
+    rows = rows if rows.case_ids is None else _by_case(rows, settings, choice, is_lenient)
+    spreads = {name: _spread(each, choice.get(name)) for name, each in rows.measurements.items()}
+    truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
+    for name, derived in settings.derived.items():
+        inputs = {each: spreads[each] for each in derived.inputs(settings.units)}
+        estimates = {each: spread.estimate for each, spread in inputs.items()}
+        estimate = derived.values(estimates).clamp(*derived.limits)
+        down, up = derived.spreads(estimates, {each: (spread.down, spread.up) for each, spread in inputs.items()})
+        lowest, highest = (torch.full_like(estimate, limit) for limit in derived.limits)
+        spreads[name] = Spread(estimate.masked_fill(estimate.isinf(), torch.nan), lowest, highest, down, up)
+        if truths:
+            truths[name] = derived.values({each: truths[each] for each in inputs})
+    spreads = {name: spreads[name] for name in settings.units}
+    groups = group_labels(settings.guarantee, rows.group_values, next(iter(spreads.values())).estimate)
+    return Cases(rows, spreads, {name: truths[name] for name in settings.units if truths}, groups)
+
+
+def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
+    """Once all masks have been seen: refuse contradictions, and empty those that turn out to hold only noise."""
+    measurements, verdicts = dict(rows.measurements), {}
+    for name, each in rows.measurements.items():
+        if each.truth is None:
+            continue
+        if (key := tuple(each.truth.clues)) not in verdicts:
+            verdicts[key] = each.truth.turns_out_empty(is_calibration)
+        if (is_empty := verdicts[key]).any():
+            truth = replace(each.truth, value=torch.where(is_empty, each.truth.if_empty, each.truth.value))
+            curve = each.curve_scores
+            if curve is not None:
+                sides = zip(vars(curve.scores_if_empty).values(), vars(curve.scores).values(), strict=True)
+                curve = replace(curve, scores=Bounds(*(torch.where(is_empty, *side) for side in sides)))
+            measurements[name] = replace(each, truth=truth, curve_scores=curve)
+    return replace(rows, measurements=measurements)
+
+
+def model_features(measurement: Measurement) -> Tensor:
+    down, up = measurement.down + measurement.floor, measurement.up + measurement.floor
+    return spread_model.features(measurement.traits, down, up, measurement.floor, measurement.pixels)
+
+
+def _spread(measurement: Measurement, directions: Directions | None) -> Spread:
+    down, up = measurement.down + measurement.floor, measurement.up + measurement.floor
+    if directions is not None and directions.spread_model is not None:
+        down, up = directions.spread_model.spreads(model_features(measurement), down, up, measurement.pixels)
+    return Spread(measurement.estimate, measurement.lowest, measurement.highest, down, up)
+
+
+def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool) -> Rows:
+    assert rows.case_ids is not None
+    ids = sorted(set(rows.case_ids), key=_naturally)
+    number = {each: index for index, each in enumerate(ids)}
+    case_of = torch.tensor([number[each] for each in rows.case_ids])
+    firsts = torch.zeros(len(ids), dtype=torch.int64).scatter_reduce(
+        0, case_of, torch.arange(len(rows)), "amin", include_self=False
+    )
+
+    def total(values: Tensor, is_selected: Tensor | slice = slice(None)) -> Tensor:
+        sums = torch.zeros(len(ids), *values.shape[1:], dtype=torch.float64)
+        return sums.index_add_(0, case_of[is_selected], values[is_selected].double())
+
+    cases, is_whole = selected(rows, firsts), torch.ones(len(ids), dtype=torch.bool)
+    for name, each in rows.measurements.items():
+        metric, counts = settings.metrics[name], total(each.is_selected)
+        is_right = counts >= 1 if isinstance(metric, Size) else counts == 1
+        is_whole &= is_right
+        if not is_lenient and not is_right.all():
+            raise ValueError(
+                _wrong_rows(name, metric.where, [ids[at] for at in (~is_right).nonzero()[:, 0]], counts[~is_right])
+            )
+        sums: dict[str, Any] = {field: total(getattr(each, field), each.is_selected) for field in _ADDED}
+        added = replace(cases.measurements[name], **sums)
+        if each.truth is not None:
+            added.truth = _added_truth(each.truth, total(each.truth.value, each.is_selected), counts, firsts)
+        if isinstance(metric, Volume) and is_plain(choice.get(name)):  # the floor of the whole volume
+            sides = torch.tensor([plain_floor_side(pixels, 3) for pixels in added.pixels.tolist()])
+            added.floor = sides**3 * (added.highest / added.pixels)
+        cases.measurements[name] = added
+    sizes = torch.bincount(case_of)[:, None]
+    cases.features |= {kind: (total(each) / sizes).float() for kind, each in rows.features.items() if kind != "key"}
+    _check_constant(ids, case_of, rows.group_values, f"the group, {settings.guarantee.group!r}")
+    keys = rows.classes or ([repr(each) for each in rows.features["key"].tolist()] if "key" in rows.features else None)
+    _check_constant(ids, case_of, keys, "the Shift's key")
+    return cases if is_whole.all() else selected(cases, is_whole.nonzero()[:, 0])
+
+
+def _added_truth(truth: Truth, total: Tensor, counts: Tensor, firsts: Tensor) -> Truth:
+    if truth.is_measured.any() and (counts > 1).any() and _is_repeated(truth.value, total, counts, firsts):
+        raise ValueError(
+            "target= gives every row of a case the same measured number, and with case= the rows are added up. Give "
+            "each row its own share, or its mask."
+        )
+    return Truth(total, total, [()] * len(total), truth.is_measured[firsts])
+
+
+def _is_repeated(values: Tensor, total: Tensor, counts: Tensor, firsts: Tensor) -> bool:
+    return bool(total.any()) and torch.allclose(total, counts * values[firsts])
+
+
+def _wrong_rows(name: str, where: Mapping[Any, list[str]], ids: Sequence[str], counts: Tensor) -> str:
+    problem = "no row" if counts[0] == 0 else f"{int(counts[0])} rows, where it takes one,"
+    others = f" (and {len(ids) - 1} more: {', '.join(ids[1:6])})" if len(ids) > 1 else ""
+    return (
+        f"The case {ids[0]!r}{others} has {problem} with {dict(where)} for the metric {name!r}. Complete its data or "
+        "leave it out; check where= for a typing error; and do not cut the loop short."
+    )
+
+
+def _check_constant(ids: Sequence[str], case_of: Tensor, values: Sequence[str] | None, what: str) -> None:
+    seen: dict[int, str] = {}
+    for case, value in zip(case_of.tolist(), values or (), strict=False):
+        if seen.setdefault(case, value) != value:
+            raise ValueError(
+                f"The rows of the case {ids[case]!r} differ in {what} ({seen[case]!r} and {value!r}). With case= it "
+                "must be the same for all rows of a case."
+            )
+
+
+def _naturally(text: str) -> tuple[list[Any], str]:
+    """Patient 2 before patient 10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text

@@ -1,0 +1,220 @@
+"""Everything that is taken from some rows of a batch while the tap remembers their pass. Each is computed once."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
+from lightning_compass.inputs.trees import plain
+from lightning_compass.inputs.truth import Truth, TruthReader
+from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.maps import LOGITS, LabelMap, ScoreMap
+from lightning_compass.metrics.size import Size
+from lightning_compass.network.observer import Observation
+from lightning_compass.perturbation import probing
+from lightning_compass.perturbation.curves import Curve
+from lightning_compass.perturbation.directions import Directions
+from lightning_compass.perturbation.ruler import Ruler
+from lightning_compass.perturbation.shifting import Shifter
+from lightning_compass.perturbation.spread_model import traits_of
+from lightning_compass.perturbation.views import views
+from lightning_compass.workflow.records import Measurement, Rows
+from lightning_compass.workflow.settings import Settings
+
+_VIEW_WEIGHT, _VOTE_WEIGHT = 0.5, 2.0
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a pass needs of each row. ``is_training`` forgives what training batches may lack."""
+
+    truth: bool = False
+    spreads: bool = True
+    curves: bool = False
+    traits: bool = False
+    jacobians: bool = False
+    groups: bool = True
+    shift_key: str | int | None = None
+    reads_shift_key: bool = True
+    needs_shift_key: bool = False
+    is_training: bool = False
+
+
+class Measured:
+    def __init__(
+        self,
+        observation: Observation,
+        settings: Settings,
+        wanted: Wanted,
+        fields: Rows,
+        selections: Mapping[str, Tensor],
+    ) -> None:
+        self._observation, self._settings, self._wanted = observation, settings, wanted
+        self._fields, self._selections = fields, selections
+        prediction = observation.prediction
+        self._map, self._scores = prediction.map, prediction.scores
+        if wanted.is_training and self._scores.shape == observation.batch.main_tensor.shape[2:] != self._map.shape:
+            self._map = self._scores  # training masks lie on the image's grid, wherever the step sends its own
+        self._known_spacings: dict[Any, PixelSpacing] = {}
+        self.spacings = {name: self._spacing(name, self._map.shape) for name in settings.metrics}
+        self._rulers = {name: self._ruler(name) for name in settings.metrics}
+        self._shifter = Shifter(observation, settings.metrics, self._rulers)
+        self._raw: dict[str, Tensor] = {}
+        self._traits: dict[str, Tensor] = {}
+
+    def rows(self, choice: Mapping[str, Directions]) -> Rows:
+        probed = self._probed(choice) if self._wanted.spreads else {}
+        self._raw |= {name: values[0] for name, values in probed.items()}
+        traits = self._traits_for(
+            [name for name in self._rulers if self._wanted.traits or _has_model(choice.get(name))]
+        )
+        measurements = {}
+        for name, ruler in self._rulers.items():
+            estimate = self.estimates[name]
+            values = probed.get(name, estimate.expand(3, -1))
+            down, up = probing.distances(values) + self._widening.get(name, 0)
+            measurements[name] = Measurement(
+                estimate,
+                *ruler.metric.value_range(ruler.shape, ruler.spacing),
+                down=down,
+                up=up,
+                floor=probing.floor_of(ruler, choice.get(name)),
+                pixels=torch.full_like(estimate, math.prod(ruler.shape)),
+                traits=traits.get(name, estimate.new_empty(len(estimate), 0)),
+                is_selected=self._selections[name],
+                is_monotone=(values[1] - values[0]) * (values[2] - values[0]) <= 0,
+                truth=self._truths.get(name),
+            )
+        return replace(self._fields, features=self._fields.features | self._features(choice), measurements=measurements)
+
+    def curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
+        return self._shifter.curves(choice, self.estimates)
+
+    @cached_property
+    def estimates(self) -> dict[str, Tensor]:
+        found = dict(self._raw) if self._map is self._scores else {}
+        return found | metric_values(
+            self._map, {name: each for name, each in self._rulers.items() if name not in found}
+        )
+
+    def _probed(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+        at_layers = {name: each for name, each in choice.items() if each.layer is not None}
+        at_logits = {name: ruler for name, ruler in self._rulers.items() if name not in at_layers}
+        is_first_format = self._observation.observer.recipe.is_first_format
+        found = probing.at_logit_probes(self._scores, at_logits, choice, is_first_format) if at_logits else {}
+        return found | self._shifter.at_layer_probes(at_layers)
+
+    @cached_property
+    def _widening(self) -> dict[str, Tensor]:
+        """What the spreads gain from flipped copies of the image, and from the members of the step's ensemble."""
+        scores, observer, parts = self._scores, self._observation.observer, []
+        if not self._wanted.spreads:
+            return {}
+        votes = [
+            each for each in scores.votes if tuple(each.shape[2:]) == scores.shape and len(each) == len(scores.values)
+        ]
+        if votes and not observer.recipe.is_first_format:
+            channels = [each.shape[1] if each.shape[1] > 1 else self._map.channels for each in votes]
+            members = [
+                LabelMap(each, count, each.dtype == torch.bool) for each, count in zip(votes, channels, strict=True)
+            ]
+            parts.append((_VOTE_WEIGHT, probing.disagreement(scores, members, self._rulers)))
+        if self._settings.response == "tta":
+            image_dims = self._observation.part.main_tensor.ndim - 2
+            copies = [self._shifter.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
+            parts.append((_VIEW_WEIGHT, probing.disagreement(scores, copies, self._rulers)))
+        return {
+            name: torch.stack([weight * each[name] for weight, each in parts]).sum(0) for name in self._rulers if parts
+        }
+
+    @cached_property
+    def _truths(self) -> dict[str, Truth]:
+        if not self._wanted.truth:
+            return {}
+        observation, settings = self._observation, self._settings
+        reader = TruthReader(observation.batch, settings.target, self._map.channels, self._map.shape)
+        return reader.truths(settings.metrics, self.spacings, observation.prediction.rows)
+
+    def _traits_for(self, names: list[str]) -> dict[str, Tensor]:
+        if new := [name for name in names if name not in self._traits]:
+            found = torch.stack([traits_of(self._scores, self._rulers[name].on_scores.regions[0]) for name in new])
+            self._traits |= dict(zip(new, found.cpu().double(), strict=True))
+        return {name: self._traits[name] for name in names}
+
+    def _features(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+        layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
+        sums, image = self._sums
+        features = {"image": image}
+        if layers:
+            features["latent"] = self._observation.layer_sums[str(layers[0])].cpu()
+        else:
+            # Summed logits alone say too little about a case, so the image's mean and spread join them.
+            estimates = [self.estimates[name][:, None].float() for name in sorted(self.estimates)]
+            features["latent"] = torch.cat([sums, image, *estimates], dim=1)
+        if self._wanted.jacobians:
+            jacobians = self._shifter.jacobians(choice)
+            features["jacobian"] = torch.cat([jacobians[name] for name in sorted(jacobians)], dim=1).float()
+        return features
+
+    @cached_property
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        """The logits summed over space; and the mean and spread of the image's channels."""
+        scores, image = self._scores, plain(self._observation.part.main_tensor)
+        axes = tuple(range(2, scores.values.ndim))
+        if scores.kind == LOGITS and scores.level is None and scores.values.dtype == torch.float32:
+            sums = scores.values.sum(axes)
+        else:
+            sums = torch.stack([each.sum(axes) for each in scores.chunks()]).sum(0).float()
+        has_channels = (
+            image.shape[2:] == scores.shape if self._observation.observer.recipe.is_first_format else image.ndim > 3
+        )
+        found = torch.cat([sums.to(image.device), image_moments(image, has_channels)], dim=1).cpu().nan_to_num(0, 0, 0)
+        return found[:, : sums.shape[1]], found[:, sums.shape[1] :]
+
+    def _spacing(self, name: str, shape: tuple[int, ...]) -> PixelSpacing:
+        metric, observation = self._settings.metrics[name], self._observation
+        key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
+        if key not in self._known_spacings:
+            found = prediction_spacing(metric, observation.batch, shape, observation.prediction.returned)
+            self._known_spacings[key] = replace(found, values=found.values[observation.prediction.rows])
+        return self._known_spacings[key]
+
+    def _ruler(self, name: str) -> Ruler:
+        spacing, scores = self.spacings[name], self._scores
+        ruler = partial(Ruler, self._settings.metrics[name], spacing.values, self._map.shape, scores)
+        is_on_image = scores.shape == self._observation.batch.main_tensor.shape[2:] != self._map.shape
+        return (
+            ruler(self._spacing(name, scores.shape).values) if is_on_image and "affine" in spacing.source else ruler()
+        )
+
+
+def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, Ruler]) -> dict[str, Tensor]:
+    """The metrics of a prediction, with all sizes counted together."""
+    sizes = {name: ruler.metric for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
+    values = {name: ruler.of_prediction(prediction) for name, ruler in rulers.items() if name not in sizes}
+    if sizes:
+        regions = [metric.regions[0] for metric in sizes.values()]
+        counts = (
+            prediction.counts(regions)
+            if isinstance(prediction, LabelMap)
+            else count_regions(prediction, regions)[0].cpu()
+        )
+        for index, (name, metric) in enumerate(sizes.items()):
+            values[name] = counts[:, index] * metric.pixel_size(rulers[name].spacing)
+    return values
+
+
+def image_moments(image: Tensor, has_channels: bool) -> Tensor:
+    """Each channel's mean, and then each one's spread."""
+    image = plain(image).reshape(len(image), image.shape[1] if has_channels else 1, -1).float()
+    mean = image.mean(2)
+    return torch.cat([mean, (image.norm(dim=2).square() / image.shape[2] - mean.square()).clamp(min=0).sqrt()], dim=1)
+
+
+def _has_model(directions: Directions | None) -> bool:
+    return directions is not None and directions.spread_model is not None

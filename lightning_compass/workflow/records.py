@@ -1,0 +1,137 @@
+"""The few numbers that are kept of each row of a batch. Every tensor and list in a record has one entry a row."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, is_dataclass
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from lightning_compass.inputs.identity import Identity
+from lightning_compass.inputs.truth import Truth
+
+R = TypeVar("R")
+
+
+@dataclass
+class Place:
+    """Where a row came from.
+
+    Attributes:
+        item: Its item's index in the data set or, if the sampler does not say, its position in the loader.
+        part: Its number among the rows of that item.
+        source: A code for that item across loaders, or -1 if it is not known.
+        row: Its number among the rows of its rank.
+    """
+
+    loader: Tensor
+    item: Tensor
+    part: Tensor
+    source: Tensor
+    rank: Tensor
+    row: Tensor
+    is_padding: Tensor
+    is_sharded: Tensor
+
+
+@dataclass
+class Bounds:
+    lower: Tensor
+    upper: Tensor
+
+
+@dataclass
+class CurveScores:
+    """What a calibration case's curve gave while its batch was at hand. Only the first cases are previewed."""
+
+    scores: Bounds
+    scores_if_empty: Bounds
+    is_previewed: Tensor
+    preview: Bounds
+    turns_at: Tensor
+
+
+@dataclass
+class Measurement:
+    """One metric. The fields before ``is_selected`` add up over the rows of a case.
+
+    ``down`` and ``up`` are the spreads without the ``floor``; ``traits`` feed a spread model. ``is_selected`` says
+    whether ``where=`` picks the row.
+    """
+
+    estimate: Tensor
+    lowest: Tensor
+    highest: Tensor
+    down: Tensor
+    up: Tensor
+    floor: Tensor
+    pixels: Tensor
+    traits: Tensor
+    is_selected: Tensor
+    is_monotone: Tensor
+    truth: Truth | None = None
+    curve_scores: CurveScores | None = None
+    curve_bounds: Bounds | None = None
+
+
+@dataclass
+class Rows:
+    """``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and the shift's ``"key"``."""
+
+    place: Place
+    identity: Identity
+    case_ids: list[str] | None
+    group_values: list[str] | None
+    classes: list[str] | None
+    features: dict[str, Tensor]
+    measurements: dict[str, Measurement]
+
+    def __len__(self) -> int:
+        return len(self.place.row)
+
+
+def joined(records: Sequence[R]) -> R:
+    """One record with the rows of them all. A field that some lack is left out."""
+    first: Any = records[0]
+    parts: Sequence[Any] = records
+    if len(parts) == 1:
+        return first
+    if any(each is None for each in parts):
+        return None  # type: ignore[return-value]
+    if isinstance(first, Tensor):
+        return torch.cat(list(parts))  # type: ignore[return-value]
+    if isinstance(first, list):
+        return [item for each in parts for item in each]  # type: ignore[return-value]
+    if isinstance(first, dict):
+        keys = [key for key in first if all(key in each for each in parts)]
+        return {key: joined([each[key] for each in parts]) for key in keys}  # type: ignore[return-value]
+    return type(first)(**joined([vars(each) for each in parts]))
+
+
+def selected(record: R, rows: Tensor | slice) -> R:
+    item: Any = record
+    if isinstance(item, Tensor) or (isinstance(item, list) and isinstance(rows, slice)):
+        item = item[rows]
+    elif isinstance(item, list) and isinstance(rows, Tensor):
+        item = [item[row] for row in rows.tolist()]
+    elif isinstance(item, dict):
+        item = {key: selected(each, rows) for key, each in item.items()}
+    elif is_dataclass(item):
+        item = type(item)(**selected(vars(item), rows))  # type: ignore[misc]
+    return item
+
+
+class RowStore:
+    """Joins batches as they come, since many small tensors would outweigh their numbers."""
+
+    def __init__(self) -> None:
+        self._blocks: list[Rows] = []
+        self._recent: list[Rows] = []
+
+    def add(self, rows: Rows) -> None:
+        self._recent.append(rows)
+        if len(self._recent) == 64:
+            self._blocks, self._recent = [*self._blocks, joined(self._recent)], []
+
+    def all(self) -> Rows | None:
+        return joined(self._blocks + self._recent) if self._blocks or self._recent else None

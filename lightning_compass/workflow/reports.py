@@ -1,0 +1,107 @@
+"""What is told of a calibration and of a test: the logged values, the summary and the warnings."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.diagnostics import asked_sides, compared, expected_coverage, problems
+from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
+from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
+from lightning_compass.workflow.predicting import Results
+from lightning_compass.workflow.settings import Settings
+from lightning_compass.workflow.state import State
+
+Logged = tuple[str, str, float]
+"""A key, the suffix of a group or loader that follows it, and the value."""
+
+
+def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, float | tuple[float, float]]:
+    """Each metric's beta, or the median over the calibration cases where it differs between them."""
+    betas = {
+        name: each.median(0).values.tolist()
+        for name, each in calibration.own_betas(settings.alpha, settings.guarantee).items()
+    }
+    return {name: (low, high) if isinstance(settings.alpha, tuple) else low for name, (low, high) in betas.items()}
+
+
+def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[Logged]:
+    subsets = _subsets(calibration.groups)
+    for name, betas in calibration.own_betas(settings.alpha, settings.guarantee).items():
+        for suffix, rows in subsets.items():
+            typical = betas[rows].median(0, keepdim=True).values
+            yield f"compass/{name}/beta", suffix, float(asked_sides(typical, settings.alpha).max())
+            if isinstance(settings.alpha, tuple):
+                yield f"compass/{name}/beta_lower", suffix, float(typical[0, 0])
+                yield f"compass/{name}/beta_upper", suffix, float(typical[0, 1])
+
+
+def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
+    subsets, loaders = _subsets(results.groups), results.place.loader
+    if len(loaders.unique()) > 1:
+        subsets |= {f"/dataloader_idx_{each}": (loaders == each).nonzero()[:, 0] for each in loaders.unique().tolist()}
+    covered = {name: each.covers(results.truths[name]) for name, each in results.intervals.items()}
+    for name, interval in results.intervals.items():
+        columns = {"coverage": covered[name].double()}
+        for prefix, bounds in (("", interval), ("split_cp_", results.split_cp[name])):
+            columns[f"{prefix}width"] = bounds.upper - bounds.lower
+            columns[f"{prefix}interval_score"] = interval_scores(
+                bounds.lower, bounds.upper, results.truths[name], settings.alpha
+            )
+        for suffix, rows in subsets.items():
+            for key, values in columns.items():
+                yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
+        yield f"compass/{name}/worst_fifth_coverage", "", worst_fifth_coverage(interval.estimate, covered[name])
+    if settings.guarantee.joint:
+        all_covered = torch.stack(list(covered.values())).all(0).double()
+        for suffix, rows in subsets.items():
+            yield "compass/joint_coverage", suffix, float(all_covered[rows].mean())
+
+
+def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
+    alpha, guarantee = settings.alpha, settings.guarantee
+    return calibration.notes + calibration.once(
+        ("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee))
+    )
+
+
+def summary(state: State, settings: Settings) -> str:
+    calibration, alpha, guarantee = state.usable_calibration(settings), settings.alpha, settings.guarantee
+    layers = {name: each.layer or "logits" for name, each in state.usable_directions(settings).items()}
+    unit = "" if settings.case is None else f" cases by {settings.case!r}"
+    lines = [
+        f"COMPASS calibration: n = {calibration.group_sizes.total()}{unit}, alpha = {alpha}, "
+        f"layer = {' and '.join(dict.fromkeys(layers.values())) or 'logits'}, response = {settings.response}"
+        + (", joint" if guarantee.joint else ""),
+        f"  measures {state.recipe.describe() if state.recipe else ''}",
+    ]
+    comparisons = compared(calibration, alpha, guarantee)
+    for name, beta in typical_betas(calibration, settings).items():
+        betas, found = (
+            " and ".join(f"{each:.4g}" for each in (beta if isinstance(beta, tuple) else [beta])),
+            comparisons[name],
+        )
+        width = f"about {found.width:.2f} of split conformal prediction's" if found.width >= 0 else "not comparable"
+        score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
+        layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
+        lines.append(f"  {name} ({calibration.scores[name].unit}){layer}: beta = {betas}, width {width}{score}")
+        lines.append(f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered")
+        lines += [f"    spacing {calibration.spacings[name]}"] if name in calibration.spacings else []
+    if (report := calibration.shift_report) is not None:
+        lines.append(
+            f"  weighted for new data: effective sample size {report.effective_sample_size:.0f}, AUC {report.auc:.2f}; "
+            "coverage is approximate unless the weights are exact"
+        )
+    for group, n in sorted(calibration.group_sizes.items()) if report is None else ():
+        mean, low, high = expected_coverage(n, alpha, guarantee.confidence)
+        where = "" if group == EVERYONE else f" for {group} (n = {n})"
+        lines.append(
+            f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
+        )
+    return "\n".join(lines + [f"  warning: {each}" for each in warnings_of(calibration, settings)])
+
+
+def _subsets(groups: list[str]) -> dict[str, Tensor]:
+    by_group = {f"/{group}": rows for group, rows in sorted(rows_by_group(groups).items()) if group != EVERYONE}
+    return {"": torch.arange(len(groups)), **by_group}

@@ -1,0 +1,113 @@
+"""Whether loaded state makes sense. A checkpoint of format 1 has no checksum, and a checksum can be recomputed."""
+
+import json
+import math
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.calibration import Calibration, Preview
+from lightning_compass.conformal.forest import forest_of
+from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
+from lightning_compass.conformal.results import Scores
+from lightning_compass.conformal.weights import FOLDS, Weighting
+from lightning_compass.metrics.maps import KINDS
+from lightning_compass.network.recipe import RULES
+from lightning_compass.perturbation.directions import Directions
+from lightning_compass.perturbation.responses import CURVE_RESPONSES
+from lightning_compass.perturbation.spread_model import FEATURES
+
+if TYPE_CHECKING:
+    from lightning_compass.workflow.state import State
+
+
+def check_state(state: "State") -> None:
+    """Raises ``ValueError``, or whatever a missing part leads to."""
+    if state.alpha is not None:
+        checked_alpha(state.alpha)
+    check_confidence(state.confidence)
+    _require(
+        all(each.ndim == 1 for each in (state.trained_on, state.selected_on, state.chosen_on)), "the codes of cases"
+    )
+    for choice in filter(None, (state.directions, state.fallback_directions)):
+        _require(choice.keys() == json.loads(state.fitted_with["metric"]).keys(), "the metrics of the directions")
+        for directions in choice.values():
+            _check_directions(directions)
+    if state.calibration is not None:
+        recipe = state.recipe
+        _require(recipe is not None and recipe.rule in RULES, "the pipeline")
+        assert recipe is not None
+        _require({recipe.output_kind, recipe.cut_kind} <= {None, *KINDS}, "the kind of output")
+        _require(bool(state.fallback_directions) or not state.uses_fallback, "the choice of layer")
+        _check_calibration(state.calibration)
+
+
+def _check_directions(directions: Directions) -> None:
+    components, model = directions.components, directions.spread_model
+    _require(components.ndim == 2 and len(components) > 0 and directions.channel_axis in (1, -1), "the directions")
+    _require(bool((components.norm(dim=1) - 1).abs().max() < 1e-3), "the length of a direction")
+    _require(0 < directions.probe < math.inf and 0 < directions.floor < math.inf, "the probe or the floor")
+    if model is not None:
+        parts = model.mean, model.scale, model.weights
+        _require(all(each.shape == (FEATURES,) and _is_finite(each) for each in parts), "the spread model")
+        _require(bool((model.scale > 0).all()) and 0 <= model.strength <= 1 and model.pixels > 0, "the spread model")
+
+
+def _check_calibration(calibration: Calibration) -> None:
+    n, made_with = len(calibration.groups), calibration.made_with
+    names = {*json.loads(made_with["metric"]), *json.loads(made_with["derived"])}
+    _require({"layer", "n_components", "response", "forward", "grouping"} <= made_with.keys(), "the settings")
+    _require(n > 0 and calibration.scores.keys() == calibration.previews.keys() == names, "the metrics")
+    _require(calibration.fingerprints.shape == (n,) and "precision" in calibration.conditions, "the cases")
+    _require(calibration.classes is None or len(calibration.classes) == n, "the classes")
+    _require(all(0 < row < n for row in calibration.repeats), "the repeated cases")
+    _require(calibration.features["latent"].ndim == 2, "the features")
+    _require(all(len(each) == n for each in calibration.features.values()), "the features")
+    for kind, rows in calibration.adapted_to.items():
+        _require(len(rows) > 0 and rows.shape[1:] == calibration.features[kind].shape[1:], "the cases adapted to")
+    for name, scores in calibration.scores.items():
+        _check_scores(scores, calibration.previews[name], n, made_with["response"] not in CURVE_RESPONSES)
+    if calibration.weighting is not None:
+        _check_weighting(calibration.weighting, calibration, n)
+
+
+def _check_scores(scores: Scores, preview: Preview, n: int, is_linear: bool) -> None:
+    columns = scores.estimate, scores.truth, scores.lower, scores.upper
+    _require(all(each.shape == (n,) and each.dtype == torch.float64 for each in columns), "the number of scores")
+    _require(bool((scores.lower >= 0).all() & (scores.upper >= 0).all()), "a score, which is negative or NaN,")
+    rows, betas = preview.rows, preview.betas
+    _require(rows.ndim == 1 and rows.dtype == torch.int64 and bool(((rows >= 0) & (rows < n)).all()), "the preview")
+    _require(len(betas) > 1 and bool((betas.diff() > 0).all()), "the preview")
+    _require(preview.lower.shape == preview.upper.shape == (len(rows), len(betas)), "the preview")
+    _require(
+        all(each.shape == rows.shape for each in (preview.lowest, preview.highest, preview.turns_at)), "the preview"
+    )
+    if is_linear:  # the preview holds the spreads, so the scores can be computed again
+        error = (scores.truth - scores.estimate)[rows]
+        spread = torch.where(error > 0, preview.upper.diff()[:, 0], -preview.lower.diff()[:, 0]) / betas[1]
+        stored, expected = scores.symmetric[rows], error.abs() / spread
+        is_known = stored.isfinite() & expected.isfinite()
+        _require(torch.allclose(stored[is_known], expected[is_known], rtol=1e-4, atol=1e-12), "a score")
+
+
+def _check_weighting(weighting: Weighting, calibration: Calibration, n: int) -> None:
+    weights = weighting.weights
+    _require(weights.shape == (n,) and _is_finite(weights) and bool((weights >= 0).all()), "the weights")
+    _require(weighting.kind in ("latent", "jacobian", "class", "function"), "the kind of weights")
+    if weighting.kind == "class":
+        _require(torch.equal(weighting.of_classes(calibration.classes or []), weights), "the class weights")
+    elif weighting.kind != "function":
+        features = calibration.features[weighting.kind]
+        _require(len(weighting.classifiers) == len(weighting.prior_odds) == FOLDS, "the number of classifiers")
+        _require(all(forest_of(each).features.max() < features.shape[1] for each in weighting.classifiers), "a tree")
+        _require(torch.allclose(weighting.of_features(features, calibration.fingerprints), weights), "a classifier")
+
+
+def _is_finite(values: Tensor) -> bool:
+    return bool(values.isfinite().all())
+
+
+def _require(condition: bool, what: str) -> None:
+    if not condition:
+        raise ValueError(f"{what} cannot be right")
