@@ -68,9 +68,8 @@ def main() -> None:
         rows[CALIBRATION_CASES:], returned, volume.estimate, volume.lower, volume.upper, strict=True
     ):
         print("{}: mask {} voxels, estimate {:.0f} ({:.0f} to {:.0f})".format(row["id"], size, *numbers))
-    print(
-        f"Estimates that equal the returned mask's volume: {int((volume.estimate == torch.tensor(returned)).sum())} of {len(returned)}"
-    )
+    equal = int((volume.estimate == torch.tensor(returned)).sum())
+    print(f"Estimates that equal the returned mask's volume: {equal} of {len(returned)}")
 
 
 if __name__ == "__main__":

@@ -24,6 +24,7 @@ from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.fit_watch import FitWatch
 from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
 from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
+from lightning_compass.trainer.placement import Placement
 from lightning_compass.trainer.ranks import from_first_rank
 from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup, lend_forward, take_back_forward
 from lightning_compass.trainer.state_holder import StateHolder
@@ -187,6 +188,7 @@ class CompassCallback(Callback):
     @property
     @override
     def state_key(self) -> str:
+        self._holder.placement = Placement.of_new_trainer() or self._holder.placement  # which asks for this key
         settings = Settings.of(self)  # the key must not change once the default metric is known
         return "CompassCallback" + repr(
             {"layer": settings.layer, "metrics": sorted(settings.units), "response": settings.response}

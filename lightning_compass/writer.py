@@ -53,11 +53,11 @@ class IntervalWriter(Callback):
         self._ids = []
         if stage != "predict":
             return
-        if not _compasses(trainer):
-            raise ValueError("IntervalWriter would get no intervals. Add a CompassCallback to the Trainer's callbacks.")
         folder = next(each for each in self.path.absolute().parents if each.exists())
         if trainer.is_global_zero and (self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK)):
             raise ValueError(f"IntervalWriter cannot write {self.path}. Give it a file name in a writable folder.")
+        if not _compasses(trainer):
+            raise ValueError("IntervalWriter would get no intervals. Add a CompassCallback to the Trainer's callbacks.")
 
     @override
     def on_predict_batch_start(

@@ -1,8 +1,10 @@
+import logging
 import os
 
 import pytest
 import torch
 
+collect_ignore = ["second_device.py"]  # importing it adds a device to the process
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 pytest.register_assert_rewrite("toys")
@@ -12,6 +14,15 @@ pytest.register_assert_rewrite("toys")
 def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def notices(caplog):
+    log = logging.getLogger("lightning.pytorch.lightning_compass")
+    log.setLevel(logging.INFO)
+    log.addHandler(caplog.handler)
+    yield caplog
+    log.removeHandler(caplog.handler)
 
 
 @pytest.fixture

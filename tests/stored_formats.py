@@ -10,7 +10,17 @@ import torch
 from torch import nn
 from toys import Model, loader, tolerating, trainer
 
-from lightning_compass import Area, CompassCallback, CustomMetric, Guarantee, Ratio, Shift, Volume, join_intervals
+from lightning_compass import (
+    Area,
+    CompassCallback,
+    CustomMetric,
+    Derived,
+    Guarantee,
+    Ratio,
+    Shift,
+    Volume,
+    join_intervals,
+)
 from lightning_compass.conformal.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -26,6 +36,7 @@ def cases(start, count, dims=2):
         image = depth + 0.1 * error + 0.1 * (7 * axes[0] + 5 * axes[1] + index).sin()
         label = (depth > 0).long() + (depth > 0.3)
         found.append({"image": image[None].float(), "label": label[None], "site": "ab"[index % 2], "spacing": 0.5})
+        found[-1]["patient"] = index // 2
     return found
 
 
@@ -45,6 +56,7 @@ def height(mask):
 
 def callbacks():
     several = {"ratio": Ratio(2, (1, 2)), "height": CustomMetric(height, unit="px")}
+    by_visit = {name: Volume(where={"site": name}) for name in "ab"} | {"change": Derived(lambda a, b: b - a)}
     return {
         "logits": CompassCallback(),
         "auto": CompassCallback("auto", Area(unit="mm2"), response="tta", guarantee=Guarantee("site", confidence=0.5)),
@@ -55,6 +67,8 @@ def callbacks():
         ),
         "latent_weights": CompassCallback(alpha=0.3),
         "volume": CompassCallback(metric=Volume(unit="mL"), response="tta"),
+        "patients": CompassCallback(metric=by_visit, alpha=0.2, case="patient"),
+        "spread_model": CompassCallback("auto", alpha=0.2),
     }
 
 
@@ -76,7 +90,8 @@ def write_fixtures():
         dims, run = dims_of(name), trainer(compass)
         module = model(dims)
         if compass.layer:
-            compass.fit_directions(module, loader(cases(0, 20, dims)))
+            validation = loader(cases(300, 100)) if name == "spread_model" else None
+            compass.fit_directions(module, loader(cases(0, 20, dims)), val_loader=validation)
         run.validate(module, loader(cases(20, 30, dims)), verbose=False)
         if name.endswith("weights"):
             compass.adapt(module, loader(cases(100, 20)))

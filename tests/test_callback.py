@@ -50,15 +50,15 @@ def test_the_four_calls_log_what_predict_returns(layer):
     scores, truth = compass.scores["area"], areas(stacked(NEW, "label"))
     margin = (scores.truth - scores.estimate).abs().sort().values[35]
     assert beta == pytest.approx(float(scores.symmetric.sort().values[35]))
-    assert logged == pytest.approx(
-        {
-            "compass/area/coverage": float(((area.lower <= truth) & (truth <= area.upper)).double().mean()),
-            "compass/area/width": float((area.upper - area.lower).mean()),
-            "compass/area/split_cp_width": float(
-                ((area.estimate + margin).clamp(max=256) - (area.estimate - margin).clamp(min=0)).mean()
-            ),
-        }
-    )
+    expected = {"coverage": float(((area.lower <= truth) & (truth <= area.upper)).double().mean())}
+    split_cp = (area.estimate - margin).clamp(min=0), (area.estimate + margin).clamp(max=256)
+    for prefix, (lower, upper) in {"": (area.lower, area.upper), "split_cp_": split_cp}.items():
+        missed = (truth - truth.clamp(lower, upper)).abs()
+        expected[f"{prefix}width"] = float((upper - lower).mean())
+        expected[f"{prefix}interval_score"] = float((upper - lower + 20 * missed).mean())
+    fifths = area.covers(truth)[area.estimate.argsort(stable=True)].double().split([3, 3, 3, 2, 2])
+    expected["worst_fifth_coverage"] = min(float(each.mean()) for each in fifths)
+    assert logged == pytest.approx({f"compass/area/{key}": value for key, value in expected.items()})
     assert torch.equal(area.estimate, areas(model.eval()(stacked(NEW)) > 0))
     for logger in loggers:
         with open(logger.experiment.metrics_file_path) as file:

@@ -2,7 +2,7 @@ import pytest
 import torch
 from torchmetrics import Metric
 
-from lightning_compass import Coverage, Width
+from lightning_compass import Coverage, IntervalScore, Width
 
 
 def test_coverage_and_width_average_over_cases_and_not_batches():
@@ -22,3 +22,11 @@ def test_coverage_and_width_average_over_cases_and_not_batches():
 def test_shapes_that_would_broadcast_are_refused():
     with pytest.raises(ValueError, match="same shape"):
         Coverage().update(torch.zeros(3), torch.ones(3), torch.ones(3, 1))
+
+
+@pytest.mark.parametrize(
+    ("alpha", "expected"), [(0.2, (2 + 12 + 32) / 3), ((0.1, 0.5), (2 + 12 + 8) / 3), ((None, 0.5), 4)]
+)
+def test_the_interval_score_charges_each_side_its_own_rate(alpha, expected):
+    lower, upper, truth = torch.zeros(3), torch.full((3,), 2.0), torch.tensor([1.0, -1, 5])
+    assert float(IntervalScore(alpha)(lower, upper, truth)) == pytest.approx(expected)

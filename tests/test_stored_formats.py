@@ -9,11 +9,7 @@ from stored_formats import FIXTURES, bounds, callbacks
 
 from lightning_compass.conformal.storage import FORMAT_VERSION
 
-FOLDERS = [
-    FIXTURES / f"format_{version}"
-    for version in range(1, FORMAT_VERSION + 1)
-    if (FIXTURES / f"format_{version}").exists()
-]
+FOLDERS = [FIXTURES / f"format_{version}" for version in range(1, FORMAT_VERSION + 1)]
 EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in FOLDERS}
 FILES = [pytest.param(folder, name, id=f"{folder.name}-{name}") for folder in FOLDERS for name in EXPECTED[folder]]
 

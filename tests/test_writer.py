@@ -22,10 +22,10 @@ def written(loaders, id_key=None, **arguments):
 def test_there_is_one_row_for_each_case_and_metric():
     arguments = {"metric": {"count": Area(), "size": Area(unit="mm2", spacing=(0.3, 0.7))}, "alpha": (0.1, 0.2)}
     rows, expected = written(loader(NEW, 4), **arguments), predicted(calibrated(Model(), **arguments), Model())
-    assert list(rows[0]) == ["case", "metric", "estimate", "lower", "upper", "unit", "alpha"]
+    assert list(rows[0]) == ["case", "metric", "estimate", "lower", "upper", "unit", "alpha", "typicality"]
     assert [(row["case"], row["metric"]) for row in rows] == [(str(n), name) for n in range(13) for name in expected]
     assert {(row["unit"], row["alpha"]) for row in rows} == {("px", "0.3"), ("mm²", "0.3")}
-    for part in ("estimate", "lower", "upper"):
+    for part in ("estimate", "lower", "upper", "typicality"):
         assert [float(row[part]) for row in rows[1::2]] == getattr(expected["size"], part).tolist()
 
 

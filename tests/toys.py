@@ -15,6 +15,7 @@ from lightning_compass import CompassCallback, CompassWarning, join_intervals
 
 LAYER = "net.middle"
 RESPONSES = ("linear", "endpoint", "envelope", "tta")
+BESIDE_THE_POINT = ("times as wide", "not monotone", "no shift reaches", "The truths (and|of)", "are unlike")
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 
@@ -100,7 +101,7 @@ def trained_net():
 
 @functools.cache
 def _trained_once():
-    with torch.random.fork_rng(), torch.inference_mode(False), torch.enable_grad():
+    with torch.random.fork_rng([], device_type="cuda"), torch.inference_mode(False), torch.enable_grad():
         torch.manual_seed(0)
         net, batch = Net(), next(iter(loader(TRAIN, 32)))
         optimizer = torch.optim.Adam(net.parameters(), 0.03)
@@ -157,9 +158,9 @@ def assert_same(found, expected, rtol=1e-6):
 
 @contextmanager
 def tolerating(*messages):
-    """For warnings about width or monotonicity that are beside a test's point."""
+    """For warnings about width, or about toy networks and data, that are beside a test's point."""
     with warnings.catch_warnings():
-        for message in messages or ("times as wide", "not monotone", "no shift reaches"):
+        for message in messages or BESIDE_THE_POINT:
             warnings.filterwarnings("ignore", f".*{message}", CompassWarning)
         yield
 
@@ -169,5 +170,5 @@ def patches_left(model):
     return [
         name
         for name, each in model.named_modules()
-        if each._forward_hooks or each._forward_pre_hooks or "forward" in vars(each)
+        if each._forward_hooks or each._forward_pre_hooks or {"forward", "_call_impl"} & set(vars(each))
     ]

@@ -98,10 +98,10 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
         )
     planes, clues = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
     found.planes = np.stack(planes)
-    found.clues += [clue for clue in clues if clue]
+    is_doubtful = any(clue.form is Form.FULL_OR_ALPHA for clue in found.clues)
+    found.clues += [clue for clue in clues if clue and not is_doubtful]
     if is_softmax or channels == 1:
         _check_one_hot(found.planes, mask, may_be_unlabelled=ignore_index is not None)
-        is_doubtful = any(clue.form is Form.FULL_OR_ALPHA for clue in found.clues)
         found.clues += [] if is_doubtful or not found.planes.any() else [Clue(Form.ONE_HOT)]
     return found
 
@@ -171,7 +171,7 @@ def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bo
 
 
 def _is_padded(planes: np.ndarray) -> bool:
-    """Padding frames a picture, in which the background lies between it and the structures."""
+    """Padding leaves most of the image, or frames a box whose rim is mostly background."""
     from scipy import ndimage
 
     is_claimed = planes.max(0)
@@ -179,7 +179,7 @@ def _is_padded(planes: np.ndarray) -> bool:
         return True
     box = is_claimed[ndimage.find_objects(is_claimed.view(np.uint8))[0]]
     spans_the_image = any(a == b > 1 for a, b in zip(box.shape, is_claimed.shape, strict=True))
-    if not (is_claimed.mean() > 0.5 or box.mean() > 0.95 or spans_the_image) or not planes[0].any():
-        return False
+    if is_claimed.mean() > 0.5 or not (box.mean() > 0.95 or spans_the_image):
+        return bool(is_claimed.mean() > 0.5)
     rim = ndimage.binary_dilation(~is_claimed) & is_claimed
     return bool(2 * np.count_nonzero(rim & planes[0]) > np.count_nonzero(rim))

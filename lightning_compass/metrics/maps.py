@@ -144,7 +144,9 @@ class LabelMap:
             labels = values.flatten(1).long()
             if values.is_floating_point():
                 labels = labels.masked_fill(labels != values.flatten(1), -1)
-            total += histogram(labels.clamp(-1, self.channels).remainder_(self.channels + 1), self.channels + 1)
+            total += histogram(
+                labels.clamp(max=self.channels).masked_fill_(labels < 0, self.channels), self.channels + 1
+            )
         return total
 
 

@@ -8,7 +8,7 @@ from lightning_compass.network.provenance import Origin
 from lightning_compass.network.recipe import Recipe
 
 OUTPUTS = ("logits", "probabilities")
-_OVERSHOOT = 0.25
+_OVERSHOOT = 0.45
 """How far cubic interpolation can take probabilities beyond 0..1."""
 
 

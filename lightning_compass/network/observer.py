@@ -60,16 +60,23 @@ class Observer:
     """Lives for one loop.
 
     Args:
-        needs_replay: Whether the pipeline will be run again with a shift, at a layer or to post-process it.
+        shifts_by_case: Whether each case will get a shift of its own, as along a curve.
         is_lenient: For training batches, which a step for whole scans may refuse.
     """
 
     def __init__(
-        self, pipeline: Pipeline, tap: Tap, kinds: KindReader, highest_class: int, needs_replay: bool, is_lenient: bool
+        self,
+        pipeline: Pipeline,
+        tap: Tap,
+        kinds: KindReader,
+        highest_class: int,
+        shifts_by_case: bool,
+        is_lenient: bool,
     ) -> None:
         self.pipeline, self.tap, self.recipe = pipeline, tap, pipeline.recipe
         self.reader = PredictionReader(self.recipe, kinds, highest_class)
-        self._needs_replay, self._is_lenient = needs_replay, is_lenient
+        self._shifts_by_case, self._is_lenient = shifts_by_case, is_lenient
+        self._needs_replay = shifts_by_case or bool(tap.layers)
         self.may_have_saved = False
         """One of our own runs got as far as a step might write files."""
 
@@ -115,9 +122,12 @@ class Observer:
     def observations(self, batch: Batch, run: Run, predictions: list[Prediction]) -> Iterator[Observation]:
         """The batch whole if the network's rows can be told by case, or that is not needed; else case by case."""
         cases = len(batch)
-        needs_rows = bool(self.tap.layers) or (self._needs_replay and not predictions[0].is_direct)
+        # Windows mix cases, so their layer sums are not used: that would take a pass for each case.
+        has_sums = bool(self.tap.layers) and (self.recipe.is_first_format or not predictions[0].is_stitched)
+        needs_rows = has_sums or (self._shifts_by_case and (bool(self.tap.layers) or not predictions[0].is_direct))
+        needs_rows |= bool(self.tap.layers) and len(predictions) > 1
         if len(predictions) == 1 and (not needs_rows or _has_a_row_a_case(run, batch)):
-            yield Observation(self, batch, batch, predictions[0], self._layer_sums(run, cases), run)
+            yield Observation(self, batch, batch, predictions[0], self._layer_sums(run, cases, has_sums), run)
             return
         for index in range(cases):
             part, own = batch.rows(slice(index, index + 1)), predictions[index % len(predictions)].case(index)
@@ -125,7 +135,7 @@ class Observer:
                 self.tap.forget()
                 run, (again,) = self.predict(part)
                 own = replace(own, scores=again.scores, cuts=again.cuts)
-            yield Observation(self, batch, part, own, self._layer_sums(run, 1), run)
+            yield Observation(self, batch, part, own, self._layer_sums(run, 1, has_sums), run)
 
     def scores_of(self, batch: Batch, has_gradient: bool = False) -> ScoreMap:
         """From a full pass that leaves the memory alone."""
@@ -140,10 +150,10 @@ class Observer:
     def _own_purpose(self) -> Purpose:
         return Purpose("pipeline", recalls=True, remembers=self._needs_replay)
 
-    def _layer_sums(self, run: Run, cases: int) -> dict[str, Tensor]:
+    def _layer_sums(self, run: Run, cases: int, are_used: bool) -> dict[str, Tensor]:
         if missing := [name for name, sums in run.layer_sums.items() if not sums]:
             raise ValueError(never_runs(missing[0]))
-        return {name: per_case(sums, cases) for name, sums in run.layer_sums.items()}
+        return {name: per_case(sums, cases) for name, sums in run.layer_sums.items() if are_used}
 
     def _first_prediction(self, batch: Batch, watched: Run | None) -> tuple[Run, list[Prediction]]:
         """Take the first rule that works: ``forward=``, ``predict_step``, or the call that validation makes."""

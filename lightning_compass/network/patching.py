@@ -46,16 +46,45 @@ def current_pass() -> object:
 
 
 @contextmanager
-def wrapping(modules: Iterable[nn.Module], wrapper: Wrapper) -> Iterator[None]:
+def wrapping(modules: Iterable[nn.Module], wrapper: Wrapper, method: str = "forward") -> Iterator[None]:
     """Send the modules' calls to ``wrapper(module, forward, *args, **kwargs)``."""
     patches = []
     try:
         for module in modules:
-            patches.append(Patch(module, "forward", partial(wrapper, module)))
+            patches.append(Patch(module, method, partial(wrapper, module)))
         yield
     finally:
         for patch in patches:
             patch.remove()
+
+
+@contextmanager
+def wrapping_calls(modules: Iterable[nn.Module], wrapper: Wrapper, top: nn.Module) -> Iterator[None]:
+    """As `wrapping`, but outside a module's hooks, so that a call that is answered from memory does not set them off.
+
+    Not so for ``top``, the whole model: DDP runs its steps by calling it.
+    """
+    entered: set[nn.Module] = set()
+
+    def outside_hooks(module: nn.Module, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        def with_hooks(*args: Any, **kwargs: Any) -> Any:
+            entered.add(module)
+            try:
+                return call(*args, **kwargs)
+            finally:
+                entered.discard(module)
+
+        return wrapper(module, with_hooks, *args, **kwargs)
+
+    def inside_hooks(module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        return forward(*args, **kwargs) if module in entered else wrapper(module, forward, *args, **kwargs)
+
+    modules = list(modules)
+    with (
+        wrapping(modules, inside_hooks),
+        wrapping((each for each in modules if each is not top), outside_hooks, "_call_impl"),
+    ):
+        yield
 
 
 @contextmanager

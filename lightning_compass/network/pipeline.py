@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from lightning_compass.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.inputs.trees import cloned, replaced, tensors
-from lightning_compass.network.patching import wrapping
+from lightning_compass.network.patching import wrapping_calls
 from lightning_compass.network.recipe import ASK_FOR_FORWARD, FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
 from lightning_compass.network.sandbox import sandboxed
 
@@ -98,7 +98,7 @@ class Pipeline:
                 raise _Reached
             return forward(*args, **kwargs) if recipe.has_windows else cloned(outputs[-1])
 
-        with wrapping([recipe.find_network(self.module)], on_call), suppress(_Reached):
+        with wrapping_calls([recipe.find_network(self.module)], on_call, self.module), suppress(_Reached):
             self.step(VALIDATION_STEP, _with_blank_target(batch, recipe))
         if len(outputs) <= recipe.call:
             raise ValueError("validation_step no longer makes the call that was calibrated. Calibrate again.")

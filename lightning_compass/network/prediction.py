@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from lightning_compass._warnings import warn
 from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.inputs.trees import tensors
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, ScoreMap
 from lightning_compass.network.cuts import scores_at_cuts
 from lightning_compass.network.kinds import KindReader
 from lightning_compass.network.provenance import Origin
@@ -35,6 +35,7 @@ class Prediction:
         returned: The tensor as it was returned, which may carry an affine.
         is_direct: The map is the scores, or their cut, with no post-processing.
         cuts: Where in the run the scores were cut; none if they were returned.
+        is_stitched: They were put together from windows.
     """
 
     rows: slice
@@ -43,6 +44,7 @@ class Prediction:
     returned: Any
     is_direct: bool
     cuts: int
+    is_stitched: bool
 
     def case(self, index: int) -> "Prediction":
         """``index`` counts in the batch."""
@@ -132,7 +134,15 @@ class PredictionReader:
             returned = chosen.returned.items[index]
             returned = returned[None] if chosen.returned.is_by_case and hasattr(returned, "affine") else returned
             found.append(
-                Prediction(rows, prediction, scores, returned, is_direct, 0 if caught is None else chosen.cuts)
+                Prediction(
+                    rows,
+                    prediction,
+                    scores,
+                    returned,
+                    is_direct,
+                    0 if caught is None else chosen.cuts,
+                    origin.is_stitched,
+                )
             )
         return found
 
@@ -166,8 +176,8 @@ class PredictionReader:
         return chosen
 
     def _returned_scores(self, values: Tensor, origin: Origin, run: Run, is_checked: bool) -> ScoreMap:
-        if not values.is_floating_point():  # probabilities stored in bytes
-            values = values / origin.scale
+        if not values.is_floating_point() or (origin.kind in (SIGMOID, SOFTMAX) and origin.scale in (100, 255)):
+            values = values / origin.scale  # probabilities as bytes or percentages
         kind = self._kinds.of_output(values, origin, is_checked)
         image, recipe = run.batch.main_tensor.shape[2:], self._recipe
         if recipe.scales_up is not False and _is_reduced(values.shape[2:], image):

@@ -14,7 +14,7 @@ from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
 from lightning_compass.network import provenance
 from lightning_compass.network.calls import Call, Entry, network_state
 from lightning_compass.network.layers import Perturbation, summed_over_space
-from lightning_compass.network.patching import eager, wrapping
+from lightning_compass.network.patching import eager, wrapping, wrapping_calls
 from lightning_compass.network.provenance import Origin
 from lightning_compass.network.trail import Trail
 
@@ -82,10 +82,11 @@ class Run:
             stack.enter_context(eager())
             for name, layer in tap.layers.items():
                 stack.enter_context(wrapping([layer.module], partial(self._on_layer, name)))
-            stack.enter_context(wrapping(tap.watched_modules(purpose.name), self._on_call))
+            stack.enter_context(wrapping_calls(tap.watched_modules(purpose.name), self._on_call, tap.module))
             stack.enter_context(self.trail)
             yield
         self._earlier = []
+        tap.has_written_weights |= self.trail.has_written_weights
 
     @property
     def stitches_windows(self) -> bool:
@@ -169,7 +170,7 @@ class Run:
     def _output(self, call: Call, is_earlier: bool, forward: Forward, args: Any, kwargs: Any) -> Any:
         shift = self.purpose.shift
         if self.purpose.has_gradient:
-            with torch.inference_mode(False), torch.enable_grad():
+            with torch.inference_mode(False), torch.enable_grad(), self.tap.saving_weights():
                 args, kwargs = map_tensors(lambda each: each.clone() if each.is_inference() else each, (args, kwargs))
                 return forward(*args, **kwargs)
         if not is_earlier:

@@ -1,12 +1,13 @@
 """What lasts from one run of a model to the next: its networks, and the memory of a batch's calls."""
 
 from collections.abc import Callable, Mapping
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_compass._warnings import notice
 from lightning_compass.inputs.batches import Batch
@@ -52,7 +53,7 @@ class Tap:
         self.states: dict[nn.Module, list[Any]] = {}
         """Each remembered network's state when it was called."""
         self.resting_states: dict[nn.Module, list[Any]] = {}
-        self.may_defer, self.is_replaying = True, False
+        self.may_defer, self.is_replaying, self.has_written_weights = True, False, False
         self._weighted = [each for each in module.modules() if _has_weights(each) and has_forward(each)]
         self.has_weights = _has_weights(module)
         self.weights: dict[Any, bool] = {}
@@ -80,6 +81,12 @@ class Tap:
         self.may_defer = False
         self.forget()
         return self.run(purpose, batch, function)
+
+    def saving_weights(self) -> AbstractContextManager[Any]:
+        """A step that swaps weights in and out would take them from under the backward pass."""
+        if not self.has_written_weights:
+            return nullcontext()
+        return saved_tensors_hooks(lambda each: each.detach().clone(), lambda each: each)
 
     def note_resting_states(self) -> None:
         self.resting_states = {each: network_state(each) for each in (self.module, *networks(self.module))}

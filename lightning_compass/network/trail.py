@@ -266,7 +266,9 @@ class Trail(TorchFunctionMode):
         # A mask that left torch is likelier to have come back than scores that left beside it.
         exits = [each for each in self._exits if not each.is_continuous] or self._exits
         cuts = reduce(or_, (each.cuts for each in exits))
-        return provenance.combined(exits)._replace(cuts=cuts, is_guessed=True, step=self._step + 1)
+        return provenance.combined(exits)._replace(
+            cuts=cuts, is_guessed=True, is_stitched=any(each.is_stitched for each in exits), step=self._step + 1
+        )
 
     @staticmethod
     def _with_gradient(func: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Any:
@@ -278,8 +280,12 @@ class Trail(TorchFunctionMode):
         if name.startswith("_set") or name == "__set__" or (args and isinstance(args[0], torch.nn.Parameter)):
             return func(*args, **kwargs)
         with torch.inference_mode(False), torch.enable_grad():
+            if getattr(func, "__name__", "") == "sigmoid_":
+                return args[0].copy_(args[0].sigmoid())
             result = func(*args, **kwargs)
-            return result.clone() if name in ("sigmoid", "softmax") and result is not args[0] else result
+            if name in ("byte", "to") and getattr(result, "dtype", None) == torch.uint8 and args[0].requires_grad:
+                return args[0]
+            return result.clone() if name in ("sigmoid", "softmax") else result
 
 
 def _arrays(items: Sequence[Any]) -> list[Any]:

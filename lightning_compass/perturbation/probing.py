@@ -17,6 +17,7 @@ from lightning_compass.perturbation.ruler import Ruler
 PLAIN_PROBE = 3.5
 """With no training pass, the probe is this many logits, or less if that would flood the case."""
 _PLAIN_PROBE_SHARE, _PLAIN_FLOOR_SHARE = 0.6, 1 / 16
+_VOLUME_PROBE = 2.0
 _VALUES_FOR_MEDIAN = 2048
 
 
@@ -29,7 +30,7 @@ def at_logit_probes(
 ) -> dict[str, Tensor]:
     """Each metric's values ``(3, cases)``: unshifted, and with the logits moved down and up by the probe."""
     cases = len(scores.values)
-    probes = {name: PLAIN_PROBE if is_plain(directions.get(name)) else directions[name].probe for name in rulers}
+    probes = {name: _VOLUME_PROBE if is_plain(directions.get(name)) else directions[name].probe for name in rulers}
     steps = {name: torch.full((cases,), probe, dtype=torch.float64) for name, probe in probes.items()}
     # A volume's probe is fixed, so that its slices add up to what the whole gives.
     capped = [

@@ -19,7 +19,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
 from lightning_compass.network.patching import own_pass
 from lightning_compass.trainer.hosting import at_stage, host_of, is_overridden, preparer
-from lightning_compass.trainer.placement import device_for, home_of, release_threads
+from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.workflow.leakage import drawn_indices
 from lightning_compass.workflow.measuring import Model
@@ -36,9 +36,10 @@ class LoaderPass:
 
     Args:
         step: The step whose stage hooks will see.
+        placement: That of the callback's Trainer, for a module that has had none.
     """
 
-    def __init__(self, module: nn.Module, step: str) -> None:
+    def __init__(self, module: nn.Module, step: str, placement: Placement | None = None) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"Expected the model first and the loader second, but got a {type(module).__name__} first.")
         self.module = module = getattr(module, "_orig_mod", module)
@@ -46,7 +47,7 @@ class LoaderPass:
         self._datamodule = getattr(self._trainer, "datamodule", None)
         self.model = Model(module, host_of(self._trainer))
         self._borrowed: Trainer | None = None
-        self._home, self._device = home_of(module), device_for(module, self._trainer)
+        self._home, self._device = home_of(module), device_for(module, self._trainer, placement)
 
     def loaders(self, data: Any, *splits: str, is_optional: bool = False) -> list[Any]:
         """``data`` itself, or from a DataModule the loaders of the first split that it has."""
@@ -88,7 +89,9 @@ class LoaderPass:
         trainer, host = self._trainer, self.model.host
         bar = getattr(trainer, "progress_bar_callback", None)
         is_shown = trainer is None or (bar is not None and getattr(bar, "is_enabled", True) and trainer.is_global_zero)
-        for number, loaded in enumerate(_Bar(loader, desc=f"COMPASS {description}", disable=not is_shown, leave=False)):
+        for number, loaded in enumerate(
+            _Bar(loader, desc=f"COMPASS {description}", leave=False) if is_shown else loader
+        ):
             values = loaded if trainer is None else trainer.precision_plugin.convert_input(loaded)
             with self._attached():
                 batch = Batch(self._transferred(values, index), loaded)

@@ -42,7 +42,7 @@ class LoaderVerbs:
         self._holder, self._settings, self._state = holder, settings, holder.state
 
     def fit_directions(self, module: nn.Module, data: Any, val_data: Any, limit: int) -> None:
-        settings, source = self._settings, LoaderPass(module, VALIDATION_STEP)
+        settings, source = self._settings, LoaderPass(module, VALIDATION_STEP, self._holder.placement)
         training, validation = source.loaders(data, "train"), []
         if val_data is not None:
             validation = source.loaders(val_data, "val")
@@ -110,7 +110,7 @@ class LoaderVerbs:
     def _run(
         self, make: Callable[..., P], module: nn.Module, data: Any, step: str, description: str
     ) -> tuple[P, Gather]:
-        source = LoaderPass(module, step)
+        source = LoaderPass(module, step, self._holder.placement)
         loaders = source.loaders(data, *_SPLITS[step])
         with source.evaluating():
             running = make(source.model, self._settings, self._state, loaders)

@@ -4,6 +4,7 @@ import ctypes
 import itertools
 import sys
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -16,19 +17,48 @@ def home_of(module: nn.Module) -> torch.device:
     return next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).device
 
 
-def device_for(module: nn.Module, trainer: Any) -> torch.device:
+@dataclass(frozen=True)
+class Placement:
+    """Where a Trainer runs, and whether it has yet to fork."""
+
+    device: torch.device
+    may_fork: bool
+
+    @staticmethod
+    def of(trainer: Any) -> "Placement":
+        forks = (
+            getattr(trainer.strategy.launcher, "_start_method", getattr(trainer.strategy, "_start_method", ""))
+            == "fork"
+        )
+        return Placement(trainer.strategy.root_device, forks and not torch.distributed.is_initialized())
+
+    @staticmethod
+    def of_new_trainer() -> "Placement | None":
+        """Of the Trainer being built further up the stack. Lightning tells a callback nothing until a loop runs."""
+        frame = sys._getframe()
+        for _ in range(8):
+            if frame.f_code.co_name == "on_trainer_init" and hasattr(frame.f_locals.get("self"), "trainer"):
+                with suppress(Exception):  # some strategies know their device only once they are launched
+                    return Placement.of(frame.f_locals["self"].trainer)
+            frame = frame.f_back or frame
+        return None
+
+    @staticmethod
+    def by_default() -> "Placement":
+        """Asked in ways that do not start the device."""
+        if count := torch.cuda.device_count():
+            return Placement(torch.device("cuda", 0), count > 1)
+        return Placement(torch.device("mps" if torch.backends.mps.is_available() else "cpu"), False)
+
+
+def device_for(module: nn.Module, trainer: Any, expected: Placement | None) -> torch.device:
     """A module stays where the user put it. Lightning leaves its own on the CPU between loops, so those go where their
-    Trainer runs or, before they have one, where a default Trainer would."""
+    Trainer runs; before they have one, where the callback's does, or a default one would."""
     home = home_of(module)
     if home.type != "cpu" or not hasattr(module, "_trainer"):
         return home
-    if trainer is not None:
-        start_method = getattr(trainer.strategy.launcher, "_start_method", None)
-        is_parent = start_method == "fork" and not torch.distributed.is_initialized()
-        device, may_fork = trainer.strategy.root_device, is_parent
-    else:
-        device, count = _accelerator()
-        may_fork = count > 1
+    placement = Placement.of(trainer) if trainer is not None else expected or Placement.by_default()
+    device, may_fork = placement.device, placement.may_fork
     if device.type == "cuda" and may_fork and not torch.cuda.is_initialized():
         warn(
             "This pass runs on the CPU, since starting CUDA here would stop ddp_fork and ddp_notebook from working. To "
@@ -43,15 +73,3 @@ def release_threads() -> None:
     if sys.platform == "linux":
         with suppress(OSError, AttributeError):
             ctypes.CDLL(torch._C.__file__).omp_pause_resource_all(1)
-
-
-def _accelerator() -> tuple[torch.device, int]:
-    """Asked in ways that do not start it."""
-    if count := torch.cuda.device_count():
-        return torch.device("cuda", 0), count
-    if torch.backends.mps.is_available():
-        return torch.device("mps", 0), 1
-    plugged_in = torch._C._get_privateuse1_backend_name()
-    if getattr(getattr(torch, plugged_in, None), "is_available", bool)():
-        return torch.device(plugged_in, 0), 1
-    return torch.device("cpu"), 0

@@ -7,6 +7,7 @@ from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.storage import decode, encode, read_state, write_state
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
+from lightning_compass.trainer.placement import Placement
 from lightning_compass.workflow.calibrating import History
 from lightning_compass.workflow.leakage import DrawnItems
 from lightning_compass.workflow.predicting import Results
@@ -24,6 +25,7 @@ class StateHolder:
         self._warned: set[str] = set()
         self._handoff = Handoff()
         self.history = History(DrawnItems(), DrawnItems())
+        self.placement: Placement | None = None
         self.last_results: Results | None = None
 
     @property
@@ -98,7 +100,7 @@ class StateHolder:
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.state
-        return vars(self) | {"held_state": state}
+        return vars(self) | {"held_state": state, "placement": None, "last_results": None}
 
     def _start_afresh(self, state: State) -> None:
         self.state, self._evaluations, self._intervals, self._warned = state, {}, {}, set()

@@ -150,7 +150,7 @@ class Measured:
         layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
         sums, image = self._sums
         features = {"image": image}
-        if layers:
+        if layers and self._observation.layer_sums:
             features["latent"] = self._observation.layer_sums[str(layers[0])].cpu()
         else:
             # Summed logits alone say too little about a case, so the image's mean and spread join them.

@@ -51,7 +51,7 @@ def make_observer(
         Tap(model.module, layers, is_multi_label),
         KindReader(recipe, settings.output, is_multi_label),
         highest_class=max((region.classes or (0,))[-1] for region in regions),
-        needs_replay=bool(layers) or wanted.curves,
+        shifts_by_case=wanted.curves or settings.n_components > 1,
         is_lenient=wanted.is_training,
     )
 

@@ -52,7 +52,8 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
         for suffix, rows in subsets.items():
             for key, values in columns.items():
                 yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
-        yield f"compass/{name}/worst_fifth_coverage", "", worst_fifth_coverage(interval.estimate, covered[name])
+            worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
+            yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
     if settings.guarantee.joint:
         all_covered = torch.stack(list(covered.values())).all(0).double()
         for suffix, rows in subsets.items():

@@ -1,7 +1,9 @@
+import lightgbm
 import pytest
 import torch
 from sklearn.metrics import roc_auc_score
 
+from lightning_compass.conformal.forest import forest_of
 from lightning_compass.conformal.two_sample import two_sample_p_value
 from lightning_compass.conformal.weights import classifier_weighting, effective_sample_size, separation
 
@@ -48,3 +50,10 @@ def test_the_p_value_raises_false_alarms_at_its_level():
 def test_the_p_value_notices_a_shift_whatever_the_order():
     old, new = torch.randn(60, 4), torch.randn(40, 4) + 0.6
     assert two_sample_p_value(old, new) == two_sample_p_value(old.flip(0), new.flip(0)) <= 0.01
+
+
+def test_stored_trees_give_what_lightgbm_does():
+    rows, codes = torch.randn(300, 5), torch.arange(300)
+    for text in classifier_weighting("latent", rows[:150], codes[:150], rows[150:] + 0.5, codes[150:]).classifiers:
+        expected = lightgbm.Booster(model_str=text).predict(rows.numpy(), raw_score=True, num_threads=1)
+        assert forest_of(text).predict(rows.double().numpy()) == pytest.approx(expected, rel=1e-12)

@@ -40,6 +40,7 @@ BINARY_FORMS = {
     "0/255": lambda masks: (255 * masks).byte(),
     "0/255 float": lambda masks: 255 * masks,
     "0/65535": lambda masks: (65535 * masks).int(),
+    "0/1 divided by 255": lambda masks: masks / 255,
     "no channel axis": lambda masks: masks[:, 0],
     "RGB": lambda masks: (255 * masks).byte().repeat(1, 3, 1, 1),
     "RGB, channels last": lambda masks: (255 * masks).byte().repeat(1, 3, 1, 1).movedim(1, -1),
@@ -97,7 +98,6 @@ def test_ignored_pixels_are_outside_the_structure(ignored, channels):
     ("masks", "channels", "message"),
     [
         (LABELS, 1, "neither 0/1 nor 0/255"),
-        (MASKS / 255, 1, "neither 0/1 nor 0/255"),
         (torch.tensor([0, 128, 255])[LABELS], 1, "besides 0 and 255"),
         (LABELS * 2, 3, "the classes are 0 to 2"),
         (LABELS * 0.75, 3, "nearest neighbour"),

@@ -116,3 +116,23 @@ def test_a_resized_picture_has_no_spacing(tmp_path):
     image = transforms.Resize((16, 16))(transforms.LoadImage(ensure_channel_first=True)(tmp_path / "scan.png"))
     with pytest.raises(ValueError, match="needs a pixel spacing"):
         calibrate([{"image": image, "label": CALIBRATION[0]["label"]}], Area(unit="mm2"))
+
+
+def test_spacing_may_be_a_function_of_the_batch():
+    cases = with_spacing(
+        lambda case, spacing: {"header": {"microns": 1000 * torch.tensor(spacing, dtype=torch.float64)}}
+    )
+    metric = Area(unit="mm2", spacing=lambda batch: batch["header"]["microns"] / 1000)
+    torch.testing.assert_close(calibrate(cases, metric).scores["area"].truth, SIZES)
+
+
+@pytest.mark.parametrize("form", [dict, lambda case: tuple(case.values())])
+def test_a_whole_number_as_spacing_is_explained(form):
+    with pytest.raises(ValueError, match=r"read as an index.*spacing=1\.0"):
+        calibrate([form(case) for case in CALIBRATION], Area(unit="mm2", spacing=1))
+
+
+@pytest.mark.parametrize(("unit", "pixel"), [("m2", 100), ("ha", 0.01), ("km2", 1e-4)])
+def test_land_units(unit, pixel):
+    truth = calibrate(CALIBRATION, Area(unit=unit, spacing=10_000.0)).scores["area"].truth
+    torch.testing.assert_close(truth, pixel * areas(stacked(CALIBRATION, "label")))

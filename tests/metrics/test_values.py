@@ -86,10 +86,10 @@ def test_a_metric_with_no_gradient_is_covered(layer, response):
 def test_several_metrics_share_one_pass_and_equal_their_own_callbacks():
     cases, model, calls = three_classes(), Model(Scale()), []
     metrics = {"one": Area(1), "both": Area((1, 2)), "share": Ratio(1, (1, 2))}
-    model.net.register_forward_hook(lambda *_: calls.append(1))
+    model.net.register_forward_hook(lambda *_: calls.append(len(_[2])))
     with tolerating():
         together = calibrated(model, cases, metric=metrics).scores
-        assert len(calls) == 3
+        assert [rows for rows in calls if rows > 1] == [8, 8, 4]
         for name, metric in metrics.items():
             assert_same(calibrated(model, cases, metric={name: metric}).scores, {name: together[name]})
 

@@ -61,6 +61,9 @@ def ending_with(change):
         lambda logits: {"aux": -logits, "out": logits},
         lambda logits: {"anything": logits, "loss": logits.sum()},
         lambda logits: logits[:, 0],
+        lambda logits: logits.movedim(1, -1),
+        lambda logits: logits > 0,
+        lambda logits: (logits > 0).float(),
     ],
 )
 def test_the_logits_are_found_in_any_output(change, layer):
@@ -79,9 +82,8 @@ def test_probabilities_are_recognised(change, layer):
     [
         (lambda logits: {"a": logits, "b": -logits}, "Cannot tell which"),
         (lambda logits: (logits.repeat(1, 5, 1, 1), logits), "Cannot tell which"),
-        (lambda logits: logits > 0, "labels, not logits"),
-        (lambda logits: (logits > 0).float(), "hard mask"),
-        (lambda logits: logits.movedim(1, -1), "channels last"),
+        (lambda logits: logits.isfinite(), "labels, not logits"),
+        (lambda logits: logits.isfinite().float(), "hard mask"),
         (lambda logits: torch.stack([logits, logits], 1), "cannot read logits"),
     ],
 )
@@ -118,8 +120,8 @@ def test_other_batches_take_forward_and_target(layer):
         return {"scan": case["image"], "outline": case["label"]}
 
     arguments = {"layer": layer, "forward": lambda module, batch: module(batch["scan"])}
-    with pytest.raises(ValueError, match=r"is the image.*forward="):
-        result(Other(), renamed, layer=layer)
+    found = result(Other(), renamed, layer=layer, target=lambda batch: batch["outline"])
+    assert_same(found, result(Model(), layer=layer))
     with pytest.raises(ValueError, match=r"no mask.*target="):
         result(Other(), renamed, **arguments)
     found = result(Other(), renamed, target=lambda batch: batch["outline"], **arguments)
@@ -143,10 +145,10 @@ class NoForward(Bare):
 @layers
 def test_a_module_with_no_forward(layer):
     assert_same(result(NoForward(), layer=layer), result(Model(), layer=layer))
-    model = NoForward()
+    model = Bare()
     model.teacher = trained_net()
-    with pytest.raises(ValueError, match=r"no forward method.*forward="):
-        result(model, layer=layer)
+    assert_same(result(model, layer=layer), result(Model(), layer=layer))
+    assert "forward" not in vars(model)
 
 
 @layers
@@ -216,17 +218,16 @@ def preprocessed(module, batch):
 
 @layers
 @pytest.mark.parametrize("is_in_place", [False, True])
-def test_a_step_that_preprocesses_needs_forward(layer, is_in_place):
+def test_a_step_that_preprocesses_is_followed(layer, is_in_place):
     class Preprocessing(Model):
         def predict_step(self, batch, batch_idx):
             return self.net(batch["image"].mul_(2).sub_(0.3)) if is_in_place else preprocessed(self, batch)
 
-    with pytest.raises(ValueError, match=r"something other than the batch's image.*forward="):
-        result(Preprocessing(), layer=layer)
-    with pytest.raises(ValueError, match="something other than the batch's image"):
+    with pytest.raises(RuntimeError, match="not the one that was calibrated"):
         predicted(calibrated(Model(), layer=layer), Preprocessing())
     expected = result(Model(), lambda case: case | {"image": 2 * case["image"] - 0.3}, layer=layer)
     assert_same(result(Preprocessing(), layer=layer, forward=preprocessed), expected)
+    assert_same(result(Preprocessing(), layer=layer), expected)
 
 
 @layers

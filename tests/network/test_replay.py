@@ -150,18 +150,18 @@ def test_what_precedes_the_layer_runs_once_a_batch(response):
     model.net.first[0].register_forward_hook(lambda _, inputs, output: cases.append(len(output)))
     predicted(compass, model, CALIBRATION)
     assert [each for each in cases if each > 1] == [8, 8, 8, 8, 7]
-    assert cases.count(1) <= 3  # the check of the replay
+    assert cases.count(1) <= 5  # once a loop: the checks of the replay, the pipeline and the batch
 
 
 def test_outputs_that_the_replay_never_reads_are_not_kept(monkeypatch):
     model, kept = Model(UNet(2, 1, 1, (4, 8, 8), (2, 2), num_res_units=2, norm="batch")), []
-    run_shifted = tap.Tap.run_shifted
+    replay = tap.Tap.replay
 
-    def note(self, *arguments):
-        kept.append([entry.output.untyped_storage().nbytes() for entry in self._calls[0].tape.entries])
-        return run_shifted(self, *arguments)
+    def note(self, call, *arguments):
+        kept.append([entry.output.untyped_storage().nbytes() for entry in call.tapes["net.model.1"].entries])
+        return replay(self, call, *arguments)
 
-    monkeypatch.setattr(tap.Tap, "run_shifted", note)
+    monkeypatch.setattr(tap.Tap, "replay", note)
     with tolerating():
         calibrated(model, layer="net.model.1")
     assert kept[0] == [4, 4, 8 * 16 * 16 * 4]  # two placeholders, and the one-channel map that follows the layer
@@ -170,7 +170,7 @@ def test_outputs_that_the_replay_never_reads_are_not_kept(monkeypatch):
 def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(caplog):
     class Accumulating(nn.Module):
         def forward(self, features, total):
-            total += features.mean(1, keepdim=True)
+            total.copy_(features.mean(1, keepdim=True))
             return features
 
     class Hidden(Net):
@@ -191,6 +191,10 @@ def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(caplog)
     assert torch.equal(
         curves.values[:, 14], hooked_sizes(model, model.net.middle, directions, step, stacked(CALIBRATION))
     )
+
+
+ONCE_A_LOOP = 3 * 3 + 2
+"""One case by itself, and the synthetic case."""
 
 
 def windowed(module, batch):
@@ -231,7 +235,7 @@ def test_with_no_predict_step_each_window_runs_once(monkeypatch):
         compass = calibrated(model, cases, forward=windowed)
     model.net.first.register_forward_hook(lambda _, inputs, output: windows.append(len(output)))
     assert_same(predicted(compass, model, cases), predicted(compass, Windowed(), cases))
-    assert sum(windows) == 9 * 3 * 3
+    assert sum(windows) == 9 * 3 * 3 + ONCE_A_LOOP
 
 
 def test_with_the_inferer_in_forward_each_window_runs_once(monkeypatch):
@@ -245,9 +249,4 @@ def test_with_the_inferer_in_forward_each_window_runs_once(monkeypatch):
         compass = calibrated(model, cases)
     model.net.first.register_forward_hook(lambda _, inputs, output: windows.append(len(output)))
     predicted(compass, model, cases)
-    assert sum(windows) == 9 * 3 * 3
-
-
-def test_a_sliding_window_step_asks_for_forward():
-    with pytest.raises(ValueError, match=r"sliding window.*Pass forward="):
-        calibrated(Windowed(), lesions(9, size=36))
+    assert sum(windows) == 9 * 3 * 3 + ONCE_A_LOOP

@@ -135,7 +135,7 @@ def test_a_truth_that_no_shift_reaches_scores_infinity(response):
     net.forward = lambda image: 4 * image + torch.tanh(net.layer(image) - image)
     cases = [case | {"label": torch.ones(1, 16, 16)} for case in CALIBRATION if case["image"].min() < -0.5]
     model = Model(net)
-    with pytest.warns(CompassWarning, match="no shift reaches the truth"):
+    with tolerating("fill the whole image"), pytest.warns(CompassWarning, match="no shift reaches the truth"):
         compass = calibrated(model, cases, layer="net.layer", response=response)
     assert compass.scores["area"].upper.isinf().all()
     assert (predicted(compass, model)["area"].width == 256).all()

@@ -4,12 +4,15 @@ import sys
 import warnings
 from pathlib import Path
 
+import lightning
 import pytorch_lightning
 import torch
+from lightning.pytorch.strategies import DDPStrategy
+from monai.data import list_data_collate
 from torch.utils.data import DistributedSampler, IterableDataset
 from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, Steps, lesions, loader, trained_net, trainer
 
-from lightning_compass import CompassCallback, Guarantee, IntervalWriter
+from lightning_compass import CompassCallback, Derived, Guarantee, IntervalWriter, Volume
 
 SHIFTED = [case | {"image": case["image"] + 0.3} for case in lesions(41, seed=8)]
 
@@ -22,6 +25,9 @@ class Frozen(Model):
         self.net.side.requires_grad_(False)
         self.net.unused.requires_grad_(False)
         self.net.first[1].momentum = 0
+
+    def on_validation_batch_end(self, *_):
+        assert torch.is_inference_mode_enabled() or self.trainer.num_nodes == 1
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.parameters(), 0)
@@ -66,7 +72,7 @@ def main_job(folder, options, **arguments):
         "scores": compass.scores["area"].symmetric,
         "logged": logged,
         "evaluation": compass.evaluation["area"].interval.upper,
-        "csv": table(path),
+        **({"csv": table(path)} if run.node_rank == 0 else {}),
     }
 
 
@@ -105,6 +111,29 @@ def weighted(folder, options):
     return [report.effective_sample_size, table(folder / "weighted.csv")]
 
 
+def items_with_several_rows(folder, options):
+    """Thirteen items of one to three rows, so one rank's last item is padding."""
+    items = [CALIBRATION[3 * index : 3 * index + 1 + index % 3] for index in range(13)]
+    compass, cases = CompassCallback(), loader(items, 3, collate_fn=list_data_collate)
+    run = trainer(compass, IntervalWriter(folder / "items.csv"), **options)
+    run.validate(Frozen(), cases, verbose=False)
+    run.predict(Frozen(), loader(items, 1, collate_fn=list_data_collate), return_predictions=False)
+    run.strategy.barrier()
+    return [compass.scores["area"].truth.sort().values, table(folder / "items.csv")]
+
+
+def patients(folder, options):
+    rows = [case | {"patient": index % 13, "side": index // 13 % 2} for index, case in enumerate(CALIBRATION)]
+    metrics = {"a": Volume(where={"side": 0}), "b": Volume(where={"side": 1}), "gap": Derived(lambda a, b: a - b)}
+    compass = CompassCallback(metric=metrics, case="patient")
+    run = trainer(IntervalWriter(folder / "patients.csv"), compass, **options)
+    run.validate(Frozen(), loader(rows, 4), verbose=False)
+    logged = run.test(Frozen(), loader(rows, 4), verbose=False)[0]
+    run.predict(Frozen(), loader(rows, 5), return_predictions=False)
+    run.strategy.barrier()
+    return [logged, table(folder / "patients.csv"), compass.predicted["gap"].typicality]
+
+
 def other_package(options):
     compass = CompassCallback()
     trainer(compass, kind=pytorch_lightning.Trainer, **options).validate(
@@ -115,12 +144,25 @@ def other_package(options):
 
 def jobs(folder, strategy):
     options = {} if strategy == "auto" else {"devices": 2, "strategy": strategy}
+    if strategy == "forkserver":
+        return {
+            "padding": calibration_on(
+                {"devices": 2, "strategy": DDPStrategy(start_method=strategy)}, loader(CALIBRATION)
+            )
+        }
+    if strategy == "nodes":
+        options = {"num_nodes": 2, "strategy": "ddp"}
+        # Lightning turns inference mode off for Gloo, but not for NCCL.
+        lightning.pytorch.loops.utilities._distributed_is_initialized = lambda: False
     results = {"main job": main_job(folder, options, layer=LAYER, n_components=2, guarantee=Guarantee("site"))}
-    if strategy in ("ddp_spawn", "ddp_notebook"):  # spawning is slow, and ddp_notebook is ddp_fork
+    if strategy in ("ddp_spawn", "ddp_notebook", "nodes"):  # spawning is slow, and ddp_notebook is ddp_fork
         return results
     return results | {
         "auto": main_job(folder, options, layer="auto"),
         "endpoint": main_job(folder, options, layer=LAYER, response="endpoint"),
+        "padding": calibration_on(options, loader(CALIBRATION)),
+        "items": items_with_several_rows(folder, options),
+        "patients": patients(folder, options),
         "one case": one_case(folder, options),
         "uneven ranks": calibration_on(options, loader(SelfSharding(5), 4)),
         "empty stream": calibration_on(options, loader(SelfSharding(0), 4)),

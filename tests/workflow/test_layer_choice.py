@@ -1,9 +1,23 @@
 import pytest
 import torch
 from monai.networks.nets import SegResNet, SwinUNETR, UNet
-from toys import CALIBRATION, TRAIN, Model, assert_same, calibrated, lesions, loader, predicted, tolerating, trainer
+from toys import (
+    CALIBRATION,
+    TRAIN,
+    Model,
+    areas,
+    assert_same,
+    calibrated,
+    lesions,
+    loader,
+    logged_in_test,
+    predicted,
+    stacked,
+    tolerating,
+    trainer,
+)
 
-from lightning_compass import CompassCallback
+from lightning_compass import Area, CompassCallback, CompassWarning
 
 
 def ranking_of(model, cases=TRAIN, **arguments):
@@ -13,11 +27,12 @@ def ranking_of(model, cases=TRAIN, **arguments):
     return compass.ranking
 
 
-def test_linear_takes_the_narrowest_layer_on_the_way_to_the_logits():
+def test_linear_weighs_the_layers_on_the_way_to_the_logits():
     ranking = ranking_of(Model())
     assert {each.layer for each in ranking} >= {None, "net.middle"}
     assert not {each.layer for each in ranking} & {"net.side", "net.unused"}
-    assert ranking[0].width == pytest.approx(min(each.width for each in ranking if each.width), abs=1e-4)
+    assert ranking[0].width > 0
+    assert ranking[0].interval_score > 0
     assert next(each.channels for each in ranking if each.layer == "net.middle") == 6
     header, *rows = str(ranking).splitlines()
     assert header.split("  ")[0] == "layer"
@@ -41,34 +56,69 @@ def test_the_choice_does_not_see_the_calibration_data():
     assert first.directions["area"].floor == second.directions["area"].floor
 
 
-def test_auto_equals_naming_its_choice_unless_nothing_gains():
-    def fading(cases):
-        """The errors are large where the contrast is low, which a shift can see."""
-        contrasts = [(0.25, 3.0)[index % 2] for index in range(len(cases))]
-        return [
-            case | {"image": (case["image"] - 0.3) * each + 0.3 + 0.1 * torch.randn(1)}
-            for case, each in zip(cases, contrasts, strict=True)
-        ]
-
-    model, train, cases = Model(), fading(lesions(100, 1, noise=0)), fading(lesions(40, 2, noise=0))
-    auto, named = calibrated(model, cases, train, layer="auto"), CompassCallback()
-    assert auto.ranking[0].width < 0.9
-    named.layer = auto.ranking[0].layer
-    named.fit_directions(model, loader(train))
-    trainer(named).validate(model, loader(cases), verbose=False)
-    assert_same(predicted(auto, model), predicted(named, model), rtol=1e-5)
+def with_errors_by_size(count, seed):
+    """The truth is off by a tenth of the estimate, which the logits' own spread does not show."""
+    model, cases, generator = Model().eval(), lesions(count, seed), torch.Generator().manual_seed(seed)
+    sizes = areas(model(stacked(cases)) > 0)
+    truths = (sizes + (1 + sizes.square() / 1000) * torch.randn(count, generator=generator)).clamp(0, 256)
+    return [case | {"label": truth} for case, truth in zip(cases, truths, strict=True)]
 
 
-def test_where_no_layer_gains_the_intervals_come_near_split_conformal_ones():
-    model = Model().eval()
-    cases = lesions(300, seed=4)
-    for case in cases:
-        case["label"] = ((model(case["image"][None]) > 0).sum() + 10 * torch.randn(())).clamp(0, 256)
-    compass = calibrated(model, cases[150:], cases[:150], layer="auto")
-    assert compass.ranking[0].width > 1
-    area = predicted(compass, model, cases[150:])["area"]
-    uncut = area.width[(area.lower > 0) & (area.upper < 256)]
-    assert uncut.max() < 1.3 * uncut.min()
+def auto_with(train, validation, calibration):
+    model, compass = Model(), CompassCallback("auto")
+    compass.fit_directions(model, loader(train, 50), val_loader=validation and loader(validation, 50))
+    compass.calibrate(model, loader(calibration, 50))
+    return compass
+
+
+def test_validation_data_teaches_where_the_errors_are():
+    validation, calibration, new = (with_errors_by_size(count, seed) for count, seed in ((100, 4), (200, 5), (400, 6)))
+    auto, plain = auto_with(TRAIN, validation, calibration), calibrated(Model(), calibration, batch_size=50)
+    ours, theirs = (logged_in_test(each, Model(), new) for each in (auto, plain))
+    assert auto.directions["area"].spread_model is not None
+    assert ours["compass/area/interval_score"] < 0.9 * theirs["compass/area/interval_score"]
+    assert 0.84 < ours["compass/area/coverage"] < 0.96
+
+
+def test_fit_uses_its_own_validation_data():
+    validation, model, compass = with_errors_by_size(100, 4), Model(), CompassCallback("auto")
+    trainer(compass).fit(model, loader(TRAIN), loader(validation, 50))
+    later = CompassCallback("auto")
+    later.fit_directions(model, loader(TRAIN), val_loader=loader(validation, 50))
+    torch.testing.assert_close(*(each.directions["area"].spread_model.weights for each in (compass, later)))
+
+
+@pytest.mark.parametrize("shared", [slice(None), slice(3)])
+def test_cases_that_chose_get_the_choice_made_on_training_cases(shared, notices):
+    validation = with_errors_by_size(100, 4)
+    calibration = with_errors_by_size(60, 5) + validation[shared]
+    reused, training_only = auto_with(TRAIN, validation, calibration), auto_with(TRAIN, None, calibration)
+    assert "the choice made on training cases is used" in notices.text
+    assert reused.ranking == training_only.ranking
+    reused.save("state.json")
+    (loaded := CompassCallback("auto")).load("state.json")
+    assert_same(predicted(loaded, Model()), predicted(training_only, Model()), rtol=0)
+
+
+def test_with_few_cases_auto_is_the_plain_logits():
+    compass = auto_with(TRAIN[:12], lesions(12, seed=4), CALIBRATION)
+    assert_same(predicted(compass, Model()), predicted(calibrated(Model()), Model()), rtol=0)
+
+
+def test_validation_data_with_no_masks_is_passed_over_with_a_warning():
+    with pytest.warns(CompassWarning, match="could not use the validation data.*no mask"):
+        compass = auto_with(TRAIN, [{"image": case["image"]} for case in lesions(30, 4)], CALIBRATION)
+    assert compass.ranking == auto_with(TRAIN, None, CALIBRATION).ranking
+
+
+def test_metrics_share_backward_passes_and_each_gets_directions(monkeypatch):
+    passes, backward = [], torch.autograd.backward
+    monkeypatch.setattr(torch.autograd, "backward", lambda *args, **kwargs: passes.append(backward(*args, **kwargs)))
+    model, compass = Model(), CompassCallback("auto", {name: Area() for name in "abc"}, n_components=2)
+    passes.clear()
+    compass.fit_directions(model, loader(TRAIN, 8))
+    assert len(passes) == 4
+    assert sorted(each.cases for each in compass.directions.values()) == [10, 11, 11]
 
 
 @pytest.mark.parametrize(

@@ -51,8 +51,9 @@ def coverage(compass, model):
 def test_weights_restore_coverage_and_can_be_saved_and_undone(kind):
     model, arguments = Model(), {"layer": LAYER, "shift": SHIFTS[kind]}
     compass = calibrated(model, population(1600, 400, seed=40), batch_size=500, **arguments)
-    before, unweighted = coverage(compass, model), predicted(compass, model, UNLABELLED, 100)
-    with tolerating():
+    with pytest.warns(CompassWarning, match="are unlike the calibration cases"):
+        before, unweighted = coverage(compass, model), predicted(compass, model, UNLABELLED, 100)
+    with tolerating("times as wide"):
         report = compass.adapt(model, loader(UNLABELLED, 100))
         after, weighted = coverage(compass, model), predicted(compass, model, UNLABELLED, 100)
         assert before < 0.75
@@ -65,7 +66,8 @@ def test_weights_restore_coverage_and_can_be_saved_and_undone(kind):
         (loaded := CompassCallback(**arguments)).load("state.json")
         assert_same(predicted(loaded, model, UNLABELLED, 7), weighted, rtol=1e-5)
     compass.undo_adapt()
-    assert_same(predicted(compass, model, UNLABELLED, 100), unweighted, rtol=0)
+    with pytest.warns(CompassWarning, match="are unlike the calibration cases"):
+        assert_same(predicted(compass, model, UNLABELLED, 100), unweighted, rtol=0)
 
 
 @pytest.mark.parametrize("alpha", [0.1, (0.05, 0.15)])

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, assert_same, calibrated, loader, predicted, trainer
+from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, assert_same, calibrated, loader, predicted, tolerating, trainer
 
 from lightning_compass import Area, CompassCallback, CompassWarning, CustomMetric, Guarantee, join_intervals
 
@@ -26,7 +26,7 @@ def test_a_file_and_a_checkpoint_each_restore_the_intervals(arguments):
     assert_same(predicted(loaded, model), expected, rtol=0)
     assert (loaded.summary(), loaded.ranking) == (compass.summary(), compass.ranking)
 
-    assert torch.load("calibrated.ckpt", weights_only=True)["callbacks"][compass.state_key]["format_version"] == 1
+    assert torch.load("calibrated.ckpt", weights_only=True)["callbacks"][compass.state_key]["format_version"] == 2
     batches = trainer(CompassCallback(**arguments)).predict(Model(), loader(NEW), ckpt_path="calibrated.ckpt")
     assert_same(join_intervals(batches), expected, rtol=0)
 
@@ -74,7 +74,8 @@ def test_another_fixed_spacing_is_refused_or_changes_nothing_but_the_scale():
     compass.save(STATE)
     other = CompassCallback(metric=Area(unit="mm2", spacing=(2, 2)))
     other.load(STATE)
-    torch.testing.assert_close(predicted(other, model)["area"].upper, 4 * predicted(compass, model)["area"].upper)
+    with tolerating("are unlike"):
+        torch.testing.assert_close(predicted(other, model)["area"].upper, 4 * predicted(compass, model)["area"].upper)
 
 
 @pytest.mark.parametrize("name", ["net.last.bias", "net.first.1.running_mean"])
