@@ -63,14 +63,25 @@ def lgg(data: Path) -> tuple[nn.Module, DataLoader, DataLoader]:
     return net, DataLoader(patches, 4), DataLoader(enlarged)
 
 
+class ReturningLogits(Segmenter):
+    """With no ``argmax`` of its own, which is a quarter of the other steps' time on a CPU."""
+
+    def predict_step(self, batch: dict[str, Any], batch_idx: int) -> Tensor:
+        return LGG_INFERER(batch["image"], self.net)
+
+
 def window_predict(layer: str | None, data: Path, repeats: int) -> dict[str, str]:
-    net, patches, scans = lgg(data)
-    module, compass = WindowedSegmenter(net), CompassCallback(layer, alpha=0.5)
-    if layer:
-        compass.fit_directions(module, patches)
-    compass.calibrate(module, scans)
-    (ratio,) = time_ratios(loop("predict", module, scans), [loop("predict", module, scans, compass)], repeats)
-    return {f"predict, sliding window in the step, {f'`{layer[4:]}`' if layer else 'logits'}": ratio}
+    (net, patches, scans), found = lgg(data), {}
+    for returns, module in {"labels": WindowedSegmenter(net), "logits": ReturningLogits(net)}.items():
+        compass = CompassCallback(layer, alpha=0.5)
+        if layer:
+            compass.fit_directions(module, patches)
+        compass.calibrate(module, scans)
+        title = f"predict, windows in a step that returns {returns}, at {f'`{layer[4:]}`' if layer else 'the logits'}"
+        (found[title],) = time_ratios(
+            loop("predict", module, scans), [loop("predict", module, scans, compass)], repeats
+        )
+    return found
 
 
 def window_validate(steps: int, data: Path, repeats: int) -> dict[str, str]:
@@ -151,7 +162,9 @@ def auto_in_3d(data: Path, repeats: int) -> dict[str, str]:
         cases, ratios = read_cases(data / "hippocampus", "train", count) if has_data else noise, []
         for _ in range(min(repeats, 3)):
             watch, compass = Stopwatch(), CompassCallback("auto", {"a": Volume(1), "b": Volume(2), "both": Volume()})
-            quiet_trainer(compass, watch, max_epochs=1).fit(Learner(copy.deepcopy(net).train(), "unet"), cases.loader())
+            quiet_trainer(compass, watch, max_epochs=1).fit(
+                Learner(copy.deepcopy(net).train(), "unet", dims=3), cases.loader()
+            )
             ratios.append(watch.end / watch.epoch)
         found[f"`auto` in 3D, three metrics, {count} volumes, over one epoch"] = median_and_quartiles(ratios)
     return found

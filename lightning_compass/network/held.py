@@ -30,6 +30,9 @@ class Holdings:
         self._by_storage.setdefault(storage_of(tensor), WeakSet()).add(held)
         return held
 
+    def holds(self, storage: Any) -> bool:
+        return storage in self._by_storage
+
     def before_write(self, tensor: Tensor) -> None:
         for held in self._by_storage.pop(storage_of(tensor), ()):
             held.tensor = held.tensor.clone()

@@ -41,9 +41,10 @@ class Observation:
         cuts, reader = self.prediction.cuts, self.observer.reader
         # A step that has swapped weights in must get to swap them back.
         stop_at = cuts.bit_length() if cuts and not self.run.trail.has_written_weights else None
-        run = self.observer.run(
-            Purpose("pipeline", repeats=True, shift=(layer, perturbation), stop_at=stop_at), self.part
-        )
+        is_one_stitch = self.prediction.is_stitched and not self.run.cuts_before_last_call
+        skims = is_one_stitch and all(layer in call.tapes for call in self.observer.tap.memory)
+        purpose = Purpose("pipeline", repeats=True, shift=(layer, perturbation), stop_at=stop_at, skims=skims)
+        run = self.observer.run(purpose, self.part)
         if stop_at is not None and len(run.trail.cuts) >= stop_at:
             found = reader.caught_scores(run, cuts, [self.prediction.map.shape], is_checked=False)
             if found is not None:

@@ -80,11 +80,10 @@ WEIGHT = Origin(step=-1)
 
 def combined(origins: Sequence[Origin]) -> Origin:
     """What depends on all of these, in a way that is not known."""
-    return Origin(
-        passes=reduce(or_, (each.passes for each in origins), 0),
-        inputs=reduce(or_, (each.inputs for each in origins), 0),
-        is_shifted=any(each.is_shifted for each in origins),
-    )
+    passes, inputs, is_shifted = 0, 0, False
+    for each in origins:
+        passes, inputs, is_shifted = passes | each.passes, inputs | each.inputs, is_shifted or each.is_shifted
+    return Origin(passes, inputs, is_shifted=is_shifted)
 
 
 def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Origin:
@@ -104,6 +103,12 @@ def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Map
         is_guessed=any(each.is_guessed for each in own),
         votes=() if name in _TURNS else next((each.votes for each in own if each.votes), ()),
     )
+
+
+def adds_nothing(added: Origin, total: Origin) -> bool:
+    """Whether adding leaves the total's origin as it is, but for the passes."""
+    is_alike = added.kind == total.kind and added.inputs == total.inputs and added.is_shifted <= total.is_shifted
+    return is_alike and added.is_continuous and not added.cuts and not added.is_guessed
 
 
 def _kind(name: str, kinds: list[str | None]) -> str | None:

@@ -52,10 +52,15 @@ def _first_matching_plan(
     if tape.has_follower:
         plan = Plan(overwritten, _unread_entries(tape, call, trial), pushes=True)
         if matches(plan):
-            return plan
+            return _naming_modules(plan, tape)
         tape.entries.pop()
     lean = Plan(overwritten, _unread_entries(tape, call, trial))
-    return next((plan for plan in (lean, replace(lean, unread=frozenset())) if matches(plan)), None)
+    found = next((plan for plan in (lean, replace(lean, unread=frozenset())) if matches(plan)), None)
+    return None if found is None else _naming_modules(found, tape)
+
+
+def _naming_modules(plan: Plan, tape: Tape) -> Plan:
+    return replace(plan, modules=tuple(dict.fromkeys(entry.module for entry in tape.entries)))
 
 
 def _unread_entries(tape: Tape, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:

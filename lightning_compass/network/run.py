@@ -37,6 +37,7 @@ class Purpose:
         change: Applied to each network's output.
         has_gradient: Autograd records it, whatever the step says.
         stop_at: It ends at this many cuts.
+        skims: It only stitches windows until its last call, so nothing before that needs following.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Purpose:
     change: Callable[[nn.Module, Any, list[Origin]], Any] | None = None
     has_gradient: bool = False
     stop_at: int | None = None
+    skims: bool = False
 
 
 class Run:
@@ -64,7 +66,7 @@ class Run:
         self.entries: list[Entry] = []
         self.layer_sums: dict[str, list[Tensor]] = {name: [] for name in tap.layers}
         self.input_shapes: list[torch.Size] = []
-        self.last_channels = 0
+        self.last_channels = self.cuts_before_last_call = 0
         self.has_missed = self.has_opened_a_network = False
         self._earlier = tap.memory if purpose.recalls or purpose.repeats else []
         self._doubts: list[Tensor] = []
@@ -113,6 +115,9 @@ class Run:
     def _on_call(self, module: nn.Module, forward: Forward, *args: Any, **kwargs: Any) -> Any:
         if self._call is not None:
             return forward(*args, **kwargs)
+        if self.purpose.skims and (call := self._skimmed_call(module)) is not None and self.purpose.shift:
+            with self._inside(call), self.trail.paused():
+                return self.tap.replay(call, self.purpose.shift, partial(forward, *args, **kwargs))
         with self.trail.paused():
             origins = [self.trail.origin(each) for each in tensors((args, kwargs))]
             was_altered = self._depth == 0 and self.purpose.with_inputs and self._is_altered(module)
@@ -130,6 +135,12 @@ class Run:
                 self.entries.append(self._entry(module, args, kwargs, origins, output, was_altered))
         return output
 
+    def _skimmed_call(self, module: nn.Module) -> Call | None:
+        call = self._earlier[self._cursor] if self._cursor < len(self._earlier) - 1 else None
+        self.trail.is_asleep = call is not None and call.network is module
+        self._cursor += self.trail.is_asleep
+        return call if self.trail.is_asleep else None
+
     def _network_call(self, network: nn.Module, forward: Forward, args: Any, kwargs: Any, origins: list[Origin]) -> Any:
         trail, purpose = self.trail, self.purpose
         is_known = network in self.tap.profiles
@@ -145,7 +156,7 @@ class Run:
             stack.enter_context(self._inside(call))
             if is_known:
                 stack.enter_context(trail.paused())
-            cuts = len(trail.cuts)
+            cuts = self.cuts_before_last_call = len(trail.cuts)
             output = self._output(call, earlier is not None, forward, args, kwargs)
 
         with trail.paused():
@@ -210,9 +221,9 @@ class Run:
         return True
 
     def _is_altered(self, module: nn.Module) -> bool:
-        if self.trail.has_written_weights or module in self._checked:
-            return self.trail.has_written_weights
-        return module in self.tap.resting_states and self.tap.resting_states[module] != network_state(module)
+        """At its first call in the step."""
+        resting = self.tap.resting_states.pop(module, None)
+        return self.trail.has_written_weights or (resting is not None and resting != network_state(module))
 
     @contextmanager
     def _inside(self, call: Call) -> Iterator[None]:

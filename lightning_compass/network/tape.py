@@ -33,11 +33,13 @@ class Plan:
         unread: Entries of which the replay needs the shape only.
         pushes: Whether the shift is pushed through the convolution that follows the layer, by
             ``conv(z + b d) = conv(z) + b (conv(d) - conv(0))``.
+        modules: The entries' modules, once they are known. No others need be wrapped.
     """
 
     overwritten: frozenset[int] = frozenset()
     unread: frozenset[int] = frozenset()
     pushes: bool = False
+    modules: tuple[nn.Module, ...] = ()
     pushed_bases: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, compare=False)
 
 
@@ -63,7 +65,7 @@ class Tape:
         return self.layer_position is not None and len(self.entries) > self.layer_position + 1
 
     def record(self, call: Callable[[], Any]) -> Any:
-        enclosing = set(ancestors(self.root, self.layer))
+        enclosing = set() if self.plan.modules else set(ancestors(self.root, self.layer))
         depth = 0
         unclaimed: list[Any] = []  # the layer's output, until the next leaf module runs
 
@@ -90,7 +92,7 @@ class Tape:
             return output
 
         outside = (each for each in self.root.modules() if each is self.layer or each not in enclosing)
-        with wrapping(outside, on_call):
+        with wrapping(self.plan.modules or outside, on_call):
             return call()
 
     def replay(self, call: Callable[[], Any], perturbation: Perturbation) -> Any:

@@ -23,6 +23,8 @@ from lightning_compass.network.provenance import CLEAN, WEIGHT, Origin
 _QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
 _ABOVE, _BELOW = ("gt", "ge", "greater", "greater_equal"), ("lt", "le", "less", "less_equal")
 _WINNERS, _EXITS = ("argmax", "max", "topk"), ("numpy", "__array__", "tolist")
+_WINDOW_STEPS = frozenset(("__getitem__", "__setitem__", "add_"))
+_VIEW_INDICES = (slice, int, type(None), type(...))
 _WRITES = frozenset(("__setitem__", "__iand__", "__ior__", "__ixor__", "__iadd__", "__isub__", "__imul__", "__idiv__"))
 
 
@@ -64,6 +66,7 @@ class Trail(TorchFunctionMode):
         self.keeps_scores, self.keeps_gradient = True, False
         self.stop_at: int | None = None
         self.stitches = 0
+        self.is_asleep = False
         self.has_written_weights = self.has_exported = self.has_exported_batch = False
 
     def begin_with(self, maps: Iterable[Tensor], image: Tensor | None) -> None:
@@ -116,7 +119,9 @@ class Trail(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name in _QUERIES or self._pass is not current_pass():
+        if self.is_asleep or name in _QUERIES or self._pass is not current_pass():
+            return func(*args, **kwargs)
+        if name in _WINDOW_STEPS and not self.keeps_gradient and self._is_routine(name, args):
             return func(*args, **kwargs)
         with torch._C.DisableTorchFunction():
             arrays = _arrays(args[:1] if name in provenance.FIRST_ONLY else (*args, *kwargs.values()))
@@ -128,6 +133,28 @@ class Trail(TorchFunctionMode):
         with torch._C.DisableTorchFunction():
             self._after(name, arrays, origins, target, note, result)
         return result
+
+    def _is_routine(self, name: str, args: Any) -> bool:
+        """A shortcut for ``buffer[window] += scores``, which a sliding window does hundreds of times a scan."""
+        if name != "add_" and not _is_view_index(args[1]):
+            return False
+        if name == "__getitem__":
+            return self.knows(args[0])
+        if len(args) < 2 or not isinstance(args[-1], Tensor):
+            return False
+        target, source = storage_of(args[0]), storage_of(args[-1])
+        if name == "__setitem__":
+            return target is source
+        buffer, added = self._origins.get(target), self._origins.get(source)
+        if buffer is None or added is None or self._holdings.holds(target):
+            return False
+        if buffer is CLEAN and added is CLEAN:
+            return True
+        if not buffer.is_stitched or not provenance.adds_nothing(added, buffer) or _fills_its_memory(plain(args[0])):
+            return False
+        if added.passes & ~buffer.passes:
+            self._origins[target] = buffer._replace(passes=buffer.passes | added.passes)
+        return True
 
     def _before(
         self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
@@ -296,6 +323,10 @@ def _arrays(items: Sequence[Any]) -> list[Any]:
         elif isinstance(item, list | tuple):
             found += _arrays(item)
     return found
+
+
+def _is_view_index(index: Any) -> bool:
+    return all(type(each) in _VIEW_INDICES for each in (index if type(index) is tuple else (index,)))
 
 
 def _written(name: str, args: Any, kwargs: Any) -> Tensor | None:
