@@ -5,6 +5,7 @@ from pathlib import Path
 
 import lightning
 import torch
+from monai.inferers import sliding_window_inference
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_compass
@@ -46,4 +47,17 @@ assert trainer.test(model, loader())[0]["compass/area/coverage"] > 0.8
 compass.adapt(model, loader())
 area = join_intervals(trainer.predict(model, loader()))["area"]
 assert 0 < area.width.mean() < 128
-print(f"The installed package works with Lightning {lightning.__version__}.")
+compass.undo_adapt()
+
+# A compiled model gives the plain one's intervals, and a step's own mask gives the estimate.
+cases = loader()
+expected = compass.predict(model, cases)["area"]
+model.net = torch.compile(model.net, backend="eager")
+model(next(iter(cases))[0])
+torch.testing.assert_close(join_intervals(trainer.predict(model, cases))["area"].upper, expected.upper)
+model.predict_step = lambda batch, batch_idx: sliding_window_inference(batch[0], (12, 12), 20, model).sigmoid() > 0.3
+trainer.validate(model, loader(), verbose=False)
+batches = trainer.predict(model, cases)
+returned = torch.cat([batch["prediction"].sum((1, 2, 3)) for batch in batches])
+assert torch.equal(join_intervals(batches)["area"].estimate, returned.double())
+print(f"The installed package works with Lightning {lightning.__version__} and torch {torch.__version__}.")

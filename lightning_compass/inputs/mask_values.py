@@ -28,6 +28,8 @@ class Levels:
     @staticmethod
     def of(pixels: np.ndarray) -> "Levels":
         pixels, values, counts = _distinct(pixels)
+        if pixels.dtype.kind in "iu":
+            return Levels(pixels, values, counts, values, False)
         if not np.isfinite(values).all():
             raise ValueError("The masks hold NaN or infinite values. Repair those cases, or leave them out.")
         # nibabel rescales what it stores as integers, so labels come back a little off.
@@ -68,6 +70,8 @@ def class_labels(levels: Levels, classes: float, ignore_index: int | None) -> tu
 
 def structure_labels(levels: Levels, ignore_index: int | None) -> tuple[np.ndarray, Clue | None]:
     """The same for a network of one structure, whose label is 1."""
+    if ignore_index is None and levels.values.tolist() == [0, 1]:  # nearly every mask
+        return levels.values, Clue(Form.ONE_VALUE, 1, 1)
     is_ignored = levels.is_ignored(ignore_index)
     values = levels.values if levels.whole is None else levels.whole / (255 if levels.is_divided else 1)
     if (negative := values[~is_ignored & (values < -0.5)]).size:

@@ -103,6 +103,6 @@ def own_pass() -> Iterator[None]:
 def eager() -> Iterator[None]:
     """Switch off ``torch.compile``, whose graphs ignore patches."""
     with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules and hasattr(torch.compiler, "set_stance"):
+        if "torch._dynamo" in sys.modules:
             stack.enter_context(torch.compiler.set_stance("force_eager"))
         yield

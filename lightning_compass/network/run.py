@@ -72,7 +72,6 @@ class Run:
         self._doubts: list[Tensor] = []
         self._cursor = self._depth = self._stitches_in_calls = 0
         self._call: Call | None = None
-        self._checked: set[nn.Module] = set()
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -123,7 +122,7 @@ class Run:
             was_altered = self._depth == 0 and self.purpose.with_inputs and self._is_altered(module)
         self._depth, stitches = self._depth + 1, self.trail.stitches
         try:
-            if self.tap.is_container(module):
+            if module in self.tap.containers:
                 output = forward(*args, **kwargs)
             else:
                 output = self._network_call(module, forward, args, kwargs, origins)
@@ -214,11 +213,9 @@ class Run:
         return None
 
     def _is_as_remembered(self, network: nn.Module) -> bool:
-        if network not in self._checked:
-            if self.tap.states.get(network) != network_state(network):
-                return False
-            self._checked.add(network)
-        return True
+        if network not in self.tap.steady and self.tap.states.get(network) == network_state(network):
+            self.tap.steady.add(network)
+        return network in self.tap.steady
 
     def _is_altered(self, module: nn.Module) -> bool:
         """At its first call in the step."""

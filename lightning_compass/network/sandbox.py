@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
+from operator import is_
 from types import FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -51,7 +52,7 @@ def _note(value: Any, undo: list[Callable[[], Any]], depth: int) -> None:
             undo.append(partial(_copy_back, value, plain(value).detach().clone()))
     elif isinstance(value, list | dict | set | deque | tuple):
         if not isinstance(value, tuple):
-            undo.append(partial(_refill, value, list(value.items() if isinstance(value, dict) else value)))
+            undo.append(partial(_refill, value, dict(value) if isinstance(value, dict) else list(value)))
         for item in value.values() if isinstance(value, dict) else value:
             if not depth or len(value) > _MOST_SEARCHED:
                 break
@@ -69,7 +70,8 @@ def _is_users(value: Any) -> bool:
 
 def _refill(container: Any, content: Any) -> None:
     if isinstance(container, dict):
-        content = dict(content)
+        if container.keys() == content.keys() and all(map(is_, container.values(), content.values())):
+            return
         for key in [key for key in container if key not in content]:
             del container[key]
         for key, item in content.items():

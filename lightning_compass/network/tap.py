@@ -52,12 +52,15 @@ class Tap:
         self.memory: list[Call] = []
         self.states: dict[nn.Module, list[Any]] = {}
         """Each remembered network's state when it was called."""
+        self.steady: set[nn.Module] = set()
+        """Networks that one step was seen to call in the state that the other left them in."""
         self.resting_states: dict[nn.Module, list[Any]] = {}
         self.may_defer, self.is_replaying, self.has_written_weights = True, False, False
         self._weighted = [each for each in module.modules() if _has_weights(each) and has_forward(each)]
         self.has_weights = _has_weights(module)
         self.weights: dict[Any, bool] = {}
-        self._watched: dict[str, list[nn.Module]] = {}
+        self._purposes: set[str] = set()
+        self._watched: dict[int, list[nn.Module]] = {}
         self._plans: dict[tuple[nn.Module, str], Plan | None] = {}
         self._holds: dict[tuple[nn.Module, str], bool] = {}
         self._checked_on_several_calls: set[str] = set()
@@ -93,14 +96,14 @@ class Tap:
 
     def watched_modules(self, purpose: str) -> list[nn.Module]:
         """At first all that have weights, since a step may call any part of a network. Later, those it may call."""
-        if purpose not in self._watched:
-            self._watched[purpose] = []
+        if purpose not in self._purposes:
+            self._purposes.add(purpose)
             return self._weighted
-        inner = {part for network in self.profiles for part in network.modules()} - {*self.profiles, *self.containers}
-        return [each for each in self._weighted if each not in inner]
-
-    def is_container(self, module: nn.Module) -> bool:
-        return module in self.containers
+        known = {*self.profiles, *self.containers}
+        if len(known) not in self._watched:
+            inner = {part for network in self.profiles for part in network.modules()} - known
+            self._watched[len(known)] = [each for each in self._weighted if each not in inner]
+        return self._watched[len(known)]
 
     def holds(self, network: nn.Module, layer: str) -> bool:
         if (network, layer) not in self._holds:
@@ -119,7 +122,7 @@ class Tap:
             return call
         if purpose.with_inputs or (self.layers and not self.memory):
             call.inputs = cloned((args, kwargs))
-        if purpose.with_inputs and not any(each.network is network for each in self.memory[:8]):
+        if purpose.with_inputs and network not in self.steady and network not in self.states:
             self.states[network] = network_state(network)
         for name, layer in self.layers.items():
             if self.holds(network, name) and layer.module is not network:

@@ -12,7 +12,7 @@ from lightning_compass.workflow.records import Measurement
 
 FEWEST_CASES = 20
 """With fewer, no gain can be told from chance."""
-COST_PENALTY = 0.6
+_COST_PENALTY = 0.6
 """The gain asked for each share of the network that a layer runs again. It runs twice a metric."""
 # One quantile of a hundred cases is too noisy to judge by, and the choice should not depend on alpha.
 _ALPHAS = torch.tensor([0.05, 0.08, 0.1, 0.12, 0.15, 0.2, 0.25], dtype=torch.float64)
@@ -31,6 +31,11 @@ class Verdict:
     model: SpreadModel | None = None
 
 
+def gain_needed(cases: float, replay_cost: float, is_training: bool) -> float:
+    """Over the plain logits: more than chance gives, and more for a layer that costs more."""
+    return _CHANCE / math.sqrt(cases) + _COST_PENALTY * replay_cost + _TRAINING_PENALTY * is_training
+
+
 def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_training: bool) -> Verdict:
     """The candidate at its best strength of spread model. The model is judged with each case left out."""
     assert candidate.truth is not None
@@ -39,7 +44,7 @@ def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_tra
     baseline = _quality(plain, error, plain.down + plain.floor, plain.up + plain.floor)
     split_cp = _quality(plain, error, torch.ones_like(error), torch.ones_like(error))
     caution = _TRAINING_PENALTY * is_training
-    penalty = 0.0 if candidate is plain else _CHANCE / math.sqrt(n) + COST_PENALTY * replay_cost + caution
+    penalty = 0.0 if candidate is plain else gain_needed(n, replay_cost, is_training)
 
     def verdict(spreads: tuple[Tensor, Tensor], extra: float = 0, model: SpreadModel | None = None) -> Verdict:
         quality = _quality(plain, error, *spreads)

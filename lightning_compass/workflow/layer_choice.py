@@ -24,7 +24,7 @@ from lightning_compass.perturbation.ranking import (
 )
 from lightning_compass.perturbation.sweep import is_monotone, sweep
 from lightning_compass.workflow.cases import assemble, with_settled_masks
-from lightning_compass.workflow.judging import FEWEST_CASES, Verdict, judge
+from lightning_compass.workflow.judging import FEWEST_CASES, Verdict, gain_needed, judge
 from lightning_compass.workflow.measured import Measured, Wanted
 from lightning_compass.workflow.measuring import Choice, Measurer
 from lightning_compass.workflow.passes import Pass
@@ -33,7 +33,7 @@ from lightning_compass.workflow.records import Rows
 from lightning_compass.workflow.training_pass import Sample, TrainingSummary, look_at, training_pass
 
 _SCREENED_CASES, _TRAINING_CASES, _SWEPT_CASES = 96, 256, 16
-_MOST_TRIED, _MOST_SWEPT, _MOST_REPLAY_COST = 3, 6, 0.35
+_MOST_TRIED, _MOST_SWEPT, _MOST_REPLAY_COST, _MOST_GAIN = 3, 6, 0.35, 0.22
 _SWEEP_GRID = torch.tensor([0, 0.5, 1, 2, 4, 6, 8], dtype=torch.float64)
 
 
@@ -75,7 +75,10 @@ class LayerChooser:
         can_judge = (sample.size is None or sample.size >= FEWEST_CASES) and (
             settings.case is None or sample.is_complete
         )
-        tried = self._tried if can_judge or self._needs_a_layer or settings.needs_curves else [None]
+        tried, cases = self._tried, min(sample.size or _TRAINING_CASES, _TRAINING_CASES)
+        if not self._needs_a_layer and not settings.needs_curves:  # a layer that could not win is not worth its passes
+            gains = {layer: gain_needed(cases, self._costs[layer], is_training) for layer in tried if layer is not None}
+            tried = [*(layer for layer, gain in gains.items() if can_judge and gain <= _MOST_GAIN), None]
         choices: list[Choice] = [{}, *(self._screened[layer] for layer in tried)]
         plain, *candidates = self._trial(sample, choices, is_training)
         verdicts: dict[str | None, dict[str, Verdict]] = {}
