@@ -2,8 +2,11 @@
 
 import re
 import sys
+from itertools import product
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import pytest
 from lightning.pytorch.cli import LightningCLI
 from matplotlib import pyplot
@@ -29,9 +32,17 @@ class Segmenter(Model):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_code_runs(page):
-    names = {"model": Segmenter()}
-    for seed, split in enumerate(("train", "calibration", "test", "new")):
-        cases = [case | {"site": ("north", "south")[index % 2]} for index, case in enumerate(lesions(48, seed))]
+    names = {"model": Segmenter(), "network": UNet(3, 1, 2, (4, 8), (2,)), "image": lesions(1)[0]["image"][None]}
+    for folder, scans in {"calibration": lesions(10, 1, 20, 3), "new": lesions(2, 2, 20, 3)}.items():
+        for (index, scan), (key, part) in product(enumerate(scans), {"image": "images", "label": "masks"}.items()):
+            Path(folder, part).mkdir(parents=True, exist_ok=True)
+            file = nibabel.Nifti1Image(scan[key][0].numpy(), np.diag([0.8, 0.8, 2, 1]))
+            nibabel.save(file, Path(folder, part, f"{index}.nii.gz"))
+    for seed, split in enumerate(("train", "calibration", "test", "new", "val")):
+        cases = [
+            case | {"site": ("north", "south")[index % 2], "patient": f"{split}{index // 4}", "visit": 1 + index % 2}
+            for index, case in enumerate(lesions(48, seed))
+        ]
         names[f"{split}_loader"] = loader(cases, 24)
     with tolerating():
         for block in blocks(page, "python"):
@@ -53,7 +64,7 @@ def test_links_lead_somewhere(page):
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [each.lower().replace(" ", "-") for each in headings]
+            assert anchor in [each.lower().replace(" ", "-").replace("`", "") for each in headings]
 
 
 def test_every_public_name_is_documented():

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from lightning_compass._warnings import notice, warn
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import map_tensors
+from lightning_compass.inputs.trees import map_tensors, same_values
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.kinds import KindReader
 from lightning_compass.network.layers import Perturbation, has_step, never_runs
@@ -37,6 +37,17 @@ class Observation:
     run: Run
 
     def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap:
+        """If the scores are one network call's own output, that call is replayed without the step around it."""
+        known, scores = self.observer.is_bare_output, self.prediction.scores
+        bare = self.observer.tap.replay_only_call(layer, perturbation) if known.get(layer, True) else None
+        if bare is not None and bare.shape == scores.values.shape and layer in known:
+            return replace(scores, values=bare, votes=())
+        found = self._through_the_step(layer, perturbation)
+        if layer not in known:  # a level that is computed from the scores moves with them
+            known[layer] = bare is not None and not isinstance(found.level, Tensor) and same_values(bare, found.values)
+        return found
+
+    def _through_the_step(self, layer: str, perturbation: Perturbation) -> ScoreMap:
         """The step runs again from memory, as far as its cut: post-processing is not repeated."""
         cuts, reader = self.prediction.cuts, self.observer.reader
         # A step that has swapped weights in must get to swap them back.
@@ -78,6 +89,7 @@ class Observer:
         self.reader = PredictionReader(self.recipe, kinds, highest_class)
         self._shifts_by_case, self._is_lenient = shifts_by_case, is_lenient
         self._needs_replay = shifts_by_case or bool(tap.layers)
+        self.is_bare_output: dict[str, bool] = {}
         self.may_have_saved = False
         """One of our own runs got as far as a step might write files."""
 

@@ -11,7 +11,7 @@ from torch.autograd.graph import saved_tensors_hooks
 
 from lightning_compass._warnings import notice
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import cloned, nearly_equal, tensors
+from lightning_compass.inputs.trees import cloned, nearly_equal, plain, tensors
 from lightning_compass.network import calls
 from lightning_compass.network.calls import Call, network_state
 from lightning_compass.network.held import Holdings, storage_of
@@ -159,6 +159,15 @@ class Tap:
             return tape.replay(forward, shift[1])
         finally:
             self.is_replaying = False
+
+    def replay_only_call(self, layer: str, perturbation: Perturbation) -> Tensor | None:
+        """The first tensor of the shifted output, if the batch made one call and that has a tape."""
+        if len(self.memory) != 1 or layer not in (call := self.memory[0]).tapes or call.inputs is None:
+            return None
+        tape, (args, kwargs) = call.tapes[layer], cloned(call.inputs)
+        with tape.conditions(), suppress(RuntimeError):
+            return plain(tensors(tape.replay(lambda: call.network.forward(*args, **kwargs), perturbation))[0])
+        return None
 
     def _check_first_of_several(self, layer: str, perturbation: Perturbation) -> None:
         """A network that keeps features in its attributes replays its latest call correctly, and no other."""
