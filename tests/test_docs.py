@@ -10,7 +10,10 @@ import numpy as np
 import pytest
 from lightning.pytorch.cli import LightningCLI
 from matplotlib import pyplot
+from monai.data import DataLoader, Dataset
+from monai.inferers import sliding_window_inference
 from monai.networks.nets import UNet
+from monai.transforms import LoadImaged
 from toys import QUIET, Model, lesions, loader, tolerating
 
 import lightning_compass
@@ -30,14 +33,24 @@ class Segmenter(Model):
         super().__init__(UNet(2, 1, 1, (4, 8, 8), (2, 2), num_res_units=1, norm="batch"))
 
 
+class Windowed(Model):
+    def predict_step(self, batch, batch_idx):
+        return sliding_window_inference(batch["image"], (16, 16, 16), 4, self).argmax(1)
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
 def test_the_code_runs(page):
     names = {"model": Segmenter(), "network": UNet(3, 1, 2, (4, 8), (2,)), "image": lesions(1)[0]["image"][None]}
+    names["segmenter"], files = Windowed(names["network"]), {}
     for folder, scans in {"calibration": lesions(10, 1, 20, 3), "new": lesions(2, 2, 20, 3)}.items():
         for (index, scan), (key, part) in product(enumerate(scans), {"image": "images", "label": "masks"}.items()):
             Path(folder, part).mkdir(parents=True, exist_ok=True)
             file = nibabel.Nifti1Image(scan[key][0].numpy(), np.diag([0.8, 0.8, 2, 1]))
             nibabel.save(file, Path(folder, part, f"{index}.nii.gz"))
+            files.setdefault((folder, index), {})[key] = Path(folder, part, f"{index}.nii.gz")
+    for folder in ("calibration", "new"):
+        own = [each for (where, _), each in files.items() if where == folder]
+        names[f"{folder}_scans"] = DataLoader(Dataset(own, LoadImaged(["image", "label"], ensure_channel_first=True)))
     for seed, split in enumerate(("train", "calibration", "test", "new", "val")):
         cases = [
             case | {"site": ("north", "south")[index % 2], "patient": f"{split}{index // 4}", "visit": 1 + index % 2}
