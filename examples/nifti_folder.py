@@ -10,11 +10,18 @@ from lightning_compass import Scores, conformal_quantile
 
 def heldout_rows(folder: Path) -> list[dict]:
     """The held-out rows of cases.csv, with the paths of their image and mask."""
-    with open(folder / "cases.csv", encoding="utf-8-sig", newline="") as file:
-        table = csv.DictReader(file)
-        if not {"id", "split"} <= set(table.fieldnames or ()):
-            raise ValueError(f"{file.name} must be UTF-8 with commas, and start with the header id,split.")
-        rows = [row for row in table if row["split"] == "heldout"]
+    path = folder / "cases.csv"
+    try:
+        table = csv.DictReader(path.read_text("utf-8-sig").splitlines(keepends=True), restval="")
+    except UnicodeDecodeError as error:
+        raise ValueError(f"{path} is not UTF-8. Save it again as CSV UTF-8.") from error
+    table.fieldnames = [name.strip().lower() for name in table.fieldnames or ()]
+    if not {"id", "split"} <= set(table.fieldnames):
+        raise ValueError(f"{path} must have commas, and start with the header id,split.")
+    rows = [{name: row[name].strip() for name in table.fieldnames} for row in table]
+    if unknown := {row["split"].lower() for row in rows if row["id"]} - {"train", "heldout"}:
+        raise ValueError(f"{path} has the splits {sorted(unknown)}. Write train or heldout in every row.")
+    rows = [row for row in rows if row["split"].lower() == "heldout"]
     paths = {"image": "images", "label": "masks"}
     return [row | {key: folder / part / f"{row['id']}.nii.gz" for key, part in paths.items()} for row in rows]
 
