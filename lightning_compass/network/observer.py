@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -39,12 +40,14 @@ class Observation:
     def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap:
         """If the scores are one network call's own output, that call is replayed without the step around it."""
         known, scores = self.observer.is_bare_output, self.prediction.scores
-        bare = self.observer.tap.replay_only_call(layer, perturbation) if known.get(layer, True) else None
-        if bare is not None and bare.shape == scores.values.shape and layer in known:
+        replay = partial(self.observer.tap.replay_only_call, layer, perturbation)
+        if known.get(layer) and (bare := replay()) is not None and bare.shape == scores.values.shape:
             return replace(scores, values=bare, votes=())
         found = self._through_the_step(layer, perturbation)
-        if layer not in known:  # a level that is computed from the scores moves with them
-            known[layer] = bare is not None and not isinstance(found.level, Tensor) and same_values(bare, found.values)
+        # The step goes first: it may swap weights in, and the first replay caches what the next convolution does.
+        if layer not in known:
+            is_fixed = not isinstance(found.level, Tensor)  # a level computed from the scores moves with them
+            known[layer] = is_fixed and (bare := replay()) is not None and same_values(bare, found.values)
         return found
 
     def _through_the_step(self, layer: str, perturbation: Perturbation) -> ScoreMap:

@@ -137,7 +137,11 @@ class Tap:
     def record(self, call: Call, forward: Callable[[], Any]) -> Any:
         for tape in call.tapes.values():
             forward = partial(tape.record, forward)
-        return forward()
+        output = forward()
+        for layer in [name for name, tape in call.tapes.items() if not tape.follows_plan]:
+            del call.tapes[layer]
+            self._fall_back(call.network, layer)
+        return output
 
     def remember(self, call: Call, output: Any) -> None:
         """``output`` is ``None`` for a call that is remembered already."""

@@ -64,6 +64,11 @@ class Tape:
     def has_follower(self) -> bool:
         return self.layer_position is not None and len(self.entries) > self.layer_position + 1
 
+    @property
+    def follows_plan(self) -> bool:
+        """It does not if a step has swapped a module, whose input the plan may have left off the tape."""
+        return {entry.module for entry in self.entries}.issuperset(self.plan.modules)
+
     def record(self, call: Callable[[], Any]) -> Any:
         enclosing = set() if self.plan.modules else set(ancestors(self.root, self.layer))
         depth = 0

@@ -49,6 +49,10 @@ class Stepping(Model):
     def predict_step(self, batch, batch_idx):
         return self.step(self, batch["image"], batch)
 
+    def with_other_last(self):
+        self.net.last = self.other.last
+        return self
+
 
 def two(module, image):
     logits = module.net(image)
@@ -305,6 +309,9 @@ def test_a_call_is_not_reused_if_the_step_changes_the_network(how, layer):
         compass.scores["area"].estimate, returned_sizes(trainer(compass).predict(model, loader(CALIBRATION)))
     )
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
+    if how != "attribute":
+        swapped = calibrated(Stepping(lambda module, image, batch: module(image) > 0).with_other_last(), layer=layer)
+        torch.testing.assert_close(compass.scores["area"].symmetric, swapped.scores["area"].symmetric)
 
 
 @pytest.mark.parametrize("response", ["linear", "endpoint", "tta"])
