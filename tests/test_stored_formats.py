@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 from stored_formats import FIXTURES, bounds, callbacks
+from stored_steps import jobs, numbers
 
 from lightning_compass.conformal.storage import FORMAT_VERSION
 
@@ -33,3 +34,16 @@ def test_the_format_has_not_changed_without_its_version(name):
     compass.load(stored)
     compass.save("again.json")
     assert json.loads(Path("again.json").read_text()) == json.loads(stored.read_text())
+
+
+STEPS = {folder: json.loads((folder / "steps" / "expected.json").read_text()) for folder in FOLDERS[1:]}
+
+
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [pytest.param(folder, name, id=f"{folder.name}-{name}") for folder in STEPS for name in STEPS[folder]],
+)
+def test_a_saved_file_keeps_its_pipeline(folder, name):
+    module, compass = jobs()[name]
+    compass.load(folder / "steps" / f"{name}.json")
+    torch.testing.assert_close(numbers(module, compass), STEPS[folder][name], rtol=1e-6, atol=0)
