@@ -20,6 +20,8 @@ from lightning_compass.metrics.derived import Derived
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import Ranking
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.fit_watch import FitWatch
 from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
@@ -30,8 +32,6 @@ from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup
 from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.predicting import Results
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import State
 
 _LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
 

@@ -7,9 +7,9 @@ from typing import Any
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import byte_count, map_tensors, plain, same_values, tensors
-from lightning_compass.network.held import Held, Holdings
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.tape import Tape
+from lightning_compass.network.recording import Recording
+from lightning_compass.steps.held import Held, Holdings
+from lightning_compass.steps.origins import Origin
 
 MEMORY_BUDGET = 160 * 2**20
 """Bytes kept for a batch that calls the network several times, as a sliding window does. Beyond it, passes are full."""
@@ -30,7 +30,7 @@ class Call:
     inputs: Any = None
     output: Any = None
     held: list[Held] = field(default_factory=list)
-    tapes: dict[str, Tape] = field(default_factory=dict)
+    tapes: dict[str, Recording] = field(default_factory=dict)
     layer_sums: dict[str, list[Tensor]] = field(default_factory=dict)
 
     def keep(self, output: Any, holdings: Holdings) -> None:

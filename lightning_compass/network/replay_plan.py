@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
+from lightning_compass.network.interception import unwatched, wrapping
 from lightning_compass.network.layers import Perturbation
-from lightning_compass.network.patching import own_pass, wrapping
-from lightning_compass.network.tape import Plan, Tape
+from lightning_compass.network.recording import Plan, Recording
 
 
 def plan_replay(root: nn.Module, layer: nn.Module, args: Any, kwargs: Any, trial: Perturbation) -> Plan | None:
     """Try replays of one case against a full pass shifted by ``trial``. ``None`` if none of them matches."""
     # Tensors made in inference mode have no version counter, and that is what reveals in-place operations.
-    with own_pass(), torch.inference_mode(False), torch.no_grad():
+    with unwatched(), torch.inference_mode(False), torch.no_grad():
         size = next((len(each) for each in tensors((args, kwargs)) if each.ndim), 0)
         args, kwargs = map_tensors(lambda t: plain(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
         trial = cloned(trial)  # autograd refuses inference tensors
@@ -33,11 +33,11 @@ def plan_replay(root: nn.Module, layer: nn.Module, args: Any, kwargs: Any, trial
 def _first_matching_plan(
     root: nn.Module, layer: nn.Module, call: Callable[[], Any], trial: Perturbation
 ) -> Plan | None:
-    tape = Tape(root, layer, Plan(pushes=True))
+    tape = Recording(root, layer, Plan(pushes=True))
     overwritten = tape.overwritten_entries(tape.record(call))
     # Every tape is recorded unshifted, and before the full pass, which leaves its own state in the network.
     if overwritten:
-        tape = Tape(root, layer, Plan(overwritten, pushes=True))
+        tape = Recording(root, layer, Plan(overwritten, pushes=True))
         tape.record(call)
     with wrapping([layer], lambda _, forward, *args, **kwargs: trial.apply(forward(*args, **kwargs))):
         expected = call()
@@ -59,13 +59,13 @@ def _first_matching_plan(
     return None if found is None else _naming_modules(found, tape)
 
 
-def _naming_modules(plan: Plan, tape: Tape) -> Plan:
+def _naming_modules(plan: Plan, tape: Recording) -> Plan:
     return replace(plan, modules=tuple(dict.fromkeys(entry.module for entry in tape.entries)))
 
 
-def _unread_entries(tape: Tape, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
+def _unread_entries(tape: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
     """The entries from which autograd finds no path to the replay's output."""
-    traced = Tape(tape.root, tape.layer, Plan(frozenset(range(len(tape.entries))), pushes=tape.has_follower))
+    traced = Recording(tape.root, tape.layer, Plan(frozenset(range(len(tape.entries))), pushes=tape.has_follower))
     traced.layer_position = tape.layer_position
     traced.entries = [replace(entry, output=map_tensors(_as_leaf, entry.output)) for entry in tape.entries]
     try:

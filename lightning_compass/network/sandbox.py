@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from lightning_compass.inputs.trees import plain
-from lightning_compass.network.patching import Patch
+from lightning_compass.network.interception import Patch
 
 _DEPTH, _MOST_SEARCHED, _MOST_COPIED = 4, 64, 2**16
 _TORCH_OWN = frozenset(vars(nn.Module())) - {"_buffers", "_modules", "_parameters"}

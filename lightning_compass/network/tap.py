@@ -14,14 +14,14 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import cloned, nearly_equal, plain, tensors
 from lightning_compass.network import calls
 from lightning_compass.network.calls import Call, network_state
-from lightning_compass.network.held import Holdings, storage_of
+from lightning_compass.network.interception import unwatched
 from lightning_compass.network.layers import Perturbation, has_forward, has_step, networks
-from lightning_compass.network.patching import own_pass
-from lightning_compass.network.provenance import Origin
+from lightning_compass.network.recording import Plan, Recording
 from lightning_compass.network.replay_plan import plan_replay
-from lightning_compass.network.run import Purpose, Run
-from lightning_compass.network.tape import Plan, Tape
-from lightning_compass.network.trail import Stop
+from lightning_compass.steps.held import Holdings, storage_of
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.tracer import Stop
+from lightning_compass.steps.watching import Purpose, Run
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ class Tap:
                     if self._plans[network, name] is None:
                         self._fall_back(network, name)
                 if (plan := self._plans[network, name]) is not None:
-                    call.tapes[name] = Tape(network, layer.module, plan)
+                    call.tapes[name] = Recording(network, layer.module, plan)
         return call
 
     def record(self, call: Call, forward: Callable[[], Any]) -> Any:
@@ -183,7 +183,7 @@ class Tap:
         unshifted = replace(perturbation, amounts=0 * perturbation.amounts[:1])
         expected: list[Tensor] = [each.tensor for each in first.held]
         output = None
-        with own_pass(), suppress(RuntimeError), first.tapes[layer].conditions():
+        with unwatched(), suppress(RuntimeError), first.tapes[layer].conditions():
             output = first.tapes[layer].replay(lambda: first.network.forward(*args, **kwargs), unshifted)
         if not nearly_equal(tensors(output), expected):
             self._fall_back(first.network, layer)

@@ -11,9 +11,9 @@ from torch import Tensor, nn
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.network.interception import unwatched, wrapping
 from lightning_compass.network.layers import add_to_channels, features_of, find_channel_axis
-from lightning_compass.network.observer import per_case
-from lightning_compass.network.patching import own_pass, wrapping
+from lightning_compass.steps.source import per_case
 
 
 @dataclass
@@ -57,7 +57,7 @@ def summed_jacobians(
         runs.setdefault(name, []).append(offset)
         return add_to_channels(output, offset, channel_axes[name])
 
-    with own_pass(), torch.inference_mode(False), torch.enable_grad(), _frozen(module), wrapping(names, add_offset):
+    with unwatched(), torch.inference_mode(False), torch.enable_grad(), _frozen(module), wrapping(names, add_offset):
         scores = run()
         logits = scores.logits()
         cases = len(logits)

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
+from lightning_compass.network.interception import wrapping
 from lightning_compass.network.layers import named_layers
-from lightning_compass.network.patching import wrapping
 from lightning_compass.perturbation.directions import Directions
 
 T = TypeVar("T")

@@ -12,14 +12,14 @@ from lightning_compass.inputs.trees import map_tensors, plain
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LOGITS, SOFTMAX, ScoreMap
 from lightning_compass.network.layers import Perturbation
-from lightning_compass.network.observer import Observation
-from lightning_compass.network.provenance import Origin
 from lightning_compass.perturbation import probing
 from lightning_compass.perturbation.curves import Curve, LayerCurve, LogitCurve, PipelineCurve, Start, layer_shift
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.jacobians import summed_jacobians
 from lightning_compass.perturbation.ruler import Ruler
 from lightning_compass.perturbation.views import View
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.source import Observation
 
 
 class Shifter:

@@ -7,18 +7,18 @@ from typing import Any
 from torch import Tensor, nn
 
 from lightning_compass._warnings import warn
+from lightning_compass.guards.weights import check_batch_norms
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import leaves, tensors
 from lightning_compass.inputs.truth import TruthReader
+from lightning_compass.measurement.measurer import Model, make_observer, wrong_dimensions
 from lightning_compass.metrics.size import Size
+from lightning_compass.network.interception import Patch, wrapping
 from lightning_compass.network.layers import find_layer, has_step, networks, never_runs
-from lightning_compass.network.patching import Patch, wrapping
-from lightning_compass.network.pipeline import Host
-from lightning_compass.network.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
-from lightning_compass.workflow.guards import check_batch_norms
-from lightning_compass.workflow.measuring import Model, make_observer, wrong_dimensions
-from lightning_compass.workflow.settings import AUTO, Settings
+from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.steps.pipeline import Host
+from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
 
 
 class FirstBatches:

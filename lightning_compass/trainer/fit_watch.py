@@ -4,18 +4,18 @@ from typing import Any
 
 import torch
 
+from lightning_compass.guards.leakage import SeenCases
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
-from lightning_compass.network.recipe import VALIDATION_STEP
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
+from lightning_compass.steps.recipe import VALIDATION_STEP
 from lightning_compass.trainer.first_batches import FirstBatches
 from lightning_compass.trainer.loader_pass import LoaderPass
 from lightning_compass.trainer.loader_verbs import fitted
 from lightning_compass.trainer.loops import loaders_of
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.workflow.calibrating import History
-from lightning_compass.workflow.leakage import SeenCases
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import State
 
 
 class FitWatch:

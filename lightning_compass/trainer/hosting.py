@@ -9,8 +9,8 @@ import torch
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
-from lightning_compass.network.patching import own_pass
-from lightning_compass.network.pipeline import Host
+from lightning_compass.network.interception import unwatched
+from lightning_compass.steps.pipeline import Host
 
 _STAGES = {"validation_step": "validating", "test_step": "testing", "predict_step": "predicting"}
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
@@ -45,7 +45,7 @@ def preparer(datamodule: Any, batch: Batch) -> str:
         return ""
     values = batch.snapshot().values
     try:
-        with own_pass():
+        with unwatched():
             for hook in hooks:
                 values = hook(values, 0)
         is_unchanged = torch.equal(plain(Batch(values).main_tensor), plain(batch.main_tensor))

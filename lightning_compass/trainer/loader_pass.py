@@ -15,14 +15,14 @@ from torch import nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
+from lightning_compass.guards.leakage import drawn_indices
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
-from lightning_compass.network.patching import own_pass
+from lightning_compass.measurement.measurer import Model
+from lightning_compass.network.interception import unwatched
 from lightning_compass.trainer.hosting import at_stage, host_of, is_overridden, preparer
 from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather
-from lightning_compass.workflow.leakage import drawn_indices
-from lightning_compass.workflow.measuring import Model
 
 _STAGE_OF_SPLIT = {"train": "fit", "val": "validate", "test": "test", "predict": "predict"}
 
@@ -75,7 +75,7 @@ class LoaderPass:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
             stack.enter_context(isolate_rng(include_cuda=torch.cuda.is_initialized()))
-            stack.enter_context(own_pass())
+            stack.enter_context(unwatched())
             stack.callback(release_threads)
             try:
                 self.module.to(self._device).eval()

@@ -13,20 +13,20 @@ from lightning_compass.conformal.results import Interval
 from lightning_compass.conformal.shift import NewCases, adapted, check_stored
 from lightning_compass.conformal.two_sample import two_sample_p_value
 from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.network.recipe import PREDICT_STEP, VALIDATION_STEP
+from lightning_compass.guards.leakage import DrawnItems
+from lightning_compass.guards.preparation import other_hooks_than_calibration
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.state.state import State
+from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample, is_datamodule
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
 from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.workflow.calibrating import CalibrationPass, History
 from lightning_compass.workflow.fitting import with_directions
-from lightning_compass.workflow.leakage import DrawnItems
 from lightning_compass.workflow.passes import Gather, Pass
 from lightning_compass.workflow.predicting import PredictionPass, Results
-from lightning_compass.workflow.preparation import other_hooks_than_calibration
 from lightning_compass.workflow.reports import Logged, evaluation_logs
-from lightning_compass.workflow.settings import AUTO, Settings
-from lightning_compass.workflow.state import State
 from lightning_compass.workflow.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
 
 P = TypeVar("P", bound=Pass)

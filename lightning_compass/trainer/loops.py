@@ -8,8 +8,10 @@ import torch
 
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import PendingIntervals
+from lightning_compass.measurement.measurer import Model
+from lightning_compass.network.interception import Patch
 from lightning_compass.network.layers import find_layer
-from lightning_compass.network.patching import Patch
+from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.trainer import logs
 from lightning_compass.trainer.hosting import host_of
 from lightning_compass.trainer.ranks import gather
@@ -17,10 +19,8 @@ from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.calibrating import CalibrationPass
-from lightning_compass.workflow.measuring import Model
 from lightning_compass.workflow.passes import Pass
 from lightning_compass.workflow.predicting import PredictionPass, Results
-from lightning_compass.workflow.settings import AUTO, Settings
 
 
 class Loop:

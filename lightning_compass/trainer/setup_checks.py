@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from lightning_compass.network.layers import has_forward
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import refusal
 from lightning_compass.trainer.ranks import check_strategy
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import refusal
 
 
 def check_setup(trainer: Any, callbacks: Sequence[Settings]) -> None:

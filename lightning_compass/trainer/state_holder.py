@@ -6,14 +6,14 @@ from typing import Any
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.storage import decode, encode, read_state, write_state
+from lightning_compass.guards.leakage import DrawnItems
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State, refusal
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 from lightning_compass.trainer.placement import Placement
 from lightning_compass.workflow.calibrating import History
-from lightning_compass.workflow.leakage import DrawnItems
 from lightning_compass.workflow.predicting import Results
 from lightning_compass.workflow.reports import warnings_of
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import State, refusal
 
 
 class StateHolder:

@@ -8,9 +8,9 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import Interval, PendingIntervals
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.network.interception import Patch
 from lightning_compass.network.layers import has_forward, has_step
-from lightning_compass.network.patching import Patch
-from lightning_compass.network.recipe import IMAGE, PREDICT_STEP
+from lightning_compass.steps.recipe import IMAGE, PREDICT_STEP
 from lightning_compass.trainer.hosting import preparer
 from lightning_compass.workflow.passes import Pass
 

@@ -10,27 +10,27 @@ from torch import Tensor
 from lightning_compass._warnings import notice
 from lightning_compass.conformal.calibration import Calibration, Preview
 from lightning_compass.conformal.results import Scores
+from lightning_compass.guards.behaviour import Behaviour, first_behaviour
+from lightning_compass.guards.leakage import DrawnItems, leaks
+from lightning_compass.guards.plausibility import doubts
+from lightning_compass.guards.preparation import other_inputs_than_training
+from lightning_compass.guards.weights import check_batch_norms, weights_fingerprint
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
-from lightning_compass.network.prediction import Prediction
-from lightning_compass.network.recipe import PREDICT_STEP, Recipe
-from lightning_compass.network.run import Run
+from lightning_compass.measurement.cases import Cases, assemble, with_settled_masks
+from lightning_compass.measurement.measurer import Choice, Model
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.places import each_item_once, merged, repeats
+from lightning_compass.measurement.rows import Bounds, CurveScores, Rows
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR, PREVIEWED_CASES
 from lightning_compass.perturbation.sweep import GRID
-from lightning_compass.workflow.behaviour import Behaviour, first_behaviour
-from lightning_compass.workflow.cases import Cases, assemble, with_settled_masks
-from lightning_compass.workflow.guards import check_batch_norms, weights_fingerprint
-from lightning_compass.workflow.leakage import DrawnItems, leaks
-from lightning_compass.workflow.measured import Measured, Wanted
-from lightning_compass.workflow.measuring import Choice, Model
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
+from lightning_compass.steps.reading import Prediction
+from lightning_compass.steps.recipe import PREDICT_STEP, Recipe
+from lightning_compass.steps.watching import Run
 from lightning_compass.workflow.passes import Gather, Pass
-from lightning_compass.workflow.places import each_item_once, merged, repeats
-from lightning_compass.workflow.plausibility import doubts
-from lightning_compass.workflow.preparation import other_inputs_than_training
-from lightning_compass.workflow.records import Bounds, CurveScores, Rows
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import State
 
 
 @dataclass
@@ -142,7 +142,7 @@ class CalibrationPass(Pass):
             self.observer.tap.forget()
             self._behaviour = first_behaviour(self.model, self.settings, self.recipe, batch, run)
 
-    def _rows(self, part: Measured, choice: Choice) -> Rows:
+    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
         rows = part.rows(choice)
         if not self.settings.needs_curves:
             return rows

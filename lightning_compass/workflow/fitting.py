@@ -5,13 +5,13 @@ from dataclasses import replace
 import torch
 
 from lightning_compass._warnings import warn
-from lightning_compass.network.recipe import Recipe
+from lightning_compass.guards.preparation import typical_inputs
+from lightning_compass.measurement.measurer import Measurer, Model
+from lightning_compass.measurement.one_prediction import Wanted
+from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.state.state import State
+from lightning_compass.steps.recipe import Recipe
 from lightning_compass.workflow.layer_choice import LayerChooser
-from lightning_compass.workflow.measured import Wanted
-from lightning_compass.workflow.measuring import Measurer, Model
-from lightning_compass.workflow.preparation import typical_inputs
-from lightning_compass.workflow.settings import AUTO, Settings
-from lightning_compass.workflow.state import State
 from lightning_compass.workflow.training_pass import Sample, training_pass
 
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from lightning_compass.measurement.cases import model_features
+from lightning_compass.measurement.rows import Measurement
 from lightning_compass.perturbation.spread_model import SpreadModel, scaled
-from lightning_compass.workflow.cases import model_features
-from lightning_compass.workflow.records import Measurement
 
 FEWEST_CASES = 20
 """With fewer, no gain can be told from chance."""

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.shift import Shift
-from lightning_compass.network.patching import own_pass
-from lightning_compass.network.recipe import Recipe
-from lightning_compass.network.run import Purpose
+from lightning_compass.measurement.cases import assemble, with_settled_masks
+from lightning_compass.measurement.measurer import Choice, Measurer
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.places import merged
+from lightning_compass.measurement.rows import Rows
+from lightning_compass.network.interception import unwatched
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import (
     LayerScore,
@@ -23,13 +26,10 @@ from lightning_compass.perturbation.ranking import (
     shortlist,
 )
 from lightning_compass.perturbation.sweep import is_monotone, sweep
-from lightning_compass.workflow.cases import assemble, with_settled_masks
+from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.watching import Purpose
 from lightning_compass.workflow.judging import FEWEST_CASES, Verdict, gain_needed, judge
-from lightning_compass.workflow.measured import Measured, Wanted
-from lightning_compass.workflow.measuring import Choice, Measurer
 from lightning_compass.workflow.passes import Pass
-from lightning_compass.workflow.places import merged
-from lightning_compass.workflow.records import Rows
 from lightning_compass.workflow.training_pass import Sample, TrainingSummary, look_at, training_pass
 
 _SCREENED_CASES, _TRAINING_CASES, _SWEPT_CASES = 96, 256, 16
@@ -190,7 +190,7 @@ class LayerChooser:
 class _Trial(Pass):
     checks_batches = False
 
-    def _rows(self, part: Measured, choice: Choice) -> Rows:
+    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
         rows = part.rows(choice)
         for name, curve in part.curves(choice).items() if self.measurer.wanted.curves else ():
             rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
@@ -201,7 +201,7 @@ def _replay_costs(measurer: Measurer, training: Sample) -> dict[str, float]:
     costs: dict[str, float] = {}
     for batch in training.batches("layers", cases=training.ranks):
         look_at(measurer, batch)
-        with own_pass():
+        with unwatched():
             costs = candidate_layers(measurer.model.module, partial(measurer.observer.run, Purpose("pipeline"), batch))
     return training.gather(costs)[0]
 

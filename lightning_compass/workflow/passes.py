@@ -4,17 +4,17 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
 
+from lightning_compass.guards.weights import BATCH_DEPENDENCE, AloneCheck, check_evaluation_mode
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.network.patching import own_pass
-from lightning_compass.network.prediction import Prediction
-from lightning_compass.network.recipe import Recipe
-from lightning_compass.network.run import Run
-from lightning_compass.workflow.guards import BATCH_DEPENDENCE, AloneCheck, check_evaluation_mode
-from lightning_compass.workflow.measured import Measured, Wanted
-from lightning_compass.workflow.measuring import Choice, Measurer, Model
-from lightning_compass.workflow.places import Places
-from lightning_compass.workflow.records import Rows, RowStore
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.measurement.measurer import Choice, Measurer, Model
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.places import Places
+from lightning_compass.measurement.rows import Rows, RowStore
+from lightning_compass.network.interception import unwatched
+from lightning_compass.state.settings import Settings
+from lightning_compass.steps.reading import Prediction
+from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.watching import Run
 
 Gather = Callable[[Any], list[Any]]
 """From this rank's value to every rank's. All ranks call it, once, at the end of a pass."""
@@ -55,7 +55,7 @@ class Pass:
             check_evaluation_mode(self.model.module)
             self._begin(batch)
         if self.recipe.rule is not None:
-            with own_pass():
+            with unwatched():
                 self._prepare_alone_check(batch)
 
     def watching(self, step: str, values: Any) -> AbstractContextManager[Run]:
@@ -64,7 +64,7 @@ class Pass:
     def add(self, batch: Batch, loader: int = 0, watched: Run | None = None) -> tuple[Run, list[Prediction]]:
         """Measure the batch. ``watched`` is the Trainer's step on it."""
         try:
-            with own_pass():
+            with unwatched():
                 run, predictions = self.observer.predict(batch, watched)
                 self.observer.may_have_saved = False
                 batch = batch.knowing_image(self.recipe.image_path)
@@ -79,12 +79,12 @@ class Pass:
     def _begin(self, batch: Batch) -> None:
         pass
 
-    def _take(self, parts: Iterator[Measured]) -> None:
+    def _take(self, parts: Iterator[MeasuredPrediction]) -> None:
         for part in parts:
             for choice, store in zip(self.measurer.choices, self.stores, strict=True):
                 store.add(self._rows(part, choice))
 
-    def _rows(self, part: Measured, choice: Choice) -> Rows:
+    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
         return part.rows(choice)
 
     def _after(self, batch: Batch, run: Run, watched: Run | None, predictions: list[Prediction]) -> None:

@@ -14,24 +14,24 @@ from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.quantiles import cases_needed
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.shift import check_same_function, new_weights
+from lightning_compass.guards.agreement import AgreementCheck
+from lightning_compass.guards.behaviour import check_behaviour
+from lightning_compass.guards.weights import check_weights
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
+from lightning_compass.measurement.cases import Cases, assemble, with_settled_masks
+from lightning_compass.measurement.measurer import Choice, Model
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.places import each_item_once, merged, repeats
+from lightning_compass.measurement.rows import Bounds, Place, Rows, joined, selected
 from lightning_compass.network.layers import has_step
-from lightning_compass.network.prediction import Prediction
-from lightning_compass.network.recipe import IMAGE, PREDICT_STEP, VALIDATION_STEP
-from lightning_compass.network.run import Purpose, Run
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
-from lightning_compass.workflow.agreement import AgreementCheck
-from lightning_compass.workflow.behaviour import check_behaviour
-from lightning_compass.workflow.cases import Cases, assemble, with_settled_masks
-from lightning_compass.workflow.guards import check_weights
-from lightning_compass.workflow.measured import Measured, Wanted
-from lightning_compass.workflow.measuring import Choice, Model
+from lightning_compass.state.settings import Settings, differences
+from lightning_compass.state.state import State
+from lightning_compass.steps.reading import Prediction
+from lightning_compass.steps.recipe import IMAGE, PREDICT_STEP, VALIDATION_STEP
+from lightning_compass.steps.watching import Purpose, Run
 from lightning_compass.workflow.passes import Gather, Pass
-from lightning_compass.workflow.places import each_item_once, merged, repeats
-from lightning_compass.workflow.records import Bounds, Place, Rows, joined, selected
-from lightning_compass.workflow.settings import Settings, differences
-from lightning_compass.workflow.state import State
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50
@@ -149,12 +149,12 @@ class PredictionPass(CalibratedPass):
                     "their interval the whole range. Check those predictions."
                 )
 
-    def _take(self, parts: Iterator[Measured]) -> None:
+    def _take(self, parts: Iterator[MeasuredPrediction]) -> None:
         self._latest = [self._rows(part, self.measurer.choices[0]) for part in parts]
         for rows in self._latest:
             self.stores[0].add(rows)
 
-    def _rows(self, part: Measured, choice: Choice) -> Rows:
+    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
         rows = part.rows(choice)
         if self.settings.needs_curves:
             betas = self._betas(assemble(rows, self.settings, choice))

@@ -9,9 +9,9 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.diagnostics import asked_sides, compared, expected_coverage, problems
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
 from lightning_compass.workflow.predicting import Results
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import State
 
 Logged = tuple[str, str, float]
 """A key, the suffix of a group or loader that follows it, and the value."""

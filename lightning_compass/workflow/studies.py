@@ -10,20 +10,20 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import Interval
 from lightning_compass.conformal.shift import NewCases
-from lightning_compass.network.recipe import Recipe
+from lightning_compass.measurement.cases import Cases, assemble
+from lightning_compass.measurement.measurer import Choice, Model
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.places import each_item_once, merged
+from lightning_compass.measurement.rows import Bounds, Rows
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
 from lightning_compass.perturbation.sweep import GRID, ResponseCurves, sweep
-from lightning_compass.workflow.cases import Cases, assemble
-from lightning_compass.workflow.measured import Measured, Wanted
-from lightning_compass.workflow.measuring import Choice, Model
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
+from lightning_compass.steps.recipe import Recipe
 from lightning_compass.workflow.passes import Gather, Pass
-from lightning_compass.workflow.places import each_item_once, merged
 from lightning_compass.workflow.predicting import CalibratedPass
-from lightning_compass.workflow.records import Bounds, Rows
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.state import State
 
 NO_CASES = "The loader is empty. Give it at least one case."
 _PLOTTED_GRID = GRID[GRID <= 8]
@@ -57,7 +57,7 @@ class _StudyPass(Pass):
         super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders)
         self._read = read
 
-    def _rows(self, part: Measured, choice: Choice) -> Rows:
+    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
         rows = part.rows(choice)
         if self._read is not None:
             for name, curve in part.curves(choice).items():

@@ -11,14 +11,14 @@ from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import Identity
+from lightning_compass.measurement.measurer import Measurer
+from lightning_compass.measurement.one_prediction import image_moments
+from lightning_compass.network.interception import unwatched
 from lightning_compass.network.layers import find_layer, never_runs
-from lightning_compass.network.patching import own_pass
 from lightning_compass.perturbation.directions import Directions, JacobianMoments, LogitStatistics
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians
 from lightning_compass.perturbation.probing import logit_statistics
-from lightning_compass.workflow.measured import image_moments
-from lightning_compass.workflow.measuring import Measurer
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.state.settings import Settings
 
 _FEWEST_FOR_A_TURN = 4
 NO_CASES = (
@@ -129,7 +129,7 @@ def training_pass(
 
 def look_at(measurer: Measurer, batch: Batch) -> None:
     """Find the pipeline and the default metric, on two cases."""
-    with own_pass():
+    with unwatched():
         measurer.check(measurer.observer.predict(batch.rows(slice(2)) if len(batch) > 2 else batch)[1][0])
         measurer.observer.tap.forget()
 

@@ -88,7 +88,7 @@ def wrapping_calls(modules: Iterable[nn.Module], wrapper: Wrapper, top: nn.Modul
 
 
 @contextmanager
-def own_pass() -> Iterator[None]:
+def unwatched() -> Iterator[None]:
     """Run the network unseen by earlier patches (another callback's, say) and without using up random numbers."""
     token = _pass.set(object())
     try:

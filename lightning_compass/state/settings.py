@@ -12,10 +12,10 @@ from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.size import Area, Size, Volume
-from lightning_compass.network.kinds import OUTPUTS
 from lightning_compass.network.layers import uncompiled
-from lightning_compass.network.pipeline import Forward
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES
+from lightning_compass.steps.kinds import OUTPUTS
+from lightning_compass.steps.pipeline import Forward
 
 AUTO = "auto"
 _OPTIONAL: dict[str, Any] = {

@@ -10,13 +10,13 @@ from torch import Tensor
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
-from lightning_compass.network.recipe import Recipe
+from lightning_compass.guards.behaviour import Behaviour
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
-from lightning_compass.workflow.behaviour import Behaviour
-from lightning_compass.workflow.migration import from_first_format
-from lightning_compass.workflow.settings import Settings, differences
-from lightning_compass.workflow.state_checks import check_state
+from lightning_compass.state.checks import check_state
+from lightning_compass.state.migration import from_first_format
+from lightning_compass.state.settings import Settings, differences
+from lightning_compass.steps.recipe import Recipe
 
 _CODES = ("trained_on", "selected_on")
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.trail import Cut
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.tracer import Cut
 
 
 def scores_at_cuts(

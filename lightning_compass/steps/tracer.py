@@ -15,10 +15,10 @@ from torch.overrides import TorchFunctionMode
 
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import LOGITS, SIGMOID
-from lightning_compass.network import provenance
-from lightning_compass.network.held import Held, Holdings, storage_of
-from lightning_compass.network.patching import current_pass
-from lightning_compass.network.provenance import CLEAN, WEIGHT, Origin
+from lightning_compass.network.interception import current_pass
+from lightning_compass.steps import origins as provenance
+from lightning_compass.steps.held import Held, Holdings, storage_of
+from lightning_compass.steps.origins import CLEAN, WEIGHT, Origin
 
 _QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
 _ABOVE, _BELOW = ("gt", "ge", "greater", "greater_equal"), ("lt", "le", "less", "less_equal")
@@ -44,7 +44,7 @@ class Cut:
     """The tensor that they are a view of."""
 
 
-class Trail(TorchFunctionMode):
+class Tracer(TorchFunctionMode):
     """Lives for one run of a step. Tensors are known by their memory, so views and subclasses need no notice.
 
     Args:

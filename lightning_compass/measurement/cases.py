@@ -11,13 +11,13 @@ from torch import Tensor
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
 from lightning_compass.inputs.truth import Truth
+from lightning_compass.measurement.rows import Bounds, Measurement, Rows, selected
 from lightning_compass.metrics.size import Size, Volume
 from lightning_compass.perturbation import spread_model
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.probing import is_plain, plain_floor_side
 from lightning_compass.perturbation.responses import Spread
-from lightning_compass.workflow.records import Bounds, Measurement, Rows, selected
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.state.settings import Settings
 
 _ADDED = ("estimate", "lowest", "highest", "down", "up", "floor", "pixels", "traits")
 

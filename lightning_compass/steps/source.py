@@ -13,15 +13,15 @@ from lightning_compass._warnings import notice, warn
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import map_tensors, same_values
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.network.kinds import KindReader
 from lightning_compass.network.layers import Perturbation, has_step, never_runs
-from lightning_compass.network.pipeline import Pipeline
-from lightning_compass.network.prediction import NoPrediction, Prediction, PredictionReader
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP
-from lightning_compass.network.run import Purpose, Run
 from lightning_compass.network.sandbox import sandboxed
 from lightning_compass.network.tap import Tap
+from lightning_compass.steps.kinds import KindReader
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.pipeline import Pipeline
+from lightning_compass.steps.reading import NoPrediction, Prediction, PredictionReader
+from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP
+from lightning_compass.steps.watching import Purpose, Run
 
 Change = Callable[[nn.Module, Any, list[Origin]], Any]
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from lightning_compass.conformal.storage import encode
-from lightning_compass.network.recipe import FORWARD, IMAGE, Recipe
-from lightning_compass.workflow.settings import with_newer_settings
+from lightning_compass.state.settings import with_newer_settings
+from lightning_compass.steps.recipe import FORWARD, IMAGE, Recipe
 
 _FIELDS = (
     "fitted_with",

@@ -13,13 +13,13 @@ from lightning_compass.conformal.quantiles import check_confidence, checked_alph
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import FOLDS, Weighting
 from lightning_compass.metrics.maps import KINDS
-from lightning_compass.network.recipe import RULES
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.responses import CURVE_RESPONSES
 from lightning_compass.perturbation.spread_model import FEATURES
+from lightning_compass.steps.recipe import RULES
 
 if TYPE_CHECKING:
-    from lightning_compass.workflow.state import State
+    from lightning_compass.state.state import State
 
 
 def check_state(state: "State") -> None:

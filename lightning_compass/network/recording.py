@@ -14,8 +14,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
+from lightning_compass.network.interception import wrapping
 from lightning_compass.network.layers import Perturbation, along_channels, ancestors, features_of
-from lightning_compass.network.patching import wrapping
 
 _AFFINE = (
     *(nn.Conv1d, nn.Conv2d, nn.Conv3d),
@@ -50,7 +50,7 @@ class Entry:
     versions: list[int]
 
 
-class Tape:
+class Recording:
     """The entries in order of finishing. The layer's is the last, or is followed by the convolution's."""
 
     def __init__(self, root: nn.Module, layer: nn.Module, plan: Plan) -> None:

@@ -8,19 +8,19 @@ from torch import Tensor, nn
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import Identity
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.rows import Place, Rows, selected
 from lightning_compass.metrics.size import Size
-from lightning_compass.network.kinds import KindReader
 from lightning_compass.network.layers import find_layer
-from lightning_compass.network.observer import Observer
-from lightning_compass.network.pipeline import Host, Pipeline
-from lightning_compass.network.prediction import Prediction
-from lightning_compass.network.recipe import Recipe
-from lightning_compass.network.run import Run
 from lightning_compass.network.tap import Tap, TappedLayer
 from lightning_compass.perturbation.directions import Directions
-from lightning_compass.workflow.measured import Measured, Wanted
-from lightning_compass.workflow.records import Place, Rows, selected
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.state.settings import Settings
+from lightning_compass.steps.kinds import KindReader
+from lightning_compass.steps.pipeline import Host, Pipeline
+from lightning_compass.steps.reading import Prediction
+from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.source import Observer
+from lightning_compass.steps.watching import Run
 
 Choice = Mapping[str, Directions]
 """Each metric's directions; empty for the plain logits."""
@@ -68,7 +68,9 @@ class Measurer:
         self.spacing_ranges: dict[str, Tensor] = {}
         self._checked_shapes: set[tuple[int, ...]] = set()
 
-    def parts(self, batch: Batch, place: Place, run: Run, predictions: list[Prediction]) -> Iterator[Measured]:
+    def parts(
+        self, batch: Batch, place: Place, run: Run, predictions: list[Prediction]
+    ) -> Iterator[MeasuredPrediction]:
         """The batch, whole or case by case. Each part is valid until the next is asked for."""
         self.check(predictions[0])
         fields = self._fields(batch, place)
@@ -80,7 +82,7 @@ class Measurer:
                 if rows == slice(0, len(batch))
                 else (selected(fields, rows), selected(selections, rows))
             )
-            measured = Measured(observation, self.settings, self.wanted, *own)
+            measured = MeasuredPrediction(observation, self.settings, self.wanted, *own)
             self._note_spacing(measured)
             yield measured
 
@@ -148,7 +150,7 @@ class Measurer:
                 is_selected &= torch.tensor([each in values for each in batch.labels(key, "what where= selects by")])
         return is_selected
 
-    def _note_spacing(self, measured: Measured) -> None:
+    def _note_spacing(self, measured: MeasuredPrediction) -> None:
         for name, spacing in measured.spacings.items():
             if spacing.source:
                 self.spacing_sources.setdefault(name, set()).add(spacing.source)

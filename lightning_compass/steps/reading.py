@@ -14,11 +14,11 @@ from lightning_compass._warnings import warn
 from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.inputs.trees import tensors
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, ScoreMap
-from lightning_compass.network.cuts import scores_at_cuts
-from lightning_compass.network.kinds import KindReader
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.recipe import ASK_FOR_FORWARD, PREDICT_STEP, Recipe
-from lightning_compass.network.run import Run
+from lightning_compass.steps.cuts import scores_at_cuts
+from lightning_compass.steps.kinds import KindReader
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.recipe import ASK_FOR_FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.steps.watching import Run
 
 
 class NoPrediction(ValueError):

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from lightning_compass.workflow.records import Rows
+from lightning_compass.measurement.rows import Rows
 
 _OTHER_SCALE = 5.0
 _REMEDY = "Pass the DataModule itself, whose transfer hooks are then run, or a loader that prepares images as it does."

@@ -3,12 +3,12 @@
 import torch
 from torch import Tensor
 
+from lightning_compass.measurement.measurer import Measurer, make_observer
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LabelMap
-from lightning_compass.network.prediction import NoPrediction, Prediction
-from lightning_compass.network.recipe import PREDICT_STEP, Recipe
-from lightning_compass.network.run import Run
-from lightning_compass.workflow.measuring import Measurer, make_observer
+from lightning_compass.steps.reading import NoPrediction, Prediction
+from lightning_compass.steps.recipe import PREDICT_STEP, Recipe
+from lightning_compass.steps.watching import Run
 
 
 class AgreementCheck:

@@ -12,10 +12,10 @@ from torch import Tensor
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import plain
 from lightning_compass.inputs.truth import Truth, TruthReader
+from lightning_compass.measurement.rows import Measurement, Rows
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LOGITS, LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size
-from lightning_compass.network.observer import Observation
 from lightning_compass.perturbation import probing
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.directions import Directions
@@ -23,8 +23,8 @@ from lightning_compass.perturbation.ruler import Ruler
 from lightning_compass.perturbation.shifting import Shifter
 from lightning_compass.perturbation.spread_model import traits_of
 from lightning_compass.perturbation.views import views
-from lightning_compass.workflow.records import Measurement, Rows
-from lightning_compass.workflow.settings import Settings
+from lightning_compass.state.settings import Settings
+from lightning_compass.steps.source import Observation
 
 _VIEW_WEIGHT, _VOTE_WEIGHT = 0.5, 2.0
 
@@ -45,7 +45,7 @@ class Wanted:
     is_training: bool = False
 
 
-class Measured:
+class MeasuredPrediction:
     def __init__(
         self,
         observation: Observation,

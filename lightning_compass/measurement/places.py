@@ -11,7 +11,7 @@ from torch.utils.data import BatchSampler, ConcatDataset, DistributedSampler, Se
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
-from lightning_compass.workflow.records import Place, Rows, joined, selected
+from lightning_compass.measurement.rows import Place, Rows, joined, selected
 
 
 class Places:

@@ -9,9 +9,9 @@ from torchmetrics import Metric
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.network.observer import Observer
-from lightning_compass.network.prediction import Prediction
-from lightning_compass.network.run import Purpose
+from lightning_compass.steps.reading import Prediction
+from lightning_compass.steps.source import Observer
+from lightning_compass.steps.watching import Purpose
 
 _SAMPLES = 4096
 # The mean change of a pixel's probability that rounding can explain: in float32, and in half precision.

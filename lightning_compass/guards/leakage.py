@@ -18,7 +18,7 @@ from torch.utils.data import (
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK, image_fingerprints, named_codes
-from lightning_compass.workflow.places import underlying
+from lightning_compass.measurement.places import underlying
 
 _MOST_FINGERPRINTS = 512
 

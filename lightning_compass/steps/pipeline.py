@@ -11,9 +11,9 @@ from torch import Tensor, nn
 
 from lightning_compass.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.inputs.trees import cloned, replaced, tensors
-from lightning_compass.network.patching import wrapping_calls
-from lightning_compass.network.recipe import ASK_FOR_FORWARD, FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.network.interception import wrapping_calls
 from lightning_compass.network.sandbox import sandboxed
+from lightning_compass.steps.recipe import ASK_FOR_FORWARD, FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
 
 Forward = Callable[[Any, Any], Any]
 

@@ -13,17 +13,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_compass.guards.synthetic import blobs, synthetic_batch
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import map_tensors, plain
+from lightning_compass.measurement.measurer import Model, make_observer
 from lightning_compass.metrics.custom import CustomMetric
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
-from lightning_compass.network.patching import own_pass
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.recipe import Recipe
-from lightning_compass.network.run import Purpose, Run
-from lightning_compass.workflow.measuring import Model, make_observer
-from lightning_compass.workflow.settings import Settings
-from lightning_compass.workflow.synthetic import blobs, synthetic_batch
+from lightning_compass.network.interception import unwatched
+from lightning_compass.state.settings import Settings
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.watching import Purpose, Run
 
 _SIDES = {2: 64, 3: 32}
 _SAMPLES, _MOST_NOTED = 64, 12
@@ -92,7 +92,7 @@ def _behaviour(
         if isinstance(metric, CustomMetric)
     }
     observer, notes = make_observer(model, settings, replace(recipe)), _NetworkNotes(recipe)
-    with own_pass(), suppress(Exception):
+    with unwatched(), suppress(Exception):
         for _ in range(4):  # a module that turns out to hold networks is opened, and they are noted in the next run
             torch.default_generator.manual_seed(seed)
             case, notes = synthetic_batch(batch, form.shape, form.mean, form.spread), _NetworkNotes(recipe)

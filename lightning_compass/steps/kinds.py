@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.recipe import Recipe
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.recipe import Recipe
 
 OUTPUTS = ("logits", "probabilities")
 _OVERSHOOT = 0.45

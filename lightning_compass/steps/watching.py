@@ -11,12 +11,12 @@ from torch import Tensor, nn
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
-from lightning_compass.network import provenance
 from lightning_compass.network.calls import Call, Entry, network_state
+from lightning_compass.network.interception import eager, wrapping, wrapping_calls
 from lightning_compass.network.layers import Perturbation, summed_over_space
-from lightning_compass.network.patching import eager, wrapping, wrapping_calls
-from lightning_compass.network.provenance import Origin
-from lightning_compass.network.trail import Trail
+from lightning_compass.steps import origins as provenance
+from lightning_compass.steps.origins import Origin
+from lightning_compass.steps.tracer import Tracer
 
 if TYPE_CHECKING:
     from lightning_compass.network.tap import Tap
@@ -59,7 +59,7 @@ class Run:
 
     def __init__(self, tap: "Tap", purpose: Purpose, batch: Batch) -> None:
         self.tap, self.purpose, self.batch = tap, purpose, batch
-        self.trail = Trail(tap.holdings, tap.weights, tap.is_multi_label)
+        self.trail = Tracer(tap.holdings, tap.weights, tap.is_multi_label)
         self.trail.keeps_scores, self.trail.keeps_gradient = purpose.follows, purpose.has_gradient
         self.trail.stop_at = purpose.stop_at
         self.output: Any = None

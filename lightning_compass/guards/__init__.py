@@ -1,0 +1,1 @@
+"""The checks that the promise still holds. Internal."""

@@ -1,0 +1,1 @@
+"""What is learned, its stored form, its checks and its migrations. Internal."""

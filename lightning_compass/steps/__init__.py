@@ -1,0 +1,1 @@
+"""Running and reading the user's code, as a guest. Internal."""
