@@ -89,6 +89,7 @@ def window_validate(steps: int, data: Path, repeats: int) -> dict[str, str]:
     runs = {"both steps run the windows": (WindowedSegmenter(net), CompassCallback(alpha=0.5))}
     if steps == 1:
         runs = {
+            "only `validation_step` runs them": (ValidatingWindows(net), CompassCallback(alpha=0.5)),
             "only `validation_step` runs them, with `inferer=`": (
                 ValidatingWindows(net),
                 CompassCallback(alpha=0.5, inferer=LGG_INFERER),
@@ -98,6 +99,36 @@ def window_validate(steps: int, data: Path, repeats: int) -> dict[str, str]:
     loops = [loop("validate", module, scans, compass) for module, compass in runs.values()]
     ratios = time_ratios(loop("validate", ValidatingWindows(net), scans), loops, min(repeats, 3))
     return {f"validate, {title}": ratio for title, ratio in zip(runs, ratios, strict=True)}
+
+
+def serving(data: Path, repeats: int) -> dict[str, str]:
+    """One call of ``compass.predict`` a scan, from a loaded calibration, over the step's own work."""
+    net, _, enlarged = lgg(data)
+    jobs = {"an enlarged scan in windows": (ReturningLogits(net), list(enlarged))}
+    if (data / "lgg").is_dir():
+        scans = read_scans(data / "lgg", "heldout")[:12]
+        jobs["a scan as stored, in windows"] = ReturningLogits(net), list(DataLoader(scans))
+        images = list(read_cases(data / "kvasir", "heldout", 48).loader(batch_size=1))
+        jobs["a 2D image"] = Segmenter(trained(data / "kvasir", "unet")), images
+    found = {}
+    for title, (module, batches) in jobs.items():
+        (first := CompassCallback(alpha=0.5)).calibrate(module.eval(), batches)
+        with tempfile.TemporaryDirectory() as folder:
+            first.save(path := Path(folder, "calibration.json"))
+            (compass := CompassCallback(alpha=0.5)).load(path)
+        compass.predict(module, batches[:1])
+
+        @torch.no_grad()
+        def bare(module: Any = module, batches: list = batches) -> None:
+            for batch in batches:
+                module.predict_step(batch, 0)
+
+        def served(module: Any = module, batches: list = batches, compass: Any = compass) -> None:
+            for batch in batches:
+                compass.predict(module, [{"image": batch["image"]}])
+
+        (found[f"serving one after another, after the first: {title}"],) = time_ratios(bare, [served], repeats)
+    return found
 
 
 class Organs(Segmenter):
@@ -209,6 +240,7 @@ ROWS = {
     "window-layer": partial(window_predict, "net.model.1"),
     "window-one-step": partial(window_validate, 1),
     "window-both-steps": partial(window_validate, 2),
+    "serving": serving,
     "classes": many_classes,
     "memory": memory,
     "auto-3d": auto_in_3d,

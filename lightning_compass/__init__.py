@@ -19,6 +19,7 @@ from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.steps.writes import is_measuring
 
 # Lightning and torchmetrics take seconds to import, and import matplotlib where it is installed. So the names that
 # need them load on first use.
@@ -63,5 +64,6 @@ __all__ = [
     "Width",
     "cases_needed",
     "conformal_quantile",
+    "is_measuring",
     "join_intervals",
 ]

@@ -1,4 +1,4 @@
-"""The package's warning category, and its notices."""
+"""The package's warning category, its notices, and the error on which it falls back."""
 
 import logging
 import warnings
@@ -8,6 +8,10 @@ _log = logging.getLogger("lightning.pytorch.lightning_compass")
 
 class CompassWarning(UserWarning):
     """The intervals may be invalid, or needlessly wide. The message names the cause and the remedy."""
+
+
+class Unreadable(ValueError):
+    """A prediction cannot be measured as it is. Another reading of the step may do."""
 
 
 def warn(message: str) -> None:

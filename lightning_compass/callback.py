@@ -22,6 +22,7 @@ from lightning_compass.perturbation.ranking import Ranking
 from lightning_compass.perturbation.sweep import ResponseCurves
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
+from lightning_compass.state.stored import from_plain, to_plain
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.fit_watch import FitWatch
 from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
@@ -52,8 +53,8 @@ class CompassCallback(Callback):
         response: ``"linear"``, the paper's ``"endpoint"`` or ``"envelope"``, or ``"tta"``, which is narrower than
             ``"linear"`` for three more forward passes.
         n_components: How many principal components of the Jacobians to keep.
-        forward: ``forward(module, batch)`` returns the logits. By default the prediction is what ``predict_step``
-            returns or, without one, the network call that ``validation_step`` makes.
+        forward: ``forward(module, batch)`` returns the prediction: a mask, logits or whatever a ``predict_step`` may.
+            By default it is what ``predict_step`` returns or, without one, ``validation_step`` as far as its cut.
         target: ``target(batch)`` returns the masks or measured numbers, or a mapping of metric names to them.
         guarantee: A stronger promise: by group, joint, or with a confidence level.
         shift: How `adapt` weighs cases.
@@ -198,11 +199,11 @@ class CompassCallback(Callback):
     def state_dict(self) -> dict[str, Any]:
         if self._fit is not None:
             self._fit.note_seen_cases(self._state)
-        return self._state.to_plain(self._settings)
+        return to_plain(self._state, self._settings)
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._holder.restore(State.from_plain(state_dict), self._settings)
+        self._holder.restore(from_plain(state_dict), self._settings)
 
     @override
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:

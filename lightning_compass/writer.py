@@ -1,6 +1,7 @@
 """A callback that writes the intervals to a CSV file."""
 
 import csv
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
@@ -94,12 +95,38 @@ class IntervalWriter(Callback):
             yield (case_ids is None, index), loaders[index], str(number) if name is None else name, rows
 
     def _write(self, cases: list[tuple[int, str, list[list[Any]]]], names_loaders: bool) -> None:
+        header = [*_COLUMNS, *["loader"] * names_loaders, "typicality"]
+        rows = [
+            [_as_text(name), *row[:-1], *[loader] * names_loaders, row[-1]]
+            for loader, name, own in cases
+            for row in own
+        ]
+        earlier = self._earlier_rows(header) if any(_is_skipped(row) for row in rows) else {}
         with replacing(self.path, keeps_rejected=True) as file:
             file.write("\ufeff")  # without the mark, Excel garbles mm³
             table = csv.writer(file)
-            table.writerow([*_COLUMNS, *["loader"] * names_loaders, "typicality"])
-            for loader, name, rows in cases:
-                table.writerows([_as_text(name), *row[:-1], *[loader] * names_loaders, row[-1]] for row in rows)
+            table.writerow(header)
+            for row in rows:
+                blanked = ["" if cell != cell else cell for cell in row]
+                table.writerow(earlier.get(_key(row), blanked) if _is_skipped(row) else row)
+
+    def _earlier_rows(self, header: list[str]) -> dict[tuple[str, ...], list[str]]:
+        """A resumed job skips its finished cases, whose rows must not be lost."""
+        try:
+            with self.path.open(encoding="utf-8-sig", newline="") as file:
+                table = list(csv.reader(file))
+        except (OSError, UnicodeError, csv.Error):
+            return {}
+        return {_key(row): row for row in table[1:] if len(row) == len(header)} if table[:1] == [header] else {}
+
+
+def _key(row: Sequence[Any]) -> tuple[str, ...]:
+    """The case, metric, unit, alpha and loader."""
+    return tuple(map(str, (*row[:2], *row[5:-1])))
+
+
+def _is_skipped(row: Sequence[Any]) -> bool:
+    return math.isnan(row[_COLUMNS.index("lower")])
 
 
 def _compasses(trainer: Any) -> list[CompassCallback]:

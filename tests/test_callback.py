@@ -164,7 +164,8 @@ def test_any_output_of_predict_step_gains_intervals(wrap):
             return wrap(self(batch["image"]))
 
     model = Wrapping().eval()
-    compass = calibrated(model)
+    with tolerating("predict_step returns None"):
+        compass = calibrated(model)
     first, second = trainer(compass).predict(model, [loader(NEW[:5]), loader(NEW[5:], 4)])
     own = wrap(model(stacked(NEW[:5])))
     rest = {key: value for key, value in first[0].items() if key != "intervals"}

@@ -28,7 +28,19 @@ def test_importing_leaves_lightnings_logging_with_the_users_package(package):
     assert "GPU available" not in done.stdout + done.stderr
 
 
-ROOMS = ["trainer", "workflow", "perturbation", "network", "inputs", "metrics", "conformal"]
+ROOMS = [
+    "trainer",
+    "workflow",
+    "guards",
+    "measurement",
+    "state",
+    "perturbation",
+    "steps",
+    "network",
+    "inputs",
+    "metrics",
+    "conformal",
+]
 
 
 @pytest.mark.parametrize("room", ROOMS)

@@ -1,41 +1,52 @@
-"""Where calibration could not follow ``predict_step``: checking that what it returns is what was calibrated."""
+"""Where the calibrated pipeline is not the user's ``predict_step``: whether the two give one mask."""
+
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
-from lightning_compass.measurement.measurer import Measurer, make_observer
+from lightning_compass._warnings import Unreadable
 from lightning_compass.metrics.counting import count_regions
-from lightning_compass.metrics.maps import LabelMap
-from lightning_compass.steps.reading import NoPrediction, Prediction
-from lightning_compass.steps.recipe import PREDICT_STEP, Recipe
-from lightning_compass.steps.watching import Run
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.region import Region
+from lightning_compass.steps.reading import Reader
+from lightning_compass.steps.recipe import FORWARD, Recipe
+from lightning_compass.steps.runner import Run
+
+_ROUNDING_SHARE, _FLIPPED_PIXELS = 1e-3, 1
+_REMEDY = "For intervals about the step's own mask, calibrate with forward=lambda module, batch: <that mask>."
 
 
-class AgreementCheck:
-    def __init__(self, measurer: Measurer) -> None:
-        self._measurer = measurer
-        recipe = Recipe(PREDICT_STEP, scales_up=bool(measurer.observer.recipe.scales_up))
-        self._reader = make_observer(measurer.model, measurer.settings, recipe).reader
+def disagreement(
+    step: Run, reader: Reader, measured: Sequence[ScoreMap | LabelMap], recipe: Recipe, regions: Sequence[Region]
+) -> str:
+    """A warning, or nothing. ``reader`` is for ``predict_step``, and ``recipe`` is what gave the ``measured`` masks."""
+    if step.has_skipped or not measured:
+        return ""
+    try:
+        theirs = _sizes([each.mask for each in reader.returned(step)], regions)
+    except (Unreadable, ValueError):
+        if recipe.rule == FORWARD or recipe.is_fallback_told:
+            return ""
+        return (
+            f"The intervals are about {recipe.describe()}. What predict_step returns cannot be compared with that, so "
+            f"its mask may differ. {_REMEDY}"
+        )
+    ours = _sizes(measured, regions)
+    if ours.shape != theirs.shape or torch.allclose(ours, theirs, rtol=_ROUNDING_SHARE, atol=_FLIPPED_PIXELS):
+        return ""
+    row = int((ours - theirs).abs().amax(1).argmax())
+    return (
+        f"predict_step returns another mask ({theirs[row].sum():.0f} pixels) than the one that the intervals are about "
+        f"({ours[row].sum():.0f}), which is {recipe.describe()}. {_REMEDY}"
+    )
 
-    def check(self, step: Run, calibrated: list[Prediction]) -> None:
-        try:
-            returned = self._reader.read(step)
-        except NoPrediction:
-            return
-        ours, theirs = self._sizes(calibrated), self._sizes(returned)
-        # Calls that are too many to remember run again, and may round otherwise.
-        if not torch.allclose(ours, theirs, rtol=1e-4, atol=0):
-            row = int((ours - theirs).abs().amax(1).argmax())
-            raise RuntimeError(
-                f"predict_step returns another mask ({theirs[row].sum():.0f} pixels) than the one that was calibrated "
-                f"({ours[row].sum():.0f}), which is {self._measurer.observer.recipe.describe()}. Make predict_step "
-                "take a calibration batch too and return its prediction, then run trainer.validate again."
-            )
 
-    def _sizes(self, predictions: list[Prediction]) -> Tensor:
-        regions = [region for metric in self._measurer.settings.metrics.values() for region in metric.regions]
-        maps = [each.map for each in predictions]
-        counts = [
-            each.counts(regions) if isinstance(each, LabelMap) else count_regions(each, regions)[0] for each in maps
-        ]
-        return torch.cat(counts).cpu().double()
+def _sizes(masks: Sequence[ScoreMap | LabelMap], regions: Sequence[Region]) -> Tensor:
+    counts = [
+        each.counts(regions)
+        if isinstance(each, LabelMap)
+        else count_regions(each, [each.region(region) for region in regions])[0].cpu()
+        for each in masks
+    ]
+    return torch.cat(counts).double()

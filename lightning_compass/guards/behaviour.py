@@ -1,176 +1,178 @@
-"""Whether the pipeline is still the function that was calibrated, judged by what it gives for a synthetic case.
-
-Each network's own output is noted, and then replaced by a fixed pattern. So what follows the networks is compared
-free of their rounding, and on a mask with islands of many sizes, whatever the network makes of the input.
-"""
+"""Whether the networks, or ``forward=``, are still the function that was calibrated, judged on a synthetic case."""
 
 import math
-from collections.abc import Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from lightning_compass.guards.synthetic import blobs, synthetic_batch
+from lightning_compass.guards.chance import is_random
+from lightning_compass.guards.synthetic import synthetic_batch
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import map_tensors, plain
-from lightning_compass.measurement.measurer import Model, make_observer
+from lightning_compass.inputs.trees import plain, tensors
+from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.custom import CustomMetric
-from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
-from lightning_compass.network.interception import unwatched
-from lightning_compass.state.settings import Settings
-from lightning_compass.steps.origins import Origin
-from lightning_compass.steps.recipe import Recipe
-from lightning_compass.steps.watching import Purpose, Run
+from lightning_compass.state.behaviour import Behaviour
+from lightning_compass.steps.cuts import FIRST, ScoresPlace
+from lightning_compass.steps.recipe import FORWARD
+from lightning_compass.steps.source import StepSource
+from lightning_compass.steps.writes import WriteStopped
 
 _SIDES = {2: 64, 3: 32}
-_SAMPLES, _MOST_NOTED = 64, 12
-# By how far the arithmetic may differ: on one kind of device, across devices, and in half precision.
-_NETWORK_TOLERANCES, _TAIL_TOLERANCES = (2e-3, 2e-2, 0.2), (5e-4, 2e-3, 2e-2)
+_SAMPLES = 128
+# By how far an output may differ: on the CPU, on another device, and in half precision.
+_TOLERANCES = (2e-3, 2e-2, 0.2)
+_FLIPPED_SHARE = 0.04
+"""Of the samples of a mask, where a network returns one."""
 
 
-@dataclass
-class Behaviour:
-    """``shape``, ``mean`` and ``spread`` describe the synthetic image, and the rest is what the pipeline gave for it.
-
-    A part is ``None`` if the pipeline did not get that far, as a step that needs a real file's metadata does not.
-    """
-
-    shape: list[int]
-    mean: list[float]
-    spread: list[float]
-    device: str = "cpu"
-    is_half: bool = False
-    network_rows: int = 0
-    networks: Tensor | None = None
-    scores: Tensor | None = None
-    shares: Tensor | None = None
-    custom_metrics: dict[str, Tensor] = field(default_factory=dict)
+class CannotRun(Exception):
+    pass
 
 
-def first_behaviour(model: Model, settings: Settings, recipe: Recipe, batch: Batch, run: Run) -> Behaviour:
-    """On a small input if the network takes one. ``run`` is the pipeline's on ``batch``."""
-    image = plain(batch.main_tensor)
-    grid = list(image.shape[2:] if image.ndim > 3 else image.shape[1:])
+def another_pipeline(change: str) -> RuntimeError:
+    return RuntimeError(
+        f"The pipeline is not the one that was calibrated: {change}. Its intervals would be invalid. Restore what has "
+        "changed (an attribute, a buffer, forward= or a threshold), or run trainer.validate again."
+    )
+
+
+def record_behaviour(source: StepSource, batch: Batch, metrics: Mapping[str, MaskMetric], into: Behaviour) -> None:
+    """Just after ``batch`` has been measured. The synthetic image is small if the networks take a small one."""
+    inputs = _inputs(source, batch)
+    template = inputs[0][1] if inputs else batch
+    image, grid = plain(template.main_tensor), list(template.grid)
     channels = image.reshape(len(image), image.shape[1] if image.ndim > 3 else 1, -1)
     channels = channels[:, :, :: channels.shape[2] // 4096 | 1].transpose(0, 1).flatten(1).cpu().float()
-    mean, spread = ([float(f"{each:.2g}") for each in part.tolist()] for part in (channels.mean(1), channels.std(1)))
-    spread = [each or 1.0 for each in spread]
-    small = [min(size, _SIDES.get(len(grid), size)) for size in grid]
-    window = list(run.input_shapes[0][2:]) if run.input_shapes else []
-    if len(window) == len(grid) and math.prod(window) < math.prod(grid) / 2 and len(run.input_shapes) > 1:
-        small = [*window[:-1], math.ceil(1.75 * window[-1])]  # so that the overlap and the blending show
-    found = _behaviour(model, settings, recipe, batch, Behaviour(small, mean, spread))
-    if found.networks is None and found.scores is None and small != grid:
-        found = _behaviour(model, settings, recipe, batch, Behaviour(grid, mean, spread))
+    into.mean, spread = (
+        [float(f"{each:.2g}") for each in part.tolist()] for part in (channels.mean(1), channels.std(1))
+    )
+    into.spread = [each or 1.0 for each in spread]
+    into.device, into.is_half = image.device.type, _is_half(source)
+    reason = ""
+    for into.shape in ([min(size, _SIDES.get(len(grid), size)) for size in grid], grid):
+        try:
+            into.outputs, reason = _outputs(source, batch, into, seed=0), ""
+        except CannotRun as error:
+            reason = str(error)
+        else:
+            break
+    if not reason and source.runner.stand_in.has_drawn:
+        reason = "the network draws random numbers"
+    into.unchecked += [f"the synthetic case, since {reason}"] if reason else []
+    into.custom_metrics = _custom_values(metrics, len(into.shape))
+
+
+def check_custom_metrics(metrics: Mapping[str, MaskMetric], stored: Behaviour) -> None:
+    found = _custom_values(metrics, len(stored.shape)) if stored.custom_metrics else {}
+    for name, values in stored.custom_metrics.items():
+        now = found.get(name)
+        if now is None or now.shape != values.shape or not torch.allclose(now, values, 1e-4, 1e-9, equal_nan=True):
+            raise another_pipeline(f"the function of the metric {name!r} gives other values")
+
+
+def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
+    """Just after ``batch`` has been measured. Returns why the check could not run, if it could in calibration."""
+    if not stored.outputs:
+        return ""
+    is_elsewhere = stored.device != "cpu" or batch.main_tensor.device.type != "cpu"
+    tolerance = _TOLERANCES[2 if stored.is_half or _is_half(source) else int(is_elsewhere)]
+    stand_in = source.runner.stand_in
+    try:
+        found = _outputs(source, batch, stored, seed=0)
+        if not _differ(stored.outputs, found, tolerance):
+            return ""
+        if is_random(
+            stand_in, lambda: _differ(found, _outputs(source, batch, stored, stand_in.next_seed()), tolerance)
+        ):
+            return ""
+    except CannotRun as error:
+        return str(error)
+    what = "forward=" if source.recipe.rule == FORWARD else "a network"
+    raise another_pipeline(f"on a synthetic case, {what} gives another output")
+
+
+def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:
+    """``forward=`` with its batch, or each network that the step gave a map of the batch, with those arguments."""
+    if source.recipe.rule == FORWARD or source.run is None:
+        return [("", batch)]
+    found: dict[str, Batch] = {}
+    for call in source.run.watcher.step_calls:
+        arguments = Batch({"args": call.args, "kwargs": call.kwargs})
+        if arguments.maps and not any(each.members for each in call.origins):
+            found.setdefault(call.name, arguments.knowing_image(next(iter(arguments.maps))))
+    return list(found.items())
+
+
+def _outputs(source: StepSource, batch: Batch, form: Behaviour, seed: int) -> list[Tensor]:
+    if form.fingerprint_after_step:
+        raise CannotRun("the step loads other weights")
+    found, reason = [], "the step calls no network"
+    for name, inputs in _inputs(source, batch):
+        try:
+            case = synthetic_batch(inputs, form.shape, form.mean, form.spread)
+            found.append(
+                _of_forward(source, case, seed)
+                if source.recipe.rule == FORWARD
+                else _of_network(source, name, case, seed)
+            )
+        except (MemoryError, torch.cuda.OutOfMemoryError):
+            raise
+        except (Exception, WriteStopped) as error:
+            reason = f"it gave {type(error).__name__}: {error}"
+            break
+    if not found:
+        raise CannotRun(reason)
     return found
 
 
-def check_behaviour(model: Model, settings: Settings, recipe: Recipe, batch: Batch, stored: Behaviour) -> None:
-    if batch.main_tensor.ndim - len(stored.shape) not in (1, 2):
-        return  # the first real batch will be refused by name
-    found = _behaviour(model, settings, recipe, batch, stored)
-    if (change := _change(stored, found)) is None:
-        return
-    if _change(found, _behaviour(model, settings, recipe, batch, stored, seed=1)) is None:  # else the step is random
-        raise RuntimeError(
-            f"The pipeline is not the one that was calibrated: on a synthetic case, {change}. Its intervals would be "
-            "invalid. Restore what has changed (an attribute, a buffer, forward=, a threshold, post-processing, or "
-            "weights that a step swaps in), or run trainer.validate again."
-        )
+def _of_forward(source: StepSource, case: Batch, seed: int) -> Tensor:
+    recipe, place = source.recipe, source.recipe.place or ScoresPlace(FIRST)
+    run = source.runner.to_cut(replace(recipe, image_path=None), case, place, draws=seed)
+    try:
+        scores = source.cut_runs.read(run, place)[0].scores
+    except ValueError:  # the cut has changed
+        scores = source.cut_runs.read(run, ScoresPlace(FIRST))[0].scores
+    return _sampled(scores.logits().clamp(-12, 12))
 
 
-def _behaviour(
-    model: Model, settings: Settings, recipe: Recipe, batch: Batch, form: Behaviour, seed: int = 0
-) -> Behaviour:
-    found = Behaviour(form.shape, form.mean, form.spread, batch.main_tensor.device.type, "16" in model.host.precision)
-    found.custom_metrics = {
-        name: torch.tensor(metric.on_test_masks(len(form.shape)), dtype=torch.float64)
-        for name, metric in settings.metrics.items()
+def _of_network(source: StepSource, name: str, case: Batch, seed: int) -> Tensor:
+    runner = source.runner
+    if (network := runner.counterpart(name)) is None:
+        raise ValueError(f"{name} is no part of the module")
+
+    def call() -> object:
+        with runner.model.host.autocast():
+            return network(*case.values["args"], **case.values["kwargs"])
+
+    return _sampled(next(plain(each) for each in tensors(runner.stand_in.run(call, seed)) if each.ndim > 2))
+
+
+def _sampled(values: Tensor) -> Tensor:
+    """At places that share no period with the map's rows."""
+    places = (torch.arange(_SAMPLES, dtype=torch.float64) * (math.sqrt(5) - 1) / 2 % 1 * values.numel()).long()
+    return values.detach().flatten()[places.to(values.device)].cpu().float().nan_to_num(0, 0, 0)
+
+
+def _differ(old: list[Tensor], new: list[Tensor], tolerance: float) -> bool:
+    for before, after in zip(old, new, strict=False):
+        is_a_mask = torch.equal(before, before.round()) and torch.equal(after, after.round())
+        if is_a_mask and (before != after).float().mean() > _FLIPPED_SHARE:
+            return True
+        if not is_a_mask and (after - before).norm() > tolerance * max(float(before.norm()), 1e-3):
+            return True
+    return False
+
+
+def _is_half(source: StepSource) -> bool:
+    has_half_scores = any(each.scores.values.element_size() < 4 for each in source.readings)
+    return has_half_scores or "16" in source.runner.model.host.precision
+
+
+def _custom_values(metrics: Mapping[str, MaskMetric], dims: int) -> dict[str, Tensor]:
+    return {
+        name: torch.tensor(metric.on_test_masks(dims), dtype=torch.float64)
+        for name, metric in metrics.items()
         if isinstance(metric, CustomMetric)
     }
-    observer, notes = make_observer(model, settings, replace(recipe)), _NetworkNotes(recipe)
-    with unwatched(), suppress(Exception):
-        for _ in range(4):  # a module that turns out to hold networks is opened, and they are noted in the next run
-            torch.default_generator.manual_seed(seed)
-            case, notes = synthetic_batch(batch, form.shape, form.mean, form.spread), _NetworkNotes(recipe)
-            run = observer.run(Purpose("pipeline", change=notes.replace), case)
-            if not run.has_opened_a_network:
-                break
-        prediction = observer.reader.read(run, is_checked=False)[0]
-        regions = [region for name in sorted(settings.metrics) for region in settings.metrics[name].regions][
-            :_MOST_NOTED
-        ]
-        masks = torch.stack([prediction.map.mask(region)[0] for region in regions]).flatten(1).cpu().float()
-        found.scores = _sampled(prediction.scores.sample(4 * _SAMPLES)[0].cpu().float().sigmoid(), 4 * _SAMPLES)
-        found.shares = torch.cat([masks.mean(1), (masks * torch.linspace(0, 1, masks.shape[1])).mean(1)])
-    if notes.samples:
-        found.networks, found.network_rows = torch.stack(notes.samples).cpu().nan_to_num(0, 0, 0), notes.rows
-        found.is_half |= notes.is_half
-    return found
-
-
-class _NetworkNotes:
-    def __init__(self, recipe: Recipe) -> None:
-        self._unknown_kind = recipe.cut_kind or recipe.output_kind
-        self._rows_of: dict[nn.Module, int] = {}
-        self.samples: list[Tensor] = []
-        self.rows, self.is_half = 0, False
-
-    def replace(self, network: nn.Module, output: Any, origins: list[Origin]) -> Any:
-        """Row by row, since the number of windows in one call changes no result."""
-        kinds, seen = iter(origins), self._rows_of.setdefault(network, 0)
-        phase, is_first = list(self._rows_of).index(network), True
-
-        def replaced(values: Tensor) -> Tensor:
-            nonlocal is_first
-            origin = next(kinds)
-            if not origin.is_continuous or not 3 <= values.ndim <= 5 or not values.is_floating_point():
-                return values
-            if is_first:
-                is_first, self.is_half = False, self.is_half or values.element_size() < 4
-                self.rows, self._rows_of[network] = self.rows + len(values), seen + len(values)
-                rows = plain(values)[: max(0, min(2 - seen, _MOST_NOTED - len(self.samples)))]
-                self.samples += [_sampled(row.float(), _SAMPLES) for row in rows]
-            pattern = _scores(values.shape if values.ndim > 3 else (0, 1, *values.shape[1:]), origin.kind, phase)
-            if origin.kind is None and self._unknown_kind in (SIGMOID, SOFTMAX):
-                pattern = pattern.sigmoid()
-            return values.clone().copy_((pattern if values.ndim > 3 else pattern[0]).to(values.dtype).to(values.device))
-
-        return map_tensors(replaced, output)
-
-
-def _scores(shape: Sequence[int], kind: str | None, phase: int) -> Tensor:
-    logits = 12 * blobs(shape[1], shape[2:], phase / 3) - 1.5
-    if shape[1] > 1 and kind != SIGMOID:
-        logits[:, 0] = 0
-    return logits if kind in (LOGITS, None) else logits.softmax(1) if kind == SOFTMAX else logits.sigmoid()
-
-
-def _sampled(values: Tensor, count: int) -> Tensor:
-    """At places that share no period with the map's rows."""
-    places = (torch.arange(count, dtype=torch.float64) * (math.sqrt(5) - 1) / 2 % 1 * values.numel()).long()
-    return values.flatten()[places.to(values.device)]
-
-
-def _change(old: Behaviour, new: Behaviour) -> str | None:
-    level = 2 if old.is_half or new.is_half else int(old.device != "cpu" or new.device != "cpu")
-    for name, values in old.custom_metrics.items():
-        now = new.custom_metrics.get(name)
-        if now is None or now.shape != values.shape or not torch.allclose(now, values, 1e-4, 1e-9, equal_nan=True):
-            return f"the function of the metric {name!r} gives other values"
-    if old.networks is not None and new.networks is not None:
-        is_whole = old.scores is not None and new.scores is not None
-        if is_whole and (old.network_rows != new.network_rows or old.networks.shape != new.networks.shape):
-            return "the networks run a different number of times (other windows, flips or members)"
-        for before, after in zip(old.networks, new.networks, strict=False):
-            if (after - before).norm() > _NETWORK_TOLERANCES[level] * max(float(before.norm()), 1e-3):
-                return "a network gives another output"
-    if old.scores is not None and new.scores is not None and old.shares is not None and new.shares is not None:
-        if (old.scores - new.scores).abs().mean() > _TAIL_TOLERANCES[level]:
-            return "the scores, or the threshold at which they are cut, differ"
-        if old.shares.shape != new.shares.shape or (old.shares - new.shares).abs().max() > _TAIL_TOLERANCES[level]:
-            return "the mask is post-processed differently"
-    return None

@@ -9,7 +9,17 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.shift import as_label
-from lightning_compass.inputs.trees import Path, at_path, cloned, map_tensors, plain, replaced_at, tensors, with_paths
+from lightning_compass.inputs.trees import (
+    Path,
+    at_path,
+    attribute_names,
+    cloned,
+    map_children,
+    plain,
+    replaced_at,
+    tensors,
+    with_paths,
+)
 
 IMAGE_KEYS = ("image", "images", "img", "imgs", "input", "inputs", "x", "pixel_values")
 MASK_KEYS = ("label", "labels", "mask", "masks", "seg", "segmentation", "target", "targets", "y", "gt")
@@ -75,6 +85,12 @@ class Batch:
     def main_tensor(self) -> Tensor:
         return at_path(self.values, self.main_path)
 
+    @property
+    def grid(self) -> tuple[int, ...]:
+        """The image's spatial shape."""
+        shape = self.main_tensor.shape
+        return tuple(shape[2:] if len(shape) > 3 else shape[1:])
+
     def holder_of(self, tensor: Any) -> Any:
         """What carries a tensor's affine and file name: TorchIO's dict around it, or the tensor itself."""
         for values in (self.values, self._unrounded):
@@ -89,6 +105,8 @@ class Batch:
     def describe(self) -> str:
         if isinstance(self.values, Mapping):
             return f"keys {list(self.values)}"
+        if names := attribute_names(self.values):
+            return f"fields {names}"
         return f"{len(self.values)} items" if isinstance(self.values, list | tuple) else type(self.values).__name__
 
     def with_image(self, change: Callable[[Tensor], Tensor]) -> "Batch":
@@ -98,9 +116,14 @@ class Batch:
         values, unrounded = (_rows(each, rows, len(self), is_top=True) for each in (self.values, self._unrounded))
         return Batch(values, unrounded, self._seen_image)
 
+    def row(self, index: int) -> "Batch":
+        return self.rows(slice(index, index + 1))
+
     def has(self, key: str | int) -> bool:
         if isinstance(self.values, Mapping):
             return key in self.values
+        if isinstance(key, str):
+            return key in (*attribute_names(self.values), *getattr(self.values, "_fields", ()))
         is_index = isinstance(self.values, list | tuple) and isinstance(key, int)
         return is_index and -len(self.values) <= int(key) < len(self.values)
 
@@ -110,7 +133,7 @@ class Batch:
                 f"The batch ({self.describe()}) has no {key!r}, which is to give {purpose}. Add it to the data set, "
                 "or name a key that is there (an index, for tuple batches)."
             )
-        return self.read(lambda values: values[key])
+        return self.read(lambda values: at_path(values, (key,)))
 
     def labels(self, key: str | int, purpose: str) -> list[str]:
         """One text a row. The tensor 1, the float 1.0 and the string "1" are one label."""
@@ -185,11 +208,12 @@ def _is_affine(path: Path, tensor: Tensor) -> bool:
 def _rows(tree: Any, rows: slice, size: int, is_top: bool = False) -> Any:
     if isinstance(tree, Tensor | np.ndarray):
         return tree[rows] if tree.ndim and len(tree) == size else tree
-    if isinstance(tree, Mapping):
-        return {key: _rows(item, rows, size) for key, item in tree.items()}
-    if isinstance(tree, list | tuple):
-        if not is_top and len(tree) == size and not tensors(tree):
-            return tree[rows]
-        items = [_rows(item, rows, size) for item in tree]
-        return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
-    return map_tensors(lambda each: _rows(each, rows, size), tree)
+    if isinstance(tree, list | tuple) and not is_top and _has_an_item_a_case(tree, size):
+        return tree[rows]
+    return map_children(lambda item: _rows(item, rows, size), tree)
+
+
+def _has_an_item_a_case(items: Sequence[Any], size: int) -> bool:
+    """Not so for collated fields, each of which has a row a case. A table in a list is one case's points or boxes."""
+    is_collated = [each.ndim not in (0, 2) and len(each) == size for each in tensors(items)]
+    return len(items) == size and not hasattr(items, "_fields") and not (is_collated and all(is_collated))

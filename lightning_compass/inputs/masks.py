@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.mask_encoding import REMEDY, Clue, Form, erased
 from lightning_compass.inputs.mask_values import Levels, class_labels, structure_labels
 from lightning_compass.metrics.region import Region
@@ -57,7 +58,7 @@ def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
     if masks.ndim == len(shape) + 1:
         return masks[:, None]
     if masks.ndim != len(shape) + 2:
-        raise ValueError(f"A mask of shape {masks.shape} cannot match a prediction of {(channels, *shape)}. {REMEDY}")
+        raise Unreadable(f"A mask of shape {masks.shape} cannot match a prediction of {(channels, *shape)}. {REMEDY}")
     return np.moveaxis(masks, -1, 1) if masks.shape[2:] != shape and masks.shape[1:-1] == shape else masks
 
 

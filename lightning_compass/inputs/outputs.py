@@ -1,5 +1,6 @@
 """The maps in what a step or a network returns, whatever their container and axes."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +16,9 @@ _TELLING_KEYS = (
     *("logits", "logit", "seg_logits", "out", "output", "seg", "segmentation", "pred", "preds", "prediction"),
     *("predictions", "pred_mask", "pred_masks", "y_pred", "y_hat", "mask", "masks", "probs", "probabilities"),
 )
+_MASK_WORDS = {"seg", "segmentation", "pred", "preds", "predicted", "prediction", "predictions", "hat", "mask", "masks"}
+_MASK_WORDS |= {"label", "labels", "binary", "classes", "argmax"}
+_OTHER_WORDS = r"feat|embed|latent|hidden|attention|std|^var|deviation|uncertain|unsure|entropy|error|edge|boundar"
 
 
 @dataclass
@@ -26,14 +30,31 @@ class Returned:
     is_by_case: bool
 
     @property
+    def name(self) -> str:
+        return "/".join("*" if key is ... else str(key) for key in self.path)
+
+    @property
     def key_rank(self) -> int:
-        """Lower for a key that says that this is the prediction."""
+        """Lower for a key that says that this is the prediction, or its scores."""
         names = [key.lower() for key in self.path if isinstance(key, str)]
         return min((_TELLING_KEYS.index(name) for name in names if name in _TELLING_KEYS), default=len(_TELLING_KEYS))
 
     @property
     def has_telling_key(self) -> bool:
         return self.key_rank < len(_TELLING_KEYS)
+
+    @property
+    def is_named_as_mask(self) -> bool:
+        return not _MASK_WORDS.isdisjoint(self._words)
+
+    @property
+    def is_named_as_other(self) -> bool:
+        """As features, a deviation or the like."""
+        return any(re.match(_OTHER_WORDS, word) for word in self._words)
+
+    @property
+    def _words(self) -> list[str]:
+        return re.findall("[a-z]+", " ".join(key for key in self.path if isinstance(key, str)).lower())
 
 
 def returned_maps(output: Any, cases: int, image_ndim: int) -> list[Returned]:

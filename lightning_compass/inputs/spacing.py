@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import warn
+from lightning_compass._warnings import Unreadable, warn
 from lightning_compass.inputs.affines import NoSpacing, affine_spacing, lengths
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
@@ -46,7 +46,7 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
         return _image_spacing(metric, batch, shape, axes)
     if _has_followed_its_grid(prediction, image) and (own := stated_spacing(prediction, shape, axes)) is not None:
         return PixelSpacing(own.expand(cases, -1), "the prediction's affine")
-    raise ValueError(
+    raise Unreadable(
         f"The image is {tuple(image.shape[-len(shape) :])} and the prediction {tuple(shape)}, so the image's spacing "
         "may not be the prediction's. Predict at the image's size, resample with MONAI's transforms (which keep the "
         "affine true), or give the metric the prediction's spacing=."

@@ -1,12 +1,12 @@
-"""Tensors inside nested tuples, lists, mappings and dataclasses."""
+"""Tensors inside nested tuples, lists, mappings, dataclasses, and other objects that Lightning moves by ``to``."""
 
 import copy
 from collections.abc import Callable, Mapping, MutableMapping
 from dataclasses import fields, is_dataclass
 from typing import Any
 
-import torch
-from torch import Tensor
+import numpy as np
+from torch import Tensor, nn
 
 Path = tuple[Any, ...]
 """The keys and indices that lead to a leaf."""
@@ -15,8 +15,8 @@ Path = tuple[Any, ...]
 def with_paths(tree: Any, path: Path = ()) -> list[tuple[Path, Any]]:
     if isinstance(tree, Mapping):
         items = list(tree.items())
-    elif _is_instance_of_dataclass(tree):
-        items = [(each.name, getattr(tree, each.name)) for each in fields(tree)]
+    elif names := attribute_names(tree):
+        items = [(name, getattr(tree, name)) for name in names]
     elif isinstance(tree, list | tuple):
         items = list(zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True))
     else:
@@ -34,7 +34,7 @@ def replaced_at(tree: Any, path: Path, leaf: Any) -> Any:
     """A copy of the containers on the way to ``path``, with ``leaf`` there."""
     if not path:
         return leaf
-    key, item = path[0], replaced_at(at_path(tree, path[:1]), path[1:], leaf)
+    key, item = path[0], replaced_at(at_path(tree, path[:1]), path[1:], leaf) if path[1:] else leaf
     if isinstance(tree, tuple):
         return tree._replace(**{key: item}) if hasattr(tree, "_replace") else (*tree[:key], item, *tree[key + 1 :])
     if isinstance(tree, Mapping | list):
@@ -51,8 +51,8 @@ def leaves(tree: Any) -> list[Any]:
         return [tree]
     if isinstance(tree, Mapping):
         tree = list(tree.values())
-    elif _is_instance_of_dataclass(tree):
-        tree = [getattr(tree, each.name) for each in fields(tree)]
+    elif names := attribute_names(tree):
+        tree = [getattr(tree, name) for name in names]
     return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, list | tuple) else [tree]
 
 
@@ -60,27 +60,34 @@ def tensors(tree: Any) -> list[Tensor]:
     return [leaf for leaf in leaves(tree) if isinstance(leaf, Tensor)]
 
 
-def map_tensors(function: Callable[[Any], Any], tree: Any, kind: type = Tensor) -> Any:
-    """A copy of the containers, with ``function`` applied to each tensor."""
-    if isinstance(tree, kind):
-        return function(tree)
+def map_children(function: Callable[[Any], Any], tree: Any) -> Any:
+    """A copy of a container with ``function`` applied to each item. Anything else stays as it is."""
     if isinstance(tree, list | tuple):
-        items = [map_tensors(function, item, kind) for item in tree]
+        items = [function(item) for item in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
     if isinstance(tree, Mapping):
         mapping = copy.copy(tree) if isinstance(tree, MutableMapping) else {}
         for key, item in tree.items():
-            mapping[key] = map_tensors(function, item, kind)
+            mapping[key] = function(item)
         return mapping
-    if _is_instance_of_dataclass(tree):
+    if names := attribute_names(tree):
         tree = copy.copy(tree)
-        for each in fields(tree):
-            object.__setattr__(tree, each.name, map_tensors(function, getattr(tree, each.name), kind))
+        for name in names:
+            object.__setattr__(tree, name, function(getattr(tree, name)))
     return tree
 
 
+def map_tensors(function: Callable[[Any], Any], tree: Any, kind: Any = Tensor) -> Any:
+    """A copy of the containers, with ``function`` applied to each tensor."""
+    if isinstance(tree, kind):
+        return function(tree)
+    return map_children(lambda item: map_tensors(function, item, kind), tree)
+
+
 def cloned(tree: Any) -> Any:
-    return map_tensors(lambda tensor: tensor.clone(), tree)
+    return map_tensors(
+        lambda each: each.clone() if isinstance(each, Tensor) else each.copy(), tree, Tensor | np.ndarray
+    )
 
 
 def replaced(tree: Any, old: Tensor, new: Tensor) -> Any:
@@ -96,12 +103,6 @@ def byte_count(tree: Any) -> int:
     return sum(plain(tensor).untyped_storage().nbytes() for tensor in tensors(tree))
 
 
-def same_values(first: Any, second: Any, doubts: list[Tensor] | None = None) -> bool:
-    """With ``doubts``, tensors on a device count as equal for now, and each adds a flag that is set if it is not."""
-    ours, theirs = leaves(first), leaves(second)
-    return len(ours) == len(theirs) and all(_same_leaf(a, b, doubts) for a, b in zip(ours, theirs, strict=True))
-
-
 def nearly_equal(found: Any, expected: Any) -> bool:
     """Equal up to the rounding of float32."""
     ours, theirs = ([plain(tensor).float() for tensor in tensors(tree)] for tree in (found, expected))
@@ -110,19 +111,12 @@ def nearly_equal(found: Any, expected: Any) -> bool:
     )
 
 
-def _same_leaf(first: Any, second: Any, doubts: list[Tensor] | None) -> bool:
-    if not (isinstance(first, Tensor) and isinstance(second, Tensor)):
-        return first is second or (isinstance(first, str | int | float | slice) and (first == second) is True)
-    first, second = plain(first), plain(second)
-    if len({(each.shape, each.device, each.dtype) for each in (first, second)}) > 1:
-        return False
-    if doubts is not None and not first.is_cpu:
-        doubts.append((first != second).any())
-        return True
-    if first.is_cpu and first.dtype == torch.float32 and (first.detach().numpy() == second.detach().numpy()).all():
-        return True  # several times quicker than torch.equal
-    return torch.equal(first, second) or bool(first.isnan().any() and first.allclose(second, 0, 0, equal_nan=True))
-
-
-def _is_instance_of_dataclass(tree: Any) -> bool:
-    return is_dataclass(tree) and not isinstance(tree, type)
+def attribute_names(tree: Any) -> list[str]:
+    """The fields of a dataclass, or of an object with a ``to`` method. Empty for anything else."""
+    kind = type(tree)
+    if is_dataclass(kind):
+        return [each.name for each in fields(tree)]
+    if not hasattr(kind, "to") or isinstance(tree, Tensor | nn.Module | Mapping | list | tuple):
+        return []
+    slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ()) if not name.startswith("__")]
+    return [*getattr(tree, "__dict__", ()), *(name for name in slots if hasattr(tree, name))]

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.mask_encoding import Clue, Form, check_structure_survives, empty_clues
 from lightning_compass.inputs.masks import TrueMask, check_ignore_index, on_host, read_mask, reading_key
@@ -134,7 +135,7 @@ class TruthReader:
             check_mask_spacing(own, spacing)
             return spacing.values
         if own is None:
-            raise ValueError(
+            raise Unreadable(
                 f"The mask is {shape} and the prediction {self._shape}, so their pixels are not comparable. Give "
                 "calibration masks on the grid that the step returns, or use a physical unit and give both their own "
                 "affine."

@@ -1,123 +1,79 @@
-"""From a batch to its `Rows`, by way of the user's own prediction."""
+"""From a batch's predictions to their `Rows`."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import Identity
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.rows import Place, Rows, selected
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size
-from lightning_compass.network.layers import find_layer
-from lightning_compass.network.tap import Tap, TappedLayer
 from lightning_compass.perturbation.directions import Directions
+from lightning_compass.prediction import Prediction
+from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.settings import Settings
-from lightning_compass.steps.kinds import KindReader
-from lightning_compass.steps.pipeline import Host, Pipeline
-from lightning_compass.steps.reading import Prediction
-from lightning_compass.steps.recipe import Recipe
-from lightning_compass.steps.source import Observer
-from lightning_compass.steps.watching import Run
 
 Choice = Mapping[str, Directions]
 """Each metric's directions; empty for the plain logits."""
 
 
-@dataclass
-class Model:
-    """A module, with the loop that it runs in."""
-
-    module: nn.Module
-    host: Host
-
-
-def make_observer(
-    model: Model, settings: Settings, recipe: Recipe, choices: Sequence[Choice] = (), wanted: Wanted | None = None
-) -> Observer:
-    wanted = wanted or Wanted()
-    regions = [region for metric in settings.metrics.values() for region in metric.regions]
-    is_multi_label = any(region.activation == "sigmoid" for region in regions)
-    layers = {
-        each.layer: TappedLayer(find_layer(model.module, each.layer), each.trial())
-        for choice in choices
-        for each in choice.values()
-        if each.layer is not None
-    }
-    return Observer(
-        Pipeline(model.module, settings.forward, settings.inferer, model.host, recipe),
-        Tap(model.module, layers, is_multi_label),
-        KindReader(recipe, settings.output, is_multi_label),
-        highest_class=max((region.classes or (0,))[-1] for region in regions),
-        shifts_by_case=wanted.curves or settings.n_components > 1,
-        is_lenient=wanted.is_training,
-    )
-
-
 class Measurer:
-    """Lives for one loop, and measures each batch under every one of the ``choices``."""
+    """Lives for one loop, and measures each prediction under every one of the ``choices``."""
 
-    def __init__(
-        self, model: Model, settings: Settings, recipe: Recipe, choices: Sequence[Choice], wanted: Wanted
-    ) -> None:
-        self.model, self.settings, self.choices, self.wanted = model, settings, list(choices), wanted
-        self.observer = make_observer(model, settings, recipe, choices, wanted)
+    def __init__(self, settings: Settings, choices: Sequence[Choice], wanted: Wanted, conventions: Conventions) -> None:
+        self.settings, self.choices, self.wanted, self._conventions = settings, list(choices), wanted, conventions
         self.spacing_sources: dict[str, set[str]] = {}
         self.spacing_ranges: dict[str, Tensor] = {}
-        self._checked_shapes: set[tuple[int, ...]] = set()
+        self._checked_forms: set[tuple[object, ...]] = set()
 
-    def parts(
-        self, batch: Batch, place: Place, run: Run, predictions: list[Prediction]
-    ) -> Iterator[MeasuredPrediction]:
-        """The batch, whole or case by case. Each part is valid until the next is asked for."""
-        self.check(predictions[0])
-        fields = self._fields(batch, place)
-        selections = {name: self._selection(batch, metric.where) for name, metric in self.settings.metrics.items()}
-        for observation in self.observer.observations(batch, run, predictions):
-            rows = observation.prediction.rows
-            own = (
-                (fields, selections)
-                if rows == slice(0, len(batch))
-                else (selected(fields, rows), selected(selections, rows))
+    def each_of(self, predictions: Iterator[Prediction], place: Place) -> Iterator[MeasuredPrediction]:
+        """For the predictions of one batch, which came from ``place``."""
+        whole = None
+        for prediction in predictions:
+            self.check(prediction)
+            batch, rows = prediction.batch, prediction.rows
+            whole = whole or (self.fields(batch, place), self.selections(batch))
+            fields, selections = (
+                whole if rows == slice(0, len(batch)) else (selected(whole[0], rows), selected(whole[1], rows))
             )
-            measured = MeasuredPrediction(observation, self.settings, self.wanted, *own)
-            self._note_spacing(measured)
+            measured = MeasuredPrediction(prediction, self.settings, self.wanted, self._conventions, fields, selections)
             yield measured
+            self._note_spacing(measured)
 
     def check(self, prediction: Prediction) -> None:
         """Pick the default metric, and refuse metrics that cannot read the prediction."""
-        shape, channels = prediction.map.shape, prediction.map.channels
-        if (channels, *shape) in self._checked_shapes:
+        mask = prediction.mask
+        shape, channels = mask.shape, mask.channels
+        if (form := (type(mask), channels, *shape)) in self._checked_forms:
             return
         dims = 2 if shape[2:] == (1,) else len(shape)
-        if self.settings.has_default_metric and not self._checked_shapes:
+        if self.settings.has_default_metric and not self._checked_forms:
             self.settings = self.settings.for_dims(dims)
             self.choices = [dict(zip(self.settings.metrics, choice.values(), strict=False)) for choice in self.choices]
-        self._checked_shapes.add((channels, *shape))
         takes_slices = self.settings.case is not None or self.wanted.is_training
         for name, metric in self.settings.metrics.items():
-            expected = (
-                (2, 3)
-                if metric.spatial_dims is None or (takes_slices and metric.spatial_dims == 3)
-                else (metric.spatial_dims,)
-            )
+            takes_either = metric.spatial_dims is None or (takes_slices and metric.spatial_dims == 3)
+            expected = (2, 3) if takes_either else (metric.spatial_dims,)
             if dims not in expected and len(shape) not in expected:
-                raise ValueError(wrong_dimensions(name, (len(prediction.map.values), channels, *shape)))
-            for region in metric.regions if channels > 1 or prediction.map is prediction.scores else ():
+                raise Unreadable(wrong_dimensions(name, (len(mask.values), channels, *shape)))
+        if channels > 1 or (isinstance(mask, ScoreMap) and mask.level is None):
+            for region in self.settings.regions:
                 region.channels(channels)
-        regions = {region.classes for metric in self.settings.metrics.values() for region in metric.regions}
-        if (
-            getattr(prediction.map, "is_binary", False)
-            and prediction.map.values.shape[1] == 1
-            and channels > 2
-            and len(regions) > 1
-        ):
-            raise ValueError(
-                "predict_step returns one binary mask, but the metrics name several classes, so it is unclear which "
-                "it holds. Return the label map, or measure one structure."
+        is_one_structure = isinstance(mask, LabelMap) and mask.is_binary and mask.values.shape[1] == 1
+        if is_one_structure and channels > 2 and len({region.classes for region in self.settings.regions}) > 1:
+            raise Unreadable(
+                "The step returns one binary mask, but the metrics name several classes, so it is unclear which it "
+                "holds. Return the label map, or measure one structure."
             )
+        self._checked_forms.add(form)
+
+    def selections(self, batch: Batch) -> dict[str, Tensor]:
+        return {name: self._selection(batch, metric.where) for name, metric in self.settings.metrics.items()}
 
     def counting_pixels(self) -> None:
         """For training patches, which need no spacing."""
@@ -126,7 +82,7 @@ class Measurer:
         }
         self.settings = replace(self.settings, metrics=metrics)
 
-    def _fields(self, batch: Batch, place: Place) -> Rows:
+    def fields(self, batch: Batch, place: Place) -> Rows:
         settings, is_training = self.settings, self.wanted.is_training
         has_cases = settings.case is not None and (not is_training or batch.has(settings.case))
         ids = batch.labels(settings.case, "the case") if has_cases and settings.case is not None else None

@@ -1,13 +1,15 @@
-"""Everything that is taken from some rows of a batch while the tap remembers their pass. Each is computed once."""
+"""Everything that is taken from one prediction. Each part is computed once."""
 
 import math
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import plain
@@ -23,8 +25,9 @@ from lightning_compass.perturbation.ruler import Ruler
 from lightning_compass.perturbation.shifting import Shifter
 from lightning_compass.perturbation.spread_model import traits_of
 from lightning_compass.perturbation.views import views
+from lightning_compass.prediction import Prediction
+from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.settings import Settings
-from lightning_compass.steps.source import Observation
 
 _VIEW_WEIGHT, _VOTE_WEIGHT = 0.5, 2.0
 
@@ -48,27 +51,40 @@ class Wanted:
 class MeasuredPrediction:
     def __init__(
         self,
-        observation: Observation,
+        prediction: Prediction,
         settings: Settings,
         wanted: Wanted,
+        conventions: Conventions,
         fields: Rows,
         selections: Mapping[str, Tensor],
     ) -> None:
-        self._observation, self._settings, self._wanted = observation, settings, wanted
+        self.prediction, self._settings, self._wanted, self._conventions = prediction, settings, wanted, conventions
         self._fields, self._selections = fields, selections
-        prediction = observation.prediction
-        self._map, self._scores = prediction.map, prediction.scores
-        if wanted.is_training and self._scores.shape == observation.batch.main_tensor.shape[2:] != self._map.shape:
-            self._map = self._scores  # training masks lie on the image's grid, wherever the step sends its own
+        self._map, self._scores = prediction.mask, prediction.scores
+        if wanted.is_training and isinstance(self._map, ScoreMap):
+            self._map = _on_grid(self._map, prediction.batch.grid)
         self._known_spacings: dict[Any, PixelSpacing] = {}
         self.spacings = {name: self._spacing(name, self._map.shape) for name in settings.metrics}
         self._rulers = {name: self._ruler(name) for name in settings.metrics}
-        self._shifter = Shifter(observation, settings.metrics, self._rulers)
+        self._shifter = Shifter(prediction, settings.metrics, self._rulers)
         self._raw: dict[str, Tensor] = {}
         self._traits: dict[str, Tensor] = {}
+        self._probes: dict[int, dict[str, Tensor]] = {}
+
+    def at_cut(self) -> "MeasuredPrediction | None":
+        """The same without the step's post-processing, if that keeps to the scores' grid. The spreads are shared."""
+        if self._scores.shape != self._map.shape:
+            return None
+        other = copy(self)
+        vars(other).pop("estimates", None)
+        other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
+        other._shifter = Shifter(other.prediction, self._settings.metrics, self._rulers)
+        return other
 
     def rows(self, choice: Mapping[str, Directions]) -> Rows:
-        probed = self._probed(choice) if self._wanted.spreads else {}
+        if id(choice) not in self._probes:
+            self._probes[id(choice)] = self._probed(choice) if self._wanted.spreads else {}
+        probed = self._probes[id(choice)]
         self._raw |= {name: values[0] for name, values in probed.items()}
         traits = self._traits_for(
             [name for name in self._rulers if self._wanted.traits or _has_model(choice.get(name))]
@@ -105,27 +121,27 @@ class MeasuredPrediction:
     def _probed(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
         at_layers = {name: each for name, each in choice.items() if each.layer is not None}
         at_logits = {name: ruler for name, ruler in self._rulers.items() if name not in at_layers}
-        is_first_format = self._observation.observer.recipe.is_first_format
-        found = probing.at_logit_probes(self._scores, at_logits, choice, is_first_format) if at_logits else {}
+        caps_volumes = self._conventions.caps_volume_probe
+        found = probing.at_logit_probes(self._scores, at_logits, choice, caps_volumes) if at_logits else {}
         return found | self._shifter.at_layer_probes(at_layers)
 
     @cached_property
     def _widening(self) -> dict[str, Tensor]:
         """What the spreads gain from flipped copies of the image, and from the members of the step's ensemble."""
-        scores, observer, parts = self._scores, self._observation.observer, []
+        scores, parts = self._scores, []
         if not self._wanted.spreads:
             return {}
         votes = [
             each for each in scores.votes if tuple(each.shape[2:]) == scores.shape and len(each) == len(scores.values)
         ]
-        if votes and not observer.recipe.is_first_format:
+        if votes:
             channels = [each.shape[1] if each.shape[1] > 1 else self._map.channels for each in votes]
             members = [
                 LabelMap(each, count, each.dtype == torch.bool) for each, count in zip(votes, channels, strict=True)
             ]
             parts.append((_VOTE_WEIGHT, probing.disagreement(scores, members, self._rulers)))
         if self._settings.response == "tta":
-            image_dims = self._observation.part.main_tensor.ndim - 2
+            image_dims = self.prediction.batch.main_tensor.ndim - 2
             copies = [self._shifter.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
             parts.append((_VIEW_WEIGHT, probing.disagreement(scores, copies, self._rulers)))
         return {
@@ -136,9 +152,9 @@ class MeasuredPrediction:
     def _truths(self) -> dict[str, Truth]:
         if not self._wanted.truth:
             return {}
-        observation, settings = self._observation, self._settings
-        reader = TruthReader(observation.batch, settings.target, self._map.channels, self._map.shape)
-        return reader.truths(settings.metrics, self.spacings, observation.prediction.rows)
+        settings = self._settings
+        reader = TruthReader(self.prediction.batch, settings.target, self._map.channels, self._map.shape)
+        return reader.truths(settings.metrics, self.spacings, self.prediction.rows)
 
     def _traits_for(self, names: list[str]) -> dict[str, Tensor]:
         if new := [name for name in names if name not in self._traits]:
@@ -150,8 +166,8 @@ class MeasuredPrediction:
         layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
         sums, image = self._sums
         features = {"image": image}
-        if layers and self._observation.layer_sums:
-            features["latent"] = self._observation.layer_sums[str(layers[0])].cpu()
+        if layers and self.prediction.layer_sums:
+            features["latent"] = self.prediction.layer_sums[str(layers[0])].cpu()
         else:
             # Summed logits alone say too little about a case, so the image's mean and spread join them.
             estimates = [self.estimates[name][:, None].float() for name in sorted(self.estimates)]
@@ -164,30 +180,28 @@ class MeasuredPrediction:
     @cached_property
     def _sums(self) -> tuple[Tensor, Tensor]:
         """The logits summed over space; and the mean and spread of the image's channels."""
-        scores, image = self._scores, plain(self._observation.part.main_tensor)
+        scores, image = self._scores, plain(self.prediction.batch.main_tensor)[self.prediction.rows]
         axes = tuple(range(2, scores.values.ndim))
         if scores.kind == LOGITS and scores.level is None and scores.values.dtype == torch.float32:
             sums = scores.values.sum(axes)
         else:
             sums = torch.stack([each.sum(axes) for each in scores.chunks()]).sum(0).float()
-        has_channels = (
-            image.shape[2:] == scores.shape if self._observation.observer.recipe.is_first_format else image.ndim > 3
-        )
+        has_channels = image.shape[2:] == scores.shape if self._conventions.channels_need_the_grid else image.ndim > 3
         found = torch.cat([sums.to(image.device), image_moments(image, has_channels)], dim=1).cpu().nan_to_num(0, 0, 0)
         return found[:, : sums.shape[1]], found[:, sums.shape[1] :]
 
     def _spacing(self, name: str, shape: tuple[int, ...]) -> PixelSpacing:
-        metric, observation = self._settings.metrics[name], self._observation
+        metric = self._settings.metrics[name]
         key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
         if key not in self._known_spacings:
-            found = prediction_spacing(metric, observation.batch, shape, observation.prediction.returned)
-            self._known_spacings[key] = replace(found, values=found.values[observation.prediction.rows])
+            found = prediction_spacing(metric, self.prediction.batch, shape, self.prediction.geometry)
+            self._known_spacings[key] = replace(found, values=found.values[self.prediction.rows])
         return self._known_spacings[key]
 
     def _ruler(self, name: str) -> Ruler:
         spacing, scores = self.spacings[name], self._scores
         ruler = partial(Ruler, self._settings.metrics[name], spacing.values, self._map.shape, scores)
-        is_on_image = scores.shape == self._observation.batch.main_tensor.shape[2:] != self._map.shape
+        is_on_image = scores.shape == self.prediction.batch.main_tensor.shape[2:] != self._map.shape
         return (
             ruler(self._spacing(name, scores.shape).values) if is_on_image and "affine" in spacing.source else ruler()
         )
@@ -196,9 +210,9 @@ class MeasuredPrediction:
 def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, Ruler]) -> dict[str, Tensor]:
     """The metrics of a prediction, with all sizes counted together."""
     sizes = {name: ruler.metric for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
-    values = {name: ruler.of_prediction(prediction) for name, ruler in rulers.items() if name not in sizes}
+    values = {name: ruler.of_mask(prediction) for name, ruler in rulers.items() if name not in sizes}
     if sizes:
-        regions = [metric.regions[0] for metric in sizes.values()]
+        regions = [rulers[name].regions_of(prediction)[0] for name in sizes]
         counts = (
             prediction.counts(regions)
             if isinstance(prediction, LabelMap)
@@ -214,6 +228,13 @@ def image_moments(image: Tensor, has_channels: bool) -> Tensor:
     image = plain(image).reshape(len(image), image.shape[1] if has_channels else 1, -1).float()
     mean = image.mean(2)
     return torch.cat([mean, (image.norm(dim=2).square() / image.shape[2] - mean.square()).clamp(min=0).sqrt()], dim=1)
+
+
+def _on_grid(scores: ScoreMap, grid: tuple[int, ...]) -> ScoreMap:
+    """Training masks lie on the image's grid, wherever the step makes its cut."""
+    if scores.shape == grid or len(scores.shape) != len(grid):
+        return scores
+    return replace(scores, values=interpolate(scores.values, grid), votes=())
 
 
 def _has_model(directions: Directions | None) -> bool:

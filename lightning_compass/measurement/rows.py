@@ -73,6 +73,15 @@ class Measurement:
     curve_scores: CurveScores | None = None
     curve_bounds: Bounds | None = None
 
+    @staticmethod
+    def blank(is_selected: Tensor, traits: int) -> "Measurement":
+        """For rows that have no prediction."""
+        nan = torch.full((len(is_selected),), torch.nan, dtype=torch.float64)
+        ones, no_traits = torch.ones_like(nan), nan[:, None].repeat(1, traits)
+        return Measurement(
+            nan, nan, nan, ones, ones, ones, ones, no_traits, is_selected, is_selected, curve_bounds=Bounds(nan, nan)
+        )
+
 
 @dataclass
 class Rows:
@@ -88,6 +97,11 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.place.row)
+
+    @property
+    def is_skipped(self) -> Tensor:
+        """Whether the step gave no prediction for the row, or for some row of the case."""
+        return torch.stack([each.lowest.isnan() for each in self.measurements.values()]).any(0)
 
 
 def joined(records: Sequence[R]) -> R:

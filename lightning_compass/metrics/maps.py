@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_compass._warnings import Unreadable
 from lightning_compass.metrics.base import count_on_device
 from lightning_compass.metrics.region import Region
 
@@ -65,6 +66,11 @@ class ScoreMap:
         places: Any = (..., *torch.unravel_index(torch.arange(0, pixels, step), self.shape))
         return self.logits(self.values[places])
 
+    def chances(self, size: int) -> Tensor:
+        """A `sample` as probabilities, in which a threshold counts as one half."""
+        logits = self.sample(size).float()
+        return logits.softmax(1) if self.channels > 1 and self.level is None else logits.sigmoid()
+
     def region(self, region: Region) -> Region:
         """The channels of these scores that speak for a region of the prediction."""
         if region.classes is not None and region.classes[-1] >= max(self.channels, 2):
@@ -114,7 +120,7 @@ class LabelMap:
             dropped = self.channels - planes  # the background, if the step leaves it out
             inside = region.channels(self.channels)
             if inside[0] < dropped:
-                raise ValueError("The step's mask has no plane for class 0. Measure other classes, or return it too.")
+                raise Unreadable("The step's mask has no plane for class 0. Measure other classes, or return it too.")
             return torch.stack([_is_set(self.values[:, each - dropped]) for each in inside]).any(0)
         labels = self.values[:, 0]
         if not self.holds_labels:
@@ -130,7 +136,7 @@ class LabelMap:
             return torch.stack([count_on_device(self.mask(region)) for region in regions], dim=1).cpu()
         histogram = self._histogram().cpu()
         if histogram[:, -1].any():
-            raise ValueError(
+            raise Unreadable(
                 f"The step's label map holds values besides the network's classes, 0 to {self.channels - 1}. Return "
                 "the classes themselves, and resize them by nearest neighbour."
             )

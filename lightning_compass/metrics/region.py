@@ -10,6 +10,8 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from lightning_compass._warnings import Unreadable
+
 Activation = Literal["softmax", "sigmoid"]
 Classes = int | Sequence[int] | None
 
@@ -44,7 +46,7 @@ class Region:
         if total == 1 and self.classes in ((0,), (1,)):  # the only channel, or the label that it predicts
             return (0,)
         if self.classes[-1] >= total:
-            raise ValueError(f"classes={self.classes} does not fit logits with {total} channel(s); they count from 0.")
+            raise Unreadable(f"classes={self.classes} does not fit logits with {total} channel(s); they count from 0.")
         if self.is_softmax(total) and len(self.classes) == total:
             raise ValueError(
                 f"classes={self.classes} is every class of the softmax, so it is always the whole image. Leave out "

@@ -1,101 +1,177 @@
-"""A step's calls of its networks, and the memory of them."""
+"""What becomes of the network calls in one run: they are made as they come, recorded, shifted or differentiated."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
+from torch.autograd.graph import saved_tensors_hooks
+from typing_extensions import override
 
-from lightning_compass.inputs.trees import byte_count, map_tensors, plain, same_values, tensors
-from lightning_compass.network.recording import Recording
-from lightning_compass.steps.held import Held, Holdings
-from lightning_compass.steps.origins import Origin
+from lightning_compass.inputs.trees import byte_count, cloned, map_tensors
+from lightning_compass.network.interception import Forward
+from lightning_compass.network.layers import Perturbation, summed_over_space
+from lightning_compass.network.names import LayerNames
+from lightning_compass.network.recording import Plan, Recording
 
-MEMORY_BUDGET = 160 * 2**20
-"""Bytes kept for a batch that calls the network several times, as a sliding window does. Beyond it, passes are full."""
-_FEW_CLASSES = 4
-
-
-def budget(first: "Call", has_layers: bool) -> int:
-    """At a layer each metric would otherwise cost two full passes. Few classes leave memory to spare."""
-    channels = max((each.tensor.shape[1] for each in first.held if each.tensor.ndim > 2), default=0)
-    return MEMORY_BUDGET * (8 if has_layers else 3 if channels <= _FEW_CLASSES else 1)
+MEMORY_BUDGET = 1280 * 2**20
+"""Bytes recorded for a batch that calls the network several times, as a sliding window does."""
 
 
 @dataclass
 class Call:
-    """``inputs`` is kept only where another step may make the same call, and ``output`` only within the budget."""
+    """A step's call of a network. ``is_downstream`` says that its input comes from a network too."""
 
+    name: str
     network: nn.Module
+    forward: Forward
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    is_downstream: bool
+
+    def make(self) -> Any:
+        return self.forward(*self.args, **self.kwargs)
+
+
+@dataclass
+class RecordedCall:
+    """``inputs`` are kept of a run's first call only, and ``output`` only if some shift will leave it as it is."""
+
+    name: str
     inputs: Any = None
     output: Any = None
-    held: list[Held] = field(default_factory=list)
-    tapes: dict[str, Recording] = field(default_factory=dict)
-    layer_sums: dict[str, list[Tensor]] = field(default_factory=dict)
-
-    def keep(self, output: Any, holdings: Holdings) -> None:
-        """Keep the output's form, with aliases that a later write copies first."""
-        self.held = [holdings.hold(plain(each).detach()) for each in tensors(output)]
-        self.output = map_tensors(_Form, output)
-
-    def recalled(self, may_share: bool = False) -> Any:
-        """The output again. Memory that the user's code still refers to is copied, as the next step may write to it."""
-        held = iter(self.held)
-
-        def restored(form: Any) -> Tensor:
-            own = next(held)
-            return form.around(own.tensor.detach() if may_share or own.is_only_user else own.tensor.clone())
-
-        return map_tensors(restored, self.output, _Form)
-
-    @property
-    def bytes(self) -> int:
-        taped = [entry.output for tape in self.tapes.values() for entry in tape.entries]
-        return byte_count([self.inputs, [each.tensor for each in self.held], taped])
-
-    def has_inputs(self, args: Any, kwargs: Any, doubts: list[Tensor] | None) -> bool:
-        is_alike = self.inputs is not None and list(self.inputs[1]) == list(kwargs)
-        return is_alike and same_values(self.inputs, (args, kwargs), doubts)
+    recordings: dict[str, Recording] = field(default_factory=dict)
 
 
-@dataclass(eq=False)
-class Entry:
-    """A call that the step made itself. ``image`` has the shape and type of its first map, and no memory."""
+class Calls:
+    """Makes each call as it comes."""
 
-    module: nn.Module
-    arguments: int
-    image: Tensor | None
-    image_origin: Origin | None
-    output_shape: tuple[int, ...] | None
-    output_origin: Origin | None
-    was_altered: bool
+    def make(self, call: Call) -> Any:
+        return call.make()
+
+    def at_layer(self, name: str, output: Any) -> Any:
+        return output
 
 
-def network_state(network: nn.Module) -> list[Any]:
-    """What a step could change for its own duration, besides writing to the weights."""
-    state: list[Any] = []
-    for each in network.modules():
-        state += [id(each), *(value for value in vars(each).values() if isinstance(value, int | float | str))]
-        state += map(id, _own_tensors(each))
-    return state
+class RecordedCalls(Calls):
+    """Keeps what a replay needs, and the layers' outputs summed over space. Past the budget it keeps no calls.
+
+    Args:
+        trials: For each layer, a shift of the size that will be used.
+        plan_for: How to record a call up to a layer, or ``None`` if it cannot be replayed.
+        keeps_outputs: Whether the outputs themselves will be shifted.
+    """
+
+    def __init__(
+        self,
+        names: LayerNames,
+        trials: Mapping[str, Perturbation],
+        plan_for: Callable[[Call, str], Plan | None],
+        keeps_outputs: bool,
+    ) -> None:
+        self._names, self._trials, self._plan_for, self._keeps_outputs = names, trials, plan_for, keeps_outputs
+        self.recorded: list[RecordedCall] = []
+        self.layer_sums: dict[str, list[Tensor]] = {name: [] for name in trials}
+        self._bytes = 0
+
+    @override
+    def make(self, call: Call) -> Any:
+        if self._bytes > MEMORY_BUDGET:
+            self.recorded = []
+            return call.make()
+        is_first = not self.recorded
+        kept = RecordedCall(call.name, cloned((call.args, call.kwargs)) if is_first else None)
+        plans = {layer: self._plan_for(call, layer) for layer in self._trials}
+        recordings = {layer: Recording(self._names, layer, plan) for layer, plan in plans.items() if plan}
+        make: Callable[[], Any] = call.make
+        for recording in recordings.values():
+            make = partial(recording.record, make)
+        output = make()
+        kept.recordings = {layer: each for layer, each in recordings.items() if each.follows_plan}
+        if is_first or self._keeps_outputs or len(kept.recordings) < len(plans):
+            kept.output = cloned(output)
+        self.recorded.append(kept)
+        entries = [entry.output for each in kept.recordings.values() for entry in each.entries]
+        self._bytes += 0 if is_first else byte_count([kept.output, entries])
+        return output
+
+    @override
+    def at_layer(self, name: str, output: Any) -> Any:
+        if name in self._trials:
+            self.layer_sums[name].append(summed_over_space(output, self._trials[name].channel_axis))
+        return output
 
 
-def _own_tensors(module: nn.Module) -> Iterable[Any]:
-    return (*module._parameters.values(), *module._buffers.values())
+class ShiftedCalls(Calls):
+    """Repeats a recorded run with a layer shifted, or with ``layer=None`` as it was.
+
+    A call is made in full if it is not the one that was recorded next, or if the shift may have changed its input.
+    """
+
+    def __init__(
+        self,
+        names: LayerNames,
+        recorded: list[RecordedCall],
+        layer: str | None = None,
+        perturbation: Perturbation | None = None,
+        swaps_weights: bool = False,
+    ) -> None:
+        self._swaps_weights = swaps_weights
+        self._names, self._layer, self._perturbation = names, layer, perturbation
+        self._remaining = iter(recorded)
+        self._has_shifted = self._is_replaying = False
+
+    @override
+    def make(self, call: Call) -> Any:
+        kept = next(self._remaining, None)
+        if kept is None or kept.name != call.name:
+            self._remaining = iter(())
+            return call.make()
+        if call.is_downstream and self._has_shifted:
+            return call.make()
+        if self._layer in kept.recordings:
+            return self._replay(kept.recordings[self._layer], call)
+        if kept.output is None:
+            return call.make()
+        if self._layer == call.name:
+            return self.at_layer(call.name, cloned(kept.output))
+        is_unaffected = self._layer is None or not self._names.holds(call.network, self._layer)
+        return cloned(kept.output) if is_unaffected else call.make()
+
+    @override
+    def at_layer(self, name: str, output: Any) -> Any:
+        if name != self._layer or self._perturbation is None or self._is_replaying:
+            return output
+        self._has_shifted = True
+        return self._perturbation.apply(output)
+
+    def _replay(self, recording: Recording, call: Call) -> Any:
+        assert self._perturbation is not None
+        self._has_shifted = self._is_replaying = True
+        if self._swaps_weights:
+            recording.plan.pushed_bases.clear()
+        try:
+            return recording.replay(call.make, self._perturbation)
+        finally:
+            self._is_replaying = False
 
 
-class _Form:
-    """A tensor's class and attributes, such as a ``MetaTensor``'s metadata, without its memory."""
+class DifferentiatedCalls(Calls):
+    """Makes each call under autograd, whatever the step says.
 
-    def __init__(self, tensor: Tensor) -> None:
-        self._kind, self._attributes = type(tensor), dict(vars(tensor))
+    A step that ``swaps_weights`` would take them from under the backward pass, which then needs its own copies.
+    """
 
-    def around(self, tensor: Tensor) -> Tensor:
-        if self._kind is not Tensor:
-            tensor = tensor.as_subclass(self._kind)
-            vars(tensor).update({name: _shallow(value) for name, value in self._attributes.items()})
-        return tensor
+    def __init__(self, swaps_weights: bool) -> None:
+        self._swaps_weights = swaps_weights
 
-
-def _shallow(value: Any) -> Any:
-    return value.copy() if isinstance(value, dict | list) else value
+    @override
+    def make(self, call: Call) -> Any:
+        copying = saved_tensors_hooks(lambda each: each.detach().clone(), lambda each: each)
+        with torch.inference_mode(False), torch.enable_grad(), copying if self._swaps_weights else nullcontext():
+            inputs = call.args, call.kwargs
+            args, kwargs = map_tensors(lambda each: each.clone() if each.is_inference() else each, inputs)
+            return cloned(call.forward(*args, **kwargs))  # the step may write to what the network has saved

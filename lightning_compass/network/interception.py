@@ -1,108 +1,97 @@
-"""Wrapping methods for a while. A forward hook cannot skip a module, so the tap wraps ``forward`` itself."""
+"""Standing between one thread and the modules that it calls.
+
+A forward hook cannot skip a module, and anything put on a module is copied and pickled with it. So the modules are
+left alone, and ``nn.Module.__call__`` asks this thread's interceptors for as long as any thread has one.
+"""
 
 import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
-from functools import partial
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import partial, wraps
+from types import FunctionType
 from typing import Any
 
 import torch
 from torch import nn
 
-Wrapper = Callable[..., Any]
-"""Called with the wrapped method, then that method's arguments."""
+from lightning_compass.network.process_wide import replaced_method, shared
 
-_pass: ContextVar[object] = ContextVar("lightning_compass_pass", default=None)
-
-
-class Patch:
-    """A wrapper around one object's method. Patches on one method may be removed in any order."""
-
-    def __init__(self, owner: Any, name: str, wrapper: Wrapper) -> None:
-        self._attributes, self._name = vars(owner), name
-        self._hidden = self._attributes.get(name)
-        self._wrapper: Wrapper | None = wrapper
-        self._pass = _pass.get()
-        self.__wrapped__ = getattr(owner, name)
-        self._attributes[name] = self
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        if self._wrapper is None or self._pass is not _pass.get():
-            return self.__wrapped__(*args, **kwargs)
-        return self._wrapper(self.__wrapped__, *args, **kwargs)
-
-    def remove(self) -> None:
-        self._wrapper = None
-        while isinstance(top := self._attributes.get(self._name), Patch) and top._wrapper is None:
-            if top._hidden is None:
-                del self._attributes[self._name]
-            else:
-                self._attributes[self._name] = top._hidden
+Forward = Callable[..., Any]
+Interceptor = Callable[..., Any]
+"""Called with the module, a function that runs it, and then the module's arguments."""
 
 
-def current_pass() -> object:
-    return _pass.get()
+class _Thread(threading.local):
+    interceptors: tuple[Interceptor, ...] = ()
+    running: nn.Module | None = None
+
+
+_thread = _Thread()
 
 
 @contextmanager
-def wrapping(modules: Iterable[nn.Module], wrapper: Wrapper, method: str = "forward") -> Iterator[None]:
-    """Send the modules' calls to ``wrapper(module, forward, *args, **kwargs)``."""
-    patches = []
-    try:
-        for module in modules:
-            patches.append(Patch(module, method, partial(wrapper, module)))
-        yield
-    finally:
-        for patch in patches:
-            patch.remove()
-
-
-@contextmanager
-def wrapping_calls(modules: Iterable[nn.Module], wrapper: Wrapper, top: nn.Module) -> Iterator[None]:
-    """As `wrapping`, but outside a module's hooks, so that a call that is answered from memory does not set them off.
-
-    Not so for ``top``, the whole model: DDP runs its steps by calling it.
-    """
-    entered: set[nn.Module] = set()
-
-    def outside_hooks(module: nn.Module, call: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        def with_hooks(*args: Any, **kwargs: Any) -> Any:
-            entered.add(module)
-            try:
-                return call(*args, **kwargs)
-            finally:
-                entered.discard(module)
-
-        return wrapper(module, with_hooks, *args, **kwargs)
-
-    def inside_hooks(module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        return forward(*args, **kwargs) if module in entered else wrapper(module, forward, *args, **kwargs)
-
-    modules = list(modules)
-    with (
-        wrapping(modules, inside_hooks),
-        wrapping((each for each in modules if each is not top), outside_hooks, "_call_impl"),
-    ):
-        yield
-
-
-@contextmanager
-def unwatched() -> Iterator[None]:
-    """Run the network unseen by earlier patches (another callback's, say) and without using up random numbers."""
-    token = _pass.set(object())
-    try:
-        devices = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-        with torch.random.fork_rng(devices, device_type="cuda"), eager():
-            yield
-    finally:
-        _pass.reset(token)
-
-
-@contextmanager
-def eager() -> Iterator[None]:
-    """Switch off ``torch.compile``, whose graphs ignore patches."""
+def intercepting(interceptor: Interceptor, forwards_of: Iterable[nn.Module] = ()) -> Iterator[None]:
+    """A later interceptor is asked first. Modules like ``forwards_of`` are also seen if called as ``.forward(x)``."""
+    owners = {next(kind for kind in type(each).__mro__ if "forward" in vars(kind)) for each in forwards_of}
     with ExitStack() as stack:
-        if "torch._dynamo" in sys.modules:
-            stack.enter_context(torch.compiler.set_stance("force_eager"))
+        stack.enter_context(replaced_method(nn.Module, "__call__", _intercepted_call))
+        for kind in owners:
+            if isinstance(vars(kind)["forward"], FunctionType) and kind is not nn.Module:
+                stack.enter_context(replaced_method(kind, "forward", _intercepted_forward))
+        stack.enter_context(_with_interceptors((*_thread.interceptors, interceptor)))
         yield
+
+
+def without_interceptors() -> AbstractContextManager[None]:
+    return _with_interceptors(())
+
+
+def eager() -> AbstractContextManager[None]:
+    """Switch off ``torch.compile``, whose graphs call no modules."""
+    if "torch._dynamo" not in sys.modules:
+        return nullcontext()
+    return shared("eager", partial(torch.compiler.set_stance, "force_eager"))
+
+
+@contextmanager
+def _with_interceptors(interceptors: tuple[Interceptor, ...]) -> Iterator[None]:
+    before, _thread.interceptors = _thread.interceptors, interceptors
+    try:
+        yield
+    finally:
+        _thread.interceptors = before
+
+
+def _intercepted_call(method: Forward) -> Forward:
+    @wraps(method)
+    def call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        if not _thread.interceptors:
+            return method(module, *args, **kwargs)
+        forward = partial(_run, method, module)
+        for interceptor in _thread.interceptors:
+            forward = partial(interceptor, module, forward)
+        return forward(*args, **kwargs)
+
+    return call
+
+
+def _intercepted_forward(method: Forward) -> Forward:
+    call = _intercepted_call(method)
+
+    @wraps(method)
+    def forward(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        was_seen = _thread.running is module
+        return (method if was_seen else call)(module, *args, **kwargs)
+
+    return forward
+
+
+def _run(method: Forward, module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+    # DDP runs a whole step as the module's forward, and the step may then call the real one.
+    is_redirected = method.__name__ != "forward" and "forward" in vars(module)
+    outer, _thread.running = _thread.running, None if is_redirected else module
+    try:
+        return method(module, *args, **kwargs)
+    finally:
+        _thread.running = outer

@@ -62,6 +62,11 @@ def summed_over_space(output: Any, channel_axis: int) -> Tensor:
     return features.sum(tuple(range(2, features.ndim)), dtype=torch.float32)
 
 
+def per_case(runs: list[Tensor], cases: int) -> Tensor:
+    """Add up a layer's rows, over all its runs."""
+    return torch.cat(runs).sum(0, keepdim=True) if cases == 1 else torch.stack(runs).sum(0)
+
+
 def find_channel_axis(layer: nn.Module, features: Tensor, image_shape: tuple[int, ...]) -> int:
     """1 for channels first, -1 for channels last and tokens. A wrong guess would cost width, not validity."""
     if features.ndim - 2 != len(image_shape):
@@ -129,18 +134,14 @@ def has_step(module: nn.Module, name: str) -> bool:
     return callable(step) and not is_lightnings_own(step)
 
 
-def ancestors(module: nn.Module, layer: nn.Module) -> list[nn.Module]:
-    """The modules that hold ``layer``, itself included."""
-    if module is layer:
-        return [layer]
-    inner = [each for child in module.children() for each in ancestors(child, layer)]
-    return list(dict.fromkeys([module, *inner])) if inner else []
-
-
 def networks(module: nn.Module) -> list[nn.Module]:
     """The children that could be a network, looking through containers."""
     children = [each for child in module.children() for each in ([child] if has_forward(child) else networks(child))]
     return [child for child in children if next(child.parameters(), None) is not None] or children
+
+
+def has_weights(module: nn.Module) -> bool:
+    return next(module.parameters(), None) is not None
 
 
 def _distortion(shape: tuple[int, ...], image_shape: tuple[int, ...]) -> float:

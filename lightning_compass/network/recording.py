@@ -1,11 +1,11 @@
 """Recording one call of a network, so that only what follows the layer has to run again.
 
-The outputs of the outermost modules that finish no later than the layer go on a tape. In a replay the network's own
-code runs, and those modules return their taped outputs.
+The outputs of the outermost modules that finish no later than the layer are recorded. In a replay the network's own
+code runs, and those modules return their recorded outputs. Modules are known by name, so a call of the user's network
+can be replayed on a copy of it.
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,8 +14,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
-from lightning_compass.network.interception import wrapping
-from lightning_compass.network.layers import Perturbation, along_channels, ancestors, features_of
+from lightning_compass.network.interception import Forward, intercepting
+from lightning_compass.network.layers import Perturbation, along_channels, features_of
+from lightning_compass.network.names import LayerNames
 
 _AFFINE = (
     *(nn.Conv1d, nn.Conv2d, nn.Conv3d),
@@ -26,39 +27,37 @@ _AFFINE = (
 
 @dataclass(frozen=True)
 class Plan:
-    """How to tape a network. Entries are known by their position on the tape.
+    """How to record a network. Outputs are known by their position in the recording.
 
     Attributes:
-        overwritten: Entries that a later in-place operation changes, which must be copied.
-        unread: Entries of which the replay needs the shape only.
+        modules: The names of the modules whose outputs are recorded, or at first of all that may be.
+        overwritten: Outputs that a later in-place operation changes, which must be copied.
+        unread: Outputs of which the replay needs the shape only.
         pushes: Whether the shift is pushed through the convolution that follows the layer, by
             ``conv(z + b d) = conv(z) + b (conv(d) - conv(0))``.
-        modules: The entries' modules, once they are known. No others need be wrapped.
     """
 
+    modules: frozenset[str]
     overwritten: frozenset[int] = frozenset()
     unread: frozenset[int] = frozenset()
     pushes: bool = False
-    modules: tuple[nn.Module, ...] = ()
     pushed_bases: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, compare=False)
 
 
 @dataclass
-class Entry:
-    module: nn.Module
+class RecordedOutput:
+    name: str
     output: Any
     versions: list[int]
 
 
 class Recording:
-    """The entries in order of finishing. The layer's is the last, or is followed by the convolution's."""
+    """The outputs in order of finishing. The layer's is the last, or is followed by the convolution's."""
 
-    def __init__(self, root: nn.Module, layer: nn.Module, plan: Plan) -> None:
-        self.root, self.layer, self.plan = root, layer, plan
-        self.entries: list[Entry] = []
+    def __init__(self, names: LayerNames, layer: str, plan: Plan) -> None:
+        self.names, self.layer, self.plan = names, layer, plan
+        self.entries: list[RecordedOutput] = []
         self.layer_position: int | None = None
-        self.conditions = _current_autocast(root)
-        """The precision that it is recorded in, for a replay outside the step."""
 
     @property
     def has_follower(self) -> bool:
@@ -66,49 +65,51 @@ class Recording:
 
     @property
     def follows_plan(self) -> bool:
-        """It does not if a step has swapped a module, whose input the plan may have left off the tape."""
-        return {entry.module for entry in self.entries}.issuperset(self.plan.modules)
+        """It does not if a step has swapped a module, whose input the plan may have left out."""
+        return {entry.name for entry in self.entries} == self.plan.modules
 
     def record(self, call: Callable[[], Any]) -> Any:
-        enclosing = set() if self.plan.modules else set(ancestors(self.root, self.layer))
         depth = 0
         unclaimed: list[Any] = []  # the layer's output, until the next leaf module runs
 
-        def on_call(module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        def on_call(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
             nonlocal depth
+            name = self.names.of(module)
+            if name is None or name not in self.plan.modules:
+                return forward(*args, **kwargs)
             if self.layer_position is not None:
                 if not unclaimed or next(module.children(), None) is not None:
                     return forward(*args, **kwargs)
                 is_direct = unclaimed.pop() is (args[0] if len(args) == 1 and not kwargs else None)
                 output = forward(*args, **kwargs)
                 if is_direct and type(module) in _AFFINE:
-                    self._append(module, output)
+                    self._append(name, output)
                 return output
             depth += 1
             output = forward(*args, **kwargs)
             depth -= 1
-            if module is self.layer:
+            if name == self.layer:
                 self.layer_position = len(self.entries)
-                self._append(module, output)
+                self._append(name, output)
                 if self.plan.pushes:
                     unclaimed.append(output)
             elif depth == 0 and self.layer_position is None:
-                self._append(module, output)
+                self._append(name, output)
             return output
 
-        outside = (each for each in self.root.modules() if each is self.layer or each not in enclosing)
-        with wrapping(self.plan.modules or outside, on_call):
+        with intercepting(on_call):
             return call()
 
     def replay(self, call: Callable[[], Any], perturbation: Perturbation) -> Any:
         """Run ``call`` as if the layer's output were shifted."""
         position = 0
 
-        def on_call(module: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        def on_call(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
             nonlocal position
-            if position == len(self.entries) or self.entries[position].module is not module:
+            name = self.names.of(module)
+            if position == len(self.entries) or self.entries[position].name != name:
                 output = forward(*args, **kwargs)
-                return perturbation.apply(output) if module is self.layer else output
+                return perturbation.apply(output) if name == self.layer else output
             index, position = position, position + 1
             output = self.entries[index].output
             if index in self.plan.unread:
@@ -121,21 +122,21 @@ class Recording:
                 return self._pushed(output, forward, args[0], perturbation)
             return self._safe_copy(index, output)
 
-        with wrapping(dict.fromkeys([self.layer, *(entry.module for entry in self.entries)]), on_call):
+        with intercepting(on_call):
             return call()
 
-    def _append(self, module: nn.Module, output: Any) -> None:
+    def _append(self, name: str, output: Any) -> None:
         index = len(self.entries)
         versions = [] if torch.is_inference_mode_enabled() else [_version(each) for each in tensors(output)]
         kept = map_tensors(_placeholder, output) if index in self.plan.unread else self._safe_copy(index, output)
-        self.entries.append(Entry(module, kept, versions))
+        self.entries.append(RecordedOutput(name, kept, versions))
 
     def _safe_copy(self, index: int, output: Any) -> Any:
         """New containers always, since a list may be appended to; new tensors only where needed."""
         return cloned(output) if index in self.plan.overwritten else map_tensors(lambda each: each, output)
 
     def overwritten_entries(self, output: Any) -> frozenset[int]:
-        """The entries changed since they were taped, and those that the caller gets and so may change."""
+        """The entries changed since they were recorded, and those that the caller gets and so may change."""
         handed_out = {_address(each) for each in tensors(output)}
         return frozenset(
             index
@@ -155,13 +156,6 @@ class Recording:
         for amount, image in zip(amounts.T, known[1], strict=True):
             output = output.addcmul(amount.view(-1, *[1] * image.ndim), image)
         return output
-
-
-def _current_autocast(root: nn.Module) -> Callable[[], AbstractContextManager[Any]]:
-    device = next((each.device.type for each in root.parameters()), "cpu")
-    if not torch.amp.is_autocast_available(device) or not torch.is_autocast_enabled(device):
-        return nullcontext
-    return partial(torch.autocast, device, torch.get_autocast_dtype(device))
 
 
 def _placeholder(tensor: Tensor, writable: bool = False) -> Tensor:

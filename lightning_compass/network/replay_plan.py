@@ -8,66 +8,71 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
-from lightning_compass.network.interception import unwatched, wrapping
+from lightning_compass.network.interception import Forward, intercepting
 from lightning_compass.network.layers import Perturbation
+from lightning_compass.network.names import LayerNames
 from lightning_compass.network.recording import Plan, Recording
 
 
-def plan_replay(root: nn.Module, layer: nn.Module, args: Any, kwargs: Any, trial: Perturbation) -> Plan | None:
+def plan_replay(
+    network: nn.Module, names: LayerNames, layer: str, args: Any, kwargs: Any, trial: Perturbation
+) -> Plan | None:
     """Try replays of one case against a full pass shifted by ``trial``. ``None`` if none of them matches."""
     # Tensors made in inference mode have no version counter, and that is what reveals in-place operations.
-    with unwatched(), torch.inference_mode(False), torch.no_grad():
+    with torch.inference_mode(False), torch.no_grad():
         size = next((len(each) for each in tensors((args, kwargs)) if each.ndim), 0)
-        args, kwargs = map_tensors(lambda t: plain(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
-        trial = cloned(trial)  # autograd refuses inference tensors
-
-        def call() -> Any:
-            return root.forward(*cloned(args), **cloned(kwargs))
-
+        inputs = map_tensors(lambda t: plain(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
         try:
-            return _first_matching_plan(root, layer, call, trial)
+            return _first_matching_plan(network, names, layer, inputs, cloned(trial))
         except Exception:  # full passes either work, or raise the network's real error
             return None
 
 
 def _first_matching_plan(
-    root: nn.Module, layer: nn.Module, call: Callable[[], Any], trial: Perturbation
+    network: nn.Module, names: LayerNames, layer: str, inputs: Any, trial: Perturbation
 ) -> Plan | None:
-    tape = Recording(root, layer, Plan(pushes=True))
-    overwritten = tape.overwritten_entries(tape.record(call))
-    # Every tape is recorded unshifted, and before the full pass, which leaves its own state in the network.
-    if overwritten:
-        tape = Recording(root, layer, Plan(overwritten, pushes=True))
-        tape.record(call)
-    with wrapping([layer], lambda _, forward, *args, **kwargs: trial.apply(forward(*args, **kwargs))):
-        expected = call()
+    def call(inputs: Any = inputs) -> Any:
+        args, kwargs = cloned(inputs)
+        return network(*args, **kwargs)
 
-    def matches(plan: Plan) -> bool:
-        tape.plan = plan
+    def shift(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        output = forward(*args, **kwargs)
+        return trial.apply(output) if names.of(module) == layer else output
+
+    with intercepting(shift):
+        expected = call()
+    outside = [each for each in network.modules() if names.of(each) == layer or not names.holds(each, layer)]
+    plan = Plan(frozenset(name for each in outside if (name := names.of(each))), pushes=True)
+    recording = Recording(names, layer, plan)
+    if overwritten := recording.overwritten_entries(recording.record(call)):
+        plan = replace(plan, overwritten=overwritten)
+        recording = Recording(names, layer, plan)
+        recording.record(call)
+    # A network that keeps features in its attributes would replay its latest call correctly, and no other.
+    call(map_tensors(lambda each: each.flip(-1) / 2 if each.is_floating_point() and each.ndim > 2 else each, inputs))
+
+    def matches(unread: frozenset[int]) -> bool:
+        modules = frozenset(entry.name for entry in recording.entries)
+        recording.plan = replace(plan, modules=modules, unread=unread, pushes=recording.has_follower)
         try:
-            return nearly_equal(tape.replay(call, trial), expected)
+            return nearly_equal(recording.replay(call, trial), expected)
         except RuntimeError:  # such as a view of a placeholder
             return False
 
-    if tape.has_follower:
-        plan = Plan(overwritten, _unread_entries(tape, call, trial), pushes=True)
-        if matches(plan):
-            return _naming_modules(plan, tape)
-        tape.entries.pop()
-    lean = Plan(overwritten, _unread_entries(tape, call, trial))
-    found = next((plan for plan in (lean, replace(lean, unread=frozenset())) if matches(plan)), None)
-    return None if found is None else _naming_modules(found, tape)
+    if recording.has_follower:
+        if matches(_unread_entries(recording, call, trial)):
+            return recording.plan
+        recording.entries.pop()
+    return recording.plan if matches(_unread_entries(recording, call, trial)) or matches(frozenset()) else None
 
 
-def _naming_modules(plan: Plan, tape: Recording) -> Plan:
-    return replace(plan, modules=tuple(dict.fromkeys(entry.module for entry in tape.entries)))
-
-
-def _unread_entries(tape: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
+def _unread_entries(recording: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
     """The entries from which autograd finds no path to the replay's output."""
-    traced = Recording(tape.root, tape.layer, Plan(frozenset(range(len(tape.entries))), pushes=tape.has_follower))
-    traced.layer_position = tape.layer_position
-    traced.entries = [replace(entry, output=map_tensors(_as_leaf, entry.output)) for entry in tape.entries]
+    everything = frozenset(range(len(recording.entries)))
+    plan = Plan(recording.plan.modules, overwritten=everything, pushes=recording.has_follower)
+    traced = Recording(recording.names, recording.layer, plan)
+    traced.layer_position = recording.layer_position
+    traced.entries = [replace(entry, output=map_tensors(_as_leaf, entry.output)) for entry in recording.entries]
     try:
         # Only the graph is wanted, so nothing is saved for a backward pass.
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):

@@ -1,7 +1,6 @@
 """Spatially summed Jacobians of the metrics with respect to layers' outputs."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,9 +10,9 @@ from torch import Tensor, nn
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.network.interception import unwatched, wrapping
-from lightning_compass.network.layers import add_to_channels, features_of, find_channel_axis
-from lightning_compass.steps.source import per_case
+from lightning_compass.network.interception import intercepting
+from lightning_compass.network.layers import add_to_channels, features_of, find_channel_axis, per_case
+from lightning_compass.network.names import LayerNames
 
 
 @dataclass
@@ -27,9 +26,9 @@ class Jacobians:
 
 
 def summed_jacobians(
-    run: Callable[[], ScoreMap],
-    module: nn.Module,
-    layers: Mapping[str, nn.Module],
+    run: Callable[[], ScoreMap | None],
+    names: LayerNames,
+    layers: Collection[str],
     metrics: Mapping[str, MaskMetric],
     channel_axes: dict[str, int],
     image_shape: torch.Size,
@@ -41,13 +40,14 @@ def summed_jacobians(
     kept. ``channel_axes`` is filled in for layers that it lacks. ``turns`` gives each metric some of the cases, and
     metrics whose cases do not overlap then share a backward pass.
     """
-    names = {layer: name for name, layer in layers.items()}
     offsets: dict[str, dict[int, Tensor]] = {}  # by layer and rows; activation checkpointing needs the same ones again
     runs: dict[str, list[Tensor]] = {}
     magnitudes: dict[str, Tensor] = {}
 
-    def add_offset(layer: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        name, output = names[layer], forward(*args, **kwargs)
+    def add_offset(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        name, output = names.of(layer), forward(*args, **kwargs)
+        if name is None or name not in layers:
+            return output
         features = features_of(output)
         if name not in channel_axes:
             channel_axes[name] = find_channel_axis(layer, features, tuple(image_shape[2:]))
@@ -57,8 +57,9 @@ def summed_jacobians(
         runs.setdefault(name, []).append(offset)
         return add_to_channels(output, offset, channel_axes[name])
 
-    with unwatched(), torch.inference_mode(False), torch.enable_grad(), _frozen(module), wrapping(names, add_offset):
-        scores = run()
+    with torch.inference_mode(False), torch.enable_grad(), intercepting(add_offset):
+        if (scores := run()) is None:
+            return None
         logits = scores.logits()
         cases = len(logits)
         if cases > 1 and any([len(each) for each in own] != [cases] for own in runs.values()):
@@ -66,11 +67,9 @@ def summed_jacobians(
         served = {name: torch.ones(cases, dtype=torch.bool) if turns is None else turns[name] for name in metrics}
         shared = _sharing_a_pass(served) if offsets and logits.requires_grad else []
         by_layer: dict[str, dict[str, Tensor]] = {name: {} for name in offsets}
-        for index, group in enumerate(shared, start=1):
+        for group in shared:
             total = torch.stack([_surrogate(metrics[name], scores, logits, served[name]) for name in group]).sum()
-            # A reentrant checkpoint refuses autograd.grad, and what it recomputes must run in the patches' thread.
-            with torch.autograd.set_multithreading_enabled(False):
-                torch.autograd.backward(total, retain_graph=index < len(shared))
+            _backward(total, [offset for own in offsets.values() for offset in own.values()])
             for layer, own in offsets.items():
                 if found := [offset.grad for offset in own.values() if offset.grad is not None]:
                     rows = per_case(found, cases).cpu().double()
@@ -96,14 +95,15 @@ def _sharing_a_pass(served: Mapping[str, Tensor]) -> list[list[str]]:
     return groups
 
 
-@contextmanager
-def _frozen(module: nn.Module) -> Iterator[None]:
-    """With no gradient wanted for the weights, autograd records only what follows the layer."""
-    trainable = [each for each in module.parameters() if each.requires_grad]
-    try:
-        for each in trainable:
-            each.requires_grad_(False)
-        yield
-    finally:
-        for each in trainable:
-            each.requires_grad_(True)
+def _backward(total: Tensor, offsets: list[Tensor]) -> None:
+    # What a checkpoint recomputes must run in the interceptor's thread.
+    with torch.autograd.set_multithreading_enabled(False):
+        try:
+            # Only for the offsets, so that no weight that a closure reaches gets a gradient.
+            torch.autograd.backward(total, inputs=offsets, retain_graph=True)
+        except RuntimeError as error:
+            if "checkpoint" not in str(error).lower():
+                raise
+            for offset in offsets:  # a reentrant checkpoint refuses inputs=
+                offset.grad = None
+            torch.autograd.backward(total, retain_graph=True)

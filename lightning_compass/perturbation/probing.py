@@ -26,7 +26,7 @@ def is_plain(directions: Directions | None) -> bool:
 
 
 def at_logit_probes(
-    scores: ScoreMap, rulers: Mapping[str, Ruler], directions: Mapping[str, Directions], is_first_format: bool
+    scores: ScoreMap, rulers: Mapping[str, Ruler], directions: Mapping[str, Directions], caps_volumes: bool
 ) -> dict[str, Tensor]:
     """Each metric's values ``(3, cases)``: unshifted, and with the logits moved down and up by the probe."""
     cases = len(scores.values)
@@ -36,7 +36,7 @@ def at_logit_probes(
     capped = [
         name
         for name, ruler in rulers.items()
-        if is_plain(directions.get(name)) and (is_first_format or not isinstance(ruler.metric, Volume))
+        if is_plain(directions.get(name)) and (caps_volumes or not isinstance(ruler.metric, Volume))
     ]
     if capped:
         magnitudes = _magnitudes(scores, [rulers[name].on_scores for name in capped])

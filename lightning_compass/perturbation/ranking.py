@@ -1,14 +1,15 @@
 """Which layers are worth trying, and which of those tried is best."""
 
 import math
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from lightning_compass.network.interception import wrapping
-from lightning_compass.network.layers import named_layers
+from lightning_compass.network.interception import intercepting
+from lightning_compass.network.names import LayerNames
 from lightning_compass.perturbation.directions import Directions
 
 T = TypeVar("T")
@@ -56,16 +57,17 @@ class Ranking(list[LayerScore]):
         return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
-def candidate_layers(module: nn.Module, run: Callable[[], Any]) -> dict[str, float]:
+def candidate_layers(names: LayerNames, run: Callable[[], Any]) -> dict[str, float]:
     """Blocks spread through the network, in the order that they finish, each with its replay cost."""
-    names = {layer: name for name, layer in reversed(named_layers(module).items())}
     finished: list[tuple[nn.Module, float]] = []
-    runs = dict.fromkeys(names, 0)
+    runs: Counter[nn.Module] = Counter()
     work, latest = 0.0, None
 
-    def note(layer: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def note(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         nonlocal work, latest
         output = forward(*args, **kwargs)
+        if not (name := names.of(layer)) or name.startswith("<"):  # the whole model, or no part of it
+            return output
         work += _multiplications(layer, args, output)
         runs[layer] += 1
         if isinstance(output, Tensor) and output.is_floating_point() and output.ndim > 2:
@@ -76,7 +78,7 @@ def candidate_layers(module: nn.Module, run: Callable[[], Any]) -> dict[str, flo
             latest = output
         return output
 
-    with wrapping(names, note):
+    with intercepting(note):
         run()
     # A sliding window runs everything once a window. A module that runs more often is shared between places.
     passes = min((runs[layer] for layer, _ in finished if next(layer.parameters(), None) is not None), default=1)
@@ -91,7 +93,7 @@ def candidate_layers(module: nn.Module, run: Callable[[], Any]) -> dict[str, flo
     ]
     # In each stretch, the largest block is the least likely to lie on a side branch.
     chosen = [max(reversed(each), key=lambda layer: len(list(layer.modules()))) for each in stretches if each]
-    return {names[layer]: costs[layer] for layer in chosen}
+    return {str(names.of(layer)): costs[layer] for layer in chosen}
 
 
 def shortlist(directions: Mapping[str, Mapping[str, Directions]], most: int) -> list[str]:

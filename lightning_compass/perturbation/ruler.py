@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_compass.metrics.base import MaskMetric, count_pixels
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
 
 
@@ -38,8 +39,11 @@ class Ruler:
         pixel = self.metric.pixel_size(self.score_spacing)
         return pixel if self.metric.is_physical else pixel * self._pixel_ratio
 
-    def of_prediction(self, prediction: ScoreMap | LabelMap) -> Tensor:
-        return self.metric.measure([prediction.mask(region) for region in self.metric.regions], self.spacing)
+    def regions_of(self, mask: ScoreMap | LabelMap) -> list[Region]:
+        return [mask.region(each) if isinstance(mask, ScoreMap) else each for each in self.metric.regions]
+
+    def of_mask(self, mask: ScoreMap | LabelMap) -> Tensor:
+        return self.metric.measure([mask.mask(region) for region in self.regions_of(mask)], self.spacing)
 
     def of_score_masks(self, masks: list[Tensor]) -> Tensor:
         if isinstance(self.metric, Size):

@@ -1,8 +1,7 @@
-"""Whether loaded state makes sense. A checkpoint of format 1 has no checksum, and a checksum can be recomputed."""
+"""Whether loaded state makes sense. A checksum can be recomputed."""
 
 import json
 import math
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -16,13 +15,12 @@ from lightning_compass.metrics.maps import KINDS
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.responses import CURVE_RESPONSES
 from lightning_compass.perturbation.spread_model import FEATURES
+from lightning_compass.state.state import State
+from lightning_compass.steps.cuts import WAYS
 from lightning_compass.steps.recipe import RULES
 
-if TYPE_CHECKING:
-    from lightning_compass.state.state import State
 
-
-def check_state(state: "State") -> None:
+def check_state(state: State) -> None:
     """Raises ``ValueError``, or whatever a missing part leads to."""
     if state.alpha is not None:
         checked_alpha(state.alpha)
@@ -39,6 +37,11 @@ def check_state(state: "State") -> None:
         _require(recipe is not None and recipe.rule in RULES, "the pipeline")
         assert recipe is not None
         _require({recipe.output_kind, recipe.cut_kind} <= {None, *KINDS}, "the kind of output")
+        _require(recipe.place.way in WAYS if recipe.place else not recipe.stops_at_cut, "the step's cut")
+        _require(
+            recipe.mask_form is None or isinstance(getattr(torch, recipe.mask_form.dtype), torch.dtype), "the mask"
+        )
+        _require(state.behaviour is not None, "the pipeline's behaviour")
         _require(bool(state.fallback_directions) or not state.uses_fallback, "the choice of layer")
         _check_calibration(state.calibration)
 

@@ -1,30 +1,50 @@
-"""Bringing stored state of format 1 to the present format, with its intervals as they were."""
+"""Bringing stored state of an older format to the present one, with its intervals as they were.
+
+Nothing else knows of the older formats: what set them apart becomes plain settings here.
+"""
 
 from collections.abc import Mapping
 from typing import Any
 
+import torch
+
 from lightning_compass.conformal.storage import encode
-from lightning_compass.state.settings import with_newer_settings
-from lightning_compass.steps.recipe import FORWARD, IMAGE, Recipe
+from lightning_compass.state.behaviour import Behaviour, Conventions
+from lightning_compass.steps.recipe import FORWARD, IMAGE, VALIDATION_CALL, Recipe
 
-_FIELDS = (
-    "fitted_with",
-    "directions",
-    "ranking",
-    "trained_on",
-    "selected_on",
-    "calibration",
-    "alpha",
-    "joint",
-    "confidence",
-)
+_FIRST_FIELDS = {"fitted_with", "directions", "ranking", "trained_on", "selected_on", "calibration"}
+_FIRST_FIELDS |= {"alpha", "joint", "confidence"}
+_NO_SYNTHETIC_CASE = "the synthetic case, since an earlier release made this calibration"
 
 
-def from_first_format(old: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
-    """``defaults`` is an empty state in its stored form."""
-    if old.keys() != set(_FIELDS):
-        raise KeyError(sorted(old.keys() ^ set(_FIELDS)))
-    new = {**defaults, **old}
+def migrated(old: Mapping[str, Any], version: int) -> dict[str, Any]:
+    steps = (_second_from_first, _third_from_second)
+    state = dict(old)
+    for step in steps[version - 1 :]:
+        state = step(state)
+    return state
+
+
+def has_checksum(old: Mapping[str, Any], version: int) -> bool:
+    """A checkpoint of format 1 has none."""
+    return version > 1 or "sha256" in old
+
+
+def _second_from_first(old: dict[str, Any]) -> dict[str, Any]:
+    if old.keys() != _FIRST_FIELDS:
+        raise KeyError(sorted(old.keys() ^ _FIRST_FIELDS))
+    new: dict[str, Any] = old | {
+        "training_inputs": [],
+        "chosen_on": encode(torch.empty(0, dtype=torch.int64)),
+        "prepared_by": "",
+    }
+    new |= {
+        "fallback_directions": {},
+        "fallback_ranking": [],
+        "uses_fallback": False,
+        "recipe": None,
+        "behaviour": None,
+    }
     new["directions"] = {
         name: each | {"is_plain": False, "spread_model": None} for name, each in old["directions"].items()
     }
@@ -32,9 +52,27 @@ def from_first_format(old: Mapping[str, Any], defaults: Mapping[str, Any]) -> di
     if old["calibration"] is not None:
         calibration = dict(old["calibration"])
         rule = IMAGE if calibration["made_with"]["forward"] == "default" else FORWARD
-        new["recipe"] = encode(
-            Recipe(rule, output_kind=calibration.pop("output_kind"), scales_up=False, is_first_format=True)
-        )
-        made_with = with_newer_settings(calibration["made_with"])
+        new["recipe"] = {"rule": rule, "output_kind": calibration.pop("output_kind"), "scales_up": False}
+        new["recipe"] |= {"must_finish": False, "is_first_format": True}
+        made_with = calibration["made_with"] | {"derived": "{}", "case": "None", "output": "None", "inferer": "none"}
         new["calibration"] = calibration | {"made_with": made_with, "adapted_to": {}, "repeats": [], "spacings": {}}
+    return new
+
+
+def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
+    new = old | {"conventions": encode(Conventions())}
+    if old["recipe"] is None:
+        return new
+    recipe = dict(old["recipe"])
+    del recipe["must_finish"]
+    if recipe["rule"] == "validation_step":
+        recipe["rule"] = VALIDATION_CALL
+    recipe["is_post_processed"] = recipe.get("cut_kind") is not None  # it may have been
+    if recipe.pop("is_first_format"):
+        recipe |= {"follows_cuts": False, "counts_members": False, "sums_windows": True}
+        new["conventions"] = encode(Conventions(caps_volume_probe=True, channels_need_the_grid=True))
+    new["recipe"] = encode(Recipe()) | recipe
+    # Its synthetic case went through the whole step, which is no longer done.
+    kept = {key: old["behaviour"][key] for key in ("shape", "custom_metrics") if old["behaviour"] is not None}
+    new["behaviour"] = encode(Behaviour(unchecked=[_NO_SYNTHETIC_CASE])) | kept
     return new

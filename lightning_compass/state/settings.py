@@ -11,6 +11,7 @@ from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size, Volume
 from lightning_compass.network.layers import uncompiled
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES
@@ -23,8 +24,6 @@ _OPTIONAL: dict[str, Any] = {
     "guarantee": Guarantee,
     "shift": Shift,
 }
-_PLAIN = {"derived": "{}", "case": "None", "output": "None", "inferer": "none"}
-"""What `Settings.for_calibration` says of a callback that uses nothing newer than format 1."""
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,7 @@ class Settings:
             if not isinstance(value := getattr(callback, name), kind | None):
                 raise TypeError(f"{name} must be a {kind.__name__} or None, not {value!r}.")
         if callback.forward is not None and callback.inferer is not None:
-            raise ValueError("forward= gives the logits itself, so inferer= would not be used. Drop one of them.")
+            raise ValueError("forward= gives the prediction itself, so inferer= would not be used. Drop one of them.")
         if callback.output not in (None, *OUTPUTS):
             raise ValueError(
                 f"output={callback.output!r} is unknown. Use 'logits' or 'probabilities', or leave it out."
@@ -95,6 +94,14 @@ class Settings:
     @property
     def needs_curves(self) -> bool:
         return self.response in CURVE_RESPONSES
+
+    @property
+    def regions(self) -> list[Region]:
+        return [region for metric in self.metrics.values() for region in metric.regions]
+
+    @property
+    def is_multi_label(self) -> bool:
+        return any(region.activation == "sigmoid" for region in self.regions)
 
     def for_dims(self, dims: int) -> "Settings":
         if not self.has_default_metric:
@@ -146,10 +153,6 @@ class Settings:
                     f"The metric {name!r} does not add up over the rows of a case, as Area and Volume do. Compute it "
                     "from those with Derived, or pick one row with where=."
                 )
-
-
-def with_newer_settings(made_with: Mapping[str, str]) -> dict[str, str]:
-    return {**made_with, **_PLAIN}
 
 
 def differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:

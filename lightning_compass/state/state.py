@@ -1,20 +1,15 @@
 """Everything that the callback has learned, and when stored state may replace it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.conformal.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
-from lightning_compass.guards.behaviour import Behaviour
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
-from lightning_compass.state.checks import check_state
-from lightning_compass.state.migration import from_first_format
+from lightning_compass.state.behaviour import Behaviour, Conventions
 from lightning_compass.state.settings import Settings, differences
 from lightning_compass.steps.recipe import Recipe
 
@@ -53,28 +48,7 @@ class State:
     recipe: Recipe | None = None
     behaviour: Behaviour | None = None
     prepared_by: str = ""
-
-    def to_plain(self, settings: Settings) -> dict[str, Any]:
-        promise = settings.guarantee
-        confidence = None if promise.confidence is None else float(promise.confidence)
-        state = replace(self, alpha=settings.alpha, joint=bool(promise.joint), confidence=confidence)
-        return sealed({"format_version": FORMAT_VERSION, **encode(state)})
-
-    @staticmethod
-    def from_plain(values: Mapping[str, Any]) -> "State":
-        try:
-            check_version(version := values.get("format_version"))
-        except AttributeError as error:
-            raise _damaged(error) from error
-        try:
-            if (version != 1 or "sha256" in values) and not is_intact(values):
-                raise ValueError("its checksum does not match")
-            fields = {key: value for key, value in values.items() if key not in ("format_version", "sha256")}
-            state = decode(State, from_first_format(fields, encode(State())) if version == 1 else fields)
-            check_state(state)
-        except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError, OverflowError) as error:
-            raise _damaged(error) from error
-        return state
+    conventions: Conventions = field(default_factory=Conventions)
 
     @property
     def ranking_in_use(self) -> list[LayerScore]:
@@ -115,7 +89,8 @@ class State:
         return self.usable_choices(settings)[-1 if self.uses_fallback else 0]
 
     def without_calibration(self) -> "State":
-        return replace(self, calibration=None, uses_fallback=False, recipe=None, behaviour=None, prepared_by="")
+        blank = {"recipe": None, "behaviour": None, "prepared_by": "", "conventions": Conventions()}
+        return replace(self, calibration=None, uses_fallback=False, **blank)  # type: ignore[arg-type]
 
     def without_stale_directions(self, settings: Settings) -> "State":
         """Directions left from other settings are not used, and so not kept with a calibration."""
@@ -146,10 +121,6 @@ class State:
             is_for_other_weights = stored.calibration.weights_fingerprint != self.calibration.weights_fingerprint
             is_better = is_for_other_weights and not stored.mismatch(settings)
         return replace(stored if is_better else self, **codes)
-
-
-def _damaged(error: Exception) -> ValueError:
-    return ValueError(f"The stored COMPASS state is damaged ({error!r}). Restore it, or calibrate again.")
 
 
 def refusal(mismatch: str) -> RuntimeError:

@@ -1,73 +1,154 @@
-"""Putting the scores that were caught at a step's cuts together as one map a case."""
+"""The places where a step cuts its scores: knowing one again in another run, and making a map a case of them."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.steps.held import Held
 from lightning_compass.steps.origins import Origin
-from lightning_compass.steps.tracer import Cut
+
+ARGMAX, ABOVE, BELOW, EXIT = "argmax", "above", "below", "exit"
+FIRST, RETURNED, LAST = "first", "returned", "last"
+WAYS = (ARGMAX, ABOVE, BELOW, EXIT, FIRST, RETURNED, LAST)
 
 
-def scores_at_cuts(
-    cuts: list[Cut], cases: int, shapes: Sequence[Sequence[int]]
-) -> list[tuple[ScoreMap, Origin]] | None:
-    """A map for each of the predictions' ``shapes``: one for the batch, or one a case. Its kind is left open."""
-    if not cuts:
-        return None
-    shape, origin = tuple(shapes[0]), cuts[0].origin
-    if (whole := _of_batch(cuts, cases, shape)) is not None:
-        return [(whole if len(shapes) == 1 else whole.rows(slice(row, row + 1)), origin) for row in range(len(shapes))]
-    if len(cuts) % cases:
-        return None
-    share = len(cuts) // cases
-    by_case = [
-        _of_batch(cuts[row * share : (row + 1) * share], 1, tuple(shapes[row % len(shapes)])) for row in range(cases)
-    ]
-    maps = [each for each in by_case if each is not None]
-    if len(maps) < cases or (len(shapes) == 1 and len({each.values.shape for each in maps}) > 1):
-        return None
-    return [(each, origin) for each in (maps if len(shapes) > 1 else [_joined(maps)])]
+@dataclass(eq=False)
+class Cut:
+    """Scores as they were when the step took their ``argmax`` along ``axis``, cut them at ``level``, or left torch.
+
+    Attributes:
+        has_own_level: The level may have been computed for these scores.
+        whole: The map that they are one channel or a part of.
+        geometry: The tensor as the step had it, which may carry an affine.
+    """
+
+    held: Held
+    origin: Origin
+    way: str
+    axis: int | None = None
+    level: float | Tensor | None = None
+    has_own_level: bool = False
+    whole: Held | None = None
+    geometry: Any = None
+
+    @property
+    def fixed_level(self) -> float | None:
+        return None if self.has_own_level or isinstance(self.level, Tensor) else self.level
 
 
-def _of_batch(cuts: list[Cut], cases: int, shape: tuple[int, ...]) -> ScoreMap | None:
-    first, dims = cuts[0], len(shape)
+@dataclass(frozen=True)
+class ScoresPlace:
+    """Where in a run a case's scores are, in terms that hold for any batch.
+
+    Attributes:
+        way: How they are cut. `FIRST` is the first cut of any way. With no cut to see, they are `RETURNED` or `LAST`.
+        level: The threshold, if it is fixed.
+        earlier: How many such cuts of the case come before.
+        takes_whole: The step cuts a channel at a time, and all are wanted.
+    """
+
+    way: str
+    level: float | None = None
+    earlier: int = 0
+    takes_whole: bool = False
+
+    @staticmethod
+    def of(cut: Cut, cuts: Sequence[Cut], takes_whole: bool) -> "ScoresPlace":
+        place = ScoresPlace(cut.way, cut.fixed_level, 0, takes_whole)
+        return replace(place, earlier=place._matching(cuts, cut.origin.case or 0).index(cut))
+
+    def cuts_for(self, cuts: Sequence[Cut], case: int, grid: Sequence[int]) -> list[Cut]:
+        """This case's cuts: one, or one a slice. Empty while some are missing."""
+        found = self._matching(cuts, case)[self.earlier :]
+        needed = _slices_needed(found[0], grid) if found else 1
+        return found[:needed] if len(found) >= needed else []
+
+    def _matching(self, cuts: Sequence[Cut], case: int) -> list[Cut]:
+        own = [each for each in cuts if each.origin.case in (None, case)]
+        if self.way == FIRST:
+            return [each for each in own if each.origin.is_scores]
+        return [each for each in own if each.way == self.way and self.level in (None, each.fixed_level, _number(each))]
+
+
+@dataclass
+class CutScores:
+    """One map for some cases, whose kind is left open, and the cut that speaks for it."""
+
+    scores: ScoreMap
+    cut: Cut
+    takes_whole: bool = False
+
+
+def scores_at(cuts: Sequence[Cut], cases: int, shape: Sequence[int], takes_whole: bool = False) -> CutScores | None:
+    """From the cuts behind a mask of this ``shape``, all of which are about the same ``cases`` rows."""
+    first, shape = cuts[0], tuple(shape)
     wholes = [each.whole.tensor for each in cuts if each.whole is not None]
-    share_one = len(wholes) == len(cuts) > 1 and len({each.data_ptr() for each in wholes}) == 1
-    if share_one and (len(wholes[0]), *wholes[0].shape[2:]) == (cases, *shape):  # cut a case or a class at a time
-        return ScoreMap(
-            wholes[0], level=None if isinstance(first.level, Tensor) else first.level, votes=first.origin.votes
+    is_by_channel = len(wholes) == len(cuts) > 1 and len({each.data_ptr() for each in wholes}) == 1
+    if wholes and (takes_whole or is_by_channel) and (len(wholes[0]), *wholes[0].shape[2:]) == (cases, *shape):
+        is_usual = isinstance(first.level, Tensor) or (takes_whole and first.way == BELOW)
+        return CutScores(
+            ScoreMap(wholes[0], level=None if is_usual else first.level, votes=first.origin.votes), first, True
         )
-    if cases > 1 and len(cuts) % cases == 0 and (first.held.tensor.ndim <= dims + 1 or len(first.held.tensor) == 1):
-        is_one_case = first.axis in (0, -dims - 1) or len(first.held.tensor) != cases
-        if is_one_case or len(cuts) == cases:
-            return None
-    slices = [_as_map(each, cases, shape[1:]) for each in cuts] if dims == 3 and len(cuts) in shape else []
+    slices = [_as_map(each, cases, shape[1:]) for each in cuts] if len(shape) == 3 and len(cuts) in shape else []
     if len(cuts) > 1 and slices and all(_is_slice(each, shape, len(cuts)) for each in slices):
         stack = torch.stack([each.values for each in slices if each is not None], dim=-1)
-        return ScoreMap(stack, level=first.level if not isinstance(first.level, Tensor) else None)
-    maps = [each for each in (_as_map(cut, cases, shape) for cut in cuts) if each is not None]
+        return CutScores(ScoreMap(stack, level=_number(first)), first)
+    maps = [CutScores(scores, cut) for cut in cuts if (scores := _as_map(cut, cases, shape)) is not None]
     if not maps:
         return None
-    main = next((each for each in maps if each.shape == shape), maps[0])
-    is_a_vote = len(maps) == len(cuts) > 1 and len({each.values.shape for each in maps}) == 1
-    if is_a_vote and len({each.origin.passes for each in cuts}) == len(cuts):
-        return replace(main, votes=tuple(_vote(each) for each in maps))
+    main = next((each for each in maps if each.scores.shape == shape), maps[0])
+    is_a_vote = len(maps) == len(cuts) > 1 and len({each.scores.values.shape for each in maps}) == 1
+    if is_a_vote and len({each.origin.members for each in cuts}) == len(cuts):
+        main.scores = replace(main.scores, votes=tuple(_vote(each.scores) for each in maps))
     return main
+
+
+def joined(maps: Sequence[ScoreMap]) -> ScoreMap | None:
+    """One map for all these cases, if they have one shape and are cut alike."""
+    first = maps[0]
+    forms = {(each.values.shape[1:], each.kind, len(each.votes), _level_form(each.level)) for each in maps}
+    if len(maps) == 1 or len(forms) > 1:
+        return first if len(maps) == 1 else None
+    levels = [each.level for each in maps if isinstance(each.level, Tensor)]
+    votes = tuple(torch.cat(each) for each in zip(*(each.votes for each in maps), strict=True))
+    return ScoreMap(
+        torch.cat([each.values for each in maps]), first.kind, torch.cat(levels) if levels else first.level, votes
+    )
+
+
+def _level_form(level: float | Tensor | None) -> Any:
+    return level.shape[1:] if isinstance(level, Tensor) else level
+
+
+def _number(cut: Cut) -> float | None:
+    return None if isinstance(cut.level, Tensor) else cut.level
+
+
+def _slices_needed(cut: Cut, grid: Sequence[int]) -> int:
+    """The depth of the volume, if the cut is of one slice of it."""
+    shape = tuple(cut.held.tensor.shape)
+    if len(grid) != 3 or 1 in grid or any(sorted(shape[at : at + 3]) == sorted(grid) for at in range(len(shape))):
+        return 1
+    depths = [grid[axis] for axis in (2, 0, 1) if (*grid[:axis], *grid[axis + 1 :]) == shape[-2:]]
+    are_slices_a_batch = bool(depths) and len(shape) > 2 and shape[0] % depths[0] == 0
+    return depths[0] if depths and not are_slices_a_batch else 1
 
 
 def _as_map(cut: Cut, cases: int, shape: tuple[int, ...]) -> ScoreMap | None:
     values, dims = cut.held.tensor, len(shape)
-    level = cut.level.expand_as(values) if isinstance(cut.level, Tensor) else cut.level
-    arranged = [_arranged(each, cut.axis, cases, shape) for each in (values, level) if isinstance(each, Tensor)]
-    if arranged[0] is None:
+    if (arranged := _arranged(values, cut.axis, cases, shape)) is None:
         return None
-    if arranged[-1] is not None and isinstance(level, Tensor):
-        level = arranged[-1][:, :, 0, 0] if dims == 2 else arranged[-1][:, :, 0, 0, 0]
+    level = cut.level
+    if isinstance(level, Tensor):
+        levels = _arranged(level.to(values.device).expand_as(values), cut.axis, cases, shape)
+        assert levels is not None
+        level = levels[:, :, 0, 0] if levels.ndim == 4 else levels[:, :, 0, 0, 0]
     votes = tuple(each for each in cut.origin.votes if len(each) == cases and each.ndim == dims + 2)
-    return ScoreMap(arranged[0], level=level, votes=votes)
+    return ScoreMap(arranged, level=level, votes=votes)
 
 
 def _arranged(values: Tensor, axis: int | None, cases: int, shape: tuple[int, ...]) -> Tensor | None:
@@ -92,16 +173,9 @@ def _is_slice(scores: ScoreMap | None, shape: tuple[int, ...], count: int) -> bo
     return scores is not None and sorted((*scores.shape, count)) == sorted(shape)
 
 
-def _joined(maps: list[ScoreMap]) -> ScoreMap:
-    levels = [each.level for each in maps if isinstance(each.level, Tensor)]
-    level = torch.cat(levels) if levels else maps[0].level
-    return ScoreMap(torch.cat([each.values for each in maps]), level=level)
-
-
 def _vote(scores: ScoreMap) -> Tensor:
     if scores.level is None and scores.channels > 1:
         return scores.values.max(1, keepdim=True).indices.to(torch.int16)
-    level = (
-        scores.level.view(*scores.level.shape, *[1] * len(scores.shape)) if isinstance(scores.level, Tensor) else None
-    )
-    return scores.values > (level if level is not None else scores.level or 0)
+    if isinstance(scores.level, Tensor):
+        return scores.values > scores.level.view(*scores.level.shape, *[1] * len(scores.shape))
+    return scores.values > (scores.level or 0)

@@ -11,13 +11,6 @@ class Held:
     def __init__(self, tensor: Tensor) -> None:
         self.tensor = tensor
 
-    @property
-    def is_only_user(self) -> bool:
-        """Whether no other tensor shares its memory. The storage's own Python object counts as one."""
-        use_count = getattr(torch._C, "_storage_Use_Count", None)
-        storage = storage_of(self.tensor)
-        return use_count is not None and use_count(storage._cdata) <= 2
-
 
 class Holdings:
     """Copies a held tensor just before something writes to its memory."""

@@ -27,6 +27,8 @@ class KindReader:
         recipe = self._recipe
         if recipe.output_kind is not None and not is_checked:
             return recipe.output_kind
+        if self._stated is None:
+            self._check_unchanged(recipe.output_kind, origin)
         low, high = _finite_range(values)
         if recipe.output_kind is None:
             if origin.kind is None and self._stated is None and low == high == 0:
@@ -42,11 +44,19 @@ class KindReader:
     def of_cut(self, values: Tensor, origin: Origin, is_checked: bool) -> str:
         recipe = self._recipe
         if recipe.cut_kind is None or is_checked:
+            self._check_unchanged(recipe.cut_kind, origin)
             low, high = _finite_range(values, may_rule_out=True)
             if recipe.cut_kind is None and origin.kind is None and low == high == 0:
                 return SIGMOID
             recipe.cut_kind = recipe.cut_kind or self._kind(values, origin, low, high, is_returned=False)
         return recipe.cut_kind
+
+    def _check_unchanged(self, known: str | None, origin: Origin) -> None:
+        if self._recipe.follows_cuts and known and origin.kind and (known == LOGITS) != (origin.kind == LOGITS):
+            raise RuntimeError(
+                f"The pipeline is not the one that was calibrated: its scores were {known} and are {origin.kind}. "
+                "Restore the step, or run trainer.validate again."
+            )
 
     def _kind(self, values: Tensor, origin: Origin, low: float, high: float, is_returned: bool = True) -> str:
         if self._stated is not None and (is_returned or origin.kind is None):

@@ -1,8 +1,6 @@
 """What is known of a tensor from the operations that made it."""
 
 from collections.abc import Mapping, Sequence
-from functools import reduce
-from operator import or_
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -37,66 +35,86 @@ _KEEP_PROBABILITIES = _names("clamp clip clamp_min clamp_max pow sqrt round")
 _MAKES = {"sigmoid": SIGMOID, "special_expit": SIGMOID, "hardsigmoid": SIGMOID, "softmax": SOFTMAX}
 _MAKES |= dict.fromkeys(("log", "logit", "log_softmax", "log_sigmoid"), LOGITS)
 
+_ASSEMBLES = COPIES | CROPS | _TURNS | MERGES
+_ASSEMBLES |= _names(
+    "interpolate grid_sample mean sum median div __truediv__ true_divide where masked_fill avg_pool2d avg_pool3d "
+    "repeat repeat_interleave nan_to_num pixel_shuffle lerp sigmoid special_expit softmax log_softmax permute "
+    "transpose movedim moveaxis swapaxes view squeeze unsqueeze unflatten expand unbind split chunk"
+)
+_DEVIATIONS = _names("std var abs absolute entr special_entr xlogy")
+NOTHING: frozenset[int] = frozenset()
+
 
 class Origin(NamedTuple):
-    """Sets are bit masks.
+    """What a tensor came from.
 
     Attributes:
-        passes: The independent network passes that it depends on; none for what comes from the batch alone.
+        members: The independent network calls that it depends on; none for what comes from the batch alone.
         inputs: The batch's maps that it depends on.
+        case: The one row of the batch that it belongs to, if that is so and the batch has several.
         is_unchanged: It holds values of those maps, perhaps cropped or padded.
-        is_continuous: Scores reach it uncut.
-        kind: What those scores are, if the operations say.
+        is_continuous: A network's output reaches it uncut.
+        is_scores: That output was only put together and activated on the way, unlike in a loss.
+        is_deviation: It says how far scores are apart, or how unsure they are.
+        is_features: A layer has read it.
+        kind: Logits, a sigmoid or a softmax, if the operations say.
         scale: The constant that probabilities were multiplied by.
         cuts: The places where scores were cut on the way.
         is_direct: It is such a cut, at most copied.
         is_binary: It has been a boolean mask since.
         is_stitched: It was added up in a buffer, as windows are.
-        is_shifted: It depends on a layer that was shifted.
         is_guessed: It came from outside torch after the network's results had gone there.
-        votes: The masks of the passes that were merged into it.
-        step: When it was last written.
+        votes: The masks of the members that were merged into it.
+        order: When it was last written.
     """
 
-    passes: int = 0
-    inputs: int = 0
+    members: frozenset[int] = NOTHING
+    inputs: frozenset[int] = NOTHING
+    case: int | None = None
     is_unchanged: bool = False
     is_continuous: bool = False
+    is_scores: bool = False
+    is_deviation: bool = False
+    is_features: bool = False
     kind: str | None = None
     scale: float = 1
-    cuts: int = 0
+    cuts: frozenset[int] = NOTHING
     is_direct: bool = False
     is_binary: bool = False
     is_stitched: bool = False
-    is_shifted: bool = False
     is_guessed: bool = False
     votes: tuple[Tensor, ...] = ()
-    step: int = 0
+    order: int = 0
 
 
 CLEAN = Origin()
-WEIGHT = Origin(step=-1)
+WEIGHT = Origin(order=-1)
 
 
 def combined(origins: Sequence[Origin]) -> Origin:
     """What depends on all of these, in a way that is not known."""
-    passes, inputs, is_shifted = 0, 0, False
-    for each in origins:
-        passes, inputs, is_shifted = passes | each.passes, inputs | each.inputs, is_shifted or each.is_shifted
-    return Origin(passes, inputs, is_shifted=is_shifted)
+    cases = {each.case for each in origins if each.members or each.inputs}
+    return Origin(
+        members=NOTHING.union(*(each.members for each in origins)),
+        inputs=NOTHING.union(*(each.inputs for each in origins)),
+        case=cases.pop() if len(cases) == 1 else None,
+    )
 
 
 def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Origin:
     """The origin of an operation's result. At least one of ``origins`` depends on the network."""
-    own = [each for each in origins if each.passes]
+    own = [each for each in origins if each.members]
     scores = [each for each in own if each.is_continuous]
     masks = [each for each in own if each.cuts and not each.is_continuous]
     keeps_values = name in COPIES or name in CROPS or name in _TURNS or name == "mul" or _is_nearest(args, kwargs)
+    is_entropy = name == "mul" and {LOGITS} < {each.kind for each in scores}  # p * log(p)
     return combined(origins)._replace(
         is_continuous=bool(scores),
+        is_scores=bool(scores) and all(each.is_scores for each in scores) and _assembles(name, origins, args),
+        is_deviation=name in _DEVIATIONS or is_entropy or (bool(scores) and all(each.is_deviation for each in scores)),
         kind=_kind(name, [each.kind for each in scores]),
         scale=scores[0].scale * _factor(name, args) if len(scores) == 1 and name not in _MAKES else 1,
-        cuts=reduce(or_, (each.cuts for each in own), 0),
+        cuts=NOTHING.union(*(each.cuts for each in own)),
         is_direct=name in COPIES and own[0].is_direct,
         is_binary=keeps_values and bool(masks) and all(each.is_binary for each in masks),
         is_stitched=any(each.is_stitched for each in own),
@@ -106,9 +124,18 @@ def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Map
 
 
 def adds_nothing(added: Origin, total: Origin) -> bool:
-    """Whether adding leaves the total's origin as it is, but for the passes."""
-    is_alike = added.kind == total.kind and added.inputs == total.inputs and added.is_shifted <= total.is_shifted
-    return is_alike and added.is_continuous and not added.cuts and not added.is_guessed
+    """Whether adding a window leaves the total's origin as it is."""
+    is_alike = (added.kind, added.inputs, added.is_scores) == (total.kind, total.inputs, total.is_scores)
+    is_plain = added.is_continuous and not added.cuts and not added.is_guessed
+    return is_alike and is_plain and total.case in (None, added.case)
+
+
+def _assembles(name: str, origins: Sequence[Origin], args: Sequence[Any]) -> bool:
+    if name in ("mul", "__rmul__"):
+        return sum(each.is_continuous for each in origins) == 1 and _factor(name, args) > 0
+    if name in ("clamp", "clip"):
+        return origins[0].kind in (SIGMOID, SOFTMAX)
+    return origins[0].is_continuous if name == "sub" else name in _ASSEMBLES
 
 
 def _kind(name: str, kinds: list[str | None]) -> str | None:

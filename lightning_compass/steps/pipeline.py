@@ -1,73 +1,64 @@
 """The one way from a batch to the user's prediction, which calibration and prediction share."""
 
-import inspect
 from collections.abc import Callable, Mapping
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.batches import IMAGE_KEYS, Batch
-from lightning_compass.inputs.trees import cloned, replaced, tensors
-from lightning_compass.network.interception import wrapping_calls
-from lightning_compass.network.sandbox import sandboxed
-from lightning_compass.steps.recipe import ASK_FOR_FORWARD, FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.inputs.trees import attribute_names, cloned, replaced, replaced_at, tensors
+from lightning_compass.network.interception import intercepting
+from lightning_compass.steps.model import BATCH_HOOK, Host, call_with_indices, own_hook
+from lightning_compass.steps.recipe import (
+    ASK_FOR_FORWARD,
+    FORWARD,
+    IMAGE,
+    PREDICT_STEP,
+    VALIDATION_STEP,
+    Recipe,
+)
 
 Forward = Callable[[Any, Any], Any]
 
 
 @dataclass
-class Host:
-    """What the loop around the model provides: its precision, and the stage that a step expects to run in."""
-
-    autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
-    stage_of: Callable[[str], AbstractContextManager[Any]] = lambda step: nullcontext()
-    precision: str = "32-true"
-    prepared_by: str = ""
-    """The DataModule whose transfer hooks change the images, if one does."""
-    batch_index: int = 0
-    loader_index: int = 0
-
-
-@dataclass
 class Pipeline:
-    module: nn.Module
     forward: Forward | None
     inferer: Callable[..., Any] | None
     host: Host
-    recipe: Recipe = field(default_factory=Recipe)
 
-    def __call__(self, batch: Batch) -> Any:
+    def __call__(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
         with self.host.autocast():
-            if self.recipe.rule == FORWARD:
+            if recipe.rule == FORWARD:
                 assert self.forward is not None
-                return self.forward(self.module, batch.values)
-            if self.recipe.rule == IMAGE:
-                return self._on_image(batch)
-            return self.step(PREDICT_STEP, batch) if self.recipe.rule == PREDICT_STEP else self._validation_call(batch)
+                return self.forward(module, batch.values)
+            if recipe.rule == IMAGE:
+                return self._on_image(recipe, module, batch)
+            if recipe.rule in (PREDICT_STEP, VALIDATION_STEP):
+                return self._step(module, recipe.rule, batch)
+            return self._validation_call(recipe, module, batch)
 
-    def guarded(self) -> AbstractContextManager[Any]:
-        """To put around a run, which leaves the module as it was if it runs a step."""
-        return nullcontext() if self.recipe.rule in (FORWARD, IMAGE) else sandboxed(self.module)
+    def start_batch(self, module: nn.Module, batch: Batch) -> None:
+        """On a copy of the module. In a real prediction the hook has had its turn with the batch already."""
+        if (hook := own_hook(module, BATCH_HOOK)) is not None:
+            with self.host.stage_of(module, PREDICT_STEP):
+                call_with_indices(hook, self.host, cloned(batch.values) if self.host.is_predicting else batch.values)
 
-    def step(self, name: str, batch: Batch) -> Any:
-        step, host = getattr(self.module, name), self.host
-        parameters = inspect.signature(step).parameters
-        kinds = [each.kind for each in parameters.values() if each.kind not in (each.VAR_KEYWORD, each.KEYWORD_ONLY)]
-        takes = 2 if inspect.Parameter.VAR_POSITIONAL in kinds and len(kinds) < 3 else len(kinds)
-        with host.stage_of(name):
-            return step(*(batch.values, host.batch_index, host.loader_index)[:takes])
+    def _step(self, module: nn.Module, name: str, batch: Batch) -> Any:
+        with self.host.stage_of(module, name):
+            return call_with_indices(getattr(module, name), self.host, batch.values)
 
-    def _on_image(self, batch: Batch) -> Any:
+    def _on_image(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
         if (image := batch.image) is None:
             raise ValueError(
                 f"Cannot tell which part of the batch ({batch.describe()}) is the image. Put it first in a tuple, or "
                 f"under one of the keys {IMAGE_KEYS}. Or: {ASK_FOR_FORWARD}"
             )
-        network = self.recipe.find_network(self.module)
-        dtype = next((each.dtype for each in self.module.parameters() if each.is_floating_point()), None)
+        network = recipe.find_network(module)
+        dtype = next((each.dtype for each in module.parameters() if each.is_floating_point()), None)
         # Integers stay as they are: a network may scale them, and not floats.
         image = image.to(dtype) if dtype and image.is_floating_point() and image.dtype != dtype else image
         try:
@@ -77,12 +68,14 @@ class Pipeline:
                 raise
             raise RuntimeError(f"Calling the model on the batch's image failed ({error}). {ASK_FOR_FORWARD}") from error
 
-    def _validation_call(self, batch: Batch) -> Any:
-        """Run ``validation_step`` as far as its call of the network, with a blank mask if the batch has none."""
-        recipe = self.recipe
-        outputs: list[Any] = []
+    def _validation_call(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
+        """Run ``validation_step`` as far as its call of the network, which goes through the inferer if there is one."""
+        network, outputs = recipe.find_network(module), list[Any]()
+        network = getattr(network, "_orig_mod", network)
 
-        def on_call(_: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+        def on_call(called: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+            if called is not network:
+                return forward(*args, **kwargs)
             if len(outputs) != recipe.call:
                 outputs.append(None)
                 return forward(*args, **kwargs)
@@ -94,34 +87,41 @@ class Pipeline:
 
             image = batch.main_tensor.to(given.dtype) if recipe.has_windows else given
             outputs.append(predict(image) if self.inferer is None else self.inferer(image, predict))
-            if not recipe.must_finish:
-                raise _Reached
-            return forward(*args, **kwargs) if recipe.has_windows else cloned(outputs[-1])
+            raise _ReachedCall
 
-        with wrapping_calls([recipe.find_network(self.module)], on_call, self.module), suppress(_Reached):
-            self.step(VALIDATION_STEP, _with_blank_target(batch, recipe))
+        with intercepting(on_call, forwards_of=[network]), suppress(_ReachedCall):
+            self._step(module, VALIDATION_STEP, batch)
         if len(outputs) <= recipe.call:
             raise ValueError("validation_step no longer makes the call that was calibrated. Calibrate again.")
         return outputs[recipe.call]
 
 
-class _Reached(BaseException):
+class _ReachedCall(BaseException):
     """Ends ``validation_step`` before its loss and its metrics."""
 
 
-def _with_blank_target(batch: Batch, recipe: Recipe) -> Batch:
-    values, image = batch.values, batch.main_tensor
+def with_a_mask(batch: Batch, recipe: Recipe) -> Batch:
+    """An unlabelled batch gets a blank mask where the calibration's had theirs, for ``validation_step`` to read."""
+    values = batch.values
     if not recipe.target_path or not recipe.image_path:
         return batch
     if isinstance(values, Tensor):
         values = [values] if recipe.fields else _nested(recipe.image_path, values)
-    blank = _nested(recipe.target_path[1:], torch.zeros_like(image[:, :1]))
     key = recipe.target_path[0]
-    if isinstance(values, Mapping):
-        return Batch({key: blank, **values})
-    if isinstance(key, int) and len(values) < recipe.fields:
-        return Batch([*values[:key], blank, *values[key:]])
-    return Batch(values)
+    if isinstance(values, Mapping) and key not in values:
+        values = {**values, key: _nested(recipe.target_path[1:], blank_mask(batch, recipe))}
+    elif isinstance(values, list | tuple) and isinstance(key, int) and len(values) < recipe.fields:
+        values = [*values[:key], _nested(recipe.target_path[1:], blank_mask(batch, recipe)), *values[key:]]
+    elif attribute_names(values) and getattr(values, str(key), None) is None:
+        values = replaced_at(values, (key,), _nested(recipe.target_path[1:], blank_mask(batch, recipe)))
+    return Batch(values).knowing_image(recipe.image_path) if values is not batch.values else batch
+
+
+def blank_mask(batch: Batch, recipe: Recipe) -> Tensor:
+    image, form = batch.main_tensor, recipe.mask_form
+    if form is None:
+        return torch.zeros_like(image[:, :1])
+    return image.new_zeros((len(image), *form.before, *batch.grid, *form.after), dtype=getattr(torch, form.dtype))
 
 
 def _nested(path: list[str | int], leaf: Tensor) -> Any:

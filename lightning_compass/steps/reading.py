@@ -1,4 +1,4 @@
-"""Which part of a run's output is the prediction, and which scores it came from."""
+"""From a run to the mask and the scores of its cases."""
 
 import math
 from collections.abc import Sequence
@@ -10,176 +10,227 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_compass._warnings import warn
-from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
-from lightning_compass.inputs.trees import tensors
+from lightning_compass._warnings import Unreadable
+from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, ScoreMap
-from lightning_compass.steps.cuts import scores_at_cuts
+from lightning_compass.steps.cuts import (
+    BELOW,
+    EXIT,
+    FIRST,
+    LAST,
+    RETURNED,
+    Cut,
+    CutScores,
+    ScoresPlace,
+    joined,
+    scores_at,
+)
 from lightning_compass.steps.kinds import KindReader
-from lightning_compass.steps.origins import Origin
-from lightning_compass.steps.recipe import ASK_FOR_FORWARD, PREDICT_STEP, Recipe
-from lightning_compass.steps.watching import Run
+from lightning_compass.steps.origins import CLEAN, Origin
+from lightning_compass.steps.outputs import (
+    Candidate,
+    candidates_in,
+    describe,
+    main_head,
+    prediction_among,
+    without_the_batchs_own,
+)
+from lightning_compass.steps.recipe import ASK_FOR_FORWARD, FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.steps.runner import Run
 
 
-class NoPrediction(ValueError):
-    """The output holds nothing that can be measured, or several things."""
+class NotAllRows(Unreadable):
+    """The run has the scores of only some rows, ``found``, which are cut at ``place``."""
+
+    def __init__(self, place: ScoresPlace, found: Sequence["Reading"] = ()) -> None:
+        super().__init__(f"The scores at the step's cut cannot be told by case. {ASK_FOR_FORWARD}")
+        self.place, self.found = place, list(found)
 
 
 @dataclass
-class Prediction:
-    """The prediction of some ``rows`` of a batch, which share a grid.
+class Reading:
+    """Some ``rows`` of a run, which share a grid. The fields are those of `Prediction`, and where the scores were.
 
     Attributes:
-        map: What the estimate is taken from.
-        scores: What the spreads are taken from.
-        returned: The tensor as it was returned, which may carry an affine.
-        is_direct: The map is the scores, or their cut, with no post-processing.
-        cuts: Where in the run the scores were cut; none if they were returned.
-        is_stitched: They were put together from windows.
+        is_cut_by_case: A run that ends at the cut gives one row only.
     """
 
     rows: slice
-    map: ScoreMap | LabelMap
+    mask: ScoreMap | LabelMap
     scores: ScoreMap
-    returned: Any
+    geometry: Any
     is_direct: bool
-    cuts: int
+    place: ScoresPlace
     is_stitched: bool
+    is_cut_by_case: bool = False
 
-    def case(self, index: int) -> "Prediction":
+    def row(self, index: int) -> "Reading":
         """``index`` counts in the batch."""
         own = slice(index - self.rows.start, index - self.rows.start + 1)
         scores = self.scores.rows(own)
-        own_map = scores if self.map is self.scores else self.map.rows(own)
-        return replace(self, rows=slice(index, index + 1), map=own_map, scores=scores)
+        mask = scores if self.mask is self.scores else self.mask.rows(own)
+        return replace(self, rows=slice(index, index + 1), mask=mask, scores=scores)
 
 
-@dataclass
-class _Candidate:
-    returned: Returned
-    origins: list[Origin]
-    values: list[Tensor]
-    is_scores: bool
+class Reader:
+    """
+    Args:
+        stated: ``"logits"`` or ``"probabilities"``, if the user said which the prediction holds.
+        is_multi_label: The user said that channels are independent.
+        highest_class: The highest that a metric names.
+    """
 
-    @property
-    def name(self) -> str:
-        return "/".join("*" if key is ... else str(key) for key in self.returned.path)
+    def __init__(self, recipe: Recipe, stated: str | None, is_multi_label: bool, highest_class: int) -> None:
+        self.recipe, self.is_multi_label, self._highest_class = recipe, is_multi_label, highest_class
+        self._kinds = KindReader(recipe, stated, is_multi_label)
 
-    @property
-    def cuts(self) -> int:
-        found = 0
-        for origin in self.origins:
-            found |= origin.cuts
-        return found
-
-    @property
-    def size(self) -> int:
-        return self.values[0].shape[-2:].numel()
-
-
-class PredictionReader:
-    def __init__(self, recipe: Recipe, kinds: KindReader, highest_class: int) -> None:
-        self._recipe, self._kinds, self._highest_class = recipe, kinds, highest_class
-
-    def read(self, run: Run, is_checked: bool = True, not_these: Sequence[str] = ()) -> list[Prediction]:
-        """One prediction for the batch, or one a case if their grids differ."""
-        candidates = [each for each in self.candidates(run) if each.name not in not_these]
-        chosen = self._prediction_of_step(candidates) if self._recipe.rule == PREDICT_STEP else _main_head(candidates)
+    def choose(self, run: Run) -> tuple[Candidate, list[Candidate]]:
+        """The prediction in the run's output, and other masks that might have been meant."""
+        found = candidates_in(run.output, run.batch, run.tracer.ledger)
+        if known := [each for each in found if each.name == self.recipe.output_path]:
+            return known[0], []
+        chosen, others = None, list[Candidate]()
+        if self.recipe.rule in (PREDICT_STEP, FORWARD) and self.recipe.follows_cuts:
+            chosen, others = prediction_among(without_the_batchs_own(found, run.batch))
+        if chosen is None and self.recipe.rule != PREDICT_STEP:
+            chosen = main_head(found)
         if chosen is None:
-            shapes = [tuple(each.shape) for each in tensors(run.output)]
-            raise NoPrediction(_unreadable(shapes, run.batch.main_tensor.shape, bool(candidates)))
-        return self.predictions(chosen, run, is_checked)
+            raise Unreadable(_no_prediction(self.recipe, run))
+        return chosen, others
 
-    def candidates(self, run: Run, must_depend: bool | None = None) -> list[_Candidate]:
-        """The returned maps. Of a step's, only those that depend on the network."""
-        must_depend = self._recipe.rule == PREDICT_STEP if must_depend is None else must_depend
-        cases, image, found = len(run.batch), run.batch.main_tensor, []
-        grids: list[Sequence[int]] = [image.shape[2:] if image.ndim > 3 else image.shape[1:]]
-        grids += [grids[0][:-1]] if len(grids[0]) == 3 and grids[0][-1] == 1 else []
-        for returned in returned_maps(run.output, cases, image.ndim):
-            origins = [run.trail.origin(item) for item in returned.items]
-            if must_depend and not all(origin.passes for origin in origins):
-                continue
-            rows = 1 if returned.is_by_case else cases
-            shaped = [with_batch_and_channels(as_tensor(item), rows, grids) for item in returned.items]
-            values = [each for each in shaped if each is not None]
-            if len(values) == len(shaped):
-                found.append(_Candidate(returned, origins, values, _are_scores(values, origins[0])))
-        return found
+    def returned(self, run: Run, is_checked: bool = True, scores: Sequence[Reading] = ()) -> list[Reading]:
+        """What the run returned: one reading for the batch, or one a case.
 
-    def predictions(self, chosen: _Candidate, run: Run, is_checked: bool) -> list[Prediction]:
-        cases, values, origin = len(run.batch), chosen.values, chosen.origins[0]
+        Raises `NotAllRows` if some rows' cuts cannot be found. They may then be given as ``scores``.
+        """
+        chosen, cases = self.choose(run)[0], len(run.batch)
+        values, origin = chosen.values, chosen.origins[0]
         is_uniform = len({each.shape for each in values}) == 1 and (len(values) == 1 or not _have_affines(chosen))
         parts = [values[0] if len(values) == 1 else torch.cat(values)] if is_uniform else values
-        spans = [slice(0, cases)] if is_uniform else [slice(index, index + 1) for index in range(cases)]
-        cuts = 0 if self._recipe.is_first_format else chosen.cuts
-        caught = self.caught_scores(run, cuts, [each.shape[2:] for each in parts], is_checked)
-        found = []
-        for index, (part, rows) in enumerate(zip(parts, spans, strict=True)):
-            scores = None if caught is None else caught[index]
-            prediction: ScoreMap | LabelMap
-            if chosen.is_scores:
-                prediction = self._returned_scores(part, origin, run, is_checked)
-            elif scores is None:
-                kind = "a hard mask, which cannot be shifted" if part.is_floating_point() else "labels, not logits"
-                raise NoPrediction(f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD}")
-            else:
-                prediction = self._labels(part, origin, scores, run)
-            if scores is None:
-                assert isinstance(prediction, ScoreMap)
-                scores = prediction
-            is_direct = scores is prediction or (
-                all(each.is_direct for each in chosen.origins) and scores.shape == prediction.shape
-            )
-            returned = chosen.returned.items[index]
-            returned = returned[None] if chosen.returned.is_by_case and hasattr(returned, "affine") else returned
-            found.append(
-                Prediction(
-                    rows,
-                    prediction,
-                    scores,
-                    returned,
-                    is_direct,
-                    0 if caught is None else chosen.cuts,
-                    origin.is_stitched,
+        cuts = [run.tracer.cuts[each] for each in sorted(chosen.cuts) if each < len(run.tracer.cuts)]
+        if cuts and self.recipe.follows_cuts and not scores:
+            scores = self._behind_the_mask(run, cuts, [each.shape[2:] for each in parts], is_checked)
+        if not scores and not origin.members and self.recipe.place not in (None, ScoresPlace(RETURNED)):
+            # The step returns a blank in place of this mask, as it may for one that is too small.
+            chosen.is_scores, scores = False, self.scores_at(run, self.recipe.place or ScoresPlace(FIRST), is_checked)
+        if not scores and not chosen.is_scores:
+            kind = "a hard mask, which cannot be shifted" if parts[0].is_floating_point() else "labels, not logits"
+            raise Unreadable(f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD}")
+        if len(parts) > 1 or len(scores) > 1:
+            parts = parts if len(parts) > 1 else list(parts[0].split(1))
+            scores = [scores[row % len(scores)].row(row) for row in range(cases)] if scores else ()
+        readings = []
+        for index, part in enumerate(parts):
+            rows = slice(index, index + 1) if len(parts) > 1 else slice(0, cases)
+            geometry = chosen.returned.items[index % len(chosen.returned.items)]
+            geometry = geometry[None] if chosen.returned.is_by_case and hasattr(geometry, "affine") else geometry
+            if not scores:
+                own = self._returned_scores(part, origin, run, is_checked)
+                readings.append(Reading(rows, own, own, geometry, True, ScoresPlace(RETURNED), origin.is_stitched))
+                continue
+            behind = scores[index]
+            mask = self._mask(part, chosen, behind, run, is_checked)
+            is_direct = all(each.is_direct for each in chosen.origins) and behind.scores.shape == mask.shape
+            readings.append(
+                replace(
+                    behind, rows=rows, mask=mask, geometry=geometry, is_direct=is_direct, is_stitched=origin.is_stitched
                 )
             )
-        return found
+        return readings
 
-    def caught_scores(self, run: Run, cuts: int, shapes: list[Any], is_checked: bool) -> list[ScoreMap] | None:
-        """The scores at these cuts, for predictions of these shapes: one for the batch, or one a case."""
-        found = scores_at_cuts(
-            [each for index, each in enumerate(run.trail.cuts) if cuts >> index & 1 and each], len(run.batch), shapes
-        )
-        if found is None:
-            return None
-        return [replace(each, kind=self._kinds.of_cut(each.values, origin, is_checked)) for each, origin in found]
+    def scores_at(self, run: Run, place: ScoresPlace, is_checked: bool = False) -> list[Reading]:
+        """The scores at this place, as their own mask. Raises `NotAllRows` if the run has some rows' only."""
+        if place.way == FIRST:
+            place = self.first_place(run)
+        if place.way == RETURNED:
+            return [replace(each, mask=each.scores) for each in self.returned(run, is_checked)]
+        if place.way == LAST:
+            return [self._last_scores(run, is_checked)]
+        cases, grid = len(run.batch), run.batch.grid
+        by_row = [place.cuts_for(run.tracer.cuts, row, grid) for row in range(cases)]
+        if not any(by_row):
+            raise Unreadable(f"{run.code} no longer makes the cut that was calibrated. Calibrate again.")
+        is_shared = all(each.origin.case is None for each in by_row[0]) and all(each == by_row[0] for each in by_row)
+        groups, rows = ([by_row[0]], cases) if is_shared else (by_row, 1)
+        found = [scores_at(cuts, rows, _grid_of(cuts[0], grid), place.takes_whole) if cuts else None for cuts in groups]
+        return self._as_readings(run, found, place, is_checked)
 
-    def _prediction_of_step(self, candidates: list[_Candidate]) -> _Candidate | None:
-        """A mask before scores, since it is further down the step. Then the name, then the size."""
-        if known := [each for each in candidates if each.name == self._recipe.output_path]:
-            return known[0]
-        masks = [each for each in candidates if not each.is_scores and each.cuts]
-        masks = [each for each in masks if not _is_picture(each)] or masks
-        if not masks:
-            chosen = _main_head(candidates)
+    def first_place(self, run: Run) -> ScoresPlace:
+        """Of a run that was to end at whatever cut came first."""
+        if cuts := [each for each in run.tracer.cuts if each.origin.is_scores]:
+            return ScoresPlace.of(cuts[0], run.tracer.cuts, self._highest_class > 1)
+        returns_scores = run.has_returned and run.output is not None and not run.tracer.has_read_label
+        return ScoresPlace(RETURNED if returns_scores else LAST)
+
+    def likely_place(self, run: Run) -> ScoresPlace:
+        """Of a run whose output does not say: the cut behind the mask that met the label, or behind the last one."""
+        tracer = run.tracer
+        mask = tracer.last_mask if tracer.compared_mask is CLEAN else tracer.compared_mask
+        cuts = [tracer.cuts[each] for each in sorted(mask.cuts) if each < len(tracer.cuts)]
+        exits = [each for each in tracer.cuts if each.way == EXIT and run.code in (PREDICT_STEP, FORWARD)]
+        cuts = [each for each in cuts if each.origin.is_scores] or [each for each in exits if each.origin.is_scores][:1]
+        if not cuts:
+            return ScoresPlace(LAST)
+        is_by_channel = len(cuts) > 1 and all(each.whole is not None for each in cuts)
+        return ScoresPlace.of(cuts[0], tracer.cuts, is_by_channel or self._highest_class > 1 or cuts[0].way == BELOW)
+
+    def _behind_the_mask(self, run: Run, cuts: list[Cut], shapes: list[Any], is_checked: bool) -> list[Reading]:
+        cases = len(run.batch)
+        by_row = [[each for each in cuts if each.origin.case == row] for row in range(cases)]
+        if not any(by_row):
+            found = [scores_at(cuts, cases, shapes[0])]
+            if found[0] is None and cases == 1:
+                return []
         else:
-            masks = [each for each in masks if each.returned.has_telling_key] or masks
-            chosen = max(masks, key=lambda each: each.origins[0].step)
-            if len({int(each.values[0].count_nonzero()) for each in masks if each.values[0].shape[1] == 1}) > 1:
-                warn(
-                    f"predict_step returns several masks ({', '.join(each.name for each in masks)}), and the intervals "
-                    f"are about the last that it computes, {chosen.name!r}. To choose, return that one alone under the "
-                    "key 'prediction'."
-                )
-        self._recipe.output_path = None if chosen is None else chosen.name
-        return chosen
+            found = [scores_at(own, 1, shapes[row % len(shapes)]) if own else None for row, own in enumerate(by_row)]
+        first = next((each for each in found if each is not None), None)
+        place = ScoresPlace.of(first.cut if first else cuts[0], run.tracer.cuts, bool(first and first.takes_whole))
+        return self._as_readings(run, found, place, is_checked)
+
+    def _as_readings(
+        self, run: Run, found: Sequence[CutScores | None], place: ScoresPlace, is_checked: bool
+    ) -> list[Reading]:
+        """From one map for the batch, or one a case."""
+        readings, is_by_case = [], len(found) > 1
+        for index, each in enumerate(found):
+            if each is None:
+                continue
+            rows = slice(index, index + 1) if is_by_case else slice(0, len(run.batch))
+            scores = replace(each.scores, kind=self._kinds.of_cut(each.scores.values, each.cut.origin, is_checked))
+            geometry = each.cut.geometry
+            geometry = (
+                geometry[None] if hasattr(geometry, "affine") and geometry.ndim < scores.values.ndim else geometry
+            )
+            is_stitched = each.cut.origin.is_stitched
+            readings.append(Reading(rows, scores, scores, geometry, True, place, is_stitched, is_by_case))
+        if len(readings) < len(found):
+            raise NotAllRows(place, readings)
+        return together(readings)
+
+    def _last_scores(self, run: Run, is_checked: bool) -> Reading:
+        tracer, channels = run.tracer, run.watcher.last_channels
+        last = tracer.last_scores if tracer.compared_scores is None else tracer.compared_scores[0].tensor
+        if tracer.compared_scores is not None and not tracer.ledger.knows(last):  # it was copied before a write
+            tracer.ledger.mark(last, tracer.compared_scores[1])
+        origin = tracer.ledger.origin(last) if isinstance(last, Tensor) else CLEAN
+        whole = tracer.ledger.whole(plain(last), origin.case) if isinstance(last, Tensor) else None
+        heads = [main_head(candidates_in(each, run.batch, tracer.ledger)) for each in (last, whole)]
+        found = [each for each in heads if each is not None and each.is_scores and each.origins[0].members]
+        found = [each for each in found if each.values[0].shape[1] == channels] or found
+        if not found and origin.members and len(run.batch) > 1:
+            raise NotAllRows(ScoresPlace(LAST))
+        if not found:
+            raise Unreadable(f"No scores were seen in {run.code}. {ASK_FOR_FORWARD}")
+        origin = found[0].origins[0]
+        scores = self._returned_scores(found[0].values[0], origin, run, is_checked)
+        rows, geometry = slice(0, len(run.batch)), found[0].returned.items[0]
+        return Reading(rows, scores, scores, geometry, True, ScoresPlace(LAST), origin.is_stitched)
 
     def _returned_scores(self, values: Tensor, origin: Origin, run: Run, is_checked: bool) -> ScoreMap:
         if not values.is_floating_point() or (origin.kind in (SIGMOID, SOFTMAX) and origin.scale in (100, 255)):
             values = values / origin.scale  # probabilities as bytes or percentages
         kind = self._kinds.of_output(values, origin, is_checked)
-        image, recipe = run.batch.main_tensor.shape[2:], self._recipe
+        image, recipe = run.batch.main_tensor.shape[2:], self.recipe
         if recipe.scales_up is not False and _is_reduced(values.shape[2:], image):
             if recipe.scales_up is None:  # a mask of the same size shows that the user works at that size
                 recipe.scales_up = all(each.shape[-2:] != values.shape[-2:] for each in run.batch.maps.values())
@@ -188,49 +239,71 @@ class PredictionReader:
                 values = interpolate(values, size=tuple(image), mode=mode, align_corners=False)
         return ScoreMap(values, kind, None, origin.votes)
 
-    def _labels(self, values: Tensor, origin: Origin, scores: ScoreMap, run: Run) -> LabelMap:
-        is_binary, planes = origin.is_binary or values.dtype == torch.bool, values.shape[1]
+    def _mask(
+        self, values: Tensor, chosen: Candidate, behind: Reading, run: Run, is_checked: bool
+    ) -> ScoreMap | LabelMap:
+        origin, scores, planes = chosen.origins[0], behind.scores, values.shape[1]
+        if chosen.is_scores:
+            return self._returned_scores(values, origin, run, is_checked)
+        if behind.place.way == EXIT and (probabilities := _as_probabilities(values, scores)) is not None:
+            return probabilities
         if planes > 1:
-            return LabelMap(
-                values, scores.channels if scores.channels == planes + 1 and scores.level is None else planes
-            )
-        channels = scores.channels
+            lacks_background = scores.channels == planes + 1 and scores.level is None
+            return LabelMap(values, scores.channels if lacks_background else planes)
+        is_binary, channels = origin.is_binary or values.dtype == torch.bool, scores.channels
         if channels > 1 and not origin.is_direct and not is_binary:  # the step may number its labels anew
             channels = max(channels + (scores.level is not None), self._highest_class + 1)
         return LabelMap(values, channels, is_binary)
 
 
-def _main_head(candidates: list[_Candidate]) -> _Candidate | None:
-    """The one with a telling key, or the first of the largest."""
-    candidates = [each for each in candidates if each.is_scores] or candidates
-    if not candidates:
+def together(readings: list[Reading]) -> list[Reading]:
+    """Readings of scores, a case each, as one if they are alike."""
+    affines = [each.geometry.affine for each in readings if hasattr(each.geometry, "affine")]
+    have_one_space = all(np.array_equal(each, affines[0]) for each in affines)
+    scores = joined([each.scores for each in readings]) if have_one_space else None
+    if scores is None:
+        return readings
+    return [replace(readings[0], rows=slice(0, readings[-1].rows.stop), mask=scores, scores=scores)]
+
+
+def on_the_images_axes(reading: Reading, grid: Sequence[int]) -> Reading:
+    """Slices that were cut one by one, or as a batch, lie along another axis than in the image."""
+    shape, scores = list(reading.scores.shape), reading.scores
+    if shape == list(grid) or sorted(shape) != sorted(grid):
+        return reading
+    for source in (2, 0):
+        for axis in (0, 1, 2) if len(shape) == 3 else ():
+            values = scores.values.movedim(2 + source, 2 + axis)
+            if values.shape[2:] == tuple(grid):
+                return replace(reading, mask=replace(scores, values=values, votes=()))
+    return reading
+
+
+def _grid_of(cut: Cut, image: tuple[int, ...]) -> tuple[int, ...]:
+    """The image's grid, without the flat third axis that a 2D network never sees."""
+    return image[:2] if image[2:] == (1,) and cut.held.tensor.shape[-1] != 1 else image
+
+
+def _as_probabilities(values: Tensor, scores: ScoreMap) -> ScoreMap | None:
+    """Whole numbers that were made from probabilities outside torch: bytes, say, and no mask."""
+    if values.dtype == torch.bool or scores.kind not in (SIGMOID, SOFTMAX):
         return None
-    best = min(each.returned.key_rank for each in candidates)
-    candidates = [each for each in candidates if each.returned.key_rank == best]
-    largest = [each for each in candidates if each.size == max(other.size for other in candidates)]
-    has_names = len(largest) > 1 and len({each.returned.path[:-1] for each in largest}) == 1
-    has_names = has_names and isinstance(largest[0].returned.path[-1], str)
-    return None if has_names or len({each.values[0].shape for each in largest}) > 1 else largest[0]
+    for scale in (255, 100, 65535) if values.shape == scores.values.shape else ():
+        is_near = abs(float(values.max()) / scale - float(scores.values.max())) <= 1.01 / scale
+        if is_near and (values.to(scores.values.device) / scale - scores.values).abs().max() <= 1.01 / scale:
+            return ScoreMap(values / scale, scores.kind)
+    if values.max() <= max(50, scores.channels):
+        return None
+    inside = (values[..., 1:] > 0) & (values[..., :-1] > 0)
+    if (inside & (values.diff() != 0)).sum() > 0.25 * inside.sum():  # unlike numbered instances
+        raise Unreadable("The step returns whole numbers that look like probabilities. Return them as floats.")
+    return None
 
 
-def _are_scores(values: list[Tensor], origin: Origin) -> bool:
-    if origin.passes and not origin.is_guessed:
-        return origin.is_continuous
-    if not values[0].is_floating_point():
-        return False
-    return not origin.cuts or any(bool((each != each.round()).any()) for each in values)
-
-
-def _is_picture(candidate: _Candidate) -> bool:
-    """A mask drawn on the image."""
-    values = candidate.values[0]
-    return values.is_floating_point() and bool((values != values.round()).any())
-
-
-def _have_affines(candidate: _Candidate) -> bool:
+def _have_affines(candidate: Candidate) -> bool:
     """Whether cases were each sent back to a space of their own."""
-    items = candidate.returned.items
-    return hasattr(items[0], "affine") and any(not np.array_equal(each.affine, items[0].affine) for each in items)  # type: ignore[union-attr]
+    items: list[Any] = candidate.returned.items
+    return hasattr(items[0], "affine") and any(not np.array_equal(each.affine, items[0].affine) for each in items)
 
 
 def _is_reduced(shape: Sequence[int], image: Sequence[int]) -> bool:
@@ -244,10 +317,16 @@ def _is_reduced(shape: Sequence[int], image: Sequence[int]) -> bool:
     )
 
 
-def _unreadable(shapes: list[tuple[int, ...]], image: Sequence[int], has_several: bool) -> str:
-    if has_several or not any(len(shape) > 2 for shape in shapes):
-        return f"Cannot tell which of the model's outputs (shapes {shapes}) are the logits. {ASK_FOR_FORWARD}"
+def _no_prediction(recipe: Recipe, run: Run) -> str:
+    returned, image = describe(run.output), tuple(run.batch.main_tensor.shape)
+    if recipe.rule == PREDICT_STEP:
+        return (
+            f"predict_step returns {returned}, in which no prediction can be told. Return the mask under the key "
+            "'prediction'."
+        )
+    if candidates_in(run.output, run.batch, run.tracer.ledger) or not hasattr(run.output, "ndim"):
+        return f"Cannot tell which of the model's outputs ({returned}) are the logits. {ASK_FOR_FORWARD}"
     return (
-        f"The callback cannot read logits of shapes {shapes} for images of shape {tuple(image)}: it takes (batch, "
+        f"The callback cannot read logits of shape {returned} for images of shape {image}: it takes (batch, "
         f"channels, *spatial), made by the network. {ASK_FOR_FORWARD}"
     )

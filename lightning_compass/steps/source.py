@@ -1,283 +1,319 @@
-"""From a batch to the user's prediction, and to the same with the network shifted."""
+"""The user's code as a source of predictions."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, nn
 
-from lightning_compass._warnings import notice, warn
+from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import map_tensors, same_values
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.network.layers import Perturbation, has_step, never_runs
-from lightning_compass.network.sandbox import sandboxed
-from lightning_compass.network.tap import Tap
-from lightning_compass.steps.kinds import KindReader
-from lightning_compass.steps.origins import Origin
-from lightning_compass.steps.pipeline import Pipeline
-from lightning_compass.steps.reading import NoPrediction, Prediction, PredictionReader
-from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP
-from lightning_compass.steps.watching import Purpose, Run
+from lightning_compass.network.calls import RecordedCalls
+from lightning_compass.network.layers import has_step, never_runs, per_case
+from lightning_compass.prediction import ImageChange, Prediction
+from lightning_compass.steps.caveats import Caveats, why_not_whole
+from lightning_compass.steps.choosing import Chooser, Option, as_run_on_image
+from lightning_compass.steps.cuts import FIRST, LAST, RETURNED, ScoresPlace
+from lightning_compass.steps.model import START_HOOKS, own_hook
+from lightning_compass.steps.outputs import candidates_in
+from lightning_compass.steps.reading import NotAllRows, Reader, Reading, on_the_images_axes
+from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe, storable
+from lightning_compass.steps.reruns import SAVES_BUT_NEEDS_CURVES, CutRuns, Skipped, StepReruns
+from lightning_compass.steps.runner import Run, Runner
 
-Change = Callable[[nn.Module, Any, list[Origin]], Any]
-
-
-@dataclass
-class Observation:
-    """Some rows of a batch, while the tap remembers their pass. ``part`` is the batch of those rows alone."""
-
-    observer: "Observer"
-    batch: Batch
-    part: Batch
-    prediction: Prediction
-    layer_sums: dict[str, Tensor]
-    run: Run
-
-    def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap:
-        """If the scores are one network call's own output, that call is replayed without the step around it."""
-        known, scores = self.observer.is_bare_output, self.prediction.scores
-        replay = partial(self.observer.tap.replay_only_call, layer, perturbation)
-        if known.get(layer) and (bare := replay()) is not None and bare.shape == scores.values.shape:
-            return replace(scores, values=bare, votes=())
-        found = self._through_the_step(layer, perturbation)
-        # The step goes first: it may swap weights in, and the first replay caches what the next convolution does.
-        if layer not in known:
-            is_fixed = not isinstance(found.level, Tensor)  # a level computed from the scores moves with them
-            known[layer] = is_fixed and (bare := replay()) is not None and same_values(bare, found.values)
-        return found
-
-    def _through_the_step(self, layer: str, perturbation: Perturbation) -> ScoreMap:
-        """The step runs again from memory, as far as its cut: post-processing is not repeated."""
-        cuts, reader = self.prediction.cuts, self.observer.reader
-        # A step that has swapped weights in must get to swap them back.
-        stop_at = cuts.bit_length() if cuts and not self.run.trail.has_written_weights else None
-        is_one_stitch = self.prediction.is_stitched and not self.run.cuts_before_last_call
-        skims = is_one_stitch and all(layer in call.tapes for call in self.observer.tap.memory)
-        purpose = Purpose("pipeline", repeats=True, shift=(layer, perturbation), stop_at=stop_at, skims=skims)
-        run = self.observer.run(purpose, self.part)
-        if stop_at is not None and len(run.trail.cuts) >= stop_at:
-            found = reader.caught_scores(run, cuts, [self.prediction.map.shape], is_checked=False)
-            if found is not None:
-                return found[0]
-        return reader.read(run, is_checked=False)[0].scores
-
-    def shifted_prediction(self, shift: tuple[str, Perturbation] | None, change: Change | None = None) -> Prediction:
-        """The whole pipeline, with a layer shifted or the networks' outputs changed."""
-        run = self.observer.run(Purpose("pipeline", repeats=True, shift=shift, change=change), self.part)
-        return self.observer.reader.read(run, is_checked=False)[0]
+T = TypeVar("T")
+Take = Callable[[Iterator[Prediction]], T]
+"""Measures a batch's predictions, each of which is valid until the next is asked for. It may raise `Unreadable`."""
+_STEP_RULES = (FORWARD, PREDICT_STEP)
 
 
-class Observer:
+class StepSource:
     """Lives for one loop.
 
     Args:
-        shifts_by_case: Whether each case will get a shift of its own, as along a curve.
-        is_lenient: For training batches, which a step for whole scans may refuse.
+        recipe: A calibration's, or ``None`` to choose one on the first batch.
+        needs_curves: Whether the exact ``m(b)`` will be asked for.
+        shifts_by_case: Whether each case will get a shift of its own.
+        is_training: For training batches, on which no step runs whole.
+
+    Attributes:
+        run, readings: The latest batch's, until `forget`.
+        awaits_step: ``predict_step`` has skipped every batch so far, so another rule stands in for now.
     """
 
     def __init__(
         self,
-        pipeline: Pipeline,
-        tap: Tap,
-        kinds: KindReader,
-        highest_class: int,
+        runner: Runner,
+        reader_for: Callable[[Recipe], Reader],
+        recipe: Recipe | None,
+        needs_curves: bool,
         shifts_by_case: bool,
-        is_lenient: bool,
+        is_training: bool,
     ) -> None:
-        self.pipeline, self.tap, self.recipe = pipeline, tap, pipeline.recipe
-        self.reader = PredictionReader(self.recipe, kinds, highest_class)
-        self._shifts_by_case, self._is_lenient = shifts_by_case, is_lenient
-        self._needs_replay = shifts_by_case or bool(tap.layers)
-        self.is_bare_output: dict[str, bool] = {}
-        self.may_have_saved = False
-        """One of our own runs got as far as a step might write files."""
+        self.runner, self._reader_for, self._is_stored = runner, reader_for, recipe is not None
+        self._needs_curves, self._shifts_by_case, self._is_training = needs_curves, shifts_by_case, is_training
+        self.caveats, self.awaits_step = Caveats(), False
+        self._step_like_inferer: ScoresPlace | None = None
+        self._use(Recipe() if recipe is None else replace(recipe))
+        self.forget()
 
-    @contextmanager
-    def watching(self, step: str, batch: Batch) -> Iterator[Run]:
-        """Around a step that the Trainer runs, whose batch is ``batch`` itself."""
-        is_the_pipeline = step == PREDICT_STEP == self.recipe.rule
-        if self.recipe.rule is None:
-            self.tap.note_resting_states()
-        self.tap.forget()
-        purpose = Purpose(
-            step,
-            follows=step == PREDICT_STEP,
-            remembers=self._needs_replay or not is_the_pipeline,
-            with_inputs=not is_the_pipeline,
+    @property
+    def recipe(self) -> Recipe:
+        return self.cut_runs.reader.recipe
+
+    def forget(self) -> None:
+        self.run: Run | None = None
+        self.readings: list[Reading] = []
+        self._changed: dict[ImageChange, list[ScoreMap]] = {}
+
+    def can_read(self, step: str) -> bool:
+        """Whether the Trainer's run of this step may save us one of our own."""
+        module, rule = self.runner.model.module, self.recipe.rule
+        if step == PREDICT_STEP:
+            return rule == PREDICT_STEP and self.run is None
+        if self.runner.pipeline.forward is not None or any(own_hook(module, name) for name in START_HOOKS):
+            return False
+        if rule is None:
+            return step == VALIDATION_STEP and not has_step(module, PREDICT_STEP)
+        return (
+            rule == step
+            or self._step_like_inferer is not None
+            or (rule == IMAGE and self.runner.pipeline.inferer is None)
         )
-        run = self.tap.start(purpose, batch)
-        with run.watching():
-            yield run
-        if run.trail.has_written_weights and not is_the_pipeline:
-            self.tap.forget()
 
-    def run(self, purpose: Purpose, batch: Batch) -> Run:
-        with self.pipeline.guarded():
-            run = self.tap.run(purpose, batch.knowing_image(self.recipe.image_path), self.pipeline)
-        self.may_have_saved |= run.trail.has_exported and run.output is not None
-        return run
+    def watching(self, step: str, values: Any) -> AbstractContextManager[Run]:
+        return self.runner.watching(step, Batch(values).knowing_image(self.recipe.image_path), self.can_read(step))
 
-    def predict(self, batch: Batch, watched: Run | None = None) -> tuple[Run, list[Prediction]]:
-        """The pipeline's run and its predictions. ``watched`` is the Trainer's step, if it has just run."""
-        if self.recipe.rule is None:
-            return self._first_prediction(batch, watched)
-        if watched is not None and watched.purpose.name == PREDICT_STEP == self.recipe.rule:
-            return watched, self.reader.read(watched)
-        run = self.run(self._own_purpose(), batch)
-        if run.has_missed and self.recipe.is_first_format and self.recipe.rule == IMAGE:
-            raise ValueError(
-                "The step gives the network something other than the batch's image, on which this calibration of "
-                "format 1 was made. Run trainer.validate again, which now follows the step."
-            )
-        return run, self.reader.read(run)
-
-    def observations(self, batch: Batch, run: Run, predictions: list[Prediction]) -> Iterator[Observation]:
-        """The batch whole if the network's rows can be told by case, or that is not needed; else case by case."""
-        cases = len(batch)
-        # Windows mix cases, so their layer sums are not used: that would take a pass for each case.
-        has_sums = bool(self.tap.layers) and (self.recipe.is_first_format or not predictions[0].is_stitched)
-        needs_rows = has_sums or (self._shifts_by_case and (bool(self.tap.layers) or not predictions[0].is_direct))
-        needs_rows |= bool(self.tap.layers) and len(predictions) > 1
-        if len(predictions) == 1 and (not needs_rows or _has_a_row_a_case(run, batch)):
-            yield Observation(self, batch, batch, predictions[0], self._layer_sums(run, cases, has_sums), run)
+    def run_ahead(self, batch: Batch, changes: Sequence[ImageChange]) -> None:
+        """Before a real ``predict_step``, which may skip a case from then on."""
+        recipe = self.recipe
+        if recipe.rule != PREDICT_STEP or recipe.place is None:
             return
-        for index in range(cases):
-            part, own = batch.rows(slice(index, index + 1)), predictions[index % len(predictions)].case(index)
-            if needs_rows:
-                self.tap.forget()
-                run, (again,) = self.predict(part)
-                own = replace(own, scores=again.scores, cuts=again.cuts)
-            yield Observation(self, batch, part, own, self._layer_sums(run, 1, has_sums), run)
+        with suppress(Skipped):
+            self._changed = {change: self.cut_runs.changed_scores(batch, recipe.place, change) for change in changes}
+        if recipe.stops_at_cut and recipe.place.way == LAST:  # the real run goes on past the write
+            self.run = self.runner.to_cut(recipe, batch, recipe.place, self.runner.recorded_calls())
 
-    def scores_of(self, batch: Batch, has_gradient: bool = False) -> ScoreMap:
-        """From a full pass that leaves the memory alone."""
-        run = self.run(Purpose("pipeline", has_gradient=has_gradient), batch)
-        scores = [each.scores for each in self.reader.read(run, is_checked=has_gradient)]
-        if len(scores) > 1:
-            if len({each.values.shape for each in scores}) > 1:
-                raise ValueError("The cases' scores differ in shape. Use a loader with batch_size=1.")
-            return replace(scores[0], values=torch.cat([each.values for each in scores]), votes=())
-        return scores[0]
+    def real_run(self, batch: Batch) -> Run | None:
+        """The prediction itself, where Lightning does not make it. ``validation_step`` is never run for real."""
+        return self.runner.real(self.recipe, batch) if self.recipe.rule in (*_STEP_RULES, IMAGE) else None
 
-    def _own_purpose(self) -> Purpose:
-        return Purpose("pipeline", recalls=True, remembers=self._needs_replay)
+    def measure(self, batch: Batch, watched: Run | None, take: Take[T]) -> T:
+        """``watched`` is a run of the user's own on this batch."""
+        if self.recipe.rule is None or (self.awaits_step and self._step_predicts(batch)):
+            return self._measure_first(batch, watched, take)
+        batch = batch.knowing_image(self.recipe.image_path)
+        self.run = run = self.run or self._run_for(batch, watched)
+        try:
+            return take(self._predictions(batch, run))
+        except Unreadable as error:
+            if self.recipe.rule not in _STEP_RULES or self.recipe.stops_at_cut:
+                raise
+            return self._measure_at_cut(batch, run, take, error)
 
-    def _layer_sums(self, run: Run, cases: int, are_used: bool) -> dict[str, Tensor]:
-        if missing := [name for name, sums in run.layer_sums.items() if not sums]:
-            raise ValueError(never_runs(missing[0]))
-        return {name: per_case(sums, cases) for name, sums in run.layer_sums.items() if are_used}
+    def output(self, scores: Sequence[ScoreMap]) -> Any:
+        """What ``predict`` returns for a module with no ``predict_step``, given its cases' scores."""
+        run = self.run
+        assert run is not None
+        if self.recipe.rule != VALIDATION_STEP and not self.recipe.scales_up:
+            return run.output
+        if run.watcher.step_call_count == 1 and (kept := run.watcher.step_calls[0].output) is not None:
+            found = candidates_in(output := kept.restored(), run.batch, run.tracer.ledger)
+            if any(each.values[0].shape[2:] == scores[0].shape for each in found):
+                return output
+        values = [each.values for each in scores]
+        return torch.cat(values) if len({each.shape[1:] for each in values}) == 1 else values
 
-    def _first_prediction(self, batch: Batch, watched: Run | None) -> tuple[Run, list[Prediction]]:
-        """Take the first rule that works: ``forward=``, ``predict_step``, or the call that validation makes."""
-        recipe, module, found = self.recipe, self.pipeline.module, None
-        if self.pipeline.forward is not None:
-            recipe.rule = FORWARD
-        elif has_step(module, PREDICT_STEP):
-            found = self._try_predict_step(batch)
-        if recipe.rule is None:
-            self._follow_validation_step(batch, watched)
-        if recipe.rule == VALIDATION_STEP:
-            recipe.note_layout(batch.knowing_image(recipe.image_path))
-        run, predictions = found or self.predict(batch)
-        self._note_image(batch, run)
+    def _use(self, recipe: Recipe) -> None:
+        self.cut_runs = CutRuns(self.runner, self._reader_for(recipe))
+
+    def _step_predicts(self, batch: Batch) -> bool:
+        return not self.runner.to_cut(Recipe(PREDICT_STEP), batch, ScoresPlace(FIRST)).has_skipped
+
+    def _measure_first(self, batch: Batch, watched: Run | None, take: Take[T]) -> T:
+        if self.awaits_step:
+            self.runner.stand_in.discard()
+        is_validation = watched is not None and watched.code == VALIDATION_STEP
+        chooser = Chooser(self.runner, self._reader_for, batch, watched if is_validation else None, self._is_training)
+        failures: list[Exception] = []
+        for option in chooser.options():
+            self.caveats = Caveats(option.warnings)
+            try:
+                result = self._try(option, batch, take)
+            except (ValueError, RuntimeError) as error:
+                if not isinstance(error, Unreadable) and not (failures and option.recipe.rule == IMAGE):
+                    raise
+                failures.append(error)
+                continue
+            step_run = chooser.step_run
+            self.awaits_step = step_run is not None and step_run.has_skipped and not self._is_training
+            if failures and step_run is not None:
+                self.caveats.fall_back(self.recipe, step_run, failures[0])
+            self.caveats.note_unused(self.recipe, self.runner)
+            self._step_like_inferer = chooser.validation_place if option.is_like_the_step else None
+            return result
+        raise _all_failed(failures)
+
+    def _try(self, option: Option, batch: Batch, take: Take[T]) -> T:
+        if option.refusal:
+            raise Unreadable(option.refusal)
+        self._use(recipe := option.recipe)
         recipe.note_layout(batch.knowing_image(recipe.image_path))
-        return run, predictions
+        self.run = run = option.run or self._run_for(batch, None)
+        if recipe.rule in _STEP_RULES and not recipe.stops_at_cut and run.has_returned:
+            chosen, others = self.cut_runs.reader.choose(run)
+            recipe.output_path = chosen.name
+            self.caveats.note_guess(recipe, chosen.name, [each.name for each in others])
+        if (path := _image_read(batch, run)) is not None:
+            recipe.note_layout(batch.knowing_image(path))
+        run.batch = run.batch.knowing_image(recipe.image_path)
+        return take(self._predictions(batch.knowing_image(recipe.image_path), run))
 
-    def _try_predict_step(self, batch: Batch) -> tuple[Run, list[Prediction]] | None:
-        self.recipe.rule, memory = PREDICT_STEP, (self.tap.memory, self.tap.states)
+    def _measure_at_cut(self, batch: Batch, run: Run, take: Take[T], error: Unreadable) -> T:
+        """A later batch writes, or cannot be read. A new calibration then measures all its cases at the cut."""
+        whole = self.recipe
+        if self._is_stored and self._needs_curves and whole.is_post_processed and run.write:
+            raise ValueError(SAVES_BUT_NEEDS_CURVES.format(run.write)) from None
+        has_cut = whole.place is not None and whole.place.way != RETURNED
+        place = whole.place if has_cut else self.cut_runs.reader.likely_place(run)
+        self._use(replace(whole, stops_at_cut=True, place=place, output_kind=None))
         try:
-            run = self.run(self._own_purpose(), batch)
-        except (MemoryError, torch.cuda.OutOfMemoryError, Warning):
-            raise
-        except Exception as error:
-            reason = f"cannot take a calibration batch ({type(error).__name__}: {error})"
+            result = take(self._predictions(batch, run))
+        except Unreadable:
+            raise run.error or error from None
+        if self._is_stored:
+            self.caveats.depart_from(whole, run, error)
+            self._use(whole)
         else:
+            self.caveats.fall_back(self.recipe, run, error)
+        return result
+
+    def _run_for(self, batch: Batch, watched: Run | None) -> Run:
+        recipe, runner = self.recipe, self.runner
+        if watched is not None:
+            if watched.code == recipe.rule and (recipe.rule != VALIDATION_STEP or watched.watcher.called):
+                return watched
+            if self._step_like_inferer is not None:
+                (reading,) = self._reader_for(Recipe(VALIDATION_STEP)).scores_at(watched, self._step_like_inferer)
+                return replace(watched, code=IMAGE, output=reading.scores.values, is_whole_pipeline=False)
+            if recipe.rule == IMAGE and runner.pipeline.inferer is None:
+                network = recipe.find_network(runner.model.module)
+                name = runner.known.names.of(getattr(network, "_orig_mod", network))
+                if (as_call := as_run_on_image(watched, batch, name)) is not None:
+                    return as_call
+        if recipe.stops_at_cut and recipe.place is not None:
+            return runner.to_cut(recipe, batch, recipe.place, runner.recorded_calls())
+        return runner.whole(recipe, batch, runner.recorded_calls())
+
+    def _read(self, batch: Batch, run: Run) -> list[Reading]:
+        """At the cut, rows that the run did not reach are left out."""
+        recipe, reader = self.recipe, self.cut_runs.reader
+        if recipe.stops_at_cut:
+            assert recipe.place is not None
             try:
-                found = run, self.reader.read(run, not_these=self._from_the_batch(batch, run))
-            except NoPrediction:
-                reason = "returns nothing that can be told for the prediction"
-            else:
-                if self.pipeline.inferer is not None and not self._is_lenient:
-                    warn(
-                        "inferer= is not used, since the module's predict_step gives the prediction. Drop one of them."
-                    )
-                return found
-        if not self._is_lenient:
-            notice(f"predict_step {reason}, so the network's own output is calibrated. predict checks that they agree.")
-        self.recipe.rule = self.recipe.output_path = self.recipe.output_kind = self.recipe.cut_kind = None
-        self.tap.memory, self.tap.states = memory
-        return None
-
-    def _from_the_batch(self, batch: Batch, run: Run) -> list[str]:
-        """Arrays hide where they came from. Those that stay as they are when the scores are reversed are not ours."""
-        guessed = {each.name: each for each in self.reader.candidates(run) if each.origins[0].is_guessed}
-        if not guessed or not run.trail.has_exported_batch:
-            return []
-        other = self.run(Purpose("pipeline", change=_reversed_scores), batch)
-        return [
-            each.name
-            for each in self.reader.candidates(other)
-            if each.name in guessed and all(map(torch.equal, each.values, guessed[each.name].values))
-        ]
-
-    def _follow_validation_step(self, batch: Batch, watched: Run | None) -> None:
-        module, has_inferer = self.pipeline.module, self.pipeline.inferer is not None
-        if (watched is None or watched.purpose.name != VALIDATION_STEP) and has_step(module, VALIDATION_STEP):
-            watched = self._run_validation_step(batch)
-        entries, has_stitched = ([], False) if watched is None else (watched.entries, watched.stitches_windows)
+                return reader.scores_at(run, recipe.place, is_checked=True)
+            except NotAllRows as some:
+                if len(batch) == 1:
+                    raise
+                return some.found
+            except Unreadable:
+                if run.has_returned or (not run.write and run.error is None):
+                    return reader.scores_at(run, reader.likely_place(run), is_checked=True)
+                raise Unreadable(why_not_whole(run)) from run.error
+        if not run.has_returned:
+            raise Unreadable(why_not_whole(run)) from run.error
         try:
-            self.recipe.follow_validation_step(module, batch, entries, has_stitched, has_inferer)
-        except ValueError:
-            if not self._is_lenient:
+            return reader.returned(run)
+        except NotAllRows as some:
+            if len(batch) == 1:
                 raise
-            self.recipe.rule, self.recipe.has_windows = IMAGE, False
+            alone = [self._alone(batch, row, some.place)[1] for row in range(len(batch))]
+            return reader.returned(run, scores=[replace(each, is_cut_by_case=True) for each in alone])
 
-    def _run_validation_step(self, batch: Batch) -> Run | None:
-        """Outside its own loop the step may fail, on a missing mask say, once it has made its call."""
-        own = batch.snapshot()
-        with sandboxed(self.pipeline.module), self.watching(VALIDATION_STEP, own) as run:
-            try:
-                with self.pipeline.host.autocast():
-                    self.pipeline.step(VALIDATION_STEP, own)
-            except (MemoryError, torch.cuda.OutOfMemoryError):
-                raise
-            except Exception:
-                return run if run.entries else None
-        return run
+    def _predictions(self, batch: Batch, run: Run) -> Iterator[Prediction]:
+        """The batch whole if the network's rows can be told by case, or that is not needed; else case by case."""
+        if run.has_skipped and self.recipe.rule == PREDICT_STEP:
+            return
+        self.readings = readings = self._read(batch, run)
+        self._note(readings)
+        is_whole = len(readings) == 1 and readings[0].rows == slice(0, len(batch))
+        if is_whole and not self._needs_each_row(batch, run, readings[0]):
+            yield self._prediction(batch, batch, run, readings[0])
+            return
+        for row in range(len(batch)):
+            own = next((each.row(row) for each in readings if each.rows.start <= row < each.rows.stop), None)
+            own_run = run
+            if own is None:
+                assert self.recipe.place is not None
+                try:
+                    own_run, own = self._alone(batch, row, self.recipe.place)
+                except Skipped:
+                    continue
+            elif self.runner.trials or (self._shifts_by_case and not own.is_direct):
+                own_run, again = self._alone(batch, row, own.place)
+                own = replace(own, scores=again.scores, place=again.place)
+            yield self._prediction(batch, batch.row(row), own_run, own)
 
-    def _note_image(self, batch: Batch, run: Run) -> None:
-        """The batch's keys may not say which map is the image, but the network was seen to read it."""
-        used = 0
-        for each in self.reader.candidates(run, must_depend=False):
-            used |= each.origins[0].inputs if each.origins[0].passes else 0
-        read = [path for index, path in enumerate(batch.maps) if used >> index & 1]
-        if read and batch.image_path not in read:
-            largest = max(read, key=lambda path: (batch.maps[path].is_floating_point(), batch.maps[path].numel()))
-            self.recipe.image_path = list(largest)
+    def _alone(self, batch: Batch, row: int, place: ScoresPlace) -> tuple[Run, Reading]:
+        run = self.cut_runs.run(batch.row(row), place, self.runner.recorded_calls)
+        return run, replace(self.cut_runs.read(run, place, is_checked=True)[0], rows=slice(row, row + 1))
+
+    def _needs_each_row(self, batch: Batch, run: Run, reading: Reading) -> bool:
+        layers = self.runner.trials
+        if len(batch) == 1 or not (layers or (self._shifts_by_case and not reading.is_direct)):
+            return False
+        if reading.is_cut_by_case and layers:
+            reruns = StepReruns(self.cut_runs, batch, run, reading, {})
+            if not all(reruns.needs_no_step(layer) for layer in layers):
+                return True
+        return (self._sums_layers(reading) or self._shifts_by_case) and not _has_a_row_a_case(run, batch, reading)
+
+    def _sums_layers(self, reading: Reading) -> bool:
+        return bool(self.runner.trials) and (self.recipe.sums_windows or not reading.is_stitched)
+
+    def _prediction(self, batch: Batch, part: Batch, run: Run, reading: Reading) -> Prediction:
+        by_call = run.calls.layer_sums if isinstance(run.calls, RecordedCalls) else {}
+        if missing := [name for name, each in by_call.items() if not each]:
+            raise Unreadable(never_runs(missing[0]))
+        sums = {name: per_case(each, len(part)) for name, each in by_call.items() if self._sums_layers(reading)}
+        is_run_ahead = reading.place == self.recipe.place
+        changed = {change: rows[reading.rows] for change, rows in self._changed.items() if is_run_ahead}
+        reruns = StepReruns(self.cut_runs, part, run, reading, changed)
+        mask = on_the_images_axes(reading, batch.grid).mask if self.recipe.stops_at_cut else reading.mask
+        scores = reading.scores
+        if scores.votes and not self.recipe.counts_members:
+            scores = replace(scores, votes=())
+        return Prediction(batch, reading.rows, mask, scores, reading.geometry, reading.is_direct, sums, reruns)
+
+    def _note(self, readings: list[Reading]) -> None:
+        recipe = self.recipe
+        if readings and not self._is_stored:
+            recipe.place = recipe.place or readings[0].place
+            recipe.is_post_processed |= not all(each.is_direct for each in readings)
 
 
-def per_case(runs: list[Tensor], cases: int) -> Tensor:
-    """Add up a layer's rows, over all its runs."""
-    return torch.cat(runs).sum(0, keepdim=True) if cases == 1 else torch.stack(runs).sum(0)
-
-
-def _has_a_row_a_case(run: Run, batch: Batch) -> bool:
+def _has_a_row_a_case(run: Run, batch: Batch, reading: Reading) -> bool:
     """A sliding window mixes cases in one call. Flipped copies and ensembles do not."""
-    cases, image = len(batch), batch.main_tensor.shape
-    rows = {len(each) for sums in run.layer_sums.values() for each in sums} | {each[0] for each in run.input_shapes}
-    is_whole = len(run.input_shapes) < 2 or sorted(run.input_shapes[0][2:]) == sorted(image[2:])
-    return cases == 1 or (rows <= {cases} and is_whole and not (run.trail.stitches and len(run.input_shapes) > 1))
-
-
-def _reversed_scores(network: nn.Module, output: Any, origins: list[Origin]) -> Any:
-    kinds = iter(origins)
-    return map_tensors(
-        lambda each: (
-            (-each if origin.kind in ("logits", None) else 1 - each) if (origin := next(kinds)).is_continuous else each
-        ),
-        output,
+    shapes, sums = run.watcher.input_shapes, run.calls.layer_sums if isinstance(run.calls, RecordedCalls) else {}
+    rows = {len(each) for own in sums.values() for each in own} | {each[0] for each in shapes}
+    is_whole = len(shapes) < 2 or (
+        sorted(shapes[0][2:]) == sorted(batch.main_tensor.shape[2:]) and not reading.is_stitched
     )
+    return rows <= {len(batch)} and is_whole
+
+
+def _image_read(batch: Batch, run: Run) -> list[str | int] | None:
+    """The batch's keys may not say which map is the image, but the network was seen to read it."""
+    used = {index for call in run.watcher.step_calls for origin in call.origins for index in origin.inputs}
+    used |= {index for cut in run.tracer.cuts[:1] for index in cut.origin.inputs}
+    read = [path for index, path in enumerate(batch.maps) if index in used]
+    if not read or batch.image_path in read:
+        return None
+    return storable(max(read, key=lambda path: (batch.maps[path].is_floating_point(), batch.maps[path].numel())))
+
+
+def _all_failed(failures: list[Exception]) -> Exception:
+    first, last = failures[0], failures[-1]
+    return first if str(first) == str(last) else ValueError(f"{first} Nor can anything else be measured: {last}")

@@ -1,137 +1,136 @@
 """Following a step's tensors from the network to what it returns, and catching scores where they are cut."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from functools import reduce
-from operator import or_
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
-from lightning_compass.metrics.maps import LOGITS, SIGMOID
-from lightning_compass.network.interception import current_pass
-from lightning_compass.steps import origins as provenance
+from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
+from lightning_compass.steps import origins as rules
+from lightning_compass.steps.cuts import ABOVE, ARGMAX, BELOW, EXIT, Cut
+from lightning_compass.steps.gradients import EXITS, with_gradient
 from lightning_compass.steps.held import Held, Holdings, storage_of
-from lightning_compass.steps.origins import CLEAN, WEIGHT, Origin
+from lightning_compass.steps.ledger import Ledger
+from lightning_compass.steps.members import votes_of
+from lightning_compass.steps.origins import CLEAN, NOTHING, WEIGHT, Origin
 
 _QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
-_ABOVE, _BELOW = ("gt", "ge", "greater", "greater_equal"), ("lt", "le", "less", "less_equal")
-_WINNERS, _EXITS = ("argmax", "max", "topk"), ("numpy", "__array__", "tolist")
+_WAYS = dict.fromkeys(("gt", "ge", "greater", "greater_equal", "round"), ABOVE)
+_WAYS |= dict.fromkeys(("lt", "le", "less", "less_equal"), BELOW)
+_WAYS |= dict.fromkeys(("argmax", "max", "topk"), ARGMAX) | dict.fromkeys(EXITS, EXIT)
 _WINDOW_STEPS = frozenset(("__getitem__", "__setitem__", "add_"))
 _VIEW_INDICES = (slice, int, type(None), type(...))
 _WRITES = frozenset(("__setitem__", "__iand__", "__ior__", "__ixor__", "__iadd__", "__isub__", "__imul__", "__idiv__"))
 
 
-class Stop(BaseException):
+class ReachedCut(BaseException):
     """Ends a step early, past any ``except Exception`` in it."""
 
 
-@dataclass
-class Cut:
-    """Scores as they were when the step took their ``argmax`` along ``axis``, cut them at ``level``, or left torch."""
-
-    held: Held
-    origin: Origin
-    axis: int | None = None
-    level: float | Tensor | None = None
-    whole: Held | None = None
-    """The tensor that they are a view of."""
-
-
 class Tracer(TorchFunctionMode):
-    """Lives for one run of a step. Tensors are known by their memory, so views and subclasses need no notice.
+    """Lives for one run of a step.
 
     Args:
-        holdings: Told of each write.
-        weights: The memory of the parameters and buffers.
+        batch: What the step gets.
+        weights: The memory of the parameters (``True``) and of the buffers.
         is_multi_label: Whether channels are independent, which decides how a member of an ensemble votes.
+        label: The batch's mask, in a step that compares its prediction with it.
+        has_arrived: Says when the run has gone far enough.
+        keeps_gradient: Whether autograd is to record the step.
     """
 
-    def __init__(self, holdings: Holdings, weights: Mapping[Any, bool], is_multi_label: bool = False) -> None:
+    def __init__(
+        self,
+        batch: Batch,
+        weights: Mapping[Any, bool],
+        is_multi_label: bool,
+        label: Tensor | None = None,
+        has_arrived: Callable[["Tracer"], bool] | None = None,
+        keeps_gradient: bool = False,
+    ) -> None:
         super().__init__()
-        self._holdings, self._weights, self._is_multi_label = holdings, weights, is_multi_label
-        self._origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
-        self._layouts: WeakKeyDictionary[Any, tuple[Any, ...]] = WeakKeyDictionary()
-        self._pass, self._passes, self._step = current_pass(), 0, 0
-        self._exits: list[Origin] = []
-        self.cuts: list[Cut | None] = []
-        self.depth = 0
-        """How many watched modules are running. Inside one, a cut may be the network's own business."""
-        self.keeps_scores, self.keeps_gradient = True, False
-        self.stop_at: int | None = None
-        self.stitches = 0
-        self.is_asleep = False
-        self.has_written_weights = self.has_exported = self.has_exported_batch = False
+        self._is_multi_label, self._has_arrived, self._keeps_gradient = is_multi_label, has_arrived, keeps_gradient
+        self._cases, self._depth, self._has_read_a_number = len(batch), 0, False
+        self.ledger, self.holdings = Ledger(len(batch), weights), Holdings()
+        for index, each in enumerate(batch.maps.values()):
+            self.ledger.mark(each, Origin(inputs=frozenset((index,)), is_unchanged=True))
+        self._label = NOTHING if label is None else self.ledger.origin(label).inputs
+        self.cuts: list[Cut] = []
+        self.last_scores: Any = None
+        self.last_mask = CLEAN
+        self.compared_scores: tuple[Held, Origin] | None = None
+        """The first scores, and the first mask, to meet the label."""
+        self.compared_mask = CLEAN
+        self.has_read_label = self.has_label_in_scores = self.has_written_weights = False
 
-    def begin_with(self, maps: Iterable[Tensor], image: Tensor | None) -> None:
-        """Note the batch's maps. In a model with no weights, ``image`` stands for the network's output."""
-        for index, each in enumerate(maps):
-            self.mark(each, Origin(inputs=1 << index, is_unchanged=True))
-        if image is not None:
-            self.mark(image, self.origin(image)._replace(passes=self.new_pass(), is_continuous=True))
-
-    def new_pass(self) -> int:
-        self._passes += 1
-        return 1 << self._passes
-
-    def mark(self, tensor: Tensor, origin: Origin) -> None:
-        with torch._C.DisableTorchFunction():
-            storage, self._step = tensor.untyped_storage(), self._step + 1
-            self._origins[storage] = origin._replace(step=self._step)
-            if origin.is_continuous and storage not in self._layouts and tensor.ndim > 3:
-                self._layouts[storage] = tensor.shape, tensor.stride(), tensor.storage_offset()
-
-    def knows(self, tensor: Tensor) -> bool:
-        return storage_of(tensor) in self._origins
-
-    def origin(self, array: Any) -> Origin:
-        base = array
-        while isinstance(base, np.ndarray):
-            base = base.base
-        if isinstance(base, Tensor) and base.layout == torch.strided:
-            storage = storage_of(base)
-            if (known := self._origins.get(storage)) is not None:
-                return known._replace(is_direct=False) if base is not array else known
-            if storage in self._weights:
-                return WEIGHT if self._weights[storage] else CLEAN
-        return self._guess(array)
+    @property
+    def _has_compared(self) -> bool:
+        return self.compared_scores is not None or bool(self.cuts)
 
     @contextmanager
-    def paused(self) -> Iterator[None]:
-        """Off the stack of modes, so that a network runs at full speed."""
-        stack = [torch._C._pop_torch_function_stack() for _ in range(torch._C._len_torch_function_stack())]
-        for mode in reversed(stack):
-            if mode is not self:
-                torch._C._push_on_torch_function_stack(mode)
+    def inside_a_network(self) -> Iterator[None]:
+        """There a cut may be the network's own business, so the run does not end at it."""
+        self._depth += 1
         try:
             yield
         finally:
-            for _ in range(torch._C._len_torch_function_stack()):
-                torch._C._pop_torch_function_stack()
-            for mode in reversed(stack):
-                torch._C._push_on_torch_function_stack(mode)
+            self._depth -= 1
+
+    def stop_if_arrived(self) -> None:
+        if self._has_arrived is not None and not self._depth and self._has_arrived(self):
+            raise ReachedCut
+
+    def take_as_scores(self, image: Tensor) -> None:
+        origin = self.ledger.origin(image)._replace(members=self.ledger.new_member())
+        self.ledger.mark(image, origin._replace(is_continuous=True, is_scores=True))
+
+    def note_network_output(self, output: Any) -> None:
+        self.last_scores = output
+
+    def note_label(self, origins: Sequence[Origin]) -> bool:
+        """Whether the label is among these."""
+        is_there = any(each.inputs & self._label and not each.members for each in origins)
+        self.has_read_label |= is_there
+        return is_there
+
+    def note_comparison(self, arrays: Sequence[Any], origins: Sequence[Origin]) -> bool:
+        """Note what meets the label in an operation or a loss module, and say whether the label is there."""
+        if not self.note_label(origins):
+            return False
+        for array, origin in zip(arrays, origins, strict=True) if not self._depth else ():
+            if origin.is_continuous and self.compared_scores is None:
+                scores = array if origin.is_scores and _is_a_map(array) else self.last_scores
+                if isinstance(scores, Tensor):
+                    self.compared_scores = self.holdings.hold(scores), self.ledger.origin(scores)
+                    self.stop_if_arrived()
+            elif origin.cuts and not origin.is_continuous and self.compared_mask is CLEAN:
+                self.compared_mask = origin
+        return True
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if self.is_asleep or name in _QUERIES or self._pass is not current_pass():
+        if name in _QUERIES:
             return func(*args, **kwargs)
-        if name in _WINDOW_STEPS and not self.keeps_gradient and self._is_routine(name, args):
-            return func(*args, **kwargs)
+        if name in _WINDOW_STEPS and not self._keeps_gradient and self._is_routine(name, args):
+            result = func(*args, **kwargs)
+            if name == "__getitem__" and args[0] is self.last_scores and result.ndim == args[0].ndim:
+                self.last_scores = result  # as when padding is taken off
+            return result
         with torch._C.DisableTorchFunction():
-            arrays = _arrays(args[:1] if name in provenance.FIRST_ONLY else (*args, *kwargs.values()))
-            origins = [self.origin(each) for each in arrays]
+            arrays = _arrays(args[:1] if name in rules.FIRST_ONLY else (*args, *kwargs.values()))
+            origins = [self.ledger.origin(each) for each in arrays]
             target = _written(name, args, kwargs)
             name = name if name.endswith("__") else name.removesuffix("_")
-            note = self._before(name, arrays, origins, target, args, kwargs)
-        result = self._with_gradient(func, name, args, kwargs) if self.keeps_gradient else func(*args, **kwargs)
+            origin = self._before(name, arrays, origins, target, args, kwargs)
+        result = with_gradient(func, name, args, kwargs) if self._keeps_gradient else func(*args, **kwargs)
         with torch._C.DisableTorchFunction():
-            self._after(name, arrays, origins, target, note, result)
+            self._after(name, origins, target, origin, result)
         return result
 
     def _is_routine(self, name: str, args: Any) -> bool:
@@ -139,180 +138,191 @@ class Tracer(TorchFunctionMode):
         if name != "add_" and not _is_view_index(args[1]):
             return False
         if name == "__getitem__":
-            return self.knows(args[0])
+            return self.ledger.knows(args[0])
         if len(args) < 2 or not isinstance(args[-1], Tensor):
             return False
         target, source = storage_of(args[0]), storage_of(args[-1])
         if name == "__setitem__":
             return target is source
-        buffer, added = self._origins.get(target), self._origins.get(source)
-        if buffer is None or added is None or self._holdings.holds(target):
+        buffer, added = self.ledger.origins.get(target), self.ledger.origins.get(source)
+        if buffer is None or added is None or self.holdings.holds(target):
             return False
         if buffer is CLEAN and added is CLEAN:
             return True
-        if not buffer.is_stitched or not provenance.adds_nothing(added, buffer) or _fills_its_memory(plain(args[0])):
-            return False
-        if added.passes & ~buffer.passes:
-            self._origins[target] = buffer._replace(passes=buffer.passes | added.passes)
-        return True
+        return buffer.is_stitched and rules.adds_nothing(added, buffer) and not _fills_its_memory(plain(args[0]))
 
     def _before(
         self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
     ) -> Origin:
         """The origin of the result. Scores are caught now, since the operation may overwrite them."""
+        meets_label = bool(self._label) and self.note_comparison(arrays, origins)
+        cuts_before = len(self.cuts)
+        if origins and origins[0].is_continuous:
+            self.ledger.note_affine(arrays[0])
         origin = self._result_origin(name, arrays, origins, target, args, kwargs)
-        if name in _EXITS or name == "untyped_storage":
-            self.has_exported |= bool(origin.passes)
-            self.has_exported_batch |= bool(origin.inputs and not origin.passes)
-        if name in _EXITS and origin.passes and arrays[0].ndim > 1:
-            self._exits.append(origin._replace(is_continuous=origins[0].is_continuous))
+        self.has_label_in_scores |= (
+            self.has_read_label and origin.is_scores and not self._depth and not self._has_compared
+        )
+        if len(self.cuts) > cuts_before:
+            self.stop_if_arrived()
+        if name in ("item", "__float__") and origin.members:
+            self._has_read_a_number = True
+        if name in EXITS and origin.members and arrays[0].ndim > 1:
+            self.ledger.exits.append(origin._replace(is_continuous=origins[0].is_continuous))
             target = arrays[0] if arrays[0].is_cpu else None  # an array shares its memory
         if target is not None and target.layout == torch.strided:
-            self._holdings.before_write(target)
-            self.has_written_weights |= not self.depth and storage_of(target) in self._weights
-        if self.stop_at is not None and len(self.cuts) >= self.stop_at and not self.depth:
-            raise Stop
-        return origin
+            self.holdings.before_write(target)
+            is_weight = isinstance(target, nn.Parameter) or storage_of(target) in self.ledger.weights
+            self.has_written_weights |= is_weight and not self._depth
+        return origin._replace(is_scores=False) if meets_label and origin.members else origin
 
     def _result_origin(
         self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
     ) -> Origin:
-        if name in provenance.FRESH or not origins:
+        if name in rules.FRESH or not origins:
             return CLEAN
         uses_weights = any(each is WEIGHT for each in origins)
-        is_learned = name in provenance.LEARNED and uses_weights
-        if is_learned or not any(each.passes for each in origins):
-            origin = provenance.combined(origins)
-            if uses_weights and (is_learned or origin.inputs):
-                kind = LOGITS if is_learned else None
-                return origin._replace(passes=origin.passes or self.new_pass(), is_continuous=True, kind=kind)
-            is_copy = name in provenance.COPIES or name in provenance.CROPS
+        if name in rules.LEARNED and uses_weights:
+            self.note_features(arrays, origins)
+            return self._network_origin(origins, LOGITS)
+        if not any(each.members for each in origins):
+            origin = rules.combined(origins)
+            if uses_weights:
+                return self._network_origin(origins, None) if origin.inputs else WEIGHT
+            is_copy = name in rules.COPIES or name in rules.CROPS
             is_unchanged = is_copy and all(each.is_unchanged or not each.inputs for each in origins)
-            return WEIGHT if uses_weights else origin._replace(is_unchanged=is_unchanged) if origin.inputs else CLEAN
+            return origin._replace(is_unchanged=is_unchanged) if origin.inputs else CLEAN
 
-        origin = provenance.after(name, origins, args, kwargs)
+        origin = rules.after(name, origins, args, kwargs)
         if not origin.is_continuous:
             return origin
-        if (cut := self._cut(name, arrays, origins, args, kwargs)) is not None:
-            return origin._replace(is_continuous=False, kind=None, votes=(), cuts=cut, is_direct=name not in _BELOW)
-        if name == "add" and target is not None and not origins[0].passes and target.ndim > 2:
-            self.stitches += not self.depth
+        if name in _WAYS and (cuts := self._cut(name, arrays[0], origins[0], args, kwargs)) is not None:
+            mask = origin._replace(is_continuous=False, is_scores=False, kind=None, votes=(), cuts=cuts)
+            return mask._replace(is_direct=_WAYS[name] != BELOW, is_deviation=origins[0].is_deviation)
+        if name == "add" and target is not None and not origins[0].members and target.ndim > 2:
             return origin._replace(is_stitched=True)
-        if (
-            name in provenance.MERGES
-            and self.keeps_scores
-            and (votes := self._votes(arrays, origins, target is not None))
-        ):
+        is_one_window = target is not None and not _fills_its_memory(target)
+        if name in rules.MERGES and not is_one_window and (votes := votes_of(arrays, origins, self._is_multi_label)):
             return origin._replace(votes=votes)
         return origin
 
-    def _after(
-        self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, origin: Origin, result: Any
-    ) -> None:
+    def note_features(self, arrays: Sequence[Any], origins: Sequence[Origin]) -> None:
+        """These are about to be read by a layer."""
+        for array, origin in zip(arrays, origins, strict=True):
+            if (
+                origin.is_continuous
+                and isinstance(array, Tensor)
+                and (storage := storage_of(array)) in self.ledger.origins
+            ):
+                self.ledger.origins[storage] = self.ledger.origins[storage]._replace(is_features=True)
+
+    def _network_origin(self, origins: list[Origin], kind: str | None) -> Origin:
+        origin = rules.combined(origins)
+        members = origin.members or self.ledger.new_member()
+        return origin._replace(members=members, is_continuous=True, is_scores=True, kind=kind)
+
+    def _after(self, name: str, origins: list[Origin], target: Tensor | None, origin: Origin, result: Any) -> None:
         results = [target] if target is not None else _arrays(result if isinstance(result, tuple | list) else [result])
+        is_stack_of_batches = name == "stack" and any(each.case is None for each in origins)
         for each in results:
             if not isinstance(each, Tensor) or each.layout != torch.strided:
                 continue
             storage, own = each.untyped_storage(), origin
-            if storage in self._weights or (target is None and storage in self._origins):  # a view
+            if origin.is_scores and not self._depth and len(results) == 1 and _is_a_map(each):
+                self.last_scores = each
+            if storage in self.ledger.weights or (target is None and storage in self.ledger.origins):  # a view
                 continue
-            if target is None and origin.is_guessed and name in provenance.COPIES:
+            if target is None and origin.is_guessed and name in rules.COPIES:
                 own = origins[0]
-            if origin.passes and each.dtype == torch.bool:
-                own = origin._replace(is_continuous=False, is_binary=True)
-            elif name in _WINNERS and each.is_floating_point() and origin.cuts:  # the values beside the indices
-                own = provenance.combined(origins)._replace(is_continuous=True)
-            if own is WEIGHT or own is CLEAN:
-                self._origins[storage] = own
-            else:
-                self.mark(each, own)
+            if origin.members and each.dtype == torch.bool:
+                own = origin._replace(is_continuous=False, is_scores=False, is_binary=True)
+            elif _WAYS.get(name) == ARGMAX and each.is_floating_point() and origin.cuts:  # the values by the indices
+                own = rules.combined(origins)._replace(is_continuous=True)
+            if own.cuts and each.numel() == 1:  # a yes or no about a mask does not make what follows a mask
+                own = own._replace(cuts=NOTHING)
+            earlier = self.ledger.origins.get(storage, CLEAN)
+            if earlier is not CLEAN and earlier.case != own.case:  # one case's part of a batch was written to
+                own = own._replace(case=None) if own.case is not None else own
+            if own.cuts and not own.is_continuous and not own.is_deviation and each.ndim > 1:
+                self.last_mask = own
+            self.ledger.mark(each, own, is_stack_of_batches)
 
-    def _cut(self, name: str, arrays: list[Any], origins: list[Origin], args: Any, kwargs: Any) -> int | None:
+    def _cut(self, name: str, scores: Any, origin: Origin, args: Any, kwargs: Any) -> frozenset[int] | None:
         """If the operation makes scores discrete, the cuts that its result depends on."""
-        scores, origin = arrays[0], origins[0]
-        other = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis", kwargs.get("other")))
-        axis, level = None, None
         if not origin.is_continuous or not isinstance(scores, Tensor) or scores.ndim < 2:
             return None
-        if name in _WINNERS:
+        way, axis, level = _WAYS[name], None, None
+        other = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis", kwargs.get("other")))
+        if way == ARGMAX:
             axis = kwargs.get("dim", args[2] if len(args) > 2 else -1) if name == "topk" else other
             if not isinstance(axis, int):
                 return None
-        elif name in _ABOVE or name in _BELOW:
-            level = other
         elif name == "round":
-            level = 0.5 if origin.scale < 100 else None
-            if level is None:
+            if origin.scale >= 100:  # to bytes or percentages
                 return None
-        elif name not in _EXITS:
-            return None
-        if sum(size > 1 for size in scores.shape) < 2 or (scores.ndim == 2 and scores.numel() < 64):
-            return 0  # a score for the whole case
+            level = 0.5
+        elif way != EXIT:
+            level = other
+        if _is_a_few_numbers(scores):
+            return NOTHING
         if origin.cuts:
             return origin.cuts
-        self.cuts.append(self._kept(plain(scores), origin, axis, level) if self.keeps_scores else None)
-        return 1 << len(self.cuts) - 1
+        self.cuts.append(self._caught(scores, origin, way, axis, level))
+        return frozenset((len(self.cuts) - 1,))
 
-    def _kept(self, scores: Tensor, origin: Origin, axis: int | None, level: Any) -> Cut:
+    def _caught(self, scores: Tensor, origin: Origin, way: str, axis: int | None, level: Any) -> Cut:
+        values, case = plain(scores), origin.case
         if isinstance(level, Tensor) and level.ndim > 1 and level.shape[-2:].numel() > 1:  # one map against another
-            return Cut(Held(scores - plain(level)), origin._replace(kind=LOGITS, votes=()), None, 0.0)
-        level = plain(level).detach().clone() if isinstance(level, Tensor) else level
-        cut = Cut(
-            self._holdings.hold(scores), origin, axis, level if isinstance(level, Tensor | None) else float(level)
-        )
-        layout = self._layouts.get(scores.untyped_storage())
-        if layout is not None and layout[0].numel() > scores.numel() and not self.keeps_gradient:
-            cut.whole = self._holdings.hold(scores.as_strided(*layout))
-        return cut
-
-    def _votes(self, arrays: list[Any], origins: list[Origin], is_in_place: bool) -> tuple[Tensor, ...]:
-        """The masks of maps that come from independent passes, if that is what is being merged."""
-        members = [(each, origin) for each, origin in zip(arrays, origins, strict=True) if origin.is_continuous]
-        passes = [origin.passes for _, origin in members]
-        if len(members) < 2 or sum(passes) != provenance.combined(origins).passes:
-            return ()
-        shape = members[0][0].shape
-        if len(shape) < 4 or any(not isinstance(each, Tensor) or each.shape != shape for each, _ in members):
-            return ()
-        if is_in_place and not _fills_its_memory(members[0][0]):
-            return ()  # a window's place in the buffer
-        return tuple(vote for each, origin in members for vote in origin.votes or (self._vote(plain(each), origin),))
-
-    def _vote(self, scores: Tensor, origin: Origin) -> Tensor:
-        scores = scores.detach()
-        if scores.shape[1] == 1 or self._is_multi_label or origin.kind == SIGMOID:
-            return scores > (0 if origin.kind in (LOGITS, None) else 0.5 * origin.scale)
-        if scores.shape[1] == 2:
-            return scores[:, 1:] > scores[:, :1]
-        return scores.max(1, keepdim=True).indices.to(torch.int16)
-
-    def _guess(self, array: Any) -> Origin:
-        """For what torch did not make in this run."""
-        if not self._exits or array.ndim < 2:
-            return CLEAN
-        # A mask that left torch is likelier to have come back than scores that left beside it.
-        exits = [each for each in self._exits if not each.is_continuous] or self._exits
-        cuts = reduce(or_, (each.cuts for each in exits))
-        return provenance.combined(exits)._replace(
-            cuts=cuts, is_guessed=True, is_stitched=any(each.is_stitched for each in exits), step=self._step + 1
+            difference = (
+                with_gradient(torch.sub, "sub", (values, plain(level)), {}) if self._keeps_gradient else values - level
+            )
+            return Cut(Held(plain(difference)), origin._replace(kind=LOGITS, votes=()), way, None, 0.0, geometry=scores)
+        if origin.kind in (SIGMOID, SOFTMAX) and isinstance(level, int | float) and level == (way == BELOW):
+            origin = origin._replace(is_scores=False)  # a check that these are probabilities
+        if case is not None:
+            votes = tuple(each[case : case + 1] if len(each) == self._cases else each for each in origin.votes)
+            origin = origin._replace(votes=votes)
+        level = plain(level).detach().clone() if isinstance(level, Tensor) else None if level is None else float(level)
+        whole = self.ledger.whole(values, case)
+        held_whole = self.holdings.hold(whole) if whole is not None and whole.numel() > values.numel() else None
+        has_own_level = isinstance(level, Tensor) or (level is not None and self._has_read_a_number)
+        return Cut(
+            self.holdings.hold(values),
+            origin,
+            way,
+            axis,
+            level,
+            has_own_level,
+            held_whole,
+            self.ledger.with_affine(scores),
         )
 
-    @staticmethod
-    def _with_gradient(func: Callable[..., Any], name: str, args: Any, kwargs: Any) -> Any:
-        """Whatever ``no_grad`` or ``detach`` the step has. Autograd keeps probabilities, so the step gets a copy."""
-        if name == "detach":
-            return args[0]
-        if name in _EXITS or name == "__deepcopy__":
-            return func(args[0].detach(), *args[1:], **kwargs)
-        if name.startswith("_set") or name == "__set__" or (args and isinstance(args[0], torch.nn.Parameter)):
-            return func(*args, **kwargs)
-        with torch.inference_mode(False), torch.enable_grad():
-            if getattr(func, "__name__", "") == "sigmoid_":
-                return args[0].copy_(args[0].sigmoid())
-            result = func(*args, **kwargs)
-            if name in ("byte", "to") and getattr(result, "dtype", None) == torch.uint8 and args[0].requires_grad:
-                return args[0]
-            return result.clone() if name in ("sigmoid", "softmax") else result
+
+@contextmanager
+def untraced(tracer: Tracer | None = None) -> Iterator[None]:
+    """Take one tracer, or all, off torch's stack of modes, so that what runs meanwhile does so at full speed."""
+    stack = [torch._C._pop_torch_function_stack() for _ in range(torch._C._len_torch_function_stack())]
+    for mode in reversed(stack):
+        if not (isinstance(mode, Tracer) if tracer is None else mode is tracer):
+            torch._C._push_on_torch_function_stack(mode)
+    try:
+        yield
+    finally:
+        for _ in range(torch._C._len_torch_function_stack()):
+            torch._C._pop_torch_function_stack()
+        for mode in reversed(stack):
+            torch._C._push_on_torch_function_stack(mode)
+
+
+def _is_a_map(scores: Any) -> bool:
+    return scores.ndim > 2 and scores.shape[-2:].numel() > 1
+
+
+def _is_a_few_numbers(scores: Tensor) -> bool:
+    """A score for the whole case, and no map."""
+    if scores.ndim == 2:
+        return scores.numel() < 64 or 1 in scores.shape
+    return sum(size > 1 for size in scores.shape) < 2 or (scores.ndim > 3 and scores.shape[2:].numel() == 1)
 
 
 def _arrays(items: Sequence[Any]) -> list[Any]:

@@ -1,282 +1,268 @@
-"""One run of a step or a pipeline, with its network calls watched, answered from memory or shifted."""
+"""Seeing which networks a step calls, and telling the tracer what their outputs are."""
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
+from weakref import WeakKeyDictionary
 
-import torch
 from torch import Tensor, nn
+from torch.nn.parallel import DistributedDataParallel
 
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
-from lightning_compass.network.calls import Call, Entry, network_state
-from lightning_compass.network.interception import eager, wrapping, wrapping_calls
-from lightning_compass.network.layers import Perturbation, summed_over_space
-from lightning_compass.steps import origins as provenance
-from lightning_compass.steps.origins import Origin
-from lightning_compass.steps.tracer import Tracer
+from lightning_compass.inputs.trees import map_tensors, plain, tensors
+from lightning_compass.network.calls import Call, Calls
+from lightning_compass.network.interception import Forward, eager, intercepting, without_interceptors
+from lightning_compass.network.layers import find_layer, has_step, has_weights, networks
+from lightning_compass.network.names import LayerNames, is_compiled_wrapper
+from lightning_compass.steps.held import Held, storage_of
+from lightning_compass.steps.origins import Origin, combined
+from lightning_compass.steps.tracer import Tracer, untraced
 
-if TYPE_CHECKING:
-    from lightning_compass.network.tap import Tap
+Change = Callable[[Any, list[Origin]], Any]
+"""Given a network's output and the origin of each tensor in it, returns the output to hand on."""
+_MOST_NOTED = 8
 
-Forward = Callable[..., Any]
 
+class Networks:
+    """What is known of a model's networks, by name.
 
-@dataclass(frozen=True)
-class Purpose:
-    """What a run is for.
-
-    Attributes:
-        name: Runs of one name make the same kind of calls.
-        follows: Its scores are caught where they are cut.
-        recalls: Calls that the previous run made with the same input are answered from memory.
-        remembers: Its calls are kept; ``with_inputs`` if another step may make them again.
-        repeats: It makes the remembered calls in their order, with ``shift`` added to a layer.
-        change: Applied to each network's output.
-        has_gradient: Autograd records it, whatever the step says.
-        stop_at: It ends at this many cuts.
-        skims: It only stitches windows until its last call, so nothing before that needs following.
+    A network is an outermost module that computes scores in one go. Its first call is followed operation by operation
+    to find that out; later ones run unseen, at full speed. A container cuts, stitches or merges the scores of others.
     """
 
+    def __init__(self, model: nn.Module, layers: tuple[str, ...]) -> None:
+        self.names, self.layers = LayerNames(layers), layers
+        self.outputs: dict[str, list[Origin]] = {}
+        self.containers = {""} if _only_holds_networks(model) else set()
+        self.weights: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
+
+    def learn_from(self, other: "Networks") -> None:
+        """Of the same model, in an earlier loop."""
+        self.outputs, self.containers = dict(other.outputs), set(other.containers)
+
+    def add(self, model: nn.Module) -> None:
+        """The user's model, or a copy of it."""
+        self.names.add(model)
+        self.weights.update({storage_of(each): False for each in model.buffers()})
+        self.weights.update({storage_of(each): True for each in model.parameters()})
+
+
+@dataclass
+class StepCall:
+    """A call that the step made itself. ``output`` is kept of the first, on request, as it was then."""
+
     name: str
-    follows: bool = True
-    recalls: bool = False
-    remembers: bool = False
-    with_inputs: bool = False
-    repeats: bool = False
-    shift: tuple[str, Perturbation] | None = None
-    change: Callable[[nn.Module, Any, list[Origin]], Any] | None = None
-    has_gradient: bool = False
-    stop_at: int | None = None
-    skims: bool = False
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    origins: list[Origin]
+    output: Any = None
 
 
-class Run:
-    """A network is an outermost module that computes scores in one go. Its first call is followed operation by
-    operation to find that out; later ones run unseen, at full speed."""
+class Watcher:
+    """Lives for one run of a step.
 
-    def __init__(self, tap: "Tap", purpose: Purpose, batch: Batch) -> None:
-        self.tap, self.purpose, self.batch = tap, purpose, batch
-        self.trail = Tracer(tap.holdings, tap.weights, tap.is_multi_label)
-        self.trail.keeps_scores, self.trail.keeps_gradient = purpose.follows, purpose.has_gradient
-        self.trail.stop_at = purpose.stop_at
-        self.output: Any = None
-        self.entries: list[Entry] = []
-        self.layer_sums: dict[str, list[Tensor]] = {name: [] for name in tap.layers}
-        self.input_shapes: list[torch.Size] = []
-        self.last_channels = self.cuts_before_last_call = 0
-        self.has_missed = self.has_opened_a_network = False
-        self._earlier = tap.memory if purpose.recalls or purpose.repeats else []
-        self._doubts: list[Tensor] = []
-        self._cursor = self._depth = self._stitches_in_calls = 0
-        self._call: Call | None = None
+    Attributes:
+        step_calls: The first calls that the step made itself, of which there were ``step_call_count``.
+        called: The network behind each call, and ``downstream`` those that were given another's output.
+        input_shapes: The shape of each such call's first map.
+        layers_run: Those of the model's tapped layers that have run.
+        has_opened_a_container: A module that was taken for a network turned out to hold several.
+        has_label_before_call: The step had read the batch's mask before some call.
+    """
+
+    def __init__(
+        self,
+        known: Networks,
+        tracer: Tracer,
+        calls: Calls,
+        change: Change | None = None,
+        at_first_call: Callable[[], bool] | None = None,
+    ) -> None:
+        """``at_first_call`` says whether to keep the first call's output."""
+        self._known, self._tracer, self._calls = known, tracer, calls
+        self._change, self._at_first_call = change, at_first_call
+        self._depth, self._is_in_network, self._is_learning, self._is_redirected = 0, False, False, False
+        self.step_calls: list[StepCall] = []
+        self.step_call_count, self.last_channels = 0, 0
+        self.called: list[str] = []
+        self.downstream: set[str] = set()
+        self.input_shapes: list[tuple[int, ...]] = []
+        self.layers_run: set[str] = set()
+        self.has_opened_a_container = self.has_label_before_call = False
 
     @contextmanager
-    def watching(self) -> Iterator[None]:
-        tap, purpose = self.tap, self.purpose
-        if purpose.remembers and not purpose.repeats:
-            tap.start_remembering()
-        self.trail.begin_with(self.batch.maps.values(), None if tap.has_weights else self.batch.main_tensor)
-        with ExitStack() as stack:
-            stack.enter_context(eager())
-            for name, layer in tap.layers.items():
-                stack.enter_context(wrapping([layer.module], partial(self._on_layer, name)))
-            stack.enter_context(wrapping_calls(tap.watched_modules(purpose.name), self._on_call, tap.module))
-            stack.enter_context(self.trail)
+    def watching(self, model: nn.Module) -> Iterator[None]:
+        parts = [getattr(each, "_orig_mod", each) for each in networks(model)]
+        layers = [find_layer(model, name) for name in self._known.layers]
+        with eager(), intercepting(self._intercept, forwards_of=[model, *parts, *layers]), self._tracer:
             yield
-        self._earlier = []
-        tap.has_written_weights |= self.trail.has_written_weights
 
-    @property
-    def stitches_windows(self) -> bool:
-        """Whether the step itself, and not a module that it calls, adds outputs up in a buffer."""
-        return self.trail.stitches > self._stitches_in_calls
+    def _intercept(self, module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        name = self._known.names.of(module) if self._known.layers or not self._is_in_network else None
+        if name in self._known.layers:
+            forward = partial(self._through_layer, str(name), forward)
+        if self._is_in_network:
+            return self._inner_call(module, forward, args, kwargs) if self._is_learning else forward(*args, **kwargs)
+        if self._only_leads_to_the_step(module, name) or is_compiled_wrapper(module):
+            return forward(*args, **kwargs)
+        with untraced(self._tracer):
+            given, is_weighted = tensors((args, kwargs)), has_weights(module)
+            origins = [self._tracer.ledger.origin(each) for each in given]
+            if is_weighted:
+                self._tracer.note_label(origins)
+            else:
+                self._tracer.note_comparison(given, origins)
+        if not is_weighted:
+            return forward(*args, **kwargs)
+        name = self._known.names.adopt(module) if name is None else name
+        call = Call(name, module, forward, args, kwargs, is_downstream=any(each.members for each in origins))
+        return self._step_call(call, origins) if self._depth == 0 else self._open_or_make(call, origins)
 
-    @property
-    def has_recalled_wrongly(self) -> bool:
-        """On a device, inputs are compared all at once afterwards, since each answer is a transfer."""
-        return bool(self._doubts) and bool(torch.stack(self._doubts).any())
+    def _only_leads_to_the_step(self, module: nn.Module, name: str | None) -> bool:
+        """DDP runs a step by calling its wrapper, which calls the model."""
+        was_redirected = self._is_redirected
+        self._is_redirected = isinstance(module, DistributedDataParallel) and self._known.names.of(module.module) == ""
+        return self._is_redirected or (was_redirected and name == "")
 
-    def _on_layer(self, name: str, _: nn.Module, forward: Forward, *args: Any, **kwargs: Any) -> Any:
-        output, purpose = forward(*args, **kwargs), self.purpose
-        if purpose.shift is not None and purpose.shift[0] == name and not self.tap.is_replaying:
-            output = purpose.shift[1].apply(output)
-            for each in tensors(output) if self._call is None else ():
-                self.trail.mark(each, self.trail.origin(each)._replace(is_shifted=True))
-        elif not purpose.repeats and purpose.remembers:
-            with self.trail.paused():
-                total = summed_over_space(output, self.tap.layers[name].trial.channel_axis)
-            (self.layer_sums if self._call is None else self._call.layer_sums).setdefault(name, []).append(total)
+    def _through_layer(self, name: str, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        output = forward(*args, **kwargs)
+        self.layers_run.add(name)
+        with nullcontext() if not self._is_in_network else untraced(self._tracer):
+            changed = self._calls.at_layer(name, output)
+        return changed
+
+    def _step_call(self, call: Call, origins: list[Origin]) -> Any:
+        noted = StepCall(call.name, call.args, call.kwargs, origins)
+        is_first, self.step_call_count = not self.step_calls, self.step_call_count + 1
+        if len(self.step_calls) < _MOST_NOTED:
+            self.step_calls.append(noted)
+        keeps_output = is_first and self._at_first_call is not None and self._at_first_call()
+        output = self._open_or_make(call, origins)
+        if keeps_output:
+            with untraced(self._tracer):
+                noted.output = KeptOutput(output, self._tracer)
         return output
 
-    def _on_call(self, module: nn.Module, forward: Forward, *args: Any, **kwargs: Any) -> Any:
-        if self._call is not None:
-            return forward(*args, **kwargs)
-        if self.purpose.skims and (call := self._skimmed_call(module)) is not None and self.purpose.shift:
-            with self._inside(call), self.trail.paused():
-                return self.tap.replay(call, self.purpose.shift, partial(forward, *args, **kwargs))
-        with self.trail.paused():
-            origins = [self.trail.origin(each) for each in tensors((args, kwargs))]
-            was_altered = self._depth == 0 and self.purpose.with_inputs and self._is_altered(module)
-        self._depth, stitches = self._depth + 1, self.trail.stitches
+    def _open_or_make(self, call: Call, origins: list[Origin]) -> Any:
+        self._depth += 1
         try:
-            if module in self.tap.containers:
-                output = forward(*args, **kwargs)
-            else:
-                output = self._network_call(module, forward, args, kwargs, origins)
+            return call.make() if call.name in self._known.containers else self._network_call(call, origins)
         finally:
             self._depth -= 1
-            self._stitches_in_calls += 0 if self._depth else self.trail.stitches - stitches
-        if self._depth == 0 and self.purpose.with_inputs:
-            with self.trail.paused():
-                self.entries.append(self._entry(module, args, kwargs, origins, output, was_altered))
-        return output
 
-    def _skimmed_call(self, module: nn.Module) -> Call | None:
-        call = self._earlier[self._cursor] if self._cursor < len(self._earlier) - 1 else None
-        self.trail.is_asleep = call is not None and call.network is module
-        self._cursor += self.trail.is_asleep
-        return call if self.trail.is_asleep else None
-
-    def _network_call(self, network: nn.Module, forward: Forward, args: Any, kwargs: Any, origins: list[Origin]) -> Any:
-        trail, purpose = self.trail, self.purpose
-        is_known = network in self.tap.profiles
-        with ExitStack() as stack:
-            with trail.paused():
-                maps = [each for each in tensors((args, kwargs)) if each.ndim > 2]
-                self.input_shapes += [plain(each).shape for each in maps[:1]]
-                for each, origin in zip(tensors((args, kwargs)), origins, strict=True):
-                    if origin.passes:  # the network may write to it unseen
-                        self.tap.holdings.before_write(each)
-                earlier = self._earlier_call(network, args, kwargs, origins) if is_known else None
-                call = earlier or self.tap.new_call(network, args, kwargs, purpose)
-            stack.enter_context(self._inside(call))
-            if is_known:
-                stack.enter_context(trail.paused())
-            cuts = self.cuts_before_last_call = len(trail.cuts)
-            output = self._output(call, earlier is not None, forward, args, kwargs)
-
-        with trail.paused():
-            if not is_known and not self._learn_profile(network, output, cuts):
-                self._add_sums(call)
-                return output
-            if purpose.remembers and not purpose.repeats:
-                self.tap.remember(call, output if earlier is None else None)
-            self._add_sums(call)
-            found = self._output_origins(network, output, origins)
-            if purpose.change is not None:
-                output = purpose.change(network, output, found)
-            if purpose.has_gradient:  # the step may write to it, and the network may have saved it
-                with torch.inference_mode(False), torch.enable_grad():
-                    output = cloned(output)
-            for each, origin in zip(tensors(output), found, strict=True):
-                if origin.passes or not trail.knows(each):
-                    trail.mark(each, origin)
-            self.last_channels = next((each.shape[1] for each in tensors(output) if each.ndim > 3), self.last_channels)
-        return output
-
-    def _output(self, call: Call, is_earlier: bool, forward: Forward, args: Any, kwargs: Any) -> Any:
-        shift = self.purpose.shift
-        if self.purpose.has_gradient:
-            with torch.inference_mode(False), torch.enable_grad(), self.tap.saving_weights():
-                args, kwargs = map_tensors(lambda each: each.clone() if each.is_inference() else each, (args, kwargs))
-                return forward(*args, **kwargs)
-        if not is_earlier:
-            return self.tap.record(call, lambda: forward(*args, **kwargs))
-        if shift is None or not self.tap.holds(call.network, shift[0]):
-            return call.recalled()
-        if self.tap.layers[shift[0]].module is call.network:
-            return shift[1].apply(call.recalled())
-        return self.tap.replay(call, shift, lambda: forward(*args, **kwargs))
-
-    def _earlier_call(self, network: nn.Module, args: Any, kwargs: Any, origins: list[Origin]) -> Call | None:
-        calls = self._earlier
-        if self.purpose.repeats:
-            if self._cursor >= len(calls) or calls[self._cursor].network is not network:
-                return None
-            self._cursor += 1
-            return None if any(each.is_shifted for each in origins) else calls[self._cursor - 1]
-        if not calls or self.trail.has_written_weights or not self._is_as_remembered(network):
-            return None
-        for offset in range(len(calls)):
-            index = (self._cursor + offset) % len(calls)
-            doubts = self._doubts if offset == 0 and index > 0 and self.tap.may_defer else None
-            if calls[index].network is network and calls[index].has_inputs(args, kwargs, doubts):
-                self._cursor = index + 1
-                return calls[index]
-            if offset > 16 or not tensors(args)[:1] or not tensors(args)[0].is_cpu:
-                break
-        self.has_missed = True
-        self._earlier = calls if len(calls) < 16 else []  # other windows will not match either
-        return None
-
-    def _is_as_remembered(self, network: nn.Module) -> bool:
-        if network not in self.tap.steady and self.tap.states.get(network) == network_state(network):
-            self.tap.steady.add(network)
-        return network in self.tap.steady
-
-    def _is_altered(self, module: nn.Module) -> bool:
-        """At its first call in the step."""
-        resting = self.tap.resting_states.pop(module, None)
-        return self.trail.has_written_weights or (resting is not None and resting != network_state(module))
-
-    @contextmanager
-    def _inside(self, call: Call) -> Iterator[None]:
-        self._call, self.trail.depth = call, self.trail.depth + 1
+    def _network_call(self, call: Call, origins: list[Origin]) -> Any:
+        tracer, is_known, cuts_before = self._tracer, call.name in self._known.outputs, len(self._tracer.cuts)
+        with untraced(tracer):
+            self._note_input(call, origins)
+        self._is_in_network, self._is_learning = True, not is_known
         try:
-            yield
+            with tracer.inside_a_network(), untraced(tracer) if is_known else nullcontext():
+                output = self._calls.make(call)
         finally:
-            self._call, self.trail.depth = None, self.trail.depth - 1
+            self._is_in_network = self._is_learning = False
+        with untraced(tracer):
+            if not is_known and not self._learn(call.name, output, cuts_before):
+                self.has_opened_a_container = True
+                tracer.note_network_output(output)
+                tracer.stop_if_arrived()
+                return output
+            return self._handed_on(call.name, output, origins)
 
-    def _learn_profile(self, network: nn.Module, output: Any, cuts_before: int) -> bool:
-        """Whether the module is a network, and not a container that cuts, stitches or merges the scores of others."""
-        trail = self.trail
-        found = [
-            trail.origin(each) if trail.knows(each) else Origin(passes=1, is_continuous=each.is_floating_point())
-            for each in tensors(output)
-        ]
-        if any(each.cuts >> cuts_before or each.is_stitched or each.votes for each in found if each.passes):
-            self.tap.containers.add(network)
-            self.has_opened_a_network = True
+    def _note_input(self, call: Call, origins: list[Origin]) -> None:
+        given = tensors((call.args, call.kwargs))
+        self.called.append(call.name)
+        self.downstream |= {call.name} if call.is_downstream else set()
+        self.input_shapes += [tuple(plain(each).shape) for each in given if each.ndim > 2][:1]
+        self.has_label_before_call |= self._tracer.has_read_label
+        self._tracer.note_features(given, origins)
+        for each, origin in zip(given, origins, strict=True):
+            if origin.members:  # the network may write to it unseen
+                self._tracer.holdings.before_write(each)
+
+    def _inner_call(self, module: nn.Module, forward: Forward, args: Any, kwargs: Any) -> Any:
+        """If the outer module turns out to be a container, so may those inside it."""
+        name, cuts_before = self._known.names.of(module), len(self._tracer.cuts)
+        output = forward(*args, **kwargs)
+        if name is not None and module._modules and self._is_containers(output, cuts_before):
+            self._known.containers.add(name)
+        return output
+
+    def _is_containers(self, output: Any, cuts_before: int) -> bool:
+        with untraced(self._tracer):
+            origins = [self._tracer.ledger.origin(each) for each in tensors(output) if self._tracer.ledger.knows(each)]
+        return any(each.is_stitched or each.votes or max(each.cuts, default=-1) >= cuts_before for each in origins)
+
+    def _learn(self, name: str, output: Any, cuts_before: int) -> bool:
+        """Whether the module is a network."""
+        if self._is_containers(output, cuts_before):
+            self._known.containers.add(name)
             return False
-        del trail.cuts[cuts_before:]
-        self.tap.profiles[network] = [
-            Origin(passes=int(bool(each.passes)), is_continuous=each.is_continuous, kind=each.kind) for each in found
-        ]
+        ledger = self._tracer.ledger
+        del self._tracer.cuts[cuts_before:]
+        found = [ledger.origin(each) if ledger.knows(each) else _unseen(each) for each in tensors(output)]
+        self._known.outputs[name] = [each._replace(votes=()) for each in found]
         return True
 
-    def _output_origins(self, network: nn.Module, output: Any, inputs: list[Origin]) -> list[Origin]:
-        shared, outputs, profile = provenance.combined(inputs), tensors(output), self.tap.profiles[network]
-        if len(profile) != len(outputs):
-            profile = [Origin(passes=1, is_continuous=each.is_floating_point()) for each in outputs]
-        shift = self.purpose.shift
-        own = shared._replace(
-            passes=shared.passes or self.trail.new_pass(),
-            is_shifted=shared.is_shifted or (shift is not None and self.tap.holds(network, shift[0])),
-        )
-        return [
-            own._replace(is_continuous=each.is_continuous, kind=each.kind) if each.passes else shared
-            for each in profile
+    def _handed_on(self, name: str, output: Any, inputs: list[Origin]) -> Any:
+        ledger, shared, forms = self._tracer.ledger, combined(inputs), self._known.outputs[name]
+        if len(forms) != len(tensors(output)):
+            forms = [_unseen(each) for each in tensors(output)]
+        own = shared._replace(members=shared.members or ledger.new_member())
+        origins = [_like(form, own) if form.members else shared for form in forms]
+        output = output if self._change is None else self._change(output, origins)
+        for each, origin in zip(tensors(output), origins, strict=True):
+            if origin.members or not ledger.knows(each):
+                ledger.mark(each, origin)
+        self.last_channels = next((each.shape[1] for each in tensors(output) if each.ndim > 3), self.last_channels)
+        self._tracer.note_network_output(output)
+        return output
+
+
+class KeptOutput:
+    """A call's output and the origins of its tensors, safe from what the step does to it afterwards."""
+
+    def __init__(self, output: Any, tracer: Tracer) -> None:
+        self._output, self._tracer = output, tracer
+        self._held: list[tuple[Held, Origin]] = [
+            (tracer.holdings.hold(each), tracer.ledger.origin(each)) for each in tensors(output)
         ]
 
-    def _add_sums(self, call: Call) -> None:
-        for name, sums in call.layer_sums.items():
-            self.layer_sums[name] += sums
+    def restored(self) -> Any:
+        held = iter(self._held)
 
-    def _entry(
-        self, module: nn.Module, args: Any, kwargs: Any, origins: list[Origin], output: Any, was_altered: bool
-    ) -> Entry:
-        inputs = [pair for pair in zip(tensors((args, kwargs)), origins, strict=True) if pair[0].ndim > 2]
-        outputs = [plain(each) for each in tensors(output) if each.ndim > 2 and self.trail.origin(each).passes]
-        largest = max(outputs, key=lambda each: each.shape[-2:].numel(), default=None)
-        return Entry(
-            module,
-            arguments=len(args) + 2 * len(kwargs),
-            image=torch.empty(inputs[0][0].shape, dtype=inputs[0][0].dtype, device="meta") if inputs else None,
-            image_origin=inputs[0][1] if inputs else None,
-            output_shape=None if largest is None else tuple(largest.shape),
-            output_origin=None if largest is None else self.trail.origin(largest),
-            was_altered=was_altered,
-        )
+        def restore(now: Tensor) -> Tensor:
+            kept, origin = next(held)
+            if kept.tensor is not now:
+                self._tracer.ledger.mark(kept.tensor, origin)
+            return kept.tensor
+
+        return map_tensors(restore, self._output)
+
+
+@contextmanager
+def unwatched() -> Iterator[None]:
+    """For our own work inside a step that is being watched, by this callback or another."""
+    with without_interceptors(), untraced(), eager():
+        yield
+
+
+def _unseen(output: Tensor) -> Origin:
+    return Origin(members=frozenset((0,)), is_continuous=output.is_floating_point())
+
+
+def _like(form: Origin, own: Origin) -> Origin:
+    return own._replace(
+        is_continuous=form.is_continuous,
+        is_scores=form.is_continuous and not form.is_deviation,
+        is_deviation=form.is_deviation,
+        is_features=form.is_features,
+        kind=form.kind,
+    )
+
+
+def _only_holds_networks(module: nn.Module) -> bool:
+    """Whether it is the usual LightningModule, whose steps may go through its ``forward`` or round it."""
+    layers = [each for each in networks(module) if has_weights(each) and next(each.children(), None) is None]
+    has_steps = any(has_step(module, f"{name}_step") for name in ("training", "validation", "predict"))
+    return has_steps and len(layers) < 2 and next(module.parameters(False), None) is None

@@ -7,17 +7,16 @@ from typing import Any
 from torch import Tensor, nn
 
 from lightning_compass._warnings import warn
-from lightning_compass.guards.weights import check_batch_norms
+from lightning_compass.guards.modes import check_batch_norms
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import leaves, tensors
 from lightning_compass.inputs.truth import TruthReader
-from lightning_compass.measurement.measurer import Model, make_observer, wrong_dimensions
+from lightning_compass.measurement.measurer import wrong_dimensions
 from lightning_compass.metrics.size import Size
-from lightning_compass.network.interception import Patch, wrapping
-from lightning_compass.network.layers import find_layer, has_step, networks, never_runs
+from lightning_compass.network.interception import intercepting
+from lightning_compass.network.layers import find_layer, has_step, has_weights, networks, never_runs
 from lightning_compass.state.settings import AUTO, Settings
-from lightning_compass.steps.pipeline import Host
 from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
 
 
@@ -28,6 +27,8 @@ class FirstBatches:
         self._watching = ExitStack()
         self._batch: Batch | None = None
         self._outputs: list[tuple[int, ...]] = []
+        self._networks: list[nn.Module] = []
+        self._layer: nn.Module | None = None
         self._has_seen_layer = True
 
     @property
@@ -59,10 +60,11 @@ class FirstBatches:
             self._batch.target(self._settings.target)
         if _is_compiled(self._module):
             return
-        self._watching.enter_context(wrapping(networks(self._module), self._note_output))
-        if layer not in (None, AUTO):
-            self._has_seen_layer = False
-            self._watching.enter_context(wrapping([find_layer(self._module, str(layer))], self._note_layer))
+        self._networks = networks(self._module)
+        self._layer = None if layer in (None, AUTO) else find_layer(self._module, str(layer))
+        self._has_seen_layer = self._layer is None
+        watched = [*self._networks, *([] if self._layer is None else [self._layer])]
+        self._watching.enter_context(intercepting(self._note_call, forwards_of=watched))
 
     def after_training_step(self) -> None:
         if self._batch is None:
@@ -86,29 +88,17 @@ class FirstBatches:
             except ValueError as error:
                 warn(f"If the calibration data is like the validation data, trainer.validate will fail: {error}")
                 break
-        if not self._follows_a_step and not _is_compiled(self._module):
-            self._watching.callback(Patch(self._trainer.strategy, VALIDATION_STEP, self._watch_validation).remove)
 
     def close(self) -> None:
         self._watching.close()
-
-    def _watch_validation(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        """With no ``predict_step``, this is the step that calibration will have to follow."""
-        self.close()
-        batch = Batch(args[0])
-        observer = make_observer(Model(self._module, Host()), self._settings, Recipe())
-        with observer.watching(VALIDATION_STEP, batch) as run:
-            output = step(*args, **kwargs)
-        has_inferer = self._settings.inferer is not None
-        observer.recipe.follow_validation_step(self._module, batch, run.entries, run.stitches_windows, has_inferer)
-        return output
 
     def _check_output(self, batch: Batch, shape: tuple[int, ...]) -> None:
         channels, grid = shape[1], shape[2:]
         settings = self._settings.for_dims(len(grid))
         for name, metric in settings.metrics.items():
             # A network that is trained on slices may still predict volumes, through a step or an inferer.
-            may_stack = self._follows_a_step or settings.case is not None or settings.inferer is not None
+            has_steps = self._follows_a_step or has_step(self._module, VALIDATION_STEP)
+            may_stack = has_steps or settings.case is not None or settings.inferer is not None
             is_volume = len(grid) == 3 and grid[2] > 1
             if (metric.spatial_dims == 2 and is_volume) or (
                 metric.spatial_dims == 3 and len(grid) == 2 and not may_stack
@@ -125,15 +115,12 @@ class FirstBatches:
             if sizes:
                 TruthReader(batch, settings.target, channels, grid).truths(sizes, spacings, slice(None))
 
-    def _note_output(self, network: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    def _note_call(self, module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
-        if next(network.parameters(), None) is not None:
+        self._has_seen_layer |= module is self._layer
+        if module in self._networks and has_weights(module):
             self._outputs.append(tuple(output.shape) if isinstance(output, Tensor) else ())
         return output
-
-    def _note_layer(self, _: nn.Module, forward: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
-        self._has_seen_layer = True
-        return forward(*args, **kwargs)
 
 
 def _is_compiled(module: nn.Module) -> bool:

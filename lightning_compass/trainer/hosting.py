@@ -1,54 +1,124 @@
-"""What a Trainer provides around a step, for runs of our own: precision, stage and the DataModule's hooks."""
+"""What a Trainer provides around a step, for runs of our own: precision, stage, loggers and the DataModule."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import partial
+from pathlib import PurePath
 from typing import Any
 
 import torch
+import torch.distributed as dist
+from torch import nn
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
-from lightning_compass.network.interception import unwatched
-from lightning_compass.steps.pipeline import Host
+from lightning_compass.steps.copying import Copier
+from lightning_compass.steps.model import Host, own_hook
+from lightning_compass.steps.randomness import drawing_from
+from lightning_compass.steps.watching import unwatched
+from lightning_compass.steps.writes import WriteGuard, WriteStopped
+from lightning_compass.trainer.patch import Patch
 
 _STAGES = {"validation_step": "validating", "test_step": "testing", "predict_step": "predicting"}
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
-def host_of(trainer: Any) -> Host:
-    if trainer is None:
-        return Host()
-    return Host(trainer.precision_plugin.forward_context, partial(at_stage, trainer), str(trainer.precision))
+def host_of(trainer: Any, loop: str, is_predicting: bool = False) -> Host:
+    rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+    host = Host(stage_of=_stage_of, substitute=substitute, is_predicting=is_predicting, name=f"{loop} {rank}")
+    if trainer is not None:
+        host.autocast, host.precision = trainer.precision_plugin.forward_context, str(trainer.precision)
+    return host
 
 
 @contextmanager
 def at_stage(trainer: Any, step: str) -> Iterator[None]:
     """Steps and hooks ask ``trainer.predicting`` and the like, and between loops the stage is ``None``."""
     before = trainer.state.stage
-    setattr(trainer, _STAGES[step], True)
+    trainer_class = type(trainer._trainer if isinstance(trainer, TrainerView) else trainer)
+    getattr(trainer_class, _STAGES[step]).fset(trainer, True)
     try:
         yield
     finally:
         trainer.state.stage = before
 
 
-def is_overridden(hook: Any) -> bool:
-    package = str(getattr(hook, "__module__", ""))
-    return hook is not None and package not in ("lightning.pytorch.core.hooks", "pytorch_lightning.core.hooks")
+@contextmanager
+def _stage_of(module: nn.Module, step: str) -> Iterator[None]:
+    """A real prediction has its stage already."""
+    trainer = getattr(module, "_trainer", None)
+    if isinstance(trainer, TrainerView):
+        with at_stage(trainer, step):
+            yield
+    else:
+        yield
+
+
+class TrainerView:
+    """The Trainer of a copied module. Whatever is asked of it is copied in turn, the first time."""
+
+    def __init__(self, trainer: Any, copier: Copier) -> None:
+        self._trainer, self._copier = trainer, copier
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        if name in (*_STAGES.values(), "training", "evaluating", "sanity_checking"):
+            return getattr(type(self._trainer), name).fget(self)
+        if name == "log_dir":  # the Trainer's own asks the other ranks
+            return getattr(self.logger, "log_dir", None) or self.default_root_dir
+        with unwatched(), torch.inference_mode(False):
+            return self._copier(getattr(self._trainer, name))
+
+
+class SilentLogger:
+    """Has a logger's names and folders, and does nothing."""
+
+    def __init__(self, logger: Any = None) -> None:
+        self._logger = logger
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        is_a_fact = name in ("name", "version") or name.endswith("dir")
+        value = getattr(self._logger, name, None) if is_a_fact else None
+        return value if isinstance(value, str | int | PurePath) else SilentLogger()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> "SilentLogger":
+        return self
+
+    __getitem__ = __setitem__ = __enter__ = __call__
+
+    def __exit__(self, *_: object) -> None:
+        pass
+
+
+def substitute(value: Any, copier: Copier) -> Any:
+    if isinstance(value, Patch):
+        return copier(value.__wrapped__)
+    kinds = {
+        kind.__name__
+        for kind in type(value).__mro__
+        if kind.__module__.startswith(("lightning.", "pytorch_lightning.", "torch.", "tensorboardX."))
+    }
+    if kinds & {"Trainer", "Fabric"}:
+        return TrainerView(value, copier)
+    return SilentLogger(value) if kinds & {"Logger", "SummaryWriter"} else None
 
 
 def preparer(datamodule: Any, batch: Batch) -> str:
-    """The DataModule's name, if its transfer hooks change an image."""
-    hooks: list[Any] = [hook for name in _TRANSFER_HOOKS if is_overridden(hook := getattr(datamodule, name, None))]
-    if not hooks:
+    """The DataModule's name, if its transfer hooks change an image. They are tried on a copy of it."""
+    if not any(own_hook(datamodule, name) for name in _TRANSFER_HOOKS):
         return ""
-    values = batch.snapshot().values
+
+    def prepared() -> Any:
+        copy, values = Copier(nn.Module(), substitute)(datamodule), batch.snapshot().values
+        for name in _TRANSFER_HOOKS:
+            values = getattr(copy, name)(values, 0)
+        return values
+
     try:
-        with unwatched():
-            for hook in hooks:
-                values = hook(values, 0)
-        is_unchanged = torch.equal(plain(Batch(values).main_tensor), plain(batch.main_tensor))
-    except Exception:  # they cannot take what they made, so they changed it
+        with unwatched(), drawing_from(0):
+            is_unchanged = torch.equal(plain(Batch(WriteGuard().run(prepared)).main_tensor), plain(batch.main_tensor))
+    except (Exception, WriteStopped):  # they cannot take what they made, so they changed it
         is_unchanged = False
     return "" if is_unchanged else type(datamodule).__name__

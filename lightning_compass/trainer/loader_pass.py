@@ -2,28 +2,33 @@
 
 import logging
 import math
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 import torch.distributed as dist
 from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch import Trainer
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 from torch.utils.data import DataLoader
 from tqdm.auto import tqdm
 
+from lightning_compass._warnings import warn
 from lightning_compass.guards.leakage import drawn_indices
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
-from lightning_compass.measurement.measurer import Model
-from lightning_compass.network.interception import unwatched
-from lightning_compass.trainer.hosting import at_stage, host_of, is_overridden, preparer
+from lightning_compass.network.process_wide import shared
+from lightning_compass.steps.copying import Copier
+from lightning_compass.steps.model import BATCH_HOOK, START_HOOKS, Model, call_with_indices, own_hook
+from lightning_compass.steps.randomness import streams_given_back
+from lightning_compass.steps.writes import measuring
+from lightning_compass.trainer.hosting import at_stage, host_of, preparer, substitute
 from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather
 
+_END_HOOKS = ("on_predict_epoch_end", "on_predict_end")
 _STAGE_OF_SPLIT = {"train": "fit", "val": "validate", "test": "test", "predict": "predict"}
 
 
@@ -36,16 +41,20 @@ class LoaderPass:
 
     Args:
         step: The step whose stage hooks will see.
+        is_predicting: It is a real prediction, which runs on the module itself, between its hooks.
         placement: That of the callback's Trainer, for a module that has had none.
     """
 
-    def __init__(self, module: nn.Module, step: str, placement: Placement | None = None) -> None:
+    def __init__(
+        self, module: nn.Module, step: str, placement: Placement | None = None, is_predicting: bool = False
+    ) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"Expected the model first and the loader second, but got a {type(module).__name__} first.")
         self.module = module = getattr(module, "_orig_mod", module)
         self._trainer, self._step = getattr(module, "_trainer", None), step
         self._datamodule = getattr(self._trainer, "datamodule", None)
-        self.model = Model(module, host_of(self._trainer))
+        self.model = Model(module, host_of(self._trainer, step, is_predicting))
+        self._copier: Copier | None = None
         self._borrowed: Trainer | None = None
         self._home, self._device = home_of(module), device_for(module, self._trainer, placement)
 
@@ -58,7 +67,7 @@ class LoaderPass:
             return leaves(data) if is_several and data else [data]
         self._datamodule = data
         for split in splits:
-            if is_overridden(make := getattr(data, f"{split}_dataloader")):
+            if (make := own_hook(data, f"{split}_dataloader")) is not None:
                 with self._attached():
                     if not is_optional:  # an optional split follows one that has set the DataModule up
                         data.prepare_data()
@@ -70,20 +79,44 @@ class LoaderPass:
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
-        modes = [(each, each.training) for each in self.module.modules()]
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-            stack.enter_context(isolate_rng(include_cuda=torch.cuda.is_initialized()))
-            stack.enter_context(unwatched())
             stack.callback(release_threads)
-            try:
-                self.module.to(self._device).eval()
-                yield
-            finally:
-                self.module.to(self._home)
-                for each, was_training in modes:
-                    each.training = was_training
+            stack.enter_context(shared(self.module, self._in_evaluation_mode))
+            stack.enter_context(self._predicting() if self.model.host.is_predicting else streams_given_back())
+            yield
+
+    @contextmanager
+    def _in_evaluation_mode(self) -> Iterator[None]:
+        """The module itself, and not only its copy, since a closure may call it."""
+        modes = [(each, each.training) for each in self.module.modules()]
+        is_moved = self._device != self._home
+        try:
+            self.module.to(self._device) if is_moved else None
+            self.module.eval() if any(was_training for _, was_training in modes) else None
+            yield
+        finally:
+            self.module.to(self._home) if is_moved else None
+            for each, was_training in modes:
+                vars(each)["training"] = was_training
+
+    @contextmanager
+    def _predicting(self) -> Iterator[None]:
+        trainer = self._trainer
+        with nullcontext() if trainer is None else shared(trainer, partial(at_stage, trainer, self._step)):
+            for name in START_HOOKS:
+                self._run_hook(name, own_hook(self.module, name))
+            yield
+            for name in _END_HOOKS:
+                self._run_hook(name, own_hook(self.module, name))
+
+    def _run_hook(self, name: str, hook: Callable[[], Any] | None) -> None:
+        """It was written for a Trainer's loop, and may need one."""
+        try:
+            hook() if hook is not None else None
+        except Exception as error:
+            warn(f"{name} failed outside a Trainer's loop ({type(error).__name__}: {error}). Use trainer.predict.")
 
     def batches(self, loader: Iterable[Any], description: str, index: int = 0) -> Iterator[Batch]:
         trainer, host = self._trainer, self.model.host
@@ -93,25 +126,32 @@ class LoaderPass:
             _Bar(loader, desc=f"COMPASS {description}", leave=False) if is_shown else loader
         ):
             values = loaded if trainer is None else trainer.precision_plugin.convert_input(loaded)
+            host.batch_index, host.loader_index = number, index
             with self._attached():
                 batch = Batch(self._transferred(values, index), loaded)
                 host.prepared_by = host.prepared_by if number else preparer(self._datamodule, batch)
-            host.batch_index, host.loader_index = number, index
+            if host.is_predicting and (hook := own_hook(self.module, BATCH_HOOK)) is not None:
+                batch = batch.snapshot()
+                self._run_hook(BATCH_HOOK, partial(call_with_indices, hook, host, batch.values))
             yield batch
 
     def _transferred(self, values: Any, index: int) -> Any:
         """Each hook is the DataModule's if that overrides it, and else the module's."""
-
-        def hook(name: str) -> Any:
-            own = getattr(self._datamodule, name, None)
-            return own if is_overridden(own) else getattr(self.module, name, own)
-
         before, move, after = map(
-            hook, ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
+            self._transfer_hook, ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
         )
-        values = before(values, index) if before else values
-        values = move(values, self._device, index) if move else move_data_to_device(values, self._device)
-        return after(values, index) if after else values
+        with nullcontext() if self.model.host.is_predicting else measuring():
+            values = before(values, index) if before else values
+            values = move(values, self._device, index) if move else move_data_to_device(values, self._device)
+            return after(values, index) if after else values
+
+    def _transfer_hook(self, name: str) -> Callable[..., Any] | None:
+        """Outside a real prediction it is that of a copy, which has the stage that the original has now."""
+        hook = own_hook(self._datamodule, name) or own_hook(self.module, name)
+        if hook is None or self.model.host.is_predicting:
+            return hook
+        self._copier = self._copier or Copier(self.module, substitute)
+        return self._copier(hook)
 
     @contextmanager
     def _attached(self) -> Iterator[None]:
@@ -124,7 +164,7 @@ class LoaderPass:
                 stack.callback(setattr, datamodule, "trainer", datamodule.trainer)
                 datamodule.trainer = trainer
             if trainer is not None:
-                stack.enter_context(at_stage(trainer, self._step))
+                stack.enter_context(shared(trainer, partial(at_stage, trainer, self._step)))
             yield
 
     def _stand_in(self) -> Trainer:

@@ -62,7 +62,8 @@ class LoaderVerbs:
     def predict(self, module: nn.Module, data: Any, is_test: bool) -> Results:
         self._holder.warn_of_problems(self._settings)
         step = "test_step" if is_test else PREDICT_STEP
-        running, exchange = self._run(partial(PredictionPass, is_test=is_test), module, data, step, "intervals")
+        make = partial(PredictionPass, passed=self._holder.passed_checks, is_test=is_test)
+        running, exchange = self._run(make, module, data, step, "intervals", is_predicting=not is_test)
         if (results := running.finish(exchange)) is None:
             raise ValueError(NO_CASES)
         self._holder.keep_results(results, self._settings, is_test)
@@ -92,32 +93,47 @@ class LoaderVerbs:
 
     def sweep(self, module: nn.Module, data: Any) -> dict[str, ResponseCurves]:
         running, exchange = self._run(SweepPass, module, data, PREDICT_STEP, "sweep")
+        self._warn_of_caveats(running)
         return running.finish(exchange)
 
     def intervals_at(self, module: nn.Module, data: Any, betas: Sequence[float]) -> dict[str, Interval]:
         running, exchange = self._run(partial(BetaPass, betas=betas), module, data, PREDICT_STEP, "intervals")
+        self._warn_of_caveats(running)
         return running.finish(exchange)
 
     def _new_cases(self, module: nn.Module, data: Any, kind: str) -> NewCases:
-        running, exchange = self._run(partial(UnlabelledPass, kind=kind), module, data, PREDICT_STEP, "features")
+        make = partial(UnlabelledPass, passed=self._holder.passed_checks, kind=kind)
+        running, exchange = self._run(make, module, data, PREDICT_STEP, "features")
+        for message in running.warnings():
+            warn(message)
         self._warn_of_other_hooks(running)
         return running.finish(exchange)
+
+    def _warn_of_caveats(self, finished: Pass) -> None:
+        for message in finished.source.caveats.warnings:
+            warn(message)
 
     def _warn_of_other_hooks(self, finished: Pass) -> None:
         for message in other_hooks_than_calibration(self._state.prepared_by, finished.model.host.prepared_by):
             warn(message)
 
     def _run(
-        self, make: Callable[..., P], module: nn.Module, data: Any, step: str, description: str
+        self,
+        make: Callable[..., P],
+        module: nn.Module,
+        data: Any,
+        step: str,
+        description: str,
+        is_predicting: bool = False,
     ) -> tuple[P, Gather]:
-        source = LoaderPass(module, step, self._holder.placement)
+        source = LoaderPass(module, step, self._holder.placement, is_predicting)
         loaders = source.loaders(data, *_SPLITS[step])
         with source.evaluating():
             running = make(source.model, self._settings, self._state, loaders)
             for index, loader in enumerate(loaders):
                 for batch in source.batches(loader, description, index):
                     running.before_step(batch)
-                    running.add(batch, index)
+                    running.add(batch, index, running.source.real_run(batch) if is_predicting else None)
         return running, partial(gather, is_shared=any(map(is_sharded, loaders)))
 
 

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from lightning_compass.conformal.results import Evaluation
-from lightning_compass.network.interception import Patch
+from lightning_compass.trainer.patch import Patch
 from lightning_compass.workflow.reports import Logged
 
 

@@ -8,12 +8,12 @@ import torch
 
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import PendingIntervals
-from lightning_compass.measurement.measurer import Model
-from lightning_compass.network.interception import Patch
 from lightning_compass.network.layers import find_layer
 from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.steps.model import Model
 from lightning_compass.trainer import logs
 from lightning_compass.trainer.hosting import host_of
+from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals
@@ -77,7 +77,7 @@ class Loop:
         module, layer = self._trainer.lightning_module, self._given_settings.layer
         if layer not in (None, AUTO):
             find_layer(module, str(layer))  # a wrong name is the likelier cause of no directions
-        return Model(module, host_of(self._trainer))
+        return Model(module, host_of(self._trainer, self.step, is_predicting=self.step == "predict_step"))
 
     def _log(self, values: Iterable[reports.Logged], is_on_every_rank: bool) -> None:
         if self._wrapper is not None:
@@ -125,7 +125,10 @@ class PredictionLoop(Loop):
         loop, is_test = (
             (self._trainer.predict_loop, False) if self.step == "predict_step" else (self._trainer.test_loop, True)
         )
-        return PredictionPass(self._model(), self._settings, self._holder.state, loaders_of(loop), is_test)
+        holder = self._holder
+        return PredictionPass(
+            self._model(), self._settings, holder.state, loaders_of(loop), holder.passed_checks, is_test
+        )
 
     def _extended(self, output: Any) -> Any:
         if not self._attaches:

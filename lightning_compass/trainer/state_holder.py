@@ -7,8 +7,10 @@ from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.storage import decode, encode, read_state, write_state
 from lightning_compass.guards.leakage import DrawnItems
+from lightning_compass.guards.unchanged import PassedChecks
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State, refusal
+from lightning_compass.state.stored import from_plain, to_plain
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 from lightning_compass.trainer.placement import Placement
 from lightning_compass.workflow.calibrating import History
@@ -25,13 +27,14 @@ class StateHolder:
         self._warned: set[str] = set()
         self._handoff = Handoff()
         self.history = History(DrawnItems(), DrawnItems())
+        self.passed_checks = PassedChecks()
         self.placement: Placement | None = None
         self.last_results: Results | None = None
 
     @property
     def state(self) -> State:
         if (payload := self._handoff.receive()) is not None:
-            self.held_state = State.from_plain(payload["state"])
+            self.held_state = from_plain(payload["state"])
             self._evaluations = decode(dict[str, Evaluation], payload["evaluations"])
             self._intervals = decode(dict[str, Interval], payload["intervals"])
         return self.held_state
@@ -76,10 +79,10 @@ class StateHolder:
     def save(self, path: Path, settings: Settings) -> None:
         if self.state.calibration is None and not self.state.directions:
             raise RuntimeError("There is nothing to save yet. Call trainer.validate(module, calibration_loader) first.")
-        write_state(path, self.state.to_plain(settings))
+        write_state(path, to_plain(self.state, settings))
 
     def load(self, path: Path, settings: Settings) -> None:
-        stored = State.from_plain(read_state(path))
+        stored = from_plain(read_state(path))
         if mismatch := stored.mismatch(settings):
             raise refusal(mismatch)
         self._start_afresh(stored)
@@ -96,7 +99,7 @@ class StateHolder:
     def return_to_parent(self, trainer: Any, settings: Settings) -> None:
         if is_launched_worker(trainer):
             results = {"evaluations": encode(self._evaluations), "intervals": encode(self._intervals)}
-            self._handoff.send({"state": self.state.to_plain(settings), **results})
+            self._handoff.send({"state": to_plain(self.state, settings), **results})
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.state

@@ -8,11 +8,12 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import Interval, PendingIntervals
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.network.interception import Patch
 from lightning_compass.network.layers import has_forward, has_step
 from lightning_compass.steps.recipe import IMAGE, PREDICT_STEP
 from lightning_compass.trainer.hosting import preparer
+from lightning_compass.trainer.patch import Patch
 from lightning_compass.workflow.passes import Pass
+from lightning_compass.workflow.predicting import PredictionPass
 
 
 class StepWrapper:
@@ -48,24 +49,27 @@ class StepWrapper:
     def close(self) -> None:
         for patch in self._patches:
             patch.remove()
-        self._pass.observer.tap.forget()
 
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         # Only now have all hooks had their turn with the batch and the weights.
-        values, loader = args[0] if args else kwargs["batch"], self._pass.model.host.loader_index
-        batch = Batch(values, self._unrounded).snapshot()
-        self._pass.before_step(batch)
-        if self._may_stand_in and not self._default_step_suits(values):
-            run, predictions = self._pass.add(batch, loader)
-            return self._extend(predictions[0].map.values if self._pass.recipe.scales_up else run.output)
-        with self._pass.watching(self._name, values) as run:
-            run.output = step(*args, **kwargs)
-        self._pass.add(batch, loader, run)
-        return self._extend(run.output)
+        values, running = args[0] if args else kwargs["batch"], self._pass
+        batch, loader = Batch(values, self._unrounded).snapshot(), running.model.host.loader_index
+        running.before_step(batch)
+        if self._may_stand_in and isinstance(running, PredictionPass) and not self._default_step_suits(values):
+            running.add(batch, loader, running.source.real_run(batch))
+            return self._extend(running.output)
+        run = None
+        if self._name == PREDICT_STEP or running.source.can_read(self._name):
+            with running.source.watching(self._name, values) as run:
+                output = run.output = step(*args, **kwargs)
+        else:
+            output = step(*args, **kwargs)
+        running.add(batch, loader, run)
+        return self._extend(output)
 
     def _default_step_suits(self, values: Any) -> bool:
         """Lightning's own ``predict_step`` calls the module on the whole batch."""
-        recipe, settings = self._pass.recipe, self._pass.settings
+        recipe, settings = self._pass.source.recipe, self._pass.settings
         is_plain = recipe.rule == IMAGE and settings.inferer is None and not recipe.scales_up
         return is_plain and isinstance(values, Tensor) and has_forward(self._trainer.lightning_module)
 

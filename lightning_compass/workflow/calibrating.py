@@ -1,6 +1,7 @@
 """Calibration: from labelled batches to scores."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,27 +11,31 @@ from torch import Tensor
 from lightning_compass._warnings import notice
 from lightning_compass.conformal.calibration import Calibration, Preview
 from lightning_compass.conformal.results import Scores
-from lightning_compass.guards.behaviour import Behaviour, first_behaviour
+from lightning_compass.guards.behaviour import record_behaviour
+from lightning_compass.guards.habits import add_habits, habits_of
+from lightning_compass.guards.label_use import check_label_unused
 from lightning_compass.guards.leakage import DrawnItems, leaks
+from lightning_compass.guards.modes import check_batch_norms
 from lightning_compass.guards.plausibility import doubts
 from lightning_compass.guards.preparation import other_inputs_than_training
-from lightning_compass.guards.weights import check_batch_norms, weights_fingerprint
+from lightning_compass.guards.weights import WeightsBeforeStep
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.cases import Cases, assemble, with_settled_masks
-from lightning_compass.measurement.measurer import Choice, Model
+from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import each_item_once, merged, repeats
-from lightning_compass.measurement.rows import Bounds, CurveScores, Rows
+from lightning_compass.measurement.rows import Bounds, CurveScores, Place, Rows, RowStore
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR, PREVIEWED_CASES
 from lightning_compass.perturbation.sweep import GRID
+from lightning_compass.state.behaviour import Behaviour, Conventions
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
-from lightning_compass.steps.reading import Prediction
-from lightning_compass.steps.recipe import PREDICT_STEP, Recipe
-from lightning_compass.steps.watching import Run
-from lightning_compass.workflow.passes import Gather, Pass
+from lightning_compass.steps.model import Model
+from lightning_compass.steps.recipe import FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.steps.runner import Run
+from lightning_compass.workflow.passes import Gather, Part, Pass
 
 
 @dataclass
@@ -45,17 +50,26 @@ class History:
 @dataclass
 class _RankResult:
     rows: list[Rows | None]
-    weights_fingerprint: str
+    rows_at_cut: list[Rows | None] | None
     recipe: Recipe
-    behaviour: Behaviour | None
+    awaits_step: bool
+    skipped: int
+    warnings: list[str]
+    weights_at_rest: str
+    weights_fingerprint: str
+    behaviour: Behaviour
     prepared_by: str
     spacing_sources: dict[str, set[str]]
     spacing_ranges: dict[str, Tensor]
 
 
 class CalibrationPass(Pass):
-    """If the layer was chosen on validation data, the choice made on training data is measured beside it, since these
-    may turn out to be the same cases."""
+    """Two things may turn out only later, so rows are kept both ways.
+
+    If the layer was chosen on validation data, these may be the same cases: the choice made on training data is
+    measured beside it. And the step may write on some later batch or another rank, after which all cases count as
+    they are at the cut.
+    """
 
     def __init__(self, model: Model, settings: Settings, state: State, loaders: Sequence[Any]) -> None:
         choices = state.usable_choices(settings)
@@ -67,37 +81,28 @@ class CalibrationPass(Pass):
             jacobians=settings.shift.kind == "jacobian",
             needs_shift_key=True,
         )
-        super().__init__(model, settings, Recipe(), choices, wanted, loaders)
+        super().__init__(model, settings, None, choices, wanted, loaders)
         check_batch_norms(model.module)
         self._state, self._loaders = state, loaders
-        self._fingerprint, self._previewed = "", 0
-        self._behaviour: Behaviour | None = None
-        self.is_on_every_rank = True
+        self._weights: WeightsBeforeStep | None = None
+        self._start_afresh()
+        self._previewed, self.is_on_every_rank = 0, True
 
     def finish(self, gather: Gather, history: History) -> State | None:
         """The state with the new calibration, or ``None`` if there were no cases."""
         measurer, state = self.measurer, self._state
-        own = _RankResult(
-            [store.all() for store in self.stores],
-            self._fingerprint,
-            self.recipe,
-            self._behaviour,
-            self.model.host.prepared_by,
-            measurer.spacing_sources,
-            measurer.spacing_ranges,
-        )
-        ranks: list[_RankResult] = gather(own)
+        ranks: list[_RankResult] = gather(self._own_result())
         busy = [rank for rank in ranks if rank.rows[0] is not None]
         self.is_on_every_rank = len(busy) == len(ranks)
+        busy = _on_one_pipeline(busy)
         if (everything := merged([rank.rows[0] for rank in busy])) is None:
             return None
         _check_ranks_agree(busy)
         if busy[0].recipe.rule == PREDICT_STEP and not history.has_announced_the_step:
             history.has_announced_the_step = True
-            notice(
-                "calibration and test run your predict_step too, so that the intervals are about what it returns. "
-                "The module's attributes, metrics and logs are left as they were; files that it writes are written."
-            )
+            notice("calibration and test run your predict_step too, on a copy of the module that cannot write files.")
+        if busy[0].recipe.fallback and not busy[0].recipe.is_fallback_told:
+            notice(f"{busy[0].recipe.fallback} So the intervals are about {busy[0].recipe.describe()}.")
         codes = everything.identity.codes()
         has_chosen = len(self.stores) > 1 and (
             torch.isin(codes, state.chosen_on).any() or history.chosen.overlap(self._loaders)
@@ -118,38 +123,91 @@ class CalibrationPass(Pass):
         cases = assemble(with_settled_masks(rows, is_calibration=True), settings, choice)
         calibration = _calibration(cases, settings, choice, busy, self.model.host.precision)
         calibration.notes += [
+            *busy[0].warnings,
+            *_skipped(sum(rank.skipped for rank in busy)),
             *leaks(codes, state.trained_on, state.selected_on, history.trained.overlap(self._loaders)),
             *_dependence(cases.rows, len(everything) - len(rows), calibration.repeats),
             *doubts(cases, settings),
             *(other_inputs_than_training(state.training_inputs, rows, busy[0].prepared_by) if choice else ()),
         ]
+        recipe = next((each.recipe for each in busy if each.recipe.output_kind or each.recipe.cut_kind), busy[0].recipe)
         return replace(
             state.without_stale_directions(settings),
             calibration=calibration,
-            recipe=next(
-                (rank.recipe for rank in busy if rank.recipe.output_kind or rank.recipe.cut_kind), busy[0].recipe
-            ),
-            behaviour=busy[0].behaviour,
+            recipe=replace(recipe, is_post_processed=any(rank.recipe.is_post_processed for rank in busy)),
+            behaviour=_joined_behaviour(busy),
+            conventions=Conventions(),
             prepared_by=busy[0].prepared_by,
             uses_fallback=bool(has_chosen),
         )
 
-    def _begin(self, batch: Batch) -> None:
-        self._fingerprint = weights_fingerprint(self.model.module)
+    def _start_afresh(self) -> None:
+        self.stores = [RowStore() for _ in self.stores]
+        self._stores_at_cut: list[RowStore] | None = [RowStore() for _ in self.stores]
+        self._behaviour, self._fingerprint = Behaviour(), ""
+        self._checks_label_use = self._checks_independence = True
+        self._was_awaiting_step = False
 
-    def _after(self, batch: Batch, run: Run, watched: Run | None, predictions: list[Prediction]) -> None:
-        if self._behaviour is None:
-            self.observer.tap.forget()
-            self._behaviour = first_behaviour(self.model, self.settings, self.recipe, batch, run)
+    def _own_result(self) -> _RankResult:
+        source, measurer = self.source, self.measurer
+        return _RankResult(
+            [store.all() for store in self.stores],
+            None if self._stores_at_cut is None else [store.all() for store in self._stores_at_cut],
+            source.recipe,
+            source.awaits_step,
+            self.skipped,
+            source.caveats.warnings,
+            self._weights.fingerprint if self._weights else "",
+            self._fingerprint,
+            replace(self._behaviour, unchecked=self._behaviour.unchecked + self.unchecked),
+            self.model.host.prepared_by,
+            measurer.spacing_sources,
+            measurer.spacing_ranges,
+        )
 
-    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = part.rows(choice)
+    def _begin(self) -> None:
+        self._weights = WeightsBeforeStep(self.model.module)
+
+    def _part(self, measured: MeasuredPrediction) -> Part:
+        part = super()._part(measured)
+        if measured.prediction.is_direct:
+            part.rows_at_cut = part.rows
+        elif (at_cut := measured.at_cut()) is not None:
+            with suppress(ValueError):  # it matters only if the step does come to write
+                part.rows_at_cut = [self._rows(at_cut, choice) for choice in self.measurer.choices]
+        return part
+
+    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+        if self._was_awaiting_step and not self.source.awaits_step:  # those rows were measured by a stand-in rule
+            self.skipped += len(self.stores[0].all() or ())
+            self._start_afresh()
+        self._was_awaiting_step = self.source.awaits_step
+        super()._keep(batch, place, parts)
+        for part in parts:
+            if part.rows_at_cut is None or self._stores_at_cut is None:
+                self._stores_at_cut = None
+            else:
+                for rows, store in zip(part.rows_at_cut, self._stores_at_cut, strict=True):
+                    store.add(rows)
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        source, behaviour = self.source, self._behaviour
+        add_habits(behaviour.habits, habits_of(source))
+        if not self._fingerprint and self._weights is not None:
+            self._fingerprint = self._weights.calibrated_fingerprint(source.runner.stand_in.latest_module, behaviour)
+            record_behaviour(source, batch, self.settings.metrics, behaviour)
+        if self._checks_label_use:
+            self._checks_label_use = not check_label_unused(source, batch, self.settings.regions)
+        super()._check(batch, watched, parts)
+
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        rows = measured.rows(choice)
         if not self.settings.needs_curves:
             return rows
         response, is_previewed = CURVE_RESPONSES[self.settings.response], rows.place.item < PREVIEWED_CASES
         is_previewed = is_previewed if self._previewed or is_previewed.any() else rows.place.row < PREVIEWED_CASES
         self._previewed += int(is_previewed.sum())
-        for name, curve in part.curves(choice).items():
+        for name, curve in measured.curves(choice).items():
             measurement = rows.measurements[name]
             assert measurement.truth is not None
             truth = measurement.truth
@@ -230,11 +288,43 @@ def _dependence(rows: Rows, dropped: int, repeated: list[int]) -> Iterator[str]:
         )
 
 
+def _skipped(rows: int) -> Iterator[str]:
+    if rows:
+        yield (
+            f"The step skipped {rows} rows of the calibration data, which therefore do not count. Skip finished cases "
+            "only when not lightning_compass.is_measuring()."
+        )
+
+
+def _on_one_pipeline(ranks: list[_RankResult]) -> list[_RankResult]:
+    """The step's own if any rank saw it predict, and at the cut if it was stopped on any. That rank comes first."""
+    ranks = [rank for rank in ranks if not rank.awaits_step] or ranks
+    stopped = next((rank for rank in ranks if rank.recipe.stops_at_cut and rank.recipe.fallback), None)
+    if stopped is None or stopped.recipe.rule not in (FORWARD, PREDICT_STEP):
+        return ranks
+    at_cut = []
+    for rank in (stopped, *(each for each in ranks if each is not stopped)):
+        if rank.rows_at_cut is None:
+            raise ValueError(
+                f"{stopped.recipe.fallback} Other cases had been measured on another grid than the cut's, so they "
+                "cannot be calibrated together. Skip the saving when is_measuring(), or pass forward=."
+            )
+        at_cut.append(replace(rank, rows=rank.rows_at_cut))
+    return at_cut
+
+
+def _joined_behaviour(ranks: list[_RankResult]) -> Behaviour:
+    habits: dict[str, str] = {}
+    add_habits(habits, (pair for rank in ranks for pair in rank.behaviour.habits.items()))
+    return replace(ranks[0].behaviour, habits=habits)
+
+
 def _check_ranks_agree(ranks: list[_RankResult]) -> None:
-    if len({rank.weights_fingerprint for rank in ranks}) > 1:
+    if len({rank.weights_at_rest for rank in ranks}) > 1:
         raise RuntimeError("The processes hold different weights. Load the same checkpoint in each of them.")
-    kinds = {rank.recipe.output_kind for rank in ranks} - {None}
-    if len(kinds) > 1 or len({(rank.recipe.rule, rank.recipe.output_path) for rank in ranks}) > 1:
+    whole = [rank.recipe for rank in ranks if not rank.recipe.stops_at_cut]
+    kinds, paths = {each.output_kind for each in whole} - {None}, {each.output_path for each in whole}
+    if len(kinds) > 1 or len(paths) > 1 or len({rank.recipe.rule for rank in ranks}) > 1:
         raise RuntimeError("The processes read the model's output differently. State it with output= or forward=.")
 
 

@@ -6,12 +6,14 @@ import torch
 
 from lightning_compass._warnings import warn
 from lightning_compass.guards.preparation import typical_inputs
-from lightning_compass.measurement.measurer import Measurer, Model
+from lightning_compass.measurement.measurer import Measurer
 from lightning_compass.measurement.one_prediction import Wanted
+from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.state.state import State
-from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.model import Model
 from lightning_compass.workflow.layer_choice import LayerChooser
+from lightning_compass.workflow.sources import step_source
 from lightning_compass.workflow.training_pass import Sample, training_pass
 
 
@@ -19,13 +21,14 @@ def with_directions(
     state: State, model: Model, settings: Settings, training: Sample, validation: Sample | None
 ) -> State:
     """The state with new directions, and without the calibration that rested on the old ones."""
-    measurer = Measurer(model, settings, Recipe(), [{}], Wanted(is_training=True))
+    wanted = Wanted(is_training=True)
+    measurer, source = Measurer(settings, [{}], wanted, Conventions()), step_source(model, settings, None, [{}], wanted)
     fitted = State(selected_on=state.selected_on)
     if settings.layer != AUTO:
-        summary = training_pass(measurer, training, [] if settings.layer is None else [settings.layer])
+        summary = training_pass(source, measurer, training, [] if settings.layer is None else [settings.layer])
         fitted.directions, codes = summary.required_directions(settings.layer, settings.n_components), []
     else:
-        chooser = LayerChooser(measurer, training)
+        chooser = LayerChooser(source, measurer, training)
         summary, chosen = chooser.summary, chooser.choose(training, is_training=True)
         fitted.directions, fitted.ranking, codes = chosen.directions, chosen.ranking, [chosen.codes]
         if validation is not None and not settings.needs_curves:

@@ -15,7 +15,6 @@ from lightning_compass.measurement.measurer import Choice, Measurer
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import merged
 from lightning_compass.measurement.rows import Rows
-from lightning_compass.network.interception import unwatched
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import (
     LayerScore,
@@ -26,8 +25,7 @@ from lightning_compass.perturbation.ranking import (
     shortlist,
 )
 from lightning_compass.perturbation.sweep import is_monotone, sweep
-from lightning_compass.steps.recipe import Recipe
-from lightning_compass.steps.watching import Purpose
+from lightning_compass.steps.source import StepSource
 from lightning_compass.workflow.judging import FEWEST_CASES, Verdict, gain_needed, judge
 from lightning_compass.workflow.passes import Pass
 from lightning_compass.workflow.training_pass import Sample, TrainingSummary, look_at, training_pass
@@ -47,14 +45,16 @@ class Chosen:
 class LayerChooser:
     """Screens on training cases. `choose` may then be called with those, and with validation cases."""
 
-    def __init__(self, measurer: Measurer, training: Sample) -> None:
-        self._measurer, self._costs = measurer, _replay_costs(measurer, training)
+    def __init__(self, source: StepSource, measurer: Measurer, training: Sample) -> None:
+        self._source, self._measurer, self._costs = source, measurer, _replay_costs(source, measurer, training)
         settings = measurer.settings
         self._needs_a_layer = settings.n_components > 1 or settings.shift.kind == "jacobian"
         is_open = self._needs_a_layer or settings.needs_curves
         affordable = [layer for layer, cost in self._costs.items() if is_open or cost <= _MOST_REPLAY_COST]
         cases = math.inf if is_open else _SCREENED_CASES
-        self.summary: TrainingSummary = training_pass(measurer, training, list(self._costs), cases, takes_turns=True)
+        self.summary: TrainingSummary = training_pass(
+            source, measurer, training, list(self._costs), cases, takes_turns=True
+        )
         self._screened: dict[str | None, dict[str, Directions]] = {
             layer: found
             for layer in self._costs
@@ -167,9 +167,9 @@ class LayerChooser:
             units={name: each.unit for name, each in measurer.settings.metrics.items()},
             has_default_metric=False,
         )
-        recipe = replace(measurer.observer.recipe) if is_training else Recipe()
+        recipe = self._source.recipe if is_training and self._source.recipe.rule else None
         wanted = Wanted(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
-        trial = _Trial(measurer.model, settings, recipe, choices, wanted, [None])
+        trial = _Trial(self._source.runner.model, settings, recipe, choices, wanted, [None])
         trial.measurer.counting_pixels()
         most = _SWEPT_CASES if sweeps else _TRAINING_CASES if is_training and settings.case is None else math.inf
         for batch in sample.batches("layers", most):
@@ -190,19 +190,19 @@ class LayerChooser:
 class _Trial(Pass):
     checks_batches = False
 
-    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = part.rows(choice)
-        for name, curve in part.curves(choice).items() if self.measurer.wanted.curves else ():
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        rows = measured.rows(choice)
+        for name, curve in measured.curves(choice).items() if self.measurer.wanted.curves else ():
             rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
         return rows
 
 
-def _replay_costs(measurer: Measurer, training: Sample) -> dict[str, float]:
+def _replay_costs(source: StepSource, measurer: Measurer, training: Sample) -> dict[str, float]:
     costs: dict[str, float] = {}
     for batch in training.batches("layers", cases=training.ranks):
-        look_at(measurer, batch)
-        with unwatched():
-            costs = candidate_layers(measurer.model.module, partial(measurer.observer.run, Purpose("pipeline"), batch))
+        look_at(source, measurer, batch)
+        assert source.recipe.place is not None
+        costs = candidate_layers(source.runner.known.names, partial(source.cut_runs.run, batch, source.recipe.place))
     return training.gather(costs)[0]
 
 

@@ -1,27 +1,46 @@
 """What every pass over cases shares, in a Trainer's loop or outside one."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-from lightning_compass.guards.weights import BATCH_DEPENDENCE, AloneCheck, check_evaluation_mode
+from lightning_compass.guards.batch_dependence import check_batch_independence
+from lightning_compass.guards.modes import check_evaluation_mode
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.measurement.measurer import Choice, Measurer, Model
+from lightning_compass.measurement.measurer import Choice, Measurer
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import Places
-from lightning_compass.measurement.rows import Rows, RowStore
-from lightning_compass.network.interception import unwatched
+from lightning_compass.measurement.rows import Place, Rows, RowStore
+from lightning_compass.prediction import Prediction
+from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.settings import Settings
-from lightning_compass.steps.reading import Prediction
+from lightning_compass.steps.model import Model
 from lightning_compass.steps.recipe import Recipe
-from lightning_compass.steps.watching import Run
+from lightning_compass.steps.runner import Run
+from lightning_compass.steps.watching import unwatched
+from lightning_compass.workflow.sources import step_source
 
 Gather = Callable[[Any], list[Any]]
 """From this rank's value to every rank's. All ranks call it, once, at the end of a pass."""
 
 
+@dataclass
+class Part:
+    """One prediction of a batch, with its rows under each choice of directions."""
+
+    prediction: Prediction
+    rows: list[Rows]
+    rows_at_cut: list[Rows] | None = None
+
+
 class Pass:
-    """Each batch goes to `before_step` and then to `add`. A Trainer's own step runs between them, in `watching`."""
+    """Each batch goes to `before_step` and then to `add`. The user's own step, if there is one, runs between them.
+
+    Attributes:
+        skipped: How many rows the step gave no prediction for.
+        unchecked: The checks that could not run, and why.
+    """
 
     checks_batches = True
 
@@ -29,73 +48,65 @@ class Pass:
         self,
         model: Model,
         settings: Settings,
-        recipe: Recipe,
+        recipe: Recipe | None,
         choices: Sequence[Choice],
         wanted: Wanted,
         loaders: Sequence[Any],
+        conventions: Conventions | None = None,
     ) -> None:
-        self.model, self.recipe = model, recipe
-        self.measurer = Measurer(model, settings, recipe, choices, wanted)
-        self.observer = self.measurer.observer
+        self.model = model
+        self.measurer = Measurer(settings, choices, wanted, conventions or Conventions())
+        self.source = step_source(model, settings, recipe, choices, wanted)
         self.stores = [RowStore() for _ in choices]
+        self.skipped, self.unchecked = 0, list[str]()
         self._places = Places(loaders)
-        self._has_begun, self._needs_alone_check = False, self.checks_batches
-        self._alone: AloneCheck | None = None
+        self._has_begun, self._checks_independence = False, self.checks_batches
 
     @property
     def settings(self) -> Settings:
         return self.measurer.settings
 
     def before_step(self, batch: Batch) -> None:
-        """Our own runs come first, so that files which the step writes end up as the real run leaves them."""
-        batch = batch.knowing_image(self.recipe.image_path)
         if not self._has_begun:
             # Not earlier: a weight averaging callback swaps the weights after the loop has started.
             self._has_begun = True
-            check_evaluation_mode(self.model.module)
-            self._begin(batch)
-        if self.recipe.rule is not None:
             with unwatched():
-                self._prepare_alone_check(batch)
+                check_evaluation_mode(self.model.module)
+                self._begin()
 
-    def watching(self, step: str, values: Any) -> AbstractContextManager[Run]:
-        return self.observer.watching(step, Batch(values).knowing_image(self.recipe.image_path))
-
-    def add(self, batch: Batch, loader: int = 0, watched: Run | None = None) -> tuple[Run, list[Prediction]]:
-        """Measure the batch. ``watched`` is the Trainer's step on it."""
+    def add(self, batch: Batch, loader: int = 0, watched: Run | None = None) -> None:
+        """Measure the batch. ``watched`` is the user's own step on it."""
+        place = self._places.take(loader, len(batch.knowing_image(self.source.recipe.image_path)))
         try:
             with unwatched():
-                run, predictions = self.observer.predict(batch, watched)
-                self.observer.may_have_saved = False
-                batch = batch.knowing_image(self.recipe.image_path)
-                self._check_alone(batch, predictions)
-                place = self._places.take(loader, len(batch))
-                self._take(self.measurer.parts(batch, place, run, predictions))
-                self._after(batch, run, watched, predictions)
-                return run, predictions
+                parts = self.source.measure(batch, watched, partial(self._measured, place))
+                batch = batch.knowing_image(self.source.recipe.image_path)
+                self.skipped += len(batch) - sum(len(part.rows[0]) for part in parts)
+                self._keep(batch, place, parts)
+                if parts:
+                    self._check(batch, watched, parts)
         finally:
-            self.observer.tap.forget()
+            self.source.forget()
 
-    def _begin(self, batch: Batch) -> None:
+    def _measured(self, place: Place, predictions: Iterator[Prediction]) -> list[Part]:
+        return [self._part(measured) for measured in self.measurer.each_of(predictions, place)]
+
+    def _part(self, measured: MeasuredPrediction) -> Part:
+        return Part(measured.prediction, [self._rows(measured, choice) for choice in self.measurer.choices])
+
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        return measured.rows(choice)
+
+    def _begin(self) -> None:
         pass
 
-    def _take(self, parts: Iterator[MeasuredPrediction]) -> None:
+    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
         for part in parts:
-            for choice, store in zip(self.measurer.choices, self.stores, strict=True):
-                store.add(self._rows(part, choice))
+            for rows, store in zip(part.rows, self.stores, strict=True):
+                store.add(rows)
 
-    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
-        return part.rows(choice)
-
-    def _after(self, batch: Batch, run: Run, watched: Run | None, predictions: list[Prediction]) -> None:
-        pass
-
-    def _prepare_alone_check(self, batch: Batch) -> None:
-        if self._needs_alone_check and len(batch) > 1:
-            self._needs_alone_check, self._alone = False, AloneCheck(self.observer, batch)
-
-    def _check_alone(self, batch: Batch, predictions: list[Prediction]) -> None:
-        self._prepare_alone_check(batch)
-        alone, self._alone = self._alone, None
-        if alone is not None and alone.differs_in(predictions):
-            raise ValueError(BATCH_DEPENDENCE)
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        if self._checks_independence and len(batch) > 1:
+            self._checks_independence = False
+            if reason := check_batch_independence(self.source, batch, self.settings.regions):
+                self.unchecked.append(reason)

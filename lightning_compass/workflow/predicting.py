@@ -1,37 +1,43 @@
 """Prediction and testing: from batches to intervals."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import notice, warn
+from lightning_compass._warnings import warn
 from lightning_compass.conformal.calibration import Calibration, split_cp_bounds
 from lightning_compass.conformal.diagnostics import too_few, undercoverage
 from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.quantiles import cases_needed
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.shift import check_same_function, new_weights
-from lightning_compass.guards.agreement import AgreementCheck
-from lightning_compass.guards.behaviour import check_behaviour
+from lightning_compass.guards.agreement import disagreement
+from lightning_compass.guards.behaviour import check_behaviour, check_custom_metrics
+from lightning_compass.guards.habits import changed_habits
+from lightning_compass.guards.unchanged import Passed, PassedChecks, appearance_of
 from lightning_compass.guards.weights import check_weights
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.cases import Cases, assemble, with_settled_masks
-from lightning_compass.measurement.measurer import Choice, Model
+from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import each_item_once, merged, repeats
-from lightning_compass.measurement.rows import Bounds, Place, Rows, joined, selected
+from lightning_compass.measurement.rows import Bounds, Measurement, Place, Rows, joined, selected
 from lightning_compass.network.layers import has_step
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
+from lightning_compass.perturbation.spread_model import TRAITS
+from lightning_compass.perturbation.views import views
 from lightning_compass.state.settings import Settings, differences
 from lightning_compass.state.state import State
-from lightning_compass.steps.reading import Prediction
-from lightning_compass.steps.recipe import IMAGE, PREDICT_STEP, VALIDATION_STEP
-from lightning_compass.steps.watching import Purpose, Run
-from lightning_compass.workflow.passes import Gather, Pass
+from lightning_compass.steps.model import Model
+from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
+from lightning_compass.steps.runner import Run
+from lightning_compass.steps.watching import unwatched
+from lightning_compass.workflow.passes import Gather, Part, Pass
+from lightning_compass.workflow.sources import reader_for
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50
@@ -54,26 +60,75 @@ class Results:
 
 
 class CalibratedPass(Pass):
-    """A pass that relies on a calibration, and so first checks that it still holds."""
+    """A pass that relies on a calibration, and so checks that it still holds. ``warnings`` are for its end."""
 
-    def __init__(self, model: Model, settings: Settings, state: State, wanted: Wanted, loaders: Sequence[Any]) -> None:
-        self.calibration, self._state = state.usable_calibration(settings), state
-        assert state.recipe is not None
-        super().__init__(model, settings, replace(state.recipe), [state.usable_directions(settings)], wanted, loaders)
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        state: State,
+        wanted: Wanted,
+        loaders: Sequence[Any],
+        passed: PassedChecks,
+    ) -> None:
+        self.calibration, self._passed = state.usable_calibration(settings), passed
+        assert state.behaviour is not None
+        choices = [state.usable_directions(settings)]
+        super().__init__(model, settings, state.recipe, choices, wanted, loaders, state.conventions)
+        self._behaviour, self._warnings = state.behaviour, dict[str, str]()
+        functions = [getattr(metric, "function", None) for metric in settings.metrics.values()]
+        self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]
+        self._unchecked_appearance: list[Any] | None = None
 
-    def _begin(self, batch: Batch) -> None:
-        check_weights(self.calibration.weights_fingerprint, self.model.module)
-        if self.recipe.rule in (PREDICT_STEP, VALIDATION_STEP) and not has_step(self.model.module, self.recipe.rule):
+    def warnings(self) -> Iterator[str]:
+        yield from self.source.caveats.warnings
+        yield from self._warnings.values()
+
+    def _begin(self) -> None:
+        module, recipe = self.model.module, self.source.recipe
+        step = VALIDATION_STEP if recipe.rule == VALIDATION_CALL else recipe.rule
+        if step in (PREDICT_STEP, VALIDATION_STEP) and not has_step(module, step):
             raise RuntimeError(
-                f"The calibration is about {self.recipe.describe()}, and this module has no {self.recipe.rule}. Use "
-                "the module that was calibrated, or calibrate this one."
+                f"The calibration is about {recipe.describe()}, and this module has no {step}. Use the module that "
+                "was calibrated, or calibrate this one."
             )
-        if self._state.behaviour is not None:
-            check_behaviour(self.model, self.settings, self.recipe, batch, self._state.behaviour)
+        appearance = appearance_of(module, self.model.host.precision)
+        if (known := self._passed.recall(module, self._subjects, appearance)) is not None:
+            self.source.runner.known.learn_from(known)
+            return
+        check_weights(self.calibration.weights_fingerprint, self._behaviour, module)
+        check_custom_metrics(self.settings.metrics, self._behaviour)
+        self._unchecked_appearance = appearance
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        source = self.source
+        if self._unchecked_appearance is not None:
+            if reason := check_behaviour(source, batch, self._behaviour):
+                self._warnings["synthetic"] = (
+                    f"The synthetic case of the calibration could not be run again, since {reason}. If the pipeline "
+                    "has changed, its intervals are invalid: run trainer.validate again."
+                )
+            else:
+                passed = Passed(self._subjects, self._unchecked_appearance, source.runner.known)
+                self._passed.remember(self.model.module, passed)
+            self._unchecked_appearance = None
+        for message in changed_habits(self._behaviour.habits, source):
+            self._warnings.setdefault("habits", message)
+        super()._check(batch, watched, parts)
 
 
 class PredictionPass(CalibratedPass):
-    def __init__(self, model: Model, settings: Settings, state: State, loaders: Sequence[Any], is_test: bool) -> None:
+    """``output`` is what the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing."""
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        state: State,
+        loaders: Sequence[Any],
+        passed: PassedChecks,
+        is_test: bool,
+    ) -> None:
         weighting = state.usable_calibration(settings).weighting
         kind = None if weighting is None else weighting.kind
         wanted = Wanted(
@@ -85,25 +140,27 @@ class PredictionPass(CalibratedPass):
             needs_shift_key=kind == "function",
             reads_shift_key=kind in ("class", "function"),
         )
-        super().__init__(model, settings, state, wanted, loaders)
+        super().__init__(model, settings, state, wanted, loaders, passed)
         if weighting is not None:
             check_weighting_allowed(settings.guarantee)
             check_same_function(self.calibration, settings.shift)
         conditions = settings.conditions(model.host.precision)
-        stored = (
-            self.calibration.conditions
-            if state.behaviour is None
-            else {"precision": self.calibration.conditions["precision"]}
-        )
+        stored = self.calibration.conditions
+        if self._behaviour.outputs:  # the synthetic case judges forward= by what it does, whatever its name
+            stored = {"precision": stored["precision"]}
         if changes := differences(stored, conditions):
             warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")
-        if self.recipe.is_first_format and self.recipe.rule == IMAGE and has_step(model.module, PREDICT_STEP):
-            notice(
-                "this calibration, of format 1, is about the module's logits. Calibrate again to follow predict_step."
-            )
         self._is_test, self._known_groups = is_test, set(self.calibration.group_sizes)
-        self._agreement = AgreementCheck(self.measurer)
+        self._step_reader = reader_for(Recipe(PREDICT_STEP, scales_up=bool(self.source.recipe.scales_up)), settings)
         self._latest: list[Rows] = []
+        self.output: Any = None
+
+    def before_step(self, batch: Batch) -> None:
+        super().before_step(batch)
+        if not self._is_test:
+            with unwatched():
+                batch = batch.knowing_image(self.source.recipe.image_path)
+                self.source.run_ahead(batch, views(len(batch.grid)) if self.settings.response == "tta" else [])
 
     def latest_intervals(self) -> dict[str, Interval]:
         """Those of the batch that was added last, whose rows are whole cases."""
@@ -128,13 +185,15 @@ class PredictionPass(CalibratedPass):
     def alarms(self, results: Results) -> Iterator[str]:
         """What the finished loop says about the guarantee."""
         calibration, settings, rows = self.calibration, self.settings, self._cases.rows
-        is_new = ~(repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK))
-        has_reference = calibration.weighting is None or bool(calibration.adapted_to)  # format 1 did not keep it
-        features, groups = (
-            selected((rows.features), is_new.nonzero()[:, 0]),
-            selected(results.groups, is_new.nonzero()[:, 0]),
-        )
-        if has_reference and calibration.novelty_among(groups).sounds_alarm(features):
+        yield from self.warnings()
+        if self._is_test and self.skipped:
+            yield f"The step skipped {self.skipped} rows, which the test leaves out. Skip only when not is_measuring()."
+        is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
+        is_new = ~is_repeat & ~rows.is_skipped
+        has_reference = calibration.weighting is None or bool(calibration.adapted_to)
+        new = is_new.nonzero()[:, 0]
+        features, groups = selected(rows.features, new), selected(results.groups, new)
+        if has_reference and is_new.any() and calibration.novelty_among(groups).sounds_alarm(features):
             yield _unlike(calibration, settings, next(iter(results.intervals.values())))
         report = calibration.shift_report
         calibrated = sum(calibration.group_sizes.values()) if report is None else report.effective_sample_size
@@ -143,41 +202,58 @@ class PredictionPass(CalibratedPass):
             if message := undercoverage(name, int(covered.sum()), len(covered), calibrated, settings.alpha, risk):
                 yield message
         for name in settings.derived:
-            if count := int(results.intervals[name].estimate.isnan().sum()):
+            if count := int((results.intervals[name].estimate.isnan() & ~rows.is_skipped).sum()):
                 yield (
                     f"{name!r} is undefined for {count} case(s), as with a zero denominator. Their estimate is NaN and "
                     "their interval the whole range. Check those predictions."
                 )
 
-    def _take(self, parts: Iterator[MeasuredPrediction]) -> None:
-        self._latest = [self._rows(part, self.measurer.choices[0]) for part in parts]
+    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+        by_start = {part.prediction.rows.start: part.rows[0] for part in parts}
+        if not self._is_test:  # a skipped case keeps its place, so that no other is taken for it
+            measured = {row for part in parts for row in range(len(batch))[part.prediction.rows]}
+            by_start |= {row: self._skipped_row(batch, place, row) for row in range(len(batch)) if row not in measured}
+        self._latest = [by_start[start] for start in sorted(by_start)]
         for rows in self._latest:
             self.stores[0].add(rows)
+        if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
+            self.output = self.source.output([part.prediction.scores for part in parts])
 
-    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = part.rows(choice)
+    def _skipped_row(self, batch: Batch, place: Place, row: int) -> Rows:
+        measurer, one = self.measurer, slice(row, row + 1)
+        rows, selections = selected(measurer.fields(batch, place), one), selected(measurer.selections(batch), one)
+        kinds = ("latent", "image", *["jacobian"] * measurer.wanted.jacobians)
+        rows.features |= {
+            kind: self.calibration.features[kind][:1] for kind in kinds if kind in self.calibration.features
+        }
+        for name, is_selected in selections.items():
+            has_model = name in measurer.choices[0] and measurer.choices[0][name].spread_model is not None
+            rows.measurements[name] = Measurement.blank(is_selected, TRAITS * has_model)
+        return rows
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        recipe = self.source.recipe
+        is_step = watched is not None and watched.code == PREDICT_STEP and "agreement" not in self._warnings
+        if watched is not None and is_step and (recipe.rule != PREDICT_STEP or recipe.stops_at_cut):
+            masks = [part.prediction.mask for part in parts]
+            if message := disagreement(watched, self._step_reader, masks, recipe, self.settings.regions):
+                self._warnings["agreement"] = message
+        super()._check(batch, watched, parts)
+
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        rows = measured.rows(choice)
         if self.settings.needs_curves:
             betas = self._betas(assemble(rows, self.settings, choice))
-            for name, curve in part.curves(choice).items():
+            for name, curve in measured.curves(choice).items():
                 bounds = CURVE_RESPONSES[self.settings.response].interval(curve, betas[name])
                 rows.measurements[name].curve_bounds = Bounds(*bounds)
         return rows
 
-    def _after(self, batch: Batch, run: Run, watched: Run | None, predictions: list[Prediction]) -> None:
-        if watched is None or watched.purpose.name != PREDICT_STEP:
-            return
-        if watched is run and self.observer.may_have_saved:
-            # The step may write files, and they must not end up holding a shifted prediction.
-            if len(self._latest) > 1:
-                self.observer.tap.forget()
-            self.observer.run(Purpose("pipeline", repeats=True), batch)
-        elif self.recipe.rule in (IMAGE, VALIDATION_STEP) and not self.recipe.is_first_format:
-            self._agreement.check(watched, predictions)
-
     def _intervals(self, cases: Cases) -> dict[str, Interval]:
         settings, rows = self.settings, cases.rows
         betas: Mapping[str, Tensor] = {} if settings.needs_curves else self._betas(cases)
-        typicality, intervals = self.calibration.novelty().typicality(rows.features), {}
+        is_skipped, intervals = rows.is_skipped, {}
+        typicality = self.calibration.novelty().typicality(rows.features).masked_fill(is_skipped, torch.nan)
         for name, spread in cases.spreads.items():
             bounds = rows.measurements[name].curve_bounds if settings.needs_curves else None
             lower, upper = LINEAR.interval(spread, betas[name]) if bounds is None else (bounds.lower, bounds.upper)

@@ -77,6 +77,8 @@ def summary(state: State, settings: Settings) -> str:
         + (", joint" if guarantee.joint else ""),
         f"  measures {state.recipe.describe() if state.recipe else ''}",
     ]
+    lines += [f"    because {state.recipe.fallback}"] if state.recipe and state.recipe.fallback else []
+    lines += [f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ())]
     comparisons = compared(calibration, alpha, guarantee)
     for name, beta in typical_betas(calibration, settings).items():
         betas, found = (

@@ -1,7 +1,6 @@
 """Passes over unlabelled cases: their features for `adapt`, and their responses for plots and resplitting."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -10,8 +9,9 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import Interval
 from lightning_compass.conformal.shift import NewCases
+from lightning_compass.guards.unchanged import PassedChecks
 from lightning_compass.measurement.cases import Cases, assemble
-from lightning_compass.measurement.measurer import Choice, Model
+from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import each_item_once, merged
 from lightning_compass.measurement.rows import Bounds, Rows
@@ -21,7 +21,7 @@ from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
 from lightning_compass.perturbation.sweep import GRID, ResponseCurves, sweep
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
-from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.model import Model
 from lightning_compass.workflow.passes import Gather, Pass
 from lightning_compass.workflow.predicting import CalibratedPass
 
@@ -30,9 +30,11 @@ _PLOTTED_GRID = GRID[GRID <= 8]
 
 
 class UnlabelledPass(CalibratedPass):
-    def __init__(self, model: Model, settings: Settings, state: State, loaders: Sequence[Any], kind: str) -> None:
+    def __init__(
+        self, model: Model, settings: Settings, state: State, loaders: Sequence[Any], passed: PassedChecks, kind: str
+    ) -> None:
         wanted = Wanted(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
-        super().__init__(model, settings, state, wanted, loaders)
+        super().__init__(model, settings, state, wanted, loaders, passed)
 
     def finish(self, gather: Gather) -> NewCases:
         return all_cases(self, gather).as_new_cases()
@@ -52,15 +54,15 @@ class _StudyPass(Pass):
         read: Callable[[Curve], Bounds] | None,
     ) -> None:
         is_current = state.recipe is not None and state.calibration is not None and not state.mismatch(settings)
-        recipe = replace(state.recipe) if is_current and state.recipe else Recipe()
+        recipe, conventions = (state.recipe, state.conventions) if is_current else (None, None)
         wanted = Wanted(spreads=read is None, curves=read is not None, groups=False, reads_shift_key=False)
-        super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders)
+        super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders, conventions)
         self._read = read
 
-    def _rows(self, part: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = part.rows(choice)
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        rows = measured.rows(choice)
         if self._read is not None:
-            for name, curve in part.curves(choice).items():
+            for name, curve in measured.curves(choice).items():
                 rows.measurements[name].curve_bounds = self._read(curve)
         return rows
 

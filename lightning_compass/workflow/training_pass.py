@@ -13,12 +13,12 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import Identity
 from lightning_compass.measurement.measurer import Measurer
 from lightning_compass.measurement.one_prediction import image_moments
-from lightning_compass.network.interception import unwatched
-from lightning_compass.network.layers import find_layer, never_runs
+from lightning_compass.network.layers import never_runs
 from lightning_compass.perturbation.directions import Directions, JacobianMoments, LogitStatistics
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians
 from lightning_compass.perturbation.probing import logit_statistics
 from lightning_compass.state.settings import Settings
+from lightning_compass.steps.source import StepSource
 
 _FEWEST_FOR_A_TURN = 4
 NO_CASES = (
@@ -88,27 +88,33 @@ class TrainingSummary:
 
 
 def training_pass(
-    measurer: Measurer, sample: Sample, layer_names: Sequence[str], cases: float = math.inf, takes_turns: bool = False
+    source: StepSource,
+    measurer: Measurer,
+    sample: Sample,
+    layers: Sequence[str],
+    cases: float = math.inf,
+    takes_turns: bool = False,
 ) -> TrainingSummary:
     """With ``takes_turns`` each case serves only some of the metrics, so that they share backward passes."""
-    module, observer = measurer.model.module, measurer.observer
-    layers = {name: find_layer(module, name) for name in layer_names}
     own, seen, is_whole = TrainingSummary(), 0, True
 
     def add(batch: Batch, positions: Tensor) -> bool:
         metrics = measurer.settings.metrics
         groups = min(len(metrics), int(min(sample.size or 0, cases)) // _FEWEST_FOR_A_TURN) if takes_turns else 1
         turns = {name: (positions - index) % max(groups, 1) == 0 for index, name in enumerate(metrics)}
-        run = partial(observer.scores_of, batch, has_gradient=bool(layers))
-        found = summed_jacobians(run, module, layers, metrics, own.channel_axes, batch.main_tensor.shape, turns)
+        assert source.recipe.place is not None
+        run = partial(source.cut_runs.scores_with_gradient, batch, source.recipe.place, has_gradient=bool(layers))
+        found = summed_jacobians(
+            run, source.runner.known.names, layers, metrics, own.channel_axes, batch.main_tensor.shape, turns
+        )
         if found is not None:
             own.add(_summary(found, measurer.settings, turns))
         return found is not None
 
     for batch in sample.batches("directions", cases):
         if not seen:
-            look_at(measurer, batch)
-        batch, key = batch.knowing_image(observer.recipe.image_path), measurer.settings.case
+            look_at(source, measurer, batch)
+        batch, key = batch.knowing_image(source.recipe.image_path), measurer.settings.case
         own.codes.append(
             Identity.of(batch, batch.labels(key, "the case") if key is not None and batch.has(key) else None).codes()
         )
@@ -127,11 +133,11 @@ def training_pass(
     return total
 
 
-def look_at(measurer: Measurer, batch: Batch) -> None:
+def look_at(source: StepSource, measurer: Measurer, batch: Batch) -> None:
     """Find the pipeline and the default metric, on two cases."""
-    with unwatched():
-        measurer.check(measurer.observer.predict(batch.rows(slice(2)) if len(batch) > 2 else batch)[1][0])
-        measurer.observer.tap.forget()
+    if source.recipe.rule is None:
+        source.measure(batch.rows(slice(2)), None, lambda predictions: [*map(measurer.check, predictions)])
+        source.forget()
 
 
 def _summary(found: Jacobians, settings: Settings, turns: Mapping[str, Tensor]) -> TrainingSummary:

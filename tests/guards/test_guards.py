@@ -4,6 +4,7 @@ import base64
 import copy
 import os
 import re
+from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ import torch
 from monai import data, transforms
 from monai.inferers import sliding_window_inference
 from scipy import ndimage
+from stepping import Stepping
 from stored_formats import FIXTURES, callbacks
 from toys import (
     CALIBRATION,
@@ -38,20 +40,17 @@ from lightning_compass.conformal.novelty import Novelty
 
 
 class Tuned(Model):
-    def __init__(self, cut=0.5, mean=0.0, least=0, overlap=0.25, windows=2, swaps=False, padding="zeros"):
+    def __init__(self, cut=0.5, overlap=0.25, windows=2, padding="zeros"):
         super().__init__()
-        self.cut, self.least, self.overlap, self.windows, self.swaps = cut, least, overlap, windows, swaps
-        self.register_buffer("mean", torch.tensor(mean), persistent=False)
+        self.cut, self.overlap, self.windows = cut, overlap, windows
         self.net.last.padding_mode = padding
 
     def predict_step(self, batch, batch_idx):
-        self.net.last.bias.data += 0.25 * self.swaps
-        logits = sliding_window_inference(batch["image"] - self.mean, (8, 8), self.windows, self.net, self.overlap)
-        self.net.last.bias.data -= 0.25 * self.swaps
+        logits = sliding_window_inference(batch["image"], (8, 8), self.windows, self.net, self.overlap)
         masks = (logits.sigmoid() > self.cut).numpy()
         for mask in masks:
             parts = ndimage.label(mask)[0]
-            mask &= np.bincount(parts.ravel())[parts] >= self.least
+            mask &= np.bincount(parts.ravel())[parts] >= 3
         return masks
 
 
@@ -62,12 +61,31 @@ def reloaded(old, new, old_arguments=None, new_arguments=None, **options):
         return predicted(compass, new, NEW[:3], **options)
 
 
-@pytest.mark.parametrize(
-    "change", [{"cut": 0.45}, {"mean": 0.05}, {"least": 8}, {"overlap": 0.5}, {"swaps": True}, {"padding": "reflect"}]
-)
+@pytest.mark.parametrize("change", [{"cut": 0.45}, {"padding": "reflect"}])
 def test_a_changed_pipeline_is_refused(change):
     with pytest.raises(RuntimeError, match="not the one that was calibrated"):
         reloaded(Tuned(), Tuned(**change))
+
+
+def test_other_windows_are_a_warning():
+    with pytest.warns(CompassWarning, match=r"work for an image of \(16, 16\).* was 576 pixels, and is 256"):
+        reloaded(Tuned(), Tuned(overlap=0))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "complaint"),
+    [
+        (lambda z: z, lambda z: z > 0, None),
+        (lambda z: z, torch.sigmoid, RuntimeError),
+        (lambda z: z.sigmoid() > 0.5, lambda z: z > 0.5, RuntimeError),
+        (lambda z: z, lambda z: z > z.mean((2, 3), keepdim=True), RuntimeError),
+        (lambda z: z > 0, lambda z: torch.max_pool2d((z > 0).float(), 3, 1, 1), CompassWarning),
+    ],
+)
+def test_the_real_run_shows_another_end_of_the_step(old, new, complaint):
+    first, second = (Stepping(lambda m, x, b, end=end: end(m(x))) for end in (old, new))
+    with pytest.raises(complaint, match="the one that was calibrated") if complaint else nullcontext():
+        assert reloaded(first, second)
 
 
 def test_the_same_behaviour_is_accepted_under_any_name_or_grouping_of_windows():
@@ -86,7 +104,7 @@ def test_another_forward_or_size_limit_is_refused():
     def at_least(least):
         return CustomMetric(lambda mask: mask.sum() * (mask.sum() >= least), unit="px")
 
-    with pytest.raises(RuntimeError, match="the scores, or the threshold"):
+    with pytest.raises(RuntimeError, match="forward= gives another output"):
         reloaded(Model(), Model(), *({"forward": partial(shifted, cut=cut)} for cut in (0, 0.1)))
     with pytest.raises(RuntimeError, match="function of the metric"), tolerating("are empty"):
         reloaded(Model(), Model(), {"metric": at_least(1500)}, {"metric": at_least(1300)})
@@ -271,7 +289,7 @@ DAMAGE = [
 ]
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 @pytest.mark.parametrize("damage", DAMAGE)
 def test_damaged_state_is_refused_even_with_a_fresh_checksum(damage, version):
     state = storage.read_state(FIXTURES / f"format_{version}" / "latent_weights.json")

@@ -31,7 +31,7 @@ from toys import (
     trainer,
 )
 
-from lightning_compass import Area, CompassCallback, Volume, join_intervals
+from lightning_compass import Area, CompassCallback, CompassWarning, Volume, join_intervals
 
 Heads = namedtuple("Heads", "logits score")
 layers = pytest.mark.parametrize("layer", [None, LAYER])
@@ -89,7 +89,7 @@ def test_probabilities_are_recognised(change, layer):
 )
 def test_an_ambiguous_output_asks_for_forward(change, message):
     with pytest.raises(ValueError, match=f"{message}.*forward="):
-        calibrated(ending_with(change))
+        calibrated(Model(), forward=lambda module, batch: change(module(batch["image"])))
 
 
 @layers
@@ -223,7 +223,7 @@ def test_a_step_that_preprocesses_is_followed(layer, is_in_place):
         def predict_step(self, batch, batch_idx):
             return self.net(batch["image"].mul_(2).sub_(0.3)) if is_in_place else preprocessed(self, batch)
 
-    with pytest.raises(RuntimeError, match="not the one that was calibrated"):
+    with pytest.warns(CompassWarning, match="its preprocessing was none, and is some"), tolerating("are unlike"):
         predicted(calibrated(Model(), layer=layer), Preprocessing())
     expected = result(Model(), lambda case: case | {"image": 2 * case["image"] - 0.3}, layer=layer)
     assert_same(result(Preprocessing(), layer=layer, forward=preprocessed), expected)

@@ -4,7 +4,9 @@ import lightning
 import pytest
 import torch
 from monai.inferers import SlidingWindowInferer, sliding_window_inference
-from stepping import Stepping, layers, windows
+from stepping import STEPS, Stepping, layers, windows
+from stored_formats import cases as formula_cases
+from stored_formats import model as three_classes
 from torch import nn
 from torch.nn.functional import avg_pool2d, interpolate
 from toys import (
@@ -18,11 +20,12 @@ from toys import (
     loader,
     predicted,
     stacked,
+    tolerating,
     trained_net,
     trainer,
 )
 
-from lightning_compass import CompassCallback, CompassWarning, join_intervals
+from lightning_compass import Area, CompassWarning, join_intervals
 
 
 class TakesImages(Model):
@@ -42,13 +45,60 @@ def test_a_step_that_cannot_take_a_calibration_batch_is_checked_in_predict(layer
     assert "cannot take a calibration batch" in notices.text
     assert_same(predicted(compass, model, list(stacked(NEW))), predicted(calibrated(Model(), layer=layer), Model()))
     model.cut = 1
-    with pytest.raises(RuntimeError, match=r"returns another mask.*Make predict_step take"):
-        predicted(compass, model, list(stacked(NEW)))
+    with pytest.warns(CompassWarning, match=r"returns another mask.*forward="):
+        found = predicted(compass, model, list(stacked(NEW)))
+    assert_same(found, predicted(calibrated(Model(), layer=layer), Model()))
+    assert "because predict_step cannot take a calibration batch" in compass.summary()
 
 
 @pytest.mark.parametrize("step", [lambda m, x, b: None, lambda m, x, b: (m(x).sum(), x > 0, x.numpy() * 2)])
 def test_a_step_that_returns_no_prediction_gets_the_networks(step):
-    assert_same(predicted(calibrated(Stepping(step)), Stepping(step)), predicted(calibrated(Model()), Model()))
+    with pytest.warns(CompassWarning, match="may not be the step's own mask.*forward="):
+        compass = calibrated(Stepping(step))
+    assert_same(predicted(compass, Stepping(step)), predicted(calibrated(Model()), Model()))
+
+
+UNREADABLE = {
+    "labels as grey levels": (lambda z: (z.argmax(1) * 127).byte(), Area()),
+    "one class's probability": (lambda z: z.softmax(1)[:, 2], Area(2)),
+    "the foreground, for two metrics": (lambda z: z.argmax(1) > 0, {"a": Area(1), "b": Area(2)}),
+    "resized before the cut": (lambda z: interpolate(z, (18, 15)).argmax(1), Area()),
+    "resized after it": (lambda z: interpolate(z.argmax(1, keepdim=True).float(), (18, 15)), Area()),
+    "two maps with no telling key": (lambda z: {"a": z, "b": -z}, Area()),
+    "a file's name": (lambda z: str(z.argmax(1).sum()), Area()),
+}
+
+
+@pytest.mark.parametrize("name", UNREADABLE)
+def test_an_output_that_cannot_be_read_falls_back_and_says_so(name):
+    class Returning(Model):
+        def validation_step(self, batch, batch_idx):
+            self(batch["image"])
+
+        def predict_step(self, batch, batch_idx):
+            return change(self(batch["image"]))
+
+    (change, metric), cases = UNREADABLE[name], formula_cases(20, 30)
+    with pytest.warns(CompassWarning, match="may not be the step's own mask"):
+        compass = calibrated(model := Returning(three_classes().net), cases, metric=metric)
+    with tolerating("another mask"):
+        found = predicted(compass, model, cases)
+    assert_same(found, predicted(calibrated(three_classes(), cases, metric=metric), three_classes(), cases), rtol=1e-4)
+    assert "because" in compass.summary()
+
+
+@pytest.mark.parametrize("response", ["linear", "endpoint", "tta"])
+@layers
+def test_forward_may_return_a_finished_mask_and_then_no_step_is_run(layer, response):
+    step, calls = STEPS["largest in scipy"][0], []
+    model = Stepping(lambda m, x, b: (calls.append(len(x)), step(m, x, b))[1])
+    model.validation_step = lambda batch, batch_idx: None
+    with tolerating():
+        compass = calibrated(model, layer=layer, response=response, forward=lambda m, b: step(m, b["image"], b))
+        assert calls == []
+        expected = predicted(calibrated(Stepping(step), layer=layer, response=response), Stepping(step))
+        assert_same(predicted(compass, model), expected)
+    assert calls == [8, 5]
 
 
 def test_of_two_masks_the_named_one_is_taken_or_the_choice_is_told():
@@ -113,24 +163,17 @@ def test_small_logits_are_scaled_up(layer):
     assert_same(found, expected)
 
 
+@pytest.mark.parametrize("inferer", [None, SlidingWindowInferer((12, 12), 3)])
 @layers
-def test_a_sliding_window_in_validation_step_needs_the_line_in_the_error(layer):
-    model = Validating(lambda m, x, b: sliding_window_inference(x, (12, 12), 3, m.net))
-    with pytest.raises(ValueError, match="sliding window") as caught:
-        calibrated(model, layer=layer)
-    inferer = eval(str(caught.value).split("inferer=")[1], {"monai": __import__("monai")})
-    assert isinstance(inferer, SlidingWindowInferer)
-    compass = calibrated(model, layer=layer, inferer=inferer)
-    assert torch.equal(predicted(compass, model)["area"].estimate, areas(inferer(stacked(NEW), model.net.eval()) > 0))
+def test_a_sliding_window_in_validation_step_is_followed(layer, inferer):
+    def step(module, image, batch):
+        return sliding_window_inference(image, (12, 12), 3, module.net)
 
-
-def test_that_error_comes_before_training():
-    model = Validating(lambda m, x, b: sliding_window_inference(x, (12, 12), 3, m.net))
-    model.training_step, model.configure_optimizers = lambda batch, index: None, lambda: None
-    run = trainer(CompassCallback())
-    with pytest.raises(ValueError, match="inferer="):
-        run.fit(model, loader(TRAIN), loader(NEW))
-    assert run.global_step == 0
+    model = Validating(step)
+    found = predicted(
+        calibrated(model, layer=layer, inferer=inferer), model, [{"image": each["image"]} for each in NEW]
+    )
+    assert_same(found, predicted(calibrated(Stepping(step), layer=layer), Stepping(step)))
 
 
 def test_a_sliding_window_inside_forward_needs_nothing():

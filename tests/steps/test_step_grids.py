@@ -21,7 +21,7 @@ from toys import (
     trainer,
 )
 
-from lightning_compass import Area, CompassCallback, join_intervals
+from lightning_compass import Area, CompassCallback, CompassWarning, join_intervals
 
 
 def slices_as_batch(module, image):
@@ -68,10 +68,10 @@ def test_tta_changes_the_image_whatever_its_key():
     assert_same(found.scores, calibrated(Model(), response="tta").scores)
 
 
-def test_a_mask_on_another_grid_is_refused_unless_the_truth_is_there_too():
+def test_a_mask_on_another_grid_is_measured_only_if_the_truth_is_there_too():
     model = Stepping(lambda m, x, b: interpolate(m(x), scale_factor=2) > 0)
-    with pytest.raises(ValueError, match=r"not comparable.*grid that the step returns"):
-        calibrated(model)
+    with pytest.warns(CompassWarning, match=r"not comparable.*grid that the step returns"):
+        assert_same(calibrated(model).scores, calibrated(Model()).scores)
     cases = [case | {"label": interpolate(case["label"][None], scale_factor=2)[0]} for case in CALIBRATION]
     assert torch.equal(
         calibrated(model, cases).scores["area"].estimate, 4 * calibrated(Model()).scores["area"].estimate

@@ -1,0 +1,44 @@
+"""What a calibration records of its pipeline, so that a later loop can tell it from another."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass
+class Behaviour:
+    """
+    Attributes:
+        shape, mean, spread: They describe the synthetic image.
+        outputs: Samples of what ``forward=``, or each network, gave for it.
+        custom_metrics: Each one's values on some made-up masks.
+        habits: What real runs showed, such as the threshold. Empty for one that varied.
+        tallied_buffers: The places of the buffers that a step changes, which the weights' fingerprint leaves out.
+        fingerprint_after_step: That of the weights which the step leaves loaded, if they are others.
+        unchecked: The checks that could not run, and why.
+    """
+
+    shape: list[int] = field(default_factory=list)
+    mean: list[float] = field(default_factory=list)
+    spread: list[float] = field(default_factory=list)
+    device: str = "cpu"
+    is_half: bool = False
+    outputs: list[Tensor] = field(default_factory=list)
+    custom_metrics: dict[str, Tensor] = field(default_factory=dict)
+    habits: dict[str, str] = field(default_factory=dict)
+    tallied_buffers: list[int] = field(default_factory=list)
+    fingerprint_after_step: str = ""
+    unchecked: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """Details on which stored scores and features rest.
+
+    Attributes:
+        caps_volume_probe: A volume's probe follows each case's logits, as an area's does.
+        channels_need_the_grid: An image counts as having channels only if it has the scores' grid.
+    """
+
+    caps_volume_probe: bool = False
+    channels_need_the_grid: bool = False

@@ -1,0 +1,37 @@
+"""The state as plain values, for a checkpoint or a file, and back."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from lightning_compass.conformal.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
+from lightning_compass.state.checks import check_state
+from lightning_compass.state.migration import has_checksum, migrated
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
+
+
+def to_plain(state: State, settings: Settings) -> dict[str, Any]:
+    promise = settings.guarantee
+    confidence = None if promise.confidence is None else float(promise.confidence)
+    state = replace(state, alpha=settings.alpha, joint=bool(promise.joint), confidence=confidence)
+    return sealed({"format_version": FORMAT_VERSION, **encode(state)})
+
+
+def from_plain(values: Mapping[str, Any]) -> State:
+    try:
+        check_version(values.get("format_version"))
+    except AttributeError as error:
+        raise _damaged(error) from error
+    try:
+        if has_checksum(values, version := values["format_version"]) and not is_intact(values):
+            raise ValueError("its checksum does not match")
+        fields = {key: value for key, value in values.items() if key not in ("format_version", "sha256")}
+        check_state(state := decode(State, migrated(fields, version)))
+    except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError, OverflowError) as error:
+        raise _damaged(error) from error
+    return state
+
+
+def _damaged(error: Exception) -> ValueError:
+    return ValueError(f"The stored COMPASS state is damaged ({error!r}). Restore it, or calibrate again.")

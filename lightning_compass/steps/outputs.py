@@ -1,0 +1,139 @@
+"""Which of the maps that a step returns is its prediction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
+from lightning_compass.inputs.trees import plain, with_paths
+from lightning_compass.steps.ledger import Ledger
+from lightning_compass.steps.origins import NOTHING, Origin
+
+
+@dataclass
+class Candidate:
+    """``values`` are ``(cases, channels, *spatial)``: one for the batch, or one a case."""
+
+    returned: Returned
+    origins: list[Origin]
+    values: list[Tensor]
+    is_scores: bool
+
+    @property
+    def name(self) -> str:
+        return self.returned.name
+
+    @property
+    def cuts(self) -> frozenset[int]:
+        return NOTHING.union(*(each.cuts for each in self.origins))
+
+    @property
+    def size(self) -> int:
+        return self.values[0].shape[-2:].numel()
+
+
+def candidates_in(output: Any, batch: Batch, ledger: Ledger) -> list[Candidate]:
+    cases, found = len(batch), []
+    grids: list[Sequence[int]] = [batch.grid]
+    grids += [batch.grid[:-1]] if len(batch.grid) == 3 and batch.grid[-1] == 1 else []
+    for returned in returned_maps(output, cases, batch.main_tensor.ndim):
+        origins = [ledger.origin(item) for item in returned.items]
+        rows = 1 if returned.is_by_case else cases
+        shaped = [with_batch_and_channels(as_tensor(item), rows, grids) for item in returned.items]
+        values = [each for each in shaped if each is not None]
+        if len(values) == len(shaped):
+            found.append(Candidate(returned, origins, values, _are_scores(values, origins[0])))
+    return found
+
+
+def without_the_batchs_own(candidates: list[Candidate], batch: Batch) -> list[Candidate]:
+    """Arrays hide where they came from. Beside others, one that repeats a map of the batch is not the network's."""
+
+    def repeats_a_map(candidate: Candidate) -> bool:
+        if not candidate.origins[0].is_guessed:
+            return False
+        mask = torch.cat([each.flatten() for each in candidate.values]) > 0
+        return any(torch.equal(mask, plain(each).flatten().to(mask.device) > 0) for each in batch.maps.values())
+
+    others = [each for each in candidates if not repeats_a_map(each)]
+    return others if any(each.origins[0].members for each in others) else candidates
+
+
+def prediction_among(candidates: list[Candidate]) -> tuple[Candidate | None, list[Candidate]]:
+    """The prediction, and other masks that might have been meant.
+
+    A key that says "prediction" or "mask" wins, and then any telling key. Otherwise a mask goes before scores, since it
+    is further down the step, and a later mask before an earlier one.
+    """
+    candidates = [each for each in candidates if all(origin.members for origin in each.origins) and _may_predict(each)]
+    masks = [each for each in candidates if not each.is_scores and each.cuts]
+    masks = [each for each in masks if not _is_picture(each)] or masks
+    for wanted in (
+        lambda each: each.returned.is_named_as_mask and each.returned.has_telling_key,
+        lambda each: each.returned.is_named_as_mask,
+        lambda each: each.returned.has_telling_key,
+    ):
+        if named_masks := [each for each in masks if wanted(each)]:
+            return _latest(named_masks)
+        named_scores = [each for each in candidates if each.is_scores and wanted(each)]
+        if (head := main_head(named_scores)) is not None:
+            named_later = [each for each in masks if each.returned.is_named_as_mask]
+            return _latest(named_later) if named_later else (head, [] if head.returned.is_named_as_mask else masks)
+    return _latest(masks) if masks else (main_head(candidates), [])
+
+
+def main_head(candidates: list[Candidate]) -> Candidate | None:
+    """The scores with a telling key, or the first of the largest. ``None`` if that leaves a doubt."""
+    candidates = [each for each in candidates if _may_predict(each)]
+    candidates = [each for each in candidates if each.is_scores] or candidates
+    if not candidates:
+        return None
+    best = min(each.returned.key_rank for each in candidates)
+    candidates = [each for each in candidates if each.returned.key_rank == best]
+    candidates = [each for each in candidates if not each.origins[0].is_features] or candidates
+    largest = [each for each in candidates if each.size == max(other.size for other in candidates)]
+    are_siblings = len(largest) > 1 and len({each.returned.path[:-1] for each in largest}) == 1
+    have_names = are_siblings and isinstance(largest[0].returned.path[-1], str)
+    return None if have_names or len({each.values[0].shape for each in largest}) > 1 else largest[0]
+
+
+def describe(output: Any) -> str:
+    """Such as ``'a' (8, 1, 16, 16), 'b' str``."""
+    parts = []
+    for path, leaf in with_paths(output)[:6]:
+        form = tuple(leaf.shape) if hasattr(leaf, "shape") else "None" if leaf is None else type(leaf).__name__
+        parts.append(f"{'/'.join(map(str, path))!r} {form}" if path else f"{form}")
+    return ", ".join(parts) or "nothing"
+
+
+def _latest(masks: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
+    chosen = max(masks, key=lambda each: each.origins[0].order)
+    return chosen, [
+        each for each in masks if _pixels(each) not in (None, _pixels(chosen)) and _pixels(chosen) is not None
+    ]
+
+
+def _pixels(mask: Candidate) -> int | None:
+    return int(mask.values[0].count_nonzero()) if mask.values[0].shape[1] == 1 else None
+
+
+def _may_predict(candidate: Candidate) -> bool:
+    return not candidate.returned.is_named_as_other and not candidate.origins[0].is_deviation
+
+
+def _are_scores(values: list[Tensor], origin: Origin) -> bool:
+    if origin.members and not origin.is_guessed:
+        return origin.is_continuous
+    if not values[0].is_floating_point():
+        return False
+    return not origin.cuts or any(bool((each != each.round()).any()) for each in values)
+
+
+def _is_picture(candidate: Candidate) -> bool:
+    """A mask drawn on the image."""
+    values = candidate.values[0]
+    return values.is_floating_point() and not torch.equal(values, values.round())

@@ -1,0 +1,244 @@
+"""The kinds of run: the user's own, which we watch; and ours, whole or as far as the cut."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_compass._warnings import notice
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.network.calls import Call, Calls, DifferentiatedCalls, RecordedCalls
+from lightning_compass.network.layers import Perturbation, has_weights
+from lightning_compass.network.recording import Plan
+from lightning_compass.network.replay_plan import plan_replay
+from lightning_compass.steps.cuts import FIRST, LAST, RETURNED, ScoresPlace
+from lightning_compass.steps.model import Model
+from lightning_compass.steps.pipeline import Pipeline, with_a_mask
+from lightning_compass.steps.randomness import RandomState
+from lightning_compass.steps.recipe import (
+    FORWARD,
+    PREDICT_STEP,
+    VALIDATION_CALL,
+    VALIDATION_STEP,
+    Recipe,
+    label_of,
+)
+from lightning_compass.steps.stand_in import StandIn, structure
+from lightning_compass.steps.tracer import ReachedCut, Tracer
+from lightning_compass.steps.watching import Change, Networks, Watcher, unwatched
+from lightning_compass.steps.writes import WriteStopped
+
+_NOT_THE_STEPS_FAULT = (MemoryError, torch.cuda.OutOfMemoryError, Warning)
+
+
+@dataclass
+class Run:
+    """What one run of a step showed.
+
+    Attributes:
+        code: The step or the rule that ran.
+        draws: Where its random draws began.
+        has_returned: It ran to its end. If not, it was about to ``write``, raised an ``error`` or reached its cut.
+        was_at_rest: At its first call, the networks were as the step had found them. Known of evaluation steps.
+        is_whole_pipeline: It made the pipeline's calls and no others.
+    """
+
+    code: str
+    batch: Batch
+    tracer: Tracer
+    watcher: Watcher
+    calls: Calls
+    draws: int | RandomState
+    output: Any = None
+    has_returned: bool = False
+    write: str = ""
+    error: Exception | None = None
+    was_at_rest: bool = False
+    is_whole_pipeline: bool = True
+
+    @property
+    def has_skipped(self) -> bool:
+        """As a step does with a case that it has finished before."""
+        return self.has_returned and self.output is None and not self.watcher.called and not self.tracer.cuts
+
+
+class Runner:
+    """Lives for one loop.
+
+    Args:
+        trials: For each layer that will be shifted, a shift of the size that will be used.
+        keeps_outputs: Whether the networks' outputs will be shifted before the step's post-processing.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        pipeline: Pipeline,
+        known: Networks,
+        trials: Mapping[str, Perturbation],
+        keeps_outputs: bool,
+        is_multi_label: bool,
+    ) -> None:
+        self.model, self.pipeline, self.known, self.trials = model, pipeline, known, trials
+        self.stand_in = StandIn(model, known)
+        self._keeps_outputs, self._is_multi_label = keeps_outputs, is_multi_label
+        self._plans: dict[tuple[str, str], Plan | None] = {}
+        self._has_met_the_module = self.swaps_weights = False
+
+    @contextmanager
+    def watching(self, code: str, batch: Batch, records: bool) -> Iterator[Run]:
+        """Around the user's own run on their own module. The caller sets the run's ``output``."""
+        if records and self.trials:
+            _ = self.stand_in.module  # before the step has changed anything
+        run = self._new_run(
+            code, self.model.module, batch, self.recorded_calls() if records else Calls(), RandomState.now()
+        )
+        with run.watcher.watching(self.model.module):
+            yield run
+        run.has_returned = True
+        self.swaps_weights |= run.tracer.has_written_weights
+
+    def real(self, recipe: Recipe, batch: Batch) -> Run:
+        """A real prediction, where no Trainer runs one."""
+        with self.watching(str(recipe.rule), batch.snapshot(), records=True) as run:
+            run.output = self.pipeline(recipe, self.model.module, run.batch)
+        return run
+
+    def whole(
+        self,
+        recipe: Recipe,
+        batch: Batch,
+        calls: Calls | None = None,
+        draws: int | RandomState | None = None,
+        change: Change | None = None,
+    ) -> Run:
+        """Our run of the pipeline to its end, or to its first write."""
+        return self._own_run(recipe, batch, calls or Calls(), draws, change, None)
+
+    def to_cut(
+        self,
+        recipe: Recipe,
+        batch: Batch,
+        place: ScoresPlace,
+        calls: Calls | None = None,
+        draws: int | RandomState | None = None,
+    ) -> Run:
+        """Our run as far as the first case's scores."""
+
+        def has_arrived(tracer: Tracer, watcher: Watcher) -> bool:
+            if place.way in (FIRST, LAST) and tracer.compared_scores is not None:
+                return True
+            if place.way in (RETURNED, LAST) or not tracer.cuts or not (watcher.layers_run or not self.known.layers):
+                return False
+            return bool(place.cuts_for(tracer.cuts, tracer.cuts[-1].origin.case or 0, batch.grid))
+
+        return self._own_run(recipe, batch, calls or Calls(), draws, None, has_arrived)
+
+    def recorded_calls(self) -> Calls:
+        if not self.trials and not self._keeps_outputs:
+            return Calls()
+        return RecordedCalls(self.known.names, self.trials, self._plan_for, self._keeps_outputs)
+
+    def differentiated_calls(self) -> Calls:
+        self.stand_in.module.requires_grad_(False)  # autograd then records only what follows the layer
+        return DifferentiatedCalls(self.swaps_weights)
+
+    def counterpart(self, name: str) -> nn.Module | None:
+        """The copy's submodule of this name."""
+        return next((each for each in self.stand_in.module.modules() if self.known.names.of(each) == name), None)
+
+    def _own_run(
+        self,
+        recipe: Recipe,
+        batch: Batch,
+        calls: Calls,
+        draws: int | RandomState | None,
+        change: Change | None,
+        has_arrived: Callable[[Tracer, Watcher], bool] | None,
+    ) -> Run:
+        module, guard = self.stand_in.module, self.stand_in.guard
+        batch = batch.knowing_image(recipe.image_path)
+        batch = with_a_mask(batch, recipe) if recipe.rule in (VALIDATION_STEP, VALIDATION_CALL) else batch
+        draws = self.stand_in.next_seed() if draws is None else draws
+        run = self._new_run(str(recipe.rule), module, batch.snapshot(), calls, draws, change, has_arrived)
+        before, stops_before = structure(module), len(guard.stopped)
+
+        def step() -> Any:
+            if recipe.rule in (PREDICT_STEP, FORWARD):
+                self.pipeline.start_batch(module, run.batch)
+            with run.watcher.watching(module):
+                return self.pipeline(recipe, module, run.batch)
+
+        try:
+            run.output, run.has_returned = self.stand_in.run(step, draws), True
+        except (ReachedCut, WriteStopped):
+            pass
+        except Exception as error:
+            if isinstance(error, _NOT_THE_STEPS_FAULT) or recipe.rule not in (PREDICT_STEP, VALIDATION_STEP):
+                self.stand_in.discard()
+                raise
+            run.error = error
+        if len(guard.stopped) > stops_before:  # also if the step swallowed the stop, or one of its threads met it
+            run.write, run.has_returned = guard.stopped[stops_before], False
+        self.swaps_weights |= run.tracer.has_written_weights
+        if not run.has_returned and (run.tracer.has_written_weights or structure(module) != before):
+            self.stand_in.discard()  # the step did not get to swap back what it had swapped in
+        return run
+
+    def _new_run(
+        self,
+        code: str,
+        module: nn.Module,
+        batch: Batch,
+        calls: Calls,
+        draws: int | RandomState,
+        change: Change | None = None,
+        has_arrived: Callable[[Tracer, Watcher], bool] | None = None,
+    ) -> Run:
+        if not self._has_met_the_module:  # not earlier: callbacks may swap or move the weights once a loop has begun
+            self._has_met_the_module = True
+            self.known.add(self.model.module)
+        is_evaluation = code in (VALIDATION_STEP, VALIDATION_CALL, "test_step")
+        label = label_of(batch) if is_evaluation else None
+        tracer = Tracer(
+            batch,
+            self.known.weights,
+            self._is_multi_label,
+            label if isinstance(label, Tensor) else None,
+            None if has_arrived is None else lambda tracer: has_arrived(tracer, watcher),
+            keeps_gradient=isinstance(calls, DifferentiatedCalls),
+        )
+        if not has_weights(module):  # the image stands for the network's output, as a saved map does
+            tracer.take_as_scores(batch.main_tensor)
+        at_rest = structure(module, with_own_attributes=True) if is_evaluation else None
+
+        def at_first_call() -> bool:
+            run.was_at_rest = not tracer.has_written_weights and structure(module, with_own_attributes=True) == at_rest
+            return True
+
+        watcher = Watcher(self.known, tracer, calls, change, at_first_call if is_evaluation else None)
+        run = Run(code, batch, tracer, watcher, calls, draws)
+        return run
+
+    def _plan_for(self, call: Call, layer: str) -> Plan | None:
+        key = call.name, layer
+        if key not in self._plans:
+            is_inside = layer != call.name and self.known.names.holds(call.network, layer)
+            self._plans[key] = self._new_plan(call, layer) if is_inside else None
+        return self._plans[key]
+
+    def _new_plan(self, call: Call, layer: str) -> Plan | None:
+        plan = None
+        with unwatched():
+            if (network := self.counterpart(call.name)) is not None:
+                arguments = network, self.known.names, layer, call.args, call.kwargs, self.trials[layer]
+                try:
+                    plan = self.stand_in.run(lambda: plan_replay(*arguments))
+                except WriteStopped:
+                    plan = None
+        if plan is None:
+            notice("replaying the layers after the tap does not match a full pass, so it uses full passes.")
+        return plan

@@ -1,0 +1,92 @@
+"""Where our own runs happen: on a copy of the module, with random draws of their own, and unable to write."""
+
+from collections.abc import Callable
+from itertools import count
+from typing import Any, TypeVar
+
+import torch
+from torch import nn
+
+from lightning_compass.steps.copying import Copier
+from lightning_compass.steps.model import START_HOOKS, Model, own_hook
+from lightning_compass.steps.randomness import RandomState, drawing_from
+from lightning_compass.steps.recipe import PREDICT_STEP
+from lightning_compass.steps.watching import Networks, unwatched
+from lightning_compass.steps.writes import WriteGuard, WriteStopped
+
+T = TypeVar("T")
+
+
+class StandIn:
+    """Lives for one loop. The copy is made when it is first needed.
+
+    Attributes:
+        hook_problem: Why a hook for the start of prediction did not finish on the copy, if one did not.
+        has_drawn: Whether the latest run drew from the process's random streams.
+        latest_module: The copy that ran last, even if it has been discarded.
+    """
+
+    def __init__(self, model: Model, known: Networks) -> None:
+        self._model, self._known, self.guard = model, known, WriteGuard()
+        self._seeds = count(RandomState.now().as_seed(model.host.name))
+        self._module: nn.Module | None = None
+        self.hook_problem, self.has_drawn = "", False
+        self.latest_module: nn.Module | None = None
+
+    @property
+    def module(self) -> nn.Module:
+        if self._module is None:
+            with unwatched():
+                self.latest_module = None  # so that there are never two
+                self._module = self.latest_module = self._new_copy()
+        return self._module
+
+    def discard(self) -> None:
+        self._module = None
+
+    def next_seed(self) -> int:
+        return next(self._seeds)
+
+    def run(self, function: Callable[[], T], draws: int | RandomState = 0) -> T:
+        """Raises `WriteStopped` if ``function`` comes to a write."""
+        with drawing_from(draws):
+            start = RandomState.now()
+            try:
+                return self.guard.run(function)
+            finally:
+                self.has_drawn = not start.equals(RandomState.now())
+
+    def _new_copy(self) -> nn.Module:
+        original, host = self._model.module, self._model.host
+        with torch.inference_mode(False):  # gradients may be wanted later
+            module = Copier(original, host.substitute)(original)
+        if hasattr(module, "log_dict"):
+            vars(module).update(log=_ignore, log_dict=_ignore, print=_ignore)
+        for name in () if host.is_predicting else START_HOOKS:
+            if (hook := own_hook(module, name)) is not None:
+                self._start(module, name, hook)
+        self._known.add(module)
+        return module
+
+    def _start(self, module: nn.Module, name: str, hook: Callable[[], Any]) -> None:
+        try:
+            with self._model.host.stage_of(module, PREDICT_STEP), torch.inference_mode(False), torch.no_grad():
+                self.run(hook, self.next_seed())
+        except WriteStopped as stop:
+            self.hook_problem = f"{name} was about to {stop}"
+        except Exception as error:
+            self.hook_problem = f"{name} raised {type(error).__name__}: {error}"
+
+
+def structure(module: nn.Module, with_own_attributes: bool = False) -> list[Any]:
+    """What a step could change in its networks, besides writing to their weights."""
+    found: list[Any] = []
+    for each in module.modules():
+        found += [id(each), *map(id, each._parameters.values()), *map(id, each._buffers.values())]
+        if with_own_attributes or each is not module:
+            found += [value for value in vars(each).values() if isinstance(value, int | float | str)]
+    return found
+
+
+def _ignore(*args: Any, **kwargs: Any) -> None:
+    pass

@@ -1,0 +1,42 @@
+"""Setting the user's code up as the source of a loop's predictions."""
+
+from collections.abc import Sequence
+
+from lightning_compass.measurement.measurer import Choice
+from lightning_compass.measurement.one_prediction import Wanted
+from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.steps.model import Model
+from lightning_compass.steps.pipeline import Pipeline
+from lightning_compass.steps.reading import Reader
+from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.runner import Runner
+from lightning_compass.steps.source import StepSource
+from lightning_compass.steps.watching import Networks
+
+
+def step_source(
+    model: Model, settings: Settings, recipe: Recipe | None, choices: Sequence[Choice], wanted: Wanted
+) -> StepSource:
+    trials = {each.layer: each.trial() for choice in choices for each in choice.values() if each.layer is not None}
+    named = [] if settings.layer in (None, AUTO) else [str(settings.layer)]
+    runner = Runner(
+        model,
+        Pipeline(settings.forward, settings.inferer, model.host),
+        Networks(model.module, tuple(dict.fromkeys([*trials, *named]))),
+        trials,
+        keeps_outputs=wanted.curves,
+        is_multi_label=settings.is_multi_label,
+    )
+    return StepSource(
+        runner,
+        lambda recipe: reader_for(recipe, settings),
+        recipe,
+        needs_curves=wanted.curves,
+        shifts_by_case=wanted.curves or settings.n_components > 1,
+        is_training=wanted.is_training,
+    )
+
+
+def reader_for(recipe: Recipe, settings: Settings) -> Reader:
+    highest_class = max((region.classes or (0,))[-1] for region in settings.regions)
+    return Reader(recipe, settings.output, settings.is_multi_label, highest_class)

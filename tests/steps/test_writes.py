@@ -1,0 +1,204 @@
+"""Our runs write nothing, whatever the writer, and let harmless things pass."""
+
+import cProfile
+import gc
+import io
+import logging
+import os
+import shutil
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import suppress
+from pathlib import Path
+
+import h5py
+import itk
+import nibabel
+import nrrd
+import numpy as np
+import pytest
+import SimpleITK
+import torch
+from cv2 import imwrite
+from PIL import Image
+from torch import save
+
+from lightning_compass import is_measuring
+from lightning_compass.steps.writes import WriteGuard, WriteStopped
+
+PIXELS = np.ones((4, 4), np.uint8)
+
+
+def disk():
+    return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
+
+
+def in_a_thread(function):
+    thread = threading.Thread(target=function)
+    thread.start()
+    thread.join()
+
+
+def in_a_pool():
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(np.save, "new.npy", PIXELS).result()
+
+
+def while_unwinding():
+    try:
+        save(torch.ones(1), "new.pt")
+    finally:
+        imwrite("new.png", PIXELS)
+
+
+def swallowing():
+    for write in (lambda: imwrite("new.png", PIXELS), lambda: save(1, "new.pt"), lambda: np.save("new.npy", PIXELS)):
+        with suppress(BaseException):
+            write()
+
+
+def through_itks_writer():
+    writer = itk.ImageFileWriter.New(Input=itk.image_from_array(PIXELS), FileName="new.nii")
+    writer.Update()
+
+
+def beside_the_target():
+    with tempfile.NamedTemporaryFile(dir="folder", delete=False) as file:
+        os.replace(file.name, "old.txt")
+
+
+WRITERS = {
+    "text": lambda: Path("old.txt").write_text("lost"),
+    "append": lambda: open("old.txt", "a").close(),
+    "numpy": lambda: np.savez_compressed("new.npz", PIXELS),
+    "memory map": lambda: np.memmap("old.txt", mode="r+"),
+    "nibabel": lambda: nibabel.save(nibabel.Nifti1Image(PIXELS, np.eye(4)), "new.nii.gz"),
+    "pynrrd": lambda: nrrd.write("new.nrrd", PIXELS),
+    "Pillow": lambda: Image.fromarray(PIXELS).save("new.png"),
+    "torch": lambda: save(torch.ones(1), Path("old.txt")),
+    "SimpleITK": lambda: SimpleITK.WriteImage(SimpleITK.GetImageFromArray(PIXELS), "new.mha"),
+    "ITK": lambda: itk.imwrite(itk.image_from_array(PIXELS), "new.nii"),
+    "ITK's writer": through_itks_writer,
+    "OpenCV": lambda: imwrite("new.png", PIXELS),
+    "h5py": lambda: h5py.File("old.txt", "w"),
+    "SQLite": lambda: sqlite3.connect("new.db"),
+    "folder": lambda: os.makedirs("new/deeper"),
+    "remove": lambda: os.remove("old.txt"),
+    "rename": lambda: os.rename("old.txt", "new.txt"),
+    "copy": lambda: shutil.copy("old.txt", "new.txt"),
+    "tree": lambda: shutil.rmtree("folder"),
+    "draft": beside_the_target,
+    "process": lambda: subprocess.run([sys.executable, "-c", "open('new.txt', 'w')"]),
+    "pool of processes": lambda: ProcessPoolExecutor(1).submit(np.save, "new.npy", PIXELS).result(),
+    "thread": lambda: in_a_thread(lambda: imwrite("new.png", PIXELS)),
+    "pool": in_a_pool,
+    "unwinding": while_unwinding,
+    "swallowed": swallowing,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_write_is_stopped_before_it_happens(name):
+    Path("old.txt").write_text("kept")
+    Path("folder").mkdir()
+    before, guard = disk(), WriteGuard()
+    with suppress(WriteStopped):
+        guard.run(WRITERS[name])
+    assert guard.stopped
+    assert disk() == before
+    assert sys.getprofile() is None
+
+
+def test_what_was_open_before_the_run_is_stopped_too():
+    with open("old.txt", "w") as file, h5py.File("old.h5", "w") as table, ThreadPoolExecutor(1) as pool:
+        for write in (
+            lambda: file.write("x"),
+            lambda: table.create_dataset("a", data=PIXELS),
+            lambda: pool.submit(int),
+        ):
+            with pytest.raises(WriteStopped):
+                WriteGuard().run(write)
+        assert (file.tell(), len(table)) == (0, 0)
+
+
+def with_temporary_files():
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        tempfile.NamedTemporaryFile() as file,
+        tempfile.TemporaryFile() as other,
+    ):
+        os.makedirs(f"{folder}/inner")
+        SimpleITK.WriteImage(SimpleITK.GetImageFromArray(PIXELS), f"{folder}/inner/mask.mha")
+        save(torch.ones(1), file.name)
+        file.write(b"x")
+        other.write(b"x")
+
+
+def with_a_log_file():
+    log = logging.getLogger("a step")
+    log.addHandler(handler := logging.FileHandler("step.log", delay=True))
+    log.warning("predicted")
+    log.removeHandler(handler)
+    handler.close()
+
+
+def with_an_import():
+    sys.path.insert(0, "")
+    try:
+        __import__("imported_in_a_step")
+    finally:
+        sys.path.pop(0)
+
+
+HARMLESS = {
+    "reading": lambda: Path("old.txt").read_text(),
+    "reading with h5py": lambda: h5py.File("old.h5").close(),
+    "printing": lambda: (print("x"), sys.stderr.write("x")),
+    "the null device": lambda: Path(os.devnull).write_text("x"),
+    "memory": lambda: (save(torch.ones(1), io.BytesIO()), np.save(io.BytesIO(), PIXELS), sqlite3.connect(":memory:")),
+    "a folder that exists": lambda: (os.makedirs("folder", exist_ok=True), Path("folder").mkdir(exist_ok=True)),
+    "temporary files": with_temporary_files,
+    "logging": with_a_log_file,
+    "importing": with_an_import,
+    "a filter": lambda: SimpleITK.ConnectedComponentImageFilter().Execute(SimpleITK.GetImageFromArray(PIXELS)),
+    "computing in a thread": lambda: in_a_thread(PIXELS.sum),
+}
+
+
+@pytest.mark.parametrize("name", HARMLESS)
+def test_harmless_things_pass(name):
+    Path("old.txt").write_text("kept")
+    Path("imported_in_a_step.py").write_text("")
+    Path("folder").mkdir()
+    h5py.File("old.h5", "w").close()
+    guard = WriteGuard()
+    guard.run(HARMLESS[name])
+    assert guard.stopped == []
+
+
+def test_other_threads_and_the_garbage_collector_are_free_to_write():
+    inside, written = threading.Event(), threading.Event()
+    other = threading.Thread(target=lambda: (inside.wait(), np.save("other.npy", is_measuring()), written.set()))
+    other.start()
+    gc.collect()
+    circle = [tempfile.TemporaryDirectory(dir=".", prefix="left")]
+    circle.append(circle)
+    del circle
+    guard = WriteGuard()
+    with pytest.warns(ResourceWarning):
+        assert guard.run(lambda: (gc.collect(), inside.set(), written.wait(20), is_measuring())[-1])
+    assert (guard.stopped, list(Path().glob("left*")), bool(np.load("other.npy"))) == ([], [], False)
+
+
+def test_a_running_profiler_goes_on():
+    def later():
+        pass
+
+    with cProfile.Profile() as profiler:
+        WriteGuard().run(int)
+        later()
+    assert later.__code__ in [each.code for each in profiler.getstats()]
