@@ -1,5 +1,6 @@
 """A permutation test of whether two sets of features come from one distribution."""
 
+import math
 from collections.abc import Iterator
 from itertools import accumulate
 
@@ -17,6 +18,8 @@ def two_sample_p_value(features: Tensor, new_features: Tensor) -> float:
 
 def differ_at(features: Tensor, new_features: Tensor, level: float) -> bool:
     """Whether that p-value is at most ``level``. It looks at fewer cases, and stops once the answer is no."""
+    if math.comb(len(features) + len(new_features), len(new_features)) < 1 / level:  # too few orders to get there
+        return False
     counts = accumulate(_as_far_apart(features, new_features, _MOST_CASES // 4))
     return all(1 + count <= level * (_PERMUTATIONS + 1) for count in counts)
 

@@ -146,7 +146,9 @@ def _of_network(source: StepSource, name: str, case: Batch, seed: int) -> Tensor
         with runner.model.host.autocast():
             return network(*case.values["args"], **case.values["kwargs"])
 
-    return _sampled(next(plain(each) for each in tensors(runner.stand_in.run(call, seed)) if each.ndim > 2))
+    return _sampled(
+        next(plain(each) for each in tensors(runner.on_network(name, network, call, seed)) if each.ndim > 2)
+    )
 
 
 def _sampled(values: Tensor) -> Tensor:

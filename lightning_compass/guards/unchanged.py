@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from types import MethodType
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -12,7 +13,6 @@ from lightning_compass.steps.stand_in import structure
 from lightning_compass.steps.watching import Networks
 
 _MOST_ITEMS = 64
-_TORCHS_OWN = frozenset((*vars(nn.Module()), "_trainer"))
 
 
 @dataclass
@@ -44,7 +44,7 @@ class PassedChecks:
 
 def appearance_of(module: nn.Module, precision: str) -> list[Any]:
     """Its weights, buffers, parts and plain attributes, and those of the settings objects that it holds."""
-    own = [value for name, value in vars(module).items() if name not in _TORCHS_OWN]
+    own = [value for name, value in vars(module).items() if not name.startswith("_") or name == "_hparams"]
     sums = checksums([*module.parameters(), *module.buffers()])
     return [precision, *sums, *structure(module, with_own_attributes=True), *_plain_values(own, depth=3)]
 
@@ -54,4 +54,8 @@ def _plain_values(value: Any, depth: int) -> list[Any]:
         return [value]
     items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else None
     items = list(getattr(value, "__dict__", {}).values() if items is None else items)[:_MOST_ITEMS] if depth else []
-    return [type(value) if items else id(value), *(each for item in items for each in _plain_values(item, depth - 1))]
+    return [
+        type(value),
+        id(value) if callable(value) and not isinstance(value, MethodType) else 0,
+        *(each for item in items for each in _plain_values(item, depth - 1)),
+    ]

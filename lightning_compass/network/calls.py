@@ -47,7 +47,9 @@ class RecordedCall:
 
 
 class Calls:
-    """Makes each call as it comes."""
+    """Makes each call as it comes. Nothing need be followed until the step has made ``unfollowed`` of them."""
+
+    unfollowed = 0
 
     def make(self, call: Call) -> Any:
         return call.make()

@@ -1,7 +1,7 @@
 """Standing between one thread and the modules that it calls.
 
 A forward hook cannot skip a module, and anything put on a module is copied and pickled with it. So the modules are
-left alone, and ``nn.Module.__call__`` asks this thread's interceptors for as long as any thread has one.
+left alone, and ``nn.Module._call_impl`` asks this thread's interceptors for as long as any thread has one.
 """
 
 import sys
@@ -35,7 +35,7 @@ def intercepting(interceptor: Interceptor, forwards_of: Iterable[nn.Module] = ()
     """A later interceptor is asked first. Modules like ``forwards_of`` are also seen if called as ``.forward(x)``."""
     owners = {next(kind for kind in type(each).__mro__ if "forward" in vars(kind)) for each in forwards_of}
     with ExitStack() as stack:
-        stack.enter_context(replaced_method(nn.Module, "__call__", _intercepted_call))
+        stack.enter_context(replaced_method(nn.Module, "_call_impl", _intercepted_call))
         for kind in owners:
             if isinstance(vars(kind)["forward"], FunctionType) and kind is not nn.Module:
                 stack.enter_context(replaced_method(kind, "forward", _intercepted_forward))

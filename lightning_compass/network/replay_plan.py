@@ -41,7 +41,8 @@ def _first_matching_plan(
 
     with intercepting(shift):
         expected = call()
-    outside = [each for each in network.modules() if names.of(each) == layer or not names.holds(each, layer)]
+    around = _holders(network, names, layer)
+    outside = [each for each in network.modules() if each not in around]
     plan = Plan(frozenset(name for each in outside if (name := names.of(each))), pushes=True)
     recording = Recording(names, layer, plan)
     if overwritten := recording.overwritten_entries(recording.record(call)):
@@ -64,6 +65,12 @@ def _first_matching_plan(
             return recording.plan
         recording.entries.pop()
     return recording.plan if matches(_unread_entries(recording, call, trial)) or matches(frozenset()) else None
+
+
+def _holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Module]:
+    """The modules that the layer lies inside."""
+    inner = set[nn.Module]().union(*(_holders(child, names, layer) for child in module.children()))
+    return inner | {module} if inner or layer in map(names.of, module.children()) else inner
 
 
 def _unread_entries(recording: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:

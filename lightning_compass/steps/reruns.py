@@ -114,6 +114,7 @@ class StepReruns:
     ) -> None:
         self._runs, self._runner, self._batch, self._run = runs, runs.runner, batch, run
         self._place, self._scores, self._changed = reading.place, reading.scores, changed
+        self._is_stitched = reading.is_stitched
         self._recorded = run.calls.recorded if isinstance(run.calls, RecordedCalls) else []
 
     @property
@@ -126,7 +127,7 @@ class StepReruns:
             assert self._activation is not None
             values = self._activation(plain(tensors(self._replayed(layer, perturbation))[0]))
             return replace(self._scores, values=values, votes=())
-        run = self._runs.run(self._batch, self._place, lambda: self._shifted(layer, perturbation), self._run.draws)
+        run = self._runs.run(self._batch, self._place, lambda: self._stitched(layer, perturbation), self._run.draws)
         (scores,) = (each.scores for each in self._runs.read(run, self._place))
         return scores if isinstance(scores.level, Tensor) else replace(scores, level=self._scores.level)
 
@@ -191,10 +192,18 @@ class StepReruns:
             with self._runner.model.host.autocast():
                 return call.recordings[layer].replay(lambda: network(*args, **kwargs), perturbation)
 
-        return self._runner.stand_in.run(replay, self._run.draws)
+        return self._runner.on_network(call.name, network, replay, self._run.draws)
 
     def _shifted(self, layer: str, perturbation: Perturbation) -> Calls:
         return ShiftedCalls(self.names, self._recorded, layer, perturbation, self._runner.swaps_weights)
+
+    def _stitched(self, layer: str, perturbation: Perturbation) -> Calls:
+        """Windows are only added up until the last of them, so the tracer can sleep till then."""
+        calls, watcher = self._shifted(layer, perturbation), self._run.watcher
+        is_one_stitch = self._is_stitched and not watcher.cuts_before_last_call and not watcher.downstream
+        if is_one_stitch and not self._runner.swaps_weights:
+            calls.unfollowed = max(len(self._recorded) - 1, 0)
+        return calls
 
     def _whole(self, calls: Callable[[], Calls], change: Change | None) -> ScoreMap | LabelMap:
         reader = self._runs.reader

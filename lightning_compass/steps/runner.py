@@ -1,9 +1,9 @@
 """The kinds of run: the user's own, which we watch; and ours, whole or as far as the cut."""
 
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -31,6 +31,7 @@ from lightning_compass.steps.tracer import ReachedCut, Tracer
 from lightning_compass.steps.watching import Change, Networks, Watcher, unwatched
 from lightning_compass.steps.writes import WriteStopped
 
+T = TypeVar("T")
 _NOT_THE_STEPS_FAULT = (MemoryError, torch.cuda.OutOfMemoryError, Warning)
 
 
@@ -85,8 +86,11 @@ class Runner:
         self.model, self.pipeline, self.known, self.trials = model, pipeline, known, trials
         self.stand_in = StandIn(model, known)
         self._keeps_outputs, self._is_multi_label = keeps_outputs, is_multi_label
-        self._plans: dict[tuple[str, str], Plan | None] = {}
         self._has_met_the_module = self.swaps_weights = False
+
+    def reuse(self, known: Networks) -> None:
+        """What an earlier loop learned of the same module, with the same calibration."""
+        self.known, self.stand_in = known, StandIn(self.model, known)
 
     @contextmanager
     def watching(self, code: str, batch: Batch, records: bool) -> Iterator[Run]:
@@ -149,6 +153,15 @@ class Runner:
     def counterpart(self, name: str) -> nn.Module | None:
         """The copy's submodule of this name."""
         return next((each for each in self.stand_in.module.modules() if self.known.names.of(each) == name), None)
+
+    def on_network(self, name: str, network: nn.Module, function: Callable[[], T], draws: int | RandomState = 0) -> T:
+        """Our run of a function that calls one of the copy's networks, and nothing else of the user's."""
+
+        def run() -> T:
+            with self.known.running(name, network):
+                return function()
+
+        return self.stand_in.run(run, draws)
 
     def _own_run(
         self,
@@ -225,20 +238,18 @@ class Runner:
 
     def _plan_for(self, call: Call, layer: str) -> Plan | None:
         key = call.name, layer
-        if key not in self._plans:
+        if key not in self.known.plans:
             is_inside = layer != call.name and self.known.names.holds(call.network, layer)
-            self._plans[key] = self._new_plan(call, layer) if is_inside else None
-        return self._plans[key]
+            self.known.plans[key] = self._new_plan(call, layer) if is_inside else None
+        return self.known.plans[key]
 
     def _new_plan(self, call: Call, layer: str) -> Plan | None:
         plan = None
         with unwatched():
             if (network := self.counterpart(call.name)) is not None:
                 arguments = network, self.known.names, layer, call.args, call.kwargs, self.trials[layer]
-                try:
-                    plan = self.stand_in.run(lambda: plan_replay(*arguments))
-                except WriteStopped:
-                    plan = None
+                with suppress(WriteStopped):
+                    plan = self.on_network(call.name, network, lambda: plan_replay(*arguments))
         if plan is None:
             notice("replaying the layers after the tap does not match a full pass, so it uses full passes.")
         return plan

@@ -15,6 +15,7 @@ from lightning_compass.steps.watching import Networks, unwatched
 from lightning_compass.steps.writes import WriteGuard, WriteStopped
 
 T = TypeVar("T")
+_PLAIN = frozenset((bool, int, float, str))
 
 
 class StandIn:
@@ -84,7 +85,7 @@ def structure(module: nn.Module, with_own_attributes: bool = False) -> list[Any]
     for each in module.modules():
         found += [id(each), *map(id, each._parameters.values()), *map(id, each._buffers.values())]
         if with_own_attributes or each is not module:
-            found += [value for value in vars(each).values() if isinstance(value, int | float | str)]
+            found += [value for value in vars(each).values() if type(value) in _PLAIN]
     return found
 
 

@@ -55,13 +55,14 @@ class Tracer(TorchFunctionMode):
         keeps_gradient: bool = False,
     ) -> None:
         super().__init__()
-        self._is_multi_label, self._has_arrived, self._keeps_gradient = is_multi_label, has_arrived, keeps_gradient
+        self._is_multi_label, self.has_arrived, self._keeps_gradient = is_multi_label, has_arrived, keeps_gradient
         self._cases, self._depth, self._has_read_a_number = len(batch), 0, False
         self.ledger, self.holdings = Ledger(len(batch), weights), Holdings()
         for index, each in enumerate(batch.maps.values()):
             self.ledger.mark(each, Origin(inputs=frozenset((index,)), is_unchanged=True))
         self._label = NOTHING if label is None else self.ledger.origin(label).inputs
         self.cuts: list[Cut] = []
+        self.is_asleep = False
         self.last_scores: Any = None
         self.last_mask = CLEAN
         self.compared_scores: tuple[Held, Origin] | None = None
@@ -83,7 +84,7 @@ class Tracer(TorchFunctionMode):
             self._depth -= 1
 
     def stop_if_arrived(self) -> None:
-        if self._has_arrived is not None and not self._depth and self._has_arrived(self):
+        if self.has_arrived is not None and not self._depth and self.has_arrived(self):
             raise ReachedCut
 
     def take_as_scores(self, image: Tensor) -> None:
@@ -115,7 +116,7 @@ class Tracer(TorchFunctionMode):
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if name in _QUERIES:
+        if self.is_asleep or name in _QUERIES:
             return func(*args, **kwargs)
         if name in _WINDOW_STEPS and not self._keeps_gradient and self._is_routine(name, args):
             result = func(*args, **kwargs)

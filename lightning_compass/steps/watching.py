@@ -1,7 +1,7 @@
 """Seeing which networks a step calls, and telling the tracer what their outputs are."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,9 +15,11 @@ from lightning_compass.network.calls import Call, Calls
 from lightning_compass.network.interception import Forward, eager, intercepting, without_interceptors
 from lightning_compass.network.layers import find_layer, has_step, has_weights, networks
 from lightning_compass.network.names import LayerNames, is_compiled_wrapper
+from lightning_compass.network.recording import Plan
 from lightning_compass.steps.held import Held, storage_of
 from lightning_compass.steps.origins import Origin, combined
 from lightning_compass.steps.tracer import Tracer, untraced
+from lightning_compass.steps.writes import among_libraries
 
 Change = Callable[[Any, list[Origin]], Any]
 """Given a network's output and the origin of each tensor in it, returns the output to hand on."""
@@ -35,15 +37,21 @@ class Networks:
         self.names, self.layers = LayerNames(layers), layers
         self.outputs: dict[str, list[Origin]] = {}
         self.containers = {""} if _only_holds_networks(model) else set()
+        self.plans: dict[tuple[str, str], Plan | None] = {}
+        """How to replay each network from each layer."""
+        self._is_a_librarys: dict[str, bool] = {}
         self.weights: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
 
-    def learn_from(self, other: "Networks") -> None:
-        """Of the same model, in an earlier loop."""
-        self.outputs, self.containers = dict(other.outputs), set(other.containers)
+    def running(self, name: str, network: nn.Module) -> AbstractContextManager[None]:
+        """Watching for compiled writers slows Python down, and torch's and MONAI's own layers call none."""
+        if name not in self._is_a_librarys:
+            self._is_a_librarys[name] = all(map(_is_a_librarys, network.modules()))
+        return among_libraries() if self._is_a_librarys[name] else nullcontext()
 
     def add(self, model: nn.Module) -> None:
         """The user's model, or a copy of it."""
-        self.names.add(model)
+        if self.names.of(model) is None:
+            self.names.add(model)
         self.weights.update({storage_of(each): False for each in model.buffers()})
         self.weights.update({storage_of(each): True for each in model.parameters()})
 
@@ -83,8 +91,9 @@ class Watcher:
         self._known, self._tracer, self._calls = known, tracer, calls
         self._change, self._at_first_call = change, at_first_call
         self._depth, self._is_in_network, self._is_learning, self._is_redirected = 0, False, False, False
+        self._unfollowed = 0
         self.step_calls: list[StepCall] = []
-        self.step_call_count, self.last_channels = 0, 0
+        self.step_call_count = self.last_channels = self.cuts_before_last_call = 0
         self.called: list[str] = []
         self.downstream: set[str] = set()
         self.input_shapes: list[tuple[int, ...]] = []
@@ -95,8 +104,11 @@ class Watcher:
     def watching(self, model: nn.Module) -> Iterator[None]:
         parts = [getattr(each, "_orig_mod", each) for each in networks(model)]
         layers = [find_layer(model, name) for name in self._known.layers]
-        with eager(), intercepting(self._intercept, forwards_of=[model, *parts, *layers]), self._tracer:
-            yield
+        try:
+            with eager(), intercepting(self._intercept, forwards_of=[model, *parts, *layers]), self._tracer:
+                yield
+        finally:  # these refer back to the run, whose tensors would then wait for the garbage collector
+            self._at_first_call = self._tracer.has_arrived = None
 
     def _intercept(self, module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
         name = self._known.names.of(module) if self._known.layers or not self._is_in_network else None
@@ -104,6 +116,9 @@ class Watcher:
             forward = partial(self._through_layer, str(name), forward)
         if self._is_in_network:
             return self._inner_call(module, forward, args, kwargs) if self._is_learning else forward(*args, **kwargs)
+        if self._unfollowed < self._calls.unfollowed and name in self._known.outputs:
+            return self._unfollowed_call(Call(str(name), module, forward, args, kwargs, is_downstream=False))
+        self._tracer.is_asleep &= self._unfollowed < self._calls.unfollowed
         if self._only_leads_to_the_step(module, name) or is_compiled_wrapper(module):
             return forward(*args, **kwargs)
         with untraced(self._tracer):
@@ -118,6 +133,15 @@ class Watcher:
         name = self._known.names.adopt(module) if name is None else name
         call = Call(name, module, forward, args, kwargs, is_downstream=any(each.members for each in origins))
         return self._step_call(call, origins) if self._depth == 0 else self._open_or_make(call, origins)
+
+    def _unfollowed_call(self, call: Call) -> Any:
+        self._unfollowed += 1
+        self._is_in_network = self._tracer.is_asleep = True
+        try:
+            with self._at_full_speed(call):
+                return self._calls.make(call)
+        finally:
+            self._is_in_network = False
 
     def _only_leads_to_the_step(self, module: nn.Module, name: str | None) -> bool:
         """DDP runs a step by calling its wrapper, which calls the model."""
@@ -157,7 +181,7 @@ class Watcher:
             self._note_input(call, origins)
         self._is_in_network, self._is_learning = True, not is_known
         try:
-            with tracer.inside_a_network(), untraced(tracer) if is_known else nullcontext():
+            with tracer.inside_a_network(), self._at_full_speed(call) if is_known else nullcontext():
                 output = self._calls.make(call)
         finally:
             self._is_in_network = self._is_learning = False
@@ -169,9 +193,15 @@ class Watcher:
                 return output
             return self._handed_on(call.name, output, origins)
 
+    @contextmanager
+    def _at_full_speed(self, call: Call) -> Iterator[None]:
+        with untraced(self._tracer), self._known.running(call.name, call.network):
+            yield
+
     def _note_input(self, call: Call, origins: list[Origin]) -> None:
         given = tensors((call.args, call.kwargs))
         self.called.append(call.name)
+        self.cuts_before_last_call = len(self._tracer.cuts)
         self.downstream |= {call.name} if call.is_downstream else set()
         self.input_shapes += [tuple(plain(each).shape) for each in given if each.ndim > 2][:1]
         self.has_label_before_call |= self._tracer.has_read_label
@@ -245,6 +275,11 @@ def unwatched() -> Iterator[None]:
     """For our own work inside a step that is being watched, by this callback or another."""
     with without_interceptors(), untraced(), eager():
         yield
+
+
+def _is_a_librarys(module: nn.Module) -> bool:
+    is_changed = module._forward_hooks or module._forward_pre_hooks or "forward" in vars(module)
+    return type(module).__module__.startswith(("torch.nn.", "monai.networks.")) and not is_changed
 
 
 def _unseen(output: Tensor) -> Origin:

@@ -89,22 +89,20 @@ class WriteGuard:
     def run(self, function: Callable[[], Any]) -> Any:
         """Call ``function``, which ends in `WriteStopped` if it comes to a write."""
         _install_audit_hook()
-        before, profiler = (_thread.guard, _thread.outermost_frame), sys.getprofile()
+        before = _thread.guard, _thread.outermost_frame
         with (
             measuring(),
             replaced_method(threading.Thread, "start", _binding_the_thread),
             replaced_method(ThreadPoolExecutor, "__init__", _noting_the_pool),
             replaced_method(ThreadPoolExecutor, "submit", _refusing_older_pools),
         ):
+            profiler = _set_profile(_profile)
             try:
-                _thread.guard = None
-                sys.setprofile(_profile)
                 _thread.guard, _thread.outermost_frame = self, sys._getframe()
                 return function()
             finally:
-                _thread.guard = None
-                profiler.enable() if hasattr(profiler, "enable") else sys.setprofile(profiler)  # type: ignore[union-attr]
                 _thread.guard, _thread.outermost_frame = before
+                _set_profile(profiler)
 
     def stop(self, action: str) -> None:
         if not _thread.is_collecting and not any(name.startswith(_HARMLESS_CALLERS) for name in _callers()):
@@ -140,6 +138,30 @@ class WriteGuard:
         elif event == "sys.setprofile":
             # Python unsets a profile function that raises. Refusing that keeps it set while the step unwinds.
             raise WriteStopped(self.stopped[-1] if self.stopped else "set a profiler")
+
+
+@contextmanager
+def among_libraries() -> Iterator[None]:
+    """For code that is known to call no compiled writer. Python's own writers are still seen."""
+    if _thread.guard is None:
+        yield
+        return
+    before = _set_profile(None)
+    try:
+        yield
+    finally:
+        _set_profile(before)
+
+
+def _set_profile(profiler: Any) -> Any:
+    """Returns the one that was set."""
+    before, guard, _thread.guard = sys.getprofile(), _thread.guard, None
+    if hasattr(profiler, "enable"):  # cProfile's
+        profiler.enable()
+    else:
+        sys.setprofile(profiler)
+    _thread.guard = guard
+    return before
 
 
 def stop_for(action: str) -> NoReturn:

@@ -122,6 +122,7 @@ class LoaderPass:
         trainer, host = self._trainer, self.model.host
         bar = getattr(trainer, "progress_bar_callback", None)
         is_shown = trainer is None or (bar is not None and getattr(bar, "is_enabled", True) and trainer.is_global_zero)
+        is_shown &= not (isinstance(loader, list) and len(loader) == 1)  # as in serving
         for number, loaded in enumerate(
             _Bar(loader, desc=f"COMPASS {description}", leave=False) if is_shown else loader
         ):

@@ -94,7 +94,7 @@ class CalibratedPass(Pass):
             )
         appearance = appearance_of(module, self.model.host.precision)
         if (known := self._passed.recall(module, self._subjects, appearance)) is not None:
-            self.source.runner.known.learn_from(known)
+            self.source.runner.reuse(known)
             return
         check_weights(self.calibration.weights_fingerprint, self._behaviour, module)
         check_custom_metrics(self.settings.metrics, self._behaviour)

@@ -293,7 +293,7 @@ def test_a_step_may_copy_or_pickle_the_network(layer):
 
 @layers
 def test_two_threads_serve_from_one_module(layer):
-    both_inside, call = threading.Barrier(2, timeout=20), torch.nn.Module.__call__
+    both_inside, call = threading.Barrier(2, timeout=20), torch.nn.Module._call_impl
 
     def step(module, image, batch):
         logits = module(image)
@@ -309,7 +309,7 @@ def test_two_threads_serve_from_one_module(layer):
     with ThreadPoolExecutor(2) as pool:
         found = list(pool.map(serve, NEW[:2]))
     assert torch.equal(torch.cat([each["area"].upper for each in found]), expected.upper)
-    assert (set(vars(model)), model.net.training, torch.nn.Module.__call__) == (before, True, call)
+    assert (set(vars(model)), model.net.training, torch.nn.Module._call_impl) == (before, True, call)
 
 
 @pytest.mark.parametrize("draw", [lambda: float(torch.rand(())), np.random.rand, random.random])
