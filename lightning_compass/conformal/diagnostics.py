@@ -1,8 +1,9 @@
 """What a user should know about a calibration at a given alpha."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -107,14 +108,23 @@ def _narrower(layer: str, is_a_curve: bool, alpha: Alpha) -> str:
     return "Use layer='auto'" + ("" if layer == repr(None) else ", or another layer")
 
 
-def undercoverage(name: str, covered: int, cases: int, calibrated: float, alpha: Alpha, risk: float) -> str | None:
-    """A warning if so few test cases are covered by chance less often than ``risk``, over calibrations of this size."""
-    promise = 1 - sum(miss_rates(alpha))
+def undercoverage(
+    name: str, covered: int, groups: Sequence[tuple[int, float]], alpha: Alpha, risk: float
+) -> str | None:
+    """A warning if so few test cases are covered by chance less often than ``risk``.
+
+    ``groups`` has each group's numbers of test and calibration cases. Each group has the luck of its own calibration.
+    """
+    promise, cases = 1 - sum(miss_rates(alpha)), sum(tested for tested, _ in groups)
     if covered >= promise * cases:
         return None
     from scipy.stats import betabinom
 
-    if betabinom.cdf(covered, cases, promise * (calibrated + 1), (1 - promise) * (calibrated + 1)) > risk:
+    chances = np.ones(1)
+    for tested, calibrated in groups:
+        own = betabinom.pmf(np.arange(tested + 1), tested, promise * (calibrated + 1), (1 - promise) * (calibrated + 1))
+        chances = np.convolve(chances, own)
+    if chances[: covered + 1].sum() > risk:
         return None
     return (
         f"The intervals for {name!r} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "

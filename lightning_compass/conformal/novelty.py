@@ -12,6 +12,8 @@ _SHRINKAGE = 0.05
 # Two tests share the alarm, and together stay well under 1%.
 _FALSE_ALARMS_EACH = 0.002
 _TAIL = 0.1
+_LARGE_SHARE = 0.25
+"""Of a feature's variance, owed to one case."""
 
 
 class Novelty:
@@ -21,12 +23,19 @@ class Novelty:
         self._kinds = [kind for kind in NOVELTY_FEATURES if kind in features]
         rows = self._joined(features)
         n, self._mean = len(rows), rows.mean(0)
-        # A feature that is constant but for rounding, such as a z-scored image's mean, must not count.
-        self._scale = rows.std(0, correction=0).maximum(1e-3 * self._mean.abs()).clamp(min=1e-3)
+        self._scale = _scale(self._mean, rows.var(0, correction=0))
         centred = (rows - self._mean) / self._scale
-        self._precision = torch.linalg.inv(centred.T @ centred + _SHRINKAGE * n * torch.eye(rows.shape[1]))
+        scatter = centred.T @ centred
+        self._precision = torch.linalg.inv(scatter + _SHRINKAGE * n * torch.eye(rows.shape[1]))
         leverage, inflation = self.scores(features), n / max(n - 1, 1)
-        self._ordered = (inflation**2 * leverage / (1 - inflation * leverage).clamp(min=1e-12)).sort().values
+        left_out = inflation**2 * leverage / (1 - inflation * leverage).clamp(min=1e-12)
+        # That formula keeps the scale, which a case with a rare class sets nearly alone. A new case has no such say.
+        sets_a_scale = (centred.square() > _LARGE_SHARE * n).any(1) & (n > 2)
+        for row in sets_a_scale.nonzero()[:, 0].tolist():
+            left_out[row] = _score_without(
+                rows[row] - self._mean, scatter * self._scale.outer(self._scale), self._mean, n
+            )
+        self._ordered = left_out.sort().values
         self._sample = rows[rows.sum(1).argsort()][torch.randperm(n, generator=torch.Generator().manual_seed(0))[:250]]
 
     def scores(self, features: Mapping[str, Tensor]) -> Tensor:
@@ -55,3 +64,17 @@ class Novelty:
 
     def _joined(self, features: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([features[kind].double().nan_to_num() for kind in self._kinds], dim=1)
+
+
+def _scale(mean: Tensor, variance: Tensor) -> Tensor:
+    """A feature that is constant but for rounding, such as a z-scored image's mean, must not count."""
+    return variance.clamp(min=0).sqrt().maximum(1e-3 * mean.abs()).clamp(min=1e-3)
+
+
+def _score_without(offset: Tensor, scatter: Tensor, mean: Tensor, n: int) -> Tensor:
+    """The score of the case at ``offset`` from the mean, against the other ``n - 1`` alone."""
+    inflation = n / (n - 1)
+    others = scatter - inflation * offset.outer(offset)
+    scale = _scale(mean - offset / (n - 1), others.diagonal() / (n - 1))
+    centred = inflation * offset / scale
+    return centred @ torch.linalg.solve(others / scale.outer(scale) + _SHRINKAGE * n * torch.eye(len(scale)), centred)

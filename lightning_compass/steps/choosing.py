@@ -139,9 +139,13 @@ class Chooser:
         ]
         on_image = Recipe(IMAGE, network=first.name, image_path=storable(read[0]) if read else None)
         as_call = as_run_on_image(run, self._batch.knowing_image(on_image.image_path), first.name)
+        # Equal values prove little: a clamp, or a prompt from an empty mask, may change the next batch.
+        is_unchanged = all(each.is_unchanged for each in first.origins)
         if self._runner.pipeline.inferer is not None:
             yield from self._of_inferer(run, on_image, scores)
-        elif as_call is not None and (scores is None or self._is_the_output(on_image, as_call, scores)):
+        elif (
+            as_call is not None and is_unchanged and (scores is None or self._is_the_output(on_image, as_call, scores))
+        ):
             yield Option(on_image, as_call)
         for each in dict.fromkeys((place, ScoresPlace(LAST))):
             yield Option(Recipe(VALIDATION_STEP, stops_at_cut=True, place=each), run)

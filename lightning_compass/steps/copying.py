@@ -146,7 +146,8 @@ class Copier:
         recipe = value.__reduce_ex__(4)
         if isinstance(recipe, str):
             return value
-        make, args, state, items, pairs = [*recipe, None, None, None][:5]
+        make, args, *optional = recipe
+        state, items, pairs = [*optional, None, None, None][:3]
         new = self._copies[id(value)] = make(*map(self, args))
         if state is not None and hasattr(new, "__setstate__"):
             new.__setstate__(self(state))

@@ -1,6 +1,7 @@
 """The origin of each tensor in one run. Tensors are known by their memory, so views and subclasses need no entry."""
 
 from collections.abc import Mapping
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, ref
 
@@ -74,10 +75,13 @@ class Ledger:
 
     def whole(self, view: Tensor, case: int | None) -> Tensor | None:
         """The map that ``view`` is a part of, or that case's row of it."""
-        with torch._C.DisableTorchFunction():
+        with torch._C.DisableTorchFunction(), ExitStack() as modes:
             layout = self._layouts.get(view.untyped_storage())
             if layout is None or len(layout.shape) < 4:
                 return None
+            if view.requires_grad and view._base is not None:  # a gradient would stop at the edge of the view
+                modes.enter_context(torch.inference_mode(False))
+                view = view._base
             whole = view.as_strided(*layout[:3])
             return whole[case : case + 1] if layout.has_cases and case is not None else whole
 

@@ -11,7 +11,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.inputs.trees import plain, with_paths
 from lightning_compass.steps.ledger import Ledger
-from lightning_compass.steps.origins import NOTHING, Origin
+from lightning_compass.steps.origins import CLEAN, NOTHING, Origin
 
 
 @dataclass
@@ -30,6 +30,11 @@ class Candidate:
     @property
     def cuts(self) -> frozenset[int]:
         return NOTHING.union(*(each.cuts for each in self.origins))
+
+    @property
+    def is_blank(self) -> bool:
+        """Zeros that the step made afresh."""
+        return all(each is CLEAN for each in self.origins) and not any(each.any() for each in self.values)
 
     @property
     def size(self) -> int:
@@ -69,7 +74,7 @@ def prediction_among(candidates: list[Candidate]) -> tuple[Candidate | None, lis
     A key that says "prediction" or "mask" wins, and then any telling key. Otherwise a mask goes before scores, since it
     is further down the step, and a later mask before an earlier one.
     """
-    candidates = [each for each in candidates if all(origin.members for origin in each.origins) and _may_predict(each)]
+    candidates = [each for each in candidates if any(origin.members for origin in each.origins) and _may_predict(each)]
     masks = [each for each in candidates if not each.is_scores and each.cuts]
     masks = [each for each in masks if not _is_picture(each)] or masks
     for wanted in (

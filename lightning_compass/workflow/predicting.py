@@ -1,5 +1,6 @@
 """Prediction and testing: from batches to intervals."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -196,10 +197,12 @@ class PredictionPass(CalibratedPass):
         if has_reference and is_new.any() and calibration.novelty_among(groups).sounds_alarm(features):
             yield _unlike(calibration, settings, next(iter(results.intervals.values())))
         report = calibration.shift_report
-        calibrated = sum(calibration.group_sizes.values()) if report is None else report.effective_sample_size
+        sizes = calibration.group_sizes
+        effective_share = 1.0 if report is None else report.effective_sample_size / sizes.total()
+        counts = [(tested, effective_share * sizes[group]) for group, tested in Counter(groups).items()]
         for name, truth in results.truths.items():
             covered, risk = results.intervals[name].covers(truth)[is_new], _UNDERCOVERAGE_RISK / len(results.truths)
-            if message := undercoverage(name, int(covered.sum()), len(covered), calibrated, settings.alpha, risk):
+            if message := undercoverage(name, int(covered.sum()), counts, settings.alpha, risk):
                 yield message
         for name in settings.derived:
             if count := int((results.intervals[name].estimate.isnan() & ~rows.is_skipped).sum()):

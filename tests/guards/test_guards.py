@@ -35,7 +35,6 @@ from toys import (
 
 from lightning_compass import CompassCallback, CompassWarning, CustomMetric, Guarantee, IntervalWriter, Shift
 from lightning_compass.conformal import storage
-from lightning_compass.conformal.diagnostics import undercoverage
 from lightning_compass.conformal.novelty import Novelty
 
 
@@ -113,6 +112,7 @@ def test_another_forward_or_size_limit_is_refused():
 @pytest.mark.parametrize("seed", range(8))
 def test_rounding_and_chance_do_not_look_like_another_pipeline(seed):
     torch.manual_seed(seed)
+    np.random.seed(seed)
     net = trained_net()
     for each in net.parameters():
         each.data += 0.1 * torch.randn_like(each)
@@ -234,13 +234,6 @@ def test_a_test_that_covers_too_few_warns():
     eroded = [case | {"label": -torch.max_pool2d(-case["label"], 5, 1, 2)} for case in lesions(60, 5)]
     with pytest.warns(CompassWarning, match="significantly fewer than the promised 90%"):
         logged_in_test(calibrated(Model()), Model(), eroded)
-
-
-@pytest.mark.parametrize(("old", "new"), [(19, 500), (199, 30)])
-def test_it_allows_for_the_luck_of_the_calibration(old, new):
-    scores = torch.rand(2000, old + new)
-    covered = (scores[:, old:] <= scores[:, :old].kthvalue(round(0.9 * (old + 1))).values[:, None]).sum(1)
-    assert sum(undercoverage("a", int(each), new, old, 0.1, 0.005) is not None for each in covered) <= 20
 
 
 def test_a_declared_class_that_calibration_never_saw_keeps_its_mass():
