@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from lightning_compass.steps.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
 from lightning_compass.steps.runner import Run, Runner
 
-_REMEDIES = "Skip the saving when lightning_compass.is_measuring(), or pass forward= to CompassCallback."
+_REMEDIES = "Skip that when lightning_compass.is_measuring(), or pass forward= to CompassCallback."
 
 
 class Caveats:
@@ -19,7 +19,7 @@ class Caveats:
         recipe.fallback = str(error) if run.has_returned else why_not_whole(run, with_remedy=False)
         recipe.is_fallback_told = run.error is None or bool(run.write)
         if run.write:
-            remedy = _REMEDIES if recipe.rule != FORWARD else "Skip the saving when lightning_compass.is_measuring()."
+            remedy = _REMEDIES if recipe.rule != FORWARD else "Skip that when lightning_compass.is_measuring()."
             self._add(
                 f"{recipe.fallback} So all cases are measured by {recipe.describe()}, without any post-processing "
                 f"that follows. {remedy}"

@@ -11,6 +11,7 @@ from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.metrics.maps import LOGITS, ScoreMap
 from lightning_compass.network.layers import has_step
 from lightning_compass.steps.cuts import EXIT, FIRST, LAST, ScoresPlace
+from lightning_compass.steps.outputs import describe
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading
 from lightning_compass.steps.recipe import (
     FORWARD,
@@ -81,7 +82,9 @@ class Chooser:
             yield Option(Recipe(rule, stops_at_cut=True, place=ScoresPlace(FIRST)), run)
             return
         if run.has_skipped and rule == PREDICT_STEP:
-            yield Option(Recipe(rule), run, refusal="predict_step returned None, and ran no network.")
+            yield Option(
+                Recipe(rule), run, refusal=f"predict_step ran no network, and returned {describe(run.output)}."
+            )
             return
         if features := self._returned_features(run):
             yield Option(Recipe(rule), run, refusal=features)

@@ -58,10 +58,15 @@ class Copier:
     def __init__(self, module: nn.Module, substitute: Callable[[Any, "Copier"], Any]) -> None:
         self._substitute = substitute
         self._copies: dict[int, Any] = {}
+        self._memory: dict[tuple[torch.UntypedStorage, torch.dtype], Tensor] = {}
         self._originals: list[Any] = []  # so that their ids stay taken
         parts = list(module.modules())
         held = [value for each in parts for table in (vars(each), each._parameters) for value in table.values()]
         self._owned = {id(each) for each in (*parts, *held) if type(each) not in _IMMUTABLE}
+
+    def take_for(self, other: Any, new: Any) -> None:
+        """From now on ``new`` is the copy of ``other`` too."""
+        self._copies[id(other)] = new
 
     def __call__(self, value: Any) -> Any:
         if type(value) in _IMMUTABLE:
@@ -83,11 +88,11 @@ class Copier:
         if kind is tuple:
             return tuple(map(self, value))
         if kind is nn.Parameter:
-            return nn.Parameter(value.detach().clone(), value.requires_grad)
+            return nn.Parameter(self._tensor(value.detach()), value.requires_grad)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            return value.detach().clone()
+            return self._tensor(value.detach())
         if isinstance(value, nn.Module) and not isinstance(value, torch.jit.ScriptModule):
-            return self._module(value)
+            return self._by_attributes(value)
         if isinstance(value, FunctionType | MethodType | BuiltinMethodType):
             return self._function(value)
         if kind in _LOCKS:
@@ -97,8 +102,17 @@ class Copier:
         if (substitute := self._substitute(value, self)) is not None:
             return substitute
         if _is_connected(value):
-            return Uncopied(kind)
+            return self._by_attributes(value) if _holds_only_values(value) else Uncopied(kind)
         return copy.deepcopy(value, self._copies) if hasattr(kind, "__deepcopy__") else self._rebuilt(value)
+
+    def _tensor(self, tensor: Tensor) -> Tensor:
+        """Tensors that share memory, as a ``state_dict`` does with the weights, share it in the copy too."""
+        if type(tensor) is not Tensor or tensor.layout != torch.strided or tensor.is_quantized:
+            return tensor.clone()
+        storage = tensor.untyped_storage()
+        if (key := (storage, tensor.dtype)) not in self._memory:
+            self._memory[key] = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0).clone()
+        return self._memory[key].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).detach()
 
     def _filled(self, new: Any, old: Any) -> Any:
         self._copies[id(old)] = new
@@ -108,12 +122,12 @@ class Copier:
             (new.extend if isinstance(old, list) else new.update)([self(item) for item in list(old)])
         return new
 
-    def _module(self, module: nn.Module) -> nn.Module:
-        kind: Any = type(module)
+    def _by_attributes(self, old: Any) -> Any:
+        kind: Any = type(old)
         if hasattr(kind, "__del__"):  # it would clean up what is the original's
             kind = type(kind.__name__, (kind,), {"__del__": lambda _: None})
-        new = self._copies[id(module)] = object.__new__(kind)
-        vars(new).update({name: self(value) for name, value in list(vars(module).items())})
+        new = self._copies[id(old)] = object.__new__(kind)
+        vars(new).update({name: self(value) for name, value in list(vars(old).items())})
         return new
 
     def _function(self, function: Any) -> Any:
@@ -124,9 +138,10 @@ class Copier:
             return function
         if isinstance(function, BuiltinMethodType):
             return getattr(self(function.__self__), function.__name__)
-        old_cells = function.__closure__
+        old_cells = function.__closure__ or ()
+        defaults = tuple(self(each) if self._reaches_the_module(each) else each for each in function.__defaults__ or ())
         cells = tuple(CellType() if self._reaches_the_module(_content(each)) else each for each in old_cells)
-        new = FunctionType(function.__code__, function.__globals__, function.__name__, function.__defaults__, cells)
+        new = FunctionType(function.__code__, function.__globals__, function.__name__, defaults or None, cells)
         new.__kwdefaults__, new.__dict__, self._copies[id(function)] = function.__kwdefaults__, vars(function), new
         for cell, old in zip(cells, old_cells, strict=True):
             if cell is not old:
@@ -137,8 +152,8 @@ class Copier:
         if isinstance(value, MethodType | BuiltinMethodType):
             return id(value.__self__) in self._owned
         if isinstance(value, FunctionType):
-            cells = value.__closure__ or () if depth else ()
-            return any(self._reaches_the_module(_content(each), depth - 1) for each in cells)
+            held = [*map(_content, value.__closure__ or ()), *(value.__defaults__ or ())] if depth else []
+            return any(self._reaches_the_module(each, depth - 1) for each in held)
         return id(value) in self._owned
 
     def _rebuilt(self, value: Any) -> Any:
@@ -173,8 +188,22 @@ def _content(cell: CellType) -> Any:
 
 def _is_shared(value: Any) -> bool:
     is_stream = value is sys.stdout or value is sys.stderr
-    is_read_only = isinstance(value, np.memmap) and not value.flags.writeable
-    return is_stream or is_read_only or isinstance(value, _SHARED) or type(value).__module__.startswith("torch._dynamo")
+    is_dynamos = type(value).__module__.startswith("torch._dynamo")
+    return is_stream or is_dynamos or isinstance(value, _SHARED) or _is_a_store_to_read(value)
+
+
+def _is_a_store_to_read(value: Any) -> bool:
+    if type(value).__module__.startswith("h5py.") and hasattr(value, "file"):
+        return bool(value) and value.file.mode == "r"
+    return isinstance(value, np.lib.npyio.NpzFile) or (isinstance(value, np.memmap) and not value.flags.writeable)
+
+
+def _holds_only_values(value: Any) -> bool:
+    """Such an object has no connection to close, whatever its ``__del__`` does."""
+    has_own_del = isinstance(getattr(type(value), "__del__", None), FunctionType) and hasattr(value, "__dict__")
+    return has_own_del and all(
+        type(each) in _IMMUTABLE or type(each) in (Tensor, np.ndarray) for each in vars(value).values()
+    )
 
 
 def _is_connected(value: Any) -> bool:

@@ -13,8 +13,10 @@ def with_gradient(func: Callable[..., Any], name: str, args: Any, kwargs: Any) -
     """Run one operation, whatever ``no_grad`` or ``detach`` the step has."""
     if name == "detach":
         return args[0]
-    if name in EXITS or name == "__deepcopy__":
+    if name in EXITS:
         return func(args[0].detach(), *args[1:], **kwargs)
+    if name == "__deepcopy__":  # torch refuses it for a tensor with a history
+        return func(*args, **kwargs) if args[0].is_leaf else with_gradient(torch.clone, "clone", args[:1], {})
     if name.startswith("_set") or name == "__set__" or (args and isinstance(args[0], torch.nn.Parameter)):
         return func(*args, **kwargs)
     with torch.inference_mode(False), torch.enable_grad():

@@ -39,8 +39,16 @@ class Host:
 
 @dataclass
 class Model:
+    """``before_hooks`` is a copy from before the loop's start hooks, where those and prediction's must not add up."""
+
     module: nn.Module
     host: Host = field(default_factory=Host)
+    before_hooks: nn.Module | None = None
+
+    @property
+    def origin(self) -> nn.Module:
+        """What our copies are made from."""
+        return self.module if self.before_hooks is None else self.before_hooks
 
 
 def own_hook(module: Any, name: str) -> Callable[..., Any] | None:

@@ -32,9 +32,10 @@ class Candidate:
         return NOTHING.union(*(each.cuts for each in self.origins))
 
     @property
-    def is_blank(self) -> bool:
-        """Zeros that the step made afresh."""
-        return all(each is CLEAN for each in self.origins) and not any(each.any() for each in self.values)
+    def is_an_unseen_mask(self) -> bool:
+        """Such as a blank in place of a mask that is too small, or one that another thread has cleaned up."""
+        is_whole = all(not each.is_floating_point() or torch.equal(each, each.round()) for each in self.values)
+        return is_whole and all(each is CLEAN for each in self.origins)
 
     @property
     def size(self) -> int:

@@ -92,7 +92,7 @@ class Reader:
         chosen, others = None, list[Candidate]()
         if self.recipe.rule in (PREDICT_STEP, FORWARD) and self.recipe.follows_cuts:
             chosen, others = prediction_among(without_the_batchs_own(found, run.batch))
-            if chosen is None and len(found) == 1 and found[0].is_blank and run.tracer.cuts:
+            if chosen is None and len(found) == 1 and found[0].is_an_unseen_mask and run.tracer.cuts:
                 chosen = found[0]
         if chosen is None and self.recipe.rule != PREDICT_STEP:
             chosen = main_head(found)
@@ -112,10 +112,10 @@ class Reader:
         cuts = [run.tracer.cuts[each] for each in sorted(chosen.cuts) if each < len(run.tracer.cuts)]
         if cuts and self.recipe.follows_cuts and not scores:
             scores = self._behind_the_mask(run, cuts, [each.shape[2:] for each in parts], is_checked)
-        place = self.recipe.place or (self.likely_place(run) if chosen.is_blank else ScoresPlace(RETURNED))
-        if not scores and not origin.members and place != ScoresPlace(RETURNED):
-            # The step returns a blank in place of this mask, as it may for one that is too small.
-            chosen.is_scores, scores = False, self.scores_at(run, place, is_checked)
+        if not scores and chosen.is_an_unseen_mask and run.tracer.cuts and self.recipe.follows_cuts:
+            place = self.recipe.place or self.likely_place(run)
+            if place.way != RETURNED:
+                chosen.is_scores, scores = False, self.scores_at(run, place, is_checked)
         if not scores and not chosen.is_scores:
             kind = "a hard mask, which cannot be shifted" if parts[0].is_floating_point() else "labels, not logits"
             raise Unreadable(f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD}")

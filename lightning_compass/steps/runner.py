@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_compass._warnings import notice
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.trees import tensors
 from lightning_compass.network.calls import Call, Calls, DifferentiatedCalls, RecordedCalls
 from lightning_compass.network.layers import Perturbation, has_weights
 from lightning_compass.network.recording import Plan
@@ -62,8 +63,12 @@ class Run:
 
     @property
     def has_skipped(self) -> bool:
-        """As a step does with a case that it has finished before."""
-        return self.has_returned and self.output is None and not self.watcher.called and not self.tracer.cuts
+        """As a step does with a case that it has finished before. It may return a path, or the saved mask."""
+        if not self.has_returned or self.watcher.called or self.tracer.cuts:
+            return False
+        origins = map(self.tracer.ledger.origin, tensors(self.output))
+        has_new_map = any(each.members or each.inputs for each in origins)
+        return self.output is None or (self.code == PREDICT_STEP and not has_new_map)
 
 
 class Runner:

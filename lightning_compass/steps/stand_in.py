@@ -58,9 +58,10 @@ class StandIn:
                 self.has_drawn = not start.equals(RandomState.now())
 
     def _new_copy(self) -> nn.Module:
-        original, host = self._model.module, self._model.host
+        original, host = self._model.origin, self._model.host
         with torch.inference_mode(False):  # gradients may be wanted later
-            module = Copier(original, host.substitute)(original)
+            copier = Copier(original, host.substitute)
+            copier.take_for(self._model.module, module := copier(original))
         if hasattr(module, "log_dict"):
             vars(module).update(log=_ignore, log_dict=_ignore, print=_ignore)
         for name in () if host.is_predicting else START_HOOKS:

@@ -13,7 +13,7 @@ import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
@@ -28,7 +28,11 @@ _CHANGED_PATHS = {  # each audit event's arguments that name what it changes
     "os.rename": slice(2),
 }
 _STARTS = ("subprocess.Popen", "os.system", "os.exec", "os.fork", "os.forkpty", "os.posix_spawn", "os.spawn")
-_COLLECTIVES = "all_gather all_gather_into_tensor all_gather_object all_reduce barrier broadcast broadcast_object_list"
+_COLLECTIVES = (
+    *("all_gather", "all_gather_into_tensor", "all_gather_single", "all_gather_object", "gather", "gather_object"),
+    *("all_reduce", "reduce", "reduce_scatter", "reduce_scatter_tensor", "scatter", "all_to_all", "all_to_all_single"),
+    *("barrier", "monitored_barrier", "broadcast", "broadcast_object_list", "send", "recv", "isend", "irecv"),
+)
 _WRITERS: dict[tuple[str, str], Callable[[dict[str, Any]], Any]] = {  # a package's function, and what it will write
     ("torch", "save"): lambda given: given.get("f"),
     ("SimpleITK", "Execute"): lambda given: _file_of_writer(given["self"]),
@@ -38,11 +42,12 @@ _WRITERS: dict[tuple[str, str], Callable[[dict[str, Any]], Any]] = {  # a packag
     ("h5py", "make_fid"): lambda given: None if given["mode"] == "r" else given["name"],
     **{("h5py", name): lambda given: _file_of_h5(given["self"]) for name in ("__setitem__", "create_dataset")},
 }
-_WATCHED_NAMES = {name for _, name in _WRITERS} | {*_COLLECTIVES.split(), "gather", "reduce", "start", "_setup_queues"}
+_WATCHED_NAMES = {name for _, name in _WRITERS} | {*_COLLECTIVES, "start", "_setup_queues"}
 _OPENCV_WRITERS = ("imwrite", "imwritemulti", "imwriteWithMetadata", "imwriteanimation")
 _HARMLESS_CALLERS = (
-    *("logging", "loguru", "warnings", "importlib", "_frozen_importlib", "ctypes.util"),
+    *("logging", "loguru", "warnings", "importlib", "_frozen_importlib", "_frozen_importlib_external"),
     *("torch._inductor", "torch._dynamo.convert_frame", "torch.utils.cpp_extension", "triton", "numba.core.caching"),
+    "ctypes.util",
 )
 
 
@@ -105,7 +110,7 @@ class WriteGuard:
                 _set_profile(profiler)
 
     def stop(self, action: str) -> None:
-        if not _thread.is_collecting and not any(name.startswith(_HARMLESS_CALLERS) for name in _callers()):
+        if not _thread.is_collecting and not any(map(_is_harmless, _callers())):
             self.stopped.append(action)
             raise WriteStopped(action)
 
@@ -212,6 +217,10 @@ def _callers() -> Iterator[str]:
         frame = frame.f_back
 
 
+def _is_harmless(module: str) -> bool:
+    return any(module == each or module.startswith(f"{each}.") for each in _HARMLESS_CALLERS)
+
+
 def _binding_the_thread(start: Callable[..., None]) -> Callable[..., None]:
     def bound_start(thread: threading.Thread) -> None:
         if (guard := _thread.guard) is not None:
@@ -237,10 +246,16 @@ def _noting_the_pool(initialise: Callable[..., None]) -> Callable[..., None]:
 
 
 def _refusing_older_pools(submit: Callable[..., Any]) -> Callable[..., Any]:
-    def refusing(pool: ThreadPoolExecutor, /, *args: Any, **kwargs: Any) -> Any:
-        if _thread.guard is not None and pool not in _thread.guard._own_pools:
-            _thread.guard.stop("hand a job to a pool of threads")
-        return submit(pool, *args, **kwargs)
+    def refusing(pool: ThreadPoolExecutor, job: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        if (guard := _thread.guard) is None:
+            return submit(pool, job, *args, **kwargs)
+        if pool not in guard._own_pools:
+            guard.stop("hand a job to a pool of threads")
+        _thread.guard = None  # the job is bound, and not its thread, which may live on to serve real predictions
+        try:
+            return submit(pool, guard.run, partial(job, *args, **kwargs))
+        finally:
+            _thread.guard = guard
 
     return refusing
 

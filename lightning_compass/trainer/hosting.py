@@ -105,6 +105,19 @@ def substitute(value: Any, copier: Copier) -> Any:
     return SilentLogger(value) if kinds & {"Logger", "SummaryWriter"} else None
 
 
+def before_start_hooks(module: nn.Module, step: str) -> nn.Module | None:
+    """A copy, if the module prepares both this loop and prediction. Each may swap the same weights in, say."""
+    stage = step.removesuffix("_step")
+    has_both = all(
+        own_hook(module, f"on_{each}_start") or own_hook(module, f"on_{each}_epoch_start")
+        for each in (stage, "predict")
+    )
+    if stage == "predict" or not has_both:
+        return None
+    with torch.inference_mode(False):  # it never runs, so it may keep the Trainer and loggers for its own copies
+        return Copier(module, lambda value, copier: None if substitute(value, copier) is None else value)(module)
+
+
 def preparer(datamodule: Any, batch: Batch) -> str:
     """The DataModule's name, if its transfer hooks change an image. They are tried on a copy of it."""
     if not any(own_hook(datamodule, name) for name in _TRANSFER_HOOKS):

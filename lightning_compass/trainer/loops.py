@@ -12,7 +12,7 @@ from lightning_compass.network.layers import find_layer
 from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.trainer import logs
-from lightning_compass.trainer.hosting import host_of
+from lightning_compass.trainer.hosting import before_start_hooks, host_of
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.trainer.state_holder import StateHolder
@@ -77,7 +77,8 @@ class Loop:
         module, layer = self._trainer.lightning_module, self._given_settings.layer
         if layer not in (None, AUTO):
             find_layer(module, str(layer))  # a wrong name is the likelier cause of no directions
-        return Model(module, host_of(self._trainer, self.step, is_predicting=self.step == "predict_step"))
+        host = host_of(self._trainer, self.step, is_predicting=self.step == "predict_step")
+        return Model(module, host, before_start_hooks(module, self.step))
 
     def _log(self, values: Iterable[reports.Logged], is_on_every_rank: bool) -> None:
         if self._wrapper is not None:

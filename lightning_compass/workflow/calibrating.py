@@ -166,7 +166,7 @@ class CalibrationPass(Pass):
         )
 
     def _begin(self) -> None:
-        self._weights = WeightsBeforeStep(self.model.module)
+        self._weights = WeightsBeforeStep(self.model.origin)
 
     def _part(self, measured: MeasuredPrediction) -> Part:
         part = super()._part(measured)

@@ -97,7 +97,7 @@ class CalibratedPass(Pass):
         if (known := self._passed.recall(module, self._subjects, appearance)) is not None:
             self.source.runner.reuse(known)
             return
-        check_weights(self.calibration.weights_fingerprint, self._behaviour, module)
+        check_weights(self.calibration.weights_fingerprint, self._behaviour, self.model.origin)
         check_custom_metrics(self.settings.metrics, self._behaviour)
         self._unchecked_appearance = appearance
 

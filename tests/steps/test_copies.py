@@ -1,6 +1,7 @@
 """Our runs happen on a copy: the module, its DataModule and its loggers stay as they would be without us."""
 
 import copy
+import functools
 import pickle
 import random
 import sqlite3
@@ -9,6 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import h5py
 import lightning
 import numpy as np
 import pytest
@@ -241,6 +243,95 @@ def test_hooks_for_the_start_run_on_the_copy_and_those_for_the_end_do_not(has_tr
     assert torch.equal(found["area"].estimate, areas(model.eval()(stacked(CALIBRATION[:20])) > 1.25))
     assert torch.equal(found["area"].estimate, compass.scores["area"].estimate)
     assert ends == [1]
+
+
+def test_weights_that_every_loop_swaps_in_are_swapped_in_once():
+    class Averaged(Stepping):
+        def swap(self):
+            self.net.last, self.other.last = self.other.last, self.net.last
+
+        on_validation_start = on_validation_end = on_test_start = on_test_end = swap
+        on_predict_start = on_predict_end = swap
+
+    model, same = Averaged(lambda m, x, b: m(x) > 0), Stepping(lambda m, x, b: m(x) > 0).with_other_last()
+    compass, expected = calibrated(model), calibrated(same)
+    assert_same(compass.scores, expected.scores)
+    assert_same(predicted(compass, model), predicted(expected, same))
+    with tolerating("significantly fewer"):  # these thirteen are unlucky
+        trainer(compass).test(model, loader(NEW), verbose=False)
+    assert_same(compass.evaluation["area"].interval, predicted(expected, same)["area"])
+
+
+def test_shared_memory_and_default_arguments_follow_the_copy():
+    def step(module, image, batch):
+        module.live["last.bias"].add_(2)
+        mask = module(image) > 0
+        module.live["last.bias"].sub_(2)
+        module.note()
+        return mask
+
+    model = Stepping(step)
+    model.live, model.notes, model.validation_step = model.net.state_dict(), [], lambda batch, batch_idx: None
+    model.note = lambda notes=model.notes: notes.append(1)
+    expected = areas(trained_net().eval()(stacked(CALIBRATION)) > -2)
+    with tolerating():
+        assert torch.equal(calibrated(model).scores["area"].estimate, expected)
+    assert model.notes == []
+
+
+class Closing:
+    def __init__(self):
+        self.value = np.ones(1)
+
+    def __getitem__(self, key):
+        return self.value
+
+    def __del__(self):
+        self.value[:] = np.nan
+
+
+@pytest.mark.parametrize("make", [lambda: np.load("a.npz"), lambda: h5py.File("a.h5"), Closing])
+def test_what_is_only_read_stays_usable(make):
+    np.savez("a.npz", gain=np.ones(1))
+    with h5py.File("a.h5", "w") as file:
+        file["gain"] = np.ones(1)
+    model = Stepping(lambda m, x, b: m(x * float(m.store["gain"][0])))
+    model.store = make()
+    assert_same(predicted(calibrated(model), model), predicted(calibrated(Model()), Model()))
+    getattr(model.store, "close", int)()
+
+
+def test_a_pool_that_starts_in_our_run_saves_the_real_predictions():
+    pool = functools.cache(lambda: ThreadPoolExecutor(1))
+    model = Stepping(lambda m, x, b: pool().submit(torch.save, m(x) > 0, "mask.pt").result())
+    model.validation_step = lambda batch, batch_idx: None
+    with pytest.warns(CompassWarning, match="about to write"):
+        compass = calibrated(model)
+    assert not Path("mask.pt").exists()
+    predicted(compass, model)
+    pool().shutdown()
+    assert Path("mask.pt").exists()
+
+
+def test_a_mask_that_threads_clean_up_is_the_prediction():
+    def grown(mask):
+        return torch.max_pool2d(mask.float(), 3, 1, 1)
+
+    def step(module, image, batch):
+        with ThreadPoolExecutor(2) as pool:
+            return torch.stack(list(pool.map(grown, module(image) > 0)))
+
+    with tolerating():
+        assert_same(calibrated(Stepping(step)).scores, calibrated(Stepping(lambda m, x, b: grown(m(x) > 0))).scores)
+
+
+@pytest.mark.parametrize("returned", ["done.pt", {"skipped": True}, torch.ones(8, 1, 16, 16, dtype=torch.bool)])
+def test_a_step_that_runs_no_network_has_skipped_whatever_it_returns(returned):
+    model = Stepping(lambda m, x, b: returned if b.get("is_done", [False])[0] else m(x) > 0)
+    compass = calibrated(model)
+    found = predicted(compass, model, [case | {"is_done": index < 8} for index, case in enumerate(NEW)])["area"]
+    assert found.estimate[:8].isnan().all()
+    assert torch.equal(found.upper[8:], predicted(compass, model)["area"].upper[8:])
 
 
 def test_the_data_module_and_the_logger_see_nothing_of_our_runs():

@@ -194,6 +194,14 @@ def test_other_threads_and_the_garbage_collector_are_free_to_write():
     assert (guard.stopped, list(Path().glob("left*")), bool(np.load("other.npy"))) == ([], [], False)
 
 
+def test_a_users_module_with_a_name_like_a_harmless_one_is_stopped():
+    namespace = {"__name__": "logging_utils"}
+    exec("def save():\n    open('new.txt', 'w')", namespace)
+    with pytest.raises(WriteStopped):
+        WriteGuard().run(namespace["save"])
+    assert not Path("new.txt").exists()
+
+
 def test_a_running_profiler_goes_on():
     def later():
         pass

@@ -37,6 +37,28 @@ class OtherPackage(Steps, pytorch_lightning.LightningModule):
     pass
 
 
+class OnlyPredicting(Frozen):
+    def validation_step(self, batch, batch_idx):
+        pass
+
+    test_step = validation_step
+
+
+class SavingOnOneRank(OnlyPredicting):
+    def predict_step(self, batch, batch_idx):
+        mask = torch.max_pool2d((self(batch["image"]) > 0.3).float(), 3, 1, 1)
+        if self.trainer.is_global_zero:
+            torch.save(mask, "never.pt")
+        return mask
+
+
+class Gathering(OnlyPredicting):
+    def predict_step(self, batch, batch_idx):
+        mask = self(batch["image"]) > 0.3
+        self.all_gather(mask.sum())
+        return mask
+
+
 def rank_and_size():
     return (torch.distributed.get_rank(), 2) if torch.distributed.is_initialized() else (0, 1)
 
@@ -81,8 +103,8 @@ def table(path):
     return torch.tensor([[float(row[column]) for column in (0, 2, 3, 4)] for row in rows])
 
 
-def calibration_on(options, cases, **more):
-    model, compass = Frozen(), CompassCallback(alpha=0.5)
+def calibration_on(options, cases, kind=Frozen, **more):
+    model, compass = kind(), CompassCallback(alpha=0.5)
     run = trainer(compass, **options, **more)
     run.validate(model, cases, verbose=False)
     run.test(model, cases, verbose=False)
@@ -165,6 +187,8 @@ def jobs(folder, strategy):
         "patients": patients(folder, options),
         "one case": one_case(folder, options),
         "uneven ranks": calibration_on(options, loader(SelfSharding(5), 4)),
+        "a write on one rank": calibration_on(options, loader(CALIBRATION, 4), SavingOnOneRank),
+        "a collective": calibration_on(options, loader(SelfSharding(5), 4), Gathering),
         "empty stream": calibration_on(options, loader(SelfSharding(0), 4)),
         "no sampler": calibration_on(options, loader(CALIBRATION), use_distributed_sampler=False),
         "weights": weighted(folder, options),
