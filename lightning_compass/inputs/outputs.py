@@ -19,6 +19,8 @@ _TELLING_KEYS = (
 _MASK_WORDS = {"seg", "segmentation", "pred", "preds", "predicted", "prediction", "predictions", "hat", "mask", "masks"}
 _MASK_WORDS |= {"label", "labels", "binary", "classes", "argmax"}
 _OTHER_WORDS = r"feat|embed|latent|hidden|attention|std|^var|deviation|uncertain|unsure|entropy|error|edge|boundar"
+_OTHER_WORDS += "|ambig|doubt|disagree"
+_SCORE_WORDS = r"prob|logit|score|confiden"
 
 
 @dataclass
@@ -33,6 +35,13 @@ class Returned:
     def name(self) -> str:
         return "/".join("*" if key is ... else str(key) for key in self.path)
 
+    def each_for_the_batch(self) -> list["Returned"]:
+        """For a list that only happens to be as long as the batch."""
+        return [
+            Returned(tuple(index if key is ... else key for key in self.path), [item], False)
+            for index, item in enumerate(self.items)
+        ]
+
     @property
     def key_rank(self) -> int:
         """Lower for a key that says that this is the prediction, or its scores."""
@@ -45,7 +54,7 @@ class Returned:
 
     @property
     def is_named_as_mask(self) -> bool:
-        return not _MASK_WORDS.isdisjoint(self._words)
+        return not _MASK_WORDS.isdisjoint(self._words) and not any(re.match(_SCORE_WORDS, word) for word in self._words)
 
     @property
     def is_named_as_other(self) -> bool:

@@ -35,6 +35,13 @@ class Cut:
     whole: Held | None = None
     geometry: Any = None
 
+    def repeats(self, other: "Cut") -> bool:
+        """A step may cut the same scores twice: to count the pixels, and then for the masks that it keeps."""
+        first, second = self.held.tensor, other.held.tensor
+        is_same_view = (first.data_ptr(), first.shape) == (second.data_ptr(), second.shape)
+        is_same_level = self.fixed_level is not None and self.fixed_level == other.fixed_level
+        return self is other or (is_same_view and is_same_level and self.origin.order == other.origin.order)
+
     @property
     def fixed_level(self) -> float | None:
         return None if self.has_own_level or isinstance(self.level, Tensor) else self.level
@@ -59,7 +66,8 @@ class ScoresPlace:
     @staticmethod
     def of(cut: Cut, cuts: Sequence[Cut], takes_whole: bool) -> "ScoresPlace":
         place = ScoresPlace(cut.way, cut.fixed_level, 0, takes_whole)
-        return replace(place, earlier=place._matching(cuts, cut.origin.case or 0).index(cut))
+        matching = place._matching(cuts, cut.origin.case or 0)
+        return replace(place, earlier=next(at for at, each in enumerate(matching) if cut.repeats(each)))
 
     def cuts_for(self, cuts: Sequence[Cut], case: int, grid: Sequence[int]) -> list[Cut]:
         """This case's cuts: one, or one a slice. Empty while some are missing."""

@@ -1,8 +1,10 @@
 """What is known of a tensor from the operations that made it."""
 
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
@@ -116,7 +118,10 @@ def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Map
         scale=scores[0].scale * _factor(name, args) if len(scores) == 1 and name not in _MAKES else 1,
         cuts=NOTHING.union(*(each.cuts for each in own)),
         is_direct=name in COPIES and own[0].is_direct,
-        is_binary=keeps_values and bool(masks) and all(each.is_binary for each in masks),
+        is_binary=keeps_values
+        and not _gives_a_label(name, args)
+        and bool(masks)
+        and all(each.is_binary for each in masks),
         is_stitched=any(each.is_stitched for each in own),
         is_guessed=any(each.is_guessed for each in own),
         votes=() if name in _TURNS else next((each.votes for each in own if each.votes), ()),
@@ -150,6 +155,15 @@ def _factor(name: str, args: Sequence[Any]) -> float:
     if len(args) != 2 or not isinstance(args[1], int | float) or not args[1]:
         return 1
     return args[1] if name in ("mul", "__rmul__") else 1 / args[1] if name in ("div", "__truediv__") else 1
+
+
+def _gives_a_label(name: str, args: Sequence[Any]) -> bool:
+    """As ``labels[mask] = 2`` and ``mask * 2`` do."""
+    if name not in ("__setitem__", "mul"):
+        return False
+    if isinstance(value := args[-1], Tensor):
+        return value.ndim == 0 and value.dtype != torch.bool and name == "__setitem__"
+    return isinstance(value, Real) and 1 < float(value) < 100  # more is for showing the mask
 
 
 def _is_nearest(args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:

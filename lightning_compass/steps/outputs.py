@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.inputs.trees import plain, with_paths
+from lightning_compass.steps.cuts import ABOVE, BELOW, Cut
 from lightning_compass.steps.ledger import Ledger
 from lightning_compass.steps.origins import CLEAN, NOTHING, Origin
 
@@ -46,7 +47,8 @@ def candidates_in(output: Any, batch: Batch, ledger: Ledger) -> list[Candidate]:
     cases, found = len(batch), []
     grids: list[Sequence[int]] = [batch.grid]
     grids += [batch.grid[:-1]] if len(batch.grid) == 3 and batch.grid[-1] == 1 else []
-    for returned in returned_maps(output, cases, batch.main_tensor.ndim):
+    maps = returned_maps(output, cases, batch.main_tensor.ndim)
+    for returned in (part for each in maps for part in _by_rows(each, cases, ledger)):
         origins = [ledger.origin(item) for item in returned.items]
         rows = 1 if returned.is_by_case else cases
         shaped = [with_batch_and_channels(as_tensor(item), rows, grids) for item in returned.items]
@@ -69,7 +71,7 @@ def without_the_batchs_own(candidates: list[Candidate], batch: Batch) -> list[Ca
     return others if any(each.origins[0].members for each in others) else candidates
 
 
-def prediction_among(candidates: list[Candidate]) -> tuple[Candidate | None, list[Candidate]]:
+def prediction_among(candidates: list[Candidate], cuts: Sequence[Cut]) -> tuple[Candidate | None, list[Candidate]]:
     """The prediction, and other masks that might have been meant.
 
     A key that says "prediction" or "mask" wins, and then any telling key. Otherwise a mask goes before scores, since it
@@ -77,6 +79,8 @@ def prediction_among(candidates: list[Candidate]) -> tuple[Candidate | None, lis
     """
     candidates = [each for each in candidates if any(origin.members for origin in each.origins) and _may_predict(each)]
     masks = [each for each in candidates if not each.is_scores and each.cuts]
+    if any(each.is_scores for each in candidates):
+        masks = [each for each in masks if not _is_a_band(each, cuts)]
     masks = [each for each in masks if not _is_picture(each)] or masks
     for wanted in (
         lambda each: each.returned.is_named_as_mask and each.returned.has_telling_key,
@@ -116,6 +120,17 @@ def describe(output: Any) -> str:
     return ", ".join(parts) or "nothing"
 
 
+def _by_rows(returned: Returned, cases: int, ledger: Ledger) -> list[Returned]:
+    """A list with a map for each class has every case's rows in each of them."""
+
+    def spans_the_batch(item: Any) -> bool:
+        origin = ledger.origin(item)
+        return bool(origin.members) and origin.case is None and not origin.is_guessed and len(item) == cases
+
+    is_by_class = returned.is_by_case and cases > 1 and all(map(spans_the_batch, returned.items))
+    return returned.each_for_the_batch() if is_by_class else [returned]
+
+
 def _latest(masks: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
     chosen = max(masks, key=lambda each: each.origins[0].order)
     return chosen, [
@@ -139,7 +154,18 @@ def _are_scores(values: list[Tensor], origin: Origin) -> bool:
     return not origin.cuts or any(bool((each != each.round()).any()) for each in values)
 
 
+def _is_a_band(mask: Candidate, cuts: Sequence[Cut]) -> bool:
+    """The pixels whose scores lie between two levels, as the unsure ones do."""
+    own = [cuts[each] for each in mask.cuts if each < len(cuts)]
+    above, below = ({each.held.tensor.data_ptr() for each in own if each.way == way} for way in (ABOVE, BELOW))
+    return not above.isdisjoint(below)
+
+
 def _is_picture(candidate: Candidate) -> bool:
-    """A mask drawn on the image."""
+    """A mask drawn on the image, or in colours."""
     values = candidate.values[0]
+    if values.shape[1] in (3, 4) and values.dtype != torch.bool:
+        has_channels_last = candidate.returned.items[0].shape[-1] == values.shape[1]
+        if has_channels_last or values.max() > 1:
+            return True
     return values.is_floating_point() and not torch.equal(values, values.round())

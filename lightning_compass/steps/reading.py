@@ -91,7 +91,7 @@ class Reader:
             return known[0], []
         chosen, others = None, list[Candidate]()
         if self.recipe.rule in (PREDICT_STEP, FORWARD) and self.recipe.follows_cuts:
-            chosen, others = prediction_among(without_the_batchs_own(found, run.batch))
+            chosen, others = prediction_among(without_the_batchs_own(found, run.batch), run.tracer.cuts)
             if chosen is None and len(found) == 1 and found[0].is_an_unseen_mask and run.tracer.cuts:
                 chosen = found[0]
         if chosen is None and self.recipe.rule != PREDICT_STEP:

@@ -250,10 +250,14 @@ class Tracer(TorchFunctionMode):
 
     def _cut(self, name: str, scores: Any, origin: Origin, args: Any, kwargs: Any) -> frozenset[int] | None:
         """If the operation makes scores discrete, the cuts that its result depends on."""
-        if not origin.is_continuous or not isinstance(scores, Tensor) or scores.ndim < 2:
+        if not origin.is_continuous or not isinstance(scores, Tensor):
             return None
         way, axis, level = _WAYS[name], None, None
         other = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis", kwargs.get("other")))
+        if way not in (ARGMAX, EXIT) and not isinstance(other, Tensor):
+            scores = self._unflattened(scores)
+        if scores.ndim < 2:
+            return None
         if way == ARGMAX:
             axis = kwargs.get("dim", args[2] if len(args) > 2 else -1) if name == "topk" else other
             if not isinstance(axis, int):
@@ -270,6 +274,12 @@ class Tracer(TorchFunctionMode):
             return origin.cuts
         self.cuts.append(self._caught(scores, origin, way, axis, level))
         return frozenset((len(self.cuts) - 1,))
+
+    def _unflattened(self, scores: Tensor) -> Tensor:
+        """Metrics often flatten a map before they cut it."""
+        whole = self.ledger.whole(plain(scores), None) if scores.ndim < 4 else None
+        is_flat = whole is not None and whole.numel() == scores.numel() and scores.shape[-1] > max(whole.shape[2:])
+        return whole if whole is not None and is_flat else scores
 
     def _caught(self, scores: Tensor, origin: Origin, way: str, axis: int | None, level: Any) -> Cut:
         values, case = plain(scores), origin.case

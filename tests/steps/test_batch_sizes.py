@@ -42,6 +42,9 @@ BY_CASE = {
         (first + second.flip(-1)).argmax(0)
         for first, second in zip(*two(m, torch.cat([x, x.flip(-1)])).chunk(2), strict=True)
     ],
+    "cut again if large": lambda m, x, b: [
+        each > 0 if (each > 0).sum() > 60 else torch.zeros(1, 16, 16, dtype=torch.bool) for each in m(x)
+    ],
     "blank if small": lambda m, x, b: [each if each.sum() > 60 else torch.zeros(1, 16, 16) for each in m(x) > 0],
 }
 OF_THREE_CLASSES = {

@@ -259,7 +259,7 @@ def test_weights_that_every_loop_swaps_in_are_swapped_in_once():
     assert_same(predicted(compass, model), predicted(expected, same))
     with tolerating("significantly fewer"):  # these thirteen are unlucky
         trainer(compass).test(model, loader(NEW), verbose=False)
-    assert_same(compass.evaluation["area"].interval, predicted(expected, same)["area"])
+    assert_same({"area": compass.evaluation["area"].interval}, predicted(expected, same))
 
 
 def test_shared_memory_and_default_arguments_follow_the_copy():

@@ -100,6 +100,21 @@ def test_its_threshold_counts_and_predict_still_returns_the_logits(layer, has_tr
     torch.testing.assert_close(batch["prediction"], model.net.eval()(stacked(NEW)))
 
 
+@pytest.mark.parametrize("batch_size", [1, 3])
+@pytest.mark.parametrize(
+    "judge",
+    [
+        lambda m, z, y: (z.sigmoid().view(-1) > 0.3) == y.view(-1),
+        lambda m, z, y: (z.sigmoid().flatten(1) > 0.3) == y.flatten(1),
+        lambda m, z, y: BinaryJaccardIndex(0.3)(z.sigmoid(), y.long()),
+    ],
+)
+def test_the_threshold_of_flattened_scores_counts(judge, batch_size):
+    model = Validating(SCORES["one call"], judge)
+    found = predicted(calibrated(model, batch_size=batch_size), model, UNLABELLED)["area"]
+    assert torch.equal(found.estimate, areas(model.net.eval()(stacked(NEW)).sigmoid() > 0.3))
+
+
 @pytest.mark.parametrize("scores", SCORES)
 def test_calibration_and_test_add_no_pass(scores):
     model, rows = Validating(SCORES[scores], as_monais_tutorial), []

@@ -7,10 +7,24 @@ import pytest
 import torch
 from scipy import ndimage
 from stepping import Stepping
+from stored_formats import cases as formula_cases
+from stored_formats import model as three_classes
 from torch.utils.data import default_collate
-from toys import CALIBRATION, NEW, Model, assert_same, calibrated, loader, predicted, tolerating, trainer
+from toys import (
+    CALIBRATION,
+    NEW,
+    Model,
+    areas,
+    assert_same,
+    calibrated,
+    loader,
+    predicted,
+    stacked,
+    tolerating,
+    trainer,
+)
 
-from lightning_compass import CompassCallback, CompassWarning, Guarantee, join_intervals
+from lightning_compass import Area, CompassCallback, CompassWarning, Guarantee, join_intervals
 
 
 def unsure(logits):
@@ -25,6 +39,9 @@ BESIDE = {
     "unsure pixels": lambda m, x, z: {"prediction": z.sigmoid(), "doubtful": unsure(z)},
     "unsure pixels under no key": lambda m, x, z: (z, unsure(z)),
     "a mask of uncertainty": lambda m, x, z: {"logits": z, "uncertainty_mask": (z > -1) & (z < 1)},
+    "a band called a mask": lambda m, x, z: {"probs": (p := z.sigmoid()), "review_mask": (p > 0.3) & (p < 0.7)},
+    "pixels of low confidence": lambda m, x, z: {"pred_prob": z.sigmoid(), "low_confidence_mask": unsure(z)},
+    "colours": lambda m, x, z: (z > 0, torch.tensor([[0, 0, 0], [255, 0, 0]], dtype=torch.uint8)[(z[:, 0] > 0).long()]),
     "a later mask": lambda m, x, z: {"pred": z.sigmoid(), "confident": z > 2},
     "features first": lambda m, x, z: {"features": m.net.first(x), "result": z},
     "a deviation first": lambda m, x, z: (spread(m, x), z),
@@ -41,6 +58,35 @@ BESIDE = {
 def test_the_prediction_is_found(name):
     model = Stepping(lambda m, x, b: BESIDE[name](m, x, m(x)))
     assert_same(predicted(calibrated(model), model), predicted(calibrated(Model()), Model()), rtol=0.02)
+
+
+def test_a_mask_wins_over_probabilities_whose_key_says_mask():
+    model = Stepping(lambda m, x, b: {"mask_probs": (p := m(x).sigmoid()), "lesion": p > 0.3})
+    assert_same(calibrated(model).scores, calibrated(Stepping(lambda m, x, b: m(x).sigmoid() > 0.3)).scores)
+
+
+def assigned(labels):
+    found = torch.zeros_like(labels)
+    for each in (1, 2):
+        found[labels == each] = each
+    return found
+
+
+@pytest.mark.parametrize("renumber", [assigned, lambda labels: torch.maximum((labels == 1) * 1, (labels == 2) * 2)])
+def test_labels_that_are_filled_in_class_by_class_stay_labels(renumber):
+    model, cases = Stepping(lambda m, x, b: renumber(m(x).argmax(1))), formula_cases(20, 6)
+    model.net = three_classes().net
+    with tolerating():
+        compass = calibrated(model, cases, metric=Area(2), alpha=0.3)
+    assert torch.equal(compass.scores["area"].estimate, areas(model.eval()(stacked(cases)).argmax(1) == 2))
+
+
+@pytest.mark.parametrize("batch_size", [2, 3])
+def test_a_list_by_class_is_no_list_by_case(batch_size):
+    model = Stepping(lambda m, x, b: [each > 0.4 for each in m(x).softmax(1).unbind(1)])
+    model.net = three_classes().net
+    with tolerating(), pytest.warns(CompassWarning, match="several masks"):
+        calibrated(model, formula_cases(20, 6), batch_size=batch_size, metric=Area(2), alpha=0.3)
 
 
 def test_a_layers_input_beside_its_output_is_no_prediction():
