@@ -28,6 +28,7 @@ compare: $(READY)
 shift: $(READY)
 	$(BIN)/python benchmarks/unusual.py
 	$(BIN)/python benchmarks/shift.py
+	$(BIN)/python benchmarks/readers.py
 
 $(READY): pyproject.toml requirements-dev.txt
 	$(PYTHON) -m venv .venv

@@ -109,8 +109,8 @@ class CompassCallback(Callback):
 
     @property
     def scores(self) -> dict[str, Scores]:
-        """Each metric's calibration cases."""
-        return dict(self._state.usable_calibration(self._settings).scores)
+        """Each metric's calibration cases: those that have a truth for it."""
+        return {name: each.labelled() for name, each in self._state.usable_calibration(self._settings).scores.items()}
 
     @property
     def directions(self) -> dict[str, Directions]:

@@ -50,6 +50,7 @@ class Calibration:
 
     ``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and ``"key"``. ``adapted_to`` holds
     the first two for the cases of `adapt`. ``repeats`` lists the rows that repeat an earlier one, and do not count.
+    ``has_readers`` says that some cases had several masks, of which one was taken.
     """
 
     made_with: dict[str, str]
@@ -68,9 +69,12 @@ class Calibration:
     adapted_to: dict[str, Tensor] = field(default_factory=dict)
     repeats: list[int] = field(default_factory=list)
     spacings: dict[str, str] = field(default_factory=dict)
+    has_readers: bool = False
 
     def __post_init__(self) -> None:
         self._computed: dict[Hashable, Any] = {}
+        self.named_notes: dict[str, str] = {}
+        """Some of the notes with the ids of their cases, which are never stored."""
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """So that no batch, and no later loop, pays for the size of the calibration."""
@@ -81,6 +85,12 @@ class Calibration:
     @property
     def group_sizes(self) -> Counter[str]:
         return self.once("sizes", lambda: Counter(each for each in self._counted_groups() if each is not None))
+
+    def sizes_for(self, name: str, is_joint: bool) -> dict[str, int]:
+        """Each group's cases with a truth for this metric, or for all."""
+        is_missing = torch.stack([each.is_missing for key, each in self.scores.items() if is_joint or key == name])
+        members = self.once("members", lambda: rows_by_group(self._counted_groups()))
+        return {group: int((~is_missing[:, rows].any(0)).sum()) for group, rows in members.items()}
 
     def betas(
         self, alpha: Alpha, guarantee: Guarantee, groups: Sequence[str], weights: Tensor | None, split_cp: bool = False

@@ -25,10 +25,13 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         if n < needed:
             yield too_few(group, n, needed)
     is_a_curve = calibration.made_with["response"] in ("endpoint", "envelope")
-    is_enough = torch.tensor([counts[group] >= needed for group in calibration.groups])
     ratios = compared(calibration, alpha, guarantee)
     for name, betas in calibration.own_betas(alpha, guarantee).items():
-        beta = asked_sides(betas, alpha).amax(1)
+        beta, own = asked_sides(betas, alpha).amax(1), calibration.sizes_for(name, guarantee.joint)
+        for group in (each for each, n in own.items() if n < needed <= counts[each]):
+            which = "every metric" if guarantee.joint else repr(name)
+            yield f"Counting the cases that have a truth for {which}: {too_few(group, own[group], needed)}"
+        is_enough = torch.tensor([own.get(group, 0) >= needed for group in calibration.groups])
         if calibration.weighting is None and (beta.isinf() & is_enough).any():
             unreached = int(calibration.scores[name].symmetric.isinf().sum())
             yield (
@@ -93,7 +96,8 @@ def compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> di
         rows = asked_sides(beta, alpha).isfinite().all(1) & penalised.isfinite().all(0)
         width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
         is_covered = (scores.lower <= betas[name][:, 0]) & (scores.upper <= betas[name][:, 1])
-        found[name] = Comparison(width, score, worst_fifth_coverage(scores.estimate, is_covered))
+        known = ~scores.is_missing
+        found[name] = Comparison(width, score, worst_fifth_coverage(scores.estimate[known], is_covered[known]))
     return found
 
 

@@ -104,6 +104,7 @@ class Thresholds:
             return WeightedScores(values, weights[rows], rate)
 
         def pair(both: Tensor, rows: Tensor) -> tuple[float | WeightedScores, ...]:
+            rows = rows[~both[rows, 0].isnan()]  # the cases with a truth; for a joint promise, with all of them
             if isinstance(alpha, tuple):
                 return tuple(threshold(both[rows, side], rows, rate) for side, rate in enumerate(alpha))
             return (threshold(both[rows].amax(1), rows, alpha),) * 2

@@ -54,10 +54,19 @@ class Scores:
         """The smallest beta at which the interval holds the truth."""
         return torch.maximum(self.lower, self.upper)
 
+    @property
+    def is_missing(self) -> Tensor:
+        """The stored scores have a row for every case, with NaN where this metric has no truth."""
+        return self.lower.isnan()
+
+    def labelled(self) -> "Scores":
+        known = ~self.is_missing
+        return Scores(self.estimate[known], self.truth[known], self.lower[known], self.upper[known], self.unit)
+
     def as_residuals(self) -> "Scores":
         """The scores that split conformal prediction gives the same cases."""
         error = (self.truth - self.estimate).masked_fill(self.estimate.isnan(), 0)
-        error = error.nan_to_num(torch.inf, torch.inf, -torch.inf)
+        error = error.nan_to_num(torch.inf, torch.inf, -torch.inf).masked_fill(self.is_missing, torch.nan)
         return replace(self, lower=(-error).clamp(min=0), upper=error.clamp(min=0))
 
 

@@ -1,16 +1,18 @@
 """Looking at the truths beside the estimates, as a person would."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from lightning_compass.measurement.cases import Cases
+from lightning_compass.measurement.rows import selected
 from lightning_compass.metrics.size import Size
 from lightning_compass.state.settings import Settings
 
 _FEWEST_FOR_SCALE, _FEWEST_FOR_RELATION = 5, 20
 _OTHER_SCALE, _UNRELATED, _LARGE_ERROR = 4.0, 0.15, 0.3
+_GOOD_SHARE, _UNLABELLED, _FEWEST_ZEROS = 0.1, 0.1, 3
 _SYMPTOMS = {
     "empty": (
         "All true masks of {} are empty. Check that target= or the batch gives the masks, that classes= names their "
@@ -39,9 +41,11 @@ _SYMPTOMS = {
 def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
     """One message a symptom, however many metrics show it."""
     symptoms: dict[str, list[str]] = {}
-    nothing_is_marked = not any(truth.any() for truth in cases.truths.values())
+    nothing_is_marked = not any(truth.nan_to_num(0).any() for truth in cases.truths.values())
     for name, metric in settings.metrics.items():
-        spread, truth = cases.spreads[name], cases.truths[name]
+        spread, truth = selected(cases.spreads[name], ~cases.missing[name]), cases.truths[name][~cases.missing[name]]
+        if not len(truth):
+            continue
         if not truth.any():  # among many classes, a rare one may be absent from masks and predictions alike
             symptom = "empty" if nothing_is_marked or (spread.estimate > 0).double().mean() > 0.5 else None
         elif isinstance(metric, Size) and len(truth) > 1 and torch.equal(truth, spread.highest):
@@ -51,7 +55,52 @@ def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
         if symptom is not None:
             symptoms.setdefault(symptom, []).append(repr(name))
     for symptom, names in symptoms.items():
-        yield _SYMPTOMS[symptom].format(", ".join(names[:5]) + (f" and {len(names) - 5} more" if names[5:] else ""))
+        yield _SYMPTOMS[symptom].format(_listed(names))
+
+
+def partly_labelled(cases: Cases) -> Iterator[str]:
+    shares = {
+        name: each.truth.unlabelled[~cases.missing[name]]
+        for name, each in cases.rows.measurements.items()
+        if each.truth is not None
+    }
+    affected = {name: each[each > _UNLABELLED] for name, each in shares.items()}
+    if names := [name for name, each in affected.items() if len(each) > _GOOD_SHARE * len(shares[name])]:
+        first = affected[names[0]]
+        yield (
+            f"Ignored pixels cover much of the predicted structure of {_listed([*map(repr, names)])}: about "
+            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves them out and "
+            "the estimate does not, so the intervals are about the labelled part and may miss the whole. Use fully "
+            "labelled masks, or give None from target= for the others."
+        )
+
+
+def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[str, str]]:
+    """A note that gives the cases' places, and the same with their ids."""
+    names, is_odd = list[str](), torch.zeros(len(cases.rows), dtype=torch.bool)
+    for name in (name for name, metric in settings.metrics.items() if isinstance(metric, Size)):
+        truth, estimate, known = cases.truths[name], cases.spreads[name].estimate, int((~cases.missing[name]).sum())
+        own = (truth == 0) & (estimate >= truth[truth > 0].median() / 2)
+        # A network is wrong about some healthy cases too, but seldom about a quarter of them.
+        if own.sum() >= max(_FEWEST_ZEROS, _GOOD_SHARE * known, int((truth == 0).sum()) / 4):
+            names, is_odd = [*names, repr(name)], is_odd | own
+    if not names:
+        return
+
+    def note(which: str) -> str:
+        return (
+            f"{int(is_odd.sum())} of {len(is_odd)} cases have a truth of 0 for {_listed(names)} beside a large "
+            f"estimate: {which}. If they were never labelled, give None or NaN from target=, or fill their masks with "
+            "ignore_index. If they are healthy, the intervals are valid."
+        )
+
+    rows, ids = is_odd.nonzero()[:, 0].tolist(), cases.rows.case_ids
+    by_place = note(f"the items {_listed([str(int(cases.rows.place.item[row])) for row in rows], 10)}")
+    yield by_place, by_place if ids is None else note(_listed([repr(ids[row]) for row in rows], 10))
+
+
+def _listed(names: Sequence[str], most: int = 5) -> str:
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _mismatch(truth: Tensor, estimate: Tensor) -> str | None:

@@ -38,6 +38,23 @@ class Identity:
         return codes[codes != BLANK]
 
 
+def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
+    """Refuses ids that would join different patients."""
+    ids, column = batch.labels(key, "the case"), batch.field(key, "the case")
+    if blank := [each for each in ids if each.strip().lower() in ("", "none", "nan")]:
+        raise ValueError(
+            f"batch[{key!r}] holds a blank id, {blank[0]!r}, so different patients would be added up as one. Give "
+            "every row its patient's id, or leave those rows out."
+        )
+    is_float = isinstance(column, Tensor) and column.is_floating_point()
+    if is_float and (largest := max(abs(float(each)) for each in ids)) >= 2 / torch.finfo(column.dtype).eps:
+        raise ValueError(
+            f"batch[{key!r}] holds ids such as {largest:.0f} as {column.dtype}, which has lost their last digits, so "
+            "different patients would be added up as one. Keep ids as strings or integers."
+        )
+    return ids
+
+
 def named_codes(batch: Batch, case_ids: list[str] | None) -> tuple[Tensor, Tensor]:
     """The codes of the rows' files, and of their ids."""
     names, blank = file_names(batch), torch.zeros(len(batch), dtype=torch.int64)

@@ -1,10 +1,14 @@
 """How a data set stores its masks. Each case is read alone and leaves a `Clue`; the clues must agree."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
 REMEDY = "Pass target= to return masks in a plain form."
+READERS = (
+    "If each channel is one reader's, pass target=lambda batch: (batch[...] > 0).float().mean(1) >= 0.5 for their "
+    "vote, or target=lambda batch: batch[...][:, 0] for one reader; the readers' axis goes in the place of axis 1."
+)
 
 
 class Form(Enum):
@@ -73,6 +77,19 @@ def several_values(clue: Clue) -> ValueError:
         f"The masks hold several labels, up to {clue}, which is neither 0/1 nor 0/255, but the network predicts one "
         "structure. Pass target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for "
         "one. If a value marks unlabelled pixels, set ignore_index."
+    )
+
+
+def stray_label(present: Sequence[float], stray: Sequence[float], classes: float) -> ValueError:
+    """``present`` are the mask's values, of which ``stray`` are no class."""
+    found = f"The mask holds the value {stray[0]:g}, but the classes are 0 to {classes - 1:g}."
+    unlabelled = "If it marks unlabelled pixels, set ignore_index"
+    if len(present) > classes or any(each < 0 or each != round(each) for each in stray):
+        return ValueError(f"{found} {unlabelled}; resize label maps by nearest neighbour. {REMEDY}")
+    values = present if len(present) == classes else [*range(int(classes) - len(stray)), *stray]
+    return ValueError(
+        f"{found} {unlabelled}. Otherwise map each label to its channel, with all your labels in this list: "
+        f"target=lambda batch: torch.bucketize(batch[...].long(), torch.tensor({[int(each) for each in values]}))."
     )
 
 

@@ -1,14 +1,16 @@
 """Which class each value of a one-channel mask stands for."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_compass.inputs.mask_encoding import REMEDY, Clue, Form, erased, several_values, third_value
+from lightning_compass.inputs.mask_encoding import Clue, Form, erased, several_values, stray_label, third_value
 
 IGNORED = -1
 _CHUNK = 2**18
 _SOLID_SHARE = 0.25
+_FEWEST_INSTANCES = 16
 
 
 @dataclass
@@ -58,10 +60,7 @@ def class_labels(levels: Levels, classes: float, ignore_index: int | None) -> tu
     labels = levels.values if levels.whole is None else levels.whole
     is_stray = ~is_ignored & ((labels < 0) | (labels >= classes) | (labels != labels.round()))
     if is_stray.any():
-        raise ValueError(
-            f"The mask holds the value {levels.values[is_stray][0]:g}, but the classes are 0 to {classes - 1:g}. "
-            f"If it marks unlabelled pixels, set ignore_index; resize label maps by nearest neighbour. {REMEDY}"
-        )
+        raise stray_label(labels[~is_ignored].tolist(), labels[is_stray].tolist(), classes)
     labels = np.where(is_ignored, IGNORED, labels)
     if labels.max() <= 0:
         return labels, Clue(Form.IGNORED, ignore_index or 0) if is_ignored.any() and ignore_index else None
@@ -84,6 +83,8 @@ def structure_labels(levels: Levels, ignore_index: int | None) -> tuple[np.ndarr
     marks = np.unique(values[is_marked])
     peak = float(marks[-1])
     full = next((scale for scale in (1, 255) if peak <= 1.5 * scale), 65535)
+    if _are_instances(levels, is_marked):
+        raise several_values(Clue(Form.NOISE, peak, full))
     if len(marks) == 1:
         is_plain = peak == full or _solid_share(levels, is_marked, 0) > _SOLID_SHARE
         is_inside, clue = is_marked, Clue(Form.ONE_VALUE if is_plain else Form.SPECK, peak, full)
@@ -116,6 +117,19 @@ def _greys(levels: Levels, values: np.ndarray, is_marked: np.ndarray, full: floa
     if len(below_peak) == 1 and levels.whole is not None:
         return Clue(Form.ONE_GREY, float(below_peak[0]), full)
     return Clue(Form.GREY_EDGES, full, full)
+
+
+def _are_instances(levels: Levels, is_marked: np.ndarray) -> bool:
+    """Each instance is in one place, whereas each grey of an edge is scattered along it."""
+    if levels.whole is None or is_marked.sum() < _FEWEST_INSTANCES:
+        return False
+    if (is_large := is_marked & (levels.counts > 1)).sum() < is_marked.sum() / 2:
+        return bool(is_marked.sum() > 0.9 * levels.whole[is_marked].max() and is_large.sum() < 0.1 * is_marked.sum())
+    from scipy import ndimage
+
+    boxes = ndimage.find_objects(np.searchsorted(levels.values, levels.pixels) + 1)
+    sizes = np.array([math.prod(side.stop - side.start for side in box) for box in boxes])
+    return bool((levels.counts[is_large] > 0.3 * sizes[is_large]).mean() > 0.8)
 
 
 def _solid_share(levels: Levels, chosen: np.ndarray, tolerance: float) -> float:

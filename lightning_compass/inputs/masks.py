@@ -8,14 +8,17 @@ import torch
 from torch import Tensor
 
 from lightning_compass._warnings import Unreadable
-from lightning_compass.inputs.mask_encoding import REMEDY, Clue, Form, erased
-from lightning_compass.inputs.mask_values import Levels, class_labels, structure_labels
+from lightning_compass.inputs.mask_encoding import READERS, REMEDY, Clue, Form, erased
+from lightning_compass.inputs.mask_values import IGNORED, Levels, class_labels, structure_labels
 from lightning_compass.metrics.region import Region
 
 
 @dataclass
 class TrueMask:
-    """One case, as a label for each value of its ``levels``, or as boolean ``planes`` for the classes."""
+    """One case, as a label for each value of its ``levels``, or as boolean ``planes`` for the classes.
+
+    ``void`` has the pixels that each plane leaves unlabelled.
+    """
 
     channels: int
     clues: list[Clue] = field(default_factory=list)
@@ -23,6 +26,7 @@ class TrueMask:
     labels: np.ndarray | None = None
     planes: np.ndarray | None = None
     is_binary: bool = False
+    void: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -38,6 +42,15 @@ class TrueMask:
             return self.levels.where(self._chosen(region))
         assert self.planes is not None
         return self.planes[1] if self.channels == 1 else np.max(self.planes[list(region.channels(self.channels))], 0)
+
+    def ignored(self, region: Region) -> np.ndarray | None:
+        """The pixels that say nothing about the region, if there are any. An ``ignore_index`` of 0 is background."""
+        if not region.ignore_index:
+            return None
+        if self.levels is not None and self.labels is not None:
+            return self.levels.where(is_void) if (is_void := self.labels == IGNORED).any() else None
+        assert self.void is not None
+        return np.max(self.void[[1] if self.channels == 1 else list(region.channels(self.channels))], 0)
 
     def _chosen(self, region: Region) -> np.ndarray:
         assert self.labels is not None
@@ -58,7 +71,9 @@ def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
     if masks.ndim == len(shape) + 1:
         return masks[:, None]
     if masks.ndim != len(shape) + 2:
-        raise Unreadable(f"A mask of shape {masks.shape} cannot match a prediction of {(channels, *shape)}. {REMEDY}")
+        raise Unreadable(
+            f"A mask of shape {masks.shape} cannot match a prediction of {(channels, *shape)}. {REMEDY} {READERS}"
+        )
     return np.moveaxis(masks, -1, 1) if masks.shape[2:] != shape and masks.shape[1:-1] == shape else masks
 
 
@@ -95,14 +110,16 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
         cause = "in colour (RGB)" if len(mask) in (3, 4) else "neither labels nor one-hot"
         raise ValueError(
             f"The mask has {len(mask)} channels, which are not one grey image, and the network has {channels}: it is "
-            f"{cause}. Pass target= to turn it into labels."
+            f"{cause}. Pass target= to turn it into labels. {READERS}"
         )
     planes, clues = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
     found.planes = np.stack(planes)
+    found.void = mask == ignore_index if ignore_index else None
     is_doubtful = any(clue.form is Form.FULL_OR_ALPHA for clue in found.clues)
     found.clues += [clue for clue in clues if clue and not is_doubtful]
     if is_softmax or channels == 1:
         _check_one_hot(found.planes, mask, may_be_unlabelled=ignore_index is not None)
+        found.void = None if found.void is None else found.void | ~found.planes.any(0)
         found.clues += [] if is_doubtful or not found.planes.any() else [Clue(Form.ONE_HOT)]
     return found
 
@@ -144,7 +161,7 @@ def _without_alpha(mask: np.ndarray, channels: int, clues: list[Clue]) -> np.nda
         if len(mask) == 4 and not could_be_one_hot:
             raise ValueError(
                 "The mask has an alpha channel that is partly transparent, so the structure may be in it or in the "
-                "colours. Pass target= to return the channel that holds it."
+                f"colours. Pass target= to return the channel that holds it. {READERS}"
             )
         return mask
     clues.append(Clue(Form.ALPHA))
@@ -167,7 +184,7 @@ def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bo
         raise ValueError(
             f"The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. "
             f"{colour}For a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set "
-            "ignore_index."
+            f"ignore_index. {READERS}"
         )
 
 

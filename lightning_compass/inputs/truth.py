@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lightning_compass.inputs.mask_encoding import Clue, Form, check_structure_s
 from lightning_compass.inputs.masks import TrueMask, check_ignore_index, on_host, read_mask, reading_key
 from lightning_compass.inputs.spacing import PixelSpacing, check_mask_spacing, stated_spacing
 from lightning_compass.inputs.trees import plain
+from lightning_compass.inputs.unlabelled import unlabelled_share
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
@@ -23,15 +25,22 @@ _DOUBTFUL = (Form.SPECK, Form.FULL_OR_ALPHA)
 
 @dataclass
 class Truth:
-    """One metric's true values, a row each.
+    """One metric's true values, a row each, and NaN where there is none.
 
     A mask may turn out to be empty once the whole data set has been seen. ``if_empty`` is the value then.
+    ``unlabelled`` is the share of the predicted structure that the mask says nothing about.
     """
 
     value: Tensor
     if_empty: Tensor
     clues: list[tuple[Clue, ...]]
     is_measured: Tensor
+    unlabelled: Tensor
+
+    @staticmethod
+    def measured(numbers: Tensor) -> "Truth":
+        count = len(numbers)
+        return Truth(numbers, numbers, [()] * count, torch.ones(count, dtype=torch.bool), torch.zeros_like(numbers))
 
     @property
     def may_be_empty(self) -> bool:
@@ -53,23 +62,64 @@ class TruthReader:
     def __init__(self, batch: Batch, target: Callable[[Any], Any] | None, channels: int, shape: Sequence[int]) -> None:
         self._batch, self._channels, self._shape = batch, channels, tuple(shape)
         self._found = batch.target(target)
+        self._tensors: dict[int, tuple[Tensor, Tensor]] = {}
         self._masks: dict[Any, list[TrueMask]] = {}
         self._spacings: dict[Any, Tensor | None] = {}
 
     def truths(
-        self, metrics: Mapping[str, MaskMetric], spacings: Mapping[str, PixelSpacing], rows: slice
+        self,
+        metrics: Mapping[str, MaskMetric],
+        spacings: Mapping[str, PixelSpacing],
+        rows: slice,
+        predicted: Callable[[str], Tensor] | None = None,
     ) -> dict[str, Truth]:
+        """``predicted`` gives a metric's predicted masks, and is asked only where pixels are ignored."""
         found = _unwrapped(self._found)
         if not isinstance(found, Mapping):
             self._check_one_serves_all(found, metrics)
         elif missing := [name for name in metrics if name not in found]:
-            raise ValueError(f"target= returned a mapping with nothing for {missing}. Key it by the metrics' names.")
+            raise ValueError(
+                f"target= returned a mapping with nothing for {missing}. Key it by the metrics' names, with None for a "
+                "truth that is not known."
+            )
         targets = {name: _unwrapped(found[name]) if isinstance(found, Mapping) else found for name in metrics}
-        return {name: self._truth(targets[name], metric, spacings[name], rows) for name, metric in metrics.items()}
+        return {
+            name: self._truth(targets[name], metric, spacings[name], rows, predicted and partial(predicted, name))
+            for name, metric in metrics.items()
+        }
+
+    @property
+    def names(self) -> list[Any]:
+        """The keys, if ``target=`` returned a mapping."""
+        return list(found) if isinstance(found := _unwrapped(self._found), Mapping) else []
+
+    def measured(self, name: str, rows: slice) -> Tensor:
+        """The number that ``target=`` gives under a `Derived` metric's name."""
+        values, is_missing = self._by_case(self._found[name])
+        if values.ndim > 2:
+            raise ValueError(f"target= gives a mask for {name!r}, which is derived. Give a number a case, or nothing.")
+        return _numbers(values, is_missing)[rows]
+
+    def _by_case(self, target: Any) -> tuple[Tensor, Tensor]:
+        """One entry a case, and which are ``None`` or wholly NaN. Another case's stands in the place of those."""
+        if id(target) not in self._tensors:
+            values, cases = _as_tensor(target, len(self._batch)), len(self._batch)
+            if values.shape[:1] != (cases,) or (values.ndim == 2 and values.shape[1] != 1):
+                raise ValueError(
+                    f"The target has shape {tuple(values.shape)}, but the batch holds {cases} case(s). Pass target= to "
+                    "return one mask, or one measured number, for each case."
+                )
+            values = values.detach().cpu()
+            is_missing = torch.zeros(cases, dtype=torch.bool)
+            if values.is_floating_point() and any(each[(0,) * each.ndim].isnan() for each in values):
+                is_missing = values.reshape(cases, -1).isnan().all(1)
+                values = values[torch.where(is_missing, is_missing.byte().argmin(), torch.arange(cases))]
+            self._tensors[id(target)] = values, is_missing
+        return self._tensors[id(target)]
 
     def _check_one_serves_all(self, target: Any, metrics: Mapping[str, MaskMetric]) -> None:
-        target, channels = torch.as_tensor(target), self._channels
-        if target.ndim < 3 and len(metrics) > 1:
+        (target, is_missing), channels = self._by_case(target), self._channels
+        if target.ndim < 3 and len(metrics) > 1 and not is_missing.all():
             raise ValueError(
                 "One number a case cannot serve several metrics. Return a mapping of their names from target=."
             )
@@ -81,19 +131,19 @@ class TruthReader:
                 "each channel predicts. Pass target= to return a mask channel for each, or a mapping by metric."
             )
 
-    def _truth(self, target: Any, metric: MaskMetric, spacing: PixelSpacing, rows: slice) -> Truth:
-        values = plain(target) if isinstance(target, Tensor) else torch.as_tensor(np.asarray(target))
-        cases = len(self._batch)
-        if values.shape[:1] != (cases,) or (values.ndim == 2 and values.shape[1] != 1):
-            raise ValueError(
-                f"The target has shape {tuple(values.shape)}, but the batch holds {cases} case(s). Pass target= to "
-                "return one mask, or one measured number, for each case."
-            )
+    def _truth(
+        self,
+        target: Any,
+        metric: MaskMetric,
+        spacing: PixelSpacing,
+        rows: slice,
+        predicted: Callable[[], Tensor] | None,
+    ) -> Truth:
+        values, is_missing = self._by_case(target)
+        if is_missing.all():
+            return Truth.measured(torch.full_like(is_missing[rows], torch.nan, dtype=torch.float64))
         if values.ndim < 3:
-            numbers = values.flatten()[rows].cpu().double()
-            if not numbers.isfinite().all():
-                raise ValueError("The measured values hold NaN or infinities. Repair those cases, or leave them out.")
-            return Truth(numbers, numbers, [()] * len(numbers), torch.ones(len(numbers), dtype=torch.bool))
+            return Truth.measured(_numbers(values, is_missing)[rows])
 
         masks = [self._read(id(target), values[rows], region) for region in metric.regions]
         shape = masks[0][0].shape
@@ -112,7 +162,9 @@ class TruthReader:
                 if_empty = metric.measure([torch.zeros_like(each) for each in stacks], steps)
         if metric.regions[0].classes == (0,) and metric.regions[0].is_softmax(self._channels):
             if_empty = metric.measure([torch.ones((len(steps), *shape), dtype=torch.bool)] * len(masks), steps)
-        return Truth(value, if_empty, clues, torch.zeros(len(value), dtype=torch.bool))
+        is_void, unlabelled = _unlabelled(masks, metric.regions, predicted if shape == self._shape else None)
+        value, if_empty = (each.masked_fill(is_void | is_missing[rows], torch.nan) for each in (value, if_empty))
+        return Truth(value, if_empty, clues, is_missing[rows], unlabelled)
 
     def _read(self, target: int, values: Tensor, region: Region) -> list[TrueMask]:
         check_ignore_index(region, self._channels)
@@ -141,6 +193,43 @@ class TruthReader:
                 "affine."
             )
         return own
+
+
+def _as_tensor(target: Any, cases: int) -> Tensor:
+    """``None``, for the batch or in a list for a case, becomes NaN."""
+    if isinstance(target, Tensor):
+        return plain(target)
+    if target is None:
+        return torch.full((cases,), torch.nan)
+    is_a_list = isinstance(target, list | tuple) or (isinstance(target, np.ndarray) and target.dtype == object)
+    if not is_a_list or all(each is not None for each in target):
+        return torch.as_tensor(np.asarray(list(target) if is_a_list else target))
+    items = [None if each is None else _as_tensor(each, cases).cpu().double() for each in target]
+    blank = torch.full(next((each.shape for each in items if each is not None), ()), torch.nan, dtype=torch.float64)
+    return torch.stack([blank if each is None else each for each in items])
+
+
+def _numbers(values: Tensor, is_missing: Tensor) -> Tensor:
+    if values.isinf().any():
+        raise ValueError("The measured values hold infinities. Repair those cases, or give NaN for a missing value.")
+    return values.flatten().double().masked_fill(is_missing, torch.nan)
+
+
+def _unlabelled(
+    masks: list[list[TrueMask]], regions: Sequence[Region], predicted: Callable[[], Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    """Which rows are wholly ignored for some region, and how much of the first region's prediction is."""
+    is_void, shares = torch.zeros(len(masks[0]), dtype=torch.bool), torch.zeros(len(masks[0]), dtype=torch.float64)
+    structures = None
+    for region, of_region in zip(regions, masks, strict=True):
+        for row, mask in enumerate(of_region):
+            if (ignored := mask.ignored(region)) is None or not ignored.any():
+                continue
+            is_void[row] |= bool(ignored.all())
+            if predicted is not None and region is regions[0]:
+                structures = predicted().cpu().numpy() if structures is None else structures
+                shares[row] = unlabelled_share(structures[row], ignored)
+    return is_void, shares
 
 
 def _unwrapped(target: Any) -> Any:

@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
 from lightning_compass.inputs.truth import Truth
+from lightning_compass.measurement.case_truths import case_truths, one_number_each
 from lightning_compass.measurement.rows import Bounds, Measurement, Rows, selected
 from lightning_compass.metrics.size import Size, Volume
 from lightning_compass.perturbation import spread_model
@@ -24,12 +25,21 @@ _ADDED = ("estimate", "lowest", "highest", "down", "up", "floor", "pixels", "tra
 
 @dataclass
 class Cases:
-    """One row a case. ``spreads`` and ``truths`` have the derived metrics too, and are in the user's order."""
+    """One row a case. ``spreads`` and ``truths`` have the derived metrics too, and are in the user's order.
+
+    ``missing`` says which truths are not known. A derived one may also be NaN because it is undefined, which counts.
+    """
 
     rows: Rows
     spreads: dict[str, Spread]
     truths: dict[str, Tensor]
     groups: list[str]
+    missing: dict[str, Tensor]
+
+    def labelled(self) -> "Cases":
+        """Without the cases that have no truth at all, unless none has."""
+        has_truth = ~torch.stack(list(self.missing.values())).all(0)
+        return self if has_truth.all() or not has_truth.any() else selected(self, has_truth.nonzero()[:, 0])
 
     def as_new_cases(self) -> NewCases:
         identity = self.rows.identity
@@ -42,6 +52,7 @@ def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     rows = rows if rows.case_ids is None else _by_case(rows, settings, choice, is_lenient)
     spreads = {name: _spread(each, choice.get(name)) for name, each in rows.measurements.items()}
     truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
+    missing = {name: each.isnan() for name, each in truths.items()}
     for name, derived in settings.derived.items():
         inputs = {each: spreads[each] for each in derived.inputs(settings.units)}
         estimates = {each: spread.estimate for each, spread in inputs.items()}
@@ -49,11 +60,14 @@ def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
         down, up = derived.spreads(estimates, {each: (spread.down, spread.up) for each, spread in inputs.items()})
         lowest, highest = (torch.full_like(estimate, limit) for limit in derived.limits)
         spreads[name] = Spread(estimate.masked_fill(estimate.isinf(), torch.nan), lowest, highest, down, up)
-        if truths:
-            truths[name] = derived.values({each: truths[each] for each in inputs})
+        if name in rows.derived_truths:
+            truths[name], missing[name] = rows.derived_truths[name], rows.derived_truths[name].isnan()
+        elif truths:
+            missing[name] = torch.stack([missing[each] for each in inputs]).any(0)
+            truths[name] = derived.values({each: truths[each] for each in inputs}).masked_fill(missing[name], torch.nan)
     spreads = {name: spreads[name] for name in settings.units}
     groups = group_labels(settings.guarantee, rows.group_values, next(iter(spreads.values())).estimate)
-    return Cases(rows, spreads, {name: truths[name] for name in settings.units if truths}, groups)
+    return Cases(rows, spreads, {name: truths[name] for name in settings.units if truths}, groups, missing)
 
 
 def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
@@ -111,30 +125,25 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
         sums: dict[str, Any] = {field: total(getattr(each, field), each.is_selected) for field in _ADDED}
         added = replace(cases.measurements[name], **sums)
         if each.truth is not None:
-            added.truth = _added_truth(each.truth, total(each.truth.value, each.is_selected), counts, firsts)
+            picked = each.is_selected.nonzero()[:, 0]
+            value = case_truths(name, selected(each.truth, picked), case_of[picked], ids)
+            share = (total(each.truth.unlabelled * each.estimate, each.is_selected) / added.estimate).nan_to_num(
+                0, 0, 0
+            )
+            added.truth = replace(Truth.measured(value), is_measured=each.truth.is_measured[firsts], unlabelled=share)
         if isinstance(metric, Volume) and is_plain(choice.get(name)):  # the floor of the whole volume
             sides = torch.tensor([plain_floor_side(pixels, 3) for pixels in added.pixels.tolist()])
             added.floor = sides**3 * (added.highest / added.pixels)
         cases.measurements[name] = added
+    cases.derived_truths = {
+        name: one_number_each(name, each, case_of, ids) for name, each in rows.derived_truths.items()
+    }
     sizes = torch.bincount(case_of)[:, None]
     cases.features |= {kind: (total(each) / sizes).float() for kind, each in rows.features.items() if kind != "key"}
     _check_constant(ids, case_of, rows.group_values, f"the group, {settings.guarantee.group!r}")
     keys = rows.classes or ([repr(each) for each in rows.features["key"].tolist()] if "key" in rows.features else None)
     _check_constant(ids, case_of, keys, "the Shift's key")
     return cases if is_whole.all() else selected(cases, is_whole.nonzero()[:, 0])
-
-
-def _added_truth(truth: Truth, total: Tensor, counts: Tensor, firsts: Tensor) -> Truth:
-    if truth.is_measured.any() and (counts > 1).any() and _is_repeated(truth.value, total, counts, firsts):
-        raise ValueError(
-            "target= gives every row of a case the same measured number, and with case= the rows are added up. Give "
-            "each row its own share, or its mask."
-        )
-    return Truth(total, total, [()] * len(total), truth.is_measured[firsts])
-
-
-def _is_repeated(values: Tensor, total: Tensor, counts: Tensor, firsts: Tensor) -> bool:
-    return bool(total.any()) and torch.allclose(total, counts * values[firsts])
 
 
 def _wrong_rows(name: str, where: Mapping[Any, list[str]], ids: Sequence[str], counts: Tensor) -> str:

@@ -8,10 +8,10 @@ from torch import Tensor
 
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import Identity
+from lightning_compass.inputs.identity import Identity, checked_case_ids
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.rows import Place, Rows, selected
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.prediction import Prediction
@@ -23,12 +23,17 @@ Choice = Mapping[str, Directions]
 
 
 class Measurer:
-    """Lives for one loop, and measures each prediction under every one of the ``choices``."""
+    """Lives for one loop, and measures each prediction under every one of the ``choices``.
+
+    ``remarks`` are warnings for a calibration. ``has_volumes`` says that some row was a 3D scan.
+    """
 
     def __init__(self, settings: Settings, choices: Sequence[Choice], wanted: Wanted, conventions: Conventions) -> None:
         self.settings, self.choices, self.wanted, self._conventions = settings, list(choices), wanted, conventions
         self.spacing_sources: dict[str, set[str]] = {}
         self.spacing_ranges: dict[str, Tensor] = {}
+        self.remarks: set[str] = set()
+        self.has_volumes = False
         self._checked_forms: set[tuple[object, ...]] = set()
 
     def each_of(self, predictions: Iterator[Prediction], place: Place) -> Iterator[MeasuredPrediction]:
@@ -44,6 +49,11 @@ class Measurer:
             measured = MeasuredPrediction(prediction, self.settings, self.wanted, self._conventions, fields, selections)
             yield measured
             self._note_spacing(measured)
+            if unused := measured.unused_targets():
+                self.remarks.add(
+                    f"target= returns {unused}, which name no metric and are not used. The metrics are "
+                    f"{list(self.settings.units)}: correct the keys, or leave them out."
+                )
 
     def check(self, prediction: Prediction) -> None:
         """Pick the default metric, and refuse metrics that cannot read the prediction."""
@@ -70,6 +80,12 @@ class Measurer:
                 "The step returns one binary mask, but the metrics name several classes, so it is unclear which it "
                 "holds. Return the label map, or measure one structure."
             )
+        if _are_not_a_softmax(mask) and any(region.is_softmax(channels) for region in self.settings.regions):
+            self.remarks.add(
+                "The probabilities do not sum to one, so they are not a softmax, yet each pixel is given to the "
+                "likeliest class. If the channels are independent, pass activation='sigmoid' to the metric."
+            )
+        self.has_volumes |= dims == 3
         self._checked_forms.add(form)
 
     def selections(self, batch: Batch) -> dict[str, Tensor]:
@@ -85,10 +101,10 @@ class Measurer:
     def fields(self, batch: Batch, place: Place) -> Rows:
         settings, is_training = self.settings, self.wanted.is_training
         has_cases = settings.case is not None and (not is_training or batch.has(settings.case))
-        ids = batch.labels(settings.case, "the case") if has_cases and settings.case is not None else None
+        ids = checked_case_ids(batch, settings.case) if has_cases and settings.case is not None else None
         group = settings.guarantee.group
         groups = None if group is None or not self.wanted.groups else batch.labels(group, "the group")
-        rows = Rows(place, Identity.of(batch, ids), ids, groups, None, {}, {})
+        rows = Rows(place, Identity.of(batch, ids), ids, groups, None, {}, {}, {}, torch.full((len(batch),), torch.nan))
         key = settings.shift.key if self.wanted.shift_key is None else self.wanted.shift_key
         if key is not None and self.wanted.reads_shift_key and (self.wanted.needs_shift_key or batch.has(key)):
             purpose = "what the weights are computed from"
@@ -112,6 +128,12 @@ class Measurer:
                 self.spacing_sources.setdefault(name, set()).add(spacing.source)
                 seen = torch.cat([self.spacing_ranges.get(name, spacing.values), spacing.values])
                 self.spacing_ranges[name] = torch.stack(seen.aminmax(dim=0))
+
+
+def _are_not_a_softmax(mask: ScoreMap | LabelMap) -> bool:
+    if not isinstance(mask, ScoreMap) or mask.kind != SIGMOID or mask.channels == 1 or mask.level is not None:
+        return False
+    return float((mask.values.detach().sum(1, dtype=torch.float32) - 1).abs().mean()) > 0.05
 
 
 def wrong_dimensions(name: str, shape: Sequence[int]) -> str:

@@ -106,7 +106,17 @@ class MeasuredPrediction:
                 is_monotone=(values[1] - values[0]) * (values[2] - values[0]) <= 0,
                 truth=self._truths.get(name),
             )
-        return replace(self._fields, features=self._fields.features | self._features(choice), measurements=measurements)
+        derived = [name for name in self._settings.derived if self._wanted.truth and name in self._reader.names]
+        return replace(
+            self._fields,
+            features=self._fields.features | self._features(choice),
+            measurements=measurements,
+            derived_truths={name: self._reader.measured(name, self.prediction.rows) for name in derived},
+            mean_logit=self._sums[0].abs().mean(1) / math.prod(self._scores.shape),
+        )
+
+    def unused_targets(self) -> list[Any]:
+        return [name for name in self._reader.names if name not in self._settings.units] if self._wanted.truth else []
 
     def curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
         return self._shifter.curves(choice, self.estimates)
@@ -152,9 +162,15 @@ class MeasuredPrediction:
     def _truths(self) -> dict[str, Truth]:
         if not self._wanted.truth:
             return {}
-        settings = self._settings
-        reader = TruthReader(self.prediction.batch, settings.target, self._map.channels, self._map.shape)
-        return reader.truths(settings.metrics, self.spacings, self.prediction.rows)
+
+        def predicted(name: str) -> Tensor:
+            return self._map.mask(self._rulers[name].regions_of(self._map)[0])
+
+        return self._reader.truths(self._settings.metrics, self.spacings, self.prediction.rows, predicted)
+
+    @cached_property
+    def _reader(self) -> TruthReader:
+        return TruthReader(self.prediction.batch, self._settings.target, self._map.channels, self._map.shape)
 
     def _traits_for(self, names: list[str]) -> dict[str, Tensor]:
         if new := [name for name in names if name not in self._traits]:

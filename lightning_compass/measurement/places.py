@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -12,6 +13,16 @@ from torch.utils.data import BatchSampler, ConcatDataset, DistributedSampler, Se
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.rows import Place, Rows, joined, selected
+
+
+@dataclass
+class Unread:
+    """``count`` of a rank's ``items`` were not read: the last ones, if they are in order."""
+
+    loader: Any
+    items: Sequence[int]
+    count: int
+    is_in_order: bool
 
 
 class Places:
@@ -39,6 +50,10 @@ class Places:
             is_padding=torch.tensor(is_padding).repeat_interleave(counts),
             is_sharded=torch.full((rows,), progress.shards is not None),
         )
+
+    def unread(self) -> dict[int, Unread]:
+        """By loader, at the end of a loop."""
+        return {index: found for index, each in enumerate(self._loaders) if (found := each.unread()) is not None}
 
     def _source(self, dataset: Any, index: int) -> int:
         dataset, index = underlying(dataset, index)
@@ -81,6 +96,17 @@ class _Progress:
             return indices or list(positions), [False] * count, indices is not None
         shared = [self.shards.rank + position * self.shards.num_replicas for position in positions]
         return indices or shared, [each >= len(self.shards.dataset) for each in shared], indices is not None  # type: ignore[arg-type]
+
+    def unread(self) -> Unread | None:
+        """A stream, or a batch sampler of the user's own, does not say what it would have given."""
+        batcher, sampler = getattr(self.loader, "batch_sampler", None), self._sampler
+        batcher = getattr(batcher, "_batch_sampler", batcher)  # Lightning wraps it for predict
+        is_plain = (batcher is None or type(batcher) is BatchSampler) and hasattr(sampler, "__len__")
+        if not is_plain or (count := len(sampler) - self._items) <= 0:
+            return None
+        if isinstance(sampler, SequentialSampler | DistributedSampler | list | range):
+            return Unread(self.loader, list(sampler), count, is_in_order=True)
+        return Unread(self.loader, getattr(sampler, "indices", range(len(self.loader.dataset))), count, False)
 
     def rows_of(self, items: list[int], rows: int, has_padding: bool) -> list[int]:
         """An item may give several rows, as MONAI's ``num_samples`` does. Where it matters, it is read again."""

@@ -85,7 +85,10 @@ class Measurement:
 
 @dataclass
 class Rows:
-    """``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and the shift's ``"key"``."""
+    """``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and the shift's ``"key"``.
+
+    ``derived_truths`` are the measured values of `Derived` metrics. ``mean_logit`` tells two prompts apart.
+    """
 
     place: Place
     identity: Identity
@@ -94,6 +97,8 @@ class Rows:
     classes: list[str] | None
     features: dict[str, Tensor]
     measurements: dict[str, Measurement]
+    derived_truths: dict[str, Tensor]
+    mean_logit: Tensor
 
     def __len__(self) -> int:
         return len(self.place.row)

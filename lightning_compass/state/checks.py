@@ -78,7 +78,10 @@ def _check_calibration(calibration: Calibration) -> None:
 def _check_scores(scores: Scores, preview: Preview, n: int, is_linear: bool) -> None:
     columns = scores.estimate, scores.truth, scores.lower, scores.upper
     _require(all(each.shape == (n,) and each.dtype == torch.float64 for each in columns), "the number of scores")
-    _require(bool((scores.lower >= 0).all() & (scores.upper >= 0).all()), "a score, which is negative or NaN,")
+    is_missing = scores.truth.isnan() & scores.lower.isnan() & scores.upper.isnan()
+    _require(
+        bool((is_missing | ((scores.lower >= 0) & (scores.upper >= 0))).all()), "a score, which is negative or NaN,"
+    )
     rows, betas = preview.rows, preview.betas
     _require(rows.ndim == 1 and rows.dtype == torch.int64 and bool(((rows >= 0) & (rows < n)).all()), "the preview")
     _require(len(betas) > 1 and bool((betas.diff() > 0).all()), "the preview")

@@ -61,6 +61,8 @@ def _second_from_first(old: dict[str, Any]) -> dict[str, Any]:
 
 def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
     new = old | {"conventions": encode(Conventions())}
+    if old["calibration"] is not None:
+        new["calibration"] = old["calibration"] | {"has_readers": False}
     if old["recipe"] is None:
         return new
     recipe = dict(old["recipe"])

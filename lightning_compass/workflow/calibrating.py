@@ -16,7 +16,7 @@ from lightning_compass.guards.habits import add_habits, habits_of
 from lightning_compass.guards.label_use import check_label_unused
 from lightning_compass.guards.leakage import DrawnItems, leaks
 from lightning_compass.guards.modes import check_batch_norms
-from lightning_compass.guards.plausibility import doubts
+from lightning_compass.guards.plausibility import doubts, partly_labelled, unlabelled_zeros
 from lightning_compass.guards.preparation import other_inputs_than_training
 from lightning_compass.guards.weights import WeightsBeforeStep
 from lightning_compass.inputs.batches import Batch
@@ -25,7 +25,9 @@ from lightning_compass.measurement.cases import Cases, assemble, with_settled_ma
 from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import each_item_once, merged, repeats
+from lightning_compass.measurement.readers import one_reading_each
 from lightning_compass.measurement.rows import Bounds, CurveScores, Place, Rows, RowStore
+from lightning_compass.measurement.unread import partial_cases, without_partial_cases
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR, PREVIEWED_CASES
 from lightning_compass.perturbation.sweep import GRID
@@ -54,6 +56,7 @@ class _RankResult:
     recipe: Recipe
     awaits_step: bool
     skipped: int
+    cut_short: set[str]
     warnings: list[str]
     weights_at_rest: str
     weights_fingerprint: str
@@ -119,15 +122,23 @@ class CalibrationPass(Pass):
             if settings.has_default_metric
             else measurer.choices[int(has_chosen)]
         )
-        rows = each_item_once(everything)
-        cases = assemble(with_settled_masks(rows, is_calibration=True), settings, choice)
+        once = with_settled_masks(each_item_once(everything), is_calibration=True)
+        _check_some_truth(once)
+        rows, has_readers = one_reading_each(once)
+        self._tell_of_added_scans(rows)
+        partial = {each for rank in ranks for each in rank.cut_short}
+        cases = assemble(without_partial_cases(rows, partial, keeps_places=False), settings, choice).labelled()
         calibration = _calibration(cases, settings, choice, busy, self.model.host.precision)
+        calibration.has_readers, calibration.named_notes = has_readers, dict(unlabelled_zeros(cases, settings))
         calibration.notes += [
             *busy[0].warnings,
             *_skipped(sum(rank.skipped for rank in busy)),
             *leaks(codes, state.trained_on, state.selected_on, history.trained.overlap(self._loaders)),
-            *_dependence(cases.rows, len(everything) - len(rows), calibration.repeats),
+            *_dependence(cases.rows, len(everything) - len(once if has_readers else rows), calibration.repeats),
+            *partial_cases(rows, partial),
             *doubts(cases, settings),
+            *partly_labelled(cases),
+            *calibration.named_notes,
             *(other_inputs_than_training(state.training_inputs, rows, busy[0].prepared_by) if choice else ()),
         ]
         recipe = next((each.recipe for each in busy if each.recipe.output_kind or each.recipe.cut_kind), busy[0].recipe)
@@ -156,7 +167,8 @@ class CalibrationPass(Pass):
             source.recipe,
             source.awaits_step,
             self.skipped,
-            source.caveats.warnings,
+            self._cut_short(),
+            source.caveats.warnings + sorted(measurer.remarks),
             self._weights.fingerprint if self._weights else "",
             self._fingerprint,
             replace(self._behaviour, unchecked=self._behaviour.unchecked + self.unchecked),
@@ -211,9 +223,10 @@ class CalibrationPass(Pass):
             measurement = rows.measurements[name]
             assert measurement.truth is not None
             truth = measurement.truth
-            scores = if_empty = Bounds(*response.scores(curve, truth.value))
+            is_missing = truth.value.isnan()
+            scores = if_empty = Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, truth.value)))
             if truth.may_be_empty:
-                if_empty = Bounds(*response.scores(curve, truth.if_empty))
+                if_empty = Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, truth.if_empty)))
             blank = curve.estimate[:, None].expand(-1, len(GRID))
             lower, upper, turns_at = response.preview(curve)[1:] if is_previewed.any() else (blank, blank, blank[:, 0])
             measurement.curve_scores = CurveScores(scores, if_empty, is_previewed, Bounds(lower, upper), turns_at)
@@ -236,11 +249,13 @@ def _calibration(
             preview = [each[shown] for each in (curve.preview.lower, curve.preview.upper, curve.turns_at)]
         is_below, is_above = (truth < spread.lowest) | ~truth.isfinite(), (truth > spread.highest) | ~truth.isfinite()
         lower, upper = lower.masked_fill(is_below, torch.inf), upper.masked_fill(is_above, torch.inf)
+        is_missing = cases.missing[name]
+        lower, upper = lower.masked_fill(is_missing, torch.nan), upper.masked_fill(is_missing, torch.nan)
         scores[name] = Scores(spread.estimate, truth, lower, upper, settings.units[name])
         previews[name] = Preview(
             shown, betas, preview[0], preview[1], spread.lowest[shown], spread.highest[shown], preview[2]
         )
-        if count := int((is_below | is_above).sum()):
+        if count := int(((is_below | is_above) & ~is_missing).sum()):
             notes.append(_impossible(name, count, settings))
     is_named = rows.case_ids is not None
     codes = torch.stack([rows.identity.content, rows.identity.file], dim=1)
@@ -259,6 +274,15 @@ def _calibration(
         repeats=[] if is_named else (repeats(codes) & (codes != BLANK).any(1)).nonzero()[:, 0].tolist(),
         spacings=_described_spacings(ranks),
     )
+
+
+def _check_some_truth(rows: Rows) -> None:
+    truths = [each.truth.value for each in rows.measurements.values() if each.truth is not None]
+    if all(each.isnan().all() for each in (*truths, *rows.derived_truths.values())):
+        raise ValueError(
+            "No calibration case has a truth: each is None, NaN or wholly ignore_index. Check that target= returns the "
+            "masks or the measured numbers."
+        )
 
 
 def _impossible(name: str, count: int, settings: Settings) -> str:

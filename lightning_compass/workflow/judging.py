@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measurement.cases import model_features
-from lightning_compass.measurement.rows import Measurement
+from lightning_compass.measurement.rows import Measurement, selected
 from lightning_compass.perturbation.spread_model import SpreadModel, scaled
 
 FEWEST_CASES = 20
@@ -39,12 +39,17 @@ def gain_needed(cases: float, replay_cost: float, is_training: bool) -> float:
 def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_training: bool) -> Verdict:
     """The candidate at its best strength of spread model. The model is judged with each case left out."""
     assert candidate.truth is not None
-    n, error = len(candidate.estimate), candidate.truth.value - candidate.estimate
+    is_plain, known = candidate is plain, (~candidate.truth.value.isnan()).nonzero()[:, 0]
+    if len(known) < len(candidate.estimate) and len(known) < FEWEST_CASES:  # no layer can be shown to gain
+        return Verdict(math.nan, math.nan, 1 + replay_cost + (not is_plain))
+    error = (candidate.truth.value - candidate.estimate)[known]
+    candidate, plain = selected(candidate, known), selected(plain, known)
+    n = len(known)
     down, up = candidate.down + candidate.floor, candidate.up + candidate.floor
     baseline = _quality(plain, error, plain.down + plain.floor, plain.up + plain.floor)
     split_cp = _quality(plain, error, torch.ones_like(error), torch.ones_like(error))
     caution = _TRAINING_PENALTY * is_training
-    penalty = 0.0 if candidate is plain else gain_needed(n, replay_cost, is_training)
+    penalty = 0.0 if is_plain else gain_needed(n, replay_cost, is_training)
 
     def verdict(spreads: tuple[Tensor, Tensor], extra: float = 0, model: SpreadModel | None = None) -> Verdict:
         quality = _quality(plain, error, *spreads)

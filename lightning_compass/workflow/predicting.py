@@ -18,6 +18,7 @@ from lightning_compass.conformal.shift import check_same_function, new_weights
 from lightning_compass.guards.agreement import disagreement
 from lightning_compass.guards.behaviour import check_behaviour, check_custom_metrics
 from lightning_compass.guards.habits import changed_habits
+from lightning_compass.guards.plausibility import partly_labelled
 from lightning_compass.guards.unchanged import Passed, PassedChecks, appearance_of
 from lightning_compass.guards.weights import check_weights
 from lightning_compass.inputs.batches import Batch
@@ -26,7 +27,9 @@ from lightning_compass.measurement.cases import Cases, assemble, with_settled_ma
 from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import each_item_once, merged, repeats
+from lightning_compass.measurement.readers import one_reading_each
 from lightning_compass.measurement.rows import Bounds, Measurement, Place, Rows, joined, selected
+from lightning_compass.measurement.unread import partial_cases, without_partial_cases
 from lightning_compass.network.layers import has_step
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
 from lightning_compass.perturbation.spread_model import TRAITS
@@ -54,10 +57,15 @@ class Results:
     truths: dict[str, Tensor]
     split_cp: dict[str, Bounds]
     is_on_every_rank: bool
+    missing: dict[str, Tensor]
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
+        """Of the cases that have each metric's truth."""
         groups = self.groups if is_grouped else None
-        return {name: Evaluation(each, self.truths[name], groups) for name, each in self.intervals.items()}
+        return {
+            name: selected(Evaluation(each, self.truths[name], groups), (~self.missing[name]).nonzero()[:, 0])
+            for name, each in self.intervals.items()
+        }
 
 
 class CalibratedPass(Pass):
@@ -168,11 +176,18 @@ class PredictionPass(CalibratedPass):
         return self._intervals(assemble(joined(self._latest), self.settings, self.measurer.choices[0]))
 
     def finish(self, gather: Gather) -> Results | None:
-        ranks = gather(self.stores[0].all())
+        ranks, cut_short = zip(*gather((self.stores[0].all(), self._cut_short())), strict=True)
         if (rows := merged(ranks)) is None:
             return None
-        rows = rows if rows.case_ids is None else each_item_once(rows)
-        cases = assemble(with_settled_masks(rows, is_calibration=False), self.settings, self.measurer.choices[0])
+        has_ids, partial = rows.case_ids is not None, set[str]().union(*cut_short)
+        rows = with_settled_masks(each_item_once(rows) if has_ids else rows, is_calibration=False)
+        if has_ids or self._is_test:
+            rows = one_reading_each(rows, by_loader=not has_ids)[0]
+        self._tell_of_added_scans(rows)
+        for message in partial_cases(rows, partial):
+            self._warnings["partial"] = message
+        rows = without_partial_cases(rows, partial, keeps_places=not self._is_test)
+        cases = assemble(rows, self.settings, self.measurer.choices[0])
         margins = self._betas(cases, split_cp=True) if self._is_test else {}
         split_cp = {
             name: Bounds(*split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest))
@@ -181,7 +196,8 @@ class PredictionPass(CalibratedPass):
         }
         self._cases = cases
         is_on_every_rank = all(each is not None for each in ranks)
-        return Results(self._intervals(cases), cases.rows.place, cases.groups, cases.truths, split_cp, is_on_every_rank)
+        intervals, place = self._intervals(cases), cases.rows.place
+        return Results(intervals, place, cases.groups, cases.truths, split_cp, is_on_every_rank, cases.missing)
 
     def alarms(self, results: Results) -> Iterator[str]:
         """What the finished loop says about the guarantee."""
@@ -197,11 +213,13 @@ class PredictionPass(CalibratedPass):
         if has_reference and is_new.any() and calibration.novelty_among(groups).sounds_alarm(features):
             yield _unlike(calibration, settings, next(iter(results.intervals.values())))
         report = calibration.shift_report
-        sizes = calibration.group_sizes
-        effective_share = 1.0 if report is None else report.effective_sample_size / sizes.total()
-        counts = [(tested, effective_share * sizes[group]) for group, tested in Counter(groups).items()]
+        effective_share = 1.0 if report is None else report.effective_sample_size / calibration.group_sizes.total()
+        yield from partly_labelled(self._cases)
         for name, truth in results.truths.items():
-            covered, risk = results.intervals[name].covers(truth)[is_new], _UNDERCOVERAGE_RISK / len(results.truths)
+            known, sizes = is_new & ~results.missing[name], calibration.sizes_for(name, settings.guarantee.joint)
+            tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
+            counts = [(count, effective_share * sizes.get(group, 0)) for group, count in tested.items()]
+            covered, risk = results.intervals[name].covers(truth)[known], _UNDERCOVERAGE_RISK / len(results.truths)
             if message := undercoverage(name, int(covered.sum()), counts, settings.alpha, risk):
                 yield message
         for name in settings.derived:

@@ -49,22 +49,21 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
             columns[f"{prefix}interval_score"] = interval_scores(
                 bounds.lower, bounds.upper, results.truths[name], settings.alpha
             )
-        for suffix, rows in subsets.items():
+        for suffix, rows in _with_truth(subsets, results.missing[name]).items():
             for key, values in columns.items():
                 yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
             worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
             yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
     if settings.guarantee.joint:
         all_covered = torch.stack(list(covered.values())).all(0).double()
-        for suffix, rows in subsets.items():
+        for suffix, rows in _with_truth(subsets, torch.stack(list(results.missing.values())).any(0)).items():
             yield "compass/joint_coverage", suffix, float(all_covered[rows].mean())
 
 
 def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
     alpha, guarantee = settings.alpha, settings.guarantee
-    return calibration.notes + calibration.once(
-        ("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee))
-    )
+    found = calibration.once(("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee)))
+    return [calibration.named_notes.get(each, each) for each in calibration.notes] + list(dict.fromkeys(found))
 
 
 def summary(state: State, settings: Settings) -> str:
@@ -79,6 +78,10 @@ def summary(state: State, settings: Settings) -> str:
     ]
     lines += [f"    because {state.recipe.fallback}"] if state.recipe and state.recipe.fallback else []
     lines += [f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ())]
+    if calibration.has_readers:
+        lines.append("  several readers: one reading of each case calibrates, so the promise is about a random reader")
+    sizes = {name: calibration.sizes_for(name, guarantee.joint) for name in calibration.scores}
+    has_gaps = any(each != calibration.group_sizes for each in sizes.values())
     comparisons = compared(calibration, alpha, guarantee)
     for name, beta in typical_betas(calibration, settings).items():
         betas, found = (
@@ -89,6 +92,7 @@ def summary(state: State, settings: Settings) -> str:
         score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
         lines.append(f"  {name} ({calibration.scores[name].unit}){layer}: beta = {betas}, width {width}{score}")
+        lines += [f"    n = {sum(sizes[name].values())} cases with a truth"] if has_gaps else []
         lines.append(f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered")
         lines += [f"    spacing {calibration.spacings[name]}"] if name in calibration.spacings else []
     if (report := calibration.shift_report) is not None:
@@ -96,13 +100,18 @@ def summary(state: State, settings: Settings) -> str:
             f"  weighted for new data: effective sample size {report.effective_sample_size:.0f}, AUC {report.auc:.2f}; "
             "coverage is approximate unless the weights are exact"
         )
-    for group, n in sorted(calibration.group_sizes.items()) if report is None else ():
+    for group in sorted(calibration.group_sizes) if report is None else ():
+        n = min(each[group] for each in sizes.values())
         mean, low, high = expected_coverage(n, alpha, guarantee.confidence)
-        where = "" if group == EVERYONE else f" for {group} (n = {n})"
+        where = ("" if group == EVERYONE else f" for {group} (n = {n})") + " with the fewest truths" * has_gaps
         lines.append(
             f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
         )
     return "\n".join(lines + [f"  warning: {each}" for each in warnings_of(calibration, settings)])
+
+
+def _with_truth(subsets: dict[str, Tensor], is_missing: Tensor) -> dict[str, Tensor]:
+    return {suffix: rows[~is_missing[rows]] for suffix, rows in subsets.items()}
 
 
 def _subsets(groups: list[str]) -> dict[str, Tensor]:

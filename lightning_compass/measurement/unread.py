@@ -1,0 +1,77 @@
+"""Cases that ``drop_last`` or a limit on the batches left with only some of their rows."""
+
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import groupby
+from typing import Any
+
+import torch
+
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.measurement.places import Places, Unread
+from lightning_compass.measurement.rows import Rows, selected
+from lightning_compass.steps.randomness import drawing_from
+
+_ITEMS_AHEAD = 32
+
+
+def cut_short(places: Places, rows: Rows | None, key: str | int | None) -> set[str]:
+    """The ids of the cases that have rows among this rank's unread items."""
+    found: set[str] = set()
+    for index, unread in places.unread().items() if key is not None else ():
+        own = None if rows is None else selected(rows, (rows.place.loader == index).nonzero()[:, 0])
+        seen = [] if own is None else own.case_ids or []
+        try:
+            found |= _in_one_loader(unread, seen, key)
+        except Exception:  # a transfer hook may be what adds the key
+            found |= set(seen[-1:] if _come_in_runs(seen) else seen)
+    return found
+
+
+def without_partial_cases(rows: Rows, ids: Collection[str], keeps_places: bool) -> Rows:
+    """With ``keeps_places``, or if no case is whole, they stay: with no estimate, or with no truth."""
+    is_partial = torch.tensor([each in ids for each in rows.case_ids or ()], dtype=torch.bool)
+    if not is_partial.any():
+        return rows
+    if not keeps_places and not is_partial.all():
+        return selected(rows, (~is_partial).nonzero()[:, 0])
+    measurements = {}
+    for name, each in rows.measurements.items():
+        if each.truth is None:
+            blank = {side: getattr(each, side).masked_fill(is_partial, torch.nan) for side in ("lowest", "highest")}
+            measurements[name] = replace(each, estimate=each.estimate.masked_fill(is_partial, torch.nan), **blank)
+        else:
+            measurements[name] = replace(each, truth=replace(each.truth, value=each.truth.value * torch.nan))
+    derived = {name: each * torch.nan for name, each in rows.derived_truths.items()}
+    return replace(rows, measurements=measurements, derived_truths=derived)
+
+
+def partial_cases(rows: Rows, ids: Collection[str]) -> Iterator[str]:
+    if count := len(set(rows.case_ids or ()) & set(ids)):
+        yield (
+            f"drop_last or a limit on the batches left {count} case(s) without some of their rows. A part is no case, "
+            "so they get no interval and do not count. Read the whole data set, with drop_last=False."
+        )
+
+
+def _in_one_loader(unread: Unread, seen: Sequence[str], key: Any) -> set[str]:
+    """Loading is slow, so it goes no further than it must."""
+    ahead = max(_ITEMS_AHEAD, getattr(unread.loader, "batch_size", None) or 0)
+    if unread.is_in_order and (unread.count <= ahead or _come_in_runs(seen)):
+        return set(_ids(unread.loader, unread.items[-unread.count :][:ahead], key))
+    if 2 * unread.count > len(unread.items):
+        return set(seen)
+    return set(Counter(_ids(unread.loader, unread.items, key)) - Counter(seen))
+
+
+def _come_in_runs(ids: Sequence[str]) -> bool:
+    return len(list(groupby(ids))) == len(set(ids))
+
+
+def _ids(loader: Any, items: Iterable[int], key: str | int) -> list[str]:
+    def batch_of(item: Any) -> Batch:
+        return Batch(loader.collate_fn(item if loader.batch_sampler is None else [item]))
+
+    with drawing_from(0):
+        return [each for item in items for each in batch_of(loader.dataset[item]).labels(key, "the case")]
