@@ -19,8 +19,7 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
         return rows, False
     truths = [each.truth.value for each in rows.measurements.values() if each.truth is not None]
     table = torch.stack(truths, 1).nan_to_num(-torch.inf, neginf=-torch.inf).tolist() if truths else [[]] * len(rows)
-    readings = list(zip(map(tuple, table), rows.identity.content.tolist(), strict=True))
-    has_readers = any(len({readings[row] for row in same}) > 1 for same in alike)
+    has_readers = any(table[row] != table[same[0]] for same in alike for row in same)
     if not has_readers and rows.case_ids is None:
         return rows, False
     is_kept = torch.ones(len(rows), dtype=torch.bool)
@@ -28,7 +27,7 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     for same in alike:
         labelled = [row for row in same if max(table[row], default=0) > -torch.inf] or same
         # The sorting takes away the rows' order, and the hash gives every rank the same chance whatever the masks.
-        ranked = sorted(labelled, key=readings.__getitem__)
+        ranked = sorted(labelled, key=table.__getitem__)
         chance = int(text_codes([f"reader {int(codes[same[0]])}"])) / 2**63
         is_kept[same], is_kept[ranked[int(chance * len(ranked))]] = False, True
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers

@@ -31,7 +31,7 @@ def truths(masks, channels=1, response="linear", **metric):
     for order, batch_size in ((torch.arange(len(masks)), 1), (torch.arange(len(masks)).flip(0), 5)):
         shape = masks.shape[1:3] if masks.shape[-1] <= 4 else masks.shape[-2:]
         cases = [{"image": torch.randn(channels, *shape), "label": masks[row]} for row in order]
-        with tolerating():
+        with tolerating(), tolerating("a truth of 0", "Ignored pixels"):  # the images are noise
             compass = calibrated(Model(Scale()), cases, batch_size=batch_size, metric=Area(**metric), response=response)
         found.append(compass.scores["area"].truth[order])
     assert torch.equal(*found)

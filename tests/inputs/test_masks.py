@@ -7,7 +7,7 @@ from PIL import Image
 from torch.nn.functional import avg_pool2d, one_hot
 from toys import CALIBRATION, Model, Scale, areas, assert_same, calibrated, stacked, tolerating
 
-from lightning_compass import Area
+from lightning_compass import Area, CompassWarning
 
 MASKS = stacked(CALIBRATION, "label")
 LABELS = (MASKS + MASKS * (stacked(CALIBRATION) > 1)).long()
@@ -89,7 +89,9 @@ def test_multi_label_channels_may_overlap():
 def test_ignored_pixels_are_outside_the_structure(ignored, channels):
     labels = (MASKS if channels == 1 else LABELS).long().clone()
     labels[..., :2] = ignored
-    assert torch.equal(scores_for(labels, channels, ignore_index=ignored)["area"].truth, areas(labels[..., 2:] > 0))
+    with pytest.warns(CompassWarning, match="Ignored pixels cover"):
+        truth = scores_for(labels, channels, ignore_index=ignored)["area"].truth
+    assert torch.equal(truth, areas(labels[..., 2:] > 0))
     with pytest.raises(ValueError, match="ignore_index"):
         scores_for(labels, channels)
 
@@ -103,7 +105,7 @@ def test_ignored_pixels_are_outside_the_structure(ignored, channels):
         (LABELS * 0.75, 3, "nearest neighbour"),
         (torch.cat([MASKS, 0 * MASKS, 1 - MASKS], 1), 1, "not one grey image"),
         (MASKS[..., :8], 1, "not comparable"),
-        (MASKS.index_fill(0, torch.tensor(20), torch.nan), 1, "NaN"),
+        (MASKS.index_fill(3, torch.tensor(0), torch.nan), 1, "NaN"),
     ],
 )
 def test_ambiguous_masks_are_refused(masks, channels, message):
