@@ -69,9 +69,9 @@ def partly_labelled(cases: Cases) -> Iterator[str]:
         first = affected[names[0]]
         yield (
             f"Ignored pixels cover much of the predicted structure of {_listed([*map(repr, names)])}: about "
-            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves them out and "
-            "the estimate does not, so the intervals are about the labelled part and may miss the whole. Use fully "
-            "labelled masks, or give None from target= for the others."
+            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves out what "
+            "ignore_index marks and the estimate does not, so the intervals are about the labelled part and may miss "
+            "the whole. Use fully labelled masks, and give None from target= for the others."
         )
 
 
