@@ -41,7 +41,7 @@ class Identity:
 def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
     """Refuses ids that would join different patients."""
     ids, column = batch.labels(key, "the case"), batch.field(key, "the case")
-    if blank := [each for each in ids if each.strip().lower() in ("", "none", "nan")]:
+    if blank := [each for each in ids if each.strip().lower() in ("", "none", "nan", "<na>", "n/a", "null")]:
         raise ValueError(
             f"batch[{key!r}] holds a blank id, {blank[0]!r}, so different patients would be added up as one. Give "
             "every row its patient's id, or leave those rows out."

@@ -80,16 +80,21 @@ def several_values(clue: Clue) -> ValueError:
     )
 
 
-def stray_label(present: Sequence[float], stray: Sequence[float], classes: float) -> ValueError:
+def stray_label(
+    present: Sequence[float], stray: Sequence[float], classes: float, ignore_index: int | None
+) -> ValueError:
     """``present`` are the mask's values, of which ``stray`` are no class."""
     found = f"The mask holds the value {stray[0]:g}, but the classes are 0 to {classes - 1:g}."
     unlabelled = "If it marks unlabelled pixels, set ignore_index"
     if len(present) > classes or any(each < 0 or each != round(each) for each in stray):
         return ValueError(f"{found} {unlabelled}; resize label maps by nearest neighbour. {REMEDY}")
     values = present if len(present) == classes else [*range(int(classes) - len(stray)), *stray]
+    guess = "" if len(present) == classes else f" (this mask has only {[int(each) for each in present]})"
+    line = f"torch.bucketize(batch[...].long(), torch.tensor({[int(each) for each in values]}))"
+    line += "" if ignore_index is None else f".masked_fill(batch[...] == {ignore_index}, {ignore_index})"
     return ValueError(
-        f"{found} {unlabelled}. Otherwise map each label to its channel, with all your labels in this list: "
-        f"target=lambda batch: torch.bucketize(batch[...].long(), torch.tensor({[int(each) for each in values]}))."
+        f"{found} {unlabelled}. Otherwise map each label to its channel, with all your labels in the list{guess}: "
+        f"target=lambda batch: {line}."
     )
 
 

@@ -1,6 +1,5 @@
 """Which class each value of a one-channel mask stands for."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -60,7 +59,7 @@ def class_labels(levels: Levels, classes: float, ignore_index: int | None) -> tu
     labels = levels.values if levels.whole is None else levels.whole
     is_stray = ~is_ignored & ((labels < 0) | (labels >= classes) | (labels != labels.round()))
     if is_stray.any():
-        raise stray_label(labels[~is_ignored].tolist(), labels[is_stray].tolist(), classes)
+        raise stray_label(labels[~is_ignored].tolist(), labels[is_stray].tolist(), classes, ignore_index)
     labels = np.where(is_ignored, IGNORED, labels)
     if labels.max() <= 0:
         return labels, Clue(Form.IGNORED, ignore_index or 0) if is_ignored.any() and ignore_index else None
@@ -128,8 +127,10 @@ def _are_instances(levels: Levels, is_marked: np.ndarray) -> bool:
     from scipy import ndimage
 
     boxes = ndimage.find_objects(np.searchsorted(levels.values, levels.pixels) + 1)
-    sizes = np.array([math.prod(side.stop - side.start for side in box) for box in boxes])
-    return bool((levels.counts[is_large] > 0.3 * sizes[is_large]).mean() > 0.8)
+    sides = np.array([[side.stop - side.start for side in box] for box in boxes])[is_large]
+    counts, longest = levels.counts[is_large], sides.max(1)
+    is_a_fibre = (counts >= longest) & (longest < np.ptp(np.argwhere(levels.where(is_marked)), axis=0).max() / 4)
+    return bool(((counts > 0.3 * sides.prod(1)) | is_a_fibre).mean() > 0.8)
 
 
 def _solid_share(levels: Levels, chosen: np.ndarray, tolerance: float) -> float:

@@ -196,12 +196,14 @@ class TruthReader:
 
 
 def _as_tensor(target: Any, cases: int) -> Tensor:
-    """``None``, for the batch or in a list for a case, becomes NaN."""
+    """``None`` for the batch becomes NaN, and so does ``None`` or NaN for a case in a list."""
     if isinstance(target, Tensor):
         return plain(target)
     if target is None:
         return torch.full((cases,), torch.nan)
     is_a_list = isinstance(target, list | tuple) or (isinstance(target, np.ndarray) and target.dtype == object)
+    if is_a_list:
+        target = [None if isinstance(each, float) and each != each else each for each in target]
     if not is_a_list or all(each is not None for each in target):
         return torch.as_tensor(np.asarray(list(target) if is_a_list else target))
     items = [None if each is None else _as_tensor(each, cases).cpu().double() for each in target]
@@ -228,7 +230,7 @@ def _unlabelled(
             is_void[row] |= bool(ignored.all())
             if predicted is not None and region is regions[0]:
                 structures = predicted().cpu().numpy() if structures is None else structures
-                shares[row] = unlabelled_share(structures[row], ignored)
+                shares[row] = unlabelled_share(structures[row], ignored, mask.mask(region))
     return is_void, shares
 
 

@@ -2,21 +2,23 @@
 
 import numpy as np
 
-_BORDER_SHARE = 0.1
+_BORDER_SHARE, _THINNEST_BORDER, _BORDERS_IN_A_SIDE = 0.1, 3, 50
 
 
-def unlabelled_share(predicted: np.ndarray, is_ignored: np.ndarray) -> float:
-    """A void border does not count. It is told by leaving the structure's core labelled, and no slice void."""
+def unlabelled_share(predicted: np.ndarray, is_ignored: np.ndarray, labelled: np.ndarray) -> float:
+    """A void border does not count. It lies close to the ``labelled`` structure, and leaves its core and every slice
+    labelled."""
     from scipy import ndimage
 
     hidden = predicted & is_ignored
     if not hidden.any():
         return 0.0
     box = ndimage.find_objects(predicted.view(np.uint8))[0]
-    depth = ndimage.distance_transform_cdt(np.pad(predicted[box].squeeze(), 1), "taxicab")
-    is_core = depth > depth.max() / 2
-    if np.pad(hidden[box].squeeze(), 1)[is_core].mean() <= _BORDER_SHARE:
-        hidden = hidden & _in_void_slices(is_ignored)
+    inside, void = (np.pad(np.atleast_1d(each[box].squeeze()), 1) for each in (predicted, hidden))
+    depth = ndimage.distance_transform_cdt(inside, "taxicab")
+    if void[depth > depth.max() / 2].mean() <= _BORDER_SHARE:
+        width = max(_THINNEST_BORDER, max(predicted.shape) // _BORDERS_IN_A_SIDE)
+        hidden = hidden & (_in_void_slices(is_ignored) | ~ndimage.maximum_filter(labelled, 2 * width + 1))
     return np.count_nonzero(hidden) / np.count_nonzero(predicted)
 
 

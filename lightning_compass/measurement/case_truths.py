@@ -9,7 +9,7 @@ from lightning_compass.inputs.truth import Truth
 
 
 def case_truths(name: str, truth: Truth, case_of: Tensor, ids: Sequence[str]) -> Tensor:
-    """Masks and shares are added up. Measured numbers that repeat on a case's rows are the whole case's."""
+    """Masks and shares are added up. Measured numbers that repeat, or stand on one row only, are a whole case's."""
     values, is_known = truth.value, ~truth.value.isnan()
 
     def total(each: Tensor) -> Tensor:
@@ -18,7 +18,7 @@ def case_truths(name: str, truth: Truth, case_of: Tensor, ids: Sequence[str]) ->
     if truth.is_measured[is_known].all():
         least, most = _ends(values, case_of, len(ids))
         can_tell = (total(is_known) > 1) & (most != 0)
-        if 2 * (least == most)[can_tell].sum() > can_tell.sum():
+        if 2 * (least == most)[can_tell].sum() > can_tell.sum() or total(is_known).max() == 1:
             return one_number_each(name, values, case_of, ids)
     # A slice that is wholly ignored is like ignored pixels in a volume, but a missing number leaves no sum.
     is_missing = (total(is_known) == 0) | (total(~is_known & truth.is_measured) > 0)

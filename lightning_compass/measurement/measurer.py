@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import Identity, checked_case_ids
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.readers import blank_marks
 from lightning_compass.measurement.rows import Place, Rows, selected
 from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size
@@ -35,6 +37,7 @@ class Measurer:
         self.remarks: set[str] = set()
         self.has_volumes = False
         self._checked_forms: set[tuple[object, ...]] = set()
+        self._derived_targets: set[str] | None = None
 
     def each_of(self, predictions: Iterator[Prediction], place: Place) -> Iterator[MeasuredPrediction]:
         """For the predictions of one batch, which came from ``place``."""
@@ -49,11 +52,7 @@ class Measurer:
             measured = MeasuredPrediction(prediction, self.settings, self.wanted, self._conventions, fields, selections)
             yield measured
             self._note_spacing(measured)
-            if unused := measured.unused_targets():
-                self.remarks.add(
-                    f"target= returns {unused}, which name no metric and are not used. The metrics are "
-                    f"{list(self.settings.units)}: correct the keys, or leave them out."
-                )
+            self._check_target_keys(measured.target_keys)
 
     def check(self, prediction: Prediction) -> None:
         """Pick the default metric, and refuse metrics that cannot read the prediction."""
@@ -104,7 +103,7 @@ class Measurer:
         ids = checked_case_ids(batch, settings.case) if has_cases and settings.case is not None else None
         group = settings.guarantee.group
         groups = None if group is None or not self.wanted.groups else batch.labels(group, "the group")
-        rows = Rows(place, Identity.of(batch, ids), ids, groups, None, {}, {}, {}, torch.full((len(batch),), torch.nan))
+        rows = Rows(place, Identity.of(batch, ids), ids, groups, None, {}, {}, {}, blank_marks(len(batch)))
         key = settings.shift.key if self.wanted.shift_key is None else self.wanted.shift_key
         if key is not None and self.wanted.reads_shift_key and (self.wanted.needs_shift_key or batch.has(key)):
             purpose = "what the weights are computed from"
@@ -121,6 +120,20 @@ class Measurer:
             if batch.has(key) or not self.wanted.is_training:
                 is_selected &= torch.tensor([each in values for each in batch.labels(key, "what where= selects by")])
         return is_selected
+
+    def _check_target_keys(self, keys: list[Any]) -> None:
+        if unused := [key for key in keys if key not in self.settings.units]:
+            self.remarks.add(
+                f"target= returns {unused}, which name no metric and are not used. The metrics are "
+                f"{list(self.settings.units)}: correct the keys, or leave them out."
+            )
+        derived = {key for key in keys if key in self.settings.derived}
+        if self._derived_targets not in (None, derived):
+            raise ValueError(
+                f"target= gives {sorted(derived ^ (self._derived_targets or set()))} for some batches only. Give it "
+                "for all, with None or NaN where it was not measured."
+            )
+        self._derived_targets = derived
 
     def _note_spacing(self, measured: MeasuredPrediction) -> None:
         for name, spacing in measured.spacings.items():

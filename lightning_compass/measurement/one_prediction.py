@@ -14,6 +14,7 @@ from torch.nn.functional import interpolate
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import plain
 from lightning_compass.inputs.truth import Truth, TruthReader
+from lightning_compass.measurement.readers import score_marks
 from lightning_compass.measurement.rows import Measurement, Rows
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LOGITS, LabelMap, ScoreMap
@@ -106,17 +107,18 @@ class MeasuredPrediction:
                 is_monotone=(values[1] - values[0]) * (values[2] - values[0]) <= 0,
                 truth=self._truths.get(name),
             )
-        derived = [name for name in self._settings.derived if self._wanted.truth and name in self._reader.names]
+        derived = [name for name in self._settings.derived if name in self.target_keys]
         return replace(
             self._fields,
             features=self._fields.features | self._features(choice),
             measurements=measurements,
             derived_truths={name: self._reader.measured(name, self.prediction.rows) for name in derived},
-            mean_logit=self._sums[0].abs().mean(1) / math.prod(self._scores.shape),
+            score_marks=self._score_marks,
         )
 
-    def unused_targets(self) -> list[Any]:
-        return [name for name in self._reader.names if name not in self._settings.units] if self._wanted.truth else []
+    @property
+    def target_keys(self) -> list[Any]:
+        return self._reader.names if self._wanted.truth else []
 
     def curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
         return self._shifter.curves(choice, self.estimates)
@@ -171,6 +173,11 @@ class MeasuredPrediction:
     @cached_property
     def _reader(self) -> TruthReader:
         return TruthReader(self.prediction.batch, self._settings.target, self._map.channels, self._map.shape)
+
+    @cached_property
+    def _score_marks(self) -> Tensor:
+        may_have_readers = self._wanted.truth or self._settings.case is not None
+        return score_marks(self._scores, self._sums[0]) if may_have_readers else self._fields.score_marks
 
     def _traits_for(self, names: list[str]) -> dict[str, Tensor]:
         if new := [name for name in names if name not in self._traits]:

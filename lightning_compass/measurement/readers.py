@@ -1,12 +1,31 @@
 """Rows that gave the network the same input: several readers' masks of one image, or one slice listed twice."""
 
+import math
+from dataclasses import replace
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
 from lightning_compass.inputs.identity import BLANK, text_codes
 from lightning_compass.measurement.rows import Rows, selected
+from lightning_compass.metrics.maps import ScoreMap
 
-_LOGIT_ROUNDING, _ESTIMATE_ROUNDING = 1e-3, 0.02
+_LOGIT_ROUNDING, _PLACE_ROUNDING, _ESTIMATE_ROUNDING = 1e-3, 0.05, 0.02
+_PLACE_MARKS, _PIXELS_MARKED = 3, 2**14
+
+
+def score_marks(scores: ScoreMap, sums: Tensor) -> Tensor:
+    """The mean logit, and a few numbers that change with where the highest scores lie. Rounding hardly moves them."""
+    sample = scores.sample(_PIXELS_MARKED).float().nan_to_num(0, 0, 0)
+    sample = sample[:, 1:].amax(1) - sample[:, 0] if scores.channels > 1 else sample[:, 0]
+    peaks = (sample - sample.mean(1, keepdim=True)).clamp(min=0).cpu().double()
+    places = peaks @ _irregular(peaks.shape[1]) / peaks.norm(dim=1, keepdim=True).clamp(min=1)
+    return torch.cat([sums.abs().mean(1, keepdim=True) / math.prod(scores.shape), places.float()], dim=1)
+
+
+def blank_marks(rows: int) -> Tensor:
+    return torch.full((rows, 1 + _PLACE_MARKS), torch.nan)
 
 
 def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
@@ -17,20 +36,33 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     alike = _alike(rows, by_loader)
     if not alike:
         return rows, False
-    truths = [each.truth.value for each in rows.measurements.values() if each.truth is not None]
-    table = torch.stack(truths, 1).nan_to_num(-torch.inf, neginf=-torch.inf).tolist() if truths else [[]] * len(rows)
-    has_readers = any(table[row] != table[same[0]] for same in alike for row in same)
-    if not has_readers and rows.case_ids is None:
+    truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
+    truths |= rows.derived_truths
+    columns = {name: each.nan_to_num(-math.inf, neginf=-math.inf).tolist() for name, each in truths.items()}
+    table = list(zip(*columns.values(), strict=True)) or [()] * len(rows)
+    if rows.case_ids is None and all(table[row] == table[same[0]] for same in alike for row in same):
         return rows, False
-    is_kept = torch.ones(len(rows), dtype=torch.bool)
+    is_kept, has_readers = torch.ones(len(rows), dtype=torch.bool), False
+    sources = {name: torch.arange(len(rows)) for name in columns}
     codes = rows.identity.image if rows.case_ids is None else rows.identity.case
     for same in alike:
-        labelled = [row for row in same if max(table[row], default=0) > -torch.inf] or same
         # The sorting takes away the rows' order, and the hash gives every rank the same chance whatever the masks.
-        ranked = sorted(labelled, key=table.__getitem__)
+        ranked = sorted(same, key=table.__getitem__)
         chance = int(text_codes([f"reader {int(codes[same[0]])}"])) / 2**63
-        is_kept[same], is_kept[ranked[int(chance * len(ranked))]] = False, True
+        is_kept[same], is_kept[same[0]] = False, True
+        for name, column in columns.items():  # a reading may have only some of the metrics
+            labelled = [row for row in ranked if column[row] > -math.inf] or ranked
+            sources[name][same[0]] = labelled[int(chance * len(labelled))]
+            has_readers |= len({column[row] for row in labelled}) > 1
+    measurements = {name: selected(each, sources.get(name, slice(None))) for name, each in rows.measurements.items()}
+    derived = {name: each[sources[name]] for name, each in rows.derived_truths.items()}
+    rows = replace(rows, measurements=measurements, derived_truths=derived)
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers
+
+
+@lru_cache(maxsize=4)
+def _irregular(length: int) -> Tensor:
+    return torch.randn(length, _PLACE_MARKS, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
 
 
 def _alike(rows: Rows, by_loader: bool) -> list[list[int]]:
@@ -59,6 +91,7 @@ def _had_one_input(rows: Rows, first: int, second: int) -> bool:
 
     return (
         are_close(rows.features["image"], 1e-4, 1e-6)
-        and are_close(rows.mean_logit, _LOGIT_ROUNDING, _LOGIT_ROUNDING)
+        and are_close(rows.score_marks[:, 0], _LOGIT_ROUNDING, _LOGIT_ROUNDING)
+        and are_close(rows.score_marks[:, 1:], 0, _PLACE_ROUNDING)
         and all(are_close(each.estimate, _ESTIMATE_ROUNDING, 0) for each in rows.measurements.values())
     )

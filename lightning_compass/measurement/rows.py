@@ -87,7 +87,7 @@ class Measurement:
 class Rows:
     """``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and the shift's ``"key"``.
 
-    ``derived_truths`` are the measured values of `Derived` metrics. ``mean_logit`` tells two prompts apart.
+    ``derived_truths`` are the measured values of `Derived` metrics. ``score_marks`` tell two prompts apart.
     """
 
     place: Place
@@ -98,7 +98,7 @@ class Rows:
     features: dict[str, Tensor]
     measurements: dict[str, Measurement]
     derived_truths: dict[str, Tensor]
-    mean_logit: Tensor
+    score_marks: Tensor
 
     def __len__(self) -> int:
         return len(self.place.row)

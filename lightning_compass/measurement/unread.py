@@ -13,7 +13,7 @@ from lightning_compass.measurement.places import Places, Unread
 from lightning_compass.measurement.rows import Rows, selected
 from lightning_compass.steps.randomness import drawing_from
 
-_ITEMS_AHEAD = 32
+_ITEMS_AHEAD = 256
 
 
 def cut_short(places: Places, rows: Rows | None, key: str | int | None) -> set[str]:
@@ -56,8 +56,9 @@ def partial_cases(rows: Rows, ids: Collection[str]) -> Iterator[str]:
 
 
 def _in_one_loader(unread: Unread, seen: Sequence[str], key: Any) -> set[str]:
-    """Loading is slow, so it goes no further than it must."""
-    ahead = max(_ITEMS_AHEAD, getattr(unread.loader, "batch_size", None) or 0)
+    """Loading is slow, so it reads as many items as the loop did, or a few hundred. Beyond those, a patient's rows
+    are taken to lie together if they have so far."""
+    ahead = max(_ITEMS_AHEAD, len(unread.items) - unread.count, getattr(unread.loader, "batch_size", None) or 0)
     if unread.is_in_order and (unread.count <= ahead or _come_in_runs(seen)):
         return set(_ids(unread.loader, unread.items[-unread.count :][:ahead], key))
     if 2 * unread.count > len(unread.items):

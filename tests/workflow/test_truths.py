@@ -7,7 +7,21 @@ import numpy as np
 import pytest
 import torch
 from torch import nn
-from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, areas, assert_same, calibrated, loader, predicted, trainer
+from toys import (
+    CALIBRATION,
+    LAYER,
+    NEW,
+    TRAIN,
+    Model,
+    Scale,
+    areas,
+    assert_same,
+    calibrated,
+    lesions,
+    loader,
+    predicted,
+    trainer,
+)
 
 from lightning_compass import (
     Area,
@@ -43,6 +57,7 @@ def fitted(cases, **arguments):
 
 WAYS_TO_LACK = {
     "None": lambda b: [None if lacks else mask for mask, lacks in zip(b["label"], b["lacks"], strict=True)],
+    "NaN": lambda b: [np.nan if lacks else mask for mask, lacks in zip(b["label"], b["lacks"], strict=True)],
     "a NaN mask": lambda b: b["label"].masked_fill(b["lacks"].view(-1, 1, 1, 1), torch.nan),
     "ignored": lambda b: b["label"].masked_fill(b["lacks"].view(-1, 1, 1, 1), 255),
     "a NaN number": lambda b: areas(b["label"]).masked_fill(b["lacks"], torch.nan),
@@ -157,7 +172,7 @@ def test_a_patients_measured_number_may_repeat_on_its_slices_or_be_shared_among_
     rows = slices()
     expected = fitted(table(**rows), **BY_PATIENT).scores
     repeated = expected["volume"].truth.repeat_interleave(5)
-    for numbers in (repeated, areas(rows["label"])):
+    for numbers in (repeated, repeated.masked_fill(torch.arange(60) % 5 > 0, torch.nan), areas(rows["label"])):
         assert_same(fitted(table(**rows, ml=numbers), target=lambda b: b["ml"], **BY_PATIENT).scores, expected)
     repeated[7] += 1
     with pytest.raises(ValueError, match="the case 'p1' differ"):
@@ -232,7 +247,7 @@ def test_a_channel_for_each_reader_gets_the_lines_that_settle_it(readers):
 
 @pytest.mark.parametrize(
     ("ids", "message"),
-    [(["a", " "], "blank id"), (["a", "nan"], "blank id"), (torch.tensor([20240101.0, 20240102.0]), "last digits")],
+    [(["a", " "], "blank id"), (["a", "<NA>"], "blank id"), (torch.tensor([20240101.0, 20240102.0]), "last digits")],
 )
 def test_ids_that_would_join_patients_are_refused(ids, message):
     logits, depth = balls(2)
@@ -312,3 +327,79 @@ def test_probabilities_that_do_not_sum_to_one_are_no_softmax():
         fitted(cases, metric=Area(1))
     assert any("activation='sigmoid'" in str(each.message) for each in caught)
     assert torch.equal(fitted(cases, metric=Area(1, activation="sigmoid")).scores["area"].estimate, areas(logits > 0))
+
+
+def test_a_thick_void_beside_the_core_is_told_and_a_speck_in_the_void_is_no_harm():
+    logits, depth = balls(12, (64, 64))
+    masks = (depth > 0).long()
+    masks[:, :28, 2:] = 9
+    logits[0], logits[0, 0, 5, 5] = -5, 5
+    with pytest.warns(CompassWarning, match="Ignored pixels cover much"):
+        fitted(table(image=logits, label=masks), metric=Area(ignore_index=9))
+
+
+def test_prompts_for_twin_organs_are_not_readers():
+    logits, depth = balls(12)
+    image, left = torch.cat([logits, logits], -1), torch.arange(40) < 20
+    rows = [
+        {"image": each, "box": side.expand(1, 20, 40), "label": torch.cat([inside > edge] * 2, -1) & side}
+        for each, inside in zip(image, depth, strict=True)
+        for side, edge in ((left, 0), (~left, 0.05))
+    ]
+
+    class Prompted(Model):
+        def predict_step(self, batch, batch_idx):
+            return torch.where(batch["box"], self(batch["image"]), -9.0)
+
+    compass = calibrated(Prompted(Scale()), rows, target=lambda batch: batch["label"])
+    assert len(compass.scores["area"].truth) == 24
+
+
+def test_rows_of_one_image_may_each_bring_another_metrics_truth():
+    logits, depth = balls(20)
+    truth, is_first = areas(depth > 0), torch.arange(40) < 20
+    a, b = (truth.repeat(2).masked_fill(lacks, torch.nan) for lacks in (is_first, ~is_first))
+    cases = table(image=logits.repeat(2, 1, 1, 1), a=a, b=b)
+    with pytest.warns(CompassWarning, match="repeat others"):
+        compass = fitted(cases, metric={"a": Area(), "b": Area()}, target=lambda batch: {k: batch[k] for k in "ab"})
+    assert all(torch.equal(each.truth, truth) for each in compass.scores.values())
+
+
+def test_a_derived_truth_is_picked_like_a_mask_and_must_be_in_every_batch():
+    rows = read_thrice(20, margins=(0, 0, 0)) | {"read": 2 * torch.rand(60) + 200}
+    options = {"metric": {"a": Area(), "b": Derived(lambda a: 2 * a)}}
+    found = [
+        fitted(table(**each), target=lambda b: {"a": b["label"], "b": b["read"]}, **options).scores["b"].truth
+        for each in (rows, {key: column.flip(0) for key, column in rows.items()})
+    ]
+    assert torch.equal(found[0], found[1].flip(0))
+    with pytest.raises(ValueError, match="some batches only"):
+        fitted(
+            table(**rows), target=lambda b: {"a": b["label"]} | ({"b": b["read"]} if b["patient"][0] else {}), **options
+        )
+
+
+def test_a_limit_is_noticed_when_the_rows_come_by_visit():
+    old = [case | {"patient": index // 3} for index, case in enumerate(CALIBRATION)]
+    new = [case | {"patient": index % 50} for index, case in enumerate(lesions(100, 5))]
+    compass = calibrated(Model(), old, **BY_PATIENT)
+    with pytest.warns(CompassWarning, match="left 4 case"):
+        assert predicted(compass, Model(), new, 4, limit_predict_batches=1)["volume"].estimate.isnan().all()
+
+
+def test_numbered_fibres_are_not_grey_edges():
+    ids = (torch.arange(1.0, 226).view(15, 1, 15, 1) * torch.eye(6).view(1, 6, 1, 6)).view(90, 90)
+    with pytest.raises(ValueError, match="numbered instances"):
+        fitted(table(image=[10 * (ids[None] > 0) - 5.0], label=[ids]))
+
+
+def test_the_line_that_maps_labels_keeps_the_ignored():
+    logits, depth = balls(12)
+    labels = 4 * (depth > 0).long()
+    labels[:, 0] = 255
+    metric = Area(ignore_index=255)
+    three = table(image=torch.cat([-logits, logits - 99, logits], 1), label=labels)
+    with pytest.raises(ValueError, match="map each label") as caught:
+        fitted(three, metric=metric)
+    target = eval(str(caught.value).split("target=")[1].rstrip(".").replace("...", "'label'"))
+    assert torch.equal(fitted(three, metric=metric, target=target).scores["area"].truth, areas(labels == 4))
