@@ -24,6 +24,7 @@ bench: $(READY)
 compare: $(READY)
 	$(BIN)/python benchmarks/sharpness.py
 	$(BIN)/python benchmarks/compare.py
+	$(BIN)/python benchmarks/measurements.py
 
 shift: $(READY)
 	$(BIN)/python benchmarks/unusual.py

@@ -17,6 +17,8 @@ LGG_INFERER = SlidingWindowInferer((48, 48, 16), sw_batch_size=4, overlap=0.25, 
 def build(architecture: str, dims: int = 2) -> nn.Module:
     if architecture == "acdc":
         return UNet(2, 1, 4, (16, 32, 64, 128), (2, 2, 2), num_res_units=2)
+    if architecture == "lidc":
+        return UNet(2, 1, 1, (16, 32, 64, 128), (2, 2, 2), num_res_units=2, norm="batch")
     if architecture == "lgg":
         return UNet(3, 1, 2, (16, 32, 64, 96), (2, 2, (2, 2, 1)), num_res_units=2, norm="batch")
     if dims == 3:
@@ -30,7 +32,7 @@ def build(architecture: str, dims: int = 2) -> nn.Module:
 def trained(folder: Path, architecture: str) -> nn.Module:
     weights = torch.load(folder / f"{architecture}.pt", weights_only=True)
     dims = max(each.ndim for each in weights.values()) - 2
-    net = build(folder.name if folder.name in ("acdc", "lgg") else architecture, dims)
+    net = build(folder.name if folder.name in ("acdc", "lgg", "lidc") else architecture, dims)
     net.load_state_dict(weights)
     return net.eval()
 

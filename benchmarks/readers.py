@@ -7,7 +7,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import torch
-from monai.networks.nets import UNet
+from networks import trained
 from public_data import DATA_ROOT, read_case_list
 from torch import Tensor, nn
 
@@ -22,8 +22,7 @@ def read(folder: Path, part: str, name: str) -> Tensor:
 
 def scans(folder: Path) -> list[dict[str, Tensor]]:
     """Each held-out nodule's logits, which stand for its image, and its masks."""
-    net = UNet(2, 1, 1, (16, 32, 64, 128), (2, 2, 2), num_res_units=2, norm="batch").eval()
-    net.load_state_dict(torch.load(folder / "unet.pt", weights_only=True))
+    net = trained(folder, "unet")
     found = []
     for name in (row["id"] for row in read_case_list(folder / "cases.csv") if row["split"] == "heldout"):
         with torch.no_grad():

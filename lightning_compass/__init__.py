@@ -12,8 +12,12 @@ from lightning_compass.conformal.quantiles import cases_needed, conformal_quanti
 from lightning_compass.conformal.results import Evaluation, Interval, Scores, join_intervals
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
+from lightning_compass.metrics.boundary import Perimeter, Surface
+from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.custom import CustomMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.diameter import Diameter
+from lightning_compass.metrics.intensity import Intensity
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
@@ -45,21 +49,26 @@ __all__ = [
     "Area",
     "CompassCallback",
     "CompassWarning",
+    "Count",
     "Coverage",
     "CustomMetric",
     "Derived",
+    "Diameter",
     "Directions",
     "Evaluation",
     "Guarantee",
+    "Intensity",
     "Interval",
     "IntervalScore",
     "IntervalWriter",
     "LayerScore",
+    "Perimeter",
     "Ratio",
     "ResponseCurves",
     "Scores",
     "Shift",
     "ShiftReport",
+    "Surface",
     "Volume",
     "Width",
     "cases_needed",

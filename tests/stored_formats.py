@@ -13,9 +13,13 @@ from toys import Model, loader, tolerating, trainer
 from lightning_compass import (
     Area,
     CompassCallback,
+    Count,
     CustomMetric,
     Derived,
+    Diameter,
     Guarantee,
+    Intensity,
+    Perimeter,
     Ratio,
     Shift,
     Volume,
@@ -56,6 +60,8 @@ def height(mask):
 
 def callbacks():
     several = {"ratio": Ratio(2, (1, 2)), "height": CustomMetric(height, unit="px")}
+    shapes = {"across": Diameter(unit="mm"), "around": Perimeter(), "parts": Count(2), "mean": Intensity()}
+    shapes |= {"height": CustomMetric(height, unit="px")}
     by_visit = {name: Volume(where={"site": name}) for name in "ab"} | {"change": Derived(lambda a, b: b - a)}
     return {
         "logits": CompassCallback(),
@@ -68,6 +74,7 @@ def callbacks():
         "latent_weights": CompassCallback(alpha=0.3),
         "volume": CompassCallback(metric=Volume(unit="mL"), response="tta"),
         "patients": CompassCallback(metric=by_visit, alpha=0.2, case="patient"),
+        "shapes": CompassCallback(metric=shapes),
         "spread_model": CompassCallback("auto", alpha=0.2),
     }
 

@@ -57,6 +57,10 @@ def test_the_code_runs(page):
             for index, case in enumerate(lesions(48, seed))
         ]
         names[f"{split}_loader"] = loader(cases, 24)
+        cases = [case for case in cases if case["label"].any()][:40]
+        names[f"{split}_visits"] = loader(
+            [case | {"patient": f"{split}{at // 2}", "visit": 1 + at % 2} for at, case in enumerate(cases)], 24
+        )
     with tolerating():
         for block in blocks(page, "python"):
             exec(block, names)

@@ -24,7 +24,7 @@ class Preview:
     """The bounds of some calibration cases at a few betas, from which width is estimated at any alpha with no pass.
 
     ``lower`` and ``upper`` are ``(cases, betas)``, and start at the estimate. ``turns_at`` is the beta from which a
-    case's response is not monotone, where that matters.
+    case's response is not monotone, where that matters. ``is_whole`` is for a count.
     """
 
     rows: Tensor
@@ -34,11 +34,13 @@ class Preview:
     lowest: Tensor
     highest: Tensor
     turns_at: Tensor
+    is_whole: bool = False
 
     def bounds(self, betas: Tensor) -> tuple[Tensor, Tensor]:
         lower = interpolate(self.betas, self.lower, betas[:, 0])
         upper = interpolate(self.betas, self.upper, betas[:, 1])
-        return within_range(lower, upper, betas, self.lowest, self.highest)
+        bounds = within_range(lower, upper, betas, self.lowest, self.highest)
+        return rounded_inwards(*bounds) if self.is_whole else bounds
 
     def split_cp_bounds(self, margins: Tensor) -> tuple[Tensor, Tensor]:
         return split_cp_bounds(self.lower[:, 0], margins, self.lowest, self.highest)
@@ -143,6 +145,11 @@ def within_range(lower: Tensor, upper: Tensor, betas: Tensor, lowest: Tensor, hi
         torch.where(betas[:, 0].isinf(), lowest, lower.fmax(lowest)),
         torch.where(betas[:, 1].isinf(), highest, upper.fmin(highest)),
     )
+
+
+def rounded_inwards(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+    """For a count, which they hold exactly when they did before."""
+    return lower.ceil(), upper.floor()
 
 
 def split_cp_bounds(estimate: Tensor, margins: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:

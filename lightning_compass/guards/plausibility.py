@@ -43,15 +43,16 @@ def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
     symptoms: dict[str, list[str]] = {}
     nothing_is_marked = not any(truth.nan_to_num(0).any() for truth in cases.truths.values())
     for name, metric in settings.metrics.items():
-        spread, truth = selected(cases.spreads[name], ~cases.missing[name]), cases.truths[name][~cases.missing[name]]
+        known = ~cases.missing[name] & ~cases.spreads[name].estimate.isnan()
+        spread, truth = selected(cases.spreads[name], known), cases.truths[name][known]
         if not len(truth):
             continue
         if not truth.any():  # among many classes, a rare one may be absent from masks and predictions alike
             symptom = "empty" if nothing_is_marked or (spread.estimate > 0).double().mean() > 0.5 else None
         elif isinstance(metric, Size) and len(truth) > 1 and torch.equal(truth, spread.highest):
             symptom = "full"
-        else:
-            symptom = _mismatch(truth, spread.estimate)
+        else:  # a few specks multiply a count, and a density may lie about 0
+            symptom = None if metric.is_whole or metric.reads_image else _mismatch(truth, spread.estimate)
         if symptom is not None:
             symptoms.setdefault(symptom, []).append(repr(name))
     for symptom, names in symptoms.items():

@@ -19,7 +19,7 @@ class NoSpacing(Exception):
 
 
 def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
-    """Millimetres as ``(cases, axes)``. ``pixdim`` is not read: resampling leaves it stale.
+    """Each case's `triangle`, in millimetres. ``pixdim`` is not read: resampling leaves it stale.
 
     Args:
         holder: A batch of ``MetaTensor``, or TorchIO's dict.
@@ -46,12 +46,18 @@ def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
                 "has one affine for the whole batch, so it is not each case's own (load with monai.data.DataLoader, "
                 "which keeps them all)"
             )
-    return torch.tensor(np.stack([lengths(each) for each in found]))
+    return torch.tensor(np.stack([triangle(each) for each in found]))
+
+
+def triangle(columns: np.ndarray) -> np.ndarray:
+    """The same steps, turned so that the matrix is square and upper triangular with a positive diagonal."""
+    turned = np.linalg.qr(columns)[1]
+    return turned * np.where(turned.diagonal() < 0, -1, 1)[:, None]
 
 
 def lengths(columns: np.ndarray) -> np.ndarray:
     """The length of each axis less any shear, so that their product is the pixel's true size."""
-    return np.abs(np.linalg.qr(columns)[1].diagonal())
+    return triangle(columns).diagonal()
 
 
 def _of_subject(affine: np.ndarray, path: str, data: Tensor) -> np.ndarray:

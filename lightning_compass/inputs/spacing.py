@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from lightning_compass._warnings import Unreadable, warn
-from lightning_compass.inputs.affines import NoSpacing, affine_spacing, lengths
+from lightning_compass.inputs.affines import NoSpacing, affine_spacing, triangle
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.grid import Grid
 
 _DEFAULT_KEY = "spacing"
 IMAGE_AFFINE = "the image's affine"
@@ -21,10 +22,14 @@ _STATE_IT = "Give the metric spacing='<batch key>', spacing=(mm, mm, ...) or a f
 
 @dataclass
 class PixelSpacing:
-    """``values`` is ``(cases, axes)``; ``source`` says where they came from."""
+    """``axes`` is as in `Grid`; ``source`` says where they came from."""
 
-    values: Tensor
+    axes: Tensor
     source: str = ""
+
+    @property
+    def values(self) -> Tensor:
+        return _steps(self.axes)
 
 
 def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], prediction: Any = None) -> PixelSpacing:
@@ -32,7 +37,7 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
     cases, axes = len(batch), metric.spatial_dims or len(shape)
     stated = metric.spacing
     if not metric.is_physical:
-        return PixelSpacing(torch.ones(cases, axes, dtype=torch.float64))
+        return PixelSpacing(Grid.of_pixels(cases, axes).axes)
     if callable(stated):
         return PixelSpacing(_from_field(batch.read(stated), cases, shape, axes), "the spacing= function")
     if isinstance(stated, str | int):
@@ -45,7 +50,7 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
     if _without_flat_axes(image.shape[2:]) == _without_flat_axes(shape) or image.shape[-len(shape) :] == tuple(shape):
         return _image_spacing(metric, batch, shape, axes)
     if _has_followed_its_grid(prediction, image) and (own := stated_spacing(prediction, shape, axes)) is not None:
-        return PixelSpacing(own.expand(cases, -1), "the prediction's affine")
+        return PixelSpacing(own.expand(cases, -1, -1), "the prediction's affine")
     raise Unreadable(
         f"The image is {tuple(image.shape[-len(shape) :])} and the prediction {tuple(shape)}, so the image's spacing "
         "may not be the prediction's. Predict at the image's size, resample with MONAI's transforms (which keep the "
@@ -65,6 +70,7 @@ def check_mask_spacing(mask: Tensor | None, image: PixelSpacing) -> None:
     """For a mask on the image's grid."""
     if mask is None or image.source != IMAGE_AFFINE:
         return
+    mask = _steps(mask)
     differs = ~torch.isclose(mask, image.values, rtol=1e-2).all(1)
     if not differs.any():
         return
@@ -92,9 +98,9 @@ def _image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], axes:
             f"The unit {metric.unit} needs a pixel spacing, but the image {reason}, and the batch "
             f"({batch.describe()}) has no 'spacing'. {_STATE_IT}{thickness}; or measure in pixels."
         ) from None
-    if from_key is not None and not torch.allclose(from_key, spacing, rtol=1e-3):
+    if from_key is not None and not torch.allclose(stated := _steps(from_key), steps := _steps(spacing), rtol=1e-3):
         raise ValueError(
-            f"The image's affine gives the spacing {spacing[0].tolist()}, and batch['spacing'] {from_key[0].tolist()}. "
+            f"The image's affine gives the spacing {steps[0].tolist()}, and batch['spacing'] {stated[0].tolist()}. "
             "Give the metric spacing='spacing' to trust the key, or drop the key to trust the affine."
         )
     return PixelSpacing(spacing, IMAGE_AFFINE)
@@ -148,11 +154,19 @@ def _from_field(field: Any, cases: int, shape: Sequence[int], axes: int) -> Tens
         field = [field] * cases
     spacing = plain(field).cpu().double() if isinstance(field, Tensor) else torch.tensor(np.array(field, dtype=float))
     if _are_affines(spacing):
-        spacing = torch.tensor(np.stack([lengths(affine[:-1, :-1][:, :axes].numpy()) for affine in spacing]))
+        spacing = torch.tensor(np.stack([triangle(affine[:-1, :-1][:, :axes].numpy()) for affine in spacing]))
+    elif spacing.ndim > 2:
+        spacing = spacing.flatten(1)
     return _checked(spacing[:, None] if spacing.ndim == 1 else spacing, cases, shape, axes)
 
 
-def _checked(spacing: Tensor, cases: int, shape: Sequence[int], axes: int) -> Tensor:
+def _steps(axes: Tensor) -> Tensor:
+    return axes.diagonal(dim1=1, dim2=2)
+
+
+def _checked(given: Tensor, cases: int, shape: Sequence[int], axes: int) -> Tensor:
+    """From each case's steps, or its triangle."""
+    spacing = _steps(given) if given.ndim == 3 else given
     shapes = [(cases, axes)] if axes > len(shape) else [(cases, axes), (cases, 1)]
     if spacing.shape not in shapes or not (spacing.isfinite() & (spacing > 0)).all():
         other = "the last being the slice thickness" if axes > len(shape) else "or one for all axes"
@@ -161,4 +175,4 @@ def _checked(spacing: Tensor, cases: int, shape: Sequence[int], axes: int) -> Te
             f"The spacing must be {axes} positive numbers a case ({other}), but for {cases} case(s) it is {shown}. "
             "Correct it in the data set, or in spacing=."
         )
-    return spacing.expand(cases, axes)
+    return given if given.shape[1:] == (axes, axes) else spacing.expand(cases, axes).diag_embed()

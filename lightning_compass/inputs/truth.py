@@ -11,12 +11,14 @@ from torch import Tensor
 
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.images import image_under
 from lightning_compass.inputs.mask_encoding import Clue, Form, check_structure_survives, empty_clues
 from lightning_compass.inputs.masks import TrueMask, check_ignore_index, on_host, read_mask, reading_key
 from lightning_compass.inputs.spacing import PixelSpacing, check_mask_spacing, stated_spacing
 from lightning_compass.inputs.trees import plain
 from lightning_compass.inputs.unlabelled import unlabelled_share
 from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
 
@@ -143,25 +145,25 @@ class TruthReader:
         if is_missing.all():
             return Truth.measured(torch.full_like(is_missing[rows], torch.nan, dtype=torch.float64))
         if values.ndim < 3:
-            return Truth.measured(_numbers(values, is_missing)[rows])
+            return Truth.measured(_numbers(values, is_missing, metric.is_whole)[rows])
 
         masks = [self._read(id(target), values[rows], region) for region in metric.regions]
         shape = masks[0][0].shape
-        steps = self._spacing_of(target, shape, metric, spacing, rows)
+        grid = Grid(self._axes_of(target, shape, metric, spacing, rows), image_under(metric, self._batch, shape, rows))
         clues = [tuple(mask.clues) for mask in masks[0]]
         if isinstance(metric, Size):
             counts = torch.tensor([mask.count(metric.regions[0]) for mask in masks[0]], dtype=torch.float64)
-            value, if_empty = counts * metric.pixel_size(steps), torch.zeros_like(counts)
+            value, if_empty = counts * metric.pixel_size(grid), torch.zeros_like(counts)
         else:
             stacks = [
                 torch.from_numpy(np.stack([mask.mask(region) for mask in of_region]))
                 for region, of_region in zip(metric.regions, masks, strict=True)
             ]
-            value = if_empty = metric.measure(stacks, steps)
+            value = if_empty = metric.measure(stacks, grid)
             if any(clue.form in _DOUBTFUL for each in clues for clue in each):
-                if_empty = metric.measure([torch.zeros_like(each) for each in stacks], steps)
+                if_empty = metric.probe([torch.zeros_like(each) for each in stacks], grid)
         if metric.regions[0].classes == (0,) and metric.regions[0].is_softmax(self._channels):
-            if_empty = metric.measure([torch.ones((len(steps), *shape), dtype=torch.bool)] * len(masks), steps)
+            if_empty = metric.probe([torch.ones((len(grid), *shape), dtype=torch.bool)] * len(masks), grid)
         is_void, unlabelled = _unlabelled(masks, metric.regions, predicted if shape == self._shape else None)
         value, if_empty = (each.masked_fill(is_void | is_missing[rows], torch.nan) for each in (value, if_empty))
         return Truth(value, if_empty, clues, is_missing[rows], unlabelled)
@@ -174,7 +176,7 @@ class TruthReader:
             self._masks[key] = [read_mask(mask, region, self._channels) for mask in masks]
         return self._masks[key]
 
-    def _spacing_of(
+    def _axes_of(
         self, target: Any, shape: tuple[int, ...], metric: MaskMetric, spacing: PixelSpacing, rows: slice
     ) -> Tensor:
         own, key = None, (id(target), spacing.values.shape[1])
@@ -185,7 +187,7 @@ class TruthReader:
         own = None if own is None else own[rows]
         if shape == self._shape:
             check_mask_spacing(own, spacing)
-            return spacing.values
+            return spacing.axes
         if own is None:
             raise Unreadable(
                 f"The mask is {shape} and the prediction {self._shape}, so their pixels are not comparable. Give "
@@ -211,10 +213,16 @@ def _as_tensor(target: Any, cases: int) -> Tensor:
     return torch.stack([blank if each is None else each for each in items])
 
 
-def _numbers(values: Tensor, is_missing: Tensor) -> Tensor:
+def _numbers(values: Tensor, is_missing: Tensor, are_whole: bool = False) -> Tensor:
     if values.isinf().any():
         raise ValueError("The measured values hold infinities. Repair those cases, or give NaN for a missing value.")
-    return values.flatten().double().masked_fill(is_missing, torch.nan)
+    numbers = values.flatten().double().masked_fill(is_missing, torch.nan)
+    if are_whole and len(odd := numbers[numbers.frac().abs() > 0]):
+        raise ValueError(
+            f"A Count has whole-number bounds, so its truth cannot be {odd[0]:g}. Give one reader's count in place of "
+            "their mean, or round it."
+        )
+    return numbers
 
 
 def _unlabelled(

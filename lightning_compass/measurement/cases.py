@@ -13,14 +13,14 @@ from lightning_compass.conformal.shift import NewCases
 from lightning_compass.inputs.truth import Truth
 from lightning_compass.measurement.case_truths import case_truths, one_number_each
 from lightning_compass.measurement.rows import Bounds, Measurement, Rows, selected
-from lightning_compass.metrics.size import Size, Volume
+from lightning_compass.metrics.size import Volume
 from lightning_compass.perturbation import spread_model
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.probing import is_plain, plain_floor_side
 from lightning_compass.perturbation.responses import Spread
 from lightning_compass.state.settings import Settings
 
-_ADDED = ("estimate", "lowest", "highest", "down", "up", "floor", "pixels", "traits")
+_ADDED = ("lowest", "highest", "down", "up", "floor", "pixels", "traits")
 
 
 @dataclass
@@ -50,7 +50,10 @@ class Cases:
 def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool = False) -> Cases:
     """``is_lenient`` drops the cases that lack a row for some metric, as a sample of training rows does."""
     rows = rows if rows.case_ids is None else _by_case(rows, settings, choice, is_lenient)
-    spreads = {name: _spread(each, choice.get(name)) for name, each in rows.measurements.items()}
+    spreads = {
+        name: _spread(each, choice.get(name), settings.metrics[name].is_whole)
+        for name, each in rows.measurements.items()
+    }
     truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
     missing = {name: each.isnan() for name, each in truths.items()}
     for name, derived in settings.derived.items():
@@ -93,11 +96,11 @@ def model_features(measurement: Measurement) -> Tensor:
     return spread_model.features(measurement.traits, down, up, measurement.floor, measurement.pixels)
 
 
-def _spread(measurement: Measurement, directions: Directions | None) -> Spread:
+def _spread(measurement: Measurement, directions: Directions | None, is_whole: bool) -> Spread:
     down, up = measurement.down + measurement.floor, measurement.up + measurement.floor
     if directions is not None and directions.spread_model is not None:
         down, up = directions.spread_model.spreads(model_features(measurement), down, up, measurement.pixels)
-    return Spread(measurement.estimate, measurement.lowest, measurement.highest, down, up)
+    return Spread(measurement.estimate, measurement.lowest, measurement.highest, down, up, is_whole)
 
 
 def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool) -> Rows:
@@ -116,20 +119,22 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     cases, is_whole = selected(rows, firsts), torch.ones(len(ids), dtype=torch.bool)
     for name, each in rows.measurements.items():
         metric, counts = settings.metrics[name], total(each.is_selected)
-        is_right = counts >= 1 if isinstance(metric, Size) else counts == 1
+        is_right = counts >= 1 if metric.adds_up else counts == 1
         is_whole &= is_right
         if not is_lenient and not is_right.all():
             raise ValueError(
                 _wrong_rows(name, metric.where, [ids[at] for at in (~is_right).nonzero()[:, 0]], counts[~is_right])
             )
         sums: dict[str, Any] = {field: total(getattr(each, field), each.is_selected) for field in _ADDED}
+        # A row with no value, such as an empty slice's intensity, adds nothing. A skipped one leaves no sum.
+        has_none = (total(~each.estimate.isnan(), each.is_selected) == 0) | sums["lowest"].isnan()
+        estimates = each.estimate.nan_to_num(0)
+        sums["estimate"] = total(estimates, each.is_selected).masked_fill(has_none, torch.nan)
         added = replace(cases.measurements[name], **sums)
         if each.truth is not None:
             picked = each.is_selected.nonzero()[:, 0]
             value = case_truths(name, selected(each.truth, picked), case_of[picked], ids)
-            share = (total(each.truth.unlabelled * each.estimate, each.is_selected) / added.estimate).nan_to_num(
-                0, 0, 0
-            )
+            share = (total(each.truth.unlabelled * estimates, each.is_selected) / added.estimate).nan_to_num(0, 0, 0)
             added.truth = replace(Truth.measured(value), is_measured=each.truth.is_measured[firsts], unlabelled=share)
         if isinstance(metric, Volume) and is_plain(choice.get(name)):  # the floor of the whole volume
             sides = torch.tensor([plain_floor_side(pixels, 3) for pixels in added.pixels.tolist()])

@@ -14,7 +14,6 @@ from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wan
 from lightning_compass.measurement.readers import blank_marks
 from lightning_compass.measurement.rows import Place, Rows, selected
 from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap
-from lightning_compass.metrics.size import Size
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.prediction import Prediction
 from lightning_compass.state.behaviour import Conventions
@@ -52,6 +51,7 @@ class Measurer:
             measured = MeasuredPrediction(prediction, self.settings, self.wanted, self._conventions, fields, selections)
             yield measured
             self._note_spacing(measured)
+            self.remarks.update(measured.doubts())
             self._check_target_keys(measured.target_keys)
 
     def check(self, prediction: Prediction) -> None:
@@ -64,8 +64,8 @@ class Measurer:
         if self.settings.has_default_metric and not self._checked_forms:
             self.settings = self.settings.for_dims(dims)
             self.choices = [dict(zip(self.settings.metrics, choice.values(), strict=False)) for choice in self.choices]
-        takes_slices = self.settings.case is not None or self.wanted.is_training
         for name, metric in self.settings.metrics.items():
+            takes_slices = (self.settings.case is not None and metric.adds_up) or self.wanted.is_training
             takes_either = metric.spatial_dims is None or (takes_slices and metric.spatial_dims == 3)
             expected = (2, 3) if takes_either else (metric.spatial_dims,)
             if dims not in expected and len(shape) not in expected:
@@ -90,11 +90,8 @@ class Measurer:
     def selections(self, batch: Batch) -> dict[str, Tensor]:
         return {name: self._selection(batch, metric.where) for name, metric in self.settings.metrics.items()}
 
-    def counting_pixels(self) -> None:
-        """For training patches, which need no spacing."""
-        metrics = {
-            name: each.as_count() if isinstance(each, Size) else each for name, each in self.settings.metrics.items()
-        }
+    def use_training_metrics(self) -> None:
+        metrics = {name: each.for_training() for name, each in self.settings.metrics.items()}
         self.settings = replace(self.settings, metrics=metrics)
 
     def fields(self, batch: Batch, place: Place) -> Rows:
@@ -152,5 +149,6 @@ def _are_not_a_softmax(mask: ScoreMap | LabelMap) -> bool:
 def wrong_dimensions(name: str, shape: Sequence[int]) -> str:
     return (
         f"The metric {name!r} cannot read logits of shape {tuple(shape)}. Area takes (batch, channels, height, width) "
-        "and Volume (batch, channels, *three axes), or slices with case=. Choose the other, or pass forward=."
+        "and so does Perimeter. Surface and Volume take (batch, channels, *three axes), and Volume slices with case=. "
+        "Choose another, or pass forward=."
     )

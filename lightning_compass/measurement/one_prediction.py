@@ -1,7 +1,8 @@
 """Everything that is taken from one prediction. Each part is computed once."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -11,15 +12,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from lightning_compass.inputs.identity import file_names
+from lightning_compass.inputs.images import image_under
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import plain
 from lightning_compass.inputs.truth import Truth, TruthReader
 from lightning_compass.measurement.readers import score_marks
 from lightning_compass.measurement.rows import Measurement, Rows
+from lightning_compass.metrics.base import MetricFailed
 from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.maps import LOGITS, LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size
-from lightning_compass.perturbation import probing
+from lightning_compass.perturbation import jumpy, probing
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ruler import Ruler
@@ -70,7 +75,7 @@ class MeasuredPrediction:
         self._shifter = Shifter(prediction, settings.metrics, self._rulers)
         self._raw: dict[str, Tensor] = {}
         self._traits: dict[str, Tensor] = {}
-        self._probes: dict[int, dict[str, Tensor]] = {}
+        self._probes: dict[int, tuple[dict[str, Tensor], dict[str, Tensor]]] = {}
 
     def at_cut(self) -> "MeasuredPrediction | None":
         """The same without the step's post-processing, if that keeps to the scores' grid. The spreads are shared."""
@@ -84,9 +89,9 @@ class MeasuredPrediction:
 
     def rows(self, choice: Mapping[str, Directions]) -> Rows:
         if id(choice) not in self._probes:
-            self._probes[id(choice)] = self._probed(choice) if self._wanted.spreads else {}
-        probed = self._probes[id(choice)]
-        self._raw |= {name: values[0] for name, values in probed.items()}
+            self._probes[id(choice)] = self._probed(choice) if self._wanted.spreads else ({}, {})
+        probed, floors = self._probes[id(choice)]
+        self._raw |= {name: values[0] for name, values in probed.items() if not values[0].isnan().any()}
         traits = self._traits_for(
             [name for name in self._rulers if self._wanted.traits or _has_model(choice.get(name))]
         )
@@ -94,13 +99,17 @@ class MeasuredPrediction:
         for name, ruler in self._rulers.items():
             estimate = self.estimates[name]
             values = probed.get(name, estimate.expand(3, -1))
-            down, up = probing.distances(values) + self._widening.get(name, 0)
+            moves = probing.distances(values) + self._widening.get(name, 0)
+            if name in floors:
+                moves, floor = moves.mean(0).expand(2, -1), floors[name]
+            else:
+                floor = probing.floor_of(ruler, choice.get(name)) if name in probed else torch.ones_like(estimate)
             measurements[name] = Measurement(
                 estimate,
-                *ruler.metric.value_range(ruler.shape, ruler.spacing),
-                down=down,
-                up=up,
-                floor=probing.floor_of(ruler, choice.get(name)),
+                *ruler.value_range,
+                down=moves[0],
+                up=moves[1],
+                floor=floor,
                 pixels=torch.full_like(estimate, math.prod(ruler.shape)),
                 traits=traits.get(name, estimate.new_empty(len(estimate), 0)),
                 is_selected=self._selections[name],
@@ -126,16 +135,35 @@ class MeasuredPrediction:
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
         found = dict(self._raw) if self._map is self._scores else {}
-        return found | metric_values(
-            self._map, {name: each for name, each in self._rulers.items() if name not in found}
-        )
+        with self._naming_the_case("prediction"):
+            others = {name: each for name, each in self._rulers.items() if name not in found}
+            return found | metric_values(self._map, others)
 
-    def _probed(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+    def doubts(self) -> Iterator[str]:
+        return (each for ruler in self._rulers.values() for each in ruler.metric.doubts(ruler.grid))
+
+    def _probed(self, choice: Mapping[str, Directions]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Each metric's values at its shifts, and the floors of those that jump."""
         at_layers = {name: each for name, each in choice.items() if each.layer is not None}
-        at_logits = {name: ruler for name, ruler in self._rulers.items() if name not in at_layers}
-        caps_volumes = self._conventions.caps_volume_probe
-        found = probing.at_logit_probes(self._scores, at_logits, choice, caps_volumes) if at_logits else {}
-        return found | self._shifter.at_layer_probes(at_layers)
+        at_logits = {name: each for name, each in choice.items() if each.layer is None}
+        steps = probing.logit_probes(self._scores, self._rulers, at_logits, self._conventions.caps_volume_probe)
+        values, floors = {}, {}
+        for name, ruler in self._rulers.items():
+            if not (ruler.metric.has_one_sided_spreads or self._conventions.spreads_all_as_sizes):
+                values[name], floors[name] = jumpy.at_shifts(ruler, steps[name])
+        smooth = {name: ruler for name, ruler in self._rulers.items() if name not in values and name not in at_layers}
+        values |= probing.at_logit_probes(self._scores, smooth, steps)
+        return values | self._shifter.at_layer_probes(at_layers), floors
+
+    @contextmanager
+    def _naming_the_case(self, mask: str) -> Iterator[None]:
+        try:
+            yield
+        except MetricFailed as failure:
+            names = self._fields.case_ids or (file_names(self.prediction.batch) or [])[self.prediction.rows]
+            case = repr(names[failure.row]) if names else f"number {int(self._fields.place.item[failure.row])}"
+            message = f"For the {mask} of the case {case}, {failure.problem}. {failure.remedy}"
+            raise ValueError(message) from failure.__cause__
 
     @cached_property
     def _widening(self) -> dict[str, Tensor]:
@@ -168,7 +196,8 @@ class MeasuredPrediction:
         def predicted(name: str) -> Tensor:
             return self._map.mask(self._rulers[name].regions_of(self._map)[0])
 
-        return self._reader.truths(self._settings.metrics, self.spacings, self.prediction.rows, predicted)
+        with self._naming_the_case("true mask"):
+            return self._reader.truths(self._settings.metrics, self.spacings, self.prediction.rows, predicted)
 
     @cached_property
     def _reader(self) -> TruthReader:
@@ -193,7 +222,7 @@ class MeasuredPrediction:
             features["latent"] = self.prediction.layer_sums[str(layers[0])].cpu()
         else:
             # Summed logits alone say too little about a case, so the image's mean and spread join them.
-            estimates = [self.estimates[name][:, None].float() for name in sorted(self.estimates)]
+            estimates = [self.estimates[name][:, None].float().nan_to_num(0) for name in sorted(self.estimates)]
             features["latent"] = torch.cat([sums, image, *estimates], dim=1)
         if self._wanted.jacobians:
             jacobians = self._shifter.jacobians(choice)
@@ -218,22 +247,23 @@ class MeasuredPrediction:
         key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
         if key not in self._known_spacings:
             found = prediction_spacing(metric, self.prediction.batch, shape, self.prediction.geometry)
-            self._known_spacings[key] = replace(found, values=found.values[self.prediction.rows])
+            self._known_spacings[key] = replace(found, axes=found.axes[self.prediction.rows])
         return self._known_spacings[key]
 
     def _ruler(self, name: str) -> Ruler:
         spacing, scores = self.spacings[name], self._scores
-        ruler = partial(Ruler, self._settings.metrics[name], spacing.values, self._map.shape, scores)
+        metric, shape = self._settings.metrics[name], self._map.shape
+        image = image_under(metric, self.prediction.batch, shape, self.prediction.rows)
+        ruler = partial(Ruler, metric, Grid(spacing.axes, image), shape, scores)
         is_on_image = scores.shape == self.prediction.batch.main_tensor.shape[2:] != self._map.shape
-        return (
-            ruler(self._spacing(name, scores.shape).values) if is_on_image and "affine" in spacing.source else ruler()
-        )
+        return ruler(self._spacing(name, scores.shape).axes) if is_on_image and "affine" in spacing.source else ruler()
 
 
 def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, Ruler]) -> dict[str, Tensor]:
     """The metrics of a prediction, with all sizes counted together."""
     sizes = {name: ruler.metric for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
-    values = {name: ruler.of_mask(prediction) for name, ruler in rulers.items() if name not in sizes}
+    others = {name: ruler for name, ruler in rulers.items() if name not in sizes}
+    values = {name: ruler.metric.measure(ruler.masks_of(prediction), ruler.grid) for name, ruler in others.items()}
     if sizes:
         regions = [rulers[name].regions_of(prediction)[0] for name in sizes]
         counts = (
@@ -242,7 +272,7 @@ def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, Ruler]) 
             else count_regions(prediction, regions)[0].cpu()
         )
         for index, (name, metric) in enumerate(sizes.items()):
-            values[name] = counts[:, index] * metric.pixel_size(rulers[name].spacing)
+            values[name] = counts[:, index] * metric.pixel_size(rulers[name].grid)
     return values
 
 

@@ -87,7 +87,7 @@ def _had_one_input(rows: Rows, first: int, second: int) -> bool:
     """For rows of one image. A prompt may be anything in the batch, so it is known by its effect on the scores."""
 
     def are_close(values: Tensor, relative: float, absolute: float) -> bool:
-        return torch.allclose(values[first], values[second], relative, absolute)
+        return torch.allclose(values[first], values[second], relative, absolute, equal_nan=True)
 
     return (
         are_close(rows.features["image"], 1e-4, 1e-6)

@@ -1,7 +1,7 @@
 """What every metric provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch import Tensor
 from typing_extensions import Self
 
 from lightning_compass.conformal.shift import as_label
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Region
 
 Spacing = str | int | float | Sequence[float] | Callable[[Any], Any] | None
@@ -20,8 +21,23 @@ Where = Mapping[Any, Any] | None
 """Batch keys, each with the value, or the list of values, that a row must have."""
 
 
+class MetricFailed(ValueError):
+    """A user's function failed on a real mask. ``row`` counts in the masks given."""
+
+    def __init__(self, row: int, problem: str, remedy: str) -> None:
+        super().__init__(row, problem, remedy)
+        self.row, self.problem, self.remedy = row, problem, remedy
+
+
 class MaskMetric(ABC):
-    """A number taken from the masks of one or more regions. COMPASS-L shifts the first region."""
+    """A number taken from the masks of one or more regions. COMPASS-L shifts the first region.
+
+    Attributes:
+        reads_image, image: Whether it needs an image, and its batch key; ``None`` is the network's input.
+        adds_up: A case's value is the sum of its rows'.
+        is_whole: Every value is a whole number.
+        has_one_sided_spreads: It answers a shift so smoothly that each side can have a spread of its own.
+    """
 
     name: str
     unit: str
@@ -31,29 +47,56 @@ class MaskMetric(ABC):
     is_physical: bool = False
     limits: tuple[float, float]
     where: Mapping[Any, list[str]] = {}
+    reads_image: bool = False
+    image: str | int | None = None
+    adds_up: bool = False
+    is_whole: bool = False
+    has_one_sided_spreads: bool = False
 
     @abstractmethod
-    def measure(self, masks: Sequence[Tensor], spacing: Tensor) -> Tensor:
-        """Float64 values on the CPU from boolean masks ``(batch, *spatial)`` and spacing ``(batch, dims)``."""
+    def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
+        """Float64 values on the CPU from boolean masks ``(batch, *spatial)``. NaN where a mask has none."""
 
-    def value_range(self, shape: Sequence[int], spacing: Tensor) -> tuple[Tensor, Tensor]:
+    def probe(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
+        """`measure` for masks of our own making, which must not fail."""
+        return self.measure(masks, grid)
+
+    def value_range(self, shape: Sequence[int], grid: Grid) -> tuple[Tensor, Tensor]:
         """The least and greatest value that each case can have."""
-        lowest, highest = (torch.full((len(spacing),), limit, dtype=torch.float64) for limit in self.limits)
+        lowest, highest = (torch.full((len(grid),), limit, dtype=torch.float64) for limit in self.limits)
         return lowest, highest
+
+    def part_of(self, image: Tensor) -> Tensor:
+        """What it reads of images ``(batch, channels, *spatial)``."""
+        return image
 
     def surrogate(self, soft_masks: Sequence[Tensor]) -> Tensor:
         """A differentiable stand-in, whose Jacobian gives the direction. By default, the first region's size."""
         return soft_masks[0].flatten(1).sum(1)
 
-    def small_change(self, shape: Sequence[int], spacing: Tensor, side: int) -> Tensor:
+    def small_change(self, shape: Sequence[int], grid: Grid, side: int) -> Tensor:
         """What a box ``side`` pixels wide adds to an empty mask: a scale for the metric that needs no data."""
-        empty = torch.zeros((len(spacing), *shape), dtype=torch.bool)
+        empty = torch.zeros((len(grid), *shape), dtype=torch.bool)
         box = empty.clone()
         box[(slice(None), *(slice(size // 2, size // 2 + side) for size in shape))] = True
-        change = (
-            self.measure([box] * len(self.regions), spacing) - self.measure([empty] * len(self.regions), spacing)
-        ).abs()
-        return change.masked_fill(change == 0, 1.0)
+        change = self.probe([box] * len(self.regions), grid) - self.probe([empty] * len(self.regions), grid)
+        return change.abs().masked_fill((change == 0) | change.isnan(), 1.0)
+
+    def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
+        """The size of an error that no shift foresees, for a metric without one-sided spreads. It needs no data."""
+        raise NotImplementedError
+
+    def own_scale(self, value: Tensor, mask: Tensor, grid: Grid) -> Tensor:
+        """What a case's own mask adds to the `scale`: the larger the structure, the larger its errors."""
+        return torch.zeros_like(value) if self.reads_image and not self.adds_up else value.nan_to_num(0).abs() / 10
+
+    def describe(self) -> str:
+        """What the summary should say besides the name and the unit."""
+        return ""
+
+    def doubts(self, grid: Grid) -> Iterator[str]:
+        """Why its values on this grid may not be what the user means."""
+        return iter(())
 
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the number would."""
@@ -67,11 +110,15 @@ class MaskMetric(ABC):
         changed.regions = tuple(regions)
         return changed
 
+    def for_training(self) -> Self:
+        """A stand-in by which to choose a layer, which needs nothing that training patches may lack."""
+        return self
+
     def masks(self, logits: Tensor) -> list[Tensor]:
         return [region.margin(logits) > 0 for region in self.regions]
 
-    def of_logits(self, logits: Tensor, spacing: Tensor) -> Tensor:
-        return self.measure(self.masks(logits), spacing)
+    def of_logits(self, logits: Tensor, grid: Grid) -> Tensor:
+        return self.probe(self.masks(logits), grid)
 
 
 def checked_where(where: Where) -> dict[Any, list[str]]:

@@ -1,30 +1,37 @@
 """A user's own metric."""
 
 import math
-from collections.abc import Callable, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.metrics.base import MaskMetric, Spacing, Where, checked_where
+from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, checked_where
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
 
 _LARGEST_TEST = 4096
+_BOXES = ([(7, 9)], [(6, 10)], [(2, 6)], [(4, 6), (10, 12)])
+"""Where the boxes of each mask start and stop along every axis, in sixteenths."""
+_DEVIATIONS = 3
 
 
 class CustomMetric(MaskMetric):
     """Any number taken from one case's mask. It needs no gradient: the direction is the one that grows the region.
 
     Args:
-        function: Takes a boolean mask ``(*spatial)`` on the CPU, which may be empty or full, and returns a number.
-            Its name is the metric's name.
+        function: Takes a boolean mask ``(*spatial)`` on the CPU, and returns a number. Its name is the metric's name.
         classes: The channel to measure, or several for their union. By default, all but the background.
         unit: The unit of the number.
         limits: The least and greatest value that it can have.
-        spacing: Also pass ``function`` the millimetres per pixel along each axis. ``True`` reads them from the
-            image's affine or the batch key ``"spacing"``; or give another key, a tuple for all cases, or a function.
+        image: Also pass ``function`` the image ``(channels, *spatial)``, after the mask. ``True`` is the network's
+            input; or give a batch key.
+        spacing: Last, also pass ``function`` the millimetres per pixel along each axis. ``True`` reads them from
+            the image's affine or the batch key ``"spacing"``; or give another key, a tuple for all, or a function.
         activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for multi-label.
         ignore_index: The mask value of unlabelled pixels. They count as outside the structure.
         where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``.
@@ -42,6 +49,7 @@ class CustomMetric(MaskMetric):
         *,
         unit: str,
         limits: tuple[float, float] = (0.0, math.inf),
+        image: bool | str | int = False,
         spacing: bool | Spacing = False,
         activation: Activation = "softmax",
         ignore_index: int | None = None,
@@ -56,43 +64,85 @@ class CustomMetric(MaskMetric):
         self.function = function
         self.unit = unit
         self.limits = (float(limits[0]), float(limits[1]))
+        self.reads_image = image is not False and image is not None
+        self.image = None if isinstance(image, bool) else image
         self.is_physical = spacing is not False and spacing is not None
         self.spacing = None if isinstance(spacing, bool) else spacing
         self.where = checked_where(where)
         self.regions = (Region.of(classes, activation, ignore_index),)
 
     @override
-    def measure(self, masks: Sequence[Tensor], spacing: Tensor) -> Tensor:
-        values = [self._of_case(mask, steps) for mask, steps in zip(masks[0].cpu(), spacing, strict=True)]
-        for value in values:
-            if not (math.isfinite(value) and self.limits[0] <= value <= self.limits[1]):
-                raise ValueError(
-                    f"The metric {self.name!r} returned {value}, which is not a finite number within its limits "
-                    f"{self.limits}. Make it handle empty and full masks, or pass wider limits=."
-                )
+    def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
+        values = []
+        for row, mask in enumerate(masks[0].cpu()):
+            try:
+                values.append(self._of_case(mask, grid.row(row)))
+            except Exception as error:
+                raise self._failure(row, mask, f"raised {type(error).__name__}: {error}") from error
+            if not self._is_allowed(values[-1]):
+                problem = f"returned {values[-1]}, which is not a finite number within its limits {self.limits}"
+                raise self._failure(row, mask, problem)
         return torch.tensor(values, dtype=torch.float64)
+
+    @override
+    def probe(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
+        values = [self._tried(mask, grid.row(row)) for row, mask in enumerate(masks[0].cpu())]
+        return torch.tensor([each if self._is_allowed(each) else math.nan for each in values], dtype=torch.float64)
+
+    @override
+    def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
+        """From how much it varies over a few boxes of ours."""
+        if len(grid) > 1 and grid.image is None and bool((grid.axes == grid.axes[0]).all()):
+            return self.scale(shape, grid.row(0)).expand(len(grid))
+        masks = [_boxes(shape, places).expand(len(grid), *shape) for places in _BOXES]
+        values = torch.stack([self.probe([mask], grid) for mask in masks])
+        deviation = (values - values.nanmean(0)).square().nanmean(0).sqrt().nan_to_num(0)
+        if_constant = min(1.0, (self.limits[1] - self.limits[0]) / 10)
+        return torch.where(deviation > 0, _DEVIATIONS * deviation, if_constant)
+
+    @override
+    def doubts(self, grid: Grid) -> Iterator[str]:
+        if grid.is_sheared:
+            yield (
+                f"The grid is sheared, as a tilted CT's is, and the metric {self.name!r} gets only step lengths. Their "
+                "product is right, but distances are not. Use Diameter, Perimeter or Surface, or resample the scans."
+            )
 
     @override
     def identity(self) -> dict[str, Any]:
         # A function is known by what it does: names repeat, and bytecode changes with the Python version.
         behaviour = [self._of_test_mask(dims) for dims in (2, 3)]
-        return super().identity() | {"kind": "custom", "limits": repr(self.limits), "behaviour": behaviour}
+        identity = super().identity() | {"kind": "custom", "limits": repr(self.limits), "behaviour": behaviour}
+        return identity | ({"image": self.image} if self.reads_image else {})
 
     def on_test_masks(self, dims: int) -> list[float]:
         """Its values for a blob and a speck, at sizes a tenth apart, which shows a changed size limit. NaN if it
         refuses one."""
         side = round(_LARGEST_TEST ** (1 / dims))
-        order, found = torch.arange(side**dims).view((side,) * dims), []
-        for size in sorted({round(1.1**power) for power in range(int(math.log(_LARGEST_TEST - 300, 1.1)))}):
-            mask = (order < size) | (order == side**dims - 1)
-            try:
-                found.append(self._of_case(mask, torch.ones(dims, dtype=torch.float64)))
-            except Exception:  # the function may serve one shape only
-                found.append(math.nan)
-        return found
+        order, grid = torch.arange(side**dims).view((side,) * dims), _test_grid(side, [1.0] * dims)
+        sizes = sorted({round(1.1**power) for power in range(int(math.log(_LARGEST_TEST - 300, 1.1)))})
+        return [self._tried((order < size) | (order == side**dims - 1), grid) for size in sizes]
 
-    def _of_case(self, mask: Tensor, spacing: Tensor) -> float:
-        return float(self.function(mask, spacing) if self.is_physical else self.function(mask))
+    def _of_case(self, mask: Tensor, grid: Grid) -> float:
+        # Copies, since the function may write to what it gets.
+        image = [grid.image[0].clone()] if self.reads_image and grid.image is not None else []
+        spacing = [grid.spacing[0].clone()] if self.is_physical else []
+        return float(self.function(mask.clone(), *image, *spacing))
+
+    def _tried(self, mask: Tensor, grid: Grid) -> float:
+        """On a mask of ours, which the function need not serve."""
+        with warnings.catch_warnings(), suppress(Exception):
+            warnings.simplefilter("ignore")
+            return self._of_case(mask, grid)
+        return math.nan
+
+    def _is_allowed(self, value: float) -> bool:
+        return math.isfinite(value) and self.limits[0] <= value <= self.limits[1]
+
+    def _failure(self, row: int, mask: Tensor, problem: str) -> MetricFailed:
+        fill = "is empty" if not mask.any() else f"has {int(mask.sum())} pixels of {tuple(mask.shape)}"
+        remedy = "Make it handle such masks (empty and full masks may occur), or pass wider limits=."
+        return MetricFailed(row, f"the metric {self.name!r} {problem}. The mask {fill}", remedy)
 
     def _of_test_mask(self, dims: int) -> str:
         mask = torch.zeros((16,) * dims, dtype=torch.bool)
@@ -100,6 +150,18 @@ class CustomMetric(MaskMetric):
         if dims == 3:
             mask[..., 11:] = False
         try:
-            return f"{self._of_case(mask, torch.tensor([0.5, 0.75, 2.0][:dims], dtype=torch.float64)):.5g}"
+            return f"{self._of_case(mask, _test_grid(16, [0.5, 0.75, 2.0][:dims])):.5g}"
         except Exception:  # the function may serve one shape only
             return self.name
+
+
+def _boxes(shape: Sequence[int], places: Sequence[tuple[int, int]]) -> Tensor:
+    mask = torch.zeros(tuple(shape), dtype=torch.bool)
+    for start, stop in places:
+        mask[tuple(slice(size * start // 16, math.ceil(size * stop / 16)) for size in shape)] = True
+    return mask
+
+
+def _test_grid(side: int, steps: list[float]) -> Grid:
+    image = (torch.arange(side ** len(steps)) * 37 % 101).float().view(1, 1, *[side] * len(steps))
+    return Grid(torch.tensor([steps], dtype=torch.float64).diag_embed(), image)

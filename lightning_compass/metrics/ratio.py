@@ -7,6 +7,7 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric, Where, checked_where, count_pixels
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
 
 
@@ -26,6 +27,7 @@ class Ratio(MaskMetric):
 
     name = "ratio"
     unit = "ratio"
+    has_one_sided_spreads = True
 
     def __init__(
         self,
@@ -47,12 +49,12 @@ class Ratio(MaskMetric):
         self.limits = (0.0, 1.0 if part and is_part else math.inf)
 
     @override
-    def measure(self, masks: Sequence[Tensor], spacing: Tensor) -> Tensor:
+    def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         return count_pixels(masks[0]) / count_pixels(masks[1]).clamp(min=1)
 
     @override
-    def small_change(self, shape: Sequence[int], spacing: Tensor, side: int) -> Tensor:
-        return spacing.new_full((len(spacing),), 0.01)
+    def small_change(self, shape: Sequence[int], grid: Grid, side: int) -> Tensor:
+        return grid.axes.new_full((len(grid),), 0.01)
 
     @override
     def surrogate(self, soft_masks: Sequence[Tensor]) -> Tensor:

@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.counting import rounded_down
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.size import Size
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.perturbation.directions import Directions
@@ -23,6 +24,7 @@ class Start:
     lowest: Tensor
     highest: Tensor
     scale: float
+    is_whole: bool = False
 
 
 class Curve(ABC):
@@ -30,10 +32,16 @@ class Curve(ABC):
 
     def __init__(self, start: Start) -> None:
         self.estimate, self.lowest, self.highest, self.scale = start.estimate, start.lowest, start.highest, start.scale
+        self.is_whole = start.is_whole
         self._known: dict[float, Tensor] = {}
 
     @abstractmethod
-    def at(self, steps: Tensor) -> Tensor: ...
+    def _at(self, steps: Tensor) -> Tensor: ...
+
+    def at(self, steps: Tensor) -> Tensor:
+        """Where a step leaves a mask that has no value, such as an empty one, the curve has reached its end."""
+        values = self._at(steps)
+        return torch.where(values.isnan() & (steps != 0), torch.where(steps < 0, self.lowest, self.highest), values)
 
     def at_all(self, step: float) -> Tensor:
         if step not in self._known:
@@ -64,23 +72,23 @@ class PipelineCurve(Curve):
         self._measure = measure
 
     @override
-    def at(self, steps: Tensor) -> Tensor:
+    def _at(self, steps: Tensor) -> Tensor:
         return self._measure(steps) if steps.any() else self.estimate
 
 
 class ScoreCurve(Curve):
     """For a prediction that is the cut of its logits."""
 
-    def __init__(self, start: Start, metric: MaskMetric, logits: Tensor, spacing: Tensor) -> None:
+    def __init__(self, start: Start, metric: MaskMetric, logits: Tensor, grid: Grid) -> None:
         super().__init__(start)
-        self._metric, self._logits, self._spacing = metric, logits, spacing
+        self._metric, self._logits, self._grid = metric, logits, grid
 
     @abstractmethod
     def logits_at(self, steps: Tensor) -> Tensor: ...
 
     @override
-    def at(self, steps: Tensor) -> Tensor:
-        return self._metric.of_logits(self.logits_at(steps), self._spacing)
+    def _at(self, steps: Tensor) -> Tensor:
+        return self._metric.of_logits(self.logits_at(steps), self._grid)
 
     @override
     def shortfall(self, truth: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,7 +96,7 @@ class ScoreCurve(Curve):
             return super().shortfall(truth, steps)
         # A size moves in jumps and floods, but the margin of its deciding pixel is nearly linear in the step.
         grows, margin = truth > self.estimate, self._metric.regions[0].margin(self.logits_at(steps))
-        deciding = self._metric.deciding_margin(margin, self._spacing, truth, grows)
+        deciding = self._metric.deciding_margin(margin, self._grid, truth, grows)
         return torch.where(grows, -deciding, deciding), (deciding > 0) == grows
 
 
@@ -98,8 +106,8 @@ class LogitCurve(ScoreCurve):
         return self._metric.regions[0].shifted(self._logits, steps) if steps.any() else self._logits
 
     @override
-    def at(self, steps: Tensor) -> Tensor:
-        return shifted_value(self._metric, self._logits, self._spacing, steps)
+    def _at(self, steps: Tensor) -> Tensor:
+        return shifted_value(self._metric, self._logits, self._grid, steps)
 
     @property
     @override
@@ -120,9 +128,9 @@ class LayerCurve(ScoreCurve):
     """``run`` gives the logits with the layer shifted by each case's step."""
 
     def __init__(
-        self, start: Start, metric: MaskMetric, logits: Tensor, spacing: Tensor, run: Callable[[Tensor], Tensor]
+        self, start: Start, metric: MaskMetric, logits: Tensor, grid: Grid, run: Callable[[Tensor], Tensor]
     ) -> None:
-        super().__init__(start, metric, logits, spacing)
+        super().__init__(start, metric, logits, grid)
         self._run = run
 
     @override
@@ -130,12 +138,12 @@ class LayerCurve(ScoreCurve):
         return self._run(steps) if steps.any() else self._logits
 
 
-def shifted_value(metric: MaskMetric, logits: Tensor, spacing: Tensor, steps: Tensor) -> Tensor:
+def shifted_value(metric: MaskMetric, logits: Tensor, grid: Grid, steps: Tensor) -> Tensor:
     """The metric with each case's step added to its first region's logits."""
     if len(metric.regions) > 1:
-        return metric.of_logits(metric.regions[0].shifted(logits, steps) if steps.any() else logits, spacing)
+        return metric.of_logits(metric.regions[0].shifted(logits, steps) if steps.any() else logits, grid)
     cuts = rounded_down(-steps, logits.dtype).to(logits.device).view(-1, *[1] * (logits.ndim - 2))
-    return metric.measure([metric.regions[0].margin(logits) > cuts], spacing)
+    return metric.probe([metric.regions[0].margin(logits) > cuts], grid)
 
 
 def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:

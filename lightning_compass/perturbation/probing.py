@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_compass.metrics.base import MaskMetric, count_on_device
 from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size, Volume
 from lightning_compass.perturbation.curves import shifted_value
@@ -25,10 +26,10 @@ def is_plain(directions: Directions | None) -> bool:
     return directions is None or directions.is_plain
 
 
-def at_logit_probes(
+def logit_probes(
     scores: ScoreMap, rulers: Mapping[str, Ruler], directions: Mapping[str, Directions], caps_volumes: bool
 ) -> dict[str, Tensor]:
-    """Each metric's values ``(3, cases)``: unshifted, and with the logits moved down and up by the probe."""
+    """How far each case's logits are shifted for each metric."""
     cases = len(scores.values)
     probes = {name: _VOLUME_PROBE if is_plain(directions.get(name)) else directions[name].probe for name in rulers}
     steps = {name: torch.full((cases,), probe, dtype=torch.float64) for name, probe in probes.items()}
@@ -41,7 +42,11 @@ def at_logit_probes(
     if capped:
         magnitudes = _magnitudes(scores, [rulers[name].on_scores for name in capped])
         steps |= dict(zip(capped, (_PLAIN_PROBE_SHARE * magnitudes).clamp(max=PLAIN_PROBE), strict=True))
+    return steps
 
+
+def at_logit_probes(scores: ScoreMap, rulers: Mapping[str, Ruler], steps: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Each metric's values ``(3, cases)``: unshifted, and with the logits moved down and up by the probe."""
     sizes = [name for name, ruler in rulers.items() if isinstance(ruler.metric, Size)]
     values = {}
     if sizes:
@@ -51,9 +56,7 @@ def at_logit_probes(
     if others := {name: ruler for name, ruler in rulers.items() if name not in values}:
         logits = scores.logits()
         for name, ruler in others.items():
-            at = [
-                shifted_value(ruler.on_scores, logits, ruler.score_spacing, sign * steps[name]) for sign in (0, -1, 1)
-            ]
+            at = [shifted_value(ruler.on_scores, logits, ruler.score_grid, sign * steps[name]) for sign in (0, -1, 1)]
             values[name] = torch.stack(at)
     return values
 
@@ -74,9 +77,9 @@ def of_score_maps(jobs: Sequence[tuple[Ruler, Callable[[], ScoreMap]]]) -> list[
 
 
 def distances(values: Tensor) -> Tensor:
-    """From the first row of ``values`` down and up to the ends of their hull, as ``(2, cases)``."""
-    lowest, highest = values.aminmax(dim=0)
-    return torch.stack([values[0] - lowest, highest - values[0]])
+    """From the first row of ``values`` down and up to the ends of their hull, as ``(2, cases)``. NaN is no move."""
+    lowest, highest = (values - values[0]).nan_to_num(0).aminmax(dim=0)
+    return torch.stack([-lowest, highest])
 
 
 def disagreement(
@@ -105,9 +108,9 @@ def disagreement(
 def floor_of(ruler: Ruler, directions: Directions | None) -> Tensor:
     """The least spread: with no training pass, what a box a sixteenth of the image wide adds."""
     if directions is not None and not directions.is_plain:
-        return directions.floor * ruler.metric.small_change(ruler.shape, ruler.spacing, FLOOR_SIDE)
+        return directions.floor * ruler.metric.small_change(ruler.shape, ruler.grid, FLOOR_SIDE)
     return ruler.metric.small_change(
-        ruler.shape, ruler.spacing, plain_floor_side(math.prod(ruler.shape), len(ruler.shape))
+        ruler.shape, ruler.grid, plain_floor_side(math.prod(ruler.shape), len(ruler.shape))
     )
 
 
@@ -118,12 +121,11 @@ def plain_floor_side(pixels: float, dims: int) -> int:
 def logit_statistics(scores: ScoreMap, metric: MaskMetric) -> LogitStatistics:
     """A batch's part of the training pass. The floor is stored free of units, so training patches need no spacing."""
     metric, logits = metric.with_regions([scores.region(region) for region in metric.regions]), scores.logits()
-    spacing = torch.ones(len(logits), max(len(scores.shape), metric.spatial_dims or 0), dtype=torch.float64)
-    magnitudes = _magnitudes(scores, [metric])[0]
-    moved = torch.stack(
-        [shifted_value(metric, logits, spacing, sign * PROBE_SHARE * magnitudes) for sign in (0, -1, 1)]
-    )
-    half_widths = distances(moved).mean(0) / metric.small_change(scores.shape, spacing, FLOOR_SIDE)
+    magnitudes, half_widths = _magnitudes(scores, [metric])[0], torch.empty(0)
+    if metric.has_one_sided_spreads:  # the others' floor follows a rule
+        grid = Grid.of_pixels(len(logits), max(len(scores.shape), metric.spatial_dims or 0))
+        moved = [shifted_value(metric, logits, grid, sign * PROBE_SHARE * magnitudes) for sign in (0, -1, 1)]
+        half_widths = distances(torch.stack(moved)).mean(0) / metric.small_change(scores.shape, grid, FLOOR_SIDE)
     with torch.enable_grad():
         steps = torch.zeros(len(magnitudes), requires_grad=True, device=logits.device)
         shifted = metric.regions[0].shifted(logits, steps)

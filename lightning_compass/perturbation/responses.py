@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.conformal.calibration import interpolate, within_range
+from lightning_compass.conformal.calibration import interpolate, rounded_inwards, within_range
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.search import on_lattice, smallest_step
 from lightning_compass.perturbation.sweep import GRID, sweep, turning_points
@@ -29,6 +29,7 @@ class Spread:
     highest: Tensor
     down: Tensor
     up: Tensor
+    is_whole: bool = False
 
 
 Subject = TypeVar("Subject", Spread, Curve)
@@ -49,7 +50,8 @@ class Response(ABC, Generic[Subject]):
 
     def interval(self, curve: Subject, betas: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = self._bounds(curve, betas.masked_fill(betas.isinf(), 0))
-        return within_range(lower, upper, betas, curve.lowest, curve.highest)
+        bounds = within_range(lower, upper, betas, curve.lowest, curve.highest)
+        return rounded_inwards(*bounds) if curve.is_whole else bounds
 
 
 class Linear(Response[Spread]):

@@ -40,14 +40,14 @@ class Shifter:
         for name, ruler in self._rulers.items():
             directions = choice.get(name)
             scale = probing.PLAIN_PROBE if directions is None else directions.probe
-            start = Start(estimates[name], *ruler.metric.value_range(ruler.shape, ruler.spacing), scale)
+            start = Start(estimates[name], *ruler.value_range, scale, ruler.metric.is_whole)
             if not self._prediction.is_direct:
                 curves[name] = PipelineCurve(start, partial(self._through_pipeline, choice, name))
             elif directions is None or directions.layer is None:
-                curves[name] = LogitCurve(start, ruler.on_scores, self._logits, ruler.spacing)
+                curves[name] = LogitCurve(start, ruler.on_scores, self._logits, ruler.grid)
             else:
                 run = partial(self._shifted_logits, choice, name)
-                curves[name] = LayerCurve(start, ruler.on_scores, self._logits, ruler.spacing, run)
+                curves[name] = LayerCurve(start, ruler.on_scores, self._logits, ruler.grid, run)
         return curves
 
     def scores_in_view(self, view: View) -> ScoreMap:
@@ -102,4 +102,5 @@ class Shifter:
         else:
             region = self._metrics[name].regions[0]
             mask = self._reruns.mask_with_shifted_output(lambda each: each.region(region).shifted(each.logits(), steps))
-        return self._rulers[name].of_mask(mask)
+        ruler = self._rulers[name]
+        return ruler.metric.probe(ruler.masks_of(mask), ruler.grid)

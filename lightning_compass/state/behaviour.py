@@ -38,7 +38,9 @@ class Conventions:
     Attributes:
         caps_volume_probe: A volume's probe follows each case's logits, as an area's does.
         channels_need_the_grid: An image counts as having channels only if it has the scores' grid.
+        spreads_all_as_sizes: A `CustomMetric` has one-sided spreads and a low floor.
     """
 
     caps_volume_probe: bool = False
     channels_need_the_grid: bool = False
+    spreads_all_as_sizes: bool = False

@@ -10,11 +10,13 @@ from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.region import Region
-from lightning_compass.metrics.size import Area, Size, Volume
+from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.network.layers import uncompiled
-from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES
+from lightning_compass.perturbation.curves import Curve
+from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES, Response
 from lightning_compass.steps.kinds import OUTPUTS
 from lightning_compass.steps.pipeline import Forward
 
@@ -95,6 +97,10 @@ class Settings:
     def needs_curves(self) -> bool:
         return self.response in CURVE_RESPONSES
 
+    def curve_response(self, name: str) -> Response[Curve]:
+        """Diameters, counts and the like are never monotone, so their endpoint interval would not be valid."""
+        return CURVE_RESPONSES["envelope" if isinstance(self.metrics[name], BoxedMetric) else self.response]
+
     @property
     def regions(self) -> list[Region]:
         return [region for metric in self.metrics.values() for region in metric.regions]
@@ -148,10 +154,11 @@ class Settings:
                 raise ValueError(
                     f"where= picks rows within a case, so {name!r} needs the callback's case='<batch key>'."
                 )
-            if self.case is not None and not isinstance(metric, Size) and not metric.where:
+            if self.case is not None and not metric.adds_up and not metric.where:
                 raise ValueError(
-                    f"The metric {name!r} does not add up over the rows of a case, as Area and Volume do. Compute it "
-                    "from those with Derived, or pick one row with where=."
+                    f"The metric {name!r} does not add up over the rows of a case, as Area and Volume do: it needs "
+                    "the whole structure in one row. Pick that row with where=; drop case= if each row is a whole "
+                    "case; or compute the metric from sizes with Derived."
                 )
 
 

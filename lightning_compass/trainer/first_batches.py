@@ -108,7 +108,7 @@ class FirstBatches:
                 if channels > 1:
                     region.channels(channels)
         if settings.layer == AUTO and settings.forward is None:
-            sizes = {name: each.as_count() for name, each in settings.metrics.items() if isinstance(each, Size)}
+            sizes = {name: each.for_training() for name, each in settings.metrics.items() if isinstance(each, Size)}
             spacings: dict[str, PixelSpacing] = {
                 name: prediction_spacing(each, batch, grid) for name, each in sizes.items()
             }

@@ -29,7 +29,7 @@ from lightning_compass.measurement.readers import one_reading_each
 from lightning_compass.measurement.rows import Bounds, CurveScores, Place, Rows, RowStore
 from lightning_compass.measurement.unread import partial_cases, without_partial_cases
 from lightning_compass.perturbation.probing import PLAIN_PROBE
-from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR, PREVIEWED_CASES
+from lightning_compass.perturbation.responses import LINEAR, PREVIEWED_CASES
 from lightning_compass.perturbation.sweep import GRID
 from lightning_compass.state.behaviour import Behaviour, Conventions
 from lightning_compass.state.settings import Settings
@@ -216,11 +216,11 @@ class CalibrationPass(Pass):
         rows = measured.rows(choice)
         if not self.settings.needs_curves:
             return rows
-        response, is_previewed = CURVE_RESPONSES[self.settings.response], rows.place.item < PREVIEWED_CASES
+        is_previewed = rows.place.item < PREVIEWED_CASES
         is_previewed = is_previewed if self._previewed or is_previewed.any() else rows.place.row < PREVIEWED_CASES
         self._previewed += int(is_previewed.sum())
         for name, curve in measured.curves(choice).items():
-            measurement = rows.measurements[name]
+            measurement, response = rows.measurements[name], self.settings.curve_response(name)
             assert measurement.truth is not None
             truth = measurement.truth
             is_missing = truth.value.isnan()
@@ -247,13 +247,21 @@ def _calibration(
             lower, upper, shown = curve.scores.lower, curve.scores.upper, curve.is_previewed.nonzero()[:, 0]
             betas = GRID * (choice[name].probe if name in choice else PLAIN_PROBE)
             preview = [each[shown] for each in (curve.preview.lower, curve.preview.upper, curve.turns_at)]
+        lower, upper = (each.masked_fill(spread.estimate.isnan(), 0) for each in (lower, upper))  # the whole range
         is_below, is_above = (truth < spread.lowest) | ~truth.isfinite(), (truth > spread.highest) | ~truth.isfinite()
         lower, upper = lower.masked_fill(is_below, torch.inf), upper.masked_fill(is_above, torch.inf)
         is_missing = cases.missing[name]
         lower, upper = lower.masked_fill(is_missing, torch.nan), upper.masked_fill(is_missing, torch.nan)
         scores[name] = Scores(spread.estimate, truth, lower, upper, settings.units[name])
         previews[name] = Preview(
-            shown, betas, preview[0], preview[1], spread.lowest[shown], spread.highest[shown], preview[2]
+            shown,
+            betas,
+            preview[0],
+            preview[1],
+            spread.lowest[shown],
+            spread.highest[shown],
+            preview[2],
+            spread.is_whole,
         )
         if count := int(((is_below | is_above) & ~is_missing).sum()):
             notes.append(_impossible(name, count, settings))
@@ -280,8 +288,8 @@ def _check_some_truth(rows: Rows) -> None:
     truths = [each.truth.value for each in rows.measurements.values() if each.truth is not None]
     if all(each.isnan().all() for each in (*truths, *rows.derived_truths.values())):
         raise ValueError(
-            "No calibration case has a truth: each is None, NaN or wholly ignore_index. Check that target= returns the "
-            "masks or the measured numbers."
+            "No calibration case has a truth: each is None, NaN, wholly ignore_index or, for an intensity, empty. "
+            "Check that target= returns the masks or the measured numbers."
         )
 
 

@@ -39,7 +39,7 @@ def gain_needed(cases: float, replay_cost: float, is_training: bool) -> float:
 def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_training: bool) -> Verdict:
     """The candidate at its best strength of spread model. The model is judged with each case left out."""
     assert candidate.truth is not None
-    is_plain, known = candidate is plain, (~candidate.truth.value.isnan()).nonzero()[:, 0]
+    is_plain, known = candidate is plain, (~(candidate.truth.value - candidate.estimate).isnan()).nonzero()[:, 0]
     if len(known) < len(candidate.estimate) and len(known) < FEWEST_CASES:  # no layer can be shown to gain
         return Verdict(math.nan, math.nan, 1 + replay_cost + (not is_plain))
     error = (candidate.truth.value - candidate.estimate)[known]

@@ -170,7 +170,7 @@ class LayerChooser:
         recipe = self._source.recipe if is_training and self._source.recipe.rule else None
         wanted = Wanted(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
         trial = _Trial(self._source.runner.model, settings, recipe, choices, wanted, [None])
-        trial.measurer.counting_pixels()
+        trial.measurer.use_training_metrics()
         most = _SWEPT_CASES if sweeps else _TRAINING_CASES if is_training and settings.case is None else math.inf
         for batch in sample.batches("layers", most):
             trial.add(batch)

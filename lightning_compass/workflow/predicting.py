@@ -31,7 +31,7 @@ from lightning_compass.measurement.readers import one_reading_each
 from lightning_compass.measurement.rows import Bounds, Measurement, Place, Rows, joined, selected
 from lightning_compass.measurement.unread import partial_cases, without_partial_cases
 from lightning_compass.network.layers import has_step
-from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
+from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.spread_model import TRAITS
 from lightning_compass.perturbation.views import views
 from lightning_compass.state.settings import Settings, differences
@@ -91,6 +91,7 @@ class CalibratedPass(Pass):
 
     def warnings(self) -> Iterator[str]:
         yield from self.source.caveats.warnings
+        yield from sorted(self.measurer.remarks.difference(self.calibration.notes))
         yield from self._warnings.values()
 
     def _begin(self) -> None:
@@ -266,7 +267,7 @@ class PredictionPass(CalibratedPass):
         if self.settings.needs_curves:
             betas = self._betas(assemble(rows, self.settings, choice))
             for name, curve in measured.curves(choice).items():
-                bounds = CURVE_RESPONSES[self.settings.response].interval(curve, betas[name])
+                bounds = self.settings.curve_response(name).interval(curve, betas[name])
                 rows.measurements[name].curve_bounds = Bounds(*bounds)
         return rows
 

@@ -92,9 +92,11 @@ def summary(state: State, settings: Settings) -> str:
         score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
         lines.append(f"  {name} ({calibration.scores[name].unit}){layer}: beta = {betas}, width {width}{score}")
-        lines += [
-            f"    n = {sum(sizes[name].values())} cases with {'every' if guarantee.joint else 'a'} truth"
-        ] * has_gaps
+        lines += (
+            [f"    {details}"] if name in settings.metrics and (details := settings.metrics[name].describe()) else []
+        )
+        truths = "every truth" if guarantee.joint else "a truth"
+        lines += [f"    n = {sum(sizes[name].values())} cases with {truths}"] if has_gaps else []
         if found.worst_fifth >= 0:
             lines.append(f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered")
         lines += [f"    spacing {calibration.spacings[name]}"] if name in calibration.spacings else []

@@ -1,7 +1,6 @@
 """Passes over unlabelled cases: their features for `adapt`, and their responses for plots and resplitting."""
 
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from lightning_compass.measurement.places import each_item_once, merged
 from lightning_compass.measurement.rows import Bounds, Rows
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.probing import PLAIN_PROBE
-from lightning_compass.perturbation.responses import CURVE_RESPONSES, LINEAR
+from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.sweep import GRID, ResponseCurves, sweep
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
@@ -51,7 +50,7 @@ class _StudyPass(Pass):
         settings: Settings,
         state: State,
         loaders: Sequence[Any],
-        read: Callable[[Curve], Bounds] | None,
+        read: Callable[[str, Curve], Bounds] | None,
     ) -> None:
         is_current = state.recipe is not None and state.calibration is not None and not state.mismatch(settings)
         recipe, conventions = (state.recipe, state.conventions) if is_current else (None, None)
@@ -63,13 +62,13 @@ class _StudyPass(Pass):
         rows = measured.rows(choice)
         if self._read is not None:
             for name, curve in measured.curves(choice).items():
-                rows.measurements[name].curve_bounds = self._read(curve)
+                rows.measurements[name].curve_bounds = self._read(name, curve)
         return rows
 
 
 class SweepPass(_StudyPass):
     def __init__(self, model: Model, settings: Settings, state: State, loaders: Sequence[Any]) -> None:
-        def read(curve: Curve) -> Bounds:
+        def read(name: str, curve: Curve) -> Bounds:
             values = sweep(curve, _PLOTTED_GRID)[1]
             return Bounds(values, values)
 
@@ -92,8 +91,7 @@ class BetaPass(_StudyPass):
         self._sizes = torch.as_tensor(betas, dtype=torch.float64)
         if self._sizes.ndim != 1 or not len(self._sizes) or not (self._sizes >= 0).all():
             raise ValueError(f"betas must be a list of numbers of at least 0, not {betas!r}.")
-        response = CURVE_RESPONSES.get(settings.response)
-        super().__init__(model, settings, state, loaders, None if response is None else partial(self._bounds, response))
+        super().__init__(model, settings, state, loaders, self._curve_bounds if settings.needs_curves else None)
 
     def finish(self, gather: Gather) -> dict[str, Interval]:
         cases, intervals = all_cases(self, gather), {}
@@ -103,6 +101,9 @@ class BetaPass(_StudyPass):
             unit = self.settings.units[name]
             intervals[name] = Interval(spread.estimate, bounds.lower, bounds.upper, unit, case_ids=cases.rows.case_ids)
         return intervals
+
+    def _curve_bounds(self, name: str, curve: Curve) -> Bounds:
+        return self._bounds(self.settings.curve_response(name), curve)
 
     def _bounds(self, response: Any, subject: Any) -> Bounds:
         found: list[tuple[Tensor, Tensor]] = [

@@ -1,0 +1,71 @@
+"""Metrics that need only the box around the structure."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_compass.metrics.grid import Grid
+from lightning_compass.metrics.structure import StructureMetric
+
+Box = tuple[slice, ...]
+
+
+class BoxedMetric(StructureMetric):
+    limits = (0.0, math.inf)
+    if_empty = 0.0
+
+    @abstractmethod
+    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        """One case's value. The mask touches every side of its array, and has a dimension for each of the ``axes``."""
+
+    @override
+    def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
+        values = []
+        for row, (mask, axes) in enumerate(zip(masks[0].cpu().numpy(), grid.axes.numpy(), strict=True)):
+            if (box := box_of(mask)) is None:
+                values.append(self.if_empty)
+                continue
+            image = None if grid.image is None else grid.image[row].numpy()[box].astype(float)
+            flat = tuple(axis for axis, size in enumerate(mask.shape) if size == 1)
+            values.append(self.of_box(_with_dims(mask[box], len(axes), flat), axes, image))
+        return torch.tensor(values, dtype=torch.float64)
+
+
+def side_of(shape: Sequence[int], grid: Grid) -> Tensor:
+    """The image's longest side, which does not follow the number of slices. Pixels count as cubes."""
+    return max(shape) * grid.spacing.prod(1) ** (1 / grid.spacing.shape[1])
+
+
+def box_of(mask: np.ndarray) -> Box | None:
+    """``None`` for an empty mask. Only the first axis is searched in the whole array.
+
+    >>> box_of(np.array([[0, 0, 0], [0, 1, 1]], dtype=bool))
+    (slice(1, 2, None), slice(1, 3, None))
+    """
+    box = []
+    for _ in range(mask.ndim):
+        filled = np.flatnonzero(mask.any(axis=tuple(range(1, mask.ndim))))
+        if not len(filled):
+            return None
+        box.append(slice(int(filled[0]), int(filled[-1]) + 1))
+        mask = np.asarray(mask[box[-1]].any(axis=0))
+    return tuple(box)
+
+
+def parts_of(mask: np.ndarray, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
+    """The connected parts, numbered from 1, and the pixels of each."""
+    numbered, count = ndimage.label(mask, ndimage.generate_binary_structure(mask.ndim, connectivity))
+    return numbered, np.bincount(numbered[mask], minlength=count + 1)[1:]
+
+
+def _with_dims(mask: np.ndarray, dims: int, flat_axes: tuple[int, ...]) -> np.ndarray:
+    """TorchIO gives a picture a third axis, and a network of slices is trained without one."""
+    if mask.ndim > dims:
+        return mask.squeeze(flat_axes[-1])
+    return mask if mask.ndim == dims else mask[..., None]

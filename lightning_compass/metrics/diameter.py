@@ -1,0 +1,108 @@
+"""The longest distance across a structure."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import ndimage
+from scipy.spatial import ConvexHull
+from scipy.spatial.distance import cdist
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_compass.metrics.base import Spacing, Where
+from lightning_compass.metrics.boxed import BoxedMetric, parts_of, side_of
+from lightning_compass.metrics.grid import Grid
+from lightning_compass.metrics.region import Activation, Classes
+from lightning_compass.metrics.structure import LENGTHS
+
+_POINTS_AT_ONCE = 256
+
+
+class Diameter(BoxedMetric):
+    """The longest distance across the largest connected part, in ``"px"``, ``"um"``, ``"mm"``, ``"cm"`` and so on.
+
+    As IBSI defines it, it runs between the centres of the pixels' outer faces. Parts that touch at a corner are one.
+
+    Args:
+        in_plane: Keep within the slices, as RECIST does. They lie across the thickest axis or, in pixels or if the
+            steps are equal, across the last. As in pyradiomics, the planes between two slices count too.
+
+    The other arguments are those of `Area`.
+
+    >>> Diameter(1, unit="mm", in_plane=True).name
+    'diameter'
+    """
+
+    name = "diameter"
+    _units: ClassVar = LENGTHS
+
+    def __init__(
+        self,
+        classes: Classes = None,
+        *,
+        unit: str = "px",
+        in_plane: bool = False,
+        spacing: Spacing = None,
+        activation: Activation = "softmax",
+        ignore_index: int | None = None,
+        where: Where = None,
+    ) -> None:
+        super().__init__(
+            classes, unit=unit, spacing=spacing, activation=activation, ignore_index=ignore_index, where=where
+        )
+        self.in_plane = bool(in_plane)
+
+    @override
+    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        numbered, sizes = parts_of(mask, mask.ndim)
+        largest = np.flatnonzero(sizes == sizes.max()) + 1  # on a tie the longest, whichever way the scan is turned
+        boxes = ndimage.find_objects(numbered, int(largest[-1]))
+        parts = [numbered[boxes[number - 1]] == number for number in largest]
+        if self.in_plane and mask.ndim == 3:
+            across = _thickest(axes)
+            planes = [each for part in parts for each in _faces_by_plane(np.moveaxis(part, across, 0))]
+            return max(_longest_distance(each, np.delete(axes, across, axis=1)) for each in planes) / self._worth
+        return max(_longest_distance(_faces(part), axes) for part in parts) / self._worth
+
+    @override
+    def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
+        return side_of(shape, grid) / 16 / self._worth
+
+    @override
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"in_plane": self.in_plane}
+
+
+def _thickest(axes: np.ndarray) -> int:
+    steps = np.linalg.norm(axes, axis=0)
+    return int(np.flatnonzero(steps >= 0.999 * steps.max())[-1])
+
+
+def _faces(mask: np.ndarray) -> np.ndarray:
+    half_steps = np.concatenate([np.eye(mask.ndim), -np.eye(mask.ndim)]) / 2
+    return (_outermost(mask)[:, None] + half_steps).reshape(-1, mask.ndim)
+
+
+def _faces_by_plane(slices: np.ndarray) -> Iterator[np.ndarray]:
+    yield from map(_faces, slices)
+    yield from (_outermost(between) for between in slices[1:] ^ slices[:-1] if between.any())
+
+
+def _longest_distance(points: np.ndarray, axes: np.ndarray) -> float:
+    if len(points) > _POINTS_AT_ONCE:
+        points = points[ConvexHull(points, qhull_options="QJ").vertices]  # which takes points on one line too
+    points = points @ axes.T
+    starts = range(0, len(points), _POINTS_AT_ONCE)
+    return max(float(cdist(points[start : start + _POINTS_AT_ONCE], points[start:]).max()) for start in starts)
+
+
+def _outermost(mask: np.ndarray) -> np.ndarray:
+    """The pixels that end their line along every axis. No other can be a corner of the convex hull."""
+    is_end = mask.copy()
+    for axis, size in enumerate(mask.shape):
+        ends = np.zeros_like(mask)
+        for places in (mask.argmax(axis, keepdims=True), size - 1 - np.flip(mask, axis).argmax(axis, keepdims=True)):
+            np.put_along_axis(ends, places, True, axis)
+        is_end &= ends
+    return np.argwhere(is_end)

@@ -1,0 +1,41 @@
+"""What lies under some cases' masks: the pixels' size and shape, and the image."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+_SQUARE = 0.01
+"""The cosine below which two axes count as perpendicular. Distances are then right to half a percent."""
+
+
+@dataclass(frozen=True)
+class Grid:
+    """
+    Attributes:
+        axes: ``(cases, axes, axes)``. Each column is one step along an axis, in millimetres or else in pixels. The
+            matrix is upper triangular, so its diagonal multiplies to the pixel's size.
+        image: ``(cases, *channels, *spatial)`` on the CPU, for a metric that reads it.
+    """
+
+    axes: Tensor
+    image: Tensor | None = None
+
+    @staticmethod
+    def of_pixels(cases: int, axes: int) -> "Grid":
+        return Grid(torch.eye(axes, dtype=torch.float64).expand(cases, -1, -1))
+
+    def __len__(self) -> int:
+        return len(self.axes)
+
+    @property
+    def spacing(self) -> Tensor:
+        return self.axes.diagonal(dim1=1, dim2=2)
+
+    @property
+    def is_sheared(self) -> bool:
+        directions = self.axes / self.axes.norm(dim=1, keepdim=True)
+        return bool(((directions.mT @ directions).triu(1).abs() > _SQUARE).any())
+
+    def row(self, index: int) -> "Grid":
+        return Grid(self.axes[index : index + 1], None if self.image is None else self.image[index : index + 1])
