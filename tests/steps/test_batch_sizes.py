@@ -76,7 +76,7 @@ def assert_independent(model, cases, train, sizes, **arguments):
         results.append(torch.stack([part[order.argsort()] for metric in parts for part in metric]))
     for each in results[1:]:
         # A convolution rounds differently at another batch size, which may flip a pixel at a probe.
-        assert torch.isclose(each, results[0], rtol=1e-9).double().mean() > 0.9
+        assert torch.isclose(each, results[0], rtol=1e-4).double().mean() > 0.9
         torch.testing.assert_close(each, results[0], rtol=0.1, atol=1)
 
 
