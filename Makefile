@@ -25,6 +25,7 @@ compare: $(READY)
 	$(BIN)/python benchmarks/sharpness.py
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/measurements.py
+	$(BIN)/python benchmarks/folds.py
 
 shift: $(READY)
 	$(BIN)/python benchmarks/unusual.py

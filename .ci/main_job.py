@@ -1,9 +1,13 @@
 """The whole workflow, run against an installed package that has only its runtime dependencies."""
 
+import csv
+import subprocess
 import sys
 from pathlib import Path
 
 import lightning
+import nibabel
+import numpy as np
 import torch
 from monai.inferers import sliding_window_inference
 from torch.utils.data import DataLoader, TensorDataset
@@ -60,4 +64,16 @@ trainer.validate(model, loader(), verbose=False)
 batches = trainer.predict(model, cases)
 returned = torch.cat([batch["prediction"].sum((1, 2, 3)) for batch in batches])
 assert torch.equal(join_intervals(batches)["area"].estimate, returned.double())
+
+# The command, on NIfTI files.
+for folder, grown in (("predictions", 0), ("labels", 1)):
+    Path(folder).mkdir()
+    for size in range(2, 14):
+        mask = np.pad(np.ones((size, 5 + grown, 5), np.uint8), 2)
+        nibabel.save(nibabel.Nifti1Image(mask, np.diag([2, 2, 10, 1])), f"{folder}/{size}.nii.gz")
+command = Path(sys.executable).with_name("lightning-compass")
+subprocess.run([command, "calibrate", "predictions", "labels", "--out", "calibration.json"], check=True)
+subprocess.run([command, "predict", "calibration.json", "predictions", "--out", "table.csv"], check=True)
+with open("table.csv", encoding="utf-8-sig") as table:
+    assert [round(float(row["estimate"]), 6) for row in csv.DictReader(table)] == list(range(2, 14))
 print(f"The installed package works with Lightning {lightning.__version__} and torch {torch.__version__}.")

@@ -17,8 +17,10 @@ LGG_INFERER = SlidingWindowInferer((48, 48, 16), sw_batch_size=4, overlap=0.25, 
 def build(architecture: str, dims: int = 2) -> nn.Module:
     if architecture == "acdc":
         return UNet(2, 1, 4, (16, 32, 64, 128), (2, 2, 2), num_res_units=2)
-    if architecture == "lidc":
-        return UNet(2, 1, 1, (16, 32, 64, 128), (2, 2, 2), num_res_units=2, norm="batch")
+    if architecture in ("lidc", "acdc_fold"):
+        return UNet(
+            2, 1, 1 if architecture == "lidc" else 4, (16, 32, 64, 128), (2, 2, 2), num_res_units=2, norm="batch"
+        )
     if architecture == "lgg":
         return UNet(3, 1, 2, (16, 32, 64, 96), (2, 2, (2, 2, 1)), num_res_units=2, norm="batch")
     if dims == 3:

@@ -1,7 +1,5 @@
 """Prepared data sets: a folder with images/, masks/ and cases.csv (id, split, group)."""
 
-import csv
-import io
 import os
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +11,8 @@ from PIL import Image
 from torch import Tensor
 from torch.nn.functional import pad
 from torch.utils.data import DataLoader
+
+from lightning_compass.files.tables import read_table
 
 DATA_ROOT = Path(os.environ.get("COMPASS_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
 VOLUME_SHAPE = (48, 64, 48)
@@ -63,18 +63,8 @@ def read_scans(folder: Path, split: str) -> list[dict]:
 
 def read_case_list(path: Path) -> list[dict[str, str]]:
     """The rows of cases.csv, also after a spreadsheet has saved it."""
-    data = path.read_bytes()
-    try:
-        text = data.decode("utf-16" if data[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not UTF-8. Save it as 'CSV UTF-8'.") from error
-    delimiter = max(",;\t", key=text.strip().partition("\n")[0].count)
-    table = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
-    header, *lines = [[cell.strip() for cell in line] for line in table if "".join(line).strip()] or [[]]
-    header = [name.lower() for name in header]
-    if not {"id", "split"} <= set(header):
-        raise ValueError(f"{path} must start with the header id,split,group, not {header}.")
-    rows = [{"split": "", "group": ""} | dict(zip(header, line, strict=False)) for line in lines]
+    table = read_table(path, ["id"])
+    rows = [{"split": "", "group": ""} | {name: row.cells[name] for name in table.columns} for row in table.rows]
     rows = [row | {"split": row["split"].lower()} for row in rows]
     if wrong := [row for row in rows if not row.get("id") or row["split"] not in ("train", "heldout")]:
         raise ValueError(f"{path}: the row {wrong[0]} needs an id, and the split must be 'train' or 'heldout'.")

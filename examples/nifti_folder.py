@@ -1,24 +1,20 @@
 """What the 3D examples share: a folder's case list, and coverage over resplits."""
 
-import csv
 from pathlib import Path
 
 import torch
 
 from lightning_compass import Scores, conformal_quantile
+from lightning_compass.files.tables import read_table
 
 
 def heldout_rows(folder: Path) -> list[dict]:
     """The held-out rows of cases.csv, with the paths of their image and mask."""
     path = folder / "cases.csv"
-    try:
-        table = csv.DictReader(path.read_text("utf-8-sig").splitlines(keepends=True), restval="")
-    except UnicodeDecodeError as error:
-        raise ValueError(f"{path} is not UTF-8. Save it again as CSV UTF-8.") from error
-    table.fieldnames = [name.strip().lower() for name in table.fieldnames or ()]
-    if not {"id", "split"} <= set(table.fieldnames):
-        raise ValueError(f"{path} must have commas, and start with the header id,split.")
-    rows = [{name: row[name].strip() for name in table.fieldnames} for row in table]
+    table = read_table(path, ["id"])
+    if "split" not in table.columns:
+        raise ValueError(f"{path} must have the columns id and split.")
+    rows = [{name: row.cells[name] for name in table.columns} for row in table.rows]
     if unknown := {row["split"].lower() for row in rows if row["id"]} - {"train", "heldout"}:
         raise ValueError(f"{path} has the splits {sorted(unknown)}. Write train or heldout in every row.")
     rows = [row for row in rows if row["split"].lower() == "heldout"]

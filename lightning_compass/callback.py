@@ -1,7 +1,7 @@
 """The callback: thin hooks, and the few methods that users call."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
@@ -32,7 +32,7 @@ from lightning_compass.trainer.ranks import from_first_rank
 from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup, lend_forward, take_back_forward
 from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.workflow import reports
-from lightning_compass.workflow.predicting import Results
+from lightning_compass.workflow.bounding import Results
 
 _LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
 
@@ -60,7 +60,7 @@ class CompassCallback(Callback):
         shift: How `adapt` weighs cases.
         inferer: A MONAI ``Inferer``, for a module that has no ``predict_step``.
         case: A batch key (an index, for tuple batches). All rows with one value of it are a single case.
-        output: ``"logits"`` or ``"probabilities"``, if the callback should not work out which the model returns.
+        output: ``"logits"``, ``"probabilities"`` or ``"labels"``, if the callback should not work out which it is.
         attach: Whether ``predict`` adds the intervals to each batch's output. They are in `predicted` either way.
 
     >>> compass = CompassCallback(layer="net.model.1", alpha=0.1)
@@ -81,7 +81,7 @@ class CompassCallback(Callback):
         shift: Shift | None = None,
         inferer: Callable[..., Any] | None = None,
         case: str | int | None = None,
-        output: Literal["logits", "probabilities"] | None = None,
+        output: Literal["logits", "probabilities", "labels"] | None = None,
         attach: bool = True,
     ) -> None:
         self.layer, self.metric, self.alpha = layer, metric, alpha
@@ -144,6 +144,13 @@ class CompassCallback(Callback):
     def calibrate(self, module: nn.Module, loader: Any) -> None:
         """What ``trainer.validate`` does, for any module, with no Trainer."""
         self._verbs.calibrate(module, loader)
+
+    def calibrate_folds(self, folds: Iterable[tuple[nn.Module, Any]]) -> None:
+        """One calibration from each fold's network on its own held-out cases. Its promise is approximate.
+
+        It then serves any of those networks, or a module that averages them. A generator may load them one by one.
+        """
+        self._verbs.calibrate_folds(folds)
 
     def test(self, module: nn.Module, loader: Any) -> dict[str, float]:
         """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""

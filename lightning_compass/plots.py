@@ -217,12 +217,14 @@ def _subsets(evaluation: Evaluation, by: str) -> dict[str, Tensor]:
             "by must be 'size' or 'group', and 'group' needs a Guarantee with groups or evaluation.groups."
         )
     estimate = evaluation.interval.estimate
-    edges = estimate.quantile(
-        torch.linspace(0, 1, _SIZE_BINS + 1, dtype=estimate.dtype), interpolation="lower"
-    ).unique()
-    bins = torch.bucketize(estimate, edges[1:-1], right=True)
-    names = [f"{low:.5g}-{high:.5g}" for low, high in pairwise(edges.tolist())] or [f"{float(edges[0]):.5g}"]
-    return {name: bins == index for index, name in enumerate(names)}
+    is_known, subsets = ~estimate.isnan(), {}
+    if is_known.any():
+        shares = torch.linspace(0, 1, _SIZE_BINS + 1, dtype=estimate.dtype)
+        edges = estimate[is_known].quantile(shares, interpolation="lower").unique()
+        bins = torch.bucketize(estimate, edges[1:-1], right=True)
+        names = [f"{low:.5g}-{high:.5g}" for low, high in pairwise(edges.tolist())] or [f"{float(edges[0]):.5g}"]
+        subsets = {name: (bins == index) & is_known for index, name in enumerate(names)}
+    return subsets if is_known.all() else subsets | {"no estimate": ~is_known}
 
 
 def _error_bars(

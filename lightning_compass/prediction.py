@@ -40,8 +40,8 @@ class Prediction:
 
     Attributes:
         mask: What the estimate is taken from.
-        scores: What the spreads are taken from.
-        geometry: What may carry the mask's affine.
+        scores: What the spreads are taken from. Without them, all cases have one spread.
+        geometry: The mask's `PixelSpacing`, or what may carry its affine.
         is_direct: The mask is the scores, or their cut, with no post-processing.
         layer_sums: Each tapped layer's output, summed over space.
         reruns: The way to shift a layer, if there is one.
@@ -50,7 +50,7 @@ class Prediction:
     batch: Batch
     rows: slice
     mask: ScoreMap | LabelMap
-    scores: ScoreMap
+    scores: ScoreMap | None
     geometry: Any = None
     is_direct: bool = True
     layer_sums: dict[str, Tensor] = field(default_factory=dict)

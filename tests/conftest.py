@@ -1,5 +1,6 @@
 import logging
 import os
+import sys
 
 import pytest
 import torch
@@ -23,6 +24,13 @@ def notices(caplog):
     log.addHandler(caplog.handler)
     yield caplog
     log.removeHandler(caplog.handler)
+
+
+@pytest.fixture
+def terminal(capsys, monkeypatch):
+    """Like capsys, for a program that takes its error stream for a terminal."""
+    monkeypatch.setattr(type(sys.stderr), "isatty", lambda self: True)
+    return capsys
 
 
 @pytest.fixture

@@ -135,9 +135,16 @@ def test_the_end_of_fit_equals_fit_directions():
 
 
 @pytest.mark.parametrize("is_shown", [True, False])
-def test_the_progress_bar_follows_the_trainer(is_shown, capsys):
+def test_the_progress_bar_follows_the_trainer(is_shown, terminal):
     trainer(CompassCallback(LAYER), enable_progress_bar=is_shown).fit(Model(), loader(TRAIN))
-    assert ("COMPASS directions" in capsys.readouterr().err) == is_shown
+    assert ("COMPASS directions" in terminal.readouterr().err) == is_shown
+
+
+def test_a_log_file_gets_no_progress_bar(capsys):
+    compass = CompassCallback(LAYER)
+    compass.fit_directions(Model(), loader(TRAIN))
+    compass.calibrate(Model(), loader(CALIBRATION))
+    assert "\r" not in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("predicts_from", [None, "best"])

@@ -61,6 +61,7 @@ def test_the_code_runs(page):
         names[f"{split}_visits"] = loader(
             [case | {"patient": f"{split}{at // 2}", "visit": 1 + at % 2} for at, case in enumerate(cases)], 24
         )
+    names["folds"] = [(Segmenter(), names[f"{split}_loader"]) for split in ("calibration", "val")]
     with tolerating():
         for block in blocks(page, "python"):
             exec(block, names)

@@ -112,3 +112,10 @@ def test_test_sends_figures_to_the_loggers_that_take_them():
     assert "compass/area/coverage/size_from_80" in tags["scalars"]
     assert "compass/area/coverage" in Path(table.log_dir, "metrics.csv").read_text()
     assert not pyplot.get_fignums()
+
+
+def test_cases_with_no_estimate_have_a_bin_of_their_own():
+    estimate = [*range(10), np.nan, np.nan]
+    evaluation = Evaluation(interval_of(estimate, [0] * 12, [20] * 12), torch.ones(12))
+    labels = [each.get_text() for each in plots.plot_coverage(evaluation).axes[0].get_xticklabels()]
+    assert (len(labels), labels[-1]) == (6, "no estimate (n=2)")

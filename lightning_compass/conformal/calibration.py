@@ -52,7 +52,8 @@ class Calibration:
 
     ``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and ``"key"``. ``adapted_to`` holds
     the first two for the cases of `adapt`. ``repeats`` lists the rows that repeat an earlier one, and do not count.
-    ``has_readers`` says that some cases had several masks, of which one was taken.
+    ``has_readers`` says that some cases had several masks, of which one was taken. ``folds`` has each case's fold,
+    if several were pooled.
     """
 
     made_with: dict[str, str]
@@ -72,6 +73,7 @@ class Calibration:
     repeats: list[int] = field(default_factory=list)
     spacings: dict[str, str] = field(default_factory=dict)
     has_readers: bool = False
+    folds: list[int] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._computed: dict[Hashable, Any] = {}
@@ -110,6 +112,17 @@ class Calibration:
         """The betas that cases like the calibration's own would get."""
         weights = None if self.weighting is None else self.weighting.weights
         return self.betas(alpha, guarantee, self.groups, weights, split_cp)
+
+    def covered_across_folds(self, alpha: Alpha, guarantee: Guarantee) -> dict[str, Tensor]:
+        """Whether each case with a truth is covered when only the other folds calibrate."""
+        folds, groups = torch.tensor(self.folds), self._counted_groups()
+        covered = {name: torch.zeros(len(folds), dtype=torch.bool) for name in self.scores}
+        for fold in set(self.folds):
+            others = [None if own == fold else group for own, group in zip(self.folds, groups, strict=True)]
+            for name, betas in Thresholds(self.scores, alpha, guarantee, others).betas(self.groups).items():
+                scores = self.scores[name]
+                covered[name] |= (folds == fold) & (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
+        return {name: each[~self.scores[name].is_missing] for name, each in covered.items()}
 
     def novelty(self) -> Novelty:
         """Against the calibration cases, or after `adapt` the cases adapted to."""

@@ -41,10 +41,10 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
             )
         if ratios[name].width > _FLOODING_RATIO:
             remedy = _narrower(calibration.made_with["layer"], is_a_curve, alpha)
+            effect = "so large that the masks flood" if is_a_curve else "large"
             yield (
                 f"Intervals for {name!r} are about {ratios[name].width:.1f} times as wide as split conformal "
-                f"prediction's. They are valid, but a few badly missed cases make beta so large that the masks flood. "
-                f"{remedy}."
+                f"prediction's. They are valid, but a few badly missed cases make beta {effect}. {remedy}."
             )
         preview = calibration.previews[name]
         turns = (preview.turns_at < beta[preview.rows]) & beta[preview.rows].isfinite()

@@ -21,6 +21,8 @@ _FLIPPED_PIXELS = 1
 
 def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence[Region]) -> str:
     """Runs a case by itself, as far as the cut. Returns why that could not be done, if it could not."""
+    if not source.recipe.has_scores:
+        return "dependence on the batch, since there are no scores to compare" if source.runner.known.weights else ""
     within = {row: each.row(row) for each in source.readings for row in range(each.rows.start, each.rows.stop)}
     for row in _telling_rows(batch, list(within)):
         try:

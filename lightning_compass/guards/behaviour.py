@@ -108,6 +108,8 @@ def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:
 def _outputs(source: StepSource, batch: Batch, form: Behaviour, seed: int) -> list[Tensor]:
     if form.fingerprint_after_step:
         raise CannotRun("the step loads other weights")
+    if source.recipe.rule == FORWARD and not source.recipe.has_scores:
+        raise CannotRun("forward= gives no scores")
     found, reason = [], "the step calls no network"
     for name, inputs in _inputs(source, batch):
         try:

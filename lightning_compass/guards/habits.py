@@ -9,7 +9,7 @@ from lightning_compass.guards.behaviour import another_pipeline
 from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP
 from lightning_compass.steps.source import StepSource
 
-_THRESHOLD, _VARIED, _MOST_HABITS = "threshold", "", 64
+_THRESHOLD, _WORK, _VARIED, _MOST_HABITS = "threshold", "work for an image", "", 64
 
 
 def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
@@ -31,13 +31,17 @@ def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
         yield "preprocessing", "none" if first.is_unchanged else "some"
     if not watcher.has_opened_a_container and run.is_whole_pipeline:
         pixels = sum(math.prod(shape[:1] + shape[2:]) for shape in watcher.input_shapes) / len(run.batch)
-        yield f"work for an image of {run.batch.grid} (windows, flips or members)", f"{pixels:.0f} pixels"
+        yield f"{_WORK} of {run.batch.grid} (windows, flips or members)", f"{pixels:.0f} pixels"
 
 
 def add_habits(known: dict[str, str], seen: Iterator[tuple[str, str]]) -> None:
     for name, value in seen:
         if name in known or len(known) < _MOST_HABITS:
             known[name] = value if known.get(name, value) == value else _VARIED
+
+
+def without_work(habits: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in habits.items() if not name.startswith(_WORK)}
 
 
 def changed_habits(stored: Mapping[str, str], source: StepSource) -> Iterator[str]:

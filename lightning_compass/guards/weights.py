@@ -16,10 +16,13 @@ _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 def weights_fingerprint(module: nn.Module, without: Collection[int] = ()) -> str:
     """A hash of the parameters and saved buffers. Names are left out, since wrappers change them."""
+    return hashed([tensor for place, tensor in enumerate(_weights(module)) if place not in without])
+
+
+def hashed(tensors: list[Tensor]) -> str:
     digest = hashlib.sha1(usedforsecurity=False)
-    for place, tensor in enumerate(_weights(module)):
-        if place not in without:
-            digest.update(plain(tensor).detach().cpu().float().contiguous().numpy().data)
+    for tensor in tensors:
+        digest.update(plain(tensor).detach().cpu().float().contiguous().numpy().data)
     return digest.hexdigest()
 
 

@@ -49,6 +49,11 @@ def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
     return torch.tensor(np.stack([triangle(each) for each in found]))
 
 
+def file_spacing(meta: Mapping[str, Any], shape: Sequence[int]) -> np.ndarray:
+    """The same for one file, from the metadata that a reader gave."""
+    return triangle(_of_meta(meta, [], tuple(shape), len(shape)))
+
+
 def triangle(columns: np.ndarray) -> np.ndarray:
     """The same steps, turned so that the matrix is square and upper triangular with a positive diagonal."""
     turned = np.linalg.qr(columns)[1]

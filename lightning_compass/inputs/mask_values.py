@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_compass.inputs.mask_encoding import Clue, Form, erased, several_values, stray_label, third_value
+from lightning_compass.metrics.maps import BRIGHT
+from lightning_compass.metrics.tally import byte_counts
 
 IGNORED = -1
-_CHUNK = 2**18
 _SOLID_SHARE = 0.25
 _FEWEST_INSTANCES = 16
 
@@ -39,6 +40,10 @@ class Levels:
         if values[-1] <= 1.001 and _are_whole(255 * values, 0.02):
             return Levels(pixels, values, counts, (255 * values).round(), True)
         return Levels(pixels, values, counts, values.round() if _are_whole(values, 1e-3) else None, False)
+
+    def is_a_picture(self, ignore_index: int | None) -> bool:
+        """Whether it shows one bright or soft structure, and not labels."""
+        return self.whole is None or (self.whole[-1] == BRIGHT and ignore_index != BRIGHT)
 
     def is_ignored(self, ignore_index: int | None) -> np.ndarray:
         values = self.values if self.whole is None else self.whole
@@ -151,9 +156,8 @@ def _distinct(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return pixels, values.astype(float), counts
     if small.max() <= 1:
         counts = np.array([small.size - (ones := np.count_nonzero(small)), ones])
-    else:  # in parts, since bincount widens its input to 64 bits
-        flat = small.ravel("K")
-        counts = np.sum([np.bincount(flat[at : at + _CHUNK], minlength=256) for at in range(0, flat.size, _CHUNK)], 0)
+    else:
+        counts = byte_counts(small)
     return small, counts.nonzero()[0].astype(float), counts[counts > 0]
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.mask_encoding import READERS, REMEDY, Clue, Form, erased
 from lightning_compass.inputs.mask_values import IGNORED, Levels, class_labels, structure_labels
+from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.metrics.region import Region
 
 
@@ -122,6 +123,24 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
         found.void = None if found.void is None else found.void | ~found.planes.any(0)
         found.clues += [] if is_doubtful or not found.planes.any() else [Clue(Form.ONE_HOT)]
     return found
+
+
+def classes_in(mask: np.ndarray, region: Region, least: int) -> int:
+    """The ``channels`` by which to read a mask, where no network says how many classes there are."""
+    named = (region.classes or (0,))[-1]
+    if len(mask) > 1:
+        is_one_hot = len(mask) > named and mask.max() <= 1 and mask.sum(0).max() <= 1
+        return len(mask) if is_one_hot else max(2, named + 1)
+    levels = Levels.of(mask[0])
+    if levels.whole is None or (named <= 1 and levels.is_a_picture(region.ignore_index)):
+        return max(2, named + 1)
+    return max(least, 3, int(levels.whole[~levels.is_ignored(region.ignore_index)].max(initial=0)) + 1)
+
+
+def as_grey(mask: np.ndarray) -> np.ndarray | None:
+    """The one image in a picture's channels, which come first; ``None`` if it is in colour."""
+    colours = _without_alpha(mask, 0, [])
+    return colours[0] if len(colours) == 1 or _is_grey(colours, is_exact=colours.max() < BRIGHT // 2) else None
 
 
 def check_ignore_index(region: Region, channels: int) -> None:

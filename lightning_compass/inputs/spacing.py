@@ -38,6 +38,8 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
     stated = metric.spacing
     if not metric.is_physical:
         return PixelSpacing(Grid.of_pixels(cases, axes).axes)
+    if isinstance(prediction, PixelSpacing):
+        return prediction
     if callable(stated):
         return PixelSpacing(_from_field(batch.read(stated), cases, shape, axes), "the spacing= function")
     if isinstance(stated, str | int):

@@ -13,7 +13,7 @@ from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.images import image_under
 from lightning_compass.inputs.mask_encoding import Clue, Form, check_structure_survives, empty_clues
-from lightning_compass.inputs.masks import TrueMask, check_ignore_index, on_host, read_mask, reading_key
+from lightning_compass.inputs.masks import TrueMask, check_ignore_index, classes_in, on_host, read_mask, reading_key
 from lightning_compass.inputs.spacing import PixelSpacing, check_mask_spacing, stated_spacing
 from lightning_compass.inputs.trees import plain
 from lightning_compass.inputs.unlabelled import unlabelled_share
@@ -59,10 +59,20 @@ class Truth:
 
 
 class TruthReader:
-    """Reads the truths of rows that share one grid. Each mask is moved and read once, whatever the metrics."""
+    """Reads the truths of rows that share one grid. Each mask is moved and read once, whatever the metrics.
 
-    def __init__(self, batch: Batch, target: Callable[[Any], Any] | None, channels: int, shape: Sequence[int]) -> None:
-        self._batch, self._channels, self._shape = batch, channels, tuple(shape)
+    With ``is_open``, a mask may hold more classes than ``channels``.
+    """
+
+    def __init__(
+        self,
+        batch: Batch,
+        target: Callable[[Any], Any] | None,
+        channels: int,
+        shape: Sequence[int],
+        is_open: bool = False,
+    ) -> None:
+        self._batch, self._channels, self._shape, self._is_open = batch, channels, tuple(shape), is_open
         self._found = batch.target(target)
         self._tensors: dict[int, tuple[Tensor, Tensor]] = {}
         self._masks: dict[Any, list[TrueMask]] = {}
@@ -170,10 +180,11 @@ class TruthReader:
 
     def _read(self, target: int, values: Tensor, region: Region) -> list[TrueMask]:
         check_ignore_index(region, self._channels)
-        key = target, reading_key(region, self._channels)
+        key = target, reading_key(region, self._channels), self._is_open and (region.classes or (0,))[-1] > 1
         if key not in self._masks:
             masks = on_host(values, self._channels, self._shape)
-            self._masks[key] = [read_mask(mask, region, self._channels) for mask in masks]
+            counts = [classes_in(each, region, self._channels) if self._is_open else self._channels for each in masks]
+            self._masks[key] = [read_mask(mask, region, count) for mask, count in zip(masks, counts, strict=True)]
         return self._masks[key]
 
     def _axes_of(

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_compass._warnings import notice
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
 from lightning_compass.inputs.truth import Truth
@@ -69,6 +70,9 @@ def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
             missing[name] = torch.stack([missing[each] for each in inputs]).any(0)
             truths[name] = derived.values({each: truths[each] for each in inputs}).masked_fill(missing[name], torch.nan)
     spreads = {name: spreads[name] for name in settings.units}
+    if rows.lacks_scores.any():  # nothing in a mask alone foretells its error better than a constant does
+        ones = torch.ones(len(rows), dtype=torch.float64)
+        spreads = {name: replace(each, down=ones, up=ones) for name, each in spreads.items()}
     groups = group_labels(settings.guarantee, rows.group_values, next(iter(spreads.values())).estimate)
     return Cases(rows, spreads, {name: truths[name] for name in settings.units if truths}, groups, missing)
 
@@ -89,6 +93,16 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
                 curve = replace(curve, scores=Bounds(*(torch.where(is_empty, *side) for side in sides)))
             measurements[name] = replace(each, truth=truth, curve_scores=curve)
     return replace(rows, measurements=measurements)
+
+
+def tell_of_added_scans(rows: Rows) -> None:
+    """For rows that are 3D scans."""
+    codes = [rows.identity.case[each.is_selected] for each in rows.measurements.values()]
+    if rows.case_ids is not None and any(len(each.unique()) < len(each) for each in codes):
+        notice(
+            "some cases have several different 3D scans, which are added up as parts of one. If they are visits or "
+            "phases, give each metric a where=."
+        )
 
 
 def model_features(measurement: Measurement) -> Tensor:
@@ -143,6 +157,7 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     cases.derived_truths = {
         name: one_number_each(name, each, case_of, ids) for name, each in rows.derived_truths.items()
     }
+    cases.lacks_scores = total(rows.lacks_scores) > 0
     sizes = torch.bincount(case_of)[:, None]
     cases.features |= {kind: (total(each) / sizes).float() for kind, each in rows.features.items() if kind != "key"}
     _check_constant(ids, case_of, rows.group_values, f"the group, {settings.guarantee.group!r}")

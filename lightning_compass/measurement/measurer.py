@@ -1,5 +1,6 @@
 """From a batch's predictions to their `Rows`."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -26,17 +27,22 @@ Choice = Mapping[str, Directions]
 class Measurer:
     """Lives for one loop, and measures each prediction under every one of the ``choices``.
 
-    ``remarks`` are warnings for a calibration. ``has_volumes`` says that some row was a 3D scan.
+    ``has_volumes`` says that some row was a 3D scan.
     """
 
     def __init__(self, settings: Settings, choices: Sequence[Choice], wanted: Wanted, conventions: Conventions) -> None:
         self.settings, self.choices, self.wanted, self._conventions = settings, list(choices), wanted, conventions
         self.spacing_sources: dict[str, set[str]] = {}
         self.spacing_ranges: dict[str, Tensor] = {}
-        self.remarks: set[str] = set()
+        self._remarks, self._hints, self._predictions = set[str](), Counter[str](), 0
         self.has_volumes = False
         self._checked_forms: set[tuple[object, ...]] = set()
         self._derived_targets: set[str] | None = None
+
+    @property
+    def remarks(self) -> set[str]:
+        """Warnings for the end of the loop."""
+        return self._remarks | {hint for hint, count in self._hints.items() if 2 * count > self._predictions}
 
     def each_of(self, predictions: Iterator[Prediction], place: Place) -> Iterator[MeasuredPrediction]:
         """For the predictions of one batch, which came from ``place``."""
@@ -51,7 +57,9 @@ class Measurer:
             measured = MeasuredPrediction(prediction, self.settings, self.wanted, self._conventions, fields, selections)
             yield measured
             self._note_spacing(measured)
-            self.remarks.update(measured.doubts())
+            self._remarks.update(measured.doubts())
+            self._hints.update(measured.hints())
+            self._predictions += 1
             self._check_target_keys(measured.target_keys)
 
     def check(self, prediction: Prediction) -> None:
@@ -80,7 +88,7 @@ class Measurer:
                 "holds. Return the label map, or measure one structure."
             )
         if _are_not_a_softmax(mask) and any(region.is_softmax(channels) for region in self.settings.regions):
-            self.remarks.add(
+            self._remarks.add(
                 "The probabilities do not sum to one, so they are not a softmax, yet each pixel is given to the "
                 "likeliest class. If the channels are independent, pass activation='sigmoid' to the metric."
             )
@@ -100,7 +108,7 @@ class Measurer:
         ids = checked_case_ids(batch, settings.case) if has_cases and settings.case is not None else None
         group = settings.guarantee.group
         groups = None if group is None or not self.wanted.groups else batch.labels(group, "the group")
-        rows = Rows(place, Identity.of(batch, ids), ids, groups, None, {}, {}, {}, blank_marks(len(batch)))
+        rows = unmeasured_rows(place, Identity.of(batch, ids), ids, groups)
         key = settings.shift.key if self.wanted.shift_key is None else self.wanted.shift_key
         if key is not None and self.wanted.reads_shift_key and (self.wanted.needs_shift_key or batch.has(key)):
             purpose = "what the weights are computed from"
@@ -120,7 +128,7 @@ class Measurer:
 
     def _check_target_keys(self, keys: list[Any]) -> None:
         if unused := [key for key in keys if key not in self.settings.units]:
-            self.remarks.add(
+            self._remarks.add(
                 f"target= returns {unused}, which name no metric and are not used. The metrics are "
                 f"{list(self.settings.units)}: correct the keys, or leave them out."
             )
@@ -140,6 +148,13 @@ class Measurer:
                 self.spacing_ranges[name] = torch.stack(seen.aminmax(dim=0))
 
 
+def unmeasured_rows(place: Place, identity: Identity, ids: list[str] | None, groups: list[str] | None) -> Rows:
+    cases = len(place.row)
+    return Rows(
+        place, identity, ids, groups, None, {}, {}, {}, blank_marks(cases), torch.zeros(cases, dtype=torch.bool)
+    )
+
+
 def _are_not_a_softmax(mask: ScoreMap | LabelMap) -> bool:
     if not isinstance(mask, ScoreMap) or mask.kind != SIGMOID or mask.channels == 1 or mask.level is not None:
         return False
@@ -150,5 +165,5 @@ def wrong_dimensions(name: str, shape: Sequence[int]) -> str:
     return (
         f"The metric {name!r} cannot read logits of shape {tuple(shape)}. Area takes (batch, channels, height, width) "
         "and so does Perimeter. Surface and Volume take (batch, channels, *three axes), and Volume slices with case=. "
-        "Choose another, or pass forward=."
+        "A Count's min_size is an area in 2D and a volume in 3D. Choose another, or pass forward=."
     )

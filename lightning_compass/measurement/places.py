@@ -49,6 +49,7 @@ class Places:
             row=torch.arange(self._rows - rows, self._rows),
             is_padding=torch.tensor(is_padding).repeat_interleave(counts),
             is_sharded=torch.full((rows,), progress.shards is not None),
+            fold=torch.zeros(rows, dtype=torch.int64),
         )
 
     def unread(self) -> dict[int, Unread]:

@@ -24,6 +24,13 @@ def score_marks(scores: ScoreMap, sums: Tensor) -> Tensor:
     return torch.cat([sums.abs().mean(1, keepdim=True) / math.prod(scores.shape), places.float()], dim=1)
 
 
+def mask_marks(labels: Tensor) -> Tensor:
+    """The same for a prediction with no scores."""
+    sample = labels.flatten(2)[:, :, :: labels[0, 0].numel() // _PIXELS_MARKED | 1]
+    scores = ScoreMap((sample > 0).any(1, keepdim=True).float())
+    return score_marks(scores, scores.values.sum(2).cpu())
+
+
 def blank_marks(rows: int) -> Tensor:
     return torch.full((rows, 1 + _PLACE_MARKS), torch.nan)
 

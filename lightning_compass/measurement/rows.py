@@ -22,6 +22,7 @@ class Place:
         part: Its number among the rows of that item.
         source: A code for that item across loaders, or -1 if it is not known.
         row: Its number among the rows of its rank.
+        fold: Its fold of a cross-validation, or else 0.
     """
 
     loader: Tensor
@@ -32,6 +33,7 @@ class Place:
     row: Tensor
     is_padding: Tensor
     is_sharded: Tensor
+    fold: Tensor
 
 
 @dataclass
@@ -99,6 +101,7 @@ class Rows:
     measurements: dict[str, Measurement]
     derived_truths: dict[str, Tensor]
     score_marks: Tensor
+    lacks_scores: Tensor
 
     def __len__(self) -> int:
         return len(self.place.row)

@@ -98,6 +98,14 @@ class MaskMetric(ABC):
         """Why its values on this grid may not be what the user means."""
         return iter(())
 
+    def hints(self, grid: Grid) -> Iterator[str]:
+        """Doubts that one case may raise by chance, so that they count only if most do."""
+        return iter(())
+
+    def failing_only_on(self, is_needed: Tensor) -> Self:
+        """The same metric for some rows, which gives NaN where it fails on a row whose value is not needed."""
+        return self
+
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the number would."""
         identity = {"kind": self.name, "unit": self.unit, "regions": [vars(region) for region in self.regions]}

@@ -4,11 +4,12 @@ import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
+from copy import copy
 from typing import Any
 
 import torch
 from torch import Tensor
-from typing_extensions import override
+from typing_extensions import Self, override
 
 from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, checked_where
 from lightning_compass.metrics.grid import Grid
@@ -17,7 +18,7 @@ from lightning_compass.metrics.region import Activation, Classes, Region
 _LARGEST_TEST = 4096
 _BOXES = ([(7, 9)], [(6, 10)], [(2, 6)], [(4, 6), (10, 12)])
 """Where the boxes of each mask start and stop along every axis, in sixteenths."""
-_DEVIATIONS = 3
+_DEVIATIONS, _MOST_TEST_CHANNELS = 3, 4
 
 
 class CustomMetric(MaskMetric):
@@ -41,6 +42,8 @@ class CustomMetric(MaskMetric):
     >>> CustomMetric(height, unit="px").name
     'height'
     """
+
+    _is_needed: Tensor | None = None
 
     def __init__(
         self,
@@ -75,6 +78,9 @@ class CustomMetric(MaskMetric):
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         values = []
         for row, mask in enumerate(masks[0].cpu()):
+            if self._is_needed is not None and not self._is_needed[row]:
+                values.append(float(self.probe([mask[None]], grid.row(row))))
+                continue
             try:
                 values.append(self._of_case(mask, grid.row(row)))
             except Exception as error:
@@ -88,6 +94,18 @@ class CustomMetric(MaskMetric):
     def probe(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         values = [self._tried(mask, grid.row(row)) for row, mask in enumerate(masks[0].cpu())]
         return torch.tensor([each if self._is_allowed(each) else math.nan for each in values], dtype=torch.float64)
+
+    @override
+    def failing_only_on(self, is_needed: Tensor) -> Self:
+        lenient = copy(self)
+        lenient._is_needed = is_needed
+        return lenient
+
+    @override
+    def for_training(self) -> Self:
+        of_input = copy(self)
+        of_input.image = None
+        return of_input
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
@@ -119,7 +137,7 @@ class CustomMetric(MaskMetric):
         """Its values for a blob and a speck, at sizes a tenth apart, which shows a changed size limit. NaN if it
         refuses one."""
         side = round(_LARGEST_TEST ** (1 / dims))
-        order, grid = torch.arange(side**dims).view((side,) * dims), _test_grid(side, [1.0] * dims)
+        order, grid = torch.arange(side**dims).view((side,) * dims), self._test_grid(side, [1.0] * dims)
         sizes = sorted({round(1.1**power) for power in range(int(math.log(_LARGEST_TEST - 300, 1.1)))})
         return [self._tried((order < size) | (order == side**dims - 1), grid) for size in sizes]
 
@@ -150,9 +168,17 @@ class CustomMetric(MaskMetric):
         if dims == 3:
             mask[..., 11:] = False
         try:
-            return f"{self._of_case(mask, _test_grid(16, [0.5, 0.75, 2.0][:dims])):.5g}"
+            return f"{self._of_case(mask, self._test_grid(16, [0.5, 0.75, 2.0][:dims])):.5g}"
         except Exception:  # the function may serve one shape only
             return self.name
+
+    def _test_grid(self, side: int, steps: list[float]) -> Grid:
+        """With the fewest channels that the function takes."""
+        shape, axes = (side,) * len(steps), torch.tensor([steps], dtype=torch.float64).diag_embed()
+        image = (torch.arange(_MOST_TEST_CHANNELS * math.prod(shape)) * 37 % 101).float().view(1, -1, *shape)
+        grids = [Grid(axes, image[:, : 1 + more]) for more in range(_MOST_TEST_CHANNELS if self.reads_image else 0)]
+        taken = (grid for grid in grids if not math.isnan(self._tried(_boxes(shape, _BOXES[1]), grid)))
+        return next(taken, Grid(axes, image[:, :1]))
 
 
 def _boxes(shape: Sequence[int], places: Sequence[tuple[int, int]]) -> Tensor:
@@ -160,8 +186,3 @@ def _boxes(shape: Sequence[int], places: Sequence[tuple[int, int]]) -> Tensor:
     for start, stop in places:
         mask[tuple(slice(size * start // 16, math.ceil(size * stop / 16)) for size in shape)] = True
     return mask
-
-
-def _test_grid(side: int, steps: list[float]) -> Grid:
-    image = (torch.arange(side ** len(steps)) * 37 % 101).float().view(1, 1, *[side] * len(steps))
-    return Grid(torch.tensor([steps], dtype=torch.float64).diag_embed(), image)

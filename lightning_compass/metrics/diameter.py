@@ -26,7 +26,8 @@ class Diameter(BoxedMetric):
 
     Args:
         in_plane: Keep within the slices, as RECIST does. They lie across the thickest axis or, in pixels or if the
-            steps are equal, across the last. As in pyradiomics, the planes between two slices count too.
+            steps are equal, across the last. As in pyradiomics, the planes between two slices count too, which
+            lengthens a lesion that runs obliquely through thick slices.
 
     The other arguments are those of `Area`.
 

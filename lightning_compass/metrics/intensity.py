@@ -88,7 +88,8 @@ class Intensity(BoxedMetric):
     @override
     def value_range(self, shape: Sequence[int], grid: Grid) -> tuple[Tensor, Tensor]:
         assert grid.image is not None
-        values = grid.image.flatten(1).nan_to_num(0, 0, 0)
+        values = grid.image.flatten(1)
+        values = values.nan_to_num(0, 0, 0) if self.adds_up else _filled(values)
         if not self.adds_up:
             return values.amin(1).double(), values.amax(1).double()
         lowest, highest = (each.sum(1, dtype=torch.float64) for each in (values.clamp(max=0), values.clamp(min=0)))
@@ -111,7 +112,7 @@ class Intensity(BoxedMetric):
         return value.new_tensor([0.4 * each.std() if len(each) else 0 for each in inside]).nan_to_num(0, 0, 0)
 
     @override
-    def doubts(self, grid: Grid) -> Iterator[str]:
+    def hints(self, grid: Grid) -> Iterator[str]:
         assert grid.image is not None
         if self.unit.lower() not in _NOT_PHYSICAL and all(
             _looks_normalised(each, self.unit) for each in _sampled(grid.image)
@@ -139,7 +140,15 @@ class Intensity(BoxedMetric):
 
 
 def _sampled(images: Tensor) -> Tensor:
-    return images.flatten(1)[:, :: images[0].numel() // _PIXELS_SAMPLED | 1].double().nan_to_num(0, 0, 0)
+    return _filled(images.flatten(1)[:, :: images[0].numel() // _PIXELS_SAMPLED | 1].double())
+
+
+def _filled(rows: Tensor) -> Tensor:
+    """With a row's median where it has no value, since 0 may lie far from the rest."""
+    if rows.sum().isfinite():
+        return rows
+    rows = rows.nan_to_num(math.nan, math.nan, math.nan)
+    return torch.where(rows.isnan(), rows.nanmedian(1, keepdim=True).values.nan_to_num(0), rows)
 
 
 def _looks_normalised(values: Tensor, unit: str) -> bool:

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +15,8 @@ from lightning_compass.metrics.base import count_on_device
 from lightning_compass.metrics.region import Region
 
 LOGITS, SIGMOID, SOFTMAX = KINDS = ("logits", "sigmoid", "softmax")
+BRIGHT = 255
+"""In a picture of a mask, this is the structure and no label."""
 # On the CPU a chunk stays in the cache. On a device, fewer and larger kernels pay.
 _CHUNK_VALUES = {True: 2**19, False: 2**23}
 
@@ -97,11 +101,13 @@ class LabelMap:
     """``values`` is ``(cases, 1, *spatial)`` labels, or has a plane for each class.
 
     ``channels`` counts the network's classes, and ``is_binary`` says that the step picked one structure from them.
+    ``known_counts`` is ``(cases, channels)``, if the labels have been counted already.
     """
 
     values: Tensor
     channels: int
     is_binary: bool = False
+    known_counts: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -112,7 +118,7 @@ class LabelMap:
         return self.values.shape[1] == 1 and self.channels > 2 and not self.is_binary
 
     def rows(self, rows: slice) -> "LabelMap":
-        return replace(self, values=self.values[rows])
+        return replace(self, values=self.values[rows], known_counts=None)
 
     def mask(self, region: Region) -> Tensor:
         planes = self.values.shape[1]
@@ -128,20 +134,20 @@ class LabelMap:
             return ~_is_set(labels) if is_background else _is_set(labels)
         if region.classes is None:
             return labels > 0
-        return torch.stack([labels == each for each in region.channels(self.channels)]).any(0)
+        return reduce(torch.logical_or, (labels == each for each in region.channels(self.channels)))
 
     def counts(self, regions: Sequence[Region]) -> Tensor:
         """Pixels as ``(cases, regions)``, on the CPU."""
         if not self.holds_labels:
             return torch.stack([count_on_device(self.mask(region)) for region in regions], dim=1).cpu()
-        histogram = self._histogram().cpu()
-        if histogram[:, -1].any():
+        histogram = self._histogram().cpu() if self.known_counts is None else self.known_counts
+        if histogram[:, self.channels :].any():
             raise Unreadable(
                 f"The step's label map holds values besides the network's classes, 0 to {self.channels - 1}. Return "
                 "the classes themselves, and resize them by nearest neighbour."
             )
         inside = [range(1, self.channels) if each.classes is None else each.channels(self.channels) for each in regions]
-        return torch.stack([histogram[:, list(each)].sum(1) for each in inside], dim=1)
+        return torch.from_numpy(np.stack([histogram.numpy()[:, list(each)].sum(1) for each in inside], axis=1))
 
     def _histogram(self) -> Tensor:
         """A column for each class, and a last one for any other value."""

@@ -15,12 +15,26 @@ from lightning_compass.metrics.size import Size
 
 
 @dataclass
-class Ruler:
-    """``grid`` is the prediction's. The scores may lie on another, whose ``stated_axes`` may be known."""
-
+class MaskRuler:
     metric: MaskMetric
     grid: Grid
     shape: tuple[int, ...]
+
+    @cached_property
+    def value_range(self) -> tuple[Tensor, Tensor]:
+        return self.metric.value_range(self.shape, self.grid)
+
+    def regions_of(self, mask: ScoreMap | LabelMap) -> list[Region]:
+        return [mask.region(each) if isinstance(mask, ScoreMap) else each for each in self.metric.regions]
+
+    def masks_of(self, mask: ScoreMap | LabelMap) -> list[Tensor]:
+        return [mask.mask(region) for region in self.regions_of(mask)]
+
+
+@dataclass
+class Ruler(MaskRuler):
+    """``grid`` is the prediction's. The scores may lie on another, whose ``stated_axes`` may be known."""
+
     scores: ScoreMap
     stated_axes: Tensor | None = None
 
@@ -39,21 +53,11 @@ class Ruler:
         return Grid(axes, None if image is None else _resized(image, self.shape, self.scores.shape))
 
     @cached_property
-    def value_range(self) -> tuple[Tensor, Tensor]:
-        return self.metric.value_range(self.shape, self.grid)
-
-    @cached_property
     def score_pixel(self) -> Tensor:
         """What one pixel of the scores adds to a size."""
         assert isinstance(self.metric, Size)
         pixel = self.metric.pixel_size(self.score_grid)
         return pixel if self.metric.is_physical else pixel * self._pixel_ratio
-
-    def regions_of(self, mask: ScoreMap | LabelMap) -> list[Region]:
-        return [mask.region(each) if isinstance(mask, ScoreMap) else each for each in self.metric.regions]
-
-    def masks_of(self, mask: ScoreMap | LabelMap) -> list[Tensor]:
-        return [mask.mask(region) for region in self.regions_of(mask)]
 
     def of_score_masks(self, masks: list[Tensor]) -> Tensor:
         if isinstance(self.metric, Size):

@@ -7,7 +7,6 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.perturbation import probing
@@ -20,9 +19,9 @@ from lightning_compass.prediction import Prediction, Reruns
 
 
 class Shifter:
-    def __init__(self, prediction: Prediction, metrics: Mapping[str, MaskMetric], rulers: Mapping[str, Ruler]) -> None:
-        self._prediction, self._metrics, self._rulers = prediction, metrics, rulers
-        self._scores = prediction.scores
+    def __init__(self, prediction: Prediction, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> None:
+        self._prediction, self._scores, self._rulers = prediction, scores, rulers
+        self._metrics = {name: ruler.metric for name, ruler in rulers.items()}
         self._jacobians: dict[tuple[str, str], Tensor] = {}
 
     def at_layer_probes(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:

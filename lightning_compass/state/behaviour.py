@@ -5,6 +5,14 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 
+@dataclass(frozen=True)
+class Member:
+    """One fold's network: the hash of its layers' weights, and their number."""
+
+    fingerprint: str
+    tensors: int
+
+
 @dataclass
 class Behaviour:
     """
@@ -16,6 +24,7 @@ class Behaviour:
         tallied_buffers: The places of the buffers that a step changes, which the weights' fingerprint leaves out.
         fingerprint_after_step: That of the weights which the step leaves loaded, if they are others.
         unchecked: The checks that could not run, and why.
+        members: The networks whose folds were pooled. A module may hold any of them.
     """
 
     shape: list[int] = field(default_factory=list)
@@ -29,6 +38,7 @@ class Behaviour:
     tallied_buffers: list[int] = field(default_factory=list)
     fingerprint_after_step: str = ""
     unchecked: list[str] = field(default_factory=list)
+    members: list[Member] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -39,8 +49,10 @@ class Conventions:
         caps_volume_probe: A volume's probe follows each case's logits, as an area's does.
         channels_need_the_grid: An image counts as having channels only if it has the scores' grid.
         spreads_all_as_sizes: A `CustomMetric` has one-sided spreads and a low floor.
+        counts_members: The disagreement of an ensemble's members widens the spreads.
     """
 
     caps_volume_probe: bool = False
     channels_need_the_grid: bool = False
     spreads_all_as_sizes: bool = False
+    counts_members: bool = True

@@ -32,7 +32,14 @@ def check_state(state: State) -> None:
         _require(choice.keys() == json.loads(state.fitted_with["metric"]).keys(), "the metrics of the directions")
         for directions in choice.values():
             _check_directions(directions)
-    if state.calibration is not None:
+    if state.folder is not None:
+        _require(
+            state.calibration is not None and state.alpha is not None and state.folder.dims in (2, 3), "the folder"
+        )
+        assert state.calibration is not None
+        _require(not state.mismatch(state.folder.settings(0.1)), "what is measured")
+        _check_calibration(state.calibration)
+    elif state.calibration is not None:
         recipe = state.recipe
         _require(recipe is not None and recipe.rule in RULES, "the pipeline")
         assert recipe is not None
@@ -64,6 +71,7 @@ def _check_calibration(calibration: Calibration) -> None:
     _require(n > 0 and calibration.scores.keys() == calibration.previews.keys() == names, "the metrics")
     _require(calibration.fingerprints.shape == (n,) and "precision" in calibration.conditions, "the cases")
     _require(calibration.classes is None or len(calibration.classes) == n, "the classes")
+    _require(len(calibration.folds) in (0, n), "the folds")
     _require(all(0 < row < n for row in calibration.repeats), "the repeated cases")
     _require(calibration.features["latent"].ndim == 2, "the features")
     _require(all(len(each) == n for each in calibration.features.values()), "the features")

@@ -60,10 +60,10 @@ def _second_from_first(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
-    new = old | {"conventions": encode(Conventions(spreads_all_as_sizes=True))}
+    new: dict[str, Any] = old | {"conventions": encode(Conventions(spreads_all_as_sizes=True)), "folder": None}
     if old["calibration"] is not None:
         previews = {name: each | {"is_whole": False} for name, each in old["calibration"]["previews"].items()}
-        new["calibration"] = old["calibration"] | {"has_readers": False, "previews": previews}
+        new["calibration"] = old["calibration"] | {"has_readers": False, "folds": [], "previews": previews}
     if old["recipe"] is None:
         return new
     recipe = dict(old["recipe"])
@@ -72,8 +72,8 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
         recipe["rule"] = VALIDATION_CALL
     recipe["is_post_processed"] = recipe.get("cut_kind") is not None  # it may have been
     if recipe.pop("is_first_format"):
-        recipe |= {"follows_cuts": False, "counts_members": False, "sums_windows": True}
-        new["conventions"] |= {"caps_volume_probe": True, "channels_need_the_grid": True}
+        recipe |= {"follows_cuts": False, "sums_windows": True}
+        new["conventions"] |= {"caps_volume_probe": True, "channels_need_the_grid": True, "counts_members": False}
     new["recipe"] = encode(Recipe()) | recipe
     # Its synthetic case went through the whole step, which is no longer done.
     kept = {key: old["behaviour"][key] for key in ("shape", "custom_metrics") if old["behaviour"] is not None}

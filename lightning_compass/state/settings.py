@@ -17,7 +17,7 @@ from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.network.layers import uncompiled
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES, Response
-from lightning_compass.steps.kinds import OUTPUTS
+from lightning_compass.steps.kinds import LABELS, OUTPUTS
 from lightning_compass.steps.pipeline import Forward
 
 AUTO = "auto"
@@ -67,7 +67,7 @@ class Settings:
             raise ValueError("forward= gives the prediction itself, so inferer= would not be used. Drop one of them.")
         if callback.output not in (None, *OUTPUTS):
             raise ValueError(
-                f"output={callback.output!r} is unknown. Use 'logits' or 'probabilities', or leave it out."
+                f"output={callback.output!r} is unknown. Use 'logits', 'probabilities' or 'labels', or leave it out."
             )
         shift = callback.shift or Shift()
         if shift.kind == "jacobian" and layer is None:
@@ -91,11 +91,17 @@ class Settings:
             output=callback.output,
         )
         settings._check_across_rows()
+        if settings.output == LABELS and settings.needs_scores:
+            raise ValueError("A label map has no scores to shift. With output='labels', leave layer and response out.")
         return settings
 
     @property
     def needs_curves(self) -> bool:
         return self.response in CURVE_RESPONSES
+
+    @property
+    def needs_scores(self) -> bool:
+        return self.layer is not None or self.response != "linear"
 
     def curve_response(self, name: str) -> Response[Curve]:
         """Diameters, counts and the like are never monotone, so their endpoint interval would not be valid."""

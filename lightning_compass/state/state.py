@@ -3,13 +3,14 @@
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.state.behaviour import Behaviour, Conventions
+from lightning_compass.state.folder import FolderRecipe
 from lightning_compass.state.settings import Settings, differences
 from lightning_compass.steps.recipe import Recipe
 
@@ -28,7 +29,8 @@ class State:
     ``confidence`` record the promise in force when the state was stored.
 
     If validation cases chose the directions, ``chosen_on`` has their codes, and the ``fallback`` fields what training
-    cases chose. The fields from ``uses_fallback`` on belong to the calibration.
+    cases chose. The fields from ``uses_fallback`` on belong to the calibration. The command line's has a ``folder``
+    in place of a ``recipe``.
     """
 
     fitted_with: dict[str, str] = field(default_factory=dict)
@@ -49,6 +51,12 @@ class State:
     behaviour: Behaviour | None = None
     prepared_by: str = ""
     conventions: Conventions = field(default_factory=Conventions)
+    folder: FolderRecipe | None = None
+
+    @property
+    def has_scores(self) -> bool:
+        source = self.recipe or self.folder
+        return source is None or source.has_scores
 
     @property
     def ranking_in_use(self) -> list[LayerScore]:
@@ -58,6 +66,10 @@ class State:
         """The settings with the default metric that this state was made for."""
         names = self.directions if self.calibration is None else self.calibration.scores
         return settings.for_dims(3 if list(names) == ["volume"] else 2)
+
+    def recipe_for(self, module: nn.Module) -> Recipe | None:
+        is_pooled = self.behaviour is not None and bool(self.behaviour.members)
+        return self.recipe.for_module(module) if self.recipe is not None and is_pooled else self.recipe
 
     def mismatch(self, settings: Settings) -> str:
         """How the settings differ from those that this state was made with; empty if they do not."""

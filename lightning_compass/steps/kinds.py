@@ -7,7 +7,8 @@ from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.steps.origins import Origin
 from lightning_compass.steps.recipe import Recipe
 
-OUTPUTS = ("logits", "probabilities")
+LABELS = "labels"
+OUTPUTS = (LOGITS, "probabilities", LABELS)
 _OVERSHOOT = 0.45
 """How far cubic interpolation can take probabilities beyond 0..1."""
 

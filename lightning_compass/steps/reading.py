@@ -75,13 +75,14 @@ class Reading:
 class Reader:
     """
     Args:
-        stated: ``"logits"`` or ``"probabilities"``, if the user said which the prediction holds.
+        stated: What the user said that the prediction holds, if anything.
         is_multi_label: The user said that channels are independent.
         highest_class: The highest that a metric names.
     """
 
     def __init__(self, recipe: Recipe, stated: str | None, is_multi_label: bool, highest_class: int) -> None:
-        self.recipe, self.is_multi_label, self._highest_class = recipe, is_multi_label, highest_class
+        self.recipe, self.is_multi_label, self.highest_class = recipe, is_multi_label, highest_class
+        self.stated = stated
         self._kinds = KindReader(recipe, stated, is_multi_label)
 
     def choose(self, run: Run) -> tuple[Candidate, list[Candidate]]:
@@ -118,7 +119,10 @@ class Reader:
                 chosen.is_scores, scores = False, self.scores_at(run, place, is_checked)
         if not scores and not chosen.is_scores:
             kind = "a hard mask, which cannot be shifted" if parts[0].is_floating_point() else "labels, not logits"
-            raise Unreadable(f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD}")
+            raise Unreadable(
+                f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD} Or calibrate on the "
+                "mask alone, with output='labels' and no layer or response."
+            )
         if len(parts) > 1 or len(scores) > 1:
             parts = parts if len(parts) > 1 else list(parts[0].split(1))
             scores = [scores[row % len(scores)].row(row) for row in range(cases)] if scores else ()
@@ -161,7 +165,7 @@ class Reader:
     def first_place(self, run: Run) -> ScoresPlace:
         """Of a run that was to end at whatever cut came first."""
         if cuts := [each for each in run.tracer.cuts if each.origin.is_scores]:
-            return ScoresPlace.of(cuts[0], run.tracer.cuts, self._highest_class > 1)
+            return ScoresPlace.of(cuts[0], run.tracer.cuts, self.highest_class > 1)
         returns_scores = run.has_returned and run.output is not None and not run.tracer.has_read_label
         return ScoresPlace(RETURNED if returns_scores else LAST)
 
@@ -175,7 +179,7 @@ class Reader:
         if not cuts:
             return ScoresPlace(LAST)
         is_by_channel = len(cuts) > 1 and all(each.whole is not None for each in cuts)
-        return ScoresPlace.of(cuts[0], tracer.cuts, is_by_channel or self._highest_class > 1 or cuts[0].way == BELOW)
+        return ScoresPlace.of(cuts[0], tracer.cuts, is_by_channel or self.highest_class > 1 or cuts[0].way == BELOW)
 
     def _behind_the_mask(self, run: Run, cuts: list[Cut], shapes: list[Any], is_checked: bool) -> list[Reading]:
         cases = len(run.batch)
@@ -255,7 +259,7 @@ class Reader:
             return LabelMap(values, scores.channels if lacks_background else planes)
         is_binary, channels = origin.is_binary or values.dtype == torch.bool, scores.channels
         if channels > 1 and not origin.is_direct and not is_binary:  # the step may number its labels anew
-            channels = max(channels + (scores.level is not None), self._highest_class + 1)
+            channels = max(channels + (scores.level is not None), self.highest_class + 1)
         return LabelMap(values, channels, is_binary)
 
 

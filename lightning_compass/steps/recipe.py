@@ -1,14 +1,14 @@
 """Which of the user's code gives the prediction, and how its output is read. It is stored with a calibration."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from torch import nn
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import at_path
-from lightning_compass.network.layers import has_forward, named_layers, networks
-from lightning_compass.steps.cuts import ABOVE, ARGMAX, ScoresPlace
+from lightning_compass.network.layers import has_forward, has_step, named_layers, networks
+from lightning_compass.steps.cuts import ABOVE, ARGMAX, LAST, ScoresPlace
 
 FORWARD, PREDICT_STEP, VALIDATION_STEP, IMAGE, VALIDATION_CALL = RULES = (
     "forward",
@@ -51,7 +51,8 @@ class Recipe:
         output_kind, cut_kind: What the returned scores are, and those caught at a cut.
         scales_up: Scores smaller than the image are scaled up to it.
         is_post_processed: Some mask that the step returned was more than the cut of its scores.
-        follows_cuts, counts_members: Spreads come from the scores at a cut, and from the members of an ensemble.
+        has_scores: If not, the prediction is a label map and nothing more.
+        follows_cuts: Spreads come from the scores at a cut.
         sums_windows: A layer's features are summed over a case's windows, though that takes a run for each case.
     """
 
@@ -72,8 +73,8 @@ class Recipe:
     cut_kind: str | None = None
     scales_up: bool | None = None
     is_post_processed: bool = False
+    has_scores: bool = True
     follows_cuts: bool = True
-    counts_members: bool = True
     sums_windows: bool = False
 
     def describe(self) -> str:
@@ -99,6 +100,23 @@ class Recipe:
                 f"network. {ASK_FOR_FORWARD}"
             )
         return found[0]
+
+    def for_module(self, module: nn.Module) -> "Recipe":
+        """A fold's recipe for a module that may average the folds in code of its own, whose output is learned anew."""
+        rule, has_network = self.rule, not self.network or self.network in named_layers(module)
+        if rule != FORWARD and has_step(module, PREDICT_STEP) and (rule == PREDICT_STEP or not self.fallback):
+            rule = PREDICT_STEP
+        elif rule == PREDICT_STEP or (rule != FORWARD and not has_step(module, VALIDATION_STEP)):
+            rule = IMAGE
+        elif rule == VALIDATION_CALL and not has_network:
+            rule = VALIDATION_STEP
+        recipe = replace(
+            self, rule=rule, output_kind=None, cut_kind=None, network=self.network if has_network else None
+        )
+        if rule == self.rule:
+            return recipe
+        place = ScoresPlace(LAST) if rule == VALIDATION_STEP else None
+        return replace(recipe, stops_at_cut=place is not None, place=place, output_path=None)
 
     def note_layout(self, batch: Batch) -> None:
         self.image_path = storable(batch.main_path)

@@ -43,6 +43,7 @@ class Run:
     Attributes:
         code: The step or the rule that ran.
         draws: Where its random draws began.
+        has_networks: The module has weights. If not, its model may lie outside torch.
         has_returned: It ran to its end. If not, it was about to ``write``, raised an ``error`` or reached its cut.
         was_at_rest: At its first call, the networks were as the step had found them. Known of evaluation steps.
         is_whole_pipeline: It made the pipeline's calls and no others.
@@ -54,6 +55,7 @@ class Run:
     watcher: Watcher
     calls: Calls
     draws: int | RandomState
+    has_networks: bool
     output: Any = None
     has_returned: bool = False
     write: str = ""
@@ -67,7 +69,7 @@ class Run:
         if not self.has_returned or self.watcher.called or self.tracer.cuts:
             return False
         origins = map(self.tracer.ledger.origin, tensors(self.output))
-        has_new_map = any(each.members or each.inputs for each in origins)
+        has_new_map = any(each.members or each.inputs or not self.has_networks for each in origins)
         return self.output is None or (self.code == PREDICT_STEP and not has_new_map)
 
 
@@ -238,7 +240,7 @@ class Runner:
             return True
 
         watcher = Watcher(self.known, tracer, calls, change, at_first_call if is_evaluation else None)
-        run = Run(code, batch, tracer, watcher, calls, draws)
+        run = Run(code, batch, tracer, watcher, calls, draws, has_weights(self.model.module))
         return run
 
     def _plan_for(self, call: Call, layer: str) -> Plan | None:

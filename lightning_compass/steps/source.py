@@ -11,11 +11,12 @@ from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.calls import RecordedCalls
-from lightning_compass.network.layers import has_step, never_runs, per_case
+from lightning_compass.network.layers import has_step, has_weights, never_runs, per_case
 from lightning_compass.prediction import ImageChange, Prediction
 from lightning_compass.steps.caveats import Caveats, why_not_whole
 from lightning_compass.steps.choosing import Chooser, Option, as_run_on_image
 from lightning_compass.steps.cuts import FIRST, LAST, RETURNED, ScoresPlace
+from lightning_compass.steps.labels_alone import has_labels_alone, label_predictions
 from lightning_compass.steps.model import START_HOOKS, own_hook
 from lightning_compass.steps.outputs import candidates_in
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading, on_the_images_axes
@@ -35,6 +36,7 @@ class StepSource:
     Args:
         recipe: A calibration's, or ``None`` to choose one on the first batch.
         needs_curves: Whether the exact ``m(b)`` will be asked for.
+        needs_scores: Whether a label map alone will not do.
         shifts_by_case: Whether each case will get a shift of its own.
         is_training: For training batches, on which no step runs whole.
 
@@ -49,11 +51,13 @@ class StepSource:
         reader_for: Callable[[Recipe], Reader],
         recipe: Recipe | None,
         needs_curves: bool,
+        needs_scores: bool,
         shifts_by_case: bool,
         is_training: bool,
     ) -> None:
         self.runner, self._reader_for, self._is_stored = runner, reader_for, recipe is not None
         self._needs_curves, self._shifts_by_case, self._is_training = needs_curves, shifts_by_case, is_training
+        self._needs_scores = needs_scores
         self.caveats, self.awaits_step = Caveats(), False
         self._step_like_inferer: ScoresPlace | None = None
         self._use(Recipe() if recipe is None else replace(recipe))
@@ -109,16 +113,17 @@ class StepSource:
         try:
             return take(self._predictions(batch, run))
         except Unreadable as error:
-            if self.recipe.rule not in _STEP_RULES or self.recipe.stops_at_cut:
+            if self.recipe.rule not in _STEP_RULES or self.recipe.stops_at_cut or not self.recipe.has_scores:
                 raise
             return self._measure_at_cut(batch, run, take, error)
 
-    def output(self, scores: Sequence[ScoreMap]) -> Any:
-        """What ``predict`` returns for a module with no ``predict_step``, given its cases' scores."""
+    def output(self, predictions: Sequence[Prediction]) -> Any:
+        """What ``predict`` returns for a module with no ``predict_step``."""
         run = self.run
         assert run is not None
         if self.recipe.rule != VALIDATION_STEP and not self.recipe.scales_up:
             return run.output
+        scores = [each.scores for each in predictions if each.scores is not None]
         if run.watcher.step_call_count == 1 and (kept := run.watcher.step_calls[0].output) is not None:
             found = candidates_in(output := kept.restored(), run.batch, run.tracer.ledger)
             if any(each.values[0].shape[2:] == scores[0].shape for each in found):
@@ -162,8 +167,11 @@ class StepSource:
         self._use(recipe := option.recipe)
         recipe.note_layout(batch.knowing_image(recipe.image_path))
         self.run = run = option.run or self._run_for(batch, None)
-        if recipe.rule in _STEP_RULES and not recipe.stops_at_cut and run.has_returned:
-            chosen, others = self.cut_runs.reader.choose(run)
+        reader, is_whole = self.cut_runs.reader, not recipe.stops_at_cut and run.has_returned
+        if is_whole and not self._needs_scores:
+            recipe.has_scores = not has_labels_alone(run, reader, has_weights(self.runner.model.module))
+        if recipe.rule in _STEP_RULES and is_whole and recipe.has_scores:
+            chosen, others = reader.choose(run)
             recipe.output_path = chosen.name
             self.caveats.note_guess(recipe, chosen.name, [each.name for each in others])
         if (path := _image_read(batch, run)) is not None:
@@ -236,6 +244,11 @@ class StepSource:
         """The batch whole if the network's rows can be told by case, or that is not needed; else case by case."""
         if run.has_skipped and self.recipe.rule == PREDICT_STEP:
             return
+        if not self.recipe.has_scores:
+            if not run.has_returned:
+                raise Unreadable(why_not_whole(run)) from run.error
+            yield from label_predictions(batch, run, self.cut_runs.reader)
+            return
         self.readings = readings = self._read(batch, run)
         self._note(readings)
         is_whole = len(readings) == 1 and readings[0].rows == slice(0, len(batch))
@@ -282,10 +295,7 @@ class StepSource:
         changed = {change: rows[reading.rows] for change, rows in self._changed.items() if is_run_ahead}
         reruns = StepReruns(self.cut_runs, part, run, reading, changed)
         mask = on_the_images_axes(reading, batch.grid).mask if self.recipe.stops_at_cut else reading.mask
-        scores = reading.scores
-        if scores.votes and not self.recipe.counts_members:
-            scores = replace(scores, votes=())
-        return Prediction(batch, reading.rows, mask, scores, reading.geometry, reading.is_direct, sums, reruns)
+        return Prediction(batch, reading.rows, mask, reading.scores, reading.geometry, reading.is_direct, sums, reruns)
 
     def _note(self, readings: list[Reading]) -> None:
         recipe = self.recipe

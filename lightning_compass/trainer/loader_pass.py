@@ -13,8 +13,8 @@ from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch import Trainer
 from torch import nn
 from torch.utils.data import DataLoader
-from tqdm.auto import tqdm
 
+from lightning_compass._progress import with_progress
 from lightning_compass._warnings import warn
 from lightning_compass.guards.leakage import drawn_indices
 from lightning_compass.inputs.batches import Batch
@@ -30,10 +30,6 @@ from lightning_compass.trainer.ranks import gather
 
 _END_HOOKS = ("on_predict_epoch_end", "on_predict_end")
 _STAGE_OF_SPLIT = {"train": "fit", "val": "validate", "test": "test", "predict": "predict"}
-
-
-class _Bar(tqdm):
-    monitor_interval = 0  # a thread that outlives the pass would make a later fork unsafe
 
 
 class LoaderPass:
@@ -123,9 +119,7 @@ class LoaderPass:
         bar = getattr(trainer, "progress_bar_callback", None)
         is_shown = trainer is None or (bar is not None and getattr(bar, "is_enabled", True) and trainer.is_global_zero)
         is_shown &= not (isinstance(loader, list) and len(loader) == 1)  # as in serving
-        for number, loaded in enumerate(
-            _Bar(loader, desc=f"COMPASS {description}", leave=False) if is_shown else loader
-        ):
+        for number, loaded in enumerate(with_progress(loader, description) if is_shown else loader):
             values = loaded if trainer is None else trainer.precision_plugin.convert_input(loaded)
             host.batch_index, host.loader_index = number, index
             with self._attached():

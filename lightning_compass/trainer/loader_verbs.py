@@ -1,12 +1,14 @@
 """The callback's verbs that need no Trainer loop. They run the same passes as the loops do."""
 
+import gc
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
 from torch import nn
 
+from lightning_compass._progress import note_start
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.results import Interval
@@ -22,10 +24,13 @@ from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample, is_datamodule
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
 from lightning_compass.trainer.state_holder import StateHolder
-from lightning_compass.workflow.calibrating import CalibrationPass, History
+from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.calibrating import CalibrationPass
 from lightning_compass.workflow.fitting import with_directions
+from lightning_compass.workflow.folds import FOLD_CONVENTIONS, Folds
 from lightning_compass.workflow.passes import Gather, Pass
-from lightning_compass.workflow.predicting import PredictionPass, Results
+from lightning_compass.workflow.pooling import History
+from lightning_compass.workflow.predicting import PredictionPass
 from lightning_compass.workflow.reports import Logged, evaluation_logs
 from lightning_compass.workflow.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
 
@@ -49,6 +54,8 @@ class LoaderVerbs:
         elif is_datamodule(data) and settings.layer == AUTO:
             validation = source.loaders(data, "val", is_optional=True)
         is_shared = is_sharded(training[0])
+        if settings.layer == AUTO:
+            note_start("choosing a layer, which takes several passes")
         self._holder.state = fitted(
             self._state, settings, source, training, validation, self._holder.history, is_shared, limit
         )
@@ -58,6 +65,20 @@ class LoaderVerbs:
         if (state := running.finish(exchange, self._holder.history)) is None:
             raise ValueError(NO_CASES)
         self._holder.keep_calibration(state, self._settings)
+
+    def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]]) -> None:
+        folds, history = Folds(self._settings), self._holder.history
+        for pair in pairs:
+            if not isinstance(pair, tuple | list) or len(pair) != 2:
+                raise TypeError(
+                    "calibrate_folds takes a (module, loader) pair for each fold, in a list or a generator."
+                )
+            make = partial(CalibrationPass, conventions=FOLD_CONVENTIONS)
+            running, exchange = self._run(make, pair[0], pair[1], VALIDATION_STEP, "calibration")
+            folds.add(running.model.module, running.collected(exchange, history))
+            del pair, running  # so that the next network can take this one's memory
+            gc.collect()
+        self._holder.keep_calibration(folds.state(history), self._settings)
 
     def predict(self, module: nn.Module, data: Any, is_test: bool) -> Results:
         self._holder.warn_of_problems(self._settings)

@@ -18,9 +18,10 @@ from lightning_compass.trainer.ranks import gather
 from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals
 from lightning_compass.workflow import reports
+from lightning_compass.workflow.bounding import Results
 from lightning_compass.workflow.calibrating import CalibrationPass
 from lightning_compass.workflow.passes import Pass
-from lightning_compass.workflow.predicting import PredictionPass, Results
+from lightning_compass.workflow.predicting import PredictionPass
 
 
 class Loop:

@@ -13,8 +13,8 @@ from lightning_compass.state.state import State, refusal
 from lightning_compass.state.stored import from_plain, to_plain
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 from lightning_compass.trainer.placement import Placement
-from lightning_compass.workflow.calibrating import History
-from lightning_compass.workflow.predicting import Results
+from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.pooling import History
 from lightning_compass.workflow.reports import warnings_of
 
 
@@ -83,6 +83,8 @@ class StateHolder:
 
     def load(self, path: Path, settings: Settings) -> None:
         stored = from_plain(read_state(path))
+        if stored.folder is not None:
+            raise ValueError(f"{path} is about saved masks. Use it with lightning-compass predict, or calibrate here.")
         if mismatch := stored.mismatch(settings):
             raise refusal(mismatch)
         self._start_afresh(stored)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-from lightning_compass._warnings import notice
 from lightning_compass.guards.batch_dependence import check_batch_independence
 from lightning_compass.guards.modes import check_evaluation_mode
 from lightning_compass.inputs.batches import Batch
@@ -95,16 +94,6 @@ class Pass:
         return (
             set() if self.settings.case is None else cut_short(self._places, self.stores[0].all(), self.settings.case)
         )
-
-    def _tell_of_added_scans(self, rows: Rows) -> None:
-        if rows.case_ids is None or not self.measurer.has_volumes:
-            return
-        codes = [rows.identity.case[each.is_selected] for each in rows.measurements.values()]
-        if any(len(each.unique()) < len(each) for each in codes):
-            notice(
-                "some cases have several different 3D scans, which are added up as parts of one. If they are visits or "
-                "phases, give each metric a where=."
-            )
 
     def _measured(self, place: Place, predictions: Iterator[Prediction]) -> list[Part]:
         return [self._part(measured) for measured in self.measurer.each_of(predictions, place)]

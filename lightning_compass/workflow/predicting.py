@@ -1,37 +1,27 @@
 """Prediction and testing: from batches to intervals."""
 
-from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from lightning_compass._warnings import warn
-from lightning_compass.conformal.calibration import Calibration, split_cp_bounds
-from lightning_compass.conformal.diagnostics import too_few, undercoverage
 from lightning_compass.conformal.guarantee import check_weighting_allowed
-from lightning_compass.conformal.quantiles import cases_needed
-from lightning_compass.conformal.results import Evaluation, Interval
-from lightning_compass.conformal.shift import check_same_function, new_weights
+from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.shift import check_same_function
 from lightning_compass.guards.agreement import disagreement
 from lightning_compass.guards.behaviour import check_behaviour, check_custom_metrics
 from lightning_compass.guards.habits import changed_habits
-from lightning_compass.guards.plausibility import partly_labelled
+from lightning_compass.guards.members import check_members
 from lightning_compass.guards.unchanged import Passed, PassedChecks, appearance_of
 from lightning_compass.guards.weights import check_weights
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import BLANK
-from lightning_compass.measurement.cases import Cases, assemble, with_settled_masks
+from lightning_compass.measurement.cases import assemble, tell_of_added_scans, with_settled_masks
 from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measurement.places import each_item_once, merged, repeats
+from lightning_compass.measurement.places import each_item_once, merged
 from lightning_compass.measurement.readers import one_reading_each
 from lightning_compass.measurement.rows import Bounds, Measurement, Place, Rows, joined, selected
 from lightning_compass.measurement.unread import partial_cases, without_partial_cases
 from lightning_compass.network.layers import has_step
-from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.spread_model import TRAITS
 from lightning_compass.perturbation.views import views
 from lightning_compass.state.settings import Settings, differences
@@ -40,32 +30,9 @@ from lightning_compass.steps.model import Model
 from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
 from lightning_compass.steps.runner import Run
 from lightning_compass.steps.watching import unwatched
+from lightning_compass.workflow.bounding import Bounder, Results
 from lightning_compass.workflow.passes import Gather, Part, Pass
 from lightning_compass.workflow.sources import reader_for
-
-_UNDERCOVERAGE_RISK = 0.005
-_STEADY_CASES = 50
-
-
-@dataclass
-class Results:
-    """A loop's cases, from all ranks, in data set order or that of their ids."""
-
-    intervals: dict[str, Interval]
-    place: Place
-    groups: list[str]
-    truths: dict[str, Tensor]
-    split_cp: dict[str, Bounds]
-    is_on_every_rank: bool
-    missing: dict[str, Tensor]
-
-    def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
-        """Of the cases that have each metric's truth."""
-        groups = self.groups if is_grouped else None
-        return {
-            name: selected(Evaluation(each, self.truths[name], groups), (~self.missing[name]).nonzero()[:, 0])
-            for name, each in self.intervals.items()
-        }
 
 
 class CalibratedPass(Pass):
@@ -83,7 +50,7 @@ class CalibratedPass(Pass):
         self.calibration, self._passed = state.usable_calibration(settings), passed
         assert state.behaviour is not None
         choices = [state.usable_directions(settings)]
-        super().__init__(model, settings, state.recipe, choices, wanted, loaders, state.conventions)
+        super().__init__(model, settings, state.recipe_for(model.module), choices, wanted, loaders, state.conventions)
         self._behaviour, self._warnings = state.behaviour, dict[str, str]()
         functions = [getattr(metric, "function", None) for metric in settings.metrics.values()]
         self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]
@@ -106,7 +73,10 @@ class CalibratedPass(Pass):
         if (known := self._passed.recall(module, self._subjects, appearance)) is not None:
             self.source.runner.reuse(known)
             return
-        check_weights(self.calibration.weights_fingerprint, self._behaviour, self.model.origin)
+        if self._behaviour.members:
+            check_members(self._behaviour.members, self.model.origin)
+        else:
+            check_weights(self.calibration.weights_fingerprint, self._behaviour, self.model.origin)
         check_custom_metrics(self.settings.metrics, self._behaviour)
         self._unchecked_appearance = appearance
 
@@ -160,7 +130,7 @@ class PredictionPass(CalibratedPass):
             stored = {"precision": stored["precision"]}
         if changes := differences(stored, conditions):
             warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")
-        self._is_test, self._known_groups = is_test, set(self.calibration.group_sizes)
+        self._is_test, self._bounder = is_test, Bounder(self.calibration, settings)
         self._step_reader = reader_for(Recipe(PREDICT_STEP, scales_up=bool(self.source.recipe.scales_up)), settings)
         self._latest: list[Rows] = []
         self.output: Any = None
@@ -174,7 +144,7 @@ class PredictionPass(CalibratedPass):
 
     def latest_intervals(self) -> dict[str, Interval]:
         """Those of the batch that was added last, whose rows are whole cases."""
-        return self._intervals(assemble(joined(self._latest), self.settings, self.measurer.choices[0]))
+        return self._bounder.intervals(assemble(joined(self._latest), self.settings, self.measurer.choices[0]))
 
     def finish(self, gather: Gather) -> Results | None:
         ranks, cut_short = zip(*gather((self.stores[0].all(), self._cut_short())), strict=True)
@@ -184,51 +154,20 @@ class PredictionPass(CalibratedPass):
         rows = with_settled_masks(each_item_once(rows) if has_ids else rows, is_calibration=False)
         if has_ids or self._is_test:
             rows = one_reading_each(rows, by_loader=not has_ids)[0]
-        self._tell_of_added_scans(rows)
+        if self.measurer.has_volumes:
+            tell_of_added_scans(rows)
         for message in partial_cases(rows, partial):
             self._warnings["partial"] = message
         rows = without_partial_cases(rows, partial, keeps_places=not self._is_test)
-        cases = assemble(rows, self.settings, self.measurer.choices[0])
-        margins = self._betas(cases, split_cp=True) if self._is_test else {}
-        split_cp = {
-            name: Bounds(*split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest))
-            for name, spread in cases.spreads.items()
-            if margins
-        }
-        self._cases = cases
-        is_on_every_rank = all(each is not None for each in ranks)
-        intervals, place = self._intervals(cases), cases.rows.place
-        return Results(intervals, place, cases.groups, cases.truths, split_cp, is_on_every_rank, cases.missing)
+        self._cases = assemble(rows, self.settings, self.measurer.choices[0])
+        return self._bounder.results(self._cases, is_on_every_rank=all(each is not None for each in ranks))
 
     def alarms(self, results: Results) -> Iterator[str]:
         """What the finished loop says about the guarantee."""
-        calibration, settings, rows = self.calibration, self.settings, self._cases.rows
         yield from self.warnings()
         if self._is_test and self.skipped:
             yield f"The step skipped {self.skipped} rows, which the test leaves out. Skip only when not is_measuring()."
-        is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
-        is_new = ~is_repeat & ~rows.is_skipped
-        has_reference = calibration.weighting is None or bool(calibration.adapted_to)
-        new = is_new.nonzero()[:, 0]
-        features, groups = selected(rows.features, new), selected(results.groups, new)
-        if has_reference and is_new.any() and calibration.novelty_among(groups).sounds_alarm(features):
-            yield _unlike(calibration, settings, next(iter(results.intervals.values())))
-        report = calibration.shift_report
-        effective_share = 1.0 if report is None else report.effective_sample_size / calibration.group_sizes.total()
-        yield from partly_labelled(self._cases)
-        for name, truth in results.truths.items():
-            known, sizes = is_new & ~results.missing[name], calibration.sizes_for(name, settings.guarantee.joint)
-            tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
-            counts = [(count, effective_share * sizes.get(group, 0)) for group, count in tested.items()]
-            covered, risk = results.intervals[name].covers(truth)[known], _UNDERCOVERAGE_RISK / len(results.truths)
-            if message := undercoverage(name, int(covered.sum()), counts, settings.alpha, risk):
-                yield message
-        for name in settings.derived:
-            if count := int((results.intervals[name].estimate.isnan() & ~rows.is_skipped).sum()):
-                yield (
-                    f"{name!r} is undefined for {count} case(s), as with a zero denominator. Their estimate is NaN and "
-                    "their interval the whole range. Check those predictions."
-                )
+        yield from self._bounder.alarms(self._cases, results)
 
     def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
         by_start = {part.prediction.rows.start: part.rows[0] for part in parts}
@@ -239,7 +178,7 @@ class PredictionPass(CalibratedPass):
         for rows in self._latest:
             self.stores[0].add(rows)
         if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
-            self.output = self.source.output([part.prediction.scores for part in parts])
+            self.output = self.source.output([part.prediction for part in parts])
 
     def _skipped_row(self, batch: Batch, place: Place, row: int) -> Rows:
         measurer, one = self.measurer, slice(row, row + 1)
@@ -265,43 +204,8 @@ class PredictionPass(CalibratedPass):
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
         rows = measured.rows(choice)
         if self.settings.needs_curves:
-            betas = self._betas(assemble(rows, self.settings, choice))
+            betas = self._bounder.betas(assemble(rows, self.settings, choice))
             for name, curve in measured.curves(choice).items():
                 bounds = self.settings.curve_response(name).interval(curve, betas[name])
                 rows.measurements[name].curve_bounds = Bounds(*bounds)
         return rows
-
-    def _intervals(self, cases: Cases) -> dict[str, Interval]:
-        settings, rows = self.settings, cases.rows
-        betas: Mapping[str, Tensor] = {} if settings.needs_curves else self._betas(cases)
-        is_skipped, intervals = rows.is_skipped, {}
-        typicality = self.calibration.novelty().typicality(rows.features).masked_fill(is_skipped, torch.nan)
-        for name, spread in cases.spreads.items():
-            bounds = rows.measurements[name].curve_bounds if settings.needs_curves else None
-            lower, upper = LINEAR.interval(spread, betas[name]) if bounds is None else (bounds.lower, bounds.upper)
-            intervals[name] = Interval(
-                spread.estimate, lower, upper, settings.units[name], settings.alpha, typicality, rows.case_ids
-            )
-        return intervals
-
-    def _betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
-        settings, weighting = self.settings, self.calibration.weighting
-        for group in sorted(set(cases.groups) - self._known_groups):
-            self._known_groups.add(group)
-            warn(too_few(group, 0, cases_needed(settings.alpha, settings.guarantee.confidence)))
-        weights = None if weighting is None else new_weights(weighting, settings.shift, cases.as_new_cases())
-        return self.calibration.betas(settings.alpha, settings.guarantee, cases.groups, weights, split_cp)
-
-
-def _unlike(calibration: Calibration, settings: Settings, interval: Interval) -> str:
-    assert interval.typicality is not None
-    needed, is_adapted = cases_needed(settings.alpha, settings.guarantee.confidence), bool(calibration.adapted_to)
-    share = float((interval.typicality <= 0.05).to(torch.float64).mean())
-    weigh = "" if settings.guarantee.confidence else f"call compass.adapt{' again' * is_adapted} on them, or "
-    reference = "those adapted to" if is_adapted else "the calibration cases"
-    return (
-        f"These {len(interval.typicality)} cases are unlike {reference} ({share:.0%} have a typicality of 0.05 or "
-        "less), so the intervals may cover less than they promise. Check that the preprocessing is the same. If it "
-        f"is, {weigh}label some and calibrate on those: at least {needed}, and about {max(_STEADY_CASES, 2 * needed)} "
-        "for steady coverage."
-    )

@@ -11,10 +11,14 @@ from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
-from lightning_compass.workflow.predicting import Results
+from lightning_compass.workflow.bounding import Results
 
 Logged = tuple[str, str, float]
 """A key, the suffix of a group or loader that follows it, and the value."""
+FOLDS_CAVEAT = (
+    "the promise is approximate, since other networks made these errors, and the more so if these cases picked each "
+    "fold's checkpoint"
+)
 
 
 def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, float | tuple[float, float]]:
@@ -67,52 +71,83 @@ def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
 
 
 def summary(state: State, settings: Settings) -> str:
-    calibration, alpha, guarantee = state.usable_calibration(settings), settings.alpha, settings.guarantee
+    calibration = state.usable_calibration(settings)
     layers = {name: each.layer or "logits" for name, each in state.usable_directions(settings).items()}
     unit = "" if settings.case is None else f" cases by {settings.case!r}"
+    method = f", layer = {' and '.join(dict.fromkeys(layers.values())) or 'logits'}, response = {settings.response}"
     lines = [
-        f"COMPASS calibration: n = {calibration.group_sizes.total()}{unit}, alpha = {alpha}, "
-        f"layer = {' and '.join(dict.fromkeys(layers.values())) or 'logits'}, response = {settings.response}"
-        + (", joint" if guarantee.joint else ""),
-        f"  measures {state.recipe.describe() if state.recipe else ''}",
+        f"COMPASS calibration: n = {calibration.group_sizes.total()}{unit}, alpha = {settings.alpha}"
+        + method * state.has_scores
+        + ", joint" * settings.guarantee.joint,
+        *_about_the_source(state, calibration),
+        *_about_each_metric(calibration, settings, layers, state.has_scores),
+        *_about_coverage(calibration, settings),
+        *(f"  warning: {each}" for each in warnings_of(calibration, settings)),
     ]
-    lines += [f"    because {state.recipe.fallback}"] if state.recipe and state.recipe.fallback else []
-    lines += [f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ())]
+    return "\n".join(lines)
+
+
+def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
+    if (source := state.recipe or state.folder) is not None:
+        yield f"  measures {source.describe()}"
+    if state.recipe and state.recipe.fallback:
+        yield f"    because {state.recipe.fallback}"
+    if not state.has_scores:
+        yield "  masks alone: with no scores to tell cases apart, the intervals are split conformal prediction's"
+    yield from (f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ()))
     if calibration.has_readers:
-        lines.append("  several readers: one reading of each case calibrates, so the promise is about a random reader")
-    sizes = {name: calibration.sizes_for(name, guarantee.joint) for name in calibration.scores}
-    has_gaps = any(each != calibration.group_sizes for each in sizes.values())
-    comparisons = compared(calibration, alpha, guarantee)
+        yield "  several readers: one reading of each case calibrates, so the promise is about a random reader"
+    if calibration.folds:
+        yield f"  {len(set(calibration.folds))} folds pooled: {FOLDS_CAVEAT}"
+
+
+def _about_each_metric(
+    calibration: Calibration, settings: Settings, layers: dict[str, str], has_scores: bool
+) -> Iterator[str]:
+    alpha, guarantee = settings.alpha, settings.guarantee
+    comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
+    across_folds = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in typical_betas(calibration, settings).items():
-        betas, found = (
-            " and ".join(f"{each:.4g}" for each in (beta if isinstance(beta, tuple) else [beta])),
-            comparisons[name],
-        )
+        betas = " and ".join(f"{abs(each):.4g}" for each in (beta if isinstance(beta, tuple) else [beta]))
+        found, unit = comparisons[name], calibration.scores[name].unit
         width = f"about {found.width:.2f} of split conformal prediction's" if found.width >= 0 else "not comparable"
         score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
-        lines.append(f"  {name} ({calibration.scores[name].unit}){layer}: beta = {betas}, width {width}{score}")
-        lines += (
-            [f"    {details}"] if name in settings.metrics and (details := settings.metrics[name].describe()) else []
+        yield f"  {name} ({unit}){layer}: " + (
+            f"beta = {betas}, width {width}{score}" if has_scores else f"margin {betas}"
         )
-        truths = "every truth" if guarantee.joint else "a truth"
-        lines += [f"    n = {sum(sizes[name].values())} cases with {truths}"] if has_gaps else []
+        if name in settings.metrics and (details := settings.metrics[name].describe()):
+            yield f"    {details}"
+        if has_gaps:
+            cases = sum(calibration.sizes_for(name, guarantee.joint).values())
+            yield f"    n = {cases} cases with {'every truth' if guarantee.joint else 'a truth'}"
+        if len(covered := across_folds.get(name, torch.empty(0))):
+            yield f"    coverage across folds: {covered.double().mean():.1%}, each fold calibrated on the others"
         if found.worst_fifth >= 0:
-            lines.append(f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered")
-        lines += [f"    spacing {calibration.spacings[name]}"] if name in calibration.spacings else []
+            yield f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered"
+        if name in calibration.spacings:
+            yield f"    spacing {calibration.spacings[name]}"
+
+
+def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[str]:
+    guarantee = settings.guarantee
     if (report := calibration.shift_report) is not None:
-        lines.append(
+        yield (
             f"  weighted for new data: effective sample size {report.effective_sample_size:.0f}, AUC {report.auc:.2f}; "
             "coverage is approximate unless the weights are exact"
         )
-    for group in sorted(calibration.group_sizes) if report is None else ():
-        n = min(each[group] for each in sizes.values())
-        mean, low, high = expected_coverage(n, alpha, guarantee.confidence)
-        where = ("" if group == EVERYONE else f" for {group} (n = {n})") + " with the fewest truths" * has_gaps
-        lines.append(
-            f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
-        )
-    return "\n".join(lines + [f"  warning: {each}" for each in warnings_of(calibration, settings)])
+        return
+    sizes = [calibration.sizes_for(name, guarantee.joint) for name in calibration.scores]
+    for group in sorted(calibration.group_sizes):
+        n = min(each[group] for each in sizes)
+        mean, low, high = expected_coverage(n, settings.alpha, guarantee.confidence)
+        where = "" if group == EVERYONE else f" for {group} (n = {n})"
+        where += " with the fewest truths" * _has_gaps(calibration, guarantee.joint)
+        yield f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
+
+
+def _has_gaps(calibration: Calibration, is_joint: bool) -> bool:
+    return any(calibration.sizes_for(name, is_joint) != calibration.group_sizes for name in calibration.scores)
 
 
 def _with_truth(subsets: dict[str, Tensor], is_missing: Tensor) -> dict[str, Tensor]:

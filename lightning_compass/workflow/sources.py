@@ -33,6 +33,7 @@ def step_source(
         recipe,
         needs_curves=wanted.curves,
         shifts_by_case=wanted.curves or settings.n_components > 1,
+        needs_scores=settings.needs_scores or wanted.is_training,
         is_training=wanted.is_training,
     )
 

@@ -53,7 +53,7 @@ class _StudyPass(Pass):
         read: Callable[[str, Curve], Bounds] | None,
     ) -> None:
         is_current = state.recipe is not None and state.calibration is not None and not state.mismatch(settings)
-        recipe, conventions = (state.recipe, state.conventions) if is_current else (None, None)
+        recipe, conventions = (state.recipe_for(model.module), state.conventions) if is_current else (None, None)
         wanted = Wanted(spreads=read is None, curves=read is not None, groups=False, reads_shift_key=False)
         super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders, conventions)
         self._read = read

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import Identity
+from lightning_compass.measurement.features import image_moments
 from lightning_compass.measurement.measurer import Measurer
-from lightning_compass.measurement.one_prediction import image_moments
 from lightning_compass.network.layers import never_runs
 from lightning_compass.perturbation.directions import Directions, JacobianMoments, LogitStatistics
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians

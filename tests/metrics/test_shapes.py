@@ -294,3 +294,38 @@ def test_what_cannot_be_measured_is_refused(make, message):
     cases = [case | {"colour": torch.rand(3, 16, 16), "small": torch.rand(1, 8, 8)} for case in NEW]
     with pytest.raises(ValueError, match=message):
         calibrated(Model(), cases, **make())
+
+
+def test_a_function_may_fail_on_rows_whose_value_is_not_needed():
+    cases = [each for each in CALIBRATION if each["label"].any() and each["image"].max() > 0][:12]
+    empty = {"image": -torch.ones(1, 16, 16), "label": torch.zeros(1, 16, 16)}
+    rows = [
+        row | {"patient": i, "phase": phase} for i, case in enumerate(cases) for phase, row in enumerate([case, empty])
+    ]
+    with tolerating():
+        metric = CustomMetric(eccentricity, unit="", limits=(0, 1), where={"phase": 0})
+        assert len(calibrated(Model(Scale()), rows, metric=metric, case="patient").scores["eccentricity"].truth) == 12
+        metric = CustomMetric(lambda mask, image: eccentricity(mask), unit="", image="raw")
+        compass = CompassCallback("auto", metric)
+        compass.fit_directions(Model(), loader([*TRAIN, empty]))
+    assert compass.ranking
+
+
+def test_a_changed_function_of_a_later_channel_is_refused():
+    def metric(statistic):
+        return CustomMetric(lambda mask, image: statistic(image[2] * mask), unit="", image="colour")
+
+    cases = [case | {"colour": torch.rand(3, 16, 16)} for case in NEW]
+    with tolerating():
+        calibrated(Model(), cases, metric=metric(torch.sum)).save("state.json")
+    with pytest.raises(RuntimeError, match="other settings"):
+        CompassCallback(metric=metric(torch.max)).load("state.json")
+
+
+def test_one_faint_scan_does_not_look_normalised_and_holes_are_not_zeros():
+    cases = [case | {"ct": 300 + 50 * case["image"]} for case in NEW]
+    cases[3]["ct"] = cases[3]["image"]
+    cases[4]["ct"][0, 0, 0], cases[4]["image"] = math.nan, -torch.ones(1, 16, 16)
+    with tolerating():
+        compass = calibrated(Model(Scale()), cases, batch_size=1, metric=Intensity(image="ct", unit="HU"))
+        assert predicted(compass, Model(Scale()), cases)["intensity"].lower[4] > 100

@@ -10,14 +10,14 @@ def test_spaces_capitals_and_empty_rows_lose_no_case(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("text", "encoding", "cause"),
-    [
-        ("id,split\nZoë,heldout\n", "cp1252", "not UTF-8"),
-        ("id;split\na;heldout\n", "utf-8", "commas"),
-        ("id,split\na,held-out\n", "utf-8", "held-out"),
-    ],
+    ("text", "encoding"), [("id,split\nZoë,heldout\n", "cp1252"), ("id;split\nZoë;heldout", "utf-16")]
 )
-def test_a_list_that_would_be_misread_is_refused(tmp_path, text, encoding, cause):
+def test_a_spreadsheet_may_have_saved_it(tmp_path, text, encoding):
     (tmp_path / "cases.csv").write_text(text, encoding)
-    with pytest.raises(ValueError, match=cause):
+    assert [row["id"] for row in heldout_rows(tmp_path)] == ["Zoë"]
+
+
+def test_an_unknown_split_is_refused(tmp_path):
+    (tmp_path / "cases.csv").write_text("id,split\na,held-out\n")
+    with pytest.raises(ValueError, match="held-out"):
         heldout_rows(tmp_path)

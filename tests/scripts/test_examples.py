@@ -5,12 +5,10 @@ import subprocess
 import sys
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import pytest
 from image_folder import find_pairs, read_pair
 from PIL import Image
-from toys import lesions
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DISC = np.hypot(*np.mgrid[-20:20, -20:20]) < 12
@@ -109,22 +107,3 @@ def test_the_ejection_fraction_is_covered_and_sharper_than_split_conformal_predi
     assert ours <= theirs
     assert score <= 0.9
     assert len([line for line in lines if re.match(r"patient\d+: ed .*, es .*, ef ", line)]) == 26
-
-
-def test_saved_probabilities_give_a_table_in_millilitres():
-    Path("maps").mkdir()
-    Path("labels").mkdir()
-    affine, sizes = np.diag([0.5, 1, 4, 1]), []
-    for index, case in enumerate(lesions(14, dims=3)):
-        image, label = (case[key][0, :, :12, :10].numpy() for key in ("image", "label"))
-        chances = 1 / (1 + np.exp(-4 * (image - 0.3)))
-        np.savez(f"maps/{index:02}.npz", probabilities=np.stack([1 - chances.T, chances.T]))
-        nibabel.save(nibabel.Nifti1Image((chances > 0.5).astype(np.uint8), affine), f"maps/{index:02}.nii.gz")
-        if index < 12:
-            nibabel.save(nibabel.Nifti1Image(label, affine), f"labels/{index:02}.nii.gz")
-        sizes.append((chances > 0.5).sum() * 0.002)
-    done = run_example("saved_probabilities.py", "maps", "labels")
-    assert done.returncode == 0, done.stderr
-    rows = rows_of("outputs/volumes.csv")
-    assert [(row["case"], row["unit"]) for row in rows] == [("12", "mL"), ("13", "mL")]
-    assert [float(row["estimate"]) for row in rows] == pytest.approx(sizes[12:])

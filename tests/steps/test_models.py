@@ -82,8 +82,6 @@ def test_probabilities_are_recognised(change, layer):
     [
         (lambda logits: {"a": logits, "b": -logits}, "Cannot tell which"),
         (lambda logits: (logits.repeat(1, 5, 1, 1), logits), "Cannot tell which"),
-        (lambda logits: logits.isfinite(), "labels, not logits"),
-        (lambda logits: logits.isfinite().float(), "hard mask"),
         (lambda logits: torch.stack([logits, logits], 1), "cannot read logits"),
     ],
 )

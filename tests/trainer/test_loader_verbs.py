@@ -73,10 +73,10 @@ class Bytes(lightning.LightningDataModule):
         return batch | {"image": (batch["image"] - 128) / 32}
 
 
-def test_a_data_module_has_its_hooks_run(capsys):
+def test_a_data_module_has_its_hooks_run(terminal):
     compass, data, clean = CompassCallback(LAYER), Bytes(), calibrated(Model(), layer=LAYER)
     compass.fit_directions(Model(), data)
-    assert "COMPASS directions" in capsys.readouterr().err
+    assert "COMPASS directions" in terminal.readouterr().err
     compass.calibrate(Model(), data)
     assert_same(compass.predict(Model(), data), predicted(clean, Model()), rtol=1e-3)
     assert compass.shift_p_value(Model(), data) == pytest.approx(clean.shift_p_value(Model(), loader(NEW)), abs=0.01)

@@ -317,7 +317,7 @@ def test_numbered_instances_are_not_grey_edges(count, width, scale):
     ids[torch.randperm(900)[:count]] = torch.arange(1.0, count + 1)
     ids = ids.view(30, 30).repeat_interleave(width, 1) / (scale if count < 256 else 1)
     with pytest.raises(ValueError, match="numbered instances"):
-        fitted(table(image=[10 * (ids[None] > 0) - 5.0], label=[ids]))
+        fitted(table(image=[10 * (ids[None] > 0) - 5.5], label=[ids]))
 
 
 def test_probabilities_that_do_not_sum_to_one_are_no_softmax():
@@ -390,7 +390,7 @@ def test_a_limit_is_noticed_when_the_rows_come_by_visit():
 def test_numbered_fibres_are_not_grey_edges():
     ids = (torch.arange(1.0, 226).view(15, 1, 15, 1) * torch.eye(6).view(1, 6, 1, 6)).view(90, 90)
     with pytest.raises(ValueError, match="numbered instances"):
-        fitted(table(image=[10 * (ids[None] > 0) - 5.0], label=[ids]))
+        fitted(table(image=[10 * (ids[None] > 0) - 5.5], label=[ids]))
 
 
 def test_the_line_that_maps_labels_keeps_the_ignored():

@@ -1,0 +1,6 @@
+import sys
+
+from lightning_compass.command.main import main
+
+if __name__ == "__main__":
+    sys.exit(main())

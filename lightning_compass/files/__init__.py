@@ -1,0 +1,1 @@
+"""Saved predictions, labels and tables as a source of cases. Internal."""

@@ -1,0 +1,61 @@
+"""Which labels each structure has, as nnU-Net's dataset.json or TotalSegmentator's header says."""
+
+import json
+import re
+from dataclasses import dataclass
+from html import unescape
+from pathlib import Path
+
+Structures = dict[str, list[int]]
+"""A region is the voxels with any of its labels."""
+
+
+@dataclass(frozen=True)
+class LabelTable:
+    """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order."""
+
+    structures: Structures
+    ignored: int | None = None
+    has_regions: bool = False
+    ending: str = ""
+
+    @property
+    def labels(self) -> set[int]:
+        return {label for labels in self.structures.values() for label in labels}
+
+
+def plain_name(name: str) -> str:
+    """
+    >>> plain_name(" Left-Kidney ")
+    'left_kidney'
+    """
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def from_dataset_json(path: Path) -> LabelTable:
+    try:
+        described = json.loads(path.read_bytes())
+        labels = described["labels"]
+        if all(key.isdigit() for key in labels):  # the first nnU-Net, and the Decathlon
+            labels = {str(name): int(number) for number, name in labels.items()}
+        listed = {name: [*map(int, each if isinstance(each, list) else [each])] for name, each in labels.items()}
+        ignored = listed.pop("ignore", [None])[0]
+        structures = {name: each for name, each in listed.items() if min(each) > 0}
+    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
+        raise ValueError(
+            f'{path} is damaged, or has no "labels" such as {{"background": 0, "liver": 1}} ({error!r}). Repair it.'
+        ) from error
+    if not structures:
+        raise ValueError(f'{path} has no "labels" but the background. Add the structures.')
+    has_regions = any(isinstance(each, list) for each in labels.values())
+    return LabelTable(structures, ignored, has_regions, str(described.get("file_ending", "")).lower())
+
+
+def from_extension(extension: bytes) -> LabelTable | None:
+    """TotalSegmentator's XML. It is matched and not parsed, so that no entity can be expanded."""
+    text, structures = extension.decode("utf-8", "replace"), {}
+    for key, name in re.findall(r"""<Label\s[^<>]*?\bKey=["'](\d+)["'][^<>]*>(.*?)</Label>""", text, re.DOTALL):
+        name = found[1] if (found := re.fullmatch(r"\s*<!\[CDATA\[(.*)]]>\s*", name, re.DOTALL)) else unescape(name)
+        if int(key):
+            structures[name.strip()] = [int(key)]
+    return LabelTable(structures) if structures else None

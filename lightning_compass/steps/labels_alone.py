@@ -1,0 +1,87 @@
+"""A prediction that is a label map, with no scores behind it: a saved mask, say, or a sealed model's."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from lightning_compass._warnings import Unreadable
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.trees import plain
+from lightning_compass.metrics.maps import BRIGHT, LabelMap
+from lightning_compass.prediction import Prediction
+from lightning_compass.steps.cuts import EXIT
+from lightning_compass.steps.kinds import LABELS
+from lightning_compass.steps.outputs import Candidate, candidates_in, main_head
+from lightning_compass.steps.reading import Reader
+from lightning_compass.steps.runner import Run
+
+
+def has_labels_alone(run: Run, reader: Reader, module_has_weights: bool) -> bool:
+    """Of a calibration's first run, which has returned."""
+    if reader.stated is not None:
+        return reader.stated == LABELS
+    try:
+        chosen = _chosen(run, reader)
+    except Unreadable:
+        return False
+    if not all(map(_are_labels, chosen.values)):
+        return False
+    if module_has_weights and run.watcher.called:
+        return not chosen.is_scores and not run.tracer.cuts
+    if any(each.way != EXIT for each in run.tracer.cuts):  # of a saved map, which may be labels already
+        saved = plain(run.batch.main_tensor)
+        return _are_labels(saved) and int(saved.max()) <= BRIGHT // 2 and _is_telling(saved, reader)
+    return any(_is_telling(each, reader) for each in chosen.values)
+
+
+def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[Prediction]:
+    """One for the batch, or one a case."""
+    chosen = _chosen(run, reader)
+    reader.recipe.output_path = chosen.name
+    for index, (values, geometry) in enumerate(zip(chosen.values, chosen.returned.items, strict=True)):
+        if not _are_labels(values):
+            raise Unreadable(
+                "The prediction was read as a label map, but it holds fractions or negative numbers. If these are "
+                "scores, calibrate with output='logits' or output='probabilities'."
+            )
+        rows = slice(index, index + 1) if len(chosen.values) > 1 else slice(0, len(batch))
+        geometry = geometry[None] if chosen.returned.is_by_case and hasattr(geometry, "affine") else geometry
+        yield Prediction(batch, rows, _label_map(values, reader.highest_class), None, geometry)
+
+
+def _chosen(run: Run, reader: Reader) -> Candidate:
+    try:
+        return reader.choose(run)[0]
+    except Unreadable:
+        found = candidates_in(run.output, run.batch, run.tracer.ledger)
+        hands_on_one_map = len(found) == 1 and not run.watcher.called
+        if (head := main_head(found)) is None or not (hands_on_one_map or reader.stated == LABELS):
+            raise
+        return head
+
+
+def _label_map(values: Tensor, highest_class: int) -> LabelMap:
+    if values.shape[1] > 1:
+        return LabelMap(values, values.shape[1])
+    top = int(values.max())
+    if values.dtype == torch.bool:
+        return LabelMap(values, max(highest_class + 1, 2), is_binary=True)
+    if top != BRIGHT or highest_class > 1:
+        return LabelMap(values, max(top + 1, highest_class + 1, 3))
+    if ((values > 0) & (values < BRIGHT)).any():
+        raise Unreadable(
+            f"The prediction holds greys between 0 and {BRIGHT}, so it is not a mask. Return probabilities as floats, "
+            "or cut them."
+        )
+    return LabelMap(values, 2, is_binary=True)
+
+
+def _are_labels(values: Tensor) -> bool:
+    is_whole = not values.is_floating_point() or torch.equal(values, values.round())
+    return is_whole and bool(values.min() >= 0) and bool(values.max().isfinite())
+
+
+def _is_telling(values: Tensor, reader: Reader) -> bool:
+    """Floats that are all zero may as well be the probabilities of an empty case."""
+    return not values.is_floating_point() or bool(values.any()) or reader.highest_class >= max(2, values.shape[1])

@@ -1,0 +1,124 @@
+"""From new cases to their intervals, whatever their source."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_compass._warnings import warn
+from lightning_compass.conformal.calibration import Calibration, split_cp_bounds
+from lightning_compass.conformal.diagnostics import too_few, undercoverage
+from lightning_compass.conformal.quantiles import cases_needed
+from lightning_compass.conformal.results import Evaluation, Interval
+from lightning_compass.conformal.shift import new_weights
+from lightning_compass.guards.plausibility import partly_labelled
+from lightning_compass.inputs.identity import BLANK
+from lightning_compass.measurement.cases import Cases
+from lightning_compass.measurement.places import repeats
+from lightning_compass.measurement.rows import Bounds, Place, selected
+from lightning_compass.perturbation.responses import LINEAR
+from lightning_compass.state.settings import Settings
+
+_UNDERCOVERAGE_RISK = 0.005
+_STEADY_CASES = 50
+
+
+@dataclass
+class Results:
+    """A loop's cases, from all ranks, in data set order or that of their ids."""
+
+    intervals: dict[str, Interval]
+    place: Place
+    groups: list[str]
+    truths: dict[str, Tensor]
+    split_cp: dict[str, Bounds]
+    is_on_every_rank: bool
+    missing: dict[str, Tensor]
+
+    def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
+        """Of the cases that have each metric's truth."""
+        groups = self.groups if is_grouped else None
+        return {
+            name: selected(Evaluation(each, self.truths[name], groups), (~self.missing[name]).nonzero()[:, 0])
+            for name, each in self.intervals.items()
+        }
+
+
+class Bounder:
+    def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        self._calibration, self._settings = calibration, settings
+        self._known_groups = set(calibration.group_sizes)
+
+    def results(self, cases: Cases, is_on_every_rank: bool = True) -> Results:
+        margins = self.betas(cases, split_cp=True) if cases.truths else {}
+        split_cp = {
+            name: Bounds(*split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest))
+            for name, spread in cases.spreads.items()
+            if margins
+        }
+        intervals, place = self.intervals(cases), cases.rows.place
+        return Results(intervals, place, cases.groups, cases.truths, split_cp, is_on_every_rank, cases.missing)
+
+    def intervals(self, cases: Cases) -> dict[str, Interval]:
+        settings, rows = self._settings, cases.rows
+        betas: Mapping[str, Tensor] = {} if settings.needs_curves else self.betas(cases)
+        is_skipped, intervals = rows.is_skipped, {}
+        typicality = self._calibration.novelty().typicality(rows.features).masked_fill(is_skipped, torch.nan)
+        for name, spread in cases.spreads.items():
+            bounds = rows.measurements[name].curve_bounds if settings.needs_curves else None
+            lower, upper = LINEAR.interval(spread, betas[name]) if bounds is None else (bounds.lower, bounds.upper)
+            intervals[name] = Interval(
+                spread.estimate, lower, upper, settings.units[name], settings.alpha, typicality, rows.case_ids
+            )
+        return intervals
+
+    def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
+        settings, weighting = self._settings, self._calibration.weighting
+        for group in sorted(set(cases.groups) - self._known_groups):
+            self._known_groups.add(group)
+            warn(too_few(group, 0, cases_needed(settings.alpha, settings.guarantee.confidence)))
+        weights = None if weighting is None else new_weights(weighting, settings.shift, cases.as_new_cases())
+        return self._calibration.betas(settings.alpha, settings.guarantee, cases.groups, weights, split_cp)
+
+    def alarms(self, cases: Cases, results: Results) -> Iterator[str]:
+        """What the new cases say about the guarantee."""
+        calibration, settings, rows = self._calibration, self._settings, cases.rows
+        is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
+        is_new = ~is_repeat & ~rows.is_skipped
+        has_reference = calibration.weighting is None or bool(calibration.adapted_to)
+        new = is_new.nonzero()[:, 0]
+        features, groups = selected(rows.features, new), selected(results.groups, new)
+        if has_reference and is_new.any() and calibration.novelty_among(groups).sounds_alarm(features):
+            yield _unlike(calibration, settings, next(iter(results.intervals.values())))
+        report = calibration.shift_report
+        effective_share = 1.0 if report is None else report.effective_sample_size / calibration.group_sizes.total()
+        yield from partly_labelled(cases)
+        for name, truth in results.truths.items():
+            known, sizes = is_new & ~results.missing[name], calibration.sizes_for(name, settings.guarantee.joint)
+            tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
+            counts = [(count, effective_share * sizes.get(group, 0)) for group, count in tested.items()]
+            covered, risk = results.intervals[name].covers(truth)[known], _UNDERCOVERAGE_RISK / len(results.truths)
+            if message := undercoverage(name, int(covered.sum()), counts, settings.alpha, risk):
+                yield message
+        for name in settings.derived:
+            if count := int((results.intervals[name].estimate.isnan() & ~rows.is_skipped).sum()):
+                yield (
+                    f"{name!r} is undefined for {count} case(s), as with a zero denominator. Their estimate is NaN and "
+                    "their interval the whole range. Check those predictions."
+                )
+
+
+def _unlike(calibration: Calibration, settings: Settings, interval: Interval) -> str:
+    assert interval.typicality is not None
+    needed, is_adapted = cases_needed(settings.alpha, settings.guarantee.confidence), bool(calibration.adapted_to)
+    share = float((interval.typicality <= 0.05).to(torch.float64).mean())
+    weigh = "" if settings.guarantee.confidence else f"call compass.adapt{' again' * is_adapted} on them, or "
+    reference = "those adapted to" if is_adapted else "the calibration cases"
+    return (
+        f"These {len(interval.typicality)} cases are unlike {reference} ({share:.0%} have a typicality of 0.05 or "
+        "less), so the intervals may cover less than they promise. Check that the preprocessing is the same. If it "
+        f"is, {weigh}label some and calibrate on those: at least {needed}, and about {max(_STEADY_CASES, 2 * needed)} "
+        "for steady coverage."
+    )

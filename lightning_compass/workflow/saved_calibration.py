@@ -1,0 +1,244 @@
+"""A calibration from a folder of predictions and their labels."""
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.files.folders import Folder, SavedCase, images_in, read_folder
+from lightning_compass.files.label_maps import SavedMask, read_mask
+from lightning_compass.files.names import Structures, plain_name
+from lightning_compass.files.probabilities import NoProbabilities, probabilities_of
+from lightning_compass.files.scans import BadFile
+from lightning_compass.files.segmentations import Part, Segmentation
+from lightning_compass.files.tables import patients_of
+from lightning_compass.inputs.truth import Truth
+from lightning_compass.measurement.cases import assemble
+from lightning_compass.measurement.rows import Rows
+from lightning_compass.metrics.maps import BRIGHT
+from lightning_compass.state.folder import FolderRecipe
+from lightning_compass.state.state import State
+from lightning_compass.workflow.folds import in_two_folds
+from lightning_compass.workflow.saved_cases import (
+    Measured,
+    SavedMeasurer,
+    listed,
+    measure_all,
+    name_codes,
+    with_features,
+)
+from lightning_compass.workflow.saved_truths import Truths, read_truths
+from lightning_compass.workflow.scoring import described_spacing, scored
+
+_UNKNOWN = Truth.measured(torch.tensor([torch.nan], dtype=torch.float64))
+
+
+@dataclass(frozen=True)
+class Request:
+    """``structures`` are those to measure, with their labels where the user has stated them. By default, all."""
+
+    predictions: Path
+    labels: Path
+    alpha: Alpha = 0.1
+    measures: Sequence[str] = ()
+    structures: Structures = field(default_factory=dict)
+    images: Path | None = None
+    patients: Path | None = None
+    masks_only: bool = False
+    workers: int = 1
+
+
+@dataclass
+class Calibrated:
+    """``failures`` name the files that could not be read."""
+
+    state: State
+    remarks: list[str]
+    failures: list[str]
+
+
+def calibrate_folder(request: Request) -> Calibrated:
+    folder = read_folder(request.predictions)
+    _check_folds(folder.cases, {case.name: case.name for case in folder.cases}, "case")
+    truths = read_truths(request.labels, folder, {name: each for name, each in request.structures.items() if each})
+    cases = [case for case in folder.cases if case.name in truths.cases]
+    if not cases:
+        raise ValueError(
+            f"No name is in both {request.predictions} ({listed([case.name for case in folder.cases], 3)}) and "
+            f"{request.labels} ({listed(truths.unmatched, 3) or 'none'}). Give a case the same name in both."
+        )
+    remarks = [*folder.remarks, *_unmatched(folder, truths)]
+    if request.patients is not None:
+        cases = _one_scan_each(cases, patients_of(request.patients, [case.name for case in cases]))
+        remarks.append(f"one scan of each of {len(cases)} patients calibrates, of {len(truths.cases)} scans.")
+    recipe = _first_recipe(request, folder, cases)
+    running = _Pass(recipe, request, folder, truths)
+    measured = running.measure(cases)
+    if not recipe.has_names and not request.structures:  # the first case need not have had them all
+        structures = _numbered(running.labels_seen | truths.labels_seen)
+        if structures != recipe.structures:
+            running = _Pass(replace(recipe, structures=structures), request, folder, truths)
+            measured = running.measure(cases)
+    if measured.rows is None:
+        raise ValueError("\n".join(["No case could be measured.", *measured.failures[:5]]))
+    state = running.state(measured.rows)
+    return Calibrated(state, [*remarks, *truths.remarks, *running.remarks], measured.failures)
+
+
+class _Pass:
+    def __init__(self, recipe: FolderRecipe, request: Request, folder: Folder, truths: Truths) -> None:
+        self._recipe, self._request, self._folder, self._truths = recipe, request, folder, truths
+        self._measurer = SavedMeasurer(recipe, recipe.settings(request.alpha))
+        self._steps: set[tuple[float, ...]] = set()
+        self._unusable: list[str] = []
+        self.labels_seen: set[int] = set()
+        self.remarks: list[str] = []
+        truths.prepare(self._measurer)
+
+    def measure(self, cases: Sequence[SavedCase]) -> Measured:
+        return measure_all(cases, self._rows, self._request.workers)
+
+    def state(self, rows: Rows) -> State:
+        if self._unusable:
+            self.remarks.append(f"the masks alone calibrate, since {min(self._unusable)}")
+        recipe = replace(self._recipe, structures=self._labelled(rows), has_scores=not rows.lacks_scores.any())
+        settings = recipe.settings(self._request.alpha)
+        rows = with_features(replace(rows, measurements={name: rows.measurements[name] for name in settings.metrics}))
+        calibration = scored(assemble(rows, settings, {}).labelled(), settings, {})
+        calibration.notes += sorted(self._truths.warnings)
+        if physical := [name for name, metric in settings.metrics.items() if metric.is_physical]:
+            steps: Tensor = torch.tensor(sorted(self._steps))
+            calibration.spacings = {physical[-1]: described_spacing(["the masks' headers"], steps)}
+        return State(calibration=calibration, folder=recipe)
+
+    def _labelled(self, rows: Rows) -> Structures:
+        """The structures that some case has a truth for."""
+        known = {name for name, each in rows.measurements.items() if each.truth and not each.truth.value.isnan().all()}
+        structures = self._recipe.structures
+        kept = {name: each for name, each in structures.items() if known & {*self._recipe.metric_names(name).values()}}
+        if not kept:
+            raise ValueError(
+                f"{self._request.labels} has no truth for {listed(structures)}. Name the structures as the "
+                "predictions do, or say which label is which with --structures NAME=LABEL."
+            )
+        if others := [name for name in structures if name not in kept]:
+            self.remarks.append(f"left out for want of a truth: {listed(others)}.")
+        return kept
+
+    def _rows(self, case: SavedCase) -> Rows:
+        recipe, measurer, found = self._recipe, self._measurer, []
+        masks, image = (
+            Segmentation(case.path, recipe.structures, self._folder.table, recipe.dims),
+            measurer.image_of(case),
+        )
+        truths = self._truths.of_case(case, image)
+        for part in self._parts(masks):
+            found.append(rows := measurer.measured(case, part, image).rows({}))
+            known = truths.of_part(part)
+            for name, measurement in rows.measurements.items():
+                measurement.truth = known.get(name, _UNKNOWN)
+            if (axes := part.mask.scan.axes) is not None:
+                self._steps.add(tuple(axes.diagonal().tolist()))
+        self.labels_seen.update(masks.labels_seen)
+        return measurer.joined(case, found)
+
+    def _parts(self, masks: Segmentation) -> Iterable[Part]:
+        if self._recipe.has_scores:
+            try:
+                return masks.scored_parts(self._recipe.structures)
+            except NoProbabilities as reason:
+                self._unusable.append(str(reason))
+        return masks.parts(self._recipe.structures)
+
+
+def _first_recipe(request: Request, folder: Folder, cases: Sequence[SavedCase]) -> FolderRecipe:
+    """From the first case that can be read."""
+    masks = _first_masks(cases)
+    dims = max(2 if each.scan.shape[2:] in ((), (1,)) else 3 for each in masks)
+    measures = list(dict.fromkeys(request.measures)) or ["volume" if dims == 3 else "area"]
+    if wrong := {"volume", "surface"} & {*measures} if dims == 2 else {"area", "perimeter"} & {*measures}:
+        others = "area or perimeter" if dims == 2 else "volume or surface"
+        raise ValueError(f"The masks are {dims}D, so they have no {min(wrong)}. Use --measure {others}.")
+    reads_images = any(each.startswith("intensity") for each in measures)
+    if reads_images and request.images is None:
+        raise ValueError("An intensity is measured on the scans. Name their folder with --images.")
+    named = _named_structures(folder, cases)
+    return FolderRecipe(
+        structures=_chosen(request.structures, named, _numbered(set(masks[0].counts))),
+        has_names=bool(named),
+        has_every_label=not request.structures,
+        measures=measures,
+        dims=dims,
+        is_physical=any(each.scan.axes is not None for each in masks),
+        has_scores=not request.masks_only and any(probabilities_of(case.path).exists() for case in cases),
+        images=str(request.images.resolve()) if request.images and reads_images else None,
+    )
+
+
+def _first_masks(cases: Sequence[SavedCase]) -> list[SavedMask]:
+    """Of the first case, and of the next ones while they have a single slice or no spacing, as one odd case may."""
+    masks: list[SavedMask] = []
+    failures = []
+    for case in cases:
+        try:
+            masks.append(read_mask(next(iter(images_in(case.path).values())) if case.path.is_dir() else case.path))
+        except BadFile as error:
+            failures.append(str(error))
+            continue
+        if len(masks) == 3 or (masks[-1].scan.axes is not None and masks[-1].scan.shape[2:] != (1,)):
+            break
+    if not masks:
+        raise ValueError("\n".join(["No prediction could be read.", *failures[:5]]))
+    return masks
+
+
+def _named_structures(folder: Folder, cases: Sequence[SavedCase]) -> Structures:
+    if not cases[0].path.is_dir():
+        return folder.table.structures if folder.table else {}
+    counts = Counter(name for case in cases if case.path.is_dir() for name in images_in(case.path))
+    return {name: [] for name, count in counts.items() if 2 * count > len(cases)}
+
+
+def _numbered(labels: set[int]) -> Structures:
+    return {"foreground": [1]} if labels <= {1, BRIGHT} else {f"label_{each}": [each] for each in sorted(labels)}
+
+
+def _chosen(asked: Structures, named: Structures, numbered: Structures) -> Structures:
+    if not asked:
+        return named or numbered
+    known, chosen = {plain_name(name): name for name in named}, {}
+    for name, labels in asked.items():
+        if plain_name(name) in known:
+            chosen[known[plain_name(name)]] = named[known[plain_name(name)]]
+        elif labels and not named:
+            chosen[name] = labels
+        else:
+            remedy = f"Choose from {listed(named, 200)}." if named else f"Give its label too, as in {name}=1."
+            raise ValueError(f"The predictions name no structure {name!r}. {remedy}")
+    return chosen
+
+
+def _unmatched(folder: Folder, truths: Truths) -> Iterable[str]:
+    if unlabelled := [case.name for case in folder.cases if case.name not in truths.cases]:
+        yield f"{len(unlabelled)} predictions have no label: {listed(unlabelled, 20)}."
+    if truths.unmatched:
+        yield f"{len(truths.unmatched)} labels have no prediction: {listed(truths.unmatched, 20)}."
+
+
+def _one_scan_each(cases: Sequence[SavedCase], patients: dict[str, str]) -> list[SavedCase]:
+    """By a hash of the names, since the first scans or the last need not be typical."""
+    _check_folds(cases, patients, "patient")
+    order = name_codes([case.name for case in cases]).argsort().tolist()
+    chosen = {patients[cases[index].name]: index for index in order}
+    return [cases[index] for index in sorted(chosen.values())]
+
+
+def _check_folds(cases: Sequence[SavedCase], owners: dict[str, str], what: str) -> None:
+    folds: dict[str, int] = {}
+    for case in cases:
+        if (first := folds.setdefault(owners[case.name], case.fold)) != case.fold:
+            raise ValueError(in_two_folds(f"The {what} {owners[case.name]!r} of fold {case.fold}", f"fold {first}"))

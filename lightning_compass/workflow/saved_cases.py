@@ -1,0 +1,132 @@
+"""From saved cases to their `Rows`, a case at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_compass._progress import with_progress
+from lightning_compass.files.folders import SavedCase, scans_by_case
+from lightning_compass.files.grids import on_grid_of
+from lightning_compass.files.names import Structures
+from lightning_compass.files.scans import BadFile, Scan, read_scan
+from lightning_compass.files.segmentations import Part
+from lightning_compass.inputs.identity import Identity, text_codes
+from lightning_compass.measurement.features import as_features
+from lightning_compass.measurement.measurer import unmeasured_rows
+from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.rows import Place, Rows, RowStore
+from lightning_compass.metrics.region import Region
+from lightning_compass.state.behaviour import Conventions
+from lightning_compass.state.folder import FolderRecipe
+from lightning_compass.state.settings import Settings
+
+_WANTED, _IS_SELECTED = Wanted(features=False), torch.ones(1, dtype=torch.bool)
+
+
+@dataclass
+class Measured:
+    """``failures`` has a message for each case that is not among the ``rows``."""
+
+    rows: Rows | None
+    failures: list[str] = field(default_factory=list)
+
+
+class SavedMeasurer:
+    """Threads may share it."""
+
+    def __init__(self, recipe: FolderRecipe, settings: Settings) -> None:
+        self.recipe, self.settings = recipe, settings
+        self._images = None if recipe.images is None else scans_by_case(Path(recipe.images))
+        self._selections = dict.fromkeys(settings.metrics, _IS_SELECTED)
+        self._settings_by_part: dict[str, Settings] = {}
+
+    def image_of(self, case: SavedCase) -> Scan | None:
+        if self._images is None:
+            return None
+        if case.name not in self._images:
+            raise BadFile(f"{self.recipe.images} has no image of {case.name!r}. Name its folder with --images.")
+        if (scan := read_scan(self._images[case.name])).has_colours:
+            if np.ptp(scan.pixels[..., :3], axis=-1).any():
+                raise BadFile(f"{scan.path} is in colour, and an intensity needs one channel. Save that channel.")
+            scan = replace(scan, pixels=scan.pixels[..., 0], has_colours=False)
+        return replace(scan, pixels=scan.pixels.astype(np.float32, copy=False)).with_dims(self.recipe.dims)
+
+    def measured(self, case: SavedCase, part: Part, image: Scan | None) -> MeasuredPrediction:
+        scan = part.mask.scan
+        if self.recipe.is_physical and scan.axes is None:
+            raise BadFile(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
+        prediction = part.as_prediction(None if image is None else on_grid_of(image, scan))
+        settings = self._settings_for(part.structures)
+        return MeasuredPrediction(prediction, settings, _WANTED, Conventions(), _fields(case), self._selections)
+
+    def joined(self, case: SavedCase, parts: Sequence[Rows]) -> Rows:
+        """One row with the metrics of all parts."""
+        found = {name: each for part in parts for name, each in part.measurements.items()}
+        for structure in self.recipe.structures:
+            if not found.keys() >= set(self.recipe.metric_names(structure).values()):
+                raise BadFile(f"{case.path} has no mask of {structure!r}. Predict it again, or leave it out.")
+        return replace(parts[0], measurements={name: found[name] for name in self.settings.metrics})
+
+    def _settings_for(self, structures: Structures) -> Settings:
+        """Another folder may give a structure other labels."""
+        if (key := repr(structures)) not in self._settings_by_part:
+            metrics = {
+                name: self.settings.metrics[name].with_regions([Region.of(labels, "softmax", None)])
+                for structure, labels in structures.items()
+                for name in self.recipe.metric_names(structure).values()
+            }
+            self._settings_by_part[key] = replace(self.settings, metrics=metrics)
+        return self._settings_by_part[key]
+
+
+def measure_all(cases: Sequence[SavedCase], measure: Callable[[SavedCase], Rows], workers: int) -> Measured:
+    def attempt(case: SavedCase) -> Rows | str:
+        try:
+            return measure(case)
+        except BadFile as error:
+            return str(error)
+        except MemoryError:
+            return f"{case.path} does not fit into memory. Use fewer --workers, or --masks-only."
+
+    store, failures = RowStore(), []
+    for found in with_progress(_in_threads(attempt, cases, workers), "measuring", len(cases)):
+        if isinstance(found, str):
+            failures.append(found)
+        else:
+            store.add(found)
+    return Measured(store.all(), failures)
+
+
+def with_features(rows: Rows) -> Rows:
+    """A saved case is known by its estimates alone."""
+    estimates = {name: each.estimate for name, each in rows.measurements.items()}
+    return replace(rows, features={"latent": as_features(estimates)})
+
+
+def name_codes(names: Sequence[str]) -> Tensor:
+    return text_codes(f"case {name}" for name in names)
+
+
+def listed(names: Sequence[str] | Mapping[str, object], most: int = 5) -> str:
+    return ", ".join(list(names)[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _in_threads(
+    work: Callable[[SavedCase], Rows | str], cases: Sequence[SavedCase], workers: int
+) -> Iterator[Rows | str]:
+    if workers == 1:
+        yield from map(work, cases)
+        return
+    with ThreadPoolExecutor(workers) as pool:  # unpacking and counting release the interpreter's lock
+        yield from pool.map(work, cases)
+
+
+def _fields(case: SavedCase) -> Rows:
+    zero, no, code = torch.zeros(1, dtype=torch.int64), torch.zeros(1, dtype=torch.bool), name_codes([case.name])
+    place = Place(zero, zero, zero, zero - 1, zero, zero, no, no, zero + case.fold)
+    return unmeasured_rows(place, Identity(zero, zero, zero, code), [case.name], None)

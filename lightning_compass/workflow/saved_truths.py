@@ -1,0 +1,158 @@
+"""The true values of saved cases, from a folder of labels or from a table."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from lightning_compass.files.folders import Folder, SavedCase, read_folder
+from lightning_compass.files.grids import lacks_geometry, share_a_grid, share_a_spacing, turned_like
+from lightning_compass.files.measured import MeasuredValues, Quantity
+from lightning_compass.files.names import LabelTable, Structures, plain_name
+from lightning_compass.files.scans import BadFile, Scan
+from lightning_compass.files.segmentations import Part, Segmentation
+from lightning_compass.inputs.truth import Truth
+from lightning_compass.inputs.unlabelled import unlabelled_share
+from lightning_compass.workflow.saved_cases import SavedMeasurer, listed
+
+
+class Truths:
+    """``cases`` are the predictions that have a truth, and ``unmatched`` the truths that have no prediction."""
+
+    cases: set[str]
+    unmatched: list[str]
+
+    def __init__(self) -> None:
+        self.warnings: set[str] = set()
+        self.remarks: list[str] = []
+        self.labels_seen: set[int] = set()
+
+    def prepare(self, measurer: SavedMeasurer) -> None:
+        """Before a pass."""
+
+    def of_case(self, case: SavedCase, image: Scan | None) -> "CaseTruths":
+        raise NotImplementedError
+
+
+class CaseTruths:
+    def __init__(self, values: dict[str, float]) -> None:
+        self._values = values
+
+    def of_part(self, predicted: Part) -> dict[str, Truth]:
+        """By metric. It may have more, and lacks those that are not known."""
+        return {name: Truth.measured(torch.tensor([each], dtype=torch.float64)) for name, each in self._values.items()}
+
+
+def read_truths(path: Path, predictions: Folder, numbers: Structures) -> Truths:
+    """``numbers`` are the labels that the user has stated."""
+    return TruthTable(path, predictions) if path.is_file() else LabelFolder(read_folder(path), predictions, numbers)
+
+
+class TruthTable(Truths):
+    def __init__(self, path: Path, predictions: Folder) -> None:
+        super().__init__()
+        self._table = MeasuredValues(path, [case.name for case in predictions.cases])
+        self.cases, self.unmatched = self._table.cases, self._table.unmatched
+
+    def prepare(self, measurer: SavedMeasurer) -> None:
+        recipe, quantities = measurer.recipe, {}
+        for structure in recipe.structures:
+            for measure, name in recipe.metric_names(structure).items():
+                names = [name, f"{structure} {measure}", f"{measure} {structure}", f"{measure} of {structure}"]
+                names += [measure] * (len(recipe.structures) == 1)
+                metric = measurer.settings.metrics[name]
+                quantities[name] = Quantity(tuple(map(plain_name, names)), metric.unit, metric.is_whole)
+        self._values = self._table.values(quantities)
+
+    def of_case(self, case: SavedCase, image: Scan | None) -> CaseTruths:
+        return CaseTruths(self._values.get(case.name, {}))
+
+
+class LabelFolder(Truths):
+    def __init__(self, labels: Folder, predictions: Folder, numbers: Structures) -> None:
+        super().__init__()
+        if labels.path.samefile(predictions.path):
+            raise ValueError(f"{labels.path} is given as both the predictions and the labels. Name the true masks.")
+        self._labels, self._predictions, self._numbers = labels, predictions, numbers
+        exact = {case.name: case.path for case in labels.cases}
+        loose = {name.casefold(): path for name, path in exact.items()}
+        found = {case.name: exact.get(case.name) or loose.get(case.name.casefold()) for case in predictions.cases}
+        self._paths = {name: path for name, path in found.items() if path is not None}
+        self.cases, used = set(self._paths), set(self._paths.values())
+        self.unmatched = [name for name, path in exact.items() if path not in used]
+
+    def prepare(self, measurer: SavedMeasurer) -> None:
+        self.measurer, own, theirs = measurer, self._labels.table, self._predictions.table
+        structures, self.remarks = measurer.recipe.structures, []
+        self.table: LabelTable | None = own or (None if self._numbers else theirs)
+        if own is not None and measurer.recipe.has_names:
+            by_name = {plain_name(name): labels for name, labels in own.structures.items()}
+            structures = {name: by_name.get(plain_name(name), []) for name in structures}
+        elif theirs is not None and not theirs.ending and not self._numbers and self._labels.cases[0].path.is_file():
+            self.remarks = ["the labels name no structures, and are taken to number them as the predictions do."]
+        self.structures = structures | self._numbers
+        if self._labels.cases[0].path.is_file() and not any(self.structures.values()):
+            theirs_are = "none" if own is None else listed(own.structures)
+            raise ValueError(
+                f"The predictions have the structures {listed(structures)}, and the labels name {theirs_are}. Say "
+                f"which label is which, as in --structures {next(iter(structures))}=1."
+            )
+
+    def of_case(self, case: SavedCase, image: Scan | None) -> CaseTruths:
+        masks = Segmentation(self._paths[case.name], self.structures, self.table, self.measurer.recipe.dims)
+        return _CaseLabels(self, case, masks, image)
+
+
+class _CaseLabels(CaseTruths):
+    def __init__(self, folder: LabelFolder, case: SavedCase, masks: Segmentation, image: Scan | None) -> None:
+        self._folder, self._case, self._masks, self._image = folder, case, masks, image
+
+    def of_part(self, predicted: Part) -> dict[str, Truth]:
+        truths, measurer = {}, self._folder.measurer
+        for part in self.parts_beside(predicted):
+            values = measurer.measured(self._case, part, self._image).estimates
+            for structure in part.structures:
+                share = self._unlabelled(structure, part, predicted)
+                for name in measurer.recipe.metric_names(structure).values():
+                    truths[name] = Truth.measured(values[name])
+                    if share:
+                        truths[name].unlabelled += share
+        self._folder.labels_seen.update(self._masks.labels_seen)
+        return truths
+
+    def parts_beside(self, predicted: Part) -> Iterator[Part]:
+        """Those of the same structures, turned as the prediction is. One that is wholly ignored is left out."""
+        ignored = self._folder.table and self._folder.table.ignored
+        for part in self._masks.parts(predicted.structures):
+            if part.mask.counts.get(ignored or 0) != part.mask.scan.pixels.size:
+                yield replace(part, mask=replace(part.mask, scan=self._placed(part.mask.scan, predicted.mask.scan)))
+
+    def _placed(self, scan: Scan, predicted: Scan) -> Scan:
+        if scan.shape == predicted.shape and lacks_geometry(scan):
+            if not share_a_spacing(scan, predicted):
+                self._folder.warnings.add(
+                    "Some labels have the 1 mm that stands for no spacing, so that of their predictions is used. Save "
+                    "the labels with their scans' headers."
+                )
+            return replace(scan, affine=predicted.affine, axes=predicted.axes)
+        scan = turned_like(scan, predicted)
+        if scan.shape != predicted.shape and (scan.axes is None or not self._folder.measurer.recipe.is_physical):
+            raise BadFile(
+                f"{scan.path} is {scan.shape} and its prediction {predicted.shape}. Without a spacing in both, their "
+                "pixels are not comparable: save them on one grid."
+            )
+        if scan.shape == predicted.shape and lacks_geometry(predicted) and not share_a_spacing(scan, predicted):
+            raise BadFile(
+                f"{predicted.path} has lost the spacing that its label {scan.path} has. Save the predictions with "
+                "their scans' headers."
+            )
+        return scan
+
+    def _unlabelled(self, structure: str, part: Part, predicted: Part) -> float:
+        """The share of the predicted structure that the label says nothing about."""
+        ignored = self._folder.table and self._folder.table.ignored
+        if ignored not in part.mask.counts or not share_a_grid(part.mask.scan, predicted.mask.scan):
+            return 0.0
+        is_ignored = part.mask.scan.pixels == ignored
+        return unlabelled_share(predicted.pixels_of(structure), is_ignored, part.pixels_of(structure))
