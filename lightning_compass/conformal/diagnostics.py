@@ -86,6 +86,10 @@ class Comparison:
 
 
 def compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
+    return calibration.once(("compared", alpha, guarantee), lambda: _compared(calibration, alpha, guarantee))
+
+
+def _compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
     betas, margins = (calibration.own_betas(alpha, guarantee, split_cp) for split_cp in (False, True))
     found = {}
     for name, preview in calibration.previews.items():

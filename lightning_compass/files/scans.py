@@ -1,9 +1,9 @@
 """One image file's pixels and geometry, through MONAI's readers. Axes are in nibabel's order: x, y and then z."""
 
+import gzip
 import importlib.util
 import math
 import re
-import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,7 +17,7 @@ from lightning_compass.inputs.headers import PICTURES
 MOST_VOXELS = 2**30
 NIFTI, NRRD, METAIMAGE = (".nii.gz", ".nii"), (".seg.nrrd", ".nrrd", ".nhdr"), (".mha", ".mhd")
 ENDINGS = (*NIFTI, *NRRD, *METAIMAGE, *PICTURES)
-_ITK_LOADS_LAZILY = threading.Lock()
+_PIECE = 2**20
 
 
 class BadFile(ValueError):
@@ -110,7 +110,18 @@ def _nifti(path: Path) -> Scan:
     reader = NibabelReader(squeeze_non_spatial_dims=True, mmap=False)
     image = reader.read(path)
     _check_size(path, image.shape)
-    return replace(_with_geometry(path, *reader.get_data(image)), extension=_extension_of(image))
+    with _Unpacker(path) if ending_of(path) == ".nii.gz" else path.open("rb") as file:
+        image.dataobj.file_like = file
+        pixels, meta = reader.get_data(image)
+        file.read(_PIECE)  # the checksum is at the end, and nibabel stops short of it
+    return replace(_with_geometry(path, pixels, meta), extension=_extension_of(image))
+
+
+class _Unpacker(gzip.GzipFile):
+    def readinto(self, buffer: Any) -> int:
+        """In pieces that stay in the cache, which saves a second copy of the whole."""
+        view, read = memoryview(buffer), super().readinto
+        return sum(read(view[start : start + _PIECE]) for start in range(0, len(view), _PIECE))
 
 
 def _extension_of(image: Any) -> bytes:
@@ -138,11 +149,10 @@ def _metaimage(path: Path) -> Scan:
         head = file.read(2**16).partition(b"ElementDataFile")[0].decode("latin-1")
     header = dict(re.findall(r"^\s*(\w+)\s*=\s*(.*?)\s*$", head, re.MULTILINE))
     _check_size(path, [*map(int, header["DimSize"].split()), int(header.get("ElementNumberOfChannels", 1))])
-    with _ITK_LOADS_LAZILY:
-        reader = ITKReader()
-        image = reader.read(path)
-        pixels, meta = reader.get_data(image)
-        scan = _with_geometry(path, pixels.copy("K"), meta)  # ITK frees its own with the image
+    reader = ITKReader()
+    image = reader.read(path)
+    pixels, meta = reader.get_data(image)
+    scan = _with_geometry(path, pixels.copy("K"), meta)  # ITK frees its own with the image
     return scan if header.keys() & {"ElementSpacing", "ElementSize"} else replace(scan, axes=None)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,10 @@ class PixelSpacing:
     @property
     def values(self) -> Tensor:
         return _steps(self.axes)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.axes)
 
 
 def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], prediction: Any = None) -> PixelSpacing:

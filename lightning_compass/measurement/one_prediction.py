@@ -22,7 +22,6 @@ from lightning_compass.measurement.rows import Measurement, Rows
 from lightning_compass.measurement.spreads import Moves, Spreads
 from lightning_compass.metrics.base import MetricFailed
 from lightning_compass.metrics.counting import count_regions
-from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.size import Size
 from lightning_compass.perturbation.curves import Curve
@@ -206,7 +205,8 @@ class MeasuredPrediction:
     def _ruler(self, name: str) -> MaskRuler:
         metric, shape = self._metrics[name], self._map.shape
         image = image_under(metric, self.prediction.batch, shape, self.prediction.rows)
-        return MaskRuler(metric, Grid(self.spacings[name].axes, image), shape)
+        grid = self.spacings[name].grid
+        return MaskRuler(metric, grid if image is None else replace(grid, image=image), shape)
 
     def _spreads_of(self, scores: ScoreMap) -> Spreads:
         is_on_image, rulers = scores.shape == self.prediction.batch.main_tensor.shape[2:] != self._map.shape, {}
@@ -229,8 +229,8 @@ def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRule
             if isinstance(prediction, LabelMap)
             else count_regions(prediction, regions)[0].cpu()
         )
-        for index, (name, metric) in enumerate(sizes.items()):
-            values[name] = counts[:, index] * metric.pixel_size(rulers[name].grid)
+        for (name, metric), count in zip(sizes.items(), counts.double().unbind(1), strict=True):
+            values[name] = count * metric.pixel_size(rulers[name].grid)
     return values
 
 

@@ -39,7 +39,7 @@ class BoxedMetric(StructureMetric):
 
 def side_of(shape: Sequence[int], grid: Grid) -> Tensor:
     """The image's longest side, which does not follow the number of slices. Pixels count as cubes."""
-    return max(shape) * grid.spacing.prod(1) ** (1 / grid.spacing.shape[1])
+    return max(shape) * grid.pixel_size ** (1 / grid.spacing.shape[1])
 
 
 def box_of(mask: np.ndarray) -> Box | None:

@@ -1,6 +1,7 @@
 """What lies under some cases' masks: the pixels' size and shape, and the image."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -31,6 +32,10 @@ class Grid:
     @property
     def spacing(self) -> Tensor:
         return self.axes.diagonal(dim1=1, dim2=2)
+
+    @cached_property
+    def pixel_size(self) -> Tensor:
+        return self.spacing.prod(1)
 
     @property
     def is_sheared(self) -> bool:

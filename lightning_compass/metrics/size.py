@@ -21,7 +21,7 @@ class Size(StructureMetric):
 
     def pixel_size(self, grid: Grid) -> Tensor:
         worth = self._units[self.unit]
-        return torch.ones(len(grid), dtype=torch.float64) if worth is None else grid.spacing.prod(1) / worth
+        return torch.ones(len(grid), dtype=torch.float64) if worth is None else grid.pixel_size / worth
 
     @override
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-_CHUNK = 2**18
+_CHUNK = 2**20
 """It stays in the cache, and ``bincount`` widens its input to 64 bits."""
 
 

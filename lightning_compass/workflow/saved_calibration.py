@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import torch
-from torch import Tensor
 
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.files.folders import Folder, SavedCase, images_in, read_folder
@@ -24,8 +23,8 @@ from lightning_compass.state.folder import FolderRecipe
 from lightning_compass.state.state import State
 from lightning_compass.workflow.folds import in_two_folds
 from lightning_compass.workflow.saved_cases import (
-    Measured,
     SavedMeasurer,
+    Seen,
     listed,
     measure_all,
     name_codes,
@@ -77,41 +76,51 @@ def calibrate_folder(request: Request) -> Calibrated:
         remarks.append(f"one scan of each of {len(cases)} patients calibrates, of {len(truths.cases)} scans.")
     recipe = _first_recipe(request, folder, cases)
     running = _Pass(recipe, request, folder, truths)
-    measured = running.measure(cases)
-    if not recipe.has_names and not request.structures:  # the first case need not have had them all
-        structures = _numbered(running.labels_seen | truths.labels_seen)
-        if structures != recipe.structures:
-            running = _Pass(replace(recipe, structures=structures), request, folder, truths)
-            measured = running.measure(cases)
-    if measured.rows is None:
-        raise ValueError("\n".join(["No case could be measured.", *measured.failures[:5]]))
-    state = running.state(measured.rows)
-    return Calibrated(state, [*remarks, *truths.remarks, *running.remarks], measured.failures)
+    rows, seen = measure_all(cases, running.rows_of, request.workers)
+    if seen.unusable_scores:
+        remarks.append(f"the masks alone calibrate, since {min(seen.unusable_scores)}")
+    structures = recipe.structures if recipe.has_names or request.structures else _numbered(seen.labels)
+    settled = replace(recipe, structures=structures, has_scores=recipe.has_scores and not seen.unusable_scores)
+    if settled != recipe:  # the first case does not speak for all
+        running = _Pass(settled, request, folder, truths)
+        rows, seen = measure_all(cases, running.rows_of, request.workers)
+    state = running.state(rows, seen)
+    if others := [name for name in structures if state.folder and name not in state.folder.structures]:
+        remarks.append(f"left out for want of a truth: {listed(others)}.")
+    return Calibrated(state, [*remarks, *truths.remarks], sorted(seen.failures))
 
 
 class _Pass:
     def __init__(self, recipe: FolderRecipe, request: Request, folder: Folder, truths: Truths) -> None:
         self._recipe, self._request, self._folder, self._truths = recipe, request, folder, truths
         self._measurer = SavedMeasurer(recipe, recipe.settings(request.alpha))
-        self._steps: set[tuple[float, ...]] = set()
-        self._unusable: list[str] = []
-        self.labels_seen: set[int] = set()
-        self.remarks: list[str] = []
         truths.prepare(self._measurer)
 
-    def measure(self, cases: Sequence[SavedCase]) -> Measured:
-        return measure_all(cases, self._rows, self._request.workers)
+    def rows_of(self, case: SavedCase, seen: Seen) -> Rows:
+        recipe, measurer, found = self._recipe, self._measurer, []
+        masks, image = (
+            Segmentation(case.path, recipe.structures, self._folder.table, recipe.dims),
+            measurer.image_of(case),
+        )
+        truths = self._truths.of_case(case, image, seen)
+        for part in self._parts(masks, seen):
+            found.append(rows := measurer.measured(case, part, image).rows({}))
+            known = truths.of_part(part)
+            for name, measurement in rows.measurements.items():
+                measurement.truth = known.get(name, _UNKNOWN)
+            if (axes := part.mask.scan.axes) is not None:
+                seen.steps.add(tuple(axes.diagonal().tolist()))
+        seen.labels |= masks.labels_seen
+        return measurer.joined(case, found)
 
-    def state(self, rows: Rows) -> State:
-        if self._unusable:
-            self.remarks.append(f"the masks alone calibrate, since {min(self._unusable)}")
-        recipe = replace(self._recipe, structures=self._labelled(rows), has_scores=not rows.lacks_scores.any())
+    def state(self, rows: Rows, seen: Seen) -> State:
+        recipe = replace(self._recipe, structures=self._labelled(rows))
         settings = recipe.settings(self._request.alpha)
         rows = with_features(replace(rows, measurements={name: rows.measurements[name] for name in settings.metrics}))
         calibration = scored(assemble(rows, settings, {}).labelled(), settings, {})
-        calibration.notes += sorted(self._truths.warnings)
+        calibration.notes += sorted(seen.warnings)
         if physical := [name for name, metric in settings.metrics.items() if metric.is_physical]:
-            steps: Tensor = torch.tensor(sorted(self._steps))
+            steps = torch.tensor(sorted(seen.steps))
             calibration.spacings = {physical[-1]: described_spacing(["the masks' headers"], steps)}
         return State(calibration=calibration, folder=recipe)
 
@@ -125,33 +134,14 @@ class _Pass:
                 f"{self._request.labels} has no truth for {listed(structures)}. Name the structures as the "
                 "predictions do, or say which label is which with --structures NAME=LABEL."
             )
-        if others := [name for name in structures if name not in kept]:
-            self.remarks.append(f"left out for want of a truth: {listed(others)}.")
         return kept
 
-    def _rows(self, case: SavedCase) -> Rows:
-        recipe, measurer, found = self._recipe, self._measurer, []
-        masks, image = (
-            Segmentation(case.path, recipe.structures, self._folder.table, recipe.dims),
-            measurer.image_of(case),
-        )
-        truths = self._truths.of_case(case, image)
-        for part in self._parts(masks):
-            found.append(rows := measurer.measured(case, part, image).rows({}))
-            known = truths.of_part(part)
-            for name, measurement in rows.measurements.items():
-                measurement.truth = known.get(name, _UNKNOWN)
-            if (axes := part.mask.scan.axes) is not None:
-                self._steps.add(tuple(axes.diagonal().tolist()))
-        self.labels_seen.update(masks.labels_seen)
-        return measurer.joined(case, found)
-
-    def _parts(self, masks: Segmentation) -> Iterable[Part]:
+    def _parts(self, masks: Segmentation, seen: Seen) -> Iterable[Part]:
         if self._recipe.has_scores:
             try:
                 return masks.scored_parts(self._recipe.structures)
             except NoProbabilities as reason:
-                self._unusable.append(str(reason))
+                seen.unusable_scores.add(str(reason))
         return masks.parts(self._recipe.structures)
 
 

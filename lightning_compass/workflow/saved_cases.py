@@ -1,8 +1,8 @@
 """From saved cases to their `Rows`, a case at a time."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -24,21 +24,30 @@ from lightning_compass.metrics.region import Region
 from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.folder import FolderRecipe
 from lightning_compass.state.settings import Settings
+from lightning_compass.workflow.workers import mapped
 
 _WANTED, _IS_SELECTED = Wanted(features=False), torch.ones(1, dtype=torch.bool)
 
 
 @dataclass
-class Measured:
-    """``failures`` has a message for each case that is not among the ``rows``."""
+class Seen:
+    """What some cases showed besides their numbers. ``failures`` has a message for each that has no row."""
 
-    rows: Rows | None
-    failures: list[str] = field(default_factory=list)
+    labels: set[int] = field(default_factory=set)
+    steps: set[tuple[float, ...]] = field(default_factory=set)
+    unusable_scores: set[str] = field(default_factory=set)
+    warnings: set[str] = field(default_factory=set)
+    failures: set[str] = field(default_factory=set)
+
+    def add(self, other: "Seen") -> None:
+        for name, own in vars(self).items():
+            own |= getattr(other, name)
+
+
+Measure = Callable[[SavedCase, Seen], Rows]
 
 
 class SavedMeasurer:
-    """Threads may share it."""
-
     def __init__(self, recipe: FolderRecipe, settings: Settings) -> None:
         self.recipe, self.settings = recipe, settings
         self._images = None if recipe.images is None else scans_by_case(Path(recipe.images))
@@ -84,22 +93,16 @@ class SavedMeasurer:
         return self._settings_by_part[key]
 
 
-def measure_all(cases: Sequence[SavedCase], measure: Callable[[SavedCase], Rows], workers: int) -> Measured:
-    def attempt(case: SavedCase) -> Rows | str:
-        try:
-            return measure(case)
-        except BadFile as error:
-            return str(error)
-        except MemoryError:
-            return f"{case.path} does not fit into memory. Use fewer --workers, or --masks-only."
-
-    store, failures = RowStore(), []
-    for found in with_progress(_in_threads(attempt, cases, workers), "measuring", len(cases)):
-        if isinstance(found, str):
-            failures.append(found)
-        else:
-            store.add(found)
-    return Measured(store.all(), failures)
+def measure_all(cases: Sequence[SavedCase], measure: Measure, workers: int) -> tuple[Rows, Seen]:
+    store, seen = RowStore(), Seen()
+    found = mapped(partial(_attempt, measure), cases, min(workers, len(cases)))
+    for rows, own in with_progress(found, "measuring", len(cases)):
+        seen.add(own)
+        if rows is not None:
+            store.add(rows)
+    if (rows := store.all()) is None:
+        raise ValueError("\n".join(["No case could be measured.", *sorted(seen.failures)[:5]]))
+    return rows, seen
 
 
 def with_features(rows: Rows) -> Rows:
@@ -116,14 +119,13 @@ def listed(names: Sequence[str] | Mapping[str, object], most: int = 5) -> str:
     return ", ".join(list(names)[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
 
 
-def _in_threads(
-    work: Callable[[SavedCase], Rows | str], cases: Sequence[SavedCase], workers: int
-) -> Iterator[Rows | str]:
-    if workers == 1:
-        yield from map(work, cases)
-        return
-    with ThreadPoolExecutor(workers) as pool:  # unpacking and counting release the interpreter's lock
-        yield from pool.map(work, cases)
+def _attempt(measure: Measure, case: SavedCase) -> tuple[Rows | None, Seen]:
+    try:
+        return measure(case, seen := Seen()), seen
+    except BadFile as error:
+        return None, Seen(failures={str(error)})
+    except MemoryError:
+        return None, Seen(failures={f"{case.path} does not fit into memory. Use fewer --workers, or --masks-only."})
 
 
 def _fields(case: SavedCase) -> Rows:

@@ -19,7 +19,7 @@ from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.state.folder import FolderRecipe
 from lightning_compass.state.settings import Settings
 from lightning_compass.workflow.bounding import Bounder
-from lightning_compass.workflow.saved_cases import SavedMeasurer, listed, measure_all, with_features
+from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, listed, measure_all, with_features
 
 _WITHOUT_THEM = "The calibration was made with probabilities. Save them too, or pass --masks-only."
 
@@ -39,20 +39,17 @@ class FolderPrediction:
         self._folder = _as_cases(read_folder(path), recipe)
         self._structures = _structures_in(self._folder, recipe)
         self._measurer, self._bounder = SavedMeasurer(recipe, settings), Bounder(calibration, settings)
-        self._labels_seen: set[int] = set()
         if recipe.has_scores and not any(probabilities_of(case.path).exists() for case in self._folder.cases):
             raise ValueError(f"{path} holds no probabilities (.npz). {_WITHOUT_THEM}")
 
     def run(self, workers: int) -> Predicted:
-        measured = measure_all(self._folder.cases, self._rows, workers)
-        if measured.rows is None:
-            raise ValueError("\n".join(["No case could be measured.", *measured.failures[:5]]))
-        cases = assemble(with_features(measured.rows), self._settings, {})
+        rows, seen = measure_all(self._folder.cases, self._rows_of, workers)
+        cases = assemble(with_features(rows), self._settings, {})
         results = self._bounder.results(cases)
-        warnings = [*self._warnings(cases.rows), *self._bounder.alarms(cases, results)]
-        return Predicted(results.intervals, warnings, measured.failures)
+        warnings = [*self._warnings(cases.rows, seen), *self._bounder.alarms(cases, results)]
+        return Predicted(results.intervals, warnings, sorted(seen.failures))
 
-    def _rows(self, case: SavedCase) -> Rows:
+    def _rows_of(self, case: SavedCase, seen: Seen) -> Rows:
         recipe, measurer = self._recipe, self._measurer
         masks, image = (
             Segmentation(case.path, self._structures, self._folder.table, recipe.dims),
@@ -63,10 +60,10 @@ class FolderPrediction:
         except NoProbabilities as reason:
             raise BadFile(f"{reason} {_WITHOUT_THEM}") from reason
         rows = measurer.joined(case, [measurer.measured(case, part, image).rows({}) for part in parts])
-        self._labels_seen.update(masks.labels_seen)
+        seen.labels |= masks.labels_seen
         return rows
 
-    def _warnings(self, rows: Rows) -> Iterator[str]:
+    def _warnings(self, rows: Rows, seen: Seen) -> Iterator[str]:
         is_known = torch.isin(rows.identity.case, self._calibration.fingerprints).tolist()
         if known := [name for name, is_old in zip(rows.case_ids or (), is_known, strict=True) if is_old]:
             yield (
@@ -74,7 +71,7 @@ class FolderPrediction:
                 "new cases, and does not hold for those."
             )
         calibrated = {label for labels in self._structures.values() for label in labels} | {BRIGHT}
-        if self._recipe.has_every_label and self._folder.table is None and (new := self._labels_seen - calibrated):
+        if self._recipe.has_every_label and self._folder.table is None and (new := seen.labels - calibrated):
             yield (
                 f"The masks hold the labels {sorted(new)[:5]}, which the calibration's did not, so these are not "
                 "measured. Check that the same network made both."

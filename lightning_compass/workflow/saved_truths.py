@@ -1,6 +1,6 @@
 """The true values of saved cases, from a folder of labels or from a table."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -14,7 +14,7 @@ from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.inputs.truth import Truth
 from lightning_compass.inputs.unlabelled import unlabelled_share
-from lightning_compass.workflow.saved_cases import SavedMeasurer, listed
+from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, listed
 
 
 class Truths:
@@ -23,15 +23,12 @@ class Truths:
     cases: set[str]
     unmatched: list[str]
 
-    def __init__(self) -> None:
-        self.warnings: set[str] = set()
-        self.remarks: list[str] = []
-        self.labels_seen: set[int] = set()
+    remarks: Sequence[str] = ()
 
     def prepare(self, measurer: SavedMeasurer) -> None:
         """Before a pass."""
 
-    def of_case(self, case: SavedCase, image: Scan | None) -> "CaseTruths":
+    def of_case(self, case: SavedCase, image: Scan | None, seen: Seen) -> "CaseTruths":
         raise NotImplementedError
 
 
@@ -51,7 +48,6 @@ def read_truths(path: Path, predictions: Folder, numbers: Structures) -> Truths:
 
 class TruthTable(Truths):
     def __init__(self, path: Path, predictions: Folder) -> None:
-        super().__init__()
         self._table = MeasuredValues(path, [case.name for case in predictions.cases])
         self.cases, self.unmatched = self._table.cases, self._table.unmatched
 
@@ -65,13 +61,12 @@ class TruthTable(Truths):
                 quantities[name] = Quantity(tuple(map(plain_name, names)), metric.unit, metric.is_whole)
         self._values = self._table.values(quantities)
 
-    def of_case(self, case: SavedCase, image: Scan | None) -> CaseTruths:
+    def of_case(self, case: SavedCase, image: Scan | None, seen: Seen) -> CaseTruths:
         return CaseTruths(self._values.get(case.name, {}))
 
 
 class LabelFolder(Truths):
     def __init__(self, labels: Folder, predictions: Folder, numbers: Structures) -> None:
-        super().__init__()
         if labels.path.samefile(predictions.path):
             raise ValueError(f"{labels.path} is given as both the predictions and the labels. Name the true masks.")
         self._labels, self._predictions, self._numbers = labels, predictions, numbers
@@ -84,7 +79,7 @@ class LabelFolder(Truths):
 
     def prepare(self, measurer: SavedMeasurer) -> None:
         self.measurer, own, theirs = measurer, self._labels.table, self._predictions.table
-        structures, self.remarks = measurer.recipe.structures, []
+        structures = measurer.recipe.structures
         self.table: LabelTable | None = own or (None if self._numbers else theirs)
         if own is not None and measurer.recipe.has_names:
             by_name = {plain_name(name): labels for name, labels in own.structures.items()}
@@ -99,14 +94,16 @@ class LabelFolder(Truths):
                 f"which label is which, as in --structures {next(iter(structures))}=1."
             )
 
-    def of_case(self, case: SavedCase, image: Scan | None) -> CaseTruths:
+    def of_case(self, case: SavedCase, image: Scan | None, seen: Seen) -> CaseTruths:
         masks = Segmentation(self._paths[case.name], self.structures, self.table, self.measurer.recipe.dims)
-        return _CaseLabels(self, case, masks, image)
+        return _CaseLabels(self, case, masks, image, seen)
 
 
 class _CaseLabels(CaseTruths):
-    def __init__(self, folder: LabelFolder, case: SavedCase, masks: Segmentation, image: Scan | None) -> None:
-        self._folder, self._case, self._masks, self._image = folder, case, masks, image
+    def __init__(
+        self, folder: LabelFolder, case: SavedCase, masks: Segmentation, image: Scan | None, seen: Seen
+    ) -> None:
+        self._folder, self._case, self._masks, self._image, self._seen = folder, case, masks, image, seen
 
     def of_part(self, predicted: Part) -> dict[str, Truth]:
         truths, measurer = {}, self._folder.measurer
@@ -118,7 +115,7 @@ class _CaseLabels(CaseTruths):
                     truths[name] = Truth.measured(values[name])
                     if share:
                         truths[name].unlabelled += share
-        self._folder.labels_seen.update(self._masks.labels_seen)
+        self._seen.labels.update(self._masks.labels_seen)
         return truths
 
     def parts_beside(self, predicted: Part) -> Iterator[Part]:
@@ -131,7 +128,7 @@ class _CaseLabels(CaseTruths):
     def _placed(self, scan: Scan, predicted: Scan) -> Scan:
         if scan.shape == predicted.shape and lacks_geometry(scan):
             if not share_a_spacing(scan, predicted):
-                self._folder.warnings.add(
+                self._seen.warnings.add(
                     "Some labels have the 1 mm that stands for no spacing, so that of their predictions is used. Save "
                     "the labels with their scans' headers."
                 )

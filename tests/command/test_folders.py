@@ -1,7 +1,6 @@
 """The layouts that nnU-Net and TotalSegmentator write."""
 
 import json
-import pickle
 import shutil
 from pathlib import Path
 
@@ -48,10 +47,9 @@ def test_masks_alone_give_split_conformal_intervals():
     assert column("core", "unit")["case_13"] == "mL"
 
 
-def test_probabilities_give_what_the_callback_gives_and_no_pickle_is_opened(monkeypatch):
+def test_probabilities_give_what_the_callback_gives_whatever_the_pickle_holds():
     cases = study(probabilities=as_nnunet)
     Path("predictions/case_00.pkl").write_bytes(b"anything")
-    monkeypatch.setattr(pickle, "load", None)
     calibrate("--workers 2")
     predict("--workers 2")
     rows = [(torch.tensor(softmax_of(guess)), torch.tensor(labels_of(true))) for true, guess in cases.values()]

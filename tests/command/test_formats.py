@@ -93,6 +93,7 @@ def claim_too_much(path):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-60]), "damaged"),
         (lambda path: path.write_bytes(b""), "damaged"),
+        (lambda path: path.write_bytes(path.read_bytes()[:-8] + bytes(4) + path.read_bytes()[-4:]), "CRC"),
         (claim_too_much, "the limit is 1,073,741,824"),
         (lambda path: save(path, np.random.rand(4, 4, 4)), "not a mask"),
         (lambda path: save(path, np.full((4, 4, 4), 7, "u1")), "name no structure"),
