@@ -26,6 +26,8 @@ compare: $(READY)
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/measurements.py
 	$(BIN)/python benchmarks/folds.py
+	$(BIN)/python benchmarks/outlines.py
+	$(BIN)/python benchmarks/cohort.py
 
 shift: $(READY)
 	$(BIN)/python benchmarks/unusual.py

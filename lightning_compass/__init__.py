@@ -7,9 +7,10 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from lightning_compass._warnings import CompassWarning
+from lightning_compass.conformal.cohort import cohort_mean
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import cases_needed, conformal_quantile
-from lightning_compass.conformal.results import Evaluation, Interval, Scores, join_intervals
+from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores, join_intervals
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.metrics.boundary import Perimeter, Surface
@@ -18,6 +19,7 @@ from lightning_compass.metrics.custom import CustomMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.intensity import Intensity
+from lightning_compass.metrics.outline import Outline
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
@@ -44,7 +46,7 @@ else:
         return sorted([*globals(), *_LAZY])
 
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Area",
     "CompassCallback",
@@ -62,6 +64,8 @@ __all__ = [
     "IntervalScore",
     "IntervalWriter",
     "LayerScore",
+    "Outline",
+    "OutlineMasks",
     "Perimeter",
     "Ratio",
     "ResponseCurves",
@@ -72,6 +76,7 @@ __all__ = [
     "Volume",
     "Width",
     "cases_needed",
+    "cohort_mean",
     "conformal_quantile",
     "is_measuring",
     "join_intervals",

@@ -17,9 +17,11 @@ from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.outline import Outline
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import Ranking
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.report.page import Report
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
 from lightning_compass.state.stored import from_plain, to_plain
@@ -62,6 +64,7 @@ class CompassCallback(Callback):
         case: A batch key (an index, for tuple batches). All rows with one value of it are a single case.
         output: ``"logits"``, ``"probabilities"`` or ``"labels"``, if the callback should not work out which it is.
         attach: Whether ``predict`` adds the intervals to each batch's output. They are in `predicted` either way.
+        outline: Also learn an inner and an outer mask, which ``predict`` adds as ``"outline"``.
 
     >>> compass = CompassCallback(layer="net.model.1", alpha=0.1)
     >>> compass.alpha = (0.05, 0.05)
@@ -83,12 +86,14 @@ class CompassCallback(Callback):
         case: str | int | None = None,
         output: Literal["logits", "probabilities", "labels"] | None = None,
         attach: bool = True,
+        outline: Outline | None = None,
     ) -> None:
         self.layer, self.metric, self.alpha = layer, metric, alpha
         self.response, self.n_components = response, n_components
         self.forward, self.target = forward, target
         self.guarantee, self.shift = guarantee, shift
         self.inferer, self.case, self.output, self.attach = inferer, case, output, attach
+        self.outline = outline
         Settings.of(self)
         self._holder = StateHolder()
         self._fit: FitWatch | None = None
@@ -156,9 +161,9 @@ class CompassCallback(Callback):
         """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""
         return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
 
-    def predict(self, module: nn.Module, loader: Any) -> dict[str, Interval]:
-        """What ``trainer.predict`` and `join_intervals` give, for any module, with no Trainer."""
-        return self._verbs.predict(module, loader, is_test=False).intervals
+    def predict(self, module: nn.Module, loader: Any) -> dict[str, Any]:
+        """An `Interval` for each metric, and the ``"outline"`` if there is one, for any module, with no Trainer."""
+        return self._verbs.predict(module, loader)
 
     def adapt(self, module: nn.Module, loader: Any) -> ShiftReport:
         """Weigh the calibration for data like the unlabelled cases in ``loader``, replacing any earlier weights."""
@@ -184,6 +189,20 @@ class CompassCallback(Callback):
     def summary(self) -> str:
         """A few lines to print about the calibration, with its warnings."""
         return reports.summary(self._state, self._settings)
+
+    def report(self, path: str | os.PathLike[str], *, cohort: bool = False, ids: Sequence[Any] | None = None) -> None:
+        """Write one HTML file about the calibration, and the latest test and prediction.
+
+        Args:
+            path: The file, which is replaced only by a whole one.
+            cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
+            ids: The names of the predicted cases. By default their ``case=`` ids, their files or their numbers.
+        """
+        settings, latest = self._settings, self._holder.latest.named(ids)
+        calibration = self._state.usable_calibration(settings)
+        latest.check_alpha(settings.alpha)
+        means = reports.cohort_means(calibration, self.predicted, settings.alpha) if cohort else {}
+        Report(self._state, settings, latest, means).write(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the directions and the calibration to a JSON file, which is replaced only by a whole one."""

@@ -1,6 +1,7 @@
 """Figures from plain results. Each function takes ``ax=`` and returns the figure. They need the extra ``plot``."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -9,9 +10,10 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.quantiles import miss_rates
-from lightning_compass.conformal.results import Evaluation, Interval, Scores
-from lightning_compass.inputs.masks import on_host, read_mask
+from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores
+from lightning_compass.inputs.masks import classes_in, on_host, read_mask
 from lightning_compass.inputs.trees import plain
+from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
@@ -43,42 +45,52 @@ def plot_case(
     masks: Tensor | None = None,
     metric: Size | None = None,
     slice_index: int | None = None,
+    outline: OutlineMasks | None = None,
     ax: "Axes | None" = None,
 ) -> "Figure":
-    """One image with its predicted contour, and the contours of the logits whose sizes match the two bounds.
+    """One image with its predicted contour, and its ``outline``.
+
+    Without one, it draws the contours of the logits whose sizes match the two bounds, which promise nothing.
 
     Args:
         images: A batch ``(cases, channels, *spatial)``.
-        logits: The same batch's logits or probabilities.
+        logits: The same batch's logits or probabilities. With an ``outline``, whatever the step returned.
         interval: The same batch's intervals of an area or volume.
         index: The case to draw.
         masks: The batch's true masks, if known.
         metric: The `Area` or `Volume` that was measured, if it is not the default one.
         slice_index: For a volume, the slice along its last axis. By default the one with the largest prediction.
+        outline: The same batch's ``"outline"``.
         ax: Where to draw.
     """
-    if metric is not None and not isinstance(metric, Size):
-        raise ValueError("Only an Area or a Volume has contours that match its bounds. Use plot_intervals instead.")
     region = (metric or Area()).regions[0]
-    image, logits = (plain(each)[index : index + 1].detach().cpu().float() for each in (images, logits))
-    if logits.shape[2:] != image.shape[2:]:
-        raise ValueError(f"The logits {tuple(logits.shape[2:])} must have the image's size {tuple(image.shape[2:])}.")
-    if logits.min() >= 0 and logits.max() <= 1:
-        logits = logits.logit(1e-7)
-    margin = region.margin(logits)[0]
+    image = plain(images[index : index + 1]).detach().cpu().float()
     estimate, lower, upper = (float(each[index]) for each in (interval.estimate, interval.lower, interval.upper))
-    pixels_per_unit = _pixels_per_unit(int((margin > 0).sum()), estimate, interval.unit)
+    if outline is not None:
+        region, channels = replace(region, classes=outline.classes), None
+        own, bounds = outline.mask[index], {"inner mask": outline.inner[index], "outer mask": outline.outer[index]}
+    elif metric is not None and not isinstance(metric, Size):
+        raise ValueError("Only an Area or a Volume has contours that match its bounds. Use plot_intervals instead.")
+    else:
+        channels, (own, bounds) = logits.shape[1], _level_sets(logits, region, interval, index)
+    if own.shape != image.shape[2:]:
+        raise ValueError(f"The prediction {tuple(own.shape)} must have the image's size {tuple(image.shape[2:])}.")
 
-    shapes = {"prediction": (margin > 0, "yellow", "-")}
-    for name, size, colour in (("lower bound", lower, "cyan"), ("upper bound", upper, "magenta")):
-        if pixels_per_unit is not None:
-            shapes[name] = _likeliest(margin, round(size * pixels_per_unit)), colour, "--"
+    shapes = {"prediction": (own, "yellow", "-")}
+    shapes |= {
+        name: (mask, colour, "--") for (name, mask), colour in zip(bounds.items(), ("cyan", "magenta"), strict=False)
+    }
     if masks is not None:
-        truth = on_host(plain(masks)[index : index + 1], logits.shape[1], logits.shape[2:])[0]
-        shapes["truth"] = torch.from_numpy(read_mask(truth, region, logits.shape[1]).mask(region)), "lime", "-"
+        truth = on_host(plain(masks)[index : index + 1], channels or 1, own.shape)[0]
+        channels = channels or (
+            len(truth)
+            if region.activation == "sigmoid"
+            else classes_in(truth, region, max(2, *(region.classes or (0,))) + 1)
+        )
+        shapes["truth"] = torch.from_numpy(read_mask(truth, region, channels).mask(region)), "lime", "-"
     picture, where = image[0], ""
-    if margin.ndim == 3:
-        slice_index = int((margin > 0).sum((0, 1)).argmax()) if slice_index is None else slice_index
+    if own.ndim == 3:
+        slice_index = int(own.sum((0, 1)).argmax()) if slice_index is None else slice_index
         picture, where = picture[..., slice_index], f", slice {slice_index}"
         shapes = {name: (mask[..., slice_index], *style) for name, (mask, *style) in shapes.items()}  # type: ignore[misc]
 
@@ -92,7 +104,7 @@ def plot_case(
     ax.legend(loc="upper center", fontsize="x-small", ncols=4, columnspacing=1, facecolor="black", labelcolor="white")
     middle, low, high = (f"{each:.0f}" if each >= 100 else f"{each:.3g}" for each in (estimate, lower, upper))
     ax.set(xticks=[], yticks=[], title=f"{middle} {interval.unit} ({low} to {high}){where}")
-    ax.set_xlabel("The guarantee is on the number, not the outline.")
+    ax.set_xlabel("The guarantee is on the number, not the outline." if outline is None else "")
     return _figure(ax)
 
 
@@ -189,6 +201,15 @@ def plot_scores(scores: Scores, *, ax: "Axes | None" = None) -> "Figure":
     ax.set(xlabel=f"absolute residual ({scores.unit})", ylabel="score")
     ax.legend()
     return _figure(ax)
+
+
+def _level_sets(logits: Tensor, region: Region, interval: Interval, index: int) -> tuple[Tensor, dict[str, Tensor]]:
+    """The predicted mask, and those whose sizes match the bounds."""
+    logits = plain(logits)[index : index + 1].detach().cpu().float()
+    margin = region.margin(logits.logit(1e-7) if logits.min() >= 0 and logits.max() <= 1 else logits)[0]
+    per_unit = _pixels_per_unit(int((margin > 0).sum()), float(interval.estimate[index]), interval.unit)
+    sizes = {"lower bound": float(interval.lower[index]), "upper bound": float(interval.upper[index])}
+    return margin > 0, {name: _likeliest(margin, round(size * per_unit)) for name, size in sizes.items() if per_unit}
 
 
 def _pixels_per_unit(pixels: int, estimate: float, unit: str) -> float | None:

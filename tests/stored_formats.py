@@ -4,9 +4,15 @@ Released fixtures depend on everything here, so only add to it.
 """
 
 import json
+import os
+import shutil
+import tempfile
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import torch
+from saved import column, describe, run, save
 from torch import nn
 from toys import Model, loader, tolerating, trainer
 
@@ -19,6 +25,7 @@ from lightning_compass import (
     Diameter,
     Guarantee,
     Intensity,
+    Outline,
     Perimeter,
     Ratio,
     Shift,
@@ -27,7 +34,7 @@ from lightning_compass import (
 )
 from lightning_compass.conformal.storage import FORMAT_VERSION
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).resolve().parent / "fixtures"
 
 
 def cases(start, count, dims=2):
@@ -75,6 +82,7 @@ def callbacks():
         "volume": CompassCallback(metric=Volume(unit="mL"), response="tta"),
         "patients": CompassCallback(metric=by_visit, alpha=0.2, case="patient"),
         "shapes": CompassCallback(metric=shapes),
+        "outline": CompassCallback(outline=Outline(2)),
         "spread_model": CompassCallback("auto", alpha=0.2),
     }
 
@@ -87,26 +95,52 @@ def bounds(name, compass, **options):
     dims = dims_of(name)
     with tolerating():
         batches = trainer(compass).predict(model(dims), loader(cases(200, 6, dims)), **options)
-    return {metric: [each.lower.tolist(), each.upper.tolist()] for metric, each in join_intervals(batches).items()}
+    found = {metric: [each.lower.tolist(), each.upper.tolist()] for metric, each in join_intervals(batches).items()}
+    if outline := batches[0].get("outline"):
+        found["outline"] = [each.sum((1, 2)).tolist() for each in (outline.inner, outline.outer)]
+    return found
+
+
+def command_table(state, calibrates=False):
+    """What the command line gives for saved probabilities of the same cases, with its outlines' sizes."""
+    for start, count in ((20, 30), (200, 6)):
+        describe(f"predictions_{start}")
+        for index, case in enumerate(cases(start, count, 3), start):
+            chances = model(3)(case["image"][None])[0].softmax(0).detach().numpy()
+            save(f"predictions_{start}/{index}.nii.gz", chances.argmax(0).astype("u1"))
+            np.savez(f"predictions_{start}/{index}.npz", probabilities=chances.transpose(0, 3, 2, 1))
+            save(f"labels/{index}.nii.gz", case["label"][0].byte().numpy())
+    if calibrates:
+        run(f"calibrate predictions_20 labels --out {state} --measure volume,diameter --structures shell")
+    run(f"predict {state} predictions_200 --out table.csv --outlines outlines")
+    sizes = [float(nibabel.load(path).get_fdata().sum()) for path in sorted(Path("outlines").iterdir())]
+    return [[*column(f"shell_{each}", "upper").values()] for each in ("volume", "diameter")] + [sizes]
 
 
 def write_fixtures():
     folder, expected = FIXTURES / f"format_{FORMAT_VERSION}", {}
     folder.mkdir(parents=True)
     for name, compass in callbacks().items():
-        dims, run = dims_of(name), trainer(compass)
+        dims, loops = dims_of(name), trainer(compass)
         module = model(dims)
         if compass.layer:
             validation = loader(cases(300, 100)) if name == "spread_model" else None
             compass.fit_directions(module, loader(cases(0, 20, dims)), val_loader=validation)
-        run.validate(module, loader(cases(20, 30, dims)), verbose=False)
+        loops.validate(module, loader(cases(20, 30, dims)), verbose=False)
         if name.endswith("weights"):
             compass.adapt(module, loader(cases(100, 20)))
         compass.save(folder / f"{name}.json")
         if name == "auto":
-            run.save_checkpoint(folder / "auto.ckpt")
+            loops.save_checkpoint(folder / "auto.ckpt")
         expected[name] = bounds(name, compass)
     (folder / "expected.json").write_text(json.dumps(expected) + "\n")
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        (folder / "command").mkdir()
+        table = command_table("state.json", calibrates=True)
+        shutil.copy("state.json", folder / "command")
+        (folder / "command" / "expected.json").write_text(json.dumps(table) + "\n")
+        os.chdir(folder)
 
 
 if __name__ == "__main__":

@@ -46,7 +46,7 @@ ROOMS = [
 
 @pytest.mark.parametrize("room", ROOMS)
 def test_imports_run_one_way(room):
-    forbidden = {"callback", "writer", "command", "interval_table", *ROOMS[: ROOMS.index(room)]}
+    forbidden = {"callback", "writer", "command", "interval_table", "report", *ROOMS[: ROOMS.index(room)]}
     forbidden |= set() if room == "trainer" else {"lightning", "pytorch_lightning", "plots", "evaluation"}
     nodes = [node for path in (PACKAGE / room).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
     names = [f"{node.module}.{each.name}" for node in nodes if isinstance(node, ast.ImportFrom) for each in node.names]

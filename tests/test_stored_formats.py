@@ -1,11 +1,12 @@
 """State that a release wrote opens whole, and gives the intervals that it gave then."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
 import torch
-from stored_formats import FIXTURES, bounds, callbacks
+from stored_formats import FIXTURES, bounds, callbacks, command_table
 from stored_steps import jobs, numbers
 
 from lightning_compass.conformal.storage import FORMAT_VERSION
@@ -47,3 +48,10 @@ def test_a_saved_file_keeps_its_pipeline(folder, name):
     module, compass = jobs()[name]
     compass.load(folder / "steps" / f"{name}.json")
     torch.testing.assert_close(numbers(module, compass), STEPS[folder][name], rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_the_commands_file_gives_the_same_table(folder):
+    shutil.copy(folder / "command" / "state.json", "state.json")
+    expected = json.loads((folder / "command" / "expected.json").read_text())
+    torch.testing.assert_close(command_table("state.json"), expected, rtol=1e-6, atol=0)

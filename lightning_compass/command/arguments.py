@@ -6,6 +6,7 @@ from pathlib import Path
 
 from lightning_compass import __version__
 from lightning_compass.state.folder import MEASURES
+from lightning_compass.workflow.saved_calibration import MOST_OUTLINED
 
 _PREDICTIONS = "a folder of masks, an nnU-Net result or output folder, or TotalSegmentator's output"
 
@@ -49,6 +50,12 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
         help="those to measure, as liver,spleen; with their labels in files that name none, as liver=1+2,spleen=3",
     )
     verb.add_argument("--patients", type=Path, metavar="TABLE", help="each case's patient; one scan of each calibrates")
+    verb.add_argument(
+        "--outlines",
+        action=argparse.BooleanOptionalAction,
+        help=f"learn an inner and an outer mask too; done unasked for up to {MOST_OUTLINED} structures",
+    )
+    verb.add_argument("--tolerance", type=_share, default=0.05, help="how much an outline may be off (default: 0.05)")
 
 
 def _add_predict(verb: argparse.ArgumentParser) -> None:
@@ -56,12 +63,21 @@ def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the CSV file to write")
     verb.add_argument("--alpha", type=_rate, help="another miss rate than the calibration's")
+    verb.add_argument("--outlines", type=Path, metavar="FOLDER", help="write each structure's inner and outer mask")
+    verb.add_argument("--cohort", action="store_true", help="print the population's mean, if the cases are a sample")
+    verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
 
 
 def _rate(text: str) -> float:
     if not re.fullmatch(r"0?[.,]\d+|\de-\d+", text) or not 0 < (rate := float(text.replace(",", "."))) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} is not a miss rate between 0 and 1, such as 0.1 for 90% coverage")
     return rate
+
+
+def _share(text: str) -> float:
+    if not re.fullmatch(r"0|0?[.,]\d+", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a share from 0 to under 1, such as 0.05 for 5%")
+    return float(text.replace(",", "."))
 
 
 def _count(text: str) -> int:

@@ -14,6 +14,7 @@ def for_the_terminal(message: str) -> str:
     """
     message = message.replace("call compass.adapt on them, or ", "").replace("raise alpha", "raise --alpha")
     message = message.replace("Use layer='auto'", "Try --masks-only").replace("ignore_index marks", "is ignored")
+    message = message.replace("the network's input", "the images")
     sentences = re.split(r"(?<=\.) (?=[A-Z])", message)
     kept = [_IN_ITS_PLACE if index and _FOR_PYTHON.search(each) else each for index, each in enumerate(sentences)]
     return " ".join(dict.fromkeys(kept))

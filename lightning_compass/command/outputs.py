@@ -1,29 +1,42 @@
 """Checking, before any work, that the command can write its files and will harm no other."""
 
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 
-from lightning_compass.files.scans import ending_of
+CALIBRATION = "calibration", rb'\{\s*"format": "lightning_compass"'
+TABLE = "table of intervals", rb"(\xef\xbb\xbf)?case,metric,estimate,lower,upper,unit,alpha,typicality\s"
+PAGE = "report", rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>"
+"""What each kind of file is called, and how it starts."""
 
-_OTHERS_FILES = ("dataset.json", "plans.json", "summary.json", "statistics.json", ".npz", ".pkl", ".pth")
 
-
-def check_outputs(outputs: Iterable[Path | None], inputs: Iterable[Path | None]) -> None:
-    taken = [each for each in inputs if each is not None]
-    for path in (each for each in outputs if each is not None):
-        folder = next(each for each in path.absolute().parents if each.exists())
-        if path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK):
-            raise ValueError(f"{path} cannot be written. Give a file's name in a writable folder.")
-        is_data = bool(ending_of(path)) or path.name.endswith(_OTHERS_FILES)
-        if any(_are_one(path, each) for each in taken) or (is_data and path.exists()):
-            raise ValueError(f"Writing {path} would replace a file that is needed. Choose another name.")
-        if path.exists() and not path.is_file():
-            raise ValueError(f"{path} is not a plain file, and would be replaced by one. Choose another name.")
-        if path.suffix.lower() in (".xlsx", ".xls"):
-            raise ValueError(f"{path} would not be a workbook. End its name in .csv, which spreadsheets open too.")
-        taken.append(path)
+def check_output(path: Path, kind: tuple[str, bytes], other_outputs: Iterable[Path] = ()) -> None:
+    """Only a file of the same kind is replaced."""
+    folder = next(each for each in path.absolute().parents if each.exists())
+    is_a_file = path.is_file() or not path.exists()
+    if not is_a_file or not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{path} cannot be written. Give a file's name in a writable folder.")
+    if path.suffix.lower() in (".xlsx", ".xls"):
+        raise ValueError(f"{path} would not be a workbook. End its name in .csv, which spreadsheets open too.")
+    if any(_are_one(path, each) for each in other_outputs):
+        raise ValueError(f"{path} is given for two outputs. Choose another name for one.")
+    if path.exists():
+        with path.open("rb") as file:
+            start = file.read(1024)
+        if start and not re.match(kind[1], start, re.DOTALL):
+            raise ValueError(
+                f"Writing {path} would replace a file that is no {kind[0]}. Choose another name, or delete it."
+            )
 
 
 def _are_one(path: Path, other: Path) -> bool:
     return path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
+
+
+def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
+    folder = next(each for each in (path.absolute(), *path.absolute().parents) if each.exists())
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise ValueError(f"{path} cannot be written. Give --outlines a writable folder.")
+    if any(_are_one(path, each) for each in inputs if each is not None):
+        raise ValueError(f"The outlines would be taken for cases in {path}. Give them a folder of their own.")

@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
@@ -53,7 +53,8 @@ class Calibration:
     ``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and ``"key"``. ``adapted_to`` holds
     the first two for the cases of `adapt`. ``repeats`` lists the rows that repeat an earlier one, and do not count.
     ``has_readers`` says that some cases had several masks, of which one was taken. ``folds`` has each case's fold,
-    if several were pooled.
+    if several were pooled. ``outlines`` has the inner masks' scores as ``lower`` and the outer's as ``upper``, and the
+    unit of their distances.
     """
 
     made_with: dict[str, str]
@@ -74,6 +75,7 @@ class Calibration:
     spacings: dict[str, str] = field(default_factory=dict)
     has_readers: bool = False
     folds: list[int] = field(default_factory=list)
+    outlines: dict[str, Scores] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._computed: dict[Hashable, Any] = {}
@@ -107,6 +109,25 @@ class Calibration:
             return Thresholds(scores, alpha, guarantee, self._counted_groups(), own_weights)
 
         return self.once((alpha, guarantee, split_cp, own_weights is None), thresholds).betas(groups, weights)
+
+    def outline_betas(
+        self, alpha: Alpha, guarantee: Guarantee, groups: Sequence[str], weights: Tensor | None
+    ) -> dict[str, Tensor]:
+        """Each new case's inner and outer beta. Each mask has a promise of its own, which no other joins."""
+        own_weights = None if self.weighting is None or weights is None else self.weighting.weights
+        inner, outer = alpha if isinstance(alpha, tuple) else (alpha, alpha)
+
+        def thresholds() -> list[Thresholds]:
+            apart, counted = replace(guarantee, joint=False), self._counted_groups()
+            return [
+                Thresholds(self.outlines, each, apart, counted, own_weights) for each in ((inner, None), (None, outer))
+            ]
+
+        sides = [
+            each.betas(groups, weights)
+            for each in self.once(("outlines", alpha, guarantee, own_weights is None), thresholds)
+        ]
+        return {name: sides[0][name].minimum(sides[1][name]) for name in self.outlines}
 
     def own_betas(self, alpha: Alpha, guarantee: Guarantee, split_cp: bool = False) -> dict[str, Tensor]:
         """The betas that cases like the calibration's own would get."""

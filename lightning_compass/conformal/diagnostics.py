@@ -67,6 +67,20 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         )
 
 
+def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[str]:
+    needed = cases_needed(alpha, guarantee.confidence)
+    if calibration.weighting is not None or min(calibration.group_sizes.values()) < needed:
+        return  # which has a warning of its own
+    for name, betas in calibration.outline_betas(alpha, guarantee, calibration.groups, None).items():
+        scores = calibration.outlines[name]
+        if asked_sides(betas, alpha).isinf().any():
+            known, unreached = int((~scores.is_missing).sum()), int(scores.upper.isinf().sum())
+            yield (
+                f"The outer mask of {name!r} is the whole image: {known} calibration cases have a true mask, where "
+                f"each group needs {needed}, and {unreached} of them have an empty prediction, which cannot grow."
+            )
+
+
 def too_few(group: str, n: int, needed: int) -> str:
     where = "" if group == EVERYONE else f" in the group {group!r}"
     return (
@@ -78,11 +92,13 @@ def too_few(group: str, n: int, needed: int) -> str:
 @dataclass
 class Comparison:
     """Mean width and interval score over split conformal prediction's, and the worst fifth's coverage. They are
-    taken on the previewed calibration cases, and are NaN if there is nothing to compare."""
+    taken on the previewed calibration cases, and are NaN if there is nothing to compare. ``mean_width`` is in the
+    metric's unit."""
 
     width: float
     interval_score: float
     worst_fifth: float
+    mean_width: float
 
 
 def compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
@@ -101,7 +117,8 @@ def _compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> d
         width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
         is_covered = (scores.lower <= betas[name][:, 0]) & (scores.upper <= betas[name][:, 1])
         known = ~scores.is_missing
-        found[name] = Comparison(width, score, worst_fifth_coverage(scores.estimate[known], is_covered[known]))
+        worst_fifth = worst_fifth_coverage(scores.estimate[known], is_covered[known])
+        found[name] = Comparison(width, score, worst_fifth, float(widths[0].nanmean()))
     return found
 
 

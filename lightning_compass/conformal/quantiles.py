@@ -39,7 +39,7 @@ def miss_rates(alpha: Alpha) -> list[float]:
 
 def confidence_per_side(alpha: Alpha, confidence: float | None) -> float | None:
     """Two quantiles that must both hold share the risk."""
-    return None if confidence is None else 1 - (1 - confidence) / len(miss_rates(alpha))
+    return None if confidence is None else 1 - (1 - confidence) / max(1, len(miss_rates(alpha)))
 
 
 def conformal_rank(n: int, alpha: float, confidence: float | None = None) -> int:

@@ -36,6 +36,23 @@ class Interval:
 
 
 @dataclass
+class OutlineMasks:
+    """Boolean masks ``(cases, *spatial)`` on the CPU, or lists of them for cases of several shapes.
+
+    ``inner`` lies within the step's own ``mask`` of these ``classes``, and that within ``outer``.
+    """
+
+    inner: Any
+    outer: Any
+    mask: Any
+    classes: tuple[int, ...] | None = None
+
+    def by_case(self) -> list["OutlineMasks"]:
+        parts = zip(self.inner, self.outer, self.mask, strict=True)
+        return [OutlineMasks(inner[None], outer[None], mask[None], self.classes) for inner, outer, mask in parts]
+
+
+@dataclass
 class Scores:
     """One metric's calibration cases, in data set order.
 

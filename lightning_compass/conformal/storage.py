@@ -103,8 +103,8 @@ def write_state(path: Path, state: Mapping[str, Any]) -> None:
 
 
 def read_state(path: Path) -> dict[str, Any]:
-    damaged = f"{path} is truncated, damaged or not from compass.save(). Restore it from a copy, or calibrate again."
-    _check_size(path.stat().st_size, str(path), "It is not from compass.save().")
+    damaged = f"{path} is truncated, damaged or not a saved calibration. Restore it from a copy, or calibrate again."
+    _check_size(path.stat().st_size, str(path), "It is not a saved calibration.")
     try:
         state = json.loads(path.read_bytes())  # from bytes, json detects a byte-order mark and UTF-16
     except (ValueError, RecursionError) as error:

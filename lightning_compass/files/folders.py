@@ -9,6 +9,7 @@ from lightning_compass.files.names import LabelTable, from_dataset_json, from_ex
 from lightning_compass.files.scans import ENDINGS, ending_of, nifti_extension, stem_of
 
 _FOLD, _POOLED = re.compile(r"fold_(\d+)"), "crossval_results"
+_SCANS = ("ct", "mr", "mri", "image", "img", "scan")
 _INSIDE_A_DATA_SET = re.compile(rf"fold_\d+|validation\w*|{_POOLED}.*|postprocessed|labelsT[rs]")
 
 
@@ -34,7 +35,7 @@ class Folder:
 def read_folder(path: Path) -> Folder:
     if not path.is_dir():
         raise ValueError(f"{path} is not a folder." if path.exists() else f"{path} does not exist.")
-    if "fold_all" in path.resolve().parts[-2:] or ((path / "fold_all").is_dir() and not _folds_of(path)):
+    if _holds_training_cases(path.resolve()):
         raise ValueError(
             f"{path} holds fold_all, whose validation cases were trained on, so their errors are too small. Use the "
             "numbered folds, or that network's predictions for cases that it has never seen."
@@ -64,12 +65,20 @@ def images_in(folder: Path) -> dict[str, Path]:
     return found
 
 
+def structure_files(case: Path) -> dict[str, Path]:
+    """The masks in one scan's folder, where the scan itself may lie too."""
+    return {name: path for name, path in images_in(case).items() if name.lower() not in (*_SCANS, case.name.lower())}
+
+
 def scans_by_case(folder: Path) -> dict[str, Path]:
     """The images that were segmented. Of nnU-Net's channels, the first stands for the case."""
     if not folder.is_dir():
         raise ValueError(f"The folder of images {folder} does not exist. Name it with --images.")
     nested = {each.name: [*images_in(each).values()] for each in _visible(folder) if each.is_dir()}
-    found = {name: paths[0] for name, paths in nested.items() if len(paths) == 1} | images_in(folder)
+    scans = {
+        name: [each for each in own if len(own) == 1 or stem_of(each).lower() in _SCANS] for name, own in nested.items()
+    }
+    found = {name: paths[0] for name, paths in scans.items() if len(paths) == 1} | images_in(folder)
     return {name.removesuffix("_0000"): path for name, path in found.items()} | found
 
 
@@ -87,7 +96,15 @@ def _masks_in(case: Path) -> Path | None:
     paths = [*images_in(case).values()]
     if len(paths) == 1 and (paths[0].name.startswith(case.name) or from_extension(nifti_extension(paths[0]))):
         return paths[0]
-    return case if paths else None
+    return case if structure_files(case) else None
+
+
+def _holds_training_cases(folder: Path) -> bool:
+    if folder.name == "fold_all":
+        return _validation_of(folder) is not None
+    if folder.parent.name == "fold_all":
+        return folder.name.startswith("validation")
+    return (folder / "fold_all").is_dir() and not _folds_of(folder)
 
 
 def _folds_of(result: Path) -> dict[int, Path]:

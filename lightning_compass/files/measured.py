@@ -10,7 +10,9 @@ from lightning_compass.files.names import plain_name
 from lightning_compass.files.tables import CASE_COLUMNS, PATIENT_COLUMNS, Row, Table, read_table
 from lightning_compass.metrics.structure import AREAS, LENGTHS, VOLUMES, spelled
 
-_NAME_COLUMNS, _VALUE_COLUMNS = ("metric", "structure", "organ", "label"), ("value", "truth", "measured")
+_NAME_COLUMNS = ("metric", "structure", "organ", "label")
+_PLAIN_WORDS = ("value", "truth", "true", "ground", "gt", "measured", "measurement", "manual", "reference", "ref")
+_SPELLINGS = {"pixel": "px", "voxel": "voxels", "litre": "L", "liter": "L", "millilitre": "mL", "milliliter": "mL"}
 _MISSING = ("", "-", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "none", "null", "<na>", "missing")
 _NUMBER = re.compile(r"([+-]?[0-9.,]*[0-9][.,]?)(e[+-]?[0-9]+)?([^\W\d]\S*)?", re.IGNORECASE)
 _GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(\{0}[0-9]{{3}})+"
@@ -19,11 +21,13 @@ _KINDS = (LENGTHS, AREAS, VOLUMES | {"cc": 1000.0, "L": 1e6, "uL": 1.0})
 
 @dataclass(frozen=True)
 class Quantity:
-    """What a metric may be called, as `plain_name` gives it, and its unit."""
+    """What a metric may be called, as `plain_name` gives it. If its structure has no name, any will do."""
 
     names: tuple[str, ...]
+    measure: str
     unit: str
     is_whole: bool = False
+    has_name: bool = True
 
 
 @dataclass(frozen=True)
@@ -60,30 +64,41 @@ class MeasuredValues:
     def _cells(self, quantities: Mapping[str, Quantity]) -> Iterator[_Cell]:
         table = self._table
         metric_of = {name: metric for metric, each in quantities.items() for name in each.names}
-        split = {each: _name_and_unit(each, metric_of) for each in table.columns if each != table.key}
         names, units = table.column(_NAME_COLUMNS), table.column(("unit", "units"))
-        is_one = len(quantities) == 1 and not any(name in metric_of for name, _ in split.values())
-        others = [each for each in split if each not in (names, units, *PATIENT_COLUMNS)]
-        values = [each for each in others if len(others) == 1 or split[each][0] in _VALUE_COLUMNS]
+        columns = [each for each in table.columns if each not in (names, units, *CASE_COLUMNS, *PATIENT_COLUMNS)]
+        split = {each: _name_and_unit(each, metric_of) for each in columns}
+        only = next(iter(quantities)) if len(quantities) == 1 else None
+        measures = {each.measure for each in quantities.values()}
         for case, row in ((case, row) for case, rows in self._rows.items() for row in rows):
             for column, (name, unit) in split.items():
-                if column in values and names is not None:
-                    metric = metric_of.get(plain_name(row.cells[names]))
+                if names is not None and (not name or name in measures):
+                    metric = metric_of.get(plain_name(f"{row.cells[names]} {name}"))
+                elif only and (not name or (len(columns) == 1 and not quantities[only].has_name)):
+                    metric = only
                 else:
-                    metric = next(iter(quantities)) if is_one and column in values else metric_of.get(name)
+                    metric = metric_of.get(name)
                 if metric is not None:
                     yield _Cell(row, case, metric, row.cells[column], unit or (row.cells[units] if units else ""))
 
 
 def _name_and_unit(column: str, known: Mapping[str, str]) -> tuple[str, str]:
-    name, _, unit = column.rpartition("_")
-    is_unit = any(_worth(unit, kind) != 0 for kind in _KINDS) or unit in ("hu", "suv")
-    return (name.removesuffix("_in"), unit) if name and is_unit and column not in known else (column, "")
+    """The name is empty for a column that only says that it holds the values.
+
+    >>> _name_and_unit("true_liver_volume_in_ml", {}), _name_and_unit("value", {})
+    (('liver_volume', 'ml'), ('', ''))
+    """
+    if column in known:
+        return column, ""
+    *words, last = column.split("_")
+    is_unit = any(_worth(last, kind) != 0 for kind in _KINDS) or last in ("hu", "suv")
+    name = "_".join(words if is_unit else [*words, last]).removesuffix("_in")
+    name = name if name in known else "_".join(each for each in name.split("_") if each not in _PLAIN_WORDS)
+    return name, last if is_unit else ""
 
 
 def _worth(unit: str, kind: Mapping[str, float | None]) -> float | None:
     """0 if it is not of this kind."""
-    unit = {"pixels": "px", "pixel": "px", "voxel": "voxels"}.get(unit.casefold(), unit)
+    unit = _SPELLINGS.get(unit.casefold().removesuffix("s"), unit)
     try:
         return kind[spelled(unit, dict(kind), "")]
     except ValueError:

@@ -18,6 +18,7 @@ class LabelTable:
     ignored: int | None = None
     has_regions: bool = False
     ending: str = ""
+    is_in_header: bool = False
 
     @property
     def labels(self) -> set[int]:
@@ -30,6 +31,17 @@ def plain_name(name: str) -> str:
     'left_kidney'
     """
     return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def check_numbers(stated: Structures, own: Structures, folder: Path) -> None:
+    """Numbers that a user states must not give a folder's own name another meaning."""
+    known = {plain_name(name): labels for name, labels in own.items()}
+    for name, labels in stated.items():
+        if labels and sorted(known.get(plain_name(name), labels)) != sorted(labels):
+            raise ValueError(
+                f"In {folder}, {name!r} is the labels {known[plain_name(name)]}, and not {labels}. Give a union a new "
+                "name; or, if the true masks are numbered otherwise, put a dataset.json of their own beside them."
+            )
 
 
 def from_dataset_json(path: Path) -> LabelTable:
@@ -58,4 +70,4 @@ def from_extension(extension: bytes) -> LabelTable | None:
         name = found[1] if (found := re.fullmatch(r"\s*<!\[CDATA\[(.*)]]>\s*", name, re.DOTALL)) else unescape(name)
         if int(key):
             structures[name.strip()] = [int(key)]
-    return LabelTable(structures) if structures else None
+    return LabelTable(structures, is_in_header=True) if structures else None

@@ -95,6 +95,12 @@ def nifti_extension(path: Path) -> bytes:
         return b""
 
 
+def metaimage_header(path: Path) -> dict[str, str]:
+    with path.open("rb") as file:
+        head = file.read(2**16).partition(b"ElementDataFile")[0].decode("latin-1")
+    return dict(re.findall(r"^[ \t]*(\w+)[ \t]*=[ \t]*(.*?)\s*$", head, re.MULTILINE))
+
+
 def _reader_for(ending: str) -> tuple[Callable[[Path], Scan], str, str]:
     """With the module that it needs, and that module's package."""
     if ending in NIFTI:
@@ -145,9 +151,7 @@ def _nrrd(path: Path) -> Scan:
 def _metaimage(path: Path) -> Scan:
     from monai.data import ITKReader
 
-    with path.open("rb") as file:
-        head = file.read(2**16).partition(b"ElementDataFile")[0].decode("latin-1")
-    header = dict(re.findall(r"^\s*(\w+)\s*=\s*(.*?)\s*$", head, re.MULTILINE))
+    header = metaimage_header(path)
     _check_size(path, [*map(int, header["DimSize"].split()), int(header.get("ElementNumberOfChannels", 1))])
     reader = ITKReader()
     image = reader.read(path)

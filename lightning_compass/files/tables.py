@@ -37,21 +37,32 @@ class Table:
 
     def rows_by_case(self, cases: Iterable[str]) -> tuple[dict[str, list[Row]], list[str]]:
         """And the ids that name none of these cases. A spreadsheet drops leading zeros, and people type endings."""
-        exact, loose = set(cases), dict[str, list[str]]()
-        for case in exact:
-            loose.setdefault(_loosely(case), []).append(case)
+        keys, cases = [self.key, *(each for each in CASE_COLUMNS if each in self.columns)], set(cases)
+        named = {key: self._cases_named(key, cases) for key in keys}
+        best = max(named, key=lambda key: sum(map(bool, named[key])))
         found: dict[str, list[Row]] = {}
-        others = []
+        for at, row in enumerate(self.rows):
+            if (case := named[best][at]) is None:
+                continue
+            if other := next((key for key in named if named[key][at] not in (None, case)), None):
+                raise ValueError(
+                    f"{self.place(row)}: the columns {best!r} and {other!r} name different cases. Drop one."
+                )
+            found.setdefault(case, []).append(row)
+        others = (row.cells[best] for row, case in zip(self.rows, named[best], strict=True) if case is None)
+        return found, [each for each in dict.fromkeys(others) if each]
+
+    def _cases_named(self, key: str, cases: set[str]) -> list[str | None]:
+        loose, named = dict[str, list[str]](), []
+        for case in cases:
+            loose.setdefault(_loosely(case), []).append(case)
         for row in self.rows:
-            cell = row.cells[self.key]
-            matches = [cell] if cell in exact else loose.get(_loosely(cell), [])
+            cell = row.cells[key]
+            matches = [cell] if cell in cases else loose.get(_loosely(cell), [])
             if len(matches) > 1:
                 raise ValueError(f"{self.place(row)}: {cell!r} could be any of {sorted(matches)}. Write it in full.")
-            if matches:
-                found.setdefault(matches[0], []).append(row)
-            elif cell:
-                others.append(cell)
-        return found, list(dict.fromkeys(others))
+            named.append(matches[0] if matches else None)
+        return named
 
     def place(self, row: Row) -> str:
         return f"{self.path}, line {row.line}"
@@ -116,7 +127,9 @@ def _parsed(path: Path, text: str, separator: str, keys: Sequence[str]) -> tuple
     except csv.Error as error:
         raise ValueError(f"{path}, line {reader.line_num}, is damaged ({error}). Check its quotes.") from error
     for index, (number, cells) in enumerate(lines):
-        names = [plain_name(each) for each in cells]
+        names = [plain_name(each.replace("^", "")) for each in cells]
+        if cells[0].endswith(":"):  # a title, such as "Name:;Liver study"
+            continue
         if (key := next((each for each in keys if each in names), None)) is None or sum(map(bool, names)) < 2:
             continue
         width = max(at for at, name in enumerate(names) if name) + 1

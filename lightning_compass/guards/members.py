@@ -23,7 +23,8 @@ def check_members(members: Sequence[Member], module: nn.Module) -> None:
     if not is_known:
         raise RuntimeError(
             f"The calibration belongs to other weights: those of {len(members)} folds. Predict with one of those "
-            "networks, or with a module that averages them and has no weights of its own; or calibrate this one."
+            "networks, or with a module that holds them in an nn.ModuleList, averages them and has no "
+            "weights of its own; or calibrate this one."
         )
 
 

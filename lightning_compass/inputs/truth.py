@@ -19,6 +19,7 @@ from lightning_compass.inputs.trees import plain
 from lightning_compass.inputs.unlabelled import unlabelled_share
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
 
@@ -111,6 +112,28 @@ class TruthReader:
         if values.ndim > 2:
             raise ValueError(f"target= gives a mask for {name!r}, which is derived. Give a number a case, or nothing.")
         return _numbers(values, is_missing)[rows]
+
+    def outline_masks(self, region: Region, rows: slice) -> tuple[list[np.ndarray | None], list[tuple[Clue, ...]]]:
+        """``None`` for a case that has none. The clues are those of `Truth`."""
+        target = _unwrapped(self._found)
+        if isinstance(target, Mapping):
+            if OUTLINE not in target and len(target) > 1:
+                raise ValueError(f"outline= needs the true masks. Let target= return them under the key {OUTLINE!r}.")
+            target = _unwrapped(target.get(OUTLINE, next(iter(target.values()))))
+        values, is_missing = self._by_case(target)
+        if is_missing.all():
+            return [None] * len(is_missing[rows]), []
+        if values.ndim < 3:
+            raise ValueError("outline= needs true masks, and these are measured numbers. Give masks, or drop outline=.")
+        masks = self._read(id(target), values[rows], region)
+        if masks[0].shape != self._shape:
+            raise ValueError(
+                f"outline= compares pixels, but the mask is {masks[0].shape} and the prediction {self._shape}. Give "
+                "masks on the grid that the step returns, or drop outline=."
+            )
+        is_known = ~(is_missing[rows] | _unlabelled([masks], [region], None)[0])
+        found = [mask.mask(region) if known else None for mask, known in zip(masks, is_known.tolist(), strict=True)]
+        return found, [tuple(mask.clues) for mask in masks]
 
     def _by_case(self, target: Any) -> tuple[Tensor, Tensor]:
         """One entry a case, and which are ``None`` or wholly NaN. Another case's stands in the place of those."""

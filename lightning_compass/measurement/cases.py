@@ -13,7 +13,7 @@ from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
 from lightning_compass.inputs.truth import Truth
 from lightning_compass.measurement.case_truths import case_truths, one_number_each
-from lightning_compass.measurement.rows import Bounds, Measurement, Rows, selected
+from lightning_compass.measurement.rows import Bounds, Measurement, OutlineScores, Rows, selected
 from lightning_compass.metrics.size import Volume
 from lightning_compass.perturbation import spread_model
 from lightning_compass.perturbation.directions import Directions
@@ -39,7 +39,8 @@ class Cases:
 
     def labelled(self) -> "Cases":
         """Without the cases that have no truth at all, unless none has."""
-        has_truth = ~torch.stack(list(self.missing.values())).all(0)
+        lacks_masks = [each.truth.value.isnan() for each in self.rows.outlines.values()]
+        has_truth = ~torch.stack([*self.missing.values(), *lacks_masks]).all(0)
         return self if has_truth.all() or not has_truth.any() else selected(self, has_truth.nonzero()[:, 0])
 
     def as_new_cases(self) -> NewCases:
@@ -89,10 +90,21 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
             truth = replace(each.truth, value=torch.where(is_empty, each.truth.if_empty, each.truth.value))
             curve = each.curve_scores
             if curve is not None:
-                sides = zip(vars(curve.scores_if_empty).values(), vars(curve.scores).values(), strict=True)
-                curve = replace(curve, scores=Bounds(*(torch.where(is_empty, *side) for side in sides)))
+                curve = replace(curve, scores=_either(is_empty, curve.scores_if_empty, curve.scores))
             measurements[name] = replace(each, truth=truth, curve_scores=curve)
-    return replace(rows, measurements=measurements)
+    return replace(
+        rows, measurements=measurements, outlines={name: _settled(each) for name, each in rows.outlines.items()}
+    )
+
+
+def _settled(outline: OutlineScores) -> OutlineScores:
+    is_empty, truth = outline.truth.turns_out_empty(), outline.truth
+    truth = replace(truth, value=torch.where(is_empty, truth.if_empty, truth.value))
+    return replace(outline, truth=truth, scores=_either(is_empty, outline.scores_if_empty, outline.scores))
+
+
+def _either(condition: Tensor, first: Bounds, second: Bounds) -> Bounds:
+    return Bounds(torch.where(condition, first.lower, second.lower), torch.where(condition, first.upper, second.upper))
 
 
 def tell_of_added_scans(rows: Rows) -> None:

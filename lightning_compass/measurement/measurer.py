@@ -10,11 +10,12 @@ from torch import Tensor
 
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import Identity, checked_case_ids
+from lightning_compass.inputs.identity import Identity, checked_case_ids, file_names
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.readers import blank_marks
 from lightning_compass.measurement.rows import Place, Rows, selected
 from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.prediction import Prediction
 from lightning_compass.state.behaviour import Conventions
@@ -109,6 +110,7 @@ class Measurer:
         group = settings.guarantee.group
         groups = None if group is None or not self.wanted.groups else batch.labels(group, "the group")
         rows = unmeasured_rows(place, Identity.of(batch, ids), ids, groups)
+        rows.file_names = file_names(batch)
         key = settings.shift.key if self.wanted.shift_key is None else self.wanted.shift_key
         if key is not None and self.wanted.reads_shift_key and (self.wanted.needs_shift_key or batch.has(key)):
             purpose = "what the weights are computed from"
@@ -127,7 +129,7 @@ class Measurer:
         return is_selected
 
     def _check_target_keys(self, keys: list[Any]) -> None:
-        if unused := [key for key in keys if key not in self.settings.units]:
+        if unused := [key for key in keys if key not in (*self.settings.units, OUTLINE)]:
             self._remarks.add(
                 f"target= returns {unused}, which name no metric and are not used. The metrics are "
                 f"{list(self.settings.units)}: correct the keys, or leave them out."

@@ -17,12 +17,15 @@ from lightning_compass.inputs.images import image_under
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.truth import Truth, TruthReader
 from lightning_compass.measurement.features import as_features, summed
+from lightning_compass.measurement.outlines import Outliner
 from lightning_compass.measurement.readers import mask_marks, score_marks
-from lightning_compass.measurement.rows import Measurement, Rows
+from lightning_compass.measurement.rows import Measurement, OutlineScores, Rows
 from lightning_compass.measurement.spreads import Moves, Spreads
 from lightning_compass.metrics.base import MetricFailed
 from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.size import Size
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.directions import Directions
@@ -31,6 +34,8 @@ from lightning_compass.perturbation.shifting import Shifter
 from lightning_compass.prediction import Prediction
 from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.settings import Settings
+
+_IN_MM = Diameter(unit="mm")
 
 
 @dataclass(frozen=True)
@@ -83,7 +88,8 @@ class MeasuredPrediction:
         if self._scores is None or self._spreads is None or self._scores.shape != self._map.shape:
             return None
         other = copy(self)
-        vars(other).pop("estimates", None)
+        for name in ("estimates", "outliner", "_outline_scores"):
+            vars(other).pop(name, None)
         other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
         other._shifter = Shifter(other.prediction, self._scores, self._spreads.rulers)
         return other
@@ -120,6 +126,7 @@ class MeasuredPrediction:
             derived_truths={name: self._reader.measured(name, self.prediction.rows) for name in derived},
             score_marks=self._score_marks,
             lacks_scores=torch.full((cases,), spreads is None),
+            outlines=self._outline_scores,
         )
 
     @property
@@ -136,6 +143,12 @@ class MeasuredPrediction:
         with self._naming_the_case("prediction"):
             others = {name: each for name, each in self._rulers.items() if name not in found}
             return found | metric_values(self._map, others)
+
+    @cached_property
+    def outliner(self) -> Outliner:
+        assert self._settings.outline_region is not None
+        axes = None if self._conventions.outlines_in_pixels else self._known_axes()
+        return Outliner(self.prediction, self._settings.outline_region, axes)
 
     def doubts(self) -> Iterator[str]:
         return (each for ruler in self._rulers.values() for each in ruler.metric.doubts(ruler.grid))
@@ -163,6 +176,24 @@ class MeasuredPrediction:
 
         with self._naming_the_case("true mask"):
             return self._reader.truths(self._metrics, self.spacings, self.prediction.rows, predicted)
+
+    @cached_property
+    def _outline_scores(self) -> dict[str, OutlineScores]:
+        outline, region = self._settings.outline, self._settings.outline_region
+        if outline is None or region is None or not self._wanted.truth or self._wanted.is_training:
+            return {}
+        masks, clues = self._reader.outline_masks(region, self.prediction.rows)
+        return {OUTLINE: self.outliner.scores(masks, outline.tolerance, clues)}
+
+    def _known_axes(self) -> Tensor | None:
+        """A metric's spacing, or else the image's if it has one."""
+        if stated := [self.spacings[name] for name, metric in self._metrics.items() if metric.is_physical]:
+            return stated[0].axes
+        try:
+            found = prediction_spacing(_IN_MM, self.prediction.batch, self._map.shape, self.prediction.geometry)
+        except ValueError:
+            return None
+        return found.axes[self.prediction.rows]
 
     @cached_property
     def _reader(self) -> TruthReader:

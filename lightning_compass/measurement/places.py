@@ -45,7 +45,7 @@ class Places:
             item=torch.tensor(items).repeat_interleave(counts),
             part=torch.arange(rows) - (counts.cumsum(0) - counts).repeat_interleave(counts),
             source=torch.tensor(sources).repeat_interleave(counts),
-            rank=torch.full((rows,), dist.get_rank() if dist.is_available() and dist.is_initialized() else 0),
+            rank=torch.full((rows,), own_rank()),
             row=torch.arange(self._rows - rows, self._rows),
             is_padding=torch.tensor(is_padding).repeat_interleave(counts),
             is_sharded=torch.full((rows,), progress.shards is not None),
@@ -126,6 +126,10 @@ class _Progress:
         elif self._order is None and type(sampler) is DistributedSampler:
             self._order = list(sampler)
         return self._order
+
+
+def own_rank() -> int:
+    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
 
 
 def _even(rows: int, items: int) -> list[int]:

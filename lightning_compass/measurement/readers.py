@@ -44,7 +44,7 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     if not alike:
         return rows, False
     truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
-    truths |= rows.derived_truths
+    truths |= rows.derived_truths | {name: each.truth.value for name, each in rows.outlines.items()}
     columns = {name: each.nan_to_num(-math.inf, neginf=-math.inf).tolist() for name, each in truths.items()}
     table = list(zip(*columns.values(), strict=True)) or [()] * len(rows)
     if rows.case_ids is None and all(table[row] == table[same[0]] for same in alike for row in same):
@@ -63,7 +63,8 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
             has_readers |= len({column[row] for row in labelled}) > 1
     measurements = {name: selected(each, sources.get(name, slice(None))) for name, each in rows.measurements.items()}
     derived = {name: each[sources[name]] for name, each in rows.derived_truths.items()}
-    rows = replace(rows, measurements=measurements, derived_truths=derived)
+    outlines = {name: selected(each, sources[name]) for name, each in rows.outlines.items()}
+    rows = replace(rows, measurements=measurements, derived_truths=derived, outlines=outlines)
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers
 
 

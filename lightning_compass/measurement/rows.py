@@ -1,7 +1,7 @@
 """The few numbers that are kept of each row of a batch. Every tensor and list in a record has one entry a row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, is_dataclass
+from dataclasses import dataclass, field, is_dataclass
 from typing import Any, TypeVar
 
 import torch
@@ -86,6 +86,18 @@ class Measurement:
 
 
 @dataclass
+class OutlineScores:
+    """``pixels`` is the predicted size and ``truth`` the true one. Bounds are the inner mask's and the outer's."""
+
+    pixels: Tensor
+    truth: Truth
+    scores: Bounds
+    scores_if_empty: Bounds
+    is_physical: Tensor
+    sizes: Bounds | None = None
+
+
+@dataclass
 class Rows:
     """``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and the shift's ``"key"``.
 
@@ -102,6 +114,8 @@ class Rows:
     derived_truths: dict[str, Tensor]
     score_marks: Tensor
     lacks_scores: Tensor
+    outlines: dict[str, OutlineScores] = field(default_factory=dict)
+    file_names: list[str] | None = None
 
     def __len__(self) -> int:
         return len(self.place.row)

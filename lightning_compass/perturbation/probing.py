@@ -17,7 +17,7 @@ from lightning_compass.perturbation.ruler import Ruler
 
 PLAIN_PROBE = 3.5
 """With no training pass, the probe is this many logits, or less if that would flood the case."""
-_PLAIN_PROBE_SHARE, _PLAIN_FLOOR_SHARE = 0.6, 1 / 16
+PLAIN_PROBE_SHARE, _PLAIN_FLOOR_SHARE = 0.6, 1 / 16
 _VOLUME_PROBE = 2.0
 _VALUES_FOR_MEDIAN = 2048
 
@@ -41,7 +41,7 @@ def logit_probes(
     ]
     if capped:
         magnitudes = _magnitudes(scores, [rulers[name].on_scores for name in capped])
-        steps |= dict(zip(capped, (_PLAIN_PROBE_SHARE * magnitudes).clamp(max=PLAIN_PROBE), strict=True))
+        steps |= dict(zip(capped, (PLAIN_PROBE_SHARE * magnitudes).clamp(max=PLAIN_PROBE), strict=True))
     return steps
 
 

@@ -50,9 +50,11 @@ class Conventions:
         channels_need_the_grid: An image counts as having channels only if it has the scores' grid.
         spreads_all_as_sizes: A `CustomMetric` has one-sided spreads and a low floor.
         counts_members: The disagreement of an ensemble's members widens the spreads.
+        outlines_in_pixels: No calibration case had a spacing, so a new case's is not used for its outline.
     """
 
     caps_volume_probe: bool = False
     channels_need_the_grid: bool = False
     spreads_all_as_sizes: bool = False
     counts_members: bool = True
+    outlines_in_pixels: bool = False

@@ -12,6 +12,7 @@ from lightning_compass.conformal.quantiles import check_confidence, checked_alph
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import FOLDS, Weighting
 from lightning_compass.metrics.maps import KINDS
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.responses import CURVE_RESPONSES
 from lightning_compass.perturbation.spread_model import FEATURES
@@ -79,17 +80,24 @@ def _check_calibration(calibration: Calibration) -> None:
         _require(len(rows) > 0 and rows.shape[1:] == calibration.features[kind].shape[1:], "the cases adapted to")
     for name, scores in calibration.scores.items():
         _check_scores(scores, calibration.previews[name], n, made_with["response"] not in CURVE_RESPONSES)
+    _require(bool(calibration.outlines) == (OUTLINE in made_with), "the outline")
+    for scores in calibration.outlines.values():
+        _check_columns(scores, n)
     if calibration.weighting is not None:
         _check_weighting(calibration.weighting, calibration, n)
 
 
-def _check_scores(scores: Scores, preview: Preview, n: int, is_linear: bool) -> None:
+def _check_columns(scores: Scores, n: int) -> None:
     columns = scores.estimate, scores.truth, scores.lower, scores.upper
     _require(all(each.shape == (n,) and each.dtype == torch.float64 for each in columns), "the number of scores")
     is_missing = scores.truth.isnan() & scores.lower.isnan() & scores.upper.isnan()
     _require(
         bool((is_missing | ((scores.lower >= 0) & (scores.upper >= 0))).all()), "a score, which is negative or NaN,"
     )
+
+
+def _check_scores(scores: Scores, preview: Preview, n: int, is_linear: bool) -> None:
+    _check_columns(scores, n)
     rows, betas = preview.rows, preview.betas
     _require(rows.ndim == 1 and rows.dtype == torch.int64 and bool(((rows >= 0) & (rows < n)).all()), "the preview")
     _require(len(betas) > 1 and bool((betas.diff() > 0).all()), "the preview")

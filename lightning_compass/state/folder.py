@@ -1,15 +1,17 @@
 """What the command line measures in a folder. It is stored with a calibration, as a step's `Recipe` is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any
 
 from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.files.names import LabelTable
 from lightning_compass.metrics.boundary import Perimeter, Surface
 from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.intensity import Intensity
+from lightning_compass.metrics.outline import Outline
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.state.settings import Settings
 
@@ -32,14 +34,18 @@ class FolderRecipe:
     """
     Attributes:
         structures: Each one's labels; none if it has a file of its own.
+        table: All that the predictions' label maps may hold, if they said.
         has_names: The predictions named them.
         has_every_label: The user did not pick some of them.
         is_physical: The files state a spacing.
         has_scores: Saved probabilities give the spreads.
-        images: The folder of the scans, if they are measured.
+        images: The folder of the scans.
+        tolerance: That of each structure's outline, if they have one.
+        has_met_1_mm: Some calibration case had the spacing that also stands for none.
     """
 
     structures: dict[str, list[int]]
+    table: LabelTable | None
     has_names: bool
     has_every_label: bool
     measures: list[str]
@@ -47,6 +53,12 @@ class FolderRecipe:
     is_physical: bool
     has_scores: bool
     images: str | None = None
+    tolerance: float | None = None
+    has_met_1_mm: bool = False
+
+    @property
+    def reads_images(self) -> bool:
+        return any(each.startswith("intensity") for each in self.measures)
 
     def metric_names(self, structure: str) -> dict[str, str]:
         """By measure. They become logged keys elsewhere, so they have no slash."""
@@ -60,7 +72,8 @@ class FolderRecipe:
                 make, unit = MEASURES[measure]
                 metrics[name] = make(labels or 1, **({"unit": unit} if unit and self.is_physical else {}))
         unused = dict.fromkeys(("layer", "forward", "target", "guarantee", "shift", "inferer", "case", "output"))
-        return Settings.of(SimpleNamespace(metric=metrics, alpha=alpha, response="linear", n_components=1, **unused))
+        given = SimpleNamespace(metric=metrics, alpha=alpha, response="linear", n_components=1, outline=None, **unused)
+        return replace(Settings.of(given), outline=None if self.tolerance is None else Outline(None, self.tolerance))
 
     def describe(self) -> str:
         spreads = ", with spreads from their probabilities" * self.has_scores

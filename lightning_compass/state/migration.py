@@ -63,7 +63,12 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
     new: dict[str, Any] = old | {"conventions": encode(Conventions(spreads_all_as_sizes=True)), "folder": None}
     if old["calibration"] is not None:
         previews = {name: each | {"is_whole": False} for name, each in old["calibration"]["previews"].items()}
-        new["calibration"] = old["calibration"] | {"has_readers": False, "folds": [], "previews": previews}
+        new["calibration"] = old["calibration"] | {
+            "has_readers": False,
+            "folds": [],
+            "outlines": {},
+            "previews": previews,
+        }
     if old["recipe"] is None:
         return new
     recipe = dict(old["recipe"])

@@ -12,6 +12,7 @@ from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.network.layers import uncompiled
@@ -25,6 +26,7 @@ _OPTIONAL: dict[str, Any] = {
     **dict.fromkeys(("forward", "target", "inferer"), Callable),
     "guarantee": Guarantee,
     "shift": Shift,
+    "outline": Outline,
 }
 
 
@@ -48,6 +50,7 @@ class Settings:
     inferer: Callable[..., Any] | None
     case: str | int | None
     output: str | None
+    outline: Outline | None
 
     @classmethod
     def of(cls, callback: Any) -> "Settings":
@@ -89,6 +92,7 @@ class Settings:
             inferer=callback.inferer,
             case=callback.case,
             output=callback.output,
+            outline=callback.outline,
         )
         settings._check_across_rows()
         if settings.output == LABELS and settings.needs_scores:
@@ -109,7 +113,15 @@ class Settings:
 
     @property
     def regions(self) -> list[Region]:
-        return [region for metric in self.metrics.values() for region in metric.regions]
+        measured = [region for metric in self.metrics.values() for region in metric.regions]
+        return measured if self.outline_region is None else [*measured, self.outline_region]
+
+    @property
+    def outline_region(self) -> Region | None:
+        first = next(iter(self.metrics.values())).regions[0]
+        if self.outline is None:
+            return None
+        return Region.of(self.outline.classes, first.activation, first.ignore_index)
 
     @property
     def is_multi_label(self) -> bool:
@@ -140,6 +152,14 @@ class Settings:
             "inferer": "none" if self.inferer is None else "given",
         }
 
+    def for_outline(self) -> dict[str, str]:
+        """A callback may do without the outline of its calibration, but cannot have another."""
+        return (
+            {}
+            if self.outline is None
+            else {OUTLINE: f"classes={self.outline.classes}, tolerance={self.outline.tolerance}"}
+        )
+
     def conditions(self, precision: str) -> dict[str, str]:
         """What may well change the scores, but need not."""
         forward = getattr(self.forward, "func", self.forward)
@@ -153,6 +173,13 @@ class Settings:
                 f"response={self.response!r} searches each row's own curve, so it cannot serve case= or a Derived "
                 "metric, which combine rows and metrics afterwards. Use 'linear' or 'tta'."
             )
+        if self.outline is not None and self.case is not None:
+            raise ValueError(
+                "outline= cannot serve case=: a case's masks are drawn while its batch is at hand, and its other rows "
+                "are not. Give whole volumes, which predict_step may go through slice by slice."
+            )
+        if self.outline is not None and OUTLINE in self.units:
+            raise ValueError(f"With outline=, no metric can be named {OUTLINE!r}. Rename it.")
         if self.case is not None and self.shift.kind == "jacobian":
             raise ValueError("Jacobian weights belong to single rows, so they cannot serve case=. Use latent weights.")
         for name, metric in self.metrics.items():

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.state.behaviour import Behaviour, Conventions
@@ -74,7 +75,9 @@ class State:
     def mismatch(self, settings: Settings) -> str:
         """How the settings differ from those that this state was made with; empty if they do not."""
         if self.calibration is not None:
-            return differences(self.calibration.made_with, self.resolved(settings).for_calibration())
+            stored = {key: each for key, each in self.calibration.made_with.items() if key != OUTLINE}
+            stored |= {key: self.calibration.made_with.get(key, "none") for key in settings.for_outline()}
+            return differences(stored, self.resolved(settings).for_calibration() | settings.for_outline())
         return differences(self.fitted_with, self.resolved(settings).for_directions())
 
     def fits(self, settings: Settings) -> bool:

@@ -11,12 +11,15 @@ from torch import nn
 from lightning_compass._progress import note_start
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.guarantee import check_weighting_allowed
-from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.conformal.shift import NewCases, adapted, check_stored
 from lightning_compass.conformal.two_sample import two_sample_p_value
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.guards.leakage import DrawnItems
 from lightning_compass.guards.preparation import other_hooks_than_calibration
+from lightning_compass.measurement.outlines import joined_masks
+from lightning_compass.measurement.places import own_rank
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.sweep import ResponseCurves
 from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.state.state import State
@@ -80,21 +83,18 @@ class LoaderVerbs:
             gc.collect()
         self._holder.keep_calibration(folds.state(history), self._settings)
 
-    def predict(self, module: nn.Module, data: Any, is_test: bool) -> Results:
-        self._holder.warn_of_problems(self._settings)
-        step = "test_step" if is_test else PREDICT_STEP
-        make = partial(PredictionPass, passed=self._holder.passed_checks, is_test=is_test)
-        running, exchange = self._run(make, module, data, step, "intervals", is_predicting=not is_test)
-        if (results := running.finish(exchange)) is None:
-            raise ValueError(NO_CASES)
-        self._holder.keep_results(results, self._settings, is_test)
-        self._warn_of_other_hooks(running)
-        for message in running.alarms(results):
-            warn(message)
-        return results
+    def predict(self, module: nn.Module, data: Any) -> dict[str, Any]:
+        outlines: list[OutlineMasks | None] = []
+        results = self._results(module, data, PREDICT_STEP, lambda running: outlines.extend(running.outlines))
+        if self._settings.outline is None:
+            return results.intervals
+        places = zip(results.place.rank.tolist(), results.place.row.tolist(), strict=True)
+        return results.intervals | {
+            OUTLINE: joined_masks([outlines[row] if at == own_rank() else None for at, row in places])
+        }
 
     def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
-        return evaluation_logs(self.predict(module, data, is_test=True), self._settings)
+        return evaluation_logs(self._results(module, data, "test_step"), self._settings)
 
     def adapt(self, module: nn.Module, data: Any) -> ShiftReport:
         settings, calibration = self._settings, self._state.usable_calibration(self._settings)
@@ -122,6 +122,22 @@ class LoaderVerbs:
         self._warn_of_caveats(running)
         return running.finish(exchange)
 
+    def _results(
+        self, module: nn.Module, data: Any, step: str, after_batch: Callable[[PredictionPass], None] | None = None
+    ) -> Results:
+        self._holder.warn_of_problems(self._settings)
+        is_test = step != PREDICT_STEP
+        make = partial(PredictionPass, passed=self._holder.passed_checks, is_test=is_test)
+        running, exchange = self._run(make, module, data, step, "intervals", not is_test, after_batch)
+        if (results := running.finish(exchange)) is None:
+            raise ValueError(NO_CASES)
+        alarms = list(running.alarms(results))
+        self._holder.keep_results(results, alarms, self._settings, is_test)
+        self._warn_of_other_hooks(running)
+        for message in alarms:
+            warn(message)
+        return results
+
     def _new_cases(self, module: nn.Module, data: Any, kind: str) -> NewCases:
         make = partial(UnlabelledPass, passed=self._holder.passed_checks, kind=kind)
         running, exchange = self._run(make, module, data, PREDICT_STEP, "features")
@@ -146,6 +162,7 @@ class LoaderVerbs:
         step: str,
         description: str,
         is_predicting: bool = False,
+        after_batch: Callable[[P], None] | None = None,
     ) -> tuple[P, Gather]:
         source = LoaderPass(module, step, self._holder.placement, is_predicting)
         loaders = source.loaders(data, *_SPLITS[step])
@@ -155,6 +172,8 @@ class LoaderVerbs:
                 for batch in source.batches(loader, description, index):
                     running.before_step(batch)
                     running.add(batch, index, running.source.real_run(batch) if is_predicting else None)
+                    if after_batch is not None:
+                        after_batch(running)
         return running, partial(gather, is_shared=any(map(is_sharded, loaders)))
 
 

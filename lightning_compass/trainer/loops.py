@@ -1,6 +1,7 @@
 """The callback's part in one validate, test or predict loop."""
 
 from collections.abc import Iterable, Iterator, Sized
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import PendingIntervals
+from lightning_compass.measurement.outlines import joined_masks
 from lightning_compass.network.layers import find_layer
 from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.steps.model import Model
@@ -16,7 +18,7 @@ from lightning_compass.trainer.hosting import before_start_hooks, host_of
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.trainer.state_holder import StateHolder
-from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals
+from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals, with_outline
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.bounding import Results
 from lightning_compass.workflow.calibrating import CalibrationPass
@@ -127,22 +129,26 @@ class PredictionLoop(Loop):
         loop, is_test = (
             (self._trainer.predict_loop, False) if self.step == "predict_step" else (self._trainer.test_loop, True)
         )
-        holder = self._holder
-        return PredictionPass(
-            self._model(), self._settings, holder.state, loaders_of(loop), holder.passed_checks, is_test
-        )
+        holder, settings = self._holder, self._settings
+        settings = settings if is_test or self._attaches else replace(settings, outline=None)
+        return PredictionPass(self._model(), settings, holder.state, loaders_of(loop), holder.passed_checks, is_test)
 
     def _extended(self, output: Any) -> Any:
         if not self._attaches:
             return output
         is_whole = self._given_settings.case is None
-        return with_intervals(output, self._pass.latest_intervals() if is_whole else PendingIntervals({}, self._whole))
+        output = with_intervals(
+            output, self._pass.latest_intervals() if is_whole else PendingIntervals({}, self._whole)
+        )
+        return (
+            output if self._given_settings.outline is None else with_outline(output, joined_masks(self._pass.outlines))
+        )
 
     def _finish(self) -> None:
         running: PredictionPass = self._pass or self._new_pass()
         self.results = results = running.finish(self._gather)
-        self._holder.keep_results(results, self._given_settings, is_test=self.step == "test_step")
         self.alarms = [] if results is None else list(running.alarms(results))
+        self._holder.keep_results(results, self.alarms, self._given_settings, is_test=self.step == "test_step")
         if results is not None:
             self._report(results)
 

@@ -14,6 +14,7 @@ from lightning_compass.state.stored import from_plain, to_plain
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 from lightning_compass.trainer.placement import Placement
 from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.latest import Latest
 from lightning_compass.workflow.pooling import History
 from lightning_compass.workflow.reports import warnings_of
 
@@ -22,8 +23,7 @@ class StateHolder:
     def __init__(self) -> None:
         self.held_state = State()
         """The state without a look for a worker's, for hooks that run on every batch."""
-        self._evaluations: dict[str, Evaluation] = {}
-        self._intervals: dict[str, Interval] = {}
+        self._latest = Latest()
         self._warned: set[str] = set()
         self._handoff = Handoff()
         self.history = History(DrawnItems(), DrawnItems())
@@ -35,8 +35,7 @@ class StateHolder:
     def state(self) -> State:
         if (payload := self._handoff.receive()) is not None:
             self.held_state = from_plain(payload["state"])
-            self._evaluations = decode(dict[str, Evaluation], payload["evaluations"])
-            self._intervals = decode(dict[str, Interval], payload["intervals"])
+            self._latest = decode(Latest, payload["latest"])
         return self.held_state
 
     @state.setter
@@ -44,21 +43,25 @@ class StateHolder:
         self._handoff.receive()  # whatever a worker left is older
         self.held_state = state
 
+    @property
+    def latest(self) -> Latest:
+        return Latest() if self.state.calibration is None else self._latest
+
     def evaluations(self) -> dict[str, Evaluation]:
-        if self.state.calibration is None or not self._evaluations:
+        if not self.latest.evaluations:
             raise RuntimeError("There is no evaluation yet. Call trainer.validate, and then trainer.test.")
-        return dict(self._evaluations)
+        return dict(self._latest.evaluations)
 
     def intervals(self) -> dict[str, Interval]:
-        if self.state.calibration is None or not self._intervals:
+        if not self.latest.intervals:
             raise RuntimeError("There are no intervals yet. Call trainer.validate, and then trainer.predict.")
-        return dict(self._intervals)
+        return dict(self._latest.intervals)
 
-    def keep_results(self, results: Results | None, settings: Settings, is_test: bool) -> None:
+    def keep_results(self, results: Results | None, alarms: list[str], settings: Settings, is_test: bool) -> None:
         if is_test:
-            self._evaluations = {} if results is None else results.evaluations(settings.guarantee.is_grouped)
+            self._latest = self._latest.after_test(results, alarms, settings.guarantee.is_grouped)
         else:
-            self._intervals = {} if results is None else results.intervals
+            self._latest = self._latest.after_prediction(results, alarms)
 
     def keep_calibration(self, state: State, settings: Settings) -> None:
         self._start_afresh(state)
@@ -100,15 +103,14 @@ class StateHolder:
 
     def return_to_parent(self, trainer: Any, settings: Settings) -> None:
         if is_launched_worker(trainer):
-            results = {"evaluations": encode(self._evaluations), "intervals": encode(self._intervals)}
-            self._handoff.send({"state": to_plain(self.state, settings), **results})
+            self._handoff.send({"state": to_plain(self.state, settings), "latest": encode(self._latest)})
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.state
         return vars(self) | {"held_state": state, "placement": None, "last_results": None}
 
     def _start_afresh(self, state: State) -> None:
-        self.state, self._evaluations, self._intervals, self._warned = state, {}, {}, set()
+        self.state, self._latest, self._warned = state, Latest(), set()
 
 
 def _warn_of_other_promise(stored: State, settings: Settings) -> None:

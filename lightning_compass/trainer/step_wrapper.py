@@ -6,8 +6,9 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_compass.conformal.results import Interval, PendingIntervals
+from lightning_compass.conformal.results import Interval, OutlineMasks, PendingIntervals
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.network.layers import has_forward, has_step
 from lightning_compass.steps.recipe import IMAGE, PREDICT_STEP
 from lightning_compass.trainer.hosting import preparer
@@ -93,3 +94,13 @@ def with_intervals(output: Any, intervals: Mapping[str, Interval] | PendingInter
     else:
         extended["intervals"] = {**earlier, **intervals}
     return extended
+
+
+def with_outline(output: MutableMapping[str, Any], masks: OutlineMasks | None) -> Any:
+    """For what `with_intervals` returned."""
+    if OUTLINE in output:
+        raise ValueError(
+            f"The prediction has the key {OUTLINE!r} already. Rename yours, and give one callback outline=."
+        )
+    output[OUTLINE] = masks
+    return output

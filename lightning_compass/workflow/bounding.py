@@ -18,11 +18,25 @@ from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.cases import Cases
 from lightning_compass.measurement.places import repeats
 from lightning_compass.measurement.rows import Bounds, Place, selected
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.state.settings import Settings
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50
+
+
+@dataclass
+class OutlineResults:
+    """``is_covered`` and ``sizes`` have a column for the inner masks and one for the outer."""
+
+    is_covered: Tensor
+    sizes: Tensor
+    true_size: Tensor
+
+    @property
+    def is_missing(self) -> Tensor:
+        return self.true_size.isnan()
 
 
 @dataclass
@@ -36,6 +50,8 @@ class Results:
     split_cp: dict[str, Bounds]
     is_on_every_rank: bool
     missing: dict[str, Tensor]
+    names: list[str]
+    outline: OutlineResults | None
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
         """Of the cases that have each metric's truth."""
@@ -59,7 +75,11 @@ class Bounder:
             if margins
         }
         intervals, place = self.intervals(cases), cases.rows.place
-        return Results(intervals, place, cases.groups, cases.truths, split_cp, is_on_every_rank, cases.missing)
+        names = cases.rows.case_ids or cases.rows.file_names or list(map(str, range(len(cases.rows))))
+        outline = self._outline_results(cases)
+        return Results(
+            intervals, place, cases.groups, cases.truths, split_cp, is_on_every_rank, cases.missing, names, outline
+        )
 
     def intervals(self, cases: Cases) -> dict[str, Interval]:
         settings, rows = self._settings, cases.rows
@@ -75,12 +95,15 @@ class Bounder:
         return intervals
 
     def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
-        settings, weighting = self._settings, self._calibration.weighting
+        settings = self._settings
         for group in sorted(set(cases.groups) - self._known_groups):
             self._known_groups.add(group)
             warn(too_few(group, 0, cases_needed(settings.alpha, settings.guarantee.confidence)))
-        weights = None if weighting is None else new_weights(weighting, settings.shift, cases.as_new_cases())
-        return self._calibration.betas(settings.alpha, settings.guarantee, cases.groups, weights, split_cp)
+        return self._calibration.betas(settings.alpha, settings.guarantee, cases.groups, self._weights(cases), split_cp)
+
+    def outline_betas(self, cases: Cases) -> Tensor:
+        alpha, guarantee = self._settings.alpha, self._settings.guarantee
+        return self._calibration.outline_betas(alpha, guarantee, cases.groups, self._weights(cases))[OUTLINE]
 
     def alarms(self, cases: Cases, results: Results) -> Iterator[str]:
         """What the new cases say about the guarantee."""
@@ -108,6 +131,16 @@ class Bounder:
                     f"{name!r} is undefined for {count} case(s), as with a zero denominator. Their estimate is NaN and "
                     "their interval the whole range. Check those predictions."
                 )
+
+    def _weights(self, cases: Cases) -> Tensor | None:
+        weighting = self._calibration.weighting
+        return None if weighting is None else new_weights(weighting, self._settings.shift, cases.as_new_cases())
+
+    def _outline_results(self, cases: Cases) -> OutlineResults | None:
+        if (found := cases.rows.outlines.get(OUTLINE)) is None or found.sizes is None:
+            return None
+        scores, sizes = (torch.stack([each.lower, each.upper], dim=1) for each in (found.scores, found.sizes))
+        return OutlineResults(scores <= self.outline_betas(cases), sizes, found.truth.value)
 
 
 def _unlike(calibration: Calibration, settings: Settings, interval: Interval) -> str:

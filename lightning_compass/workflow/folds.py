@@ -65,7 +65,7 @@ class Folds:
             unchecked=["the synthetic case, since several networks were calibrated", *unchecked],
             members=self._members,
         )
-        return replace(state, behaviour=behaviour, conventions=FOLD_CONVENTIONS)
+        return replace(state, behaviour=behaviour, conventions=replace(state.conventions, counts_members=False))
 
     def _check_new(self, rows: Rows, fold: int) -> None:
         codes = _codes_of(rows)
@@ -84,9 +84,14 @@ def in_two_folds(case: str, other: str) -> str:
 
 
 def _codes_of(rows: Rows) -> Tensor:
-    """Slices of two patients may be alike, so with ``case=`` their images do not count."""
+    """Slices of two patients may be alike, so with ``case=`` only all of a case's images together count."""
     identity = rows.identity
-    return torch.stack([identity.content, identity.file] if rows.case_ids is None else [identity.case], dim=1)
+    if rows.case_ids is None:
+        return torch.stack([identity.content, identity.file], dim=1)
+    cases, case_of = identity.case.unique(return_inverse=True)
+    return torch.stack(
+        [identity.case, torch.zeros_like(cases).index_add_(0, case_of, identity.content)[case_of]], dim=1
+    )
 
 
 def _in_fold(rank: Collected, fold: int) -> Collected:

@@ -164,6 +164,7 @@ class LayerChooser:
             guarantee=Guarantee(),
             shift=Shift(),
             derived={},
+            outline=None,
             units={name: each.unit for name, each in measurer.settings.metrics.items()},
             has_default_metric=False,
         )

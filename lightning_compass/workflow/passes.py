@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.guards.batch_dependence import check_batch_independence
 from lightning_compass.guards.modes import check_evaluation_mode
 from lightning_compass.inputs.batches import Batch
@@ -33,6 +34,7 @@ class Part:
     prediction: Prediction
     rows: list[Rows]
     rows_at_cut: list[Rows] | None = None
+    outline: OutlineMasks | None = None
 
 
 class Pass:

@@ -101,7 +101,7 @@ def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history
         calibration=calibration,
         recipe=replace(recipe, is_post_processed=any(rank.recipe.is_post_processed for rank in busy)),
         behaviour=_joined_behaviour(busy),
-        conventions=Conventions(),
+        conventions=Conventions(outlines_in_pixels=any(each.unit == "px" for each in calibration.outlines.values())),
         prepared_by=busy[0].prepared_by,
         uses_fallback=has_chosen,
     )

@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.guarantee import check_weighting_allowed
-from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.conformal.shift import check_same_function
 from lightning_compass.guards.agreement import disagreement
 from lightning_compass.guards.behaviour import check_behaviour, check_custom_metrics
@@ -21,6 +21,8 @@ from lightning_compass.measurement.places import each_item_once, merged
 from lightning_compass.measurement.readers import one_reading_each
 from lightning_compass.measurement.rows import Bounds, Measurement, Place, Rows, joined, selected
 from lightning_compass.measurement.unread import partial_cases, without_partial_cases
+from lightning_compass.metrics.base import count_pixels
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.network.layers import has_step
 from lightning_compass.perturbation.spread_model import TRAITS
 from lightning_compass.perturbation.views import views
@@ -98,7 +100,10 @@ class CalibratedPass(Pass):
 
 
 class PredictionPass(CalibratedPass):
-    """``output`` is what the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing."""
+    """``output`` is what the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing.
+
+    ``outlines`` has the masks of each of that batch's cases, if they are asked for.
+    """
 
     def __init__(
         self,
@@ -134,6 +139,7 @@ class PredictionPass(CalibratedPass):
         self._step_reader = reader_for(Recipe(PREDICT_STEP, scales_up=bool(self.source.recipe.scales_up)), settings)
         self._latest: list[Rows] = []
         self.output: Any = None
+        self.outlines: list[OutlineMasks | None] = []
 
     def before_step(self, batch: Batch) -> None:
         super().before_step(batch)
@@ -169,7 +175,26 @@ class PredictionPass(CalibratedPass):
             yield f"The step skipped {self.skipped} rows, which the test leaves out. Skip only when not is_measuring()."
         yield from self._bounder.alarms(self._cases, results)
 
+    def _part(self, measured: MeasuredPrediction) -> Part:
+        part = super()._part(measured)
+        if self.settings.outline is None:
+            return part
+        if self.calibration.outlines[OUTLINE].unit == "mm" and not measured.outliner.is_physical:
+            raise ValueError(
+                "The outline was calibrated in millimetres, and these cases have no spacing. Load them as the "
+                "calibration cases were loaded, with their affine or batch['spacing']."
+            )
+        betas = self._bounder.outline_betas(assemble(part.rows[0], self.settings, self.measurer.choices[0]))
+        part.outline = masks = measured.outliner.masks(betas)
+        if self._is_test:
+            part.rows[0].outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
+        return part
+
     def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+        self.outlines = [None] * len(batch)
+        for part in parts:
+            if part.outline is not None:
+                self.outlines[part.prediction.rows] = part.outline.by_case()
         by_start = {part.prediction.rows.start: part.rows[0] for part in parts}
         if not self._is_test:  # a skipped case keeps its place, so that no other is taken for it
             measured = {row for part in parts for row in range(len(batch))[part.prediction.rows]}

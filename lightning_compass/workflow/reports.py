@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.diagnostics import asked_sides, compared, expected_coverage, problems
+from lightning_compass.conformal.cohort import cohort_mean
+from lightning_compass.conformal.diagnostics import asked_sides, compared, expected_coverage, outline_problems, problems
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
+from lightning_compass.conformal.quantiles import Alpha, miss_rates
+from lightning_compass.conformal.results import Interval
+from lightning_compass.measurement.rows import selected
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
 from lightning_compass.workflow.bounding import Results
@@ -18,6 +22,10 @@ Logged = tuple[str, str, float]
 FOLDS_CAVEAT = (
     "the promise is approximate, since other networks made these errors, and the more so if these cases picked each "
     "fold's checkpoint"
+)
+COHORT_CAVEAT = (
+    "The calibration cases correct the network's bias. It is a large-sample interval, and needs these cases and "
+    "those to be separate draws from one population."
 )
 
 
@@ -58,6 +66,16 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
                 yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
             worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
             yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
+    if (outline := results.outline) is not None:
+        for suffix, rows in _with_truth(subsets, outline.is_missing).items():
+            for column, side in enumerate(("inner", "outer")):
+                size = outline.sizes[rows, column].sum() / outline.true_size[rows].sum()
+                yield (
+                    f"compass/outline/{side}_coverage",
+                    suffix,
+                    float(outline.is_covered[rows, column].double().mean()),
+                )
+                yield f"compass/outline/{side}_size", suffix, float(size)
     if settings.guarantee.joint:
         all_covered = torch.stack(list(covered.values())).all(0).double()
         for suffix, rows in _with_truth(subsets, torch.stack(list(results.missing.values())).any(0)).items():
@@ -67,7 +85,23 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
 def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
     alpha, guarantee = settings.alpha, settings.guarantee
     found = calibration.once(("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee)))
+    if settings.outline is not None:
+        key = "outline problems", alpha, guarantee
+        found = found + calibration.once(key, lambda: list(outline_problems(calibration, alpha, guarantee)))
     return [calibration.named_notes.get(each, each) for each in calibration.notes] + list(dict.fromkeys(found))
+
+
+def cohort_means(calibration: Calibration, intervals: dict[str, Interval], alpha: Alpha) -> dict[str, Interval]:
+    if calibration.weighting is not None:
+        raise ValueError(
+            "A cohort's mean needs labelled cases from the cohort's own population, and this calibration was adapted "
+            "to another. Label some of the new cases, and calibrate on those."
+        )
+    counted = torch.tensor(sorted(set(range(len(calibration.groups))) - set(calibration.repeats)))
+    rate = sum(miss_rates(alpha))
+    return {
+        name: cohort_mean(selected(calibration.scores[name], counted), each, rate) for name, each in intervals.items()
+    }
 
 
 def summary(state: State, settings: Settings) -> str:
@@ -81,6 +115,7 @@ def summary(state: State, settings: Settings) -> str:
         + ", joint" * settings.guarantee.joint,
         *_about_the_source(state, calibration),
         *_about_each_metric(calibration, settings, layers, state.has_scores),
+        *_about_outlines(calibration, settings),
         *_about_coverage(calibration, settings),
         *(f"  warning: {each}" for each in warnings_of(calibration, settings)),
     ]
@@ -127,6 +162,12 @@ def _about_each_metric(
             yield f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered"
         if name in calibration.spacings:
             yield f"    spacing {calibration.spacings[name]}"
+
+
+def _about_outlines(calibration: Calibration, settings: Settings) -> Iterator[str]:
+    if settings.outline is not None:
+        units = " or ".join(sorted({each.unit for each in calibration.outlines.values()}))
+        yield f"  inner and outer masks: tolerance {settings.outline.tolerance:g}, distances in {units}"
 
 
 def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[str]:

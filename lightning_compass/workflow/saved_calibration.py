@@ -1,16 +1,18 @@
 """A calibration from a folder of predictions and their labels."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.files.folders import Folder, SavedCase, images_in, read_folder
+from lightning_compass.files.folders import Folder, SavedCase, read_folder, structure_files
 from lightning_compass.files.label_maps import SavedMask, read_mask
-from lightning_compass.files.names import Structures, plain_name
+from lightning_compass.files.names import Structures, check_numbers, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of
 from lightning_compass.files.scans import BadFile
 from lightning_compass.files.segmentations import Part, Segmentation
@@ -33,12 +35,16 @@ from lightning_compass.workflow.saved_cases import (
 from lightning_compass.workflow.saved_truths import Truths, read_truths
 from lightning_compass.workflow.scoring import described_spacing, scored
 
+MOST_OUTLINED = 8
 _UNKNOWN = Truth.measured(torch.tensor([torch.nan], dtype=torch.float64))
 
 
 @dataclass(frozen=True)
 class Request:
-    """``structures`` are those to measure, with their labels where the user has stated them. By default, all."""
+    """``structures`` are those to measure, with their labels where the user has stated them. By default, all.
+
+    ``outlines`` are by default learned for a few structures, since they take longer than all else.
+    """
 
     predictions: Path
     labels: Path
@@ -49,6 +55,8 @@ class Request:
     patients: Path | None = None
     masks_only: bool = False
     workers: int = 1
+    outlines: bool | None = None
+    tolerance: float = 0.05
 
 
 @dataclass
@@ -81,6 +89,7 @@ def calibrate_folder(request: Request) -> Calibrated:
         remarks.append(f"the masks alone calibrate, since {min(seen.unusable_scores)}")
     structures = recipe.structures if recipe.has_names or request.structures else _numbered(seen.labels)
     settled = replace(recipe, structures=structures, has_scores=recipe.has_scores and not seen.unusable_scores)
+    settled = replace(settled, tolerance=_tolerance(request, structures))
     if settled != recipe:  # the first case does not speak for all
         running = _Pass(settled, request, folder, truths)
         rows, seen = measure_all(cases, running.rows_of, request.workers)
@@ -108,15 +117,23 @@ class _Pass:
             known = truths.of_part(part)
             for name, measurement in rows.measurements.items():
                 measurement.truth = known.get(name, _UNKNOWN)
+            if recipe.tolerance is not None:
+                rows.outlines = {
+                    name: measurer.outliner(part, name).scores([truths.masks.get(name)], recipe.tolerance)
+                    for name in part.structures
+                }
             if (axes := part.mask.scan.axes) is not None:
                 seen.steps.add(tuple(axes.diagonal().tolist()))
         seen.labels |= masks.labels_seen
         return measurer.joined(case, found)
 
     def state(self, rows: Rows, seen: Seen) -> State:
-        recipe = replace(self._recipe, structures=self._labelled(rows))
+        has_met_1_mm = any(np.allclose(steps, 1) for steps in seen.steps)
+        recipe = replace(self._recipe, structures=self._labelled(rows), has_met_1_mm=has_met_1_mm)
         settings = recipe.settings(self._request.alpha)
-        rows = with_features(replace(rows, measurements={name: rows.measurements[name] for name in settings.metrics}))
+        measurements = {name: rows.measurements[name] for name in settings.metrics}
+        outlines = {name: each for name, each in rows.outlines.items() if name in recipe.structures}
+        rows = with_features(replace(rows, measurements=measurements, outlines=outlines))
         calibration = scored(assemble(rows, settings, {}).labelled(), settings, {})
         calibration.notes += sorted(seen.warnings)
         if physical := [name for name, metric in settings.metrics.items() if metric.is_physical]:
@@ -153,20 +170,30 @@ def _first_recipe(request: Request, folder: Folder, cases: Sequence[SavedCase]) 
     if wrong := {"volume", "surface"} & {*measures} if dims == 2 else {"area", "perimeter"} & {*measures}:
         others = "area or perimeter" if dims == 2 else "volume or surface"
         raise ValueError(f"The masks are {dims}D, so they have no {min(wrong)}. Use --measure {others}.")
-    reads_images = any(each.startswith("intensity") for each in measures)
-    if reads_images and request.images is None:
-        raise ValueError("An intensity is measured on the scans. Name their folder with --images.")
     named = _named_structures(folder, cases)
-    return FolderRecipe(
-        structures=_chosen(request.structures, named, _numbered(set(masks[0].counts))),
+    structures = _chosen(request.structures, named, folder) or named or _numbered(set(masks[0].counts))
+    recipe = FolderRecipe(
+        structures=structures,
+        table=folder.table,
         has_names=bool(named),
         has_every_label=not request.structures,
         measures=measures,
         dims=dims,
         is_physical=any(each.scan.axes is not None for each in masks),
         has_scores=not request.masks_only and any(probabilities_of(case.path).exists() for case in cases),
-        images=str(request.images.resolve()) if request.images and reads_images else None,
+        images=None if request.images is None else str(request.images.resolve()),
+        tolerance=_tolerance(request, structures),
     )
+    if recipe.reads_images and request.images is None:
+        raise ValueError("An intensity is measured on the scans. Name their folder with --images.")
+    return recipe
+
+
+def _tolerance(request: Request, structures: Structures) -> float | None:
+    if request.outlines and request.labels.is_file():
+        raise ValueError("--outlines needs true masks, and the labels are a table. Give their folder.")
+    is_wanted = len(structures) <= MOST_OUTLINED if request.outlines is None else request.outlines
+    return request.tolerance if is_wanted and request.labels.is_dir() else None
 
 
 def _first_masks(cases: Sequence[SavedCase]) -> list[SavedMask]:
@@ -175,7 +202,7 @@ def _first_masks(cases: Sequence[SavedCase]) -> list[SavedMask]:
     failures = []
     for case in cases:
         try:
-            masks.append(read_mask(next(iter(images_in(case.path).values())) if case.path.is_dir() else case.path))
+            masks.append(read_mask(min(structure_files(case.path).values()) if case.path.is_dir() else case.path))
         except BadFile as error:
             failures.append(str(error))
             continue
@@ -189,7 +216,7 @@ def _first_masks(cases: Sequence[SavedCase]) -> list[SavedMask]:
 def _named_structures(folder: Folder, cases: Sequence[SavedCase]) -> Structures:
     if not cases[0].path.is_dir():
         return folder.table.structures if folder.table else {}
-    counts = Counter(name for case in cases if case.path.is_dir() for name in images_in(case.path))
+    counts = Counter(name for case in cases if case.path.is_dir() for name in structure_files(case.path))
     return {name: [] for name, count in counts.items() if 2 * count > len(cases)}
 
 
@@ -197,15 +224,18 @@ def _numbered(labels: set[int]) -> Structures:
     return {"foreground": [1]} if labels <= {1, BRIGHT} else {f"label_{each}": [each] for each in sorted(labels)}
 
 
-def _chosen(asked: Structures, named: Structures, numbered: Structures) -> Structures:
-    if not asked:
-        return named or numbered
+def _chosen(asked: Structures, named: Structures, folder: Folder) -> Structures:
+    """TotalSegmentator's numbers are its own, so those that the user states are then the true masks' alone."""
+    has_own_numbers = bool(named) and (folder.table is None or folder.table.is_in_header)
+    check_numbers({} if has_own_numbers else asked, named, folder.path)
     known, chosen = {plain_name(name): name for name in named}, {}
     for name, labels in asked.items():
         if plain_name(name) in known:
             chosen[known[plain_name(name)]] = named[known[plain_name(name)]]
-        elif labels and not named:
+        elif labels and not has_own_numbers:
             chosen[name] = labels
+        elif not named and (numbered := re.fullmatch(r"label_([1-9][0-9]{0,4})", name)):
+            chosen[name] = [int(numbered[1])]
         else:
             remedy = f"Choose from {listed(named, 200)}." if named else f"Give its label too, as in {name}=1."
             raise ValueError(f"The predictions name no structure {name!r}. {remedy}")

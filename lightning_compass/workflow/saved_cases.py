@@ -19,6 +19,7 @@ from lightning_compass.inputs.identity import Identity, text_codes
 from lightning_compass.measurement.features import as_features
 from lightning_compass.measurement.measurer import unmeasured_rows
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measurement.outlines import Outliner
 from lightning_compass.measurement.rows import Place, Rows, RowStore
 from lightning_compass.metrics.region import Region
 from lightning_compass.state.behaviour import Conventions
@@ -50,7 +51,7 @@ Measure = Callable[[SavedCase, Seen], Rows]
 class SavedMeasurer:
     def __init__(self, recipe: FolderRecipe, settings: Settings) -> None:
         self.recipe, self.settings = recipe, settings
-        self._images = None if recipe.images is None else scans_by_case(Path(recipe.images))
+        self._images = scans_by_case(Path(recipe.images)) if recipe.images and recipe.reads_images else None
         self._selections = dict.fromkeys(settings.metrics, _IS_SELECTED)
         self._settings_by_part: dict[str, Settings] = {}
 
@@ -73,13 +74,18 @@ class SavedMeasurer:
         settings = self._settings_for(part.structures)
         return MeasuredPrediction(prediction, settings, _WANTED, Conventions(), _fields(case), self._selections)
 
+    def outliner(self, part: Part, structure: str) -> Outliner:
+        prediction, region = part.as_prediction(None), Region.of(part.structures[structure], "softmax", None)
+        return Outliner(prediction, region, prediction.geometry.axes if self.recipe.is_physical else None)
+
     def joined(self, case: SavedCase, parts: Sequence[Rows]) -> Rows:
         """One row with the metrics of all parts."""
         found = {name: each for part in parts for name, each in part.measurements.items()}
         for structure in self.recipe.structures:
             if not found.keys() >= set(self.recipe.metric_names(structure).values()):
                 raise BadFile(f"{case.path} has no mask of {structure!r}. Predict it again, or leave it out.")
-        return replace(parts[0], measurements={name: found[name] for name in self.settings.metrics})
+        outlines = {name: each for part in parts for name, each in part.outlines.items()}
+        return replace(parts[0], measurements={name: found[name] for name in self.settings.metrics}, outlines=outlines)
 
     def _settings_for(self, structures: Structures) -> Settings:
         """Another folder may give a structure other labels."""
@@ -89,7 +95,7 @@ class SavedMeasurer:
                 for structure, labels in structures.items()
                 for name in self.recipe.metric_names(structure).values()
             }
-            self._settings_by_part[key] = replace(self.settings, metrics=metrics)
+            self._settings_by_part[key] = replace(self.settings, metrics=metrics, outline=None)
         return self._settings_by_part[key]
 
 

@@ -4,12 +4,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import torch
 
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
-from lightning_compass.files.grids import lacks_geometry, share_a_grid, share_a_spacing, turned_like
+from lightning_compass.files.grids import lacks_geometry, on_grid_of, share_a_grid, share_a_spacing, turned_like
 from lightning_compass.files.measured import MeasuredValues, Quantity
-from lightning_compass.files.names import LabelTable, Structures, plain_name
+from lightning_compass.files.names import LabelTable, Structures, check_numbers, plain_name
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.inputs.truth import Truth
@@ -33,8 +34,11 @@ class Truths:
 
 
 class CaseTruths:
+    """``masks`` has the true structures of the latest part, on its grid, if outlines are learned."""
+
     def __init__(self, values: dict[str, float]) -> None:
         self._values = values
+        self.masks: dict[str, np.ndarray] = {}
 
     def of_part(self, predicted: Part) -> dict[str, Truth]:
         """By metric. It may have more, and lacks those that are not known."""
@@ -53,12 +57,15 @@ class TruthTable(Truths):
 
     def prepare(self, measurer: SavedMeasurer) -> None:
         recipe, quantities = measurer.recipe, {}
+        has_name = recipe.has_names or not recipe.has_every_label
         for structure in recipe.structures:
             for measure, name in recipe.metric_names(structure).items():
                 names = [name, f"{structure} {measure}", f"{measure} {structure}", f"{measure} of {structure}"]
                 names += [measure] * (len(recipe.structures) == 1)
                 metric = measurer.settings.metrics[name]
-                quantities[name] = Quantity(tuple(map(plain_name, names)), metric.unit, metric.is_whole)
+                quantities[name] = Quantity(
+                    tuple(map(plain_name, names)), plain_name(measure), metric.unit, metric.is_whole, has_name
+                )
         self._values = self._table.values(quantities)
 
     def of_case(self, case: SavedCase, image: Scan | None, seen: Seen) -> CaseTruths:
@@ -80,13 +87,15 @@ class LabelFolder(Truths):
     def prepare(self, measurer: SavedMeasurer) -> None:
         self.measurer, own, theirs = measurer, self._labels.table, self._predictions.table
         structures = measurer.recipe.structures
-        self.table: LabelTable | None = own or (None if self._numbers else theirs)
+        self.table: LabelTable | None = own or (None if self._numbers and theirs and theirs.is_in_header else theirs)
         if own is not None and measurer.recipe.has_names:
             by_name = {plain_name(name): labels for name, labels in own.structures.items()}
             structures = {name: by_name.get(plain_name(name), []) for name in structures}
-        elif theirs is not None and not theirs.ending and not self._numbers and self._labels.cases[0].path.is_file():
+            check_numbers(self._numbers, own.structures, self._labels.path)
+        elif theirs is not None and theirs.is_in_header and not self._numbers and self._labels.cases[0].path.is_file():
             self.remarks = ["the labels name no structures, and are taken to number them as the predictions do."]
-        self.structures = structures | self._numbers
+        stated = {plain_name(name): labels for name, labels in self._numbers.items()}
+        self.structures = {name: stated.get(plain_name(name), labels) for name, labels in structures.items()}
         if self._labels.cases[0].path.is_file() and not any(self.structures.values()):
             theirs_are = "none" if own is None else listed(own.structures)
             raise ValueError(
@@ -106,9 +115,11 @@ class _CaseLabels(CaseTruths):
         self._folder, self._case, self._masks, self._image, self._seen = folder, case, masks, image, seen
 
     def of_part(self, predicted: Part) -> dict[str, Truth]:
-        truths, measurer = {}, self._folder.measurer
+        truths, measurer, self.masks = {}, self._folder.measurer, {}
         for part in self.parts_beside(predicted):
             values = measurer.measured(self._case, part, self._image).estimates
+            if measurer.recipe.tolerance is not None:
+                self.masks |= self._masks_on_grid(part, predicted)
             for structure in part.structures:
                 share = self._unlabelled(structure, part, predicted)
                 for name in measurer.recipe.metric_names(structure).values():
@@ -124,6 +135,17 @@ class _CaseLabels(CaseTruths):
         for part in self._masks.parts(predicted.structures):
             if part.mask.counts.get(ignored or 0) != part.mask.scan.pixels.size:
                 yield replace(part, mask=replace(part.mask, scan=self._placed(part.mask.scan, predicted.mask.scan)))
+
+    def _masks_on_grid(self, part: Part, predicted: Part) -> dict[str, np.ndarray]:
+        try:
+            pixels = on_grid_of(part.mask.scan, predicted.mask.scan)
+        except BadFile:
+            self._seen.warnings.add(
+                "Some labels cannot be laid over their predictions, so the outlines leave them out."
+            )
+            return {}
+        laid = replace(part, mask=replace(part.mask, scan=replace(predicted.mask.scan, pixels=pixels)))
+        return {structure: laid.pixels_of(structure) for structure in part.structures}
 
     def _placed(self, scan: Scan, predicted: Scan) -> Scan:
         if scan.shape == predicted.shape and lacks_geometry(scan):

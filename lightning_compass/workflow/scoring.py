@@ -12,7 +12,7 @@ from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.cases import Cases
 from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.places import repeats
-from lightning_compass.measurement.rows import Rows
+from lightning_compass.measurement.rows import OutlineScores, Rows
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.sweep import GRID
@@ -53,7 +53,7 @@ def scored(cases: Cases, settings: Settings, choice: Choice, precision: str = "3
     is_named = rows.case_ids is not None
     codes = torch.stack([rows.identity.content, rows.identity.file], dim=1)
     calibration = Calibration(
-        made_with=settings.for_calibration(),
+        made_with=settings.for_calibration() | settings.for_outline(),
         conditions=settings.conditions(precision),
         weights_fingerprint="",
         scores=scores,
@@ -65,6 +65,7 @@ def scored(cases: Cases, settings: Settings, choice: Choice, precision: str = "3
         classes=rows.classes,
         notes=[*notes, *doubts(cases, settings), *partly_labelled(cases)],
         folds=rows.place.fold.tolist() if len(rows.place.fold.unique()) > 1 else [],
+        outlines={name: _outline_scores(each) for name, each in rows.outlines.items()},
         repeats=[] if is_named else (repeats(codes) & (codes != BLANK).any(1)).nonzero()[:, 0].tolist(),
     )
     calibration.named_notes = dict(unlabelled_zeros(cases, settings))
@@ -84,6 +85,11 @@ def check_some_truth(rows: Rows) -> None:
             "No calibration case has a truth: each is None, NaN, wholly ignore_index or, for an intensity, empty. "
             "Check that target= returns the masks or the measured numbers."
         )
+
+
+def _outline_scores(outline: OutlineScores) -> Scores:
+    unit = "mm" if outline.is_physical.all() else "mm or px" if outline.is_physical.any() else "px"
+    return Scores(outline.pixels, outline.truth.value, outline.scores.lower, outline.scores.upper, unit)
 
 
 def _impossible(name: str, count: int, settings: Settings) -> str:

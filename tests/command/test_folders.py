@@ -76,6 +76,7 @@ def test_regions_have_a_sigmoid_channel_each():
 
     cases = study(labels={"background": 0, "whole": [1, 2], "core": 2, "ignore": 3}, probabilities=sigmoids)
     assert "spreads from their probabilities" in calibrate().out
+    Path("predictions/dataset.json").unlink()
     predict()
     assert column("whole") == pytest.approx(sizes(cases, [1, 2]))
     assert truths("whole") == pytest.approx([*sizes(cases, [1, 2], 0).values()][:12])
@@ -177,6 +178,7 @@ def test_totalsegmentators_two_forms(predictions, labels):
         for side, depth in zip(("true", "guess"), depths, strict=True):
             save(f"{side}/plain/{name}.nii.gz", labels_of(depth))
             save(f"{side}/multi_label/{name}.nii", labels_of(depth), extension=TABLE)
+            save(f"{side}/by_structure/{name}/ct.nii.gz", depth)
             for label, structure in enumerate(("shell", "core"), 1):
                 save(f"{side}/by_structure/{name}/{structure}.nii.gz", labels_of(depth) == label)
     calibrate(labels=f"true/{labels}", predictions=f"guess/{predictions}")
@@ -266,3 +268,17 @@ def test_the_real_result_has_nnunets_own_counts(data_root):
     assert truths("Posterior") == pytest.approx([counts[name]["n_ref"] / 1000 for name in sorted(counts)])
     calibration = stored().calibration
     assert calibration.covered_across_folds(0.1, Guarantee())["Posterior"].double().mean() > 0.89
+
+
+def test_a_union_is_measured_on_both_sides():
+    cases = study()
+    calibrate("--structures whole=1+2"), predict()
+    assert column("whole") == pytest.approx(sizes(cases, [1, 2]))
+    assert truths("whole") == pytest.approx([*sizes(cases, [1, 2], 0).values()][:12])
+
+
+def test_a_new_mask_that_lost_its_header_is_named():
+    cases = study()
+    calibrate()
+    save("fold_all/new.nii.gz", labels_of(cases["case_00"][1]), np.eye(4))
+    assert "new.nii.gz has the 1 mm" in predict(predictions="fold_all").err

@@ -132,6 +132,10 @@ def test_a_missing_reader_names_its_package(monkeypatch):
         ("calibrate predictions labels --out new.json --patients absent.csv", "absent.csv"),
         ("predict state.json predictions --out state.json", "would replace"),
         ("predict state.json predictions --out labels/case_00.nii.gz", "would replace"),
+        ("calibrate predictions labels --out new.json --structures core=1+2", "a new name"),
+        ("predict state.json predictions --out values.csv", "would replace"),
+        ("predict state.json predictions --out table.csv --report table.csv", "two outputs"),
+        ("predict state.json predictions --out table.csv --outlines predictions", "a folder of their own"),
         ("predict predictions state.json --out table.csv", "is not a file"),
         ("predict predictions/dataset.json predictions --out table.csv", "damaged"),
     ],
@@ -140,6 +144,7 @@ def test_a_mistake_is_refused_and_harms_no_file(line, cause):
     cases = study()
     save("others/scan.nii.gz", labels_of(cases["case_00"][0]))
     Path("empty").mkdir()
+    Path("values.csv").write_text("case,core\ncase_00,5\n")
     calibrate()
     before = {path: path.read_bytes() for path in Path().rglob("*.*")}
     assert cause in run(line, status=2).err

@@ -7,7 +7,7 @@ from saved import calibrate, sizes, study, truths
 
 from lightning_compass.files.measured import MeasuredValues, Quantity
 
-QUANTITIES = {"liver": Quantity(("liver", "liver_volume"), "mL")}
+QUANTITIES = {"liver": Quantity(("liver", "liver_volume", "volume"), "volume", "mL")}
 
 
 def read(text, encoding="utf-8"):
@@ -25,6 +25,8 @@ def read(text, encoding="utf-8"):
         'sep=,\n"Case","Liver volume [mm³]"\n="007","1,234,500"\n Zoë.nii.gz ,2000\n',
         "file\tvolume\n007\t1 234,5 mL\nZoë\t0,002 L\n",
         "case,structure,value,unit\n007,Liver,1234.5,cm3\n007,spleen,3,cm3\nZoë,liver,2e3,mm3\n",
+        "Name:;Study\nID;Filename;True liver (mm^3)\n1;007.nii;1234500\n2;Zoë.nii;2000\n",
+        "case,organ,volume (litres),reader\n007,liver,1.2345,a\n007,spleen,1,a\nZoë,liver,0.002,a\n",
         'case,liver\r007,"1234,5"\rZoë,"2,000"\r',
     ],
 )
@@ -45,6 +47,9 @@ def test_every_form_gives_the_same_values(text, encoding):
         ("case,liver\n007,5\n7,6\n", "line 3.*a second"),
         ("case,liver,Liver\n007,5,6\n", "several columns"),
         ("case,age,weight\n007,5,6\n", "no values for liver"),
+        ("case,spleen\n007,5\n", "no values for liver"),
+        ("case,structure,volume,reader\n007,spleen,5,a\n", "no values for liver"),
+        ("id,file,liver\n7,c.nii,5\n", "name different cases"),
         ("007,5\n", "no header"),
         ("PK\3\4", "Save the table as CSV"),
     ],

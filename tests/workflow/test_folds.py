@@ -81,6 +81,7 @@ def with_patients(*firsts):
     [
         ({"folds": [FOLDS[0], FOLDS[1] + FOLDS[0][:1]]}, "item 13 of fold 1 is in fold 0"),
         ({"folds": with_patients(0, 12), "case": "patient"}, "'12' of fold 1 is in fold 0"),
+        ({"folds": [with_patients(first)[0] for first in (0, 50)], "case": "patient"}, "'50' of fold 1"),
         ({"factors": (3.0, 3.0)}, "same weights"),
         ({"folds": FOLDS[:1]}, "two or more"),
         ({"layer": LAYER}, "at the logits"),

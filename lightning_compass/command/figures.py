@@ -1,0 +1,62 @@
+"""The report's pictures of saved cases."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from lightning_compass.conformal.results import Interval
+from lightning_compass.files.folders import scans_by_case
+from lightning_compass.files.grids import as_displayed, on_grid_of
+from lightning_compass.files.scans import BadFile, read_scan
+from lightning_compass.report.cases import number
+from lightning_compass.report.page import Figure
+from lightning_compass.report.pictures import picture
+from lightning_compass.workflow.saved_prediction import FolderPrediction, Predicted
+
+_OF_EACH_KIND = 3
+
+
+def figures_of(prediction: FolderPrediction, found: Predicted, images: Path) -> tuple[list[Figure], list[str]]:
+    """With a warning for each that could not be drawn."""
+    scans, figures, warnings = scans_by_case(images), [], []
+    for row, metric, reason in _notable(found.intervals):
+        name, interval = found.names[row], found.intervals[metric]
+        try:
+            if name not in scans:
+                raise BadFile(f"{images} has no image of it. Name its folder with --images.")
+            scan, masks = prediction.masks_of(name, metric)
+            image = on_grid_of(read_scan(scans[name]).with_dims(len(scan.shape)), scan)
+        except BadFile as error:
+            warnings.append(f"The report has no picture of {name}: {error}")
+            continue
+        shown = {kind: as_displayed(each, scan) for kind, each in masks.items()}
+        steps = shown["own"].axes
+        steps = np.ones(len(scan.shape)) if steps is None else np.linalg.norm(steps, axis=0)
+        svg, where = picture(
+            as_displayed(image, scan).pixels, {kind: each.pixels for kind, each in shown.items()}, steps
+        )
+        estimate, lower, upper = (
+            number(float(each[row])) for each in (interval.estimate, interval.lower, interval.upper)
+        )
+        caption = f"{name}, {reason}. {metric}: {estimate} {interval.unit} ({lower} to {upper})"
+        figures.append(Figure(svg, caption + f"; {where}" * bool(where)))
+    return figures, warnings
+
+
+def _notable(intervals: dict[str, Interval]) -> Iterator[tuple[int, str, str]]:
+    """Cases, each with the metric to draw. Widths are set against the metric's usual one, since units differ."""
+    names, first = list(intervals), next(iter(intervals.values()))
+    assert first.typicality is not None
+    widths = torch.stack([each.width / each.width.nanmedian() for each in intervals.values()]).nan_to_num(0)
+    shares = torch.stack([each.width / each.estimate.abs() for each in intervals.values()]).nan_to_num(0, 0)
+    oddness = torch.stack(
+        [(each.estimate - each.estimate.nanmedian()).abs() / each.width for each in intervals.values()]
+    )
+    if (widths.amax(0) <= 1 + 1e-9).all():  # masks alone give every case one width
+        widths = shares
+    widest = widths.amax(0).argsort(descending=True, stable=True)[:_OF_EACH_KIND].tolist()
+    yield from ((row, names[int(widths[:, row].argmax())], "among the widest") for row in widest)
+    for row in [row for row in first.typicality.argsort(stable=True).tolist() if row not in widest][:_OF_EACH_KIND]:
+        yield row, names[int(oddness[:, row].nan_to_num(0).argmax())], f"typicality {first.typicality[row]:.2g}"

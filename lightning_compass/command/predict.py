@@ -1,0 +1,107 @@
+"""``lightning-compass predict``."""
+
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import torch
+
+from lightning_compass.command.figures import figures_of
+from lightning_compass.command.messages import for_the_terminal, tell
+from lightning_compass.command.outputs import PAGE, TABLE, check_outline_folder, check_output
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.quantiles import miss_rates
+from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.storage import read_state
+from lightning_compass.interval_table import write_intervals
+from lightning_compass.measurement.rows import selected
+from lightning_compass.report.cases import number
+from lightning_compass.report.page import Figure, Report
+from lightning_compass.state.folder import FolderRecipe
+from lightning_compass.state.settings import Settings
+from lightning_compass.state.state import State
+from lightning_compass.state.stored import from_plain
+from lightning_compass.workflow import reports
+from lightning_compass.workflow.latest import Latest
+from lightning_compass.workflow.saved_calibration import MOST_OUTLINED
+from lightning_compass.workflow.saved_cases import name_codes
+from lightning_compass.workflow.saved_prediction import FolderPrediction, Predicted, for_masks_alone
+
+
+def predict(options: Namespace) -> list[str]:
+    """Returns why some cases were left out."""
+    check_output(options.out, TABLE)
+    if options.report is not None:
+        check_output(options.report, PAGE, [options.out])
+    state, calibration, recipe = _read(options.calibration)
+    alpha = options.alpha or state.alpha or 0.1
+    if options.images is not None:
+        if not options.images.is_dir():
+            raise ValueError(f"The folder of images {options.images} does not exist.")
+        recipe = replace(recipe, images=str(options.images))
+    if options.masks_only and recipe.has_scores:
+        calibration, recipe = for_masks_alone(calibration), replace(recipe, has_scores=False, tolerance=None)
+    if options.outlines is not None:
+        _check_outlines(options, recipe)
+    settings, prediction = (
+        recipe.settings(alpha),
+        FolderPrediction(calibration, recipe, alpha, options.predictions, options.outlines),
+    )
+    found = prediction.run(options.workers)
+    write_intervals(options.out, found.intervals, found.names)
+    print(f"Saved {options.out}, with {len(found.names)} cases")
+
+    warnings = [for_the_terminal(each) for each in (*reports.warnings_of(calibration, settings), *found.warnings)]
+    cohort = _cohort(calibration, found, settings) if options.cohort else {}
+    figures, undrawn = list[Figure](), list[str]()
+    if options.report is not None and recipe.images is not None and Path(recipe.images).is_dir():
+        figures, undrawn = figures_of(prediction, found, Path(recipe.images))
+    for message in (*warnings, *undrawn):
+        tell("warning", message)
+    if options.report is not None:
+        state, latest = (
+            replace(state, calibration=calibration, folder=recipe),
+            Latest(intervals=found.intervals, names=found.names),
+        )
+        left_out = [f"A case is left out: {each}" for each in found.failures]
+        Report(state, settings, latest, cohort, figures, [*warnings, *left_out]).write(options.report)
+        print(f"Saved {options.report}")
+    return found.failures
+
+
+def _read(path: Path) -> tuple[State, Calibration, FolderRecipe]:
+    if not path.is_file():
+        raise ValueError(f"{path} is not a file. Name what calibrate wrote, and then the predictions.")
+    state = from_plain(read_state(path))
+    if state.folder is None or state.calibration is None:
+        raise ValueError(
+            f"{path} was saved by the callback, and is about its network. Use it there, or run lightning-compass "
+            "calibrate on saved predictions."
+        )
+    return state, state.calibration, state.folder
+
+
+def _check_outlines(options: Namespace, recipe: FolderRecipe) -> None:
+    if recipe.tolerance is None:
+        remedy = "--masks-only --outlines" if options.masks_only else "--outlines"
+        raise ValueError(
+            f"{options.calibration} has no outlines for these masks. They need a folder of true masks, and are "
+            f"learned unasked for up to {MOST_OUTLINED} structures: calibrate again with {remedy}."
+        )
+    check_outline_folder(options.outlines, [options.predictions, Path(recipe.images) if recipe.images else None])
+
+
+def _cohort(calibration: Calibration, found: Predicted, settings: Settings) -> dict[str, Interval]:
+    """Printed too. The cases that calibrated are in it once, with their labels."""
+    is_new = ~torch.isin(name_codes(found.names), calibration.fingerprints)
+    try:
+        means = reports.cohort_means(calibration, selected(found.intervals, is_new.nonzero()[:, 0]), settings.alpha)
+    except ValueError as error:
+        tell("warning", f"There is no cohort mean. {error}")
+        return {}
+    print(f"The cohort's mean, with its {100 - 100 * sum(miss_rates(settings.alpha)):.6g}% interval:")
+    for name, each in means.items():
+        mean, lower, upper = (number(float(value)) for value in (each.estimate, each.lower, each.upper))
+        print(f"  {name}: {mean} {each.unit} ({lower} to {upper})")
+    print(f"  {reports.COHORT_CAVEAT}{' With pooled folds it is approximate.' * bool(calibration.folds)}")
+    return means

@@ -1,0 +1,78 @@
+"""The mean of a population, by prediction-powered inference (PPI++, arXiv 2311.01453)."""
+
+import math
+
+import numpy as np
+import torch
+
+from lightning_compass._warnings import warn
+from lightning_compass.conformal.quantiles import checked_alpha
+from lightning_compass.conformal.results import Interval, Scores
+
+_RESAMPLES, _VALUES_AT_ONCE = 4000, 2**21
+_FEWEST_LABELLED, _ENOUGH_LABELLED = 5, 20
+
+
+def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Interval:
+    """The population's mean true value: the new cases' mean estimate, less the bias that the calibration cases show.
+
+    With labelled pairs ``(y, f)`` and new estimates ``u`` it is ``mean(y) + w (mean(u) - mean(f))``, for the weight
+    ``w`` from 0 to 1 that varies least. The bounds are a symmetric bootstrap-t's, so this is a large-sample interval.
+    Both sets must be independent draws from one population. Cases with no estimate are left out of both.
+
+    Args:
+        scores: One metric's calibration cases, from ``compass.scores``.
+        interval: That metric's new cases.
+        alpha: The miss rate.
+
+    Returns:
+        An `Interval` with one row.
+    """
+    if not isinstance(scores, Scores) or not isinstance(interval, Interval):
+        raise TypeError("cohort_mean takes one metric's results, as in cohort_mean(compass.scores[name], new[name]).")
+    if isinstance(checked_alpha(alpha), tuple):
+        raise ValueError(f"cohort_mean takes one miss rate, not the pair {alpha}. Its interval is symmetric.")
+    if scores.unit != interval.unit:
+        raise ValueError(f"The scores are in {scores.unit} and the intervals in {interval.unit}. Give one metric's.")
+    is_known = scores.truth.isfinite() & scores.estimate.isfinite()
+    truth, old = (each[is_known].double().numpy() for each in (scores.truth, scores.estimate))
+    new = interval.estimate[interval.estimate.isfinite()].double().numpy()
+    if len(truth) < _FEWEST_LABELLED or len(new) < 2:
+        raise ValueError(
+            f"A cohort's mean needs at least {_FEWEST_LABELLED} labelled cases and 2 new ones, and about 50 labelled "
+            f"ones to be trusted. There are {len(truth)} and {len(new)}."
+        )
+    if len(truth) < _ENOUGH_LABELLED:
+        warn(f"The cohort's mean rests on {len(truth)} labelled cases, so it may cover less. About 50 are needed.")
+    mean, error = _corrected_mean(truth, old, new.mean(), new.var(ddof=1), len(new))
+    margin = _critical_value(truth, old, new, alpha) * error if error > 0 else 0.0
+    estimate = torch.tensor([float(mean)], dtype=torch.float64)
+    return Interval(estimate, estimate - float(margin), estimate + float(margin), scores.unit, alpha)
+
+
+def _corrected_mean(
+    truth: np.ndarray, old: np.ndarray, new_mean: np.ndarray, new_variance: float, new_count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """With its standard error. The labelled cases lie along the last axis."""
+    n, gap = truth.shape[-1], new_mean - old.mean(-1)
+    covariance = ((truth - truth.mean(-1, keepdims=True)) * (old - old.mean(-1, keepdims=True))).mean(-1)
+    scatter = n * old.var(-1) + (new_count - 1) * new_variance + gap**2 * n * new_count / (n + new_count)
+    variance = np.maximum(scatter / (n + new_count - 1), np.finfo(float).tiny)
+    weight = np.clip(covariance / ((1 + n / new_count) * variance), 0, 1)
+    residuals = truth - weight[..., None] * old
+    error = np.sqrt(residuals.var(-1, ddof=1) / n + weight**2 * new_variance / new_count)
+    return truth.mean(-1) + weight * gap, error
+
+
+def _critical_value(truth: np.ndarray, old: np.ndarray, new: np.ndarray, alpha: float) -> float:
+    """Errors are often skewed, and Student's t then covers too little. Here the labelled cases are the population."""
+    random, n, ratios = np.random.default_rng(0), len(truth), []
+    order = np.lexsort((truth, old))  # so that the cases' order does not matter
+    at_once = min(_RESAMPLES, max(1, _VALUES_AT_ONCE // n))
+    for _ in range(math.ceil(_RESAMPLES / at_once)):
+        picked = order[random.integers(n, size=(at_once, n))]
+        new_means = random.normal(old.mean(), new.std(ddof=1) / math.sqrt(len(new)), at_once)
+        means, errors = _corrected_mean(truth[picked], old[picked], new_means, new.var(ddof=1), len(new))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios.append(np.nan_to_num(np.abs(means - truth.mean()) / errors, posinf=np.inf))
+    return float(np.quantile(np.concatenate(ratios), 1 - alpha, method="higher"))

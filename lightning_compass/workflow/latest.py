@@ -1,0 +1,53 @@
+"""What the latest test and the latest prediction gave."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from torch import Tensor
+
+from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.conformal.results import Evaluation, Interval
+from lightning_compass.workflow.bounding import Results
+
+
+@dataclass(frozen=True)
+class Latest:
+    """``names`` and ``warnings`` belong to the ``intervals``. ``outline_coverage`` is inner, then outer."""
+
+    evaluations: dict[str, Evaluation] = field(default_factory=dict)
+    outline_coverage: list[float] = field(default_factory=list)
+    test_warnings: list[str] = field(default_factory=list)
+    intervals: dict[str, Interval] = field(default_factory=dict)
+    names: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    def after_test(self, results: Results | None, warnings: list[str], is_grouped: bool) -> "Latest":
+        outline = results and results.outline
+        return replace(
+            self,
+            evaluations={} if results is None else results.evaluations(is_grouped),
+            outline_coverage=outline.is_covered[~outline.is_missing].double().mean(0).tolist() if outline else [],
+            test_warnings=warnings,
+        )
+
+    def after_prediction(self, results: Results | None, warnings: list[str]) -> "Latest":
+        intervals, names = ({}, []) if results is None else (results.intervals, results.names)
+        return replace(self, intervals=intervals, names=names, warnings=warnings)
+
+    def named(self, ids: Sequence[Any] | None) -> "Latest":
+        if ids is not None and len(ids) != len(self.names):
+            raise ValueError(f"There are {len(ids)} ids for {len(self.names)} predicted cases. Give one for each.")
+        return (
+            self
+            if ids is None
+            else replace(self, names=list(map(str, ids.tolist() if isinstance(ids, Tensor) else ids)))
+        )
+
+    def check_alpha(self, alpha: Alpha) -> None:
+        intervals = [*self.intervals.values(), *(each.interval for each in self.evaluations.values())]
+        if others := [each.alpha for each in intervals if each.alpha != alpha]:
+            raise ValueError(
+                f"The latest test or prediction had alpha={others[0]}, and it is now {alpha}, so one page would make "
+                "two promises. Run it again, or set alpha back."
+            )

@@ -1,0 +1,59 @@
+"""The mean of a cohort."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import stats
+
+from lightning_compass import CompassWarning, Interval, Scores, cohort_mean
+
+
+def mean_of(truth, old, new, unit="mL", **options):
+    truth, old, new = (torch.tensor(each, dtype=torch.float64) for each in (truth, old, new))
+    return cohort_mean(Scores(old, truth, 0 * old, 0 * old, "mL"), Interval(new, new, new, unit), **options)
+
+
+def skewed(random, count):
+    truth = random.lognormal(0, 0.7, count)
+    return truth, 0.8 * truth * random.lognormal(0, 0.2, count)
+
+
+def test_it_covers_a_skewed_mean_that_the_estimates_miss():
+    random, found = np.random.default_rng(0), []
+    for _ in range(400):
+        (truth, old), new = skewed(random, 50), skewed(random, 300)[1]
+        mean = mean_of(truth, old, new)
+        found.append(
+            [float(mean.covers(np.exp(0.245))), float(mean.width) / (2 * stats.t.ppf(0.95, 49) * stats.sem(truth))]
+        )
+    coverage, width = np.mean(found, 0)
+    assert 0.87 < coverage < 0.94
+    assert width < 0.65
+
+
+def test_it_agrees_with_ppi_python():
+    ppi = pytest.importorskip("ppi_py")
+    random = np.random.default_rng(1)
+    (truth, old), new = skewed(random, 1500), skewed(random, 4000)[1]
+    mean, (lower, upper) = mean_of(truth, old, new), ppi.ppi_mean_ci(truth, old, new, alpha=0.1)
+    assert float(mean.estimate) == pytest.approx(ppi.ppi_mean_pointestimate(truth, old, new).item(), rel=1e-6)
+    assert float(mean.width) == pytest.approx((upper - lower).item(), rel=0.04)
+
+
+def test_useless_estimates_leave_the_labels_own_interval():
+    truth = np.random.default_rng(2).normal(size=200)
+    mean = mean_of(truth, -truth, [5.0, 7.0, np.nan], alpha=0.2)
+    assert float(mean.estimate) == pytest.approx(truth.mean())
+    assert float(mean.width) == pytest.approx(np.ptp(stats.t.interval(0.8, 199, scale=stats.sem(truth))), rel=0.05)
+    assert mean_of(truth[::-1].copy(), -truth[::-1], [5.0, 7.0], alpha=0.2).width == pytest.approx(mean.width)
+
+
+def test_bad_input():
+    values = np.arange(30.0)
+    with pytest.raises(ValueError, match="in mL and the intervals in px"):
+        mean_of(values, values, values, "px")
+    with pytest.raises(ValueError, match="at least 5 labelled"):
+        mean_of(values[:3], values[:3], values)
+    with pytest.warns(CompassWarning, match="rests on 10 labelled"):
+        mean_of(values[:10], values[:10], values)
+    assert mean_of(0 * values, 0 * values, 0 * values).width == 0
