@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test lint wheel bench compare shift
+.PHONY: demo test examples lint wheel bench compare shift
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(if $(DATA),"$(DATA)")
 
 test: $(READY)
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
+
+examples: $(READY)
+	$(BIN)/pytest -n 2 -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

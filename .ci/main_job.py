@@ -73,7 +73,23 @@ for folder, grown in (("predictions", 0), ("labels", 1)):
         nibabel.save(nibabel.Nifti1Image(mask, np.diag([2, 2, 10, 1])), f"{folder}/{size}.nii.gz")
 command = Path(sys.executable).with_name("lightning-compass")
 subprocess.run([command, "calibrate", "predictions", "labels", "--out", "calibration.json"], check=True)
-subprocess.run([command, "predict", "calibration.json", "predictions", "--out", "table.csv"], check=True)
+subprocess.run(
+    [
+        command,
+        "predict",
+        "calibration.json",
+        "predictions",
+        "--out",
+        "table.csv",
+        "--report",
+        "page.html",
+        "--outlines",
+        "outlines",
+    ],
+    check=True,
+)
 with open("table.csv", encoding="utf-8-sig") as table:
     assert [round(float(row["estimate"]), 6) for row in csv.DictReader(table)] == list(range(2, 14))
+assert "<script>" in Path("page.html").read_text("utf-8")
+assert len(list(Path("outlines").iterdir())) == 24
 print(f"The installed package works with Lightning {lightning.__version__} and torch {torch.__version__}.")

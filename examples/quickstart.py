@@ -18,7 +18,7 @@ from monai.networks.nets import UNet
 from torch.nn.functional import interpolate
 from torch.utils.data import DataLoader, Dataset, TensorDataset, random_split
 
-from lightning_compass import Area, CompassCallback, IntervalWriter, join_intervals
+from lightning_compass import Area, CompassCallback, IntervalWriter, Outline, join_intervals
 from lightning_compass.plots import plot_case
 
 SIZE = 96
@@ -108,7 +108,7 @@ def main() -> None:
     train_loader, calibration_loader, test_loader = loaders(lesions, names)
 
     model = Segmenter()
-    compass = CompassCallback(layer="auto", metric=Area(), alpha=0.1)
+    compass = CompassCallback(layer="auto", metric=Area(), alpha=0.1, outline=Outline())
     trainer = lightning.Trainer(
         callbacks=[compass, IntervalWriter(arguments.out / "intervals.csv", id_key=2)],
         max_steps=arguments.steps,
@@ -137,9 +137,11 @@ def main() -> None:
 
     images, masks, _ = next(iter(test_loader))
     first = batches[0]["intervals"]["area"]
-    figure = plot_case(images, batches[0]["prediction"], first, int(first.width.argmax()), masks=masks)
+    widest, outline = int(first.width.argmax()), batches[0]["outline"]
+    figure = plot_case(images, batches[0]["prediction"], first, widest, masks=masks, outline=outline)
+    compass.report(arguments.out / "report.html", ids=[name for *_, name in test_loader.dataset])
     figure.savefig(arguments.out / "case.png", dpi=90)
-    print(f"Saved {arguments.out / 'case.png'} and {arguments.out / 'intervals.csv'}")
+    print(f"Saved case.png, intervals.csv and report.html in {arguments.out}")
 
 
 if __name__ == "__main__":

@@ -135,7 +135,7 @@ class Report:
         if self._calibration.outlines and (outline := self.settings.outline) is not None:
             yield (
                 f' The <span class="key outer">magenta</span> one misses at most {_percent(outline.tolerance)} of the '
-                'true structure, and the <span class="key inner">blue</span> one holds at most as much that is not. '
+                'true structure, and the <span class="key inner">blue</span> one has no more than that amount wrong. '
                 "Each holds as often as an interval does, for the whole structure and not for the slice shown."
             )
         yield '</p><div class="figures">'

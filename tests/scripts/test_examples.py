@@ -70,6 +70,7 @@ def test_the_demo_prints_and_saves_its_results():
     assert "750 test cases: coverage" in done.stdout
     assert len(rows_of("outputs/demo/intervals.csv")) == 750
     assert Image.open("outputs/demo/case.png").width > 300
+    assert "lesion_" in Path("outputs/demo/report.html").read_text("utf-8")
 
 
 def test_the_demo_reads_a_folder(folder):
@@ -80,6 +81,7 @@ def test_the_demo_reads_a_folder(folder):
     assert rows_of("outputs/demo/intervals.csv")[0]["case"] in ("a.PNG", "b.jpg", "c.Tiff", "d.jpeg")
 
 
+@pytest.mark.slow
 def test_the_hippocampus_is_covered_on_one_and_two_processes(data_root):
     for devices in (1, 2):
         done = run_example("hippocampus.py", data_root / "hippocampus", "--devices", devices, "--out", f"{devices}.csv")
@@ -91,6 +93,7 @@ def test_the_hippocampus_is_covered_on_one_and_two_processes(data_root):
     assert rows_of("1.csv") == rows_of("2.csv")
 
 
+@pytest.mark.slow
 def test_every_estimate_of_a_monai_module_is_its_masks_volume(data_root):
     done = run_example("brain_tumour.py", data_root / "lgg")
     assert done.returncode == 0, done.stderr
@@ -98,6 +101,7 @@ def test_every_estimate_of_a_monai_module_is_its_masks_volume(data_root):
     assert done.stdout.endswith("21 of 21\n")
 
 
+@pytest.mark.slow
 def test_the_ejection_fraction_is_covered_and_sharper_than_split_conformal_prediction(data_root):
     done = run_example("ejection_fraction.py", data_root / "acdc")
     assert done.returncode == 0, done.stderr

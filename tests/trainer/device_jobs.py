@@ -18,6 +18,7 @@ from lightning_compass import (
     Derived,
     IntervalScore,
     IntervalWriter,
+    Outline,
     Ratio,
     Shift,
     Volume,
@@ -67,7 +68,7 @@ JOBS = {
     "endpoint": ((None, 3), {"metric": SEVERAL, "response": "endpoint"}),
     "jacobians": ((None, 3), {"layer": LAYER, "n_components": 2, "shift": Shift("jacobian"), "response": "envelope"}),
     "tta": ((), {"layer": LAYER, "response": "tta", "shift": Shift("class", key="site")}),
-    "windows": ((windows,), {"layer": LAYER}),
+    "windows": ((windows,), {"layer": LAYER, "outline": Outline()}),
     "flips": ((flips, 3), {"metric": {name: Area(index) for index, name in enumerate("abc")}}),
     "patients": ((), {"metric": PATIENTS, "case": "patient", "shift": Shift("class", key="site")}),
 }
@@ -95,7 +96,8 @@ def workflow(job, options):
     compass.adapt(model, labelled(lesions(24, 8)))
     compass.shift_p_value(model, labelled(NEW))
     compass.undo_adapt()
-    assert_same(compass.predict(model, labelled(NEW)), found)
+    compass.predict(model, labelled(NEW))
+    assert_same(compass.predicted, found)
     return found
 
 

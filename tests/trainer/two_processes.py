@@ -12,7 +12,7 @@ from monai.data import list_data_collate
 from torch.utils.data import DistributedSampler, IterableDataset
 from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, Steps, lesions, loader, trained_net, trainer
 
-from lightning_compass import CompassCallback, Derived, Guarantee, IntervalWriter, Volume
+from lightning_compass import CompassCallback, Derived, Guarantee, IntervalWriter, Outline, Volume
 
 SHIFTED = [case | {"image": case["image"] + 0.3} for case in lesions(41, seed=8)]
 
@@ -176,7 +176,11 @@ def jobs(folder, strategy):
         options = {"num_nodes": 2, "strategy": "ddp"}
         # Lightning turns inference mode off for Gloo, but not for NCCL.
         lightning.pytorch.loops.utilities._distributed_is_initialized = lambda: False
-    results = {"main job": main_job(folder, options, layer=LAYER, n_components=2, guarantee=Guarantee("site"))}
+    results = {
+        "main job": main_job(
+            folder, options, layer=LAYER, n_components=2, guarantee=Guarantee("site"), outline=Outline()
+        )
+    }
     if strategy in ("ddp_spawn", "ddp_notebook", "nodes"):  # spawning is slow, and ddp_notebook is ddp_fork
         return results
     return results | {
