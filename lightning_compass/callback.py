@@ -201,7 +201,9 @@ class CompassCallback(Callback):
         settings, latest = self._settings, self._holder.latest.named(ids)
         calibration = self._state.usable_calibration(settings)
         latest.check_alpha(settings.alpha)
-        means = reports.cohort_means(calibration, self.predicted, settings.alpha) if cohort else {}
+        if cohort and not latest.intervals:
+            raise RuntimeError("A cohort's mean needs its cases. Call trainer.predict first.")
+        means = reports.cohort_means(calibration, latest, settings.alpha) if cohort else {}
         Report(self._state, settings, latest, means).write(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:

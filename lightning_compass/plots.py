@@ -1,7 +1,6 @@
 """Figures from plain results. Each function takes ``ax=`` and returns the figure. They need the extra ``plot``."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -67,7 +66,7 @@ def plot_case(
     image = plain(images[index : index + 1]).detach().cpu().float()
     estimate, lower, upper = (float(each[index]) for each in (interval.estimate, interval.lower, interval.upper))
     if outline is not None:
-        region, channels = replace(region, classes=outline.classes), None
+        region, channels = Region(outline.classes, outline.activation, outline.ignore_index), None
         own, bounds = outline.mask[index], {"inner mask": outline.inner[index], "outer mask": outline.outer[index]}
     elif metric is not None and not isinstance(metric, Size):
         raise ValueError("Only an Area or a Volume has contours that match its bounds. Use plot_intervals instead.")

@@ -88,3 +88,14 @@ def test_in_a_browser_it_sorts_and_names_stay_text(tmp_path):
     assert seen["orders"][2] == [NAME, *IDS[:0:-1]]
     assert (seen["heading"], seen["images"], seen["overflows"]) == ("<b>area (px)", 0, False)
     assert min(seen["bars"]) > 1
+
+
+def test_the_cohort_counts_a_case_that_calibrated_once_and_shows_its_doubts():
+    compass, texts = calibrated(Model(), CALIBRATION[:12]), []
+    with tolerating(""):
+        for cases in (NEW, CALIBRATION[:12] + NEW):
+            compass.predict(Model(), loader(cases))
+            compass.report("page.html", cohort=True)
+            texts.append(re.search(r"estimates alone area px \S+ \S+ \S+", text_of())[0])
+    assert texts[0] == texts[1]
+    assert "Warning. The cohort's mean rests on 12" in text_of()

@@ -13,12 +13,13 @@ from lightning_compass.files.scans import BadFile, read_scan
 from lightning_compass.report.cases import number
 from lightning_compass.report.page import Figure
 from lightning_compass.report.pictures import picture
-from lightning_compass.workflow.saved_prediction import FolderPrediction, Predicted
+from lightning_compass.workflow.latest import Latest
+from lightning_compass.workflow.saved_prediction import FolderPrediction
 
 _OF_EACH_KIND = 3
 
 
-def figures_of(prediction: FolderPrediction, found: Predicted, images: Path) -> tuple[list[Figure], list[str]]:
+def figures_of(prediction: FolderPrediction, found: Latest, images: Path) -> tuple[list[Figure], list[str]]:
     """With a warning for each that could not be drawn."""
     scans, figures, warnings = scans_by_case(images), [], []
     for row, metric, reason in _notable(found.intervals):
@@ -54,9 +55,10 @@ def _notable(intervals: dict[str, Interval]) -> Iterator[tuple[int, str, str]]:
     oddness = torch.stack(
         [(each.estimate - each.estimate.nanmedian()).abs() / each.width for each in intervals.values()]
     )
+    reason = "among the widest"
     if (widths.amax(0) <= 1 + 1e-9).all():  # masks alone give every case one width
-        widths = shares
+        widths, reason = shares, "among the widest for its size"
     widest = widths.amax(0).argsort(descending=True, stable=True)[:_OF_EACH_KIND].tolist()
-    yield from ((row, names[int(widths[:, row].argmax())], "among the widest") for row in widest)
+    yield from ((row, names[int(widths[:, row].argmax())], reason) for row in widest)
     for row in [row for row in first.typicality.argsort(stable=True).tolist() if row not in widest][:_OF_EACH_KIND]:
         yield row, names[int(oddness[:, row].nan_to_num(0).argmax())], f"typicality {first.typicality[row]:.2g}"

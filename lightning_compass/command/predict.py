@@ -4,8 +4,6 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-import torch
-
 from lightning_compass.command.figures import figures_of
 from lightning_compass.command.messages import for_the_terminal, tell
 from lightning_compass.command.outputs import PAGE, TABLE, check_outline_folder, check_output
@@ -14,7 +12,6 @@ from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.conformal.storage import read_state
 from lightning_compass.interval_table import write_intervals
-from lightning_compass.measurement.rows import selected
 from lightning_compass.report.cases import number
 from lightning_compass.report.page import Figure, Report
 from lightning_compass.state.folder import FolderRecipe
@@ -24,8 +21,12 @@ from lightning_compass.state.stored import from_plain
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.latest import Latest
 from lightning_compass.workflow.saved_calibration import MOST_OUTLINED
-from lightning_compass.workflow.saved_cases import name_codes
-from lightning_compass.workflow.saved_prediction import FolderPrediction, Predicted, for_masks_alone
+from lightning_compass.workflow.saved_prediction import FolderPrediction, for_masks_alone
+
+_ONE_SCAN_EACH = (
+    "The cohort's mean takes each scan for a new patient. Its interval is too narrow unless the folder has one scan of "
+    "each, and none of the patients that calibrated."
+)
 
 
 def predict(options: Namespace) -> list[str]:
@@ -47,26 +48,24 @@ def predict(options: Namespace) -> list[str]:
         recipe.settings(alpha),
         FolderPrediction(calibration, recipe, alpha, options.predictions, options.outlines),
     )
-    found = prediction.run(options.workers)
+    found, failures = prediction.run(options.workers)
     write_intervals(options.out, found.intervals, found.names)
     print(f"Saved {options.out}, with {len(found.names)} cases")
 
     warnings = [for_the_terminal(each) for each in (*reports.warnings_of(calibration, settings), *found.warnings)]
     cohort = _cohort(calibration, found, settings) if options.cohort else {}
+    warnings += [_ONE_SCAN_EACH] if cohort and recipe.has_patients else []
     figures, undrawn = list[Figure](), list[str]()
     if options.report is not None and recipe.images is not None and Path(recipe.images).is_dir():
         figures, undrawn = figures_of(prediction, found, Path(recipe.images))
     for message in (*warnings, *undrawn):
         tell("warning", message)
     if options.report is not None:
-        state, latest = (
-            replace(state, calibration=calibration, folder=recipe),
-            Latest(intervals=found.intervals, names=found.names),
-        )
-        left_out = [f"A case is left out: {each}" for each in found.failures]
-        Report(state, settings, latest, cohort, figures, [*warnings, *left_out]).write(options.report)
+        warnings += [f"A case is left out: {each}" for each in failures]
+        state = replace(state, calibration=calibration, folder=recipe)
+        Report(state, settings, found, cohort, figures, warnings).write(options.report)
         print(f"Saved {options.report}")
-    return found.failures
+    return failures
 
 
 def _read(path: Path) -> tuple[State, Calibration, FolderRecipe]:
@@ -89,13 +88,14 @@ def _check_outlines(options: Namespace, recipe: FolderRecipe) -> None:
             f"learned unasked for up to {MOST_OUTLINED} structures: calibrate again with {remedy}."
         )
     check_outline_folder(options.outlines, [options.predictions, Path(recipe.images) if recipe.images else None])
+    if options.outlines.resolve() in [each.resolve() for each in (options.out, options.report) if each]:
+        raise ValueError(f"{options.outlines} is given for two outputs. Choose another name for one.")
 
 
-def _cohort(calibration: Calibration, found: Predicted, settings: Settings) -> dict[str, Interval]:
-    """Printed too. The cases that calibrated are in it once, with their labels."""
-    is_new = ~torch.isin(name_codes(found.names), calibration.fingerprints)
+def _cohort(calibration: Calibration, found: Latest, settings: Settings) -> dict[str, Interval]:
+    """Printed too."""
     try:
-        means = reports.cohort_means(calibration, selected(found.intervals, is_new.nonzero()[:, 0]), settings.alpha)
+        means = reports.cohort_means(calibration, found, settings.alpha)
     except ValueError as error:
         tell("warning", f"There is no cohort mean. {error}")
         return {}

@@ -1,6 +1,7 @@
 """The mean of a population, by prediction-powered inference (PPI++, arXiv 2311.01453)."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -10,15 +11,15 @@ from lightning_compass.conformal.quantiles import checked_alpha
 from lightning_compass.conformal.results import Interval, Scores
 
 _RESAMPLES, _VALUES_AT_ONCE = 4000, 2**21
-_FEWEST_LABELLED, _ENOUGH_LABELLED = 5, 20
+_FEWEST_LABELLED, _ENOUGH_LABELLED, _FEWEST_VARYING = 5, 20, 10
 
 
 def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Interval:
     """The population's mean true value: the new cases' mean estimate, less the bias that the calibration cases show.
 
     With labelled pairs ``(y, f)`` and new estimates ``u`` it is ``mean(y) + w (mean(u) - mean(f))``, for the weight
-    ``w`` from 0 to 1 that varies least. The bounds are a symmetric bootstrap-t's, so this is a large-sample interval.
-    Both sets must be independent draws from one population. Cases with no estimate are left out of both.
+    ``w`` from 0 to 1 that varies least. The bounds are a bootstrap-t's, so this is a large-sample interval.
+    Both sets must be separate, independent draws from one population. Cases with no estimate are left out of both.
 
     Args:
         scores: One metric's calibration cases, from ``compass.scores``.
@@ -31,7 +32,7 @@ def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Inter
     if not isinstance(scores, Scores) or not isinstance(interval, Interval):
         raise TypeError("cohort_mean takes one metric's results, as in cohort_mean(compass.scores[name], new[name]).")
     if isinstance(checked_alpha(alpha), tuple):
-        raise ValueError(f"cohort_mean takes one miss rate, not the pair {alpha}. Its interval is symmetric.")
+        raise ValueError(f"cohort_mean takes one miss rate, not the pair {alpha}. Give their sum.")
     if scores.unit != interval.unit:
         raise ValueError(f"The scores are in {scores.unit} and the intervals in {interval.unit}. Give one metric's.")
     is_known = scores.truth.isfinite() & scores.estimate.isfinite()
@@ -42,12 +43,25 @@ def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Inter
             f"A cohort's mean needs at least {_FEWEST_LABELLED} labelled cases and 2 new ones, and about 50 labelled "
             f"ones to be trusted. There are {len(truth)} and {len(new)}."
         )
-    if len(truth) < _ENOUGH_LABELLED:
-        warn(f"The cohort's mean rests on {len(truth)} labelled cases, so it may cover less. About 50 are needed.")
+    for message in doubts_about(truth):
+        warn(message)
     mean, error = _corrected_mean(truth, old, new.mean(), new.var(ddof=1), len(new))
-    margin = _critical_value(truth, old, new, alpha) * error if error > 0 else 0.0
+    below, above = _margins(_resampled_ratios(truth, old, new), alpha) * error if error > 0 else (0.0, 0.0)
     estimate = torch.tensor([float(mean)], dtype=torch.float64)
-    return Interval(estimate, estimate - float(margin), estimate + float(margin), scores.unit, alpha)
+    return Interval(estimate, estimate - float(below), estimate + float(above), scores.unit, alpha)
+
+
+def doubts_about(truth: np.ndarray) -> Iterator[str]:
+    """Why these labelled values are too few for a large-sample interval."""
+    truth = truth[np.isfinite(truth)]
+    varying = len(truth) - np.unique(truth, return_counts=True)[1].max(initial=0)
+    if len(truth) < _ENOUGH_LABELLED:
+        yield f"The cohort's mean rests on {len(truth)} labelled cases, so it may cover less. About 50 are needed."
+    elif varying < _FEWEST_VARYING:
+        yield (
+            f"All but {varying} labelled cases have one value, so the interval of the cohort's mean may be far too "
+            "narrow, or endless. Label more cases."
+        )
 
 
 def _corrected_mean(
@@ -64,8 +78,14 @@ def _corrected_mean(
     return truth.mean(-1) + weight * gap, error
 
 
-def _critical_value(truth: np.ndarray, old: np.ndarray, new: np.ndarray, alpha: float) -> float:
-    """Errors are often skewed, and Student's t then covers too little. Here the labelled cases are the population."""
+def _margins(ratios: np.ndarray, alpha: float) -> np.ndarray:
+    """In standard errors. A small sample hides a long tail, so each side takes the wider of two rules."""
+    symmetric = np.quantile(np.abs(ratios), 1 - alpha, method="higher")
+    return np.maximum([np.quantile(sign * ratios, 1 - alpha / 2, method="higher") for sign in (1, -1)], symmetric)
+
+
+def _resampled_ratios(truth: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The mean's error over its standard error, if the labelled cases were the population."""
     random, n, ratios = np.random.default_rng(0), len(truth), []
     order = np.lexsort((truth, old))  # so that the cases' order does not matter
     at_once = min(_RESAMPLES, max(1, _VALUES_AT_ONCE // n))
@@ -74,5 +94,5 @@ def _critical_value(truth: np.ndarray, old: np.ndarray, new: np.ndarray, alpha: 
         new_means = random.normal(old.mean(), new.std(ddof=1) / math.sqrt(len(new)), at_once)
         means, errors = _corrected_mean(truth[picked], old[picked], new_means, new.var(ddof=1), len(new))
         with np.errstate(divide="ignore", invalid="ignore"):
-            ratios.append(np.nan_to_num(np.abs(means - truth.mean()) / errors, posinf=np.inf))
-    return float(np.quantile(np.concatenate(ratios), 1 - alpha, method="higher"))
+            ratios.append(np.nan_to_num((means - truth.mean()) / errors, posinf=np.inf, neginf=-np.inf))
+    return np.concatenate(ratios)

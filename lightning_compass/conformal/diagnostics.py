@@ -134,7 +134,7 @@ def _narrower(layer: str, is_a_curve: bool, alpha: Alpha) -> str:
 
 
 def undercoverage(
-    name: str, covered: int, groups: Sequence[tuple[int, float]], alpha: Alpha, risk: float
+    what: str, covered: int, groups: Sequence[tuple[int, float]], alpha: Alpha, risk: float
 ) -> str | None:
     """A warning if so few test cases are covered by chance less often than ``risk``.
 
@@ -152,7 +152,7 @@ def undercoverage(
     if chances[: covered + 1].sum() > risk:
         return None
     return (
-        f"The intervals for {name!r} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "
+        f"{what} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "
         f"fewer than the promised {promise:.0%}. The test cases differ from the calibration cases, or those were seen "
         "in training. Check the splits and the preprocessing, or calibrate on cases like these."
     )

@@ -39,17 +39,19 @@ class Interval:
 class OutlineMasks:
     """Boolean masks ``(cases, *spatial)`` on the CPU, or lists of them for cases of several shapes.
 
-    ``inner`` lies within the step's own ``mask`` of these ``classes``, and that within ``outer``.
+    ``inner`` lies within the step's own ``mask``, and that within ``outer``. The other fields say which structure.
     """
 
     inner: Any
     outer: Any
     mask: Any
     classes: tuple[int, ...] | None = None
+    activation: Any = "softmax"
+    ignore_index: int | None = None
 
     def by_case(self) -> list["OutlineMasks"]:
         parts = zip(self.inner, self.outer, self.mask, strict=True)
-        return [OutlineMasks(inner[None], outer[None], mask[None], self.classes) for inner, outer, mask in parts]
+        return [replace(self, inner=inner[None], outer=outer[None], mask=mask[None]) for inner, outer, mask in parts]
 
 
 @dataclass

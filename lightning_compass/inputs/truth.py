@@ -59,6 +59,14 @@ class Truth:
         return torch.tensor([verdicts[clues] for clues in self.clues], dtype=torch.bool)
 
 
+@dataclass
+class TruePixels:
+    """One case's structure, and the pixels that its mask says nothing about."""
+
+    inside: np.ndarray
+    ignored: np.ndarray | None
+
+
 class TruthReader:
     """Reads the truths of rows that share one grid. Each mask is moved and read once, whatever the metrics.
 
@@ -113,7 +121,7 @@ class TruthReader:
             raise ValueError(f"target= gives a mask for {name!r}, which is derived. Give a number a case, or nothing.")
         return _numbers(values, is_missing)[rows]
 
-    def outline_masks(self, region: Region, rows: slice) -> tuple[list[np.ndarray | None], list[tuple[Clue, ...]]]:
+    def outline_masks(self, region: Region, rows: slice) -> tuple[list[TruePixels | None], list[tuple[Clue, ...]]]:
         """``None`` for a case that has none. The clues are those of `Truth`."""
         target = _unwrapped(self._found)
         if isinstance(target, Mapping):
@@ -132,7 +140,10 @@ class TruthReader:
                 "masks on the grid that the step returns, or drop outline=."
             )
         is_known = ~(is_missing[rows] | _unlabelled([masks], [region], None)[0])
-        found = [mask.mask(region) if known else None for mask, known in zip(masks, is_known.tolist(), strict=True)]
+        found = [
+            TruePixels(mask.mask(region), mask.ignored(region)) if known else None
+            for mask, known in zip(masks, is_known.tolist(), strict=True)
+        ]
         return found, [tuple(mask.clues) for mask in masks]
 
     def _by_case(self, target: Any) -> tuple[Tensor, Tensor]:

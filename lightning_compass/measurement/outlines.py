@@ -12,10 +12,11 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.inputs.mask_encoding import Clue
-from lightning_compass.inputs.truth import Truth
+from lightning_compass.inputs.truth import TruePixels, Truth
 from lightning_compass.measurement.rows import Bounds, OutlineScores
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.region import Region
+from lightning_compass.perturbation.aligning import aligned
 from lightning_compass.perturbation.outlining import PixelRanks, pixel_ranks
 from lightning_compass.prediction import Prediction
 
@@ -28,17 +29,19 @@ class Outliner:
         self.is_physical = axes is not None
 
     def scores(
-        self, truths: Sequence[np.ndarray | None], tolerance: float, clues: list[tuple[Clue, ...]] | None = None
+        self, truths: Sequence[TruePixels | None], tolerance: float, clues: list[tuple[Clue, ...]] | None = None
     ) -> OutlineScores:
         """``clues`` come from reading the true masks, which may yet turn out to be empty."""
         pairs = list(zip(self._ranks, truths, strict=True))
-        true_pixels = _column([math.nan if truth is None else np.count_nonzero(truth) for truth in truths])
+        true_pixels = _column([math.nan if truth is None else np.count_nonzero(truth.inside) for truth in truths])
         truth = replace(Truth.measured(true_pixels), if_empty=0 * true_pixels, clues=clues or [()] * len(pairs))
 
         def scored(is_emptied: bool) -> Bounds:
             found = [
-                (math.nan, math.nan) if mask is None else ranks.scores(mask & (not is_emptied), tolerance)
-                for ranks, mask in pairs
+                (math.nan, math.nan)
+                if true is None
+                else ranks.scores(true.inside & (not is_emptied), tolerance, true.ignored)
+                for ranks, true in pairs
             ]
             return Bounds(*map(_column, zip(*found, strict=True)))
 
@@ -49,16 +52,20 @@ class Outliner:
     def masks(self, betas: Tensor) -> OutlineMasks:
         found = [(*ranks.masks(*own), ranks.own) for ranks, own in zip(self._ranks, betas.tolist(), strict=True)]
         inner, outer, own = (_stacked(each) for each in zip(*found, strict=True))
-        return OutlineMasks(inner, outer, own, self._region.classes)
+        return OutlineMasks(inner, outer, own, **vars(self._region))
 
     @cached_property
     def _ranks(self) -> list[PixelRanks]:
         mask, scores = self._prediction.mask, self._prediction.scores
-        margins = None
-        if scores is not None and scores.shape == mask.shape:  # on another grid they say nothing of these pixels
+        margins: Any = None
+        if scores is not None and sorted(scores.shape) == sorted(
+            mask.shape
+        ):  # on another grid they say nothing of these pixels
             region = scores.region(self._region)
             margins = torch.cat([region.margin(logits) for logits in scores.chunks()], dim=1).detach().cpu()
         own = (margins > 0 if mask is scores and margins is not None else self._mask_of(mask)).cpu().numpy()
+        if margins is not None and mask is not scores:
+            margins = [aligned(*case) for case in zip(margins, own, strict=True)]
         steps = np.ones((len(own), len(mask.shape)))
         if self._axes is not None:
             steps[:, : self._axes.shape[2]] = self._axes.norm(dim=1)[:, : len(mask.shape)].numpy()
@@ -77,7 +84,7 @@ def joined_masks(cases: Sequence[OutlineMasks | None]) -> OutlineMasks | None:
         [each and getattr(each, part)[0] for each in cases] for part in ("inner", "outer", "mask")
     ]
     inner, outer, own = (torch.stack(each) if is_even else each for each in parts)
-    return OutlineMasks(inner, outer, own, known[0].classes)
+    return replace(known[0], inner=inner, outer=outer, mask=own)
 
 
 def _column(values: Sequence[Any]) -> Tensor:

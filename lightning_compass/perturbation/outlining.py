@@ -38,13 +38,14 @@ class PixelRanks(ABC):
     def _reach(self, beta: float) -> float:
         """How far from the own mask the outer one can get."""
 
-    def scores(self, truth: np.ndarray, tolerance: float) -> tuple[float, float]:
-        """The least beta at which the inner mask holds, and the outer."""
+    def scores(self, truth: np.ndarray, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        """The least beta at which the inner mask holds, and the outer. An ``ignored`` pixel is never false."""
         if (box := self._box_around(self.own | truth, 0)) is None:
             return 0.0, 0.0
         allowed = int(Fraction(tolerance).limit_denominator(10**9) * int(np.count_nonzero(truth)))
         ranks, own, truth = self._ranks_in(box), self.own[box], truth[box]
-        return _after_the_largest(ranks[own & ~truth], allowed), _after_the_largest(ranks[truth & ~own], allowed)
+        is_false = own & ~truth if ignored is None else own & ~truth & ~ignored[box]
+        return _after_the_largest(ranks[is_false], allowed), _after_the_largest(ranks[truth & ~own], allowed)
 
     def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
         inner, outer = np.zeros_like(self.own), np.full_like(self.own, math.isinf(outer_beta))

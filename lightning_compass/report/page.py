@@ -6,6 +6,7 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 
+from lightning_compass.conformal.cohort import doubts_about
 from lightning_compass.conformal.diagnostics import compared
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
@@ -27,7 +28,7 @@ class Figure:
 
 @dataclass
 class Report:
-    """``warnings`` are all that the page shows; by default the calibration's and the latest loops'."""
+    """``warnings`` are by default the calibration's and the latest loops'."""
 
     state: State
     settings: Settings
@@ -74,7 +75,8 @@ class Report:
         )
         yield f"<p>{escape(' '.join(more))} The true value is that of the reference labels.</p>"
         own = [*warnings_of(calibration, self.settings), *self.latest.test_warnings, *self.latest.warnings]
-        for warning in dict.fromkeys(own if self.warnings is None else self.warnings):
+        doubts = [each for name in self.cohort for each in doubts_about(calibration.scores[name].truth.numpy())]
+        for warning in dict.fromkeys([*(own if self.warnings is None else self.warnings), *doubts]):
             yield f'<p class="warning"><strong>Warning.</strong> {escape(warning)}</p>'
 
     def _calibration_table(self) -> Iterator[str]:

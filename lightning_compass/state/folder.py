@@ -42,6 +42,7 @@ class FolderRecipe:
         images: The folder of the scans.
         tolerance: That of each structure's outline, if they have one.
         has_met_1_mm: Some calibration case had the spacing that also stands for none.
+        has_patients: A patient may have several scans.
     """
 
     structures: dict[str, list[int]]
@@ -55,6 +56,7 @@ class FolderRecipe:
     images: str | None = None
     tolerance: float | None = None
     has_met_1_mm: bool = False
+    has_patients: bool = False
 
     @property
     def reads_images(self) -> bool:

@@ -65,7 +65,9 @@ class Settings:
             raise ValueError("The logits are shifted in one fixed direction. Name a layer, or leave n_components at 1.")
         for name, kind in _OPTIONAL.items():
             if not isinstance(value := getattr(callback, name), kind | None):
-                raise TypeError(f"{name} must be a {kind.__name__} or None, not {value!r}.")
+                raise TypeError(
+                    f"{name} must be {'an' if kind is Outline else 'a'} {kind.__name__} or None, not {value!r}."
+                )
         if callback.forward is not None and callback.inferer is not None:
             raise ValueError("forward= gives the prediction itself, so inferer= would not be used. Drop one of them.")
         if callback.output not in (None, *OUTPUTS):

@@ -41,7 +41,7 @@ class OutlineResults:
 
 @dataclass
 class Results:
-    """A loop's cases, from all ranks, in data set order or that of their ids."""
+    """A loop's cases, from all ranks, in data set order or that of their ids. ``has_calibrated`` marks known ones."""
 
     intervals: dict[str, Interval]
     place: Place
@@ -51,6 +51,7 @@ class Results:
     is_on_every_rank: bool
     missing: dict[str, Tensor]
     names: list[str]
+    has_calibrated: Tensor
     outline: OutlineResults | None
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
@@ -76,9 +77,19 @@ class Bounder:
         }
         intervals, place = self.intervals(cases), cases.rows.place
         names = cases.rows.case_ids or cases.rows.file_names or list(map(str, range(len(cases.rows))))
-        outline = self._outline_results(cases)
+        codes, outline = cases.as_new_cases().fingerprints, self._outline_results(cases)
+        has_calibrated = torch.isin(codes, self._calibration.fingerprints) & (codes != BLANK)
         return Results(
-            intervals, place, cases.groups, cases.truths, split_cp, is_on_every_rank, cases.missing, names, outline
+            intervals,
+            place,
+            cases.groups,
+            cases.truths,
+            split_cp,
+            is_on_every_rank,
+            cases.missing,
+            names,
+            has_calibrated,
+            outline,
         )
 
     def intervals(self, cases: Cases) -> dict[str, Interval]:
@@ -123,14 +134,34 @@ class Bounder:
             tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
             counts = [(count, effective_share * sizes.get(group, 0)) for group, count in tested.items()]
             covered, risk = results.intervals[name].covers(truth)[known], _UNDERCOVERAGE_RISK / len(results.truths)
-            if message := undercoverage(name, int(covered.sum()), counts, settings.alpha, risk):
+            if message := undercoverage(
+                f"The intervals for {name!r}", int(covered.sum()), counts, settings.alpha, risk
+            ):
                 yield message
+        if results.outline is not None:
+            yield from self._outline_alarms(results, results.outline, is_new, effective_share)
         for name in settings.derived:
             if count := int((results.intervals[name].estimate.isnan() & ~rows.is_skipped).sum()):
                 yield (
                     f"{name!r} is undefined for {count} case(s), as with a zero denominator. Their estimate is NaN and "
                     "their interval the whole range. Check those predictions."
                 )
+
+    def _outline_alarms(self, results: Results, outline: OutlineResults, is_new: Tensor, share: float) -> Iterator[str]:
+        known, alpha = is_new & ~outline.is_missing, self._settings.alpha
+        tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
+        sizes = Counter(
+            selected(self._calibration.groups, (~self._calibration.outlines[OUTLINE].is_missing).nonzero()[:, 0])
+        )
+        counts = [(count, share * sizes[group]) for group, count in tested.items()]
+        rates = alpha if isinstance(alpha, tuple) else (alpha, alpha)
+        for side, rate, is_covered in zip(("inner", "outer"), rates, outline.is_covered[known].T, strict=True):
+            if rate and (
+                message := undercoverage(
+                    f"The {side} masks", int(is_covered.sum()), counts, rate, _UNDERCOVERAGE_RISK / 2
+                )
+            ):
+                yield message
 
     def _weights(self, cases: Cases) -> Tensor | None:
         weighting = self._calibration.weighting

@@ -13,13 +13,17 @@ from lightning_compass.workflow.bounding import Results
 
 @dataclass(frozen=True)
 class Latest:
-    """``names`` and ``warnings`` belong to the ``intervals``. ``outline_coverage`` is inner, then outer."""
+    """``outline_coverage`` is the inner mask's and the outer's.
+
+    The last three fields belong to the ``intervals``, of which ``new_rows`` are the cases that did not calibrate.
+    """
 
     evaluations: dict[str, Evaluation] = field(default_factory=dict)
     outline_coverage: list[float] = field(default_factory=list)
     test_warnings: list[str] = field(default_factory=list)
     intervals: dict[str, Interval] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
+    new_rows: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
 
     def after_test(self, results: Results | None, warnings: list[str], is_grouped: bool) -> "Latest":
@@ -32,8 +36,10 @@ class Latest:
         )
 
     def after_prediction(self, results: Results | None, warnings: list[str]) -> "Latest":
-        intervals, names = ({}, []) if results is None else (results.intervals, results.names)
-        return replace(self, intervals=intervals, names=names, warnings=warnings)
+        if results is None:
+            return replace(self, intervals={}, names=[], new_rows=[], warnings=warnings)
+        new_rows = (~results.has_calibrated).nonzero()[:, 0].tolist()
+        return replace(self, intervals=results.intervals, names=results.names, new_rows=new_rows, warnings=warnings)
 
     def named(self, ids: Sequence[Any] | None) -> "Latest":
         if ids is not None and len(ids) != len(self.names):

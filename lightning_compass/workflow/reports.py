@@ -16,6 +16,7 @@ from lightning_compass.measurement.rows import selected
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
 from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.latest import Latest
 
 Logged = tuple[str, str, float]
 """A key, the suffix of a group or loader that follows it, and the value."""
@@ -91,14 +92,18 @@ def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
     return [calibration.named_notes.get(each, each) for each in calibration.notes] + list(dict.fromkeys(found))
 
 
-def cohort_means(calibration: Calibration, intervals: dict[str, Interval], alpha: Alpha) -> dict[str, Interval]:
+def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict[str, Interval]:
+    """Cases that calibrated are in them once, with their labels."""
     if calibration.weighting is not None:
         raise ValueError(
             "A cohort's mean needs labelled cases from the cohort's own population, and this calibration was adapted "
             "to another. Label some of the new cases, and calibrate on those."
         )
     counted = torch.tensor(sorted(set(range(len(calibration.groups))) - set(calibration.repeats)))
-    rate = sum(miss_rates(alpha))
+    rate, intervals = (
+        sum(miss_rates(alpha)),
+        selected(latest.intervals, torch.tensor(latest.new_rows, dtype=torch.int64)),
+    )
     return {
         name: cohort_mean(selected(calibration.scores[name], counted), each, rate) for name, each in intervals.items()
     }

@@ -183,6 +183,7 @@ def _first_recipe(request: Request, folder: Folder, cases: Sequence[SavedCase]) 
         has_scores=not request.masks_only and any(probabilities_of(case.path).exists() for case in cases),
         images=None if request.images is None else str(request.images.resolve()),
         tolerance=_tolerance(request, structures),
+        has_patients=request.patients is not None,
     )
     if recipe.reads_images and request.images is None:
         raise ValueError("An intensity is measured on the scans. Name their folder with --images.")

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -12,7 +12,6 @@ import torch
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.conformal.results import Interval
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
 from lightning_compass.files.grids import lacks_geometry
 from lightning_compass.files.mask_writing import write_mask
@@ -21,10 +20,11 @@ from lightning_compass.files.probabilities import NoProbabilities, probabilities
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.measurement.cases import assemble
-from lightning_compass.measurement.rows import Rows
+from lightning_compass.measurement.rows import Rows, selected
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.state.folder import FolderRecipe
-from lightning_compass.workflow.bounding import Bounder
+from lightning_compass.workflow.bounding import Bounder, Results
+from lightning_compass.workflow.latest import Latest
 from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, listed, measure_all, with_features
 
 _LOST_SPACING = (
@@ -32,16 +32,6 @@ _LOST_SPACING = (
     "its sizes are wrong."
 )
 _WITHOUT_THEM = "The calibration was made with probabilities. Save them too, or pass --masks-only."
-
-
-@dataclass
-class Predicted:
-    """``failures`` name the files that could not be read."""
-
-    names: list[str]
-    intervals: dict[str, Interval]
-    warnings: list[str]
-    failures: list[str]
 
 
 class FolderPrediction:
@@ -59,12 +49,13 @@ class FolderPrediction:
         if recipe.has_scores and not any(probabilities_of(case.path).exists() for case in self._folder.cases):
             raise ValueError(f"{path} holds no probabilities (.npz). {_WITHOUT_THEM}")
 
-    def run(self, workers: int) -> Predicted:
+    def run(self, workers: int) -> tuple[Latest, list[str]]:
+        """With why some cases were left out."""
         rows, seen = measure_all(self._folder.cases, self._rows_of, workers)
         cases = assemble(with_features(rows), self._settings, {})
         results = self._bounder.results(cases)
-        warnings = [*self._warnings(cases.rows, seen), *self._bounder.alarms(cases, results)]
-        return Predicted(results.names, results.intervals, warnings, sorted(seen.failures))
+        warnings = [*self._warnings(results, seen), *self._bounder.alarms(cases, results)]
+        return Latest().after_prediction(results, warnings), sorted(seen.failures)
 
     def masks_of(self, name: str, metric: str) -> tuple[Scan, dict[str, np.ndarray]]:
         """A case's own mask of the metric's structure, and its outlines if there are any."""
@@ -105,10 +96,9 @@ class FolderPrediction:
                 name = quote(structure, safe=" ()+,") if re.search(r"[^\w ()+,.-]", structure) else structure
                 write_mask(mask, part.mask.scan.path, folder, f"{case.name}_{name}_{side}")
 
-    def _warnings(self, rows: Rows, seen: Seen) -> Iterator[str]:
+    def _warnings(self, results: Results, seen: Seen) -> Iterator[str]:
         yield from sorted(seen.warnings)
-        is_known = torch.isin(rows.identity.case, self._calibration.fingerprints).tolist()
-        if known := [name for name, is_old in zip(rows.case_ids or (), is_known, strict=True) if is_old]:
+        if known := selected(results.names, results.has_calibrated.nonzero()[:, 0]):
             yield (
                 f"{len(known)} cases have the names of cases that calibrated: {listed(known)}. The promise is about "
                 "new cases, and does not hold for those."

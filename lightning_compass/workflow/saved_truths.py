@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 import torch
 
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
@@ -13,7 +12,7 @@ from lightning_compass.files.measured import MeasuredValues, Quantity
 from lightning_compass.files.names import LabelTable, Structures, check_numbers, plain_name
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
-from lightning_compass.inputs.truth import Truth
+from lightning_compass.inputs.truth import TruePixels, Truth
 from lightning_compass.inputs.unlabelled import unlabelled_share
 from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, listed
 
@@ -38,7 +37,7 @@ class CaseTruths:
 
     def __init__(self, values: dict[str, float]) -> None:
         self._values = values
-        self.masks: dict[str, np.ndarray] = {}
+        self.masks: dict[str, TruePixels] = {}
 
     def of_part(self, predicted: Part) -> dict[str, Truth]:
         """By metric. It may have more, and lacks those that are not known."""
@@ -136,7 +135,7 @@ class _CaseLabels(CaseTruths):
             if part.mask.counts.get(ignored or 0) != part.mask.scan.pixels.size:
                 yield replace(part, mask=replace(part.mask, scan=self._placed(part.mask.scan, predicted.mask.scan)))
 
-    def _masks_on_grid(self, part: Part, predicted: Part) -> dict[str, np.ndarray]:
+    def _masks_on_grid(self, part: Part, predicted: Part) -> dict[str, TruePixels]:
         try:
             pixels = on_grid_of(part.mask.scan, predicted.mask.scan)
         except BadFile:
@@ -145,7 +144,9 @@ class _CaseLabels(CaseTruths):
             )
             return {}
         laid = replace(part, mask=replace(part.mask, scan=replace(predicted.mask.scan, pixels=pixels)))
-        return {structure: laid.pixels_of(structure) for structure in part.structures}
+        label = self._folder.table and self._folder.table.ignored
+        ignored = pixels == label if label in part.mask.counts else None
+        return {structure: TruePixels(laid.pixels_of(structure), ignored) for structure in part.structures}
 
     def _placed(self, scan: Scan, predicted: Scan) -> Scan:
         if scan.shape == predicted.shape and lacks_geometry(scan):

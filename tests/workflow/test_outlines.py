@@ -22,7 +22,7 @@ from toys import (
     trainer,
 )
 
-from lightning_compass import Area, CompassCallback, Guarantee, IntervalWriter, Outline, Volume, plots
+from lightning_compass import Area, CompassCallback, CompassWarning, Guarantee, IntervalWriter, Outline, Volume, plots
 from lightning_compass.perturbation.outlining import pixel_ranks
 
 SAME = nn.Identity()
@@ -166,3 +166,33 @@ def test_a_calibration_for_another_outline_is_refused(stored):
     calibrated(Model(), outline=stored).save("state.json")
     with pytest.raises(RuntimeError, match=r"outline: .*, not classes=None, tolerance=0.05"):
         CompassCallback(outline=Outline()).load("state.json")
+
+
+@pytest.mark.parametrize("turn", [lambda each: each.flip(-1), lambda each: each.flip(-2).transpose(-1, -2)])
+def test_a_mask_that_is_turned_back_keeps_its_logits(turn):
+    class Turning(Model):
+        def predict_step(self, batch, batch_idx, dataloader_idx=0):
+            return turn(self(batch["image"]) > 0)
+
+    with tolerating():
+        right = calibrated(Model(), outline=Outline()).predict(Model(), loader(NEW))["outline"]
+        compass = calibrated(
+            Turning(), [case | {"label": turn(case["label"])} for case in CALIBRATION], outline=Outline()
+        )
+        found = compass.predict(Turning(), loader(NEW))["outline"]
+    assert torch.equal(found.inner, turn(right.inner))
+    assert torch.equal(found.outer, turn(right.outer))
+
+
+def test_ignored_pixels_are_not_false():
+    cases = [case | {"label": (case["image"] > 0).long().index_fill(2, torch.tensor([7]), 255)} for case in CALIBRATION]
+    with tolerating(""):
+        compass = calibrated(Model(Scale()), cases, metric=Area(ignore_index=255), outline=Outline())
+        outline = compass.predict(Model(Scale()), loader(NEW))["outline"]
+    assert torch.equal(outline.inner, outline.mask)
+
+
+def test_masks_of_the_right_size_in_the_wrong_place_sound_an_alarm():
+    compass = calibrated(Model(), outline=Outline())
+    with tolerating("inner masks"), pytest.warns(CompassWarning, match="outer masks cover"):
+        compass.test(Model(), loader([case | {"label": case["label"].flip(-1)} for case in lesions(40, seed=9)]))
