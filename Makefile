@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test examples lint wheel bench compare shift
+.PHONY: demo test test-slow lint wheel bench compare shift
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(if $(DATA),"$(DATA)")
@@ -10,8 +10,8 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"
 
-examples: $(READY)
-	$(BIN)/pytest -n 2 -m slow
+test-slow: $(READY)
+	$(BIN)/pytest -n 2 --dist worksteal -m slow
 
 lint: $(READY)
 	$(BIN)/ruff check .

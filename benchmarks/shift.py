@@ -52,7 +52,9 @@ def outcome(
         weights = new_weights(calibration.weighting, shift, cases)
     betas = calibration.betas(ALPHA, Guarantee(), cases.groups, weights)["area"]
     # The linear response's preview holds every case's bounds exactly.
-    own = Preview(**{name: each if name == "betas" else each[new] for name, each in vars(preview).items()})
+    own = Preview(
+        **{name: each if name in ("betas", "is_whole") else each[new] for name, each in vars(preview).items()}
+    )
     lower, upper = own.bounds(betas)
     widths = upper - lower
     size = len(old) if shift is None else calibration.shift_report.effective_sample_size

@@ -1,14 +1,17 @@
+import functools
 import logging
 import os
 import sys
 
 import pytest
 import torch
+from lightning.fabric.utilities import registry
 
 collect_ignore = ["second_device.py"]  # importing it adds a device to the process
 os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 pytest.register_assert_rewrite("toys")
+registry.entry_points = functools.cache(registry.entry_points)  # or each Trainer searches all installed packages
 
 
 @pytest.fixture(autouse=True)

@@ -21,6 +21,7 @@ def test_importing_loads_neither_lightgbm_nor_matplotlib():
     assert python(code).stdout.strip() == "set()"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("package", ["lightning.pytorch", "pytorch_lightning"])
 def test_importing_leaves_lightnings_logging_with_the_users_package(package):
     code = f"import logging, {package} as own; from lightning_compass import *"

@@ -77,7 +77,7 @@ LAYERS = [
     ("SegResNet", 3, "up_layers.1", 1),
     ("SwinUNETR", 2, "decoder2", 1),
     ("SwinUNETR", 2, "swinViT.layers1.0.blocks.0", -1),
-    ("SwinUNETR", 3, "decoder1", 1),
+    pytest.param("SwinUNETR", 3, "decoder1", 1, marks=pytest.mark.slow),
     ("DynUNet", 2, "upsamples.1", 1),
     ("DynUNet", 2, "bottleneck", 1),
     ("DynUNet", 3, "upsamples.2", 1),
@@ -130,6 +130,7 @@ def test_the_replay_equals_full_passes(name, dims, layer, channel_axis, caplog):
 
 @pytest.mark.parametrize("response", ["linear", "endpoint"])
 @pytest.mark.parametrize(("name", "dims", "layer", "channel_axis"), [LAYERS[index] for index in (0, 4, 7, 10, 14)])
+@pytest.mark.slow
 def test_fast_and_plain_paths_give_the_same_intervals(name, dims, layer, channel_axis, response, monkeypatch):
     build, size = NETWORKS[name]
     cases = lesions(9, size=size)
@@ -208,8 +209,8 @@ class Windowed(Model):
         return windowed(self, batch)
 
 
-@pytest.mark.parametrize("budget", [calls.MEMORY_BUDGET, 3_000])
-@pytest.mark.parametrize("n_components", [1, 2])
+@pytest.mark.parametrize("budget", [calls.MEMORY_BUDGET, pytest.param(3_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n_components", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_sliding_windows_are_shifted_like_full_passes(budget, n_components, monkeypatch):
     monkeypatch.setattr(calls, "MEMORY_BUDGET", budget)
     model, cases = Windowed().eval(), lesions(9, seed=4, size=36)

@@ -93,6 +93,7 @@ def test_the_case_list_survives_a_spreadsheet(data):
     assert read_case_list(Path("cases.csv")) == [{"id": "7", "split": "train", "group": "a"}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("architecture", "layer"), [("unet", "model.1.submodule.1"), ("segresnet", "up_layers.0")])
 def test_the_default_response_beats_split_conformal_prediction_on_kvasir(data_root, architecture, layer):
     comparison = compare.Comparison(data_root / "kvasir", architecture, 400)

@@ -64,6 +64,7 @@ def test_the_folder_reader_refuses_a_doubtful_mask(mask, message):
         read_pair(Path("image.png"), Path("mask.png"), 16)
 
 
+@pytest.mark.slow
 def test_the_demo_prints_and_saves_its_results():
     done = run_example("quickstart.py", "--steps", 20)
     assert done.returncode == 0, done.stderr
@@ -73,6 +74,7 @@ def test_the_demo_prints_and_saves_its_results():
     assert "lesion_" in Path("outputs/demo/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_demo_reads_a_folder(folder):
     done = run_example("quickstart.py", folder, "--steps", 2)
     assert done.returncode == 0, done.stderr

@@ -5,10 +5,10 @@ import pytest
 import torch
 from monai import transforms
 from monai.data import decollate_batch
-from stepping import STEPS, Stepping, layers, two, windows
+from stepping import STEPS, Stepping, two, windows
 from stored_formats import cases as formula_cases
 from stored_formats import model as three_classes
-from toys import CALIBRATION, TRAIN, loader, tolerating
+from toys import CALIBRATION, LAYER, TRAIN, loader, tolerating
 
 from lightning_compass import Area, CompassCallback
 
@@ -80,7 +80,7 @@ def assert_independent(model, cases, train, sizes, **arguments):
         torch.testing.assert_close(each, results[0], rtol=0.1, atol=1)
 
 
-@layers
+@pytest.mark.parametrize("layer", [None, pytest.param(LAYER, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", [*STEPS, *BY_CASE])
 def test_one_structure(name, layer):
     model = Stepping(BY_CASE.get(name) or STEPS[name][0])

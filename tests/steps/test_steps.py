@@ -25,7 +25,7 @@ from toys import (
 from lightning_compass import CompassCallback, join_intervals
 
 
-@pytest.mark.parametrize("layer", [None, LAYER, "auto"])
+@pytest.mark.parametrize("layer", [None, LAYER, pytest.param("auto", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("name", STEPS)
 def test_the_estimate_is_the_returned_masks(name, layer):
     step, read = STEPS[name]

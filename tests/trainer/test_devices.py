@@ -40,6 +40,7 @@ def one_process(tmp_path_factory):
     return run_jobs(tmp_path_factory.mktemp("one"), "auto")[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn", "ddp_fork", "ddp_notebook", "forkserver"])
 def test_two_processes_give_what_one_does(strategy, one_process, tmp_path):
     ranks = run_jobs(tmp_path, strategy)
@@ -49,6 +50,7 @@ def test_two_processes_give_what_one_does(strategy, one_process, tmp_path):
         torch.testing.assert_close(found, {job: one_process[job] for job in found}, rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_nodes_that_share_no_folder_and_run_in_inference_mode(one_process, tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = str(free.getsockname()[1])
@@ -84,6 +86,7 @@ print(len(compass.scores["area"].truth))
     assert output_of(launch(tmp_path, "-c", code, OMP_NUM_THREADS="2"), tmp_path).strip() == "16"
 
 
+@pytest.mark.slow
 def test_the_workflow_on_an_emulated_device_whose_transfers_do_not_grow(tmp_path):
     counts = json.loads(output_of(launch(tmp_path, SCRIPT.with_name("device_jobs.py")), tmp_path).splitlines()[-1])
     assert len(counts) == 2

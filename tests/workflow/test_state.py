@@ -103,7 +103,7 @@ def test_a_loaded_calibration_keeps_the_callbacks_own_alpha():
     [
         (lambda text: text[: len(text) // 2], "truncated"),
         (lambda text: "", "truncated"),
-        (lambda text: "[]", "not from compass.save"),
+        (lambda text: "[]", "not a saved calibration"),
         (lambda text: text.replace('"px"', '"mm"'), "damaged"),
         (lambda text: json.dumps(json.loads(text) | {"format_version": 99}), "newer lightning_compass.*Upgrade"),
     ],
