@@ -12,7 +12,7 @@ from lightning_compass.metrics.maps import BRIGHT, LabelMap
 from lightning_compass.prediction import Prediction
 from lightning_compass.steps.cuts import EXIT
 from lightning_compass.steps.kinds import LABELS
-from lightning_compass.steps.outputs import Candidate, candidates_in, main_head
+from lightning_compass.steps.outputs import Candidate, candidates_in, has_fractions, main_head
 from lightning_compass.steps.reading import Reader
 from lightning_compass.steps.runner import Run
 
@@ -78,8 +78,7 @@ def _label_map(values: Tensor, highest_class: int) -> LabelMap:
 
 
 def _are_labels(values: Tensor) -> bool:
-    is_whole = not values.is_floating_point() or torch.equal(values, values.round())
-    return is_whole and bool(values.min() >= 0) and bool(values.max().isfinite())
+    return not has_fractions(values) and bool(values.min() >= 0) and bool(values.max().isfinite())
 
 
 def _is_telling(values: Tensor, reader: Reader) -> bool:

@@ -35,12 +35,17 @@ class Candidate:
     @property
     def is_an_unseen_mask(self) -> bool:
         """Such as a blank in place of a mask that is too small, or one that another thread has cleaned up."""
-        is_whole = all(not each.is_floating_point() or torch.equal(each, each.round()) for each in self.values)
-        return is_whole and all(each is CLEAN for each in self.origins)
+        return all(each is CLEAN for each in self.origins) and not any(map(has_fractions, self.values))
 
     @property
     def size(self) -> int:
         return self.values[0].shape[-2:].numel()
+
+
+def has_fractions(values: Tensor) -> bool:
+    """Scores show it in their first line of pixels, which saves a copy of them all."""
+    parts = (values[..., :1, :], values) if values.is_cpu else (values,)
+    return values.is_floating_point() and any(not torch.equal(each, each.round()) for each in parts)
 
 
 def candidates_in(output: Any, batch: Batch, ledger: Ledger) -> list[Candidate]:
@@ -151,7 +156,7 @@ def _are_scores(values: list[Tensor], origin: Origin) -> bool:
         return origin.is_continuous
     if not values[0].is_floating_point():
         return False
-    return not origin.cuts or any(bool((each != each.round()).any()) for each in values)
+    return not origin.cuts or any(map(has_fractions, values))
 
 
 def _is_a_band(mask: Candidate, cuts: Sequence[Cut]) -> bool:
@@ -168,4 +173,4 @@ def _is_picture(candidate: Candidate) -> bool:
         has_channels_last = candidate.returned.items[0].shape[-1] == values.shape[1]
         if has_channels_last or values.max() > 1:
             return True
-    return values.is_floating_point() and not torch.equal(values, values.round())
+    return has_fractions(values)
