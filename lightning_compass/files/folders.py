@@ -9,6 +9,10 @@ from lightning_compass.files.names import LabelTable, from_dataset_json, from_ex
 from lightning_compass.files.scans import ENDINGS, ending_of, nifti_extension, stem_of
 
 _FOLD, _POOLED = re.compile(r"fold_(\d+)"), "crossval_results"
+_UNKNOWN_FOLDS = (
+    "These predictions pool the folds of a cross-validation, so the promise is approximate. Keep the fold_* folders "
+    "beside them to have the coverage across folds measured, and patients checked."
+)
 _SCANS = ("ct", "mr", "mri", "image", "img", "scan")
 _INSIDE_A_DATA_SET = re.compile(rf"fold_\d+|validation\w*|{_POOLED}.*|postprocessed|labelsT[rs]")
 
@@ -24,12 +28,13 @@ class SavedCase:
 
 @dataclass
 class Folder:
-    """``cases`` may hold one name twice, from two folds."""
+    """``cases`` may hold one name twice, from two folds. ``caveats`` bear on the promise, and ``remarks`` do not."""
 
     path: Path
     cases: list[SavedCase]
     table: LabelTable | None
     remarks: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
 
 
 def read_folder(path: Path) -> Folder:
@@ -40,20 +45,24 @@ def read_folder(path: Path) -> Folder:
             f"{path} holds fold_all, whose validation cases were trained on, so their errors are too small. Use the "
             "numbered folds, or that network's predictions for cases that it has never seen."
         )
-    table, remarks = _dataset_json_of(path.resolve()), []
+    table, remarks, caveats = _dataset_json_of(path.resolve()), [], []
     ending = table.ending if table else ""
     if folds := _folds_of(path):
         cases = [replace(case, fold=fold) for fold, own in folds.items() for case in _cases_in(own, ending)]
         remarks += ["fold_all is left out, since its cases were trained on."] * (path / "fold_all").is_dir()
     elif _FOLD.fullmatch(path.resolve().name):
         cases = _cases_in(_validation_of(path) or path, ending)
+    elif pooled := _pooled_folder(path.resolve()):
+        fold_of = {name: fold for fold, own in _folds_of(pooled.parent).items() for name in images_in(own)}
+        cases = [replace(case, fold=fold_of.get(case.name, 0)) for case in _cases_in(path, ending)]
+        caveats += [_UNKNOWN_FOLDS] * (len({case.fold for case in cases}) < 2)
     else:
-        cases = _with_their_folds(_cases_in(path, ending), path.resolve())
+        cases = _cases_in(path, ending)
     if not cases:
         raise ValueError(f"{path} holds no masks. They must end in one of {', '.join(ENDINGS)}.")
     if table is None:
         table = next(filter(None, (from_extension(nifti_extension(case.path)) for case in cases[:3])), None)
-    return Folder(path, cases, table, remarks)
+    return Folder(path, cases, table, remarks, caveats)
 
 
 def images_in(folder: Path) -> dict[str, Path]:
@@ -116,12 +125,9 @@ def _validation_of(fold: Path) -> Path | None:
     return next((fold / name for name in ("validation", "validation_raw") if (fold / name).is_dir()), None)
 
 
-def _with_their_folds(cases: list[SavedCase], folder: Path) -> list[SavedCase]:
+def _pooled_folder(folder: Path) -> Path | None:
     """nnU-Net copies all folds' masks into one folder, and post-processes them there."""
-    pooled = next((each for each in (folder, folder.parent) if each.name.startswith(_POOLED)), None)
-    folds = {} if pooled is None else _folds_of(pooled.parent)
-    fold_of = {name: fold for fold, own in folds.items() for name in images_in(own)}
-    return [replace(case, fold=fold_of.get(case.name, 0)) for case in cases]
+    return next((each for each in (folder, folder.parent) if each.name.startswith(_POOLED)), None)
 
 
 def _dataset_json_of(folder: Path) -> LabelTable | None:

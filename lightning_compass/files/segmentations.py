@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_compass.files.folders import images_in
 from lightning_compass.files.label_maps import SavedMask, read_mask
-from lightning_compass.files.names import LabelTable, Structures, plain_name
+from lightning_compass.files.names import LabelTable, Structures, from_extension, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of, read_probabilities
 from lightning_compass.files.scans import BadFile
 from lightning_compass.inputs.batches import Batch
@@ -101,6 +101,7 @@ class Segmentation:
     @cached_property
     def _label_map(self) -> SavedMask:
         mask, table = self._read(self.path), self._table
+        self._check_header(mask)
         self.labels_seen = set(mask.counts)
         known = table.labels if table else {label for each in self._structures.values() for label in each}
         if len(known) == 1 and (table is None or table.ignored not in mask.counts):
@@ -108,6 +109,19 @@ class Segmentation:
         if table is not None and (strays := mask.counts.keys() - known - {table.ignored}):
             raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
         return mask
+
+    def _check_header(self, mask: SavedMask) -> None:
+        """TotalSegmentator's tasks and releases number the organs differently, and one folder may mix them."""
+        table, own = self._table, from_extension(mask.scan.extension)
+        if table is None or not table.is_in_header or own is None or own.structures == table.structures:
+            return
+        wanted = {label for labels in self._structures.values() for label in labels}
+        for name, labels in table.structures.items():
+            if wanted.intersection(labels) and own.structures.get(name) != labels:
+                raise BadFile(
+                    f"The label table of {self.path} does not give {name!r} the label {labels[0]}, as the other cases' "
+                    "do. Segment it with the same task and options, or give it a folder of its own."
+                )
 
     def _read(self, path: Path) -> SavedMask:
         mask = read_mask(path)

@@ -135,7 +135,7 @@ class _Pass:
         outlines = {name: each for name, each in rows.outlines.items() if name in recipe.structures}
         rows = with_features(replace(rows, measurements=measurements, outlines=outlines))
         calibration = scored(assemble(rows, settings, {}).labelled(), settings, {})
-        calibration.notes += sorted(seen.warnings)
+        calibration.notes += [*self._folder.caveats, *sorted(seen.warnings)]
         if physical := [name for name, metric in settings.metrics.items() if metric.is_physical]:
             steps = torch.tensor(sorted(seen.steps))
             calibration.spacings = {physical[-1]: described_spacing(["the masks' headers"], steps)}

@@ -147,6 +147,24 @@ def test_folds_are_pooled_and_checked_against_each_other(folder):
     assert "approximate" in out
 
 
+def test_pooled_folds_are_approximate_even_without_their_own_folders():
+    result_folder()
+    for fold in (0, 1):
+        shutil.rmtree(f"result/fold_{fold}")
+    pooled = "result/crossval_results_folds_0_1/postprocessed"
+    assert "the promise is approximate" in calibrate(predictions=pooled).out
+    assert "the promise is approximate" in predict(predictions=pooled).err
+
+
+@pytest.mark.parametrize("other", [TABLE.replace("core", "liver"), TABLE.replace('"2"', '"3"')])
+def test_a_file_that_numbers_its_structures_otherwise_is_named_and_left_out(other):
+    cases = study(write=lambda path, array: save(path, array, extension=TABLE), labels=None)
+    save("predictions/case_09.nii.gz", labels_of(cases["case_09"][1]), extension=other)
+    assert "case_09.nii.gz does not give 'core' the label 2" in calibrate(status=1).err
+    predict(status=1)
+    assert column("core").keys() == cases.keys() - {"case_09"}
+
+
 def test_what_was_trained_on_is_refused():
     result_folder()
     Path("patients.csv").write_text("case,patient\n" + "".join(f"case_{at:02},p{at // 2}\n" for at in range(20)))
