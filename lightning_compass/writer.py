@@ -9,6 +9,7 @@ from typing_extensions import override
 
 from lightning_compass.callback import CompassCallback
 from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.storage import is_writable_folder
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import file_names
 from lightning_compass.inputs.trees import leaves
@@ -48,8 +49,7 @@ class IntervalWriter(Callback):
         self._ids = []
         if stage != "predict":
             return
-        folder = next(each for each in self.path.absolute().parents if each.exists())
-        if trainer.is_global_zero and (self.path.is_dir() or not folder.is_dir() or not os.access(folder, os.W_OK)):
+        if trainer.is_global_zero and (self.path.is_dir() or not is_writable_folder(self.path.parent)):
             raise ValueError(f"IntervalWriter cannot write {self.path}. Give it a file name in a writable folder.")
         if not _compasses(trainer):
             raise ValueError("IntervalWriter would get no intervals. Add a CompassCallback to the Trainer's callbacks.")

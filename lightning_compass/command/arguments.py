@@ -47,7 +47,7 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="NAMES",
-        help="those to measure, as liver,spleen; with their labels in files that name none, as liver=1+2,spleen=3",
+        help="those to measure, as liver,spleen; whole=1+2 makes a structure of those labels",
     )
     verb.add_argument("--patients", type=Path, metavar="TABLE", help="each case's patient; one scan of each calibrates")
     verb.add_argument(
@@ -99,5 +99,5 @@ def _structures(text: str) -> list[tuple[str, list[int]]]:
         for each in text.split(",")
     ]
     if not all(found):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as liver,spleen or liver=1+2,spleen=3")
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as liver,spleen or whole=1+2,spleen=3")
     return [(each[1], [*map(int, re.findall(r"\d+", each[2] or ""))]) for each in found if each]

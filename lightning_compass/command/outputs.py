@@ -1,9 +1,11 @@
 """Checking, before any work, that the command can write its files and will harm no other."""
 
-import os
 import re
 from collections.abc import Iterable
+from itertools import combinations
 from pathlib import Path
+
+from lightning_compass.conformal.storage import is_writable_folder
 
 CALIBRATION = "calibration", rb'\{\s*"format": "lightning_compass"'
 TABLE = "table of intervals", rb"(\xef\xbb\xbf)?case,metric,estimate,lower,upper,unit,alpha,typicality\s"
@@ -11,16 +13,13 @@ PAGE = "report", rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>"
 """What each kind of file is called, and how it starts."""
 
 
-def check_output(path: Path, kind: tuple[str, bytes], other_outputs: Iterable[Path] = ()) -> None:
+def check_output(path: Path, kind: tuple[str, bytes]) -> None:
     """Only a file of the same kind is replaced."""
-    folder = next(each for each in path.absolute().parents if each.exists())
     is_a_file = path.is_file() or not path.exists()
-    if not is_a_file or not folder.is_dir() or not os.access(folder, os.W_OK):
+    if not is_a_file or not is_writable_folder(path.parent):
         raise ValueError(f"{path} cannot be written. Give a file's name in a writable folder.")
     if path.suffix.lower() in (".xlsx", ".xls"):
         raise ValueError(f"{path} would not be a workbook. End its name in .csv, which spreadsheets open too.")
-    if any(_are_one(path, each) for each in other_outputs):
-        raise ValueError(f"{path} is given for two outputs. Choose another name for one.")
     if path.exists():
         with path.open("rb") as file:
             start = file.read(1024)
@@ -30,13 +29,18 @@ def check_output(path: Path, kind: tuple[str, bytes], other_outputs: Iterable[Pa
             )
 
 
+def check_distinct(outputs: Iterable[Path | None]) -> None:
+    for path, other in combinations(filter(None, outputs), 2):
+        if _are_one(path, other):
+            raise ValueError(f"{other} is given for two outputs. Choose another name for one.")
+
+
 def _are_one(path: Path, other: Path) -> bool:
     return path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
 
 
 def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
-    folder = next(each for each in (path.absolute(), *path.absolute().parents) if each.exists())
-    if not folder.is_dir() or not os.access(folder, os.W_OK):
+    if not is_writable_folder(path):
         raise ValueError(f"{path} cannot be written. Give --outlines a writable folder.")
     if any(_are_one(path, each) for each in inputs if each is not None):
         raise ValueError(f"The outlines would be taken for cases in {path}. Give them a folder of their own.")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from lightning_compass.command.figures import figures_of
 from lightning_compass.command.messages import for_the_terminal, tell
-from lightning_compass.command.outputs import PAGE, TABLE, check_outline_folder, check_output
+from lightning_compass.command.outputs import PAGE, TABLE, check_distinct, check_outline_folder, check_output
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
@@ -31,11 +31,11 @@ _ONE_SCAN_EACH = (
 
 def predict(options: Namespace) -> list[str]:
     """Returns why some cases were left out."""
+    check_distinct([options.out, options.report, options.outlines])
     check_output(options.out, TABLE)
     if options.report is not None:
-        check_output(options.report, PAGE, [options.out])
+        check_output(options.report, PAGE)
     state, calibration, recipe = _read(options.calibration)
-    alpha = options.alpha or state.alpha or 0.1
     if options.images is not None:
         if not options.images.is_dir():
             raise ValueError(f"The folder of images {options.images} does not exist.")
@@ -44,10 +44,8 @@ def predict(options: Namespace) -> list[str]:
         calibration, recipe = for_masks_alone(calibration), replace(recipe, has_scores=False, tolerance=None)
     if options.outlines is not None:
         _check_outlines(options, recipe)
-    settings, prediction = (
-        recipe.settings(alpha),
-        FolderPrediction(calibration, recipe, alpha, options.predictions, options.outlines),
-    )
+    settings = recipe.settings(options.alpha or state.alpha or 0.1)
+    prediction = FolderPrediction(calibration, recipe, settings, options.predictions, options.outlines)
     found, failures = prediction.run(options.workers)
     write_intervals(options.out, found.intervals, found.names)
     print(f"Saved {options.out}, with {len(found.names)} cases")
@@ -88,8 +86,6 @@ def _check_outlines(options: Namespace, recipe: FolderRecipe) -> None:
             f"learned unasked for up to {MOST_OUTLINED} structures: calibrate again with {remedy}."
         )
     check_outline_folder(options.outlines, [options.predictions, Path(recipe.images) if recipe.images else None])
-    if options.outlines.resolve() in [each.resolve() for each in (options.out, options.report) if each]:
-        raise ValueError(f"{options.outlines} is given for two outputs. Choose another name for one.")
 
 
 def _cohort(calibration: Calibration, found: Latest, settings: Settings) -> dict[str, Interval]:
@@ -103,5 +99,5 @@ def _cohort(calibration: Calibration, found: Latest, settings: Settings) -> dict
     for name, each in means.items():
         mean, lower, upper = (number(float(value)) for value in (each.estimate, each.lower, each.upper))
         print(f"  {name}: {mean} {each.unit} ({lower} to {upper})")
-    print(f"  {reports.COHORT_CAVEAT}{' With pooled folds it is approximate.' * bool(calibration.folds)}")
+    print(f"  {reports.cohort_caveat(calibration)}")
     return means

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_compass.conformal.guarantee import Guarantee, Thresholds, rows_by_group
 from lightning_compass.conformal.novelty import Novelty
-from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.conformal.quantiles import Alpha, side_rates
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import ShiftReport, Weighting
 
@@ -115,7 +115,7 @@ class Calibration:
     ) -> dict[str, Tensor]:
         """Each new case's inner and outer beta. Each mask has a promise of its own, which no other joins."""
         own_weights = None if self.weighting is None or weights is None else self.weighting.weights
-        inner, outer = alpha if isinstance(alpha, tuple) else (alpha, alpha)
+        inner, outer = side_rates(alpha)
 
         def thresholds() -> list[Thresholds]:
             apart, counted = replace(guarantee, joint=False), self._counted_groups()

@@ -37,6 +37,11 @@ def miss_rates(alpha: Alpha) -> list[float]:
     return [rate for rate in alpha if rate is not None] if isinstance(alpha, tuple) else [alpha]
 
 
+def side_rates(alpha: Alpha) -> tuple[float | None, float | None]:
+    """For two sides with a promise each, as an outline's masks have."""
+    return alpha if isinstance(alpha, tuple) else (alpha, alpha)
+
+
 def confidence_per_side(alpha: Alpha, confidence: float | None) -> float | None:
     """Two quantiles that must both hold share the risk."""
     return None if confidence is None else 1 - (1 - confidence) / max(1, len(miss_rates(alpha)))
@@ -52,7 +57,7 @@ def conformal_rank(n: int, alpha: float, confidence: float | None = None) -> int
     (55, 181, 188)
     """
     if confidence is None:
-        return math.ceil((n + 1) * (1 - _exact(alpha)))
+        return math.ceil((n + 1) * (1 - as_fraction(alpha)))
     from scipy.stats import binom  # slow to import
 
     return int(binom.ppf(confidence, n, 1 - alpha)) + 1
@@ -91,7 +96,7 @@ class WeightedScores:
 
     def __init__(self, scores: Tensor, weights: Tensor, alpha: float) -> None:
         scores, order = scores.double().sort()
-        self._scores, self._level = torch.cat([scores, scores.new_tensor([math.inf])]), 1 - _exact(alpha)
+        self._scores, self._level = torch.cat([scores, scores.new_tensor([math.inf])]), 1 - as_fraction(alpha)
         # Equal weights become exact ones and the comparison is between integers, so they give the unweighted rank.
         self._unit = float(weights.max()) if len(weights) else 0.0
         mass = (weights[order].double() / self._unit).cumsum(0)
@@ -118,7 +123,7 @@ def cases_needed(alpha: Alpha, confidence: float | None = None) -> int:
     check_confidence(confidence)
     rate, confidence = min(miss_rates(alpha)), confidence_per_side(alpha, confidence)
     if confidence is None:
-        return math.ceil(1 / _exact(rate)) - 1
+        return math.ceil(1 / as_fraction(rate)) - 1
     n = max(1, math.floor(math.log1p(-confidence) / math.log1p(-rate)))
     return n if conformal_rank(n, rate, confidence) <= n else n + 1
 
@@ -127,6 +132,6 @@ def _is_rate(value: Any) -> bool:
     return isinstance(value, Real) and 0 < float(value) < 1
 
 
-def _exact(alpha: float) -> Fraction:
+def as_fraction(rate: float) -> Fraction:
     """The fraction that the user meant: 0.45 is 9/20, and 1 - 0.9 is 1/10."""
-    return Fraction(alpha).limit_denominator(10**9) or Fraction(alpha)
+    return Fraction(rate).limit_denominator(10**9) or Fraction(rate)

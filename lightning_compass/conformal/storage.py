@@ -117,6 +117,12 @@ def read_state(path: Path) -> dict[str, Any]:
     return state
 
 
+def is_writable_folder(path: Path) -> bool:
+    """Or whether one can be made there."""
+    nearest = next(each for each in (path.absolute(), *path.absolute().parents) if each.exists())
+    return nearest.is_dir() and os.access(nearest, os.W_OK)
+
+
 @contextmanager
 def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[TextIO]:
     """Write a text file that takes the place of ``path`` only once it is whole.

@@ -126,7 +126,7 @@ def _decimal_mark(digits: str) -> str:
 
 def _value(table: Table, cell: _Cell, marks: set[str], quantity: Quantity) -> float:
     (digits, exponent, unit), place = _split(table, cell), f"{table.place(cell.row)}: {cell.text!r}"
-    usual = {",": ".", "\t": ".", "|": ".", ";": ","}.get(table.separator, ".")
+    usual = "," if table.separator == ";" else "."
     mark = _decimal_mark(digits) or (min(marks) if len(marks) == 1 else "")
     if not mark and (len(marks) > 1 or usual not in digits) and re.search("[.,]", digits):
         raise ValueError(

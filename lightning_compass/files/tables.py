@@ -10,8 +10,8 @@ from pathlib import Path
 from lightning_compass.files.names import plain_name
 from lightning_compass.files.scans import stem_of
 
-CASE_COLUMNS = ("case", "case_id", "caseid", "case_name", "id", "scan", "scan_id", "file", "filename", "file_name")
-CASE_COLUMNS += ("image", "image_id", "name")  # type: ignore[assignment]
+_ID_COLUMNS = ("case", "case_id", "caseid", "case_name", "id", "scan", "scan_id")
+CASE_COLUMNS = (*_ID_COLUMNS, "file", "filename", "file_name", "image", "image_id", "name")
 PATIENT_COLUMNS = ("patient", "patient_id", "patientid", "subject", "subject_id", "participant_id")
 _SEPARATORS, _LARGEST = ",;\t|", 2**28
 
@@ -78,7 +78,7 @@ def read_table(path: Path, keys: Sequence[str] = CASE_COLUMNS) -> Table:
     header, table = min(tables, key=lambda each: (each[0].line, -len(each[1].columns)))
     if twice := {name for name in table.columns if table.columns.count(name) > 1}:
         raise ValueError(f"{table.place(header)}: there are several columns named {min(twice)!r}. Rename or drop one.")
-    for row in (row for row in table.rows if row.cells.get("")):
+    if row := next((row for row in table.rows if row.cells.get("")), None):
         raise ValueError(
             f"{table.place(row)} has more cells than the header. If {table.separator!r} is also part of a value, "
             "as a decimal comma is, put that value in quotes or save the table with semicolons."

@@ -1,10 +1,11 @@
 """Looking at the truths beside the estimates, as a person would."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from lightning_compass._wording import listed
 from lightning_compass.measurement.cases import Cases
 from lightning_compass.measurement.rows import selected
 from lightning_compass.metrics.size import Size
@@ -56,7 +57,7 @@ def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
         if symptom is not None:
             symptoms.setdefault(symptom, []).append(repr(name))
     for symptom, names in symptoms.items():
-        yield _SYMPTOMS[symptom].format(_listed(names))
+        yield _SYMPTOMS[symptom].format(listed(names))
 
 
 def partly_labelled(cases: Cases) -> Iterator[str]:
@@ -69,7 +70,7 @@ def partly_labelled(cases: Cases) -> Iterator[str]:
     if names := [name for name, each in affected.items() if len(each) > _GOOD_SHARE * len(shares[name])]:
         first = affected[names[0]]
         yield (
-            f"Ignored pixels cover much of the predicted structure of {_listed([*map(repr, names)])}: about "
+            f"Ignored pixels cover much of the predicted structure of {listed([*map(repr, names)])}: about "
             f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves out what "
             "ignore_index marks and the estimate does not, so the intervals are about the labelled part and may miss "
             "the whole. Use fully labelled masks, and give None from target= for the others."
@@ -90,18 +91,14 @@ def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[str, st
 
     def note(which: str) -> str:
         return (
-            f"{int(is_odd.sum())} of {len(is_odd)} cases have a truth of 0 for {_listed(names)} beside a large "
+            f"{int(is_odd.sum())} of {len(is_odd)} cases have a truth of 0 for {listed(names)} beside a large "
             f"estimate: {which}. If they were never labelled, give None or NaN from target=, or fill their masks with "
             "ignore_index. If they are healthy, the intervals are valid."
         )
 
     rows, ids = is_odd.nonzero()[:, 0].tolist(), cases.rows.case_ids
-    by_place = note(f"the items {_listed([str(int(cases.rows.place.item[row])) for row in rows], 10)}")
-    yield by_place, by_place if ids is None else note(_listed([repr(ids[row]) for row in rows], 10))
-
-
-def _listed(names: Sequence[str], most: int = 5) -> str:
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+    by_place = note(f"the items {listed([str(int(cases.rows.place.item[row])) for row in rows], 10)}")
+    yield by_place, by_place if ids is None else note(listed([repr(ids[row]) for row in rows], 10))
 
 
 def _mismatch(truth: Tensor, estimate: Tensor) -> str | None:

@@ -59,7 +59,11 @@ def named_codes(batch: Batch, case_ids: list[str] | None) -> tuple[Tensor, Tenso
     """The codes of the rows' files, and of their ids."""
     names, blank = file_names(batch), torch.zeros(len(batch), dtype=torch.int64)
     files = blank if names is None else text_codes(f"file {os.path.abspath(name)}" for name in names)
-    return files, blank if case_ids is None else text_codes(f"case {each}" for each in case_ids)
+    return files, blank if case_ids is None else case_codes(case_ids)
+
+
+def case_codes(ids: Iterable[str]) -> Tensor:
+    return text_codes(f"case {each}" for each in ids)
 
 
 def file_names(batch: Batch) -> list[str] | None:

@@ -58,9 +58,8 @@ class Outliner:
     def _ranks(self) -> list[PixelRanks]:
         mask, scores = self._prediction.mask, self._prediction.scores
         margins: Any = None
-        if scores is not None and sorted(scores.shape) == sorted(
-            mask.shape
-        ):  # on another grid they say nothing of these pixels
+        # On another grid the scores say nothing of these pixels.
+        if scores is not None and sorted(scores.shape) == sorted(mask.shape):
             region = scores.region(self._region)
             margins = torch.cat([region.margin(logits) for logits in scores.chunks()], dim=1).detach().cpu()
         own = (margins > 0 if mask is scores and margins is not None else self._mask_of(mask)).cpu().numpy()

@@ -6,7 +6,6 @@ with the case's doubt. At ``beta`` the pixels up to that rank are undecided.
 
 import math
 from abc import ABC, abstractmethod
-from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +14,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from lightning_compass.conformal.quantiles import as_fraction
 from lightning_compass.metrics.boxed import Box, box_of
 from lightning_compass.perturbation.probing import PLAIN_PROBE, PLAIN_PROBE_SHARE
 
@@ -42,7 +42,7 @@ class PixelRanks(ABC):
         """The least beta at which the inner mask holds, and the outer. An ``ignored`` pixel is never false."""
         if (box := self._box_around(self.own | truth, 0)) is None:
             return 0.0, 0.0
-        allowed = int(Fraction(tolerance).limit_denominator(10**9) * int(np.count_nonzero(truth)))
+        allowed = int(as_fraction(tolerance) * int(np.count_nonzero(truth)))
         ranks, own, truth = self._ranks_in(box), self.own[box], truth[box]
         is_false = own & ~truth if ignored is None else own & ~truth & ~ignored[box]
         return _after_the_largest(ranks[is_false], allowed), _after_the_largest(ranks[truth & ~own], allowed)

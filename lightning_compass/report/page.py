@@ -15,7 +15,7 @@ from lightning_compass.report.cases import UNUSUAL, case_table, number
 from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
 from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.reports import COHORT_CAVEAT, FOLDS_CAVEAT, warnings_of
+from lightning_compass.workflow.reports import FOLDS_CAVEAT, cohort_caveat, warnings_of
 
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
@@ -68,11 +68,12 @@ class Report:
             f"{'about' if is_approximate else 'at least'} {rate}.</p>"
         )
         more = [f"That is an average over cases{' of one group' * guarantee.is_grouped}, and no promise for each one."]
-        more += [f"The folds were pooled, so {FOLDS_CAVEAT}."] * bool(calibration.folds)
-        more += ["The calibration is weighted for other cases, which is approximate."] * bool(calibration.weighting)
-        more += [f"This calibration keeps it with a confidence of {_percent(guarantee.confidence or 0)}."] * bool(
-            guarantee.confidence
-        )
+        if calibration.folds:
+            more.append(f"The folds were pooled, so {FOLDS_CAVEAT}.")
+        if calibration.weighting:
+            more.append("The calibration is weighted for other cases, which is approximate.")
+        if guarantee.confidence:
+            more.append(f"This calibration keeps it with a confidence of {_percent(guarantee.confidence)}.")
         yield f"<p>{escape(' '.join(more))} The true value is that of the reference labels.</p>"
         own = [*warnings_of(calibration, self.settings), *self.latest.test_warnings, *self.latest.warnings]
         doubts = [each for name in self.cohort for each in doubts_about(calibration.scores[name].truth.numpy())]
@@ -113,8 +114,7 @@ class Report:
             values = mean.estimate, mean.lower, mean.upper, self.latest.intervals[name].estimate.nanmean()
             rows.append([name, mean.unit, *(number(float(each)) for each in values)])
         rate = _percent(1 - sum(miss_rates(self.settings.alpha)))
-        folds = " With pooled folds it is approximate." * bool(self._calibration.folds)
-        yield f"<h2>The cohort's mean</h2><p>With its {rate} interval. {COHORT_CAVEAT}{folds}</p>"
+        yield f"<h2>The cohort's mean</h2><p>With its {rate} interval. {cohort_caveat(self._calibration)}</p>"
         yield from _table(["Mean", "Lower", "Upper", "Mean of the estimates alone"], rows)
 
     def _cases(self) -> Iterator[str]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 @dataclass(frozen=True)
 class Member:
-    """One fold's network: the hash of its layers' weights, and their number."""
+    """One fold's network: the hash of its layers' weights, and how many tensors those are."""
 
     fingerprint: str
     tensors: int

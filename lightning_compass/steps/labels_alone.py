@@ -17,7 +17,7 @@ from lightning_compass.steps.reading import Reader
 from lightning_compass.steps.runner import Run
 
 
-def has_labels_alone(run: Run, reader: Reader, module_has_weights: bool) -> bool:
+def has_labels_alone(run: Run, reader: Reader) -> bool:
     """Of a calibration's first run, which has returned."""
     if reader.stated is not None:
         return reader.stated == LABELS
@@ -27,7 +27,7 @@ def has_labels_alone(run: Run, reader: Reader, module_has_weights: bool) -> bool
         return False
     if not all(map(_are_labels, chosen.values)):
         return False
-    if module_has_weights and run.watcher.called:
+    if run.has_networks and run.watcher.called:
         return not chosen.is_scores and not run.tracer.cuts
     if any(each.way != EXIT for each in run.tracer.cuts):  # of a saved map, which may be labels already
         saved = plain(run.batch.main_tensor)

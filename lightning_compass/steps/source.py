@@ -11,7 +11,7 @@ from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.calls import RecordedCalls
-from lightning_compass.network.layers import has_step, has_weights, never_runs, per_case
+from lightning_compass.network.layers import has_step, never_runs, per_case
 from lightning_compass.prediction import ImageChange, Prediction
 from lightning_compass.steps.caveats import Caveats, why_not_whole
 from lightning_compass.steps.choosing import Chooser, Option, as_run_on_image
@@ -169,7 +169,7 @@ class StepSource:
         self.run = run = option.run or self._run_for(batch, None)
         reader, is_whole = self.cut_runs.reader, not recipe.stops_at_cut and run.has_returned
         if is_whole and not self._needs_scores:
-            recipe.has_scores = not has_labels_alone(run, reader, has_weights(self.runner.model.module))
+            recipe.has_scores = not has_labels_alone(run, reader)
         if recipe.rule in _STEP_RULES and is_whole and recipe.has_scores:
             chosen, others = reader.choose(run)
             recipe.output_path = chosen.name

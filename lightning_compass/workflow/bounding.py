@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.calibration import Calibration, split_cp_bounds
 from lightning_compass.conformal.diagnostics import too_few, undercoverage
-from lightning_compass.conformal.quantiles import cases_needed
+from lightning_compass.conformal.quantiles import cases_needed, side_rates
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.shift import new_weights
 from lightning_compass.guards.plausibility import partly_labelled
@@ -131,8 +131,7 @@ class Bounder:
         yield from partly_labelled(cases)
         for name, truth in results.truths.items():
             known, sizes = is_new & ~results.missing[name], calibration.sizes_for(name, settings.guarantee.joint)
-            tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
-            counts = [(count, effective_share * sizes.get(group, 0)) for group, count in tested.items()]
+            counts = _tested_and_calibrated(results, known, sizes, effective_share)
             covered, risk = results.intervals[name].covers(truth)[known], _UNDERCOVERAGE_RISK / len(results.truths)
             if message := undercoverage(
                 f"The intervals for {name!r}", int(covered.sum()), counts, settings.alpha, risk
@@ -148,19 +147,14 @@ class Bounder:
                 )
 
     def _outline_alarms(self, results: Results, outline: OutlineResults, is_new: Tensor, share: float) -> Iterator[str]:
-        known, alpha = is_new & ~outline.is_missing, self._settings.alpha
-        tested = Counter(selected(results.groups, known.nonzero()[:, 0]))
+        known = is_new & ~outline.is_missing
         sizes = Counter(
             selected(self._calibration.groups, (~self._calibration.outlines[OUTLINE].is_missing).nonzero()[:, 0])
         )
-        counts = [(count, share * sizes[group]) for group, count in tested.items()]
-        rates = alpha if isinstance(alpha, tuple) else (alpha, alpha)
+        counts = _tested_and_calibrated(results, known, sizes, share)
+        rates, risk = side_rates(self._settings.alpha), _UNDERCOVERAGE_RISK / 2
         for side, rate, is_covered in zip(("inner", "outer"), rates, outline.is_covered[known].T, strict=True):
-            if rate and (
-                message := undercoverage(
-                    f"The {side} masks", int(is_covered.sum()), counts, rate, _UNDERCOVERAGE_RISK / 2
-                )
-            ):
+            if rate and (message := undercoverage(f"The {side} masks", int(is_covered.sum()), counts, rate, risk)):
                 yield message
 
     def _weights(self, cases: Cases) -> Tensor | None:
@@ -172,6 +166,14 @@ class Bounder:
             return None
         scores, sizes = (torch.stack([each.lower, each.upper], dim=1) for each in (found.scores, found.sizes))
         return OutlineResults(scores <= self.outline_betas(cases), sizes, found.truth.value)
+
+
+def _tested_and_calibrated(
+    results: Results, is_tested: Tensor, sizes: Mapping[str, int], effective_share: float
+) -> list[tuple[int, float]]:
+    """The two numbers of cases, for each group."""
+    tested = Counter(selected(results.groups, is_tested.nonzero()[:, 0]))
+    return [(count, effective_share * sizes.get(group, 0)) for group, count in tested.items()]
 
 
 def _unlike(calibration: Calibration, settings: Settings, interval: Interval) -> str:

@@ -42,9 +42,10 @@ class Folds:
                 f"The folds {self._members.index(member)} and {fold} have the same weights, so one of them was "
                 "trained on these cases. Build a module for each fold, or load each fold's weights in a generator."
             )
-        self._check_new(rows := joined(busy), fold)
+        rows = joined(busy)
+        self._check_new(rows, codes := _codes_of(rows), fold)
         self._members.append(member)
-        self._codes.append(_codes_of(rows))
+        self._codes.append(codes)
         self._ranks += [_in_fold(rank, fold) for rank in ranks]
 
     def state(self, history: History) -> State:
@@ -67,8 +68,7 @@ class Folds:
         )
         return replace(state, behaviour=behaviour, conventions=replace(state.conventions, counts_members=False))
 
-    def _check_new(self, rows: Rows, fold: int) -> None:
-        codes = _codes_of(rows)
+    def _check_new(self, rows: Rows, codes: Tensor, fold: int) -> None:
         for other, known in enumerate(self._codes):
             if (is_known := (torch.isin(codes, known) & (codes != BLANK)).any(1)).any():
                 row = int(is_known.byte().argmax())

@@ -24,10 +24,6 @@ FOLDS_CAVEAT = (
     "the promise is approximate, since other networks made these errors, and the more so if these cases picked each "
     "fold's checkpoint"
 )
-COHORT_CAVEAT = (
-    "The calibration cases correct the network's bias. It is a large-sample interval, and needs these cases and "
-    "those to be separate draws from one population."
-)
 
 
 def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, float | tuple[float, float]]:
@@ -71,11 +67,8 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
         for suffix, rows in _with_truth(subsets, outline.is_missing).items():
             for column, side in enumerate(("inner", "outer")):
                 size = outline.sizes[rows, column].sum() / outline.true_size[rows].sum()
-                yield (
-                    f"compass/outline/{side}_coverage",
-                    suffix,
-                    float(outline.is_covered[rows, column].double().mean()),
-                )
+                coverage = outline.is_covered[rows, column].double().mean()
+                yield f"compass/outline/{side}_coverage", suffix, float(coverage)
                 yield f"compass/outline/{side}_size", suffix, float(size)
     if settings.guarantee.joint:
         all_covered = torch.stack(list(covered.values())).all(0).double()
@@ -100,13 +93,19 @@ def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict
             "to another. Label some of the new cases, and calibrate on those."
         )
     counted = torch.tensor(sorted(set(range(len(calibration.groups))) - set(calibration.repeats)))
-    rate, intervals = (
-        sum(miss_rates(alpha)),
-        selected(latest.intervals, torch.tensor(latest.new_rows, dtype=torch.int64)),
-    )
+    rate = sum(miss_rates(alpha))
+    intervals = selected(latest.intervals, torch.tensor(latest.new_rows, dtype=torch.int64))
     return {
         name: cohort_mean(selected(calibration.scores[name], counted), each, rate) for name, each in intervals.items()
     }
+
+
+def cohort_caveat(calibration: Calibration) -> str:
+    caveat = (
+        "The calibration cases correct the network's bias. It is a large-sample interval, and needs these cases and "
+        "those to be separate draws from one population."
+    )
+    return f"{caveat} With pooled folds it is approximate." if calibration.folds else caveat
 
 
 def summary(state: State, settings: Settings) -> str:
@@ -184,11 +183,12 @@ def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[st
         )
         return
     sizes = [calibration.sizes_for(name, guarantee.joint) for name in calibration.scores]
+    has_gaps = _has_gaps(calibration, guarantee.joint)
     for group in sorted(calibration.group_sizes):
         n = min(each[group] for each in sizes)
         mean, low, high = expected_coverage(n, settings.alpha, guarantee.confidence)
         where = "" if group == EVERYONE else f" for {group} (n = {n})"
-        where += " with the fewest truths" * _has_gaps(calibration, guarantee.joint)
+        where += " with the fewest truths" * has_gaps
         yield f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from lightning_compass._wording import listed
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.files.folders import Folder, SavedCase, read_folder, structure_files
 from lightning_compass.files.label_maps import SavedMask, read_mask
@@ -17,6 +18,7 @@ from lightning_compass.files.probabilities import NoProbabilities, probabilities
 from lightning_compass.files.scans import BadFile
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.files.tables import patients_of
+from lightning_compass.inputs.identity import case_codes
 from lightning_compass.inputs.truth import Truth
 from lightning_compass.measurement.cases import assemble
 from lightning_compass.measurement.rows import Rows
@@ -24,14 +26,7 @@ from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.state.folder import FolderRecipe
 from lightning_compass.state.state import State
 from lightning_compass.workflow.folds import in_two_folds
-from lightning_compass.workflow.saved_cases import (
-    SavedMeasurer,
-    Seen,
-    listed,
-    measure_all,
-    name_codes,
-    with_features,
-)
+from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, measure_all, with_features
 from lightning_compass.workflow.saved_truths import Truths, read_truths
 from lightning_compass.workflow.scoring import described_spacing, scored
 
@@ -107,10 +102,8 @@ class _Pass:
 
     def rows_of(self, case: SavedCase, seen: Seen) -> Rows:
         recipe, measurer, found = self._recipe, self._measurer, []
-        masks, image = (
-            Segmentation(case.path, recipe.structures, self._folder.table, recipe.dims),
-            measurer.image_of(case),
-        )
+        masks = Segmentation(case.path, recipe.structures, self._folder.table, recipe.dims)
+        image = measurer.image_of(case)
         truths = self._truths.of_case(case, image, seen)
         for part in self._parts(masks, seen):
             found.append(rows := measurer.measured(case, part, image).rows({}))
@@ -253,7 +246,7 @@ def _unmatched(folder: Folder, truths: Truths) -> Iterable[str]:
 def _one_scan_each(cases: Sequence[SavedCase], patients: dict[str, str]) -> list[SavedCase]:
     """By a hash of the names, since the first scans or the last need not be typical."""
     _check_folds(cases, patients, "patient")
-    order = name_codes([case.name for case in cases]).argsort().tolist()
+    order = case_codes([case.name for case in cases]).argsort().tolist()
     chosen = {patients[cases[index].name]: index for index in order}
     return [cases[index] for index in sorted(chosen.values())]
 

@@ -1,13 +1,12 @@
 """From saved cases to their `Rows`, a case at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from lightning_compass._progress import with_progress
 from lightning_compass.files.folders import SavedCase, scans_by_case
@@ -15,7 +14,7 @@ from lightning_compass.files.grids import on_grid_of
 from lightning_compass.files.names import Structures
 from lightning_compass.files.scans import BadFile, Scan, read_scan
 from lightning_compass.files.segmentations import Part
-from lightning_compass.inputs.identity import Identity, text_codes
+from lightning_compass.inputs.identity import Identity, case_codes
 from lightning_compass.measurement.features import as_features
 from lightning_compass.measurement.measurer import unmeasured_rows
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
@@ -117,14 +116,6 @@ def with_features(rows: Rows) -> Rows:
     return replace(rows, features={"latent": as_features(estimates)})
 
 
-def name_codes(names: Sequence[str]) -> Tensor:
-    return text_codes(f"case {name}" for name in names)
-
-
-def listed(names: Sequence[str] | Mapping[str, object], most: int = 5) -> str:
-    return ", ".join(list(names)[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
-
-
 def _attempt(measure: Measure, case: SavedCase) -> tuple[Rows | None, Seen]:
     try:
         return measure(case, seen := Seen()), seen
@@ -135,6 +126,6 @@ def _attempt(measure: Measure, case: SavedCase) -> tuple[Rows | None, Seen]:
 
 
 def _fields(case: SavedCase) -> Rows:
-    zero, no, code = torch.zeros(1, dtype=torch.int64), torch.zeros(1, dtype=torch.bool), name_codes([case.name])
+    zero, no, code = torch.zeros(1, dtype=torch.int64), torch.zeros(1, dtype=torch.bool), case_codes([case.name])
     place = Place(zero, zero, zero, zero - 1, zero, zero, no, no, zero + case.fold)
     return unmeasured_rows(place, Identity(zero, zero, zero, code), [case.name], None)

@@ -9,9 +9,9 @@ from urllib.parse import quote
 import numpy as np
 import torch
 
+from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE
-from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
 from lightning_compass.files.grids import lacks_geometry
 from lightning_compass.files.mask_writing import write_mask
@@ -23,9 +23,10 @@ from lightning_compass.measurement.cases import assemble
 from lightning_compass.measurement.rows import Rows, selected
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.state.folder import FolderRecipe
+from lightning_compass.state.settings import Settings
 from lightning_compass.workflow.bounding import Bounder, Results
 from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, listed, measure_all, with_features
+from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, measure_all, with_features
 
 _LOST_SPACING = (
     "has the 1 mm that stands for no spacing, and no calibration case had. If it was saved without its scan's header, "
@@ -38,11 +39,11 @@ class FolderPrediction:
     """``outlines`` is the folder for the inner and outer masks, if they are to be written."""
 
     def __init__(
-        self, calibration: Calibration, recipe: FolderRecipe, alpha: Alpha, path: Path, outlines: Path | None
+        self, calibration: Calibration, recipe: FolderRecipe, settings: Settings, path: Path, outlines: Path | None
     ) -> None:
         self._calibration, self._recipe, self._outlines = calibration, recipe, outlines
-        self._settings = settings = recipe.settings(alpha)
-        self._betas = calibration.outline_betas(alpha, settings.guarantee, [EVERYONE], None)
+        self._settings = settings
+        self._betas = calibration.outline_betas(settings.alpha, settings.guarantee, [EVERYONE], None)
         self._folder = _as_cases(read_folder(path), recipe)
         self._structures = _structures_in(self._folder, recipe)
         self._measurer, self._bounder = SavedMeasurer(recipe, settings), Bounder(calibration, settings)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import torch
 
+from lightning_compass._wording import listed
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
 from lightning_compass.files.grids import lacks_geometry, on_grid_of, share_a_grid, share_a_spacing, turned_like
 from lightning_compass.files.measured import MeasuredValues, Quantity
@@ -14,7 +15,7 @@ from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.inputs.truth import TruePixels, Truth
 from lightning_compass.inputs.unlabelled import unlabelled_share
-from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, listed
+from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen
 
 
 class Truths:
@@ -36,12 +37,14 @@ class CaseTruths:
     """``masks`` has the true structures of the latest part, on its grid, if outlines are learned."""
 
     def __init__(self, values: dict[str, float]) -> None:
-        self._values = values
+        self._truths = {
+            name: Truth.measured(torch.tensor([each], dtype=torch.float64)) for name, each in values.items()
+        }
         self.masks: dict[str, TruePixels] = {}
 
     def of_part(self, predicted: Part) -> dict[str, Truth]:
         """By metric. It may have more, and lacks those that are not known."""
-        return {name: Truth.measured(torch.tensor([each], dtype=torch.float64)) for name, each in self._values.items()}
+        return self._truths
 
 
 def read_truths(path: Path, predictions: Folder, numbers: Structures) -> Truths:
