@@ -1,4 +1,4 @@
-"""Truths as studies have them: missing, partial, from tables and from several readers."""
+"""Truths that are missing, partial or from tables."""
 
 import re
 from pathlib import Path
@@ -6,20 +6,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from torch import nn
+from labelled import BY_PATIENT, SAME, balls, fitted, slices, table
 from toys import (
     CALIBRATION,
-    LAYER,
-    NEW,
     TRAIN,
     Model,
-    Scale,
     areas,
     assert_same,
     calibrated,
-    lesions,
     loader,
-    predicted,
     trainer,
 )
 
@@ -31,28 +26,9 @@ from lightning_compass import (
     Guarantee,
     Volume,
     conformal_quantile,
-    join_intervals,
 )
 
-SAME = nn.Identity()
 pytestmark = pytest.mark.filterwarnings("ignore:.*times as wide")
-
-
-def balls(count, shape=(20, 20)):
-    """Noisy logits of round structures, and each pixel's depth, which is positive inside."""
-    grid = torch.stack(torch.meshgrid(*[torch.linspace(-1, 1, size) for size in shape], indexing="ij"))
-    ones = [1] * len(shape)
-    depth = 0.45 + 0.3 * torch.rand(count, *ones) - (grid - 0.2 * torch.rand(count, len(shape), *ones)).norm(dim=1)
-    return (20 * depth + 0.3 * torch.randn_like(depth) + 0.5 * torch.randn(count, *ones))[:, None], depth
-
-
-def table(size=4, **columns):
-    return loader([dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], size)
-
-
-def fitted(cases, **arguments):
-    (compass := CompassCallback(**arguments)).calibrate(SAME, cases)
-    return compass
 
 
 WAYS_TO_LACK = {
@@ -159,15 +135,6 @@ def test_zeros_beside_large_estimates_are_named_but_ids_are_not_stored():
     assert (fitted(table(image=logits, label=masks)).scores["area"].truth == 0).sum() == 24
 
 
-def slices(patients=12, depth=5):
-    logits, inside = balls(patients, (depth + 2, 20, 20))
-    logits, masks = logits[:, 0, 1:-1].flatten(0, 1)[:, None], (inside > 0)[:, 1:-1].flatten(0, 1)
-    return {"image": logits, "label": masks, "patient": [f"p{row // depth}" for row in range(len(masks))]}
-
-
-BY_PATIENT = {"case": "patient", "metric": Volume()}
-
-
 def test_a_patients_measured_number_may_repeat_on_its_slices_or_be_shared_among_them():
     rows = slices()
     expected = fitted(table(**rows), **BY_PATIENT).scores
@@ -191,144 +158,6 @@ def test_a_derived_metrics_own_truth_counts_and_a_stray_key_is_told():
     assert len(compass.scores["a"].truth) == 12
 
 
-def read_thrice(count, shape=(20, 20), margins=(-0.1, 0, 0.1)):
-    logits, depth = balls(count, shape)
-    masks = torch.stack([depth > each for each in margins], 1).flatten(0, 1)
-    return {"image": logits.repeat_interleave(3, 0), "label": masks, "patient": torch.arange(3 * count) // 3}
-
-
-@pytest.mark.parametrize("case", [None, "patient"])
-def test_one_reader_calibrates_whatever_the_order_and_each_as_often(case):
-    rows = read_thrice(150, (8, 8, 8))
-    compass, order = fitted(table(7, **rows), case=case), torch.randperm(450)
-    shuffled = fitted(table(32, **{key: each[order] for key, each in rows.items()}), case=case)
-    truth = compass.scores["volume"].truth
-    assert torch.equal(truth.sort().values, shuffled.scores["volume"].truth.sort().values)
-    is_picked = areas(rows["label"]).view(150, 3) == truth[:, None]
-    assert is_picked.any(1).all()
-    assert ((is_picked.sum(0) - 50).abs() < 20).all()
-    assert "n = 150" in compass.summary()
-    assert "a random reader" in compass.summary()
-    estimate = compass.predict(SAME, table(32, **rows))["volume"].estimate
-    assert torch.equal(estimate, areas(rows["image"] > 0)[:: 3 if case else 1])
-    compass.test(SAME, table(32, **rows))
-    assert torch.equal(compass.evaluation["volume"].truth, truth)
-
-
-def test_readers_who_agree_weigh_more():
-    rows = read_thrice(150, margins=(0, 0, 0.1))
-    assert 80 < (fitted(table(32, **rows)).scores["area"].truth == areas(rows["label"])[::3]).sum() < 120
-
-
-def test_one_image_with_two_prompts_is_two_cases():
-    class Prompted(Model):
-        def predict_step(self, batch, batch_idx):
-            return self(batch["image"]) + batch["size"].view(-1, 1, 1, 1)
-
-    cases = [case | {"size": size} for case in CALIBRATION[:10] for size in (0, 1)]
-    cases = [
-        case | {"label": case["label"].roll(1, -1).maximum(case["label"]) if case["size"] else case["label"]}
-        for case in cases
-    ]
-    assert len(calibrated(Prompted(), cases).scores["area"].truth) == 20
-
-
-@pytest.mark.parametrize("readers", [2, 3, 4])
-def test_a_channel_for_each_reader_gets_the_lines_that_settle_it(readers):
-    logits, depth = balls(12)
-    masks = depth[:, None] > 0.05 * torch.randn(12, readers, 1, 1)
-    with pytest.raises(ValueError, match="reader") as caught:
-        fitted(cases := table(image=logits, label=masks))
-    lines = re.findall(r"target=(lambda batch: .*?) for (?:their|one)", str(caught.value))
-    for line, right in zip(lines, (2 * masks.sum(1) >= readers, masks[:, 0]), strict=True):
-        target = eval(line.replace("...", "'label'"))
-        assert torch.equal(fitted(cases, target=target).scores["area"].truth, areas(right))
-
-
-@pytest.mark.parametrize(
-    ("ids", "message"),
-    [(["a", " "], "blank id"), (["a", "<NA>"], "blank id"), (torch.tensor([20240101.0, 20240102.0]), "last digits")],
-)
-def test_ids_that_would_join_patients_are_refused(ids, message):
-    logits, depth = balls(2)
-    with pytest.raises(ValueError, match=message):
-        fitted(table(image=logits, label=depth > 0, patient=ids), **BY_PATIENT)
-
-
-def test_a_slice_listed_twice_counts_once():
-    rows, twice = slices(), [*range(60), 2, 31]
-    doubled = table(**{key: [each[at] for at in twice] for key, each in rows.items()})
-    with pytest.warns(CompassWarning, match="2 rows.*repeat others"):
-        compass = fitted(doubled, **BY_PATIENT)
-    found = compass.predict(SAME, doubled)
-    expected = fitted(table(**rows), **BY_PATIENT)
-    assert_same(compass.scores, expected.scores)
-    assert_same(found, expected.predict(SAME, table(**rows)))
-
-
-def test_different_scans_of_a_patient_are_added_up_with_a_notice(notices):
-    logits, depth = balls(20, (8, 8, 8))
-    compass = fitted(table(image=logits, label=depth > 0, patient=torch.arange(20) // 2), case="patient")
-    assert torch.equal(compass.scores["volume"].truth, areas(depth > 0).view(10, 2).sum(1))
-    assert "added up" in notices.text
-
-
-@pytest.mark.parametrize(("size", "shuffle", "whole"), [(7, False, 11), (11, False, 11), (59, True, 11)])
-def test_a_patient_that_drop_last_cuts_does_not_calibrate(size, shuffle, whole):
-    rows = table(**slices()).dataset
-    expected = fitted(loader(rows), **BY_PATIENT).scores["volume"].truth
-    cases = loader(rows, size, drop_last=True, shuffle=shuffle)
-    if size == 11:  # the last patient is left out whole, which harms no other
-        truth = fitted(cases, **BY_PATIENT).scores["volume"].truth
-    else:
-        with pytest.warns(CompassWarning, match="left 1 case"):
-            truth = fitted(cases, **BY_PATIENT).scores["volume"].truth
-    assert len(truth) == whole
-    assert torch.isin(truth, expected).all()
-
-
-@pytest.mark.parametrize("layer", [None, LAYER])
-def test_a_patient_that_a_limit_cuts_gets_no_interval(layer):
-    old, new = ([case | {"patient": index // 3} for index, case in enumerate(each)] for each in (CALIBRATION, NEW))
-    compass = calibrated(Model(), old, layer=layer, **BY_PATIENT)
-    whole = predicted(compass, Model(), new)["volume"]
-    with pytest.warns(CompassWarning, match="left 1 case"):
-        cut = join_intervals(trainer(compass, limit_predict_batches=2).predict(Model(), loader(new, 4)))["volume"]
-    assert cut.case_ids == ["0", "1", "2"]
-    torch.testing.assert_close(cut.upper[:2], whole.upper[:2])
-    assert torch.stack([cut.estimate[2], cut.lower[2], cut.upper[2]]).isnan().all()
-
-
-def test_labels_that_are_not_channels_get_the_line_that_maps_them():
-    logits, depth = balls(12)
-    labels = (depth > 0).long() + (depth > 0.2) + (depth > 0.3)
-    scores = torch.cat([-logits, 0.1 * logits, logits - 3.6, 2 * logits - 9.6], 1)
-    cases = table(image=scores, label=torch.tensor([0, 1, 2, 4])[labels])
-    with pytest.raises(ValueError, match="map each label") as caught:
-        fitted(cases, metric=Area(3))
-    target = eval(str(caught.value).split("target=")[1].rstrip(".").replace("...", "'label'"))
-    assert torch.equal(fitted(cases, metric=Area(3), target=target).scores["area"].truth, areas(labels == 3))
-
-
-@pytest.mark.parametrize(("count", "width"), [(200, 1), (200, 2), (255, 3), (380, 2), (900, 2)])
-@pytest.mark.parametrize("scale", [1, 255])
-def test_numbered_instances_are_not_grey_edges(count, width, scale):
-    ids = torch.zeros(30 * 30)
-    ids[torch.randperm(900)[:count]] = torch.arange(1.0, count + 1)
-    ids = ids.view(30, 30).repeat_interleave(width, 1) / (scale if count < 256 else 1)
-    with pytest.raises(ValueError, match="numbered instances"):
-        fitted(table(image=[10 * (ids[None] > 0) - 5.5], label=[ids]))
-
-
-def test_probabilities_that_do_not_sum_to_one_are_no_softmax():
-    logits, depth = balls(12)
-    cases = table(image=torch.cat([logits - 6, logits, logits - 3], 1).sigmoid(), label=areas(depth > 0))
-    with pytest.warns(CompassWarning) as caught:
-        fitted(cases, metric=Area(1))
-    assert any("activation='sigmoid'" in str(each.message) for each in caught)
-    assert torch.equal(fitted(cases, metric=Area(1, activation="sigmoid")).scores["area"].estimate, areas(logits > 0))
-
-
 def test_a_thick_void_beside_the_core_is_told_and_a_speck_in_the_void_is_no_harm():
     logits, depth = balls(12, (64, 64))
     masks = (depth > 0).long()
@@ -336,70 +165,3 @@ def test_a_thick_void_beside_the_core_is_told_and_a_speck_in_the_void_is_no_harm
     logits[0], logits[0, 0, 5, 5] = -5, 5
     with pytest.warns(CompassWarning, match="Ignored pixels cover much"):
         fitted(table(image=logits, label=masks), metric=Area(ignore_index=9))
-
-
-def test_prompts_for_twin_organs_are_not_readers():
-    logits, depth = balls(12)
-    image, left = torch.cat([logits, logits], -1), torch.arange(40) < 20
-    rows = [
-        {"image": each, "box": side.expand(1, 20, 40), "label": torch.cat([inside > edge] * 2, -1) & side}
-        for each, inside in zip(image, depth, strict=True)
-        for side, edge in ((left, 0), (~left, 0.05))
-    ]
-
-    class Prompted(Model):
-        def predict_step(self, batch, batch_idx):
-            return torch.where(batch["box"], self(batch["image"]), -9.0)
-
-    compass = calibrated(Prompted(Scale()), rows, target=lambda batch: batch["label"])
-    assert len(compass.scores["area"].truth) == 24
-
-
-def test_rows_of_one_image_may_each_bring_another_metrics_truth():
-    logits, depth = balls(20)
-    truth, is_first = areas(depth > 0), torch.arange(40) < 20
-    a, b = (truth.repeat(2).masked_fill(lacks, torch.nan) for lacks in (is_first, ~is_first))
-    cases = table(image=logits.repeat(2, 1, 1, 1), a=a, b=b)
-    with pytest.warns(CompassWarning, match="repeat others"):
-        compass = fitted(cases, metric={"a": Area(), "b": Area()}, target=lambda batch: {k: batch[k] for k in "ab"})
-    assert all(torch.equal(each.truth, truth) for each in compass.scores.values())
-
-
-def test_a_derived_truth_is_picked_like_a_mask_and_must_be_in_every_batch():
-    rows = read_thrice(20, margins=(0, 0, 0)) | {"read": 2 * torch.rand(60) + 200}
-    options = {"metric": {"a": Area(), "b": Derived(lambda a: 2 * a)}}
-    found = [
-        fitted(table(**each), target=lambda b: {"a": b["label"], "b": b["read"]}, **options).scores["b"].truth
-        for each in (rows, {key: column.flip(0) for key, column in rows.items()})
-    ]
-    assert torch.equal(found[0], found[1].flip(0))
-    with pytest.raises(ValueError, match="some batches only"):
-        fitted(
-            table(**rows), target=lambda b: {"a": b["label"]} | ({"b": b["read"]} if b["patient"][0] else {}), **options
-        )
-
-
-def test_a_limit_is_noticed_when_the_rows_come_by_visit():
-    old = [case | {"patient": index // 3} for index, case in enumerate(CALIBRATION)]
-    new = [case | {"patient": index % 50} for index, case in enumerate(lesions(100, 5))]
-    compass = calibrated(Model(), old, **BY_PATIENT)
-    with pytest.warns(CompassWarning, match="left 4 case"):
-        assert predicted(compass, Model(), new, 4, limit_predict_batches=1)["volume"].estimate.isnan().all()
-
-
-def test_numbered_fibres_are_not_grey_edges():
-    ids = (torch.arange(1.0, 226).view(15, 1, 15, 1) * torch.eye(6).view(1, 6, 1, 6)).view(90, 90)
-    with pytest.raises(ValueError, match="numbered instances"):
-        fitted(table(image=[10 * (ids[None] > 0) - 5.5], label=[ids]))
-
-
-def test_the_line_that_maps_labels_keeps_the_ignored():
-    logits, depth = balls(12)
-    labels = 4 * (depth > 0).long()
-    labels[:, 0] = 255
-    metric = Area(ignore_index=255)
-    three = table(image=torch.cat([-logits, logits - 99, logits], 1), label=labels)
-    with pytest.raises(ValueError, match="map each label") as caught:
-        fitted(three, metric=metric)
-    target = eval(str(caught.value).split("target=")[1].rstrip(".").replace("...", "'label'"))
-    assert torch.equal(fitted(three, metric=metric, target=target).scores["area"].truth, areas(labels == 4))
