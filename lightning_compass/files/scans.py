@@ -1,6 +1,5 @@
 """One image file's pixels and geometry, through MONAI's readers. Axes are in nibabel's order: x, y and then z."""
 
-import gzip
 import importlib.util
 import math
 import re
@@ -10,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from zlib_ng.gzip_ng import GzipNGFile
 
 from lightning_compass.inputs.affines import NoSpacing, file_spacing, triangle
 from lightning_compass.inputs.headers import PICTURES
@@ -17,7 +17,7 @@ from lightning_compass.inputs.headers import PICTURES
 MOST_VOXELS = 2**30
 NIFTI, NRRD, METAIMAGE = (".nii.gz", ".nii"), (".seg.nrrd", ".nrrd", ".nhdr"), (".mha", ".mhd")
 ENDINGS = (*NIFTI, *NRRD, *METAIMAGE, *PICTURES)
-_PIECE = 2**20
+_MOST_PADDING = 2**20
 
 
 class BadFile(ValueError):
@@ -116,18 +116,12 @@ def _nifti(path: Path) -> Scan:
     reader = NibabelReader(squeeze_non_spatial_dims=True, mmap=False)
     image = reader.read(path)
     _check_size(path, image.shape)
-    with _Unpacker(path) if ending_of(path) == ".nii.gz" else path.open("rb") as file:
+    # Unpacking is most of the command's time, and this is over twice as fast as Python's gzip.
+    with GzipNGFile(path) if ending_of(path) == ".nii.gz" else path.open("rb") as file:
         image.dataobj.file_like = file
         pixels, meta = reader.get_data(image)
-        file.read(_PIECE)  # the checksum is at the end, and nibabel stops short of it
+        file.read(_MOST_PADDING)  # the checksum is at the end, and nibabel stops short of it
     return replace(_with_geometry(path, pixels, meta), extension=_extension_of(image))
-
-
-class _Unpacker(gzip.GzipFile):
-    def readinto(self, buffer: Any) -> int:
-        """In pieces that stay in the cache, which saves a second copy of the whole."""
-        view, read = memoryview(buffer), super().readinto
-        return sum(read(view[start : start + _PIECE]) for start in range(0, len(view), _PIECE))
 
 
 def _extension_of(image: Any) -> bytes:
