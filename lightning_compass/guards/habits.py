@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 import torch
 
 from lightning_compass.guards.behaviour import another_pipeline
-from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP
+from lightning_compass.steps.cuts import EXIT
+from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP, Recipe
 from lightning_compass.steps.source import StepSource
 
 _THRESHOLD, _WORK, _VARIED, _MOST_HABITS = "threshold", "work for an image", "", 64
@@ -32,6 +33,12 @@ def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
     if not watcher.has_opened_a_container and run.is_whole_pipeline:
         pixels = sum(math.prod(shape[:1] + shape[2:]) for shape in watcher.input_shapes) / len(run.batch)
         yield f"{_WORK} of {run.batch.grid} (windows, flips or members)", f"{pixels:.0f} pixels"
+
+
+def unseen_cut(recipe: Recipe) -> Iterator[str]:
+    """For the list of what was not checked."""
+    if recipe.place is not None and recipe.place.way == EXIT and recipe.is_post_processed:
+        yield "the threshold, and whether it depends on the batch, since the step cuts its scores outside torch"
 
 
 def add_habits(known: dict[str, str], seen: Iterator[tuple[str, str]]) -> None:

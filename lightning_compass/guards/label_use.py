@@ -12,6 +12,7 @@ from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.steps.pipeline import blank_mask
 from lightning_compass.steps.recipe import ASK_FOR_FORWARD, VALIDATION_CALL, VALIDATION_STEP, label_of, label_path
+from lightning_compass.steps.reruns import Skipped
 from lightning_compass.steps.source import StepSource
 
 
@@ -38,6 +39,8 @@ def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Regio
     expected = scores_of(real)
     try:
         problem = "gives other scores" if differ(expected, scores_of(blank)) else ""
+    except Skipped:
+        problem = "skips the case"
     except (ValueError, RuntimeError, IndexError) as error:
         problem = f"fails ({error})"
     else:

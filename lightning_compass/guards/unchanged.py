@@ -1,7 +1,8 @@
 """Remembering a module that has passed the checks of a loop, so that serving one scan after another is cheap."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from types import MethodType
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -52,10 +53,16 @@ def appearance_of(module: nn.Module, precision: str) -> list[Any]:
 def _plain_values(value: Any, depth: int) -> list[Any]:
     if isinstance(value, int | float | str | None):
         return [value]
-    items = value.values() if isinstance(value, Mapping) else value if isinstance(value, list | tuple) else None
-    items = list(getattr(value, "__dict__", {}).values() if items is None else items)[:_MOST_ITEMS] if depth else []
+    items = list(islice(_items_in(value), _MOST_ITEMS)) if depth else []
     return [
         type(value),
         id(value) if callable(value) and not isinstance(value, MethodType) else 0,
         *(each for item in items for each in _plain_values(item, depth - 1)),
     ]
+
+
+def _items_in(value: Any) -> Iterable[Any]:
+    if isinstance(value, Mapping):
+        is_on_disk = any(hasattr(type(value), name) for name in ("close", "file"))  # and perhaps closed
+        return () if is_on_disk else value.values()
+    return value if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()

@@ -15,6 +15,7 @@ from lightning_compass.inputs.trees import (
     attribute_names,
     cloned,
     map_children,
+    map_tensors,
     plain,
     replaced_at,
     tensors,
@@ -41,6 +42,10 @@ class Batch:
     def snapshot(self) -> "Batch":
         """A copy that the step's in-place changes do not reach."""
         return Batch(cloned(self.values), self._unrounded, self._seen_image)
+
+    def in_new_containers(self) -> "Batch":
+        """The same tensors, so that a step may take them out of one batch and leave them in the other."""
+        return Batch(map_tensors(lambda each: each, self.values), self._unrounded, self._seen_image)
 
     def knowing_image(self, path: Sequence[Any] | None) -> "Batch":
         is_there = path is not None and tuple(path) in self.maps

@@ -10,7 +10,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.metrics.maps import LOGITS, ScoreMap
 from lightning_compass.network.layers import has_step
-from lightning_compass.steps.cuts import EXIT, FIRST, LAST, ScoresPlace
+from lightning_compass.steps.cuts import ABOVE, EXIT, FIRST, LAST, ScoresPlace
 from lightning_compass.steps.outputs import describe
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading
 from lightning_compass.steps.recipe import (
@@ -151,7 +151,7 @@ class Chooser:
         ):
             yield Option(on_image, as_call)
         for each in dict.fromkeys((place, ScoresPlace(LAST))):
-            yield Option(Recipe(VALIDATION_STEP, stops_at_cut=True, place=each), run)
+            yield Option(Recipe(VALIDATION_STEP, stops_at_cut=True, place=each), run, _other_thresholds(run, each))
         yield Option(replace(on_image, output_kind=None, cut_kind=None, scales_up=None), as_call)
 
     def _of_inferer(self, run: Run, on_image: Recipe, scores: ScoreMap | None) -> Iterator[Option]:
@@ -225,6 +225,21 @@ def as_run_on_image(run: Run, batch: Batch, network: str | None) -> Run | None:
         if is_the_image
         else None
     )
+
+
+def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:
+    """A warning for a step that tries several, and not two that together make one mask."""
+    cuts = {at: each for at, each in enumerate(run.tracer.cuts) if each.way == ABOVE and each.origin.is_scores}
+    kinds = {each.origin.kind for each in cuts.values() if each.fixed_level == place.level}
+    others = [
+        each for at, each in cuts.items() if at not in run.tracer.compared_mask.cuts and each.origin.kind in kinds
+    ]
+    if place.way != ABOVE or place.level is None or {each.fixed_level for each in others} <= {None, place.level}:
+        return []
+    return [
+        f"validation_step cuts its scores at several thresholds, and the intervals are about {place.level:g}. To "
+        "choose, add a predict_step, or pass forward=lambda module, batch: <the mask> to CompassCallback."
+    ]
 
 
 def _agree(first: ScoreMap, second: ScoreMap) -> bool:

@@ -48,8 +48,8 @@ class Uncopied:
 class Copier:
     """Copies a module, and later whatever else refers to it, with each object copied once.
 
-    Data sets, loaders, Python's loggers and classes are shared. So is what a closure holds, unless the module holds
-    it too.
+    Data sets, loaders, Python's loggers and classes are shared. So is what a closure or a weak reference holds, unless
+    the module holds it too, as an attribute or in a list or dict.
 
     Args:
         substitute: Gives what is to stand for an object, such as the Trainer, or ``None`` to copy it.
@@ -61,7 +61,8 @@ class Copier:
         self._memory: dict[tuple[torch.UntypedStorage, torch.dtype], Tensor] = {}
         self._originals: list[Any] = []  # so that their ids stay taken
         parts = list(module.modules())
-        held = [value for each in parts for table in (vars(each), each._parameters) for value in table.values()]
+        held = [value for each in parts for value in vars(each).values()]
+        held += [item for each in held for item in _items_in(each)]
         self._owned = {id(each) for each in (*parts, *held) if type(each) not in _IMMUTABLE}
 
     def take_for(self, other: Any, new: Any) -> None:
@@ -95,6 +96,8 @@ class Copier:
             return self._by_attributes(value)
         if isinstance(value, FunctionType | MethodType | BuiltinMethodType):
             return self._function(value)
+        if kind in (weakref.ref, weakref.WeakMethod) and self._reaches_the_module(value()):
+            return kind(self(value()))  # an average of the weights may know them only so
         if kind in _LOCKS:
             return _LOCKS[kind]()
         if _is_shared(value):
@@ -177,6 +180,12 @@ class Copier:
         if hasattr(type(value), "check_transforms_match"):
             _undoes_the_originals_work(new, value)
         return new
+
+
+def _items_in(value: Any) -> list[Any]:
+    if type(value) in (dict, OrderedDict):
+        return list(value.values())
+    return list(value) if type(value) in (list, tuple) else []
 
 
 def _content(cell: CellType) -> Any:

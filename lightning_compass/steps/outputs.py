@@ -93,7 +93,8 @@ def prediction_among(candidates: list[Candidate], cuts: Sequence[Cut]) -> tuple[
         lambda each: each.returned.has_telling_key,
     ):
         if named_masks := [each for each in masks if wanted(each)]:
-            return _latest(named_masks)
+            chosen, others = _latest(named_masks)
+            return chosen, others + [each for each in _variants_of(chosen, masks) if not wanted(each)]
         named_scores = [each for each in candidates if each.is_scores and wanted(each)]
         if (head := main_head(named_scores)) is not None:
             named_later = [each for each in masks if each.returned.is_named_as_mask]
@@ -141,6 +142,12 @@ def _latest(masks: list[Candidate]) -> tuple[Candidate, list[Candidate]]:
     return chosen, [
         each for each in masks if _pixels(each) not in (None, _pixels(chosen)) and _pixels(chosen) is not None
     ]
+
+
+def _variants_of(chosen: Candidate, masks: list[Candidate]) -> list[Candidate]:
+    """Later masks with a longer form of its key, such as ``mask_clean``."""
+    later = [each for each in masks if chosen.name in each.name and each.origins[0].order > chosen.origins[0].order]
+    return [each for each in later if _pixels(each) != _pixels(chosen)]
 
 
 def _pixels(mask: Candidate) -> int | None:

@@ -326,12 +326,15 @@ def _is_reduced(shape: Sequence[int], image: Sequence[int]) -> bool:
 
 def _no_prediction(recipe: Recipe, run: Run) -> str:
     returned, image = describe(run.output), tuple(run.batch.main_tensor.shape)
+    found = candidates_in(run.output, run.batch, run.tracer.ledger)
+    if recipe.rule == PREDICT_STEP and any(each.returned.is_named_as_mask for each in found):
+        return f"predict_step returns {returned}, but no mask in it was seen to come from the module's own submodules."
     if recipe.rule == PREDICT_STEP:
         return (
             f"predict_step returns {returned}, in which no prediction can be told. Return the mask under the key "
             "'prediction'."
         )
-    if candidates_in(run.output, run.batch, run.tracer.ledger) or not hasattr(run.output, "ndim"):
+    if found or not hasattr(run.output, "ndim"):
         return f"Cannot tell which of the model's outputs ({returned}) are the logits. {ASK_FOR_FORWARD}"
     return (
         f"The callback cannot read logits of shape {returned} for images of shape {image}: it takes (batch, "

@@ -82,10 +82,11 @@ class Recipe:
         code = "forward=" if self.rule == FORWARD else self.rule
         if self.stops_at_cut:
             return f"{code} as far as {self._describe_place()}"
+        key = f" under {self.output_path!r}" if self.output_path and self.output_path != "*" else ""
         return {
             IMAGE: f"the output of {network} on the image",
             VALIDATION_CALL: f"the output of {network} as validation_step calls it",
-        }.get(str(self.rule), f"what {code} returns")
+        }.get(str(self.rule), f"what {code} returns{key}")
 
     def find_network(self, module: nn.Module) -> nn.Module:
         if self.network:

@@ -115,7 +115,7 @@ class Runner:
     def real(self, recipe: Recipe, batch: Batch) -> Run:
         """A real prediction, where no Trainer runs one."""
         with self.watching(str(recipe.rule), batch.snapshot(), records=True) as run:
-            run.output = self.pipeline(recipe, self.model.module, run.batch)
+            run.output = self.pipeline(recipe, self.model.module, run.batch.in_new_containers())
         return run
 
     def whole(
@@ -190,7 +190,7 @@ class Runner:
             if recipe.rule in (PREDICT_STEP, FORWARD):
                 self.pipeline.start_batch(module, run.batch)
             with run.watcher.watching(module):
-                return self.pipeline(recipe, module, run.batch)
+                return self.pipeline(recipe, module, run.batch.in_new_containers())
 
         try:
             run.output, run.has_returned = self.stand_in.run(step, draws), True

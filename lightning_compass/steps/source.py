@@ -88,7 +88,8 @@ class StepSource:
         )
 
     def watching(self, step: str, values: Any) -> AbstractContextManager[Run]:
-        return self.runner.watching(step, Batch(values).knowing_image(self.recipe.image_path), self.can_read(step))
+        batch = Batch(values).in_new_containers().knowing_image(self.recipe.image_path)
+        return self.runner.watching(step, batch, self.can_read(step))
 
     def run_ahead(self, batch: Batch, changes: Sequence[ImageChange]) -> None:
         """Before a real ``predict_step``, which may skip a case from then on."""

@@ -7,13 +7,14 @@ function that is set for the length of the run.
 import gc
 import io
 import os
+import re
 import sys
 import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
-from functools import cache, partial
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache, wraps
 from pathlib import Path
 from types import FrameType
 from typing import Any, NoReturn
@@ -27,6 +28,7 @@ _CHANGED_PATHS = {  # each audit event's arguments that name what it changes
     **dict.fromkeys(("os.link", "os.symlink", "shutil.copyfile"), slice(1, 2)),
     "os.rename": slice(2),
 }
+_DATABASE_TO_READ = re.compile(r"file:[^?]*\?(.*&)?mode=(ro|memory)(&.*)?")
 _STARTS = ("subprocess.Popen", "os.system", "os.exec", "os.fork", "os.forkpty", "os.posix_spawn", "os.spawn")
 _COLLECTIVES = (
     *("all_gather", "all_gather_into_tensor", "all_gather_single", "all_gather_object", "gather", "gather_object"),
@@ -100,6 +102,7 @@ class WriteGuard:
             replaced_method(threading.Thread, "start", _binding_the_thread),
             replaced_method(ThreadPoolExecutor, "__init__", _noting_the_pool),
             replaced_method(ThreadPoolExecutor, "submit", _refusing_older_pools),
+            _calling_opencv_from_python(),
         ):
             profiler = _set_profile(_profile)
             try:
@@ -120,7 +123,7 @@ class WriteGuard:
         if not isinstance(target, str | bytes | os.PathLike):
             return
         name = os.fsdecode(target)
-        if name in (os.devnull, ":memory:", "<stdout>", "<stderr>", "") or "mode=ro" in name:
+        if name in (os.devnull, ":memory:", "<stdout>", "<stderr>", ""):
             return
         path = Path(name).resolve()
         if self._own_paths.isdisjoint((path, *path.parents)):
@@ -130,6 +133,9 @@ class WriteGuard:
         if event == "open":
             if args[2] & _WRITE_FLAGS and not isinstance(args[0], int) and not os.path.isdir(args[0]):
                 self.before_write(args[0])
+                self._before_logging_opens(args[0], args[2])
+        elif event == "sqlite3.connect" and _DATABASE_TO_READ.fullmatch(str(args[0])):
+            return
         elif event in ("tempfile.mkstemp", "tempfile.mkdtemp"):
             if (path := Path(os.fsdecode(args[0])).resolve()).parent == self._temporary_folder:
                 self._own_paths.add(path)
@@ -143,6 +149,11 @@ class WriteGuard:
         elif event == "sys.setprofile":
             # Python unsets a profile function that raises. Refusing that keeps it set while the step unwinds.
             raise WriteStopped(self.stopped[-1] if self.stopped else "set a profiler")
+
+    def _before_logging_opens(self, path: Any, flags: int) -> None:
+        """It may add to a log, but not empty one."""
+        if flags & os.O_TRUNC and "logging" in _callers() and os.path.isfile(path) and os.path.getsize(path):
+            stop_for(f"empty the log {os.fsdecode(path)}")
 
 
 @contextmanager
@@ -194,8 +205,25 @@ def _before_python_call(guard: WriteGuard, frame: FrameType) -> None:
         guard.before_write(target_of(frame.f_locals))
     elif module == "torch.distributed.distributed_c10d":
         guard.stop(f"wait for the other ranks in {name}")
-    elif module in ("multiprocessing.process", "multiprocessing.pool"):
+    elif module == "multiprocessing.process":
         guard.stop("start a process")
+    elif module == "multiprocessing.pool":  # also its ThreadPool, which would wait for ever for a stopped job
+        guard.stop("start a pool of multiprocessing's")
+
+
+@contextmanager
+def _calling_opencv_from_python() -> Iterator[None]:
+    """A profile function is not told of the calls that compiled code makes, as ``map`` and ``partial`` do."""
+    with ExitStack() as stack:
+        opencv: Any = sys.modules.get("cv2")
+        for name in _OPENCV_WRITERS:
+            if hasattr(opencv, name):
+                stack.enter_context(replaced_method(opencv, name, _called_from_python))
+        yield
+
+
+def _called_from_python(function: Callable[..., Any]) -> Callable[..., Any]:
+    return wraps(function)(lambda *args, **kwargs: function(*args, **kwargs))
 
 
 def _file_of_writer(writer: Any) -> str | None:
@@ -231,6 +259,7 @@ def _binding_the_thread(start: Callable[..., None]) -> Callable[..., None]:
                     guard.run(own_run)
 
             thread.run = run  # type: ignore[method-assign]
+            thread.daemon = True  # the hook that would end it never runs on the copy
         start(thread)
 
     return bound_start
@@ -253,7 +282,7 @@ def _refusing_older_pools(submit: Callable[..., Any]) -> Callable[..., Any]:
             guard.stop("hand a job to a pool of threads")
         _thread.guard = None  # the job is bound, and not its thread, which may live on to serve real predictions
         try:
-            return submit(pool, guard.run, partial(job, *args, **kwargs))
+            return submit(pool, guard.run, lambda: job(*args, **kwargs))
         finally:
             _thread.guard = guard
 

@@ -46,11 +46,17 @@ def at_stage(trainer: Any, step: str) -> Iterator[None]:
 def _stage_of(module: nn.Module, step: str) -> Iterator[None]:
     """A real prediction has its stage already."""
     trainer = getattr(module, "_trainer", None)
-    if isinstance(trainer, TrainerView):
+    if not isinstance(trainer, TrainerView):
+        yield
+        return
+    verb = trainer.state.fn
+    if verb is not None and step == "predict_step":
+        trainer.state.fn = type(verb).PREDICTING
+    try:
         with at_stage(trainer, step):
             yield
-    else:
-        yield
+    finally:
+        trainer.state.fn = verb
 
 
 class TrainerView:

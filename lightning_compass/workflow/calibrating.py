@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from lightning_compass.guards.behaviour import record_behaviour
-from lightning_compass.guards.habits import add_habits, habits_of
+from lightning_compass.guards.habits import add_habits, habits_of, unseen_cut
 from lightning_compass.guards.label_use import check_label_unused
 from lightning_compass.guards.modes import check_batch_norms
 from lightning_compass.guards.weights import WeightsBeforeStep
@@ -90,7 +90,9 @@ class CalibrationPass(Pass):
             source.caveats.warnings + sorted(measurer.remarks),
             self._weights.fingerprint if self._weights else "",
             self._fingerprint,
-            replace(self._behaviour, unchecked=self._behaviour.unchecked + self.unchecked),
+            replace(
+                self._behaviour, unchecked=[*self._behaviour.unchecked, *self.unchecked, *unseen_cut(source.recipe)]
+            ),
             self.model.host.prepared_by,
             self.model.host.precision,
             measurer.has_volumes,

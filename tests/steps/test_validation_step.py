@@ -16,6 +16,7 @@ from torchmetrics.functional.classification import binary_f1_score
 from toys import (
     CALIBRATION,
     NEW,
+    Model,
     areas,
     assert_same,
     calibrated,
@@ -182,3 +183,26 @@ def test_an_inferer_that_gives_other_scores_than_the_step_is_used_with_a_warning
     expected = areas(WINDOWS(stacked(CALIBRATION), model.net.eval()) > 0)
     assert torch.equal(compass.scores["area"].estimate, expected)
     assert torch.equal(predicted(compass, model, CALIBRATION)["area"].estimate, expected)
+
+
+class WithNoPredictStep(Model):
+    predict_step = lightning.LightningModule.predict_step
+
+
+def test_a_step_that_tries_several_thresholds_is_told_which_counts():
+    class Trying(WithNoPredictStep):
+        def validation_step(self, batch, batch_idx):
+            chances = self(batch["image"]).sigmoid()
+            return [((chances > level) * batch["label"]).sum() for level in (0.3, 0.5, 0.7)]
+
+    with pytest.warns(CompassWarning, match="several thresholds, and the intervals are about 0.3"):
+        calibrated(Trying())
+
+
+def test_a_step_that_skips_empty_masks_is_told_so():
+    class Skipping(WithNoPredictStep):
+        def validation_step(self, batch, batch_idx):
+            return (self(batch["image"] - 0.1) - batch["label"]).mean() if batch["label"].any() else None
+
+    with pytest.raises(ValueError, match="With a blank mask validation_step skips the case, so"):
+        calibrated(Skipping())

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import torch
 from scipy import ndimage
-from stepping import Stepping
+from stepping import STEPS, Stepping
 from stored_formats import cases as formula_cases
 from stored_formats import model as three_classes
 from torch.utils.data import default_collate
@@ -172,3 +172,23 @@ def test_a_list_of_prompts_follows_its_cases(clicks):
         scores.append(compass.scores)
         assert "not checked" not in compass.summary()
     assert_same(*scores, rtol=0.02)
+
+
+def test_a_later_mask_with_a_longer_key_is_told_and_the_summary_names_the_key():
+    def step(module, image, batch):
+        mask = module(image) > 0
+        return {"mask": mask, "mask_clean": mask & mask.roll(1, -1)}
+
+    with pytest.warns(CompassWarning, match="mask, mask_clean"):
+        assert "returns under 'mask'" in calibrated(Stepping(step)).summary()
+
+
+def test_a_mask_from_an_unregistered_network_is_not_denied():
+    hidden = [Model().net.eval()]
+    with pytest.warns(CompassWarning, match="no mask in it was seen to come from the module's own submodules"):
+        calibrated(Stepping(lambda module, image, batch: {"prediction": hidden[0](image) > 0}))
+
+
+@pytest.mark.parametrize(("step", "is_seen"), [("cut in numpy", False), ("array", True)])
+def test_a_threshold_outside_torch_is_listed_as_not_checked(step, is_seen):
+    assert ("not checked: the threshold" not in calibrated(Stepping(STEPS[step][0])).summary()) == is_seen

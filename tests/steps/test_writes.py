@@ -13,8 +13,10 @@ import tempfile
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
+import cv2
 import h5py
 import itk
 import nibabel
@@ -43,9 +45,9 @@ def in_a_thread(function):
     thread.join()
 
 
-def in_a_pool():
+def in_a_pool(write, name):
     with ThreadPoolExecutor(1) as pool:
-        pool.submit(np.save, "new.npy", PIXELS).result()
+        pool.submit(write, name, PIXELS).result()
 
 
 def while_unwinding():
@@ -95,7 +97,13 @@ WRITERS = {
     "process": lambda: subprocess.run([sys.executable, "-c", "open('new.txt', 'w')"]),
     "pool of processes": lambda: ProcessPoolExecutor(1).submit(np.save, "new.npy", PIXELS).result(),
     "thread": lambda: in_a_thread(lambda: imwrite("new.png", PIXELS)),
-    "pool": in_a_pool,
+    "pool": lambda: in_a_pool(np.save, "new.npy"),
+    "OpenCV in a pool": lambda: in_a_pool(imwrite, "new.png"),
+    "OpenCV through map": lambda: list(map(cv2.imwrite, ["new.png"], [PIXELS])),
+    "OpenCV through partial": lambda: partial(cv2.imwrite, "new.png")(PIXELS),
+    "a name like a database's to read": lambda: np.save("folder/tta_mode=rot90.npy", PIXELS),
+    "SQLite with a mode": lambda: sqlite3.connect("file:new.db?mode=rwc", uri=True),
+    "emptying a log": lambda: logging.FileHandler("old.txt", mode="w"),
     "unwinding": while_unwinding,
     "swallowed": swallowing,
 }
@@ -111,6 +119,7 @@ def test_a_write_is_stopped_before_it_happens(name):
     assert guard.stopped
     assert disk() == before
     assert sys.getprofile() is None
+    assert cv2.imwrite is imwrite
 
 
 def test_what_was_open_before_the_run_is_stopped_too():
@@ -157,6 +166,7 @@ def with_an_import():
 HARMLESS = {
     "reading": lambda: Path("old.txt").read_text(),
     "reading with h5py": lambda: h5py.File("old.h5").close(),
+    "reading with SQLite": lambda: sqlite3.connect("file:old.txt?mode=ro&cache=shared", uri=True).close(),
     "printing": lambda: (print("x"), sys.stderr.write("x")),
     "the null device": lambda: Path(os.devnull).write_text("x"),
     "memory": lambda: (save(torch.ones(1), io.BytesIO()), np.save(io.BytesIO(), PIXELS), sqlite3.connect(":memory:")),
@@ -192,6 +202,15 @@ def test_other_threads_and_the_garbage_collector_are_free_to_write():
     with pytest.warns(ResourceWarning):
         assert guard.run(lambda: (gc.collect(), inside.set(), written.wait(20), is_measuring())[-1])
     assert (guard.stopped, list(Path().glob("left*")), bool(np.load("other.npy"))) == ([], [], False)
+
+
+def test_a_thread_of_our_run_does_not_keep_the_program_alive():
+    done = threading.Event()
+    waiting = threading.Thread(target=done.wait)
+    WriteGuard().run(lambda: waiting.start())
+    done.set()
+    waiting.join()
+    assert waiting.daemon
 
 
 def test_a_users_module_with_a_name_like_a_harmless_one_is_stopped():
