@@ -56,6 +56,11 @@ def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
             symptom = None if metric.is_whole or metric.reads_image else _mismatch(truth, spread.estimate)
         if symptom is not None:
             symptoms.setdefault(symptom, []).append(repr(name))
+    for name, truth in cases.rows.derived_truths.items():
+        estimate = cases.spreads[name].estimate
+        known = truth.isfinite() & estimate.isfinite()
+        if (symptom := _mismatch(truth[known], estimate[known])) is not None:
+            symptoms.setdefault(symptom, []).append(repr(name))
     for symptom, names in symptoms.items():
         yield _SYMPTOMS[symptom].format(listed(names))
 
@@ -80,7 +85,8 @@ def partly_labelled(cases: Cases) -> Iterator[str]:
 def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[str, str]]:
     """A note that gives the cases' places, and the same with their ids."""
     names, is_odd = list[str](), torch.zeros(len(cases.rows), dtype=torch.bool)
-    for name in (name for name, metric in settings.metrics.items() if isinstance(metric, Size)):
+    # A speck in a healthy case makes a large count, and an intensity of 0 is no absence.
+    for name in (name for name, metric in settings.metrics.items() if not (metric.is_whole or metric.reads_image)):
         truth, estimate, known = cases.truths[name], cases.spreads[name].estimate, int((~cases.missing[name]).sum())
         own = (truth == 0) & (estimate >= truth[truth > 0].median() / 2)
         # A network is wrong about some healthy cases too, but seldom about a quarter of them.
@@ -97,7 +103,7 @@ def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[str, st
         )
 
     rows, ids = is_odd.nonzero()[:, 0].tolist(), cases.rows.case_ids
-    by_place = note(f"the items {listed([str(int(cases.rows.place.item[row])) for row in rows], 10)}")
+    by_place = note(f"the items {cases.rows.place.numbers(rows)}")
     yield by_place, by_place if ids is None else note(listed([repr(ids[row]) for row in rows], 10))
 
 

@@ -105,10 +105,12 @@ def _image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], axes:
             f"The unit {metric.unit} needs a pixel spacing, but the image {reason}, and the batch "
             f"({batch.describe()}) has no 'spacing'. {_STATE_IT}{thickness}; or measure in pixels."
         ) from None
-    if from_key is not None and not torch.allclose(stated := _steps(from_key), steps := _steps(spacing), rtol=1e-3):
+    steps, lengths = _steps(spacing), spacing.norm(dim=1)  # they differ in a tilted scan, and a key may hold either
+    if from_key is not None and not any(torch.allclose(_steps(from_key), each, rtol=1e-3) for each in (steps, lengths)):
         raise ValueError(
-            f"The image's affine gives the spacing {steps[0].tolist()}, and batch['spacing'] {stated[0].tolist()}. "
-            "Give the metric spacing='spacing' to trust the key, or drop the key to trust the affine."
+            f"The image's affine gives the spacing {steps[0].tolist()}, and batch['spacing'] "
+            f"{_steps(from_key)[0].tolist()}. Give the metric spacing='spacing' to trust the key, or drop the key to "
+            "trust the affine."
         )
     return PixelSpacing(spacing, IMAGE_AFFINE)
 

@@ -92,9 +92,9 @@ class TruthReader:
         metrics: Mapping[str, MaskMetric],
         spacings: Mapping[str, PixelSpacing],
         rows: slice,
-        predicted: Callable[[str], Tensor] | None = None,
+        predicted: Callable[[str, int], Tensor] | None = None,
     ) -> dict[str, Truth]:
-        """``predicted`` gives a metric's predicted masks, and is asked only where pixels are ignored."""
+        """``predicted`` gives the masks of a metric's n-th region, and is asked only where pixels are ignored."""
         found = _unwrapped(self._found)
         if not isinstance(found, Mapping):
             self._check_one_serves_all(found, metrics)
@@ -183,7 +183,7 @@ class TruthReader:
         metric: MaskMetric,
         spacing: PixelSpacing,
         rows: slice,
-        predicted: Callable[[], Tensor] | None,
+        predicted: Callable[[int], Tensor] | None,
     ) -> Truth:
         values, is_missing = self._by_case(target)
         if is_missing.all():
@@ -195,6 +195,8 @@ class TruthReader:
         shape = masks[0][0].shape
         grid = Grid(self._axes_of(target, shape, metric, spacing, rows), image_under(metric, self._batch, shape, rows))
         clues = [tuple(mask.clues) for mask in masks[0]]
+        is_void, unlabelled = _unlabelled(masks, metric.regions, predicted if shape == self._shape else None)
+        is_unknown = is_void | is_missing[rows]
         if isinstance(metric, Size):
             counts = torch.tensor([mask.count(metric.regions[0]) for mask in masks[0]], dtype=torch.float64)
             value, if_empty = counts * metric.pixel_size(grid), torch.zeros_like(counts)
@@ -203,13 +205,12 @@ class TruthReader:
                 torch.from_numpy(np.stack([mask.mask(region) for mask in of_region]))
                 for region, of_region in zip(metric.regions, masks, strict=True)
             ]
-            value = if_empty = metric.measure(stacks, grid)
+            value = if_empty = metric.failing_only_on(~is_unknown).measure(stacks, grid)
             if any(clue.form in _DOUBTFUL for each in clues for clue in each):
                 if_empty = metric.probe([torch.zeros_like(each) for each in stacks], grid)
         if metric.regions[0].classes == (0,) and metric.regions[0].is_softmax(self._channels):
             if_empty = metric.probe([torch.ones((len(grid), *shape), dtype=torch.bool)] * len(masks), grid)
-        is_void, unlabelled = _unlabelled(masks, metric.regions, predicted if shape == self._shape else None)
-        value, if_empty = (each.masked_fill(is_void | is_missing[rows], torch.nan) for each in (value, if_empty))
+        value, if_empty = (each.masked_fill(is_unknown, torch.nan) for each in (value, if_empty))
         return Truth(value, if_empty, clues, is_missing[rows], unlabelled)
 
     def _read(self, target: int, values: Tensor, region: Region) -> list[TrueMask]:
@@ -250,12 +251,16 @@ def _as_tensor(target: Any, cases: int) -> Tensor:
         return torch.full((cases,), torch.nan)
     is_a_list = isinstance(target, list | tuple) or (isinstance(target, np.ndarray) and target.dtype == object)
     if is_a_list:
-        target = [None if isinstance(each, float) and each != each else each for each in target]
+        target = [None if _is_not_a_number(each) else each for each in target]
     if not is_a_list or all(each is not None for each in target):
         return torch.as_tensor(np.asarray(list(target) if is_a_list else target))
     items = [None if each is None else _as_tensor(each, cases).cpu().double() for each in target]
     blank = torch.full(next((each.shape for each in items if each is not None), ()), torch.nan, dtype=torch.float64)
     return torch.stack([blank if each is None else each for each in items])
+
+
+def _is_not_a_number(value: Any) -> bool:
+    return (isinstance(value, float) and value != value) or type(value).__name__ == "NAType"  # pandas'
 
 
 def _numbers(values: Tensor, is_missing: Tensor, are_whole: bool = False) -> Tensor:
@@ -271,19 +276,19 @@ def _numbers(values: Tensor, is_missing: Tensor, are_whole: bool = False) -> Ten
 
 
 def _unlabelled(
-    masks: list[list[TrueMask]], regions: Sequence[Region], predicted: Callable[[], Tensor] | None
+    masks: list[list[TrueMask]], regions: Sequence[Region], predicted: Callable[[int], Tensor] | None
 ) -> tuple[Tensor, Tensor]:
-    """Which rows are wholly ignored for some region, and how much of the first region's prediction is."""
+    """Which rows are wholly ignored for some region, and the most of any region's prediction that is."""
     is_void, shares = torch.zeros(len(masks[0]), dtype=torch.bool), torch.zeros(len(masks[0]), dtype=torch.float64)
-    structures = None
-    for region, of_region in zip(regions, masks, strict=True):
+    for index, (region, of_region) in enumerate(zip(regions, masks, strict=True)):
+        structures = None
         for row, mask in enumerate(of_region):
             if (ignored := mask.ignored(region)) is None or not ignored.any():
                 continue
             is_void[row] |= bool(ignored.all())
-            if predicted is not None and region is regions[0]:
-                structures = predicted().cpu().numpy() if structures is None else structures
-                shares[row] = unlabelled_share(structures[row], ignored, mask.mask(region))
+            if predicted is not None:
+                structures = predicted(index).cpu().numpy() if structures is None else structures
+                shares[row] = max(float(shares[row]), unlabelled_share(structures[row], ignored, mask.mask(region)))
     return is_void, shares
 
 

@@ -15,14 +15,16 @@ def case_truths(name: str, truth: Truth, case_of: Tensor, ids: Sequence[str]) ->
     def total(each: Tensor) -> Tensor:
         return torch.zeros(len(ids), dtype=torch.float64).index_add_(0, case_of, each.double())
 
-    if truth.is_measured[is_known].all():
-        least, most = _ends(values, case_of, len(ids))
-        can_tell = (total(is_known) > 1) & (most != 0)
-        if 2 * (least == most)[can_tell].sum() > can_tell.sum() or total(is_known).max() == 1:
-            return one_number_each(name, values, case_of, ids)
     # A slice that is wholly ignored is like ignored pixels in a volume, but a missing number leaves no sum.
     is_missing = (total(is_known) == 0) | (total(~is_known & truth.is_measured) > 0)
-    return total(values.nan_to_num(0)).masked_fill(is_missing, torch.nan)
+    sums = total(values.nan_to_num(0)).masked_fill(is_missing, torch.nan)
+
+    numbers, counts = values.masked_fill(~truth.is_measured, torch.nan), total(is_known & truth.is_measured)
+    least, most = _ends(numbers, case_of, len(ids))
+    can_tell = (counts > 1) & (most != 0)
+    if 2 * (least == most)[can_tell].sum() > can_tell.sum() or counts.max() == 1:
+        return torch.where(counts > 0, one_number_each(name, numbers, case_of, ids), sums)
+    return sums
 
 
 def one_number_each(name: str, values: Tensor, case_of: Tensor, ids: Sequence[str]) -> Tensor:

@@ -162,7 +162,7 @@ class MeasuredPrediction:
             yield
         except MetricFailed as failure:
             names = self._fields.case_ids or (file_names(self.prediction.batch) or [])[self.prediction.rows]
-            case = repr(names[failure.row]) if names else f"number {int(self._fields.place.item[failure.row])}"
+            case = repr(names[failure.row]) if names else f"number {self._fields.place.numbers([failure.row])}"
             message = f"For the {mask} of the case {case}, {failure.problem}. {failure.remedy}"
             raise ValueError(message) from failure.__cause__
 
@@ -171,8 +171,8 @@ class MeasuredPrediction:
         if not self._wanted.truth:
             return {}
 
-        def predicted(name: str) -> Tensor:
-            return self._map.mask(self._rulers[name].regions_of(self._map)[0])
+        def predicted(name: str, region: int) -> Tensor:
+            return self._map.mask(self._rulers[name].regions_of(self._map)[region])
 
         with self._naming_the_case("true mask"):
             return self._reader.truths(self._metrics, self.spacings, self.prediction.rows, predicted)

@@ -1,15 +1,19 @@
 """Rows that gave the network the same input: several readers' masks of one image, or one slice listed twice."""
 
 import math
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import lru_cache
 
 import torch
 from torch import Tensor
 
+from lightning_compass._wording import listed
 from lightning_compass.inputs.identity import BLANK, text_codes
 from lightning_compass.measurement.rows import Rows, selected
 from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.state.settings import Settings
 
 _LOGIT_ROUNDING, _PLACE_ROUNDING, _ESTIMATE_ROUNDING = 1e-3, 0.05, 0.02
 _PLACE_MARKS, _PIXELS_MARKED = 3, 2**14
@@ -52,13 +56,17 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     is_kept, has_readers = torch.ones(len(rows), dtype=torch.bool), False
     sources = {name: torch.arange(len(rows)) for name in columns}
     codes = rows.identity.image if rows.case_ids is None else rows.identity.case
+    rows_of_case = Counter(rows.identity.case.tolist() if rows.case_ids else ())
     for same in alike:
+        is_a_part = rows_of_case[int(codes[same[0]])] > len(same)
         # The sorting takes away the rows' order, and the hash gives every rank the same chance whatever the masks.
         ranked = sorted(same, key=table.__getitem__)
         chance = int(text_codes([f"reader {int(codes[same[0]])}"])) / 2**63
         is_kept[same], is_kept[same[0]] = False, True
         for name, column in columns.items():  # a reading may have only some of the metrics
             labelled = [row for row in ranked if column[row] > -math.inf] or ranked
+            if is_a_part:  # with a reader at random on each slice, their habits would average out
+                labelled = sorted(labelled, key=column.__getitem__)
             sources[name][same[0]] = labelled[int(chance * len(labelled))]
             has_readers |= len({column[row] for row in labelled}) > 1
     measurements = {name: selected(each, sources.get(name, slice(None))) for name, each in rows.measurements.items()}
@@ -66,6 +74,20 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     outlines = {name: selected(each, sources[name]) for name, each in rows.outlines.items()}
     rows = replace(rows, measurements=measurements, derived_truths=derived, outlines=outlines)
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers
+
+
+def pieced_readings(rows: Rows, settings: Settings) -> Iterator[str]:
+    """For what `one_reading_each` left of several readers. One rank by size suits a sum, and nothing else."""
+    if rows.case_ids is None or len(set(rows.case_ids)) == len(rows):
+        return
+    affected = [repr(name) for name in settings.derived if name not in rows.derived_truths]
+    affected += ["the joint promise"] * (settings.guarantee.joint and len(settings.units) > 1)
+    if affected:
+        yield (
+            "Nothing says which of the readers drew which row of a case, so each metric's truth is pieced together by "
+            f"size. That hides the readers' disagreement in {listed(affected)}, whose intervals may be too narrow. "
+            "Keep the rows of one reader for each case, picked at random."
+        )
 
 
 @lru_cache(maxsize=4)

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_compass._wording import listed
 from lightning_compass.inputs.identity import Identity
 from lightning_compass.inputs.truth import Truth
 
@@ -34,6 +35,11 @@ class Place:
     is_padding: Tensor
     is_sharded: Tensor
     fold: Tensor
+
+    def numbers(self, rows: Sequence[int]) -> str:
+        """For a message."""
+        items = listed([str(int(self.item[row])) for row in rows], 10)
+        return f"{items} (in the order of loading)" if (self.source[list(rows)] < 0).any() else items
 
 
 @dataclass

@@ -98,7 +98,7 @@ class CustomMetric(MaskMetric):
     @override
     def failing_only_on(self, is_needed: Tensor) -> Self:
         lenient = copy(self)
-        lenient._is_needed = is_needed
+        lenient._is_needed = is_needed if self._is_needed is None else is_needed & self._is_needed
         return lenient
 
     @override

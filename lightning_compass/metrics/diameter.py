@@ -55,6 +55,10 @@ class Diameter(BoxedMetric):
         self.in_plane = bool(in_plane)
 
     @override
+    def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
+        return super().measure(masks, _in_its_plane(grid, masks[0].shape[1:]))
+
+    @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         numbered, sizes = parts_of(mask, mask.ndim)
         largest = np.flatnonzero(sizes == sizes.max()) + 1  # on a tie the longest, whichever way the scan is turned
@@ -68,11 +72,17 @@ class Diameter(BoxedMetric):
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return side_of(shape, grid) / 16 / self._worth
+        return side_of(shape, _in_its_plane(grid, shape)) / 16 / self._worth
 
     @override
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"in_plane": self.in_plane}
+
+
+def _in_its_plane(grid: Grid, shape: Sequence[int]) -> Grid:
+    """TorchIO gives a picture a third axis, whose step means nothing."""
+    flat = [axis for axis, size in enumerate(shape) if size == 1]
+    return grid.without_axis(flat[-1]) if flat and len(shape) == grid.axes.shape[2] == 3 else grid
 
 
 def _thickest(axes: np.ndarray) -> int:

@@ -42,5 +42,10 @@ class Grid:
         directions = self.axes / self.axes.norm(dim=1, keepdim=True)
         return bool(((directions.mT @ directions).triu(1).abs() > _SQUARE).any())
 
+    def without_axis(self, axis: int) -> "Grid":
+        kept = [each for each in range(self.axes.shape[2]) if each != axis]
+        axes = torch.linalg.qr(self.axes[:, :, kept]).R
+        return Grid(axes * axes.diagonal(dim1=1, dim2=2).sign()[:, :, None], self.image)
+
     def row(self, index: int) -> "Grid":
         return Grid(self.axes[index : index + 1], None if self.image is None else self.image[index : index + 1])

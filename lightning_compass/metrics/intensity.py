@@ -156,4 +156,5 @@ def _looks_normalised(values: Tensor, unit: str) -> bool:
         return False
     largest, mean, spread = float(values.abs().max()), float(values.mean()), float(values.std())
     is_z_scored = abs(mean) < 0.2 and abs(spread - 1) < 0.2
-    return is_z_scored or 0.25 < largest < 1.001 or (unit.upper() == "HU" and largest < 20)
+    fills_a_byte = largest == 255 and bool(values.min() > 0)
+    return is_z_scored or fills_a_byte or 0.25 < largest < 1.001 or (unit.upper() == "HU" and largest < 20)

@@ -149,10 +149,12 @@ class StepSource:
             try:
                 result = self._try(option, batch, take)
             except (ValueError, RuntimeError) as error:
-                if not isinstance(error, Unreadable) and not (failures and option.recipe.rule == IMAGE):
-                    raise
                 failures.append(error)
-                continue
+                if isinstance(error, Unreadable) or (len(failures) > 1 and option.recipe.rule == IMAGE):
+                    continue
+                if len(failures) > 1 and chooser.step_run is not None and chooser.step_run.has_returned:
+                    break  # it may be the fallback's own, so the step's is told too
+                raise
             step_run = chooser.step_run
             self.awaits_step = step_run is not None and step_run.has_skipped and not self._is_training
             if failures and step_run is not None:

@@ -13,7 +13,7 @@ from lightning_compass.guards.preparation import other_inputs_than_training
 from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.cases import assemble, tell_of_added_scans, with_settled_masks
 from lightning_compass.measurement.places import each_item_once, merged, repeats
-from lightning_compass.measurement.readers import one_reading_each
+from lightning_compass.measurement.readers import one_reading_each, pieced_readings
 from lightning_compass.measurement.rows import Rows
 from lightning_compass.measurement.unread import partial_cases, without_partial_cases
 from lightning_compass.state.behaviour import Behaviour, Conventions
@@ -93,6 +93,7 @@ def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history
         *leaks(codes, state.trained_on, state.selected_on, any(rank.was_trained_on for rank in ranks)),
         *_dependence(cases.rows, len(everything) - len(once if has_readers else rows), calibration.repeats),
         *partial_cases(rows, partial),
+        *(pieced_readings(rows, settings) if has_readers else ()),
         *(other_inputs_than_training(state.training_inputs, rows, busy[0].prepared_by) if choice else ()),
     ]
     recipe = next((each.recipe for each in busy if each.recipe.output_kind or each.recipe.cut_kind), busy[0].recipe)

@@ -159,7 +159,13 @@ class PredictionPass(CalibratedPass):
         has_ids, partial = rows.case_ids is not None, set[str]().union(*cut_short)
         rows = with_settled_masks(each_item_once(rows) if has_ids else rows, is_calibration=False)
         if has_ids or self._is_test:
-            rows = one_reading_each(rows, by_loader=not has_ids)[0]
+            before, (rows, has_readers) = len(rows), one_reading_each(rows, by_loader=not has_ids)
+            if has_ids and len(rows) < before and not (has_readers or self.calibration.has_readers):
+                self._warnings["repeats"] = (
+                    f"{before - len(rows)} rows have the very image of another row of their case, and count once. If "
+                    "they are slices of their own, as after resampling by nearest neighbour, the sums are too small: "
+                    "give whole volumes."
+                )
         if self.measurer.has_volumes:
             tell_of_added_scans(rows)
         for message in partial_cases(rows, partial):

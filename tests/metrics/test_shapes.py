@@ -107,6 +107,21 @@ def test_slices_lie_across_the_thickest_axis_or_the_last():
     assert np.ravel(measured([*metrics, Diameter(in_plane=True)], [mask])).tolist() == [1, 7, 7, 7]
 
 
+@pytest.mark.parametrize("step", [0.002, 1.5])
+def test_a_pictures_flat_third_axis_has_no_length(step):
+    mask = np.zeros((30, 30, 1), bool)
+    mask[10:14, 2:27] = True
+    metrics = [Diameter(unit="mm", in_plane=each) for each in (False, True)]
+    found = measured(metrics, [mask], np.diag([step, step, 1, 1]))
+    assert np.ravel(found) == pytest.approx([step * math.hypot(25, 3)] * 2)
+
+
+def test_a_tilted_scans_spacing_key_may_hold_the_lengths_of_its_steps():
+    masks, lengths = blobs(2, (8, 8, 8)), torch.tensor(np.linalg.norm(SHEARED[:3, :3], axis=0))
+    (found,) = measured([Volume(unit="mm3")], masks, SHEARED, spacing=lengths)
+    assert found == pytest.approx(np.sum(masks, (1, 2, 3)) * np.linalg.det(SHEARED))
+
+
 @pytest.mark.parametrize("flat_axis", [False, True])
 def test_a_frames_perimeter_has_its_hole(flat_axis):
     mask = np.zeros((12, 14), bool)
@@ -196,6 +211,7 @@ def test_a_sum_of_intensities_adds_up_over_slices_some_of_which_are_empty():
         (lambda x: (x - x.mean()) / x.std(), "SUV", True),
         (torch.sigmoid, "HU", True),
         (torch.sigmoid, "a.u.", False),
+        (lambda x: (255 * (x - x.min()) / (x.max() - x.min())).round(), "HU", True),
         (lambda x: 300 * x, "HU", False),
         (lambda x: (2 * x).exp() / 2 + 1, "SUV", False),
         (lambda x: x.sigmoid() / 400, "mm2/s", False),
@@ -329,3 +345,13 @@ def test_one_faint_scan_does_not_look_normalised_and_holes_are_not_zeros():
     with tolerating():
         compass = calibrated(Model(Scale()), cases, batch_size=1, metric=Intensity(image="ct", unit="HU"))
         assert predicted(compass, Model(Scale()), cases)["intensity"].lower[4] > 100
+
+
+def test_the_steps_own_fault_is_told_when_its_fallback_fails_too():
+    class Enlarging(Model):
+        def predict_step(self, batch, batch_idx):
+            return nn.functional.interpolate((self(batch["image"]) > 0).float(), size=32)
+
+    cases = [case | {"raw": torch.rand(1, 32, 32), "spacing": torch.ones(2)} for case in CALIBRATION]
+    with pytest.raises(ValueError, match="the image's spacing may not be the prediction's"):
+        calibrated(Enlarging(), cases, metric={"a": Intensity(image="raw"), "b": Diameter(unit="mm")})

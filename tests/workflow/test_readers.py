@@ -17,6 +17,8 @@ from lightning_compass import (
     Area,
     CompassWarning,
     Derived,
+    Guarantee,
+    Volume,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*times as wide")
@@ -115,3 +117,35 @@ def test_a_derived_truth_is_picked_like_a_mask_and_must_be_in_every_batch():
         fitted(
             table(**rows), target=lambda b: {"a": b["label"]} | ({"b": b["read"]} if b["patient"][0] else {}), **options
         )
+
+
+def read_by_slice(patients=30):
+    """Two organs on four slices, and three readers whose habits differ by organ."""
+    logits, depth = balls(4 * patients)
+    slips = 0.02 * torch.randn(len(depth), 3, 1, 1)
+    first, second = depth[:, None] > slips, depth[:, None] > torch.tensor([-0.2, 0, 0.2]).view(3, 1, 1)
+    return {
+        "image": logits.repeat_interleave(3, 0),
+        "first": first.flatten(0, 1),
+        "second": second.flatten(0, 1),
+        "patient": torch.arange(12 * patients) // 12,
+    }
+
+
+def both(batch):
+    return {name: batch[name] for name in ("first", "second")}
+
+
+def test_a_readers_habit_does_not_average_out_over_slices_for_a_later_metric():
+    rows = read_by_slice()
+    compass = fitted(table(32, **rows), case="patient", metric={"first": Volume(), "second": Volume()}, target=both)
+    by_reader = areas(rows["second"]).view(30, 4, 3).sum(1)
+    assert (by_reader == compass.scores["second"].truth[:, None]).any(1).all()
+
+
+@pytest.mark.parametrize("is_joint", [False, True])
+def test_truths_pieced_from_several_readers_are_told_where_they_are_combined(is_joint):
+    metrics = {"first": Volume(), "second": Volume()} | ({} if is_joint else {"gap": Derived(lambda first: first / 2)})
+    options = {"case": "patient", "metric": metrics, "target": both, "guarantee": Guarantee(joint=is_joint)}
+    with pytest.warns(CompassWarning, match="disagreement in (the joint promise|'gap')"):
+        fitted(table(32, **read_by_slice()), **options)

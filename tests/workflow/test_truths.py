@@ -22,8 +22,11 @@ from lightning_compass import (
     Area,
     CompassCallback,
     CompassWarning,
+    CustomMetric,
     Derived,
+    Diameter,
     Guarantee,
+    Ratio,
     Volume,
     conformal_quantile,
 )
@@ -165,3 +168,54 @@ def test_a_thick_void_beside_the_core_is_told_and_a_speck_in_the_void_is_no_harm
     logits[0], logits[0, 0, 5, 5] = -5, 5
     with pytest.warns(CompassWarning, match="Ignored pixels cover much"):
         fitted(table(image=logits, label=masks), metric=Area(ignore_index=9))
+
+
+def test_some_patients_may_have_masks_and_others_a_number():
+    rows = slices()
+    expected = fitted(table(**rows), **BY_PATIENT).scores
+    cases = table(5, **rows, ml=expected["volume"].truth.repeat_interleave(5))
+    found = fitted(cases, target=lambda b: b["ml" if b["patient"][0] < "p4" else "label"], **BY_PATIENT)
+    assert_same(found.scores, expected)
+
+
+def test_a_derived_metrics_truth_in_another_unit_is_told():
+    logits, depth = balls(20)
+    metrics = {"a": Area(), "percent": Derived(lambda a: a / 4)}
+    with pytest.warns(CompassWarning, match="'percent' are on different scales"):
+        fitted(
+            table(image=logits, label=depth > 0),
+            metric=metrics,
+            target=lambda b: {"a": b["label"], "percent": areas(b["label"]) / 400},
+        )
+
+
+def test_zeros_are_told_for_a_diameter_too_and_a_shuffled_order_is_not_taken_for_the_data_sets():
+    logits, depth = balls(40)
+    cases = table(image=logits, label=(depth > 0) & (torch.arange(40) % 8 > 0).view(-1, 1, 1)).dataset
+    with pytest.warns(CompassWarning, match=r"truth of 0 for 'diameter'.*\(in the order of loading\)"):
+        fitted(loader(cases, shuffle=True), metric=Diameter())
+
+
+def test_ignored_pixels_over_a_ratios_denominator_are_told():
+    logits, depth = balls(12)
+    masks = (depth > 0).long() + (depth > 0.3)
+    masks[:, ::2][masks[:, ::2] == 1] = 9
+    scores = torch.cat([0 * logits, logits, 2 * logits - 6], 1)
+    with pytest.warns(CompassWarning, match="Ignored pixels cover much"):
+        fitted(table(image=scores, label=masks), metric=Ratio(2, [1, 2], ignore_index=9))
+
+
+def test_a_function_need_not_take_a_mask_that_is_wholly_ignored():
+    logits, depth = balls(12)
+    masks = (depth > 0).long()
+    masks[3] = 255
+    metric = CustomMetric(lambda mask: mask.nonzero()[:, 0].max(), unit="px", ignore_index=255)
+    assert len(fitted(table(image=logits, label=masks), metric={"last": metric}).scores["last"].truth) == 11
+
+
+def test_the_missing_value_of_pandas_is_missing():
+    pandas, (logits, depth) = pytest.importorskip("pandas"), balls(16)
+    compass = fitted(
+        table(image=logits, label=depth > 0), target=lambda b: [pandas.NA, *areas(b["label"])[1:].tolist()]
+    )
+    assert torch.equal(compass.scores["area"].truth, areas(depth > 0)[torch.arange(16) % 4 > 0])

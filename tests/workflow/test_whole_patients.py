@@ -40,7 +40,8 @@ def test_a_slice_listed_twice_counts_once():
     doubled = table(**{key: [each[at] for at in twice] for key, each in rows.items()})
     with pytest.warns(CompassWarning, match="2 rows.*repeat others"):
         compass = fitted(doubled, **BY_PATIENT)
-    found = compass.predict(SAME, doubled)
+    with pytest.warns(CompassWarning, match="2 rows have the very image of another row"):
+        found = compass.predict(SAME, doubled)
     expected = fitted(table(**rows), **BY_PATIENT)
     assert_same(compass.scores, expected.scores)
     assert_same(found, expected.predict(SAME, table(**rows)))
