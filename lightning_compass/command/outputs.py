@@ -6,6 +6,7 @@ from itertools import combinations
 from pathlib import Path
 
 from lightning_compass.conformal.storage import is_writable_folder
+from lightning_compass.files.folders import images_in
 
 CALIBRATION = "calibration", rb'\{\s*"format": "lightning_compass"'
 TABLE = "table of intervals", rb"(\xef\xbb\xbf)?case,metric,estimate,lower,upper,unit,alpha,typicality\s"
@@ -42,5 +43,7 @@ def _are_one(path: Path, other: Path) -> bool:
 def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
     if not is_writable_folder(path):
         raise ValueError(f"{path} cannot be written. Give --outlines a writable folder.")
-    if any(_are_one(path, each) for each in inputs if each is not None):
+    folders = [each for each in inputs if each is not None and each.is_dir()]
+    by_case = [each for each in folders if not images_in(each)]  # each of their folders is a scan
+    if any(_are_one(path, each) for each in folders) or any(_are_one(path.absolute().parent, each) for each in by_case):
         raise ValueError(f"The outlines would be taken for cases in {path}. Give them a folder of their own.")

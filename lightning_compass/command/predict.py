@@ -56,7 +56,7 @@ def predict(options: Namespace) -> list[str]:
     figures, undrawn = list[Figure](), list[str]()
     if options.report is not None and recipe.images is not None and Path(recipe.images).is_dir():
         figures, undrawn = figures_of(prediction, found, Path(recipe.images))
-    for message in (*warnings, *undrawn):
+    for message in (*warnings, *(undrawn if options.images else ())):  # the calibration's folder need not have these
         tell("warning", message)
     if options.report is not None:
         warnings += [f"A case is left out: {each}" for each in failures]

@@ -5,8 +5,9 @@ import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from lightning_compass.files.names import LabelTable, from_dataset_json, from_extension
-from lightning_compass.files.scans import ENDINGS, ending_of, nifti_extension, stem_of
+from lightning_compass.files.names import LabelTable, from_dataset_json
+from lightning_compass.files.scans import ENDINGS, ending_of, stem_of, table_in_header
+from lightning_compass.inputs.headers import PICTURES
 
 _FOLD, _POOLED = re.compile(r"fold_(\d+)"), "crossval_results"
 _UNKNOWN_FOLDS = (
@@ -61,7 +62,7 @@ def read_folder(path: Path) -> Folder:
     if not cases:
         raise ValueError(f"{path} holds no masks. They must end in one of {', '.join(ENDINGS)}.")
     if table is None:
-        table = next(filter(None, (from_extension(nifti_extension(case.path)) for case in cases[:3])), None)
+        table = next(filter(None, (table_in_header(case.path) for case in cases[:3])), None)
     return Folder(path, cases, table, remarks, caveats)
 
 
@@ -76,7 +77,7 @@ def images_in(folder: Path) -> dict[str, Path]:
 
 def structure_files(case: Path) -> dict[str, Path]:
     """The masks in one scan's folder, where the scan itself may lie too."""
-    return {name: path for name, path in images_in(case).items() if name.lower() not in (*_SCANS, case.name.lower())}
+    return {name: path for name, path in _of_one_scan(case).items() if name.lower() not in (*_SCANS, case.name.lower())}
 
 
 def scans_by_case(folder: Path) -> dict[str, Path]:
@@ -102,10 +103,16 @@ def _cases_in(folder: Path, ending: str) -> list[SavedCase]:
 def _masks_in(case: Path) -> Path | None:
     """A folder for one scan has a mask for each structure, or one label map."""
     case = case / "segmentations" if (case / "segmentations").is_dir() else case
-    paths = [*images_in(case).values()]
-    if len(paths) == 1 and (paths[0].name.startswith(case.name) or from_extension(nifti_extension(paths[0]))):
+    paths = [*_of_one_scan(case).values()]
+    if len(paths) == 1 and (paths[0].name.startswith(case.name) or table_in_header(paths[0])):
         return paths[0]
     return case if structure_files(case) else None
+
+
+def _of_one_scan(case: Path) -> dict[str, Path]:
+    """A picture beside volumes is a preview."""
+    found = images_in(case)
+    return {name: path for name, path in found.items() if ending_of(path) not in PICTURES} or found
 
 
 def _holds_training_cases(folder: Path) -> bool:

@@ -47,13 +47,20 @@ def share_a_spacing(scan: Scan, other: Scan) -> bool:
     return scan.axes is None or other.axes is None or np.allclose(scan.axes.diagonal(), other.axes.diagonal(), 1e-2)
 
 
+def share_an_extent(scan: Scan, other: Scan) -> bool:
+    """Roughly, whatever the order of their axes."""
+    assert scan.axes is not None
+    assert other.axes is not None
+    return np.allclose(np.sort(scan.axes.diagonal() * scan.shape), np.sort(other.axes.diagonal() * other.shape), 0.1)
+
+
 def share_a_grid(scan: Scan, other: Scan) -> bool:
     if scan.shape != other.shape or lacks_geometry(scan) or lacks_geometry(other):
         return scan.shape == other.shape
     return bool((np.abs(_indices_in(scan, other) - np.eye(4)) @ [*(*scan.shape, 0)[:3], 1]).max() < _SAME_PLACE)
 
 
-def on_grid_of(scan: Scan, other: Scan) -> np.ndarray:
+def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
     """The scan's nearest pixels on the other's grid."""
     if share_a_grid(scan, other):
         return scan.pixels
@@ -65,7 +72,9 @@ def on_grid_of(scan: Scan, other: Scan) -> np.ndarray:
     if not (_holds(scan, other) or _holds(other, scan)):
         raise BadFile(f"The headers of {scan.path} and {other.path} put them in different places. Repair them.")
     move = _indices_in(scan, other)
-    return ndimage.affine_transform(scan.pixels, move[:3], output_shape=other.shape, order=0, mode="grid-constant")
+    return ndimage.affine_transform(
+        scan.pixels, move[:3], output_shape=other.shape, order=0, mode="grid-constant", cval=outside
+    )
 
 
 def _holds(scan: Scan, other: Scan) -> bool:

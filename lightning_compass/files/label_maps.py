@@ -1,6 +1,6 @@
 """A saved mask as whole labels, counted once."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -31,6 +31,13 @@ class SavedMask:
         pixels = (self.scan.pixels > 0) * np.min_scalar_type(label).type(label)
         return SavedMask(replace(self.scan, pixels=_for_torch(pixels, label)), {label: self.counts[BRIGHT]})
 
+    def renumbered(self, numbers: Mapping[int, int]) -> "SavedMask":
+        """Other labels become background."""
+        lookup = np.array([numbers.get(label, 0) for label in range(max(self.counts, default=0) + 1)])
+        pixels = _for_torch(lookup, int(lookup.max()))[self.scan.pixels]
+        counts = np.bincount(lookup[list(self.counts)], list(self.counts.values())).tolist() if self.counts else []
+        return SavedMask(replace(self.scan, pixels=pixels), {at: int(n) for at, n in enumerate(counts) if at and n})
+
     def label_map(self, wanted: Collection[int]) -> LabelMap:
         counts = np.zeros(max(2, *wanted, *self.counts) + 1, dtype=np.int64)
         counts[list(self.counts)] = list(self.counts.values())
@@ -38,7 +45,8 @@ class SavedMask:
         return LabelMap(values, len(counts), known_counts=torch.from_numpy(counts)[None])
 
 
-def read_mask(path: Path) -> SavedMask:
+def read_mask(path: Path, labels: Collection[int] = ()) -> SavedMask:
+    """A picture that holds nothing but these ``labels`` has no grey edges."""
     scan = read_scan(path)
     pixels = as_grey(np.moveaxis(scan.pixels, -1, 0)) if scan.has_colours else scan.pixels
     if pixels is None:
@@ -47,7 +55,7 @@ def read_mask(path: Path) -> SavedMask:
         levels = Levels.of(pixels)
     except ValueError as error:
         raise BadFile(f"{path} holds NaN or infinite values, so it is not a mask.") from error
-    if ending_of(path) in PICTURES:
+    if ending_of(path) in PICTURES and not {*levels.values.tolist()} <= {0, *labels}:
         levels = _without_grey_edges(levels, is_lossy=ending_of(path) in _LOSSY)
     if levels.whole is None or levels.is_divided or levels.whole[0] < 0 or levels.whole[-1] > _HIGHEST_LABEL:
         raise BadFile(

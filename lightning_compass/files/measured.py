@@ -69,6 +69,8 @@ class MeasuredValues:
         split = {each: _name_and_unit(each, metric_of) for each in columns}
         only = next(iter(quantities)) if len(quantities) == 1 else None
         measures = {each.measure for each in quantities.values()}
+        if names and only and not quantities[only].has_name:  # such a column may hold a diagnosis
+            names = names if any(plain_name(row.cells[names]) in metric_of for row in table.rows) else None
         for case, row in ((case, row) for case, rows in self._rows.items() for row in rows):
             for column, (name, unit) in split.items():
                 if names is not None and (not name or name in measures):

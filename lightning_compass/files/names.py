@@ -1,10 +1,12 @@
-"""Which labels each structure has, as nnU-Net's dataset.json or TotalSegmentator's header says."""
+"""Which labels each structure has, as nnU-Net's dataset.json, TotalSegmentator's header or Slicer's says."""
 
 import json
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from html import unescape
 from pathlib import Path
+from typing import Any
 
 Structures = dict[str, list[int]]
 """A region is the voxels with any of its labels."""
@@ -12,13 +14,17 @@ Structures = dict[str, list[int]]
 
 @dataclass(frozen=True)
 class LabelTable:
-    """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order."""
+    """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order.
+
+    ``is_reoriented`` says that nnU-Net's reader turns the scans to RAS.
+    """
 
     structures: Structures
     ignored: int | None = None
     has_regions: bool = False
     ending: str = ""
     is_in_header: bool = False
+    is_reoriented: bool = False
 
     @property
     def labels(self) -> set[int]:
@@ -60,7 +66,8 @@ def from_dataset_json(path: Path) -> LabelTable:
     if not structures:
         raise ValueError(f'{path} has no "labels" but the background. Add the structures.')
     has_regions = any(isinstance(each, list) for each in labels.values())
-    return LabelTable(structures, ignored, has_regions, str(described.get("file_ending", "")).lower())
+    ending, reader = (str(described.get(key, "")) for key in ("file_ending", "overwrite_image_reader_writer"))
+    return LabelTable(structures, ignored, has_regions, ending.lower(), is_reoriented=reader.endswith("WithReorient"))
 
 
 def from_extension(extension: bytes) -> LabelTable | None:
@@ -71,3 +78,14 @@ def from_extension(extension: bytes) -> LabelTable | None:
         if int(key):
             structures[name.strip()] = [int(key)]
     return LabelTable(structures, is_in_header=True) if structures else None
+
+
+def from_segments(header: Mapping[str, Any]) -> LabelTable | None:
+    """The NRRD header that 3D Slicer writes. Its default names say nothing."""
+    segments = [key.removesuffix("_LabelValue") for key in header if re.fullmatch(r"Segment\d+_LabelValue", key)]
+    structures: Structures = {}
+    for segment in segments:
+        name = str(header.get(f"{segment}_Name", segment)).strip()
+        structures.setdefault(name, []).append(int(header[f"{segment}_LabelValue"]))
+    has_names = not all(re.fullmatch(r"Segment_?\d+", name) for name in structures)
+    return LabelTable(structures, is_in_header=True) if has_names else None

@@ -23,16 +23,20 @@ def probabilities_of(mask: Path) -> Path:
     return mask.with_name(f"{stem_of(mask)}.npz")
 
 
-def read_probabilities(mask: Scan, agrees: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Tensor:
+def read_probabilities(
+    mask: Scan, agrees: Callable[[np.ndarray, np.ndarray], np.ndarray], is_reoriented: bool
+) -> Tensor:
     """As ``(1, channels, *the mask's shape)``.
 
     ``agrees`` takes some marked voxels' probabilities ``(voxels, channels)`` and labels. A reorienting reader leaves
-    the array in RAS, which a shape need not show, so the way that agrees better is taken.
+    the array in RAS, which a shape need not show, so the way that agrees better is taken. For an empty mask only
+    ``is_reoriented`` can tell.
     """
     path = probabilities_of(mask.path)
     stored = _read_array(path, mask.shape).T
     ways = [stored if len(mask.shape) == 3 else stored.reshape(*stored.shape[:2], -1)]
     ways += [from_ras(stored, mask)] if mask.affine is not None and stored.ndim == 4 == len(mask.shape) + 1 else []
+    ways = ways[::-1] if is_reoriented else ways
     if not (ways := [each for each in ways if each.shape[:-1] == mask.shape]):
         raise NoProbabilities(f"{path} has its axes in another order than nnU-Net's.")
     marked = np.flatnonzero(mask.pixels.T)

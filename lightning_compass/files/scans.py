@@ -4,6 +4,7 @@ import importlib.util
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import numpy as np
 from zlib_ng.gzip_ng import GzipNGFile
 
+from lightning_compass.files.names import LabelTable, from_extension, from_segments
 from lightning_compass.inputs.affines import NoSpacing, file_spacing, triangle
 from lightning_compass.inputs.headers import PICTURES
 
@@ -33,9 +35,9 @@ class Scan:
     """
     Attributes:
         pixels: A picture's colours follow its two axes.
-        affine: From indices to RAS, 4 by 4; ``None`` for a picture.
+        affine: From indices to RAS, in millimetres, 4 by 4; ``None`` for a picture.
         axes: As in `Grid`, in millimetres; ``None`` if the file states no spacing.
-        extension: The first extension of a NIfTI header.
+        table: The labels that its header names.
     """
 
     path: Path
@@ -43,7 +45,7 @@ class Scan:
     affine: np.ndarray | None = None
     axes: np.ndarray | None = None
     has_colours: bool = False
-    extension: bytes = b""
+    table: LabelTable | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,14 +87,14 @@ def read_scan(path: Path) -> Scan:
     return scan
 
 
-def nifti_extension(path: Path) -> bytes:
-    """Without reading the pixels. Empty for any other file, and for a damaged one."""
-    import nibabel
-
-    try:
-        return _extension_of(nibabel.load(path)) if ending_of(path) in NIFTI else b""
-    except Exception:
-        return b""
+def table_in_header(path: Path) -> LabelTable | None:
+    """Without reading the pixels. A damaged file has none, and is named when it is read."""
+    with suppress(Exception):
+        if ending_of(path) in NIFTI:
+            return _nifti_table(importlib.import_module("nibabel").load(path))
+        if ending_of(path) in NRRD:
+            return from_segments(importlib.import_module("nrrd").read_header(str(path)))
+    return None
 
 
 def metaimage_header(path: Path) -> dict[str, str]:
@@ -121,25 +123,27 @@ def _nifti(path: Path) -> Scan:
         image.dataobj.file_like = file
         pixels, meta = reader.get_data(image)
         file.read(_MOST_PADDING)  # the checksum is at the end, and nibabel stops short of it
-    return replace(_with_geometry(path, pixels, meta), extension=_extension_of(image))
+    return replace(_with_geometry(path, pixels, meta), table=_nifti_table(image))
 
 
-def _extension_of(image: Any) -> bytes:
+def _nifti_table(image: Any) -> LabelTable | None:
     contents = [each.get_content() for each in image.header.extensions[:1]]
-    return contents[0] if contents and isinstance(contents[0], bytes) else b""
+    return from_extension(contents[0]) if contents and isinstance(contents[0], bytes) else None
 
 
 def _nrrd(path: Path) -> Scan:
     import nrrd
     from monai.data import NrrdReader
 
-    _check_size(path, sizes := nrrd.read_header(str(path))["sizes"].tolist())
+    header = nrrd.read_header(str(path))
+    _check_size(path, sizes := header["sizes"].tolist())
     if len(sizes) > 3:
         raise BadFile(f"{path} has the shape {tuple(sizes)}, as overlapping segments do. Export one label map.")
     image: Any = NrrdReader().read(path)
     image.header.setdefault("space directions", np.diag(image.header.get("spacings", np.ones(len(sizes)))))
     image.header.setdefault("space origin", np.zeros(len(sizes)))
-    return _with_geometry(path, *NrrdReader(dtype=image.array.dtype).get_data(image))
+    scan = _with_geometry(path, *NrrdReader(dtype=image.array.dtype).get_data(image))
+    return replace(scan, table=from_segments(header))
 
 
 def _metaimage(path: Path) -> Scan:
@@ -176,6 +180,7 @@ def _with_geometry(path: Path, pixels: np.ndarray, meta: dict[str, Any]) -> Scan
         return Scan(path, _writable(pixels), affine)
     if not (np.isfinite(axes).all() and (axes.diagonal() > 0).all()):
         raise BadFile(f"{path} states the spacing {axes.diagonal().tolist()}. Repair its header.")
+    affine[:3] *= np.linalg.norm(axes[:, 0]) / np.linalg.norm(affine[:3, 0])  # from the file's unit
     return Scan(path, _writable(pixels), affine, axes)
 
 

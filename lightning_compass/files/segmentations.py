@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_compass.files.folders import images_in
 from lightning_compass.files.label_maps import SavedMask, read_mask
-from lightning_compass.files.names import LabelTable, Structures, from_extension, plain_name
+from lightning_compass.files.names import LabelTable, Structures, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of, read_probabilities
 from lightning_compass.files.scans import BadFile
 from lightning_compass.inputs.batches import Batch
@@ -72,7 +72,7 @@ class Segmentation:
         return [scored for part in self.parts(names) for scored in self._with_scores(part)]
 
     def _with_scores(self, part: Part) -> Iterator[Part]:
-        values = read_probabilities(part.mask.scan, self._agrees)
+        values = read_probabilities(part.mask.scan, self._agrees, bool(self._table and self._table.is_reoriented))
         if (regions := self._regions(values.shape[1])) is None:
             if max(map(max, part.structures.values())) >= values.shape[1]:
                 raise NoProbabilities(f"{probabilities_of(self.path)} has too few channels for its mask's labels.")
@@ -100,31 +100,36 @@ class Segmentation:
 
     @cached_property
     def _label_map(self) -> SavedMask:
-        mask, table = self._read(self.path), self._table
-        self._check_header(mask)
-        self.labels_seen = set(mask.counts)
+        table = self._table
         known = table.labels if table else {label for each in self._structures.values() for label in each}
+        mask = self._numbered_as_the_others(self._read(self.path, known))
+        self.labels_seen = mask.counts.keys() - {table and table.ignored}
         if len(known) == 1 and (table is None or table.ignored not in mask.counts):
             mask = mask.as_one_structure(*known)
         if table is not None and (strays := mask.counts.keys() - known - {table.ignored}):
             raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
         return mask
 
-    def _check_header(self, mask: SavedMask) -> None:
-        """TotalSegmentator's tasks and releases number the organs differently, and one folder may mix them."""
-        table, own = self._table, from_extension(mask.scan.extension)
+    def _numbered_as_the_others(self, mask: SavedMask) -> SavedMask:
+        """Slicer numbers segments as they were drawn, and TotalSegmentator's tasks and releases differ too."""
+        table, own = self._table, mask.scan.table
         if table is None or not table.is_in_header or own is None or own.structures == table.structures:
-            return
+            return mask
         wanted = {label for labels in self._structures.values() for label in labels}
+        by_name = {plain_name(name): labels for name, labels in own.structures.items()}
+        numbers: dict[int, int] = {}
         for name, labels in table.structures.items():
-            if wanted.intersection(labels) and own.structures.get(name) != labels:
+            if plain_name(name) in by_name:
+                numbers |= dict.fromkeys(by_name[plain_name(name)], labels[0])
+            elif wanted.intersection(labels):
                 raise BadFile(
-                    f"The label table of {self.path} does not give {name!r} the label {labels[0]}, as the other cases' "
-                    "do. Segment it with the same task and options, or give it a folder of its own."
+                    f"The header of {self.path} does not name {name!r}, as the other cases' do. Segment it as those "
+                    "were, or leave it out."
                 )
+        return mask.renumbered(numbers)
 
-    def _read(self, path: Path) -> SavedMask:
-        mask = read_mask(path)
+    def _read(self, path: Path, labels: Collection[int] = ()) -> SavedMask:
+        mask = read_mask(path, labels)
         return replace(mask, scan=mask.scan.with_dims(self._dims))
 
 

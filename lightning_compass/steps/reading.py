@@ -38,12 +38,14 @@ from lightning_compass.steps.outputs import (
 from lightning_compass.steps.recipe import ASK_FOR_FORWARD, FORWARD, PREDICT_STEP, Recipe
 from lightning_compass.steps.runner import Run
 
+_OR_MASKS_ALONE = "Or calibrate on the mask alone, with output='labels' and no layer or response."
+
 
 class NotAllRows(Unreadable):
     """The run has the scores of only some rows, ``found``, which are cut at ``place``."""
 
     def __init__(self, place: ScoresPlace, found: Sequence["Reading"] = ()) -> None:
-        super().__init__(f"The scores at the step's cut cannot be told by case. {ASK_FOR_FORWARD}")
+        super().__init__(f"The scores at the step's cut cannot be told by case. {ASK_FOR_FORWARD} {_OR_MASKS_ALONE}")
         self.place, self.found = place, list(found)
 
 
@@ -120,8 +122,7 @@ class Reader:
         if not scores and not chosen.is_scores:
             kind = "a hard mask, which cannot be shifted" if parts[0].is_floating_point() else "labels, not logits"
             raise Unreadable(
-                f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD} Or calibrate on the "
-                "mask alone, with output='labels' and no layer or response."
+                f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD} {_OR_MASKS_ALONE}"
             )
         if len(parts) > 1 or len(scores) > 1:
             parts = parts if len(parts) > 1 else list(parts[0].split(1))

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 
 from lightning_compass._wording import listed
+from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.files.folders import Folder, SavedCase, read_folder, structure_files
 from lightning_compass.files.label_maps import SavedMask, read_mask
@@ -24,6 +25,7 @@ from lightning_compass.measurement.cases import assemble
 from lightning_compass.measurement.rows import Rows
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.state.folder import FolderRecipe
+from lightning_compass.state.settings import Settings
 from lightning_compass.state.state import State
 from lightning_compass.workflow.folds import in_two_folds
 from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, measure_all, with_features
@@ -128,7 +130,7 @@ class _Pass:
         outlines = {name: each for name, each in rows.outlines.items() if name in recipe.structures}
         rows = with_features(replace(rows, measurements=measurements, outlines=outlines))
         calibration = scored(assemble(rows, settings, {}).labelled(), settings, {})
-        calibration.notes += [*self._folder.caveats, *sorted(seen.warnings)]
+        calibration.notes += [*self._folder.caveats, *sorted(seen.warnings), *_labels_twice(calibration, settings)]
         if physical := [name for name, metric in settings.metrics.items() if metric.is_physical]:
             steps = torch.tensor(sorted(seen.steps))
             calibration.spacings = {physical[-1]: described_spacing(["the masks' headers"], steps)}
@@ -153,6 +155,16 @@ class _Pass:
             except NoProbabilities as reason:
                 seen.unusable_scores.add(str(reason))
         return masks.parts(self._recipe.structures)
+
+
+def _labels_twice(calibration: Calibration, settings: Settings) -> Iterable[str]:
+    measured = [each for name, each in calibration.scores.items() if not settings.metrics[name].is_whole]
+    pairs = [(each.estimate[~each.is_missing], each.truth[~each.is_missing]) for each in measured]
+    if all(torch.equal(*pair) for pair in pairs) and any(truth.any() for _, truth in pairs):
+        yield (
+            "Every estimate equals its truth, so the intervals have no width. Check that the predictions are the "
+            "network's, and not a copy of the labels."
+        )
 
 
 def _first_recipe(request: Request, folder: Folder, cases: Sequence[SavedCase]) -> FolderRecipe:

@@ -10,7 +10,7 @@ import torch
 
 from lightning_compass._progress import with_progress
 from lightning_compass.files.folders import SavedCase, scans_by_case
-from lightning_compass.files.grids import on_grid_of
+from lightning_compass.files.grids import on_grid_of, share_a_grid
 from lightning_compass.files.names import Structures
 from lightning_compass.files.scans import BadFile, Scan, read_scan
 from lightning_compass.files.segmentations import Part
@@ -26,6 +26,7 @@ from lightning_compass.state.folder import FolderRecipe
 from lightning_compass.state.settings import Settings
 from lightning_compass.workflow.workers import mapped
 
+_MOST_UNCOVERED = 0.01
 _WANTED, _IS_SELECTED = Wanted(features=False), torch.ones(1, dtype=torch.bool)
 
 
@@ -69,7 +70,7 @@ class SavedMeasurer:
         scan = part.mask.scan
         if self.recipe.is_physical and scan.axes is None:
             raise BadFile(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
-        prediction = part.as_prediction(None if image is None else on_grid_of(image, scan))
+        prediction = part.as_prediction(None if image is None else _image_under(part, image))
         settings = self._settings_for(part.structures)
         return MeasuredPrediction(prediction, settings, _WANTED, Conventions(), _fields(case), self._selections)
 
@@ -114,6 +115,15 @@ def with_features(rows: Rows) -> Rows:
     """A saved case is known by its estimates alone."""
     estimates = {name: each.estimate for name, each in rows.measurements.items()}
     return replace(rows, features={"latent": as_features(estimates)})
+
+
+def _image_under(part: Part, image: Scan) -> np.ndarray:
+    pixels = on_grid_of(image, part.mask.scan, outside=np.nan)
+    for structure in () if share_a_grid(image, part.mask.scan) else part.structures:
+        inside = pixels[part.pixels_of(structure)]
+        if np.isnan(inside).sum() > _MOST_UNCOVERED * len(inside):
+            raise BadFile(f"{image.path} covers only a part of {structure!r} in {part.mask.scan.path}. Leave it out.")
+    return pixels
 
 
 def _attempt(measure: Measure, case: SavedCase) -> tuple[Rows | None, Seen]:

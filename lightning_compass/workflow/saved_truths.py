@@ -8,7 +8,14 @@ import torch
 
 from lightning_compass._wording import listed
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
-from lightning_compass.files.grids import lacks_geometry, on_grid_of, share_a_grid, share_a_spacing, turned_like
+from lightning_compass.files.grids import (
+    lacks_geometry,
+    on_grid_of,
+    share_a_grid,
+    share_a_spacing,
+    share_an_extent,
+    turned_like,
+)
 from lightning_compass.files.measured import MeasuredValues, Quantity
 from lightning_compass.files.names import LabelTable, Structures, check_numbers, plain_name
 from lightning_compass.files.scans import BadFile, Scan
@@ -90,14 +97,15 @@ class LabelFolder(Truths):
         self.measurer, own, theirs = measurer, self._labels.table, self._predictions.table
         structures = measurer.recipe.structures
         self.table: LabelTable | None = own or (None if self._numbers and theirs and theirs.is_in_header else theirs)
+        by_name = {plain_name(name): labels for name, labels in own.structures.items()} if own else {}
         if own is not None and measurer.recipe.has_names:
-            by_name = {plain_name(name): labels for name, labels in own.structures.items()}
             structures = {name: by_name.get(plain_name(name), []) for name in structures}
             check_numbers(self._numbers, own.structures, self._labels.path)
         elif theirs is not None and theirs.is_in_header and not self._numbers and self._labels.cases[0].path.is_file():
             self.remarks = ["the labels name no structures, and are taken to number them as the predictions do."]
         stated = {plain_name(name): labels for name, labels in self._numbers.items()}
-        self.structures = {name: stated.get(plain_name(name), labels) for name, labels in structures.items()}
+        numbers = stated | by_name  # the labels' own names win
+        self.structures = {name: numbers.get(plain_name(name), labels) for name, labels in structures.items()}
         if self._labels.cases[0].path.is_file() and not any(self.structures.values()):
             theirs_are = "none" if own is None else listed(own.structures)
             raise ValueError(
@@ -159,11 +167,16 @@ class _CaseLabels(CaseTruths):
                     "the labels with their scans' headers."
                 )
             return replace(scan, affine=predicted.affine, axes=predicted.axes)
-        scan = turned_like(scan, predicted)
+        has_no_header, scan = lacks_geometry(scan), turned_like(scan, predicted)
         if scan.shape != predicted.shape and (scan.axes is None or not self._folder.measurer.recipe.is_physical):
             raise BadFile(
                 f"{scan.path} is {scan.shape} and its prediction {predicted.shape}. Without a spacing in both, their "
                 "pixels are not comparable: save them on one grid."
+            )
+        if has_no_header and not share_a_spacing(scan, predicted) and not share_an_extent(scan, predicted):
+            raise BadFile(
+                f"{scan.path} has the 1 mm that stands for no spacing, and another shape than its prediction. Save it "
+                "with its scan's header."
             )
         if scan.shape == predicted.shape and lacks_geometry(predicted) and not share_a_spacing(scan, predicted):
             raise BadFile(

@@ -156,13 +156,13 @@ def test_pooled_folds_are_approximate_even_without_their_own_folders():
     assert "the promise is approximate" in predict(predictions=pooled).err
 
 
-@pytest.mark.parametrize("other", [TABLE.replace("core", "liver"), TABLE.replace('"2"', '"3"')])
-def test_a_file_that_numbers_its_structures_otherwise_is_named_and_left_out(other):
+def test_each_file_numbers_its_structures_by_its_own_table():
     cases = study(write=lambda path, array: save(path, array, extension=TABLE), labels=None)
-    save("predictions/case_09.nii.gz", labels_of(cases["case_09"][1]), extension=other)
-    assert "case_09.nii.gz does not give 'core' the label 2" in calibrate(status=1).err
+    for name, table in (("case_08", TABLE.replace('"2"', '"3"')), ("case_09", TABLE.replace("core", "liver"))):
+        save(f"predictions/{name}.nii.gz", np.uint8([0, 1, 3])[labels_of(cases[name][1])], extension=table)
+    assert "case_09.nii.gz does not name 'core'" in calibrate(status=1).err
     predict(status=1)
-    assert column("core").keys() == cases.keys() - {"case_09"}
+    assert column("core") == pytest.approx({name: each for name, each in sizes(cases).items() if name != "case_09"})
 
 
 def test_what_was_trained_on_is_refused():
