@@ -50,6 +50,7 @@ class Calls:
     """Makes each call as it comes. Nothing need be followed until the step has made ``unfollowed`` of them."""
 
     unfollowed = 0
+    has_shifted = False
 
     def make(self, call: Call) -> Any:
         return call.make()
@@ -124,7 +125,7 @@ class ShiftedCalls(Calls):
         self._swaps_weights = swaps_weights
         self._names, self._layer, self._perturbation = names, layer, perturbation
         self._remaining = iter(recorded)
-        self._has_shifted = self._is_replaying = False
+        self._is_replaying = False
 
     @override
     def make(self, call: Call) -> Any:
@@ -132,7 +133,7 @@ class ShiftedCalls(Calls):
         if kept is None or kept.name != call.name:
             self._remaining = iter(())
             return call.make()
-        if call.is_downstream and self._has_shifted:
+        if call.is_downstream and self.has_shifted:
             return call.make()
         if self._layer in kept.recordings:
             return self._replay(kept.recordings[self._layer], call)
@@ -147,12 +148,12 @@ class ShiftedCalls(Calls):
     def at_layer(self, name: str, output: Any) -> Any:
         if name != self._layer or self._perturbation is None or self._is_replaying:
             return output
-        self._has_shifted = True
+        self.has_shifted = True
         return self._perturbation.apply(output)
 
     def _replay(self, recording: Recording, call: Call) -> Any:
         assert self._perturbation is not None
-        self._has_shifted = self._is_replaying = True
+        self.has_shifted = self._is_replaying = True
         if self._swaps_weights:
             recording.plan.pushed_bases.clear()
         try:

@@ -26,6 +26,7 @@ LEARNED = _names(
     "conv1d conv2d conv3d conv_transpose1d conv_transpose2d conv_transpose3d linear matmul bmm mm addmm einsum "
     "batch_norm instance_norm group_norm layer_norm"
 )
+_JOINS = _names("cat concat concatenate stack")
 _TURNS = _names("flip fliplr flipud rot90 roll")
 _LINEAR = COPIES | CROPS | _TURNS | MERGES | LEARNED
 _LINEAR |= _names(
@@ -110,9 +111,10 @@ def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Map
     masks = [each for each in own if each.cuts and not each.is_continuous]
     keeps_values = name in COPIES or name in CROPS or name in _TURNS or name == "mul" or _is_nearest(args, kwargs)
     is_entropy = name == "mul" and {LOGITS} < {each.kind for each in scores}  # p * log(p)
+    of_parts = any if name in _JOINS else all  # cat([-z, z]) gives one channel its background
     return combined(origins)._replace(
         is_continuous=bool(scores),
-        is_scores=bool(scores) and all(each.is_scores for each in scores) and _assembles(name, origins, args),
+        is_scores=bool(scores) and of_parts(each.is_scores for each in scores) and _assembles(name, origins, args),
         is_deviation=name in _DEVIATIONS or is_entropy or (bool(scores) and all(each.is_deviation for each in scores)),
         kind=_kind(name, [each.kind for each in scores]),
         scale=scores[0].scale * _factor(name, args) if len(scores) == 1 and name not in _MAKES else 1,

@@ -142,7 +142,7 @@ class Runner:
         def has_arrived(tracer: Tracer, watcher: Watcher) -> bool:
             if place.way in (FIRST, LAST) and tracer.compared_scores is not None:
                 return True
-            if place.way in (RETURNED, LAST) or not tracer.cuts or not (watcher.layers_run or not self.known.layers):
+            if place.way in (RETURNED, LAST) or not tracer.cuts or not watcher.is_past_the_layer:
                 return False
             return bool(place.cuts_for(tracer.cuts, tracer.cuts[-1].origin.case or 0, batch.grid))
 

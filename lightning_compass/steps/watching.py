@@ -74,7 +74,6 @@ class Watcher:
         step_calls: The first calls that the step made itself, of which there were ``step_call_count``.
         called: The network behind each call, and ``downstream`` those that were given another's output.
         input_shapes: The shape of each such call's first map.
-        layers_run: Those of the model's tapped layers that have run.
         has_opened_a_container: A module that was taken for a network turned out to hold several.
         has_label_before_call: The step had read the batch's mask before some call.
     """
@@ -97,8 +96,13 @@ class Watcher:
         self.called: list[str] = []
         self.downstream: set[str] = set()
         self.input_shapes: list[tuple[int, ...]] = []
-        self.layers_run: set[str] = set()
+        self._has_run_a_layer = False
         self.has_opened_a_container = self.has_label_before_call = False
+
+    @property
+    def is_past_the_layer(self) -> bool:
+        """If one is tapped. A replay shifts it without running it."""
+        return not self._known.layers or self._has_run_a_layer or self._calls.has_shifted
 
     @contextmanager
     def watching(self, model: nn.Module) -> Iterator[None]:
@@ -151,7 +155,7 @@ class Watcher:
 
     def _through_layer(self, name: str, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
-        self.layers_run.add(name)
+        self._has_run_a_layer = True
         with nullcontext() if not self._is_in_network else untraced(self._tracer):
             changed = self._calls.at_layer(name, output)
         return changed

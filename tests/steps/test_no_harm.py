@@ -11,7 +11,7 @@ import torch
 from lightning.pytorch.loggers import CSVLogger
 from monai import transforms
 from monai.data import DataLoader, Dataset, MetaTensor, decollate_batch
-from stepping import Stepping, largest, layers, windows
+from stepping import STEPS, Stepping, largest, layers, windows
 from stored_formats import FIXTURES, cases
 from stored_steps import jobs, numbers, opened
 from toys import (
@@ -294,3 +294,17 @@ def test_a_stored_calibration_of_a_step_that_saves():
     assert not Path("mask.npy").exists()
     with pytest.raises(ValueError, match=r"cannot be given safely.*is_measuring"):
         numbers(module, compass)
+
+
+@pytest.mark.parametrize("name", ["windows", "flips", "labels", "decollated"])
+def test_a_shifted_run_ends_at_the_cut(name):
+    finished = []
+
+    def step(module, image, batch):
+        mask = STEPS[name][0](module, image, batch)
+        finished.append(len(image))
+        return mask
+
+    compass = calibrated(model := Stepping(step), layer=LAYER)
+    predicted(compass, model)
+    assert sum(finished) == 2 * len(CALIBRATION) + len(NEW)  # validation_step calls it too
