@@ -39,9 +39,13 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
 
 
+def by_plain_name(structures: Structures) -> Structures:
+    return {plain_name(name): labels for name, labels in structures.items()}
+
+
 def check_numbers(stated: Structures, own: Structures, folder: Path) -> None:
     """Numbers that a user states must not give a folder's own name another meaning."""
-    known = {plain_name(name): labels for name, labels in own.items()}
+    known = by_plain_name(own)
     for name, labels in stated.items():
         if labels and sorted(known.get(plain_name(name), labels)) != sorted(labels):
             raise ValueError(

@@ -118,7 +118,7 @@ def _nifti(path: Path) -> Scan:
     reader = NibabelReader(squeeze_non_spatial_dims=True, mmap=False)
     image = reader.read(path)
     _check_size(path, image.shape)
-    # Unpacking is most of the command's time, and this is over twice as fast as Python's gzip.
+    # Unpacking is most of the command's time, and this is faster than Python's gzip.
     with GzipNGFile(path) if ending_of(path) == ".nii.gz" else path.open("rb") as file:
         image.dataobj.file_like = file
         pixels, meta = reader.get_data(image)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_compass.files.folders import images_in
 from lightning_compass.files.label_maps import SavedMask, read_mask
-from lightning_compass.files.names import LabelTable, Structures, plain_name
+from lightning_compass.files.names import LabelTable, Structures, by_plain_name, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of, read_probabilities
 from lightning_compass.files.scans import BadFile
 from lightning_compass.inputs.batches import Batch
@@ -116,7 +116,7 @@ class Segmentation:
         if table is None or not table.is_in_header or own is None or own.structures == table.structures:
             return mask
         wanted = {label for labels in self._structures.values() for label in labels}
-        by_name = {plain_name(name): labels for name, labels in own.structures.items()}
+        by_name = by_plain_name(own.structures)
         numbers: dict[int, int] = {}
         for name, labels in table.structures.items():
             if plain_name(name) in by_name:

@@ -18,7 +18,8 @@ COPIES = _names(
     "to cpu cuda clone contiguous detach float double half bfloat16 long int short byte char bool type type_as "
     "as_tensor tensor __deepcopy__ reshape flatten"
 )
-CROPS = _names("__getitem__ __setitem__ copy cat concat concatenate stack pad narrow index_select")
+_JOINS = _names("cat concat concatenate stack")
+CROPS = _JOINS | _names("__getitem__ __setitem__ copy pad narrow index_select")
 FIRST_ONLY = _names("to type_as view_as expand_as reshape_as")
 FRESH = _names("zeros_like ones_like empty_like full_like rand_like randn_like new_zeros new_ones new_empty new_full")
 MERGES = _names("add __radd__ stack maximum minimum")
@@ -26,7 +27,6 @@ LEARNED = _names(
     "conv1d conv2d conv3d conv_transpose1d conv_transpose2d conv_transpose3d linear matmul bmm mm addmm einsum "
     "batch_norm instance_norm group_norm layer_norm"
 )
-_JOINS = _names("cat concat concatenate stack")
 _TURNS = _names("flip fliplr flipud rot90 roll")
 _LINEAR = COPIES | CROPS | _TURNS | MERGES | LEARNED
 _LINEAR |= _names(

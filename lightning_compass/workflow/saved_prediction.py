@@ -15,7 +15,7 @@ from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
 from lightning_compass.files.grids import lacks_geometry
 from lightning_compass.files.mask_writing import write_mask
-from lightning_compass.files.names import Structures, plain_name
+from lightning_compass.files.names import Structures, by_plain_name, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
@@ -144,7 +144,7 @@ def _structures_in(folder: Folder, recipe: FolderRecipe) -> Structures:
     )
     if folder.cases[0].path.is_dir() or (is_alike and all(recipe.structures.values())):
         return recipe.structures
-    own = {plain_name(name): each for name, each in folder.table.structures.items()} if folder.table else {}
+    own = by_plain_name(folder.table.structures) if folder.table else {}
     if absent := [name for name in recipe.structures if plain_name(name) not in own]:
         raise ValueError(
             f"The calibration is for {listed(absent)}, which {folder.path} does not name. Use the predictions of the "

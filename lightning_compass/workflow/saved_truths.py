@@ -17,7 +17,7 @@ from lightning_compass.files.grids import (
     turned_like,
 )
 from lightning_compass.files.measured import MeasuredValues, Quantity
-from lightning_compass.files.names import LabelTable, Structures, check_numbers, plain_name
+from lightning_compass.files.names import LabelTable, Structures, by_plain_name, check_numbers, plain_name
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.inputs.truth import TruePixels, Truth
@@ -97,14 +97,13 @@ class LabelFolder(Truths):
         self.measurer, own, theirs = measurer, self._labels.table, self._predictions.table
         structures = measurer.recipe.structures
         self.table: LabelTable | None = own or (None if self._numbers and theirs and theirs.is_in_header else theirs)
-        by_name = {plain_name(name): labels for name, labels in own.structures.items()} if own else {}
+        by_name = by_plain_name(own.structures) if own else {}
         if own is not None and measurer.recipe.has_names:
             structures = {name: by_name.get(plain_name(name), []) for name in structures}
             check_numbers(self._numbers, own.structures, self._labels.path)
         elif theirs is not None and theirs.is_in_header and not self._numbers and self._labels.cases[0].path.is_file():
             self.remarks = ["the labels name no structures, and are taken to number them as the predictions do."]
-        stated = {plain_name(name): labels for name, labels in self._numbers.items()}
-        numbers = stated | by_name  # the labels' own names win
+        numbers = by_plain_name(self._numbers) | by_name  # the labels' own names win
         self.structures = {name: numbers.get(plain_name(name), labels) for name, labels in structures.items()}
         if self._labels.cases[0].path.is_file() and not any(self.structures.values()):
             theirs_are = "none" if own is None else listed(own.structures)
