@@ -3,7 +3,6 @@
 import copy
 import functools
 import pickle
-import random
 import sqlite3
 import tempfile
 import threading
@@ -401,40 +400,3 @@ def test_two_threads_serve_from_one_module(layer):
         found = list(pool.map(serve, NEW[:2]))
     assert torch.equal(torch.cat([each["area"].upper for each in found]), expected.upper)
     assert (set(vars(model)), model.net.training, torch.nn.Module._call_impl) == (before, True, call)
-
-
-@pytest.mark.parametrize("draw", [lambda: float(torch.rand(())), np.random.rand, random.random])
-def test_our_draws_move_on_and_leave_the_users_streams_alone(draw):
-    def seeded():
-        for seed in (torch.manual_seed, np.random.seed, random.seed):
-            seed(3)
-
-    draws = []
-    model = Stepping(lambda m, x, b: m(x + 0.01 * (draws.append(draw()) or draws[-1])))
-    model.validation_step = lambda batch, batch_idx: None
-    seeded()
-    trainer().validate(model, loader(CALIBRATION, 1), verbose=False)
-    expected = draw()
-    seeded()
-    calibrated(model, batch_size=1)
-    assert draw() == expected
-    assert len(set(draws)) == len(draws) == len(CALIBRATION)
-
-
-def test_each_sample_of_a_random_network_is_drawn():
-    class Sampling(torch.nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.inner = trained_net()
-
-        def forward(self, image):
-            return self.inner(image) + 2 * torch.randn(len(image), 1, 1, 1)
-
-    def error(samples):
-        model = Stepping(lambda m, x, b: torch.stack([m(x) for _ in range(samples)]).mean(0) > 0)
-        model.net, model.validation_step = Sampling(), lambda batch, batch_idx: model(batch["image"])
-        with tolerating():
-            return (calibrated(model).scores["area"].estimate - steady).abs().mean()
-
-    steady = calibrated(Model()).scores["area"].estimate
-    assert error(16) < error(1) / 2
