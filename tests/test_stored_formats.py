@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from stored_folds import COMMAND_JOBS, callback_jobs, command_numbers
 from stored_formats import FIXTURES, bounds, callbacks, command_table
 from stored_steps import jobs, numbers
 
@@ -55,3 +56,20 @@ def test_the_commands_file_gives_the_same_table(folder):
     shutil.copy(folder / "command" / "state.json", "state.json")
     expected = json.loads((folder / "command" / "expected.json").read_text())
     torch.testing.assert_close(command_table("state.json"), expected, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("name", ["folds", "masks_alone"])
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_folds_and_masks_alone_give_the_same_intervals(folder, name):
+    module, compass = callback_jobs()[name]
+    compass.load(folder / "folds" / f"{name}.json")
+    expected = json.loads((folder / "folds" / "expected.json").read_text())
+    torch.testing.assert_close(numbers(module, compass), expected[name], rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("name", COMMAND_JOBS)
+@pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
+def test_the_commands_folds_and_masks_alone_give_the_same_table(folder, name):
+    shutil.copy(folder / "folds" / f"{name}.json", "state.json")
+    expected = json.loads((folder / "folds" / "expected.json").read_text())
+    torch.testing.assert_close(command_numbers(name), expected[name], rtol=1e-6, atol=0)
