@@ -13,6 +13,7 @@ from lightning_compass.conformal.quantiles import cases_needed, conformal_quanti
 from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores, join_intervals
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
+from lightning_compass.isolation.binding import is_measuring
 from lightning_compass.metrics.boundary import Perimeter, Surface
 from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.custom import CustomMetric
@@ -25,7 +26,6 @@ from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.steps.writes import is_measuring
 
 # Lightning and torchmetrics take seconds to import, and import matplotlib where it is installed. So the names that
 # need them load on first use.

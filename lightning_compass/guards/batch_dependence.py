@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import torch
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.guards.chance import is_random
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
@@ -27,9 +28,8 @@ def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence
     for row in _telling_rows(batch, list(within)):
         try:
             depends = _depends(source, batch.row(row), within[row], regions)
-        except (MemoryError, torch.cuda.OutOfMemoryError):
-            raise
         except Exception as error:  # a step may be unable to take one case, as after a careless squeeze
+            raise_if_fatal(error)
             return f"dependence on the batch, since one case by itself gave {type(error).__name__}: {error}"
         if depends:
             raise ValueError(

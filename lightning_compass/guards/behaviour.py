@@ -7,17 +7,18 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.guards.chance import is_random
 from lightning_compass.guards.synthetic import synthetic_batch
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
+from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.custom import CustomMetric
 from lightning_compass.state.behaviour import Behaviour
 from lightning_compass.steps.cuts import FIRST, ScoresPlace
 from lightning_compass.steps.recipe import FORWARD
 from lightning_compass.steps.source import StepSource
-from lightning_compass.steps.writes import WriteStopped
 
 _SIDES = {2: 64, 3: 32}
 _SAMPLES = 128
@@ -119,9 +120,8 @@ def _outputs(source: StepSource, batch: Batch, form: Behaviour, seed: int) -> li
                 if source.recipe.rule == FORWARD
                 else _of_network(source, name, case, seed)
             )
-        except (MemoryError, torch.cuda.OutOfMemoryError):
-            raise
         except (Exception, WriteStopped) as error:
+            raise_if_fatal(error)
             reason = f"it gave {type(error).__name__}: {error}"
             break
     if not found:

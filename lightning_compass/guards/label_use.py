@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.guards.batch_dependence import scores_differ
 from lightning_compass.guards.chance import is_random
 from lightning_compass.inputs.batches import Batch
@@ -42,6 +43,7 @@ def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Regio
     except Skipped:
         problem = "skips the case"
     except (ValueError, RuntimeError, IndexError) as error:
+        raise_if_fatal(error)
         problem = f"fails ({error})"
     else:
         # The two runs had the same seed, so only a generator of the step's own can explain a difference.

@@ -10,6 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import BatchSampler, ConcatDataset, DistributedSampler, SequentialSampler, Subset
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.rows import Place, Rows, joined, selected
@@ -115,7 +116,8 @@ class _Progress:
             return _even(rows, len(items))
         try:
             counts = [len(Batch(self.loader.collate_fn([self.loader.dataset[item]]))) for item in items]
-        except Exception:  # a collate function that drops broken items, say
+        except Exception as error:  # a collate function that drops broken items, say
+            raise_if_fatal(error)
             counts = []
         return counts if sum(counts) == rows else _even(rows, len(items))
 

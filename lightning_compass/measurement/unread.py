@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.measurement.places import Places, Unread
 from lightning_compass.measurement.rows import Rows, selected
@@ -24,7 +25,8 @@ def cut_short(places: Places, rows: Rows | None, key: str | int | None) -> set[s
         seen = [] if own is None else own.case_ids or []
         try:
             found |= _in_one_loader(unread, seen, key)
-        except Exception:  # a transfer hook may be what adds the key
+        except Exception as error:  # a transfer hook may be what adds the key
+            raise_if_fatal(error)
             found |= set(seen[-1:] if _come_in_runs(seen) else seen)
     return found
 

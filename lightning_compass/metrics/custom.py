@@ -3,7 +3,6 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
 from copy import copy
 from typing import Any
 
@@ -11,6 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, override
 
+from lightning_compass._fatal import raise_if_fatal, suppress_unless_fatal
 from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, checked_where
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
@@ -84,6 +84,7 @@ class CustomMetric(MaskMetric):
             try:
                 values.append(self._of_case(mask, grid.row(row)))
             except Exception as error:
+                raise_if_fatal(error)
                 raise self._failure(row, mask, f"raised {type(error).__name__}: {error}") from error
             if not self._is_allowed(values[-1]):
                 problem = f"returned {values[-1]}, which is not a finite number within its limits {self.limits}"
@@ -149,7 +150,7 @@ class CustomMetric(MaskMetric):
 
     def _tried(self, mask: Tensor, grid: Grid) -> float:
         """On a mask of ours, which the function need not serve."""
-        with warnings.catch_warnings(), suppress(Exception):
+        with warnings.catch_warnings(), suppress_unless_fatal(Exception):
             warnings.simplefilter("ignore")
             return self._of_case(mask, grid)
         return math.nan
@@ -169,7 +170,8 @@ class CustomMetric(MaskMetric):
             mask[..., 11:] = False
         try:
             return f"{self._of_case(mask, self._test_grid(16, [0.5, 0.75, 2.0][:dims])):.5g}"
-        except Exception:  # the function may serve one shape only
+        except Exception as error:  # the function may serve one shape only
+            raise_if_fatal(error)
             return self.name
 
     def _test_grid(self, side: int, steps: list[float]) -> Grid:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
 from lightning_compass.network.interception import Forward, intercepting
 from lightning_compass.network.layers import Perturbation
@@ -24,7 +25,8 @@ def plan_replay(
         inputs = map_tensors(lambda t: plain(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
         try:
             return _first_matching_plan(network, names, layer, inputs, cloned(trial))
-        except Exception:  # full passes either work, or raise the network's real error
+        except Exception as error:  # full passes either work, or raise the network's real error
+            raise_if_fatal(error)
             return None
 
 
@@ -57,7 +59,8 @@ def _first_matching_plan(
         recording.plan = replace(plan, modules=modules, unread=unread, pushes=recording.has_follower)
         try:
             return nearly_equal(recording.replay(call, trial), expected)
-        except RuntimeError:  # such as a view of a placeholder
+        except RuntimeError as error:  # such as a view of a placeholder
+            raise_if_fatal(error)
             return False
 
     if recording.has_follower:
@@ -84,7 +87,8 @@ def _unread_entries(recording: Recording, call: Callable[[], Any], trial: Pertur
         # Only the graph is wanted, so nothing is saved for a backward pass.
         with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(lambda _: None, lambda _: torch.empty(0)):
             output = traced.replay(call, trial)
-    except RuntimeError:
+    except RuntimeError as error:
+        raise_if_fatal(error)
         return frozenset()
     nodes = [each.grad_fn for each in tensors(output)]
     reached = set()

@@ -138,4 +138,6 @@ def logit_statistics(scores: ScoreMap, metric: MaskMetric) -> LogitStatistics:
 def _magnitudes(scores: ScoreMap, metrics: Sequence[MaskMetric]) -> Tensor:
     """The median size of each metric's margin, as ``(metrics, cases)``."""
     sample = scores.sample(_VALUES_FOR_MEDIAN)
-    return torch.stack([metric.regions[0].margin(sample) for metric in metrics]).abs().median(2).values.cpu().double()
+    margins = torch.stack([metric.regions[0].margin(sample) for metric in metrics])
+    # On the CPU, since CUDA has no deterministic median along an axis.
+    return margins.abs().cpu().median(2).values.double()

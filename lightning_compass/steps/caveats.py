@@ -1,9 +1,11 @@
 """Saying where the measured pipeline is not, or may not be, the user's own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
+from lightning_compass.isolation.guard import START_THREADS_EARLY
 from lightning_compass.steps.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
 from lightning_compass.steps.runner import Run, Runner
+from lightning_compass.steps.stand_in import StandIn
 
 _REMEDIES = "Skip that when lightning_compass.is_measuring(), or pass forward= to CompassCallback."
 
@@ -24,11 +26,16 @@ class Caveats:
                 f"{recipe.fallback} So all cases are measured by {recipe.describe()}, without any post-processing "
                 f"that follows. {remedy}"
             )
-        elif run.error is None:  # otherwise predict can compare the two masks, and warns if they differ
-            self._add(
-                f"{recipe.fallback} So the intervals are about {recipe.describe()}, which may not be the step's own "
-                "mask. To settle it, pass forward=lambda module, batch: <the mask> to CompassCallback."
-            )
+        else:
+            self._add(_about_another_mask(recipe.fallback, recipe))
+
+    def leave_validation_step(self, recipe: Recipe, run: Run) -> None:
+        """``recipe`` calls the network on the image, since ``run`` of ``validation_step`` could not be followed."""
+        if run.write or run.error is not None:
+            reason = why_not_whole(run, with_remedy=False)
+        else:
+            reason = "The scores in validation_step cannot be read."
+        self._add(_about_another_mask(reason, recipe))
 
     def depart_from(self, calibrated: Recipe, run: Run, error: Exception) -> None:
         """A batch had to be measured at the cut, though whole runs were calibrated."""
@@ -51,16 +58,32 @@ class Caveats:
     def note_unused(self, recipe: Recipe, runner: Runner) -> None:
         if runner.pipeline.inferer is not None and recipe.rule in (PREDICT_STEP, VALIDATION_STEP):
             self._add(f"inferer= is not used, since the module's {recipe.rule} gives the prediction. Drop it.")
-        has_said_it = any(_REMEDIES in each for each in self.warnings)
-        if (problem := runner.stand_in.hook_problem) and not has_said_it:
-            self._add(
-                f"{problem} on the callback's copy of the module, and ended there. If the rest of that hook affects "
-                f"the mask, the intervals are about another. {_REMEDIES}"
-            )
 
     def _add(self, message: str) -> None:
         if not any(message[-80:] == each[-80:] for each in self.warnings):
             self.warnings.append(message)
+
+
+def problems_of_the_copy(stand_in: StandIn) -> Iterator[str]:
+    """Warnings about what our runs left undone, whichever pipeline was measured."""
+    if stand_in.hook_problem:
+        yield (
+            f"{stand_in.hook_problem} on the callback's copy of the module, and ended there. If the rest of that hook "
+            f"affects the mask, the intervals are about another. {_REMEDIES}"
+        )
+    if stand_in.guard.stopped_threads:
+        yield (
+            f"A thread that your code started was about to {stand_in.guard.stopped_threads[0]} while the callback was "
+            "measuring, and was ended there. If it was meant to last, real predictions will lack it. Skip the saving "
+            f"when lightning_compass.is_measuring(). {START_THREADS_EARLY}"
+        )
+
+
+def _about_another_mask(reason: str, recipe: Recipe) -> str:
+    return (
+        f"{reason} So the intervals are about {recipe.describe()}, which may not be the step's own mask. To settle it, "
+        "pass forward=lambda module, batch: <the mask> to CompassCallback."
+    )
 
 
 def why_not_whole(run: Run, with_remedy: bool = True) -> str:

@@ -5,12 +5,14 @@ from dataclasses import dataclass, field, replace
 
 import torch
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.metrics.maps import LOGITS, ScoreMap
 from lightning_compass.network.layers import has_step
 from lightning_compass.steps.cuts import ABOVE, EXIT, FIRST, LAST, ScoresPlace
+from lightning_compass.steps.fallbacks import raise_unless_named_reason
 from lightning_compass.steps.outputs import describe
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading
 from lightning_compass.steps.recipe import (
@@ -37,6 +39,8 @@ class Option:
     refusal: str = ""
     is_like_the_step: bool = False
     """``inferer=`` gives the very scores that ``validation_step`` has."""
+    abandoned: Run | None = None
+    """The run of ``validation_step`` that could not be followed, if this option is only a fallback from it."""
 
 
 class Chooser:
@@ -63,9 +67,11 @@ class Chooser:
             return
         if has_step(self._module, PREDICT_STEP):
             yield from self._of_step(PREDICT_STEP)
-        if (run := self._validation_run()) is not None and run.watcher.step_calls:
+        run = self._validation_run()
+        if run is not None and run.watcher.step_calls:
             yield from self._of_validation(run)
-        yield Option(Recipe(IMAGE))
+        has_a_pipeline = run is not None and (bool(run.watcher.step_calls) or _has_failed(run))
+        yield Option(Recipe(IMAGE), abandoned=run if has_a_pipeline else None)
 
     def _first_run(self, recipe: Recipe) -> Run:
         runner, calls = self._runner, self._runner.recorded_calls()
@@ -75,6 +81,8 @@ class Chooser:
 
     def _of_step(self, rule: str) -> Iterator[Option]:
         self.step_run = run = self._first_run(Recipe(rule))
+        if not self._is_training:
+            raise_unless_named_reason(run, is_first_batch=True)
         if run.error is not None and not run.tracer.cuts:
             yield Option(Recipe(rule), run)  # which fails, and says why
             return
@@ -124,7 +132,8 @@ class Chooser:
     def _run_on_image(self) -> Run | None:
         try:
             return self._runner.whole(Recipe(IMAGE), self._batch)
-        except (ValueError, RuntimeError):
+        except (ValueError, RuntimeError) as error:
+            raise_if_fatal(error)
             return None
 
     def _validation_run(self) -> Run | None:
@@ -149,10 +158,10 @@ class Chooser:
         elif (
             as_call is not None and is_unchanged and (scores is None or self._is_the_output(on_image, as_call, scores))
         ):
-            yield Option(on_image, as_call)
+            yield Option(on_image, as_call, abandoned=run if scores is None and _has_failed(run) else None)
         for each in dict.fromkeys((place, ScoresPlace(LAST))):
             yield Option(Recipe(VALIDATION_STEP, stops_at_cut=True, place=each), run, _other_thresholds(run, each))
-        yield Option(replace(on_image, output_kind=None, cut_kind=None, scales_up=None), as_call)
+        yield Option(replace(on_image, output_kind=None, cut_kind=None, scales_up=None), as_call, abandoned=run)
 
     def _of_inferer(self, run: Run, on_image: Recipe, scores: ScoreMap | None) -> Iterator[Option]:
         """The inferer takes the place of the step's own windows, or goes round its call."""
@@ -225,6 +234,10 @@ def as_run_on_image(run: Run, batch: Batch, network: str | None) -> Run | None:
         if is_the_image
         else None
     )
+
+
+def _has_failed(run: Run) -> bool:
+    return bool(run.write) or run.error is not None
 
 
 def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:

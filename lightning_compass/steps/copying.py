@@ -4,6 +4,7 @@ import copy
 import enum
 import io
 import logging
+import math
 import multiprocessing.pool
 import queue
 import sys
@@ -20,7 +21,11 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
-from lightning_compass.steps.writes import WriteStopped, stop_for
+from lightning_compass._fatal import raise_if_fatal
+from lightning_compass.isolation.binding import WriteStopped
+from lightning_compass.isolation.guard import stop_for
+from lightning_compass.steps.shared_data import MOST_BYTES_OF_STATE, bytes_of_data, is_datamodule, shared_to_read
+from lightning_compass.steps.tensor_copies import TensorCopier
 
 _IMMUTABLE = frozenset((type(None), bool, int, float, complex, str, bytes, range, torch.dtype, torch.device))
 _SHARED = (type, ModuleType, enum.Enum, logging.Logger, logging.LoggerAdapter, Dataset, DataLoader, weakref.ref)
@@ -49,21 +54,32 @@ class Copier:
     """Copies a module, and later whatever else refers to it, with each object copied once.
 
     Data sets, loaders, Python's loggers and classes are shared. So is what a closure or a weak reference holds, unless
-    the module holds it too, as an attribute or in a list or dict.
+    the module holds it too, as an attribute or in a list or dict. A DataModule's data is shared to read.
 
     Args:
         substitute: Gives what is to stand for an object, such as the Trainer, or ``None`` to copy it.
+
+    Attributes:
+        copied_modules: The copy of each ``nn.Module`` that has been met.
     """
 
     def __init__(self, module: nn.Module, substitute: Callable[[Any, "Copier"], Any]) -> None:
         self._substitute = substitute
         self._copies: dict[int, Any] = {}
-        self._memory: dict[tuple[torch.UntypedStorage, torch.dtype], Tensor] = {}
         self._originals: list[Any] = []  # so that their ids stay taken
+        self._bytes_left = math.inf  # of the DataModule's attribute that is being copied
+        self.copied_modules: list[nn.Module] = []
         parts = list(module.modules())
         held = [value for each in parts for value in vars(each).values()]
         held += [item for each in held for item in _items_in(each)]
         self._owned = {id(each) for each in (*parts, *held) if type(each) not in _IMMUTABLE}
+        self._tensor = TensorCopier(value for value in held if isinstance(value, Tensor))
+
+    def forget(self) -> None:
+        """Let go of the copies. The stand-in for their Trainer refers back to this object, in a cycle."""
+        self._copies, self._originals, self.copied_modules = {}, [], []
+        self._owned = set()
+        self._tensor = TensorCopier(())
 
     def take_for(self, other: Any, new: Any) -> None:
         """From now on ``new`` is the copy of ``other`` too."""
@@ -76,9 +92,8 @@ class Copier:
             self._originals.append(value)
             try:
                 self._copies[id(value)] = self._new(value)
-            except (MemoryError, torch.cuda.OutOfMemoryError):
-                raise
-            except (Exception, WriteStopped):
+            except (Exception, WriteStopped) as error:
+                raise_if_fatal(error)
                 self._copies[id(value)] = Uncopied(type(value))
         return self._copies[id(value)]
 
@@ -88,12 +103,15 @@ class Copier:
             return self._filled(kind(), value) if value else kind()
         if kind is tuple:
             return tuple(map(self, value))
+        if self._is_data(value):
+            return shared_to_read(value)
         if kind is nn.Parameter:
-            return nn.Parameter(self._tensor(value.detach()), value.requires_grad)
+            return nn.Parameter(self._tensor(value), value.requires_grad)
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
-            return self._tensor(value.detach())
+            return self._tensor(value)
         if isinstance(value, nn.Module) and not isinstance(value, torch.jit.ScriptModule):
-            return self._by_attributes(value)
+            self.copied_modules.append(module := self._by_attributes(value))
+            return module
         if isinstance(value, FunctionType | MethodType | BuiltinMethodType):
             return self._function(value)
         if kind in (weakref.ref, weakref.WeakMethod) and self._reaches_the_module(value()):
@@ -104,18 +122,21 @@ class Copier:
             return value
         if (substitute := self._substitute(value, self)) is not None:
             return substitute
+        if is_datamodule(value):
+            return self._by_attributes(value, MOST_BYTES_OF_STATE)
         if _is_connected(value):
             return self._by_attributes(value) if _holds_only_values(value) else Uncopied(kind)
         return copy.deepcopy(value, self._copies) if hasattr(kind, "__deepcopy__") else self._rebuilt(value)
 
-    def _tensor(self, tensor: Tensor) -> Tensor:
-        """Tensors that share memory, as a ``state_dict`` does with the weights, share it in the copy too."""
-        if type(tensor) is not Tensor or tensor.layout != torch.strided or tensor.is_quantized:
-            return tensor.clone()
-        storage = tensor.untyped_storage()
-        if (key := (storage, tensor.dtype)) not in self._memory:
-            self._memory[key] = tensor.as_strided((storage.nbytes() // tensor.element_size(),), (1,), 0).clone()
-        return self._memory[key].as_strided(tensor.shape, tensor.stride(), tensor.storage_offset()).detach()
+    def _is_data(self, value: Any) -> bool:
+        """Whether this is an array beyond what is copied of a DataModule's attribute."""
+        if self._bytes_left == math.inf:
+            return False
+        size = bytes_of_data(value)
+        if size > self._bytes_left:
+            return True
+        self._bytes_left -= size
+        return False
 
     def _filled(self, new: Any, old: Any) -> Any:
         self._copies[id(old)] = new
@@ -125,12 +146,17 @@ class Copier:
             (new.extend if isinstance(old, list) else new.update)([self(item) for item in list(old)])
         return new
 
-    def _by_attributes(self, old: Any) -> Any:
+    def _by_attributes(self, old: Any, most_bytes: float = math.inf) -> Any:
+        """Of the arrays in each attribute, ``most_bytes`` are copied and the rest are shared."""
         kind: Any = type(old)
         if hasattr(kind, "__del__"):  # it would clean up what is the original's
             kind = type(kind.__name__, (kind,), {"__del__": lambda _: None})
         new = self._copies[id(old)] = object.__new__(kind)
-        vars(new).update({name: self(value) for name, value in list(vars(old).items())})
+        outer_bytes_left = self._bytes_left
+        for name, value in list(vars(old).items()):
+            self._bytes_left = most_bytes
+            vars(new)[name] = self(value)
+        self._bytes_left = outer_bytes_left
         return new
 
     def _function(self, function: Any) -> Any:

@@ -1,10 +1,10 @@
 """Keeping a tensor's values without a copy, for as long as nothing writes to it."""
 
-from typing import Any
-from weakref import WeakKeyDictionary, WeakSet
+from weakref import ref
 
-import torch
-from torch import Tensor
+from torch import Tensor, UntypedStorage
+
+from lightning_compass.steps.storages import StorageMap, storage_of
 
 
 class Held:
@@ -16,21 +16,20 @@ class Holdings:
     """Copies a held tensor just before something writes to its memory."""
 
     def __init__(self) -> None:
-        self._by_storage: WeakKeyDictionary[Any, WeakSet[Held]] = WeakKeyDictionary()
+        self._by_storage: StorageMap[list[ref[Held]]] = StorageMap()
 
     def hold(self, tensor: Tensor) -> Held:
         held = Held(tensor)
-        self._by_storage.setdefault(storage_of(tensor), WeakSet()).add(held)
+        storage = storage_of(tensor)
+        if storage not in self._by_storage:
+            self._by_storage[storage] = []
+        self._by_storage[storage].append(ref(held))
         return held
 
-    def holds(self, storage: Any) -> bool:
+    def holds(self, storage: UntypedStorage) -> bool:
         return storage in self._by_storage
 
     def before_write(self, tensor: Tensor) -> None:
-        for held in self._by_storage.pop(storage_of(tensor), ()):
-            held.tensor = held.tensor.clone()
-
-
-def storage_of(tensor: Tensor) -> Any:
-    with torch._C.DisableTorchFunction():
-        return tensor.untyped_storage()
+        for reference in self._by_storage.pop(storage_of(tensor)) or ():
+            if (held := reference()) is not None:
+                held.tensor = held.tensor.clone()

@@ -1,16 +1,15 @@
 """The origin of each tensor in one run. Tensors are known by their memory, so views and subclasses need no entry."""
 
-from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary, ref
+from weakref import ref
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.steps.held import storage_of
 from lightning_compass.steps.origins import CLEAN, NOTHING, WEIGHT, Origin, combined
+from lightning_compass.steps.storages import StorageMap, storage_of
 
 
 class Layout(NamedTuple):
@@ -25,11 +24,11 @@ class Layout(NamedTuple):
 class Ledger:
     """``weights`` has the memory of the parameters (``True``) and of the buffers."""
 
-    def __init__(self, cases: int, weights: Mapping[Any, bool]) -> None:
+    def __init__(self, cases: int, weights: StorageMap[bool]) -> None:
         self._cases, self.weights = cases, weights
-        self.origins: WeakKeyDictionary[Any, Origin] = WeakKeyDictionary()
-        self._layouts: WeakKeyDictionary[Any, Layout] = WeakKeyDictionary()
-        self._with_affine: WeakKeyDictionary[Any, ref[Tensor]] = WeakKeyDictionary()
+        self.origins: StorageMap[Origin] = StorageMap()
+        self._layouts: StorageMap[Layout] = StorageMap()
+        self._with_affine: StorageMap[ref[Tensor]] = StorageMap()
         self.exits: list[Origin] = []
         """What has left torch."""
         self._count = 0
@@ -70,7 +69,8 @@ class Ledger:
 
     def with_affine(self, tensor: Tensor) -> Tensor:
         """MONAI's transforms cut a plain tensor, which shares its memory with the ``MetaTensor`` that they got."""
-        known = self._with_affine.get(storage_of(tensor), lambda: None)()
+        reference = self._with_affine.get(storage_of(tensor))
+        known = None if reference is None else reference()
         return known if known is not None and known.shape == tensor.shape else tensor
 
     def whole(self, view: Tensor, case: int | None) -> Tensor | None:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.inputs.trees import attribute_names, cloned, replaced, replaced_at, tensors
 from lightning_compass.network.interception import intercepting
@@ -64,8 +65,7 @@ class Pipeline:
         try:
             return network(image) if self.inferer is None else self.inferer(image, network)
         except (TypeError, RuntimeError) as error:
-            if isinstance(error, torch.cuda.OutOfMemoryError):
-                raise
+            raise_if_fatal(error)
             raise RuntimeError(f"Calling the model on the batch's image failed ({error}). {ASK_FOR_FORWARD}") from error
 
     def _validation_call(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:

@@ -42,7 +42,7 @@ class Recipe:
         stops_at_cut: The scores at ``place`` are measured, and not what the step makes of them.
         place: Where the scores are in the run.
         fallback: Why this is not what the user's own step returns, if it is not.
-        is_fallback_told: The calibration has a warning about that.
+        is_fallback_told: The step ran in calibration, so ``predict`` has nothing to add about an unreadable output.
         network: A submodule's name; empty for the module itself, or ``None`` for its only network.
         has_windows: That step calls it on windows, so the inferer gets the batch's whole image.
         image_path, target_path, fields, mask_form: Where the calibration's batches had the image and the mask, their

@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
+from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, ScoreMap
 from lightning_compass.network.calls import Calls, RecordedCall, RecordedCalls, ShiftedCalls
 from lightning_compass.network.layers import Perturbation
@@ -22,7 +24,6 @@ from lightning_compass.steps.randomness import RandomState
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading
 from lightning_compass.steps.runner import Run, Runner
 from lightning_compass.steps.watching import Change
-from lightning_compass.steps.writes import WriteStopped
 
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {SIGMOID: torch.sigmoid, SOFTMAX: lambda each: each.softmax(1)}
 SAVES_BUT_NEEDS_CURVES = (
@@ -165,7 +166,8 @@ class StepReruns:
             unshifted = replace(trial := self._runner.trials[layer], amounts=0 * trial.amounts)
             try:
                 known[layer] = nearly_equal(self._replayed(layer, unshifted), self._recorded[0].output)
-            except (RuntimeError, WriteStopped):
+            except (RuntimeError, WriteStopped) as error:
+                raise_if_fatal(error)
                 known[layer] = False
         return known[layer]
 

@@ -5,12 +5,13 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, TypeVar
 
-import torch
 from torch import Tensor, nn
 
+from lightning_compass._fatal import causes_of, raise_if_fatal
 from lightning_compass._warnings import notice
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import tensors
+from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.network.calls import Call, Calls, DifferentiatedCalls, RecordedCalls
 from lightning_compass.network.layers import Perturbation, has_weights
 from lightning_compass.network.recording import Plan
@@ -27,13 +28,12 @@ from lightning_compass.steps.recipe import (
     Recipe,
     label_of,
 )
+from lightning_compass.steps.shared_data import is_refused_write
 from lightning_compass.steps.stand_in import StandIn, structure
 from lightning_compass.steps.tracer import ReachedCut, Tracer
 from lightning_compass.steps.watching import Change, Networks, Watcher, unwatched
-from lightning_compass.steps.writes import WriteStopped
 
 T = TypeVar("T")
-_NOT_THE_STEPS_FAULT = (MemoryError, torch.cuda.OutOfMemoryError, Warning)
 
 
 @dataclass
@@ -97,16 +97,15 @@ class Runner:
 
     def reuse(self, known: Networks) -> None:
         """What an earlier loop learned of the same module, with the same calibration."""
-        self.known, self.stand_in = known, StandIn(self.model, known)
+        self.known = self.stand_in.known = known
 
     @contextmanager
     def watching(self, code: str, batch: Batch, records: bool) -> Iterator[Run]:
         """Around the user's own run on their own module. The caller sets the run's ``output``."""
         if records and self.trials:
             _ = self.stand_in.module  # before the step has changed anything
-        run = self._new_run(
-            code, self.model.module, batch, self.recorded_calls() if records else Calls(), RandomState.now()
-        )
+        calls = self.recorded_calls() if records else Calls()
+        run = self._new_run(code, self.model.module, batch, calls, RandomState.now(self.stand_in.devices))
         with run.watcher.watching(self.model.module):
             yield run
         run.has_returned = True
@@ -194,13 +193,19 @@ class Runner:
 
         try:
             run.output, run.has_returned = self.stand_in.run(step, draws), True
-        except (ReachedCut, WriteStopped):
+        except ReachedCut:
             pass
+        except WriteStopped as stop:  # it may be an earlier run's, from a job that this one has waited for
+            run.write = str(stop)
         except Exception as error:
-            if isinstance(error, _NOT_THE_STEPS_FAULT) or recipe.rule not in (PREDICT_STEP, VALIDATION_STEP):
+            raise_if_fatal(error)
+            if any(map(is_refused_write, causes_of(error))):
+                run.write = "change a read-only array, such as the DataModule's data"
+            elif isinstance(error, Warning) or recipe.rule not in (PREDICT_STEP, VALIDATION_STEP):
                 self.stand_in.discard()
                 raise
-            run.error = error
+            else:
+                run.error = error
         if len(guard.stopped) > stops_before:  # also if the step swallowed the stop, or one of its threads met it
             run.write, run.has_returned = guard.stopped[stops_before], False
         self.swaps_weights |= run.tracer.has_written_weights

@@ -1,21 +1,24 @@
 """The user's code as a source of predictions."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
 
+from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
+from lightning_compass.isolation.signals import keeping_interrupts
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.calls import RecordedCalls
 from lightning_compass.network.layers import has_step, never_runs, per_case
 from lightning_compass.prediction import ImageChange, Prediction
-from lightning_compass.steps.caveats import Caveats, why_not_whole
+from lightning_compass.steps.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.steps.choosing import Chooser, Option, as_run_on_image
 from lightning_compass.steps.cuts import FIRST, LAST, RETURNED, ScoresPlace
+from lightning_compass.steps.fallbacks import raise_unless_named_reason
 from lightning_compass.steps.labels_alone import has_labels_alone, label_predictions
 from lightning_compass.steps.model import START_HOOKS, own_hook
 from lightning_compass.steps.outputs import candidates_in
@@ -71,6 +74,21 @@ class StepSource:
         self.run: Run | None = None
         self.readings: list[Reading] = []
         self._changed: dict[ImageChange, list[ScoreMap]] = {}
+
+    def close(self) -> None:
+        """The loop has ended, so the copy of the module is freed."""
+        self.forget()
+        self.runner.stand_in.close()
+
+    @contextmanager
+    def reporting_failures(self) -> Iterator[None]:
+        """Around our work on a batch: no interrupt is lost, and an error names a start hook that failed before it."""
+        with keeping_interrupts(), chaining_to(self.runner.stand_in.hook_errors):
+            yield
+
+    def warnings(self) -> list[str]:
+        """Where what has been measured is not, or may not be, the user's own pipeline."""
+        return [*self.caveats.warnings, *problems_of_the_copy(self.runner.stand_in)]
 
     def can_read(self, step: str) -> bool:
         """Whether the Trainer's run of this step may save us one of our own."""
@@ -146,9 +164,12 @@ class StepSource:
         failures: list[Exception] = []
         for option in chooser.options():
             self.caveats = Caveats(option.warnings)
+            if option.abandoned is not None and not self._is_training:
+                raise_unless_named_reason(option.abandoned, is_first_batch=True)
             try:
                 result = self._try(option, batch, take)
             except (ValueError, RuntimeError) as error:
+                raise_if_fatal(error)
                 failures.append(error)
                 if isinstance(error, Unreadable) or (len(failures) > 1 and option.recipe.rule == IMAGE):
                     continue
@@ -159,6 +180,8 @@ class StepSource:
             self.awaits_step = step_run is not None and step_run.has_skipped and not self._is_training
             if failures and step_run is not None:
                 self.caveats.fall_back(self.recipe, step_run, failures[0])
+            if option.abandoned is not None:
+                self.caveats.leave_validation_step(self.recipe, option.abandoned)
             self.caveats.note_unused(self.recipe, self.runner)
             self._step_like_inferer = chooser.validation_place if option.is_like_the_step else None
             return result
@@ -184,6 +207,7 @@ class StepSource:
 
     def _measure_at_cut(self, batch: Batch, run: Run, take: Take[T], error: Unreadable) -> T:
         """A later batch writes, or cannot be read. A new calibration then measures all its cases at the cut."""
+        raise_unless_named_reason(run, is_first_batch=self.runner.model.host.batch_index == 0)
         whole = self.recipe
         if self._is_stored and self._needs_curves and whole.is_post_processed and run.write:
             raise ValueError(SAVES_BUT_NEEDS_CURVES.format(run.write)) from None

@@ -1,46 +1,64 @@
 """Where our own runs happen: on a copy of the module, with random draws of their own, and unable to write."""
 
+import gc
+import weakref
 from collections.abc import Callable
+from functools import cached_property
 from itertools import count
 from typing import Any, TypeVar
 
 import torch
 from torch import nn
 
+from lightning_compass._fatal import raise_if_fatal
+from lightning_compass.isolation.binding import WriteStopped
+from lightning_compass.isolation.guard import WriteGuard
 from lightning_compass.steps.copying import Copier
 from lightning_compass.steps.model import START_HOOKS, Model, own_hook
-from lightning_compass.steps.randomness import RandomState, drawing_from
+from lightning_compass.steps.randomness import Devices, RandomState, devices_of, drawing_from
 from lightning_compass.steps.recipe import PREDICT_STEP
 from lightning_compass.steps.watching import Networks, unwatched
-from lightning_compass.steps.writes import WriteGuard, WriteStopped
 
 T = TypeVar("T")
 _PLAIN = frozenset((bool, int, float, str))
 
 
 class StandIn:
-    """Lives for one loop. The copy is made when it is first needed.
+    """Lives for one loop. The copy is made when it is first needed, and freed by `close`.
 
     Attributes:
+        known: What is known of the module's networks. Each copy is added to it.
         hook_problem: Why a hook for the start of prediction did not finish on the copy, if one did not.
+        hook_errors: What those hooks raised.
         has_drawn: Whether the latest run drew from the process's random streams.
         latest_module: The copy that ran last, even if it has been discarded.
     """
 
     def __init__(self, model: Model, known: Networks) -> None:
-        self._model, self._known, self.guard = model, known, WriteGuard()
+        self._model = model
+        self.known = known
+        self.guard = WriteGuard(is_alone=not model.host.is_predicting)
         self._seeds = count(RandomState.now().as_seed(model.host.name))
         self._module: nn.Module | None = None
-        self.hook_problem, self.has_drawn = "", False
+        self._copier: Copier | None = None
+        self._copied_parts: list[weakref.ref[nn.Module]] = []
+        self.hook_problem = ""
+        self.hook_errors: list[Exception] = []
+        self.has_drawn = False
         self.latest_module: nn.Module | None = None
 
     @property
     def module(self) -> nn.Module:
         if self._module is None:
             with unwatched():
-                self.latest_module = None  # so that there are never two
+                self._let_go()  # so that there are never two
                 self._module = self.latest_module = self._new_copy()
         return self._module
+
+    @cached_property
+    def devices(self) -> Devices:
+        """Those whose random streams a run may draw from."""
+        return devices_of(self._model.module)
 
     def discard(self) -> None:
         self._module = None
@@ -50,24 +68,46 @@ class StandIn:
 
     def run(self, function: Callable[[], T], draws: int | RandomState = 0) -> T:
         """Raises `WriteStopped` if ``function`` comes to a write."""
-        with drawing_from(draws):
-            start = RandomState.now()
+        with drawing_from(draws, self.devices):
+            start = RandomState.now(self.devices)
             try:
                 return self.guard.run(function)
             finally:
-                self.has_drawn = not start.equals(RandomState.now())
+                self.has_drawn = not start.equals(RandomState.now(self.devices))
+
+    def close(self) -> None:
+        """The loop has ended. Free every copy that it made."""
+        self.guard.close()
+        self._let_go()
+        self.hook_errors.clear()  # their tracebacks hold the copy
+        if self._model.before_hooks is not None:
+            self._copied_parts += map(weakref.ref, self._model.before_hooks.modules())
+            self._model.before_hooks = None
+        # A collection takes long in a process that has torch, so it is kept for a module that refers to itself.
+        if any(part() is not None for part in self._copied_parts):
+            gc.collect()
+        self._copied_parts = []
+
+    def _let_go(self) -> None:
+        self._module = self.latest_module = None
+        if self._copier is not None:
+            self._copier.forget()
+            self._copier = None
+        self._copied_parts = [part for part in self._copied_parts if part() is not None]
 
     def _new_copy(self) -> nn.Module:
         original, host = self._model.origin, self._model.host
         with torch.inference_mode(False):  # gradients may be wanted later
-            copier = Copier(original, host.substitute)
-            copier.take_for(self._model.module, module := copier(original))
+            self._copier = Copier(original, host.substitute)
+            module: nn.Module = self._copier(original)
+        self._copier.take_for(self._model.module, module)
+        self._copied_parts += map(weakref.ref, self._copier.copied_modules)
         if hasattr(module, "log_dict"):
             vars(module).update(log=_ignore, log_dict=_ignore, print=_ignore)
         for name in () if host.is_predicting else START_HOOKS:
             if (hook := own_hook(module, name)) is not None:
                 self._start(module, name, hook)
-        self._known.add(module)
+        self.known.add(module)
         return module
 
     def _start(self, module: nn.Module, name: str, hook: Callable[[], Any]) -> None:
@@ -77,7 +117,10 @@ class StandIn:
         except WriteStopped as stop:
             self.hook_problem = f"{name} was about to {stop}"
         except Exception as error:
+            raise_if_fatal(error)
             self.hook_problem = f"{name} raised {type(error).__name__}: {error}"
+            if not self.hook_errors:
+                self.hook_errors.append(error)
 
 
 def structure(module: nn.Module, with_own_attributes: bool = False) -> list[Any]:

@@ -1,6 +1,6 @@
 """Following a step's tensors from the network to what it returns, and catching scores where they are cut."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -15,10 +15,11 @@ from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.steps import origins as rules
 from lightning_compass.steps.cuts import ABOVE, ARGMAX, BELOW, EXIT, Cut
 from lightning_compass.steps.gradients import EXITS, with_gradient
-from lightning_compass.steps.held import Held, Holdings, storage_of
+from lightning_compass.steps.held import Held, Holdings
 from lightning_compass.steps.ledger import Ledger
 from lightning_compass.steps.members import votes_of
 from lightning_compass.steps.origins import CLEAN, NOTHING, WEIGHT, Origin
+from lightning_compass.steps.storages import StorageMap, storage_of, written_tensor
 
 _QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
 _WAYS = dict.fromkeys(("gt", "ge", "greater", "greater_equal", "round"), ABOVE)
@@ -26,7 +27,6 @@ _WAYS |= dict.fromkeys(("lt", "le", "less", "less_equal"), BELOW)
 _WAYS |= dict.fromkeys(("argmax", "max", "topk"), ARGMAX) | dict.fromkeys(EXITS, EXIT)
 _WINDOW_STEPS = frozenset(("__getitem__", "__setitem__", "add_"))
 _VIEW_INDICES = (slice, int, type(None), type(...))
-_WRITES = frozenset(("__setitem__", "__iand__", "__ior__", "__ixor__", "__iadd__", "__isub__", "__imul__", "__idiv__"))
 
 
 class ReachedCut(BaseException):
@@ -48,7 +48,7 @@ class Tracer(TorchFunctionMode):
     def __init__(
         self,
         batch: Batch,
-        weights: Mapping[Any, bool],
+        weights: StorageMap[bool],
         is_multi_label: bool,
         label: Tensor | None = None,
         has_arrived: Callable[["Tracer"], bool] | None = None,
@@ -126,7 +126,7 @@ class Tracer(TorchFunctionMode):
         with torch._C.DisableTorchFunction():
             arrays = _arrays(args[:1] if name in rules.FIRST_ONLY else (*args, *kwargs.values()))
             origins = [self.ledger.origin(each) for each in arrays]
-            target = _written(name, args, kwargs)
+            target = written_tensor(name, args, kwargs)
             name = name if name.endswith("__") else name.removesuffix("_")
             origin = self._before(name, arrays, origins, target, args, kwargs)
         result = with_gradient(func, name, args, kwargs) if self._keeps_gradient else func(*args, **kwargs)
@@ -241,7 +241,7 @@ class Tracer(TorchFunctionMode):
                 own = rules.combined(origins)._replace(is_continuous=True)
             if own.cuts and each.numel() == 1:  # a yes or no about a mask does not make what follows a mask
                 own = own._replace(cuts=NOTHING)
-            earlier = self.ledger.origins.get(storage, CLEAN)
+            earlier = self.ledger.origins.get(storage) or CLEAN
             if earlier is not CLEAN and earlier.case != own.case:  # one case's part of a batch was written to
                 own = own._replace(case=None) if own.case is not None else own
             if own.cuts and not own.is_continuous and not own.is_deviation and each.ndim > 1:
@@ -348,13 +348,6 @@ def _arrays(items: Sequence[Any]) -> list[Any]:
 
 def _is_view_index(index: Any) -> bool:
     return all(type(each) in _VIEW_INDICES for each in (index if type(index) is tuple else (index,)))
-
-
-def _written(name: str, args: Any, kwargs: Any) -> Tensor | None:
-    is_in_place = name in _WRITES or name == "__set__" or (name[-1:] == "_" and name[-2:] != "__")
-    target = args[0] if args and (is_in_place or kwargs.get("inplace")) else kwargs.get("out")
-    target = target[0] if isinstance(target, list | tuple) and target else target
-    return target if isinstance(target, Tensor) and name != "requires_grad_" else None
 
 
 def _fills_its_memory(tensor: Tensor) -> bool:

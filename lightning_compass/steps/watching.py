@@ -5,21 +5,21 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
 from lightning_compass.inputs.trees import map_tensors, plain, tensors
+from lightning_compass.isolation.profiling import among_libraries
 from lightning_compass.network.calls import Call, Calls
 from lightning_compass.network.interception import Forward, eager, intercepting, without_interceptors
 from lightning_compass.network.layers import find_layer, has_step, has_weights, networks
 from lightning_compass.network.names import LayerNames, is_compiled_wrapper
 from lightning_compass.network.recording import Plan
-from lightning_compass.steps.held import Held, storage_of
+from lightning_compass.steps.held import Held
 from lightning_compass.steps.origins import Origin, combined
+from lightning_compass.steps.storages import StorageMap, storage_of
 from lightning_compass.steps.tracer import Tracer, untraced
-from lightning_compass.steps.writes import among_libraries
 
 Change = Callable[[Any, list[Origin]], Any]
 """Given a network's output and the origin of each tensor in it, returns the output to hand on."""
@@ -40,7 +40,7 @@ class Networks:
         self.plans: dict[tuple[str, str], Plan | None] = {}
         """How to replay each network from each layer."""
         self._is_a_librarys: dict[str, bool] = {}
-        self.weights: WeakKeyDictionary[Any, bool] = WeakKeyDictionary()
+        self.weights: StorageMap[bool] = StorageMap()
 
     def running(self, name: str, network: nn.Module) -> AbstractContextManager[None]:
         """Watching for compiled writers slows Python down, and torch's and MONAI's own layers call none."""
@@ -52,8 +52,10 @@ class Networks:
         """The user's model, or a copy of it."""
         if self.names.of(model) is None:
             self.names.add(model)
-        self.weights.update({storage_of(each): False for each in model.buffers()})
-        self.weights.update({storage_of(each): True for each in model.parameters()})
+        for buffer in model.buffers():
+            self.weights[storage_of(buffer)] = False
+        for parameter in model.parameters():
+            self.weights[storage_of(parameter)] = True
 
 
 @dataclass

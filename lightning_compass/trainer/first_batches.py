@@ -12,6 +12,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
 from lightning_compass.inputs.trees import leaves, tensors
 from lightning_compass.inputs.truth import TruthReader
+from lightning_compass.isolation.profiling import check_profiler
 from lightning_compass.measurement.measurer import wrong_dimensions
 from lightning_compass.metrics.size import Size
 from lightning_compass.network.interception import intercepting
@@ -42,6 +43,8 @@ class FirstBatches:
     def start(self) -> None:
         """Not in ``setup``, where the module may not have built its network yet."""
         check_batch_norms(self._module)
+        if self._settings.layer is not None:
+            check_profiler()  # the end of fit runs the step
         if self._settings.layer not in (None, AUTO):
             find_layer(self._module, str(self._settings.layer))
         if (

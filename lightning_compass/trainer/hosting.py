@@ -9,13 +9,15 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
+from lightning_compass.isolation.binding import WriteStopped
+from lightning_compass.isolation.guard import WriteGuard
 from lightning_compass.steps.copying import Copier
 from lightning_compass.steps.model import Host, own_hook
 from lightning_compass.steps.randomness import drawing_from
 from lightning_compass.steps.watching import unwatched
-from lightning_compass.steps.writes import WriteGuard, WriteStopped
 from lightning_compass.trainer.patch import Patch
 
 _STAGES = {"validation_step": "validating", "test_step": "testing", "predict_step": "predicting"}
@@ -129,15 +131,21 @@ def preparer(datamodule: Any, batch: Batch) -> str:
     if not any(own_hook(datamodule, name) for name in _TRANSFER_HOOKS):
         return ""
 
+    copier = Copier(nn.Module(), substitute)
+    image = plain(batch.main_tensor)
+
     def prepared() -> Any:
-        copy, values = Copier(nn.Module(), substitute)(datamodule), batch.snapshot().values
+        copy, values = copier(datamodule), batch.snapshot().values
         for name in _TRANSFER_HOOKS:
             values = getattr(copy, name)(values, 0)
         return values
 
     try:
-        with unwatched(), drawing_from(0):
-            is_unchanged = torch.equal(plain(Batch(WriteGuard().run(prepared)).main_tensor), plain(batch.main_tensor))
-    except (Exception, WriteStopped):  # they cannot take what they made, so they changed it
+        with unwatched(), drawing_from(0, [image.device]):
+            is_unchanged = torch.equal(plain(Batch(WriteGuard().run(prepared)).main_tensor), image)
+    except (Exception, WriteStopped) as error:  # they cannot take what they made, so they changed it
+        raise_if_fatal(error)
         is_unchanged = False
+    finally:
+        copier.forget()
     return "" if is_unchanged else type(datamodule).__name__

@@ -14,16 +14,18 @@ from lightning.pytorch import Trainer
 from torch import nn
 from torch.utils.data import DataLoader
 
+from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass._progress import with_progress
 from lightning_compass._warnings import warn
 from lightning_compass.guards.leakage import drawn_indices
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
+from lightning_compass.isolation.binding import measuring
 from lightning_compass.network.process_wide import shared
 from lightning_compass.steps.copying import Copier
 from lightning_compass.steps.model import BATCH_HOOK, START_HOOKS, Model, call_with_indices, own_hook
-from lightning_compass.steps.randomness import streams_given_back
-from lightning_compass.steps.writes import measuring
+from lightning_compass.steps.randomness import devices_of, streams_given_back
+from lightning_compass.steps.shared_data import is_datamodule
 from lightning_compass.trainer.hosting import at_stage, host_of, preparer, substitute
 from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather
@@ -51,6 +53,7 @@ class LoaderPass:
         self._datamodule = getattr(self._trainer, "datamodule", None)
         self.model = Model(module, host_of(self._trainer, step, is_predicting))
         self._copier: Copier | None = None
+        self._hook_errors: list[Exception] = []
         self._borrowed: Trainer | None = None
         self._home, self._device = home_of(module), device_for(module, self._trainer, placement)
 
@@ -80,8 +83,18 @@ class LoaderPass:
             stack.enter_context(torch.no_grad())
             stack.callback(release_threads)
             stack.enter_context(shared(self.module, self._in_evaluation_mode))
-            stack.enter_context(self._predicting() if self.model.host.is_predicting else streams_given_back())
+            stack.callback(self._free_copy)
+            if self.model.host.is_predicting:
+                stack.enter_context(chaining_to(self._hook_errors))
+                stack.enter_context(self._predicting())
+            else:
+                stack.enter_context(streams_given_back(devices_of(self.module)))
             yield
+
+    def _free_copy(self) -> None:
+        if self._copier is not None:
+            self._copier.forget()
+            self._copier = None
 
     @contextmanager
     def _in_evaluation_mode(self) -> Iterator[None]:
@@ -112,6 +125,8 @@ class LoaderPass:
         try:
             hook() if hook is not None else None
         except Exception as error:
+            raise_if_fatal(error)
+            self._hook_errors.append(error)
             warn(f"{name} failed outside a Trainer's loop ({type(error).__name__}: {error}). Use trainer.predict.")
 
     def batches(self, loader: Iterable[Any], description: str, index: int = 0) -> Iterator[Batch]:
@@ -171,10 +186,6 @@ class LoaderPass:
             finally:
                 logging.disable(disabled)
         return self._borrowed
-
-
-def is_datamodule(data: Any) -> bool:
-    return hasattr(data, "train_dataloader") and hasattr(data, "prepare_data")
 
 
 class LoaderSample:

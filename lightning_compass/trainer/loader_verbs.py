@@ -3,6 +3,7 @@
 import gc
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any, TypeVar
 
@@ -24,7 +25,8 @@ from lightning_compass.perturbation.sweep import ResponseCurves
 from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.state.state import State
 from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP
-from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample, is_datamodule
+from lightning_compass.steps.shared_data import is_datamodule
+from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
 from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.workflow.bounding import Results
@@ -147,7 +149,7 @@ class LoaderVerbs:
         return running.finish(exchange)
 
     def _warn_of_caveats(self, finished: Pass) -> None:
-        for message in finished.source.caveats.warnings:
+        for message in finished.source.warnings():
             warn(message)
 
     def _warn_of_other_hooks(self, finished: Pass) -> None:
@@ -168,12 +170,13 @@ class LoaderVerbs:
         loaders = source.loaders(data, *_SPLITS[step])
         with source.evaluating():
             running = make(source.model, self._settings, self._state, loaders)
-            for index, loader in enumerate(loaders):
-                for batch in source.batches(loader, description, index):
-                    running.before_step(batch)
-                    running.add(batch, index, running.source.real_run(batch) if is_predicting else None)
-                    if after_batch is not None:
-                        after_batch(running)
+            with closing(running.source):
+                for index, loader in enumerate(loaders):
+                    for batch in source.batches(loader, description, index):
+                        running.before_step(batch)
+                        running.add(batch, index, running.source.real_run(batch) if is_predicting else None)
+                        if after_batch is not None:
+                            after_batch(running)
         return running, partial(gather, is_shared=any(map(is_sharded, loaders)))
 
 

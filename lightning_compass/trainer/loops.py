@@ -61,6 +61,10 @@ class Loop:
             patch.remove()
         if self._wrapper is not None:
             self._wrapper.close()
+        if self._pass is not None:
+            source = self._pass.source
+            self._pass = self._wrapper = None  # the pass may hold a copy too
+            source.close()
 
     @property
     def _settings(self) -> Settings:

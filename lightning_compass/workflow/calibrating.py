@@ -87,7 +87,7 @@ class CalibrationPass(Pass):
             source.awaits_step,
             self.skipped,
             self._cut_short(),
-            source.caveats.warnings + sorted(measurer.remarks),
+            source.warnings() + sorted(measurer.remarks),
             self._weights.fingerprint if self._weights else "",
             self._fingerprint,
             replace(

@@ -1,9 +1,11 @@
 """Learning the directions, and with ``layer="auto"`` the layer and the spread."""
 
+from contextlib import closing
 from dataclasses import replace
 
 import torch
 
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._warnings import warn
 from lightning_compass.guards.preparation import typical_inputs
 from lightning_compass.measurement.measurer import Measurer
@@ -11,7 +13,9 @@ from lightning_compass.measurement.one_prediction import Wanted
 from lightning_compass.state.behaviour import Conventions
 from lightning_compass.state.settings import AUTO, Settings
 from lightning_compass.state.state import State
+from lightning_compass.steps.caveats import problems_of_the_copy
 from lightning_compass.steps.model import Model
+from lightning_compass.steps.source import StepSource
 from lightning_compass.workflow.layer_choice import LayerChooser
 from lightning_compass.workflow.sources import step_source
 from lightning_compass.workflow.training_pass import Sample, training_pass
@@ -23,6 +27,15 @@ def with_directions(
     """The state with new directions, and without the calibration that rested on the old ones."""
     wanted = Wanted(is_training=True)
     measurer, source = Measurer(settings, [{}], wanted, Conventions()), step_source(model, settings, None, [{}], wanted)
+    with closing(source), source.reporting_failures():
+        fitted = _fitted(state, source, measurer, training, validation)
+    for message in problems_of_the_copy(source.runner.stand_in):
+        warn(message)
+    return fitted
+
+
+def _fitted(state: State, source: StepSource, measurer: Measurer, training: Sample, validation: Sample | None) -> State:
+    settings = measurer.settings
     fitted = State(selected_on=state.selected_on)
     if settings.layer != AUTO:
         summary = training_pass(source, measurer, training, [] if settings.layer is None else [settings.layer])
@@ -46,6 +59,7 @@ def _chosen_again(fitted: State, chooser: LayerChooser, validation: Sample) -> S
     try:
         chosen = chooser.choose(validation, is_training=False)
     except (ValueError, RuntimeError, KeyError, TypeError) as error:
+        raise_if_fatal(error)
         if validation.ranks > 1:
             raise  # the other ranks may be waiting for this one
         warn(f"layer='auto' could not use the validation data, so it chose on training cases. The cause: {error}")

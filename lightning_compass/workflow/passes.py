@@ -81,7 +81,7 @@ class Pass:
         """Measure the batch. ``watched`` is the user's own step on it."""
         place = self._places.take(loader, len(batch.knowing_image(self.source.recipe.image_path)))
         try:
-            with unwatched():
+            with self.source.reporting_failures(), unwatched():
                 parts = self.source.measure(batch, watched, partial(self._measured, place))
                 batch = batch.knowing_image(self.source.recipe.image_path)
                 self.skipped += len(batch) - sum(len(part.rows[0]) for part in parts)

@@ -112,8 +112,6 @@ def _announce(recipe: Recipe, history: History) -> None:
     if recipe.rule == PREDICT_STEP and not history.has_announced_the_step:
         history.has_announced_the_step = True
         notice("calibration and test run your predict_step too, on a copy of the module that cannot write files.")
-    if recipe.fallback and not recipe.is_fallback_told:
-        notice(f"{recipe.fallback} So the intervals are about {recipe.describe()}.")
 
 
 def _dependence(rows: Rows, dropped: int, repeated: list[int]) -> Iterator[str]:

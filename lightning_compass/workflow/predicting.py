@@ -59,7 +59,7 @@ class CalibratedPass(Pass):
         self._unchecked_appearance: list[Any] | None = None
 
     def warnings(self) -> Iterator[str]:
-        yield from self.source.caveats.warnings
+        yield from (message for message in self.source.warnings() if message not in self.calibration.notes)
         yield from sorted(self.measurer.remarks.difference(self.calibration.notes))
         yield from self._warnings.values()
 
@@ -144,7 +144,7 @@ class PredictionPass(CalibratedPass):
     def before_step(self, batch: Batch) -> None:
         super().before_step(batch)
         if not self._is_test:
-            with unwatched():
+            with self.source.reporting_failures(), unwatched():
                 batch = batch.knowing_image(self.source.recipe.image_path)
                 self.source.run_ahead(batch, views(len(batch.grid)) if self.settings.response == "tta" else [])
 
