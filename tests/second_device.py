@@ -1,6 +1,7 @@
 """A device that is not the CPU, with the CPU's memory and kernels. Importing it changes the process for good.
 
 As on a GPU, operations refuse a mix of devices and ``.numpy()``; as on Apple's MPS, there is no float64.
+Under ``Trainer(deterministic=True)`` it refuses what CUDA refuses in any release of torch that the package allows.
 ``transfers`` counts what makes the host wait for the device.
 """
 
@@ -21,6 +22,27 @@ transfers = []
 _OPS, _CPU_KERNEL = torch.ops.aten, torch._C.DispatchKey.CPU
 _WAITING = {"_local_scalar_dense", "nonzero", "equal", "bincount", "masked_select", "_unique2"}
 _TAKE_HOST_TENSORS = {"copy_", "_to_copy", "_copy_from", "index", "index_put", "index_put_", "_index_put_impl_"}
+_NEVER_DETERMINISTIC = {
+    *("kthvalue", "histc", "put", "put_", "max_unpool2d", "max_unpool3d", "nll_loss2d_forward", "_ctc_loss_backward"),
+    *("avg_pool3d_backward", "max_pool3d_with_indices_backward", "adaptive_max_pool2d_backward"),
+    *(f"upsample_{mode}_backward" for mode in ("linear1d", "bilinear2d", "bicubic2d", "trilinear3d")),
+    *(f"{kind}_pad{dims}d_backward" for kind in ("reflection", "replication") for dims in (1, 2, 3)),
+    *(f"{kind}{dims}d_backward" for kind in ("_adaptive_avg_pool", "fractional_max_pool") for dims in (2, 3)),
+    *("grid_sampler_2d_backward", "grid_sampler_3d_backward"),
+}
+
+
+def has_no_deterministic_kernel(name, args, kwargs):
+    """As the documentation of ``torch.use_deterministic_algorithms`` lists them for CUDA."""
+    if name in ("median", "nanmedian"):
+        return len(args) > 1  # along an axis, with indices
+    if name == "bincount":
+        return len(args) > 1 and args[1] is not None  # with weights
+    if name in ("cumsum", "cumsum_"):
+        return (kwargs.get("dtype") or args[0].dtype).is_floating_point
+    if name in ("scatter_reduce", "scatter_reduce_"):
+        return args[4] == "prod"
+    return name in _NEVER_DETERMINISTIC
 
 
 def is_on_device(item):
@@ -56,6 +78,8 @@ def device_view(values, into=None):
 def run_on_host(operation, *args, **kwargs):
     name = operation.overloadpacket.__name__
     with torch._C.DisableTorchFunction():
+        if torch.get_deterministic_debug_mode() == 2 and has_no_deterministic_kernel(name, args, kwargs):
+            raise RuntimeError(f"{name} does not have a deterministic implementation on this device.")
         if operation.is_view:
             return operation._op_dk(_CPU_KERNEL, *args, **kwargs)
         if name == "_copy_from":
@@ -100,4 +124,4 @@ class Accelerator(CPUAccelerator):
 
 
 def trainer_options():
-    return {"strategy": SingleDeviceStrategy(DEVICE, Accelerator()), "accelerator": "auto"}
+    return {"strategy": SingleDeviceStrategy(DEVICE, Accelerator()), "accelerator": "auto", "deterministic": True}

@@ -20,7 +20,7 @@ from torch import Tensor
 
 from lightning_compass._warnings import warn
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 LARGEST_STATE = 2**30
 """Bytes. That is some hundreds of thousands of calibration cases."""
 _MARK = "lightning_compass"

@@ -3,19 +3,20 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.guards.chance import is_random
-from lightning_compass.guards.synthetic import synthetic_batch
+from lightning_compass.guards.synthetic import LENGTH, synthetic_batch
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.custom import CustomMetric
-from lightning_compass.state.behaviour import Behaviour
+from lightning_compass.state.behaviour import Behaviour, Sizes
 from lightning_compass.steps.cuts import FIRST, ScoresPlace
 from lightning_compass.steps.recipe import FORWARD
 from lightning_compass.steps.source import StepSource
@@ -26,6 +27,13 @@ _SAMPLES = 128
 _TOLERANCES = (2e-3, 2e-2, 0.2)
 _FLIPPED_SHARE = 0.04
 """Of the samples of a mask, where a network returns one."""
+
+
+class SyntheticRun(NamedTuple):
+    """For ``forward=``, or for each network: samples of its output, and the sizes of what it was given."""
+
+    outputs: list[Tensor]
+    sizes: list[Sizes]
 
 
 class CannotRun(Exception):
@@ -54,7 +62,8 @@ def record_behaviour(source: StepSource, batch: Batch, metrics: Mapping[str, Mas
     reason = ""
     for into.shape in ([min(size, _SIDES.get(len(grid), size)) for size in grid], grid):
         try:
-            into.outputs, reason = _outputs(source, batch, into, seed=0), ""
+            into.outputs, into.input_sizes = _run_synthetic_case(source, batch, into, seed=0)
+            reason = ""
         except CannotRun as error:
             reason = str(error)
         else:
@@ -80,18 +89,47 @@ def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
     is_elsewhere = stored.device != "cpu" or batch.main_tensor.device.type != "cpu"
     tolerance = _TOLERANCES[2 if stored.is_half or _is_half(source) else int(is_elsewhere)]
     stand_in = source.runner.stand_in
+
+    def repeat_differs() -> bool:
+        repeat = _run_synthetic_case(source, batch, stored, stand_in.next_seed())
+        return _differ(found.outputs, repeat.outputs, tolerance)
+
     try:
-        found = _outputs(source, batch, stored, seed=0)
-        if not _differ(stored.outputs, found, tolerance):
+        found = _run_synthetic_case(source, batch, stored, seed=0)
+        if not _differ(stored.outputs, found.outputs, tolerance):
             return ""
-        if is_random(
-            stand_in, lambda: _differ(found, _outputs(source, batch, stored, stand_in.next_seed()), tolerance)
-        ):
+        if is_random(stand_in, repeat_differs):
             return ""
     except CannotRun as error:
         return str(error)
+    if stored.input_sizes is None:
+        if _reads_more_than_the_image(source, batch, stored, found, tolerance):
+            return "an earlier release did not record the size of its prompt, which may be why its output differs"
+    elif path := _part_of_another_size(stored.input_sizes, found.sizes):
+        return f"{path!r} cannot be given the size that it had, which may be why its output differs"
     what = "forward=" if source.recipe.rule == FORWARD else "a network"
     raise another_pipeline(f"on a synthetic case, {what} gives another output")
+
+
+def _part_of_another_size(stored: list[Sizes], found: list[Sizes]) -> str:
+    """As when this batch's list of clicks is empty, and so shows nothing of what a click is like."""
+    for before, now in zip(stored, found, strict=False):
+        for path, size in now.items():
+            if before.get(path, size) != size:
+                return path
+    return ""
+
+
+def _reads_more_than_the_image(
+    source: StepSource, batch: Batch, stored: Behaviour, whole: SyntheticRun, tolerance: float
+) -> bool:
+    """Whether the synthetic case fails, or gives another output, without the arrays and lists beside its image."""
+    none_of_them: list[Sizes] = [dict.fromkeys(path.removesuffix(LENGTH) for path in sizes) for sizes in whole.sizes]
+    try:
+        alone = _run_synthetic_case(source, batch, replace(stored, input_sizes=none_of_them), seed=0)
+    except CannotRun:
+        return True
+    return len(alone.outputs) < len(whole.outputs) or _differ(whole.outputs, alone.outputs, tolerance)
 
 
 def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:
@@ -106,25 +144,27 @@ def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:
     return list(found.items())
 
 
-def _outputs(source: StepSource, batch: Batch, form: Behaviour, seed: int) -> list[Tensor]:
+def _run_synthetic_case(source: StepSource, batch: Batch, form: Behaviour, seed: int) -> SyntheticRun:
     if form.fingerprint_after_step:
         raise CannotRun("the step loads other weights")
     if source.recipe.rule == FORWARD and not source.recipe.has_scores:
         raise CannotRun("forward= gives no scores")
-    found, reason = [], "the step calls no network"
+    found = SyntheticRun([], [])
+    reason = "the step calls no network"
+    wanted_sizes = iter(form.input_sizes or ())
     for name, inputs in _inputs(source, batch):
         try:
-            case = synthetic_batch(inputs, form.shape, form.mean, form.spread)
-            found.append(
-                _of_forward(source, case, seed)
-                if source.recipe.rule == FORWARD
-                else _of_network(source, name, case, seed)
-            )
+            case, sizes = synthetic_batch(inputs, form.shape, form.mean, form.spread, next(wanted_sizes, {}))
+            if source.recipe.rule == FORWARD:
+                found.outputs.append(_of_forward(source, case, seed))
+            else:
+                found.outputs.append(_of_network(source, name, case, seed))
+            found.sizes.append(sizes)
         except (Exception, WriteStopped) as error:
             raise_if_fatal(error)
             reason = f"it gave {type(error).__name__}: {error}"
             break
-    if not found:
+    if not found.outputs:
         raise CannotRun(reason)
     return found
 

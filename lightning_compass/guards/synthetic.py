@@ -9,9 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import replaced_at
+from lightning_compass.inputs.trees import Path, replaced_at
+from lightning_compass.state.behaviour import Sizes
 
 NAME = "compass-self-check"
+LENGTH = "/length"
+"""Ends the path under which a list's length is noted."""
 
 
 def blobs(channels: int, shape: Sequence[int], phase: float = 0) -> Tensor:
@@ -25,11 +28,23 @@ def blobs(channels: int, shape: Sequence[int], phase: float = 0) -> Tensor:
     return pattern
 
 
-def synthetic_batch(batch: Batch, shape: Sequence[int], mean: Sequence[float], spread: Sequence[float]) -> Batch:
-    """One case with the form of ``batch``, and nothing of its content."""
+def synthetic_batch(
+    batch: Batch, shape: Sequence[int], mean: Sequence[float], spread: Sequence[float], sizes: Sizes
+) -> tuple[Batch, Sizes]:
+    """One case with the form of ``batch``, and nothing of its content.
+
+    Args:
+        batch: A real batch.
+        shape, mean, spread: The made-up image's grid, and each channel's centre and scale.
+        sizes: The sizes to give the parts beside the image. A prompt's may differ from case to case, as with a number
+            of clicks. A part that is not named keeps the size that it has in ``batch``.
+
+    Returns:
+        The case, and the sizes that those parts have in it.
+    """
     image = batch.main_tensor
-    grid = tuple(image.shape[-len(shape) :])
-    values = _made_up(batch.rows(slice(1)).values, grid, tuple(shape))
+    maker = _PartMaker(batch.main_path, tuple(image.shape[-len(shape) :]), tuple(shape), sizes)
+    values = maker.make(batch.rows(slice(1)).values, ())
     centre, scale = (torch.tensor(each).view(1, -1, *[1] * len(shape)) for each in (mean, spread))
     pixels = centre + 2.5 * scale * blobs(len(mean), shape) + 0.5 * scale * blobs(len(mean), shape, 2).flip(-1)
     pixels = pixels if image.ndim == pixels.ndim else pixels[:, 0]
@@ -37,36 +52,72 @@ def synthetic_batch(batch: Batch, shape: Sequence[int], mean: Sequence[float], s
         pixels = pixels.round().clamp(
             0 if image.dtype in (torch.uint8, torch.bool) else None, 255 if image.element_size() == 1 else 2**15 - 1
         )
-    return Batch(replaced_at(values, batch.main_path, _like(image, pixels))).knowing_image(batch.main_path)
+    case = Batch(replaced_at(values, batch.main_path, _like(image, pixels)))
+    return case.knowing_image(batch.main_path), maker.made_sizes
 
 
-def _made_up(item: Any, grid: tuple[int, ...], shape: tuple[int, ...]) -> Any:
-    if isinstance(item, Tensor):
-        return _like(item, _values(tuple(item.shape), item.is_floating_point(), grid, shape))
-    if isinstance(item, np.ndarray) and item.dtype.kind in "biuf":
-        return _values(item.shape, item.dtype.kind == "f", grid, shape).numpy().astype(item.dtype)
-    if isinstance(item, Mapping):
-        return {key: _made_up(each, grid, shape) for key, each in item.items()}
-    if isinstance(item, list | tuple):
-        items = [_made_up(each, grid, shape) for each in item]
-        return type(item)(*items) if hasattr(item, "_fields") else type(item)(items)
-    if isinstance(item, str) or hasattr(item, "__fspath__"):
-        return type(item)(NAME) if not isinstance(item, str) else NAME
-    if hasattr(item, "__dataclass_fields__"):
-        for name in item.__dataclass_fields__:
-            item = replaced_at(item, (name,), _made_up(getattr(item, name), grid, shape))
-        return item
-    return type(item)(1) if isinstance(item, int | float) else item
+class _PartMaker:
+    """Makes up each part of a case but its image, and notes the sizes in ``made_sizes``."""
 
+    def __init__(self, image_path: Path, real_grid: tuple[int, ...], grid: tuple[int, ...], sizes: Sizes) -> None:
+        self._image_path = tuple(image_path)
+        self._real_grid = real_grid
+        self._grid = grid
+        self._sizes = sizes
+        self.made_sizes: Sizes = {}
 
-def _values(own: tuple[int, ...], is_float: bool, grid: tuple[int, ...], shape: tuple[int, ...]) -> Tensor:
-    if own[-len(grid) :] == grid and len(own) > len(grid):
-        return (blobs(1, shape, 1)[0, 0] > 0).expand(*own[: -len(grid)], *shape).float()
-    if len(own) == 3 and own[1] == own[2] in (3, 4):
-        return torch.eye(own[1]).expand(own)
-    if is_float:
-        return torch.linspace(0.25, 0.75, math.prod(own)).view(own)
-    return torch.full(own, shape[0] if len(own) > 1 else 1)
+    def make(self, part: Any, path: Path) -> Any:
+        if path == self._image_path:
+            return part
+        key = "/".join(map(str, path))
+        if part is None or (key in self._sizes and self._sizes[key] is None):
+            self.made_sizes[key] = None
+            return None
+        if isinstance(part, Tensor):
+            return _like(part, self._array(key, tuple(part.shape), part.is_floating_point()))
+        if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
+            return self._array(key, part.shape, part.dtype.kind == "f").numpy().astype(part.dtype)
+        if isinstance(part, Mapping):
+            return {name: self.make(item, (*path, name)) for name, item in part.items()}
+        if isinstance(part, tuple) and hasattr(part, "_fields"):
+            return type(part)(*(self.make(getattr(part, name), (*path, name)) for name in part._fields))
+        if isinstance(part, list | tuple):
+            items = self._resized(key, list(part), path)
+            return type(part)([self.make(item, (*path, index)) for index, item in enumerate(items)])
+        if isinstance(part, str):
+            return NAME
+        if hasattr(part, "__fspath__"):
+            return type(part)(NAME)
+        for name in getattr(part, "__dataclass_fields__", ()):
+            part = replaced_at(part, (name,), self.make(getattr(part, name), (*path, name)))
+        return type(part)(1) if isinstance(part, int | float) else part
+
+    def _resized(self, key: str, items: list[Any], path: Path) -> list[Any]:
+        """A list may hold one item a click. One that holds the image is the batch's own layout, and stays."""
+        if self._image_path[: len(path)] == path:
+            return items
+        key += LENGTH
+        (length,) = self._sizes.get(key) or [len(items)]
+        items = (items + items[-1:] * length)[:length]
+        self.made_sizes[key] = [len(items)]
+        return items
+
+    def _array(self, key: str, real_shape: tuple[int, ...], is_float: bool) -> Tensor:
+        dims = len(self._grid)
+        is_a_map = real_shape[-dims:] == self._real_grid and len(real_shape) > dims
+        wanted = self._sizes.get(key)
+        shape = tuple(wanted) if wanted is not None and len(wanted) == len(real_shape) else real_shape
+        if is_a_map:
+            shape = (*shape[:-dims], *self._grid)
+        self.made_sizes[key] = list(shape)
+
+        if is_a_map:
+            return (blobs(1, self._grid, 1)[0, 0] > 0).expand(shape).float()
+        if len(shape) == 3 and shape[1] == shape[2] in (3, 4):  # an affine
+            return torch.eye(shape[1]).expand(shape)
+        if is_float:
+            return torch.linspace(0.25, 0.75, math.prod(shape)).view(shape)
+        return torch.full(shape, self._grid[0] if len(shape) > 1 else 1)
 
 
 def _like(tensor: Tensor, values: Tensor) -> Tensor:

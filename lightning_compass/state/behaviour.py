@@ -4,6 +4,9 @@ from dataclasses import dataclass, field
 
 from torch import Tensor
 
+Sizes = dict[str, list[int] | None]
+"""For the parts of a case beside its image, by their paths: an array's shape, a list's length, or ``None`` for none."""
+
 
 @dataclass(frozen=True)
 class Member:
@@ -19,6 +22,7 @@ class Behaviour:
     Attributes:
         shape, mean, spread: They describe the synthetic image.
         outputs: Samples of what ``forward=``, or each network, gave for it.
+        input_sizes: The sizes of the other parts of the case behind each output. ``None`` if they were not recorded.
         custom_metrics: Each one's values on some made-up masks.
         habits: What real runs showed, such as the threshold. Empty for one that varied.
         tallied_buffers: The places of the buffers that a step changes, which the weights' fingerprint leaves out.
@@ -33,6 +37,7 @@ class Behaviour:
     device: str = "cpu"
     is_half: bool = False
     outputs: list[Tensor] = field(default_factory=list)
+    input_sizes: list[Sizes] | None = None
     custom_metrics: dict[str, Tensor] = field(default_factory=dict)
     habits: dict[str, str] = field(default_factory=dict)
     tallied_buffers: list[int] = field(default_factory=list)

@@ -18,7 +18,7 @@ _NO_SYNTHETIC_CASE = "the synthetic case, since an earlier release made this cal
 
 
 def migrated(old: Mapping[str, Any], version: int) -> dict[str, Any]:
-    steps = (_second_from_first, _third_from_second)
+    steps = (_second_from_first, _third_from_second, _fourth_from_third)
     state = dict(old)
     for step in steps[version - 1 :]:
         state = step(state)
@@ -84,3 +84,9 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
     kept = {key: old["behaviour"][key] for key in ("shape", "custom_metrics") if old["behaviour"] is not None}
     new["behaviour"] = encode(Behaviour(unchecked=[_NO_SYNTHETIC_CASE])) | kept
     return new
+
+
+def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
+    if old["behaviour"] is None:
+        return old
+    return old | {"behaviour": old["behaviour"] | {"input_sizes": None}}

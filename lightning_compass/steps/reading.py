@@ -243,8 +243,7 @@ class Reader:
             if recipe.scales_up is None:  # a mask of the same size shows that the user works at that size
                 recipe.scales_up = all(each.shape[-2:] != values.shape[-2:] for each in run.batch.maps.values())
             if recipe.scales_up:
-                mode = "bilinear" if len(image) == 2 else "trilinear"
-                values = interpolate(values, size=tuple(image), mode=mode, align_corners=False)
+                values = _scaled_up(values, tuple(image))
         return ScoreMap(values, kind, None, origin.votes)
 
     def _mask(
@@ -312,6 +311,15 @@ def _have_affines(candidate: Candidate) -> bool:
     """Whether cases were each sent back to a space of their own."""
     items: list[Any] = candidate.returned.items
     return hasattr(items[0], "affine") and any(not np.array_equal(each.affine, items[0].affine) for each in items)
+
+
+def _scaled_up(scores: Tensor, grid: tuple[int, ...]) -> Tensor:
+    if len(grid) == 2:
+        return interpolate(scores, size=grid, mode="bilinear", align_corners=False)
+    # On CUDA, older releases of torch have no deterministic gradient of this.
+    needs_the_cpu = scores.requires_grad and torch.are_deterministic_algorithms_enabled()
+    source = scores.cpu() if needs_the_cpu else scores
+    return interpolate(source, size=grid, mode="trilinear", align_corners=False).to(scores.device)
 
 
 def _is_reduced(shape: Sequence[int], image: Sequence[int]) -> bool:

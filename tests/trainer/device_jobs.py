@@ -5,6 +5,7 @@ import sys
 import warnings
 
 import lightning
+import pytest
 import torch
 from monai.inferers import sliding_window_inference
 from torch import nn
@@ -13,12 +14,16 @@ from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, Scale, assert_same, lesi
 from lightning_compass import (
     Area,
     CompassCallback,
+    Count,
     Coverage,
     CustomMetric,
     Derived,
+    Diameter,
+    Intensity,
     IntervalScore,
     IntervalWriter,
     Outline,
+    Perimeter,
     Ratio,
     Shift,
     Volume,
@@ -57,11 +62,16 @@ def windows(module, image):
     return sliding_window_inference(image, (8, 8), 4, module, overlap=0).sigmoid() > 0.4
 
 
+def halved(module, image):
+    return module(image)[..., ::2, ::2]
+
+
 def flips(module, image):
     return (module(image) + module(image.flip(-1)).flip(-1)).argmax(1)
 
 
 SEVERAL = {"area": Area(1), "ratio": Ratio(2, (1, 2)), "height": CustomMetric(height, unit="px")}
+SHAPES = {"across": Diameter(), "around": Perimeter(), "parts": Count(), "mean": Intensity()}
 PATIENTS = {"volume": Volume(unit="mL", spacing=(1, 1, 2)), "twice": Derived(lambda volume: 2 * volume)}
 JOBS = {
     "auto": ((), {"layer": "auto", "metric": Area(unit="mm2")}),
@@ -70,6 +80,8 @@ JOBS = {
     "tta": ((), {"layer": LAYER, "response": "tta", "shift": Shift("class", key="site")}),
     "windows": ((windows,), {"layer": LAYER, "outline": Outline()}),
     "flips": ((flips, 3), {"metric": {name: Area(index) for index, name in enumerate("abc")}}),
+    "shapes": ((), {"layer": LAYER, "metric": SHAPES}),
+    "small logits": ((halved,), {"layer": LAYER}),
     "patients": ((), {"metric": PATIENTS, "case": "patient", "shift": Shift("class", key="site")}),
 }
 
@@ -103,6 +115,16 @@ def workflow(job, options):
 
 def check_workflow(job, options):
     assert_same(workflow(job, options), workflow(job, dict), rtol=0.02)
+
+
+def check_refusals(device, options):
+    """Otherwise the workflow would pass on the emulated device whatever it used."""
+    trainer(**options())
+    values = torch.ones(2, 3, device=device)
+    for refused in (lambda: values.median(1), lambda: values.cumsum(1), lambda: values.kthvalue(1), values.histc):
+        with pytest.raises(RuntimeError, match="deterministic"):
+            refused()
+    assert float(values.median()) == 1
 
 
 def check_metrics(device):
@@ -163,6 +185,7 @@ if __name__ == "__main__":
 
     options, sizes = second_device.trainer_options, [{}, {"classes": 12}, {"window": 4}, {"batch_size": 8}]
     if sys.argv[1:] != ["transfers"]:
+        check_refusals(second_device.DEVICE, options)
         check_metrics(second_device.DEVICE)
         check_passes_use_the_device(second_device.DEVICE, options)
         for name in JOBS:

@@ -97,11 +97,12 @@ def test_the_workflow_on_an_emulated_device_whose_transfers_do_not_grow(tmp_path
 @pytest.mark.gpu
 @pytest.mark.skipif(not (torch.cuda.is_available() or torch.backends.mps.is_available()), reason="needs a GPU")
 @pytest.mark.filterwarnings("ignore::lightning_compass.CompassWarning")
-def test_the_workflow_on_a_real_gpu(monkeypatch):
+def test_the_workflow_on_a_real_gpu(monkeypatch, request):
     monkeypatch.syspath_prepend(SCRIPT.parent)
     import device_jobs
 
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
+    request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))
     device_jobs.check_metrics(torch.device("cuda" if torch.cuda.is_available() else "mps"))
     for job in device_jobs.JOBS:
-        device_jobs.check_workflow(job, lambda: {"accelerator": "gpu"})
+        device_jobs.check_workflow(job, lambda: {"accelerator": "gpu", "deterministic": True})

@@ -26,7 +26,7 @@ def test_a_file_and_a_checkpoint_each_restore_the_intervals(arguments):
     assert_same(predicted(loaded, model), expected, rtol=0)
     assert (loaded.summary(), loaded.ranking) == (compass.summary(), compass.ranking)
 
-    assert torch.load("calibrated.ckpt", weights_only=True)["callbacks"][compass.state_key]["format_version"] == 3
+    assert torch.load("calibrated.ckpt", weights_only=True)["callbacks"][compass.state_key]["format_version"] == 4
     batches = trainer(CompassCallback(**arguments)).predict(Model(), loader(NEW), ckpt_path="calibrated.ckpt")
     assert_same(join_intervals(batches), expected, rtol=0)
 
