@@ -74,7 +74,7 @@ def is_in_a_cache(path: Path) -> bool:
     return any(path.is_relative_to(Path(folder).resolve()) for folder in folders)
 
 
-def noting_collections() -> AbstractContextManager[None]:
+def noting_collections() -> AbstractContextManager[object]:
     """Know when the garbage collector runs. It cleans up after other code, whenever it likes."""
     return shared("collections", _collector_callback)
 

@@ -47,7 +47,12 @@ def without_interceptors() -> AbstractContextManager[None]:
     return _with_interceptors(())
 
 
-def eager() -> AbstractContextManager[None]:
+def unseen_by(interceptor: Interceptor) -> AbstractContextManager[None]:
+    """For the inside of a module in which ``interceptor`` has nothing to find. Seeing each call costs a few percent."""
+    return _with_interceptors(tuple(other for other in _thread.interceptors if other != interceptor))
+
+
+def eager() -> AbstractContextManager[object]:
     """Switch off ``torch.compile``, whose graphs call no modules."""
     if "torch._dynamo" not in sys.modules:
         return nullcontext()

@@ -95,7 +95,17 @@ def uncompiled(name: str) -> str:
     return ".".join(part for part in name.split(".") if part != "_orig_mod")
 
 
+def _layer_at(module: nn.Module, name: str) -> nn.Module | None:
+    """The submodule of this name, unless there is none or ``torch.compile`` has wrapped a module on the way."""
+    layer: nn.Module | None = module
+    for part in name.split("."):
+        layer = None if layer is None or "_orig_mod" in layer._modules else layer._modules.get(part)
+    return None if layer is None or "_orig_mod" in layer._modules else layer
+
+
 def find_layer(module: nn.Module, name: str) -> nn.Module:
+    if (layer := _layer_at(module, name)) is not None and has_forward(layer):
+        return layer  # this is asked for each batch, and naming all layers is slow
     layers = named_layers(module)
     if name not in layers:
         near = [each for each in layers if each.endswith(f".{name}")][:3] + difflib.get_close_matches(name, layers, 3)

@@ -4,6 +4,7 @@ import threading
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
 _lock = threading.RLock()
@@ -12,16 +13,17 @@ _open: dict[Hashable, ExitStack] = {}
 
 
 @contextmanager
-def shared(key: Hashable, make: Callable[[], AbstractContextManager[Any]]) -> Iterator[None]:
-    """The first to come enters the context, and the last to go leaves it."""
+def shared(key: Hashable, make: Callable[[], AbstractContextManager[Any]]) -> Iterator[bool]:
+    """The first to come enters the context, and the last to go leaves it. Says whether this one is the first."""
     with _lock:
-        if key not in _open:
+        is_first = key not in _open
+        if is_first:
             stack = ExitStack()
             stack.enter_context(make())
             _open[key] = stack
         _users[key] += 1
     try:
-        yield
+        yield is_first
     finally:
         with _lock:
             _users[key] -= 1
@@ -30,16 +32,16 @@ def shared(key: Hashable, make: Callable[[], AbstractContextManager[Any]]) -> It
                 _open.pop(key).close()
 
 
-def replaced_method(kind: type, name: str, wrap: Callable[[Any], Any]) -> AbstractContextManager[None]:
+def replaced_method(kind: type, name: str, wrap: Callable[[Any], Any]) -> AbstractContextManager[object]:
     """For a while, a method that the class itself defines is ``wrap(method)``."""
+    return shared((kind, name), partial(_replaced, kind, name, wrap))
 
-    @contextmanager
-    def replaced() -> Iterator[None]:
-        method = vars(kind)[name]
-        setattr(kind, name, wrap(method))
-        try:
-            yield
-        finally:
-            setattr(kind, name, method)
 
-    return shared((kind, name), replaced)
+@contextmanager
+def _replaced(kind: type, name: str, wrap: Callable[[Any], Any]) -> Iterator[None]:
+    method = vars(kind)[name]
+    setattr(kind, name, wrap(method))
+    try:
+        yield
+    finally:
+        setattr(kind, name, method)

@@ -6,6 +6,7 @@ can be replayed on a copy of it.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import cloned, map_tensors, plain, tensors
-from lightning_compass.network.interception import Forward, intercepting
+from lightning_compass.network.interception import Forward, intercepting, unseen_by
 from lightning_compass.network.layers import Perturbation, along_channels, features_of
 from lightning_compass.network.names import LayerNames
 
@@ -35,12 +36,14 @@ class Plan:
         unread: Outputs of which the replay needs the shape only.
         pushes: Whether the shift is pushed through the convolution that follows the layer, by
             ``conv(z + b d) = conv(z) + b (conv(d) - conv(0))``.
+        keeps_inputs: The network does not write to its arguments, so a replay needs no copy of them.
     """
 
     modules: frozenset[str]
     overwritten: frozenset[int] = frozenset()
     unread: frozenset[int] = frozenset()
     pushes: bool = False
+    keeps_inputs: bool = False
     pushed_bases: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, compare=False)
 
 
@@ -86,7 +89,8 @@ class Recording:
                     self._append(name, output)
                 return output
             depth += 1
-            output = forward(*args, **kwargs)
+            with unseen_by(on_call) if name == self.layer else nullcontext():
+                output = forward(*args, **kwargs)
             depth -= 1
             if name == self.layer:
                 self.layer_position = len(self.entries)

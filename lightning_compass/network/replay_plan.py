@@ -4,11 +4,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
+from lightning_compass.inputs.trees import cloned, leaves, map_tensors, nearly_equal, plain, tensors
 from lightning_compass.network.interception import Forward, intercepting
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.network.names import LayerNames
@@ -41,11 +42,16 @@ def _first_matching_plan(
         output = forward(*args, **kwargs)
         return trial.apply(output) if names.of(module) == layer else output
 
+    args, kwargs = cloned(inputs)
+    versions = _versions((args, kwargs))
     with intercepting(shift):
-        expected = call()
+        expected = network(*args, **kwargs)
+    is_only_tensors = not any(isinstance(leaf, np.ndarray) for leaf in leaves((args, kwargs)))
+    keeps_inputs = is_only_tensors and _versions((args, kwargs)) == versions
     around = _holders(network, names, layer)
     outside = [each for each in network.modules() if each not in around]
-    plan = Plan(frozenset(name for each in outside if (name := names.of(each))), pushes=True)
+    modules = frozenset(name for each in outside if (name := names.of(each)))
+    plan = Plan(modules, pushes=True, keeps_inputs=keeps_inputs)
     recording = Recording(names, layer, plan)
     if overwritten := recording.overwritten_entries(recording.record(call)):
         plan = replace(plan, overwritten=overwritten)
@@ -68,6 +74,10 @@ def _first_matching_plan(
             return recording.plan
         recording.entries.pop()
     return recording.plan if matches(_unread_entries(recording, call, trial)) or matches(frozenset()) else None
+
+
+def _versions(inputs: Any) -> list[int]:
+    return [tensor._version for tensor in tensors(inputs)]
 
 
 def _holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Module]:

@@ -30,6 +30,7 @@ from lightning_compass.steps.tensor_copies import TensorCopier
 _IMMUTABLE = frozenset((type(None), bool, int, float, complex, str, bytes, range, torch.dtype, torch.device))
 _SHARED = (type, ModuleType, enum.Enum, logging.Logger, logging.LoggerAdapter, Dataset, DataLoader, weakref.ref)
 _CONNECTED = (Executor, threading.Thread, threading.Event, queue.Queue, multiprocessing.pool.Pool)
+_CONTAINERS = frozenset((dict, OrderedDict, list, tuple))
 _LOCKS = {type(make()): make for make in (threading.Lock, threading.RLock)}
 
 
@@ -71,7 +72,7 @@ class Copier:
         self.copied_modules: list[nn.Module] = []
         parts = list(module.modules())
         held = [value for each in parts for value in vars(each).values()]
-        held += [item for each in held for item in _items_in(each)]
+        held += [item for each in held if type(each) in _CONTAINERS for item in _items_in(each)]
         self._owned = {id(each) for each in (*parts, *held) if type(each) not in _IMMUTABLE}
         self._tensor = TensorCopier(value for value in held if isinstance(value, Tensor))
 
@@ -88,14 +89,15 @@ class Copier:
     def __call__(self, value: Any) -> Any:
         if type(value) in _IMMUTABLE:
             return value
-        if id(value) not in self._copies:
+        key = id(value)
+        if key not in self._copies:
             self._originals.append(value)
             try:
-                self._copies[id(value)] = self._new(value)
+                self._copies[key] = self._new(value)
             except (Exception, WriteStopped) as error:
                 raise_if_fatal(error)
-                self._copies[id(value)] = Uncopied(type(value))
-        return self._copies[id(value)]
+                self._copies[key] = Uncopied(type(value))
+        return self._copies[key]
 
     def _new(self, value: Any) -> Any:
         kind = type(value)
@@ -208,10 +210,8 @@ class Copier:
         return new
 
 
-def _items_in(value: Any) -> list[Any]:
-    if type(value) in (dict, OrderedDict):
-        return list(value.values())
-    return list(value) if type(value) in (list, tuple) else []
+def _items_in(container: Any) -> list[Any]:
+    return list(container.values() if isinstance(container, dict) else container)
 
 
 def _content(cell: CellType) -> Any:

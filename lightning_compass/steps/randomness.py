@@ -76,8 +76,11 @@ def drawing_from(start: int | RandomState, devices: Devices = ()) -> Iterator[No
 
 @contextmanager
 def streams_given_back(devices: Devices = ()) -> Iterator[None]:
-    # The first is for threads that overlap.
-    with shared("random streams", partial(_given_back, devices)), _given_back(devices):
+    # Of threads that overlap, the last to finish restores what the first found.
+    with (
+        shared("random streams", partial(_given_back, devices)) as is_first,
+        nullcontext() if is_first else _given_back(devices),
+    ):
         yield
 
 

@@ -187,12 +187,17 @@ class StepReruns:
 
     def _replayed(self, layer: str, perturbation: Perturbation) -> Any:
         call: RecordedCall = self._recorded[0]
-        network, (args, kwargs) = self._runner.counterpart(call.name), cloned(call.inputs)
+        recording = call.recordings[layer]
+        network = self._runner.counterpart(call.name)
         assert network is not None
+        if recording.plan.keeps_inputs:
+            args, kwargs = map_tensors(lambda tensor: tensor, call.inputs)  # new containers, which it may change
+        else:
+            args, kwargs = cloned(call.inputs)
 
         def replay() -> Any:
             with self._runner.model.host.autocast():
-                return call.recordings[layer].replay(lambda: network(*args, **kwargs), perturbation)
+                return recording.replay(lambda: network(*args, **kwargs), perturbation)
 
         return self._runner.on_network(call.name, network, replay, self._run.draws)
 

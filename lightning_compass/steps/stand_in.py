@@ -69,7 +69,7 @@ class StandIn:
     def run(self, function: Callable[[], T], draws: int | RandomState = 0) -> T:
         """Raises `WriteStopped` if ``function`` comes to a write."""
         with drawing_from(draws, self.devices):
-            start = RandomState.now(self.devices)
+            start = draws if isinstance(draws, RandomState) else RandomState.now(self.devices)
             try:
                 return self.guard.run(function)
             finally:

@@ -12,7 +12,7 @@ from torch.nn.parallel import DistributedDataParallel
 from lightning_compass.inputs.trees import map_tensors, plain, tensors
 from lightning_compass.isolation.profiling import among_libraries
 from lightning_compass.network.calls import Call, Calls
-from lightning_compass.network.interception import Forward, eager, intercepting, without_interceptors
+from lightning_compass.network.interception import Forward, eager, intercepting, unseen_by, without_interceptors
 from lightning_compass.network.layers import find_layer, has_step, has_weights, networks
 from lightning_compass.network.names import LayerNames, is_compiled_wrapper
 from lightning_compass.network.recording import Plan
@@ -156,7 +156,9 @@ class Watcher:
         return self._is_redirected or (was_redirected and name == "")
 
     def _through_layer(self, name: str, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
-        output = forward(*args, **kwargs)
+        is_all_seen = self._is_in_network and not self._is_learning and len(self._known.layers) == 1
+        with unseen_by(self._intercept) if is_all_seen else nullcontext():
+            output = forward(*args, **kwargs)
         self._has_run_a_layer = True
         with nullcontext() if not self._is_in_network else untraced(self._tracer):
             changed = self._calls.at_layer(name, output)
@@ -201,7 +203,11 @@ class Watcher:
 
     @contextmanager
     def _at_full_speed(self, call: Call) -> Iterator[None]:
-        with untraced(self._tracer), self._known.running(call.name, call.network):
+        with (
+            untraced(self._tracer),
+            nullcontext() if self._known.layers else unseen_by(self._intercept),
+            self._known.running(call.name, call.network),
+        ):
             yield
 
     def _note_input(self, call: Call, origins: list[Origin]) -> None:
