@@ -2,8 +2,11 @@
 
 import copy
 import functools
+import signal
+import sys
 import warnings
 from contextlib import contextmanager
+from pathlib import Path
 
 import lightning
 import torch
@@ -11,6 +14,7 @@ from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
 from torch.utils.data import DataLoader
 
+import lightning_compass
 from lightning_compass import CompassCallback, CompassWarning, join_intervals
 
 LAYER = "net.middle"
@@ -166,9 +170,27 @@ def tolerating(*messages):
 
 
 def patches_left(model):
-    """The names of modules that carry a hook or a wrapped forward."""
-    return [
-        name
-        for name, each in model.named_modules()
-        if each._forward_hooks or each._forward_pre_hooks or {"forward", "_call_impl"} & set(vars(each))
+    """The names of our patches that are in place: on the model's modules, on their classes, and in the process."""
+    found = [
+        name or "the model"
+        for name, module in model.named_modules()
+        if module._forward_hooks or module._forward_pre_hooks or {"forward", "_call_impl"} & set(vars(module))
     ]
+    functions = {
+        "Module._call_impl": nn.Module._call_impl,
+        "the profile function": sys.getprofile(),
+        "Ctrl-C's handler": signal.getsignal(signal.SIGINT),
+        "cv2.imwrite": getattr(sys.modules.get("cv2"), "imwrite", None),
+    }
+    for module in model.modules():
+        functions |= {f"{kind.__name__}.forward": vars(kind).get("forward") for kind in type(module).__mro__}
+    found += [name for name, function in functions.items() if is_ours(function)]
+    if torch._C._len_torch_function_stack():
+        found.append("the tracer")
+    return found
+
+
+def is_ours(function):
+    """Told by its code, since a wrapper takes the name and the module of what it wraps."""
+    code = getattr(getattr(function, "func", function), "__code__", None)
+    return code is not None and Path(code.co_filename).is_relative_to(Path(lightning_compass.__file__).parent)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.guards.chance import is_random
-from lightning_compass.guards.synthetic import LENGTH, synthetic_batch
+from lightning_compass.guards.synthetic import synthetic_batch
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.isolation.binding import WriteStopped
@@ -102,34 +102,36 @@ def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
             return ""
     except CannotRun as error:
         return str(error)
-    if stored.input_sizes is None:
-        if _reads_more_than_the_image(source, batch, stored, found, tolerance):
+    if _may_be_the_prompt(source, batch, stored, found, tolerance):
+        if stored.input_sizes is None:
             return "an earlier release did not record the size of its prompt, which may be why its output differs"
-    elif path := _part_of_another_size(stored.input_sizes, found.sizes):
-        return f"{path!r} cannot be given the size that it had, which may be why its output differs"
+        return "its prompt cannot be given the size that it had, which may be why its output differs"
     what = "forward=" if source.recipe.rule == FORWARD else "a network"
     raise another_pipeline(f"on a synthetic case, {what} gives another output")
 
 
-def _part_of_another_size(stored: list[Sizes], found: list[Sizes]) -> str:
-    """As when this batch's list of clicks is empty, and so shows nothing of what a click is like."""
-    for before, now in zip(stored, found, strict=False):
-        for path, size in now.items():
-            if before.get(path, size) != size:
-                return path
-    return ""
-
-
-def _reads_more_than_the_image(
-    source: StepSource, batch: Batch, stored: Behaviour, whole: SyntheticRun, tolerance: float
+def _may_be_the_prompt(
+    source: StepSource, batch: Batch, stored: Behaviour, found: SyntheticRun, tolerance: float
 ) -> bool:
-    """Whether the synthetic case fails, or gives another output, without the arrays and lists beside its image."""
-    none_of_them: list[Sizes] = [dict.fromkeys(path.removesuffix(LENGTH) for path in sizes) for sizes in whole.sizes]
+    """Whether the pipeline reads a part of the synthetic case that may have had another size in calibration."""
+    without_those_parts: list[Sizes] = []
+    for index, sizes in enumerate(found.sizes):
+        if stored.input_sizes is None:
+            doubtful = list(sizes)
+        else:
+            recorded = stored.input_sizes[index] if index < len(stored.input_sizes) else {}
+            doubtful = [path for path, size in sizes.items() if recorded.get(path, size) != size]
+        # An empty list of clicks shows nothing of what a click is like.
+        if any(sizes[path] in (None, [0]) for path in doubtful):
+            return True
+        without_those_parts.append(sizes | dict.fromkeys(doubtful))
+    if without_those_parts == found.sizes:
+        return False
     try:
-        alone = _run_synthetic_case(source, batch, replace(stored, input_sizes=none_of_them), seed=0)
+        without = _run_synthetic_case(source, batch, replace(stored, input_sizes=without_those_parts), seed=0)
     except CannotRun:
         return True
-    return len(alone.outputs) < len(whole.outputs) or _differ(whole.outputs, alone.outputs, tolerance)
+    return len(without.outputs) < len(found.outputs) or _differ(found.outputs, without.outputs, tolerance)
 
 
 def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:

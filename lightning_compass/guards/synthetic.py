@@ -13,8 +13,6 @@ from lightning_compass.inputs.trees import Path, replaced_at
 from lightning_compass.state.behaviour import Sizes
 
 NAME = "compass-self-check"
-LENGTH = "/length"
-"""Ends the path under which a list's length is noted."""
 
 
 def blobs(channels: int, shape: Sequence[int], phase: float = 0) -> Tensor:
@@ -70,7 +68,8 @@ class _PartMaker:
         if path == self._image_path:
             return part
         key = "/".join(map(str, path))
-        if part is None or (key in self._sizes and self._sizes[key] is None):
+        is_left_out = key in self._sizes and self._sizes[key] is None and not self._leads_to_the_image(path)
+        if part is None or is_left_out:
             self.made_sizes[key] = None
             return None
         if isinstance(part, Tensor):
@@ -78,6 +77,8 @@ class _PartMaker:
         if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
             return self._array(key, part.shape, part.dtype.kind == "f").numpy().astype(part.dtype)
         if isinstance(part, Mapping):
+            if not self._leads_to_the_image(path):
+                self.made_sizes[key] = []
             return {name: self.make(item, (*path, name)) for name, item in part.items()}
         if isinstance(part, tuple) and hasattr(part, "_fields"):
             return type(part)(*(self.make(getattr(part, name), (*path, name)) for name in part._fields))
@@ -92,12 +93,15 @@ class _PartMaker:
             part = replaced_at(part, (name,), self.make(getattr(part, name), (*path, name)))
         return type(part)(1) if isinstance(part, int | float) else part
 
+    def _leads_to_the_image(self, path: Path) -> bool:
+        return self._image_path[: len(path)] == path
+
     def _resized(self, key: str, items: list[Any], path: Path) -> list[Any]:
         """A list may hold one item a click. One that holds the image is the batch's own layout, and stays."""
-        if self._image_path[: len(path)] == path:
+        if self._leads_to_the_image(path):
             return items
-        key += LENGTH
-        (length,) = self._sizes.get(key) or [len(items)]
+        wanted = self._sizes.get(key)
+        length = wanted[0] if wanted is not None and len(wanted) == 1 else len(items)
         items = (items + items[-1:] * length)[:length]
         self.made_sizes[key] = [len(items)]
         return items

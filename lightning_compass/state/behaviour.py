@@ -5,7 +5,10 @@ from dataclasses import dataclass, field
 from torch import Tensor
 
 Sizes = dict[str, list[int] | None]
-"""For the parts of a case beside its image, by their paths: an array's shape, a list's length, or ``None`` for none."""
+"""The parts of a case beside its image, by their paths.
+
+An array has its shape, a list its length, a mapping an empty list, and ``None`` has ``None``.
+"""
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Caveats:
             self._add(_about_another_mask(recipe.fallback, recipe))
 
     def leave_validation_step(self, recipe: Recipe, run: Run) -> None:
-        """``recipe`` calls the network on the image, since ``run`` of ``validation_step`` could not be followed."""
+        """``recipe`` is measured, since ``run`` of ``validation_step`` could not be followed to its cut."""
         if run.write or run.error is not None:
             reason = why_not_whole(run, with_remedy=False)
         else:

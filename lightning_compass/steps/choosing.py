@@ -70,7 +70,7 @@ class Chooser:
         run = self._validation_run()
         if run is not None and run.watcher.step_calls:
             yield from self._of_validation(run)
-        has_a_pipeline = run is not None and (bool(run.watcher.step_calls) or _has_failed(run))
+        has_a_pipeline = run is not None and (bool(run.watcher.step_calls) or _has_failed_before_its_cut(run))
         yield Option(Recipe(IMAGE), abandoned=run if has_a_pipeline else None)
 
     def _first_run(self, recipe: Recipe) -> Run:
@@ -153,14 +153,16 @@ class Chooser:
         as_call = as_run_on_image(run, self._batch.knowing_image(on_image.image_path), first.name)
         # Equal values prove little: a clamp, or a prompt from an empty mask, may change the next batch.
         is_unchanged = all(each.is_unchanged for each in first.origins)
+        unfinished = run if _has_failed_before_its_cut(run) else None
         if self._runner.pipeline.inferer is not None:
             yield from self._of_inferer(run, on_image, scores)
         elif (
             as_call is not None and is_unchanged and (scores is None or self._is_the_output(on_image, as_call, scores))
         ):
-            yield Option(on_image, as_call, abandoned=run if scores is None and _has_failed(run) else None)
+            yield Option(on_image, as_call, abandoned=unfinished)
         for each in dict.fromkeys((place, ScoresPlace(LAST))):
-            yield Option(Recipe(VALIDATION_STEP, stops_at_cut=True, place=each), run, _other_thresholds(run, each))
+            at_cut = Recipe(VALIDATION_STEP, stops_at_cut=True, place=each)
+            yield Option(at_cut, run, _other_thresholds(run, each), abandoned=unfinished)
         yield Option(replace(on_image, output_kind=None, cut_kind=None, scales_up=None), as_call, abandoned=run)
 
     def _of_inferer(self, run: Run, on_image: Recipe, scores: ScoreMap | None) -> Iterator[Option]:
@@ -236,8 +238,9 @@ def as_run_on_image(run: Run, batch: Batch, network: str | None) -> Run | None:
     )
 
 
-def _has_failed(run: Run) -> bool:
-    return bool(run.write) or run.error is not None
+def _has_failed_before_its_cut(run: Run) -> bool:
+    has_failed = bool(run.write) or run.error is not None
+    return has_failed and not run.tracer.cuts and run.tracer.compared_scores is None
 
 
 def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:

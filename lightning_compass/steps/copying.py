@@ -2,6 +2,7 @@
 
 import copy
 import enum
+import gc
 import io
 import logging
 import math
@@ -59,9 +60,6 @@ class Copier:
 
     Args:
         substitute: Gives what is to stand for an object, such as the Trainer, or ``None`` to copy it.
-
-    Attributes:
-        copied_modules: The copy of each ``nn.Module`` that has been met.
     """
 
     def __init__(self, module: nn.Module, substitute: Callable[[Any, "Copier"], Any]) -> None:
@@ -69,18 +67,23 @@ class Copier:
         self._copies: dict[int, Any] = {}
         self._originals: list[Any] = []  # so that their ids stay taken
         self._bytes_left = math.inf  # of the DataModule's attribute that is being copied
-        self.copied_modules: list[nn.Module] = []
+        self._copied_modules: list[weakref.ref[nn.Module]] = []
         parts = list(module.modules())
         held = [value for each in parts for value in vars(each).values()]
         held += [item for each in held if type(each) in _CONTAINERS for item in _items_in(each)]
         self._owned = {id(each) for each in (*parts, *held) if type(each) not in _IMMUTABLE}
         self._tensor = TensorCopier(value for value in held if isinstance(value, Tensor))
 
-    def forget(self) -> None:
-        """Let go of the copies. The stand-in for their Trainer refers back to this object, in a cycle."""
-        self._copies, self._originals, self.copied_modules = {}, [], []
+    def forget(self) -> list[weakref.ref[nn.Module]]:
+        """Let go of the copies, whose stand-in for the Trainer refers back to this object.
+
+        Returns the modules among them, for `collect_leftovers`.
+        """
+        self._copies = {}
+        self._originals = []
         self._owned = set()
         self._tensor = TensorCopier(())
+        return self._copied_modules
 
     def take_for(self, other: Any, new: Any) -> None:
         """From now on ``new`` is the copy of ``other`` too."""
@@ -112,7 +115,8 @@ class Copier:
         if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
             return self._tensor(value)
         if isinstance(value, nn.Module) and not isinstance(value, torch.jit.ScriptModule):
-            self.copied_modules.append(module := self._by_attributes(value))
+            module = self._by_attributes(value)
+            self._copied_modules.append(weakref.ref(module))
             return module
         if isinstance(value, FunctionType | MethodType | BuiltinMethodType):
             return self._function(value)
@@ -208,6 +212,13 @@ class Copier:
         if hasattr(type(value), "check_transforms_match"):
             _undoes_the_originals_work(new, value)
         return new
+
+
+def collect_leftovers(copies: list[weakref.ref[nn.Module]]) -> None:
+    """Free the copies that nothing uses, but that refer to themselves, as a module with a hook of its own does."""
+    # A collection takes long in a process that has torch, so it is made only if it is needed.
+    if any(module() is not None for module in copies):
+        gc.collect()
 
 
 def _items_in(container: Any) -> list[Any]:

@@ -1,6 +1,5 @@
 """Where our own runs happen: on a copy of the module, with random draws of their own, and unable to write."""
 
-import gc
 import weakref
 from collections.abc import Callable
 from functools import cached_property
@@ -13,7 +12,7 @@ from torch import nn
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.isolation.guard import WriteGuard
-from lightning_compass.steps.copying import Copier
+from lightning_compass.steps.copying import Copier, collect_leftovers
 from lightning_compass.steps.model import START_HOOKS, Model, own_hook
 from lightning_compass.steps.randomness import Devices, RandomState, devices_of, drawing_from
 from lightning_compass.steps.recipe import PREDICT_STEP
@@ -83,15 +82,13 @@ class StandIn:
         if self._model.before_hooks is not None:
             self._copied_parts += map(weakref.ref, self._model.before_hooks.modules())
             self._model.before_hooks = None
-        # A collection takes long in a process that has torch, so it is kept for a module that refers to itself.
-        if any(part() is not None for part in self._copied_parts):
-            gc.collect()
+        collect_leftovers(self._copied_parts)
         self._copied_parts = []
 
     def _let_go(self) -> None:
         self._module = self.latest_module = None
         if self._copier is not None:
-            self._copier.forget()
+            self._copied_parts += self._copier.forget()
             self._copier = None
         self._copied_parts = [part for part in self._copied_parts if part() is not None]
 
@@ -101,7 +98,6 @@ class StandIn:
             self._copier = Copier(original, host.substitute)
             module: nn.Module = self._copier(original)
         self._copier.take_for(self._model.module, module)
-        self._copied_parts += map(weakref.ref, self._copier.copied_modules)
         if hasattr(module, "log_dict"):
             vars(module).update(log=_ignore, log_dict=_ignore, print=_ignore)
         for name in () if host.is_predicting else START_HOOKS:

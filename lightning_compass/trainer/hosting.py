@@ -14,7 +14,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
 from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.isolation.guard import WriteGuard
-from lightning_compass.steps.copying import Copier
+from lightning_compass.steps.copying import Copier, collect_leftovers
 from lightning_compass.steps.model import Host, own_hook
 from lightning_compass.steps.randomness import drawing_from
 from lightning_compass.steps.watching import unwatched
@@ -146,6 +146,5 @@ def preparer(datamodule: Any, batch: Batch) -> str:
     except (Exception, WriteStopped) as error:  # they cannot take what they made, so they changed it
         raise_if_fatal(error)
         is_unchanged = False
-    finally:
-        copier.forget()
+    collect_leftovers(copier.forget())
     return "" if is_unchanged else type(datamodule).__name__

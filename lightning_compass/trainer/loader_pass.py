@@ -22,7 +22,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
 from lightning_compass.isolation.binding import measuring
 from lightning_compass.network.process_wide import shared
-from lightning_compass.steps.copying import Copier
+from lightning_compass.steps.copying import Copier, collect_leftovers
 from lightning_compass.steps.model import BATCH_HOOK, START_HOOKS, Model, call_with_indices, own_hook
 from lightning_compass.steps.randomness import devices_of, streams_given_back
 from lightning_compass.steps.shared_data import is_datamodule
@@ -93,7 +93,7 @@ class LoaderPass:
 
     def _free_copy(self) -> None:
         if self._copier is not None:
-            self._copier.forget()
+            collect_leftovers(self._copier.forget())
             self._copier = None
 
     @contextmanager

@@ -1,7 +1,5 @@
 """The replay against full passes with an ordinary forward hook."""
 
-import logging
-
 import lightning
 import pytest
 import torch
@@ -108,7 +106,7 @@ def centred(net, images):
 
 
 @pytest.mark.parametrize(("name", "dims", "layer", "channel_axis"), LAYERS)
-def test_the_replay_equals_full_passes(name, dims, layer, channel_axis, caplog):
+def test_the_replay_equals_full_passes(name, dims, layer, channel_axis, notices):
     build, size = NETWORKS[name]
     cases = lesions(1 if size**dims > 1e5 else 3, size=size, dims=dims)
     model = Model(centred(build(dims), stacked(cases)))
@@ -117,9 +115,8 @@ def test_the_replay_equals_full_passes(name, dims, layer, channel_axis, caplog):
     (directions,) = compass.directions.values()
     assert directions.channel_axis == channel_axis
 
-    logging.getLogger("lightning.pytorch.lightning_compass").addHandler(caplog.handler)
     (curves,) = compass.sweep(model, loader(cases, 2)).values()
-    assert "full passes" not in caplog.text
+    assert "full passes" not in notices.text
     assert (curves.values[:, 0] != curves.values[:, -1]).any()
     for column in (2, 9, 11, 14, 20):
         step = float(curves.steps[column])
@@ -170,7 +167,7 @@ def test_outputs_that_the_replay_never_reads_are_not_kept(monkeypatch):
     assert [4, 4, 8 * 16 * 16 * 4] in kept  # two placeholders, and the one-channel map that follows the layer
 
 
-def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(caplog):
+def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(notices):
     class Accumulating(nn.Module):
         def forward(self, features, total):
             total.copy_(features.mean(1, keepdim=True))
@@ -187,9 +184,8 @@ def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(caplog)
 
     model, compass = Model(Hidden()).eval(), CompassCallback(LAYER)
     compass.fit_directions(model, loader(CALIBRATION))
-    logging.getLogger("lightning.pytorch.lightning_compass").addHandler(caplog.handler)
     curves = compass.sweep(model, loader(CALIBRATION))["area"]
-    assert "uses full passes" in caplog.text
+    assert "uses full passes" in notices.text
     step, directions = float(curves.steps[14]), compass.directions["area"]
     assert torch.equal(
         curves.values[:, 14], hooked_sizes(model, model.net.middle, directions, step, stacked(CALIBRATION))

@@ -1,6 +1,7 @@
 """Our runs draw random numbers of their own, and leave the user's streams alone."""
 
 import random
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -17,6 +18,10 @@ from toys import (
     trained_net,
     trainer,
 )
+
+from lightning_compass.steps import model as steps_model
+from lightning_compass.steps.stand_in import StandIn
+from lightning_compass.steps.watching import Networks
 
 
 @pytest.mark.parametrize("draw", [lambda: float(torch.rand(())), np.random.rand, random.random])
@@ -54,3 +59,46 @@ def test_each_sample_of_a_random_network_is_drawn():
 
     steady = calibrated(Model()).scores["area"].estimate
     assert error(16) < error(1) / 2
+
+
+class TwoGpus:
+    """Stands for ``torch.cuda``. Each stream's state is its count of draws, and the first GPU is the current one."""
+
+    def __init__(self):
+        self.states, self.current = [10, 20], 0
+
+    def is_initialized(self):
+        return True
+
+    def current_device(self):
+        return self.current
+
+    def get_rng_state(self, device):
+        return torch.tensor(self.states[device.index])
+
+    def set_rng_state(self, state, device):
+        self.states[device.index] = int(state)
+
+    def manual_seed(self, seed):
+        self.states[self.current] = seed
+
+    @contextmanager
+    def device(self, device):
+        before, self.current = self.current, device.index
+        yield
+        self.current = before
+
+
+def test_the_stream_of_the_modules_own_device_is_seeded_watched_and_given_back(monkeypatch):
+    gpus, module, seen = TwoGpus(), torch.nn.Identity(), []
+    module.device = torch.device("cuda", 1)
+    stand_in = StandIn(steps_model.Model(module), Networks(module, ()))
+
+    def draw():
+        seen.append(list(gpus.states))
+        gpus.states[1] += 1
+
+    with monkeypatch.context() as patches:
+        patches.setattr(torch, "cuda", gpus)
+        stand_in.run(draw, 7)
+    assert (seen, gpus.states, stand_in.has_drawn) == ([[7, 7]], [10, 20], True)

@@ -39,10 +39,10 @@ class TakesImages(Model):
 
 
 @layers
-def test_a_step_that_cannot_take_a_calibration_batch_is_checked_in_predict(layer, notices):
+def test_a_step_that_cannot_take_a_calibration_batch_is_checked_in_predict(layer):
     model = TakesImages()
-    compass = calibrated(model, layer=layer)
-    assert "cannot take a calibration batch" in notices.text
+    with pytest.warns(CompassWarning, match="(?s)cannot take a calibration batch.*may not be the step's own mask"):
+        compass = calibrated(model, layer=layer)
     assert_same(predicted(compass, model, list(stacked(NEW))), predicted(calibrated(Model(), layer=layer), Model()))
     model.cut = 1
     with pytest.warns(CompassWarning, match=r"returns another mask.*forward="):

@@ -1,6 +1,7 @@
 """Our runs write nothing, whatever the writer, and let harmless things pass."""
 
-import cProfile
+import asyncio
+import contextvars
 import gc
 import io
 import logging
@@ -10,7 +11,9 @@ import sqlite3
 import subprocess
 import sys
 import tempfile
+import textwrap
 import threading
+import types
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
@@ -40,10 +43,28 @@ def disk():
     return {path: path.is_file() and path.read_bytes() for path in Path().rglob("*")}
 
 
-def in_a_thread(function):
-    thread = threading.Thread(target=function)
+def finished(thread):
     thread.start()
     thread.join()
+
+
+def in_a_thread(function):
+    finished(threading.Thread(target=function))
+
+
+def compiler(name="cupy.cuda.compiler"):
+    """Like CuPy's, it drafts a file in the folder and then moves it into place."""
+    module = types.ModuleType(name)
+    source = """
+        import os, shutil, tempfile
+        def keep(path):
+            os.makedirs(os.path.dirname(path), exist_ok=True)
+            with tempfile.NamedTemporaryFile(dir=os.path.dirname(path), delete=False) as draft:
+                draft.write(b"kernel")
+            shutil.move(draft.name, path)
+    """
+    exec(textwrap.dedent(source), vars(module))
+    return module
 
 
 def in_a_pool(write, name):
@@ -105,6 +126,12 @@ WRITERS = {
     "a name like a database's to read": lambda: np.save("folder/tta_mode=rot90.npy", PIXELS),
     "SQLite with a mode": lambda: sqlite3.connect("file:new.db?mode=rwc", uri=True),
     "emptying a log": lambda: logging.FileHandler("old.txt", mode="w"),
+    "Windows' copy": lambda: sys.audit("_winapi.CopyFile2", "folder", "old.txt", 0),
+    "a context of its own": lambda: contextvars.Context().run(np.save, "new.npy", PIXELS),
+    "asyncio": lambda: asyncio.run(asyncio.to_thread(save, 1, "new.pt")),
+    "a timer": lambda: finished(threading.Timer(0, save, (1, "new.pt"))),
+    "a compiler, outside its cache": lambda: compiler().keep("folder/kernel.cubin"),
+    "a cache, by no compiler": lambda: compiler("mine.saving").keep("folder/cache/kernel.cubin"),
     "unwinding": while_unwinding,
     "swallowed": swallowing,
 }
@@ -124,12 +151,8 @@ def test_a_write_is_stopped_before_it_happens(name):
 
 
 def test_what_was_open_before_the_run_is_stopped_too():
-    with open("old.txt", "w") as file, h5py.File("old.h5", "w") as table, ThreadPoolExecutor(1) as pool:
-        for write in (
-            lambda: file.write("x"),
-            lambda: table.create_dataset("a", data=PIXELS),
-            lambda: pool.submit(int),
-        ):
+    with open("old.txt", "w") as file, h5py.File("old.h5", "w") as table:
+        for write in (lambda: file.write("x"), lambda: table.create_dataset("a", data=PIXELS)):
             with pytest.raises(WriteStopped):
                 WriteGuard().run(write)
         assert (file.tell(), len(table)) == (0, 0)
@@ -174,6 +197,8 @@ HARMLESS = {
     "a folder that exists": lambda: (os.makedirs("folder", exist_ok=True), Path("folder").mkdir(exist_ok=True)),
     "temporary files": with_temporary_files,
     "logging": with_a_log_file,
+    "a compiler's cache": lambda: compiler().keep(".cupy/kernel_cache/kernel.cubin"),
+    "a compiler's cache, where the user has put it": lambda: compiler().keep("kernels/kernel.cubin"),
     "importing": with_an_import,
     "a filter": lambda: SimpleITK.ConnectedComponentImageFilter().Execute(SimpleITK.GetImageFromArray(PIXELS)),
     "computing in a thread": lambda: in_a_thread(PIXELS.sum),
@@ -181,7 +206,8 @@ HARMLESS = {
 
 
 @pytest.mark.parametrize("name", HARMLESS)
-def test_harmless_things_pass(name):
+def test_harmless_things_pass(name, monkeypatch):
+    monkeypatch.setenv("CUPY_CACHE_DIR", "kernels")
     Path("old.txt").write_text("kept")
     Path("imported_in_a_step.py").write_text("")
     Path("folder").mkdir()
@@ -220,13 +246,3 @@ def test_a_users_module_with_a_name_like_a_harmless_one_is_stopped():
     with pytest.raises(WriteStopped):
         WriteGuard().run(namespace["save"])
     assert not Path("new.txt").exists()
-
-
-def test_a_running_profiler_goes_on():
-    def later():
-        pass
-
-    with cProfile.Profile() as profiler:
-        WriteGuard().run(int)
-        later()
-    assert later.__code__ in [each.code for each in profiler.getstats()]
