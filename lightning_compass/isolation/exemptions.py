@@ -76,6 +76,7 @@ def is_in_a_cache(path: Path) -> bool:
 
 def noting_collections() -> AbstractContextManager[object]:
     """Know when the garbage collector runs. It cleans up after other code, whenever it likes."""
+    _thread.is_collecting = False  # another thread may have removed the callback in the middle of a collection
     return shared("collections", _collector_callback)
 
 

@@ -26,6 +26,9 @@ class Holdings:
         self._by_storage[storage].append(ref(held))
         return held
 
+    def clear(self) -> None:
+        self._by_storage.clear()
+
     def holds(self, storage: UntypedStorage) -> bool:
         return storage in self._by_storage
 

@@ -33,6 +33,10 @@ class Ledger:
         """What has left torch."""
         self._count = 0
 
+    def clear(self) -> None:
+        for by_storage in (self.origins, self._layouts, self._with_affine):
+            by_storage.clear()
+
     def new_member(self) -> frozenset[int]:
         self._count += 1
         return frozenset((self._count,))

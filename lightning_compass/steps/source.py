@@ -77,8 +77,16 @@ class StepSource:
 
     def close(self) -> None:
         """The loop has ended, so the copy of the module is freed."""
+        with keeping_interrupts():
+            self.forget()
+            self.runner.stand_in.close()
+
+    def end_batch(self, watched: Run | None) -> None:
+        """Call it within `reporting_failures`: freeing a run calls finalisers, which would lose an interrupt."""
         self.forget()
-        self.runner.stand_in.close()
+        if watched is not None:
+            watched.tracer.ledger.clear()
+            watched.tracer.holdings.clear()
 
     @contextmanager
     def reporting_failures(self) -> Iterator[None]:

@@ -62,6 +62,10 @@ class StorageMap(Generic[V]):
     def pop(self, storage: UntypedStorage) -> V | None:
         return self._values.pop(storage._cdata, None)
 
+    def clear(self) -> None:
+        self._values.clear()
+        self._references.clear()
+
     def _sweep_if_due(self) -> None:
         """Drop the entries of freed storages whenever the map has doubled."""
         if len(self._references) < self._size_to_sweep_at:

@@ -80,16 +80,19 @@ class Pass:
     def add(self, batch: Batch, loader: int = 0, watched: Run | None = None) -> None:
         """Measure the batch. ``watched`` is the user's own step on it."""
         place = self._places.take(loader, len(batch.knowing_image(self.source.recipe.image_path)))
-        try:
-            with self.source.reporting_failures(), unwatched():
-                parts = self.source.measure(batch, watched, partial(self._measured, place))
-                batch = batch.knowing_image(self.source.recipe.image_path)
-                self.skipped += len(batch) - sum(len(part.rows[0]) for part in parts)
-                self._keep(batch, place, parts)
-                if parts:
-                    self._check(batch, watched, parts)
-        finally:
-            self.source.forget()
+        with self.source.reporting_failures(), unwatched():
+            try:
+                self._add(batch, place, watched)
+            finally:
+                self.source.end_batch(watched)
+
+    def _add(self, batch: Batch, place: Place, watched: Run | None) -> None:
+        parts = self.source.measure(batch, watched, partial(self._measured, place))
+        batch = batch.knowing_image(self.source.recipe.image_path)
+        self.skipped += len(batch) - sum(len(part.rows[0]) for part in parts)
+        self._keep(batch, place, parts)
+        if parts:
+            self._check(batch, watched, parts)
 
     def _cut_short(self) -> set[str]:
         """At the end of the pass."""
