@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.guards.chance import is_random
+from lightning_compass.guards.prompts import doubtful_parts, lacks_a_part
 from lightning_compass.guards.synthetic import synthetic_batch
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
@@ -70,6 +71,11 @@ def record_behaviour(source: StepSource, batch: Batch, metrics: Mapping[str, Mas
             break
     if not reason and source.runner.stand_in.has_drawn:
         reason = "the network draws random numbers"
+    if not reason and source.recipe.rule == FORWARD and into.input_sizes:
+        # It gets the whole batch, whose other parts often differ between calibration and prediction.
+        alone = _outputs_without(source, batch, into, [list(into.input_sizes[0])])
+        if _are_alike(into.outputs, alone, _TOLERANCES[0]):
+            into.input_sizes = [{}]
     into.unchecked += [f"the synthetic case, since {reason}"] if reason else []
     into.custom_metrics = _custom_values(metrics, len(into.shape))
 
@@ -102,7 +108,14 @@ def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
             return ""
     except CannotRun as error:
         return str(error)
-    if _may_be_the_prompt(source, batch, stored, found, tolerance):
+
+    # The difference may come from a part beside the image that could not be made as it was in calibration.
+    doubtful = doubtful_parts(stored.input_sizes, found.sizes)
+    without_them = _outputs_without(source, batch, stored, doubtful) if any(doubtful) else found.outputs
+    if _are_alike(stored.outputs, without_them, tolerance):
+        return ""
+    reads_them = not _are_alike(found.outputs, without_them, tolerance)
+    if reads_them or lacks_a_part(stored.input_sizes, found.sizes, source.recipe.target_path):
         if stored.input_sizes is None:
             return "an earlier release did not record the size of its prompt, which may be why its output differs"
         return "its prompt cannot be given the size that it had, which may be why its output differs"
@@ -110,28 +123,18 @@ def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
     raise another_pipeline(f"on a synthetic case, {what} gives another output")
 
 
-def _may_be_the_prompt(
-    source: StepSource, batch: Batch, stored: Behaviour, found: SyntheticRun, tolerance: float
-) -> bool:
-    """Whether the pipeline reads a part of the synthetic case that may have had another size in calibration."""
-    without_those_parts: list[Sizes] = []
-    for index, sizes in enumerate(found.sizes):
-        if stored.input_sizes is None:
-            doubtful = list(sizes)
-        else:
-            recorded = stored.input_sizes[index] if index < len(stored.input_sizes) else {}
-            doubtful = [path for path, size in sizes.items() if recorded.get(path, size) != size]
-        # An empty list of clicks shows nothing of what a click is like.
-        if any(sizes[path] in (None, [0]) for path in doubtful):
-            return True
-        without_those_parts.append(sizes | dict.fromkeys(doubtful))
-    if without_those_parts == found.sizes:
-        return False
+def _outputs_without(source: StepSource, batch: Batch, form: Behaviour, parts: list[list[str]]) -> list[Tensor]:
+    """With these parts of each input set to ``None``. Empty if the case cannot run so."""
+    recorded = iter(form.input_sizes or ())
+    sizes: list[Sizes] = [next(recorded, {}) | dict.fromkeys(paths) for paths in parts]
     try:
-        without = _run_synthetic_case(source, batch, replace(stored, input_sizes=without_those_parts), seed=0)
+        return _run_synthetic_case(source, batch, replace(form, input_sizes=sizes), seed=0).outputs
     except CannotRun:
-        return True
-    return len(without.outputs) < len(found.outputs) or _differ(found.outputs, without.outputs, tolerance)
+        return []
+
+
+def _are_alike(old: list[Tensor], new: list[Tensor], tolerance: float) -> bool:
+    return len(new) >= len(old) and not _differ(old, new, tolerance)
 
 
 def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import Path, replaced_at
-from lightning_compass.state.behaviour import Sizes
+from lightning_compass.state.behaviour import ON_THE_GRID, Sizes
 
 NAME = "compass-self-check"
 
@@ -72,13 +72,13 @@ class _PartMaker:
         if part is None or is_left_out:
             self.made_sizes[key] = None
             return None
+        if not self._leads_to_the_image(path):
+            self.made_sizes[key] = []
         if isinstance(part, Tensor):
             return _like(part, self._array(key, tuple(part.shape), part.is_floating_point()))
         if isinstance(part, np.ndarray) and part.dtype.kind in "biuf":
             return self._array(key, part.shape, part.dtype.kind == "f").numpy().astype(part.dtype)
         if isinstance(part, Mapping):
-            if not self._leads_to_the_image(path):
-                self.made_sizes[key] = []
             return {name: self.make(item, (*path, name)) for name, item in part.items()}
         if isinstance(part, tuple) and hasattr(part, "_fields"):
             return type(part)(*(self.make(getattr(part, name), (*path, name)) for name in part._fields))
@@ -108,15 +108,16 @@ class _PartMaker:
 
     def _array(self, key: str, real_shape: tuple[int, ...], is_float: bool) -> Tensor:
         dims = len(self._grid)
-        is_a_map = real_shape[-dims:] == self._real_grid and len(real_shape) > dims
-        wanted = self._sizes.get(key)
-        shape = tuple(wanted) if wanted is not None and len(wanted) == len(real_shape) else real_shape
-        if is_a_map:
-            shape = (*shape[:-dims], *self._grid)
-        self.made_sizes[key] = list(shape)
+        size = self._sizes.get(key)
+        if size is None or len(size) != len(real_shape):
+            size = list(real_shape)
+            if real_shape[-dims:] == self._real_grid and len(real_shape) > dims:
+                size[-dims:] = [ON_THE_GRID] * dims
+        self.made_sizes[key] = size
 
-        if is_a_map:
-            return (blobs(1, self._grid, 1)[0, 0] > 0).expand(shape).float()
+        shape = tuple(size)
+        if ON_THE_GRID in shape:
+            return (blobs(1, self._grid, 1)[0, 0] > 0).expand(*shape[:-dims], *self._grid).float()
         if len(shape) == 3 and shape[1] == shape[2] in (3, 4):  # an affine
             return torch.eye(shape[1]).expand(shape)
         if is_float:

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeVar
 
 if TYPE_CHECKING:
@@ -24,20 +24,31 @@ class WriteStopped(BaseException):
 
 @dataclass
 class GuardedRun:
-    """One call of `WriteGuard.run`. Its jobs and threads may go on after it is over."""
+    """One call of `WriteGuard.run`. Its jobs and threads may go on after it is over.
+
+    Attributes:
+        stops_before: How many stops the guard had made when the run began.
+        is_ahead: The run comes before its loop's first real prediction, which may use a worker that the run starts.
+    """
 
     guard: "WriteGuard"
+    stops_before: int
+    is_ahead: bool
+    thread_id: int = field(default_factory=threading.get_ident)
     is_over: bool = False
 
     @property
     def may_serve_real_predictions(self) -> bool:
-        """Whether a thread that this run left behind may by now be working for the user."""
-        return self.is_over and not self.guard.is_alone
+        """Whether a thread or a job that this run left behind may by now be working for the user."""
+        return self.is_over and (self.is_ahead or self.guard.is_closed)
+
+    def has_a_stop(self) -> bool:
+        return len(self.guard.stopped) > self.stops_before
 
 
 @dataclass(frozen=True)
 class Binding:
-    """Ties code to a run. A whole thread, unlike a job, may later take work from anybody."""
+    """Ties code to a run. A whole thread may go on to run an event loop, whose jobs bring their own contexts."""
 
     run: GuardedRun
     is_whole_thread: bool = False
@@ -81,8 +92,12 @@ def is_measuring() -> bool:
     binding = current_binding()
     if binding is None:
         return _is_measuring.get()
-    # Told that we are measuring, a lasting thread would skip the real prediction's files in silence.
-    return not (binding.is_whole_thread and binding.run.may_serve_real_predictions)
+    run = binding.run
+    if run.may_serve_real_predictions:
+        return False  # told that we are measuring, a lasting worker would skip the real prediction's files in silence
+    if run.is_over:
+        run.guard.was_asked_late = True
+    return True
 
 
 @contextmanager

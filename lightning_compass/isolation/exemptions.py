@@ -24,7 +24,7 @@ _HOUSEKEEPERS = (
     "ctypes.util",
 )
 _DEBUGGERS = ("bdb", "pydevd")
-_COMPILER_MODULE = re.compile(r"\._?(compiler|compilation)")
+_COMPILER_MODULE = re.compile(r"\._?(compiler|compilation_cache)")
 
 
 class _Thread(threading.local):

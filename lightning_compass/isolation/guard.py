@@ -16,47 +16,54 @@ from lightning_compass._warnings import warn
 from lightning_compass.isolation import jobs, writers
 from lightning_compass.isolation.binding import Binding, GuardedRun, WriteStopped, call_bound, current_binding
 from lightning_compass.isolation.exemptions import is_exempt, noting_collections
-from lightning_compass.isolation.profiling import check_profiler, profiler_started_in_a_run, watching_calls
-from lightning_compass.isolation.signals import keeping_interrupts, raised_by_a_handler
+from lightning_compass.isolation.profiling import (
+    check_profiler,
+    note_error_in_profile_function,
+    refuse_change_of_profile_function,
+    watching_calls,
+)
+from lightning_compass.isolation.signals import keeping_interrupts
+from lightning_compass.isolation.waiting import is_an_endless_wait, wait_unless
 
 T = TypeVar("T")
 START_THREADS_EARLY = (
-    "The callback cannot tell whose jobs a lasting thread does, so one that its own run has started can never write. "
-    "Start such a thread before calibrating, as in __init__, or use a ThreadPoolExecutor."
+    "The callback cannot tell whose work a lasting worker does, so one that its own run has started can never write. "
+    "Start such a worker before calibrating, as in __init__."
 )
 _AUDIT_EVENTS = writers.AUDIT_EVENTS | {"sys.setprofile"}
 _FUNCTION_NAMES = writers.FUNCTION_NAMES | jobs.FUNCTION_NAMES
-
-
-class _Thread(threading.local):
-    leaving_profile_function: BaseException | None = None
-
-
-_thread = _Thread()
+_BUILTIN_PREFIXES = (*writers.BUILTIN_PREFIXES, "acquire")
+_SECONDS_FOR_JOBS_TO_END = 1.0
 
 
 class WriteGuard:
     """Guards the runs of one loop.
 
     Args:
-        is_alone: No real prediction runs before `close`, so all that a thread of our runs does until then is ours.
+        is_predicting: The loop makes real predictions too.
 
     Attributes:
         stopped: What each run, job or thread was about to do when it was stopped.
         stopped_threads: The same, for whole threads only. One of them may have been meant to last.
+        awaits_first_prediction: The loop has yet to make its first real prediction. Its caller keeps this up to date.
+        was_asked_late: A thread or a job was told that we are measuring when its run was over.
     """
 
-    def __init__(self, is_alone: bool = False) -> None:
-        self.is_alone = is_alone
+    def __init__(self, is_predicting: bool = False) -> None:
+        self._is_predicting = is_predicting
+        self.awaits_first_prediction = is_predicting
+        self.was_asked_late = False
+        self.is_closed = False
         self.stopped: list[str] = []
         self.stopped_threads: list[str] = []
         self.writers = writers.Writers()
+        self.jobs = jobs.Jobs(_watching)
 
     def run(self, function: Callable[[], T]) -> T:
         """Call ``function``, which ends in `WriteStopped` if it comes to a write."""
         check_profiler()
         _install_audit_hook()
-        run = GuardedRun(self)
+        run = GuardedRun(self, len(self.stopped), self.awaits_first_prediction)
         try:
             with keeping_interrupts(), writers.calling_opencv_from_python(), _watching():
                 return call_bound(Binding(run), function)
@@ -64,8 +71,14 @@ class WriteGuard:
             run.is_over = True
 
     def close(self) -> None:
-        """The loop has ended, and real predictions may follow."""
-        self.is_alone = False
+        """The loop has ended. A job or a thread that does not end with it may be a lasting worker."""
+        have_ended = self.jobs.wait(_SECONDS_FOR_JOBS_TO_END)
+        self.is_closed = True
+        if self._is_predicting and self.was_asked_late and not have_ended:
+            warn(
+                "A thread or job that began while the callback was measuring is still running. If real predictions "
+                f"have used it, their files are missing. {START_THREADS_EARLY}"
+            )
 
 
 def stop_for(action: str) -> NoReturn:
@@ -107,41 +120,41 @@ def _watch(frame: FrameType, event: str, function: Any) -> None:
     try:
         if event == "call":
             if frame.f_code.co_name in _FUNCTION_NAMES and (binding := current_binding()) is not None:
-                jobs.follow_call(frame, binding.run, _watching)
-                _stop_unless_exempt(binding.run.guard.writers.action_of_call(frame))
+                _before_call(binding.run, frame)
         elif event == "c_call":
-            if function.__name__.startswith(writers.BUILTIN_PREFIXES) and (binding := current_binding()) is not None:
-                _stop_unless_exempt(binding.run.guard.writers.action_of_builtin(function))
-        elif event == "return" and frame.f_globals.get("__name__") == "asyncio.events" and current_binding():
-            jobs.follow_event_loop_job(frame, _watching)
+            if function.__name__.startswith(_BUILTIN_PREFIXES) and (binding := current_binding()) is not None:
+                _before_builtin(binding.run, frame, function)
+        elif event == "return" and frame.f_globals.get("__name__") == "asyncio.events":
+            binding = current_binding()
+            if binding is not None:
+                binding.run.guard.jobs.follow_event_loop_job(frame)
     except BaseException as error:
-        if current_binding() is not None:
-            _thread.leaving_profile_function = error
+        note_error_in_profile_function(error)
         raise
+
+
+def _before_call(run: GuardedRun, frame: FrameType) -> None:
+    _stop_unless_exempt(run.guard.writers.action_of_call(frame))
+    _stop_unless_exempt(run.guard.jobs.follow_call(frame, run))
+
+
+def _before_builtin(run: GuardedRun, frame: FrameType, function: Any) -> None:
+    if function.__name__ != "acquire":
+        _stop_unless_exempt(run.guard.writers.action_of_builtin(function))
+        return
+    is_the_run_itself = run.thread_id == threading.get_ident() and not run.is_over
+    if is_the_run_itself and is_an_endless_wait(frame) and not wait_unless(run.has_a_stop, function.__self__):
+        raise WriteStopped(run.guard.stopped[run.stops_before])
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
     if event not in _AUDIT_EVENTS or (binding := current_binding()) is None:
         return
     if event == "sys.setprofile":
-        _keep_profile_function()
-        return
+        refuse_change_of_profile_function()
     _stop_unless_exempt(binding.run.guard.writers.action_of_event(event, arguments))
     if log := writers.emptied_log(event, arguments):
         stop_for(f"empty the log {log}")
-
-
-def _keep_profile_function() -> None:
-    """Refuse a change of the profile function, by raising in its audit event.
-
-    Python unsets a profile function that raises, but a step may still write while it unwinds. So that is refused too,
-    with the very error that was on its way out.
-    """
-    error = _thread.leaving_profile_function or raised_by_a_handler()
-    _thread.leaving_profile_function = None
-    if error is not None:
-        raise error
-    raise profiler_started_in_a_run()
 
 
 @cache

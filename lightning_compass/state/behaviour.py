@@ -7,8 +7,10 @@ from torch import Tensor
 Sizes = dict[str, list[int] | None]
 """The parts of a case beside its image, by their paths.
 
-An array has its shape, a list its length, a mapping an empty list, and ``None`` has ``None``.
+An array has its shape, a list its length, ``None`` has ``None``, and anything else an empty list.
 """
+ON_THE_GRID = -1
+"""In a shape, for an axis that is the image's."""
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,8 @@ class Behaviour:
     Attributes:
         shape, mean, spread: They describe the synthetic image.
         outputs: Samples of what ``forward=``, or each network, gave for it.
-        input_sizes: The sizes of the other parts of the case behind each output. ``None`` if they were not recorded.
+        input_sizes: The sizes of the other parts of the case behind each output; empty if it reads none of them, and
+            ``None`` if they were not recorded.
         custom_metrics: Each one's values on some made-up masks.
         habits: What real runs showed, such as the threshold. Empty for one that varied.
         tallied_buffers: The places of the buffers that a step changes, which the weights' fingerprint leaves out.

@@ -109,6 +109,7 @@ class Runner:
         with run.watcher.watching(self.model.module):
             yield run
         run.has_returned = True
+        self.stand_in.guard.awaits_first_prediction = False
         self.swaps_weights |= run.tracer.has_written_weights
 
     def real(self, recipe: Recipe, batch: Batch) -> Run:
@@ -200,7 +201,7 @@ class Runner:
         except Exception as error:
             raise_if_fatal(error)
             if any(map(is_refused_write, causes_of(error))):
-                run.write = "change a read-only array, such as the DataModule's data"
+                run.write = "change the DataModule's data, or give it to code that may (give that a copy)"
             elif isinstance(error, Warning) or recipe.rule not in (PREDICT_STEP, VALIDATION_STEP):
                 self.stand_in.discard()
                 raise

@@ -6,17 +6,21 @@ most of the memory.
 
 import sys
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import map_tensors, plain
+from lightning_compass.isolation.binding import current_binding
 from lightning_compass.isolation.guard import stop_for
 from lightning_compass.steps.storages import storage_of, written_tensor
 
 MOST_BYTES_OF_STATE = 2**20
 """How much of the arrays in one attribute is copied."""
+_RESHAPES_IN_PLACE = frozenset(("squeeze_", "unsqueeze_", "transpose_", "t_", "detach_"))
+_shared_arrays: WeakValueDictionary[int, np.ndarray] = WeakValueDictionary()
 
 
 def is_datamodule(value: Any) -> bool:
@@ -33,7 +37,9 @@ def bytes_of_data(value: Any) -> int:
         return value.nbytes
     if hasattr(kind, "getbands"):  # Pillow's
         return int(value.width * value.height * len(value.getbands()))
-    return sys.getsizeof(value) if hasattr(kind, "__array__") else 0
+    if hasattr(kind, "GetNumberOfPixels"):  # SimpleITK's
+        return int(value.GetNumberOfPixels() * value.GetNumberOfComponentsPerPixel() * value.GetSizeOfPixelComponent())
+    return sys.getsizeof(value) if hasattr(kind, "__array__") or kind is bytearray else 0
 
 
 def shared_to_read(data: Any) -> Any:
@@ -43,13 +49,27 @@ def shared_to_read(data: Any) -> Any:
     if isinstance(data, np.ndarray):
         view = data.view()
         view.flags.writeable = False
+        _shared_arrays[id(view)] = view
         return view
     return data
 
 
 def is_refused_write(error: BaseException) -> bool:
     """Whether this is NumPy's error for a write to an array that is shared to read."""
-    return isinstance(error, ValueError) and "is read-only" in str(error)
+    return bool(_shared_arrays) and isinstance(error, ValueError) and "is read-only" in str(error)
+
+
+def stop_write_to_shared_array(name: str, args: Any, kwargs: Any) -> None:
+    """Before torch's function of this name. ``torch.from_numpy`` makes a writable tensor even of a read-only array."""
+    if not _shared_arrays or name in _RESHAPES_IN_PLACE or current_binding() is None:
+        return
+    with torch._C.DisableTorchFunction():
+        target = written_tensor(name, args, kwargs)
+        if target is None or not target.is_cpu or target.layout != torch.strided or storage_of(target).resizable():
+            return
+        memory = torch.empty(0, dtype=torch.uint8).set_(storage_of(target)).numpy()
+    if any(np.may_share_memory(memory, array) for array in _shared_arrays.values()):
+        stop_for("change the DataModule's data")
 
 
 class ReadOnlyTensor(Tensor):
@@ -58,6 +78,9 @@ class ReadOnlyTensor(Tensor):
     @classmethod
     def __torch_function__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if name in _RESHAPES_IN_PLACE:  # they change this tensor, and not its memory
+            with torch._C.DisableTorchFunctionSubclass():
+                return func(*args, **kwargs)
         if isinstance(written_tensor(name, args, kwargs), cls):
             stop_for("change the DataModule's data")
         shared_storages = []

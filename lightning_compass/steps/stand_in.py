@@ -28,7 +28,7 @@ class StandIn:
     Attributes:
         known: What is known of the module's networks. Each copy is added to it.
         hook_problem: Why a hook for the start of prediction did not finish on the copy, if one did not.
-        hook_errors: What those hooks raised.
+        hook_errors: The first such failure, as an error to chain later ones to.
         has_drawn: Whether the latest run drew from the process's random streams.
         latest_module: The copy that ran last, even if it has been discarded.
     """
@@ -36,7 +36,7 @@ class StandIn:
     def __init__(self, model: Model, known: Networks) -> None:
         self._model = model
         self.known = known
-        self.guard = WriteGuard(is_alone=not model.host.is_predicting)
+        self.guard = WriteGuard(model.host.is_predicting)
         self._seeds = count(RandomState.now().as_seed(model.host.name))
         self._module: nn.Module | None = None
         self._copier: Copier | None = None
@@ -76,7 +76,12 @@ class StandIn:
 
     def close(self) -> None:
         """The loop has ended. Free every copy that it made."""
-        self.guard.close()
+        try:
+            self.guard.close()
+        finally:
+            self._free_copies()
+
+    def _free_copies(self) -> None:
         self._let_go()
         self.hook_errors.clear()  # their tracebacks hold the copy
         if self._model.before_hooks is not None:
@@ -112,11 +117,20 @@ class StandIn:
                 self.run(hook, self.next_seed())
         except WriteStopped as stop:
             self.hook_problem = f"{name} was about to {stop}"
+            self._note_hook_error(
+                RuntimeError(
+                    f"{self.hook_problem} on the callback's copy of the module, and ended there. Skip that when "
+                    "lightning_compass.is_measuring()."
+                )
+            )
         except Exception as error:
             raise_if_fatal(error)
             self.hook_problem = f"{name} raised {type(error).__name__}: {error}"
-            if not self.hook_errors:
-                self.hook_errors.append(error)
+            self._note_hook_error(error)
+
+    def _note_hook_error(self, error: Exception) -> None:
+        if not self.hook_errors:  # each holds its copy, and later copies fail alike
+            self.hook_errors.append(error)
 
 
 def structure(module: nn.Module, with_own_attributes: bool = False) -> list[Any]:

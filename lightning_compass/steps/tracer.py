@@ -19,6 +19,7 @@ from lightning_compass.steps.held import Held, Holdings
 from lightning_compass.steps.ledger import Ledger
 from lightning_compass.steps.members import votes_of
 from lightning_compass.steps.origins import CLEAN, NOTHING, WEIGHT, Origin
+from lightning_compass.steps.shared_data import stop_write_to_shared_array
 from lightning_compass.steps.storages import StorageMap, storage_of, written_tensor
 
 _QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
@@ -118,6 +119,7 @@ class Tracer(TorchFunctionMode):
         name, kwargs = getattr(func, "__name__", ""), kwargs or {}
         if self.is_asleep or name in _QUERIES:
             return func(*args, **kwargs)
+        stop_write_to_shared_array(name, args, kwargs)
         if name in _WINDOW_STEPS and not self._keeps_gradient and self._is_routine(name, args):
             result = func(*args, **kwargs)
             if name == "__getitem__" and args[0] is self.last_scores and result.ndim == args[0].ndim:

@@ -73,6 +73,23 @@ def test_a_prompt_that_calibration_began_without_is_left_out(forward):
     assert len(predict(calibrated_with(None, forward), PROMPTS["clicks"](2)).estimate) == 2
 
 
+def test_parts_that_come_and_go_are_never_taken_for_another_pipeline():
+    def forward(module, batch):
+        return module.net(batch["image"], [part for part in batch["prompt"].values() if part is not None])
+
+    points, both = {"points": torch.rand(1, 2, 2)}, {"points": torch.rand(1, 1, 2), "box": torch.rand(1, 4)}
+    assert len(predict(calibrated_with(points, forward), both).estimate) == 2
+    with pytest.warns(CompassWarning, match="cannot be given the size that it had"):
+        predict(calibrated_with(both, forward), points)
+
+
+@pytest.mark.parametrize(("before", "now"), [(16, 8), (8, 16)])
+@routes
+def test_a_mask_prompt_may_have_another_resolution(forward, before, now):
+    compass = calibrated_with(torch.ones(1, 1, before, before), forward)
+    assert len(predict(compass, torch.ones(1, 1, now, now)).estimate) == 2
+
+
 @pytest.mark.parametrize("prompt", [None, []])
 @routes
 def test_with_no_prompt_to_go_by_the_check_says_that_it_is_unsure(forward, prompt):
@@ -105,7 +122,8 @@ def test_a_calibration_with_no_recorded_sizes_still_refuses_a_change_where_there
 
 def test_another_kind_of_field_that_is_not_read_does_not_hide_a_change():
     compass = CompassCallback(forward=lambda module, batch: module(batch[0]))
-    compass.calibrate(Model(), loader([(case["image"], case["label"]) for case in CALIBRATION]))
+    cases = [(case["image"], case["label"], "a site") for case in CALIBRATION]
+    compass.calibrate(Model(), loader(cases))
     compass.forward = lambda module, batch: module(batch[0] / 2)
     with pytest.raises(RuntimeError, match="on a synthetic case"):
         compass.predict(Model(), loader([(case["image"], "a name") for case in NEW]))

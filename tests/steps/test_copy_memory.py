@@ -151,7 +151,7 @@ def test_a_datamodules_data_is_shared_and_its_state_is_copied(verb, monkeypatch)
     def step(module, image, batch):
         if is_measuring() and verb == "validate":
             Data.look(module.trainer.datamodule)
-            image = image * module.trainer.datamodule.tensor[0, :16, :16]
+            image = image * module.trainer.datamodule.tensor[0, :16, :16].unsqueeze_(0)
         return module(image)
 
     data, compass, seen = Data(), CompassCallback(), []
@@ -172,10 +172,12 @@ CHANGES = {
     "a tensor's view": lambda data: data.tensor[3].unbind()[0].add_(1),
     "a tensor, as out": lambda data: torch.neg(data.tensor, out=data.tensor),
     "a tensor's array": lambda data: data.tensor.numpy().fill(7),
+    "an array, as a tensor": lambda data: torch.from_numpy(data.array)[2].add_(1),
     "a case": lambda data: data.cases[-1]["image"].mul_(2),
 }
 
 
+@pytest.mark.filterwarnings("ignore:The given NumPy array is not writable")
 @pytest.mark.parametrize("name", CHANGES)
 def test_a_change_of_a_datamodules_data_counts_as_a_write(name):
     def step(module, image, batch):

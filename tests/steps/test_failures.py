@@ -198,6 +198,13 @@ def test_an_error_in_the_start_hook_is_the_cause_of_a_failure_that_follows(verb)
     assert "no settings file" in "".join(traceback.format_exception(raised.value))
 
 
+def test_a_start_hook_that_was_stopped_is_the_cause_too():
+    compass = CompassCallback(forward=lambda module, batch: module(batch["image"]) > module.cut)
+    with pytest.raises(AttributeError, match="cut") as raised:
+        compass.calibrate(Starting(Path("out").mkdir), loader(CALIBRATION))
+    assert "on_predict_start was about to write out" in str(raised.value.__cause__)
+
+
 def press_ctrl_c():
     signal.raise_signal(signal.SIGINT)
 
@@ -221,12 +228,12 @@ def replaced_by_a_stop():
 
 def in_the_profile_function():
     """That is where an interrupt lands after a long call of NumPy's."""
-    original = guard.jobs.follow_call
-    guard.jobs.follow_call = lambda *_: (setattr(guard.jobs, "follow_call", original), press_ctrl_c())
+    original = guard._before_call
+    guard._before_call = lambda *_: (setattr(guard, "_before_call", original), press_ctrl_c())
     try:
         torch.nn.Identity()  # the guard looks at each call of an __init__
     finally:
-        guard.jobs.follow_call = original
+        guard._before_call = original
         torch.save(1, "partial.pt")
 
 

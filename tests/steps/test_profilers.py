@@ -32,14 +32,21 @@ def test_lightnings_profilers_leave_the_calibration_as_it_is(profiler):
     assert_same(scores_under(Stepping(CLEANING), profiler=profiler), scores_under(Stepping(CLEANING)))
 
 
-def test_cprofile_goes_on_after_our_runs():
+def test_cprofile_keeps_its_count_of_the_calls_around_our_runs():
     def later():
         pass
 
-    with cProfile.Profile() as profiler:
+    def whole_job():
         calibrated(Model())
         later()
-    assert later.__code__ in [entry.code for entry in profiler.getstats()]
+
+    with cProfile.Profile() as profiler:
+        whole_job()
+    counts = {entry.code: entry.callcount for entry in profiler.getstats()}
+    functions = whole_job, later, calibrated, Model.validation_step
+    assert [counts.get(function.__code__) for function in functions] == [1, 1, 1, 5]
+    times = {entry.code: entry.totaltime for entry in profiler.getstats()}
+    assert times[whole_job.__code__] >= times[calibrated.__code__] >= times[Model.validation_step.__code__]
 
 
 def test_a_profiler_written_in_python_sees_our_runs_which_stay_guarded():

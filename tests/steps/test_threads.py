@@ -8,6 +8,7 @@ import queue
 import signal
 import sys
 import threading
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -16,8 +17,8 @@ import cv2
 import numpy as np
 import pytest
 import torch
-from stepping import Stepping
-from toys import NEW, Model, assert_same, calibrated, is_ours, patches_left, predicted
+from stepping import STEPS, Stepping
+from toys import CALIBRATION, NEW, Model, assert_same, calibrated, is_ours, patches_left, predicted, tolerating
 
 from lightning_compass import CompassWarning, is_measuring
 from lightning_compass.isolation.binding import WriteStopped
@@ -131,15 +132,22 @@ def test_a_job_that_cannot_be_followed_is_not_handed_out():
 
 
 class Saver:
-    """A lasting thread that takes jobs from a queue, and so cannot be told whose they are."""
+    """A lasting worker that takes jobs from a queue, and so cannot be told whose they are."""
 
-    def __init__(self):
-        self.jobs, self.errors, self.thread = queue.Queue(), [], None
+    def __init__(self, is_in_a_pool=False):
+        self.jobs, self.errors, self.is_in_a_pool, self.end = queue.Queue(), [], is_in_a_pool, None
 
     def start(self):
-        if self.thread is None:
-            self.thread = threading.Thread(target=self.work)
-            self.thread.start()
+        if self.end is None and self.is_in_a_pool:
+            (pool := ThreadPoolExecutor(1)).submit(self.work)
+            self.end = pool.shutdown
+        elif self.end is None:
+            (thread := threading.Thread(target=self.work)).start()
+            self.end = thread.join
+
+    def stop(self):
+        self.jobs.put(None)
+        self.end()
 
     def work(self):
         while (job := self.jobs.get()) is not None:
@@ -155,9 +163,10 @@ class Saver:
         self.jobs.join()
 
 
+@pytest.mark.parametrize("is_in_a_pool", [False, True])
 @writers
-def test_a_lasting_thread_that_our_run_started_is_stopped_aloud(write):
-    saver = Saver()
+def test_a_lasting_worker_that_our_run_started_is_stopped_aloud(write, is_in_a_pool):
+    saver = Saver(is_in_a_pool)
 
     def step(module, image, batch):
         saver.start()
@@ -167,8 +176,7 @@ def test_a_lasting_thread_that_our_run_started_is_stopped_aloud(write):
     compass = calibrated(model := only_predicting(step))
     with pytest.warns(CompassWarning, match="about to write mask.*its file is missing.*__init__"):
         predicted(compass, model)
-    saver.jobs.put(None)
-    saver.thread.join(20)
+    saver.stop()
     assert {type(error) for error in saver.errors} == {PermissionError}
     assert not Path("mask").exists()
 
@@ -187,16 +195,55 @@ def test_a_thread_that_a_stop_ends_is_named_in_a_warning():
     assert not Path("mask.pt").exists()
 
 
-@writers
-def test_a_job_that_outlives_its_loop_is_still_ours(write):
-    guard, may_go_on = WriteGuard(is_alone=True), threading.Event()
-    with ThreadPoolExecutor(1) as pool:
-        asking = guard.run(lambda: pool.submit(lambda: may_go_on.wait(20) and is_measuring()))
-        writing = guard.run(lambda: pool.submit(write, "late"))
+@pytest.mark.parametrize("response", ["linear", "endpoint"])
+def test_a_short_thread_that_outlives_its_run_and_asks_raises_no_alarm(response):
+    def save_soon(name):
+        time.sleep(0.05)
+        if not is_measuring():
+            Path(name).touch()
+
+    def step(module, image, batch):
+        mask = STEPS["largest in scipy"][0](module, image, batch)
+        threads.append(threading.Thread(target=save_soon, args=[f"{len(threads)}.mask"]))
+        threads[-1].start()
+        return mask
+
+    threads = []
+    with tolerating():
+        predicted(calibrated(model := only_predicting(step), CALIBRATION[:9], response=response), model, NEW[:2])
+    for thread in threads:
+        thread.join(20)
+    assert len(list(Path().iterdir())) == 1 < len(threads)
+
+
+def test_a_worker_that_our_run_leaves_running_in_a_real_prediction_is_named():
+    saver, guard = Saver(), WriteGuard(is_predicting=True)
+    guard.awaits_first_prediction = False
+    guard.run(saver.start)
+    saver.do(is_measuring)
+    with pytest.warns(CompassWarning, match="still running"):
         guard.close()
-        with pytest.warns(CompassWarning, match="about to write late"):
-            assert (may_go_on.set(), asking.result(20), type(writing.exception(20))) == (None, True, PermissionError)
-    assert not Path("late").exists()
+    saver.stop()
+
+
+@pytest.mark.parametrize("start", [lambda job: threading.Thread(target=job).start(), ThreadPoolExecutor(1).submit])
+def test_a_run_does_not_wait_for_ever_for_a_job_that_was_stopped(start):
+    def step():
+        results = queue.Queue()
+        start(lambda: results.put(torch.save(1, "mask.pt")))
+        return results.get()
+
+    with pytest.raises(WriteStopped, match="write mask"):
+        WriteGuard().run(step)
+
+
+def test_the_initializer_of_an_older_pool_is_not_set_off():
+    with ThreadPoolExecutor(1, initializer=Path("worker.log").touch) as pool:
+        with pytest.raises(WriteStopped, match="initializer"):
+            WriteGuard().run(lambda: pool.submit(int))
+        assert not Path("worker.log").exists()
+        pool.submit(int).result(20)
+        assert WriteGuard().run(lambda: pool.submit(is_measuring).result(20))
 
 
 def test_nothing_is_patched_once_our_runs_are_over_though_a_thread_of_theirs_lives():
@@ -212,8 +259,7 @@ def test_nothing_is_patched_once_our_runs_are_over_though_a_thread_of_theirs_liv
     assert {"Module._call_impl", "Steps.forward", "the profile function", "cv2.imwrite", "the tracer"} <= seen
     assert ("Ctrl-C's handler" in seen) == (threading.current_thread() is threading.main_thread())
     assert (patches_left(model), cv2.imwrite, threading.Thread.start) == ([], imwrite, start)
-    saver.jobs.put(None)
-    saver.thread.join(20)
+    saver.stop()
     predicted(compass, model, NEW[:2])
     assert not any(map(is_ours, gc.callbacks))
 
