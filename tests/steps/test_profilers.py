@@ -32,6 +32,7 @@ def test_lightnings_profilers_leave_the_calibration_as_it_is(profiler):
     assert_same(scores_under(Stepping(CLEANING), profiler=profiler), scores_under(Stepping(CLEANING)))
 
 
+@pytest.mark.skipif(sys.version_info >= (3, 12), reason="cProfile no longer uses the profile function")
 def test_cprofile_keeps_its_count_of_the_calls_around_our_runs():
     def later():
         pass
