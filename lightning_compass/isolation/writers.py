@@ -161,7 +161,7 @@ def _changed_paths(event: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
         # Opening a folder to write makes a file with no name in it.
         is_written = flags & _WRITE_FLAGS and not isinstance(path, int) and not os.path.isdir(path)
         return (path,) if is_written else ()
-    if event == "sqlite3.connect" and _DATABASE_TO_READ.fullmatch(str(arguments[0])):
+    if event == "sqlite3.connect" and _DATABASE_TO_READ.fullmatch(os.fsdecode(arguments[0])):
         return ()
     if event == "os.mkdir" and (os.path.isdir(arguments[0]) or is_called_by_a_compiler()):
         return ()

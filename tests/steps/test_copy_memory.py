@@ -171,7 +171,7 @@ CHANGES = {
     "a tensor": lambda data: data.tensor.zero_(),
     "a tensor's view": lambda data: data.tensor[3].unbind()[0].add_(1),
     "a tensor, as out": lambda data: torch.neg(data.tensor, out=data.tensor),
-    "a tensor's array": lambda data: data.tensor.numpy().fill(7),
+    "a tensor's array": lambda data: data.tensor.numpy().__setitem__(0, 7),
     "an array, as a tensor": lambda data: torch.from_numpy(data.array)[2].add_(1),
     "a case": lambda data: data.cases[-1]["image"].mul_(2),
 }
