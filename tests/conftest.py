@@ -1,6 +1,7 @@
 import functools
 import logging
 import os
+import signal
 import sys
 
 import pytest
@@ -18,6 +19,14 @@ registry.entry_points = functools.cache(registry.entry_points)  # or each Traine
 def _seeded_in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     torch.manual_seed(0)
+
+
+@pytest.fixture
+def _default_ctrl_c():
+    """A script's background job starts with Ctrl-C ignored, and so has no handler for it."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 @pytest.fixture

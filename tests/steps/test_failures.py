@@ -237,13 +237,6 @@ def in_the_profile_function():
         torch.save(1, "partial.pt")
 
 
-@pytest.fixture
-def _default_ctrl_c():
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
-
-
 @pytest.mark.filterwarnings("ignore::pytest.PytestUnraisableExceptionWarning")
 @pytest.mark.usefixtures("_default_ctrl_c")
 @pytest.mark.parametrize("press", [press_ctrl_c, swallowed, Finalised, replaced_by_a_stop, in_the_profile_function])

@@ -246,6 +246,7 @@ def test_the_initializer_of_an_older_pool_is_not_set_off():
         assert WriteGuard().run(lambda: pool.submit(is_measuring).result(20))
 
 
+@pytest.mark.usefixtures("_default_ctrl_c")
 def test_nothing_is_patched_once_our_runs_are_over_though_a_thread_of_theirs_lives():
     saver, seen, start = Saver(), set(), threading.Thread.start
 
@@ -257,7 +258,7 @@ def test_nothing_is_patched_once_our_runs_are_over_though_a_thread_of_theirs_liv
     imwrite = cv2.imwrite
     compass = calibrated(model := only_predicting(step))
     assert {"Module._call_impl", "Steps.forward", "the profile function", "cv2.imwrite", "the tracer"} <= seen
-    assert ("Ctrl-C's handler" in seen) == (threading.current_thread() is threading.main_thread())
+    assert "Ctrl-C's handler" in seen
     assert (patches_left(model), cv2.imwrite, threading.Thread.start) == ([], imwrite, start)
     saver.stop()
     predicted(compass, model, NEW[:2])
