@@ -36,14 +36,12 @@ class Plan:
         unread: Outputs of which the replay needs the shape only.
         pushes: Whether the shift is pushed through the convolution that follows the layer, by
             ``conv(z + b d) = conv(z) + b (conv(d) - conv(0))``.
-        keeps_inputs: The network does not write to its arguments, so a replay needs no copy of them.
     """
 
     modules: frozenset[str]
     overwritten: frozenset[int] = frozenset()
     unread: frozenset[int] = frozenset()
     pushes: bool = False
-    keeps_inputs: bool = False
     pushed_bases: dict[Any, tuple[Tensor, Tensor]] = field(default_factory=dict, init=False, compare=False)
 
 

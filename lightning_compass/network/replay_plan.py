@@ -4,12 +4,11 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.inputs.trees import cloned, leaves, map_tensors, nearly_equal, plain, tensors
+from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
 from lightning_compass.network.interception import Forward, intercepting
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.network.names import LayerNames
@@ -42,16 +41,11 @@ def _first_matching_plan(
         output = forward(*args, **kwargs)
         return trial.apply(output) if names.of(module) == layer else output
 
-    args, kwargs = cloned(inputs)
-    versions = _versions((args, kwargs))
     with intercepting(shift):
-        expected = network(*args, **kwargs)
-    is_only_tensors = not any(isinstance(leaf, np.ndarray) for leaf in leaves((args, kwargs)))
-    keeps_inputs = is_only_tensors and _versions((args, kwargs)) == versions
+        expected = call()
     around = _holders(network, names, layer)
     outside = [each for each in network.modules() if each not in around]
-    modules = frozenset(name for each in outside if (name := names.of(each)))
-    plan = Plan(modules, pushes=True, keeps_inputs=keeps_inputs)
+    plan = Plan(frozenset(name for each in outside if (name := names.of(each))), pushes=True)
     recording = Recording(names, layer, plan)
     if overwritten := recording.overwritten_entries(recording.record(call)):
         plan = replace(plan, overwritten=overwritten)
@@ -74,10 +68,6 @@ def _first_matching_plan(
             return recording.plan
         recording.entries.pop()
     return recording.plan if matches(_unread_entries(recording, call, trial)) or matches(frozenset()) else None
-
-
-def _versions(inputs: Any) -> list[int]:
-    return [tensor._version for tensor in tensors(inputs)]
 
 
 def _holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Module]:

@@ -190,10 +190,7 @@ class StepReruns:
         recording = call.recordings[layer]
         network = self._runner.counterpart(call.name)
         assert network is not None
-        if recording.plan.keeps_inputs:
-            args, kwargs = map_tensors(lambda tensor: tensor, call.inputs)  # new containers, which it may change
-        else:
-            args, kwargs = cloned(call.inputs)
+        args, kwargs = cloned(call.inputs)  # the network may write to them, in ways that torch does not count
 
         def replay() -> Any:
             with self._runner.model.host.autocast():

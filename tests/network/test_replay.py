@@ -192,6 +192,21 @@ def test_a_network_that_cannot_be_replayed_gets_full_passes_and_a_notice(notices
     )
 
 
+@pytest.mark.parametrize("view_of", [lambda image: image.data, torch.Tensor.numpy], ids=["data", "numpy"])
+def test_each_replay_gets_a_fresh_input_since_torch_does_not_count_every_write(view_of):
+    class Rescaling(Net):
+        def forward(self, image):
+            view_of(image)[...] *= 2
+            return self.last(self.middle(self.first(image))) + image
+
+    model, compass = Model(Rescaling()).eval(), CompassCallback(LAYER)
+    compass.fit_directions(model, loader(CALIBRATION))
+    curves = compass.sweep(model, loader(CALIBRATION))["area"]
+    step, directions = float(curves.steps[14]), compass.directions["area"]
+    expected = hooked_sizes(model, model.net.middle, directions, step, stacked(CALIBRATION))
+    assert torch.equal(curves.values[:, 14], expected)
+
+
 ONCE_A_LOOP = 3 * 9
 """Two cases by themselves, and the synthetic case."""
 
