@@ -53,5 +53,6 @@ def test_imports_run_one_way(room):
     nodes = [node for path in (PACKAGE / room).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
     names = [f"{node.module}.{each.name}" for node in nodes if isinstance(node, ast.ImportFrom) for each in node.names]
     names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    assert len(names) > 10
+    known_import = "threading" if room == "isolation" else "torch"
+    assert known_import in names
     assert not [name for name in names if name.removeprefix("lightning_compass.").split(".")[0] in forbidden]
