@@ -76,7 +76,7 @@ def chaining_to(earlier_errors: list[Exception]) -> Iterator[None]:
         if earlier_errors and earlier_errors[0] not in chain:
             # A traceback shows nothing behind a link that was raised "from None".
             hiding_links = [link for link in chain if link.__suppress_context__ and link.__cause__ is None]
-            last_shown = (hiding_links or chain[-1:])[0]
+            last_shown = hiding_links[0] if hiding_links else chain[-1]
             last_shown.__cause__ = earlier_errors[0]
         raise
 

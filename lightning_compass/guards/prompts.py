@@ -6,7 +6,7 @@ that are ``found`` now. Both have an entry for ``forward=``, or for each network
 
 from collections.abc import Sequence
 
-from lightning_compass.state.behaviour import Sizes
+from lightning_compass.state.behaviour import Sizes, size_key
 
 _EMPTY = (None, [0])
 
@@ -28,7 +28,7 @@ def lacks_a_part(recorded: list[Sizes] | None, found: list[Sizes], mask_path: Se
     """
     if recorded is None:
         return any(size in _EMPTY for sizes in found for size in sizes.values())
-    mask_prefixes = ("/".join(map(str, mask_path)),) if mask_path else ()
+    mask_prefixes = (size_key(mask_path),) if mask_path else ()
     for before, now in zip(recorded, found, strict=False):
         for path, size in before.items():
             if size not in _EMPTY and now.get(path) in _EMPTY and not path.startswith(mask_prefixes):

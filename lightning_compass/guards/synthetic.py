@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import Path, replaced_at
-from lightning_compass.state.behaviour import ON_THE_GRID, Sizes
+from lightning_compass.state.behaviour import ON_THE_GRID, Sizes, size_key
 
 NAME = "compass-self-check"
 
@@ -67,7 +67,7 @@ class _PartMaker:
     def make(self, part: Any, path: Path) -> Any:
         if path == self._image_path:
             return part
-        key = "/".join(map(str, path))
+        key = size_key(path)
         is_left_out = key in self._sizes and self._sizes[key] is None and not self._leads_to_the_image(path)
         if part is None or is_left_out:
             self.made_sizes[key] = None

@@ -97,10 +97,15 @@ def uncompiled(name: str) -> str:
 
 def _layer_at(module: nn.Module, name: str) -> nn.Module | None:
     """The submodule of this name, unless there is none or ``torch.compile`` has wrapped a module on the way."""
-    layer: nn.Module | None = module
+    layer = module
     for part in name.split("."):
-        layer = None if layer is None or "_orig_mod" in layer._modules else layer._modules.get(part)
-    return None if layer is None or "_orig_mod" in layer._modules else layer
+        child = layer._modules.get(part)
+        if child is None or "_orig_mod" in layer._modules:
+            return None
+        layer = child
+    if "_orig_mod" in layer._modules:
+        return None
+    return layer
 
 
 def find_layer(module: nn.Module, name: str) -> nn.Module:

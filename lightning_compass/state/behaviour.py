@@ -1,5 +1,6 @@
 """What a calibration records of its pipeline, so that a later loop can tell it from another."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from torch import Tensor
@@ -11,6 +12,11 @@ An array has its shape, a list its length, ``None`` has ``None``, and anything e
 """
 ON_THE_GRID = -1
 """In a shape, for an axis that is the image's."""
+
+
+def size_key(path: Sequence[object]) -> str:
+    """The key in `Sizes` of the part at this path, such as ``"prompt/0"``."""
+    return "/".join(map(str, path))
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ class Caveats:
 
     def leave_validation_step(self, recipe: Recipe, run: Run) -> None:
         """``recipe`` is measured, since ``run`` of ``validation_step`` could not be followed to its cut."""
-        if run.write or run.error is not None:
+        if run.has_failed:
             reason = why_not_whole(run, with_remedy=False)
         else:
             reason = "The scores in validation_step cannot be read."

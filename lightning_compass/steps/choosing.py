@@ -239,8 +239,7 @@ def as_run_on_image(run: Run, batch: Batch, network: str | None) -> Run | None:
 
 
 def _has_failed_before_its_cut(run: Run) -> bool:
-    has_failed = bool(run.write) or run.error is not None
-    return has_failed and not run.tracer.cuts and run.tracer.compared_scores is None
+    return run.has_failed and not run.tracer.cuts and run.tracer.compared_scores is None
 
 
 def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:

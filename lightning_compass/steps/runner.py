@@ -64,6 +64,11 @@ class Run:
     is_whole_pipeline: bool = True
 
     @property
+    def has_failed(self) -> bool:
+        """It was stopped before a write, or raised an error."""
+        return bool(self.write) or self.error is not None
+
+    @property
     def has_skipped(self) -> bool:
         """As a step does with a case that it has finished before. It may return a path, or the saved mask."""
         if not self.has_returned or self.watcher.called or self.tracer.cuts:

@@ -262,7 +262,7 @@ class StepSource:
                     raise
                 return some.found
             except Unreadable:
-                if run.has_returned or (not run.write and run.error is None):
+                if run.has_returned or not run.has_failed:
                     return reader.scores_at(run, reader.likely_place(run), is_checked=True)
                 raise Unreadable(why_not_whole(run)) from run.error
         if not run.has_returned:
