@@ -37,15 +37,6 @@ def raise_if_fatal(error: BaseException) -> None:
             raise cause
 
 
-@contextmanager
-def suppress_unless_fatal(*kinds: type[BaseException]) -> Iterator[None]:
-    """Like ``contextlib.suppress``, but for what `raise_if_fatal` raises."""
-    try:
-        yield
-    except kinds as error:
-        raise_if_fatal(error)
-
-
 def causes_of(error: BaseException) -> Iterator[BaseException]:
     """``error``, the error that led to it, and so on.
 

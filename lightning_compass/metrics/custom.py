@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self, override
 
-from lightning_compass._fatal import raise_if_fatal, suppress_unless_fatal
+from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, checked_where
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
@@ -150,10 +150,13 @@ class CustomMetric(MaskMetric):
 
     def _tried(self, mask: Tensor, grid: Grid) -> float:
         """On a mask of ours, which the function need not serve."""
-        with warnings.catch_warnings(), suppress_unless_fatal(Exception):
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return self._of_case(mask, grid)
-        return math.nan
+            try:
+                return self._of_case(mask, grid)
+            except Exception as error:
+                raise_if_fatal(error)
+                return math.nan
 
     def _is_allowed(self, value: float) -> bool:
         return math.isfinite(value) and self.limits[0] <= value <= self.limits[1]

@@ -95,15 +95,19 @@ def uncompiled(name: str) -> str:
     return ".".join(part for part in name.split(".") if part != "_orig_mod")
 
 
+def is_compiled_wrapper(module: nn.Module) -> bool:
+    return "_orig_mod" in module._modules
+
+
 def _layer_at(module: nn.Module, name: str) -> nn.Module | None:
     """The submodule of this name, unless there is none or ``torch.compile`` has wrapped a module on the way."""
     layer = module
     for part in name.split("."):
         child = layer._modules.get(part)
-        if child is None or "_orig_mod" in layer._modules:
+        if child is None or is_compiled_wrapper(layer):
             return None
         layer = child
-    if "_orig_mod" in layer._modules:
+    if is_compiled_wrapper(layer):
         return None
     return layer
 

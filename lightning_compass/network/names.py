@@ -4,7 +4,7 @@ from weakref import WeakKeyDictionary
 
 from torch import nn
 
-from lightning_compass.network.layers import find_layer, uncompiled
+from lightning_compass.network.layers import find_layer, is_compiled_wrapper, uncompiled
 
 
 class LayerNames:
@@ -35,10 +35,6 @@ class LayerNames:
 
     def holds(self, network: nn.Module, layer: str) -> bool:
         return any(self.of(each) == layer for each in network.modules())
-
-
-def is_compiled_wrapper(module: nn.Module) -> bool:
-    return "_orig_mod" in module._modules
 
 
 def _layout(network: nn.Module) -> list[object]:

@@ -13,8 +13,8 @@ from lightning_compass.inputs.trees import map_tensors, plain, tensors
 from lightning_compass.isolation.profiling import among_libraries
 from lightning_compass.network.calls import Call, Calls
 from lightning_compass.network.interception import Forward, eager, intercepting, unseen_by, without_interceptors
-from lightning_compass.network.layers import find_layer, has_step, has_weights, networks
-from lightning_compass.network.names import LayerNames, is_compiled_wrapper
+from lightning_compass.network.layers import find_layer, has_step, has_weights, is_compiled_wrapper, networks
+from lightning_compass.network.names import LayerNames
 from lightning_compass.network.recording import Plan
 from lightning_compass.steps.held import Held
 from lightning_compass.steps.origins import Origin, combined
