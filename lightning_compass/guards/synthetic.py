@@ -102,7 +102,7 @@ class _PartMaker:
             return items
         wanted = self._sizes.get(key)
         length = wanted[0] if wanted is not None and len(wanted) == 1 else len(items)
-        items = (items + items[-1:] * length)[:length]
+        items = (items + items[-1:] * length)[:length]  # cut short, or padded with the last item
         self.made_sizes[key] = [len(items)]
         return items
 

@@ -48,7 +48,12 @@ class GuardedRun:
 
 @dataclass(frozen=True)
 class Binding:
-    """Ties code to a run. A whole thread may go on to run an event loop, whose jobs bring their own contexts."""
+    """Ties code to a run.
+
+    Attributes:
+        is_whole_thread: The code is a thread that the run started, and not a single job. Such a thread is bound only
+            through its context. If it goes on to run an event loop, each job then keeps the binding of its submitter.
+    """
 
     run: GuardedRun
     is_whole_thread: bool = False

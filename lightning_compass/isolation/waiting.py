@@ -14,7 +14,10 @@ def is_an_endless_wait(frame: FrameType) -> bool:
 
 
 def wait_unless(has_stopped: Callable[[], bool], lock: Any) -> bool:
-    """Do the waiting in the caller's place, so that its own ``acquire`` returns at once. Says whether it will."""
+    """Wait until ``lock`` is free, and return ``True``. Give up and return ``False`` once a job has been stopped.
+
+    The lock is left free, so the ``acquire`` that the run is about to call returns at once.
+    """
     while not lock.acquire(timeout=_SECONDS_BETWEEN_LOOKS):
         if has_stopped():
             return False

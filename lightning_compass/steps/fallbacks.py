@@ -2,7 +2,8 @@
 
 1. The step is about to write.
 2. What it returns cannot be read as a prediction.
-3. It cannot take a calibration batch: it fails on a loader's first batch, as code does that was written for others.
+3. It cannot take a calibration batch. That is, it fails on a loader's first batch with an error about the batch's
+   form, as a step does that was written for batches with other fields.
 
 Each gives a `CompassWarning`. Any other error is a fault, which a fallback would hide, so it reaches the user.
 
