@@ -24,8 +24,8 @@ from lightning_compass.metrics.outline import Outline
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.store.ranking import LayerScore
 
 # Lightning and torchmetrics take seconds to import, and import matplotlib where it is installed. So the names that
 # need them load on first use.

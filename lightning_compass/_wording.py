@@ -1,6 +1,7 @@
 """Parts of messages."""
 
 from collections.abc import Collection
+from typing import Any
 
 
 def listed(names: Collection[str], most: int = 5) -> str:
@@ -9,3 +10,8 @@ def listed(names: Collection[str], most: int = 5) -> str:
     'a, b and 2 more'
     """
     return ", ".join(list(names)[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def as_label(value: Any) -> str:
+    """The text by which a class or group is known. The integer 1, the float 1.0 and the string "1" are one."""
+    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)

@@ -19,12 +19,12 @@ from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.outline import Outline
 from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.ranking import Ranking
 from lightning_compass.perturbation.sweep import ResponseCurves
 from lightning_compass.report.page import Report
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
-from lightning_compass.state.stored import from_plain, to_plain
+from lightning_compass.settings import Settings
+from lightning_compass.store.ranking import Ranking
+from lightning_compass.store.state import State
+from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.fit_watch import FitWatch
 from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs

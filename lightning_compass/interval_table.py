@@ -7,9 +7,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from lightning_compass._replacing import replacing
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
-from lightning_compass.conformal.storage import replacing
 
 _COLUMNS = ("case", "metric", "estimate", "lower", "upper", "unit", "alpha")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")

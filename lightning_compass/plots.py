@@ -14,8 +14,8 @@ from lightning_compass.inputs.masks import classes_in, on_host, read_mask
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size
-from lightning_compass.perturbation.ranking import LayerScore
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.store.ranking import LayerScore
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,9 +7,9 @@ from typing import Any
 
 from typing_extensions import override
 
+from lightning_compass._replacing import is_writable_folder
 from lightning_compass.callback import CompassCallback
 from lightning_compass.conformal.results import Interval
-from lightning_compass.conformal.storage import is_writable_folder
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import file_names
 from lightning_compass.inputs.trees import leaves

@@ -110,8 +110,8 @@ def sizes(cases, label=2, side=1, unit=ML):
 
 
 def stored():
-    from lightning_compass.conformal.storage import read_state
-    from lightning_compass.state.stored import from_plain
+    from lightning_compass.store.storage import read_state
+    from lightning_compass.store.stored import from_plain
 
     return from_plain(read_state(Path("state.json")))
 

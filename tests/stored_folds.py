@@ -16,7 +16,7 @@ from stored_steps import numbers
 from toys import loader
 
 from lightning_compass import CompassCallback
-from lightning_compass.conformal.storage import FORMAT_VERSION
+from lightning_compass.store.storage import FORMAT_VERSION
 
 FOLDS = 2
 # For each of the command's fixtures: whether its cases lie in nnU-Net's folds, and whether they have probabilities.

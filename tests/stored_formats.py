@@ -32,7 +32,7 @@ from lightning_compass import (
     Volume,
     join_intervals,
 )
-from lightning_compass.conformal.storage import FORMAT_VERSION
+from lightning_compass.store.storage import FORMAT_VERSION
 
 FIXTURES = Path(__file__).resolve().parent / "fixtures"
 

@@ -14,7 +14,7 @@ from stored_formats import FIXTURES, cases, model
 from toys import loader, tolerating, trainer
 
 from lightning_compass import Area, CompassCallback, Derived, Volume, join_intervals
-from lightning_compass.conformal.storage import FORMAT_VERSION
+from lightning_compass.store.storage import FORMAT_VERSION
 
 WINDOWS = SlidingWindowInferer((8, 8), sw_batch_size=3, overlap=0.5, mode="gaussian")
 

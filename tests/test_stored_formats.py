@@ -10,7 +10,7 @@ from stored_folds import COMMAND_JOBS, callback_jobs, command_numbers
 from stored_formats import FIXTURES, bounds, callbacks, command_table
 from stored_steps import jobs, numbers
 
-from lightning_compass.conformal.storage import FORMAT_VERSION
+from lightning_compass.store.storage import FORMAT_VERSION
 
 FOLDERS = [FIXTURES / f"format_{version}" for version in range(1, FORMAT_VERSION + 1)]
 EXPECTED = {folder: json.loads((folder / "expected.json").read_text()) for folder in FOLDERS}

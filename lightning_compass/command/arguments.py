@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from lightning_compass import __version__
-from lightning_compass.state.folder import MEASURES
+from lightning_compass.store.folder import MEASURES
 from lightning_compass.workflow.saved_calibration import MOST_OUTLINED
 
 _PREDICTIONS = "a folder of masks, an nnU-Net result or output folder, or TotalSegmentator's output"

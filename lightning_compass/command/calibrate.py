@@ -4,8 +4,8 @@ from argparse import Namespace
 
 from lightning_compass.command.messages import for_the_terminal
 from lightning_compass.command.outputs import CALIBRATION, check_output
-from lightning_compass.conformal.storage import write_state
-from lightning_compass.state.stored import to_plain
+from lightning_compass.store.storage import write_state
+from lightning_compass.store.stored import to_plain
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.saved_calibration import Request, calibrate_folder
 

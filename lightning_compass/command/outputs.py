@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
 
-from lightning_compass.conformal.storage import is_writable_folder
+from lightning_compass._replacing import is_writable_folder
 from lightning_compass.files.folders import images_in
 
 CALIBRATION = "calibration", rb'\{\s*"format": "lightning_compass"'

@@ -10,14 +10,14 @@ from lightning_compass.command.outputs import PAGE, TABLE, check_distinct, check
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
-from lightning_compass.conformal.storage import read_state
 from lightning_compass.interval_table import write_intervals
 from lightning_compass.report.cases import number
 from lightning_compass.report.page import Figure, Report
-from lightning_compass.state.folder import FolderRecipe
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
-from lightning_compass.state.stored import from_plain
+from lightning_compass.settings import Settings
+from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.store.state import State
+from lightning_compass.store.storage import read_state
+from lightning_compass.store.stored import from_plain
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.latest import Latest
 from lightning_compass.workflow.saved_calibration import MOST_OUTLINED

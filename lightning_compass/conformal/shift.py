@@ -9,6 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from lightning_compass._wording import as_label
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.diagnostics import asked_sides
 from lightning_compass.conformal.guarantee import Guarantee
@@ -138,11 +139,6 @@ def check_same_function(calibration: Calibration, shift: Shift) -> None:
             "The calibration was weighted by a function, and this callback does not have the same one. Pass it as "
             "shift=Shift(function), or call compass.adapt() again, or compass.undo_adapt()."
         )
-
-
-def as_label(value: Any) -> str:
-    """The text by which a class or group is known. The integer 1, the float 1.0 and the string "1" are one."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def _prevalences(shift: Shift, new: NewCases) -> Mapping[str, float]:

@@ -3,32 +3,11 @@
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from html import unescape
 from pathlib import Path
 from typing import Any
 
-Structures = dict[str, list[int]]
-"""A region is the voxels with any of its labels."""
-
-
-@dataclass(frozen=True)
-class LabelTable:
-    """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order.
-
-    ``is_reoriented`` says that nnU-Net's reader turns the scans to RAS.
-    """
-
-    structures: Structures
-    ignored: int | None = None
-    has_regions: bool = False
-    ending: str = ""
-    is_in_header: bool = False
-    is_reoriented: bool = False
-
-    @property
-    def labels(self) -> set[int]:
-        return {label for labels in self.structures.values() for label in labels}
+from lightning_compass.store.folder import LabelTable, Structures
 
 
 def plain_name(name: str) -> str:

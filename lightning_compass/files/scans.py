@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 from zlib_ng.gzip_ng import GzipNGFile
 
-from lightning_compass.files.names import LabelTable, from_extension, from_segments
+from lightning_compass.files.names import from_extension, from_segments
 from lightning_compass.inputs.affines import NoSpacing, file_spacing, triangle
 from lightning_compass.inputs.headers import PICTURES
+from lightning_compass.store.folder import LabelTable
 
 MOST_VOXELS = 2**30
 NIFTI, NRRD, METAIMAGE = (".nii.gz", ".nii"), (".seg.nrrd", ".nrrd", ".nhdr"), (".mha", ".mhd")

@@ -11,13 +11,14 @@ from torch import Tensor
 
 from lightning_compass.files.folders import images_in
 from lightning_compass.files.label_maps import SavedMask, read_mask
-from lightning_compass.files.names import LabelTable, Structures, by_plain_name, plain_name
+from lightning_compass.files.names import by_plain_name, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of, read_probabilities
 from lightning_compass.files.scans import BadFile
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.spacing import PixelSpacing
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, ScoreMap
 from lightning_compass.prediction import Prediction
+from lightning_compass.store.folder import LabelTable, Structures
 
 
 @dataclass(frozen=True)

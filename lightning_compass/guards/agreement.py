@@ -10,8 +10,8 @@ from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.steps.reading import Reader
-from lightning_compass.steps.recipe import FORWARD, Recipe
 from lightning_compass.steps.runner import Run
+from lightning_compass.store.recipe import FORWARD, Recipe
 
 _ROUNDING_SHARE, _FLIPPED_PIXELS = 1e-3, 1
 _REMEDY = "For intervals about the step's own mask, calibrate with forward=lambda module, batch: <that mask>."

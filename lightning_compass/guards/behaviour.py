@@ -17,10 +17,9 @@ from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.isolation.binding import WriteStopped
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.custom import CustomMetric
-from lightning_compass.state.behaviour import Behaviour, Sizes
-from lightning_compass.steps.cuts import FIRST, ScoresPlace
-from lightning_compass.steps.recipe import FORWARD
 from lightning_compass.steps.source import StepSource
+from lightning_compass.store.behaviour import Behaviour, Sizes
+from lightning_compass.store.recipe import FIRST, FORWARD, ScoresPlace
 
 _SIDES = {2: 64, 3: 32}
 _SAMPLES = 128

@@ -6,9 +6,8 @@ from collections.abc import Iterator, Mapping
 import torch
 
 from lightning_compass.guards.behaviour import another_pipeline
-from lightning_compass.steps.cuts import EXIT
-from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP, Recipe
 from lightning_compass.steps.source import StepSource
+from lightning_compass.store.recipe import EXIT, FORWARD, IMAGE, PREDICT_STEP, Recipe
 
 _THRESHOLD, _WORK, _VARIED, _MOST_HABITS = "threshold", "work for an image", "", 64
 

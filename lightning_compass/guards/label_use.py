@@ -12,9 +12,10 @@ from lightning_compass.inputs.trees import plain, replaced_at
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.steps.pipeline import blank_mask
-from lightning_compass.steps.recipe import ASK_FOR_FORWARD, VALIDATION_CALL, VALIDATION_STEP, label_of, label_path
+from lightning_compass.steps.recipe import ASK_FOR_FORWARD, label_of, label_path
 from lightning_compass.steps.reruns import Skipped
 from lightning_compass.steps.source import StepSource
+from lightning_compass.store.recipe import VALIDATION_CALL, VALIDATION_STEP
 
 
 def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Region]) -> bool:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor, nn
 
 from lightning_compass.guards.weights import hashed
-from lightning_compass.state.behaviour import Member
+from lightning_compass.store.behaviour import Member
 
 
 def member_of(module: nn.Module) -> Member:

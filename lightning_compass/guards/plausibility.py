@@ -9,7 +9,7 @@ from lightning_compass._wording import listed
 from lightning_compass.measurement.cases import Cases
 from lightning_compass.measurement.rows import selected
 from lightning_compass.metrics.size import Size
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 
 _FEWEST_FOR_SCALE, _FEWEST_FOR_RELATION = 5, 20
 _OTHER_SCALE, _UNRELATED, _LARGE_ERROR = 4.0, 0.15, 0.3

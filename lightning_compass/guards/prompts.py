@@ -6,7 +6,7 @@ that are ``found`` now. Both have an entry for ``forward=``, or for each network
 
 from collections.abc import Sequence
 
-from lightning_compass.state.behaviour import Sizes, size_key
+from lightning_compass.store.behaviour import Sizes, size_key
 
 _EMPTY = (None, [0])
 

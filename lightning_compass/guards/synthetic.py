@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import Path, replaced_at
-from lightning_compass.state.behaviour import ON_THE_GRID, Sizes, size_key
+from lightning_compass.store.behaviour import ON_THE_GRID, Sizes, size_key
 
 NAME = "compass-self-check"
 

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from lightning_compass.inputs.trees import plain
-from lightning_compass.state.behaviour import Behaviour
+from lightning_compass.store.behaviour import Behaviour
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.shift import as_label
+from lightning_compass._wording import as_label
 from lightning_compass.inputs.trees import (
     Path,
     at_path,

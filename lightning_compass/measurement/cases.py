@@ -19,7 +19,7 @@ from lightning_compass.perturbation import spread_model
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.probing import is_plain, plain_floor_side
 from lightning_compass.perturbation.responses import Spread
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 
 _ADDED = ("lowest", "highest", "down", "up", "floor", "pixels", "traits")
 

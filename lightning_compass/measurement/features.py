@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import LOGITS, ScoreMap
 from lightning_compass.prediction import Prediction
-from lightning_compass.state.behaviour import Conventions
+from lightning_compass.store.behaviour import Conventions
 
 
 def summed(prediction: Prediction, conventions: Conventions) -> tuple[Tensor, Tensor]:

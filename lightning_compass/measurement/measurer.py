@@ -18,8 +18,8 @@ from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.prediction import Prediction
-from lightning_compass.state.behaviour import Conventions
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
 Choice = Mapping[str, Directions]
 """Each metric's directions; empty for the plain logits."""

@@ -32,8 +32,8 @@ from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ruler import MaskRuler, Ruler
 from lightning_compass.perturbation.shifting import Shifter
 from lightning_compass.prediction import Prediction
-from lightning_compass.state.behaviour import Conventions
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
 _IN_MM = Diameter(unit="mm")
 

@@ -13,7 +13,7 @@ from lightning_compass._wording import listed
 from lightning_compass.inputs.identity import BLANK, text_codes
 from lightning_compass.measurement.rows import Rows, selected
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 
 _LOGIT_ROUNDING, _PLACE_ROUNDING, _ESTIMATE_ROUNDING = 1e-3, 0.05, 0.02
 _PLACE_MARKS, _PIXELS_MARKED = 3, 2**14

@@ -15,8 +15,8 @@ from lightning_compass.perturbation.shifting import Shifter
 from lightning_compass.perturbation.spread_model import traits_of
 from lightning_compass.perturbation.views import views
 from lightning_compass.prediction import Prediction
-from lightning_compass.state.behaviour import Conventions
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
 _VIEW_WEIGHT, _VOTE_WEIGHT = 0.5, 2.0
 

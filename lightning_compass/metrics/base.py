@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from typing_extensions import Self
 
-from lightning_compass.conformal.shift import as_label
+from lightning_compass._wording import as_label
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Region
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass.inputs.trees import plain, replaced, tensors
+from lightning_compass.settings import uncompiled
 
 
 @dataclass(frozen=True)
@@ -89,10 +90,6 @@ def find_channel_axis(layer: nn.Module, features: Tensor, image_shape: tuple[int
 def named_layers(module: nn.Module) -> dict[str, nn.Module]:
     """The submodules under the names that they have without ``torch.compile``."""
     return {uncompiled(name): each for name, each in module.named_modules(remove_duplicate=False) if uncompiled(name)}
-
-
-def uncompiled(name: str) -> str:
-    return ".".join(part for part in name.split(".") if part != "_orig_mod")
 
 
 def is_compiled_wrapper(module: nn.Module) -> bool:

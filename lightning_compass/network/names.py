@@ -4,7 +4,8 @@ from weakref import WeakKeyDictionary
 
 from torch import nn
 
-from lightning_compass.network.layers import find_layer, is_compiled_wrapper, uncompiled
+from lightning_compass.network.layers import find_layer, is_compiled_wrapper
+from lightning_compass.settings import uncompiled
 
 
 class LayerNames:

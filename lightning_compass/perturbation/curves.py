@@ -12,8 +12,6 @@ from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.counting import rounded_down
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.size import Size
-from lightning_compass.network.layers import Perturbation
-from lightning_compass.perturbation.directions import Directions
 
 
 @dataclass
@@ -144,18 +142,3 @@ def shifted_value(metric: MaskMetric, logits: Tensor, grid: Grid, steps: Tensor)
         return metric.of_logits(metric.regions[0].shifted(logits, steps) if steps.any() else logits, grid)
     cuts = rounded_down(-steps, logits.dtype).to(logits.device).view(-1, *[1] * (logits.ndim - 2))
     return metric.probe([metric.regions[0].margin(logits) > cuts], grid)
-
-
-def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:
-    """Each case's step along its direction.
-
-    With one component the direction is shared up to its sign, on which no response depends, so the cases' summed
-    ``jacobians`` are not needed.
-    """
-    basis = directions.components
-    coordinates = torch.eye(1, len(basis), dtype=torch.float64)
-    if jacobians is not None:
-        projected = jacobians @ basis.double().T
-        length = projected.norm(dim=1, keepdim=True)
-        coordinates = torch.where(length > 0, projected / length, coordinates)
-    return Perturbation(basis, (steps[:, None] * coordinates).float(), directions.channel_axis)

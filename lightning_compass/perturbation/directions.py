@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from lightning_compass.network.layers import Perturbation
 from lightning_compass.perturbation.spread_model import SpreadModel
 
 PROBE_SHARE = 0.5
@@ -44,9 +43,6 @@ class Directions:
     cases: int
     is_plain: bool = False
     spread_model: SpreadModel | None = None
-
-    def trial(self) -> Perturbation:
-        return Perturbation(self.components[:1], torch.tensor([[self.probe]]), self.channel_axis)
 
 
 @dataclass

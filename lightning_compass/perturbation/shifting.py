@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.perturbation import probing
-from lightning_compass.perturbation.curves import Curve, LayerCurve, LogitCurve, PipelineCurve, Start, layer_shift
+from lightning_compass.perturbation.curves import Curve, LayerCurve, LogitCurve, PipelineCurve, Start
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians
 from lightning_compass.perturbation.ruler import Ruler
@@ -103,3 +103,18 @@ class Shifter:
             mask = self._reruns.mask_with_shifted_output(lambda each: each.region(region).shifted(each.logits(), steps))
         ruler = self._rulers[name]
         return ruler.metric.probe(ruler.masks_of(mask), ruler.grid)
+
+
+def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:
+    """Each case's step along its direction.
+
+    With one component the direction is shared up to its sign, on which no response depends, so the cases' summed
+    ``jacobians`` are not needed.
+    """
+    basis = directions.components
+    coordinates = torch.eye(1, len(basis), dtype=torch.float64)
+    if jacobians is not None:
+        projected = jacobians @ basis.double().T
+        length = projected.norm(dim=1, keepdim=True)
+        coordinates = torch.where(length > 0, projected / length, coordinates)
+    return Perturbation(basis, (steps[:, None] * coordinates).float(), directions.channel_axis)

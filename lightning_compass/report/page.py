@@ -6,14 +6,14 @@ from html import escape
 from importlib.resources import files
 from pathlib import Path
 
+from lightning_compass._replacing import replacing
 from lightning_compass.conformal.cohort import doubts_about
 from lightning_compass.conformal.diagnostics import compared
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
-from lightning_compass.conformal.storage import replacing
 from lightning_compass.report.cases import UNUSUAL, case_table, number
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
+from lightning_compass.store.state import State
 from lightning_compass.workflow.latest import Latest
 from lightning_compass.workflow.reports import FOLDS_CAVEAT, cohort_caveat, warnings_of
 

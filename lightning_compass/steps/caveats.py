@@ -3,9 +3,9 @@
 from collections.abc import Iterator, Sequence
 
 from lightning_compass.isolation.guard import START_THREADS_EARLY
-from lightning_compass.steps.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
 from lightning_compass.steps.runner import Run, Runner
 from lightning_compass.steps.stand_in import StandIn
+from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
 
 _REMEDIES = "Skip that when lightning_compass.is_measuring(), or pass forward= to CompassCallback."
 

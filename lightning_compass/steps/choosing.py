@@ -11,20 +11,24 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.metrics.maps import LOGITS, ScoreMap
 from lightning_compass.network.layers import has_step
-from lightning_compass.steps.cuts import ABOVE, EXIT, FIRST, LAST, ScoresPlace
 from lightning_compass.steps.fallbacks import raise_unless_named_reason
 from lightning_compass.steps.outputs import describe
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading
-from lightning_compass.steps.recipe import (
+from lightning_compass.steps.recipe import storable
+from lightning_compass.steps.runner import Run, Runner
+from lightning_compass.store.recipe import (
+    ABOVE,
+    EXIT,
+    FIRST,
     FORWARD,
     IMAGE,
+    LAST,
     PREDICT_STEP,
     VALIDATION_CALL,
     VALIDATION_STEP,
     Recipe,
-    storable,
+    ScoresPlace,
 )
-from lightning_compass.steps.runner import Run, Runner
 
 _SAMPLES = 4096
 

@@ -10,10 +10,7 @@ from torch import Tensor
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.steps.held import Held
 from lightning_compass.steps.origins import Origin
-
-ARGMAX, ABOVE, BELOW, EXIT = "argmax", "above", "below", "exit"
-FIRST, RETURNED, LAST = "first", "returned", "last"
-WAYS = (ARGMAX, ABOVE, BELOW, EXIT, FIRST, RETURNED, LAST)
+from lightning_compass.store.recipe import BELOW, FIRST, ScoresPlace
 
 
 @dataclass(eq=False)
@@ -47,39 +44,25 @@ class Cut:
         return None if self.has_own_level or isinstance(self.level, Tensor) else self.level
 
 
-@dataclass(frozen=True)
-class ScoresPlace:
-    """Where in a run a case's scores are, in terms that hold for any batch.
+def place_of_cut(cut: Cut, cuts: Sequence[Cut], takes_whole: bool) -> ScoresPlace:
+    """The place by which ``cut``, which is one of a run's ``cuts``, is found again in another run."""
+    place = ScoresPlace(cut.way, cut.fixed_level, 0, takes_whole)
+    matching = _matching(place, cuts, cut.origin.case or 0)
+    return replace(place, earlier=next(at for at, each in enumerate(matching) if cut.repeats(each)))
 
-    Attributes:
-        way: How they are cut. `FIRST` is the first cut of any way. With no cut to see, they are `RETURNED` or `LAST`.
-        level: The threshold, if it is fixed.
-        earlier: How many such cuts of the case come before.
-        takes_whole: The step cuts a channel at a time, and all are wanted.
-    """
 
-    way: str
-    level: float | None = None
-    earlier: int = 0
-    takes_whole: bool = False
+def cuts_at(place: ScoresPlace, cuts: Sequence[Cut], case: int, grid: Sequence[int]) -> list[Cut]:
+    """This case's cuts: one, or one a slice. Empty while some are missing."""
+    found = _matching(place, cuts, case)[place.earlier :]
+    needed = _slices_needed(found[0], grid) if found else 1
+    return found[:needed] if len(found) >= needed else []
 
-    @staticmethod
-    def of(cut: Cut, cuts: Sequence[Cut], takes_whole: bool) -> "ScoresPlace":
-        place = ScoresPlace(cut.way, cut.fixed_level, 0, takes_whole)
-        matching = place._matching(cuts, cut.origin.case or 0)
-        return replace(place, earlier=next(at for at, each in enumerate(matching) if cut.repeats(each)))
 
-    def cuts_for(self, cuts: Sequence[Cut], case: int, grid: Sequence[int]) -> list[Cut]:
-        """This case's cuts: one, or one a slice. Empty while some are missing."""
-        found = self._matching(cuts, case)[self.earlier :]
-        needed = _slices_needed(found[0], grid) if found else 1
-        return found[:needed] if len(found) >= needed else []
-
-    def _matching(self, cuts: Sequence[Cut], case: int) -> list[Cut]:
-        own = [each for each in cuts if each.origin.case in (None, case)]
-        if self.way == FIRST:
-            return [each for each in own if each.origin.is_scores]
-        return [each for each in own if each.way == self.way and self.level in (None, each.fixed_level, _number(each))]
+def _matching(place: ScoresPlace, cuts: Sequence[Cut], case: int) -> list[Cut]:
+    own = [each for each in cuts if each.origin.case in (None, case)]
+    if place.way == FIRST:
+        return [each for each in own if each.origin.is_scores]
+    return [each for each in own if each.way == place.way and place.level in (None, each.fixed_level, _number(each))]
 
 
 @dataclass

@@ -5,10 +5,8 @@ from torch import Tensor
 
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.steps.origins import Origin
-from lightning_compass.steps.recipe import Recipe
+from lightning_compass.store.recipe import Recipe
 
-LABELS = "labels"
-OUTPUTS = (LOGITS, "probabilities", LABELS)
 _OVERSHOOT = 0.45
 """How far cubic interpolation can take probabilities beyond 0..1."""
 

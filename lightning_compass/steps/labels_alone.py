@@ -10,11 +10,11 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import BRIGHT, LabelMap
 from lightning_compass.prediction import Prediction
-from lightning_compass.steps.cuts import EXIT
-from lightning_compass.steps.kinds import LABELS
+from lightning_compass.settings import LABELS
 from lightning_compass.steps.outputs import Candidate, candidates_in, has_fractions, main_head
 from lightning_compass.steps.reading import Reader
 from lightning_compass.steps.runner import Run
+from lightning_compass.store.recipe import EXIT
 
 
 def has_labels_alone(run: Run, reader: Reader) -> bool:

@@ -10,9 +10,10 @@ from torch import Tensor
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.inputs.trees import plain, with_paths
-from lightning_compass.steps.cuts import ABOVE, BELOW, Cut
+from lightning_compass.steps.cuts import Cut
 from lightning_compass.steps.ledger import Ledger
 from lightning_compass.steps.origins import CLEAN, NOTHING, Origin
+from lightning_compass.store.recipe import ABOVE, BELOW
 
 
 @dataclass

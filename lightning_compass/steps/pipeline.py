@@ -13,14 +13,8 @@ from lightning_compass.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.inputs.trees import attribute_names, cloned, replaced, replaced_at, tensors
 from lightning_compass.network.interception import intercepting
 from lightning_compass.steps.model import BATCH_HOOK, Host, call_with_indices, own_hook
-from lightning_compass.steps.recipe import (
-    ASK_FOR_FORWARD,
-    FORWARD,
-    IMAGE,
-    PREDICT_STEP,
-    VALIDATION_STEP,
-    Recipe,
-)
+from lightning_compass.steps.recipe import ASK_FOR_FORWARD, find_network
+from lightning_compass.store.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
 
 Forward = Callable[[Any, Any], Any]
 
@@ -58,7 +52,7 @@ class Pipeline:
                 f"Cannot tell which part of the batch ({batch.describe()}) is the image. Put it first in a tuple, or "
                 f"under one of the keys {IMAGE_KEYS}. Or: {ASK_FOR_FORWARD}"
             )
-        network = recipe.find_network(module)
+        network = find_network(recipe, module)
         dtype = next((each.dtype for each in module.parameters() if each.is_floating_point()), None)
         # Integers stay as they are: a network may scale them, and not floats.
         image = image.to(dtype) if dtype and image.is_floating_point() and image.dtype != dtype else image
@@ -70,7 +64,7 @@ class Pipeline:
 
     def _validation_call(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
         """Run ``validation_step`` as far as its call of the network, which goes through the inferer if there is one."""
-        network, outputs = recipe.find_network(module), list[Any]()
+        network, outputs = find_network(recipe, module), list[Any]()
         network = getattr(network, "_orig_mod", network)
 
         def on_call(called: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:

@@ -13,18 +13,7 @@ from torch.nn.functional import interpolate
 from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, ScoreMap
-from lightning_compass.steps.cuts import (
-    BELOW,
-    EXIT,
-    FIRST,
-    LAST,
-    RETURNED,
-    Cut,
-    CutScores,
-    ScoresPlace,
-    joined,
-    scores_at,
-)
+from lightning_compass.steps.cuts import Cut, CutScores, cuts_at, joined, place_of_cut, scores_at
 from lightning_compass.steps.kinds import KindReader
 from lightning_compass.steps.origins import CLEAN, Origin
 from lightning_compass.steps.outputs import (
@@ -35,8 +24,19 @@ from lightning_compass.steps.outputs import (
     prediction_among,
     without_the_batchs_own,
 )
-from lightning_compass.steps.recipe import ASK_FOR_FORWARD, FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.steps.recipe import ASK_FOR_FORWARD
 from lightning_compass.steps.runner import Run
+from lightning_compass.store.recipe import (
+    BELOW,
+    EXIT,
+    FIRST,
+    FORWARD,
+    LAST,
+    PREDICT_STEP,
+    RETURNED,
+    Recipe,
+    ScoresPlace,
+)
 
 _OR_MASKS_ALONE = "Or calibrate on the mask alone, with output='labels' and no layer or response."
 
@@ -155,7 +155,7 @@ class Reader:
         if place.way == LAST:
             return [self._last_scores(run, is_checked)]
         cases, grid = len(run.batch), run.batch.grid
-        by_row = [place.cuts_for(run.tracer.cuts, row, grid) for row in range(cases)]
+        by_row = [cuts_at(place, run.tracer.cuts, row, grid) for row in range(cases)]
         if not any(by_row):
             raise Unreadable(f"{run.code} no longer makes the cut that was calibrated. Calibrate again.")
         is_shared = all(each.origin.case is None for each in by_row[0]) and all(each == by_row[0] for each in by_row)
@@ -166,7 +166,7 @@ class Reader:
     def first_place(self, run: Run) -> ScoresPlace:
         """Of a run that was to end at whatever cut came first."""
         if cuts := [each for each in run.tracer.cuts if each.origin.is_scores]:
-            return ScoresPlace.of(cuts[0], run.tracer.cuts, self.highest_class > 1)
+            return place_of_cut(cuts[0], run.tracer.cuts, self.highest_class > 1)
         returns_scores = run.has_returned and run.output is not None and not run.tracer.has_read_label
         return ScoresPlace(RETURNED if returns_scores else LAST)
 
@@ -180,7 +180,7 @@ class Reader:
         if not cuts:
             return ScoresPlace(LAST)
         is_by_channel = len(cuts) > 1 and all(each.whole is not None for each in cuts)
-        return ScoresPlace.of(cuts[0], tracer.cuts, is_by_channel or self.highest_class > 1 or cuts[0].way == BELOW)
+        return place_of_cut(cuts[0], tracer.cuts, is_by_channel or self.highest_class > 1 or cuts[0].way == BELOW)
 
     def _behind_the_mask(self, run: Run, cuts: list[Cut], shapes: list[Any], is_checked: bool) -> list[Reading]:
         cases = len(run.batch)
@@ -192,7 +192,7 @@ class Reader:
         else:
             found = [scores_at(own, 1, shapes[row % len(shapes)]) if own else None for row, own in enumerate(by_row)]
         first = next((each for each in found if each is not None), None)
-        place = ScoresPlace.of(first.cut if first else cuts[0], run.tracer.cuts, bool(first and first.takes_whole))
+        place = place_of_cut(first.cut if first else cuts[0], run.tracer.cuts, bool(first and first.takes_whole))
         return self._as_readings(run, found, place, is_checked)
 
     def _as_readings(

@@ -18,12 +18,13 @@ from lightning_compass.network.calls import Calls, RecordedCall, RecordedCalls, 
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.network.names import LayerNames
 from lightning_compass.prediction import ImageChange
-from lightning_compass.steps.cuts import ScoresPlace, joined
+from lightning_compass.steps.cuts import joined
 from lightning_compass.steps.origins import Origin
 from lightning_compass.steps.randomness import RandomState
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading
 from lightning_compass.steps.runner import Run, Runner
 from lightning_compass.steps.watching import Change
+from lightning_compass.store.recipe import ScoresPlace
 
 _ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {SIGMOID: torch.sigmoid, SOFTMAX: lambda each: each.softmax(1)}
 SAVES_BUT_NEEDS_CURVES = (

@@ -16,22 +16,26 @@ from lightning_compass.network.calls import Call, Calls, DifferentiatedCalls, Re
 from lightning_compass.network.layers import Perturbation, has_weights
 from lightning_compass.network.recording import Plan
 from lightning_compass.network.replay_plan import plan_replay
-from lightning_compass.steps.cuts import FIRST, LAST, RETURNED, ScoresPlace
+from lightning_compass.steps.cuts import cuts_at
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.pipeline import Pipeline, with_a_mask
 from lightning_compass.steps.randomness import RandomState
-from lightning_compass.steps.recipe import (
-    FORWARD,
-    PREDICT_STEP,
-    VALIDATION_CALL,
-    VALIDATION_STEP,
-    Recipe,
-    label_of,
-)
+from lightning_compass.steps.recipe import label_of
 from lightning_compass.steps.shared_data import is_refused_write
 from lightning_compass.steps.stand_in import StandIn, structure
 from lightning_compass.steps.tracer import ReachedCut, Tracer
 from lightning_compass.steps.watching import Change, Networks, Watcher, unwatched
+from lightning_compass.store.recipe import (
+    FIRST,
+    FORWARD,
+    LAST,
+    PREDICT_STEP,
+    RETURNED,
+    VALIDATION_CALL,
+    VALIDATION_STEP,
+    Recipe,
+    ScoresPlace,
+)
 
 T = TypeVar("T")
 
@@ -149,7 +153,7 @@ class Runner:
                 return True
             if place.way in (RETURNED, LAST) or not tracer.cuts or not watcher.is_past_the_layer:
                 return False
-            return bool(place.cuts_for(tracer.cuts, tracer.cuts[-1].origin.case or 0, batch.grid))
+            return bool(cuts_at(place, tracer.cuts, tracer.cuts[-1].origin.case or 0, batch.grid))
 
         return self._own_run(recipe, batch, calls or Calls(), draws, None, has_arrived)
 

@@ -17,15 +17,25 @@ from lightning_compass.network.layers import has_step, never_runs, per_case
 from lightning_compass.prediction import ImageChange, Prediction
 from lightning_compass.steps.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.steps.choosing import Chooser, Option, as_run_on_image
-from lightning_compass.steps.cuts import FIRST, LAST, RETURNED, ScoresPlace
 from lightning_compass.steps.fallbacks import raise_unless_named_reason
 from lightning_compass.steps.labels_alone import has_labels_alone, label_predictions
 from lightning_compass.steps.model import START_HOOKS, own_hook
 from lightning_compass.steps.outputs import candidates_in
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading, on_the_images_axes
-from lightning_compass.steps.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe, storable
+from lightning_compass.steps.recipe import find_network, note_layout, storable
 from lightning_compass.steps.reruns import SAVES_BUT_NEEDS_CURVES, CutRuns, Skipped, StepReruns
 from lightning_compass.steps.runner import Run, Runner
+from lightning_compass.store.recipe import (
+    FIRST,
+    FORWARD,
+    IMAGE,
+    LAST,
+    PREDICT_STEP,
+    RETURNED,
+    VALIDATION_STEP,
+    Recipe,
+    ScoresPlace,
+)
 
 T = TypeVar("T")
 Take = Callable[[Iterator[Prediction]], T]
@@ -199,7 +209,7 @@ class StepSource:
         if option.refusal:
             raise Unreadable(option.refusal)
         self._use(recipe := option.recipe)
-        recipe.note_layout(batch.knowing_image(recipe.image_path))
+        note_layout(recipe, batch.knowing_image(recipe.image_path))
         self.run = run = option.run or self._run_for(batch, None)
         reader, is_whole = self.cut_runs.reader, not recipe.stops_at_cut and run.has_returned
         if is_whole and not self._needs_scores:
@@ -209,7 +219,7 @@ class StepSource:
             recipe.output_path = chosen.name
             self.caveats.note_guess(recipe, chosen.name, [each.name for each in others])
         if (path := _image_read(batch, run)) is not None:
-            recipe.note_layout(batch.knowing_image(path))
+            note_layout(recipe, batch.knowing_image(path))
         run.batch = run.batch.knowing_image(recipe.image_path)
         return take(self._predictions(batch.knowing_image(recipe.image_path), run))
 
@@ -242,7 +252,7 @@ class StepSource:
                 (reading,) = self._reader_for(Recipe(VALIDATION_STEP)).scores_at(watched, self._step_like_inferer)
                 return replace(watched, code=IMAGE, output=reading.scores.values, is_whole_pipeline=False)
             if recipe.rule == IMAGE and runner.pipeline.inferer is None:
-                network = recipe.find_network(runner.model.module)
+                network = find_network(recipe, runner.model.module)
                 name = runner.known.names.of(getattr(network, "_orig_mod", network))
                 if (as_call := as_run_on_image(watched, batch, name)) is not None:
                     return as_call

@@ -15,8 +15,8 @@ from lightning_compass.isolation.guard import WriteGuard
 from lightning_compass.steps.copying import Copier, collect_leftovers
 from lightning_compass.steps.model import START_HOOKS, Model, own_hook
 from lightning_compass.steps.randomness import Devices, RandomState, devices_of, drawing_from
-from lightning_compass.steps.recipe import PREDICT_STEP
 from lightning_compass.steps.watching import Networks, unwatched
+from lightning_compass.store.recipe import PREDICT_STEP
 
 T = TypeVar("T")
 _PLAIN = frozenset((bool, int, float, str))

@@ -13,7 +13,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.steps import origins as rules
-from lightning_compass.steps.cuts import ABOVE, ARGMAX, BELOW, EXIT, Cut
+from lightning_compass.steps.cuts import Cut
 from lightning_compass.steps.gradients import EXITS, with_gradient
 from lightning_compass.steps.held import Held, Holdings
 from lightning_compass.steps.ledger import Ledger
@@ -21,6 +21,7 @@ from lightning_compass.steps.members import votes_of
 from lightning_compass.steps.origins import CLEAN, NOTHING, WEIGHT, Origin
 from lightning_compass.steps.shared_data import stop_write_to_shared_array
 from lightning_compass.steps.storages import StorageMap, storage_of, written_tensor
+from lightning_compass.store.recipe import ABOVE, ARGMAX, BELOW, EXIT
 
 _QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
 _WAYS = dict.fromkeys(("gt", "ge", "greater", "greater_equal", "round"), ABOVE)

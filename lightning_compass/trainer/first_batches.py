@@ -17,8 +17,9 @@ from lightning_compass.measurement.measurer import wrong_dimensions
 from lightning_compass.metrics.size import Size
 from lightning_compass.network.interception import intercepting
 from lightning_compass.network.layers import find_layer, has_step, has_weights, networks, never_runs
-from lightning_compass.state.settings import AUTO, Settings
-from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.settings import AUTO, Settings
+from lightning_compass.steps.recipe import find_network
+from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
 
 
 class FirstBatches:
@@ -52,7 +53,7 @@ class FirstBatches:
             and not self._follows_a_step
             and not has_step(self._module, VALIDATION_STEP)
         ):
-            Recipe().find_network(self._module)
+            find_network(Recipe(), self._module)
 
     def before_training_step(self, batch: Any) -> None:
         is_first, self._has_trained = not self._has_trained, True

@@ -7,9 +7,9 @@ import torch
 from lightning_compass.guards.leakage import SeenCases
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
-from lightning_compass.steps.recipe import VALIDATION_STEP
+from lightning_compass.settings import Settings
+from lightning_compass.store.recipe import VALIDATION_STEP
+from lightning_compass.store.state import State
 from lightning_compass.trainer.first_batches import FirstBatches
 from lightning_compass.trainer.loader_pass import LoaderPass
 from lightning_compass.trainer.loader_verbs import fitted

@@ -14,7 +14,7 @@ from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import Any
 
-from lightning_compass.conformal.storage import replacing
+from lightning_compass._replacing import replacing
 
 
 class Handoff:

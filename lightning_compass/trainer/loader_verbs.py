@@ -22,10 +22,10 @@ from lightning_compass.measurement.outlines import joined_masks
 from lightning_compass.measurement.places import own_rank
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.state.settings import AUTO, Settings
-from lightning_compass.state.state import State
-from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_STEP
+from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.shared_data import is_datamodule
+from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
+from lightning_compass.store.state import State
 from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
 from lightning_compass.trainer.state_holder import StateHolder

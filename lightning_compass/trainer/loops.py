@@ -11,7 +11,7 @@ from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import PendingIntervals
 from lightning_compass.measurement.outlines import joined_masks
 from lightning_compass.network.layers import find_layer
-from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.trainer import logs
 from lightning_compass.trainer.hosting import before_start_hooks, host_of

@@ -5,12 +5,12 @@ from typing import Any
 
 from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import Evaluation, Interval
-from lightning_compass.conformal.storage import decode, encode, read_state, write_state
 from lightning_compass.guards.leakage import DrawnItems
 from lightning_compass.guards.unchanged import PassedChecks
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State, refusal
-from lightning_compass.state.stored import from_plain, to_plain
+from lightning_compass.settings import Settings
+from lightning_compass.store.state import State, refusal
+from lightning_compass.store.storage import decode, encode, read_state, write_state
+from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 from lightning_compass.trainer.placement import Placement
 from lightning_compass.workflow.bounding import Results

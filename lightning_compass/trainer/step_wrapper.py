@@ -10,7 +10,7 @@ from lightning_compass.conformal.results import Interval, OutlineMasks, PendingI
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.network.layers import has_forward, has_step
-from lightning_compass.steps.recipe import IMAGE, PREDICT_STEP
+from lightning_compass.store.recipe import IMAGE, PREDICT_STEP
 from lightning_compass.trainer.hosting import preparer
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.workflow.passes import Pass

@@ -20,7 +20,7 @@ from lightning_compass.measurement.places import repeats
 from lightning_compass.measurement.rows import Bounds, Place, selected
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.responses import LINEAR
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50

@@ -18,11 +18,11 @@ from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wan
 from lightning_compass.measurement.rows import Bounds, CurveScores, Place, Rows, RowStore
 from lightning_compass.perturbation.responses import PREVIEWED_CASES
 from lightning_compass.perturbation.sweep import GRID
-from lightning_compass.state.behaviour import Behaviour, Conventions
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.runner import Run
+from lightning_compass.store.behaviour import Behaviour, Conventions
+from lightning_compass.store.state import State
 from lightning_compass.workflow.passes import Gather, Part, Pass
 from lightning_compass.workflow.pooling import Collected, History, pooled
 

@@ -10,12 +10,12 @@ from lightning_compass._warnings import warn
 from lightning_compass.guards.preparation import typical_inputs
 from lightning_compass.measurement.measurer import Measurer
 from lightning_compass.measurement.one_prediction import Wanted
-from lightning_compass.state.behaviour import Conventions
-from lightning_compass.state.settings import AUTO, Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.caveats import problems_of_the_copy
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.source import StepSource
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.state import State
 from lightning_compass.workflow.layer_choice import LayerChooser
 from lightning_compass.workflow.sources import step_source
 from lightning_compass.workflow.training_pass import Sample, training_pass

@@ -9,9 +9,9 @@ from lightning_compass.guards.habits import without_work
 from lightning_compass.guards.members import member_of
 from lightning_compass.inputs.identity import BLANK
 from lightning_compass.measurement.rows import Rows, joined
-from lightning_compass.state.behaviour import Behaviour, Conventions, Member
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Behaviour, Conventions, Member
+from lightning_compass.store.state import State
 from lightning_compass.workflow.pooling import Collected, History, pooled
 
 FOLD_CONVENTIONS = Conventions(counts_members=False)

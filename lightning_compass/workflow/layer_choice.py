@@ -17,7 +17,6 @@ from lightning_compass.measurement.places import merged
 from lightning_compass.measurement.rows import Rows
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ranking import (
-    LayerScore,
     by_the_papers_criteria,
     candidate_layers,
     channels,
@@ -26,6 +25,7 @@ from lightning_compass.perturbation.ranking import (
 )
 from lightning_compass.perturbation.sweep import is_monotone, sweep
 from lightning_compass.steps.source import StepSource
+from lightning_compass.store.ranking import LayerScore
 from lightning_compass.workflow.judging import FEWEST_CASES, Verdict, gain_needed, judge
 from lightning_compass.workflow.passes import Pass
 from lightning_compass.workflow.training_pass import Sample, TrainingSummary, look_at, training_pass

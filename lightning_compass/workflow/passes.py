@@ -15,12 +15,12 @@ from lightning_compass.measurement.places import Places
 from lightning_compass.measurement.rows import Place, Rows, RowStore
 from lightning_compass.measurement.unread import cut_short
 from lightning_compass.prediction import Prediction
-from lightning_compass.state.behaviour import Conventions
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 from lightning_compass.steps.model import Model
-from lightning_compass.steps.recipe import Recipe
 from lightning_compass.steps.runner import Run
 from lightning_compass.steps.watching import unwatched
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.recipe import Recipe
 from lightning_compass.workflow.sources import step_source
 
 Gather = Callable[[Any], list[Any]]

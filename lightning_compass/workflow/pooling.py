@@ -16,10 +16,10 @@ from lightning_compass.measurement.places import each_item_once, merged, repeats
 from lightning_compass.measurement.readers import one_reading_each, pieced_readings
 from lightning_compass.measurement.rows import Rows
 from lightning_compass.measurement.unread import partial_cases, without_partial_cases
-from lightning_compass.state.behaviour import Behaviour, Conventions
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
-from lightning_compass.steps.recipe import FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Behaviour, Conventions
+from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.store.state import State
 from lightning_compass.workflow.scoring import check_some_truth, described_spacing, scored
 
 

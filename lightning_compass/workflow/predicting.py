@@ -26,15 +26,15 @@ from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.network.layers import has_step
 from lightning_compass.perturbation.spread_model import TRAITS
 from lightning_compass.perturbation.views import views
-from lightning_compass.state.settings import Settings, differences
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings, differences
 from lightning_compass.steps.model import Model
-from lightning_compass.steps.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
 from lightning_compass.steps.runner import Run
 from lightning_compass.steps.watching import unwatched
+from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
+from lightning_compass.store.state import State
 from lightning_compass.workflow.bounding import Bounder, Results
 from lightning_compass.workflow.passes import Gather, Part, Pass
-from lightning_compass.workflow.sources import reader_for
+from lightning_compass.workflow.sources import reader_for, stored_recipe
 
 
 class CalibratedPass(Pass):
@@ -52,7 +52,9 @@ class CalibratedPass(Pass):
         self.calibration, self._passed = state.usable_calibration(settings), passed
         assert state.behaviour is not None
         choices = [state.usable_directions(settings)]
-        super().__init__(model, settings, state.recipe_for(model.module), choices, wanted, loaders, state.conventions)
+        super().__init__(
+            model, settings, stored_recipe(state, model.module), choices, wanted, loaders, state.conventions
+        )
         self._behaviour, self._warnings = state.behaviour, dict[str, str]()
         functions = [getattr(metric, "function", None) for metric in settings.metrics.values()]
         self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]

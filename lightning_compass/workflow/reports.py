@@ -13,8 +13,8 @@ from lightning_compass.conformal.quality import interval_scores, worst_fifth_cov
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.measurement.rows import selected
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
+from lightning_compass.store.state import State
 from lightning_compass.workflow.bounding import Results
 from lightning_compass.workflow.latest import Latest
 

@@ -14,7 +14,7 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.files.folders import Folder, SavedCase, read_folder, structure_files
 from lightning_compass.files.label_maps import SavedMask, read_mask
-from lightning_compass.files.names import Structures, check_numbers, plain_name
+from lightning_compass.files.names import check_numbers, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of
 from lightning_compass.files.scans import BadFile
 from lightning_compass.files.segmentations import Part, Segmentation
@@ -24,9 +24,9 @@ from lightning_compass.inputs.truth import Truth
 from lightning_compass.measurement.cases import assemble
 from lightning_compass.measurement.rows import Rows
 from lightning_compass.metrics.maps import BRIGHT
-from lightning_compass.state.folder import FolderRecipe
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
+from lightning_compass.store.folder import FolderRecipe, Structures
+from lightning_compass.store.state import State
 from lightning_compass.workflow.folds import in_two_folds
 from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, measure_all, with_features
 from lightning_compass.workflow.saved_truths import Truths, read_truths

@@ -11,7 +11,6 @@ import torch
 from lightning_compass._progress import with_progress
 from lightning_compass.files.folders import SavedCase, scans_by_case
 from lightning_compass.files.grids import on_grid_of, share_a_grid
-from lightning_compass.files.names import Structures
 from lightning_compass.files.scans import BadFile, Scan, read_scan
 from lightning_compass.files.segmentations import Part
 from lightning_compass.inputs.identity import Identity, case_codes
@@ -21,9 +20,9 @@ from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wan
 from lightning_compass.measurement.outlines import Outliner
 from lightning_compass.measurement.rows import Place, Rows, RowStore
 from lightning_compass.metrics.region import Region
-from lightning_compass.state.behaviour import Conventions
-from lightning_compass.state.folder import FolderRecipe
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.folder import FolderRecipe, Structures
 from lightning_compass.workflow.workers import mapped
 
 _MOST_UNCOVERED = 0.01

@@ -15,15 +15,15 @@ from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
 from lightning_compass.files.grids import lacks_geometry
 from lightning_compass.files.mask_writing import write_mask
-from lightning_compass.files.names import Structures, by_plain_name, plain_name
+from lightning_compass.files.names import by_plain_name, plain_name
 from lightning_compass.files.probabilities import NoProbabilities, probabilities_of
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.measurement.cases import assemble
 from lightning_compass.measurement.rows import Rows, selected
 from lightning_compass.metrics.maps import BRIGHT
-from lightning_compass.state.folder import FolderRecipe
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
+from lightning_compass.store.folder import FolderRecipe, Structures
 from lightning_compass.workflow.bounding import Bounder, Results
 from lightning_compass.workflow.latest import Latest
 from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen, measure_all, with_features

@@ -17,11 +17,12 @@ from lightning_compass.files.grids import (
     turned_like,
 )
 from lightning_compass.files.measured import MeasuredValues, Quantity
-from lightning_compass.files.names import LabelTable, Structures, by_plain_name, check_numbers, plain_name
+from lightning_compass.files.names import by_plain_name, check_numbers, plain_name
 from lightning_compass.files.scans import BadFile, Scan
 from lightning_compass.files.segmentations import Part, Segmentation
 from lightning_compass.inputs.truth import TruePixels, Truth
 from lightning_compass.inputs.unlabelled import unlabelled_share
+from lightning_compass.store.folder import LabelTable, Structures
 from lightning_compass.workflow.saved_cases import SavedMeasurer, Seen
 
 

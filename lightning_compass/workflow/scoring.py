@@ -16,7 +16,7 @@ from lightning_compass.measurement.rows import OutlineScores, Rows
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.sweep import GRID
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 
 
 def scored(cases: Cases, settings: Settings, choice: Choice, precision: str = "32-true") -> Calibration:

@@ -2,22 +2,31 @@
 
 from collections.abc import Sequence
 
+import torch
+from torch import nn
+
 from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import Wanted
-from lightning_compass.state.settings import AUTO, Settings
+from lightning_compass.network.layers import Perturbation
+from lightning_compass.perturbation.directions import Directions
+from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.pipeline import Pipeline
 from lightning_compass.steps.reading import Reader
-from lightning_compass.steps.recipe import Recipe
+from lightning_compass.steps.recipe import recipe_for_module
 from lightning_compass.steps.runner import Runner
 from lightning_compass.steps.source import StepSource
 from lightning_compass.steps.watching import Networks
+from lightning_compass.store.recipe import Recipe
+from lightning_compass.store.state import State
 
 
 def step_source(
     model: Model, settings: Settings, recipe: Recipe | None, choices: Sequence[Choice], wanted: Wanted
 ) -> StepSource:
-    trials = {each.layer: each.trial() for choice in choices for each in choice.values() if each.layer is not None}
+    trials = {
+        each.layer: _trial_shift(each) for choice in choices for each in choice.values() if each.layer is not None
+    }
     named = [] if settings.layer in (None, AUTO) else [str(settings.layer)]
     runner = Runner(
         model,
@@ -41,3 +50,15 @@ def step_source(
 def reader_for(recipe: Recipe, settings: Settings) -> Reader:
     highest_class = max((region.classes or (0,))[-1] for region in settings.regions)
     return Reader(recipe, settings.output, settings.is_multi_label, highest_class)
+
+
+def stored_recipe(state: State, module: nn.Module) -> Recipe | None:
+    """The calibration's recipe. That of pooled folds is adapted, since the module may average them."""
+    is_pooled = state.behaviour is not None and bool(state.behaviour.members)
+    if state.recipe is not None and is_pooled:
+        return recipe_for_module(state.recipe, module)
+    return state.recipe
+
+
+def _trial_shift(directions: Directions) -> Perturbation:
+    return Perturbation(directions.components[:1], torch.tensor([[directions.probe]]), directions.channel_axis)

@@ -18,11 +18,12 @@ from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.sweep import GRID, ResponseCurves, sweep
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
 from lightning_compass.steps.model import Model
+from lightning_compass.store.state import State
 from lightning_compass.workflow.passes import Gather, Pass
 from lightning_compass.workflow.predicting import CalibratedPass
+from lightning_compass.workflow.sources import stored_recipe
 
 NO_CASES = "The loader is empty. Give it at least one case."
 _PLOTTED_GRID = GRID[GRID <= 8]
@@ -53,7 +54,7 @@ class _StudyPass(Pass):
         read: Callable[[str, Curve], Bounds] | None,
     ) -> None:
         is_current = state.recipe is not None and state.calibration is not None and not state.mismatch(settings)
-        recipe, conventions = (state.recipe_for(model.module), state.conventions) if is_current else (None, None)
+        recipe, conventions = (stored_recipe(state, model.module), state.conventions) if is_current else (None, None)
         wanted = Wanted(spreads=read is None, curves=read is not None, groups=False, reads_shift_key=False)
         super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders, conventions)
         self._read = read

@@ -17,7 +17,7 @@ from lightning_compass.network.layers import never_runs
 from lightning_compass.perturbation.directions import Directions, JacobianMoments, LogitStatistics
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians
 from lightning_compass.perturbation.probing import logit_statistics
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 from lightning_compass.steps.source import StepSource
 
 _FEWEST_FOR_A_TURN = 4

@@ -34,8 +34,8 @@ from toys import (
 )
 
 from lightning_compass import CompassCallback, CompassWarning, CustomMetric, Guarantee, IntervalWriter, Shift
-from lightning_compass.conformal import storage
 from lightning_compass.conformal.novelty import Novelty
+from lightning_compass.store import storage
 
 
 class Tuned(Model):

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
-from lightning_compass.conformal.storage import encode
-from lightning_compass.state.behaviour import Behaviour, Conventions
-from lightning_compass.steps.recipe import FORWARD, IMAGE, VALIDATION_CALL, Recipe
+from lightning_compass.store.behaviour import Behaviour, Conventions
+from lightning_compass.store.recipe import FORWARD, IMAGE, VALIDATION_CALL, Recipe
+from lightning_compass.store.storage import encode
 
 _FIRST_FIELDS = {"fitted_with", "directions", "ranking", "trained_on", "selected_on", "calibration"}
 _FIRST_FIELDS |= {"alpha", "joint", "confidence"}

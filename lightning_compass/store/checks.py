@@ -16,9 +16,8 @@ from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.responses import CURVE_RESPONSES
 from lightning_compass.perturbation.spread_model import FEATURES
-from lightning_compass.state.state import State
-from lightning_compass.steps.cuts import WAYS
-from lightning_compass.steps.recipe import RULES
+from lightning_compass.store.recipe import RULES, WAYS
+from lightning_compass.store.state import State
 
 
 def check_state(state: State) -> None:

@@ -4,11 +4,11 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from lightning_compass.conformal.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
-from lightning_compass.state.checks import check_state
-from lightning_compass.state.migration import has_checksum, migrated
-from lightning_compass.state.settings import Settings
-from lightning_compass.state.state import State
+from lightning_compass.settings import Settings
+from lightning_compass.store.checks import check_state
+from lightning_compass.store.migration import has_checksum, migrated
+from lightning_compass.store.state import State
+from lightning_compass.store.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
 
 
 def to_plain(state: State, settings: Settings) -> dict[str, Any]:

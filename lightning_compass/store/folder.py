@@ -6,14 +6,13 @@ from types import SimpleNamespace
 from typing import Any
 
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.files.names import LabelTable
 from lightning_compass.metrics.boundary import Perimeter, Surface
 from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.intensity import Intensity
 from lightning_compass.metrics.outline import Outline
 from lightning_compass.metrics.size import Area, Volume
-from lightning_compass.state.settings import Settings
+from lightning_compass.settings import Settings
 
 MEASURES: dict[str, tuple[Any, str | None]] = {
     "volume": (Volume, "mL"),
@@ -27,6 +26,29 @@ MEASURES: dict[str, tuple[Any, str | None]] = {
     **{f"intensity-{each}": (partial(Intensity, statistic=each), None) for each in ("median", "max", "sum")},
 }
 """Each one's metric, and its unit where the files state a spacing."""
+
+
+Structures = dict[str, list[int]]
+"""A region is the voxels with any of its labels."""
+
+
+@dataclass(frozen=True)
+class LabelTable:
+    """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order.
+
+    ``is_reoriented`` says that nnU-Net's reader turns the scans to RAS.
+    """
+
+    structures: Structures
+    ignored: int | None = None
+    has_regions: bool = False
+    ending: str = ""
+    is_in_header: bool = False
+    is_reoriented: bool = False
+
+    @property
+    def labels(self) -> set[int]:
+        return {label for labels in self.structures.values() for label in labels}
 
 
 @dataclass(frozen=True)

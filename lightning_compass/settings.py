@@ -12,16 +12,16 @@ from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.maps import LOGITS
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Volume
-from lightning_compass.network.layers import uncompiled
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES, Response
-from lightning_compass.steps.kinds import LABELS, OUTPUTS
-from lightning_compass.steps.pipeline import Forward
 
 AUTO = "auto"
+LABELS = "labels"
+OUTPUTS = (LOGITS, "probabilities", LABELS)
 _OPTIONAL: dict[str, Any] = {
     **dict.fromkeys(("forward", "target", "inferer"), Callable),
     "guarantee": Guarantee,
@@ -43,7 +43,7 @@ class Settings:
     alpha: Alpha
     response: str
     n_components: int
-    forward: Forward | None
+    forward: Callable[[Any, Any], Any] | None
     target: Callable[[Any], Any] | None
     guarantee: Guarantee
     shift: Shift
@@ -223,3 +223,8 @@ def _in_order(named: Mapping[str, MaskMetric | Derived]) -> dict[str, Derived]:
             f"The Derived metrics {error.args[1]} depend on each other. Start from measured ones."
         ) from None
     return {name: derived[name] for name in order if name in derived}
+
+
+def uncompiled(name: str) -> str:
+    """A layer's name without what ``torch.compile`` adds to it."""
+    return ".".join(part for part in name.split(".") if part != "_orig_mod")

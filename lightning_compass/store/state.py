@@ -3,17 +3,17 @@
 from dataclasses import dataclass, field, replace
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.ranking import LayerScore
-from lightning_compass.state.behaviour import Behaviour, Conventions
-from lightning_compass.state.folder import FolderRecipe
-from lightning_compass.state.settings import Settings, differences
-from lightning_compass.steps.recipe import Recipe
+from lightning_compass.settings import Settings, differences
+from lightning_compass.store.behaviour import Behaviour, Conventions
+from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.store.ranking import LayerScore
+from lightning_compass.store.recipe import Recipe
 
 _CODES = ("trained_on", "selected_on")
 
@@ -67,10 +67,6 @@ class State:
         """The settings with the default metric that this state was made for."""
         names = self.directions if self.calibration is None else self.calibration.scores
         return settings.for_dims(3 if list(names) == ["volume"] else 2)
-
-    def recipe_for(self, module: nn.Module) -> Recipe | None:
-        is_pooled = self.behaviour is not None and bool(self.behaviour.members)
-        return self.recipe.for_module(module) if self.recipe is not None and is_pooled else self.recipe
 
     def mismatch(self, settings: Settings) -> str:
         """How the settings differ from those that this state was made with; empty if they do not."""
