@@ -9,8 +9,7 @@ from public_data import DATA_ROOT
 from saved_logits import NETWORKS, held_out
 from scipy import stats
 
-from lightning_compass import Interval, Scores, cohort_mean
-from lightning_compass.workflow.saved_calibration import Request, calibrate_folder
+from lightning_compass import Calibrator, Interval, Scores, Volume, cohort_mean, read_masks
 
 LABELLED, NEW, ALPHA = 50, 300, 0.1
 
@@ -41,8 +40,8 @@ def main() -> None:
     for name in NETWORKS:
         cases = held_out(data, name)
         sets[name] = [torch.stack([(case[key] > 0).sum() for case in cases]).double() for key in ("label", "image")]
-    request = Request(data / "nnunet" / "hippocampus", data / "hippocampus" / "masks", outlines=False)
-    scores = calibrate_folder(request).state.calibration.scores["Anterior"]
+    predictions, truths = read_masks(data / "nnunet" / "hippocampus"), read_masks(data / "hippocampus" / "masks")
+    scores = Calibrator(Volume(1, unit="mL")).calibrate(predictions, truths).scores["volume"]
     sets["Anterior hippocampus, nnU-Net"] = [scores.truth, scores.estimate]
     print("| | Skewness | Coverage | Width | The labels' coverage | The estimates' coverage |\n" + "| --- " * 6 + "|")
     for name, (truth, estimate) in sets.items():

@@ -13,18 +13,18 @@ from torch.nn.functional import interpolate
 from torch.utils.data import DataLoader
 
 from lightning_compass import CompassCallback, Outline, conformal_quantile
-from lightning_compass.perturbation.outlining import RanksByDistance, RanksByScores
+from lightning_compass.perturbation.outlining import RanksByScores, signed_distances
 
 ALPHA, TOLERANCE, SPLITS = 0.1, 0.05, 100
 
 
 def ranks_of(margin: torch.Tensor) -> dict[str, np.ndarray]:
     """Under each way, the beta at which each pixel is undecided."""
-    own, steps, whole = margin.numpy() > 0, np.ones(margin.ndim), (slice(None),) * margin.ndim
+    own, steps = margin.numpy() > 0, np.ones(margin.ndim)
     return {
-        "ours": RanksByScores(own, steps, margin)._ranks_in(whole),
+        "ours": RanksByScores(own, steps, margin).ranks,
         "threshold": margin.abs().numpy(),
-        "dilation": RanksByDistance(own, steps)._ranks_in(whole),
+        "dilation": np.abs(signed_distances(own, steps)) if own.any() else np.full(own.shape, np.inf, np.float32),
     }
 
 

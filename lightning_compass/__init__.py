@@ -1,4 +1,4 @@
-"""Conformal intervals for numbers taken from segmentation masks, as a PyTorch Lightning callback.
+"""Conformal intervals for numbers taken from segmentation masks: in a Lightning Trainer, from arrays or from files.
 
 The public names are those in ``__all__`` and in `lightning_compass.plots`. Everything else is internal.
 """
@@ -6,49 +6,89 @@ The public names are those in ``__all__`` and in `lightning_compass.plots`. Ever
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from lightning_compass._warnings import CompassWarning
-from lightning_compass.conformal.cohort import cohort_mean
-from lightning_compass.conformal.guarantee import Guarantee
-from lightning_compass.conformal.quantiles import cases_needed, conformal_quantile
-from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores, join_intervals
-from lightning_compass.conformal.shift import Shift
-from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.isolation.binding import is_measuring
-from lightning_compass.metrics.boundary import Perimeter, Surface
-from lightning_compass.metrics.count import Count
-from lightning_compass.metrics.custom import CustomMetric
-from lightning_compass.metrics.derived import Derived
-from lightning_compass.metrics.diameter import Diameter
-from lightning_compass.metrics.intensity import Intensity
-from lightning_compass.metrics.outline import Outline
-from lightning_compass.metrics.ratio import Ratio
-from lightning_compass.metrics.size import Area, Volume
-from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.store.ranking import LayerScore
-
-# Lightning and torchmetrics take seconds to import, and import matplotlib where it is installed. So the names that
-# need them load on first use.
+# torch takes a second to import, and Lightning several. The command's --help needs neither, and plain predictions need
+# no Lightning. So each name is loaded on first use.
 if TYPE_CHECKING:
+    from lightning_compass.calibrator import Calibrator
     from lightning_compass.callback import CompassCallback
+    from lightning_compass.conformal.cohort import cohort_mean
+    from lightning_compass.conformal.guarantee import Guarantee
+    from lightning_compass.conformal.quantiles import cases_needed, conformal_quantile
+    from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores, join_intervals
+    from lightning_compass.conformal.shift import Shift
+    from lightning_compass.conformal.weights import ShiftReport
     from lightning_compass.evaluation import Coverage, IntervalScore, Width
+    from lightning_compass.files.mask_folder import read_masks
+    from lightning_compass.isolation.binding import is_measuring
+    from lightning_compass.measure.measurements import Measurements
+    from lightning_compass.metrics.boundary import Perimeter, Surface
+    from lightning_compass.metrics.count import Count
+    from lightning_compass.metrics.custom import CustomMetric
+    from lightning_compass.metrics.derived import Derived
+    from lightning_compass.metrics.diameter import Diameter
+    from lightning_compass.metrics.intensity import Intensity
+    from lightning_compass.metrics.outline import Outline
+    from lightning_compass.metrics.ratio import Ratio
+    from lightning_compass.metrics.size import Area, Volume
+    from lightning_compass.perturbation.directions import Directions
+    from lightning_compass.perturbation.sweep import ResponseCurves
+    from lightning_compass.prediction import Prediction
+    from lightning_compass.problems import CompassWarning
+    from lightning_compass.store.ranking import LayerScore
     from lightning_compass.writer import IntervalWriter
 else:
-    _LAZY = {"CompassCallback": "callback", "IntervalWriter": "writer"}
-    _LAZY |= dict.fromkeys(("Coverage", "IntervalScore", "Width"), "evaluation")
+    _MODULES = {
+        "Area": "metrics.size",
+        "Calibrator": "calibrator",
+        "CompassCallback": "callback",
+        "CompassWarning": "problems",
+        "Count": "metrics.count",
+        "Coverage": "evaluation",
+        "CustomMetric": "metrics.custom",
+        "Derived": "metrics.derived",
+        "Diameter": "metrics.diameter",
+        "Directions": "perturbation.directions",
+        "Evaluation": "conformal.results",
+        "Guarantee": "conformal.guarantee",
+        "Intensity": "metrics.intensity",
+        "Interval": "conformal.results",
+        "IntervalScore": "evaluation",
+        "IntervalWriter": "writer",
+        "LayerScore": "store.ranking",
+        "Measurements": "measure.measurements",
+        "Outline": "metrics.outline",
+        "OutlineMasks": "conformal.results",
+        "Perimeter": "metrics.boundary",
+        "Prediction": "prediction",
+        "Ratio": "metrics.ratio",
+        "ResponseCurves": "perturbation.sweep",
+        "Scores": "conformal.results",
+        "Shift": "conformal.shift",
+        "ShiftReport": "conformal.weights",
+        "Surface": "metrics.boundary",
+        "Volume": "metrics.size",
+        "Width": "evaluation",
+        "cases_needed": "conformal.quantiles",
+        "cohort_mean": "conformal.cohort",
+        "conformal_quantile": "conformal.quantiles",
+        "is_measuring": "isolation.binding",
+        "join_intervals": "conformal.results",
+        "read_masks": "files.mask_folder",
+    }
 
     def __getattr__(name: str) -> Any:
-        if name not in _LAZY:
+        if name not in _MODULES:
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{__name__}.{_LAZY[name]}"), name)
+        return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
     def __dir__() -> list[str]:
-        return sorted([*globals(), *_LAZY])
+        return sorted([*globals(), *_MODULES])
 
 
 __version__ = "0.3.0"
 __all__ = [
     "Area",
+    "Calibrator",
     "CompassCallback",
     "CompassWarning",
     "Count",
@@ -64,9 +104,11 @@ __all__ = [
     "IntervalScore",
     "IntervalWriter",
     "LayerScore",
+    "Measurements",
     "Outline",
     "OutlineMasks",
     "Perimeter",
+    "Prediction",
     "Ratio",
     "ResponseCurves",
     "Scores",
@@ -80,4 +122,5 @@ __all__ = [
     "conformal_quantile",
     "is_measuring",
     "join_intervals",
+    "read_masks",
 ]

@@ -5,11 +5,11 @@ import shutil
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
-from lightning_compass._warnings import warn
+from lightning_compass.problems import warn
 
 
 def is_writable_folder(path: Path) -> bool:
@@ -24,24 +24,52 @@ def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> It
 
     If ``path`` cannot be replaced, ``keeps_rejected`` puts the file beside it and warns, so that nothing is lost.
     """
-    path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
-    try:
-        with open(
-            draft, "x", encoding="utf-8", newline="", opener=lambda name, flags: os.open(name, flags, mode)
-        ) as file:
+    with draft_for(path, mode) as draft:
+        with draft.open("w", encoding="utf-8", newline="") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
         try:
-            os.replace(draft, path)
+            put_in_place(draft, path)
         except OSError as error:
             if not keeps_rejected:
                 raise
-            other = path.with_stem(f"{path.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{draft.name[-4:]}")
-            shutil.copyfile(draft, other)
+            other = path.with_stem(f"{path.stem}-{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:4]}")
+            shutil.copy(draft, other)
             warn(
                 f"{path} could not be replaced ({error}); another program may hold it open. The results are in {other}."
             )
+
+
+@contextmanager
+def draft_for(path: Path, mode: int = 0o666, ending: str = "") -> Iterator[Path]:
+    """An empty, hidden file to write and then `put_in_place`. It is removed if that does not happen.
+
+    ``mode`` is for a new file. The draft of an existing one is private until it gets that file's permissions.
+    """
+    target = _behind_links(path)
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{uuid.uuid4().hex}{ending}")
+    try:
+        draft.touch(0o600 if target.exists() else mode, exist_ok=False)
+        yield draft
     finally:
         draft.unlink(missing_ok=True)
+
+
+def put_in_place(draft: Path, path: Path) -> None:
+    """A symbolic link stays, and the file that it leads to is replaced. That file keeps its owner and permissions."""
+    target = _behind_links(path)
+    if target.exists():
+        old = target.stat()
+        if hasattr(os, "chown"):
+            for owner in ((-1, old.st_gid), (old.st_uid, -1)):
+                with suppress(OSError):  # only some users may give a file away
+                    os.chown(draft, *owner)
+        with suppress(OSError):  # some file systems have no permissions
+            shutil.copymode(target, draft)
+    os.replace(draft, target)
+
+
+def _behind_links(path: Path) -> Path:
+    return Path(os.path.realpath(path))

@@ -1,5 +1,6 @@
 """Parts of messages."""
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -15,3 +16,16 @@ def listed(names: Collection[str], most: int = 5) -> str:
 def as_label(value: Any) -> str:
     """The text by which a class or group is known. The integer 1, the float 1.0 and the string "1" are one."""
     return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+
+
+def naturally(text: str) -> tuple[list[Any], str]:
+    """A key to sort by, which puts patient 2 before patient 10."""
+    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text
+
+
+def plain_name(name: str) -> str:
+    """
+    >>> plain_name(" Left-Kidney ")
+    'left_kidney'
+    """
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")

@@ -2,17 +2,16 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
 from torch import nn
 from typing_extensions import override
 
-from lightning_compass._warnings import warn
+from lightning_compass.calibrator import Calibrator
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
-from lightning_compass.conformal.results import Evaluation, Interval, Scores
+from lightning_compass.conformal.results import Evaluation, Interval, Intervals, Scores
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.metrics.base import MaskMetric
@@ -20,20 +19,19 @@ from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.outline import Outline
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.sweep import ResponseCurves
-from lightning_compass.report.page import Report
+from lightning_compass.problems import warn
 from lightning_compass.settings import Settings
 from lightning_compass.store.ranking import Ranking
 from lightning_compass.store.state import State
 from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.callback_base import Callback
+from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.fit_watch import FitWatch
 from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
 from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
 from lightning_compass.trainer.placement import Placement
 from lightning_compass.trainer.ranks import from_first_rank
 from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup, lend_forward, take_back_forward
-from lightning_compass.trainer.state_holder import StateHolder
-from lightning_compass.workflow import reports
 from lightning_compass.workflow.bounding import Results
 
 _LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
@@ -88,14 +86,12 @@ class CompassCallback(Callback):
         attach: bool = True,
         outline: Outline | None = None,
     ) -> None:
-        self.layer, self.metric, self.alpha = layer, metric, alpha
-        self.response, self.n_components = response, n_components
-        self.forward, self.target = forward, target
-        self.guarantee, self.shift = guarantee, shift
-        self.inferer, self.case, self.output, self.attach = inferer, case, output, attach
-        self.outline = outline
-        Settings.of(self)
-        self._holder = StateHolder()
+        self.layer, self.response, self.n_components = layer, response, n_components
+        self.forward, self.target, self.inferer = forward, target, inferer
+        self.output, self.attach = output, attach
+        self.metric, self.alpha, self.guarantee = metric, alpha, guarantee
+        self.shift, self.case, self.outline = shift, case, outline
+        self._core = CallbackCalibrator(self)
         self._fit: FitWatch | None = None
         self._loop: Loop | None = None
 
@@ -108,14 +104,19 @@ class CompassCallback(Callback):
         self._alpha = checked_alpha(alpha)
 
     @property
+    def calibrator(self) -> Calibrator:
+        """The core that holds this callback's calibration. At the logits it also takes plain predictions."""
+        return self._calibrator
+
+    @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
         """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
-        return reports.typical_betas(self._state.usable_calibration(self._settings), self._settings)
+        return self._calibrator.beta
 
     @property
     def scores(self) -> dict[str, Scores]:
         """Each metric's calibration cases: those that have a truth for it."""
-        return {name: each.labelled() for name, each in self._state.usable_calibration(self._settings).scores.items()}
+        return self._calibrator.scores
 
     @property
     def directions(self) -> dict[str, Directions]:
@@ -130,12 +131,12 @@ class CompassCallback(Callback):
     @property
     def evaluation(self) -> dict[str, Evaluation]:
         """Each metric's intervals and truths in the latest ``trainer.test``."""
-        return self._holder.evaluations()
+        return self._calibrator.evaluation
 
     @property
-    def predicted(self) -> dict[str, Interval]:
+    def predicted(self) -> Intervals:
         """Each metric's intervals in the latest ``predict``, from all processes, in data set order."""
-        return self._holder.intervals()
+        return self._calibrator.predicted
 
     def fit_directions(
         self, module: nn.Module, loader: Any, max_samples: int = MAX_SAMPLES, *, val_loader: Any = None
@@ -161,7 +162,7 @@ class CompassCallback(Callback):
         """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""
         return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
 
-    def predict(self, module: nn.Module, loader: Any) -> dict[str, Any]:
+    def predict(self, module: nn.Module, loader: Any) -> Intervals:
         """An `Interval` for each metric, and the ``"outline"`` if there is one, for any module, with no Trainer."""
         return self._verbs.predict(module, loader)
 
@@ -171,8 +172,7 @@ class CompassCallback(Callback):
 
     def undo_adapt(self) -> None:
         """Go back to equal weights."""
-        if (calibration := self._state.calibration) is not None:
-            self._state.calibration = replace(calibration, weighting=None, shift_report=None, adapted_to={})
+        self._calibrator.undo_adapt()
 
     def shift_p_value(self, module: nn.Module, loader: Any) -> float:
         """Test whether the unlabelled cases in ``loader`` look like the calibration cases. Small means they do not."""
@@ -188,7 +188,7 @@ class CompassCallback(Callback):
 
     def summary(self) -> str:
         """A few lines to print about the calibration, with its warnings."""
-        return reports.summary(self._state, self._settings)
+        return self._calibrator.summary()
 
     def report(self, path: str | os.PathLike[str], *, cohort: bool = False, ids: Sequence[Any] | None = None) -> None:
         """Write one HTML file about the calibration, and the latest test and prediction.
@@ -198,27 +198,21 @@ class CompassCallback(Callback):
             cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
             ids: The names of the predicted cases. By default their ``case=`` ids, their files or their numbers.
         """
-        settings, latest = self._settings, self._holder.latest.named(ids)
-        calibration = self._state.usable_calibration(settings)
-        latest.check_alpha(settings.alpha)
-        if cohort and not latest.intervals:
-            raise RuntimeError("A cohort's mean needs its cases. Call trainer.predict first.")
-        means = reports.cohort_means(calibration, latest, settings.alpha) if cohort else {}
-        Report(self._state, settings, latest, means).write(Path(path))
+        self._calibrator.report(path, cohort=cohort, ids=ids)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the directions and the calibration to a JSON file, which is replaced only by a whole one."""
-        self._holder.save(Path(path), self._settings)
+        self._calibrator.save(path)
 
     def load(self, path: str | os.PathLike[str]) -> None:
         """Read what `save` wrote. The callback must have the same layer, metrics and response."""
-        self._holder.load(Path(path), self._settings)
+        self._calibrator.load_in_place(Path(path))
 
     @property
     @override
     def state_key(self) -> str:
-        self._holder.placement = Placement.of_new_trainer() or self._holder.placement  # which asks for this key
-        settings = Settings.of(self)  # the key must not change once the default metric is known
+        self._calibrator.placement = Placement.of_new_trainer() or self._calibrator.placement  # which asks for this key
+        settings = self._calibrator.unresolved_settings()  # the key must not change once the default metric is known
         return "CompassCallback" + repr(
             {"layer": settings.layer, "metrics": sorted(settings.units), "response": settings.response}
         )
@@ -231,7 +225,7 @@ class CompassCallback(Callback):
 
     @override
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._holder.restore(from_plain(state_dict), self._settings)
+        self._calibrator.restore(from_plain(state_dict))
 
     @override
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
@@ -241,12 +235,13 @@ class CompassCallback(Callback):
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         take_back_forward(pl_module)
-        check_setup(trainer, [Settings.of(each) for each in trainer.callbacks if isinstance(each, CompassCallback)])
+        compasses = [each for each in trainer.callbacks if isinstance(each, CompassCallback)]
+        check_setup(trainer, [each._calibrator.unresolved_settings() for each in compasses])
         # Only rank 0 need have loaded or adapted the state: nodes may share no disk.
-        self._holder.state = from_first_rank(self._state) if trainer.world_size > 1 else self._state
+        self._calibrator.state = from_first_rank(self._state) if trainer.world_size > 1 else self._state
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
         kind = _LOOPS.get(getattr(stage, "value", stage))
-        self._loop = None if kind is None else kind(trainer, self._settings, self._holder, self.attach)
+        self._loop = None if kind is None else kind(trainer, self._settings, self._calibrator, self.attach)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -255,7 +250,7 @@ class CompassCallback(Callback):
             self._finished_results()
         finally:
             self._close()
-        self._holder.return_to_parent(trainer, self._settings)
+        self._calibrator.return_to_parent(trainer)
         for message in loop.alarms if loop is not None and trainer.is_global_zero else ():
             warn(message)
 
@@ -272,7 +267,7 @@ class CompassCallback(Callback):
     @override
     def on_train_batch_start(self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int) -> None:
         if self._fit is not None:
-            self._holder.drop_calibration()  # the weights are about to change
+            self._calibrator.drop_calibration()  # the weights are about to change
             self._fit.before_training_step(batch)
 
     @override
@@ -285,7 +280,7 @@ class CompassCallback(Callback):
         if self._fit is not None:
             fit, self._fit = self._fit, None
             fit.first_batches.close()
-            self._holder.state = fit.finished(self._state, self._holder.history)
+            self._calibrator.state = fit.finished(self._state, self._calibrator.history)
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
@@ -308,7 +303,7 @@ class CompassCallback(Callback):
     @override
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         self.on_validation_start(trainer, pl_module)
-        self._holder.warn_of_problems(self._settings)
+        self._calibrator.warn_of_problems()
 
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
     on_test_epoch_end = on_validation_epoch_end
@@ -324,27 +319,32 @@ class CompassCallback(Callback):
         return vars(self) | {"_fit": None, "_loop": None}
 
     @property
+    def _calibrator(self) -> CallbackCalibrator:
+        self._core.callback = self  # a shallow copy of the callback shares the state, and has its own arguments
+        return self._core
+
+    @property
     def _settings(self) -> Settings:
-        return self._state.resolved(Settings.of(self))
+        return self._calibrator.settings
 
     @property
     def _state(self) -> State:
-        return self._holder.state
+        return self._calibrator.state
 
     @property
     def _verbs(self) -> LoaderVerbs:
-        return LoaderVerbs(self._holder, self._settings)
+        return LoaderVerbs(self._calibrator)
 
     def _finished_results(self) -> Results | None:
         """End the running loop, if it has not ended yet. `IntervalWriter` may be torn down before this callback."""
         if self._loop is not None:
             self._loop.finish()
-            self._holder.last_results = getattr(self._loop, "results", None)
-        return self._holder.last_results
+            self._calibrator.last_results = getattr(self._loop, "results", None)
+        return self._calibrator.last_results
 
     def _close(self) -> None:
         if self._fit is not None:
-            self._fit.note_seen_cases(self._holder.held_state)
+            self._fit.note_seen_cases(self._calibrator.held_state)
             self._fit.first_batches.close()
         if self._loop is not None:
             self._loop.close()

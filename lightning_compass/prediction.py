@@ -1,61 +1,113 @@
-"""The seam: all that is known of a prediction, whether a step made it or a file holds it."""
+"""One case's prediction, as a user states it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
 from torch import Tensor
 
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
-from lightning_compass.network.layers import Perturbation
-from lightning_compass.network.names import LayerNames
+Array = np.ndarray | Tensor
 
 
-class ImageChange(Protocol):
-    def apply(self, image: Tensor) -> Tensor: ...
-
-
-class Reruns(Protocol):
-    """The same cases again, with something changed."""
-
-    @property
-    def names(self) -> LayerNames: ...
-
-    def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap: ...
-
-    def mask_with_shifted_layer(self, layer: str, perturbation: Perturbation) -> ScoreMap | LabelMap: ...
-
-    def mask_with_shifted_output(self, shift: Callable[[ScoreMap], Tensor]) -> ScoreMap | LabelMap: ...
-
-    def scores_for(self, change: ImageChange) -> ScoreMap: ...
-
-    def scores_with_gradient(self, rows: slice) -> ScoreMap | None:
-        """``None`` if these rows must be taken one at a time."""
-
-
-@dataclass
 class Prediction:
-    """Some ``rows`` of a ``batch``, which share a grid.
+    """What a network gave for one case, in NumPy arrays or tensors. Nothing in it is guessed.
 
-    Attributes:
-        mask: What the estimate is taken from.
-        scores: What the spreads are taken from. Without them, all cases have one spread.
-        geometry: The mask's `PixelSpacing`, or what may carry its affine.
-        is_direct: The mask is the scores, or their cut, with no post-processing.
-        layer_sums: Each tapped layer's output, summed over space.
-        reruns: The way to shift a layer, if there is one.
+    The arrays are not copied or changed. They are checked when the case is measured, so that an error can name it.
+
+    Args:
+        mask: A label map ``(*spatial)``, with 0 for the background. The estimate is taken from it. Without one, the
+            scores make it: a single channel is cut at a probability of one half, and several go through an ``argmax``.
+        logits: The scores ``(channels, *spatial)``. They tell hard cases from easy ones, which narrows the intervals.
+        probabilities: The same after a sigmoid or a softmax, in place of the logits.
+        members: Other label maps of the same case, as an ensemble gives them. Beside scores, their disagreement
+            widens the case's interval.
+        image: The image ``(channels, *spatial)``. An `Intensity` is measured on it. It also reveals duplicates,
+            several readings of one case, and unusual cases.
+        spacing: The millimetres per pixel along each axis. A slice may have its thickness as a third number.
+        affine: The matrix from indices to millimetres, 4 by 4, or 3 by 3 for a picture. It gives the spacing too.
+
+    >>> Prediction(np.zeros((64, 64, 20), dtype=np.uint8), spacing=(0.8, 0.8, 3.0))
+    Prediction(mask=(64, 64, 20), spacing=(0.8, 0.8, 3.0))
     """
 
-    batch: Batch
-    rows: slice
-    mask: ScoreMap | LabelMap
-    scores: ScoreMap | None
-    geometry: Any = None
-    is_direct: bool = True
-    layer_sums: dict[str, Tensor] = field(default_factory=dict)
-    reruns: Reruns | None = None
+    def __init__(
+        self,
+        mask: Array | None = None,
+        *,
+        logits: Array | None = None,
+        probabilities: Array | None = None,
+        members: Sequence[Array] | Array = (),
+        image: Array | None = None,
+        spacing: float | Sequence[float] | Array | None = None,
+        affine: Array | None = None,
+    ) -> None:
+        if mask is None and logits is None and probabilities is None:
+            raise ValueError("A Prediction needs a mask, logits or probabilities.")
+        if logits is not None and probabilities is not None:
+            raise ValueError("A Prediction takes logits or probabilities, and not both. Drop one of them.")
+        self.mask = mask
+        self.logits = logits
+        self.probabilities = probabilities
+        self.members = tuple(members)
+        self.image = image
+        self.spacing = spacing
+        self.affine = affine
 
-    @property
-    def image(self) -> Tensor:
-        return self.batch.main_tensor[self.rows] if self.rows != slice(0, len(self.batch)) else self.batch.main_tensor
+    @staticmethod
+    def batch(
+        mask: Array | Sequence[Array] | None = None,
+        *,
+        logits: Array | Sequence[Array] | None = None,
+        probabilities: Array | Sequence[Array] | None = None,
+        members: Sequence[Array] = (),
+        image: Array | Sequence[Array] | None = None,
+        spacing: Any = None,
+        affine: Array | Sequence[Array] | None = None,
+    ) -> list["Prediction"]:
+        """A prediction for each case of arrays whose first axis is the batch.
+
+        Each of the ``members`` is such an array too. ``spacing`` is ``(cases, axes)``, or ``(axes,)`` for all cases,
+        and ``affine`` likewise has a matrix for each case or one for all.
+
+        >>> Prediction.batch(logits=np.zeros((2, 1, 8, 8)), spacing=(0.5, 0.5))[0]
+        Prediction(logits=(1, 8, 8), spacing=(0.5, 0.5))
+        """
+        by_case: dict[str, Any] = {"mask": mask, "logits": logits, "probabilities": probabilities, "image": image}
+        for_all: dict[str, Any] = {}
+        for name, value, axes_for_all in (("spacing", spacing, 1), ("affine", affine, 2)):
+            if _count_axes(value) > axes_for_all:
+                by_case[name] = value
+            else:
+                for_all[name] = value
+        by_case = {name: values for name, values in by_case.items() if values is not None}
+
+        lengths = {name: len(values) for name, values in by_case.items()}
+        lengths |= {f"members[{index}]": len(member) for index, member in enumerate(members)}
+        if len(set(lengths.values())) > 1:
+            raise ValueError(f"The arrays hold different numbers of cases, {lengths}. The first axis is the batch.")
+        if not lengths:
+            raise ValueError("A batch of predictions needs masks, logits or probabilities.")
+
+        predictions = []
+        for case in range(max(lengths.values())):
+            arrays = {name: values[case] for name, values in by_case.items()}
+            predictions.append(Prediction(**arrays, **for_all, members=[member[case] for member in members]))
+        return predictions
+
+    def __repr__(self) -> str:
+        parts = []
+        for name in ("mask", "logits", "probabilities", "image", "affine"):
+            if (array := getattr(self, name)) is not None:
+                parts.append(f"{name}={tuple(np.shape(array))}")
+        if self.members:
+            parts.append(f"members={len(self.members)}")
+        if self.spacing is not None:
+            parts.append(f"spacing={self.spacing}")
+        return f"Prediction({', '.join(parts)})"
+
+
+def _count_axes(value: Any) -> int:
+    """Unlike ``np.ndim``, it takes a list of tensors on any device."""
+    if isinstance(value, list | tuple) and value:
+        return 1 + _count_axes(value[0])
+    return getattr(value, "ndim", 0)

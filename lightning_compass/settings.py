@@ -1,10 +1,12 @@
-"""The callback's arguments, checked."""
+"""The user's arguments, checked, and what stored state must have in common with them."""
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from graphlib import CycleError, TopologicalSorter
 from typing import Any
+
+import numpy as np
 
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
@@ -18,22 +20,52 @@ from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES, Response
+from lightning_compass.store.folder import Structures
 
 AUTO = "auto"
 LABELS = "labels"
 OUTPUTS = (LOGITS, "probabilities", LABELS)
-_OPTIONAL: dict[str, Any] = {
-    **dict.fromkeys(("forward", "target", "inferer"), Callable),
-    "guarantee": Guarantee,
-    "shift": Shift,
-    "outline": Outline,
-}
+
+
+@dataclass
+class NetworkArguments:
+    """The callback's arguments that are about the network. Plain predictions have these defaults."""
+
+    layer: str | None = None
+    response: str = "linear"
+    n_components: int = 1
+    forward: Callable[[Any, Any], Any] | None = None
+    target: Callable[[Any], Any] | None = None
+    inferer: Callable[..., Any] | None = None
+    output: str | None = None
+
+    def check(self) -> None:
+        layer, response, n_components = self.layer, self.response, self.n_components
+        if layer is not None and not (isinstance(layer, str) and layer):
+            raise TypeError(f"layer must be a name from module.named_modules(), 'auto' or None, not {layer!r}.")
+        if response not in RESPONSES:
+            raise ValueError(f"response={response!r} is unknown. Choose from {', '.join(map(repr, RESPONSES))}.")
+        if not isinstance(n_components, int) or n_components < 1:
+            raise ValueError(f"n_components={n_components!r} must be a whole number of at least 1.")
+        if layer is None and n_components > 1:
+            raise ValueError("The logits are shifted in one fixed direction. Name a layer, or leave n_components at 1.")
+        for name in ("forward", "target", "inferer"):
+            _check_optional(name, getattr(self, name), Callable)
+        if self.forward is not None and self.inferer is not None:
+            raise ValueError("forward= gives the prediction itself, so inferer= would not be used. Drop one of them.")
+        if self.output not in (None, *OUTPUTS):
+            raise ValueError(
+                f"output={self.output!r} is unknown. Use 'logits', 'probabilities' or 'labels', or leave it out."
+            )
 
 
 @dataclass(frozen=True)
 class Settings:
     """``metrics`` are taken from masks. ``derived`` is in an order in which it can be computed, and ``units`` has
-    both, in the user's order. With no metric given, `for_dims` picks one once a prediction has been seen."""
+    both, in the user's order. With no metric given, `for_dims` picks one once a prediction has been seen.
+
+    ``structures`` are the command's, by name, with their labels.
+    """
 
     layer: str | None
     metrics: dict[str, MaskMetric]
@@ -51,53 +83,38 @@ class Settings:
     case: str | int | None
     output: str | None
     outline: Outline | None
+    structures: Structures = field(default_factory=dict)
 
     @classmethod
-    def of(cls, callback: Any) -> "Settings":
-        layer, response, n_components = callback.layer, callback.response, callback.n_components
-        if layer is not None and not (isinstance(layer, str) and layer):
-            raise TypeError(f"layer must be a name from module.named_modules(), 'auto' or None, not {layer!r}.")
-        if response not in RESPONSES:
-            raise ValueError(f"response={response!r} is unknown. Choose from {', '.join(map(repr, RESPONSES))}.")
-        if not isinstance(n_components, int) or n_components < 1:
-            raise ValueError(f"n_components={n_components!r} must be a whole number of at least 1.")
-        if layer is None and n_components > 1:
-            raise ValueError("The logits are shifted in one fixed direction. Name a layer, or leave n_components at 1.")
-        for name, kind in _OPTIONAL.items():
-            if not isinstance(value := getattr(callback, name), kind | None):
-                raise TypeError(
-                    f"{name} must be {'an' if kind is Outline else 'a'} {kind.__name__} or None, not {value!r}."
-                )
-        if callback.forward is not None and callback.inferer is not None:
-            raise ValueError("forward= gives the prediction itself, so inferer= would not be used. Drop one of them.")
-        if callback.output not in (None, *OUTPUTS):
-            raise ValueError(
-                f"output={callback.output!r} is unknown. Use 'logits', 'probabilities' or 'labels', or leave it out."
-            )
-        shift = callback.shift or Shift()
-        if shift.kind == "jacobian" and layer is None:
-            raise ValueError("Jacobian weights need a layer. Name one, or use layer='auto'.")
-        named = _named(callback.metric)
+    def of(cls, given: Any, network: NetworkArguments) -> "Settings":
+        """Check the arguments. ``given`` has those of `Calibrator` as its attributes."""
+        network.check()
+        for name, kind in {"guarantee": Guarantee, "shift": Shift, "outline": Outline}.items():
+            _check_optional(name, getattr(given, name), kind)
+        shift = given.shift or Shift()
+        if shift.kind == "jacobian" and network.layer is None:
+            raise ValueError("Jacobian weights need a layer. Name one in CompassCallback, or use layer='auto'.")
+        named = named_metrics(given.metric)
         settings = cls(
-            layer=layer and uncompiled(layer),
+            layer=network.layer and uncompiled(network.layer),
             metrics={name: each for name, each in named.items() if isinstance(each, MaskMetric)},
             derived=_in_order(named),
             units={name: each.unit for name, each in named.items()},
-            has_default_metric=callback.metric is None,
-            alpha=checked_alpha(callback.alpha),
-            response=response,
-            n_components=n_components,
-            forward=callback.forward,
-            target=callback.target,
-            guarantee=callback.guarantee or Guarantee(),
+            has_default_metric=given.metric is None,
+            alpha=checked_alpha(given.alpha),
+            response=network.response,
+            n_components=network.n_components,
+            forward=network.forward,
+            target=network.target,
+            guarantee=given.guarantee or Guarantee(),
             shift=shift,
-            inferer=callback.inferer,
-            case=callback.case,
-            output=callback.output,
-            outline=callback.outline,
+            inferer=network.inferer,
+            case=given.case,
+            output=network.output,
+            outline=given.outline,
         )
         settings._check_across_rows()
-        if settings.output == LABELS and settings.needs_scores:
+        if settings.output == LABELS and settings.needs_network:
             raise ValueError("A label map has no scores to shift. With output='labels', leave layer and response out.")
         return settings
 
@@ -106,7 +123,7 @@ class Settings:
         return self.response in CURVE_RESPONSES
 
     @property
-    def needs_scores(self) -> bool:
+    def needs_network(self) -> bool:
         return self.layer is not None or self.response != "linear"
 
     def curve_response(self, name: str) -> Response[Curve]:
@@ -116,14 +133,26 @@ class Settings:
     @property
     def regions(self) -> list[Region]:
         measured = [region for metric in self.metrics.values() for region in metric.regions]
-        return measured if self.outline_region is None else [*measured, self.outline_region]
+        return [*measured, *self.outline_regions.values()]
 
     @property
-    def outline_region(self) -> Region | None:
-        first = next(iter(self.metrics.values())).regions[0]
+    def outline_regions(self) -> dict[str, Region]:
+        """One region, or one for each of the command's named structures."""
         if self.outline is None:
-            return None
-        return Region.of(self.outline.classes, first.activation, first.ignore_index)
+            return {}
+        if self.structures:
+            return {name: Region.of(labels or 1, "softmax", None) for name, labels in self.structures.items()}
+        first = next(iter(self.metrics.values())).regions[0]
+        return {OUTLINE: Region.of(self.outline.classes, first.activation, first.ignore_index)}
+
+    @property
+    def highest_class(self) -> int:
+        return max((region.classes or (0,))[-1] for region in self.regions)
+
+    @property
+    def derived_columns(self) -> list[str]:
+        """The columns of the table that `Derived` metrics read."""
+        return sorted({column for each in self.derived.values() for column in each.columns(self.units)})
 
     @property
     def is_multi_label(self) -> bool:
@@ -154,6 +183,26 @@ class Settings:
             "inferer": "none" if self.inferer is None else "given",
         }
 
+    def for_measuring(self) -> dict[str, str]:
+        """What `Measurements` depend on. The promise and the size bins are applied afterwards."""
+        stored = self.for_calibration()
+        return {key: stored[key] for key in ("metric", "derived", "case")} | {
+            "spacing": repr(self.stated_spacings()),
+            "group": repr(self.guarantee.group),
+            "the shift's key": repr(self.shift.key),
+            OUTLINE: self.for_outline().get(OUTLINE, "none"),
+        }
+
+    def stated_spacings(self) -> dict[str, str | int | float | list[float]]:
+        """Each metric's ``spacing=``, if it is a key or numbers."""
+        stated: dict[str, str | int | float | list[float]] = {}
+        for name, metric in self.metrics.items():
+            if isinstance(metric.spacing, str | int):
+                stated[name] = metric.spacing
+            elif metric.spacing is not None and not callable(metric.spacing):
+                stated[name] = np.asarray(metric.spacing, dtype=float).tolist()
+        return stated
+
     def for_outline(self) -> dict[str, str]:
         """A callback may do without the outline of its calibration, but cannot have another."""
         return (
@@ -169,7 +218,7 @@ class Settings:
 
     def _check_across_rows(self) -> None:
         if not isinstance(self.case, str | int | None):
-            raise TypeError(f"case must be a batch key (an index, for tuple batches), not {self.case!r}.")
+            raise TypeError(f"case must name a batch key (an index, for tuple batches) or a column, not {self.case!r}.")
         if self.needs_curves and (self.case is not None or self.derived):
             raise ValueError(
                 f"response={self.response!r} searches each row's own curve, so it cannot serve case= or a Derived "
@@ -187,7 +236,8 @@ class Settings:
         for name, metric in self.metrics.items():
             if metric.where and self.case is None:
                 raise ValueError(
-                    f"where= picks rows within a case, so {name!r} needs the callback's case='<batch key>'."
+                    f"where= picks rows within a case, so {name!r} needs the callback's case='<batch key>', or the "
+                    "Calibrator's case='<column>'."
                 )
             if self.case is not None and not metric.adds_up and not metric.where:
                 raise ValueError(
@@ -201,7 +251,13 @@ def differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:
     return "; ".join(f"{key}: {old}, not {current.get(key)}" for key, old in stored.items() if old != current.get(key))
 
 
-def _named(metric: Any) -> dict[str, MaskMetric | Derived]:
+def _check_optional(name: str, value: Any, kind: Any) -> None:
+    if not isinstance(value, kind | None):
+        article = "an" if kind is Outline else "a"
+        raise TypeError(f"{name} must be {article} {kind.__name__} or None, not {value!r}.")
+
+
+def named_metrics(metric: Any) -> dict[str, MaskMetric | Derived]:
     metric = Area() if metric is None else metric
     metrics = dict(metric) if isinstance(metric, Mapping) else {getattr(metric, "name", ""): metric}
     if not metrics or not all(isinstance(each, MaskMetric | Derived) for each in metrics.values()):

@@ -14,6 +14,7 @@ from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.identity import file_names
 from lightning_compass.inputs.trees import leaves
 from lightning_compass.interval_table import rows_by_case, write_cases, write_intervals
+from lightning_compass.measurement.places import as_place
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.workflow.bounding import Results
@@ -77,7 +78,7 @@ class IntervalWriter(Callback):
             write_cases(self.path, [case[1:] for case in cases], len(leaves(trainer.predict_dataloaders)) > 1)
 
     def _cases(self, results: Results, ids: list[list[str | None]]) -> Iterator[tuple[Any, int, str, list[list[Any]]]]:
-        place, case_ids = results.place, next(iter(results.intervals.values())).case_ids
+        place, case_ids = as_place(results.position), next(iter(results.intervals.values())).case_ids
         loaders, items = place.loader.tolist(), place.item.tolist()
         # A stream that shards itself, or an item with several rows, leaves indices that name no single case.
         has_indices = len(set(zip(loaders, items, strict=True))) == len(items)

@@ -1,14 +1,16 @@
-"""What the command takes."""
+"""What the command takes. It imports nothing that is slow to load, so that ``--help`` is quick."""
 
 import argparse
+import math
 import re
 from pathlib import Path
+from typing import Any
 
 from lightning_compass import __version__
-from lightning_compass.store.folder import MEASURES
-from lightning_compass.workflow.saved_calibration import MOST_OUTLINED
+from lightning_compass.store.folder import MEASURES, MOST_OUTLINED
 
 _PREDICTIONS = "a folder of masks, an nnU-Net result or output folder, or TotalSegmentator's output"
+_PAIR = "; LOWER:UPPER gives each bound its own, and :0.1 an upper bound alone"
 
 
 def parser() -> argparse.ArgumentParser:
@@ -20,8 +22,17 @@ def parser() -> argparse.ArgumentParser:
     whole.add_argument("--version", action="version", version=__version__)
     verbs = whole.add_subparsers(dest="verb", required=True)
     _add_calibrate(verbs.add_parser("calibrate", help="learn the errors of predictions that have labels"))
+    _add_test(verbs.add_parser("test", help="check the coverage on other predictions that have labels"))
     _add_predict(verbs.add_parser("predict", help="write a table of intervals for new predictions"))
     for verb in verbs.choices.values():
+        verb.add_argument("--table", type=Path, metavar="TABLE", help="a table with each case's group")
+        verb.add_argument("--joint", action="store_true", help="cover all of a case's measurements at once")
+        verb.add_argument(
+            "--confidence",
+            type=_confidence,
+            metavar="LEVEL",
+            help="the chance that this very calibration gives the coverage, such as 0.95",
+        )
         verb.add_argument("--images", type=Path, metavar="FOLDER", help="the scans, named as their masks")
         verb.add_argument("--masks-only", action="store_true", help="do without saved probabilities")
         verb.add_argument("--workers", type=_count, default=1, metavar="N", help="cases read at once (default: 1)")
@@ -32,7 +43,18 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     verb.add_argument("labels", type=Path, metavar="LABELS", help="a folder of true masks, or a table of values")
     verb.add_argument("--out", type=Path, required=True, metavar="FILE", help="the calibration to write, as JSON")
-    verb.add_argument("--alpha", type=_rate, default=0.1, help="the miss rate (default: 0.1, for 90%% coverage)")
+    verb.add_argument(
+        "--alpha", type=_alpha, default=0.1, help=f"the miss rate (default: 0.1, for 90%% coverage){_PAIR}"
+    )
+    verb.add_argument("--group", metavar="COLUMN", help="cover each value of this column of --table, such as the site")
+    verb.add_argument(
+        "--size-bins",
+        nargs="+",
+        action=_SizeBins,
+        default=(),
+        metavar="EDGES",
+        help="cover each bin of the first measurement's estimate; 30,60 gives three bins",
+    )
     verb.add_argument(
         "--measure",
         type=_measures,
@@ -58,14 +80,61 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("--tolerance", type=_share, default=0.05, help="how much an outline may be off (default: 0.05)")
 
 
+def _add_test(verb: argparse.ArgumentParser) -> None:
+    verb.add_argument("calibration", type=Path, metavar="FILE", help="what calibrate wrote")
+    verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
+    verb.add_argument("labels", type=Path, metavar="LABELS", help="a folder of true masks, or a table of values")
+    verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
+    verb.add_argument("--patients", type=Path, metavar="TABLE", help="each case's patient; one scan of each is tested")
+    verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file")
+
+
 def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("calibration", type=Path, metavar="FILE", help="what calibrate wrote")
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the CSV file to write")
-    verb.add_argument("--alpha", type=_rate, help="another miss rate than the calibration's")
+    verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
     verb.add_argument("--outlines", type=Path, metavar="FOLDER", help="write each structure's inner and outer mask")
     verb.add_argument("--cohort", action="store_true", help="print the population's mean, if the cases are a sample")
     verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
+
+
+class _SizeBins(argparse.Action):
+    """In a single word, commas part the edges. Between spaces or colons, a comma is a decimal mark."""
+
+    def __call__(self, parser: argparse.ArgumentParser, options: Any, words: Any, flag: str | None = None) -> None:
+        texts = [text for word in words for text in word.split(":")]
+        if len(texts) == 1:
+            texts = texts[0].split(",")
+        example = "Write 30,60, or with decimals 0.5,2.5"
+        try:
+            edges = [float(text.rstrip(",").replace(",", ".")) for text in texts]
+        except ValueError:
+            raise argparse.ArgumentError(self, f"{' '.join(words)!r} is not a list of numbers. {example}") from None
+        if len(words) == 1 and words[0].startswith("0,") and ":" not in words[0]:
+            raise argparse.ArgumentError(self, f"{words[0]!r} could be one edge or two. {example}")
+        if not all(map(math.isfinite, edges)) or sorted(set(edges)) != edges:
+            raise argparse.ArgumentError(self, f"the edges {edges} must rise. {example}")
+        setattr(options, self.dest, edges)
+
+
+def _alpha(text: str) -> float | tuple[float | None, float | None]:
+    """
+    >>> _alpha("0,1"), _alpha("0.02:0,08"), _alpha(":0.1")
+    (0.1, (0.02, 0.08), (None, 0.1))
+    """
+    if ":" not in text:
+        return _rate(text)
+    lower, upper = (None if side.lower() in ("", "none") else _rate(side) for side in text.split(":", 1))
+    if not 0 < (lower or 0) + (upper or 0) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} must have a rate on some side, and a sum under 1, as 0.05:0.05 has")
+    return lower, upper
+
+
+def _confidence(text: str) -> float:
+    if not re.fullmatch(r"0?[.,]\d*[1-9]\d*", text):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a level between 0 and 1, such as 0.95")
+    return float(text.replace(",", "."))
 
 
 def _rate(text: str) -> float:

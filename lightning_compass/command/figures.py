@@ -2,34 +2,41 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
+from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.conformal.results import Interval
 from lightning_compass.files.folders import scans_by_case
-from lightning_compass.files.grids import as_displayed, on_grid_of
-from lightning_compass.files.scans import BadFile, read_scan
+from lightning_compass.files.mask_folder import MaskFolder
+from lightning_compass.files.scans import read_scan
+from lightning_compass.measure.grids import as_displayed, on_grid_of
+from lightning_compass.problems import BadCase
 from lightning_compass.report.cases import number
 from lightning_compass.report.page import Figure
 from lightning_compass.report.pictures import picture
-from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.saved_prediction import FolderPrediction
 
 _OF_EACH_KIND = 3
 
 
-def figures_of(prediction: FolderPrediction, found: Latest, images: Path) -> tuple[list[Figure], list[str]]:
-    """With a warning for each that could not be drawn."""
+def figures_of(
+    calibrator: FolderCalibrator, predictions: MaskFolder, table: Any, images: Path
+) -> tuple[list[Figure], list[str]]:
+    """Of the latest prediction, with a warning for each that could not be drawn."""
+    if calibrator.case is not None:
+        return [], ["The report has no pictures, since each of its cases is made of several scans."]
+    found = calibrator.latest
     scans, figures, warnings = scans_by_case(images), [], []
     for row, metric, reason in _notable(found.intervals):
         name, interval = found.names[row], found.intervals[metric]
         try:
             if name not in scans:
-                raise BadFile(f"{images} has no image of it. Name its folder with --images.")
-            scan, masks = prediction.masks_of(name, metric)
+                raise BadCase(f"{images} has no image of it. Name its folder with --images.")
+            scan, masks = calibrator.masks_of(name, predictions[name], table, metric)
             image = on_grid_of(read_scan(scans[name]).with_dims(len(scan.shape)), scan)
-        except BadFile as error:
+        except BadCase as error:
             warnings.append(f"The report has no picture of {name}: {error}")
             continue
         shown = {kind: as_displayed(each, scan) for kind, each in masks.items()}

@@ -1,18 +1,17 @@
 """The command's entry point, which turns mistakes into messages and an exit status."""
 
+import importlib
 import io
 import sys
 import warnings
 from collections.abc import Sequence
 
-from lightning_compass._warnings import CompassWarning
 from lightning_compass.command.arguments import parser
-from lightning_compass.command.calibrate import calibrate
 from lightning_compass.command.messages import tell
-from lightning_compass.command.predict import predict
-from lightning_compass.files.scans import MissingReader
+from lightning_compass.problems import CompassWarning, MissingReader, Shell, worded_for
 
 _DONE, _NOT_ALL, _REFUSED, _INTERRUPTED = 0, 1, 2, 130
+_MODULES = {"calibrate": "calibrate", "test": "coverage", "predict": "predict"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -20,11 +19,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), worded_for(Shell.COMMAND):
             warnings.simplefilter("ignore")  # the readers' own are meant for programmers
             warnings.simplefilter("default", CompassWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))
-            failures = calibrate(options) if options.verb == "calibrate" else predict(options)
+            # Not earlier, since the verbs load torch, which --help and a mistyped flag should not wait for.
+            verb = importlib.import_module(f"{__package__}.{_MODULES[options.verb]}")
+            failures = verb.run(options)
     except (ValueError, OSError, MissingReader) as error:
         tell("error", str(error))
         return _REFUSED
@@ -33,5 +34,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for failure in failures:
         tell("error", failure)
     if failures:
-        tell("error", f"{len(failures)} cases are left out of {options.out}.")
+        tell("error", f"{len(failures)} cases are left out of {getattr(options, 'out', 'the test')}.")
     return _NOT_ALL if failures else _DONE

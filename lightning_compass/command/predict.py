@@ -1,27 +1,28 @@
 """``lightning-compass predict``."""
 
+import re
 from argparse import Namespace
-from dataclasses import replace
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
+from urllib.parse import quote
 
 from lightning_compass.command.figures import figures_of
-from lightning_compass.command.messages import for_the_terminal, tell
+from lightning_compass.command.folder_calibrator import FolderCalibrator
+from lightning_compass.command.inputs import read_case_table, read_new_predictions
+from lightning_compass.command.messages import tell
 from lightning_compass.command.outputs import PAGE, TABLE, check_distinct, check_outline_folder, check_output
-from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import miss_rates
-from lightning_compass.conformal.results import Interval
+from lightning_compass.conformal.results import Interval, OutlineMasks
+from lightning_compass.files.mask_folder import MaskFolder
+from lightning_compass.files.mask_writing import write_mask
+from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.interval_table import write_intervals
+from lightning_compass.measure.case_parts import CasePart
 from lightning_compass.report.cases import number
-from lightning_compass.report.page import Figure, Report
-from lightning_compass.settings import Settings
-from lightning_compass.store.folder import FolderRecipe
-from lightning_compass.store.state import State
-from lightning_compass.store.storage import read_state
-from lightning_compass.store.stored import from_plain
+from lightning_compass.report.page import Figure
+from lightning_compass.store.folder import MOST_OUTLINED
 from lightning_compass.workflow import reports
-from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.saved_calibration import MOST_OUTLINED
-from lightning_compass.workflow.saved_prediction import FolderPrediction, for_masks_alone
 
 _ONE_SCAN_EACH = (
     "The cohort's mean takes each scan for a new patient. Its interval is too narrow unless the folder has one scan of "
@@ -29,75 +30,80 @@ _ONE_SCAN_EACH = (
 )
 
 
-def predict(options: Namespace) -> list[str]:
+def run(options: Namespace) -> Sequence[str]:
     """Returns why some cases were left out."""
     check_distinct([options.out, options.report, options.outlines])
     check_output(options.out, TABLE)
     if options.report is not None:
         check_output(options.report, PAGE)
-    state, calibration, recipe = _read(options.calibration)
-    if options.images is not None:
-        if not options.images.is_dir():
-            raise ValueError(f"The folder of images {options.images} does not exist.")
-        recipe = replace(recipe, images=str(options.images))
-    if options.masks_only and recipe.has_scores:
-        calibration, recipe = for_masks_alone(calibration), replace(recipe, has_scores=False, tolerance=None)
+    calibrator = FolderCalibrator.for_options(options)
+    recipe = calibrator.state.folder
+    images = options.images or (Path(recipe.images) if recipe is not None and recipe.images else None)
+    keep_outline = None
     if options.outlines is not None:
-        _check_outlines(options, recipe)
-    settings = recipe.settings(options.alpha or state.alpha or 0.1)
-    prediction = FolderPrediction(calibration, recipe, settings, options.predictions, options.outlines)
-    found, failures = prediction.run(options.workers)
-    write_intervals(options.out, found.intervals, found.names)
-    print(f"Saved {options.out}, with {len(found.names)} cases")
+        _check_outlines(options, calibrator, images)
+        keep_outline = partial(_write_outline, options.outlines)
+    predictions = read_new_predictions(options.predictions, options.images, calibrator.state)
+    _check_has_probabilities(predictions, calibrator)
+    table = read_case_table(options.table, calibrator.settings, predictions, list(predictions))
 
-    warnings = [for_the_terminal(each) for each in (*reports.warnings_of(calibration, settings), *found.warnings)]
-    cohort = _cohort(calibration, found, settings) if options.cohort else {}
-    warnings += [_ONE_SCAN_EACH] if cohort and recipe.has_patients else []
-    figures, undrawn = list[Figure](), list[str]()
-    if options.report is not None and recipe.images is not None and Path(recipe.images).is_dir():
-        figures, undrawn = figures_of(prediction, found, Path(recipe.images))
+    measurements = calibrator.measure_new(
+        predictions.in_natural_order(predictions), table=table, keep_outline=keep_outline
+    )
+    results = calibrator.results_of(measurements, is_test=False)
+    write_intervals(options.out, results.intervals, results.names)
+    print(f"Saved {options.out}, with {len(results.names)} cases")
+
+    cohort = _print_cohort(calibrator) if options.cohort else {}
+    warnings = [_ONE_SCAN_EACH] if cohort and recipe is not None and recipe.has_patients else []
+    figures: list[Figure] = []
+    undrawn: list[str] = []
+    if options.report is not None and images is not None and images.is_dir():
+        figures, undrawn = figures_of(calibrator, predictions, table, images)
     for message in (*warnings, *(undrawn if options.images else ())):  # the calibration's folder need not have these
         tell("warning", message)
     if options.report is not None:
-        warnings += [f"A case is left out: {each}" for each in failures]
-        state = replace(state, calibration=calibration, folder=recipe)
-        Report(state, settings, found, cohort, figures, warnings).write(options.report)
+        calibrator.write_report(options.report, cohort, figures, warnings)
         print(f"Saved {options.report}")
-    return failures
+    return calibrator.failures
 
 
-def _read(path: Path) -> tuple[State, Calibration, FolderRecipe]:
-    if not path.is_file():
-        raise ValueError(f"{path} is not a file. Name what calibrate wrote, and then the predictions.")
-    state = from_plain(read_state(path))
-    if state.folder is None or state.calibration is None:
+def _check_has_probabilities(predictions: MaskFolder, calibrator: FolderCalibrator) -> None:
+    folder = predictions.folder
+    if calibrator.state.has_scores and not any(probabilities_of(case.path).exists() for case in folder.cases):
         raise ValueError(
-            f"{path} was saved by the callback, and is about its network. Use it there, or run lightning-compass "
-            "calibrate on saved predictions."
+            f"{folder.path} holds no probabilities (.npz). The calibration was made with probabilities. Save them "
+            "too, or pass --masks-only."
         )
-    return state, state.calibration, state.folder
 
 
-def _check_outlines(options: Namespace, recipe: FolderRecipe) -> None:
-    if recipe.tolerance is None:
+def _check_outlines(options: Namespace, calibrator: FolderCalibrator, images: Path | None) -> None:
+    if calibrator.outline is None:
         remedy = "--masks-only --outlines" if options.masks_only else "--outlines"
         raise ValueError(
             f"{options.calibration} has no outlines for these masks. They need a folder of true masks, and are "
             f"learned unasked for up to {MOST_OUTLINED} structures: calibrate again with {remedy}."
         )
-    check_outline_folder(options.outlines, [options.predictions, Path(recipe.images) if recipe.images else None])
+    check_outline_folder(options.outlines, [options.predictions, images])
 
 
-def _cohort(calibration: Calibration, found: Latest, settings: Settings) -> dict[str, Interval]:
-    """Printed too."""
+def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineMasks) -> None:
+    if re.search(r"[^\w ()+,.-]", structure):
+        structure = quote(structure, safe=" ()+,")
+    for side, mask in (("outer", masks.outer), ("inner", masks.inner)):
+        write_mask(mask[0].numpy(), Path(part.scan.path), folder, f"{part.case.given.name}_{structure}_{side}")
+
+
+def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
+    """Returns each metric's mean, or nothing if there is none."""
     try:
-        means = reports.cohort_means(calibration, found, settings.alpha)
+        means = reports.cohort_means(calibrator.calibration, calibrator.latest, calibrator.alpha)
     except ValueError as error:
         tell("warning", f"There is no cohort mean. {error}")
         return {}
-    print(f"The cohort's mean, with its {100 - 100 * sum(miss_rates(settings.alpha)):.6g}% interval:")
-    for name, each in means.items():
-        mean, lower, upper = (number(float(value)) for value in (each.estimate, each.lower, each.upper))
-        print(f"  {name}: {mean} {each.unit} ({lower} to {upper})")
-    print(f"  {reports.cohort_caveat(calibration)}")
+    print(f"The cohort's mean, with its {100 - 100 * sum(miss_rates(calibrator.alpha)):.6g}% interval:")
+    for name, interval in means.items():
+        mean, lower, upper = (number(float(value)) for value in (interval.estimate, interval.lower, interval.upper))
+        print(f"  {name}: {mean} {interval.unit} ({lower} to {upper})")
+    print(f"  {reports.cohort_caveat(calibrator.calibration)}")
     return means

@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.guarantee import Guarantee, Thresholds, rows_by_group
-from lightning_compass.conformal.novelty import Novelty
+from lightning_compass.conformal.novelty import NOVELTY_FEATURES, Novelty
 from lightning_compass.conformal.quantiles import Alpha, side_rates
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import ShiftReport, Weighting
+from lightning_compass.measure.identity import case_numbers
+from lightning_compass.problems import Problem
 
 T = TypeVar("T")
 _MOST_COMPARED = 1000
@@ -47,14 +49,26 @@ class Preview:
 
 
 @dataclass
+class UnscoredCases:
+    """Calibration cases that have no score, and are still part of the population that new cases are compared with."""
+
+    groups: list[str] = field(default_factory=list)
+    features: dict[str, Tensor] = field(default_factory=dict)
+
+
+@dataclass
 class Calibration:
-    """What `trainer.validate` leaves. Tensors and lists have one row a case.
+    """What calibrating leaves. Tensors and lists have one row a case.
 
     ``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and ``"key"``. ``adapted_to`` holds
     the first two for the cases of `adapt`. ``repeats`` lists the rows that repeat an earlier one, and do not count.
     ``has_readers`` says that some cases had several masks, of which one was taken. ``folds`` has each case's fold,
     if several were pooled. ``outlines`` has the inner masks' scores as ``lower`` and the outer's as ``upper``, and the
     unit of their distances.
+
+    ``input_codes`` is as in `Scores`. ``lacking_structure`` has the cases that have no truth because they lack the
+    structure. ``dice`` has each metric's Dice scores, where its truths were masks. ``has_members`` says whether an
+    ensemble's members widened the spreads, and is ``None`` if that was not recorded.
     """
 
     made_with: dict[str, str]
@@ -67,7 +81,7 @@ class Calibration:
     features: dict[str, Tensor]
     shift_key: str | int | None = None
     classes: list[str] | None = None
-    notes: list[str] = field(default_factory=list)
+    notes: list[Problem] = field(default_factory=list)
     weighting: Weighting | None = None
     shift_report: ShiftReport | None = None
     adapted_to: dict[str, Tensor] = field(default_factory=dict)
@@ -76,11 +90,17 @@ class Calibration:
     has_readers: bool = False
     folds: list[int] = field(default_factory=list)
     outlines: dict[str, Scores] = field(default_factory=dict)
+    input_codes: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.int64))
+    lacking_structure: UnscoredCases = field(default_factory=UnscoredCases)
+    dice: dict[str, Tensor] = field(default_factory=dict)
+    has_members: bool | None = None
 
     def __post_init__(self) -> None:
         self._computed: dict[Hashable, Any] = {}
-        self.named_notes: dict[str, str] = {}
+        self.named_notes: dict[Problem, Problem] = {}
         """Some of the notes with the ids of their cases, which are never stored."""
+        self.remarks: list[str] = []
+        """For the summary. They may name cases, and so are not stored either."""
 
     def once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """So that no batch, and no later loop, pays for the size of the calibration."""
@@ -91,6 +111,10 @@ class Calibration:
     @property
     def group_sizes(self) -> Counter[str]:
         return self.once("sizes", lambda: Counter(each for each in self._counted_groups() if each is not None))
+
+    def scores_of(self, name: str) -> Scores:
+        """A metric's cases that have its truth, as users get them."""
+        return replace(self.scores[name], input_codes=self.input_codes).labelled()
 
     def sizes_for(self, name: str, is_joint: bool) -> dict[str, int]:
         """Each group's cases with a truth for this metric, or for all."""
@@ -145,20 +169,39 @@ class Calibration:
                 covered[name] |= (folds == fold) & (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
         return {name: each[~self.scores[name].is_missing] for name, each in covered.items()}
 
+    def population(self) -> UnscoredCases:
+        """All cases that were drawn for calibration, whether or not they have the structure. Repeats are left out."""
+
+        def joined() -> UnscoredCases:
+            rows = [row for row, group in enumerate(self._counted_groups()) if group is not None]
+            groups = [self.groups[row] for row in rows] + self.lacking_structure.groups
+            features = {}
+            for kind in (kind for kind in NOVELTY_FEATURES if kind in self.features):
+                own = self.features[kind]
+                features[kind] = torch.cat([own[rows], self.lacking_structure.features.get(kind, own[:0])])
+            return UnscoredCases(groups, features)
+
+        return self.once("population", joined)
+
     def novelty(self) -> Novelty:
-        """Against the calibration cases, or after `adapt` the cases adapted to."""
+        """Against the calibration's population, or after `adapt` the cases adapted to."""
+        return self.once("novelty", lambda: Novelty(self.adapted_to or self.distinct_features()))
 
-        def fitted() -> Novelty:
-            if self.adapted_to:
-                return Novelty(self.adapted_to)
-            rows = torch.tensor([each is not None for each in self._counted_groups()])
-            return Novelty({kind: each[rows] for kind, each in self.features.items()})
-
-        return self.once("novelty", fitted)
+    def distinct_features(self, rows: Tensor | None = None) -> dict[str, Tensor]:
+        """The features of some rows of the `population`, by default all. A case with several readings is in once."""
+        population = self.population()
+        counted = [row for row, group in enumerate(self._counted_groups()) if group is not None]
+        rows = torch.arange(len(population.groups)) if rows is None else rows
+        features = {kind: each[rows] for kind, each in population.features.items()}
+        if len(set(population.groups)) == 1 or not len(self.input_codes):
+            return features
+        codes = torch.cat([self.input_codes[counted], torch.zeros(len(self.lacking_structure.groups)).long()])[rows]
+        is_first = first_readings(codes, features["latent"])
+        return {kind: each[is_first] for kind, each in features.items()}
 
     def novelty_among(self, groups: Sequence[str]) -> Novelty:
         """Against calibration cases in the same mix of groups: coverage by group holds whatever the mix."""
-        members = self.once("members", lambda: rows_by_group(self._counted_groups()))
+        members = rows_by_group(self.population().groups)
         wanted = Counter(each for each in groups if each in members)
         if self.adapted_to or len(members) == 1 or not wanted:
             return self.novelty()
@@ -166,11 +209,17 @@ class Calibration:
         generator = torch.Generator().manual_seed(0)
         shuffled = {group: members[group][torch.randperm(len(members[group]), generator=generator)] for group in wanted}
         rows = torch.cat([shuffled[group][: math.ceil(share * n)] for group, n in wanted.items()])
-        return Novelty({kind: each[rows] for kind, each in self.features.items()})
+        return Novelty(self.distinct_features(rows))
 
     def _counted_groups(self) -> list[str | None]:
         repeats = set(self.repeats)
         return [None if row in repeats else group for row, group in enumerate(self.groups)]
+
+
+def first_readings(input_codes: Tensor, values: Tensor) -> Tensor:
+    """Whether each row is the first of its case. ``values`` tell two prompts on one image apart."""
+    cases = case_numbers(input_codes, values)
+    return cases == torch.arange(len(cases))
 
 
 def within_range(lower: Tensor, upper: Tensor, betas: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,7 @@
 """What a user should know about a calibration at a given alpha."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -11,13 +11,14 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import Alpha, cases_needed, confidence_per_side, conformal_rank, miss_rates
+from lightning_compass.problems import Problem
 
 _FLOODING_RATIO = 1.5
 _POOR_OVERLAP_AUC = 0.95
 _POOR_OVERLAP_WHOLE_RANGE = 0.05
 
 
-def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[str]:
+def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
     """Each problem with its cause and its remedy."""
     needed = cases_needed(alpha, guarantee.confidence)
     counts = calibration.group_sizes
@@ -30,11 +31,12 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         beta, own = asked_sides(betas, alpha).amax(1), calibration.sizes_for(name, guarantee.joint)
         for group in (each for each, n in own.items() if n < needed <= counts[each]):
             which = "every metric" if guarantee.joint else repr(name)
-            yield f"Counting the cases that have a truth for {which}: {too_few(group, own[group], needed)}"
+            problem = too_few(group, own[group], needed)
+            yield replace(problem, finding=f"Counting the cases that have a truth for {which}: {problem.finding}")
         is_enough = torch.tensor([own.get(group, 0) >= needed for group in calibration.groups])
         if calibration.weighting is None and (beta.isinf() & is_enough).any():
             unreached = int(calibration.scores[name].symmetric.isinf().sum())
-            yield (
+            yield Problem(
                 f"Intervals for {name!r} span the whole range: no shift reaches the truth of {unreached} of "
                 f"{len(beta)} calibration cases. Check their masks and units"
                 + (", or use response='linear'." if is_a_curve else ".")
@@ -42,14 +44,17 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         if ratios[name].width > _FLOODING_RATIO:
             remedy = _narrower(calibration.made_with["layer"], is_a_curve, alpha)
             effect = "so large that the masks flood" if is_a_curve else "large"
-            yield (
+            yield Problem(
                 f"Intervals for {name!r} are about {ratios[name].width:.1f} times as wide as split conformal "
-                f"prediction's. They are valid, but a few badly missed cases make beta {effect}. {remedy}."
+                f"prediction's. They are valid, but a few badly missed cases make beta {effect}.",
+                callback=f"{remedy}.",
+                arrays="Look at the cases with the highest scores, or try the masks without their scores.",
+                command="Try --masks-only.",
             )
         preview = calibration.previews[name]
         turns = (preview.turns_at < beta[preview.rows]) & beta[preview.rows].isfinite()
         if turns.any():
-            yield (
+            yield Problem(
                 f"The response of {name!r} is not monotone up to beta for {int(turns.sum())} of {len(turns)} cases "
                 "checked, so response='endpoint' may cover less than it promises. Use response='linear' or "
                 "'envelope', which need no monotonicity, or a layer nearer the logits."
@@ -60,14 +65,14 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         or report.whole_range_share > _POOR_OVERLAP_WHOLE_RANGE
         or report.effective_sample_size < 2 * needed
     ):
-        yield (
+        yield Problem(
             f"The new data and the calibration data overlap too little to trust the weights (AUC {report.auc:.2f}, "
             f"effective sample size {report.effective_sample_size:.0f} of {len(calibration.groups)}, "
             f"{report.whole_range_share:.0%} of new cases get the whole range). Calibrate on labelled new cases."
         )
 
 
-def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[str]:
+def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
     needed = cases_needed(alpha, guarantee.confidence)
     if calibration.weighting is not None or min(calibration.group_sizes.values()) < needed:
         return  # which has a warning of its own
@@ -75,17 +80,21 @@ def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarante
         scores = calibration.outlines[name]
         if asked_sides(betas, alpha).isinf().any():
             known, unreached = int((~scores.is_missing).sum()), int(scores.upper.isinf().sum())
-            yield (
+            yield Problem(
                 f"The outer mask of {name!r} is the whole image: {known} calibration cases have a true mask, where "
                 f"each group needs {needed}, and {unreached} of them have an empty prediction, which cannot grow."
             )
 
 
-def too_few(group: str, n: int, needed: int) -> str:
+def too_few(group: str, n: int, needed: int) -> Problem:
     where = "" if group == EVERYONE else f" in the group {group!r}"
-    return (
+    in_python = "Calibrate on more cases, or raise alpha."
+    return Problem(
         f"There are {n} calibration cases{where}, and this guarantee needs at least {needed}, so intervals{where} "
-        "span the metric's whole range. Calibrate on more cases, or raise alpha."
+        "span the metric's whole range.",
+        callback=in_python,
+        arrays=in_python,
+        command="Calibrate on more cases, or raise --alpha.",
     )
 
 
@@ -135,7 +144,7 @@ def _narrower(layer: str, is_a_curve: bool, alpha: Alpha) -> str:
 
 def undercoverage(
     what: str, covered: int, groups: Sequence[tuple[int, float]], alpha: Alpha, risk: float
-) -> str | None:
+) -> Problem | None:
     """A warning if so few test cases are covered by chance less often than ``risk``.
 
     ``groups`` has each group's numbers of test and calibration cases. Each group has the luck of its own calibration.
@@ -151,7 +160,7 @@ def undercoverage(
         chances = np.convolve(chances, own)
     if chances[: covered + 1].sum() > risk:
         return None
-    return (
+    return Problem(
         f"{what} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "
         f"fewer than the promised {promise:.0%}. The test cases differ from the calibration cases, or those were seen "
         "in training. Check the splits and the preprocessing, or calibrate on cases like these."

@@ -27,7 +27,8 @@ class Guarantee:
     """A stronger promise than coverage of each metric on average.
 
     Args:
-        group: A batch key (an index, for tuple batches). Coverage holds for each of its values.
+        group: A batch key (an index, for tuple batches), or a column of the table. Coverage holds for each of its
+            values.
         size_bins: Rising edges, in the metric's unit. Coverage holds in each bin of the estimate (of the first
             metric, if there are several).
         joint: All metrics are covered at once.
@@ -142,5 +143,5 @@ def check_weighting_allowed(guarantee: Guarantee) -> None:
     if guarantee.confidence is not None:
         raise ValueError(
             "A confidence level has no guarantee behind it once the calibration is weighted. Drop confidence from "
-            "the Guarantee, or do without adapt(); compass.undo_adapt() removes the weights."
+            "the Guarantee, or do without adapt(); undo_adapt() removes the weights."
         )

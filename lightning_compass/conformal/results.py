@@ -1,13 +1,14 @@
 """The plain results that users get back."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.conformal.quantiles import Alpha, miss_rates
 
 
 @dataclass
@@ -15,7 +16,8 @@ class Interval:
     """One metric's estimates and bounds, as float64 tensors on the CPU with one row a case.
 
     ``typicality`` is each case's conformal p-value of being like the calibration cases: small means unusual.
-    ``case_ids`` holds the values of the ``case=`` key, if there is one.
+    ``case_ids`` holds the values of the ``case=`` key, if there is one, or the names that a `Calibrator` was given.
+    The last two fields are internal: what a table calls each row, and `Scores.input_codes`.
     """
 
     estimate: Tensor
@@ -25,6 +27,8 @@ class Interval:
     alpha: Alpha | None = None
     typicality: Tensor | None = None
     case_ids: list[str] | None = None
+    row_names: list[str] | None = field(default=None, repr=False)
+    input_codes: Tensor | None = field(default=None, repr=False)
 
     @property
     def width(self) -> Tensor:
@@ -33,6 +37,35 @@ class Interval:
     def covers(self, truth: Tensor) -> Tensor:
         """Whether each truth lies within its bounds, ends included."""
         return (self.lower <= truth) & (truth <= self.upper)
+
+
+class Intervals(dict[str, Any]):
+    """What ``predict`` returns: a dict with an `Interval` for each metric, and the ``"outline"`` if there is one."""
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each case and metric, and the columns of the CSV file. It needs pandas."""
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError("to_pandas needs pandas. Run: pip install pandas") from error
+        intervals = {name: each for name, each in self.items() if isinstance(each, Interval)}
+        tables = [pandas.DataFrame(_columns_of(name, interval)) for name, interval in intervals.items()]
+        # Each table is indexed by its cases, so a stable sort brings a case's metrics together.
+        return pandas.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _columns_of(metric: str, interval: Interval) -> dict[str, Any]:
+    numbers = [str(row) for row in range(len(interval.estimate))]
+    return {
+        "case": interval.row_names or interval.case_ids or numbers,
+        "metric": metric,
+        "estimate": interval.estimate.numpy(),
+        "lower": interval.lower.numpy(),
+        "upper": interval.upper.numpy(),
+        "unit": interval.unit,
+        "alpha": math.nan if interval.alpha is None else round(sum(miss_rates(interval.alpha)), 12),
+        "typicality": math.nan if interval.typicality is None else interval.typicality.numpy(),
+    }
 
 
 @dataclass
@@ -60,6 +93,8 @@ class Scores:
 
     ``lower`` and ``upper`` are the smallest beta at which that bound reaches the truth: zero on the side where the
     estimate already does, and infinite where nothing does.
+
+    ``input_codes`` is internal. Rows with one estimate that share a code other than 0 are readings of one case.
     """
 
     estimate: Tensor
@@ -67,6 +102,7 @@ class Scores:
     lower: Tensor
     upper: Tensor
     unit: str
+    input_codes: Tensor | None = field(default=None, repr=False)
 
     @property
     def symmetric(self) -> Tensor:
@@ -80,7 +116,8 @@ class Scores:
 
     def labelled(self) -> "Scores":
         known = ~self.is_missing
-        return Scores(self.estimate[known], self.truth[known], self.lower[known], self.upper[known], self.unit)
+        codes = None if self.input_codes is None else self.input_codes[known]
+        return Scores(self.estimate[known], self.truth[known], self.lower[known], self.upper[known], self.unit, codes)
 
     def as_residuals(self) -> "Scores":
         """The scores that split conformal prediction gives the same cases."""
@@ -118,7 +155,7 @@ class PendingIntervals:
         return "PendingIntervals(use join_intervals)"
 
 
-def join_intervals(predictions: Sequence[Any] | None) -> dict[str, Interval]:
+def join_intervals(predictions: Sequence[Any] | None) -> Intervals:
     """Join the batches that ``trainer.predict`` returns into one `Interval` a metric.
 
     Several loaders are joined one after the other. With ``case=`` the rows are whole cases, in the order of their ids.
@@ -141,15 +178,18 @@ def join_intervals(predictions: Sequence[Any] | None) -> dict[str, Interval]:
             parts.setdefault(name, []).append(interval)
     if not parts:
         raise ValueError("There are no predictions to join. With return_predictions=False, use IntervalWriter.")
-    return {name: concatenate(each) for name, each in parts.items()}
+    return Intervals({name: concatenate(each) for name, each in parts.items()})
 
 
 def concatenate(parts: Sequence[Interval]) -> Interval:
     if any((part.unit, part.alpha) != (parts[0].unit, parts[0].alpha) for part in parts):
         raise ValueError("These intervals differ in unit or alpha. Join the batches of one predict call at a time.")
     typicality = [part.typicality for part in parts if part.typicality is not None]
+    codes = [part.input_codes for part in parts if part.input_codes is not None]
     return replace(
         parts[0],
+        row_names=[name for part in parts for name in part.row_names or ()] or None,
+        input_codes=torch.cat(codes) if len(codes) == len(parts) else None,
         typicality=torch.cat(typicality) if len(typicality) == len(parts) else None,
         case_ids=[each for part in parts for each in part.case_ids or ()] or None,
         estimate=torch.cat([part.estimate for part in parts]),

@@ -27,14 +27,15 @@ from lightning_compass.conformal.weights import (
 
 @dataclass(frozen=True)
 class Shift:
-    """How `CompassCallback.adapt` weighs cases. ``"jacobian"`` and ``key`` must be set before calibration.
+    """How ``adapt`` weighs cases. ``"jacobian"`` and ``key`` must be set before calibration.
 
     Args:
         weights: ``"latent"`` or ``"jacobian"``: estimated from the layer's summed output, or its summed Jacobian.
             ``"class"``: from how often each value of ``key`` occurs in the new data. A mapping: the same, from
             these known prevalences. A function: it takes the cases' values of ``key`` (with no key, their latent
             features) and returns their density ratios.
-        key: The batch key (an index, for tuple batches) that holds the class, or the function's input.
+        key: The batch key (an index, for tuple batches), or the table's column, that holds the class, or the
+            function's input.
     """
 
     weights: Literal["latent", "jacobian", "class"] | dict[Any, float] | Callable[..., Any] = "latent"
@@ -52,6 +53,13 @@ class Shift:
             shares = list(self.weights.values())
             if not (all(0 <= share < math.inf for share in shares) and sum(shares) > 0):
                 raise ValueError(f"The prevalences {self.weights} must be numbers of at least 0, and not all 0.")
+
+    @property
+    def prevalences(self) -> dict[str, float]:
+        """Empty unless they were stated."""
+        if not isinstance(self.weights, Mapping):
+            return {}
+        return {as_label(name): float(share) for name, share in self.weights.items()}
 
     @property
     def kind(self) -> str:
@@ -73,8 +81,8 @@ def check_stored(calibration: Calibration, shift: Shift) -> None:
     lacks_key = shift.key is not None and shift.key != calibration.shift_key
     if lacks_jacobian or lacks_key:
         raise ValueError(
-            f"The calibration did not keep the cases' {'Jacobians' if lacks_jacobian else repr(shift.key)}. Give "
-            "CompassCallback this shift= and run trainer.validate again, or use the default latent weights."
+            f"The calibration did not keep the cases' {'Jacobians' if lacks_jacobian else repr(shift.key)}. Set "
+            "this shift= before you calibrate, or use the default latent weights."
         )
 
 
@@ -136,16 +144,14 @@ def check_same_function(calibration: Calibration, shift: Shift) -> None:
         return
     if shift.kind != "function" or not torch.allclose(function_weights(shift, calibration), weighting.weights):
         raise ValueError(
-            "The calibration was weighted by a function, and this callback does not have the same one. Pass it as "
-            "shift=Shift(function), or call compass.adapt() again, or compass.undo_adapt()."
+            "The calibration was weighted by a function, and this is not the same one. Pass it as "
+            "shift=Shift(function), or call adapt() again, or undo_adapt()."
         )
 
 
 def _prevalences(shift: Shift, new: NewCases) -> Mapping[str, float]:
-    if isinstance(shift.weights, Mapping):
-        return {as_label(name): float(share) for name, share in shift.weights.items()}
+    if shift.prevalences:
+        return shift.prevalences
     if new.classes is None:
-        raise ValueError(
-            f"The new batches have no {shift.key!r} to count. Add it, or give Shift the known prevalences."
-        )
+        raise ValueError(f"The new cases have no {shift.key!r} to count. Add it, or give Shift the known prevalences.")
     return Counter(new.classes)

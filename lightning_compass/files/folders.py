@@ -84,7 +84,7 @@ def structure_files(case: Path) -> dict[str, Path]:
 def scans_by_case(folder: Path) -> dict[str, Path]:
     """The images that were segmented. Of nnU-Net's channels, the first stands for the case."""
     if not folder.is_dir():
-        raise ValueError(f"The folder of images {folder} does not exist. Name it with --images.")
+        raise ValueError(f"The folder of images {folder} does not exist.")
     nested = {each.name: [*images_in(each).values()] for each in _visible(folder) if each.is_dir()}
     scans = {
         name: [each for each in own if len(own) == 1 or stem_of(each).lower() in _SCANS] for name, own in nested.items()

@@ -1,8 +1,6 @@
 """Writing a mask in the format, and with the geometry, of the file that it came from."""
 
-import os
 import re
-import uuid
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -11,6 +9,7 @@ import nibabel
 import numpy as np
 from PIL import Image
 
+from lightning_compass._replacing import draft_for, put_in_place
 from lightning_compass.files.scans import METAIMAGE, NIFTI, NRRD, ending_of, metaimage_header
 
 _NRRD_GEOMETRY = ("space", "space dimension", "space directions", "space origin", "space units", "spacings", "units")
@@ -22,13 +21,10 @@ _METAIMAGE_GEOMETRY = re.compile(
 def write_mask(mask: np.ndarray, like: Path, folder: Path, name: str) -> None:
     """``name`` has no ending. An older file is replaced only by a whole one."""
     ending, write = _writer_for(ending_of(like), mask.ndim)
-    folder.mkdir(parents=True, exist_ok=True)
-    draft = folder / f".{uuid.uuid4().hex}{ending}"
-    try:
+    path = folder / f"{name}{ending}"
+    with draft_for(path, ending=ending) as draft:
         write(mask.view(np.uint8), like, draft)
-        os.replace(draft, folder / f"{name}{ending}")
-    finally:
-        draft.unlink(missing_ok=True)
+        put_in_place(draft, path)
 
 
 def _writer_for(ending: str, dims: int) -> tuple[str, Callable[[np.ndarray, Path, Path], None]]:

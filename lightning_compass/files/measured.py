@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
-from lightning_compass.files.names import plain_name
+from lightning_compass._wording import plain_name
 from lightning_compass.files.tables import CASE_COLUMNS, PATIENT_COLUMNS, Row, Table, read_table
 from lightning_compass.metrics.structure import AREAS, LENGTHS, VOLUMES, spelled
 

@@ -7,15 +7,8 @@ from html import unescape
 from pathlib import Path
 from typing import Any
 
+from lightning_compass._wording import plain_name
 from lightning_compass.store.folder import LabelTable, Structures
-
-
-def plain_name(name: str) -> str:
-    """
-    >>> plain_name(" Left-Kidney ")
-    'left_kidney'
-    """
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
 
 
 def by_plain_name(structures: Structures) -> Structures:

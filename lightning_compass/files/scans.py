@@ -1,11 +1,11 @@
-"""One image file's pixels and geometry, through MONAI's readers. Axes are in nibabel's order: x, y and then z."""
+"""One image file's pixels and geometry. Axes are in nibabel's order: x, y and then z."""
 
 import importlib.util
 import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,54 +13,21 @@ import numpy as np
 from zlib_ng.gzip_ng import GzipNGFile
 
 from lightning_compass.files.names import from_extension, from_segments
-from lightning_compass.inputs.affines import NoSpacing, file_spacing, triangle
+from lightning_compass.inputs.affines import NoSpacing, file_spacing
 from lightning_compass.inputs.headers import PICTURES
+from lightning_compass.measure.scans import Scan
+from lightning_compass.problems import BadCase, MissingReader
 from lightning_compass.store.folder import LabelTable
 
 MOST_VOXELS = 2**30
 NIFTI, NRRD, METAIMAGE = (".nii.gz", ".nii"), (".seg.nrrd", ".nrrd", ".nhdr"), (".mha", ".mhd")
 ENDINGS = (*NIFTI, *NRRD, *METAIMAGE, *PICTURES)
 _MOST_PADDING = 2**20
+_LPS = "left-posterior-superior"
 
 
-class BadFile(ValueError):
-    """One case cannot be measured, and the others still can."""
-
-
-class MissingReader(ImportError):
-    pass
-
-
-@dataclass(frozen=True)
-class Scan:
-    """
-    Attributes:
-        pixels: A picture's colours follow its two axes.
-        affine: From indices to RAS, in millimetres, 4 by 4; ``None`` for a picture.
-        axes: As in `Grid`, in millimetres; ``None`` if the file states no spacing.
-        table: The labels that its header names.
-    """
-
-    path: Path
-    pixels: np.ndarray
-    affine: np.ndarray | None = None
-    axes: np.ndarray | None = None
-    has_colours: bool = False
-    table: LabelTable | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.pixels.shape[:2] if self.has_colours else self.pixels.shape
-
-    def with_dims(self, dims: int) -> "Scan":
-        """A volume of one slice may stand for a picture."""
-        if len(self.shape) == dims:
-            return self
-        if len(self.shape) < dims or self.shape[2] > 1:
-            raise BadFile(f"{self.path} has the shape {self.shape}, and the other cases are {dims}D.")
-        return replace(
-            self, pixels=self.pixels[:, :, 0], axes=None if self.axes is None else triangle(self.axes[:, :2])
-        )
+class BadFile(BadCase):
+    """A file cannot be read as what it should be."""
 
 
 def ending_of(path: Path) -> str:
@@ -114,17 +81,29 @@ def _reader_for(ending: str) -> tuple[Callable[[Path], Scan], str, str]:
 
 
 def _nifti(path: Path) -> Scan:
-    from monai.data import NibabelReader
+    import nibabel
 
-    reader = NibabelReader(squeeze_non_spatial_dims=True, mmap=False)
-    image = reader.read(path)
+    image: Any = nibabel.load(path, mmap=False)
     _check_size(path, image.shape)
     # Unpacking is most of the command's time, and this is faster than Python's gzip.
     with GzipNGFile(path) if ending_of(path) == ".nii.gz" else path.open("rb") as file:
         image.dataobj.file_like = file
-        pixels, meta = reader.get_data(image)
+        pixels = np.asanyarray(image.dataobj)
         file.read(_MOST_PADDING)  # the checksum is at the end, and nibabel stops short of it
-    return replace(_with_geometry(path, pixels, meta), table=_nifti_table(image))
+    pixels = pixels.squeeze(tuple(axis for axis in range(3, pixels.ndim) if pixels.shape[axis] == 1))
+    header = {key: image.header[key] for key in ("xyzt_units", "qform_code", "sform_code")}
+    return replace(_with_geometry(path, pixels, _nifti_affine(image), header), table=_nifti_table(image))
+
+
+def _nifti_affine(image: Any) -> np.ndarray:
+    """Where the sform's steps disagree with ``pixdim``, the qform counts, as it does for the callback under MONAI."""
+    axes = min(len(image.shape), 3)
+    steps = np.linalg.norm(image.affine[:axes, :axes], axis=0)
+    stated = image.header.get_zooms()[:axes]
+    if len(image.shape) > 4 or not image.header["sform_code"] or np.allclose(steps, stated):
+        return image.affine
+    qform = image.get_qform()
+    return qform if np.allclose(np.linalg.norm(qform[:axes, :axes], axis=0), stated) else image.affine
 
 
 def _nifti_table(image: Any) -> LabelTable | None:
@@ -134,49 +113,64 @@ def _nifti_table(image: Any) -> LabelTable | None:
 
 def _nrrd(path: Path) -> Scan:
     import nrrd
-    from monai.data import NrrdReader
 
     header = nrrd.read_header(str(path))
     _check_size(path, sizes := header["sizes"].tolist())
     if len(sizes) > 3:
         raise BadFile(f"{path} has the shape {tuple(sizes)}, as overlapping segments do. Export one label map.")
-    image: Any = NrrdReader().read(path)
-    image.header.setdefault("space directions", np.diag(image.header.get("spacings", np.ones(len(sizes)))))
-    image.header.setdefault("space origin", np.zeros(len(sizes)))
-    scan = _with_geometry(path, *NrrdReader(dtype=image.array.dtype).get_data(image))
-    return replace(scan, table=from_segments(header))
+    pixels = nrrd.read(str(path))[0]
+    steps = header.get("space directions", np.diag(header.get("spacings", np.ones(len(sizes)))))
+    affine = _affine_from(steps.T, header.get("space origin", np.zeros(len(sizes))))
+    if header.get("space", _LPS) == _LPS:
+        affine[:2] *= -1
+    return replace(_with_geometry(path, pixels, affine, dict(header)), table=from_segments(header))
 
 
 def _metaimage(path: Path) -> Scan:
-    from monai.data import ITKReader
+    import itk
 
     header = metaimage_header(path)
     _check_size(path, [*map(int, header["DimSize"].split()), int(header.get("ElementNumberOfChannels", 1))])
-    reader = ITKReader()
-    image = reader.read(path)
-    pixels, meta = reader.get_data(image)
-    scan = _with_geometry(path, pixels.copy("K"), meta)  # ITK frees its own with the image
+    image = itk.imread(str(path))
+    pixels = itk.array_from_image(image).T
+    if image.GetNumberOfComponentsPerPixel() > 1:
+        pixels = np.moveaxis(pixels, 0, -1)
+    steps = itk.array_from_matrix(image.GetDirection()) * np.asarray(image.GetSpacing())
+    affine = _affine_from(steps[:3, :3], np.asarray(image.GetOrigin())[:3])
+    affine[:2] *= -1  # ITK's space is LPS
+    scan = _with_geometry(path, pixels, affine, {})
     return scan if header.keys() & {"ElementSpacing", "ElementSize"} else replace(scan, axes=None)
 
 
 def _picture(path: Path) -> Scan:
-    from monai.data import PILReader
+    from PIL import Image
 
-    reader, frames = PILReader(), []
-    with reader.read(path) as image:
+    frames = []
+    with Image.open(path) as image:
         _check_size(path, (*image.size, count := getattr(image, "n_frames", 1)))
         for frame in range(count):
             image.seek(frame)
-            frames.append(reader.get_data(image)[0])
+            frames.append(np.asarray(image).swapaxes(0, 1))
     pixels = frames[0] if count == 1 else np.stack(frames, axis=2)
     return Scan(path, _writable(pixels), has_colours=count == 1 and pixels.ndim == 3)
 
 
-def _with_geometry(path: Path, pixels: np.ndarray, meta: dict[str, Any]) -> Scan:
-    own, affine = np.asarray(meta["affine"], dtype=float), np.eye(4)
+def _affine_from(steps: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """``steps`` has a column for each axis."""
+    affine = np.eye(len(steps) + 1)
+    affine[:-1, :-1] = steps
+    affine[:-1, -1] = origin
+    return affine
+
+
+def _with_geometry(path: Path, pixels: np.ndarray, own: np.ndarray, header: dict[str, Any]) -> Scan:
+    """``own`` is the file's affine, in its unit, and ``header`` has the fields that say which unit that is."""
+    affine = np.eye(4)
     affine[: len(own) - 1, : len(own) - 1], affine[: len(own) - 1, 3] = own[:-1, :-1], own[:-1, -1]
     try:
-        axes = file_spacing(meta | {"filename_or_obj": str(path)}, pixels.shape[:3])
+        axes = file_spacing(
+            header | {"affine": own, "original_affine": own, "filename_or_obj": str(path)}, pixels.shape[:3]
+        )
     except NoSpacing:
         return Scan(path, _writable(pixels), affine)
     if not (np.isfinite(axes).all() and (axes.diagonal() > 0).all()):

@@ -3,16 +3,18 @@
 import csv
 import io
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from lightning_compass.files.names import plain_name
+from lightning_compass._wording import plain_name
 from lightning_compass.files.scans import stem_of
 
 _ID_COLUMNS = ("case", "case_id", "caseid", "case_name", "id", "scan", "scan_id")
 CASE_COLUMNS = (*_ID_COLUMNS, "file", "filename", "file_name", "image", "image_id", "name")
 PATIENT_COLUMNS = ("patient", "patient_id", "patientid", "subject", "subject_id", "participant_id")
+_NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "none", "null", "<na>")
 _SEPARATORS, _LARGEST = ",;\t|", 2**28
 
 
@@ -86,17 +88,45 @@ def read_table(path: Path, keys: Sequence[str] = CASE_COLUMNS) -> Table:
     return table
 
 
-def patients_of(path: Path, cases: Iterable[str]) -> dict[str, str]:
-    table, cases = read_table(path), list(cases)
+def patients_of(path: Path, cases: Iterable[str], needed: Collection[str]) -> dict[str, str]:
+    """The patient of each of the ``needed`` cases, which are among all ``cases`` that the table may name."""
+    table = read_table(path)
     if (column := table.column(PATIENT_COLUMNS)) is None:
         raise ValueError(f"{path} has no column named 'patient'. Its columns are {table.columns}.")
-    rows, patients = table.rows_by_case(cases)[0], {}
-    for case in cases:
-        own = {row.cells[column].casefold() for row in rows.get(case, ())} - {"", "na", "n/a", "nan", "none", "null"}
-        if len(own) != 1:
-            raise ValueError(f"{path} gives the case {case!r} {len(own) or 'no'} patients. Give every case one.")
-        patients[case] = own.pop()
-    return patients
+    rows = table.rows_by_case(cases)[0]
+    return {case: _one_value(table, rows, case, column, str.casefold) for case in needed}
+
+
+def columns_of(path: Path, cases: Iterable[str], needed: Sequence[str], columns: Iterable[Any]) -> dict[Any, list[str]]:
+    """These columns for the ``needed`` cases, as a table for a `Calibrator`, with the cases' names under ``"case"``."""
+    table = read_table(path, (*CASE_COLUMNS, *PATIENT_COLUMNS))
+    rows = table.rows_by_case(cases)[0]
+    found: dict[Any, list[str]] = {}
+    for name in columns:
+        if (column := plain_name(str(name))) not in table.columns:
+            raise ValueError(f"{path} has no column named {name!r}. Its columns are {', '.join(table.columns)}.")
+        found[name] = [_one_value(table, rows, case, column, _as_category) for case in needed]
+    return {"case": list(needed)} | found
+
+
+def _one_value(
+    table: Table, rows: Mapping[str, list[Row]], case: str, column: str, spelling: Callable[[str], str]
+) -> str:
+    cells = [row.cells[column] for row in rows.get(case, ())]
+    values = {spelling(cell) for cell in cells if cell.casefold() not in _NO_VALUE}
+    if len(values) != 1:
+        what = "patients" if column in PATIENT_COLUMNS else "values"
+        raise ValueError(
+            f"{table.path} gives the case {case!r} {len(values) or 'no'} {what} in its "
+            f"column {column!r}. Give every case one, or take that case out of the folder."
+        )
+    return values.pop()
+
+
+def _as_category(cell: str) -> str:
+    """A spreadsheet may write the site 1 as 1.0 or 1,00."""
+    whole = re.fullmatch(r"(-?[0-9]+)[.,]0{1,2}", cell)
+    return cell if whole is None else whole[1]
 
 
 def _decoded(path: Path) -> str:

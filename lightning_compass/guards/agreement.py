@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.region import Region
+from lightning_compass.problems import Unreadable
 from lightning_compass.steps.reading import Reader
 from lightning_compass.steps.runner import Run
 from lightning_compass.store.recipe import FORWARD, Recipe

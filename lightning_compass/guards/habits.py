@@ -7,9 +7,10 @@ import torch
 
 from lightning_compass.guards.behaviour import another_pipeline
 from lightning_compass.steps.source import StepSource
+from lightning_compass.store.behaviour import THRESHOLD
 from lightning_compass.store.recipe import EXIT, FORWARD, IMAGE, PREDICT_STEP, Recipe
 
-_THRESHOLD, _WORK, _VARIED, _MOST_HABITS = "threshold", "work for an image", "", 64
+_WORK, _VARIED, _MOST_HABITS = "work for an image", "", 64
 
 
 def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
@@ -22,7 +23,7 @@ def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
         is_fixed = scores.level is None or (reading.place.level is not None and isinstance(scores.level, float))
         zero = torch.zeros(1, 1, 1) if scores.kind == "logits" else torch.full((1, 1, 1), 0.5)
         offset = -float(scores.logits(zero)) if is_fixed and scores.level is not None else 0.0
-        yield _THRESHOLD, f"{round(offset, 3) + 0.0:g} in logits" if is_fixed else "each case's own"
+        yield THRESHOLD, f"{round(offset, 3) + 0.0:g} in logits" if is_fixed else "each case's own"
     if recipe.stops_at_cut or recipe.rule not in (FORWARD, PREDICT_STEP, IMAGE):
         return
     yield "post-processing", "none" if all(each.is_direct for each in source.readings) else "some"
@@ -56,7 +57,7 @@ def changed_habits(stored: Mapping[str, str], source: StepSource) -> Iterator[st
         if stored.get(name, _VARIED) in (_VARIED, value):
             continue
         change = f"its {name} was {stored[name]}, and is {value}"
-        if name == _THRESHOLD:
+        if name == THRESHOLD:
             raise another_pipeline(change)
         yield (
             f"The pipeline may not be the one that was calibrated: {change}. If the step has changed, its intervals "

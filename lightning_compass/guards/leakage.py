@@ -17,7 +17,8 @@ from torch.utils.data import (
 )
 
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import BLANK, image_fingerprints, named_codes
+from lightning_compass.inputs.identity import named_codes
+from lightning_compass.measure.identity import BLANK, image_fingerprints
 from lightning_compass.measurement.places import underlying
 
 _MOST_FINGERPRINTS = 512

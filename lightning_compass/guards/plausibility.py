@@ -1,45 +1,77 @@
 """Looking at the truths beside the estimates, as a person would."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
+from lightning_compass.measure.identity import BLANK, repeats, text_codes
+from lightning_compass.measure.overlap import PREDICTED, TRUE, dice_scores
+from lightning_compass.measure.truth import Truth
 from lightning_compass.measurement.cases import Cases
-from lightning_compass.measurement.rows import selected
+from lightning_compass.measurement.rows import selected, where
 from lightning_compass.metrics.size import Size
+from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
 _FEWEST_FOR_SCALE, _FEWEST_FOR_RELATION = 5, 20
 _OTHER_SCALE, _UNRELATED, _LARGE_ERROR = 4.0, 0.15, 0.3
 _GOOD_SHARE, _UNLABELLED, _FEWEST_ZEROS = 0.1, 0.1, 3
+_FEWEST_FOR_OVERLAP = 5
+_HARDLY_ANY_DICE = 0.1
+_NEARLY_ALL = 0.9
+_CHECK_THE_FILES = "Check that predictions and labels belong together, with the same label numbers and units."
+# The findings take the names of the metrics.
 _SYMPTOMS = {
-    "empty": (
-        "All true masks of {} are empty. Check that target= or the batch gives the masks, that classes= names their "
-        "label, and that ignore_index or a scaling by 255 has not erased it."
+    "empty": Problem(
+        "All true masks of {} are empty.",
+        callback="Check that target= or the batch gives the masks, that classes= names their label, and that "
+        "ignore_index or a scaling by 255 has not erased it.",
+        arrays="Check that classes= names their label, and that ignore_index or a scaling by 255 has not erased it.",
+        command=_CHECK_THE_FILES,
     ),
-    "full": (
-        "All true masks of {} fill the whole image. Check that the image was not taken for the mask, and that classes= "
-        "leaves out the background: with activation='sigmoid' every channel of a one-hot mask counts."
+    "full": Problem(
+        "All true masks of {} fill the whole image. Check that the image was not taken for the mask.",
+        callback="Check too that classes= leaves out the background: with activation='sigmoid' every channel of a "
+        "one-hot mask counts.",
+        arrays="Check too that classes= leaves out the background.",
     ),
-    "scale": (
-        "The truths and the estimates of {} are on different scales, over four times apart. Check the unit of measured "
-        "values, the masks' labels and size, the preprocessing, and whether the model returns logits or probabilities "
-        "(state it with output=)."
+    "scale": Problem(
+        "The truths and the estimates of {} are on different scales, over four times apart.",
+        callback="Check the unit of measured values, the masks' labels and size, the preprocessing, and whether the "
+        "model returns logits or probabilities (state it with output=).",
+        arrays="Check the unit of measured values, the masks' labels and spacing, and that probabilities are not "
+        "given as logits.",
+        command=_CHECK_THE_FILES,
     ),
-    "inverted": (
+    "inverted": Problem(
         "The truths of {} fall as its estimates rise. The masks may be inverted, with a white background, or the "
-        "classes swapped. Pass target= to correct them."
+        "classes swapped.",
+        callback="Pass target= to correct them.",
+        arrays="Correct them.",
+        command=_CHECK_THE_FILES,
     ),
-    "unrelated": (
-        "The truths and the estimates of {} are unrelated. Check that images and masks are paired correctly, that "
-        "classes= fits both, and that the trained weights are loaded."
+    "unrelated": Problem(
+        "The truths and the estimates of {} are unrelated.",
+        callback="Check that images and masks are paired correctly, that classes= fits both, and that the trained "
+        "weights are loaded.",
+        arrays="Check that predictions and truths are paired correctly, and that classes= fits both.",
+        command=_CHECK_THE_FILES,
+    ),
+    "apart": Problem(
+        "The truths and the predicted masks of {} hardly overlap: nearly all cases that have both have a Dice score "
+        f"under {_HARDLY_ANY_DICE}. That means a wrong output, swapped labels, or masks that are turned or paired "
+        "wrongly.",
+        callback="Check classes= and target=, and that the summary names the output that you mean.",
+        arrays="Check that each truth has its prediction's labels and axes.",
+        command="Check that predictions and labels number the structures alike.",
     ),
 }
 
 
-def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
+def doubts(cases: Cases, settings: Settings) -> Iterator[Problem]:
     """One message a symptom, however many metrics show it."""
     symptoms: dict[str, list[str]] = {}
     nothing_is_marked = not any(truth.nan_to_num(0).any() for truth in cases.truths.values())
@@ -56,16 +88,19 @@ def doubts(cases: Cases, settings: Settings) -> Iterator[str]:
             symptom = None if metric.is_whole or metric.reads_image else _mismatch(truth, spread.estimate)
         if symptom is not None:
             symptoms.setdefault(symptom, []).append(repr(name))
+        if symptom not in ("full", "inverted") and _hardly_overlap(cases.rows.measurements[name].truth):
+            symptoms.setdefault("apart", []).append(repr(name))
     for name, truth in cases.rows.derived_truths.items():
         estimate = cases.spreads[name].estimate
         known = truth.isfinite() & estimate.isfinite()
         if (symptom := _mismatch(truth[known], estimate[known])) is not None:
             symptoms.setdefault(symptom, []).append(repr(name))
     for symptom, names in symptoms.items():
-        yield _SYMPTOMS[symptom].format(listed(names))
+        problem = _SYMPTOMS[symptom]
+        yield replace(problem, finding=problem.finding.format(listed(names)))
 
 
-def partly_labelled(cases: Cases) -> Iterator[str]:
+def partly_labelled(cases: Cases) -> Iterator[Problem]:
     shares = {
         name: each.truth.unlabelled[~cases.missing[name]]
         for name, each in cases.rows.measurements.items()
@@ -74,15 +109,17 @@ def partly_labelled(cases: Cases) -> Iterator[str]:
     affected = {name: each[each > _UNLABELLED] for name, each in shares.items()}
     if names := [name for name, each in affected.items() if len(each) > _GOOD_SHARE * len(shares[name])]:
         first = affected[names[0]]
-        yield (
+        yield Problem(
             f"Ignored pixels cover much of the predicted structure of {listed([*map(repr, names)])}: about "
-            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves out what "
-            "ignore_index marks and the estimate does not, so the intervals are about the labelled part and may miss "
-            "the whole. Use fully labelled masks, and give None from target= for the others."
+            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves them out "
+            "and the estimate does not, so the intervals are about the labelled part and may miss the whole.",
+            callback="Use fully labelled masks, and give None from target= for the others.",
+            arrays="Use fully labelled masks, and give None for the others.",
+            command="Use fully labelled masks only.",
         )
 
 
-def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[str, str]]:
+def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[Problem, Problem]]:
     """A note that gives the cases' places, and the same with their ids."""
     names, is_odd = list[str](), torch.zeros(len(cases.rows), dtype=torch.bool)
     # A speck in a healthy case makes a large count, and an intensity of 0 is no absence.
@@ -95,16 +132,70 @@ def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[str, st
     if not names:
         return
 
-    def note(which: str) -> str:
-        return (
+    def note(which: str) -> Problem:
+        return Problem(
             f"{int(is_odd.sum())} of {len(is_odd)} cases have a truth of 0 for {listed(names)} beside a large "
-            f"estimate: {which}. If they were never labelled, give None or NaN from target=, or fill their masks with "
-            "ignore_index. If they are healthy, the intervals are valid."
+            f"estimate: {which}. If they are healthy, the intervals are valid.",
+            callback="If they were never labelled, give None or NaN from target=, or fill their masks with "
+            "ignore_index.",
+            arrays="If they were never labelled, give None or NaN as their truths.",
+            command="If they were never labelled, take them out of the labels.",
         )
 
-    rows, ids = is_odd.nonzero()[:, 0].tolist(), cases.rows.case_ids
-    by_place = note(f"the items {cases.rows.place.numbers(rows)}")
-    yield by_place, by_place if ids is None else note(listed([repr(ids[row]) for row in rows], 10))
+    yield _about_cases(note, cases, is_odd)
+
+
+def identical_cases(cases: Cases) -> Iterator[tuple[Problem, Problem]]:
+    """Without an image, copies cannot be told from cases that happen to agree. So they stay, with a note."""
+    masks = cases.rows.identity.mask
+    if (masks == BLANK).all():
+        return
+    overlaps = [each.truth.overlap for each in cases.rows.measurements.values() if each.truth is not None]
+    truths = torch.stack(list(cases.truths.values()), dim=1)
+    values = torch.cat([truths, *overlaps], dim=1).nan_to_num(-1.0)
+    codes = torch.stack([masks, text_codes(cases.groups)], dim=1)
+    is_copy = repeats(torch.cat([codes, values.view(torch.int64)], dim=1))
+    is_copy &= (masks != BLANK) & ~cases.is_duplicate()
+
+    def note(which: str) -> Problem:
+        return Problem(
+            f"{int(is_copy.sum())} of {len(is_copy)} calibration cases have an identical prediction and truth to an "
+            f"earlier case: {which}. They all count. If they are duplicates, the calibration is smaller than it "
+            "seems, and the intervals may cover less than they promise. Remove the copies."
+        )
+
+    if is_copy.any():
+        yield _about_cases(note, cases, is_copy)
+
+
+def labels_given_twice(cases: Cases, settings: Settings) -> Iterator[Problem]:
+    """Folders are easily mixed up."""
+    names = [name for name, metric in settings.metrics.items() if not metric.is_whole]
+    known = {name: ~cases.missing[name] for name in names}
+    pairs = [(cases.spreads[name].estimate[known[name]], cases.truths[name][known[name]]) for name in names]
+    if all(torch.equal(*pair) for pair in pairs) and any(truth.any() for _, truth in pairs):
+        yield Problem(
+            "Every estimate equals its truth, so the intervals have no width. Check that the predictions are the "
+            "network's, and not a copy of the labels."
+        )
+
+
+def _about_cases(note: Callable[[str], Problem], cases: Cases, is_meant: Tensor) -> tuple[Problem, Problem]:
+    """The note with the cases' places, which is stored, and with their names, which is shown."""
+    rows = where(is_meant).tolist()
+    by_place = note(f"the items {cases.rows.position.numbers(rows)}")
+    if (names := cases.rows.case_ids or cases.rows.names) is None:
+        return by_place, by_place
+    return by_place, note(listed([repr(names[row]) for row in rows], 10))
+
+
+def _hardly_overlap(truth: Truth | None) -> bool:
+    """A poor network still finds some of the structures that it marks."""
+    if truth is None:
+        return False
+    has_both = (truth.overlap[:, PREDICTED] > 0) & (truth.overlap[:, TRUE] > 0)
+    is_apart = dice_scores(truth.overlap[has_both]) < _HARDLY_ANY_DICE
+    return len(is_apart) >= _FEWEST_FOR_OVERLAP and bool(is_apart.double().mean() >= _NEARLY_ALL)
 
 
 def _mismatch(truth: Tensor, estimate: Tensor) -> str | None:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.inputs.headers import PICTURES, axis_factors, nrrd_factors
+from lightning_compass.measure.spacing import triangle
 
 _RESCALING = ("Zoom", "Affine", "Elastic", "Grid", "Resample")
 
@@ -52,12 +53,6 @@ def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
 def file_spacing(meta: Mapping[str, Any], shape: Sequence[int]) -> np.ndarray:
     """The same for one file, from the metadata that a reader gave."""
     return triangle(_of_meta(meta, [], tuple(shape), len(shape)))
-
-
-def triangle(columns: np.ndarray) -> np.ndarray:
-    """The same steps, turned so that the matrix is square and upper triangular with a positive diagonal."""
-    turned = np.linalg.qr(columns)[1]
-    return turned * np.where(turned.diagonal() < 0, -1, 1)[:, None]
 
 
 def lengths(columns: np.ndarray) -> np.ndarray:

@@ -1,9 +1,7 @@
 """The image under a mask, for the metrics that read it."""
 
-import math
 from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
@@ -28,6 +26,4 @@ def image_under(metric: MaskMetric, batch: Batch, shape: Sequence[int], rows: sl
             f"{what} is {tuple(image.shape[1:])} and the mask {tuple(shape)}, so the metric {metric.name!r} cannot "
             "read one inside the other. Give it image='<batch key>' of an image on the mask's grid, channels first."
         )
-    image = plain(image)[rows].detach().cpu()
-    image = image if image.dtype in (torch.float32, torch.float64) else image.float()
-    return metric.part_of(image.reshape(len(image), image[0].numel() // math.prod(shape), *shape))
+    return metric.read_image(plain(image)[rows], shape)

@@ -4,6 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
+from lightning_compass.problems import Problem, ProblemError
+
+GIVE_LABEL_MAPS = "Give each truth as a label map of whole numbers, with 0 for the background."
 REMEDY = "Pass target= to return masks in a plain form."
 READERS = (
     "If each channel is one reader's, pass target=lambda batch: (batch[...] > 0).float().mean(1) >= 0.5 for their "
@@ -36,17 +39,23 @@ class Clue:
         return f"{255 * self.value:.4g}/255" if 0 < self.value < 1 else f"{self.value:g}"
 
 
+def unclear_mask(finding: str, callback: str, arrays: str = GIVE_LABEL_MAPS) -> ValueError:
+    """The command has no remedy here, since it reads its files as labels and never gets this far."""
+    return ProblemError(Problem(finding, callback=callback, arrays=arrays))
+
+
 def empty_clues(clues: Iterable[Clue]) -> set[Clue]:
     """The clues whose masks turn out to be empty. Raises if the cases contradict each other."""
     by_form: dict[Form, list[Clue]] = {form: [] for form in Form}
     for clue in sorted(set(clues), key=lambda each: each.value):
         by_form[clue.form].append(clue)
     if by_form[Form.ALPHA] and by_form[Form.ONE_HOT]:
-        raise ValueError(f"Some masks have an alpha channel, and others a channel for each class. {REMEDY}")
+        raise unclear_mask("Some masks have an alpha channel, and others a channel for each class.", REMEDY)
     if len({clue.value < 1 for clue in by_form[Form.LABELS]}) > 1:
-        raise ValueError(
+        raise unclear_mask(
             "Some masks hold labels divided by 255 and others whole numbers, so a 1 could be the label 1 or the value "
-            "255. Load them without scaling, or pass target=lambda batch: (255 * batch[...]).round()."
+            "255.",
+            callback="Load them without scaling, or pass target=lambda batch: (255 * batch[...]).round().",
         )
     return _faint_specks(by_form) | set(by_form[Form.FULL_OR_ALPHA] if by_form[Form.ALPHA] else ())
 
@@ -65,18 +74,20 @@ def erased(ignore_index: float) -> ValueError:
 
 
 def third_value(clue: Clue) -> ValueError:
-    return ValueError(
+    return unclear_mask(
         f"The mask holds the label {clue} besides 0 and {clue.full:g}, so it is unclear which is the structure. If one "
-        "marks unlabelled pixels, set ignore_index; for numbered instances pass target=lambda batch: batch[...] > 0. "
-        + REMEDY
+        "marks unlabelled pixels, set ignore_index.",
+        callback=f"For numbered instances pass target=lambda batch: batch[...] > 0. {REMEDY}",
+        arrays="For numbered instances give mask > 0.",
     )
 
 
 def several_values(clue: Clue) -> ValueError:
-    return ValueError(
+    return unclear_mask(
         f"The masks hold several labels, up to {clue}, which is neither 0/1 nor 0/255, but the network predicts one "
-        "structure. Pass target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for "
-        "one. If a value marks unlabelled pixels, set ignore_index."
+        "structure. If a value marks unlabelled pixels, set ignore_index.",
+        callback="Pass target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for one.",
+        arrays="Give mask > 0 for all of them (numbered instances, say), or mask == label for one.",
     )
 
 
@@ -87,14 +98,16 @@ def stray_label(
     found = f"The mask holds the value {stray[0]:g}, but the classes are 0 to {classes - 1:g}."
     unlabelled = "If it marks unlabelled pixels, set ignore_index"
     if len(present) > classes or any(each < 0 or each != round(each) for each in stray):
-        return ValueError(f"{found} {unlabelled}; resize label maps by nearest neighbour. {REMEDY}")
+        return unclear_mask(f"{found} {unlabelled}; resize label maps by nearest neighbour.", REMEDY)
     values = present if len(present) == classes else [*range(int(classes) - len(stray)), *stray]
     guess = "" if len(present) == classes else f" (this mask has only {[int(each) for each in present]})"
     line = f"torch.bucketize(batch[...].long(), torch.tensor({[int(each) for each in values]}))"
     line += "" if ignore_index is None else f".masked_fill(batch[...] == {ignore_index}, {ignore_index})"
-    return ValueError(
-        f"{found} {unlabelled}. Otherwise map each label to its channel, with all your labels in the list{guess}: "
-        f"target=lambda batch: {line}."
+    return unclear_mask(
+        f"{found} {unlabelled}.",
+        callback=f"Otherwise map each label to its channel, with all your labels in the list{guess}: "
+        f"target=lambda batch: {line}.",
+        arrays="Otherwise number the truths' labels as the channels are numbered.",
     )
 
 
@@ -105,10 +118,11 @@ def _faint_specks(by_form: dict[Form, list[Clue]]) -> set[Clue]:
     marks = [Clue(Form.ONE_VALUE, clue.full, clue.full) for clue in soft] + by_form[Form.ONE_VALUE]
     marks = sorted(set(marks), key=lambda each: each.value)
     if len(marks) > 1:
-        raise ValueError(
+        raise unclear_mask(
             f"The masks contradict each other: one marks the structure with {marks[0]} and another with {marks[-1]}, "
-            "so the label is unclear. If one value marks unlabelled pixels, set ignore_index; if both are the "
-            "structure, pass target=lambda batch: batch[...] > 0."
+            "so the label is unclear. If one value marks unlabelled pixels, set ignore_index.",
+            callback="If both are the structure, pass target=lambda batch: batch[...] > 0.",
+            arrays="If both are the structure, give mask > 0.",
         )
     odd = [clue for clue in by_form[Form.SPECK] if not marks or clue.value != marks[0].value] + by_form[Form.NOISE]
     if not marks or marks[0].value != marks[0].full:

@@ -1,17 +1,19 @@
 """Reading one true mask, in the forms that people store them. What is ambiguous is refused."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable
-from lightning_compass.inputs.mask_encoding import READERS, REMEDY, Clue, Form, erased
+from lightning_compass.inputs.mask_encoding import GIVE_LABEL_MAPS, READERS, REMEDY, Clue, Form, erased, unclear_mask
 from lightning_compass.inputs.mask_values import IGNORED, Levels, class_labels, structure_labels
+from lightning_compass.metrics.boxes import Cutout, LabelBoxes
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.metrics.region import Region
+from lightning_compass.problems import Problem, Unreadable
 
 
 @dataclass
@@ -29,6 +31,15 @@ class TrueMask:
     is_binary: bool = False
     void: np.ndarray | None = None
 
+    @staticmethod
+    def of_labels(pixels: np.ndarray, counts: Mapping[int, int], ignore_index: int | None) -> "TrueMask":
+        """For a map that is known to hold labels. ``counts`` has the pixels of each but the background."""
+        values = np.array([0, *sorted(counts)], dtype=float)
+        sizes = np.array([pixels.size - sum(counts.values()), *(counts[label] for label in sorted(counts))])
+        labels = np.where(values == ignore_index, IGNORED, values) if ignore_index else values
+        channels = max(3, int(values[-1]) + 1)
+        return TrueMask(channels, levels=Levels(pixels, values, sizes, values, is_divided=False), labels=labels)
+
     @property
     def shape(self) -> tuple[int, ...]:
         return self.levels.pixels.shape if self.levels else () if self.planes is None else self.planes.shape[1:]
@@ -36,11 +47,11 @@ class TrueMask:
     def count(self, region: Region) -> int:
         if self.levels is None:
             return int(np.count_nonzero(self.mask(region)))
-        return int(self.levels.counts[self._chosen(region)].sum())
+        return int(self.levels.counts[self.chosen_levels(region)].sum())
 
     def mask(self, region: Region) -> np.ndarray:
         if self.levels is not None:
-            return self.levels.where(self._chosen(region))
+            return self.levels.where(self.chosen_levels(region))
         assert self.planes is not None
         return self.planes[1] if self.channels == 1 else np.max(self.planes[list(region.channels(self.channels))], 0)
 
@@ -53,7 +64,18 @@ class TrueMask:
         assert self.void is not None
         return np.max(self.void[[1] if self.channels == 1 else list(region.channels(self.channels))], 0)
 
-    def _chosen(self, region: Region) -> np.ndarray:
+    def cutout(self, region: Region) -> Cutout:
+        if self.levels is None or self.levels.pixels.dtype.kind == "f":
+            return Cutout.of(self.mask(region))
+        return self._boxes.cutout([int(value) for value in self.levels.values[self.chosen_levels(region)]])
+
+    @cached_property
+    def _boxes(self) -> LabelBoxes:
+        assert self.levels is not None
+        return LabelBoxes(self.levels.pixels)
+
+    def chosen_levels(self, region: Region) -> np.ndarray:
+        """Which of the mask's values belong to the region."""
         assert self.labels is not None
         if self.is_binary:
             return self.labels == int(not region.is_softmax(self.channels) or region.channels(self.channels) != (0,))
@@ -73,14 +95,24 @@ def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
         return masks[:, None]
     if masks.ndim != len(shape) + 2:
         raise Unreadable(
-            f"A mask of shape {masks.shape} cannot match a prediction of {(channels, *shape)}. {REMEDY} {READERS}"
+            Problem(
+                f"A mask of shape {masks.shape[1:]} cannot match a prediction of {(channels, *shape)}.",
+                callback=f"{REMEDY} {READERS}",
+                arrays=GIVE_LABEL_MAPS,
+            )
         )
     return np.moveaxis(masks, -1, 1) if masks.shape[2:] != shape and masks.shape[1:-1] == shape else masks
 
 
-def reading_key(region: Region, channels: int) -> tuple[object, ...]:
+def reading_key(region: Region, channels: int, is_open: bool) -> tuple[object, ...]:
     """Regions with one key read a mask in the same way."""
-    return region.ignore_index, region.is_softmax(channels), _names_labels(region, channels)
+    names_a_later_class = is_open and (region.classes or (0,))[-1] > 1
+    return region.ignore_index, region.is_softmax(channels), _names_labels(region, channels), names_a_later_class
+
+
+def read_mask_beside(mask: np.ndarray, region: Region, channels: int, is_open: bool) -> TrueMask:
+    """`read_mask` for a prediction with these ``channels``. With ``is_open`` the mask may hold more classes."""
+    return read_mask(mask, region, classes_in(mask, region, channels) if is_open else channels)
 
 
 def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
@@ -94,9 +126,11 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
 
     if len(mask) == 1:
         if channels > 1 and not is_softmax and len(region.channels(channels)) > 1:
-            raise ValueError(
+            raise unclear_mask(
                 f"The network has {channels} independent channels but the mask has one, so it is unclear which label "
-                "each channel predicts. Name the mask's channel in the metric, or return one for each from target=."
+                "each channel predicts.",
+                callback="Name the mask's channel in the metric, or return one for each from target=.",
+                arrays="Name the mask's channel in the metric, or give truths with a channel for each.",
             )
         found.levels = Levels.of(mask[0])
         found.is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
@@ -109,9 +143,10 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
 
     if len(mask) != channels and (channels, len(mask)) != (1, 2):
         cause = "in colour (RGB)" if len(mask) in (3, 4) else "neither labels nor one-hot"
-        raise ValueError(
+        raise unclear_mask(
             f"The mask has {len(mask)} channels, which are not one grey image, and the network has {channels}: it is "
-            f"{cause}. Pass target= to turn it into labels. {READERS}"
+            f"{cause}.",
+            callback=f"Pass target= to turn it into labels. {READERS}",
         )
     planes, clues = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
     found.planes = np.stack(planes)
@@ -178,9 +213,10 @@ def _without_alpha(mask: np.ndarray, channels: int, clues: list[Clue]) -> np.nda
             return mask
     elif not (np.array_equal(alpha > 0, (colours > 0).any(0)) and (alpha.any() or not could_be_one_hot)):
         if len(mask) == 4 and not could_be_one_hot:
-            raise ValueError(
+            raise unclear_mask(
                 "The mask has an alpha channel that is partly transparent, so the structure may be in it or in the "
-                f"colours. Pass target= to return the channel that holds it. {READERS}"
+                "colours.",
+                callback=f"Pass target= to return the channel that holds it. {READERS}",
             )
         return mask
     clues.append(Clue(Form.ALPHA))
@@ -200,10 +236,10 @@ def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bo
     has_gaps = not may_be_unlabelled and is_free.mean() > 0.05 and not (stored.max() <= 1 and _is_padded(planes))
     if has_gaps or (claims > 1).any():
         colour = "If it is in colour (RGB), pass target= to turn the colours into labels. " if len(planes) == 3 else ""
-        raise ValueError(
-            f"The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. "
-            f"{colour}For a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set "
-            f"ignore_index. {READERS}"
+        raise unclear_mask(
+            "The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. For "
+            "a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set ignore_index.",
+            callback=f"{colour}{READERS}",
         )
 
 

@@ -1,40 +1,22 @@
 """Millimetres per pixel, from what the user or the files state."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable, warn
-from lightning_compass.inputs.affines import NoSpacing, affine_spacing, triangle
+from lightning_compass.inputs.affines import NoSpacing, affine_spacing
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
+from lightning_compass.measure.spacing import IMAGE_AFFINE, PixelSpacing, steps_of, triangle
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
+from lightning_compass.problems import Unreadable
 
 _DEFAULT_KEY = "spacing"
-IMAGE_AFFINE = "the image's affine"
 _STATE_IT = "Give the metric spacing='<batch key>', spacing=(mm, mm, ...) or a function of the batch"
-
-
-@dataclass
-class PixelSpacing:
-    """``axes`` is as in `Grid`; ``source`` says where they came from."""
-
-    axes: Tensor
-    source: str = ""
-
-    @property
-    def values(self) -> Tensor:
-        return _steps(self.axes)
-
-    @cached_property
-    def grid(self) -> Grid:
-        return Grid(self.axes)
 
 
 def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], prediction: Any = None) -> PixelSpacing:
@@ -43,8 +25,6 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
     stated = metric.spacing
     if not metric.is_physical:
         return PixelSpacing(Grid.of_pixels(cases, axes).axes)
-    if isinstance(prediction, PixelSpacing):
-        return prediction
     if callable(stated):
         return PixelSpacing(_from_field(batch.read(stated), cases, shape, axes), "the spacing= function")
     if isinstance(stated, str | int):
@@ -73,24 +53,6 @@ def stated_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor | Non
     return _checked(spacing, len(spacing), shape, axes)
 
 
-def check_mask_spacing(mask: Tensor | None, image: PixelSpacing) -> None:
-    """For a mask on the image's grid."""
-    if mask is None or image.source != IMAGE_AFFINE:
-        return
-    mask = _steps(mask)
-    differs = ~torch.isclose(mask, image.values, rtol=1e-2).all(1)
-    if not differs.any():
-        return
-    remedy = "Repair the files, or give the metric spacing='<batch key>' with the key of the one to trust."
-    if torch.allclose(mask[differs], torch.ones_like(mask[differs])):
-        warn(f"Some masks have a 1 mm spacing that their images do not, so the images' spacing is used. {remedy}")
-    else:
-        raise ValueError(
-            f"The image's affine gives the spacing {image.values[differs][0].tolist()}, and the mask's "
-            f"{mask[differs][0].tolist()}, though they have one shape. {remedy}"
-        )
-
-
 def _image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], axes: int) -> PixelSpacing:
     cases, from_key = len(batch), None
     if batch.has(_DEFAULT_KEY):
@@ -105,11 +67,13 @@ def _image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], axes:
             f"The unit {metric.unit} needs a pixel spacing, but the image {reason}, and the batch "
             f"({batch.describe()}) has no 'spacing'. {_STATE_IT}{thickness}; or measure in pixels."
         ) from None
-    steps, lengths = _steps(spacing), spacing.norm(dim=1)  # they differ in a tilted scan, and a key may hold either
-    if from_key is not None and not any(torch.allclose(_steps(from_key), each, rtol=1e-3) for each in (steps, lengths)):
+    steps, lengths = steps_of(spacing), spacing.norm(dim=1)  # they differ in a tilted scan, and a key may hold either
+    if from_key is not None and not any(
+        torch.allclose(steps_of(from_key), each, rtol=1e-3) for each in (steps, lengths)
+    ):
         raise ValueError(
             f"The image's affine gives the spacing {steps[0].tolist()}, and batch['spacing'] "
-            f"{_steps(from_key)[0].tolist()}. Give the metric spacing='spacing' to trust the key, or drop the key to "
+            f"{steps_of(from_key)[0].tolist()}. Give the metric spacing='spacing' to trust the key, or drop the key to "
             "trust the affine."
         )
     return PixelSpacing(spacing, IMAGE_AFFINE)
@@ -169,13 +133,9 @@ def _from_field(field: Any, cases: int, shape: Sequence[int], axes: int) -> Tens
     return _checked(spacing[:, None] if spacing.ndim == 1 else spacing, cases, shape, axes)
 
 
-def _steps(axes: Tensor) -> Tensor:
-    return axes.diagonal(dim1=1, dim2=2)
-
-
 def _checked(given: Tensor, cases: int, shape: Sequence[int], axes: int) -> Tensor:
     """From each case's steps, or its triangle."""
-    spacing = _steps(given) if given.ndim == 3 else given
+    spacing = steps_of(given) if given.ndim == 3 else given
     shapes = [(cases, axes)] if axes > len(shape) else [(cases, axes), (cases, 1)]
     if spacing.shape not in shapes or not (spacing.isfinite() & (spacing > 0)).all():
         other = "the last being the slice thickness" if axes > len(shape) else "or one for all axes"

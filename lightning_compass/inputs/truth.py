@@ -1,88 +1,57 @@
-"""The true value of each metric, from masks or from measured numbers."""
+"""Reading truths that come as arrays: masks in any of the usual encodings, or measured numbers."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.images import image_under
-from lightning_compass.inputs.mask_encoding import Clue, Form, check_structure_survives, empty_clues
-from lightning_compass.inputs.masks import TrueMask, check_ignore_index, classes_in, on_host, read_mask, reading_key
-from lightning_compass.inputs.spacing import PixelSpacing, check_mask_spacing, stated_spacing
+from lightning_compass.inputs.mask_encoding import Clue, unclear_mask
+from lightning_compass.inputs.masks import TrueMask, check_ignore_index, on_host, read_mask_beside, reading_key
 from lightning_compass.inputs.trees import plain
-from lightning_compass.inputs.unlabelled import unlabelled_share
+from lightning_compass.measure.spacing import PixelSpacing, check_mask_spacing
+from lightning_compass.measure.truth import Beside, TruePixels, Truth, truth_from_masks, unlabelled_rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
-from lightning_compass.metrics.size import Size
-
-_DOUBTFUL = (Form.SPECK, Form.FULL_OR_ALPHA)
+from lightning_compass.problems import Problem, Unreadable
 
 
-@dataclass
-class Truth:
-    """One metric's true values, a row each, and NaN where there is none.
+class Surroundings(Protocol):
+    """What a true mask is measured with."""
 
-    A mask may turn out to be empty once the whole data set has been seen. ``if_empty`` is the value then.
-    ``unlabelled`` is the share of the predicted structure that the mask says nothing about.
-    """
+    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None: ...
 
-    value: Tensor
-    if_empty: Tensor
-    clues: list[tuple[Clue, ...]]
-    is_measured: Tensor
-    unlabelled: Tensor
-
-    @staticmethod
-    def measured(numbers: Tensor) -> "Truth":
-        count = len(numbers)
-        return Truth(numbers, numbers, [()] * count, torch.ones(count, dtype=torch.bool), torch.zeros_like(numbers))
-
-    @property
-    def may_be_empty(self) -> bool:
-        return any(clue.form in _DOUBTFUL for clues in self.clues for clue in clues)
-
-    def turns_out_empty(self, is_whole_set: bool = False) -> Tensor:
-        """Raises if the masks contradict each other."""
-        seen = {clue for clues in set(self.clues) for clue in clues}
-        if is_whole_set:
-            check_structure_survives(seen)
-        empty = empty_clues(seen)
-        verdicts = {clues: _is_emptied(clues, empty) for clues in set(self.clues)}
-        return torch.tensor([verdicts[clues] for clues in self.clues], dtype=torch.bool)
-
-
-@dataclass
-class TruePixels:
-    """One case's structure, and the pixels that its mask says nothing about."""
-
-    inside: np.ndarray
-    ignored: np.ndarray | None
+    def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None: ...
 
 
 class TruthReader:
     """Reads the truths of rows that share one grid. Each mask is moved and read once, whatever the metrics.
 
-    With ``is_open``, a mask may hold more classes than ``channels``.
+    Args:
+        found: The truths of a whole batch: masks, numbers, ``None``, or a mapping of metric names to those.
+        cases: The size of that batch.
+        rows: Those of its rows to read.
+        surroundings: Of those rows.
+        channels, shape: Of the prediction.
+        is_open: A mask may hold more classes than ``channels``.
     """
 
     def __init__(
         self,
-        batch: Batch,
-        target: Callable[[Any], Any] | None,
+        found: Any,
+        cases: int,
+        rows: slice,
+        surroundings: Surroundings,
         channels: int,
         shape: Sequence[int],
         is_open: bool = False,
     ) -> None:
-        self._batch, self._channels, self._shape, self._is_open = batch, channels, tuple(shape), is_open
-        self._found = batch.target(target)
+        self._found, self._cases, self._rows, self._surroundings = found, cases, rows, surroundings
+        self._channels, self._shape, self._is_open = channels, tuple(shape), is_open
         self._tensors: dict[int, tuple[Tensor, Tensor]] = {}
         self._masks: dict[Any, list[TrueMask]] = {}
         self._spacings: dict[Any, Tensor | None] = {}
@@ -91,10 +60,8 @@ class TruthReader:
         self,
         metrics: Mapping[str, MaskMetric],
         spacings: Mapping[str, PixelSpacing],
-        rows: slice,
-        predicted: Callable[[str, int], Tensor] | None = None,
+        beside: Beside | None = None,
     ) -> dict[str, Truth]:
-        """``predicted`` gives the masks of a metric's n-th region, and is asked only where pixels are ignored."""
         found = _unwrapped(self._found)
         if not isinstance(found, Mapping):
             self._check_one_serves_all(found, metrics)
@@ -105,8 +72,7 @@ class TruthReader:
             )
         targets = {name: _unwrapped(found[name]) if isinstance(found, Mapping) else found for name in metrics}
         return {
-            name: self._truth(targets[name], metric, spacings[name], rows, predicted and partial(predicted, name))
-            for name, metric in metrics.items()
+            name: self._truth(targets[name], name, metric, spacings[name], beside) for name, metric in metrics.items()
         }
 
     @property
@@ -114,19 +80,23 @@ class TruthReader:
         """The keys, if ``target=`` returned a mapping."""
         return list(found) if isinstance(found := _unwrapped(self._found), Mapping) else []
 
-    def measured(self, name: str, rows: slice) -> Tensor:
+    def measured(self, name: str) -> Tensor:
         """The number that ``target=`` gives under a `Derived` metric's name."""
         values, is_missing = self._by_case(self._found[name])
         if values.ndim > 2:
-            raise ValueError(f"target= gives a mask for {name!r}, which is derived. Give a number a case, or nothing.")
-        return _numbers(values, is_missing)[rows]
+            raise ValueError(f"The truth of {name!r} is a mask, but it is derived. Give a number a case, or nothing.")
+        return _numbers(values, is_missing)[self._rows]
 
-    def outline_masks(self, region: Region, rows: slice) -> tuple[list[TruePixels | None], list[tuple[Clue, ...]]]:
+    def outline_masks(self, name: str, region: Region) -> tuple[list[TruePixels | None], list[tuple[Clue, ...]]]:
         """``None`` for a case that has none. The clues are those of `Truth`."""
-        target = _unwrapped(self._found)
+        target, rows = _unwrapped(self._found), self._rows
         if isinstance(target, Mapping):
             if OUTLINE not in target and len(target) > 1:
-                raise ValueError(f"outline= needs the true masks. Let target= return them under the key {OUTLINE!r}.")
+                raise unclear_mask(
+                    "outline= needs the true masks.",
+                    callback=f"Let target= return them under the key {OUTLINE!r}.",
+                    arrays=f"Give each under the key {OUTLINE!r}.",
+                )
             target = _unwrapped(target.get(OUTLINE, next(iter(target.values()))))
         values, is_missing = self._by_case(target)
         if is_missing.all():
@@ -137,11 +107,11 @@ class TruthReader:
         if masks[0].shape != self._shape:
             raise ValueError(
                 f"outline= compares pixels, but the mask is {masks[0].shape} and the prediction {self._shape}. Give "
-                "masks on the grid that the step returns, or drop outline=."
+                "masks on the prediction's grid, or drop outline=."
             )
-        is_known = ~(is_missing[rows] | _unlabelled([masks], [region], None)[0])
+        is_known = ~(is_missing[rows] | unlabelled_rows([masks], [region], None)[0])
         found = [
-            TruePixels(mask.mask(region), mask.ignored(region)) if known else None
+            TruePixels(mask.cutout(region), mask.ignored(region)) if known else None
             for mask, known in zip(masks, is_known.tolist(), strict=True)
         ]
         return found, [tuple(mask.clues) for mask in masks]
@@ -149,11 +119,11 @@ class TruthReader:
     def _by_case(self, target: Any) -> tuple[Tensor, Tensor]:
         """One entry a case, and which are ``None`` or wholly NaN. Another case's stands in the place of those."""
         if id(target) not in self._tensors:
-            values, cases = _as_tensor(target, len(self._batch)), len(self._batch)
+            values, cases = _as_tensor(target, self._cases), self._cases
             if values.shape[:1] != (cases,) or (values.ndim == 2 and values.shape[1] != 1):
-                raise ValueError(
-                    f"The target has shape {tuple(values.shape)}, but the batch holds {cases} case(s). Pass target= to "
-                    "return one mask, or one measured number, for each case."
+                raise unclear_mask(
+                    f"The target has shape {tuple(values.shape)}, but the batch holds {cases} case(s).",
+                    callback="Pass target= to return one mask, or one measured number, for each case.",
                 )
             values = values.detach().cpu()
             is_missing = torch.zeros(cases, dtype=torch.bool)
@@ -166,79 +136,66 @@ class TruthReader:
     def _check_one_serves_all(self, target: Any, metrics: Mapping[str, MaskMetric]) -> None:
         (target, is_missing), channels = self._by_case(target), self._channels
         if target.ndim < 3 and len(metrics) > 1 and not is_missing.all():
-            raise ValueError(
-                "One number a case cannot serve several metrics. Return a mapping of their names from target=."
+            raise unclear_mask(
+                "One number a case cannot serve several metrics.",
+                callback="Return a mapping of their names from target=.",
+                arrays="Give each case's truth as a mapping of their names to numbers.",
             )
         regions = [region for metric in metrics.values() for region in metric.regions]
         named = {region.classes for region in regions if channels > 1 and not region.is_softmax(channels)}
         if len(named) > 1 and (target.ndim == len(self._shape) + 1 or target.shape[1:] == (1, *self._shape)):
-            raise ValueError(
+            raise unclear_mask(
                 "The metrics name several independent channels but the mask has one, so it is unclear which label "
-                "each channel predicts. Pass target= to return a mask channel for each, or a mapping by metric."
+                "each channel predicts.",
+                callback="Pass target= to return a mask channel for each, or a mapping by metric.",
+                arrays="Give truths with a channel for each, or as a mapping by metric.",
             )
 
-    def _truth(
-        self,
-        target: Any,
-        metric: MaskMetric,
-        spacing: PixelSpacing,
-        rows: slice,
-        predicted: Callable[[int], Tensor] | None,
-    ) -> Truth:
+    def _truth(self, target: Any, name: str, metric: MaskMetric, spacing: PixelSpacing, beside: Beside | None) -> Truth:
         values, is_missing = self._by_case(target)
+        rows = self._rows
         if is_missing.all():
-            return Truth.measured(torch.full_like(is_missing[rows], torch.nan, dtype=torch.float64))
+            return Truth.unknown(len(is_missing[rows]))
         if values.ndim < 3:
             return Truth.measured(_numbers(values, is_missing, metric.is_whole)[rows])
 
         masks = [self._read(id(target), values[rows], region) for region in metric.regions]
         shape = masks[0][0].shape
-        grid = Grid(self._axes_of(target, shape, metric, spacing, rows), image_under(metric, self._batch, shape, rows))
-        clues = [tuple(mask.clues) for mask in masks[0]]
-        is_void, unlabelled = _unlabelled(masks, metric.regions, predicted if shape == self._shape else None)
-        is_unknown = is_void | is_missing[rows]
-        if isinstance(metric, Size):
-            counts = torch.tensor([mask.count(metric.regions[0]) for mask in masks[0]], dtype=torch.float64)
-            value, if_empty = counts * metric.pixel_size(grid), torch.zeros_like(counts)
-        else:
-            stacks = [
-                torch.from_numpy(np.stack([mask.mask(region) for mask in of_region]))
-                for region, of_region in zip(metric.regions, masks, strict=True)
-            ]
-            value = if_empty = metric.failing_only_on(~is_unknown).measure(stacks, grid)
-            if any(clue.form in _DOUBTFUL for each in clues for clue in each):
-                if_empty = metric.probe([torch.zeros_like(each) for each in stacks], grid)
-        if metric.regions[0].classes == (0,) and metric.regions[0].is_softmax(self._channels):
-            if_empty = metric.probe([torch.ones((len(grid), *shape), dtype=torch.bool)] * len(masks), grid)
-        value, if_empty = (each.masked_fill(is_unknown, torch.nan) for each in (value, if_empty))
-        return Truth(value, if_empty, clues, is_missing[rows], unlabelled)
+        grid = Grid(self._axes_of(target, shape, metric, spacing), self._surroundings.image_for(metric, shape))
+        if beside is None or shape != self._shape:
+            return truth_from_masks(metric, masks, grid, is_missing[rows], None)
+        truth = truth_from_masks(metric, masks, grid, is_missing[rows], partial(beside.mask_of, name))
+        if beside.overlaps is not None:
+            truth.overlap = beside.overlaps.count(metric.regions[0], masks[0], metric.regions[0])
+            truth.overlap[is_missing[rows]] = torch.nan
+        return truth
 
     def _read(self, target: int, values: Tensor, region: Region) -> list[TrueMask]:
         check_ignore_index(region, self._channels)
-        key = target, reading_key(region, self._channels), self._is_open and (region.classes or (0,))[-1] > 1
+        key = target, reading_key(region, self._channels, self._is_open)
         if key not in self._masks:
             masks = on_host(values, self._channels, self._shape)
-            counts = [classes_in(each, region, self._channels) if self._is_open else self._channels for each in masks]
-            self._masks[key] = [read_mask(mask, region, count) for mask, count in zip(masks, counts, strict=True)]
+            self._masks[key] = [read_mask_beside(mask, region, self._channels, self._is_open) for mask in masks]
         return self._masks[key]
 
-    def _axes_of(
-        self, target: Any, shape: tuple[int, ...], metric: MaskMetric, spacing: PixelSpacing, rows: slice
-    ) -> Tensor:
+    def _axes_of(self, target: Any, shape: tuple[int, ...], metric: MaskMetric, spacing: PixelSpacing) -> Tensor:
         own, key = None, (id(target), spacing.values.shape[1])
         if metric.is_physical:
             if key not in self._spacings:
-                self._spacings[key] = stated_spacing(self._batch.holder_of(target), shape, key[1])
+                self._spacings[key] = self._surroundings.spacing_of_truth(target, shape, key[1])
             own = self._spacings[key]
-        own = None if own is None else own[rows]
         if shape == self._shape:
             check_mask_spacing(own, spacing)
             return spacing.axes
         if own is None:
             raise Unreadable(
-                f"The mask is {shape} and the prediction {self._shape}, so their pixels are not comparable. Give "
-                "calibration masks on the grid that the step returns, or use a physical unit and give both their own "
-                "affine."
+                Problem(
+                    f"The mask is {shape} and the prediction {self._shape}, so their pixels are not comparable.",
+                    callback="Give calibration masks on the grid that the step returns, or use a physical unit and "
+                    "give both their own affine.",
+                    arrays="Give both on one grid, or use a physical unit and give the truth as "
+                    "Prediction(mask, affine=...).",
+                )
             )
         return own
 
@@ -275,29 +232,5 @@ def _numbers(values: Tensor, is_missing: Tensor, are_whole: bool = False) -> Ten
     return numbers
 
 
-def _unlabelled(
-    masks: list[list[TrueMask]], regions: Sequence[Region], predicted: Callable[[int], Tensor] | None
-) -> tuple[Tensor, Tensor]:
-    """Which rows are wholly ignored for some region, and the most of any region's prediction that is."""
-    is_void, shares = torch.zeros(len(masks[0]), dtype=torch.bool), torch.zeros(len(masks[0]), dtype=torch.float64)
-    for index, (region, of_region) in enumerate(zip(regions, masks, strict=True)):
-        structures = None
-        for row, mask in enumerate(of_region):
-            if (ignored := mask.ignored(region)) is None or not ignored.any():
-                continue
-            is_void[row] |= bool(ignored.all())
-            if predicted is not None:
-                structures = predicted(index).cpu().numpy() if structures is None else structures
-                shares[row] = max(float(shares[row]), unlabelled_share(structures[row], ignored, mask.mask(region)))
-    return is_void, shares
-
-
 def _unwrapped(target: Any) -> Any:
     return target["data"] if isinstance(target, Mapping) and {"data", "affine"} <= target.keys() else target
-
-
-def _is_emptied(clues: tuple[Clue, ...], empty: set[Clue]) -> bool:
-    """One faint channel among several does not empty the others."""
-    found = [clue for clue in clues if clue in empty]
-    others = [clue for clue in clues if clue not in empty and clue.form is not Form.ALPHA]
-    return any(clue.form is Form.FULL_OR_ALPHA for clue in found) or (bool(found) and not others)

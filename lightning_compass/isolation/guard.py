@@ -12,7 +12,6 @@ from functools import cache
 from types import FrameType
 from typing import Any, NoReturn, TypeVar
 
-from lightning_compass._warnings import warn
 from lightning_compass.isolation import jobs, writers
 from lightning_compass.isolation.binding import Binding, GuardedRun, WriteStopped, call_bound, current_binding
 from lightning_compass.isolation.exemptions import is_exempt, noting_collections
@@ -24,6 +23,7 @@ from lightning_compass.isolation.profiling import (
 )
 from lightning_compass.isolation.signals import keeping_interrupts
 from lightning_compass.isolation.waiting import is_an_endless_wait, wait_unless
+from lightning_compass.problems import warn
 
 T = TypeVar("T")
 START_THREADS_EARLY = (

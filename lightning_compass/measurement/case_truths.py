@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from lightning_compass.inputs.truth import Truth
+from lightning_compass.measure.truth import Truth
 
 
 def case_truths(name: str, truth: Truth, case_of: Tensor, ids: Sequence[str]) -> Tensor:
@@ -31,7 +31,7 @@ def one_number_each(name: str, values: Tensor, case_of: Tensor, ids: Sequence[st
     least, most = _ends(values, case_of, len(ids))
     if odd := (least < most).nonzero()[:, 0].tolist():
         raise ValueError(
-            f"target= gives {name!r} one measured number for a whole case, but the rows of the case {ids[odd[0]]!r} "
+            f"The truth of {name!r} is one measured number for a whole case, but the rows of the case {ids[odd[0]]!r} "
             f"differ ({least[odd[0]]:g} and {most[odd[0]]:g}). Repeat a case's number on all its rows."
         )
     return most

@@ -1,6 +1,5 @@
 """From rows to cases: adding up a patient's slices, finishing the spreads, and deriving metrics."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,17 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import notice
+from lightning_compass._wording import naturally
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
-from lightning_compass.inputs.truth import Truth
+from lightning_compass.measure.identity import BLANK, repeats, text_codes
+from lightning_compass.measure.overlap import dice_scores
+from lightning_compass.measure.truth import Truth
 from lightning_compass.measurement.case_truths import case_truths, one_number_each
-from lightning_compass.measurement.rows import Bounds, Measurement, OutlineScores, Rows, selected
+from lightning_compass.measurement.rows import Bounds, Measurement, OutlineScores, Rows, selected, where
 from lightning_compass.metrics.size import Volume
 from lightning_compass.perturbation import spread_model
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.probing import is_plain, plain_floor_side
 from lightning_compass.perturbation.responses import Spread
+from lightning_compass.problems import notice
 from lightning_compass.settings import Settings
 
 _ADDED = ("lowest", "highest", "down", "up", "floor", "pixels", "traits")
@@ -37,15 +39,46 @@ class Cases:
     groups: list[str]
     missing: dict[str, Tensor]
 
+    @property
+    def has_truth(self) -> Tensor:
+        """For some metric, or for an outline."""
+        lacks_masks = [each.truth.value.isnan() for each in self.rows.outlines.values()]
+        return ~torch.stack([*self.missing.values(), *lacks_masks]).all(0)
+
     def labelled(self) -> "Cases":
         """Without the cases that have no truth at all, unless none has."""
-        lacks_masks = [each.truth.value.isnan() for each in self.rows.outlines.values()]
-        has_truth = ~torch.stack([*self.missing.values(), *lacks_masks]).all(0)
-        return self if has_truth.all() or not has_truth.any() else selected(self, has_truth.nonzero()[:, 0])
+        has_truth = self.has_truth
+        return self if has_truth.all() or not has_truth.any() else selected(self, where(has_truth))
+
+    @property
+    def names(self) -> list[str]:
+        return self.rows.case_ids or self.rows.names or [str(item) for item in self.rows.position.item.tolist()]
+
+    def dice(self) -> dict[str, Tensor]:
+        """The Dice scores of each metric's structure, if some truths were masks on their predictions' grids."""
+        overlaps = {name: each.truth.overlap for name, each in self.rows.measurements.items() if each.truth is not None}
+        return {name: dice_scores(overlap).float() for name, overlap in overlaps.items() if not overlap.isnan().all()}
+
+    def input_codes(self) -> Tensor:
+        """As in `Scores`. Without an image, only a group such as the reader makes two equal masks one case."""
+        identity = self.rows.identity
+        if self.rows.case_ids is not None:
+            return identity.case
+        if self.rows.group_values is None:
+            return identity.image
+        return torch.where(identity.mask == BLANK, identity.image, identity.mask)
+
+    def is_duplicate(self) -> Tensor:
+        """Whether each case repeats an earlier one of its group. A reading may agree with another reader's."""
+        identity = self.rows.identity
+        if self.rows.case_ids is not None:
+            return torch.zeros(len(self.rows), dtype=torch.bool)
+        is_known = (identity.content != BLANK) | (identity.file != BLANK)
+        return repeats(torch.stack([identity.content, identity.file, text_codes(self.groups)], dim=1)) & is_known
 
     def as_new_cases(self) -> NewCases:
         identity = self.rows.identity
-        codes = identity.image if self.rows.case_ids is None else identity.case
+        codes = identity.fingerprint if self.rows.case_ids is None else identity.case
         return NewCases(self.groups, codes, self.rows.features, self.rows.classes)
 
 
@@ -60,7 +93,8 @@ def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     missing = {name: each.isnan() for name, each in truths.items()}
     for name, derived in settings.derived.items():
         inputs = {each: spreads[each] for each in derived.inputs(settings.units)}
-        estimates = {each: spread.estimate for each, spread in inputs.items()}
+        columns = {column: rows.columns[column] for column in derived.columns(settings.units)}
+        estimates = {each: spread.estimate for each, spread in inputs.items()} | columns
         estimate = derived.values(estimates).clamp(*derived.limits)
         down, up = derived.spreads(estimates, {each: (spread.down, spread.up) for each, spread in inputs.items()})
         lowest, highest = (torch.full_like(estimate, limit) for limit in derived.limits)
@@ -68,8 +102,10 @@ def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
         if name in rows.derived_truths:
             truths[name], missing[name] = rows.derived_truths[name], rows.derived_truths[name].isnan()
         elif truths:
-            missing[name] = torch.stack([missing[each] for each in inputs]).any(0)
-            truths[name] = derived.values({each: truths[each] for each in inputs}).masked_fill(missing[name], torch.nan)
+            lacks_a_value = [missing[each] for each in inputs] + [values.isnan() for values in columns.values()]
+            missing[name] = torch.stack(lacks_a_value).any(0)
+            true_inputs = {each: truths[each] for each in inputs} | columns
+            truths[name] = derived.values(true_inputs).masked_fill(missing[name], torch.nan)
     spreads = {name: spreads[name] for name in settings.units}
     if rows.lacks_scores.any():  # nothing in a mask alone foretells its error better than a constant does
         ones = torch.ones(len(rows), dtype=torch.float64)
@@ -87,7 +123,7 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
         if (key := tuple(each.truth.clues)) not in verdicts:
             verdicts[key] = each.truth.turns_out_empty(is_calibration)
         if (is_empty := verdicts[key]).any():
-            truth = replace(each.truth, value=torch.where(is_empty, each.truth.if_empty, each.truth.value))
+            truth = each.truth.emptied(is_empty)
             curve = each.curve_scores
             if curve is not None:
                 curve = replace(curve, scores=_either(is_empty, curve.scores_if_empty, curve.scores))
@@ -98,8 +134,8 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
 
 
 def _settled(outline: OutlineScores) -> OutlineScores:
-    is_empty, truth = outline.truth.turns_out_empty(), outline.truth
-    truth = replace(truth, value=torch.where(is_empty, truth.if_empty, truth.value))
+    is_empty = outline.truth.turns_out_empty()
+    truth = outline.truth.emptied(is_empty)
     return replace(outline, truth=truth, scores=_either(is_empty, outline.scores_if_empty, outline.scores))
 
 
@@ -107,14 +143,17 @@ def _either(condition: Tensor, first: Bounds, second: Bounds) -> Bounds:
     return Bounds(torch.where(condition, first.lower, second.lower), torch.where(condition, first.upper, second.upper))
 
 
-def tell_of_added_scans(rows: Rows) -> None:
-    """For rows that are 3D scans."""
+def added_scans(rows: Rows) -> list[str]:
+    """A remark for rows that are 3D scans, if it is due."""
     codes = [rows.identity.case[each.is_selected] for each in rows.measurements.values()]
-    if rows.case_ids is not None and any(len(each.unique()) < len(each) for each in codes):
-        notice(
-            "some cases have several different 3D scans, which are added up as parts of one. If they are visits or "
-            "phases, give each metric a where=."
-        )
+    if rows.case_ids is None or all(len(each.unique()) == len(each) for each in codes):
+        return []
+    remark = (
+        "some cases have several different 3D scans, which are added up as parts of one. If they are visits or "
+        "phases, give each metric a where=."
+    )
+    notice(remark)
+    return [remark]
 
 
 def model_features(measurement: Measurement) -> Tensor:
@@ -131,7 +170,7 @@ def _spread(measurement: Measurement, directions: Directions | None, is_whole: b
 
 def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool) -> Rows:
     assert rows.case_ids is not None
-    ids = sorted(set(rows.case_ids), key=_naturally)
+    ids = sorted(set(rows.case_ids), key=naturally)
     number = {each: index for index, each in enumerate(ids)}
     case_of = torch.tensor([number[each] for each in rows.case_ids])
     firsts = torch.zeros(len(ids), dtype=torch.int64).scatter_reduce(
@@ -162,6 +201,9 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
             value = case_truths(name, selected(each.truth, picked), case_of[picked], ids)
             share = (total(each.truth.unlabelled * estimates, each.is_selected) / added.estimate).nan_to_num(0, 0, 0)
             added.truth = replace(Truth.measured(value), is_measured=each.truth.is_measured[firsts], unlabelled=share)
+            is_compared = each.is_selected & ~each.truth.overlap[:, 0].isnan()
+            added.truth.overlap = total(each.truth.overlap, is_compared)
+            added.truth.overlap[total(is_compared) == 0] = torch.nan
         if isinstance(metric, Volume) and is_plain(choice.get(name)):  # the floor of the whole volume
             sides = torch.tensor([plain_floor_side(pixels, 3) for pixels in added.pixels.tolist()])
             added.floor = sides**3 * (added.highest / added.pixels)
@@ -169,6 +211,11 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     cases.derived_truths = {
         name: one_number_each(name, each, case_of, ids) for name, each in rows.derived_truths.items()
     }
+    for column, values in rows.columns.items():
+        is_known = ~values.isnan()
+        _check_constant(ids, case_of[is_known], list(map(repr, values[is_known].tolist())), f"the column {column!r}")
+        cases.columns[column] = one_number_each(column, values, case_of, ids)
+    cases.identity.mask = torch.zeros_like(firsts).index_add_(0, case_of, rows.identity.mask)
     cases.lacks_scores = total(rows.lacks_scores) > 0
     sizes = torch.bincount(case_of)[:, None]
     cases.features |= {kind: (total(each) / sizes).float() for kind, each in rows.features.items() if kind != "key"}
@@ -195,8 +242,3 @@ def _check_constant(ids: Sequence[str], case_of: Tensor, values: Sequence[str] |
                 f"The rows of the case {ids[case]!r} differ in {what} ({seen[case]!r} and {value!r}). With case= it "
                 "must be the same for all rows of a case."
             )
-
-
-def _naturally(text: str) -> tuple[list[Any], str]:
-    """Patient 2 before patient 10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text

@@ -12,26 +12,24 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_compass.inputs.identity import file_names
-from lightning_compass.inputs.images import image_under
-from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
-from lightning_compass.inputs.truth import Truth, TruthReader
-from lightning_compass.measurement.features import as_features, summed
+from lightning_compass.measure.overlap import OverlapCounter
+from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.spacing import PixelSpacing
+from lightning_compass.measure.truth import Beside, Truth, TruthSource
+from lightning_compass.measurement.features import as_features, mask_marks, score_marks, summed
 from lightning_compass.measurement.outlines import Outliner
-from lightning_compass.measurement.readers import mask_marks, score_marks
 from lightning_compass.measurement.rows import Measurement, OutlineScores, Rows
 from lightning_compass.measurement.spreads import Moves, Spreads
 from lightning_compass.metrics.base import MetricFailed
+from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
-from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.size import Size
 from lightning_compass.perturbation.curves import Curve
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ruler import MaskRuler, Ruler
-from lightning_compass.perturbation.shifting import Shifter
-from lightning_compass.prediction import Prediction
+from lightning_compass.problems import BadCase, Problem
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
@@ -43,6 +41,7 @@ class Wanted:
     """What a pass needs of each row. ``is_training`` forgives what training batches may lack."""
 
     truth: bool = False
+    overlap: bool = False
     spreads: bool = True
     curves: bool = False
     traits: bool = False
@@ -58,7 +57,7 @@ class Wanted:
 class MeasuredPrediction:
     def __init__(
         self,
-        prediction: Prediction,
+        prediction: Predicted,
         settings: Settings,
         wanted: Wanted,
         conventions: Conventions,
@@ -68,8 +67,8 @@ class MeasuredPrediction:
         self.prediction, self._settings, self._wanted, self._conventions = prediction, settings, wanted, conventions
         self._fields, self._selections = fields, selections
         self._map, self._scores = prediction.mask, prediction.scores
-        if wanted.is_training and isinstance(self._map, ScoreMap):
-            self._map = _on_grid(self._map, prediction.batch.grid)
+        if wanted.is_training and isinstance(self._map, ScoreMap) and prediction.image is not None:
+            self._map = _on_grid_of(self._map, prediction.image)
         self._metrics = {
             name: metric.failing_only_on(
                 selections[name] if not wanted.is_training else torch.zeros_like(selections[name])
@@ -80,7 +79,7 @@ class MeasuredPrediction:
         self.spacings = {name: self._spacing(name, self._map.shape) for name in settings.metrics}
         self._rulers = {name: self._ruler(name) for name in settings.metrics}
         self._spreads = None if self._scores is None else self._spreads_of(self._scores)
-        self._shifter = None if self._spreads is None else self._spreads.shifter
+        self._network = None if self._spreads is None else self._spreads.network
         self._raw: dict[str, Tensor] = {}
 
     def at_cut(self) -> "MeasuredPrediction | None":
@@ -88,10 +87,10 @@ class MeasuredPrediction:
         if self._scores is None or self._spreads is None or self._scores.shape != self._map.shape:
             return None
         other = copy(self)
-        for name in ("estimates", "outliner", "_outline_scores"):
+        for name in ("estimates", "outliners", "_outline_scores"):
             vars(other).pop(name, None)
         other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
-        other._shifter = Shifter(other.prediction, self._scores, self._spreads.rulers)
+        other._network = other.prediction.network(self._scores, self._spreads.rulers)
         return other
 
     def rows(self, choice: Mapping[str, Directions]) -> Rows:
@@ -123,19 +122,24 @@ class MeasuredPrediction:
             self._fields,
             features=self._fields.features | (self._features(choice) if self._wanted.features else {}),
             measurements=measurements,
-            derived_truths={name: self._reader.measured(name, self.prediction.rows) for name in derived},
+            derived_truths={name: self._reader.measured(name) for name in derived},
             score_marks=self._score_marks,
             lacks_scores=torch.full((cases,), spreads is None),
             outlines=self._outline_scores,
         )
 
     @property
+    def has_members(self) -> bool:
+        """Whether the disagreement of an ensemble widens the spreads."""
+        return self._spreads is not None and bool(self._spreads.votes)
+
+    @property
     def target_keys(self) -> list[Any]:
         return self._reader.names if self._wanted.truth else []
 
     def curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
-        assert self._shifter is not None
-        return self._shifter.curves(choice, self.estimates)
+        assert self._network is not None
+        return self._network.curves(choice, self.estimates)
 
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
@@ -145,15 +149,16 @@ class MeasuredPrediction:
             return found | metric_values(self._map, others)
 
     @cached_property
-    def outliner(self) -> Outliner:
-        assert self._settings.outline_region is not None
+    def outliners(self) -> dict[str, Outliner]:
+        if not (regions := self._settings.outline_regions):
+            return {}
         axes = None if self._conventions.outlines_in_pixels else self._known_axes()
-        return Outliner(self.prediction, self._settings.outline_region, axes)
+        return {name: Outliner(self.prediction, region, axes) for name, region in regions.items()}
 
-    def doubts(self) -> Iterator[str]:
+    def doubts(self) -> Iterator[Problem]:
         return (each for ruler in self._rulers.values() for each in ruler.metric.doubts(ruler.grid))
 
-    def hints(self) -> set[str]:
+    def hints(self) -> set[Problem]:
         return {each for ruler in self._rulers.values() for each in ruler.metric.hints(ruler.grid)}
 
     @contextmanager
@@ -161,10 +166,10 @@ class MeasuredPrediction:
         try:
             yield
         except MetricFailed as failure:
-            names = self._fields.case_ids or (file_names(self.prediction.batch) or [])[self.prediction.rows]
-            case = repr(names[failure.row]) if names else f"number {self._fields.place.numbers([failure.row])}"
+            names = self._fields.case_ids or self._fields.names
+            case = repr(names[failure.row]) if names else f"number {self._fields.position.numbers([failure.row])}"
             message = f"For the {mask} of the case {case}, {failure.problem}. {failure.remedy}"
-            raise ValueError(message) from failure.__cause__
+            raise BadCase(message) from failure.__cause__
 
     @cached_property
     def _truths(self) -> dict[str, Truth]:
@@ -174,36 +179,39 @@ class MeasuredPrediction:
         def predicted(name: str, region: int) -> Tensor:
             return self._map.mask(self._rulers[name].regions_of(self._map)[region])
 
+        regions = [metric.regions[0] for metric in self._metrics.values()]
+        overlaps = OverlapCounter(self._map, regions) if self._wanted.overlap else None
         with self._naming_the_case("true mask"):
-            return self._reader.truths(self._metrics, self.spacings, self.prediction.rows, predicted)
+            return self._reader.truths(self._metrics, self.spacings, Beside(predicted, overlaps))
 
     @cached_property
     def _outline_scores(self) -> dict[str, OutlineScores]:
-        outline, region = self._settings.outline, self._settings.outline_region
-        if outline is None or region is None or not self._wanted.truth or self._wanted.is_training:
+        outline = self._settings.outline
+        if outline is None or not self._wanted.truth or self._wanted.is_training:
             return {}
-        masks, clues = self._reader.outline_masks(region, self.prediction.rows)
-        return {OUTLINE: self.outliner.scores(masks, outline.tolerance, clues)}
+        scores = {}
+        for name, region in self._settings.outline_regions.items():
+            masks, clues = self._reader.outline_masks(name, region)
+            scores[name] = self.outliners[name].scores(masks, outline.tolerance, clues)
+        return scores
 
     def _known_axes(self) -> Tensor | None:
         """A metric's spacing, or else the image's if it has one."""
         if stated := [self.spacings[name] for name, metric in self._metrics.items() if metric.is_physical]:
             return stated[0].axes
         try:
-            found = prediction_spacing(_IN_MM, self.prediction.batch, self._map.shape, self.prediction.geometry)
+            return self.prediction.spacing(_IN_MM, self._map.shape).axes
         except ValueError:
             return None
-        return found.axes[self.prediction.rows]
 
     @cached_property
-    def _reader(self) -> TruthReader:
-        # A map of labels with no scores does not say how many classes there are.
-        is_open = self._scores is None and self._map.values.shape[1] == 1
-        return TruthReader(self.prediction.batch, self._settings.target, self._map.channels, self._map.shape, is_open)
+    def _reader(self) -> TruthSource:
+        return replace(self.prediction, mask=self._map).truth_source(self._settings)
 
     @cached_property
     def _score_marks(self) -> Tensor:
-        if not self._wanted.truth and self._settings.case is None:
+        may_be_compared = self._wanted.truth or self._settings.case is not None
+        if not may_be_compared or self.prediction.image is None:
             return self._fields.score_marks
         return mask_marks(self._map.values) if self._scores is None else score_marks(self._scores, self._sums[0])
 
@@ -216,31 +224,32 @@ class MeasuredPrediction:
         else:
             # Summed logits alone say too little about a case, so the image's mean and spread join them.
             features["latent"] = torch.cat([sums, image, as_features(self.estimates)], dim=1)
-        if self._wanted.jacobians and self._shifter is not None:
-            jacobians = self._shifter.jacobians(choice)
+        if self._wanted.jacobians and self._network is not None:
+            jacobians = self._network.jacobians(choice)
             features["jacobian"] = torch.cat([jacobians[name] for name in sorted(jacobians)], dim=1).float()
         return features
 
     @cached_property
     def _sums(self) -> tuple[Tensor, Tensor]:
-        return summed(self.prediction, self._conventions)
+        assert self.prediction.image is not None
+        return summed(self._scores, self.prediction.image, self._conventions)
 
     def _spacing(self, name: str, shape: tuple[int, ...]) -> PixelSpacing:
         metric = self._settings.metrics[name]
         key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
         if key not in self._known_spacings:
-            found = prediction_spacing(metric, self.prediction.batch, shape, self.prediction.geometry)
-            self._known_spacings[key] = replace(found, axes=found.axes[self.prediction.rows])
+            self._known_spacings[key] = self.prediction.spacing(metric, shape)
         return self._known_spacings[key]
 
     def _ruler(self, name: str) -> MaskRuler:
         metric, shape = self._metrics[name], self._map.shape
-        image = image_under(metric, self.prediction.batch, shape, self.prediction.rows)
+        image = self.prediction.image_for(metric, shape)
         grid = self.spacings[name].grid
         return MaskRuler(metric, grid if image is None else replace(grid, image=image), shape)
 
     def _spreads_of(self, scores: ScoreMap) -> Spreads:
-        is_on_image, rulers = scores.shape == self.prediction.batch.main_tensor.shape[2:] != self._map.shape, {}
+        image, rulers = self.prediction.image, {}
+        is_on_image = image is not None and scores.shape == image.shape[2:] != self._map.shape
         for name, own in self._rulers.items():
             is_stated = is_on_image and "affine" in self.spacings[name].source
             axes = self._spacing(name, scores.shape).axes if is_stated else None
@@ -252,7 +261,7 @@ def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRule
     """The metrics of a prediction, with all sizes counted together."""
     sizes = {name: ruler.metric for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
     others = {name: ruler for name, ruler in rulers.items() if name not in sizes}
-    values = {name: ruler.metric.measure(ruler.masks_of(prediction), ruler.grid) for name, ruler in others.items()}
+    values = {name: _metric_value(prediction, ruler) for name, ruler in others.items()}
     if sizes:
         regions = [rulers[name].regions_of(prediction)[0] for name in sizes]
         counts = (
@@ -265,8 +274,16 @@ def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRule
     return values
 
 
-def _on_grid(scores: ScoreMap, grid: tuple[int, ...]) -> ScoreMap:
+def _metric_value(prediction: ScoreMap | LabelMap, ruler: MaskRuler) -> Tensor:
+    metric = ruler.metric
+    if isinstance(metric, BoxedMetric) and isinstance(prediction, LabelMap) and len(prediction.values) == 1:
+        return metric.measure_cutout(prediction.cutout(metric.regions[0]), ruler.grid)
+    return metric.measure(ruler.masks_of(prediction), ruler.grid)
+
+
+def _on_grid_of(scores: ScoreMap, image: Tensor) -> ScoreMap:
     """Training masks lie on the image's grid, wherever the step makes its cut."""
+    grid = tuple(image.shape[2:] if image.ndim > 3 else image.shape[1:])
     if scores.shape == grid or len(scores.shape) != len(grid):
         return scores
     return replace(scores, values=interpolate(scores.values, grid), votes=())

@@ -12,19 +12,20 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.inputs.mask_encoding import Clue
-from lightning_compass.inputs.truth import TruePixels, Truth
+from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.truth import TruePixels, Truth
 from lightning_compass.measurement.rows import Bounds, OutlineScores
+from lightning_compass.metrics.boxes import Cutout
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.perturbation.aligning import aligned
 from lightning_compass.perturbation.outlining import PixelRanks, pixel_ranks
-from lightning_compass.prediction import Prediction
 
 
 class Outliner:
     """``axes`` are as in `Grid`, in millimetres, or ``None`` for pixels."""
 
-    def __init__(self, prediction: Prediction, region: Region, axes: Tensor | None) -> None:
+    def __init__(self, prediction: Predicted, region: Region, axes: Tensor | None) -> None:
         self._prediction, self._region, self._axes = prediction, region, axes
         self.is_physical = axes is not None
 
@@ -33,45 +34,63 @@ class Outliner:
     ) -> OutlineScores:
         """``clues`` come from reading the true masks, which may yet turn out to be empty."""
         pairs = list(zip(self._ranks, truths, strict=True))
-        true_pixels = _column([math.nan if truth is None else np.count_nonzero(truth.inside) for truth in truths])
+        true_pixels = _column([math.nan if truth is None else truth.inside.count() for truth in truths])
         truth = replace(Truth.measured(true_pixels), if_empty=0 * true_pixels, clues=clues or [()] * len(pairs))
 
         def scored(is_emptied: bool) -> Bounds:
             found = [
                 (math.nan, math.nan)
                 if true is None
-                else ranks.scores(true.inside & (not is_emptied), tolerance, true.ignored)
+                else ranks.scores(
+                    replace(true.inside, labels=(), box=None) if is_emptied else true.inside, tolerance, true.ignored
+                )
                 for ranks, true in pairs
             ]
             return Bounds(*map(_column, zip(*found, strict=True)))
 
-        scores, pixels = scored(False), _column([np.count_nonzero(ranks.own) for ranks in self._ranks])
+        scores, pixels = scored(False), _column([own.count() for own in self._own])
         is_physical = torch.full((len(pairs),), self.is_physical)
         return OutlineScores(pixels, truth, scores, scored(True) if truth.may_be_empty else scores, is_physical)
 
     def masks(self, betas: Tensor) -> OutlineMasks:
-        found = [(*ranks.masks(*own), ranks.own) for ranks, own in zip(self._ranks, betas.tolist(), strict=True)]
-        inner, outer, own = (_stacked(each) for each in zip(*found, strict=True))
-        return OutlineMasks(inner, outer, own, **vars(self._region))
+        found = [ranks.masks(*own) for ranks, own in zip(self._ranks, betas.tolist(), strict=True)]
+        inner, outer = (_stacked(each) for each in zip(*found, strict=True))
+        return OutlineMasks(inner, outer, _stacked([own.whole() for own in self._own]), **vars(self._region))
+
+    @cached_property
+    def _margins(self) -> Tensor | None:
+        """The region's logits. On another grid than the mask's, they say nothing of its pixels."""
+        mask, scores = self._prediction.mask, self._prediction.scores
+        if scores is None or sorted(scores.shape) != sorted(mask.shape):
+            return None
+        region = scores.region(self._region)
+        return torch.cat([region.margin(logits) for logits in scores.chunks()], dim=1).detach().cpu()
+
+    @cached_property
+    def _own(self) -> list[Cutout]:
+        """Each case's predicted mask."""
+        mask = self._prediction.mask
+        if isinstance(mask, LabelMap) and len(mask.values) == 1:
+            return [mask.cutout(self._region)]
+        if mask is self._prediction.scores and self._margins is not None:
+            masks = self._margins > 0
+        else:
+            masks = mask.mask(mask.region(self._region) if isinstance(mask, ScoreMap) else self._region)
+        return [Cutout.of(each) for each in masks.cpu().numpy()]
 
     @cached_property
     def _ranks(self) -> list[PixelRanks]:
-        mask, scores = self._prediction.mask, self._prediction.scores
-        margins: Any = None
-        # On another grid the scores say nothing of these pixels.
-        if scores is not None and sorted(scores.shape) == sorted(mask.shape):
-            region = scores.region(self._region)
-            margins = torch.cat([region.margin(logits) for logits in scores.chunks()], dim=1).detach().cpu()
-        own = (margins > 0 if mask is scores and margins is not None else self._mask_of(mask)).cpu().numpy()
-        if margins is not None and mask is not scores:
-            margins = [aligned(*case) for case in zip(margins, own, strict=True)]
-        steps = np.ones((len(own), len(mask.shape)))
+        mask = self._prediction.mask
+        steps = np.ones((len(self._own), len(mask.shape)))
         if self._axes is not None:
             steps[:, : self._axes.shape[2]] = self._axes.norm(dim=1)[:, : len(mask.shape)].numpy()
-        return [pixel_ranks(own[row], steps[row], None if margins is None else margins[row]) for row in range(len(own))]
-
-    def _mask_of(self, mask: ScoreMap | LabelMap) -> Tensor:
-        return mask.mask(mask.region(self._region) if isinstance(mask, ScoreMap) else self._region)
+        ranks = []
+        for row, own in enumerate(self._own):
+            margin = None if self._margins is None else self._margins[row]
+            if margin is not None and mask is not self._prediction.scores:
+                margin = aligned(margin, own.whole())
+            ranks.append(pixel_ranks(own, steps[row], margin))
+        return ranks
 
 
 def joined_masks(cases: Sequence[OutlineMasks | None]) -> OutlineMasks | None:

@@ -12,8 +12,32 @@ from torch.utils.data import BatchSampler, ConcatDataset, DistributedSampler, Se
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import BLANK
-from lightning_compass.measurement.rows import Place, Rows, joined, selected
+from lightning_compass.measure.identity import BLANK, repeats
+from lightning_compass.measurement.rows import Position, Rows, joined, selected
+
+
+@dataclass
+class Place(Position):
+    """Where in a loop a row came from.
+
+    Attributes:
+        part: Its number among the rows of its item.
+        source: A code for that item across loaders, or -1 if it is not known.
+        row: Its number among the rows of its rank.
+    """
+
+    part: Tensor
+    source: Tensor
+    rank: Tensor
+    row: Tensor
+    is_padding: Tensor
+    is_sharded: Tensor
+
+
+def as_place(position: Position) -> Place:
+    """For the position of rows that a loop has made."""
+    assert isinstance(position, Place)
+    return position
 
 
 @dataclass
@@ -44,6 +68,7 @@ class Places:
         return Place(
             loader=torch.full((rows,), loader),
             item=torch.tensor(items).repeat_interleave(counts),
+            is_item_known=torch.full((rows,), are_known),
             part=torch.arange(rows) - (counts.cumsum(0) - counts).repeat_interleave(counts),
             source=torch.tensor(sources).repeat_interleave(counts),
             rank=torch.full((rows,), own_rank()),
@@ -163,7 +188,7 @@ def merged(ranks: Sequence[Rows | None]) -> Rows | None:
     """
     kept, earlier = [], torch.empty(0, dtype=torch.int64)
     for rows in (each for each in ranks if each is not None):
-        identity, place = rows.identity, rows.place
+        identity, place = rows.identity, as_place(rows.position)
         codes = identity.content ^ identity.file ^ identity.case ^ place.loader
         is_repeat = torch.isin(codes, earlier) & ~place.is_sharded
         is_repeat &= (identity.content != BLANK) | is_repeat.all()
@@ -172,19 +197,12 @@ def merged(ranks: Sequence[Rows | None]) -> Rows | None:
         earlier = torch.cat([earlier, codes])
     if not kept or not len(rows := joined(kept)):
         return None
-    order = (rows.place.loader << 40 | rows.place.item).argsort(stable=True)
+    order = (rows.position.loader << 40 | rows.position.item).argsort(stable=True)
     return rows if (order.diff() == 1).all() else selected(rows, order)
 
 
 def each_item_once(rows: Rows) -> Rows:
     """Without the rows of items that an earlier loader or batch gave already."""
-    place = rows.place
+    place = as_place(rows.position)
     is_repeat = repeats(torch.stack([place.source, place.part], dim=1)) & (place.source >= 0)
     return selected(rows, (~is_repeat).nonzero()[:, 0]) if is_repeat.any() else rows
-
-
-def repeats(codes: Tensor) -> Tensor:
-    """Whether each row of ``codes`` equals an earlier one."""
-    seen: dict[Any, int] = {}
-    keys = map(tuple, codes.reshape(len(codes), -1).tolist())
-    return torch.tensor([seen.setdefault(key, row) != row for row, key in enumerate(keys)], dtype=torch.bool)

@@ -4,39 +4,17 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
-from lightning_compass.inputs.identity import BLANK, text_codes
+from lightning_compass.measure.identity import BLANK, text_codes
 from lightning_compass.measurement.rows import Rows, selected
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
 _LOGIT_ROUNDING, _PLACE_ROUNDING, _ESTIMATE_ROUNDING = 1e-3, 0.05, 0.02
-_PLACE_MARKS, _PIXELS_MARKED = 3, 2**14
-
-
-def score_marks(scores: ScoreMap, sums: Tensor) -> Tensor:
-    """The mean logit, and a few numbers that change with where the highest scores lie. Rounding hardly moves them."""
-    sample = scores.sample(_PIXELS_MARKED).float().nan_to_num(0, 0, 0)
-    sample = sample[:, 1:].amax(1) - sample[:, 0] if scores.channels > 1 else sample[:, 0]
-    peaks = (sample - sample.mean(1, keepdim=True)).clamp(min=0).cpu().double()
-    places = peaks @ _irregular(peaks.shape[1]) / peaks.norm(dim=1, keepdim=True).clamp(min=1)
-    return torch.cat([sums.abs().mean(1, keepdim=True) / math.prod(scores.shape), places.float()], dim=1)
-
-
-def mask_marks(labels: Tensor) -> Tensor:
-    """The same for a prediction with no scores."""
-    sample = labels.flatten(2)[:, :, :: labels[0, 0].numel() // _PIXELS_MARKED | 1]
-    scores = ScoreMap((sample > 0).any(1, keepdim=True).float())
-    return score_marks(scores, scores.values.sum(2).cpu())
-
-
-def blank_marks(rows: int) -> Tensor:
-    return torch.full((rows, 1 + _PLACE_MARKS), torch.nan)
 
 
 def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
@@ -76,30 +54,25 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers
 
 
-def pieced_readings(rows: Rows, settings: Settings) -> Iterator[str]:
+def pieced_readings(rows: Rows, settings: Settings) -> Iterator[Problem]:
     """For what `one_reading_each` left of several readers. One rank by size suits a sum, and nothing else."""
     if rows.case_ids is None or len(set(rows.case_ids)) == len(rows):
         return
     affected = [repr(name) for name in settings.derived if name not in rows.derived_truths]
     affected += ["the joint promise"] * (settings.guarantee.joint and len(settings.units) > 1)
     if affected:
-        yield (
+        yield Problem(
             "Nothing says which of the readers drew which row of a case, so each metric's truth is pieced together by "
             f"size. That hides the readers' disagreement in {listed(affected)}, whose intervals may be too narrow. "
             "Keep the rows of one reader for each case, picked at random."
         )
 
 
-@lru_cache(maxsize=4)
-def _irregular(length: int) -> Tensor:
-    return torch.randn(length, _PLACE_MARKS, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-
-
 def _alike(rows: Rows, by_loader: bool) -> list[list[int]]:
     images = rows.identity.image
     if len(images[images != BLANK].unique()) == int((images != BLANK).sum()):
         return []
-    columns = [images, rows.identity.case, rows.place.loader * by_loader]
+    columns = [images, rows.identity.case, rows.position.loader * by_loader]
     columns += [each.is_selected.long() for each in rows.measurements.values()]
     by_key: dict[tuple[object, ...], list[list[int]]] = {}
     for row, key in enumerate(torch.stack(columns, 1).tolist()):
@@ -120,7 +93,7 @@ def _had_one_input(rows: Rows, first: int, second: int) -> bool:
         return torch.allclose(values[first], values[second], relative, absolute, equal_nan=True)
 
     return (
-        are_close(rows.features["image"], 1e-4, 1e-6)
+        ("image" not in rows.features or are_close(rows.features["image"], 1e-4, 1e-6))
         and are_close(rows.score_marks[:, 0], _LOGIT_ROUNDING, _LOGIT_ROUNDING)
         and are_close(rows.score_marks[:, 1:], 0, _PLACE_ROUNDING)
         and all(are_close(each.estimate, _ESTIMATE_ROUNDING, 0) for each in rows.measurements.values())

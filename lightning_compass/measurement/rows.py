@@ -1,45 +1,40 @@
-"""The few numbers that are kept of each row of a batch. Every tensor and list in a record has one entry a row."""
+"""The few numbers that are kept of each row. Every tensor and list in a record has one entry a row."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, is_dataclass
+from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
-from lightning_compass.inputs.identity import Identity
-from lightning_compass.inputs.truth import Truth
+from lightning_compass.measure.identity import Identity
+from lightning_compass.measure.truth import Truth
 
 R = TypeVar("R")
+SCORE_MARKS = 4
 
 
 @dataclass
-class Place:
-    """Where a row came from.
+class Position:
+    """Where a row stands among the user's data. A source may add fields of its own, which then travel with the row.
 
     Attributes:
-        item: Its item's index in the data set or, if the sampler does not say, its position in the loader.
-        part: Its number among the rows of that item.
-        source: A code for that item across loaders, or -1 if it is not known.
-        row: Its number among the rows of its rank.
+        loader: Which of several sets of cases it is from.
+        item: Its index in that set.
+        is_item_known: If not, ``item`` is only its place in the order of loading.
         fold: Its fold of a cross-validation, or else 0.
     """
 
     loader: Tensor
     item: Tensor
-    part: Tensor
-    source: Tensor
-    rank: Tensor
-    row: Tensor
-    is_padding: Tensor
-    is_sharded: Tensor
+    is_item_known: Tensor
     fold: Tensor
 
     def numbers(self, rows: Sequence[int]) -> str:
         """For a message."""
         items = listed([str(int(self.item[row])) for row in rows], 10)
-        return f"{items} (in the order of loading)" if (self.source[list(rows)] < 0).any() else items
+        return items if self.is_item_known[list(rows)].all() else f"{items} (in the order of loading)"
 
 
 @dataclass
@@ -105,31 +100,57 @@ class OutlineScores:
 
 @dataclass
 class Rows:
-    """``features`` holds ``"latent"`` and ``"image"``, and on request ``"jacobian"`` and the shift's ``"key"``.
+    """All that is kept of some rows. A row is a whole case, or with ``case=`` a part of one.
 
-    ``derived_truths`` are the measured values of `Derived` metrics. ``score_marks`` tell two prompts apart.
+    Attributes:
+        case_ids, group_values, classes: Each row's value of ``case=``, of the group and of the shift's key.
+        names: The names of the rows or of their files, if they have any.
+        columns: The numbers from the table that `Derived` metrics read.
+        features: ``"latent"``, and ``"image"`` if there is one; on request ``"jacobian"`` and the shift's ``"key"``.
+        derived_truths: The measured values of `Derived` metrics.
+        score_marks: A few numbers that tell two prompts on one image apart.
     """
 
-    place: Place
+    position: Position
     identity: Identity
-    case_ids: list[str] | None
-    group_values: list[str] | None
-    classes: list[str] | None
-    features: dict[str, Tensor]
-    measurements: dict[str, Measurement]
-    derived_truths: dict[str, Tensor]
     score_marks: Tensor
     lacks_scores: Tensor
+    case_ids: list[str] | None = None
+    group_values: list[str] | None = None
+    classes: list[str] | None = None
+    names: list[str] | None = None
+    columns: dict[str, Tensor] = field(default_factory=dict)
+    features: dict[str, Tensor] = field(default_factory=dict)
+    measurements: dict[str, Measurement] = field(default_factory=dict)
+    derived_truths: dict[str, Tensor] = field(default_factory=dict)
     outlines: dict[str, OutlineScores] = field(default_factory=dict)
-    file_names: list[str] | None = None
+
+    @staticmethod
+    def unmeasured(position: Position, identity: Identity) -> "Rows":
+        count = len(position.item)
+        no_marks = torch.full((count, SCORE_MARKS), torch.nan)
+        return Rows(position, identity, no_marks, lacks_scores=torch.zeros(count, dtype=torch.bool))
 
     def __len__(self) -> int:
-        return len(self.place.row)
+        return len(self.position.item)
 
     @property
     def is_skipped(self) -> Tensor:
         """Whether the step gave no prediction for the row, or for some row of the case."""
         return torch.stack([each.lowest.isnan() for each in self.measurements.values()]).any(0)
+
+    @property
+    def has_truth(self) -> Tensor:
+        """Whether the row has a true value for some metric."""
+        truths = [each.truth.value for each in self.measurements.values() if each.truth is not None]
+        has_truth = torch.zeros(len(self), dtype=torch.bool)
+        for values in (*truths, *self.derived_truths.values()):
+            has_truth |= ~values.isnan()
+        return has_truth
+
+    def without_truths(self) -> "Rows":
+        measurements = {name: replace(each, truth=None) for name, each in self.measurements.items()}
+        return replace(self, measurements=measurements, derived_truths={}, outlines={})
 
 
 def joined(records: Sequence[R]) -> R:
@@ -177,3 +198,8 @@ class RowStore:
 
     def all(self) -> Rows | None:
         return joined(self._blocks + self._recent) if self._blocks or self._recent else None
+
+
+def where(is_chosen: Tensor) -> Tensor:
+    """The numbers of the chosen rows."""
+    return is_chosen.nonzero()[:, 0]

@@ -7,14 +7,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from lightning_compass.measure.predicted import Predicted
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.perturbation import jumpy, probing
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.ruler import Ruler
-from lightning_compass.perturbation.shifting import Shifter
 from lightning_compass.perturbation.spread_model import traits_of
 from lightning_compass.perturbation.views import views
-from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
@@ -41,7 +40,7 @@ class Moves:
 class Spreads:
     def __init__(
         self,
-        prediction: Prediction,
+        prediction: Predicted,
         scores: ScoreMap,
         rulers: Mapping[str, Ruler],
         settings: Settings,
@@ -49,7 +48,7 @@ class Spreads:
     ) -> None:
         self._prediction, self._scores, self.rulers = prediction, scores, rulers
         self._settings, self._conventions = settings, conventions
-        self.shifter = Shifter(prediction, scores, rulers)
+        self.network = prediction.network(scores, rulers)
         self._moves: dict[int, dict[str, Moves]] = {}
         self._traits: dict[str, Tensor] = {}
 
@@ -86,24 +85,33 @@ class Spreads:
                 values[name], floors[name] = jumpy.at_shifts(ruler, steps[name])
         smooth = {name: ruler for name, ruler in self.rulers.items() if name not in values and name not in at_layers}
         values |= probing.at_logit_probes(self._scores, smooth, steps)
-        return values | self.shifter.at_layer_probes(at_layers), floors
+        if at_layers:
+            assert self.network is not None
+            values |= self.network.at_layer_probes(at_layers)
+        return values, floors
+
+    @property
+    def votes(self) -> list[Tensor]:
+        """The masks of the ensemble's members that widen the spreads."""
+        scores = self._scores
+        votes = scores.votes if self._conventions.counts_members else ()
+        return [each for each in votes if tuple(each.shape[2:]) == scores.shape and len(each) == len(scores.values)]
 
     @cached_property
     def _widening(self) -> dict[str, Tensor]:
         """What the spreads gain from flipped copies of the image, and from the members of the step's ensemble."""
         scores, parts = self._scores, []
-        votes = [
-            each for each in scores.votes if tuple(each.shape[2:]) == scores.shape and len(each) == len(scores.values)
-        ]
-        if votes and self._conventions.counts_members:
+        if votes := self.votes:
             channels = [each.shape[1] if each.shape[1] > 1 else self._prediction.mask.channels for each in votes]
             members = [
                 LabelMap(each, count, each.dtype == torch.bool) for each, count in zip(votes, channels, strict=True)
             ]
             parts.append((_VOTE_WEIGHT, probing.disagreement(scores, members, self.rulers)))
         if self._settings.response == "tta":
-            image_dims = self._prediction.batch.main_tensor.ndim - 2
-            copies = [self.shifter.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
+            assert self.network is not None
+            assert self._prediction.image is not None
+            image_dims = self._prediction.image.ndim - 2
+            copies = [self.network.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
             parts.append((_VIEW_WEIGHT, probing.disagreement(scores, copies, self.rulers)))
         return {
             name: torch.stack([weight * each[name] for weight, each in parts]).sum(0) for name in self.rulers if parts

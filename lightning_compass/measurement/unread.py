@@ -1,12 +1,9 @@
 """Cases that ``drop_last`` or a limit on the batches left with only some of their rows."""
 
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
 from itertools import groupby
 from typing import Any
-
-import torch
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.inputs.batches import Batch
@@ -21,7 +18,7 @@ def cut_short(places: Places, rows: Rows | None, key: str | int | None) -> set[s
     """The ids of the cases that have rows among this rank's unread items."""
     found: set[str] = set()
     for index, unread in places.unread().items() if key is not None else ():
-        own = None if rows is None else selected(rows, (rows.place.loader == index).nonzero()[:, 0])
+        own = None if rows is None else selected(rows, (rows.position.loader == index).nonzero()[:, 0])
         seen = [] if own is None else own.case_ids or []
         try:
             found |= _in_one_loader(unread, seen, key)
@@ -29,32 +26,6 @@ def cut_short(places: Places, rows: Rows | None, key: str | int | None) -> set[s
             raise_if_fatal(error)
             found |= set(seen[-1:] if _come_in_runs(seen) else seen)
     return found
-
-
-def without_partial_cases(rows: Rows, ids: Collection[str], keeps_places: bool) -> Rows:
-    """With ``keeps_places``, or if no case is whole, they stay: with no estimate, or with no truth."""
-    is_partial = torch.tensor([each in ids for each in rows.case_ids or ()], dtype=torch.bool)
-    if not is_partial.any():
-        return rows
-    if not keeps_places and not is_partial.all():
-        return selected(rows, (~is_partial).nonzero()[:, 0])
-    measurements = {}
-    for name, each in rows.measurements.items():
-        if each.truth is None:
-            blank = {side: getattr(each, side).masked_fill(is_partial, torch.nan) for side in ("lowest", "highest")}
-            measurements[name] = replace(each, estimate=each.estimate.masked_fill(is_partial, torch.nan), **blank)
-        else:
-            measurements[name] = replace(each, truth=replace(each.truth, value=each.truth.value * torch.nan))
-    derived = {name: each * torch.nan for name, each in rows.derived_truths.items()}
-    return replace(rows, measurements=measurements, derived_truths=derived)
-
-
-def partial_cases(rows: Rows, ids: Collection[str]) -> Iterator[str]:
-    if count := len(set(rows.case_ids or ()) & set(ids)):
-        yield (
-            f"drop_last or a limit on the batches left {count} case(s) without some of their rows. A part is no case, "
-            "so they get no interval and do not count. Read the whole data set, with drop_last=False."
-        )
 
 
 def _in_one_loader(unread: Unread, seen: Sequence[str], key: Any) -> set[str]:

@@ -1,5 +1,6 @@
 """What every metric provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
@@ -13,6 +14,7 @@ from typing_extensions import Self
 from lightning_compass._wording import as_label
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Region
+from lightning_compass.problems import Problem
 
 Spacing = str | int | float | Sequence[float] | Callable[[Any], Any] | None
 """A batch key (an index, for tuple batches), millimetres for all cases, a function of the batch, or ``None`` to read
@@ -66,6 +68,14 @@ class MaskMetric(ABC):
         lowest, highest = (torch.full((len(grid),), limit, dtype=torch.float64) for limit in self.limits)
         return lowest, highest
 
+    def read_image(self, image: Tensor, shape: Sequence[int]) -> Tensor:
+        """What it reads of some cases' images, which lie under masks of this shape, as floats on the CPU."""
+        image = image.detach().cpu()
+        if image.dtype not in (torch.float32, torch.float64):
+            image = image.float()
+        channels = image[0].numel() // math.prod(shape)
+        return self.part_of(image.reshape(len(image), channels, *shape))
+
     def part_of(self, image: Tensor) -> Tensor:
         """What it reads of images ``(batch, channels, *spatial)``."""
         return image
@@ -94,11 +104,11 @@ class MaskMetric(ABC):
         """What the summary should say besides the name and the unit."""
         return ""
 
-    def doubts(self, grid: Grid) -> Iterator[str]:
+    def doubts(self, grid: Grid) -> Iterator[Problem]:
         """Why its values on this grid may not be what the user means."""
         return iter(())
 
-    def hints(self, grid: Grid) -> Iterator[str]:
+    def hints(self, grid: Grid) -> Iterator[Problem]:
         """Doubts that one case may raise by chance, so that they count only if most do."""
         return iter(())
 

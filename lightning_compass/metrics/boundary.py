@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
-from skimage import measure
 from torch import Tensor
 from typing_extensions import override
 
@@ -26,6 +25,8 @@ class Perimeter(BoxedMetric):
 
     @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        from skimage import measure
+
         edges = np.concatenate([np.diff(each, axis=0) for each in measure.find_contours(np.pad(mask, 1), 0.5)])
         return float(np.linalg.norm(edges @ axes.T, axis=1).sum()) / self._worth
 
@@ -47,6 +48,8 @@ class Surface(BoxedMetric):
 
     @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        from skimage import measure
+
         vertices, faces, _, _ = measure.marching_cubes(np.pad(mask, 1), 0.5, method="lorensen")
         return float(measure.mesh_surface_area(vertices @ axes.T, faces)) / self._worth
 

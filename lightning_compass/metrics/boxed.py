@@ -3,17 +3,16 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from typing_extensions import override
 
+from lightning_compass.metrics.boxes import Cutout, box_of, widened
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.structure import StructureMetric
-
-Box = tuple[slice, ...]
 
 
 class BoxedMetric(StructureMetric):
@@ -36,30 +35,26 @@ class BoxedMetric(StructureMetric):
             values.append(self.of_box(_with_dims(mask[box], len(axes), flat), axes, image))
         return torch.tensor(values, dtype=torch.float64)
 
+    def measure_cutout(self, structure: Cutout, grid: Grid) -> Tensor:
+        """`measure` for one case, which touches nothing outside the structure's box."""
+        if structure.box is None:
+            return torch.tensor([self.if_empty], dtype=torch.float64)
+        # The margin keeps each axis two pixels long at least, since a flat one means a picture.
+        box = widened(structure.box, [1] * len(structure.shape), structure.shape)
+        in_box: Any = (..., *box)
+        image = None if grid.image is None else grid.image[in_box]
+        return self.measure([torch.from_numpy(structure.within(box))[None]], Grid(grid.axes, image))
+
 
 def side_of(shape: Sequence[int], grid: Grid) -> Tensor:
     """The image's longest side, which does not follow the number of slices. Pixels count as cubes."""
     return max(shape) * grid.pixel_size ** (1 / grid.spacing.shape[1])
 
 
-def box_of(mask: np.ndarray) -> Box | None:
-    """``None`` for an empty mask. Only the first axis is searched in the whole array.
-
-    >>> box_of(np.array([[0, 0, 0], [0, 1, 1]], dtype=bool))
-    (slice(1, 2, None), slice(1, 3, None))
-    """
-    box = []
-    for _ in range(mask.ndim):
-        filled = np.flatnonzero(mask.any(axis=tuple(range(1, mask.ndim))))
-        if not len(filled):
-            return None
-        box.append(slice(int(filled[0]), int(filled[-1]) + 1))
-        mask = np.asarray(mask[box[-1]].any(axis=0))
-    return tuple(box)
-
-
 def parts_of(mask: np.ndarray, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
     """The connected parts, numbered from 1, and the pixels of each."""
+    from scipy import ndimage
+
     numbered, count = ndimage.label(mask, ndimage.generate_binary_structure(mask.ndim, connectivity))
     return numbered, np.bincount(numbered[mask], minlength=count + 1)[1:]
 

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.base import count_on_device
-from lightning_compass.metrics.maps import ScoreMap, histogram
+from lightning_compass.metrics.maps import LabelMap, ScoreMap, histogram
 from lightning_compass.metrics.region import Region
 
 _FEWEST_TO_SHARE = 3
@@ -50,6 +50,25 @@ def rounded_down(cuts: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(rounded > cuts, rounded.nextafter(rounded.new_tensor(-torch.inf)), rounded)
 
 
+def winning_labels(scores: ScoreMap) -> LabelMap:
+    """The ``argmax`` over the channels."""
+    slabs = []
+    for logits in scores.chunks():
+        rows = logits.flatten(2)
+        winners = _best_and_winners(rows, torch.empty_like(rows))[1]
+        slabs.append(winners.to(torch.int32).view(len(logits), 1, *logits.shape[2:]))
+    return LabelMap(torch.cat(slabs, dim=2), scores.channels)
+
+
+def _best_and_winners(logits: Tensor, buffer: Tensor) -> tuple[Tensor, Tensor]:
+    """Each pixel's highest logit, and the lowest channel that has it. ``logits`` is ``(cases, channels, pixels)``."""
+    channels = logits.shape[1]
+    priority = torch.arange(channels, 0, -1, dtype=logits.dtype, device=logits.device)[:, None]
+    best = logits.amax(1, keepdim=True)
+    first = torch.eq(logits, best, out=buffer).mul_(priority).amax(1)
+    return best, (channels - first).long().clamp_(max=channels - 1)
+
+
 class _ClassSweep:
     """All classes of a softmax at once. A class's margin is its gap to the winner, or the winner's lead.
 
@@ -59,16 +78,13 @@ class _ClassSweep:
 
     def __init__(self, cuts: Tensor) -> None:
         self._cuts, self._channels = cuts, cuts.shape[2]
-        self._priority = torch.arange(self._channels, 0, -1, dtype=cuts.dtype, device=cuts.device)[:, None]
         self._wins, self._keeps, self._gains = torch.zeros(3, *cuts.shape[1:], dtype=torch.int64, device=cuts.device)
         self._buffer = cuts.new_empty(0)
 
     def add(self, logits: Tensor) -> None:
         if self._buffer.shape != logits.shape:
             self._buffer = logits.new_empty(logits.shape)
-        best = logits.amax(1, keepdim=True)
-        first = torch.eq(logits, best, out=self._buffer).mul_(self._priority).amax(1)
-        winners = (self._channels - first).long().clamp_(max=self._channels - 1)
+        best, winners = _best_and_winners(logits, self._buffer)
         self._wins += histogram(winners, self._channels)
         if len(self._cuts) == 1:
             return

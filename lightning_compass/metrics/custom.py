@@ -14,6 +14,7 @@ from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, checked_where
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
+from lightning_compass.problems import Problem
 
 _LARGEST_TEST = 4096
 _BOXES = ([(7, 9)], [(6, 10)], [(2, 6)], [(4, 6), (10, 12)])
@@ -120,9 +121,9 @@ class CustomMetric(MaskMetric):
         return torch.where(deviation > 0, _DEVIATIONS * deviation, if_constant)
 
     @override
-    def doubts(self, grid: Grid) -> Iterator[str]:
+    def doubts(self, grid: Grid) -> Iterator[Problem]:
         if grid.is_sheared:
-            yield (
+            yield Problem(
                 f"The grid is sheared, as a tilted CT's is, and the metric {self.name!r} gets only step lengths. Their "
                 "product is right, but distances are not. Use Diameter, Perimeter or Surface, or resample the scans."
             )

@@ -13,12 +13,13 @@ _SHARED_FLOOR, _LEAST_FLOOR = 0.05, 1e-6
 
 
 class Derived:
-    """A function of the callback's other metrics, calibrated as a metric in its own right.
+    """A function of the other metrics, calibrated as a metric in its own right.
 
     Where it is undefined for the estimates, as with 0/0, the estimate is NaN and the interval is the whole range.
 
     Args:
-        function: Its parameters name the other metrics. It gets one case's values, as scalar tensors.
+        function: Its parameters name the other metrics. It gets one case's values, as scalar tensors. In a
+            `Calibrator`, further parameters may name numeric columns of the table.
         unit: The unit of the result.
         limits: The least and greatest value that it can have. Estimates and bounds are cut to them.
 
@@ -39,14 +40,21 @@ class Derived:
 
     def inputs(self, known: Collection[str]) -> list[str]:
         """The metrics that it reads, among those ``known``."""
-        parameters = inspect.signature(self.function).parameters.values()
-        names = [each.name for each in parameters if each.name in known or each.default is each.empty]
-        if not names or any(name not in known for name in names):
-            raise ValueError(
-                f"The parameters of a Derived function must name other metrics of the callback, {list(known)}, but "
-                f"they are {names}. Rename them, or the keys of metric=."
-            )
+        names = [name for name in inspect.signature(self.function).parameters if name in known]
+        if not names:
+            raise self.misnamed(known)
         return names
+
+    def columns(self, known: Collection[str]) -> list[str]:
+        """Its other parameters that have no default. They name columns of the table."""
+        parameters = inspect.signature(self.function).parameters.values()
+        return [each.name for each in parameters if each.name not in known and each.default is each.empty]
+
+    def misnamed(self, known: Collection[str]) -> ValueError:
+        return ValueError(
+            f"The parameters of a Derived function must name other metrics, {list(known)}, but they are "
+            f"{list(inspect.signature(self.function).parameters)}. Rename them, or the keys of metric=."
+        )
 
     def values(self, inputs: Mapping[str, Tensor]) -> Tensor:
         """One value a case, NaN where the function has none."""
@@ -71,7 +79,7 @@ class Derived:
 
     def identity(self, known: Collection[str]) -> dict[str, Any]:
         """A function is known by what it does, at a few scales."""
-        names = sorted(self.inputs(known))
+        names = sorted(self.inputs(known) + self.columns(known))
         scales = torch.tensor([0.7, 13.0, 170.0, 2300.0, 41000.0], dtype=torch.float64)
         trials = {name: torch.cat([scales / (1.3 + index), scales * (1.1 + index)]) for index, name in enumerate(names)}
         behaviour = [f"{each:.5g}" for each in self.values(trials).tolist()]

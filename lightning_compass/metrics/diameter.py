@@ -4,9 +4,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy import ndimage
-from scipy.spatial import ConvexHull
-from scipy.spatial.distance import cdist
 from torch import Tensor
 from typing_extensions import override
 
@@ -60,6 +57,8 @@ class Diameter(BoxedMetric):
 
     @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        from scipy import ndimage
+
         numbered, sizes = parts_of(mask, mask.ndim)
         largest = np.flatnonzero(sizes == sizes.max()) + 1  # on a tie the longest, whichever way the scan is turned
         boxes = ndimage.find_objects(numbered, int(largest[-1]))
@@ -101,6 +100,9 @@ def _faces_by_plane(slices: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _longest_distance(points: np.ndarray, axes: np.ndarray) -> float:
+    from scipy.spatial import ConvexHull
+    from scipy.spatial.distance import cdist
+
     if len(points) > _POINTS_AT_ONCE:
         points = points[ConvexHull(points, qhull_options="QJ").vertices]  # which takes points on one line too
     points = points @ axes.T

@@ -14,6 +14,7 @@ from lightning_compass.metrics.base import Where
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes
+from lightning_compass.problems import Problem, ProblemError
 
 _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "mean": lambda values: values.mean().clip(values.min(), values.max()),  # rounding may leave the range
@@ -73,10 +74,10 @@ class Intensity(BoxedMetric):
     def part_of(self, image: Tensor) -> Tensor:
         channels = image.shape[1]
         if (self.channel is None and channels > 1) or (self.channel or 0) not in range(channels):
-            raise ValueError(
-                f"Intensity measures one channel, and the image has {channels}. Give it channel=, counting from 0, or "
-                "image='<batch key>'."
+            finding = (
+                f"Intensity measures one channel, and the image has {channels}. Give it channel=, counting from 0."
             )
+            raise ProblemError(Problem(finding, callback="Or give it image='<batch key>'."))
         return image[:, self.channel or 0]
 
     @override
@@ -112,14 +113,17 @@ class Intensity(BoxedMetric):
         return value.new_tensor([0.4 * each.std() if len(each) else 0 for each in inside]).nan_to_num(0, 0, 0)
 
     @override
-    def hints(self, grid: Grid) -> Iterator[str]:
+    def hints(self, grid: Grid) -> Iterator[Problem]:
         assert grid.image is not None
         if self.unit.lower() not in _NOT_PHYSICAL and all(
             _looks_normalised(each, self.unit) for each in _sampled(grid.image)
         ):
-            yield (
-                f"The image looks normalised, yet its intensity is reported in {self.unit}. Keep the raw values "
-                "under another batch key, and give Intensity image='<that key>'; or use unit='a.u.'."
+            yield Problem(
+                f"The image looks normalised, yet its intensity is reported in {self.unit}.",
+                callback="Keep the raw values under another batch key, and give Intensity image='<that key>'; or use "
+                "unit='a.u.'.",
+                arrays="Give the raw values as the image, or use unit='a.u.'.",
+                command="Give --images the raw scans.",
             )
 
     @override
@@ -132,7 +136,7 @@ class Intensity(BoxedMetric):
 
     @override
     def describe(self) -> str:
-        return f"the {self.statistic} of " + ("the network's input" if self.image is None else f"batch[{self.image!r}]")
+        return f"the {self.statistic} of " + ("the image" if self.image is None else f"batch[{self.image!r}]")
 
     @override
     def identity(self) -> dict[str, Any]:

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable
 from lightning_compass.metrics.base import count_on_device
+from lightning_compass.metrics.boxes import Cutout, LabelBoxes
 from lightning_compass.metrics.region import Region
+from lightning_compass.problems import Unreadable
 
 LOGITS, SIGMOID, SOFTMAX = KINDS = ("logits", "sigmoid", "softmax")
 BRIGHT = 255
@@ -136,6 +137,16 @@ class LabelMap:
             return labels > 0
         return reduce(torch.logical_or, (labels == each for each in region.channels(self.channels)))
 
+    def cutout(self, region: Region) -> Cutout:
+        """The first case's region, on the CPU."""
+        if not self.holds_labels or not self.values.is_cpu or self.values.is_floating_point():
+            return Cutout.of(self.mask(region)[0].cpu().numpy())
+        return self._boxes.cutout(None if region.classes is None else region.channels(self.channels))
+
+    @cached_property
+    def _boxes(self) -> LabelBoxes:
+        return LabelBoxes(self.values[0, 0].numpy())
+
     def counts(self, regions: Sequence[Region]) -> Tensor:
         """Pixels as ``(cases, regions)``, on the CPU."""
         if not self.holds_labels:
@@ -160,6 +171,23 @@ class LabelMap:
                 labels.clamp(max=self.channels).masked_fill_(labels < 0, self.channels), self.channels + 1
             )
         return total
+
+
+def label_map_of(values: Tensor, highest_class: int) -> LabelMap:
+    """For labels that have no scores to say how many classes there are. The metrics name up to ``highest_class``."""
+    if values.shape[1] > 1:
+        return LabelMap(values, values.shape[1])
+    top = int(values.max())
+    if values.dtype == torch.bool:
+        return LabelMap(values, max(highest_class + 1, 2), is_binary=True)
+    if top != BRIGHT or highest_class > 1:
+        return LabelMap(values, max(top + 1, highest_class + 1, 3))
+    if ((values > 0) & (values < BRIGHT)).any():
+        raise Unreadable(
+            f"The prediction holds greys between 0 and {BRIGHT}, so it is not a mask. Return probabilities as floats, "
+            "or cut them."
+        )
+    return LabelMap(values, 2, is_binary=True)
 
 
 def histogram(labels: Tensor, bins: int) -> Tensor:

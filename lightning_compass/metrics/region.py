@@ -10,7 +10,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable
+from lightning_compass.problems import Unreadable
 
 Activation = Literal["softmax", "sigmoid"]
 Classes = int | Sequence[int] | None

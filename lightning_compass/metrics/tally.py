@@ -1,5 +1,8 @@
 """Counting the labels of a large map on the CPU."""
 
+from collections import Counter
+from typing import Any
+
 import numpy as np
 
 _CHUNK = 2**20
@@ -22,3 +25,35 @@ def byte_counts(pixels: np.ndarray) -> np.ndarray:
             ends = np.concatenate([[-1], changes, [len(part) - 1]])
             counts += np.bincount(part[ends[1:]], np.diff(ends), 256)
     return counts.astype(np.int64)
+
+
+def pair_counts(first: np.ndarray, second: np.ndarray, second_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How often each value of one map meets each of another: their confusion matrix.
+
+    Args:
+        first: A map of whole numbers from 0.
+        second: A map of the same shape.
+        second_values: All of its values, in rising order.
+
+    Returns:
+        The values of ``first``, and the counts, with a row for each of those and a column for each of the second's.
+
+    >>> pair_counts(np.uint8([0, 0, 4, 4]), np.uint8([0, 1, 1, 1]), np.array([0, 1]))[1].tolist()
+    [[1, 1], [0, 2]]
+    """
+    order: Any = "F" if first.flags.f_contiguous else "C"
+    first, second = first.ravel(order), second.ravel(order)
+    columns = len(second_values)
+    totals: Counter[int] = Counter()
+    for start in range(0, first.size, _CHUNK):
+        one, other = first[start : start + _CHUNK], second[start : start + _CHUNK]
+        run_ends = np.append(np.flatnonzero((one[1:] != one[:-1]) | (other[1:] != other[:-1])), len(one) - 1)
+        pairs = one[run_ends].astype(np.int64) * columns + np.searchsorted(second_values, other[run_ends])
+        counts = np.bincount(pairs, np.diff(run_ends, prepend=-1))
+        met = np.flatnonzero(counts)
+        totals.update(dict(zip(met.tolist(), counts[met].tolist(), strict=True)))
+    pairs = np.array(list(totals))
+    first_values, rows = np.unique(pairs // columns, return_inverse=True)
+    matrix = np.zeros((len(first_values), columns), dtype=np.int64)
+    matrix[rows, pairs % columns] = list(totals.values())
+    return first_values, matrix

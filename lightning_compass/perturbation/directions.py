@@ -1,6 +1,6 @@
 """The metric's sensitive directions in a layer: the paper's Algorithm 1, with the probe and floor of `linear`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import torch
@@ -43,6 +43,10 @@ class Directions:
     cases: int
     is_plain: bool = False
     spread_model: SpreadModel | None = None
+
+
+Choice = Mapping[str, Directions]
+"""Each metric's directions; empty for the plain logits."""
 
 
 @dataclass

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.base import count_pixels
-from lightning_compass.metrics.boxed import Box, BoxedMetric, box_of
+from lightning_compass.metrics.boxed import BoxedMetric
+from lightning_compass.metrics.boxes import Box, box_of
 from lightning_compass.metrics.counting import rounded_down
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.region import Region

@@ -5,17 +5,16 @@ with the case's doubt. At ``beta`` the pixels up to that rank are undecided.
 """
 
 import math
-from abc import ABC, abstractmethod
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import torch
-from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import interpolate
 
 from lightning_compass.conformal.quantiles import as_fraction
-from lightning_compass.metrics.boxed import Box, box_of
+from lightning_compass.metrics.boxes import GAP, Box, Cutout, separate_boxes, widened
 from lightning_compass.perturbation.probing import PLAIN_PROBE, PLAIN_PROBE_SHARE
 
 _OUTER_WEIGHT, _INNER_WEIGHT = 1 / 3, 0.6
@@ -24,71 +23,104 @@ _OUTER_FLOOR, _INNER_FLOOR = 0.015, 0.05
 _COARSE_PIXELS, _VALUES_FOR_MEDIAN = 2**15, 2**12
 
 
-class PixelRanks(ABC):
-    """``own`` is the predicted mask, and ``steps`` the length of each of its axes."""
-
-    def __init__(self, own: np.ndarray, steps: np.ndarray) -> None:
-        self.own, self._steps = own, steps
-
-    @abstractmethod
-    def _ranks_in(self, box: Box) -> np.ndarray:
-        """The box holds the whole of the own mask, and a pixel around it."""
-
-    @abstractmethod
-    def _reach(self, beta: float) -> float:
-        """How far from the own mask the outer one can get."""
-
-    def scores(self, truth: np.ndarray, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+class PixelRanks(Protocol):
+    def scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
         """The least beta at which the inner mask holds, and the outer. An ``ignored`` pixel is never false."""
-        if (box := self._box_around(self.own | truth, 0)) is None:
-            return 0.0, 0.0
-        allowed = int(as_fraction(tolerance) * int(np.count_nonzero(truth)))
-        ranks, own, truth = self._ranks_in(box), self.own[box], truth[box]
-        is_false = own & ~truth if ignored is None else own & ~truth & ~ignored[box]
-        return _after_the_largest(ranks[is_false], allowed), _after_the_largest(ranks[truth & ~own], allowed)
+
+    def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]: ...
+
+
+class RanksByDistance:
+    """For a mask with no scores: it is eroded and dilated. Nothing grows from an empty one.
+
+    Exact distances take about 50 bytes a pixel, so they are taken in a box around each group of parts.
+    ``own`` is the predicted mask, and ``steps`` the length of each of its axes.
+    """
+
+    def __init__(self, own: Cutout, steps: np.ndarray) -> None:
+        self._own, self._steps = own, steps
+
+    def scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        boxes = [self._with_margin(box, 0) for box in separate_boxes([self._own, truth])]
+        false_ranks, missed_ranks = [np.empty(0, np.float32)], [np.empty(0, np.float32)]
+        true_pixels = 0
+        for box in boxes:
+            own, true = self._own.within(box), truth.within(box)
+            true_pixels += int(np.count_nonzero(true))
+            is_false = own & ~true
+            if ignored is not None:
+                is_false &= ~ignored[box]
+            if is_false.any():
+                false_ranks.append(_depths(own, self._steps)[is_false])
+            if (is_missed := true & ~own).any():
+                missed_ranks.append(self._distances_of(is_missed, own, box, boxes))
+        allowed = int(as_fraction(tolerance) * true_pixels)
+        inner = _after_the_largest(np.concatenate(false_ranks), allowed)
+        return inner, _after_the_largest(np.concatenate(missed_ranks), allowed)
 
     def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
-        inner, outer = np.zeros_like(self.own), np.full_like(self.own, math.isinf(outer_beta))
-        if (box := self._box_around(self.own, self._reach(outer_beta))) is not None:
-            ranks, own = self._ranks_in(box), self.own[box]
-            inner[box], outer[box] = own & (ranks > inner_beta), own | (ranks <= outer_beta)
+        inner = np.zeros_like(self._own.pixels, dtype=bool)
+        outer = np.full_like(inner, math.isinf(outer_beta))
+        for part in separate_boxes([self._own]):
+            box = self._with_margin(part, 0)
+            own = self._own.within(box)
+            inner[box] = own & (_depths(own, self._steps) > inner_beta)
+            if not math.isinf(outer_beta):
+                box = self._with_margin(part, outer_beta)
+                outer[box] |= _distances_to(self._own.within(box), self._steps) <= outer_beta
         return inner, outer
 
-    def _box_around(self, mask: np.ndarray, reach: float) -> Box | None:
-        if math.isinf(reach):
-            return tuple(slice(0, size) for size in mask.shape)
-        box, margins = box_of(mask), (reach / self._steps).astype(int) + 1
-        return box and tuple(slice(max(a.start - more, 0), a.stop + more) for a, more in zip(box, margins, strict=True))
+    def _with_margin(self, box: Box, reach: float) -> Box:
+        margins = (reach / self._steps).astype(int) + 1
+        return widened(box, margins.tolist(), self._own.shape)
+
+    def _distances_of(self, is_asked: np.ndarray, own: np.ndarray, box: Box, boxes: list[Box]) -> np.ndarray:
+        """From some pixels of a box to the nearest predicted pixel, which may lie in another of the ``boxes``."""
+        distances = _distances_to(own, self._steps)[is_asked]
+        is_far = distances > GAP * self._steps.min()
+        if len(boxes) == 1 or not is_far.any():
+            return distances
+        from scipy.spatial import KDTree
+
+        if len(others := self._edge_pixels([other for other in boxes if other != box])):
+            asked = np.argwhere(is_asked)[is_far] + [side.start for side in box]
+            nearest = others[KDTree(others * self._steps).query(asked * self._steps)[1]]
+            # From whole offsets, as within a box, so that equal distances tie exactly.
+            across_boxes = np.sqrt(np.square((asked - nearest) * self._steps).sum(1))
+            distances[is_far] = np.minimum(distances[is_far], across_boxes)
+        return distances
+
+    def _edge_pixels(self, boxes: list[Box]) -> np.ndarray:
+        from scipy import ndimage
+
+        found = []
+        for box in boxes:
+            own = self._own.within(box)
+            found.append(np.argwhere(own & ~ndimage.binary_erosion(own)) + [side.start for side in box])
+        return np.concatenate(found)
 
 
-class RanksByDistance(PixelRanks):
-    """For a mask with no scores: it is eroded and dilated. Nothing grows from an empty one."""
-
-    def _ranks_in(self, box: Box) -> np.ndarray:
-        own = self.own[box]
-        if not own.any():
-            return np.full(own.shape, np.inf, dtype=np.float32)
-        return np.abs(_signed_distances(own, self._steps))
-
-    def _reach(self, beta: float) -> float:
-        return beta
-
-
-class RanksByScores(PixelRanks):
+class RanksByScores:
     """``margin`` is the region's logit at each pixel. It holds the detail, so the distances may be coarse."""
 
     def __init__(self, own: np.ndarray, steps: np.ndarray, margin: Tensor) -> None:
-        super().__init__(own, steps)
+        self.own, self._steps = own, steps
         self._margin = margin.float().nan_to_num(0, 1e4, -1e4)
 
-    def _ranks_in(self, box: Box) -> np.ndarray:
-        return self._ranks[box]
+    def scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        true = truth.whole()
+        allowed = int(as_fraction(tolerance) * int(np.count_nonzero(true)))
+        is_false = self.own & ~true
+        if ignored is not None:
+            is_false &= ~ignored
+        inner = _after_the_largest(self.ranks[is_false], allowed)
+        return inner, _after_the_largest(self.ranks[true & ~self.own], allowed)
 
-    def _reach(self, beta: float) -> float:
-        return math.inf
+    def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.own & (self.ranks > inner_beta), self.own | (self.ranks <= outer_beta)
 
     @cached_property
-    def _ranks(self) -> np.ndarray:
+    def ranks(self) -> np.ndarray:
         margin, side = self._margin, float(max(self.own.shape * self._steps))
         median = max(float(margin.flatten()[:: margin.numel() // _VALUES_FOR_MEDIAN | 1].abs().median()), 1e-6)
         probe = min(PLAIN_PROBE, PLAIN_PROBE_SHARE * median)
@@ -104,20 +136,35 @@ class RanksByScores(PixelRanks):
         return ranks
 
 
-def pixel_ranks(own: np.ndarray, steps: np.ndarray, margin: Tensor | None) -> PixelRanks:
-    return RanksByDistance(own, steps) if margin is None else RanksByScores(own, steps, margin)
+def pixel_ranks(own: Cutout, steps: np.ndarray, margin: Tensor | None) -> PixelRanks:
+    return RanksByDistance(own, steps) if margin is None else RanksByScores(own.whole(), steps, margin)
 
 
 def _after_the_largest(ranks: np.ndarray, allowed: int) -> float:
     return float(np.partition(ranks, -allowed - 1)[-allowed - 1]) if len(ranks) > allowed else 0.0
 
 
-def _signed_distances(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """To the nearest pixel on the other side, and negative inside."""
-    if mask.all() or not mask.any():
-        return np.full(mask.shape, -max(mask.shape * steps) if mask.all() else 0, dtype=np.float32)
-    outside, inside = (ndimage.distance_transform_edt(each, steps) for each in (~mask, mask))
-    return (outside - inside).astype(np.float32)
+def _distances_to(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """From each pixel to the nearest one of the mask; infinite if that is empty."""
+    from scipy import ndimage
+
+    if not mask.any():
+        return np.full(mask.shape, np.inf, dtype=np.float32)
+    return ndimage.distance_transform_edt(~mask, steps).astype(np.float32)
+
+
+def _depths(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """From each pixel to the nearest one outside the mask; the longest side if there is none."""
+    if mask.all():
+        return np.full(mask.shape, max(mask.shape * steps), dtype=np.float32)
+    return _distances_to(~mask, steps)
+
+
+def signed_distances(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """To the nearest pixel on the other side, and negative inside. Zero for an empty mask."""
+    if not mask.any():
+        return np.zeros(mask.shape, dtype=np.float32)
+    return _distances_to(mask, steps) - _depths(mask, steps)
 
 
 def _coarse_distances(mask: np.ndarray, steps: np.ndarray) -> Tensor:
@@ -128,6 +175,6 @@ def _coarse_distances(mask: np.ndarray, steps: np.ndarray) -> Tensor:
         coarse = np.zeros(sizes, dtype=bool)
         places = np.unravel_index(np.flatnonzero(mask), mask.shape)
         coarse[tuple(at * few // many for at, few, many in zip(places, sizes, mask.shape, strict=True))] = True
-    distances = torch.from_numpy(_signed_distances(coarse, steps * mask.shape / sizes))[None, None]
+    distances = torch.from_numpy(signed_distances(coarse, steps * mask.shape / sizes))[None, None]
     mode = "bilinear" if mask.ndim == 2 else "trilinear"
     return (distances if coarse is mask else interpolate(distances, mask.shape, mode=mode))[0, 0]

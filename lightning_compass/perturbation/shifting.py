@@ -1,26 +1,52 @@
 """Shifting the network for the rows of a prediction: at the probe, along a whole curve, or by a flip of the image."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Protocol
 
 import torch
 from torch import Tensor
 
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.network.layers import Perturbation
+from lightning_compass.network.names import LayerNames
 from lightning_compass.perturbation import probing
 from lightning_compass.perturbation.curves import Curve, LayerCurve, LogitCurve, PipelineCurve, Start
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians
 from lightning_compass.perturbation.ruler import Ruler
 from lightning_compass.perturbation.views import View
-from lightning_compass.prediction import Prediction, Reruns
+
+
+class ImageChange(Protocol):
+    def apply(self, image: Tensor) -> Tensor: ...
+
+
+class Reruns(Protocol):
+    """The same cases again, with something changed."""
+
+    @property
+    def names(self) -> LayerNames: ...
+
+    def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap: ...
+
+    def mask_with_shifted_layer(self, layer: str, perturbation: Perturbation) -> ScoreMap | LabelMap: ...
+
+    def mask_with_shifted_output(self, shift: Callable[[ScoreMap], Tensor]) -> ScoreMap | LabelMap: ...
+
+    def scores_for(self, change: ImageChange) -> ScoreMap: ...
+
+    def scores_with_gradient(self, rows: slice) -> ScoreMap | None:
+        """``None`` if these rows must be taken one at a time."""
 
 
 class Shifter:
-    def __init__(self, prediction: Prediction, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> None:
-        self._prediction, self._scores, self._rulers = prediction, scores, rulers
+    def __init__(
+        self, reruns: Reruns, scores: ScoreMap, rulers: Mapping[str, Ruler], image_shape: torch.Size, is_direct: bool
+    ) -> None:
+        self._reruns, self._scores, self._rulers = reruns, scores, rulers
+        self._image_shape, self._is_direct = image_shape, is_direct
         self._metrics = {name: ruler.metric for name, ruler in rulers.items()}
         self._jacobians: dict[tuple[str, str], Tensor] = {}
 
@@ -40,7 +66,7 @@ class Shifter:
             directions = choice.get(name)
             scale = probing.PLAIN_PROBE if directions is None else directions.probe
             start = Start(estimates[name], *ruler.value_range, scale, ruler.metric.is_whole)
-            if not self._prediction.is_direct:
+            if not self._is_direct:
                 curves[name] = PipelineCurve(start, partial(self._through_pipeline, choice, name))
             elif directions is None or directions.layer is None:
                 curves[name] = LogitCurve(start, ruler.on_scores, self._logits, ruler.grid)
@@ -60,7 +86,7 @@ class Shifter:
             axes = {layer: choice[name].channel_axis for name, layer in wanted.items()}
 
             def of(rows: slice) -> Jacobians | None:
-                run, shape = partial(self._reruns.scores_with_gradient, rows), self._prediction.image.shape
+                run, shape = partial(self._reruns.scores_with_gradient, rows), self._image_shape
                 return summed_jacobians(run, self._reruns.names, set(axes), self._metrics, axes, shape)
 
             whole, cases = of(slice(None)), range(len(self._scores.values))
@@ -73,11 +99,6 @@ class Shifter:
                     )
                 self._jacobians[layer, name] = torch.cat(own)
         return {name: self._jacobians[layer, name] for name, layer in wanted.items()}
-
-    @property
-    def _reruns(self) -> Reruns:
-        assert self._prediction.reruns is not None
-        return self._prediction.reruns
 
     @cached_property
     def _logits(self) -> Tensor:

@@ -11,11 +11,12 @@ from lightning_compass.conformal.cohort import doubts_about
 from lightning_compass.conformal.diagnostics import compared
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
+from lightning_compass.problems import Shell
 from lightning_compass.report.cases import UNUSUAL, case_table, number
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.reports import FOLDS_CAVEAT, cohort_caveat, warnings_of
+from lightning_compass.workflow.reports import FOLDS_CAVEAT, cohort_caveat, problems_of
 
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
@@ -28,17 +29,18 @@ class Figure:
 
 @dataclass
 class Report:
-    """``warnings`` are by default the calibration's and the latest loops'."""
+    """It shows the calibration's warnings, those of the latest test and prediction, and any further ``warnings``."""
 
     state: State
     settings: Settings
+    shell: Shell
     latest: Latest
     cohort: dict[str, Interval] = field(default_factory=dict)
     figures: Sequence[Figure] = ()
-    warnings: Sequence[str] | None = None
+    warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self._calibration = self.state.usable_calibration(self.settings)
+        self._calibration = self.state.usable_calibration(self.settings, self.shell)
 
     def write(self, path: Path) -> None:
         style, script = (files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "sort.js"))
@@ -75,14 +77,16 @@ class Report:
         if guarantee.confidence:
             more.append(f"This calibration keeps it with a confidence of {_percent(guarantee.confidence)}.")
         yield f"<p>{escape(' '.join(more))} The true value is that of the reference labels.</p>"
-        own = [*warnings_of(calibration, self.settings), *self.latest.test_warnings, *self.latest.warnings]
-        doubts = [each for name in self.cohort for each in doubts_about(calibration.scores[name].truth.numpy())]
-        for warning in dict.fromkeys([*(own if self.warnings is None else self.warnings), *doubts]):
+        warnings = [problem.worded(self.shell) for problem in problems_of(calibration, self.settings)]
+        warnings += [*self.latest.test_warnings, *self.latest.warnings, *self.warnings]
+        for name in self.cohort:
+            warnings += doubts_about(calibration.scores_of(name), self.latest.new_intervals()[name])
+        for warning in dict.fromkeys(warnings):
             yield f'<p class="warning"><strong>Warning.</strong> {escape(warning)}</p>'
 
     def _calibration_table(self) -> Iterator[str]:
         calibration, alpha, guarantee = self._calibration, self.settings.alpha, self.settings.guarantee
-        source = self.state.recipe or self.state.folder
+        source = self.state.source
         yield f"<h2>Calibration</h2><p>It measures {escape(source.describe() if source else 'the masks')}.</p>"
         across = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
         rows = []

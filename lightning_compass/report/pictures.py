@@ -6,9 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 from PIL import Image
-from skimage.measure import find_contours
 
-from lightning_compass.metrics.boxed import box_of
+from lightning_compass.metrics.boxes import box_of
 
 _MOST_PIXELS, _LEAST_SIDE = 512, 64
 
@@ -46,6 +45,8 @@ def _view(shown: np.ndarray) -> tuple[slice, ...]:
 
 
 def _path(mask: np.ndarray, steps: np.ndarray) -> str:
+    from skimage.measure import find_contours
+
     lines = (
         " ".join(f"{x:.4g},{y:.4g}" for x, y in (each - 0.5) * steps) for each in find_contours(np.pad(mask, 1), 0.5)
     )

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain, tensors
 from lightning_compass.metrics.maps import LOGITS, ScoreMap
 from lightning_compass.network.layers import has_step
+from lightning_compass.problems import Unreadable
 from lightning_compass.steps.fallbacks import raise_unless_named_reason
 from lightning_compass.steps.outputs import describe
 from lightning_compass.steps.reading import NotAllRows, Reader, Reading

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 
-import torch
 from torch import Tensor
 
-from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import plain
-from lightning_compass.metrics.maps import BRIGHT, LabelMap
-from lightning_compass.prediction import Prediction
+from lightning_compass.metrics.maps import BRIGHT, label_map_of
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.problems import Unreadable
 from lightning_compass.settings import LABELS
 from lightning_compass.steps.outputs import Candidate, candidates_in, has_fractions, main_head
 from lightning_compass.steps.reading import Reader
@@ -35,7 +34,7 @@ def has_labels_alone(run: Run, reader: Reader) -> bool:
     return any(_is_telling(each, reader) for each in chosen.values)
 
 
-def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[Prediction]:
+def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[BatchPrediction]:
     """One for the batch, or one a case."""
     chosen = _chosen(run, reader)
     reader.recipe.output_path = chosen.name
@@ -47,7 +46,9 @@ def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[Predic
             )
         rows = slice(index, index + 1) if len(chosen.values) > 1 else slice(0, len(batch))
         geometry = geometry[None] if chosen.returned.is_by_case and hasattr(geometry, "affine") else geometry
-        yield Prediction(batch, rows, _label_map(values, reader.highest_class), None, geometry)
+        yield BatchPrediction(
+            label_map_of(values, reader.highest_class), None, batch=batch, rows=rows, geometry=geometry
+        )
 
 
 def _chosen(run: Run, reader: Reader) -> Candidate:
@@ -59,22 +60,6 @@ def _chosen(run: Run, reader: Reader) -> Candidate:
         if (head := main_head(found)) is None or not (hands_on_one_map or reader.stated == LABELS):
             raise
         return head
-
-
-def _label_map(values: Tensor, highest_class: int) -> LabelMap:
-    if values.shape[1] > 1:
-        return LabelMap(values, values.shape[1])
-    top = int(values.max())
-    if values.dtype == torch.bool:
-        return LabelMap(values, max(highest_class + 1, 2), is_binary=True)
-    if top != BRIGHT or highest_class > 1:
-        return LabelMap(values, max(top + 1, highest_class + 1, 3))
-    if ((values > 0) & (values < BRIGHT)).any():
-        raise Unreadable(
-            f"The prediction holds greys between 0 and {BRIGHT}, so it is not a mask. Return probabilities as floats, "
-            "or cut them."
-        )
-    return LabelMap(values, 2, is_binary=True)
 
 
 def _are_labels(values: Tensor) -> bool:

@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.trees import plain
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, ScoreMap
+from lightning_compass.problems import Unreadable
 from lightning_compass.steps.cuts import Cut, CutScores, cuts_at, joined, place_of_cut, scores_at
 from lightning_compass.steps.kinds import KindReader
 from lightning_compass.steps.origins import CLEAN, Origin
@@ -51,7 +51,7 @@ class NotAllRows(Unreadable):
 
 @dataclass
 class Reading:
-    """Some ``rows`` of a run, which share a grid. The fields are those of `Prediction`, and where the scores were.
+    """Some ``rows`` of a run, which share a grid. The fields are those of `BatchPrediction`, and where the scores were.
 
     Attributes:
         is_cut_by_case: A run that ends at the cut gives one row only.

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import cloned, map_tensors, nearly_equal, plain, tensors
 from lightning_compass.isolation.binding import WriteStopped
@@ -17,7 +16,8 @@ from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, S
 from lightning_compass.network.calls import Calls, RecordedCall, RecordedCalls, ShiftedCalls
 from lightning_compass.network.layers import Perturbation
 from lightning_compass.network.names import LayerNames
-from lightning_compass.prediction import ImageChange
+from lightning_compass.perturbation.shifting import ImageChange
+from lightning_compass.problems import Unreadable
 from lightning_compass.steps.cuts import joined
 from lightning_compass.steps.origins import Origin
 from lightning_compass.steps.randomness import RandomState

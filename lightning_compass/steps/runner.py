@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 from torch import Tensor, nn
 
 from lightning_compass._fatal import causes_of, raise_if_fatal
-from lightning_compass._warnings import notice
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import tensors
 from lightning_compass.isolation.binding import WriteStopped
@@ -16,6 +15,7 @@ from lightning_compass.network.calls import Call, Calls, DifferentiatedCalls, Re
 from lightning_compass.network.layers import Perturbation, has_weights
 from lightning_compass.network.recording import Plan
 from lightning_compass.network.replay_plan import plan_replay
+from lightning_compass.problems import notice
 from lightning_compass.steps.cuts import cuts_at
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.pipeline import Pipeline, with_a_mask

@@ -8,13 +8,14 @@ from typing import Any, TypeVar
 import torch
 
 from lightning_compass._fatal import chaining_to, raise_if_fatal
-from lightning_compass._warnings import Unreadable
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.isolation.signals import keeping_interrupts
 from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.network.calls import RecordedCalls
 from lightning_compass.network.layers import has_step, never_runs, per_case
-from lightning_compass.prediction import ImageChange, Prediction
+from lightning_compass.perturbation.shifting import ImageChange
+from lightning_compass.problems import Unreadable
 from lightning_compass.steps.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.steps.choosing import Chooser, Option, as_run_on_image
 from lightning_compass.steps.fallbacks import raise_unless_named_reason
@@ -38,7 +39,7 @@ from lightning_compass.store.recipe import (
 )
 
 T = TypeVar("T")
-Take = Callable[[Iterator[Prediction]], T]
+Take = Callable[[Iterator[BatchPrediction]], T]
 """Measures a batch's predictions, each of which is valid until the next is asked for. It may raise `Unreadable`."""
 _STEP_RULES = (FORWARD, PREDICT_STEP)
 
@@ -154,7 +155,7 @@ class StepSource:
                 raise
             return self._measure_at_cut(batch, run, take, error)
 
-    def output(self, predictions: Sequence[Prediction]) -> Any:
+    def output(self, predictions: Sequence[BatchPrediction]) -> Any:
         """What ``predict`` returns for a module with no ``predict_step``."""
         run = self.run
         assert run is not None
@@ -285,7 +286,7 @@ class StepSource:
             alone = [self._alone(batch, row, some.place)[1] for row in range(len(batch))]
             return reader.returned(run, scores=[replace(each, is_cut_by_case=True) for each in alone])
 
-    def _predictions(self, batch: Batch, run: Run) -> Iterator[Prediction]:
+    def _predictions(self, batch: Batch, run: Run) -> Iterator[BatchPrediction]:
         """The batch whole if the network's rows can be told by case, or that is not needed; else case by case."""
         if run.has_skipped and self.recipe.rule == PREDICT_STEP:
             return
@@ -331,7 +332,7 @@ class StepSource:
     def _sums_layers(self, reading: Reading) -> bool:
         return bool(self.runner.trials) and (self.recipe.sums_windows or not reading.is_stitched)
 
-    def _prediction(self, batch: Batch, part: Batch, run: Run, reading: Reading) -> Prediction:
+    def _prediction(self, batch: Batch, part: Batch, run: Run, reading: Reading) -> BatchPrediction:
         by_call = run.calls.layer_sums if isinstance(run.calls, RecordedCalls) else {}
         if missing := [name for name, each in by_call.items() if not each]:
             raise Unreadable(never_runs(missing[0]))
@@ -340,7 +341,16 @@ class StepSource:
         changed = {change: rows[reading.rows] for change, rows in self._changed.items() if is_run_ahead}
         reruns = StepReruns(self.cut_runs, part, run, reading, changed)
         mask = on_the_images_axes(reading, batch.grid).mask if self.recipe.stops_at_cut else reading.mask
-        return Prediction(batch, reading.rows, mask, reading.scores, reading.geometry, reading.is_direct, sums, reruns)
+        return BatchPrediction(
+            mask,
+            reading.scores,
+            reading.is_direct,
+            sums,
+            batch=batch,
+            rows=reading.rows,
+            geometry=reading.geometry,
+            reruns=reruns,
+        )
 
     def _note(self, readings: list[Reading]) -> None:
         recipe = self.recipe

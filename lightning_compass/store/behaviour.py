@@ -10,6 +10,8 @@ Sizes = dict[str, list[int] | None]
 
 An array has its shape, a list its length, ``None`` has ``None``, and anything else an empty list.
 """
+THRESHOLD = "threshold"
+"""Its key among the habits."""
 ON_THE_GRID = -1
 """In a shape, for an axis that is the image's."""
 
@@ -56,6 +58,11 @@ class Behaviour:
     fingerprint_after_step: str = ""
     unchecked: list[str] = field(default_factory=list)
     members: list[Member] = field(default_factory=list)
+
+    @property
+    def has_own_threshold(self) -> bool:
+        """Whether the step cut its scores elsewhere than at a probability of one half."""
+        return self.habits.get(THRESHOLD, "0 in logits") != "0 in logits"
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
 from lightning_compass.perturbation.responses import CURVE_RESPONSES
 from lightning_compass.perturbation.spread_model import FEATURES
+from lightning_compass.store.rebuilding import folder_metrics
 from lightning_compass.store.recipe import RULES, WAYS
 from lightning_compass.store.state import State
 
@@ -37,7 +38,13 @@ def check_state(state: State) -> None:
             state.calibration is not None and state.alpha is not None and state.folder.dims in (2, 3), "the folder"
         )
         assert state.calibration is not None
-        _require(not state.mismatch(state.folder.settings(0.1)), "what is measured")
+        identities = {name: metric.identity() for name, metric in folder_metrics(state.folder).items()}
+        _require(json.dumps(identities, sort_keys=True) == state.calibration.made_with["metric"], "what is measured")
+        _require((state.folder.tolerance is None) == (OUTLINE not in state.calibration.made_with), "the outline")
+        _check_calibration(state.calibration)
+    elif state.arrays is not None:
+        _require(state.calibration is not None and state.alpha is not None and state.recipe is None, "the source")
+        assert state.calibration is not None
         _check_calibration(state.calibration)
     elif state.calibration is not None:
         recipe = state.recipe
@@ -70,6 +77,11 @@ def _check_calibration(calibration: Calibration) -> None:
     _require({"layer", "n_components", "response", "forward", "grouping"} <= made_with.keys(), "the settings")
     _require(n > 0 and calibration.scores.keys() == calibration.previews.keys() == names, "the metrics")
     _require(calibration.fingerprints.shape == (n,) and "precision" in calibration.conditions, "the cases")
+    _require(calibration.input_codes.shape == (n,), "the cases")
+    _require(all(each.shape == (n,) for each in calibration.dice.values()), "the Dice scores")
+    for kind, rows in calibration.lacking_structure.features.items():
+        expected = (len(calibration.lacking_structure.groups), *calibration.features[kind].shape[1:])
+        _require(rows.shape == expected, "the cases that lack the structure")
     _require(calibration.classes is None or len(calibration.classes) == n, "the classes")
     _require(len(calibration.folds) in (0, n), "the folds")
     _require(all(0 < row < n for row in calibration.repeats), "the repeated cases")

@@ -1,32 +1,25 @@
-"""What the command line measures in a folder. It is stored with a calibration, as a step's `Recipe` is."""
+"""What the command line measures in a folder. It is stored with a calibration, as a step's `Recipe` is.
 
-from dataclasses import dataclass, replace
-from functools import partial
-from types import SimpleNamespace
-from typing import Any
+The command's ``--help`` reads this module, so it imports nothing that is slow to load.
+"""
 
-from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.metrics.boundary import Perimeter, Surface
-from lightning_compass.metrics.count import Count
-from lightning_compass.metrics.diameter import Diameter
-from lightning_compass.metrics.intensity import Intensity
-from lightning_compass.metrics.outline import Outline
-from lightning_compass.metrics.size import Area, Volume
-from lightning_compass.settings import Settings
+from dataclasses import dataclass, field
 
-MEASURES: dict[str, tuple[Any, str | None]] = {
-    "volume": (Volume, "mL"),
-    "area": (Area, "mm2"),
-    "diameter": (Diameter, "mm"),
-    "diameter-in-plane": (partial(Diameter, in_plane=True), "mm"),
-    "perimeter": (Perimeter, "mm"),
-    "surface": (Surface, "mm2"),
-    "count": (Count, None),
-    "intensity": (Intensity, None),
-    **{f"intensity-{each}": (partial(Intensity, statistic=each), None) for each in ("median", "max", "sum")},
-}
-"""Each one's metric, and its unit where the files state a spacing."""
-
+MEASURES = (
+    "volume",
+    "area",
+    "diameter",
+    "diameter-in-plane",
+    "perimeter",
+    "surface",
+    "count",
+    "intensity",
+    "intensity-median",
+    "intensity-max",
+    "intensity-sum",
+)
+MOST_OUTLINED = 8
+"""Outlines take longer than all else, so by default they are learned only for up to this many structures."""
 
 Structures = dict[str, list[int]]
 """A region is the voxels with any of its labels."""
@@ -65,6 +58,7 @@ class FolderRecipe:
         tolerance: That of each structure's outline, if they have one.
         has_met_1_mm: Some calibration case had the spacing that also stands for none.
         has_patients: A patient may have several scans.
+        true_labels: The structures' numbers in the true masks, where the user stated them.
     """
 
     structures: dict[str, list[int]]
@@ -79,6 +73,7 @@ class FolderRecipe:
     tolerance: float | None = None
     has_met_1_mm: bool = False
     has_patients: bool = False
+    true_labels: Structures = field(default_factory=dict)
 
     @property
     def reads_images(self) -> bool:
@@ -88,16 +83,6 @@ class FolderRecipe:
         """By measure. They become logged keys elsewhere, so they have no slash."""
         name = structure.replace("/", "_")
         return {each: name if len(self.measures) == 1 else f"{name}_{each}" for each in self.measures}
-
-    def settings(self, alpha: Alpha) -> Settings:
-        metrics = {}
-        for structure, labels in self.structures.items():
-            for measure, name in self.metric_names(structure).items():
-                make, unit = MEASURES[measure]
-                metrics[name] = make(labels or 1, **({"unit": unit} if unit and self.is_physical else {}))
-        unused = dict.fromkeys(("layer", "forward", "target", "guarantee", "shift", "inferer", "case", "output"))
-        given = SimpleNamespace(metric=metrics, alpha=alpha, response="linear", n_components=1, outline=None, **unused)
-        return replace(Settings.of(given), outline=None if self.tolerance is None else Outline(None, self.tolerance))
 
     def describe(self) -> str:
         spreads = ", with spreads from their probabilities" * self.has_scores

@@ -8,8 +8,11 @@ from typing import Any
 
 import torch
 
+from lightning_compass.conformal.calibration import UnscoredCases
+from lightning_compass.problems import Problem
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.recipe import FORWARD, IMAGE, VALIDATION_CALL, Recipe
+from lightning_compass.store.state import Stated
 from lightning_compass.store.storage import encode
 
 _FIRST_FIELDS = {"fitted_with", "directions", "ranking", "trained_on", "selected_on", "calibration"}
@@ -87,6 +90,24 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
-    if old["behaviour"] is None:
-        return old
-    return old | {"behaviour": old["behaviour"] | {"input_sizes": None}}
+    new: dict[str, Any] = old | {"arrays": None, "stated": encode(Stated())}
+    if old["behaviour"] is not None:
+        new["behaviour"] = old["behaviour"] | {"input_sizes": None}
+    if old["folder"] is not None:
+        new["folder"] = old["folder"] | {"true_labels": {}}
+    if (calibration := old["calibration"]) is None:
+        return new
+    new["calibration"] = calibration | {
+        "notes": [encode(Problem(note)) for note in calibration["notes"]],
+        "input_codes": calibration["fingerprints"],
+        "lacking_structure": encode(UnscoredCases()),
+        "dice": {},
+        "has_members": None,
+    }
+    for field in ("scores", "outlines"):
+        new["calibration"][field] = {name: each | {"input_codes": None} for name, each in calibration[field].items()}
+    if calibration["weighting"] is not None:
+        new["stated"]["shift_weights"] = calibration["weighting"]["kind"]
+    elif calibration["classes"] is not None:
+        new["stated"]["shift_weights"] = "class"
+    return new

@@ -1,4 +1,4 @@
-"""Everything that the callback has learned, and when stored state may replace it."""
+"""Everything that has been learned, and when stored state may replace it."""
 
 from dataclasses import dataclass, field, replace
 
@@ -9,17 +9,56 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.directions import Directions
+from lightning_compass.problems import Problem, Shell
 from lightning_compass.settings import Settings, differences
 from lightning_compass.store.behaviour import Behaviour, Conventions
-from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.store.folder import FolderRecipe, Structures
 from lightning_compass.store.ranking import LayerScore
 from lightning_compass.store.recipe import Recipe
 
 _CODES = ("trained_on", "selected_on")
+_NOT_CALIBRATED = Problem(
+    "",
+    callback="The callback is not calibrated. Call trainer.validate(module, calibration_loader) first, or "
+    "compass.load(path). Validation inside fit does not calibrate.",
+    arrays="The Calibrator is not calibrated. Call its calibrate first. For a saved one, write "
+    "calibrator = Calibrator.load(path), which returns a new object.",
+)
 
 
 def _no_codes() -> Tensor:
     return torch.empty(0, dtype=torch.int64)
+
+
+@dataclass(frozen=True)
+class ArrayRecipe:
+    """What the predictions were like from which a `Calibrator` was calibrated.
+
+    Attributes:
+        has_scores: They had logits or probabilities.
+        structures: The names that their files gave to the labels, if they did.
+        is_renumbered: `read_masks` numbered those structures as the user listed them.
+    """
+
+    has_scores: bool
+    structures: Structures = field(default_factory=dict)
+    is_renumbered: bool = False
+
+    def describe(self) -> str:
+        return "the masks that were given" + (", with spreads from their scores" if self.has_scores else "")
+
+
+@dataclass(frozen=True)
+class Stated:
+    """Arguments that no score depends on, which are kept so that `Calibrator.load` can give them back.
+
+    Attributes:
+        spacings: Each metric's ``spacing=``, if it is a key or numbers.
+        shift_weights: The kind of the `Shift`, or its prevalences.
+    """
+
+    spacings: dict[str, str | int | float | list[float]] = field(default_factory=dict)
+    shift_weights: str | dict[str, float] = "latent"
 
 
 @dataclass
@@ -30,8 +69,8 @@ class State:
     ``confidence`` record the promise in force when the state was stored.
 
     If validation cases chose the directions, ``chosen_on`` has their codes, and the ``fallback`` fields what training
-    cases chose. The fields from ``uses_fallback`` on belong to the calibration. The command line's has a ``folder``
-    in place of a ``recipe``.
+    cases chose. The fields from ``uses_fallback`` on belong to the calibration. It has one of three sources: the
+    callback's ``recipe``, the command line's ``folder``, or a `Calibrator`'s ``arrays``.
     """
 
     fitted_with: dict[str, str] = field(default_factory=dict)
@@ -53,11 +92,16 @@ class State:
     prepared_by: str = ""
     conventions: Conventions = field(default_factory=Conventions)
     folder: FolderRecipe | None = None
+    arrays: ArrayRecipe | None = None
+    stated: Stated = field(default_factory=Stated)
+
+    @property
+    def source(self) -> Recipe | FolderRecipe | ArrayRecipe | None:
+        return self.recipe or self.folder or self.arrays
 
     @property
     def has_scores(self) -> bool:
-        source = self.recipe or self.folder
-        return source is None or source.has_scores
+        return self.source is None or self.source.has_scores
 
     @property
     def ranking_in_use(self) -> list[LayerScore]:
@@ -100,21 +144,27 @@ class State:
         return self.usable_choices(settings)[-1 if self.uses_fallback else 0]
 
     def without_calibration(self) -> "State":
-        blank = {"recipe": None, "behaviour": None, "prepared_by": "", "conventions": Conventions()}
-        return replace(self, calibration=None, uses_fallback=False, **blank)  # type: ignore[arg-type]
+        return replace(
+            self,
+            calibration=None,
+            uses_fallback=False,
+            recipe=None,
+            behaviour=None,
+            prepared_by="",
+            conventions=Conventions(),
+            folder=None,
+            arrays=None,
+        )
 
     def without_stale_directions(self, settings: Settings) -> "State":
         """Directions left from other settings are not used, and so not kept with a calibration."""
         return self if self.fits(settings) else State(trained_on=self.trained_on, selected_on=self.selected_on)
 
-    def usable_calibration(self, settings: Settings) -> Calibration:
+    def usable_calibration(self, settings: Settings, shell: Shell = Shell.CALLBACK) -> Calibration:
         if self.calibration is None:
-            raise RuntimeError(
-                "The callback is not calibrated. Call trainer.validate(module, calibration_loader) first, or "
-                "compass.load(path). Validation inside fit does not calibrate."
-            )
+            raise RuntimeError(_NOT_CALIBRATED.worded(shell))
         if mismatch := self.mismatch(settings):
-            raise refusal(mismatch)
+            raise refusal(mismatch, shell)
         return self.calibration
 
     def restored(self, stored: "State", settings: Settings) -> "State":
@@ -134,8 +184,10 @@ class State:
         return replace(stored if is_better else self, **codes)
 
 
-def refusal(mismatch: str) -> RuntimeError:
-    return RuntimeError(
-        f"The calibration was made with other settings ({mismatch}), so its intervals would be invalid here. Give the "
-        "callback those settings, or run trainer.validate again."
+def refusal(mismatch: str, shell: Shell = Shell.CALLBACK) -> RuntimeError:
+    problem = Problem(
+        f"The calibration was made with other settings ({mismatch}), so its intervals would be invalid here.",
+        callback="Give the callback those settings, or run trainer.validate again.",
+        arrays="Use those settings, or calibrate again.",
     )
+    return RuntimeError(problem.worded(shell))

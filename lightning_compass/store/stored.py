@@ -7,14 +7,15 @@ from typing import Any
 from lightning_compass.settings import Settings
 from lightning_compass.store.checks import check_state
 from lightning_compass.store.migration import has_checksum, migrated
-from lightning_compass.store.state import State
+from lightning_compass.store.state import State, Stated
 from lightning_compass.store.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
 
 
 def to_plain(state: State, settings: Settings) -> dict[str, Any]:
     promise = settings.guarantee
     confidence = None if promise.confidence is None else float(promise.confidence)
-    state = replace(state, alpha=settings.alpha, joint=bool(promise.joint), confidence=confidence)
+    stated = Stated(settings.stated_spacings(), settings.shift.prevalences or settings.shift.kind)
+    state = replace(state, alpha=settings.alpha, joint=bool(promise.joint), confidence=confidence, stated=stated)
     return sealed({"format_version": FORMAT_VERSION, **encode(state)})
 
 

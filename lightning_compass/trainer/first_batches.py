@@ -4,19 +4,22 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 
-from lightning_compass._warnings import warn
 from lightning_compass.guards.modes import check_batch_norms
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.spacing import PixelSpacing, prediction_spacing
+from lightning_compass.inputs.spacing import prediction_spacing
 from lightning_compass.inputs.trees import leaves, tensors
-from lightning_compass.inputs.truth import TruthReader
 from lightning_compass.isolation.profiling import check_profiler
+from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measurement.measurer import wrong_dimensions
+from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.size import Size
+from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.network.interception import intercepting
 from lightning_compass.network.layers import find_layer, has_step, has_weights, networks, never_runs
+from lightning_compass.problems import ProblemError, warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.recipe import find_network
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
@@ -107,7 +110,7 @@ class FirstBatches:
             if (metric.spatial_dims == 2 and is_volume) or (
                 metric.spatial_dims == 3 and len(grid) == 2 and not may_stack
             ):
-                raise ValueError(wrong_dimensions(name, shape))
+                raise ProblemError(wrong_dimensions(name, shape))
             for region in metric.regions if not self._follows_a_step or settings.layer is not None else ():
                 if channels > 1:
                     region.channels(channels)
@@ -117,7 +120,9 @@ class FirstBatches:
                 name: prediction_spacing(each, batch, grid) for name, each in sizes.items()
             }
             if sizes:
-                TruthReader(batch, settings.target, channels, grid).truths(sizes, spacings, slice(None))
+                blank = ScoreMap(torch.empty(shape, device="meta"))  # only its shape is read
+                prediction = BatchPrediction(blank, blank, batch=batch, rows=slice(None))
+                prediction.read_truths(batch.target(settings.target), len(batch), slice(None)).truths(sizes, spacings)
 
     def _note_call(self, module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)

@@ -16,12 +16,12 @@ from torch.utils.data import DataLoader
 
 from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass._progress import with_progress
-from lightning_compass._warnings import warn
 from lightning_compass.guards.leakage import drawn_indices
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.inputs.trees import leaves
 from lightning_compass.isolation.binding import measuring
 from lightning_compass.network.process_wide import shared
+from lightning_compass.problems import warn
 from lightning_compass.steps.copying import Copier, collect_leftovers
 from lightning_compass.steps.model import BATCH_HOOK, START_HOOKS, Model, call_with_indices, own_hook
 from lightning_compass.steps.randomness import devices_of, streams_given_back

@@ -10,25 +10,23 @@ from typing import Any, TypeVar
 from torch import nn
 
 from lightning_compass._progress import note_start
-from lightning_compass._warnings import warn
-from lightning_compass.conformal.guarantee import check_weighting_allowed
-from lightning_compass.conformal.results import Interval, OutlineMasks
-from lightning_compass.conformal.shift import NewCases, adapted, check_stored
-from lightning_compass.conformal.two_sample import two_sample_p_value
+from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.guards.leakage import DrawnItems
 from lightning_compass.guards.preparation import other_hooks_than_calibration
+from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measurement.outlines import joined_masks
-from lightning_compass.measurement.places import own_rank
+from lightning_compass.measurement.places import as_place, own_rank
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.problems import Shell, warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.shared_data import is_datamodule
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.store.state import State
+from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
-from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.workflow.bounding import Results
 from lightning_compass.workflow.calibrating import CalibrationPass
 from lightning_compass.workflow.fitting import with_directions
@@ -48,11 +46,11 @@ _SPLITS = {VALIDATION_STEP: ("val",), "test_step": ("test",), PREDICT_STEP: ("pr
 class LoaderVerbs:
     """``data`` is a loader, several, or a DataModule."""
 
-    def __init__(self, holder: StateHolder, settings: Settings) -> None:
-        self._holder, self._settings, self._state = holder, settings, holder.state
+    def __init__(self, calibrator: CallbackCalibrator) -> None:
+        self._calibrator, self._settings, self._state = calibrator, calibrator.settings, calibrator.state
 
     def fit_directions(self, module: nn.Module, data: Any, val_data: Any, limit: int) -> None:
-        settings, source = self._settings, LoaderPass(module, VALIDATION_STEP, self._holder.placement)
+        settings, source = self._settings, LoaderPass(module, VALIDATION_STEP, self._calibrator.placement)
         training, validation = source.loaders(data, "train"), []
         if val_data is not None:
             validation = source.loaders(val_data, "val")
@@ -61,18 +59,19 @@ class LoaderVerbs:
         is_shared = is_sharded(training[0])
         if settings.layer == AUTO:
             note_start("choosing a layer, which takes several passes")
-        self._holder.state = fitted(
-            self._state, settings, source, training, validation, self._holder.history, is_shared, limit
+        self._calibrator.state = fitted(
+            self._state, settings, source, training, validation, self._calibrator.history, is_shared, limit
         )
 
     def calibrate(self, module: nn.Module, data: Any) -> None:
         running, exchange = self._run(CalibrationPass, module, data, VALIDATION_STEP, "calibration")
-        if (state := running.finish(exchange, self._holder.history)) is None:
+        if (pooled := running.finish(exchange, self._calibrator.history)) is None:
             raise ValueError(NO_CASES)
-        self._holder.keep_calibration(state, self._settings)
+        self._calibrator.calibrate_pooled(pooled)
+        self._calibrator.warn_of_problems()
 
     def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]]) -> None:
-        folds, history = Folds(self._settings), self._holder.history
+        folds, history = Folds(self._settings), self._calibrator.history
         for pair in pairs:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(
@@ -83,36 +82,28 @@ class LoaderVerbs:
             folds.add(running.model.module, running.collected(exchange, history))
             del pair, running  # so that the next network can take this one's memory
             gc.collect()
-        self._holder.keep_calibration(folds.state(history), self._settings)
+        self._calibrator.calibrate_pooled(folds.pooled(history))
+        self._calibrator.warn_of_problems()
 
-    def predict(self, module: nn.Module, data: Any) -> dict[str, Any]:
+    def predict(self, module: nn.Module, data: Any) -> Intervals:
         outlines: list[OutlineMasks | None] = []
         results = self._results(module, data, PREDICT_STEP, lambda running: outlines.extend(running.outlines))
-        if self._settings.outline is None:
-            return results.intervals
-        places = zip(results.place.rank.tolist(), results.place.row.tolist(), strict=True)
-        return results.intervals | {
-            OUTLINE: joined_masks([outlines[row] if at == own_rank() else None for at, row in places])
-        }
+        intervals = Intervals(results.intervals)
+        if self._settings.outline is not None:
+            place = as_place(results.position)
+            places = zip(place.rank.tolist(), place.row.tolist(), strict=True)
+            intervals[OUTLINE] = joined_masks([outlines[row] if rank == own_rank() else None for rank, row in places])
+        return intervals
 
     def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
         return evaluation_logs(self._results(module, data, "test_step"), self._settings)
 
     def adapt(self, module: nn.Module, data: Any) -> ShiftReport:
-        settings, calibration = self._settings, self._state.usable_calibration(self._settings)
-        check_weighting_allowed(settings.guarantee)
-        check_stored(calibration, settings.shift)
-        new = self._new_cases(module, data, settings.shift.kind)
-        self._state.calibration = calibration = adapted(
-            calibration, settings.shift, new, settings.alpha, settings.guarantee
-        )
-        self._holder.warn_of_problems(settings)
-        assert calibration.shift_report is not None
-        return calibration.shift_report
+        self._calibrator.check_can_adapt()
+        return self._calibrator.adapt_to_measured(self._new_cases(module, data, self._settings.shift.kind))
 
     def shift_p_value(self, module: nn.Module, data: Any) -> float:
-        features = self._state.usable_calibration(self._settings).features
-        return two_sample_p_value(features["latent"], self._new_cases(module, data, "latent").features["latent"])
+        return self._calibrator.p_value_of_measured(self._new_cases(module, data, "latent"))
 
     def sweep(self, module: nn.Module, data: Any) -> dict[str, ResponseCurves]:
         running, exchange = self._run(SweepPass, module, data, PREDICT_STEP, "sweep")
@@ -127,26 +118,28 @@ class LoaderVerbs:
     def _results(
         self, module: nn.Module, data: Any, step: str, after_batch: Callable[[PredictionPass], None] | None = None
     ) -> Results:
-        self._holder.warn_of_problems(self._settings)
+        self._calibrator.warn_of_problems()
         is_test = step != PREDICT_STEP
-        make = partial(PredictionPass, passed=self._holder.passed_checks, is_test=is_test)
+        make = partial(PredictionPass, passed=self._calibrator.passed_checks, is_test=is_test)
         running, exchange = self._run(make, module, data, step, "intervals", not is_test, after_batch)
-        if (results := running.finish(exchange)) is None:
+        if (measurements := running.finish(exchange)) is None:
             raise ValueError(NO_CASES)
-        alarms = list(running.alarms(results))
-        self._holder.keep_results(results, alarms, self._settings, is_test)
+        results, alarms = self._calibrator.bound_measured(measurements, is_test)
+        assert results is not None
         self._warn_of_other_hooks(running)
         for message in alarms:
             warn(message)
         return results
 
-    def _new_cases(self, module: nn.Module, data: Any, kind: str) -> NewCases:
-        make = partial(UnlabelledPass, passed=self._holder.passed_checks, kind=kind)
+    def _new_cases(self, module: nn.Module, data: Any, kind: str) -> Measurements:
+        make = partial(UnlabelledPass, passed=self._calibrator.passed_checks, kind=kind)
         running, exchange = self._run(make, module, data, PREDICT_STEP, "features")
-        for message in running.warnings():
-            warn(message)
+        measurements = running.finish(exchange)
+        for problem in measurements.evidence.all_problems():
+            if problem not in running.calibration.notes:
+                warn(problem.worded(Shell.CALLBACK))
         self._warn_of_other_hooks(running)
-        return running.finish(exchange)
+        return measurements
 
     def _warn_of_caveats(self, finished: Pass) -> None:
         for message in finished.source.warnings():
@@ -166,7 +159,7 @@ class LoaderVerbs:
         is_predicting: bool = False,
         after_batch: Callable[[P], None] | None = None,
     ) -> tuple[P, Gather]:
-        source = LoaderPass(module, step, self._holder.placement, is_predicting)
+        source = LoaderPass(module, step, self._calibrator.placement, is_predicting)
         loaders = source.loaders(data, *_SPLITS[step])
         with source.evaluating():
             running = make(source.model, self._settings, self._state, loaders)

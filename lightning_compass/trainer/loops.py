@@ -7,17 +7,17 @@ from typing import Any
 
 import torch
 
-from lightning_compass._warnings import warn
 from lightning_compass.conformal.results import PendingIntervals
 from lightning_compass.measurement.outlines import joined_masks
 from lightning_compass.network.layers import find_layer
+from lightning_compass.problems import Problem, warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.trainer import logs
+from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.hosting import before_start_hooks, host_of
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
-from lightning_compass.trainer.state_holder import StateHolder
 from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals, with_outline
 from lightning_compass.workflow import reports
 from lightning_compass.workflow.bounding import Results
@@ -31,8 +31,8 @@ class Loop:
 
     step: str
 
-    def __init__(self, trainer: Any, settings: Settings, holder: StateHolder, attaches: bool) -> None:
-        self._trainer, self._given_settings, self._holder = trainer, settings, holder
+    def __init__(self, trainer: Any, settings: Settings, calibrator: CallbackCalibrator, attaches: bool) -> None:
+        self._trainer, self._given_settings, self._calibrator = trainer, settings, calibrator
         self._attaches = attaches
         self._gather = partial(gather, is_shared=trainer.world_size > 1)
         self._wrapper: StepWrapper | None = None
@@ -69,7 +69,7 @@ class Loop:
     @property
     def _settings(self) -> Settings:
         # Not in setup: a checkpoint, which says what the default metric was, is loaded after that.
-        return self._holder.state.resolved(self._given_settings)
+        return self._calibrator.state.resolved(self._given_settings)
 
     def _new_pass(self) -> Pass:
         raise NotImplementedError
@@ -97,24 +97,24 @@ class CalibrationLoop(Loop):
 
     def _new_pass(self) -> CalibrationPass:
         return CalibrationPass(
-            self._model(), self._settings, self._holder.state, loaders_of(self._trainer.validate_loop)
+            self._model(), self._settings, self._calibrator.state, loaders_of(self._trainer.validate_loop)
         )
 
     def _finish(self) -> None:
         running: CalibrationPass = self._pass or self._new_pass()
-        if (state := running.finish(self._gather, self._holder.history)) is None:
+        if (pooled := running.finish(self._gather, self._calibrator.history)) is None:
             warn("trainer.validate met no cases, so nothing was calibrated. Check the loader and limit_val_batches.")
             return
-        assert state.calibration is not None
-        state.calibration.notes += self._cut_short(len(state.calibration.groups))
-        self._log(reports.calibration_logs(state.calibration, self._given_settings), running.is_on_every_rank)
-        self._holder.keep_calibration(state, self._given_settings)
+        pooled.measurements.evidence.caveats.update(self._cut_short(len(pooled.measurements)))
+        calibration = self._calibrator.calibrate_pooled(pooled)
+        self._log(reports.calibration_logs(calibration, self._given_settings), running.is_on_every_rank)
+        self._calibrator.warn_of_problems()
 
-    def _cut_short(self, cases: int) -> Iterator[str]:
+    def _cut_short(self, cases: int) -> Iterator[Problem]:
         loop = self._trainer.validate_loop
         for loader, limit in zip(loaders_of(loop), loop.max_batches, strict=False):
             if limit < _length(loader) and loop.batch_progress.current.ready >= limit:
-                yield (
+                yield Problem(
                     f"limit_val_batches or fast_dev_run cut the calibration short, at {cases} cases. Unless the loader "
                     "is in random order they may not be typical. Calibrate with a Trainer that has no such limit."
                 )
@@ -133,9 +133,11 @@ class PredictionLoop(Loop):
         loop, is_test = (
             (self._trainer.predict_loop, False) if self.step == "predict_step" else (self._trainer.test_loop, True)
         )
-        holder, settings = self._holder, self._settings
+        calibrator, settings = self._calibrator, self._settings
         settings = settings if is_test or self._attaches else replace(settings, outline=None)
-        return PredictionPass(self._model(), settings, holder.state, loaders_of(loop), holder.passed_checks, is_test)
+        return PredictionPass(
+            self._model(), settings, calibrator.state, loaders_of(loop), calibrator.passed_checks, is_test
+        )
 
     def _extended(self, output: Any) -> Any:
         if not self._attaches:
@@ -150,13 +152,12 @@ class PredictionLoop(Loop):
 
     def _finish(self) -> None:
         running: PredictionPass = self._pass or self._new_pass()
-        self.results = results = running.finish(self._gather)
-        self.alarms = [] if results is None else list(running.alarms(results))
-        self._holder.keep_results(results, self.alarms, self._given_settings, is_test=self.step == "test_step")
-        if results is not None:
-            self._report(results)
+        measurements = running.finish(self._gather)
+        self.results, self.alarms = self._calibrator.bound_measured(measurements, is_test=self.step == "test_step")
+        if self.results is not None:
+            self._report(self.results, running.is_on_every_rank)
 
-    def _report(self, results: Results) -> None:
+    def _report(self, results: Results, is_on_every_rank: bool) -> None:
         if self._wrapper is not None:
             self._whole.append(results.intervals)
 
@@ -165,7 +166,7 @@ class TestLoop(PredictionLoop):
     step = "test_step"
 
     def start(self) -> None:
-        if self._holder.state.calibration is None:
+        if self._calibrator.state.calibration is None:
             warn("The callback is not calibrated, so this test logs no coverage. Call trainer.validate first.")
         else:
             super().start()
@@ -174,12 +175,12 @@ class TestLoop(PredictionLoop):
         return output
 
     def _finish(self) -> None:
-        if self._holder.state.calibration is not None:
+        if self._calibrator.state.calibration is not None:
             super()._finish()
 
-    def _report(self, results: Results) -> None:
-        self._log(reports.evaluation_logs(results, self._given_settings), results.is_on_every_rank)
-        logs.log_figures(self._trainer, self._holder.evaluations())
+    def _report(self, results: Results, is_on_every_rank: bool) -> None:
+        self._log(reports.evaluation_logs(results, self._given_settings), is_on_every_rank)
+        logs.log_figures(self._trainer, self._calibrator.evaluation)
 
 
 def loaders_of(loop: Any) -> list[Any]:

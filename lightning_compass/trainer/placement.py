@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from lightning_compass._warnings import warn
+from lightning_compass.problems import warn
 
 
 def home_of(module: nn.Module) -> torch.device:

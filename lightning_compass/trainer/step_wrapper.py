@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_compass.conformal.results import Interval, OutlineMasks, PendingIntervals
+from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks, PendingIntervals
 from lightning_compass.inputs.batches import Batch
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.network.layers import has_forward, has_step
@@ -92,7 +92,7 @@ def with_intervals(output: Any, intervals: Mapping[str, Interval] | PendingInter
     elif isinstance(earlier, PendingIntervals):
         extended["intervals"] = PendingIntervals(earlier, [dict(intervals)])
     else:
-        extended["intervals"] = {**earlier, **intervals}
+        extended["intervals"] = Intervals({**earlier, **intervals})
     return extended
 
 

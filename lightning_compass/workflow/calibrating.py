@@ -13,9 +13,10 @@ from lightning_compass.guards.label_use import check_label_unused
 from lightning_compass.guards.modes import check_batch_norms
 from lightning_compass.guards.weights import WeightsBeforeStep
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measurement.rows import Bounds, CurveScores, Place, Rows, RowStore
+from lightning_compass.measurement.places import Place, as_place
+from lightning_compass.measurement.rows import Bounds, CurveScores, Rows, RowStore
+from lightning_compass.perturbation.directions import Choice
 from lightning_compass.perturbation.responses import PREVIEWED_CASES
 from lightning_compass.perturbation.sweep import GRID
 from lightning_compass.settings import Settings
@@ -24,7 +25,7 @@ from lightning_compass.steps.runner import Run
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.state import State
 from lightning_compass.workflow.passes import Gather, Part, Pass
-from lightning_compass.workflow.pooling import Collected, History, pooled
+from lightning_compass.workflow.pooling import Collected, History, Pooled, pooled
 
 
 class CalibrationPass(Pass):
@@ -47,6 +48,7 @@ class CalibrationPass(Pass):
         needs_curves = settings.needs_curves
         wanted = Wanted(
             truth=True,
+            overlap=True,
             spreads=not needs_curves,
             curves=needs_curves,
             jacobians=settings.shift.kind == "jacobian",
@@ -59,8 +61,8 @@ class CalibrationPass(Pass):
         self._start_afresh()
         self._previewed, self.is_on_every_rank = 0, True
 
-    def finish(self, gather: Gather, history: History) -> State | None:
-        """The state with the new calibration, or ``None`` if there were no cases."""
+    def finish(self, gather: Gather, history: History) -> Pooled | None:
+        """All ranks' cases, or ``None`` if there were none."""
         return pooled(self._state, self.settings, self.collected(gather, history), history)
 
     def collected(self, gather: Gather, history: History) -> list[Collected]:
@@ -79,15 +81,14 @@ class CalibrationPass(Pass):
         self._was_awaiting_step = False
 
     def _own_result(self, history: History) -> Collected:
-        source, measurer = self.source, self.measurer
+        source = self.source
         return Collected(
             [store.all() for store in self.stores],
             None if self._stores_at_cut is None else [store.all() for store in self._stores_at_cut],
             source.recipe,
             source.awaits_step,
             self.skipped,
-            self._cut_short(),
-            source.warnings() + sorted(measurer.remarks),
+            self.evidence(),
             self._weights.fingerprint if self._weights else "",
             self._fingerprint,
             replace(
@@ -95,9 +96,7 @@ class CalibrationPass(Pass):
             ),
             self.model.host.prepared_by,
             self.model.host.precision,
-            measurer.has_volumes,
-            measurer.spacing_sources,
-            measurer.spacing_ranges,
+            self.measurer.conventions,
             history.trained.overlap(self._loaders),
             history.chosen.overlap(self._loaders),
         )
@@ -141,8 +140,10 @@ class CalibrationPass(Pass):
         rows = measured.rows(choice)
         if not self.settings.needs_curves:
             return rows
-        is_previewed = rows.place.item < PREVIEWED_CASES
-        is_previewed = is_previewed if self._previewed or is_previewed.any() else rows.place.row < PREVIEWED_CASES
+        is_previewed = rows.position.item < PREVIEWED_CASES
+        is_previewed = (
+            is_previewed if self._previewed or is_previewed.any() else as_place(rows.position).row < PREVIEWED_CASES
+        )
         self._previewed += int(is_previewed.sum())
         for name, curve in measured.curves(choice).items():
             measurement, response = rows.measurements[name], self.settings.curve_response(name)

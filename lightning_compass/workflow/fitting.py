@@ -6,10 +6,10 @@ from dataclasses import replace
 import torch
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._warnings import warn
 from lightning_compass.guards.preparation import typical_inputs
-from lightning_compass.measurement.measurer import Measurer
 from lightning_compass.measurement.one_prediction import Wanted
+from lightning_compass.model.batch_measurer import BatchMeasurer
+from lightning_compass.problems import warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.caveats import problems_of_the_copy
 from lightning_compass.steps.model import Model
@@ -26,7 +26,10 @@ def with_directions(
 ) -> State:
     """The state with new directions, and without the calibration that rested on the old ones."""
     wanted = Wanted(is_training=True)
-    measurer, source = Measurer(settings, [{}], wanted, Conventions()), step_source(model, settings, None, [{}], wanted)
+    measurer, source = (
+        BatchMeasurer(settings, [{}], wanted, Conventions()),
+        step_source(model, settings, None, [{}], wanted),
+    )
     with closing(source), source.reporting_failures():
         fitted = _fitted(state, source, measurer, training, validation)
     for message in problems_of_the_copy(source.runner.stand_in):
@@ -34,7 +37,9 @@ def with_directions(
     return fitted
 
 
-def _fitted(state: State, source: StepSource, measurer: Measurer, training: Sample, validation: Sample | None) -> State:
+def _fitted(
+    state: State, source: StepSource, measurer: BatchMeasurer, training: Sample, validation: Sample | None
+) -> State:
     settings = measurer.settings
     fitted = State(selected_on=state.selected_on)
     if settings.layer != AUTO:

@@ -7,12 +7,14 @@ from torch import Tensor, nn
 
 from lightning_compass.guards.habits import without_work
 from lightning_compass.guards.members import member_of
-from lightning_compass.inputs.identity import BLANK
+from lightning_compass.measure.identity import BLANK
+from lightning_compass.measurement.places import as_place
 from lightning_compass.measurement.rows import Rows, joined
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions, Member
 from lightning_compass.store.state import State
-from lightning_compass.workflow.pooling import Collected, History, pooled
+from lightning_compass.workflow.pooling import Collected, History, Pooled, pooled
+from lightning_compass.workflow.scoring import in_two_folds
 
 FOLD_CONVENTIONS = Conventions(counts_members=False)
 """The calibration saw no disagreement between members, so a prediction must not add any."""
@@ -48,16 +50,16 @@ class Folds:
         self._codes.append(codes)
         self._ranks += [_in_fold(rank, fold) for rank in ranks]
 
-    def state(self, history: History) -> State:
+    def pooled(self, history: History) -> Pooled:
         if len(self._members) < 2:
             raise ValueError(
                 f"calibrate_folds got {len(self._members)} fold(s), and needs two or more. For one network, call "
                 "compass.calibrate(module, loader)."
             )
-        state = pooled(State(), self._settings, self._ranks, history)
-        assert state is not None
-        assert state.behaviour is not None
-        old = state.behaviour
+        cases = pooled(State(), self._settings, self._ranks, history)
+        assert cases is not None
+        old = cases.state.behaviour
+        assert old is not None
         unchecked = [each for each in old.unchecked if not each.startswith("the synthetic case")]
         behaviour = Behaviour(
             shape=old.shape,
@@ -66,21 +68,14 @@ class Folds:
             unchecked=["the synthetic case, since several networks were calibrated", *unchecked],
             members=self._members,
         )
-        return replace(state, behaviour=behaviour, conventions=replace(state.conventions, counts_members=False))
+        return replace(cases, state=replace(cases.state, behaviour=behaviour))
 
     def _check_new(self, rows: Rows, codes: Tensor, fold: int) -> None:
         for other, known in enumerate(self._codes):
             if (is_known := (torch.isin(codes, known) & (codes != BLANK)).any(1)).any():
                 row = int(is_known.byte().argmax())
-                case = repr(rows.case_ids[row]) if rows.case_ids else f"at item {int(rows.place.item[row])}"
+                case = repr(rows.case_ids[row]) if rows.case_ids else f"at item {int(rows.position.item[row])}"
                 raise ValueError(in_two_folds(f"The case {case} of fold {fold}", f"fold {other}"))
-
-
-def in_two_folds(case: str, other: str) -> str:
-    return (
-        f"{case} is in {other} too, so a network was trained on a case or patient that it calibrates on, and its "
-        "errors there are too small. Split the folds by patient, or leave out all that appear twice."
-    )
 
 
 def _codes_of(rows: Rows) -> Tensor:
@@ -100,10 +95,10 @@ def _in_fold(rank: Collected, fold: int) -> Collected:
     def moved(rows: Rows | None) -> Rows | None:
         if rows is None:
             return None
-        place = rows.place
+        place = as_place(rows.position)
         source = torch.where(place.source < 0, -1, place.source + (fold * _MOST_DATASETS << 40))
         place = replace(place, loader=place.loader + fold * _MOST_LOADERS, source=source, fold=place.fold + fold)
-        return replace(rows, place=place)
+        return replace(rows, position=place)
 
     at_cut = rank.rows_at_cut and [*map(moved, rank.rows_at_cut)]
     return replace(rank, rows=[*map(moved, rank.rows)], rows_at_cut=at_cut, was_trained_on=False)

@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Evaluation, Interval
+from lightning_compass.measurement.rows import selected
 from lightning_compass.workflow.bounding import Results
 
 
@@ -27,11 +29,12 @@ class Latest:
     warnings: list[str] = field(default_factory=list)
 
     def after_test(self, results: Results | None, warnings: list[str], is_grouped: bool) -> "Latest":
-        outline = results and results.outline
+        outlines = [] if results is None else results.outlines.values()
+        is_covered = [each.is_covered[~each.is_missing] for each in outlines]
         return replace(
             self,
             evaluations={} if results is None else results.evaluations(is_grouped),
-            outline_coverage=outline.is_covered[~outline.is_missing].double().mean(0).tolist() if outline else [],
+            outline_coverage=torch.cat(is_covered).double().mean(0).tolist() if is_covered else [],
             test_warnings=warnings,
         )
 
@@ -40,6 +43,9 @@ class Latest:
             return replace(self, intervals={}, names=[], new_rows=[], warnings=warnings)
         new_rows = (~results.has_calibrated).nonzero()[:, 0].tolist()
         return replace(self, intervals=results.intervals, names=results.names, new_rows=new_rows, warnings=warnings)
+
+    def new_intervals(self) -> dict[str, Interval]:
+        return selected(self.intervals, torch.tensor(self.new_rows, dtype=torch.int64))
 
     def named(self, ids: Sequence[Any] | None) -> "Latest":
         if ids is not None and len(ids) != len(self.names):

@@ -11,11 +11,11 @@ from torch import Tensor
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.measurement.cases import assemble, with_settled_masks
-from lightning_compass.measurement.measurer import Choice, Measurer
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import merged
 from lightning_compass.measurement.rows import Rows
-from lightning_compass.perturbation.directions import Directions
+from lightning_compass.model.batch_measurer import BatchMeasurer
+from lightning_compass.perturbation.directions import Choice, Directions
 from lightning_compass.perturbation.ranking import (
     by_the_papers_criteria,
     candidate_layers,
@@ -45,7 +45,7 @@ class Chosen:
 class LayerChooser:
     """Screens on training cases. `choose` may then be called with those, and with validation cases."""
 
-    def __init__(self, source: StepSource, measurer: Measurer, training: Sample) -> None:
+    def __init__(self, source: StepSource, measurer: BatchMeasurer, training: Sample) -> None:
         self._source, self._measurer, self._costs = source, measurer, _replay_costs(source, measurer, training)
         settings = measurer.settings
         self._needs_a_layer = settings.n_components > 1 or settings.shift.kind == "jacobian"
@@ -198,7 +198,7 @@ class _Trial(Pass):
         return rows
 
 
-def _replay_costs(source: StepSource, measurer: Measurer, training: Sample) -> dict[str, float]:
+def _replay_costs(source: StepSource, measurer: BatchMeasurer, training: Sample) -> dict[str, float]:
     costs: dict[str, float] = {}
     for batch in training.batches("layers", cases=training.ranks):
         look_at(source, measurer, batch)

@@ -9,12 +9,15 @@ from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.guards.batch_dependence import check_batch_independence
 from lightning_compass.guards.modes import check_evaluation_mode
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.measurement.measurer import Choice, Measurer
+from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measurement.places import Places
-from lightning_compass.measurement.rows import Place, Rows, RowStore
+from lightning_compass.measurement.places import Place, Places
+from lightning_compass.measurement.rows import Rows, RowStore
 from lightning_compass.measurement.unread import cut_short
-from lightning_compass.prediction import Prediction
+from lightning_compass.model.batch_measurer import BatchMeasurer
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.perturbation.directions import Choice
+from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.runner import Run
@@ -31,7 +34,7 @@ Gather = Callable[[Any], list[Any]]
 class Part:
     """One prediction of a batch, with its rows under each choice of directions."""
 
-    prediction: Prediction
+    prediction: BatchPrediction
     rows: list[Rows]
     rows_at_cut: list[Rows] | None = None
     outline: OutlineMasks | None = None
@@ -58,7 +61,7 @@ class Pass:
         conventions: Conventions | None = None,
     ) -> None:
         self.model = model
-        self.measurer = Measurer(settings, choices, wanted, conventions or Conventions())
+        self.measurer = BatchMeasurer(settings, choices, wanted, conventions or Conventions())
         self.source = step_source(model, settings, recipe, choices, wanted)
         self.stores = [RowStore() for _ in choices]
         self.skipped, self.unchecked = 0, list[str]()
@@ -94,16 +97,22 @@ class Pass:
         if parts:
             self._check(batch, watched, parts)
 
-    def _cut_short(self) -> set[str]:
-        """At the end of the pass."""
-        return (
-            set() if self.settings.case is None else cut_short(self._places, self.stores[0].all(), self.settings.case)
-        )
+    def evidence(self) -> Evidence:
+        """What this rank's cases have shown, at the end of the pass."""
+        evidence = self.measurer.evidence
+        evidence.problems.update(map(Problem, self.source.warnings()))
+        if self.settings.case is not None:
+            evidence.partial_cases = cut_short(self._places, self.stores[0].all(), self.settings.case)
+        return evidence
 
-    def _measured(self, place: Place, predictions: Iterator[Prediction]) -> list[Part]:
+    def as_measurements(self, rows: Rows, evidence: Evidence) -> Measurements:
+        return Measurements(rows, evidence, {}, self.measurer.choices[0], self.measurer.conventions)
+
+    def _measured(self, place: Place, predictions: Iterator[BatchPrediction]) -> list[Part]:
         return [self._part(measured) for measured in self.measurer.each_of(predictions, place)]
 
     def _part(self, measured: MeasuredPrediction) -> Part:
+        assert isinstance(measured.prediction, BatchPrediction)
         return Part(measured.prediction, [self._rows(measured, choice) for choice in self.measurer.choices])
 
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:

@@ -1,26 +1,21 @@
-"""Joining what each rank, or each fold, has collected into one calibration."""
+"""Joining what each rank, or each fold, has collected for one calibration."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
-from torch import Tensor
 
-from lightning_compass._warnings import notice
 from lightning_compass.guards.habits import add_habits
 from lightning_compass.guards.leakage import DrawnItems, leaks
 from lightning_compass.guards.preparation import other_inputs_than_training
-from lightning_compass.inputs.identity import BLANK
-from lightning_compass.measurement.cases import assemble, tell_of_added_scans, with_settled_masks
-from lightning_compass.measurement.places import each_item_once, merged, repeats
-from lightning_compass.measurement.readers import one_reading_each, pieced_readings
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measurement.places import each_item_once, merged
 from lightning_compass.measurement.rows import Rows
-from lightning_compass.measurement.unread import partial_cases, without_partial_cases
+from lightning_compass.problems import Problem, notice
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, Recipe
 from lightning_compass.store.state import State
-from lightning_compass.workflow.scoring import check_some_truth, described_spacing, scored
 
 
 @dataclass
@@ -44,22 +39,29 @@ class Collected:
     recipe: Recipe
     awaits_step: bool
     skipped: int
-    cut_short: set[str]
-    warnings: list[str]
+    evidence: Evidence
     weights_at_rest: str
     weights_fingerprint: str
     behaviour: Behaviour
     prepared_by: str
     precision: str
-    has_volumes: bool
-    spacing_sources: dict[str, set[str]]
-    spacing_ranges: dict[str, Tensor]
+    conventions: Conventions
     was_trained_on: bool
     has_chosen: bool
 
 
-def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history: History) -> State | None:
-    """The state with the new calibration, or ``None`` if there were no cases."""
+@dataclass
+class Pooled:
+    """What the calibrator is handed: the cases, and what the calibration is to remember of the network behind them."""
+
+    measurements: Measurements
+    state: State
+    weights_fingerprint: str
+    conditions: dict[str, str]
+
+
+def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history: History) -> Pooled | None:
+    """``None`` if there were no cases."""
     busy = _on_one_pipeline([rank for rank in ranks if rank.rows[0] is not None])
     if (everything := merged([rank.rows[0] for rank in busy])) is None:
         return None
@@ -77,56 +79,34 @@ def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history
         everything = merged([rank.rows[1] for rank in busy]) or everything
     settings = settings.for_dims(3 if "volume" in everything.measurements else 2)
     choice = state.usable_choices(settings)[int(has_chosen)]
-    once = with_settled_masks(each_item_once(everything), is_calibration=True)
-    check_some_truth(once)
-    rows, has_readers = one_reading_each(once)
-    if any(rank.has_volumes for rank in busy):
-        tell_of_added_scans(rows)
-    partial = {each for rank in ranks for each in rank.cut_short}
-    cases = assemble(without_partial_cases(rows, partial, keeps_places=False), settings, choice).labelled()
-    calibration = scored(cases, settings, choice, busy[0].precision)
-    calibration.weights_fingerprint, calibration.has_readers = busy[0].weights_fingerprint, has_readers
-    calibration.spacings = _described_spacings(busy)
-    calibration.notes += [
-        *busy[0].warnings,
+    rows = each_item_once(everything)
+
+    evidence = Evidence.joined(rank.evidence for rank in busy)
+    evidence.partial_cases.update(*(rank.evidence.partial_cases for rank in ranks))
+    evidence.repeated_rows = len(everything) - len(rows)
+    findings = [
         *_skipped(sum(rank.skipped for rank in busy)),
         *leaks(codes, state.trained_on, state.selected_on, any(rank.was_trained_on for rank in ranks)),
-        *_dependence(cases.rows, len(everything) - len(once if has_readers else rows), calibration.repeats),
-        *partial_cases(rows, partial),
-        *(pieced_readings(rows, settings) if has_readers else ()),
         *(other_inputs_than_training(state.training_inputs, rows, busy[0].prepared_by) if choice else ()),
     ]
+    evidence.caveats.update(map(Problem, findings))
+
     recipe = next((each.recipe for each in busy if each.recipe.output_kind or each.recipe.cut_kind), busy[0].recipe)
-    return replace(
-        state.without_stale_directions(settings),
-        calibration=calibration,
+    state = replace(
+        state.without_calibration().without_stale_directions(settings),
         recipe=replace(recipe, is_post_processed=any(rank.recipe.is_post_processed for rank in busy)),
         behaviour=_joined_behaviour(busy),
-        conventions=Conventions(outlines_in_pixels=any(each.unit == "px" for each in calibration.outlines.values())),
         prepared_by=busy[0].prepared_by,
         uses_fallback=has_chosen,
     )
+    measurements = Measurements(rows, evidence, {}, choice, busy[0].conventions)
+    return Pooled(measurements, state, busy[0].weights_fingerprint, settings.conditions(busy[0].precision))
 
 
 def _announce(recipe: Recipe, history: History) -> None:
     if recipe.rule == PREDICT_STEP and not history.has_announced_the_step:
         history.has_announced_the_step = True
         notice("calibration and test run your predict_step too, on a copy of the module that cannot write files.")
-
-
-def _dependence(rows: Rows, dropped: int, repeated: list[int]) -> Iterator[str]:
-    if dropped or repeated:
-        yield (
-            f"{dropped + len(repeated)} rows of the calibration data repeat others: the same item, file or image. Each "
-            "case is counted once. Remove the duplicates from the loaders."
-        )
-    files = rows.identity.file
-    shared = int((repeats(files) & (files != BLANK)).sum()) - len(repeated)
-    if rows.case_ids is None and shared > 0:
-        yield (
-            f"{shared} calibration rows share their file with another, as slices or crops of one scan do. Those are "
-            "not independent cases, so the intervals may cover less than they promise. Pass case='<batch key>'."
-        )
 
 
 def _skipped(rows: int) -> Iterator[str]:
@@ -167,13 +147,3 @@ def _check_read_alike(ranks: list[Collected]) -> None:
         raise RuntimeError(
             "The processes, or the folds, read the model's output differently. State it with output= or forward=."
         )
-
-
-def _described_spacings(ranks: list[Collected]) -> dict[str, str]:
-    return {
-        name: described_spacing(
-            {source for rank in ranks for source in rank.spacing_sources[name]},
-            torch.cat([rank.spacing_ranges[name] for rank in ranks]),
-        )
-        for name in ranks[0].spacing_sources
-    }

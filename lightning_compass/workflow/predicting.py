@@ -1,12 +1,10 @@
 """Prediction and testing: from batches to intervals."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-from lightning_compass._warnings import warn
-from lightning_compass.conformal.guarantee import check_weighting_allowed
+from lightning_compass.conformal.applying import check_weights_apply, draw_outline
 from lightning_compass.conformal.results import Interval, OutlineMasks
-from lightning_compass.conformal.shift import check_same_function
 from lightning_compass.guards.agreement import disagreement
 from lightning_compass.guards.behaviour import check_behaviour, check_custom_metrics
 from lightning_compass.guards.habits import changed_habits
@@ -14,31 +12,38 @@ from lightning_compass.guards.members import check_members
 from lightning_compass.guards.unchanged import Passed, PassedChecks, appearance_of
 from lightning_compass.guards.weights import check_weights
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.measurement.cases import assemble, tell_of_added_scans, with_settled_masks
-from lightning_compass.measurement.measurer import Choice
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measurement.cases import assemble
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measurement.places import each_item_once, merged
-from lightning_compass.measurement.readers import one_reading_each
-from lightning_compass.measurement.rows import Bounds, Measurement, Place, Rows, joined, selected
-from lightning_compass.measurement.unread import partial_cases, without_partial_cases
+from lightning_compass.measurement.places import Place, each_item_once, merged
+from lightning_compass.measurement.rows import Bounds, Measurement, Rows, joined, selected
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.network.layers import has_step
+from lightning_compass.perturbation.directions import Choice
 from lightning_compass.perturbation.spread_model import TRAITS
 from lightning_compass.perturbation.views import views
+from lightning_compass.problems import Problem, warn
 from lightning_compass.settings import Settings, differences
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.runner import Run
 from lightning_compass.steps.watching import unwatched
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
 from lightning_compass.store.state import State
-from lightning_compass.workflow.bounding import Bounder, Results
+from lightning_compass.workflow.bounding import Bounder
 from lightning_compass.workflow.passes import Gather, Part, Pass
 from lightning_compass.workflow.sources import reader_for, stored_recipe
 
 
+def not_about_a_network(what: str) -> ValueError:
+    return ValueError(
+        f"{what} was made from saved masks or arrays, so it has no fingerprint of the network's weights, and cannot "
+        "serve the callback. Use it with Calibrator.load or lightning-compass predict, or run trainer.validate."
+    )
+
+
 class CalibratedPass(Pass):
-    """A pass that relies on a calibration, and so checks that it still holds. ``warnings`` are for its end."""
+    """A pass that relies on a calibration, and so checks that it still holds."""
 
     def __init__(
         self,
@@ -50,7 +55,8 @@ class CalibratedPass(Pass):
         passed: PassedChecks,
     ) -> None:
         self.calibration, self._passed = state.usable_calibration(settings), passed
-        assert state.behaviour is not None
+        if state.behaviour is None:
+            raise not_about_a_network("The calibration")
         choices = [state.usable_directions(settings)]
         super().__init__(
             model, settings, stored_recipe(state, model.module), choices, wanted, loaders, state.conventions
@@ -60,10 +66,10 @@ class CalibratedPass(Pass):
         self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]
         self._unchecked_appearance: list[Any] | None = None
 
-    def warnings(self) -> Iterator[str]:
-        yield from (message for message in self.source.warnings() if message not in self.calibration.notes)
-        yield from sorted(self.measurer.remarks.difference(self.calibration.notes))
-        yield from self._warnings.values()
+    def evidence(self) -> Evidence:
+        evidence = super().evidence()
+        evidence.problems.update(map(Problem, self._warnings.values()))
+        return evidence
 
     def _begin(self) -> None:
         module, recipe = self.model.module, self.source.recipe
@@ -128,9 +134,7 @@ class PredictionPass(CalibratedPass):
             reads_shift_key=kind in ("class", "function"),
         )
         super().__init__(model, settings, state, wanted, loaders, passed)
-        if weighting is not None:
-            check_weighting_allowed(settings.guarantee)
-            check_same_function(self.calibration, settings.shift)
+        check_weights_apply(self.calibration, settings)
         conditions = settings.conditions(model.host.precision)
         stored = self.calibration.conditions
         if self._behaviour.outputs:  # the synthetic case judges forward= by what it does, whatever its name
@@ -140,6 +144,7 @@ class PredictionPass(CalibratedPass):
         self._is_test, self._bounder = is_test, Bounder(self.calibration, settings)
         self._step_reader = reader_for(Recipe(PREDICT_STEP, scales_up=bool(self.source.recipe.scales_up)), settings)
         self._latest: list[Rows] = []
+        self.is_on_every_rank = True
         self.output: Any = None
         self.outlines: list[OutlineMasks | None] = []
 
@@ -154,46 +159,28 @@ class PredictionPass(CalibratedPass):
         """Those of the batch that was added last, whose rows are whole cases."""
         return self._bounder.intervals(assemble(joined(self._latest), self.settings, self.measurer.choices[0]))
 
-    def finish(self, gather: Gather) -> Results | None:
-        ranks, cut_short = zip(*gather((self.stores[0].all(), self._cut_short())), strict=True)
+    def finish(self, gather: Gather) -> Measurements | None:
+        """All ranks' cases, or ``None`` if there were none."""
+        evidence = self.evidence()
+        if self._is_test and self.skipped:
+            finding = f"The step skipped {self.skipped} rows, which the test leaves out."
+            evidence.problems.add(Problem(finding, callback="Skip only when not is_measuring()."))
+        ranks, evidence_by_rank = zip(*gather((self.stores[0].all(), evidence)), strict=True)
+        self.is_on_every_rank = all(rows is not None for rows in ranks)
         if (rows := merged(ranks)) is None:
             return None
-        has_ids, partial = rows.case_ids is not None, set[str]().union(*cut_short)
-        rows = with_settled_masks(each_item_once(rows) if has_ids else rows, is_calibration=False)
-        if has_ids or self._is_test:
-            before, (rows, has_readers) = len(rows), one_reading_each(rows, by_loader=not has_ids)
-            if has_ids and len(rows) < before and not (has_readers or self.calibration.has_readers):
-                self._warnings["repeats"] = (
-                    f"{before - len(rows)} rows have the very image of another row of their case, and count once. If "
-                    "they are slices of their own, as after resampling by nearest neighbour, the sums are too small: "
-                    "give whole volumes."
-                )
-        if self.measurer.has_volumes:
-            tell_of_added_scans(rows)
-        for message in partial_cases(rows, partial):
-            self._warnings["partial"] = message
-        rows = without_partial_cases(rows, partial, keeps_places=not self._is_test)
-        self._cases = assemble(rows, self.settings, self.measurer.choices[0])
-        return self._bounder.results(self._cases, is_on_every_rank=all(each is not None for each in ranks))
-
-    def alarms(self, results: Results) -> Iterator[str]:
-        """What the finished loop says about the guarantee."""
-        yield from self.warnings()
-        if self._is_test and self.skipped:
-            yield f"The step skipped {self.skipped} rows, which the test leaves out. Skip only when not is_measuring()."
-        yield from self._bounder.alarms(self._cases, results)
+        if rows.case_ids is not None:
+            rows = each_item_once(rows)
+        return self.as_measurements(rows, Evidence.joined(evidence_by_rank))
 
     def _part(self, measured: MeasuredPrediction) -> Part:
         part = super()._part(measured)
         if self.settings.outline is None:
             return part
-        if self.calibration.outlines[OUTLINE].unit == "mm" and not measured.outliner.is_physical:
-            raise ValueError(
-                "The outline was calibrated in millimetres, and these cases have no spacing. Load them as the "
-                "calibration cases were loaded, with their affine or batch['spacing']."
-            )
-        betas = self._bounder.outline_betas(assemble(part.rows[0], self.settings, self.measurer.choices[0]))
-        part.outline = masks = measured.outliner.masks(betas)
+        rows, outliner = part.rows[0], measured.outliners[OUTLINE]
+        part.outline = masks = draw_outline(
+            self.calibration, self.settings, self.measurer.choices[0], rows, OUTLINE, outliner
+        )
         if self._is_test:
             part.rows[0].outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
         return part

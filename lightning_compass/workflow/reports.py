@@ -12,7 +12,8 @@ from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
 from lightning_compass.conformal.results import Interval
-from lightning_compass.measurement.rows import selected
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.problems import Problem, Shell
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 from lightning_compass.workflow.bounding import Results
@@ -47,7 +48,7 @@ def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[L
 
 
 def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
-    subsets, loaders = _subsets(results.groups), results.place.loader
+    subsets, loaders = _subsets(results.groups), results.position.loader
     if len(loaders.unique()) > 1:
         subsets |= {f"/dataloader_idx_{each}": (loaders == each).nonzero()[:, 0] for each in loaders.unique().tolist()}
     covered = {name: each.covers(results.truths[name]) for name, each in results.intervals.items()}
@@ -63,20 +64,21 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
                 yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
             worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
             yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
-    if (outline := results.outline) is not None:
+    for name, outline in results.outlines.items():
+        prefix = f"compass/{OUTLINE}" if name == OUTLINE else f"compass/{OUTLINE}_{name.replace('/', '_')}"
         for suffix, rows in _with_truth(subsets, outline.is_missing).items():
             for column, side in enumerate(("inner", "outer")):
-                size = outline.sizes[rows, column].sum() / outline.true_size[rows].sum()
-                coverage = outline.is_covered[rows, column].double().mean()
-                yield f"compass/outline/{side}_coverage", suffix, float(coverage)
-                yield f"compass/outline/{side}_size", suffix, float(size)
+                yield f"{prefix}/{side}_coverage", suffix, float(outline.is_covered[rows, column].double().mean())
+                if outline.sizes is not None:
+                    size = outline.sizes[rows, column].sum() / outline.true_size[rows].sum()
+                    yield f"{prefix}/{side}_size", suffix, float(size)
     if settings.guarantee.joint:
         all_covered = torch.stack(list(covered.values())).all(0).double()
         for suffix, rows in _with_truth(subsets, torch.stack(list(results.missing.values())).any(0)).items():
             yield "compass/joint_coverage", suffix, float(all_covered[rows].mean())
 
 
-def warnings_of(calibration: Calibration, settings: Settings) -> list[str]:
+def problems_of(calibration: Calibration, settings: Settings) -> list[Problem]:
     alpha, guarantee = settings.alpha, settings.guarantee
     found = calibration.once(("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee)))
     if settings.outline is not None:
@@ -92,12 +94,9 @@ def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict
             "A cohort's mean needs labelled cases from the cohort's own population, and this calibration was adapted "
             "to another. Label some of the new cases, and calibrate on those."
         )
-    counted = torch.tensor(sorted(set(range(len(calibration.groups))) - set(calibration.repeats)))
     rate = sum(miss_rates(alpha))
-    intervals = selected(latest.intervals, torch.tensor(latest.new_rows, dtype=torch.int64))
-    return {
-        name: cohort_mean(selected(calibration.scores[name], counted), each, rate) for name, each in intervals.items()
-    }
+    intervals = latest.new_intervals()
+    return {name: cohort_mean(calibration.scores_of(name), each, rate) for name, each in intervals.items()}
 
 
 def cohort_caveat(calibration: Calibration) -> str:
@@ -108,8 +107,8 @@ def cohort_caveat(calibration: Calibration) -> str:
     return f"{caveat} With pooled folds it is approximate." if calibration.folds else caveat
 
 
-def summary(state: State, settings: Settings) -> str:
-    calibration = state.usable_calibration(settings)
+def summary(state: State, settings: Settings, shell: Shell) -> str:
+    calibration = state.usable_calibration(settings, shell)
     layers = {name: each.layer or "logits" for name, each in state.usable_directions(settings).items()}
     unit = "" if settings.case is None else f" cases by {settings.case!r}"
     method = f", layer = {' and '.join(dict.fromkeys(layers.values())) or 'logits'}, response = {settings.response}"
@@ -121,14 +120,15 @@ def summary(state: State, settings: Settings) -> str:
         *_about_each_metric(calibration, settings, layers, state.has_scores),
         *_about_outlines(calibration, settings),
         *_about_coverage(calibration, settings),
-        *(f"  warning: {each}" for each in warnings_of(calibration, settings)),
+        *(f"  warning: {problem.worded(shell)}" for problem in problems_of(calibration, settings)),
+        *(f"  note: {remark}" for remark in calibration.remarks),
     ]
     return "\n".join(lines)
 
 
 def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
-    if (source := state.recipe or state.folder) is not None:
-        yield f"  measures {source.describe()}"
+    if state.source is not None:
+        yield f"  measures {state.source.describe()}"
     if state.recipe and state.recipe.fallback:
         yield f"    because {state.recipe.fallback}"
     if not state.has_scores:
@@ -157,6 +157,8 @@ def _about_each_metric(
         )
         if name in settings.metrics and (details := settings.metrics[name].describe()):
             yield f"    {details}"
+        if name in calibration.dice:
+            yield from about_dice(calibration.dice[name])
         if has_gaps:
             cases = sum(calibration.sizes_for(name, guarantee.joint).values())
             yield f"    n = {cases} cases with {'every truth' if guarantee.joint else 'a truth'}"
@@ -166,6 +168,12 @@ def _about_each_metric(
             yield f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered"
         if name in calibration.spacings:
             yield f"    spacing {calibration.spacings[name]}"
+
+
+def about_dice(dice: Tensor) -> Iterator[str]:
+    """A line, unless no case has a Dice score. One whose masks are both empty has none."""
+    if len(known := dice[~dice.isnan()]):
+        yield f"    mean Dice {known.mean():.3f} with the true masks, over {len(known)} cases"
 
 
 def _about_outlines(calibration: Calibration, settings: Settings) -> Iterator[str]:

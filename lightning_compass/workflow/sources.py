@@ -5,10 +5,9 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import Wanted
 from lightning_compass.network.layers import Perturbation
-from lightning_compass.perturbation.directions import Directions
+from lightning_compass.perturbation.directions import Choice, Directions
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.steps.model import Model
 from lightning_compass.steps.pipeline import Pipeline
@@ -42,14 +41,13 @@ def step_source(
         recipe,
         needs_curves=wanted.curves,
         shifts_by_case=wanted.curves or settings.n_components > 1,
-        needs_scores=settings.needs_scores or wanted.is_training,
+        needs_scores=settings.needs_network or wanted.is_training,
         is_training=wanted.is_training,
     )
 
 
 def reader_for(recipe: Recipe, settings: Settings) -> Reader:
-    highest_class = max((region.classes or (0,))[-1] for region in settings.regions)
-    return Reader(recipe, settings.output, settings.is_multi_label, highest_class)
+    return Reader(recipe, settings.output, settings.is_multi_label, settings.highest_class)
 
 
 def stored_recipe(state: State, module: nn.Module) -> Recipe | None:

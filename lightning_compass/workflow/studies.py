@@ -7,14 +7,14 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.results import Interval
-from lightning_compass.conformal.shift import NewCases
 from lightning_compass.guards.unchanged import PassedChecks
+from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measurement.cases import Cases, assemble
-from lightning_compass.measurement.measurer import Choice
 from lightning_compass.measurement.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measurement.places import each_item_once, merged
 from lightning_compass.measurement.rows import Bounds, Rows
 from lightning_compass.perturbation.curves import Curve
+from lightning_compass.perturbation.directions import Choice
 from lightning_compass.perturbation.probing import PLAIN_PROBE
 from lightning_compass.perturbation.responses import LINEAR
 from lightning_compass.perturbation.sweep import GRID, ResponseCurves, sweep
@@ -36,8 +36,8 @@ class UnlabelledPass(CalibratedPass):
         wanted = Wanted(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
         super().__init__(model, settings, state, wanted, loaders, passed)
 
-    def finish(self, gather: Gather) -> NewCases:
-        return all_cases(self, gather).as_new_cases()
+    def finish(self, gather: Gather) -> Measurements:
+        return self.as_measurements(all_rows(self, gather), self.evidence())
 
 
 class _StudyPass(Pass):

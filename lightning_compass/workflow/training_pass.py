@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import Identity
+from lightning_compass.inputs.identity import identity_of
 from lightning_compass.measurement.features import image_moments
-from lightning_compass.measurement.measurer import Measurer
+from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.network.layers import never_runs
 from lightning_compass.perturbation.directions import Directions, JacobianMoments, LogitStatistics
 from lightning_compass.perturbation.jacobians import Jacobians, summed_jacobians
@@ -89,7 +89,7 @@ class TrainingSummary:
 
 def training_pass(
     source: StepSource,
-    measurer: Measurer,
+    measurer: BatchMeasurer,
     sample: Sample,
     layers: Sequence[str],
     cases: float = math.inf,
@@ -116,7 +116,7 @@ def training_pass(
             look_at(source, measurer, batch)
         batch, key = batch.knowing_image(source.recipe.image_path), measurer.settings.case
         own.codes.append(
-            Identity.of(batch, batch.labels(key, "the case") if key is not None and batch.has(key) else None).codes()
+            identity_of(batch, batch.labels(key, "the case") if key is not None and batch.has(key) else None).codes()
         )
         own.image_moments.append(image_moments(batch.main_tensor, batch.main_tensor.ndim > 3).cpu())
         positions = sample.rank + sample.ranks * torch.arange(seen, seen := seen + len(batch))
@@ -133,7 +133,7 @@ def training_pass(
     return total
 
 
-def look_at(source: StepSource, measurer: Measurer, batch: Batch) -> None:
+def look_at(source: StepSource, measurer: BatchMeasurer, batch: Batch) -> None:
     """Find the pipeline and the default metric, on two cases."""
     if source.recipe.rule is None:
         source.measure(batch.rows(slice(2)), None, lambda predictions: [*map(measurer.check, predictions)])

@@ -23,6 +23,7 @@ from toys import (
 )
 
 from lightning_compass import Area, CompassCallback, CompassWarning, Guarantee, IntervalWriter, Outline, Volume, plots
+from lightning_compass.metrics.boxes import Cutout
 from lightning_compass.perturbation.outlining import pixel_ranks
 
 SAME = nn.Identity()
@@ -43,8 +44,10 @@ def test_a_mask_holds_exactly_from_its_score_on(shape, has_scores):
         field, error = (ndimage.gaussian_filter(random.normal(size=shape), 2) for _ in range(2))
         margin = (field + error / 2) / field.std() - 0.5
         truth, own = field > 0.5 * field.std(), ndimage.binary_closing(margin > 0)
-        ranks = pixel_ranks(own, random.uniform(0.5, 3, len(shape)), torch.tensor(margin) if has_scores else None)
-        scores = np.array(ranks.scores(truth, tolerance))
+        ranks = pixel_ranks(
+            Cutout.of(own), random.uniform(0.5, 3, len(shape)), torch.tensor(margin) if has_scores else None
+        )
+        scores = np.array(ranks.scores(Cutout.of(truth), tolerance))
         for betas in (scores, scores * (1 - 1e-6), 2 * scores, 0 * scores):
             inner, outer = ranks.masks(*betas.tolist())
             assert (inner <= own).all()

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 from nibabel import orientations
-from scipy import ndimage
 
-from lightning_compass.files.scans import BadFile, Scan
-from lightning_compass.inputs.affines import triangle
+from lightning_compass.measure.scans import Scan
+from lightning_compass.measure.spacing import triangle
+from lightning_compass.problems import BadCase
 
 _SAME_PLACE = 0.1
 """In voxels, at the corners."""
@@ -44,14 +44,21 @@ def from_ras(pixels: np.ndarray, scan: Scan) -> np.ndarray:
 
 def share_a_spacing(scan: Scan, other: Scan) -> bool:
     """Or one of them states none."""
-    return scan.axes is None or other.axes is None or np.allclose(scan.axes.diagonal(), other.axes.diagonal(), 1e-2)
+    if scan.axes is None or other.axes is None:
+        return True
+    axes = min(len(scan.axes), len(other.axes))  # only one of two slices may state a thickness
+    return np.allclose(scan.axes.diagonal()[:axes], other.axes.diagonal()[:axes], 1e-2)
 
 
 def share_an_extent(scan: Scan, other: Scan) -> bool:
     """Roughly, whatever the order of their axes."""
     assert scan.axes is not None
     assert other.axes is not None
-    return np.allclose(np.sort(scan.axes.diagonal() * scan.shape), np.sort(other.axes.diagonal() * other.shape), 0.1)
+    extents = [
+        np.sort(axes.diagonal()[: len(shape)] * shape)
+        for axes, shape in ((scan.axes, scan.shape), (other.axes, other.shape))
+    ]
+    return np.allclose(extents[0], extents[1], 0.1)
 
 
 def share_a_grid(scan: Scan, other: Scan) -> bool:
@@ -64,13 +71,16 @@ def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
     """The scan's nearest pixels on the other's grid."""
     if share_a_grid(scan, other):
         return scan.pixels
-    if scan.axes is None or other.axes is None or len(scan.shape) < 3:
-        raise BadFile(
+    is_placed = all(each.axes is not None and each.affine is not None for each in (scan, other))
+    if not is_placed or len(scan.shape) < 3:
+        raise BadCase(
             f"{scan.path} is {scan.shape} and {other.path} is {other.shape}, and their headers do not say how to lay "
             "one over the other. Save them on one grid."
         )
     if not (_holds(scan, other) or _holds(other, scan)):
-        raise BadFile(f"The headers of {scan.path} and {other.path} put them in different places. Repair them.")
+        raise BadCase(f"The headers of {scan.path} and {other.path} put them in different places. Repair them.")
+    from scipy import ndimage
+
     move = _indices_in(scan, other)
     return ndimage.affine_transform(
         scan.pixels, move[:3], output_shape=other.shape, order=0, mode="grid-constant", cval=outside

@@ -1,0 +1,439 @@
+"""The core: conformal intervals for the measurements of predictions, wherever those came from.
+
+It knows nothing of networks, loaders or files. The callback and the command obtain predictions, check their own source,
+and hand them over.
+"""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from typing_extensions import Self
+
+from lightning_compass._progress import with_progress
+from lightning_compass.conformal import compatibility
+from lightning_compass.conformal.applying import check_weights_apply, draw_outline, new_cases_of, results_for
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed
+from lightning_compass.conformal.quantiles import Alpha, checked_alpha
+from lightning_compass.conformal.results import Evaluation, Intervals, OutlineMasks, Scores
+from lightning_compass.conformal.shift import Shift, adapted, check_stored
+from lightning_compass.conformal.two_sample import two_sample_p_value
+from lightning_compass.conformal.weights import ShiftReport
+from lightning_compass.measure.case_measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
+from lightning_compass.measure.given_cases import GivenCases
+from lightning_compass.measure.measurements import Measurements
+from lightning_compass.measurement.outlines import joined_masks
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.outline import OUTLINE, Outline
+from lightning_compass.perturbation.directions import Choice
+from lightning_compass.problems import Problem, Shell, warn, worded_for
+from lightning_compass.report.page import Report
+from lightning_compass.settings import NetworkArguments, Settings
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.store.rebuilding import is_about, stored_arguments, stored_network
+from lightning_compass.store.state import ArrayRecipe, State
+from lightning_compass.store.storage import read_state, write_state
+from lightning_compass.store.stored import from_plain, to_plain
+from lightning_compass.workflow import reports
+from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.latest import Latest
+from lightning_compass.workflow.scoring import calibration_from
+
+Metrics = MaskMetric | Mapping[str, MaskMetric | Derived] | None
+Predictions = Iterable[Any] | Mapping[Any, Any] | Measurements
+
+_NOT_TESTED = Problem(
+    "There is no evaluation yet.",
+    callback="Call trainer.validate, and then trainer.test.",
+    arrays="Call calibrate, and then test.",
+)
+_NOTHING_TO_SAVE = Problem(
+    "There is nothing to save yet.",
+    callback="Call trainer.validate(module, calibration_loader) first.",
+    arrays="Call calibrate first.",
+)
+_NOT_PREDICTED = Problem(
+    "There are no intervals yet.",
+    callback="Call trainer.validate, and then trainer.predict.",
+    arrays="Call calibrate, and then predict.",
+)
+
+
+class Calibrator:
+    """Conformal intervals for numbers taken from predictions that you already have, in arrays or in files.
+
+    Calibrate on labelled cases that the network has never seen. A new case like those then gets an interval that holds
+    its true value with probability ``1 - alpha``. The cases are read one at a time, and only a few numbers are kept.
+
+    Args:
+        metric: A metric, or a mapping of names to metrics. By default ``Area()`` in 2D and ``Volume()`` in 3D.
+        alpha: The miss rate, or a pair of them for the lower and the upper bound. ``None`` in a pair gives a
+            one-sided bound. It can be changed after calibration.
+        guarantee: A stronger promise: by group, joint, or with a confidence level.
+        shift: How `adapt` weighs cases.
+        case: A column of the table. All predictions with one value in it are a single case, such as a patient.
+        outline: Also learn an inner and an outer mask, which `predict` adds as ``"outline"``.
+
+    The verbs share three arguments:
+
+    - ``predictions`` is an iterable of `Prediction` objects or bare label maps, or a mapping from names to them, such
+      as `read_masks` returns. What `measure` returned may stand for all three arguments.
+    - ``truths`` has for each prediction a mask, a measured number, a mapping of metric names to those, or ``None``. Two
+      mappings are matched by name.
+    - ``table`` is a DataFrame or a dict of columns, which ``case=``, ``where=``, ``group=``, a `Shift`'s key and the
+      parameters of a `Derived` function may name. Named cases are joined to its column of names. Otherwise it has a
+      row for each prediction, in order.
+
+    >>> import numpy as np
+    >>> def square(side):
+    ...     return np.pad(np.ones((side, side), dtype=bool), (0, 32 - side))
+    >>> sides = range(10, 29)
+    >>> calibrator = Calibrator(alpha=0.1).calibrate([square(side) for side in sides], [side**2 + 7 for side in sides])
+    >>> area = calibrator.predict([square(20)])["area"]
+    >>> area.lower.round(), area.upper.round()
+    (tensor([393.], dtype=torch.float64), tensor([407.], dtype=torch.float64))
+    """
+
+    _shell = Shell.ARRAYS
+
+    def __init__(
+        self,
+        metric: Metrics = None,
+        alpha: Alpha = 0.1,
+        *,
+        guarantee: Guarantee | None = None,
+        shift: Shift | None = None,
+        case: str | int | None = None,
+        outline: Outline | None = None,
+    ) -> None:
+        self.metric = metric
+        self.alpha = alpha
+        self.guarantee = guarantee
+        self.shift = shift
+        self.case = case
+        self.outline = outline
+        self._network = NetworkArguments()
+        self._start_afresh(State())
+        self._given_settings()  # so that a mistake shows at once
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str], *, metric: Metrics = None, shift: Shift | None = None) -> Self:
+        """A new calibrator from a file that a `Calibrator`, the command or the callback saved, with its settings.
+
+        Args:
+            path: The file.
+            metric: A file cannot hold functions, so give each `Derived` and `CustomMetric` again, under its name.
+            shift: Likewise, if its weights come from your own function.
+        """
+        state = from_plain(read_state(Path(path)))
+        if state.calibration is None:
+            raise ValueError(f"{path} holds a callback's directions and no calibration. Save it after validate.")
+        with worded_for(cls._shell):
+            calibrator = cls(**stored_arguments(state, metric, shift))
+        calibrator._network = stored_network(state.calibration)
+        calibrator._start_afresh(state)
+        calibrator._usable_calibration()  # which checks the user's functions
+        return calibrator
+
+    @property
+    def alpha(self) -> Alpha:
+        return self._alpha
+
+    @alpha.setter
+    def alpha(self, alpha: Alpha) -> None:
+        self._alpha = checked_alpha(alpha)
+
+    @property
+    def beta(self) -> dict[str, float | tuple[float, float]]:
+        """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
+        return reports.typical_betas(self._usable_calibration(), self._settings)
+
+    @property
+    def scores(self) -> dict[str, Scores]:
+        """Each metric's calibration cases: those that have a truth for it."""
+        calibration = self._usable_calibration()
+        return {name: calibration.scores_of(name) for name in calibration.scores}
+
+    @property
+    def evaluation(self) -> dict[str, Evaluation]:
+        """Each metric's intervals and truths in the latest test."""
+        if not (evaluations := self._latest_results().evaluations):
+            raise RuntimeError(_NOT_TESTED.worded(self._shell))
+        return dict(evaluations)
+
+    @property
+    def predicted(self) -> Intervals:
+        """Each metric's intervals in the latest prediction."""
+        if not (intervals := self._latest_results().intervals):
+            raise RuntimeError(_NOT_PREDICTED.worded(self._shell))
+        return Intervals(intervals)
+
+    def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
+        """Do the slow half of the other verbs, once. They take the result, or some of its cases, as their argument."""
+        measurer = self._measurer(self._state.conventions, with_truth=truths is not None)
+        return self._measure(measurer, predictions, truths, table, skips_unlabelled=False)
+
+    def calibrate(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Self:
+        """Learn the errors of labelled cases, in place of any earlier calibration. Returns the calibrator."""
+        _check_has_truths(predictions, truths)
+        measurements = self._measure(self._measurer(Conventions(), with_truth=True), predictions, truths, table)
+        settings = self._given_settings().for_dims(measurements.dims)
+        compatibility.check_same_settings(measurements, settings, self._directions(settings))
+        _check_has_shift_key(measurements, settings)
+        with worded_for(self._shell):
+            self._calibrate(measurements, self._state_for(measurements, settings))
+        self._warn_of_problems()
+        return self
+
+    def test(self, predictions: Predictions, truths: Any = None, table: Any = None) -> dict[str, float]:
+        """Check the intervals on other labelled cases. Returns the coverage and the width, under the logged keys."""
+        _check_has_truths(predictions, truths)
+        keep_outline = _discard if self._returns_outline() else None
+        results = self._apply(predictions, truths, table, is_test=True, keep_outline=keep_outline)
+        return {key + suffix: value for key, suffix, value in reports.evaluation_logs(results, self._settings)}
+
+    def predict(self, predictions: Predictions, table: Any = None) -> Intervals:
+        """A dict with an `Interval` for each metric, and the ``"outline"`` if there is one. It has ``to_pandas()``."""
+        outlines: list[OutlineMasks] = []
+        keep_outline = (lambda part, name, masks: outlines.append(masks)) if self._returns_outline() else None
+        results = self._apply(predictions, None, table, is_test=False, keep_outline=keep_outline)
+        intervals = Intervals(results.intervals)
+        if outlines:
+            intervals[OUTLINE] = joined_masks(outlines)
+        return intervals
+
+    def adapt(self, predictions: Predictions, table: Any = None) -> ShiftReport:
+        """Weigh the calibration for data like these unlabelled cases, replacing any earlier weights."""
+        self._check_can_adapt()
+        measurements = self._measure_new(predictions, None, table, is_test=False)
+        if self._settings.shift.kind == "function":
+            _check_has_shift_key(measurements, self._settings)
+        with worded_for(self._shell):
+            return self._adapt(measurements)
+
+    def undo_adapt(self) -> None:
+        """Go back to equal weights."""
+        if (calibration := self._state.calibration) is not None:
+            self._state.calibration = replace(calibration, weighting=None, shift_report=None, adapted_to={})
+
+    def shift_p_value(self, predictions: Predictions, table: Any = None) -> float:
+        """Test whether these unlabelled cases look like the calibration cases. Small means that they do not."""
+        measurements = self._measure_new(predictions, None, table, is_test=False)
+        with worded_for(self._shell):
+            return self._shift_p_value(measurements)
+
+    def summary(self) -> str:
+        """A few lines to print about the calibration, with its warnings."""
+        return reports.summary(self._state, self._settings, self._shell)
+
+    def report(self, path: str | os.PathLike[str], *, cohort: bool = False, ids: Sequence[Any] | None = None) -> None:
+        """Write one HTML file about the calibration, and the latest test and prediction.
+
+        Args:
+            path: The file, which is replaced only by a whole one.
+            cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
+            ids: The names of the predicted cases. By default their ids, their names or their numbers.
+        """
+        calibration, settings = self._usable_calibration(), self._settings
+        latest = self._latest_results().named(ids)
+        latest.check_alpha(settings.alpha)
+        if cohort and not latest.intervals:
+            raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.worded(self._shell)}")
+        means = reports.cohort_means(calibration, latest, settings.alpha) if cohort else {}
+        Report(self._state, settings, self._shell, latest, means).write(Path(path))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the calibration to a JSON file, which is replaced only by a whole one."""
+        if self._state.calibration is None and not self._state.directions:
+            raise RuntimeError(_NOTHING_TO_SAVE.worded(self._shell))
+        write_state(Path(path), to_plain(self._state, self._settings))
+
+    # The shells build on what follows: first the settings and the state.
+
+    def _network_arguments(self) -> NetworkArguments:
+        """The defaults, unless a file of the callback has been loaded."""
+        return self._network
+
+    def _given_settings(self) -> Settings:
+        """From the attributes as they are now, since users may change them."""
+        return Settings.of(self, self._network_arguments())
+
+    @property
+    def _settings(self) -> Settings:
+        """With the default metric and the structures that the state was made for."""
+        settings = self._state.resolved(self._given_settings())
+        recipe = self._folder_recipe(settings)
+        return settings if recipe is None else replace(settings, structures=recipe.structures)
+
+    def _folder_recipe(self, settings: Settings) -> FolderRecipe | None:
+        """The command's structures, as long as the metrics are still theirs."""
+        recipe = self._state.folder
+        return recipe if recipe is not None and is_about(recipe, settings) else None
+
+    def _usable_calibration(self) -> Calibration:
+        return self._state.usable_calibration(self._settings, self._shell)
+
+    def _latest_results(self) -> Latest:
+        return Latest() if self._state.calibration is None else self._latest
+
+    def _start_afresh(self, state: State) -> None:
+        self._state = state
+        self._latest = Latest()
+        self._warned: set[Problem] = set()
+
+    def _warn(self, message: str) -> None:
+        warn(message)
+
+    def _warn_of_problems(self) -> None:
+        """Give each of the calibration's warnings once. A new alpha may bring new ones."""
+        calibration = self._state.calibration
+        for problem in [] if calibration is None else reports.problems_of(calibration, self._settings):
+            if problem not in self._warned:
+                self._warned.add(problem)
+                self._warn(problem.worded(self._shell))
+
+    # The statistics, for cases that have been measured.
+
+    def _calibrate(self, measurements: Measurements, state: State) -> Calibration:
+        """``state`` says where the cases came from."""
+        settings = self._given_settings().for_dims(measurements.dims)
+        if state.folder is not None:
+            settings = replace(settings, structures=state.folder.structures)
+        calibration = calibration_from(measurements, settings)
+        outlines_in_pixels = any(scores.unit == "px" for scores in calibration.outlines.values())
+        conventions = replace(measurements.conventions, outlines_in_pixels=outlines_in_pixels)
+        self._start_afresh(replace(state, calibration=calibration, conventions=conventions))
+        return calibration
+
+    def _bound(self, measurements: Measurements, is_test: bool) -> Results:
+        return results_for(measurements, self._usable_calibration(), self._settings, is_test)
+
+    def _keep_results(self, results: Results | None, is_test: bool) -> list[str]:
+        """Returns their warnings, which the caller gives last, so that one that is raised loses no results."""
+        warnings = [] if results is None else [problem.worded(self._shell) for problem in results.problems]
+        if is_test:
+            self._latest = self._latest.after_test(results, warnings, self._settings.guarantee.is_grouped)
+        else:
+            self._latest = self._latest.after_prediction(results, warnings)
+        return warnings
+
+    def _check_can_adapt(self) -> None:
+        calibration, settings = self._usable_calibration(), self._settings
+        check_weighting_allowed(settings.guarantee)
+        check_stored(calibration, settings.shift)
+
+    def _adapt(self, measurements: Measurements) -> ShiftReport:
+        calibration, settings = self._usable_calibration(), self._settings
+        new_cases = new_cases_of(measurements, calibration, settings)
+        calibration = adapted(calibration, settings.shift, new_cases, settings.alpha, settings.guarantee)
+        self._state.calibration = calibration
+        self._warn_of_problems()
+        assert calibration.shift_report is not None
+        return calibration.shift_report
+
+    def _shift_p_value(self, measurements: Measurements) -> float:
+        calibration = self._usable_calibration()
+        new_cases = new_cases_of(measurements, calibration, self._settings)
+        return two_sample_p_value(calibration.distinct_features()["latent"], new_cases.features["latent"])
+
+    # Measuring plain predictions.
+
+    def _apply(
+        self, predictions: Predictions, truths: Any, table: Any, is_test: bool, keep_outline: KeepOutline | None
+    ) -> Results:
+        calibration, settings = self._usable_calibration(), self._settings
+        check_weights_apply(calibration, settings)
+        self._warn_of_problems()
+        measurements = self._measure_new(predictions, truths, table, is_test, keep_outline)
+        if calibration.weighting is not None and calibration.weighting.kind == "function":
+            _check_has_shift_key(measurements, settings)
+        with worded_for(self._shell):
+            results = self._bound(measurements, is_test)
+        if settings.case is None and measurements.rows.names is not None:
+            results = results.with_case_ids(results.names)
+        for message in self._keep_results(results, is_test):
+            self._warn(message)
+        return results
+
+    def _measure_new(
+        self, predictions: Predictions, truths: Any, table: Any, is_test: bool, keep_outline: KeepOutline | None = None
+    ) -> Measurements:
+        measurer = self._measurer_of_new_cases(is_test, keep_outline)
+        measurements = self._measure(measurer, predictions, truths, table)
+        compatibility.check_same_settings(measurements, measurer.settings, measurer.directions)
+        with worded_for(self._shell):
+            return compatibility.like_the_calibration(measurements, self._state, self._usable_calibration())
+
+    def _measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
+        """It measures them as the calibration's own were measured."""
+        state, calibration = self._state, self._usable_calibration()
+        measurer = self._measurer(compatibility.conventions_for_new_cases(state, calibration), with_truth=is_test)
+        compatibility.check_usual_threshold(state)
+        settings = replace(measurer.settings, has_default_metric=False)
+        draw = partial(draw_outline, calibration, settings, measurer.directions)
+        drawing = None if keep_outline is None else Drawing(draw, keep_outline)
+        return replace(measurer, settings=settings, with_scores=state.has_scores, are_new=True, drawing=drawing)
+
+    def _measurer(self, conventions: Conventions, with_truth: bool) -> CaseMeasurer:
+        settings = self._settings
+        compatibility.check_needs_no_network(settings)
+        recipe = self._folder_recipe(settings)
+        with_scores = None if recipe is None else recipe.has_scores
+        return CaseMeasurer(settings, self._directions(settings), conventions, recipe, with_truth, with_scores)
+
+    def _measure(
+        self, measurer: CaseMeasurer, predictions: Predictions, truths: Any, table: Any, skips_unlabelled: bool = True
+    ) -> Measurements:
+        if isinstance(predictions, Measurements):
+            if truths is not None or table is not None:
+                raise TypeError("Measurements hold their truths and their table already. Pass them alone.")
+            return predictions
+        # A slice or a visit with no truth leaves its whole case without one, so it must be seen.
+        skips_unlabelled &= measurer.settings.case is None
+        cases = GivenCases(predictions, truths, table, measurer.settings, skips_unlabelled)
+        measurements = measurer.collect(with_progress(self._measure_each(measurer, cases), "measuring", cases.count))
+        measurements.evidence.remarks += cases.remarks
+        return measurements
+
+    def _measure_each(self, measurer: CaseMeasurer, cases: GivenCases) -> Iterator[MeasuredCase]:
+        return map(measurer.measure, cases)
+
+    def _directions(self, settings: Settings) -> Choice:
+        """Empty, unless a callback has learned a probe and a floor at the logits."""
+        return self._state.usable_directions(settings)
+
+    def _state_for(self, measurements: Measurements, settings: Settings) -> State:
+        """The state that a calibration on plain predictions goes into."""
+        state = self._state.without_calibration().without_stale_directions(settings)
+        evidence, has_scores = measurements.evidence, not measurements.rows.lacks_scores.any()
+        if (recipe := self._folder_recipe(settings)) is not None:
+            return replace(state, folder=replace(recipe, has_scores=has_scores))
+        return replace(state, arrays=ArrayRecipe(has_scores, evidence.structures, evidence.is_renumbered))
+
+    def _returns_outline(self) -> bool:
+        """The command learns an outline for each structure unasked, and those are for its ``--outlines``."""
+        return OUTLINE in self._settings.outline_regions and not self._settings.structures
+
+
+def _check_has_truths(predictions: Predictions, truths: Any) -> None:
+    if not isinstance(predictions, Measurements):
+        if truths is None:
+            raise TypeError("The truths are missing. Give a true mask or a measured number for each prediction.")
+    elif any(each.truth is None for each in predictions.rows.measurements.values()):
+        raise ValueError("These Measurements have no truths. Call measure(predictions, truths).")
+
+
+def _check_has_shift_key(measurements: Measurements, settings: Settings) -> None:
+    rows, key = measurements.rows, settings.shift.key
+    if key is not None and rows.classes is None and "key" not in rows.features:
+        raise ValueError(f"The table must have a column {key!r}, from which the Shift's weights are computed.")
+
+
+def _discard(*arguments: Any) -> None:
+    """A test draws the outlines only to know their sizes."""

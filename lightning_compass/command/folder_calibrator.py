@@ -1,0 +1,177 @@
+"""The command's `Calibrator`. It reads cases in several processes, and goes on past those that cannot be measured."""
+
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from typing_extensions import override
+
+from lightning_compass.calibrator import Calibrator
+from lightning_compass.command.messages import tell
+from lightning_compass.command.workers import mapped
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.conformal.results import Interval, OutlineMasks
+from lightning_compass.measure.case_measurer import CaseMeasurer, KeepOutline, MeasuredCase
+from lightning_compass.measure.case_parts import CasePart, OpenedCase
+from lightning_compass.measure.given_cases import GivenCase, GivenCases
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measure.saved import NoScores
+from lightning_compass.measure.scans import Scan
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.metrics.region import Region
+from lightning_compass.prediction import Prediction
+from lightning_compass.problems import BadCase, Shell
+from lightning_compass.report.page import Figure, Report
+from lightning_compass.settings import Settings
+from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.store.rebuilding import folder_metrics, folder_outline
+from lightning_compass.store.state import State
+from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.latest import Latest
+from lightning_compass.workflow.scoring import for_masks_alone
+
+
+class FolderCalibrator(Calibrator):
+    """
+    Attributes:
+        workers: How many cases are read at once.
+        failures: Why some cases of the latest pass were left out.
+    """
+
+    _shell = Shell.COMMAND
+    workers = 1
+    failures: Sequence[str] = ()
+    _is_calibrating = False
+
+    @classmethod
+    def for_recipe(cls, recipe: FolderRecipe, alpha: Alpha, guarantee: Guarantee, workers: int) -> "FolderCalibrator":
+        """One to calibrate. Its `measure` stops at the first case whose probabilities cannot be used."""
+        calibrator = cls(folder_metrics(recipe), alpha, guarantee=guarantee, outline=folder_outline(recipe))
+        calibrator._state = State(folder=recipe)
+        calibrator.workers = workers
+        calibrator._is_calibrating = True
+        return calibrator
+
+    @classmethod
+    def for_options(cls, options: Namespace) -> "FolderCalibrator":
+        """The saved calibration that ``test`` or ``predict`` names, under their flags."""
+        path = options.calibration
+        if not path.is_file():
+            raise ValueError(f"{path} is not a file. Name what calibrate wrote, and then the predictions.")
+        calibrator = cls.load(path)
+        if calibrator.state.recipe is not None:
+            raise ValueError(
+                f"{path} was saved by the callback, and is about its network. Use it there, or run lightning-compass "
+                "calibrate on saved predictions."
+            )
+        guarantee = calibrator.settings.guarantee
+        calibrator.alpha = options.alpha or calibrator.alpha
+        calibrator.guarantee = replace(
+            guarantee, joint=options.joint or guarantee.joint, confidence=options.confidence or guarantee.confidence
+        )
+        calibrator.workers = options.workers
+        if options.masks_only and calibrator.state.has_scores:
+            calibrator._use_masks_alone()
+        return calibrator
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    @property
+    def state(self) -> State:
+        return self._state
+
+    @property
+    def calibration(self) -> Calibration:
+        return self._usable_calibration()
+
+    @property
+    def latest(self) -> Latest:
+        return self._latest
+
+    def measure_new(
+        self, predictions: Any, truths: Any = None, table: Any = None, keep_outline: KeepOutline | None = None
+    ) -> Measurements:
+        """Cases for `results_of`. ``keep_outline`` gets their outlines, in the process that measures them."""
+        return self._measure_new(predictions, truths, table, truths is not None, keep_outline)
+
+    def results_of(self, measurements: Measurements, is_test: bool) -> Results:
+        return self._apply(measurements, None, None, is_test, keep_outline=None)
+
+    def masks_of(
+        self, name: str, prediction: Prediction, table: Any, metric: str
+    ) -> tuple[Scan, dict[str, np.ndarray]]:
+        """One case's own mask of the metric's structure, and its outlines if there are any, for a picture."""
+        settings, recipe = self._settings, self._state.folder
+        structure, region = OUTLINE, settings.metrics[metric].regions[0]
+        if recipe is not None:
+            structure = next(each for each in recipe.structures if metric in recipe.metric_names(each).values())
+        masks: dict[str, np.ndarray] = {}
+
+        def keep(part: CasePart, outlined: str, outline: OutlineMasks) -> None:
+            if outlined == structure and (recipe is not None or outline.classes == region.classes):
+                masks.update(outer=outline.outer[0].numpy(), inner=outline.inner[0].numpy())
+
+        (case,) = GivenCases({name: prediction}, None, table, settings, skips_unlabelled=False)
+        if self.outline is not None:
+            self._measurer_of_new_cases(is_test=False, keep_outline=keep).measure(case)
+        parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_scores=False)
+        part = next(part for part in parts if recipe is None or structure in part.structures)
+        if recipe is not None:
+            region = Region.of(part.structures[structure], "softmax", None)
+        return part.scan, masks | {"own": part.mask.mask(region)[0].numpy()}
+
+    def write_report(self, path: Path, cohort: dict[str, Interval], figures: list[Figure], warnings: list[str]) -> None:
+        left_out = [f"A case is left out: {failure}" for failure in self.failures]
+        report = Report(self._state, self._settings, self._shell, self._latest, cohort, figures, warnings + left_out)
+        report.write(path)
+
+    def _use_masks_alone(self) -> None:
+        state = replace(self._state, calibration=for_masks_alone(self.calibration))
+        if state.folder is not None:
+            state.folder = replace(state.folder, has_scores=False, tolerance=None)
+        if state.arrays is not None:
+            state.arrays = replace(state.arrays, has_scores=False)
+        self.outline = None
+        self._start_afresh(state)
+
+    @override
+    def _warn(self, message: str) -> None:
+        if not self._is_calibrating:  # the summary has those
+            tell("warning", message)
+
+    @override
+    def _measure_each(self, measurer: CaseMeasurer, cases: GivenCases) -> Iterator[MeasuredCase]:
+        failures, has_measured = [], False
+        given = list(cases)  # they hold no masks yet
+        attempt = partial(_attempt, measurer, given)
+        with closing(mapped(attempt, range(len(given)), min(self.workers, len(given)))) as outcomes:
+            for outcome in outcomes:
+                if isinstance(outcome, NoScores) and self._is_calibrating:
+                    raise outcome
+                if isinstance(outcome, BadCase):
+                    failures.append(outcome.problem.worded(Shell.COMMAND))
+                else:
+                    has_measured = True
+                    yield outcome
+        self.failures = sorted(failures)
+        if not has_measured:
+            raise ValueError("\n".join(["No case could be measured.", *self.failures[:5]]))
+
+
+def _attempt(measurer: CaseMeasurer, cases: list[GivenCase], position: int) -> MeasuredCase | BadCase:
+    case = cases[position]
+    try:
+        return measurer.measure(case)
+    except BadCase as error:
+        return type(error)(error.problem)  # without the traceback, whose frames hold the case's arrays
+    except MemoryError:
+        return BadCase(f"{case.prediction.path} does not fit into memory. Use fewer --workers, or --masks-only.")

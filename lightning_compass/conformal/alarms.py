@@ -1,0 +1,124 @@
+"""What new cases say about the guarantee: that they are unlike the calibration's, or covered too seldom."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from lightning_compass._wording import listed
+from lightning_compass.conformal.calibration import Calibration, first_readings
+from lightning_compass.conformal.diagnostics import too_few, undercoverage
+from lightning_compass.conformal.quantiles import cases_needed, side_rates
+from lightning_compass.guards.plausibility import partly_labelled
+from lightning_compass.measure.identity import BLANK, repeats
+from lightning_compass.measurement.cases import Cases
+from lightning_compass.measurement.rows import selected, where
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.problems import Problem
+from lightning_compass.settings import Settings
+from lightning_compass.workflow.bounding import Results
+
+_UNDERCOVERAGE_RISK = 0.005
+_STEADY_CASES = 50
+
+
+def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: Results) -> Iterator[Problem]:
+    needed = cases_needed(settings.alpha, settings.guarantee.confidence)
+    for group in sorted(set(cases.groups) - set(calibration.group_sizes)):
+        yield too_few(group, 0, needed)
+    if _are_unlike(calibration, cases):
+        yield _unlike(calibration, settings, results)
+    yield from partly_labelled(cases)
+    is_counted = ~cases.is_duplicate() & ~cases.rows.is_skipped
+    yield from _missed_truths(calibration, settings, results, is_counted)
+    yield from _missed_outlines(calibration, settings, results, is_counted)
+    for name in settings.derived:
+        if count := int((results.intervals[name].estimate.isnan() & ~cases.rows.is_skipped).sum()):
+            yield Problem(
+                f"{name!r} is undefined for {count} case(s), as with a zero denominator. Their estimate is NaN and "
+                "their interval the whole range. Check those predictions.",
+                arrays="An empty cell in a column that it reads has the same effect.",
+            )
+
+
+def known_names(results: Results) -> Iterator[Problem]:
+    """For saved cases, which a calibration knows by their names."""
+    if known := selected(results.names, where(results.has_calibrated)):
+        yield Problem(
+            f"{len(known)} cases have the names of cases that calibrated: {listed(known)}. The promise is about new "
+            "cases, and does not hold for those."
+        )
+
+
+def _are_unlike(calibration: Calibration, cases: Cases) -> bool:
+    if calibration.weighting is not None and not calibration.adapted_to:  # an old file has nothing to compare with
+        return False
+    rows = cases.rows
+    is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
+    new = where(~is_repeat & ~rows.is_skipped & first_readings(cases.input_codes(), rows.features["latent"]))
+    if not len(new):
+        return False
+    return calibration.novelty_among(selected(cases.groups, new)).sounds_alarm(selected(rows.features, new))
+
+
+def _unlike(calibration: Calibration, settings: Settings, results: Results) -> Problem:
+    typicality = next(iter(results.intervals.values())).typicality
+    assert typicality is not None
+    needed = cases_needed(settings.alpha, settings.guarantee.confidence)
+    share = float((typicality <= 0.05).to(torch.float64).mean())
+    reference = "those adapted to" if calibration.adapted_to else "the calibration cases"
+    finding = (
+        f"These {len(typicality)} cases are unlike {reference} ({share:.0%} have a typicality of 0.05 or less), so the "
+        "intervals may cover less than they promise. Check that the preprocessing is the same."
+    )
+    steady = max(_STEADY_CASES, 2 * needed)
+    label = f"label some and calibrate on those: at least {needed}, and about {steady} for steady coverage."
+    if settings.guarantee.confidence:  # which weights cannot keep
+        return Problem(f"{finding} If it is, {label}")
+    again = " again" if calibration.adapted_to else ""
+    return Problem(
+        finding,
+        callback=f"If it is, call compass.adapt{again} on them, or {label}",
+        arrays=f"If it is, call adapt{again} on them, or {label}",
+        command=f"If it is, {label}",
+    )
+
+
+def _missed_truths(
+    calibration: Calibration, settings: Settings, results: Results, is_counted: Tensor
+) -> Iterator[Problem]:
+    for name, truth in results.truths.items():
+        is_tested = is_counted & ~results.missing[name]
+        sizes = calibration.sizes_for(name, settings.guarantee.joint)
+        counts = _tested_and_calibrated(calibration, results, is_tested, sizes)
+        covered = int(results.intervals[name].covers(truth)[is_tested].sum())
+        risk = _UNDERCOVERAGE_RISK / len(results.truths)
+        if problem := undercoverage(f"The intervals for {name!r}", covered, counts, settings.alpha, risk):
+            yield problem
+
+
+def _missed_outlines(
+    calibration: Calibration, settings: Settings, results: Results, is_counted: Tensor
+) -> Iterator[Problem]:
+    for name, outline in results.outlines.items():
+        is_tested = is_counted & ~outline.is_missing
+        sizes = Counter(selected(calibration.groups, where(~calibration.outlines[name].is_missing)))
+        counts = _tested_and_calibrated(calibration, results, is_tested, sizes)
+        risk = _UNDERCOVERAGE_RISK / (2 * len(results.outlines))
+        whose = "" if name == OUTLINE else f" of {name!r}"
+        sides = zip(("inner", "outer"), side_rates(settings.alpha), outline.is_covered[is_tested].T, strict=True)
+        for side, rate, is_covered in sides:
+            what = f"The {side} masks{whose}"
+            if rate and (problem := undercoverage(what, int(is_covered.sum()), counts, rate, risk)):
+                yield problem
+
+
+def _tested_and_calibrated(
+    calibration: Calibration, results: Results, is_tested: Tensor, sizes: Mapping[str, int]
+) -> list[tuple[int, float]]:
+    """The two numbers of cases, for each group. A weighted calibration is worth fewer cases than it has."""
+    report = calibration.shift_report
+    worth = 1.0 if report is None else report.effective_sample_size / calibration.group_sizes.total()
+    tested = Counter(selected(results.groups, where(is_tested)))
+    return [(count, worth * sizes.get(group, 0)) for group, count in tested.items()]

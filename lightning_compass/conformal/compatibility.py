@@ -1,0 +1,116 @@
+"""Whether plain predictions are of the kind that a calibration was made from.
+
+The callback checks its own source, by the network's weights and behaviour. Plain predictions show less, but what they
+do show must agree: a threshold means nothing for spreads that were found in another way.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+
+from lightning_compass.conformal.applying import check_outline_unit
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.metrics.maps import BRIGHT
+from lightning_compass.perturbation.directions import Choice
+from lightning_compass.problems import Problem, ProblemError
+from lightning_compass.settings import Settings, differences
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.state import State
+
+
+def check_needs_no_network(settings: Settings) -> None:
+    if settings.needs_network:
+        what = f"layer={settings.layer!r}" if settings.layer is not None else f"response={settings.response!r}"
+        raise ValueError(
+            f"With {what} the intervals need the network itself, and plain predictions cannot stand for it. Use the "
+            "callback, or a Calibrator of its own that is calibrated on such predictions."
+        )
+
+
+def check_usual_threshold(state: State) -> None:
+    if state.has_scores and state.behaviour is not None and state.behaviour.has_own_threshold:
+        raise ValueError(
+            "The calibration is about a step that cuts its scores at a threshold of its own, and plain predictions "
+            "cannot stand for that step. Use the callback, or a Calibrator that is calibrated on such predictions."
+        )
+
+
+def check_same_settings(measurements: Measurements, settings: Settings, directions: Choice) -> None:
+    if changed := differences(measurements.made_with, settings.for_measuring()):
+        raise ValueError(f"These Measurements were made under other settings ({changed}). Measure the cases again.")
+    if _probes(measurements.directions) != _probes(directions):
+        raise ValueError("These Measurements were made with other directions. Measure the cases again.")
+
+
+def conventions_for_new_cases(state: State, calibration: Calibration) -> Conventions:
+    return replace(
+        state.conventions,
+        counts_members=state.conventions.counts_members and calibration.has_members is not False,
+        outlines_in_pixels=any(scores.unit == "px" for scores in calibration.outlines.values()),
+    )
+
+
+def like_the_calibration(measurements: Measurements, state: State, calibration: Calibration) -> Measurements:
+    """The measurements as the calibration can use them. Raises if it cannot."""
+    rows, evidence = measurements.rows, measurements.evidence
+    has_scores = not rows.lacks_scores.any()
+    if state.has_scores and not has_scores:
+        raise ValueError("The calibration was made with scores, and these cases have none. Measure them with theirs.")
+    if state.has_scores and calibration.has_members not in (None, evidence.has_members):
+        sides = (
+            ("The calibration's cases", "these") if calibration.has_members else ("These cases", "the calibration's")
+        )
+        raise ValueError(f"{sides[0]} have an ensemble's members, and {sides[1]} have none. Give both the same parts.")
+    if _spread_rules(measurements.conventions) != _spread_rules(state.conventions):
+        raise ValueError("The calibration is from an earlier release. Measure the cases with its own Calibrator.")
+    _check_same_numbering(evidence, state)
+
+    is_outlined_alike = has_scores == state.has_scores
+    for name, outline in rows.outlines.items():
+        check_outline_unit(calibration, name, bool(outline.is_physical.all()))
+        is_outlined_alike &= calibration.outlines[name].unit != "px" or not outline.is_physical.any()
+    if rows.outlines and not is_outlined_alike:
+        raise ValueError("These outlines were not measured as the calibration's were. Give test the predictions.")
+
+    if not state.has_scores:
+        rows = replace(rows, lacks_scores=torch.ones_like(rows.lacks_scores))
+    problems = evidence.problems | set(_new_labels(evidence, state))
+    return replace(measurements, rows=rows, evidence=replace(evidence, problems=problems))
+
+
+def _check_same_numbering(evidence: Evidence, state: State) -> None:
+    calibrated = {} if state.arrays is None else state.arrays.structures
+    changed = [name for name, labels in calibrated.items() if evidence.structures.get(name, labels) != labels]
+    if changed:
+        name = changed[0]
+        raise ProblemError(
+            Problem(
+                f"In these files {name!r} has the labels {evidence.structures[name]}, and in the calibration's it had "
+                f"{calibrated[name]}, so another structure would be measured.",
+                arrays="Read all folders with the same read_masks(folder, structures=[...]).",
+                command="Calibrate with the command, which matches structures by their names.",
+            )
+        )
+
+
+def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
+    recipe = state.folder
+    if recipe is None or recipe.has_names or not recipe.has_every_label:
+        return
+    calibrated = {label for labels in recipe.structures.values() for label in labels} | {BRIGHT}
+    if new := sorted(evidence.labels - calibrated):
+        yield Problem(
+            f"The masks hold the labels {new[:5]}, which the calibration's did not, so these are not measured. Check "
+            "that the same network made both."
+        )
+
+
+def _spread_rules(conventions: Conventions) -> Conventions:
+    """Members and outlines are checked by what the cases had."""
+    return replace(conventions, counts_members=True, outlines_in_pixels=False)
+
+
+def _probes(directions: Choice) -> list[tuple[float, float]]:
+    return [(each.probe, each.floor) for each in directions.values()]

@@ -1,0 +1,210 @@
+"""A folder of saved masks as a mapping from the cases' names to their predictions."""
+
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from typing_extensions import override
+
+from lightning_compass._wording import listed, naturally, plain_name
+from lightning_compass.files.folders import Folder, SavedCase, read_folder, scans_by_case
+from lightning_compass.files.names import by_plain_name
+from lightning_compass.files.numbering import predicted_labels, true_labels
+from lightning_compass.files.probabilities import probabilities_of
+from lightning_compass.files.scans import BadFile, read_scan
+from lightning_compass.files.segmentations import Segmentation, WholeSegmentation
+from lightning_compass.measure.measurements import Evidence
+from lightning_compass.measure.saved import OpenCase, Part, SavedPrediction
+from lightning_compass.measure.scans import Scan
+from lightning_compass.prediction import Prediction
+from lightning_compass.problems import Problem
+from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.workflow.scoring import check_folds
+
+
+def read_masks(
+    folder: str | os.PathLike[str],
+    *,
+    images: str | os.PathLike[str] | None = None,
+    structures: Sequence[str] = (),
+    masks_only: bool = False,
+) -> Mapping[str, Prediction]:
+    """The masks in a folder, by the sorted names of their cases, as predictions or truths for a `Calibrator`.
+
+    A file is read only when its case is measured, or when one of its arrays is asked for. Those are read-only.
+
+    Args:
+        folder: Any that the command line reads: one of label maps, or the output of nnU-Net or TotalSegmentator.
+        images: The folder of the scans, for a metric that is measured on them.
+        structures: Names of structures, which then get the labels 1, 2 and so on, in this order. It is needed where
+            each has a file of its own. Otherwise the labels are by default those in the files.
+        masks_only: Do without nnU-Net's probabilities, which are otherwise read if every case has them.
+    """
+    return MaskFolder(read_folder(Path(folder)), images and Path(images), structures, masks_only)
+
+
+class MaskFolder(Mapping[str, Prediction]):
+    """What `read_masks` returns. The arguments are its own, with the ``folder`` already listed."""
+
+    def __init__(
+        self, folder: Folder, images: Any = None, structures: Sequence[str] = (), masks_only: bool = False
+    ) -> None:
+        check_folds([case.name for case in folder.cases], [case.fold for case in folder.cases], "case")
+        _check_structures(folder, structures)
+        self.folder = folder
+        self.images: Path | None = images
+        self.numbered = list(structures)
+        self._cases = {case.name: case for case in sorted(folder.cases, key=lambda case: case.name)}
+        self._scans_by_folder: dict[Path, dict[str, Path]] = {}
+        has_regions = folder.table is not None and folder.table.has_regions
+        may_have_scores = not (masks_only or structures or has_regions)
+        self.has_scores = may_have_scores and all(probabilities_of(case.path).exists() for case in folder.cases)
+
+    def __getitem__(self, name: str) -> "MaskFile":
+        return MaskFile(self, self._cases[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._cases)
+
+    def __len__(self) -> int:
+        return len(self._cases)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} masks in {self.folder.path}: {listed(self._cases, 3)}>"
+
+    def in_natural_order(self, names: Iterable[str]) -> dict[str, "MaskFile"]:
+        """Some cases in the order of the command's tables, which has case 2 before case 10."""
+        return {name: self[name] for name in sorted(names, key=naturally)}
+
+    def image_path(self, name: str, recipe: FolderRecipe | None) -> Path:
+        """A calibration of the command remembers the folder of its images."""
+        folder = self.images or (Path(recipe.images) if recipe is not None and recipe.images else None)
+        if folder is None:
+            problem = Problem(
+                f"The case {name!r} has no image to measure on.",
+                arrays="Name their folder, as in read_masks(folder, images=...).",
+                command="Name their folder with --images.",
+            )
+            raise BadFile(problem)
+        if folder not in self._scans_by_folder:
+            self._scans_by_folder[folder] = scans_by_case(folder)
+        if name not in self._scans_by_folder[folder]:
+            raise BadFile(Problem(f"{folder} has no image of {name!r}.", command="Name its folder with --images."))
+        return self._scans_by_folder[folder][name]
+
+
+class MaskFile(SavedPrediction):
+    """One case of a `MaskFolder`.
+
+    It is measured from its files, so its arrays and attributes are read-only: a change to them would have no effect.
+    """
+
+    logits = None
+    members = ()
+
+    def __init__(self, masks: MaskFolder, case: SavedCase) -> None:
+        vars(self).update(_masks=masks, path=case.path, name=case.name, fold=case.fold, has_scores=masks.has_scores)
+
+    _masks: MaskFolder
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            "A prediction from read_masks stands for its files, and cannot be changed. Make a new one, as in "
+            "Prediction(old.mask.copy(), affine=old.affine)."
+        )
+
+    def __repr__(self) -> str:
+        return f"Prediction({str(self.path)!r})"
+
+    @property
+    def mask(self) -> np.ndarray:  # type: ignore[override]
+        return _read_only(self._whole.mask.scan.pixels)
+
+    @property
+    def probabilities(self) -> np.ndarray | None:  # type: ignore[override]
+        if not self.has_scores:
+            return None
+        (part,) = self.open(None).scored_parts(())
+        assert part.scores is not None
+        return _read_only(part.scores.values[0].numpy())
+
+    @property
+    def image(self) -> np.ndarray | None:  # type: ignore[override]
+        return None if self._masks.images is None else _read_only(self._whole.image_under(self.read_image(None))[None])
+
+    @property
+    def spacing(self) -> tuple[float, ...] | None:  # type: ignore[override]
+        axes = self._whole.mask.scan.axes
+        return None if axes is None else tuple(np.linalg.norm(axes, axis=0).tolist())
+
+    @property
+    def affine(self) -> np.ndarray | None:  # type: ignore[override]
+        """``None`` if the file states no spacing, though its header holds a placeholder."""
+        scan = self._whole.mask.scan
+        return None if scan.axes is None or scan.affine is None else _read_only(scan.affine)
+
+    @override
+    def open(self, recipe: FolderRecipe | None) -> OpenCase:
+        folder = self._masks.folder
+        if recipe is None:
+            return WholeSegmentation(self.path, folder.table, self._masks.numbered)
+        return Segmentation(self.path, predicted_labels(folder, recipe), folder.table or recipe.table, recipe.dims)
+
+    @override
+    def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
+        if recipe is None:
+            return self.open(None)
+        structures, table = true_labels(self._masks.folder, recipe)
+        return Segmentation(self.path, structures, table, recipe.dims)
+
+    @override
+    def read_image(self, recipe: FolderRecipe | None) -> Scan:
+        scan = read_scan(self._masks.image_path(self.name, recipe))
+        if scan.has_colours:
+            if np.ptp(scan.pixels[..., :3], axis=-1).any():
+                raise BadFile(f"{scan.path} is in colour, and an intensity needs one channel. Save that channel.")
+            scan = replace(scan, pixels=scan.pixels[..., 0], has_colours=False)
+        scan = replace(scan, pixels=scan.pixels.astype(np.float32, copy=False))
+        return scan if recipe is None else scan.with_dims(recipe.dims)
+
+    @override
+    def describe_folder(self, evidence: Evidence) -> None:
+        masks, table = self._masks, self._masks.folder.table
+        evidence.has_files = True
+        evidence.caveats.update(map(Problem, masks.folder.caveats))
+        evidence.is_renumbered = bool(masks.numbered)
+        if masks.numbered:
+            evidence.structures = {plain_name(name): [number] for number, name in enumerate(masks.numbered, 1)}
+        elif table is not None:
+            evidence.structures = by_plain_name(table.structures)
+
+    @cached_property
+    def _whole(self) -> Part:
+        (part,) = self.open(None).parts(())
+        return part
+
+
+def _check_structures(folder: Folder, structures: Sequence[str]) -> None:
+    if isinstance(structures, str):
+        raise TypeError(f"structures takes a list of names, as in structures=[{structures!r}].")
+    if not structures or folder.cases[0].path.is_dir():
+        return
+    known = {} if folder.table is None else by_plain_name(folder.table.structures)
+    if unknown := [repr(name) for name in structures if plain_name(name) not in known]:
+        remedy = (
+            f"Choose from {listed(known, 200)}." if known else "Leave structures= out, and give the metric classes=."
+        )
+        raise ValueError(f"{folder.path} names no structure {listed(unknown)}. {remedy}")
+    labels = [label for name in structures for label in known[plain_name(name)]]
+    if len(set(labels)) < len(labels):
+        raise ValueError(f"The structures {list(structures)} overlap, so one label map cannot hold them. Read one.")
+
+
+def _read_only(array: np.ndarray) -> np.ndarray:
+    view = array.view()
+    view.flags.writeable = False
+    return view

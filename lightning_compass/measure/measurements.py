@@ -1,0 +1,158 @@
+"""What is left of some cases once they are measured, and all that calibrating, testing and predicting need."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_compass._wording import naturally
+from lightning_compass.measure.spacing import PixelSpacing, SpacingRange
+from lightning_compass.measurement.features import with_estimates_as_features
+from lightning_compass.measurement.rows import Rows, selected
+from lightning_compass.perturbation.directions import Choice
+from lightning_compass.problems import Problem
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.folder import Structures
+
+
+@dataclass
+class Evidence:
+    """What measuring showed about a set of cases as a whole.
+
+    Attributes:
+        problems: Those that the user is to be warned of.
+        hints: Problems that one prediction may show by chance, with how many of the ``predictions`` did.
+        caveats: Problems that matter only if these cases calibrate.
+        remarks: What is worth a line in the summary, and no warning.
+        spacings: Each metric's, if it has one.
+        has_volumes: Some row was a 3D scan.
+        has_members: Some prediction had the masks of an ensemble's members.
+        has_files: The predictions were read from files.
+        has_1_mm: Some case had the spacing that also stands for none.
+        labels: Those that the files held.
+        structures: The names that the files give to their labels, if they do.
+        is_renumbered: The user had those numbered anew.
+        repeated_rows: How many rows the source has dropped, since they repeated others.
+        partial_cases: The ids of the cases of which some rows were not read.
+    """
+
+    problems: set[Problem] = field(default_factory=set)
+    hints: Counter[Problem] = field(default_factory=Counter)
+    predictions: int = 0
+    caveats: set[Problem] = field(default_factory=set)
+    remarks: list[str] = field(default_factory=list)
+    spacings: dict[str, SpacingRange] = field(default_factory=dict)
+    has_volumes: bool = False
+    has_members: bool = False
+    has_files: bool = False
+    has_1_mm: bool = False
+    labels: set[int] = field(default_factory=set)
+    structures: Structures = field(default_factory=dict)
+    is_renumbered: bool = False
+    repeated_rows: int = 0
+    partial_cases: set[str] = field(default_factory=set)
+
+    def all_problems(self) -> list[Problem]:
+        frequent = {hint for hint, count in self.hints.items() if 2 * count > self.predictions}
+        return sorted(self.problems | frequent)
+
+    def note_spacings(self, spacings: Mapping[str, PixelSpacing]) -> None:
+        self._widen_spacings({name: spacing.range for name, spacing in spacings.items() if spacing.source})
+
+    def add(self, other: "Evidence") -> None:
+        """Take in the evidence of other cases, from another process perhaps."""
+        self.problems |= other.problems
+        self.hints += other.hints
+        self.predictions += other.predictions
+        self.caveats |= other.caveats
+        self.remarks += other.remarks
+        self._widen_spacings(other.spacings)
+        self.has_volumes |= other.has_volumes
+        self.has_members |= other.has_members
+        self.has_files |= other.has_files
+        self.has_1_mm |= other.has_1_mm
+        self.labels |= other.labels
+        self.structures = self.structures or other.structures
+        self.is_renumbered |= other.is_renumbered
+        self.repeated_rows += other.repeated_rows
+        self.partial_cases |= other.partial_cases
+
+    @staticmethod
+    def joined(parts: Iterable["Evidence"]) -> "Evidence":
+        whole = Evidence()
+        for part in parts:
+            whole.add(part)
+        return whole
+
+    def _widen_spacings(self, spacings: Mapping[str, SpacingRange]) -> None:
+        for name, spacing in spacings.items():
+            self.spacings[name] = spacing.with_other(self.spacings.get(name, spacing))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Measurements:
+    """Cases that `Calibrator.measure` has measured: a few numbers each, and no mask.
+
+    `Calibrator.calibrate`, `test`, `predict` and `adapt` take them in place of their arguments, so a study can split
+    its cases many times and measure them once. ``len`` counts whole cases, and a list of positions picks some. With
+    ``case=`` the cases are in the order of their ids, and otherwise in the order in which they were given.
+
+    Only ``len``, indexing and `names` are public.
+    """
+
+    rows: Rows
+    evidence: Evidence
+    made_with: dict[str, str]
+    directions: Choice
+    conventions: Conventions
+
+    @property
+    def names(self) -> list[str]:
+        """Each case's id, name or number."""
+        if self.rows.case_ids is not None:
+            return sorted(set(self.rows.case_ids), key=naturally)
+        return self.rows.names or [str(item) for item in self.rows.position.item.tolist()]
+
+    @property
+    def dims(self) -> int:
+        """Which default metric they have."""
+        return 3 if "volume" in self.rows.measurements else 2
+
+    def only_of(self, settings: Settings) -> "Measurements":
+        """For settings that have only some of the command's structures."""
+        measurements = {name: self.rows.measurements[name] for name in settings.metrics}
+        outlines = {name: self.rows.outlines[name] for name in settings.outline_regions}
+        rows = with_estimates_as_features(replace(self.rows, measurements=measurements, outlines=outlines))
+        return replace(self, rows=rows, made_with=settings.for_measuring())
+
+    def __len__(self) -> int:
+        return len(self.rows) if self.rows.case_ids is None else len(set(self.rows.case_ids))
+
+    def __getitem__(self, positions: Sequence[int] | np.ndarray | Tensor | slice) -> "Measurements":
+        chosen = self._checked(positions)
+        if self.rows.case_ids is not None:
+            names = self.names
+            ids = {names[position] for position in chosen}
+            if len(ids) < len(chosen):
+                raise ValueError("A position is repeated, so that case's rows would be added up twice. Give each once.")
+            chosen = [row for row, case in enumerate(self.rows.case_ids) if case in ids]
+        return replace(self, rows=selected(self.rows, torch.tensor(chosen)))
+
+    def __repr__(self) -> str:
+        return f"Measurements({len(self)} cases, of {list(self.rows.measurements)})"
+
+    def _checked(self, positions: Any) -> list[int]:
+        if not isinstance(positions, slice):
+            positions = np.asarray(positions)
+            if positions.ndim != 1 or (positions.size and positions.dtype.kind not in "iub"):
+                raise TypeError("Index Measurements with a list of positions, as in measurements[[0, 2, 5]].")
+            positions = positions if positions.size else slice(0)
+        chosen = np.arange(len(self))[positions].tolist()
+        if not chosen:
+            raise ValueError(f"That picks none of the {len(self)} measured cases. Give at least one position.")
+        return chosen

@@ -1,0 +1,84 @@
+"""The seam between a source of predictions and the measuring: all that may be asked of some predicted rows.
+
+A network's batch and a user's arrays both stand behind it, so nothing after it knows of either.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from torch import Tensor
+
+from lightning_compass.inputs.truth import TruthReader
+from lightning_compass.measure.spacing import PixelSpacing
+from lightning_compass.measure.truth import TruthSource
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.perturbation.curves import Curve
+from lightning_compass.perturbation.directions import Choice
+from lightning_compass.perturbation.ruler import Ruler
+from lightning_compass.perturbation.views import View
+from lightning_compass.settings import Settings
+
+
+class Network(Protocol):
+    """What only the network behind a prediction can tell."""
+
+    def at_layer_probes(self, choice: Choice) -> dict[str, Tensor]:
+        """Each metric's values ``(3, cases)``: unshifted, and with its layer moved down and up by the probe."""
+
+    def curves(self, choice: Choice, estimates: Mapping[str, Tensor]) -> dict[str, Curve]: ...
+
+    def scores_in_view(self, view: View) -> ScoreMap: ...
+
+    def jacobians(self, choice: Choice) -> dict[str, Tensor]: ...
+
+
+@dataclass
+class Predicted(ABC):
+    """Some rows that share a grid.
+
+    Attributes:
+        mask: What the estimate is taken from.
+        scores: What the spreads are taken from. Without them, all cases have one spread.
+        is_direct: The mask is the scores, or their cut, with no post-processing.
+        layer_sums: Each tapped layer's output, summed over space.
+    """
+
+    mask: ScoreMap | LabelMap
+    scores: ScoreMap | None
+    is_direct: bool = True
+    layer_sums: dict[str, Tensor] = field(default_factory=dict)
+
+    @property
+    @abstractmethod
+    def image(self) -> Tensor | None:
+        """The network's input for these rows, if it is known."""
+
+    @abstractmethod
+    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+        """What the metric reads under masks of this shape, on the CPU; ``None`` if it reads no image."""
+
+    @abstractmethod
+    def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+        """That of a map of this shape; ones if the metric needs none. Raises ``ValueError`` if none is stated."""
+
+    @abstractmethod
+    def truth_source(self, settings: Settings) -> TruthSource: ...
+
+    def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
+        """The spacing that the true masks state themselves, if they do."""
+        return None
+
+    def network(self, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> Network | None:
+        return None
+
+    def read_truths(self, found: Any, cases: int, rows: slice) -> TruthReader:
+        """For truths that come as arrays, with those of ``cases`` rows in all."""
+        return TruthReader(found, cases, rows, self, self.mask.channels, self.mask.shape, self.has_open_classes)
+
+    @property
+    def has_open_classes(self) -> bool:
+        """A map of labels with no scores does not say how many classes there are."""
+        return self.scores is None and isinstance(self.mask, LabelMap) and self.mask.values.shape[1] == 1

@@ -1,0 +1,65 @@
+"""A network's prediction for some rows of a batch, as the core asks for it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+from typing_extensions import override
+
+from lightning_compass.inputs.batches import Batch
+from lightning_compass.inputs.images import image_under
+from lightning_compass.inputs.spacing import prediction_spacing, stated_spacing
+from lightning_compass.inputs.trees import plain
+from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.spacing import PixelSpacing
+from lightning_compass.measure.truth import TruthSource
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.perturbation.ruler import Ruler
+from lightning_compass.perturbation.shifting import Reruns, Shifter
+from lightning_compass.settings import Settings
+
+
+@dataclass(kw_only=True)
+class BatchPrediction(Predicted):
+    """Some ``rows`` of a ``batch``.
+
+    Attributes:
+        geometry: What may carry the mask's affine.
+        reruns: The way to shift a layer, if there is one.
+    """
+
+    batch: Batch
+    rows: slice
+    geometry: Any = None
+    reruns: Reruns | None = None
+
+    @property
+    @override
+    def image(self) -> Tensor:
+        return plain(self.batch.main_tensor)[self.rows]
+
+    @override
+    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+        return image_under(metric, self.batch, shape, self.rows)
+
+    @override
+    def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+        found = prediction_spacing(metric, self.batch, shape, self.geometry)
+        return replace(found, axes=found.axes[self.rows])
+
+    @override
+    def truth_source(self, settings: Settings) -> TruthSource:
+        return self.read_truths(self.batch.target(settings.target), len(self.batch), self.rows)
+
+    @override
+    def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
+        found = stated_spacing(self.batch.holder_of(target), shape, axes)
+        return None if found is None else found[self.rows]
+
+    @override
+    def network(self, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> Shifter | None:
+        if self.reruns is None:
+            return None
+        return Shifter(self.reruns, scores, rulers, self.image.shape, self.is_direct)

@@ -1,0 +1,60 @@
+"""A few lines to print about a test."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
+from lightning_compass.conformal.quantiles import miss_rates
+from lightning_compass.measurement.rows import where
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.report.cases import number
+from lightning_compass.settings import Settings
+from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.reports import about_dice, evaluation_logs
+
+
+def coverage_summary(results: Results, settings: Settings) -> str:
+    """The values that ``test`` returns, as sentences, with the numbers of cases behind them."""
+    logged = {key + suffix: value for key, suffix, value in evaluation_logs(results, settings)}
+    promise = 1 - sum(miss_rates(settings.alpha))
+    lines = [f"COMPASS test: n = {len(results.names)}, alpha = {settings.alpha}, promised coverage {promise:.1%}"]
+    for name in results.intervals:
+        lines += _about_a_metric(name, results, logged)
+    if settings.guarantee.joint:
+        lines.append(f"  all metrics at once: coverage {logged['compass/joint_coverage']:.1%}")
+    for name, outline in results.outlines.items():
+        if len(is_covered := outline.is_covered[~outline.is_missing]):
+            inner, outer = is_covered.double().mean(0).tolist()
+            whose = "" if name == OUTLINE else f" of {name}"
+            lines.append(
+                f"  outlines{whose}: the inner mask held in {inner:.1%} of cases, and the outer in {outer:.1%}"
+            )
+    return "\n".join(lines)
+
+
+def _about_a_metric(name: str, results: Results, logged: dict[str, float]) -> Iterator[str]:
+    interval, has_truth = results.intervals[name], ~results.missing[name]
+    if not has_truth.any():
+        yield f"  {name} ({interval.unit}): no case has a truth"
+        return
+    is_covered = interval.covers(results.truths[name])
+
+    def value(key: str) -> str:
+        return number(logged[f"compass/{name}/{key}"])
+
+    def coverage(rows: Tensor) -> str:
+        return f"coverage {is_covered[rows].double().mean():.1%} ({int(is_covered[rows].sum())} of {len(rows)})"
+
+    yield f"  {name} ({interval.unit}): {coverage(where(has_truth))}"
+    yield f"    mean width {value('width')}, interval score {value('interval_score')}"
+    yield (
+        f"    split conformal prediction's: mean width {value('split_cp_width')}, interval score "
+        f"{value('split_cp_interval_score')}"
+    )
+    yield f"    worst fifth by estimated size: {logged[f'compass/{name}/worst_fifth_coverage']:.0%} covered"
+    if name in results.dice:
+        yield from about_dice(results.dice[name])
+    for group, rows in sorted(rows_by_group(results.groups).items()):
+        if group != EVERYONE and has_truth[rows].any():
+            yield f"    {group}: {coverage(rows[has_truth[rows]])}, mean width {value(f'width/{group}')}"

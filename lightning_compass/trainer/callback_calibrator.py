@@ -1,0 +1,172 @@
+"""The callback's `Calibrator`, whose state also travels in checkpoints and between processes."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from typing_extensions import override
+
+from lightning_compass.calibrator import Calibrator
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.weights import ShiftReport
+from lightning_compass.guards.leakage import DrawnItems
+from lightning_compass.guards.unchanged import PassedChecks
+from lightning_compass.measure.measurements import Measurements
+from lightning_compass.problems import Shell, warn
+from lightning_compass.settings import NetworkArguments, Settings
+from lightning_compass.store.state import State, refusal
+from lightning_compass.store.storage import decode, encode, read_state
+from lightning_compass.store.stored import from_plain, to_plain
+from lightning_compass.trainer.handoff import Handoff, is_launched_worker
+from lightning_compass.trainer.placement import Placement
+from lightning_compass.workflow.bounding import Results
+from lightning_compass.workflow.latest import Latest
+from lightning_compass.workflow.pooling import History, Pooled
+from lightning_compass.workflow.predicting import not_about_a_network
+
+
+class _OnTheCallback:
+    """An argument that the callback holds, so that it can be read and changed on either."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, calibrator: "CallbackCalibrator | None", owner: type) -> Any:
+        return self if calibrator is None else getattr(calibrator.callback, self._name)
+
+    def __set__(self, calibrator: "CallbackCalibrator", value: Any) -> None:
+        setattr(calibrator.callback, self._name, value)
+
+
+class CallbackCalibrator(Calibrator):
+    """Users get it as ``compass.calibrator``. What it adds to `Calibrator` is internal.
+
+    Attributes:
+        callback: It holds the arguments.
+        held_state: The state without a look for a worker's, for hooks that run on every batch.
+        last_results: Those of the latest loop, for `IntervalWriter`.
+    """
+
+    _shell = Shell.CALLBACK
+    metric: Any = _OnTheCallback()
+    alpha: Any = _OnTheCallback()
+    guarantee: Any = _OnTheCallback()
+    shift: Any = _OnTheCallback()
+    case: Any = _OnTheCallback()
+    outline: Any = _OnTheCallback()
+
+    def __init__(self, callback: Any) -> None:
+        self.callback = callback
+        self.held_state = State()
+        self.history = History(DrawnItems(), DrawnItems())
+        self.passed_checks = PassedChecks()
+        self.placement: Placement | None = None
+        self.last_results: Results | None = None
+        self._handoff = Handoff()
+        super().__init__(
+            self.metric, self.alpha, guarantee=self.guarantee, shift=self.shift, case=self.case, outline=self.outline
+        )
+
+    @classmethod
+    @override
+    def load(cls, *arguments: Any, **options: Any) -> Any:
+        raise TypeError("Use compass.load(path) for the callback, or Calibrator.load(path) for a new calibrator.")
+
+    @property
+    def state(self) -> State:
+        if (payload := self._handoff.receive()) is not None:
+            self.held_state = from_plain(payload["state"])
+            self._latest = decode(Latest, payload["latest"])
+        return self.held_state
+
+    @state.setter
+    def state(self, state: State) -> None:
+        self._handoff.receive()  # whatever a worker left is older
+        self.held_state = state
+
+    _state = state
+
+    @property
+    def settings(self) -> Settings:
+        return self._settings
+
+    def unresolved_settings(self) -> Settings:
+        """Before the state has said which the default metric is."""
+        return self._given_settings()
+
+    def calibrate_pooled(self, pooled: Pooled) -> Calibration:
+        """The caller then calls `warn_of_problems`, once nothing is left that a raised warning would lose."""
+        calibration = self._calibrate(pooled.measurements, pooled.state)
+        calibration.weights_fingerprint = pooled.weights_fingerprint
+        calibration.conditions = pooled.conditions
+        return calibration
+
+    def bound_measured(self, measurements: Measurements | None, is_test: bool) -> tuple[Results | None, list[str]]:
+        """The results of a test or a prediction, and the warnings that the caller is to give."""
+        results = None if measurements is None else self._bound(measurements, is_test)
+        return results, self._keep_results(results, is_test)
+
+    def check_can_adapt(self) -> None:
+        self._check_can_adapt()
+
+    def adapt_to_measured(self, measurements: Measurements) -> ShiftReport:
+        return self._adapt(measurements)
+
+    def p_value_of_measured(self, measurements: Measurements) -> float:
+        return self._shift_p_value(measurements)
+
+    def warn_of_problems(self) -> None:
+        self._warn_of_problems()
+
+    def drop_calibration(self) -> None:
+        if self.held_state.calibration is not None:
+            self.held_state = self.held_state.without_calibration()
+
+    def load_in_place(self, path: Path) -> None:
+        stored = from_plain(read_state(path))
+        if stored.calibration is not None and stored.recipe is None:
+            raise not_about_a_network(str(path))
+        settings = self._settings
+        if mismatch := stored.mismatch(settings):
+            raise refusal(mismatch)
+        self._start_afresh(stored)
+        _warn_of_other_promise(stored, settings)
+
+    def restore(self, stored: State) -> None:
+        settings = self._settings
+        restored = self.state.restored(stored, settings)
+        if restored.calibration is self.state.calibration:
+            self.state = restored
+        else:
+            self._start_afresh(restored)
+            _warn_of_other_promise(stored, settings)
+
+    def return_to_parent(self, trainer: Any) -> None:
+        if is_launched_worker(trainer):
+            self._handoff.send({"state": to_plain(self.state, self._settings), "latest": encode(self._latest)})
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = self.state
+        return vars(self) | {"held_state": state, "placement": None, "last_results": None}
+
+    @override
+    def _network_arguments(self) -> NetworkArguments:
+        return NetworkArguments(**{each.name: getattr(self.callback, each.name) for each in fields(NetworkArguments)})
+
+    @override
+    def _given_settings(self) -> Settings:
+        settings = super()._given_settings()
+        for derived in settings.derived.values():
+            if derived.columns(settings.units):  # a batch is no table
+                raise derived.misnamed(settings.units)
+        return settings
+
+
+def _warn_of_other_promise(stored: State, settings: Settings) -> None:
+    old = {"alpha": stored.alpha, "joint": stored.joint, "confidence": stored.confidence}
+    new = {"alpha": settings.alpha, "joint": settings.guarantee.joint, "confidence": settings.guarantee.confidence}
+    if stored.calibration is not None and (changed := [key for key in old if old[key] != new[key]]):
+        before, now = (", ".join(f"{key}={values[key]}" for key in changed) for values in (old, new))
+        warn(
+            f"The calibration was saved with {before}. This callback's own {now} applies; set it if you want the other."
+        )
