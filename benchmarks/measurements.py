@@ -24,10 +24,10 @@ from lightning_compass import (
     conformal_quantile,
 )
 from lightning_compass.conformal.quality import interval_scores
+from lightning_compass.measure.responses import jumpy, probing
+from lightning_compass.measure.responses.ruler import Ruler
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.perturbation import jumpy, probing
-from lightning_compass.perturbation.ruler import Ruler
 
 ALPHA, SPLITS, SAME = 0.1, 200, nn.Identity()
 

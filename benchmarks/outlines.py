@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from torch.utils.data import DataLoader
 
 from lightning_compass import CompassCallback, Outline, conformal_quantile
-from lightning_compass.perturbation.outlining import RanksByScores, signed_distances
+from lightning_compass.measure.outline_ranks import RanksByScores, signed_distances
 
 ALPHA, TOLERANCE, SPLITS = 0.1, 0.05, 100
 

@@ -10,17 +10,16 @@ from typing import TYPE_CHECKING, Any
 # no Lightning. So each name is loaded on first use.
 if TYPE_CHECKING:
     from lightning_compass.calibrator import Calibrator
-    from lightning_compass.callback import CompassCallback
     from lightning_compass.conformal.cohort import cohort_mean
     from lightning_compass.conformal.guarantee import Guarantee
     from lightning_compass.conformal.quantiles import cases_needed, conformal_quantile
     from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores, join_intervals
     from lightning_compass.conformal.shift import Shift
     from lightning_compass.conformal.weights import ShiftReport
-    from lightning_compass.evaluation import Coverage, IntervalScore, Width
     from lightning_compass.files.mask_folder import read_masks
-    from lightning_compass.isolation.binding import is_measuring
     from lightning_compass.measure.measurements import Measurements
+    from lightning_compass.measure.responses.directions import Directions
+    from lightning_compass.measure.responses.sweep import ResponseCurves
     from lightning_compass.metrics.boundary import Perimeter, Surface
     from lightning_compass.metrics.count import Count
     from lightning_compass.metrics.custom import CustomMetric
@@ -30,30 +29,31 @@ if TYPE_CHECKING:
     from lightning_compass.metrics.outline import Outline
     from lightning_compass.metrics.ratio import Ratio
     from lightning_compass.metrics.size import Area, Volume
-    from lightning_compass.perturbation.directions import Directions
-    from lightning_compass.perturbation.sweep import ResponseCurves
+    from lightning_compass.model.isolation.binding import is_measuring
     from lightning_compass.prediction import Prediction
     from lightning_compass.problems import CompassWarning
+    from lightning_compass.report.evaluation import Coverage, IntervalScore, Width
     from lightning_compass.store.ranking import LayerScore
-    from lightning_compass.writer import IntervalWriter
+    from lightning_compass.trainer.callback import CompassCallback
+    from lightning_compass.trainer.writer import IntervalWriter
 else:
     _MODULES = {
         "Area": "metrics.size",
         "Calibrator": "calibrator",
-        "CompassCallback": "callback",
+        "CompassCallback": "trainer.callback",
         "CompassWarning": "problems",
         "Count": "metrics.count",
-        "Coverage": "evaluation",
+        "Coverage": "report.evaluation",
         "CustomMetric": "metrics.custom",
         "Derived": "metrics.derived",
         "Diameter": "metrics.diameter",
-        "Directions": "perturbation.directions",
+        "Directions": "measure.responses.directions",
         "Evaluation": "conformal.results",
         "Guarantee": "conformal.guarantee",
         "Intensity": "metrics.intensity",
         "Interval": "conformal.results",
-        "IntervalScore": "evaluation",
-        "IntervalWriter": "writer",
+        "IntervalScore": "report.evaluation",
+        "IntervalWriter": "trainer.writer",
         "LayerScore": "store.ranking",
         "Measurements": "measure.measurements",
         "Outline": "metrics.outline",
@@ -61,17 +61,17 @@ else:
         "Perimeter": "metrics.boundary",
         "Prediction": "prediction",
         "Ratio": "metrics.ratio",
-        "ResponseCurves": "perturbation.sweep",
+        "ResponseCurves": "measure.responses.sweep",
         "Scores": "conformal.results",
         "Shift": "conformal.shift",
         "ShiftReport": "conformal.weights",
         "Surface": "metrics.boundary",
         "Volume": "metrics.size",
-        "Width": "evaluation",
+        "Width": "report.evaluation",
         "cases_needed": "conformal.quantiles",
         "cohort_mean": "conformal.cohort",
         "conformal_quantile": "conformal.quantiles",
-        "is_measuring": "isolation.binding",
+        "is_measuring": "model.isolation.binding",
         "join_intervals": "conformal.results",
         "read_masks": "files.mask_folder",
     }

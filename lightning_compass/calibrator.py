@@ -16,22 +16,26 @@ from typing_extensions import Self
 from lightning_compass._progress import with_progress
 from lightning_compass.conformal import compatibility
 from lightning_compass.conformal.applying import check_weights_apply, draw_outline, new_cases_of, results_for
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.results import Evaluation, Intervals, OutlineMasks, Scores
+from lightning_compass.conformal.scoring import calibration_from
 from lightning_compass.conformal.shift import Shift, adapted, check_stored
 from lightning_compass.conformal.two_sample import two_sample_p_value
 from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.measure.case_measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
-from lightning_compass.measure.given_cases import GivenCases
+from lightning_compass.measure.given.cases import GivenCases
+from lightning_compass.measure.given.measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measurement.outlines import joined_masks
+from lightning_compass.measure.outlines import joined_masks
+from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.outline import OUTLINE, Outline
-from lightning_compass.perturbation.directions import Choice
 from lightning_compass.problems import Problem, Shell, warn, worded_for
+from lightning_compass.report import summary
+from lightning_compass.report.latest import Latest
 from lightning_compass.report.page import Report
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.behaviour import Conventions
@@ -40,10 +44,6 @@ from lightning_compass.store.rebuilding import is_about, stored_arguments, store
 from lightning_compass.store.state import ArrayRecipe, State
 from lightning_compass.store.storage import read_state, write_state
 from lightning_compass.store.stored import from_plain, to_plain
-from lightning_compass.workflow import reports
-from lightning_compass.workflow.bounding import Results
-from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.scoring import calibration_from
 
 Metrics = MaskMetric | Mapping[str, MaskMetric | Derived] | None
 Predictions = Iterable[Any] | Mapping[Any, Any] | Measurements
@@ -152,7 +152,7 @@ class Calibrator:
     @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
         """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
-        return reports.typical_betas(self._usable_calibration(), self._settings)
+        return summary.typical_betas(self._usable_calibration(), self._settings)
 
     @property
     def scores(self) -> dict[str, Scores]:
@@ -196,7 +196,7 @@ class Calibrator:
         _check_has_truths(predictions, truths)
         keep_outline = _discard if self._returns_outline() else None
         results = self._apply(predictions, truths, table, is_test=True, keep_outline=keep_outline)
-        return {key + suffix: value for key, suffix, value in reports.evaluation_logs(results, self._settings)}
+        return {key + suffix: value for key, suffix, value in summary.evaluation_logs(results, self._settings)}
 
     def predict(self, predictions: Predictions, table: Any = None) -> Intervals:
         """A dict with an `Interval` for each metric, and the ``"outline"`` if there is one. It has ``to_pandas()``."""
@@ -230,7 +230,7 @@ class Calibrator:
 
     def summary(self) -> str:
         """A few lines to print about the calibration, with its warnings."""
-        return reports.summary(self._state, self._settings, self._shell)
+        return summary.summary(self._state, self._settings, self._shell)
 
     def report(self, path: str | os.PathLike[str], *, cohort: bool = False, ids: Sequence[Any] | None = None) -> None:
         """Write one HTML file about the calibration, and the latest test and prediction.
@@ -245,7 +245,7 @@ class Calibrator:
         latest.check_alpha(settings.alpha)
         if cohort and not latest.intervals:
             raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.worded(self._shell)}")
-        means = reports.cohort_means(calibration, latest, settings.alpha) if cohort else {}
+        means = summary.cohort_means(calibration, latest, settings.alpha) if cohort else {}
         Report(self._state, settings, self._shell, latest, means).write(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -293,7 +293,7 @@ class Calibrator:
     def _warn_of_problems(self) -> None:
         """Give each of the calibration's warnings once. A new alpha may bring new ones."""
         calibration = self._state.calibration
-        for problem in [] if calibration is None else reports.problems_of(calibration, self._settings):
+        for problem in [] if calibration is None else summary.problems_of(calibration, self._settings):
             if problem not in self._warned:
                 self._warned.add(problem)
                 self._warn(problem.worded(self._shell))

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass._tensors import plain
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores
-from lightning_compass.inputs.masks import classes_in, on_host, read_mask
-from lightning_compass.inputs.trees import plain
+from lightning_compass.measure.responses.sweep import ResponseCurves
+from lightning_compass.measure.truths.masks import classes_in, on_host, read_mask
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size
-from lightning_compass.perturbation.sweep import ResponseCurves
 from lightning_compass.store.ranking import LayerScore
 
 if TYPE_CHECKING:

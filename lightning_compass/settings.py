@@ -11,6 +11,8 @@ import numpy as np
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.shift import Shift
+from lightning_compass.measure.responses.curves import Curve
+from lightning_compass.measure.responses.intervals import CURVE_RESPONSES, RESPONSES, Response
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.derived import Derived
@@ -18,8 +20,6 @@ from lightning_compass.metrics.maps import LOGITS
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Volume
-from lightning_compass.perturbation.curves import Curve
-from lightning_compass.perturbation.responses import CURVE_RESPONSES, RESPONSES, Response
 from lightning_compass.store.folder import Structures
 
 AUTO = "auto"

@@ -4,6 +4,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from saved import study
 
 import lightning_compass
 
@@ -29,30 +30,82 @@ def test_importing_leaves_lightnings_logging_with_the_users_package(package):
     assert "GPU available" not in done.stdout + done.stderr
 
 
-ROOMS = [
-    "trainer",
-    "workflow",
-    "guards",
-    "measurement",
-    "state",
-    "perturbation",
-    "steps",
-    "files",
-    "isolation",
-    "network",
-    "inputs",
-    "metrics",
-    "conformal",
-]
+def imports_by_file():
+    """For each source file, what it imports anywhere in it, as dotted names within the package where they are ours."""
+    found = {}
+    for path in PACKAGE.rglob("*.py"):
+        names = []
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                assert node.level == 0, "a relative import would escape these tests"
+                names += [f"{node.module}.{each.name}" for each in node.names]
+            elif isinstance(node, ast.Import):
+                names += [each.name for each in node.names]
+        found[path.relative_to(PACKAGE).as_posix()] = [name.removeprefix("lightning_compass.") for name in names]
+    return found
 
 
-@pytest.mark.parametrize("room", ROOMS)
-def test_imports_run_one_way(room):
-    forbidden = {"callback", "writer", "command", "interval_table", "report", *ROOMS[: ROOMS.index(room)]}
-    forbidden |= set() if room == "trainer" else {"lightning", "pytorch_lightning", "plots", "evaluation"}
-    nodes = [node for path in (PACKAGE / room).glob("*.py") for node in ast.walk(ast.parse(path.read_text()))]
-    names = [f"{node.module}.{each.name}" for node in nodes if isinstance(node, ast.ImportFrom) for each in node.names]
-    names += [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
-    known_import = "threading" if room == "isolation" else "torch"
-    assert known_import in names
-    assert not [name for name in names if name.removeprefix("lightning_compass.").split(".")[0] in forbidden]
+IMPORTS = imports_by_file()
+LIBRARIES = {"lightning", "pytorch_lightning", "monai"}
+# What each part below the line may not import. All else is above it.
+BELOW_THE_LINE = {
+    "files": {"command", "model", "trainer", *LIBRARIES},
+    "command": {"model", "trainer", *LIBRARIES},
+    "model": {"command", "trainer", "lightning", "pytorch_lightning"},
+    "trainer": {"command"},
+}
+
+
+def forbidden_imports(path, forbidden):
+    return [(path, name) for name in IMPORTS[path] if name.split(".")[0] in forbidden]
+
+
+def test_nothing_above_the_line_imports_anything_below_it():
+    doors = ("__init__.py", "__main__.py")
+    above = [path for path in IMPORTS if path.split("/")[0] not in (*BELOW_THE_LINE, *doors)]
+    assert {"calibrator.py", "measure/given/parts.py", "store/state.py", "report/page.py"} <= set(above)
+    assert [each for path in above for each in forbidden_imports(path, {*BELOW_THE_LINE, *LIBRARIES})] == []
+
+
+@pytest.mark.parametrize("part", BELOW_THE_LINE)
+def test_below_the_line_imports_run_one_way(part):
+    paths = [path for path in IMPORTS if path.startswith(f"{part}/")]
+    assert any(name.startswith("measure.") for path in paths for name in IMPORTS[path])
+    assert [each for path in paths for each in forbidden_imports(path, BELOW_THE_LINE[part])] == []
+
+
+def test_one_file_imports_the_tracer():
+    importers = {path for path, names in IMPORTS.items() if any(name.startswith("model.tracing") for name in names)}
+    assert {path for path in importers if not path.startswith("model/tracing/")} == {"model/automatic.py"}
+
+
+def loaded_by(code):
+    """The packages that a program has imported when it ends."""
+    program = f"import atexit, sys; atexit.register(lambda: print(*sys.modules, file=sys.stderr)); {code}"
+    return {name.split(".")[0] for name in python(program).stderr.split()}
+
+
+def test_the_commands_help_loads_no_torch():
+    loaded = loaded_by("from lightning_compass.command.main import main; main(['calibrate', '--help'])")
+    assert "argparse" in loaded
+    assert not loaded & {"torch", "numpy"}
+
+
+def test_the_command_and_the_calibrator_need_no_lightning_monai_or_pandas():
+    study()
+    lines = [
+        "calibrate predictions labels --out state.json",
+        "test state.json predictions labels",
+        "predict state.json predictions --out table.csv --report page.html",
+    ]
+    loaded = loaded_by(
+        "from lightning_compass.command.main import main; from lightning_compass import Calibrator, read_masks; "
+        f"assert [main(line.split()) for line in {lines}] == [0, 0, 0]; "
+        "Calibrator.load('state.json').predict(read_masks('predictions'))"
+    )
+    assert "torch" in loaded
+    assert not loaded & {*LIBRARIES, "torchmetrics", "pandas"}
+
+
+def test_every_public_name_can_be_imported():
+    assert all(callable(getattr(lightning_compass, name)) for name in lightning_compass.__all__)

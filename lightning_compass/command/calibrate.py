@@ -12,8 +12,8 @@ from lightning_compass.command.recipe import first_recipe, with_all_labels
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.files.folders import read_folder
 from lightning_compass.files.mask_folder import MaskFolder
+from lightning_compass.measure.given.saved import NoScores
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measure.saved import NoScores
 from lightning_compass.store.folder import FolderRecipe
 
 

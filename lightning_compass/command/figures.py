@@ -12,7 +12,7 @@ from lightning_compass.conformal.results import Interval
 from lightning_compass.files.folders import scans_by_case
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.scans import read_scan
-from lightning_compass.measure.grids import as_displayed, on_grid_of
+from lightning_compass.measure.given.grids import as_displayed, on_grid_of
 from lightning_compass.problems import BadCase
 from lightning_compass.report.cases import number
 from lightning_compass.report.page import Figure

@@ -14,28 +14,28 @@ from typing_extensions import override
 from lightning_compass.calibrator import Calibrator
 from lightning_compass.command.messages import tell
 from lightning_compass.command.workers import mapped
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Interval, OutlineMasks
-from lightning_compass.measure.case_measurer import CaseMeasurer, KeepOutline, MeasuredCase
-from lightning_compass.measure.case_parts import CasePart, OpenedCase
-from lightning_compass.measure.given_cases import GivenCase, GivenCases
+from lightning_compass.conformal.scoring import for_masks_alone
+from lightning_compass.measure.given.cases import GivenCase, GivenCases
+from lightning_compass.measure.given.measurer import CaseMeasurer, KeepOutline, MeasuredCase
+from lightning_compass.measure.given.parts import CasePart, OpenedCase
+from lightning_compass.measure.given.saved import NoScores
+from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence, Measurements
-from lightning_compass.measure.saved import NoScores
-from lightning_compass.measure.scans import Scan
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import BadCase, Shell
+from lightning_compass.report.latest import Latest
 from lightning_compass.report.page import Figure, Report
 from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.rebuilding import folder_metrics, folder_outline
 from lightning_compass.store.state import State
-from lightning_compass.workflow.bounding import Results
-from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.scoring import for_masks_alone
 
 
 class FolderCalibrator(Calibrator):

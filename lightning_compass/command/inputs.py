@@ -7,18 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from lightning_compass._wording import listed, plain_name
+from lightning_compass.conformal.scoring import check_folds
 from lightning_compass.files.folders import Folder, SavedCase, read_folder
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.measured import MeasuredValues, Quantity
 from lightning_compass.files.numbering import predicted_labels, takes_the_predictions_numbers, true_labels
 from lightning_compass.files.tables import columns_of, patients_of
-from lightning_compass.measure.given_cases import needed_columns, unmatched_names
+from lightning_compass.measure.given.cases import needed_columns, unmatched_names
 from lightning_compass.measure.identity import case_codes
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
-from lightning_compass.workflow.scoring import check_folds
 
 
 def read_new_predictions(path: Path, images: Path | None, state: State) -> MaskFolder:

@@ -17,12 +17,12 @@ from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.mask_writing import write_mask
 from lightning_compass.files.probabilities import probabilities_of
-from lightning_compass.interval_table import write_intervals
-from lightning_compass.measure.case_parts import CasePart
+from lightning_compass.measure.given.parts import CasePart
+from lightning_compass.report import summary
 from lightning_compass.report.cases import number
+from lightning_compass.report.interval_table import write_intervals
 from lightning_compass.report.page import Figure
 from lightning_compass.store.folder import MOST_OUTLINED
-from lightning_compass.workflow import reports
 
 _ONE_SCAN_EACH = (
     "The cohort's mean takes each scan for a new patient. Its interval is too narrow unless the folder has one scan of "
@@ -97,7 +97,7 @@ def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineM
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
     """Returns each metric's mean, or nothing if there is none."""
     try:
-        means = reports.cohort_means(calibrator.calibration, calibrator.latest, calibrator.alpha)
+        means = summary.cohort_means(calibrator.calibration, calibrator.latest, calibrator.alpha)
     except ValueError as error:
         tell("warning", f"There is no cohort mean. {error}")
         return {}
@@ -105,5 +105,5 @@ def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
     for name, interval in means.items():
         mean, lower, upper = (number(float(value)) for value in (interval.estimate, interval.lower, interval.upper))
         print(f"  {name}: {mean} {interval.unit} ({lower} to {upper})")
-    print(f"  {reports.cohort_caveat(calibrator.calibration)}")
+    print(f"  {summary.cohort_caveat(calibrator.calibration)}")
     return means

@@ -11,7 +11,7 @@ from lightning_compass.files.folders import Folder, SavedCase, structure_files
 from lightning_compass.files.label_maps import read_mask
 from lightning_compass.files.names import check_numbers
 from lightning_compass.files.probabilities import probabilities_of
-from lightning_compass.measure.scans import LabelScan
+from lightning_compass.measure.given.scans import LabelScan
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.problems import BadCase
 from lightning_compass.store.folder import MOST_OUTLINED, FolderRecipe, Structures

@@ -1,1 +1,1 @@
-"""From scores to thresholds. Internal: the public names are in `lightning_compass`."""
+"""From `Measurements` to thresholds and bounds. Internal: the public names are in `lightning_compass`."""

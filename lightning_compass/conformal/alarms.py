@@ -7,17 +7,17 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration, first_readings
+from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.diagnostics import too_few, undercoverage
+from lightning_compass.conformal.plausibility import partly_labelled
 from lightning_compass.conformal.quantiles import cases_needed, side_rates
-from lightning_compass.guards.plausibility import partly_labelled
 from lightning_compass.measure.identity import BLANK, repeats
-from lightning_compass.measurement.cases import Cases
-from lightning_compass.measurement.rows import selected, where
+from lightning_compass.measure.rows import selected, where
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
-from lightning_compass.workflow.bounding import Results
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50

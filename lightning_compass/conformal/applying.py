@@ -5,22 +5,22 @@ from dataclasses import replace
 from torch import Tensor
 
 from lightning_compass.conformal.alarms import alarms, known_names
+from lightning_compass.conformal.bounding import Bounder, Results
 from lightning_compass.conformal.calibration import Calibration, UnscoredCases
+from lightning_compass.conformal.cases import added_scans, assemble, with_settled_masks
 from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.partial_cases import partial_cases, without_partial_cases
+from lightning_compass.conformal.readers import one_reading_each
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.shift import NewCases, check_same_function
+from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measurement.cases import added_scans, assemble, with_settled_masks
-from lightning_compass.measurement.features import with_estimates_as_features
-from lightning_compass.measurement.outlines import Outliner
-from lightning_compass.measurement.readers import one_reading_each
-from lightning_compass.measurement.rows import Rows
-from lightning_compass.perturbation.directions import Choice
+from lightning_compass.measure.outlines import Outliner
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.rows import Rows
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
-from lightning_compass.workflow.bounding import Bounder, Results
 
 _NEEDS_IMAGES = Problem(
     "The calibration's cases had images, from which the weights are computed, and these have none or have other "

@@ -12,8 +12,8 @@ import torch
 from lightning_compass.conformal.applying import check_outline_unit
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.maps import BRIGHT
-from lightning_compass.perturbation.directions import Choice
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings, differences
 from lightning_compass.store.behaviour import Conventions

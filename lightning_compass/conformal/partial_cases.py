@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import torch
 
-from lightning_compass.measurement.rows import Rows, selected
+from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.problems import Problem
 
 

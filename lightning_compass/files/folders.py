@@ -5,9 +5,9 @@ import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from lightning_compass.files.headers import PICTURES
 from lightning_compass.files.names import from_dataset_json
 from lightning_compass.files.scans import ENDINGS, ending_of, stem_of, table_in_header
-from lightning_compass.inputs.headers import PICTURES
 from lightning_compass.store.folder import LabelTable
 
 _FOLD, _POOLED = re.compile(r"fold_(\d+)"), "crossval_results"

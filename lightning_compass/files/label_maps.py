@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lightning_compass.files.headers import PICTURES
 from lightning_compass.files.scans import BadFile, ending_of, read_scan
-from lightning_compass.inputs.headers import PICTURES
-from lightning_compass.inputs.mask_values import Levels, structure_labels
-from lightning_compass.inputs.masks import as_grey
-from lightning_compass.measure.scans import LabelScan, for_torch, label_counts
+from lightning_compass.measure.given.scans import LabelScan, for_torch, label_counts
+from lightning_compass.measure.truths.mask_values import Levels, structure_labels
+from lightning_compass.measure.truths.masks import as_grey
 from lightning_compass.metrics.maps import BRIGHT
 
 _LOSSY, _HIGHEST_LABEL = (".jpg", ".jpeg", ".webp"), 2**16 - 1

@@ -11,19 +11,19 @@ import numpy as np
 from typing_extensions import override
 
 from lightning_compass._wording import listed, naturally, plain_name
+from lightning_compass.conformal.scoring import check_folds
 from lightning_compass.files.folders import Folder, SavedCase, read_folder, scans_by_case
 from lightning_compass.files.names import by_plain_name
 from lightning_compass.files.numbering import predicted_labels, true_labels
 from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.files.scans import BadFile, read_scan
 from lightning_compass.files.segmentations import Segmentation, WholeSegmentation
+from lightning_compass.measure.given.saved import OpenCase, Part, SavedPrediction
+from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.saved import OpenCase, Part, SavedPrediction
-from lightning_compass.measure.scans import Scan
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import Problem
 from lightning_compass.store.folder import FolderRecipe
-from lightning_compass.workflow.scoring import check_folds
 
 
 def read_masks(

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from lightning_compass.files.scans import stem_of
-from lightning_compass.measure.grids import from_ras
-from lightning_compass.measure.saved import NoScores
-from lightning_compass.measure.scans import Scan
+from lightning_compass.measure.given.grids import from_ras
+from lightning_compass.measure.given.saved import NoScores
+from lightning_compass.measure.given.scans import Scan
 
 _KEYS, _MOST_VALUES = ("probabilities", "softmax"), 2**33
 _VOXELS_COMPARED, _LEAST_AGREEMENT = 4096, 0.75

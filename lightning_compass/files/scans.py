@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 from zlib_ng.gzip_ng import GzipNGFile
 
+from lightning_compass.files.affines import NoSpacing, file_spacing
+from lightning_compass.files.headers import PICTURES
 from lightning_compass.files.names import from_extension, from_segments
-from lightning_compass.inputs.affines import NoSpacing, file_spacing
-from lightning_compass.inputs.headers import PICTURES
-from lightning_compass.measure.scans import Scan
+from lightning_compass.measure.given.scans import Scan
 from lightning_compass.problems import BadCase, MissingReader
 from lightning_compass.store.folder import LabelTable
 

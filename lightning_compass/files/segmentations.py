@@ -14,9 +14,9 @@ from lightning_compass.files.label_maps import read_mask
 from lightning_compass.files.names import by_plain_name
 from lightning_compass.files.probabilities import probabilities_of, read_probabilities
 from lightning_compass.files.scans import BadFile
-from lightning_compass.measure.grids import share_a_grid
-from lightning_compass.measure.saved import NoScores, Part
-from lightning_compass.measure.scans import LabelScan, Scan, for_torch
+from lightning_compass.measure.given.grids import share_a_grid
+from lightning_compass.measure.given.saved import NoScores, Part
+from lightning_compass.measure.given.scans import LabelScan, Scan, for_torch
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, ScoreMap
 from lightning_compass.problems import Problem
 from lightning_compass.store.folder import LabelTable, Structures

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.inputs.trees import plain
+from lightning_compass._tensors import plain
 
 VALUES_READ = 8192
 BLANK = 0

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import naturally
+from lightning_compass.measure.features import with_estimates_as_features
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.measure.spacing import PixelSpacing, SpacingRange
-from lightning_compass.measurement.features import with_estimates_as_features
-from lightning_compass.measurement.rows import Rows, selected
-from lightning_compass.perturbation.directions import Choice
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions

@@ -10,15 +10,15 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from lightning_compass.inputs.truth import TruthReader
+from lightning_compass.measure.responses.curves import Curve
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.ruler import Ruler
+from lightning_compass.measure.responses.views import View
 from lightning_compass.measure.spacing import PixelSpacing
-from lightning_compass.measure.truth import TruthSource
+from lightning_compass.measure.truths.reader import TruthReader
+from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
-from lightning_compass.perturbation.curves import Curve
-from lightning_compass.perturbation.directions import Choice
-from lightning_compass.perturbation.ruler import Ruler
-from lightning_compass.perturbation.views import View
 from lightning_compass.settings import Settings
 
 

@@ -7,14 +7,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.identity import checked_case_ids, file_names, identity_of
-from lightning_compass.measurement.measurer import Measurer
-from lightning_compass.measurement.one_prediction import MeasuredPrediction
-from lightning_compass.measurement.places import Place
-from lightning_compass.measurement.rows import Rows, selected
+from lightning_compass.measure.measurer import Measurer
+from lightning_compass.measure.one_prediction import MeasuredPrediction
+from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.identity import checked_case_ids, file_names, identity_of
+from lightning_compass.model.places import Place
 from lightning_compass.problems import Problem
 
 

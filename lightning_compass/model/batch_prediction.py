@@ -7,17 +7,17 @@ from typing import Any
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.images import image_under
-from lightning_compass.inputs.spacing import prediction_spacing, stated_spacing
-from lightning_compass.inputs.trees import plain
+from lightning_compass._tensors import plain
 from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.responses.ruler import Ruler
 from lightning_compass.measure.spacing import PixelSpacing
-from lightning_compass.measure.truth import TruthSource
+from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import ScoreMap
-from lightning_compass.perturbation.ruler import Ruler
-from lightning_compass.perturbation.shifting import Reruns, Shifter
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.images import image_under
+from lightning_compass.model.inputs.spacing import prediction_spacing, stated_spacing
+from lightning_compass.model.network.shifting import Reruns, Shifter
 from lightning_compass.settings import Settings
 
 

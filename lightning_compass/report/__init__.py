@@ -1,1 +1,1 @@
-"""One HTML page about a calibration and its cases. Internal."""
+"""What is told of a calibration and its cases: the summary, the logged values, tables and the HTML page. Internal."""

@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quantiles import miss_rates
-from lightning_compass.measurement.rows import where
+from lightning_compass.measure.rows import where
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.report.cases import number
+from lightning_compass.report.summary import about_dice, evaluation_logs
 from lightning_compass.settings import Settings
-from lightning_compass.workflow.bounding import Results
-from lightning_compass.workflow.reports import about_dice, evaluation_logs
 
 
 def coverage_summary(results: Results, settings: Settings) -> str:

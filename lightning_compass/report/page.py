@@ -13,10 +13,10 @@ from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.problems import Shell
 from lightning_compass.report.cases import UNUSUAL, case_table, number
+from lightning_compass.report.latest import Latest
+from lightning_compass.report.summary import FOLDS_CAVEAT, cohort_caveat, problems_of
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
-from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.reports import FOLDS_CAVEAT, cohort_caveat, problems_of
 
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 

@@ -11,11 +11,11 @@ from lightning_compass.conformal.forest import forest_of
 from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import FOLDS, Weighting
+from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.intervals import CURVE_RESPONSES
+from lightning_compass.measure.responses.spread_model import FEATURES
 from lightning_compass.metrics.maps import KINDS
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.perturbation.directions import Directions
-from lightning_compass.perturbation.responses import CURVE_RESPONSES
-from lightning_compass.perturbation.spread_model import FEATURES
 from lightning_compass.store.rebuilding import folder_metrics
 from lightning_compass.store.recipe import RULES, WAYS
 from lightning_compass.store.state import State

@@ -7,8 +7,8 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.perturbation.directions import Directions
 from lightning_compass.problems import Problem, Shell
 from lightning_compass.settings import Settings, differences
 from lightning_compass.store.behaviour import Behaviour, Conventions

@@ -7,22 +7,22 @@ from typing import Any
 from typing_extensions import override
 
 from lightning_compass.calibrator import Calibrator
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.guards.leakage import DrawnItems
-from lightning_compass.guards.unchanged import PassedChecks
 from lightning_compass.measure.measurements import Measurements
+from lightning_compass.model.automatic import PassedChecks
+from lightning_compass.model.guards.leakage import DrawnItems
+from lightning_compass.model.pooling import History, Pooled
+from lightning_compass.model.predicting import not_about_a_network
 from lightning_compass.problems import Shell, warn
+from lightning_compass.report.latest import Latest
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.state import State, refusal
 from lightning_compass.store.storage import decode, encode, read_state
 from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 from lightning_compass.trainer.placement import Placement
-from lightning_compass.workflow.bounding import Results
-from lightning_compass.workflow.latest import Latest
-from lightning_compass.workflow.pooling import History, Pooled
-from lightning_compass.workflow.predicting import not_about_a_network
 
 
 class _OnTheCallback:

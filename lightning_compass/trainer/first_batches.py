@@ -7,21 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_compass.guards.modes import check_batch_norms
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.spacing import prediction_spacing
-from lightning_compass.inputs.trees import leaves, tensors
-from lightning_compass.isolation.profiling import check_profiler
+from lightning_compass.measure.measurer import wrong_dimensions
 from lightning_compass.measure.spacing import PixelSpacing
-from lightning_compass.measurement.measurer import wrong_dimensions
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.size import Size
+from lightning_compass.model.automatic import find_network
 from lightning_compass.model.batch_prediction import BatchPrediction
-from lightning_compass.network.interception import intercepting
-from lightning_compass.network.layers import find_layer, has_step, has_weights, networks, never_runs
+from lightning_compass.model.guards.modes import check_batch_norms
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.spacing import prediction_spacing
+from lightning_compass.model.inputs.trees import leaves, tensors
+from lightning_compass.model.isolation.profiling import check_profiler
+from lightning_compass.model.network.interception import intercepting
+from lightning_compass.model.network.layers import find_layer, has_step, has_weights, networks, never_runs
 from lightning_compass.problems import ProblemError, warn
 from lightning_compass.settings import AUTO, Settings
-from lightning_compass.steps.recipe import find_network
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
 
 

@@ -4,9 +4,10 @@ from typing import Any
 
 import torch
 
-from lightning_compass.guards.leakage import SeenCases
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import leaves
+from lightning_compass.model.calibrating import History
+from lightning_compass.model.guards.leakage import SeenCases
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.trees import leaves
 from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import VALIDATION_STEP
 from lightning_compass.store.state import State
@@ -15,7 +16,6 @@ from lightning_compass.trainer.loader_pass import LoaderPass
 from lightning_compass.trainer.loader_verbs import fitted
 from lightning_compass.trainer.loops import loaders_of
 from lightning_compass.trainer.ranks import gather
-from lightning_compass.workflow.calibrating import History
 
 
 class FitWatch:

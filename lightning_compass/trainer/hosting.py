@@ -10,14 +10,13 @@ import torch.distributed as dist
 from torch import nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import plain
-from lightning_compass.isolation.binding import WriteStopped
-from lightning_compass.isolation.guard import WriteGuard
-from lightning_compass.steps.copying import Copier, collect_leftovers
-from lightning_compass.steps.model import Host, own_hook
-from lightning_compass.steps.randomness import drawing_from
-from lightning_compass.steps.watching import unwatched
+from lightning_compass._tensors import plain
+from lightning_compass.model.automatic import Copier, collect_leftovers, unwatched
+from lightning_compass.model.host import Host, own_hook
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.isolation.binding import WriteStopped
+from lightning_compass.model.isolation.guard import WriteGuard
+from lightning_compass.model.randomness import drawing_from
 from lightning_compass.trainer.patch import Patch
 
 _STAGES = {"validation_step": "validating", "test_step": "testing", "predict_step": "predicting"}

@@ -16,16 +16,15 @@ from torch.utils.data import DataLoader
 
 from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass._progress import with_progress
-from lightning_compass.guards.leakage import drawn_indices
-from lightning_compass.inputs.batches import Batch
-from lightning_compass.inputs.trees import leaves
-from lightning_compass.isolation.binding import measuring
-from lightning_compass.network.process_wide import shared
+from lightning_compass.model.automatic import Copier, collect_leftovers
+from lightning_compass.model.guards.leakage import drawn_indices
+from lightning_compass.model.host import BATCH_HOOK, START_HOOKS, Model, call_with_indices, is_datamodule, own_hook
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.trees import leaves
+from lightning_compass.model.isolation.binding import measuring
+from lightning_compass.model.network.process_wide import shared
+from lightning_compass.model.randomness import devices_of, streams_given_back
 from lightning_compass.problems import warn
-from lightning_compass.steps.copying import Copier, collect_leftovers
-from lightning_compass.steps.model import BATCH_HOOK, START_HOOKS, Model, call_with_indices, own_hook
-from lightning_compass.steps.randomness import devices_of, streams_given_back
-from lightning_compass.steps.shared_data import is_datamodule
 from lightning_compass.trainer.hosting import at_stage, host_of, preparer, substitute
 from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather

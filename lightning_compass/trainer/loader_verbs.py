@@ -10,32 +10,32 @@ from typing import Any, TypeVar
 from torch import nn
 
 from lightning_compass._progress import note_start
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks
 from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.guards.leakage import DrawnItems
-from lightning_compass.guards.preparation import other_hooks_than_calibration
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measurement.outlines import joined_masks
-from lightning_compass.measurement.places import as_place, own_rank
+from lightning_compass.measure.outlines import joined_masks
+from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.perturbation.sweep import ResponseCurves
+from lightning_compass.model.calibrating import CalibrationPass
+from lightning_compass.model.fitting import with_directions
+from lightning_compass.model.folds import FOLD_CONVENTIONS, Folds
+from lightning_compass.model.guards.leakage import DrawnItems
+from lightning_compass.model.guards.preparation import other_hooks_than_calibration
+from lightning_compass.model.host import is_datamodule
+from lightning_compass.model.passes import Gather, Pass
+from lightning_compass.model.places import as_place, own_rank
+from lightning_compass.model.pooling import History
+from lightning_compass.model.predicting import PredictionPass
+from lightning_compass.model.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
 from lightning_compass.problems import Shell, warn
+from lightning_compass.report.summary import Logged, evaluation_logs
 from lightning_compass.settings import AUTO, Settings
-from lightning_compass.steps.shared_data import is_datamodule
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.store.state import State
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
-from lightning_compass.workflow.bounding import Results
-from lightning_compass.workflow.calibrating import CalibrationPass
-from lightning_compass.workflow.fitting import with_directions
-from lightning_compass.workflow.folds import FOLD_CONVENTIONS, Folds
-from lightning_compass.workflow.passes import Gather, Pass
-from lightning_compass.workflow.pooling import History
-from lightning_compass.workflow.predicting import PredictionPass
-from lightning_compass.workflow.reports import Logged, evaluation_logs
-from lightning_compass.workflow.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
 
 P = TypeVar("P", bound=Pass)
 MAX_SAMPLES = 512

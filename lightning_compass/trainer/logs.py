@@ -5,8 +5,8 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from lightning_compass.conformal.results import Evaluation
+from lightning_compass.report.summary import Logged
 from lightning_compass.trainer.patch import Patch
-from lightning_compass.workflow.reports import Logged
 
 
 def log_values(trainer: Any, values: Iterable[Logged], is_on_every_rank: bool) -> list[Patch]:

@@ -7,23 +7,23 @@ from typing import Any
 
 import torch
 
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import PendingIntervals
-from lightning_compass.measurement.outlines import joined_masks
-from lightning_compass.network.layers import find_layer
+from lightning_compass.measure.outlines import joined_masks
+from lightning_compass.model.calibrating import CalibrationPass
+from lightning_compass.model.host import Model
+from lightning_compass.model.network.layers import find_layer
+from lightning_compass.model.passes import Pass
+from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.problems import Problem, warn
+from lightning_compass.report import summary
 from lightning_compass.settings import AUTO, Settings
-from lightning_compass.steps.model import Model
 from lightning_compass.trainer import logs
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.hosting import before_start_hooks, host_of
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals, with_outline
-from lightning_compass.workflow import reports
-from lightning_compass.workflow.bounding import Results
-from lightning_compass.workflow.calibrating import CalibrationPass
-from lightning_compass.workflow.passes import Pass
-from lightning_compass.workflow.predicting import PredictionPass
 
 
 class Loop:
@@ -87,7 +87,7 @@ class Loop:
         host = host_of(self._trainer, self.step, is_predicting=self.step == "predict_step")
         return Model(module, host, before_start_hooks(module, self.step))
 
-    def _log(self, values: Iterable[reports.Logged], is_on_every_rank: bool) -> None:
+    def _log(self, values: Iterable[summary.Logged], is_on_every_rank: bool) -> None:
         if self._wrapper is not None:
             self._patches += logs.log_values(self._trainer, values, is_on_every_rank)
 
@@ -107,7 +107,7 @@ class CalibrationLoop(Loop):
             return
         pooled.measurements.evidence.caveats.update(self._cut_short(len(pooled.measurements)))
         calibration = self._calibrator.calibrate_pooled(pooled)
-        self._log(reports.calibration_logs(calibration, self._given_settings), running.is_on_every_rank)
+        self._log(summary.calibration_logs(calibration, self._given_settings), running.is_on_every_rank)
         self._calibrator.warn_of_problems()
 
     def _cut_short(self, cases: int) -> Iterator[Problem]:
@@ -179,7 +179,7 @@ class TestLoop(PredictionLoop):
             super()._finish()
 
     def _report(self, results: Results, is_on_every_rank: bool) -> None:
-        self._log(reports.evaluation_logs(results, self._given_settings), is_on_every_rank)
+        self._log(summary.evaluation_logs(results, self._given_settings), is_on_every_rank)
         logs.log_figures(self._trainer, self._calibrator.evaluation)
 
 

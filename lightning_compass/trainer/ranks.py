@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from lightning_compass.measurement.places import distributed_sampler
+from lightning_compass.model.places import distributed_sampler
 
 T = TypeVar("T")
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lightning_compass.network.layers import has_forward
+from lightning_compass.model.network.layers import has_forward
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import refusal
 from lightning_compass.trainer.ranks import check_strategy

@@ -7,14 +7,14 @@ from typing import Any
 from torch import Tensor
 
 from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks, PendingIntervals
-from lightning_compass.inputs.batches import Batch
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.network.layers import has_forward, has_step
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.network.layers import has_forward, has_step
+from lightning_compass.model.passes import Pass
+from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.store.recipe import IMAGE, PREDICT_STEP
 from lightning_compass.trainer.hosting import preparer
 from lightning_compass.trainer.patch import Patch
-from lightning_compass.workflow.passes import Pass
-from lightning_compass.workflow.predicting import PredictionPass
 
 
 class StepWrapper:

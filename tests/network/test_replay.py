@@ -23,9 +23,9 @@ from toys import (
 )
 
 from lightning_compass import Area, CompassCallback, Volume
-from lightning_compass.network import calls
-from lightning_compass.network.recording import Recording
-from lightning_compass.steps import runner
+from lightning_compass.model.network import calls
+from lightning_compass.model.network.recording import Recording
+from lightning_compass.model.tracing import runner
 
 
 class InPlace(nn.Module):

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from lightning_compass.perturbation.search import on_lattice, smallest_step
+from lightning_compass.measure.responses.search import on_lattice, smallest_step
 
 SHAPES = {
     "line": lambda step: step,

@@ -14,8 +14,8 @@ from torch import nn
 from toys import CALIBRATION, NEW, TRAIN, Model, assert_same, calibrated, loader, tolerating, trainer
 
 from lightning_compass import CompassCallback, CompassWarning, is_measuring
-from lightning_compass.steps.copying import Copier
-from lightning_compass.steps.storages import StorageMap
+from lightning_compass.model.tracing.copying import Copier
+from lightning_compass.model.tracing.storages import StorageMap
 
 
 @pytest.fixture

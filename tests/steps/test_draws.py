@@ -19,9 +19,9 @@ from toys import (
     trainer,
 )
 
-from lightning_compass.steps import model as steps_model
-from lightning_compass.steps.stand_in import StandIn
-from lightning_compass.steps.watching import Networks
+from lightning_compass.model import host as steps_model
+from lightning_compass.model.tracing.stand_in import StandIn
+from lightning_compass.model.tracing.watching import Networks
 
 
 @pytest.mark.parametrize("draw", [lambda: float(torch.rand(())), np.random.rand, random.random])

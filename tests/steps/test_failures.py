@@ -27,7 +27,7 @@ from toys import (
 )
 
 from lightning_compass import CompassCallback, CompassWarning, CustomMetric, is_measuring
-from lightning_compass.isolation import guard
+from lightning_compass.model.isolation import guard
 
 
 def raise_(error):

@@ -21,8 +21,8 @@ from stepping import STEPS, Stepping
 from toys import CALIBRATION, NEW, Model, assert_same, calibrated, is_ours, patches_left, predicted, tolerating
 
 from lightning_compass import CompassWarning, is_measuring
-from lightning_compass.isolation.binding import WriteStopped
-from lightning_compass.isolation.guard import WriteGuard
+from lightning_compass.model.isolation.binding import WriteStopped
+from lightning_compass.model.isolation.guard import WriteGuard
 
 WRITERS = {
     "Python's": lambda name: Path(name).write_text("mask"),

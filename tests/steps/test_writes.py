@@ -33,8 +33,8 @@ from PIL import Image
 from torch import save
 
 from lightning_compass import is_measuring
-from lightning_compass.isolation.binding import WriteStopped
-from lightning_compass.isolation.guard import WriteGuard
+from lightning_compass.model.isolation.binding import WriteStopped
+from lightning_compass.model.isolation.guard import WriteGuard
 
 PIXELS = np.ones((4, 4), np.uint8)
 

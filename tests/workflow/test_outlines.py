@@ -23,8 +23,8 @@ from toys import (
 )
 
 from lightning_compass import Area, CompassCallback, CompassWarning, Guarantee, IntervalWriter, Outline, Volume, plots
+from lightning_compass.measure.outline_ranks import pixel_ranks
 from lightning_compass.metrics.boxes import Cutout
-from lightning_compass.perturbation.outlining import pixel_ranks
 
 SAME = nn.Identity()
 

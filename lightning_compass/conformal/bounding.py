@@ -1,0 +1,127 @@
+"""From measured cases to their intervals, whatever their source."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.calibration import Calibration, split_cp_bounds
+from lightning_compass.conformal.cases import Cases
+from lightning_compass.conformal.results import Evaluation, Interval
+from lightning_compass.conformal.shift import new_weights
+from lightning_compass.measure.identity import BLANK
+from lightning_compass.measure.responses.intervals import LINEAR
+from lightning_compass.measure.rows import Bounds, OutlineScores, Position, selected, where
+from lightning_compass.problems import Problem
+from lightning_compass.settings import Settings
+
+
+@dataclass
+class OutlineResults:
+    """``is_covered`` and ``sizes`` have a column for the inner masks and one for the outer.
+
+    The sizes are known only if the masks were drawn.
+    """
+
+    is_covered: Tensor
+    sizes: Tensor | None
+    true_size: Tensor
+
+    @property
+    def is_missing(self) -> Tensor:
+        return self.true_size.isnan()
+
+
+@dataclass
+class Results:
+    """The cases of a test or a prediction, in their given order or that of their ids.
+
+    Attributes:
+        truths, missing, split_cp, dice, outlines: Empty for a prediction.
+        has_calibrated: Marks the cases that the calibration knows.
+        problems: What these cases say about the guarantee.
+    """
+
+    intervals: dict[str, Interval]
+    position: Position
+    groups: list[str]
+    names: list[str]
+    has_calibrated: Tensor
+    truths: dict[str, Tensor]
+    missing: dict[str, Tensor]
+    split_cp: dict[str, Bounds]
+    dice: dict[str, Tensor]
+    outlines: dict[str, OutlineResults]
+    problems: list[Problem] = field(default_factory=list)
+
+    def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
+        """Of the cases that have each metric's truth."""
+        groups = self.groups if is_grouped else None
+        return {
+            name: selected(Evaluation(each, self.truths[name], groups), where(~self.missing[name]))
+            for name, each in self.intervals.items()
+        }
+
+    def with_case_ids(self, ids: list[str]) -> "Results":
+        return replace(self, intervals={name: replace(each, case_ids=ids) for name, each in self.intervals.items()})
+
+
+class Bounder:
+    """Applies one calibration, under one promise, to any number of cases."""
+
+    def __init__(self, calibration: Calibration, settings: Settings) -> None:
+        self._calibration, self._settings = calibration, settings
+
+    def results(self, cases: Cases) -> Results:
+        split_cp = {}
+        if cases.truths:
+            margins = self.betas(cases, split_cp=True)
+            for name, spread in cases.spreads.items():
+                split_cp[name] = Bounds(*split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest))
+        codes = cases.as_new_cases().fingerprints
+        outline_betas = self.outline_betas(cases) if cases.rows.outlines else {}
+        return Results(
+            intervals=self.intervals(cases),
+            position=cases.rows.position,
+            groups=cases.groups,
+            names=cases.names,
+            has_calibrated=torch.isin(codes, self._calibration.fingerprints) & (codes != BLANK),
+            truths=cases.truths,
+            missing=cases.missing,
+            split_cp=split_cp,
+            dice=cases.dice(),
+            outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
+        )
+
+    def intervals(self, cases: Cases) -> dict[str, Interval]:
+        settings, rows = self._settings, cases.rows
+        betas: Mapping[str, Tensor] = {} if settings.needs_curves else self.betas(cases)
+        typicality = self._calibration.novelty().typicality(rows.features).masked_fill(rows.is_skipped, torch.nan)
+        names, input_codes, intervals = cases.names, cases.input_codes(), {}
+        for name, spread in cases.spreads.items():
+            bounds = rows.measurements[name].curve_bounds if settings.needs_curves else None
+            lower, upper = LINEAR.interval(spread, betas[name]) if bounds is None else (bounds.lower, bounds.upper)
+            unit = settings.units[name]
+            intervals[name] = Interval(
+                spread.estimate, lower, upper, unit, settings.alpha, typicality, rows.case_ids, names, input_codes
+            )
+        return intervals
+
+    def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
+        settings = self._settings
+        return self._calibration.betas(settings.alpha, settings.guarantee, cases.groups, self._weights(cases), split_cp)
+
+    def outline_betas(self, cases: Cases) -> dict[str, Tensor]:
+        alpha, guarantee = self._settings.alpha, self._settings.guarantee
+        return self._calibration.outline_betas(alpha, guarantee, cases.groups, self._weights(cases))
+
+    def _weights(self, cases: Cases) -> Tensor | None:
+        weighting = self._calibration.weighting
+        return None if weighting is None else new_weights(weighting, self._settings.shift, cases.as_new_cases())
+
+
+def _outline_results(outline: OutlineScores, betas: Tensor) -> OutlineResults:
+    scores = torch.stack([outline.scores.lower, outline.scores.upper], dim=1)
+    sizes = None if outline.sizes is None else torch.stack([outline.sizes.lower, outline.sizes.upper], dim=1)
+    return OutlineResults(scores <= betas, sizes, outline.truth.value)

@@ -1,1 +1,0 @@
-"""Reading batches, outputs, masks, spacing and the identity of cases. Internal."""

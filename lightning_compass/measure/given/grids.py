@@ -1,0 +1,99 @@
+"""Bringing one scan to the orientation, or onto the grid, of another."""
+
+from dataclasses import replace
+
+import numpy as np
+from nibabel import orientations
+
+from lightning_compass.measure.given.scans import Scan
+from lightning_compass.measure.spacing import triangle
+from lightning_compass.problems import BadCase
+
+_SAME_PLACE = 0.1
+"""In voxels, at the corners."""
+
+
+def lacks_geometry(scan: Scan) -> bool:
+    """An array that was saved without its affine has none, or the identity."""
+    return scan.affine is None or scan.axes is None or np.array_equal(np.abs(scan.affine), np.eye(4))
+
+
+def turned_like(scan: Scan, other: Scan) -> Scan:
+    """With its axes swapped and flipped to run as the other's do. No voxel changes its size."""
+    if scan.affine is None or scan.axes is None or other.affine is None or len(scan.shape) < 3:
+        return scan
+    turn = orientations.ornt_transform(*map(orientations.io_orientation, (scan.affine, other.affine)))
+    move = orientations.inv_ornt_aff(turn, scan.shape)
+    pixels = orientations.apply_orientation(scan.pixels, turn)
+    pixels = pixels.copy("K") if min(pixels.strides) < 0 else pixels
+    return replace(scan, pixels=pixels, affine=scan.affine @ move, axes=triangle(scan.axes @ move[:3, :3]))
+
+
+def as_displayed(pixels: np.ndarray, scan: Scan) -> Scan:
+    """Pixels on the scan's grid, with x and y running right and down as radiologists see them."""
+    if len(scan.shape) < 3:
+        return replace(scan, pixels=pixels)
+    return turned_like(replace(scan, pixels=pixels), replace(scan, affine=np.diag([-1.0, -1, -1, 1])))
+
+
+def from_ras(pixels: np.ndarray, scan: Scan) -> np.ndarray:
+    """Pixels that were turned to RAS, turned back to the scan's orientation. Further axes may follow the three."""
+    turn = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), orientations.io_orientation(scan.affine))
+    return orientations.apply_orientation(pixels, turn)
+
+
+def share_a_spacing(scan: Scan, other: Scan) -> bool:
+    """Or one of them states none."""
+    if scan.axes is None or other.axes is None:
+        return True
+    axes = min(len(scan.axes), len(other.axes))  # only one of two slices may state a thickness
+    return np.allclose(scan.axes.diagonal()[:axes], other.axes.diagonal()[:axes], 1e-2)
+
+
+def share_an_extent(scan: Scan, other: Scan) -> bool:
+    """Roughly, whatever the order of their axes."""
+    assert scan.axes is not None
+    assert other.axes is not None
+    extents = [
+        np.sort(axes.diagonal()[: len(shape)] * shape)
+        for axes, shape in ((scan.axes, scan.shape), (other.axes, other.shape))
+    ]
+    return np.allclose(extents[0], extents[1], 0.1)
+
+
+def share_a_grid(scan: Scan, other: Scan) -> bool:
+    if scan.shape != other.shape or lacks_geometry(scan) or lacks_geometry(other):
+        return scan.shape == other.shape
+    return bool((np.abs(_indices_in(scan, other) - np.eye(4)) @ [*(*scan.shape, 0)[:3], 1]).max() < _SAME_PLACE)
+
+
+def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
+    """The scan's nearest pixels on the other's grid."""
+    if share_a_grid(scan, other):
+        return scan.pixels
+    is_placed = all(each.axes is not None and each.affine is not None for each in (scan, other))
+    if not is_placed or len(scan.shape) < 3:
+        raise BadCase(
+            f"{scan.path} is {scan.shape} and {other.path} is {other.shape}, and their headers do not say how to lay "
+            "one over the other. Save them on one grid."
+        )
+    if not (_holds(scan, other) or _holds(other, scan)):
+        raise BadCase(f"The headers of {scan.path} and {other.path} put them in different places. Repair them.")
+    from scipy import ndimage
+
+    move = _indices_in(scan, other)
+    return ndimage.affine_transform(
+        scan.pixels, move[:3], output_shape=other.shape, order=0, mode="grid-constant", cval=outside
+    )
+
+
+def _holds(scan: Scan, other: Scan) -> bool:
+    """Whether the other's centre lies inside the scan."""
+    centre = (_indices_in(scan, other) @ [*(np.array(other.shape) - 1) / 2, 1])[:3]
+    return bool(((centre > -0.5) & (centre < np.array(scan.shape) - 0.5)).all())
+
+
+def _indices_in(scan: Scan, other: Scan) -> np.ndarray:
+    """From the other's indices to the scan's."""
+    assert scan.affine is not None
+    return np.linalg.pinv(scan.affine) @ other.affine

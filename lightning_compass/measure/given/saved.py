@@ -1,0 +1,99 @@
+"""What the core asks of a case that lies in files. `read_masks` and the command provide it.
+
+Files can hold what one label map cannot: a mask for each structure, or a sigmoid channel for each region. So a saved
+case is measured in parts, each with the labels that its structures have there.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from lightning_compass.measure.given.grids import on_grid_of, share_a_grid
+from lightning_compass.measure.given.scans import LabelScan, Scan
+from lightning_compass.measure.measurements import Evidence
+from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.prediction import Prediction
+from lightning_compass.problems import BadCase
+from lightning_compass.store.folder import FolderRecipe, Structures
+
+_MOST_UNCOVERED = 0.01
+
+
+class NoScores(BadCase):
+    """The case has no scores that can be used. Its mask could be measured."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Some of a case's structures that share a mask.
+
+    Attributes:
+        structures: Their labels in this mask. Empty if the metrics' own ``classes`` say which to measure.
+        ignored: The label of the pixels that nobody labelled, if there is one.
+    """
+
+    mask: LabelScan
+    structures: Structures
+    scores: ScoreMap | None = None
+    ignored: int | None = None
+
+    def pixels_of(self, structure: str) -> np.ndarray:
+        labels, pixels = self.structures[structure], self.mask.scan.pixels
+        return pixels == labels[0] if len(labels) == 1 else np.isin(pixels, labels)
+
+    def image_under(self, image: Scan) -> np.ndarray:
+        """The image on the mask's grid, with NaN where it does not reach."""
+        scan = self.mask.scan
+        pixels = on_grid_of(image, scan, outside=np.nan)
+        if share_a_grid(image, scan):
+            return pixels
+        for structure in self.structures or ["the structure"]:
+            inside = pixels[self.pixels_of(structure) if self.structures else scan.pixels > 0]
+            if np.isnan(inside).sum() > _MOST_UNCOVERED * len(inside):
+                raise BadCase(f"{image.path} covers only a part of {structure!r} in {scan.path}. Leave it out.")
+        return pixels
+
+
+class OpenCase(Protocol):
+    """One case's files while it is measured. ``labels_seen`` are those of its label map, once that has been read."""
+
+    labels_seen: set[int]
+
+    def parts(self, structures: Collection[str]) -> Iterable[Part]:
+        """Those that hold these structures. With none named, one part with all labels."""
+
+    def scored_parts(self, structures: Collection[str]) -> Iterable[Part]:
+        """The same with their probabilities. Raises `NoScores`."""
+
+
+class SavedPrediction(Prediction, ABC):
+    """A prediction that is read only when it is measured. A ``recipe`` names the structures of a command's calibration.
+
+    Attributes:
+        path: Its label map, or its folder with a mask for each structure.
+        fold: Its fold of a cross-validation, or else 0.
+        has_scores: Its folder has probabilities for all cases, and the user wants them.
+    """
+
+    path: Path
+    name: str
+    fold: int
+    has_scores: bool
+
+    @abstractmethod
+    def open(self, recipe: FolderRecipe | None) -> OpenCase: ...
+
+    @abstractmethod
+    def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
+        """True masks may number the structures in a way of their own."""
+
+    @abstractmethod
+    def read_image(self, recipe: FolderRecipe | None) -> Scan: ...
+
+    @abstractmethod
+    def describe_folder(self, evidence: Evidence) -> None:
+        """Add what its folder says about all its cases."""

@@ -1,0 +1,293 @@
+"""Everything that is taken from one prediction. Each part is computed once."""
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import interpolate
+
+from lightning_compass.measure.features import as_features, mask_marks, score_marks, summed
+from lightning_compass.measure.outlines import Outliner
+from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.responses.curves import Curve
+from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.ruler import MaskRuler, Ruler
+from lightning_compass.measure.responses.spreads import Moves, Spreads
+from lightning_compass.measure.rows import Measurement, OutlineScores, Rows
+from lightning_compass.measure.spacing import PixelSpacing
+from lightning_compass.measure.truths.overlap import OverlapCounter
+from lightning_compass.measure.truths.truth import Beside, Truth, TruthSource
+from lightning_compass.metrics.base import MetricFailed
+from lightning_compass.metrics.boxed import BoxedMetric
+from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.diameter import Diameter
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.size import Size
+from lightning_compass.problems import BadCase, Problem
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
+
+_IN_MM = Diameter(unit="mm")
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What a pass needs of each row. ``is_training`` forgives what training batches may lack."""
+
+    truth: bool = False
+    overlap: bool = False
+    spreads: bool = True
+    curves: bool = False
+    traits: bool = False
+    features: bool = True
+    jacobians: bool = False
+    groups: bool = True
+    shift_key: str | int | None = None
+    reads_shift_key: bool = True
+    needs_shift_key: bool = False
+    is_training: bool = False
+
+
+class MeasuredPrediction:
+    def __init__(
+        self,
+        prediction: Predicted,
+        settings: Settings,
+        wanted: Wanted,
+        conventions: Conventions,
+        fields: Rows,
+        selections: Mapping[str, Tensor],
+    ) -> None:
+        self.prediction, self._settings, self._wanted, self._conventions = prediction, settings, wanted, conventions
+        self._fields, self._selections = fields, selections
+        self._map, self._scores = prediction.mask, prediction.scores
+        if wanted.is_training and isinstance(self._map, ScoreMap) and prediction.image is not None:
+            self._map = _on_grid_of(self._map, prediction.image)
+        self._metrics = {
+            name: metric.failing_only_on(
+                selections[name] if not wanted.is_training else torch.zeros_like(selections[name])
+            )
+            for name, metric in settings.metrics.items()
+        }
+        self._known_spacings: dict[Any, PixelSpacing] = {}
+        self.spacings = {name: self._spacing(name, self._map.shape) for name in settings.metrics}
+        self._rulers = {name: self._ruler(name) for name in settings.metrics}
+        self._spreads = None if self._scores is None else self._spreads_of(self._scores)
+        self._network = None if self._spreads is None else self._spreads.network
+        self._raw: dict[str, Tensor] = {}
+
+    def at_cut(self) -> "MeasuredPrediction | None":
+        """The same without the step's post-processing, if that keeps to the scores' grid. The spreads are shared."""
+        if self._scores is None or self._spreads is None or self._scores.shape != self._map.shape:
+            return None
+        other = copy(self)
+        for name in ("estimates", "outliners", "_outline_scores"):
+            vars(other).pop(name, None)
+        other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
+        other._network = other.prediction.network(self._scores, self._spreads.rulers)
+        return other
+
+    def rows(self, choice: Mapping[str, Directions]) -> Rows:
+        spreads, cases = self._spreads, len(self._fields)
+        moves = spreads.moves(choice) if spreads is not None and self._wanted.spreads else {}
+        unshifted = {name: each.unshifted for name, each in moves.items() if each.unshifted is not None}
+        self._raw |= {name: values for name, values in unshifted.items() if not values.isnan().any()}
+        modelled = [name for name in self._rulers if self._wanted.traits or _has_model(choice.get(name))]
+        traits = {} if spreads is None else spreads.traits(modelled)
+        no_moves, no_traits = Moves.none(cases), torch.empty(cases, 0, dtype=torch.float64)
+        pixels = torch.full((cases,), math.prod(self._map.shape), dtype=torch.float64)
+        measurements = {}
+        for name, ruler in self._rulers.items():
+            own = moves.get(name, no_moves)
+            measurements[name] = Measurement(
+                self.estimates[name],
+                *ruler.value_range,
+                down=own.down,
+                up=own.up,
+                floor=own.floor,
+                pixels=pixels,
+                traits=traits.get(name, no_traits),
+                is_selected=self._selections[name],
+                is_monotone=own.is_monotone,
+                truth=self._truths.get(name),
+            )
+        derived = [name for name in self._settings.derived if name in self.target_keys]
+        return replace(
+            self._fields,
+            features=self._fields.features | (self._features(choice) if self._wanted.features else {}),
+            measurements=measurements,
+            derived_truths={name: self._reader.measured(name) for name in derived},
+            score_marks=self._score_marks,
+            lacks_scores=torch.full((cases,), spreads is None),
+            outlines=self._outline_scores,
+        )
+
+    @property
+    def has_members(self) -> bool:
+        """Whether the disagreement of an ensemble widens the spreads."""
+        return self._spreads is not None and bool(self._spreads.votes)
+
+    @property
+    def target_keys(self) -> list[Any]:
+        return self._reader.names if self._wanted.truth else []
+
+    def curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
+        assert self._network is not None
+        return self._network.curves(choice, self.estimates)
+
+    @cached_property
+    def estimates(self) -> dict[str, Tensor]:
+        found = dict(self._raw) if self._map is self._scores else {}
+        with self._naming_the_case("prediction"):
+            others = {name: each for name, each in self._rulers.items() if name not in found}
+            return found | metric_values(self._map, others)
+
+    @cached_property
+    def outliners(self) -> dict[str, Outliner]:
+        if not (regions := self._settings.outline_regions):
+            return {}
+        axes = None if self._conventions.outlines_in_pixels else self._known_axes()
+        return {name: Outliner(self.prediction, region, axes) for name, region in regions.items()}
+
+    def doubts(self) -> Iterator[Problem]:
+        return (each for ruler in self._rulers.values() for each in ruler.metric.doubts(ruler.grid))
+
+    def hints(self) -> set[Problem]:
+        return {each for ruler in self._rulers.values() for each in ruler.metric.hints(ruler.grid)}
+
+    @contextmanager
+    def _naming_the_case(self, mask: str) -> Iterator[None]:
+        try:
+            yield
+        except MetricFailed as failure:
+            names = self._fields.case_ids or self._fields.names
+            case = repr(names[failure.row]) if names else f"number {self._fields.position.numbers([failure.row])}"
+            message = f"For the {mask} of the case {case}, {failure.problem}. {failure.remedy}"
+            raise BadCase(message) from failure.__cause__
+
+    @cached_property
+    def _truths(self) -> dict[str, Truth]:
+        if not self._wanted.truth:
+            return {}
+
+        def predicted(name: str, region: int) -> Tensor:
+            return self._map.mask(self._rulers[name].regions_of(self._map)[region])
+
+        regions = [metric.regions[0] for metric in self._metrics.values()]
+        overlaps = OverlapCounter(self._map, regions) if self._wanted.overlap else None
+        with self._naming_the_case("true mask"):
+            return self._reader.truths(self._metrics, self.spacings, Beside(predicted, overlaps))
+
+    @cached_property
+    def _outline_scores(self) -> dict[str, OutlineScores]:
+        outline = self._settings.outline
+        if outline is None or not self._wanted.truth or self._wanted.is_training:
+            return {}
+        scores = {}
+        for name, region in self._settings.outline_regions.items():
+            masks, clues = self._reader.outline_masks(name, region)
+            scores[name] = self.outliners[name].scores(masks, outline.tolerance, clues)
+        return scores
+
+    def _known_axes(self) -> Tensor | None:
+        """A metric's spacing, or else the image's if it has one."""
+        if stated := [self.spacings[name] for name, metric in self._metrics.items() if metric.is_physical]:
+            return stated[0].axes
+        try:
+            return self.prediction.spacing(_IN_MM, self._map.shape).axes
+        except ValueError:
+            return None
+
+    @cached_property
+    def _reader(self) -> TruthSource:
+        return replace(self.prediction, mask=self._map).truth_source(self._settings)
+
+    @cached_property
+    def _score_marks(self) -> Tensor:
+        may_be_compared = self._wanted.truth or self._settings.case is not None
+        if not may_be_compared or self.prediction.image is None:
+            return self._fields.score_marks
+        return mask_marks(self._map.values) if self._scores is None else score_marks(self._scores, self._sums[0])
+
+    def _features(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+        layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
+        sums, image = self._sums
+        features = {"image": image}
+        if layers and self.prediction.layer_sums:
+            features["latent"] = self.prediction.layer_sums[str(layers[0])].cpu()
+        else:
+            # Summed logits alone say too little about a case, so the image's mean and spread join them.
+            features["latent"] = torch.cat([sums, image, as_features(self.estimates)], dim=1)
+        if self._wanted.jacobians and self._network is not None:
+            jacobians = self._network.jacobians(choice)
+            features["jacobian"] = torch.cat([jacobians[name] for name in sorted(jacobians)], dim=1).float()
+        return features
+
+    @cached_property
+    def _sums(self) -> tuple[Tensor, Tensor]:
+        assert self.prediction.image is not None
+        return summed(self._scores, self.prediction.image, self._conventions)
+
+    def _spacing(self, name: str, shape: tuple[int, ...]) -> PixelSpacing:
+        metric = self._settings.metrics[name]
+        key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
+        if key not in self._known_spacings:
+            self._known_spacings[key] = self.prediction.spacing(metric, shape)
+        return self._known_spacings[key]
+
+    def _ruler(self, name: str) -> MaskRuler:
+        metric, shape = self._metrics[name], self._map.shape
+        image = self.prediction.image_for(metric, shape)
+        grid = self.spacings[name].grid
+        return MaskRuler(metric, grid if image is None else replace(grid, image=image), shape)
+
+    def _spreads_of(self, scores: ScoreMap) -> Spreads:
+        image, rulers = self.prediction.image, {}
+        is_on_image = image is not None and scores.shape == image.shape[2:] != self._map.shape
+        for name, own in self._rulers.items():
+            is_stated = is_on_image and "affine" in self.spacings[name].source
+            axes = self._spacing(name, scores.shape).axes if is_stated else None
+            rulers[name] = Ruler(own.metric, own.grid, own.shape, scores, axes)
+        return Spreads(self.prediction, scores, rulers, self._settings, self._conventions)
+
+
+def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRuler]) -> dict[str, Tensor]:
+    """The metrics of a prediction, with all sizes counted together."""
+    sizes = {name: ruler.metric for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
+    others = {name: ruler for name, ruler in rulers.items() if name not in sizes}
+    values = {name: _metric_value(prediction, ruler) for name, ruler in others.items()}
+    if sizes:
+        regions = [rulers[name].regions_of(prediction)[0] for name in sizes]
+        counts = (
+            prediction.counts(regions)
+            if isinstance(prediction, LabelMap)
+            else count_regions(prediction, regions)[0].cpu()
+        )
+        for (name, metric), count in zip(sizes.items(), counts.double().unbind(1), strict=True):
+            values[name] = count * metric.pixel_size(rulers[name].grid)
+    return values
+
+
+def _metric_value(prediction: ScoreMap | LabelMap, ruler: MaskRuler) -> Tensor:
+    metric = ruler.metric
+    if isinstance(metric, BoxedMetric) and isinstance(prediction, LabelMap) and len(prediction.values) == 1:
+        return metric.measure_cutout(prediction.cutout(metric.regions[0]), ruler.grid)
+    return metric.measure(ruler.masks_of(prediction), ruler.grid)
+
+
+def _on_grid_of(scores: ScoreMap, image: Tensor) -> ScoreMap:
+    """Training masks lie on the image's grid, wherever the step makes its cut."""
+    grid = tuple(image.shape[2:] if image.ndim > 3 else image.shape[1:])
+    if scores.shape == grid or len(scores.shape) != len(grid):
+        return scores
+    return replace(scores, values=interpolate(scores.values, grid), votes=())
+
+
+def _has_model(directions: Directions | None) -> bool:
+    return directions is not None and directions.spread_model is not None

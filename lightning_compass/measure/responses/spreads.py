@@ -1,0 +1,118 @@
+"""How far each metric of one prediction moves when its scores, or a layer, are shifted."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.responses import jumpy, probing
+from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.ruler import Ruler
+from lightning_compass.measure.responses.spread_model import traits_of
+from lightning_compass.measure.responses.views import views
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
+
+_VIEW_WEIGHT, _VOTE_WEIGHT = 0.5, 2.0
+
+
+@dataclass
+class Moves:
+    """One metric's spreads, as in `Measurement`. ``unshifted`` is its value for the scores as they are."""
+
+    down: Tensor
+    up: Tensor
+    floor: Tensor
+    is_monotone: Tensor
+    unshifted: Tensor | None = None
+
+    @staticmethod
+    def none(cases: int) -> "Moves":
+        """Every case has the same spread, as in split conformal prediction."""
+        zeros = torch.zeros(cases, dtype=torch.float64)
+        return Moves(zeros, zeros, zeros + 1, torch.ones(cases, dtype=torch.bool))
+
+
+class Spreads:
+    def __init__(
+        self,
+        prediction: Predicted,
+        scores: ScoreMap,
+        rulers: Mapping[str, Ruler],
+        settings: Settings,
+        conventions: Conventions,
+    ) -> None:
+        self._prediction, self._scores, self.rulers = prediction, scores, rulers
+        self._settings, self._conventions = settings, conventions
+        self.network = prediction.network(scores, rulers)
+        self._moves: dict[int, dict[str, Moves]] = {}
+        self._traits: dict[str, Tensor] = {}
+
+    def moves(self, choice: Mapping[str, Directions]) -> dict[str, Moves]:
+        if id(choice) not in self._moves:
+            probed, floors = self._probed(choice)
+            self._moves[id(choice)] = {
+                name: self._moves_of(name, probed[name], floors.get(name), choice.get(name)) for name in self.rulers
+            }
+        return self._moves[id(choice)]
+
+    def traits(self, names: list[str]) -> dict[str, Tensor]:
+        """What a spread model reads."""
+        if new := [name for name in names if name not in self._traits]:
+            found = torch.stack([traits_of(self._scores, self.rulers[name].on_scores.regions[0]) for name in new])
+            self._traits |= dict(zip(new, found.cpu().double(), strict=True))
+        return {name: self._traits[name] for name in names}
+
+    def _moves_of(self, name: str, values: Tensor, jumpy_floor: Tensor | None, directions: Directions | None) -> Moves:
+        down, up = moves = probing.distances(values) + self._widening.get(name, 0)
+        if jumpy_floor is not None:
+            down = up = moves.mean(0)
+        floor = probing.floor_of(self.rulers[name], directions) if jumpy_floor is None else jumpy_floor
+        return Moves(down, up, floor, (values[1] - values[0]) * (values[2] - values[0]) <= 0, values[0])
+
+    def _probed(self, choice: Mapping[str, Directions]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """Each metric's values at its shifts, and the floors of those that jump."""
+        at_layers = {name: each for name, each in choice.items() if each.layer is not None}
+        at_logits = {name: each for name, each in choice.items() if each.layer is None}
+        steps = probing.logit_probes(self._scores, self.rulers, at_logits, self._conventions.caps_volume_probe)
+        values, floors = {}, {}
+        for name, ruler in self.rulers.items():
+            if not (ruler.metric.has_one_sided_spreads or self._conventions.spreads_all_as_sizes):
+                values[name], floors[name] = jumpy.at_shifts(ruler, steps[name])
+        smooth = {name: ruler for name, ruler in self.rulers.items() if name not in values and name not in at_layers}
+        values |= probing.at_logit_probes(self._scores, smooth, steps)
+        if at_layers:
+            assert self.network is not None
+            values |= self.network.at_layer_probes(at_layers)
+        return values, floors
+
+    @property
+    def votes(self) -> list[Tensor]:
+        """The masks of the ensemble's members that widen the spreads."""
+        scores = self._scores
+        votes = scores.votes if self._conventions.counts_members else ()
+        return [each for each in votes if tuple(each.shape[2:]) == scores.shape and len(each) == len(scores.values)]
+
+    @cached_property
+    def _widening(self) -> dict[str, Tensor]:
+        """What the spreads gain from flipped copies of the image, and from the members of the step's ensemble."""
+        scores, parts = self._scores, []
+        if votes := self.votes:
+            channels = [each.shape[1] if each.shape[1] > 1 else self._prediction.mask.channels for each in votes]
+            members = [
+                LabelMap(each, count, each.dtype == torch.bool) for each, count in zip(votes, channels, strict=True)
+            ]
+            parts.append((_VOTE_WEIGHT, probing.disagreement(scores, members, self.rulers)))
+        if self._settings.response == "tta":
+            assert self.network is not None
+            assert self._prediction.image is not None
+            image_dims = self._prediction.image.ndim - 2
+            copies = [self.network.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
+            parts.append((_VIEW_WEIGHT, probing.disagreement(scores, copies, self.rulers)))
+        return {
+            name: torch.stack([weight * each[name] for weight, each in parts]).sum(0) for name in self.rulers if parts
+        }

@@ -1,0 +1,1 @@
+"""Reading true masks and measured numbers, and measuring the masks. Internal."""

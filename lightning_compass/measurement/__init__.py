@@ -1,1 +1,0 @@
-"""From predictions to a few numbers a row, and from rows to cases. Internal."""

@@ -1,0 +1,163 @@
+"""The pass over labelled batches that a calibration is made from."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.intervals import PREVIEWED_CASES
+from lightning_compass.measure.responses.sweep import GRID
+from lightning_compass.measure.rows import Bounds, CurveScores, Rows, RowStore
+from lightning_compass.model.automatic import (
+    Run,
+    add_habits,
+    check_label_unused,
+    habits_of,
+    record_behaviour,
+    unseen_cut,
+)
+from lightning_compass.model.guards.modes import check_batch_norms
+from lightning_compass.model.guards.weights import WeightsBeforeStep
+from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.passes import Gather, Part, Pass
+from lightning_compass.model.places import Place, as_place
+from lightning_compass.model.pooling import Collected, History, Pooled, pooled
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Behaviour, Conventions
+from lightning_compass.store.state import State
+
+
+class CalibrationPass(Pass):
+    """Two things may turn out only later, so rows are kept both ways.
+
+    If the layer was chosen on validation data, these may be the same cases: the choice made on training data is
+    measured beside it. And the step may write on some later batch or another rank, after which all cases count as
+    they are at the cut.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        state: State,
+        loaders: Sequence[Any],
+        conventions: Conventions | None = None,
+    ) -> None:
+        choices = state.usable_choices(settings)
+        needs_curves = settings.needs_curves
+        wanted = Wanted(
+            truth=True,
+            overlap=True,
+            spreads=not needs_curves,
+            curves=needs_curves,
+            jacobians=settings.shift.kind == "jacobian",
+            needs_shift_key=True,
+        )
+        super().__init__(model, settings, None, choices, wanted, loaders, conventions)
+        check_batch_norms(model.module)
+        self._state, self._loaders = state, loaders
+        self._weights: WeightsBeforeStep | None = None
+        self._start_afresh()
+        self._previewed, self.is_on_every_rank = 0, True
+
+    def finish(self, gather: Gather, history: History) -> Pooled | None:
+        """All ranks' cases, or ``None`` if there were none."""
+        return pooled(self._state, self.settings, self.collected(gather, history), history)
+
+    def collected(self, gather: Gather, history: History) -> list[Collected]:
+        ranks: list[Collected] = gather(self._own_result(history))
+        busy = [rank for rank in ranks if rank.rows[0] is not None]
+        self.is_on_every_rank = len(busy) == len(ranks)
+        if len({rank.weights_at_rest for rank in busy}) > 1:
+            raise RuntimeError("The processes hold different weights. Load the same checkpoint in each of them.")
+        return ranks
+
+    def _start_afresh(self) -> None:
+        self.stores = [RowStore() for _ in self.stores]
+        self._stores_at_cut: list[RowStore] | None = [RowStore() for _ in self.stores]
+        self._behaviour, self._fingerprint = Behaviour(), ""
+        self._checks_label_use = self._checks_independence = True
+        self._was_awaiting_step = False
+
+    def _own_result(self, history: History) -> Collected:
+        source = self.source
+        return Collected(
+            [store.all() for store in self.stores],
+            None if self._stores_at_cut is None else [store.all() for store in self._stores_at_cut],
+            source.recipe,
+            source.awaits_step,
+            self.skipped,
+            self.evidence(),
+            self._weights.fingerprint if self._weights else "",
+            self._fingerprint,
+            replace(
+                self._behaviour, unchecked=[*self._behaviour.unchecked, *self.unchecked, *unseen_cut(source.recipe)]
+            ),
+            self.model.host.prepared_by,
+            self.model.host.precision,
+            self.measurer.conventions,
+            history.trained.overlap(self._loaders),
+            history.chosen.overlap(self._loaders),
+        )
+
+    def _begin(self) -> None:
+        self._weights = WeightsBeforeStep(self.model.origin)
+
+    def _part(self, measured: MeasuredPrediction) -> Part:
+        part = super()._part(measured)
+        if measured.prediction.is_direct:
+            part.rows_at_cut = part.rows
+        elif (at_cut := measured.at_cut()) is not None:
+            with suppress(ValueError):  # it matters only if the step does come to write
+                part.rows_at_cut = [self._rows(at_cut, choice) for choice in self.measurer.choices]
+        return part
+
+    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+        if self._was_awaiting_step and not self.source.awaits_step:  # those rows were measured by a stand-in rule
+            self.skipped += len(self.stores[0].all() or ())
+            self._start_afresh()
+        self._was_awaiting_step = self.source.awaits_step
+        super()._keep(batch, place, parts)
+        for part in parts:
+            if part.rows_at_cut is None or self._stores_at_cut is None:
+                self._stores_at_cut = None
+            else:
+                for rows, store in zip(part.rows_at_cut, self._stores_at_cut, strict=True):
+                    store.add(rows)
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        source, behaviour = self.source, self._behaviour
+        add_habits(behaviour.habits, habits_of(source))
+        if not self._fingerprint and self._weights is not None:
+            self._fingerprint = self._weights.calibrated_fingerprint(source.runner.stand_in.latest_module, behaviour)
+            record_behaviour(source, batch, self.settings.metrics, behaviour)
+        if self._checks_label_use:
+            self._checks_label_use = not check_label_unused(source, batch, self.settings.regions)
+        super()._check(batch, watched, parts)
+
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        rows = measured.rows(choice)
+        if not self.settings.needs_curves:
+            return rows
+        is_previewed = rows.position.item < PREVIEWED_CASES
+        is_previewed = (
+            is_previewed if self._previewed or is_previewed.any() else as_place(rows.position).row < PREVIEWED_CASES
+        )
+        self._previewed += int(is_previewed.sum())
+        for name, curve in measured.curves(choice).items():
+            measurement, response = rows.measurements[name], self.settings.curve_response(name)
+            assert measurement.truth is not None
+            truth = measurement.truth
+            is_missing = truth.value.isnan()
+            scores = if_empty = Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, truth.value)))
+            if truth.may_be_empty:
+                if_empty = Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, truth.if_empty)))
+            blank = curve.estimate[:, None].expand(-1, len(GRID))
+            lower, upper, turns_at = response.preview(curve)[1:] if is_previewed.any() else (blank, blank, blank[:, 0])
+            measurement.curve_scores = CurveScores(scores, if_empty, is_previewed, Bounds(lower, upper), turns_at)
+        return rows

@@ -1,0 +1,1 @@
+"""The checks of a module and its data that need no trace of a step. Internal."""

@@ -1,0 +1,77 @@
+"""Whether the weights are those that were calibrated."""
+
+import hashlib
+from collections.abc import Collection
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torchmetrics import Metric
+
+from lightning_compass._tensors import plain
+from lightning_compass.store.behaviour import Behaviour
+
+_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+
+
+def weights_fingerprint(module: nn.Module, without: Collection[int] = ()) -> str:
+    """A hash of the parameters and saved buffers. Names are left out, since wrappers change them."""
+    return hashed([tensor for place, tensor in enumerate(_weights(module)) if place not in without])
+
+
+def hashed(tensors: list[Tensor]) -> str:
+    digest = hashlib.sha1(usedforsecurity=False)
+    for tensor in tensors:
+        digest.update(plain(tensor).detach().cpu().float().contiguous().numpy().data)
+    return digest.hexdigest()
+
+
+def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> None:
+    if weights_fingerprint(module, behaviour.tallied_buffers) not in (fingerprint, behaviour.fingerprint_after_step):
+        raise RuntimeError(
+            "The calibration belongs to other weights, so its intervals would be invalid. Load the weights that were "
+            "calibrated (the averaged ones, if a callback averages them; in the same precision), or run "
+            "trainer.validate again."
+        )
+
+
+class WeightsBeforeStep:
+    """A step may count in a buffer, or load each fold's weights in turn. Neither makes it another function."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module, self._sums = module, checksums(_weights(module))
+        self.fingerprint = weights_fingerprint(module)
+
+    def calibrated_fingerprint(self, copy: nn.Module | None, behaviour: Behaviour) -> str:
+        """After the first batch, which may have run on ``copy``. ``behaviour`` gets what the steps changed."""
+        changed, weights = set(), _weights(self._module)
+        for each in (weights, [] if copy is None else _weights(copy)):
+            if len(each) == len(self._sums):
+                changed |= {
+                    place
+                    for place, pair in enumerate(zip(checksums(each), self._sums, strict=True))
+                    if len(set(pair)) > 1
+                }
+        if any(isinstance(weights[place], nn.Parameter) for place in changed):
+            behaviour.fingerprint_after_step = weights_fingerprint(copy or self._module)
+        elif changed:
+            behaviour.tallied_buffers = sorted(changed)
+            return weights_fingerprint(self._module, changed)
+        return self.fingerprint
+
+
+def checksums(tensors: list[Tensor]) -> list[int]:
+    """Each tensor's bits, added up: far quicker than a hash, and enough to see a change within one process."""
+    bits = [plain(each).detach().reshape(-1).view(_INTEGERS.get(each.element_size(), torch.int8)) for each in tensors]
+    if all(each.is_cpu for each in bits):
+        return [int(np.add.reduce(each.numpy(), dtype=f"i{max(each.element_size(), 4)}")) for each in bits]
+    return torch.stack([each.sum().to(bits[0].device) for each in bits]).tolist()
+
+
+def _weights(module: nn.Module) -> list[Tensor]:
+    metrics = tuple(f"{name}." for name, each in module.named_modules() if isinstance(each, Metric))
+    return [
+        tensor
+        for name, tensor in module.state_dict(keep_vars=True).items()
+        if isinstance(tensor, Tensor) and tensor.is_floating_point() and not name.startswith(metrics)
+    ]

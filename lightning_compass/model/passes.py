@@ -1,0 +1,130 @@
+"""What every pass over cases shares, in a Trainer's loop or outside one."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from lightning_compass.conformal.results import OutlineMasks
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.rows import Rows, RowStore
+from lightning_compass.model.automatic import Run, check_batch_independence, step_source, unwatched
+from lightning_compass.model.batch_measurer import BatchMeasurer
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.guards.modes import check_evaluation_mode
+from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.places import Place, Places
+from lightning_compass.model.unread import cut_short
+from lightning_compass.problems import Problem
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
+from lightning_compass.store.recipe import Recipe
+
+Gather = Callable[[Any], list[Any]]
+"""From this rank's value to every rank's. All ranks call it, once, at the end of a pass."""
+
+
+@dataclass
+class Part:
+    """One prediction of a batch, with its rows under each choice of directions."""
+
+    prediction: BatchPrediction
+    rows: list[Rows]
+    rows_at_cut: list[Rows] | None = None
+    outline: OutlineMasks | None = None
+
+
+class Pass:
+    """Each batch goes to `before_step` and then to `add`. The user's own step, if there is one, runs between them.
+
+    Attributes:
+        skipped: How many rows the step gave no prediction for.
+        unchecked: The checks that could not run, and why.
+    """
+
+    checks_batches = True
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        recipe: Recipe | None,
+        choices: Sequence[Choice],
+        wanted: Wanted,
+        loaders: Sequence[Any],
+        conventions: Conventions | None = None,
+    ) -> None:
+        self.model = model
+        self.measurer = BatchMeasurer(settings, choices, wanted, conventions or Conventions())
+        self.source = step_source(model, settings, recipe, choices, wanted)
+        self.stores = [RowStore() for _ in choices]
+        self.skipped, self.unchecked = 0, list[str]()
+        self._places = Places(loaders)
+        self._has_begun, self._checks_independence = False, self.checks_batches
+
+    @property
+    def settings(self) -> Settings:
+        return self.measurer.settings
+
+    def before_step(self, batch: Batch) -> None:
+        if not self._has_begun:
+            # Not earlier: a weight averaging callback swaps the weights after the loop has started.
+            self._has_begun = True
+            with unwatched():
+                check_evaluation_mode(self.model.module)
+                self._begin()
+
+    def add(self, batch: Batch, loader: int = 0, watched: Run | None = None) -> None:
+        """Measure the batch. ``watched`` is the user's own step on it."""
+        place = self._places.take(loader, len(batch.knowing_image(self.source.recipe.image_path)))
+        with self.source.reporting_failures(), unwatched():
+            try:
+                self._add(batch, place, watched)
+            finally:
+                self.source.end_batch(watched)
+
+    def _add(self, batch: Batch, place: Place, watched: Run | None) -> None:
+        parts = self.source.measure(batch, watched, partial(self._measured, place))
+        batch = batch.knowing_image(self.source.recipe.image_path)
+        self.skipped += len(batch) - sum(len(part.rows[0]) for part in parts)
+        self._keep(batch, place, parts)
+        if parts:
+            self._check(batch, watched, parts)
+
+    def evidence(self) -> Evidence:
+        """What this rank's cases have shown, at the end of the pass."""
+        evidence = self.measurer.evidence
+        evidence.problems.update(map(Problem, self.source.warnings()))
+        if self.settings.case is not None:
+            evidence.partial_cases = cut_short(self._places, self.stores[0].all(), self.settings.case)
+        return evidence
+
+    def as_measurements(self, rows: Rows, evidence: Evidence) -> Measurements:
+        return Measurements(rows, evidence, {}, self.measurer.choices[0], self.measurer.conventions)
+
+    def _measured(self, place: Place, predictions: Iterator[BatchPrediction]) -> list[Part]:
+        return [self._part(measured) for measured in self.measurer.each_of(predictions, place)]
+
+    def _part(self, measured: MeasuredPrediction) -> Part:
+        assert isinstance(measured.prediction, BatchPrediction)
+        return Part(measured.prediction, [self._rows(measured, choice) for choice in self.measurer.choices])
+
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        return measured.rows(choice)
+
+    def _begin(self) -> None:
+        pass
+
+    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+        for part in parts:
+            for rows, store in zip(part.rows, self.stores, strict=True):
+                store.add(rows)
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        if self._checks_independence and len(batch) > 1:
+            self._checks_independence = False
+            if reason := check_batch_independence(self.source, batch, self.settings.regions):
+                self.unchecked.append(reason)

@@ -1,0 +1,149 @@
+"""Joining what each rank, or each fold, has collected for one calibration."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import torch
+
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measure.rows import Rows
+from lightning_compass.model.automatic import add_habits
+from lightning_compass.model.guards.leakage import DrawnItems, leaks
+from lightning_compass.model.guards.preparation import other_inputs_than_training
+from lightning_compass.model.places import each_item_once, merged
+from lightning_compass.problems import Problem, notice
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Behaviour, Conventions
+from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, Recipe
+from lightning_compass.store.state import State
+
+
+@dataclass
+class History:
+    """The items that this process has trained on and chosen a layer on, and what it has said already."""
+
+    trained: DrawnItems
+    chosen: DrawnItems
+    has_announced_the_step: bool = False
+
+
+@dataclass
+class Collected:
+    """One rank's calibration pass. There are rows for each choice of directions.
+
+    ``was_trained_on`` and ``has_chosen`` say that its loaders share items with those of the `History`.
+    """
+
+    rows: list[Rows | None]
+    rows_at_cut: list[Rows | None] | None
+    recipe: Recipe
+    awaits_step: bool
+    skipped: int
+    evidence: Evidence
+    weights_at_rest: str
+    weights_fingerprint: str
+    behaviour: Behaviour
+    prepared_by: str
+    precision: str
+    conventions: Conventions
+    was_trained_on: bool
+    has_chosen: bool
+
+
+@dataclass
+class Pooled:
+    """What the calibrator is handed: the cases, and what the calibration is to remember of the network behind them."""
+
+    measurements: Measurements
+    state: State
+    weights_fingerprint: str
+    conditions: dict[str, str]
+
+
+def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history: History) -> Pooled | None:
+    """``None`` if there were no cases."""
+    busy = _on_one_pipeline([rank for rank in ranks if rank.rows[0] is not None])
+    if (everything := merged([rank.rows[0] for rank in busy])) is None:
+        return None
+    _check_read_alike(busy)
+    _announce(busy[0].recipe, history)
+    codes = everything.identity.codes()
+    has_chosen = len(busy[0].rows) > 1 and (
+        bool(torch.isin(codes, state.chosen_on).any()) or any(rank.has_chosen for rank in ranks)
+    )
+    if has_chosen:
+        notice(
+            "the calibration cases are among those that chose the layer, so the choice made on training cases is "
+            "used. A separate calibration split may give narrower intervals."
+        )
+        everything = merged([rank.rows[1] for rank in busy]) or everything
+    settings = settings.for_dims(3 if "volume" in everything.measurements else 2)
+    choice = state.usable_choices(settings)[int(has_chosen)]
+    rows = each_item_once(everything)
+
+    evidence = Evidence.joined(rank.evidence for rank in busy)
+    evidence.partial_cases.update(*(rank.evidence.partial_cases for rank in ranks))
+    evidence.repeated_rows = len(everything) - len(rows)
+    findings = [
+        *_skipped(sum(rank.skipped for rank in busy)),
+        *leaks(codes, state.trained_on, state.selected_on, any(rank.was_trained_on for rank in ranks)),
+        *(other_inputs_than_training(state.training_inputs, rows, busy[0].prepared_by) if choice else ()),
+    ]
+    evidence.caveats.update(map(Problem, findings))
+
+    recipe = next((each.recipe for each in busy if each.recipe.output_kind or each.recipe.cut_kind), busy[0].recipe)
+    state = replace(
+        state.without_calibration().without_stale_directions(settings),
+        recipe=replace(recipe, is_post_processed=any(rank.recipe.is_post_processed for rank in busy)),
+        behaviour=_joined_behaviour(busy),
+        prepared_by=busy[0].prepared_by,
+        uses_fallback=has_chosen,
+    )
+    measurements = Measurements(rows, evidence, {}, choice, busy[0].conventions)
+    return Pooled(measurements, state, busy[0].weights_fingerprint, settings.conditions(busy[0].precision))
+
+
+def _announce(recipe: Recipe, history: History) -> None:
+    if recipe.rule == PREDICT_STEP and not history.has_announced_the_step:
+        history.has_announced_the_step = True
+        notice("calibration and test run your predict_step too, on a copy of the module that cannot write files.")
+
+
+def _skipped(rows: int) -> Iterator[str]:
+    if rows:
+        yield (
+            f"The step skipped {rows} rows of the calibration data, which therefore do not count. Skip finished cases "
+            "only when not lightning_compass.is_measuring()."
+        )
+
+
+def _on_one_pipeline(ranks: list[Collected]) -> list[Collected]:
+    """The step's own if any rank saw it predict, and at the cut if it was stopped on any. That rank comes first."""
+    ranks = [rank for rank in ranks if not rank.awaits_step] or ranks
+    stopped = next((rank for rank in ranks if rank.recipe.stops_at_cut and rank.recipe.fallback), None)
+    if stopped is None or stopped.recipe.rule not in (FORWARD, PREDICT_STEP):
+        return ranks
+    at_cut = []
+    for rank in (stopped, *(each for each in ranks if each is not stopped)):
+        if rank.rows_at_cut is None:
+            raise ValueError(
+                f"{stopped.recipe.fallback} Other cases had been measured on another grid than the cut's, so they "
+                "cannot be calibrated together. Skip the saving when is_measuring(), or pass forward=."
+            )
+        at_cut.append(replace(rank, rows=rank.rows_at_cut))
+    return at_cut
+
+
+def _joined_behaviour(ranks: list[Collected]) -> Behaviour:
+    habits: dict[str, str] = {}
+    add_habits(habits, (pair for rank in ranks for pair in rank.behaviour.habits.items()))
+    return replace(ranks[0].behaviour, habits=habits)
+
+
+def _check_read_alike(ranks: list[Collected]) -> None:
+    whole = [rank.recipe for rank in ranks if not rank.recipe.stops_at_cut]
+    kinds, paths = {each.output_kind for each in whole} - {None}, {each.output_path for each in whole}
+    if len(kinds) > 1 or len(paths) > 1 or len({(rank.recipe.rule, rank.recipe.has_scores) for rank in ranks}) > 1:
+        raise RuntimeError(
+            "The processes, or the folds, read the model's output differently. State it with output= or forward=."
+        )

@@ -1,0 +1,237 @@
+"""Prediction and testing: from batches to intervals."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from lightning_compass.conformal.applying import check_weights_apply, draw_outline
+from lightning_compass.conformal.bounding import Bounder
+from lightning_compass.conformal.cases import assemble
+from lightning_compass.conformal.results import Interval, OutlineMasks
+from lightning_compass.measure.measurements import Evidence, Measurements
+from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.spread_model import TRAITS
+from lightning_compass.measure.responses.views import views
+from lightning_compass.measure.rows import Bounds, Measurement, Rows, joined, selected
+from lightning_compass.metrics.base import count_pixels
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.model.automatic import (
+    Passed,
+    PassedChecks,
+    Run,
+    appearance_of,
+    changed_habits,
+    check_behaviour,
+    check_custom_metrics,
+    disagreement,
+    reader_for,
+    stored_recipe,
+    unwatched,
+)
+from lightning_compass.model.guards.members import check_members
+from lightning_compass.model.guards.weights import check_weights
+from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.network.layers import has_step
+from lightning_compass.model.passes import Gather, Part, Pass
+from lightning_compass.model.places import Place, each_item_once, merged
+from lightning_compass.problems import Problem, warn
+from lightning_compass.settings import Settings, differences
+from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
+from lightning_compass.store.state import State
+
+
+def not_about_a_network(what: str) -> ValueError:
+    return ValueError(
+        f"{what} was made from saved masks or arrays, so it has no fingerprint of the network's weights, and cannot "
+        "serve the callback. Use it with Calibrator.load or lightning-compass predict, or run trainer.validate."
+    )
+
+
+class CalibratedPass(Pass):
+    """A pass that relies on a calibration, and so checks that it still holds."""
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        state: State,
+        wanted: Wanted,
+        loaders: Sequence[Any],
+        passed: PassedChecks,
+    ) -> None:
+        self.calibration, self._passed = state.usable_calibration(settings), passed
+        if state.behaviour is None:
+            raise not_about_a_network("The calibration")
+        choices = [state.usable_directions(settings)]
+        super().__init__(
+            model, settings, stored_recipe(state, model.module), choices, wanted, loaders, state.conventions
+        )
+        self._behaviour, self._warnings = state.behaviour, dict[str, str]()
+        functions = [getattr(metric, "function", None) for metric in settings.metrics.values()]
+        self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]
+        self._unchecked_appearance: list[Any] | None = None
+
+    def evidence(self) -> Evidence:
+        evidence = super().evidence()
+        evidence.problems.update(map(Problem, self._warnings.values()))
+        return evidence
+
+    def _begin(self) -> None:
+        module, recipe = self.model.module, self.source.recipe
+        step = VALIDATION_STEP if recipe.rule == VALIDATION_CALL else recipe.rule
+        if step in (PREDICT_STEP, VALIDATION_STEP) and not has_step(module, step):
+            raise RuntimeError(
+                f"The calibration is about {recipe.describe()}, and this module has no {step}. Use the module that "
+                "was calibrated, or calibrate this one."
+            )
+        appearance = appearance_of(module, self.model.host.precision)
+        if (known := self._passed.recall(module, self._subjects, appearance)) is not None:
+            self.source.runner.reuse(known)
+            return
+        if self._behaviour.members:
+            check_members(self._behaviour.members, self.model.origin)
+        else:
+            check_weights(self.calibration.weights_fingerprint, self._behaviour, self.model.origin)
+        check_custom_metrics(self.settings.metrics, self._behaviour)
+        self._unchecked_appearance = appearance
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        source = self.source
+        if self._unchecked_appearance is not None:
+            if reason := check_behaviour(source, batch, self._behaviour):
+                self._warnings["synthetic"] = (
+                    f"The synthetic case of the calibration could not be run again, since {reason}. If the pipeline "
+                    "has changed, its intervals are invalid: run trainer.validate again."
+                )
+            else:
+                passed = Passed(self._subjects, self._unchecked_appearance, source.runner.known)
+                self._passed.remember(self.model.module, passed)
+            self._unchecked_appearance = None
+        for message in changed_habits(self._behaviour.habits, source):
+            self._warnings.setdefault("habits", message)
+        super()._check(batch, watched, parts)
+
+
+class PredictionPass(CalibratedPass):
+    """``output`` is what the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing.
+
+    ``outlines`` has the masks of each of that batch's cases, if they are asked for.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        state: State,
+        loaders: Sequence[Any],
+        passed: PassedChecks,
+        is_test: bool,
+    ) -> None:
+        weighting = state.usable_calibration(settings).weighting
+        kind = None if weighting is None else weighting.kind
+        wanted = Wanted(
+            truth=is_test,
+            spreads=not settings.needs_curves,
+            curves=settings.needs_curves,
+            jacobians=kind == "jacobian",
+            shift_key=state.usable_calibration(settings).shift_key if kind == "class" else None,
+            needs_shift_key=kind == "function",
+            reads_shift_key=kind in ("class", "function"),
+        )
+        super().__init__(model, settings, state, wanted, loaders, passed)
+        check_weights_apply(self.calibration, settings)
+        conditions = settings.conditions(model.host.precision)
+        stored = self.calibration.conditions
+        if self._behaviour.outputs:  # the synthetic case judges forward= by what it does, whatever its name
+            stored = {"precision": stored["precision"]}
+        if changes := differences(stored, conditions):
+            warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")
+        self._is_test, self._bounder = is_test, Bounder(self.calibration, settings)
+        self._step_reader = reader_for(Recipe(PREDICT_STEP, scales_up=bool(self.source.recipe.scales_up)), settings)
+        self._latest: list[Rows] = []
+        self.is_on_every_rank = True
+        self.output: Any = None
+        self.outlines: list[OutlineMasks | None] = []
+
+    def before_step(self, batch: Batch) -> None:
+        super().before_step(batch)
+        if not self._is_test:
+            with self.source.reporting_failures(), unwatched():
+                batch = batch.knowing_image(self.source.recipe.image_path)
+                self.source.run_ahead(batch, views(len(batch.grid)) if self.settings.response == "tta" else [])
+
+    def latest_intervals(self) -> dict[str, Interval]:
+        """Those of the batch that was added last, whose rows are whole cases."""
+        return self._bounder.intervals(assemble(joined(self._latest), self.settings, self.measurer.choices[0]))
+
+    def finish(self, gather: Gather) -> Measurements | None:
+        """All ranks' cases, or ``None`` if there were none."""
+        evidence = self.evidence()
+        if self._is_test and self.skipped:
+            finding = f"The step skipped {self.skipped} rows, which the test leaves out."
+            evidence.problems.add(Problem(finding, callback="Skip only when not is_measuring()."))
+        ranks, evidence_by_rank = zip(*gather((self.stores[0].all(), evidence)), strict=True)
+        self.is_on_every_rank = all(rows is not None for rows in ranks)
+        if (rows := merged(ranks)) is None:
+            return None
+        if rows.case_ids is not None:
+            rows = each_item_once(rows)
+        return self.as_measurements(rows, Evidence.joined(evidence_by_rank))
+
+    def _part(self, measured: MeasuredPrediction) -> Part:
+        part = super()._part(measured)
+        if self.settings.outline is None:
+            return part
+        rows, outliner = part.rows[0], measured.outliners[OUTLINE]
+        part.outline = masks = draw_outline(
+            self.calibration, self.settings, self.measurer.choices[0], rows, OUTLINE, outliner
+        )
+        if self._is_test:
+            part.rows[0].outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
+        return part
+
+    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+        self.outlines = [None] * len(batch)
+        for part in parts:
+            if part.outline is not None:
+                self.outlines[part.prediction.rows] = part.outline.by_case()
+        by_start = {part.prediction.rows.start: part.rows[0] for part in parts}
+        if not self._is_test:  # a skipped case keeps its place, so that no other is taken for it
+            measured = {row for part in parts for row in range(len(batch))[part.prediction.rows]}
+            by_start |= {row: self._skipped_row(batch, place, row) for row in range(len(batch)) if row not in measured}
+        self._latest = [by_start[start] for start in sorted(by_start)]
+        for rows in self._latest:
+            self.stores[0].add(rows)
+        if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
+            self.output = self.source.output([part.prediction for part in parts])
+
+    def _skipped_row(self, batch: Batch, place: Place, row: int) -> Rows:
+        measurer, one = self.measurer, slice(row, row + 1)
+        rows, selections = selected(measurer.fields(batch, place), one), selected(measurer.selections(batch), one)
+        kinds = ("latent", "image", *["jacobian"] * measurer.wanted.jacobians)
+        rows.features |= {
+            kind: self.calibration.features[kind][:1] for kind in kinds if kind in self.calibration.features
+        }
+        for name, is_selected in selections.items():
+            has_model = name in measurer.choices[0] and measurer.choices[0][name].spread_model is not None
+            rows.measurements[name] = Measurement.blank(is_selected, TRAITS * has_model)
+        return rows
+
+    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+        recipe = self.source.recipe
+        is_step = watched is not None and watched.code == PREDICT_STEP and "agreement" not in self._warnings
+        if watched is not None and is_step and (recipe.rule != PREDICT_STEP or recipe.stops_at_cut):
+            masks = [part.prediction.mask for part in parts]
+            if message := disagreement(watched, self._step_reader, masks, recipe, self.settings.regions):
+                self._warnings["agreement"] = message
+        super()._check(batch, watched, parts)
+
+    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        rows = measured.rows(choice)
+        if self.settings.needs_curves:
+            betas = self._bounder.betas(assemble(rows, self.settings, choice))
+            for name, curve in measured.curves(choice).items():
+                bounds = self.settings.curve_response(name).interval(curve, betas[name])
+                rows.measurements[name].curve_bounds = Bounds(*bounds)
+        return rows

@@ -1,0 +1,1 @@
+"""The checks that read the trace of a step. Internal."""

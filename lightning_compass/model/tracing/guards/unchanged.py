@@ -1,0 +1,68 @@
+"""Remembering a module that has passed the checks of a loop, so that serving one scan after another is cheap."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import islice
+from types import MethodType
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from torch import nn
+
+from lightning_compass.model.guards.weights import checksums
+from lightning_compass.model.tracing.stand_in import structure
+from lightning_compass.model.tracing.watching import Networks
+
+_MOST_ITEMS = 64
+
+
+@dataclass
+class Passed:
+    """``subjects`` are the calibration and the functions that the checks were about."""
+
+    subjects: list[Any]
+    appearance: list[Any]
+    networks: Networks
+
+
+class PassedChecks:
+    def __init__(self) -> None:
+        self._by_module: WeakKeyDictionary[nn.Module, Passed] = WeakKeyDictionary()
+
+    def recall(self, module: nn.Module, subjects: list[Any], appearance: list[Any]) -> Networks | None:
+        """What was learned of its networks, if the module and the subjects are as they were."""
+        passed = self._by_module.get(module)
+        if passed is None or passed.appearance != appearance or [*map(id, passed.subjects)] != [*map(id, subjects)]:
+            return None
+        return passed.networks
+
+    def remember(self, module: nn.Module, passed: Passed) -> None:
+        self._by_module[module] = passed
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return PassedChecks, ()
+
+
+def appearance_of(module: nn.Module, precision: str) -> list[Any]:
+    """Its weights, buffers, parts and plain attributes, and those of the settings objects that it holds."""
+    own = [value for name, value in vars(module).items() if not name.startswith("_") or name == "_hparams"]
+    sums = checksums([*module.parameters(), *module.buffers()])
+    return [precision, *sums, *structure(module, with_own_attributes=True), *_plain_values(own, depth=3)]
+
+
+def _plain_values(value: Any, depth: int) -> list[Any]:
+    if isinstance(value, int | float | str | None):
+        return [value]
+    items = list(islice(_items_in(value), _MOST_ITEMS)) if depth else []
+    return [
+        type(value),
+        id(value) if callable(value) and not isinstance(value, MethodType) else 0,
+        *(each for item in items for each in _plain_values(item, depth - 1)),
+    ]
+
+
+def _items_in(value: Any) -> Iterable[Any]:
+    if isinstance(value, Mapping):
+        is_on_disk = any(hasattr(type(value), name) for name in ("close", "file"))  # and perhaps closed
+        return () if is_on_disk else value.values()
+    return value if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()

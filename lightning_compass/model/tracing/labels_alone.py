@@ -1,0 +1,71 @@
+"""A prediction that is a label map, with no scores behind it: a saved mask, say, or a sealed model's."""
+
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from lightning_compass._tensors import plain
+from lightning_compass.metrics.maps import BRIGHT, label_map_of
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.tracing.outputs import Candidate, candidates_in, has_fractions, main_head
+from lightning_compass.model.tracing.reading import Reader
+from lightning_compass.model.tracing.runner import Run
+from lightning_compass.problems import Unreadable
+from lightning_compass.settings import LABELS
+from lightning_compass.store.recipe import EXIT
+
+
+def has_labels_alone(run: Run, reader: Reader) -> bool:
+    """Of a calibration's first run, which has returned."""
+    if reader.stated is not None:
+        return reader.stated == LABELS
+    try:
+        chosen = _chosen(run, reader)
+    except Unreadable:
+        return False
+    if not all(map(_are_labels, chosen.values)):
+        return False
+    if run.has_networks and run.watcher.called:
+        return not chosen.is_scores and not run.tracer.cuts
+    if any(each.way != EXIT for each in run.tracer.cuts):  # of a saved map, which may be labels already
+        saved = plain(run.batch.main_tensor)
+        return _are_labels(saved) and int(saved.max()) <= BRIGHT // 2 and _is_telling(saved, reader)
+    return any(_is_telling(each, reader) for each in chosen.values)
+
+
+def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[BatchPrediction]:
+    """One for the batch, or one a case."""
+    chosen = _chosen(run, reader)
+    reader.recipe.output_path = chosen.name
+    for index, (values, geometry) in enumerate(zip(chosen.values, chosen.returned.items, strict=True)):
+        if not _are_labels(values):
+            raise Unreadable(
+                "The prediction was read as a label map, but it holds fractions or negative numbers. If these are "
+                "scores, calibrate with output='logits' or output='probabilities'."
+            )
+        rows = slice(index, index + 1) if len(chosen.values) > 1 else slice(0, len(batch))
+        geometry = geometry[None] if chosen.returned.is_by_case and hasattr(geometry, "affine") else geometry
+        yield BatchPrediction(
+            label_map_of(values, reader.highest_class), None, batch=batch, rows=rows, geometry=geometry
+        )
+
+
+def _chosen(run: Run, reader: Reader) -> Candidate:
+    try:
+        return reader.choose(run)[0]
+    except Unreadable:
+        found = candidates_in(run.output, run.batch, run.tracer.ledger)
+        hands_on_one_map = len(found) == 1 and not run.watcher.called
+        if (head := main_head(found)) is None or not (hands_on_one_map or reader.stated == LABELS):
+            raise
+        return head
+
+
+def _are_labels(values: Tensor) -> bool:
+    return not has_fractions(values) and bool(values.min() >= 0) and bool(values.max().isfinite())
+
+
+def _is_telling(values: Tensor, reader: Reader) -> bool:
+    """Floats that are all zero may as well be the probabilities of an empty case."""
+    return not values.is_floating_point() or bool(values.any()) or reader.highest_class >= max(2, values.shape[1])

@@ -1,0 +1,31 @@
+"""The masks of an ensemble's members, noted where their scores are merged."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from lightning_compass._tensors import plain
+from lightning_compass.metrics.maps import LOGITS, SIGMOID
+from lightning_compass.model.tracing.origins import Origin, combined
+
+
+def votes_of(arrays: list[Any], origins: list[Origin], is_multi_label: bool) -> tuple[Tensor, ...]:
+    """The masks of maps that come from independent network calls, if that is what is being merged."""
+    merged = [(each, origin) for each, origin in zip(arrays, origins, strict=True) if origin.is_continuous]
+    are_independent = sum(len(origin.members) for _, origin in merged) == len(combined(origins).members)
+    if len(merged) < 2 or not are_independent:
+        return ()
+    shape = merged[0][0].shape
+    if len(shape) < 4 or any(not isinstance(each, Tensor) or each.shape != shape for each, _ in merged):
+        return ()
+    return tuple(vote for each, origin in merged for vote in origin.votes or (_vote(each, origin, is_multi_label),))
+
+
+def _vote(scores: Tensor, origin: Origin, is_multi_label: bool) -> Tensor:
+    scores = plain(scores).detach()
+    if scores.shape[1] == 1 or is_multi_label or origin.kind == SIGMOID:
+        return scores > (0 if origin.kind in (LOGITS, None) else 0.5 * origin.scale)
+    if scores.shape[1] == 2:
+        return scores[:, 1:] > scores[:, :1]
+    return scores.max(1, keepdim=True).indices.to(torch.int16)

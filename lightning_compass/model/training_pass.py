@@ -1,0 +1,152 @@
+"""The pass over the training data that gives the directions."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from lightning_compass.measure.features import image_moments
+from lightning_compass.measure.responses.directions import Directions, JacobianMoments, LogitStatistics
+from lightning_compass.measure.responses.probing import logit_statistics
+from lightning_compass.model.automatic import StepSource
+from lightning_compass.model.batch_measurer import BatchMeasurer
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.identity import identity_of
+from lightning_compass.model.network.jacobians import Jacobians, summed_jacobians
+from lightning_compass.model.network.layers import never_runs
+from lightning_compass.settings import Settings
+
+_FEWEST_FOR_A_TURN = 4
+NO_CASES = (
+    "The training loader gave no cases. Call compass.fit_directions(module, loader) with one that can be read again."
+)
+
+
+class Sample(Protocol):
+    """Some cases of a loader, shared between the ranks. ``size`` is ``None`` if it is not known beforehand."""
+
+    size: int | None
+    is_complete: bool
+    rank: int
+    ranks: int
+
+    def batches(self, description: str, cases: float = math.inf) -> Iterator[Batch]: ...
+
+    def gather(self, value: Any) -> list[Any]: ...
+
+
+@dataclass
+class TrainingSummary:
+    """What the ranks add up. ``moments`` is keyed by layer and metric."""
+
+    logits: dict[str, list[LogitStatistics]] = field(default_factory=dict)
+    moments: dict[tuple[str, str], JacobianMoments] = field(default_factory=dict)
+    channel_axes: dict[str, int] = field(default_factory=dict)
+    codes: list[Tensor] = field(default_factory=list)
+    image_moments: list[Tensor] = field(default_factory=list)
+
+    def add(self, other: "TrainingSummary") -> None:
+        for name, parts in other.logits.items():
+            self.logits.setdefault(name, []).extend(parts)
+        for key, moments in other.moments.items():
+            self.moments[key] = self.moments[key] + moments if key in self.moments else moments
+        self.channel_axes |= other.channel_axes
+        self.codes += other.codes
+        self.image_moments += other.image_moments
+
+    def directions(self, layer: str | None, n_components: int) -> dict[str, Directions] | None:
+        """Every metric's directions in the layer, or ``None`` if one of them does not respond to it."""
+        found = {}
+        for name, parts in self.logits.items():
+            logits = LogitStatistics.merged(parts)
+            if layer is None:
+                found[name] = logits.directions()
+            elif (layer, name) in self.moments and (
+                each := self.moments[layer, name].directions(layer, self.channel_axes[layer], n_components, logits)
+            ):
+                found[name] = each
+        return found if len(found) == len(self.logits) else None
+
+    def required_directions(self, layer: str | None, n_components: int) -> dict[str, Directions]:
+        if layer is not None and layer not in self.channel_axes:
+            raise ValueError(never_runs(layer))
+        if (found := self.directions(layer, n_components)) is None:
+            raise ValueError(
+                f"The layer {layer!r} does not affect the logits: it feeds another head, no gradient reaches it "
+                "(detach, no_grad, a checkpoint with use_reentrant=True), or a normalisation after it cancels the "
+                "shift. Choose another, or layer='auto'."
+            )
+        if (channels := next(iter(found.values())).components.shape[1]) < n_components:
+            raise ValueError(
+                f"The layer {layer!r} has {channels} channel(s), so n_components can be {channels} at most."
+            )
+        return found
+
+
+def training_pass(
+    source: StepSource,
+    measurer: BatchMeasurer,
+    sample: Sample,
+    layers: Sequence[str],
+    cases: float = math.inf,
+    takes_turns: bool = False,
+) -> TrainingSummary:
+    """With ``takes_turns`` each case serves only some of the metrics, so that they share backward passes."""
+    own, seen, is_whole = TrainingSummary(), 0, True
+
+    def add(batch: Batch, positions: Tensor) -> bool:
+        metrics = measurer.settings.metrics
+        groups = min(len(metrics), int(min(sample.size or 0, cases)) // _FEWEST_FOR_A_TURN) if takes_turns else 1
+        turns = {name: (positions - index) % max(groups, 1) == 0 for index, name in enumerate(metrics)}
+        assert source.recipe.place is not None
+        run = partial(source.cut_runs.scores_with_gradient, batch, source.recipe.place, has_gradient=bool(layers))
+        found = summed_jacobians(
+            run, source.runner.known.names, layers, metrics, own.channel_axes, batch.main_tensor.shape, turns
+        )
+        if found is not None:
+            own.add(_summary(found, measurer.settings, turns))
+        return found is not None
+
+    for batch in sample.batches("directions", cases):
+        if not seen:
+            look_at(source, measurer, batch)
+        batch, key = batch.knowing_image(source.recipe.image_path), measurer.settings.case
+        own.codes.append(
+            identity_of(batch, batch.labels(key, "the case") if key is not None and batch.has(key) else None).codes()
+        )
+        own.image_moments.append(image_moments(batch.main_tensor, batch.main_tensor.ndim > 3).cpu())
+        positions = sample.rank + sample.ranks * torch.arange(seen, seen := seen + len(batch))
+        if not (is_whole := is_whole and add(batch, positions)):
+            for index in range(len(batch)):
+                add(batch.rows(slice(index, index + 1)), positions[index : index + 1])
+
+    total = TrainingSummary()
+    for each in sample.gather(own):
+        total.add(each)
+    if not total.logits:
+        raise ValueError(NO_CASES)
+    measurer.settings = measurer.settings.for_dims(3 if "volume" in total.logits else 2)  # on a rank with no cases
+    return total
+
+
+def look_at(source: StepSource, measurer: BatchMeasurer, batch: Batch) -> None:
+    """Find the pipeline and the default metric, on two cases."""
+    if source.recipe.rule is None:
+        source.measure(batch.rows(slice(2)), None, lambda predictions: [*map(measurer.check, predictions)])
+        source.forget()
+
+
+def _summary(found: Jacobians, settings: Settings, turns: Mapping[str, Tensor]) -> TrainingSummary:
+    summary = TrainingSummary()
+    for name, metric in settings.metrics.items():
+        rows = turns[name].nonzero()[:, 0].tolist()
+        parts = [found.scores] if turns[name].all() else [found.scores.rows(slice(row, row + 1)) for row in rows]
+        summary.logits[name] = [logit_statistics(scores, metric) for scores in parts]
+    for layer, by_metric in found.by_layer.items():
+        for name, jacobians in by_metric.items():
+            summary.moments[layer, name] = JacobianMoments.of(jacobians, found.magnitudes[layer])
+    return summary

@@ -1,1 +1,0 @@
-"""Watching, tapping and replaying any module. Internal."""

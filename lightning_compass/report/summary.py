@@ -1,0 +1,213 @@
+"""What is told of a calibration and of a test: the logged values, the summary and the warnings."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from lightning_compass.conformal.bounding import Results
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.cohort import cohort_mean
+from lightning_compass.conformal.diagnostics import asked_sides, compared, expected_coverage, outline_problems, problems
+from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
+from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
+from lightning_compass.conformal.quantiles import Alpha, miss_rates
+from lightning_compass.conformal.results import Interval
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.problems import Problem, Shell
+from lightning_compass.report.latest import Latest
+from lightning_compass.settings import Settings
+from lightning_compass.store.state import State
+
+Logged = tuple[str, str, float]
+"""A key, the suffix of a group or loader that follows it, and the value."""
+FOLDS_CAVEAT = (
+    "the promise is approximate, since other networks made these errors, and the more so if these cases picked each "
+    "fold's checkpoint"
+)
+
+
+def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, float | tuple[float, float]]:
+    """Each metric's beta, or the median over the calibration cases where it differs between them."""
+    betas = {
+        name: each.median(0).values.tolist()
+        for name, each in calibration.own_betas(settings.alpha, settings.guarantee).items()
+    }
+    return {name: (low, high) if isinstance(settings.alpha, tuple) else low for name, (low, high) in betas.items()}
+
+
+def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[Logged]:
+    subsets = _subsets(calibration.groups)
+    for name, betas in calibration.own_betas(settings.alpha, settings.guarantee).items():
+        for suffix, rows in subsets.items():
+            typical = betas[rows].median(0, keepdim=True).values
+            yield f"compass/{name}/beta", suffix, float(asked_sides(typical, settings.alpha).max())
+            if isinstance(settings.alpha, tuple):
+                yield f"compass/{name}/beta_lower", suffix, float(typical[0, 0])
+                yield f"compass/{name}/beta_upper", suffix, float(typical[0, 1])
+
+
+def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
+    subsets, loaders = _subsets(results.groups), results.position.loader
+    if len(loaders.unique()) > 1:
+        subsets |= {f"/dataloader_idx_{each}": (loaders == each).nonzero()[:, 0] for each in loaders.unique().tolist()}
+    covered = {name: each.covers(results.truths[name]) for name, each in results.intervals.items()}
+    for name, interval in results.intervals.items():
+        columns = {"coverage": covered[name].double()}
+        for prefix, bounds in (("", interval), ("split_cp_", results.split_cp[name])):
+            columns[f"{prefix}width"] = bounds.upper - bounds.lower
+            columns[f"{prefix}interval_score"] = interval_scores(
+                bounds.lower, bounds.upper, results.truths[name], settings.alpha
+            )
+        for suffix, rows in _with_truth(subsets, results.missing[name]).items():
+            for key, values in columns.items():
+                yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
+            worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
+            yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
+    for name, outline in results.outlines.items():
+        prefix = f"compass/{OUTLINE}" if name == OUTLINE else f"compass/{OUTLINE}_{name.replace('/', '_')}"
+        for suffix, rows in _with_truth(subsets, outline.is_missing).items():
+            for column, side in enumerate(("inner", "outer")):
+                yield f"{prefix}/{side}_coverage", suffix, float(outline.is_covered[rows, column].double().mean())
+                if outline.sizes is not None:
+                    size = outline.sizes[rows, column].sum() / outline.true_size[rows].sum()
+                    yield f"{prefix}/{side}_size", suffix, float(size)
+    if settings.guarantee.joint:
+        all_covered = torch.stack(list(covered.values())).all(0).double()
+        for suffix, rows in _with_truth(subsets, torch.stack(list(results.missing.values())).any(0)).items():
+            yield "compass/joint_coverage", suffix, float(all_covered[rows].mean())
+
+
+def problems_of(calibration: Calibration, settings: Settings) -> list[Problem]:
+    alpha, guarantee = settings.alpha, settings.guarantee
+    found = calibration.once(("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee)))
+    if settings.outline is not None:
+        key = "outline problems", alpha, guarantee
+        found = found + calibration.once(key, lambda: list(outline_problems(calibration, alpha, guarantee)))
+    return [calibration.named_notes.get(each, each) for each in calibration.notes] + list(dict.fromkeys(found))
+
+
+def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict[str, Interval]:
+    """Cases that calibrated are in them once, with their labels."""
+    if calibration.weighting is not None:
+        raise ValueError(
+            "A cohort's mean needs labelled cases from the cohort's own population, and this calibration was adapted "
+            "to another. Label some of the new cases, and calibrate on those."
+        )
+    rate = sum(miss_rates(alpha))
+    intervals = latest.new_intervals()
+    return {name: cohort_mean(calibration.scores_of(name), each, rate) for name, each in intervals.items()}
+
+
+def cohort_caveat(calibration: Calibration) -> str:
+    caveat = (
+        "The calibration cases correct the network's bias. It is a large-sample interval, and needs these cases and "
+        "those to be separate draws from one population."
+    )
+    return f"{caveat} With pooled folds it is approximate." if calibration.folds else caveat
+
+
+def summary(state: State, settings: Settings, shell: Shell) -> str:
+    calibration = state.usable_calibration(settings, shell)
+    layers = {name: each.layer or "logits" for name, each in state.usable_directions(settings).items()}
+    unit = "" if settings.case is None else f" cases by {settings.case!r}"
+    method = f", layer = {' and '.join(dict.fromkeys(layers.values())) or 'logits'}, response = {settings.response}"
+    lines = [
+        f"COMPASS calibration: n = {calibration.group_sizes.total()}{unit}, alpha = {settings.alpha}"
+        + method * state.has_scores
+        + ", joint" * settings.guarantee.joint,
+        *_about_the_source(state, calibration),
+        *_about_each_metric(calibration, settings, layers, state.has_scores),
+        *_about_outlines(calibration, settings),
+        *_about_coverage(calibration, settings),
+        *(f"  warning: {problem.worded(shell)}" for problem in problems_of(calibration, settings)),
+        *(f"  note: {remark}" for remark in calibration.remarks),
+    ]
+    return "\n".join(lines)
+
+
+def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
+    if state.source is not None:
+        yield f"  measures {state.source.describe()}"
+    if state.recipe and state.recipe.fallback:
+        yield f"    because {state.recipe.fallback}"
+    if not state.has_scores:
+        yield "  masks alone: with no scores to tell cases apart, the intervals are split conformal prediction's"
+    yield from (f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ()))
+    if calibration.has_readers:
+        yield "  several readers: one reading of each case calibrates, so the promise is about a random reader"
+    if calibration.folds:
+        yield f"  {len(set(calibration.folds))} folds pooled: {FOLDS_CAVEAT}"
+
+
+def _about_each_metric(
+    calibration: Calibration, settings: Settings, layers: dict[str, str], has_scores: bool
+) -> Iterator[str]:
+    alpha, guarantee = settings.alpha, settings.guarantee
+    comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
+    across_folds = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
+    for name, beta in typical_betas(calibration, settings).items():
+        betas = " and ".join(f"{abs(each):.4g}" for each in (beta if isinstance(beta, tuple) else [beta]))
+        found, unit = comparisons[name], calibration.scores[name].unit
+        width = f"about {found.width:.2f} of split conformal prediction's" if found.width >= 0 else "not comparable"
+        score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
+        layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
+        yield f"  {name} ({unit}){layer}: " + (
+            f"beta = {betas}, width {width}{score}" if has_scores else f"margin {betas}"
+        )
+        if name in settings.metrics and (details := settings.metrics[name].describe()):
+            yield f"    {details}"
+        if name in calibration.dice:
+            yield from about_dice(calibration.dice[name])
+        if has_gaps:
+            cases = sum(calibration.sizes_for(name, guarantee.joint).values())
+            yield f"    n = {cases} cases with {'every truth' if guarantee.joint else 'a truth'}"
+        if len(covered := across_folds.get(name, torch.empty(0))):
+            yield f"    coverage across folds: {covered.double().mean():.1%}, each fold calibrated on the others"
+        if found.worst_fifth >= 0:
+            yield f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered"
+        if name in calibration.spacings:
+            yield f"    spacing {calibration.spacings[name]}"
+
+
+def about_dice(dice: Tensor) -> Iterator[str]:
+    """A line, unless no case has a Dice score. One whose masks are both empty has none."""
+    if len(known := dice[~dice.isnan()]):
+        yield f"    mean Dice {known.mean():.3f} with the true masks, over {len(known)} cases"
+
+
+def _about_outlines(calibration: Calibration, settings: Settings) -> Iterator[str]:
+    if settings.outline is not None:
+        units = " or ".join(sorted({each.unit for each in calibration.outlines.values()}))
+        yield f"  inner and outer masks: tolerance {settings.outline.tolerance:g}, distances in {units}"
+
+
+def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[str]:
+    guarantee = settings.guarantee
+    if (report := calibration.shift_report) is not None:
+        yield (
+            f"  weighted for new data: effective sample size {report.effective_sample_size:.0f}, AUC {report.auc:.2f}; "
+            "coverage is approximate unless the weights are exact"
+        )
+        return
+    sizes = [calibration.sizes_for(name, guarantee.joint) for name in calibration.scores]
+    has_gaps = _has_gaps(calibration, guarantee.joint)
+    for group in sorted(calibration.group_sizes):
+        n = min(each[group] for each in sizes)
+        mean, low, high = expected_coverage(n, settings.alpha, guarantee.confidence)
+        where = "" if group == EVERYONE else f" for {group} (n = {n})"
+        where += " with the fewest truths" * has_gaps
+        yield f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
+
+
+def _has_gaps(calibration: Calibration, is_joint: bool) -> bool:
+    return any(calibration.sizes_for(name, is_joint) != calibration.group_sizes for name in calibration.scores)
+
+
+def _with_truth(subsets: dict[str, Tensor], is_missing: Tensor) -> dict[str, Tensor]:
+    return {suffix: rows[~is_missing[rows]] for suffix, rows in subsets.items()}
+
+
+def _subsets(groups: list[str]) -> dict[str, Tensor]:
+    by_group = {f"/{group}": rows for group, rows in sorted(rows_by_group(groups).items()) if group != EVERYONE}
+    return {"": torch.arange(len(groups)), **by_group}

@@ -1,1 +1,0 @@
-"""The user's verbs over plain batches: fit, calibrate, predict and adapt; the state and its guards. Internal."""
