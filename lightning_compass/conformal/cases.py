@@ -17,6 +17,7 @@ from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import Spread
 from lightning_compass.measure.responses.probing import is_plain, plain_floor_side
 from lightning_compass.measure.rows import Bounds, Measurement, OutlineScores, Rows, selected, where
+from lightning_compass.measure.truths.mask_encoding import UnclearMask
 from lightning_compass.measure.truths.overlap import dice_scores
 from lightning_compass.measure.truths.truth import Truth
 from lightning_compass.metrics.size import Volume
@@ -121,20 +122,33 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
         if each.truth is None:
             continue
         if (key := tuple(each.truth.clues)) not in verdicts:
-            verdicts[key] = each.truth.turns_out_empty(is_calibration)
+            verdicts[key] = _turns_out_empty(each.truth, rows, is_calibration)
         if (is_empty := verdicts[key]).any():
             truth = each.truth.emptied(is_empty)
             curve = each.curve_scores
             if curve is not None:
                 curve = replace(curve, scores=_either(is_empty, curve.scores_if_empty, curve.scores))
             measurements[name] = replace(each, truth=truth, curve_scores=curve)
-    return replace(
-        rows, measurements=measurements, outlines={name: _settled(each) for name, each in rows.outlines.items()}
-    )
+    outlines = {name: _settled(each, rows) for name, each in rows.outlines.items()}
+    return replace(rows, measurements=measurements, outlines=outlines)
 
 
-def _settled(outline: OutlineScores) -> OutlineScores:
-    is_empty = outline.truth.turns_out_empty()
+def _turns_out_empty(truth: Truth, rows: Rows, is_whole_set: bool = False) -> Tensor:
+    """A contradiction among the masks is told with a case that shows it."""
+    try:
+        return truth.turns_out_empty(is_whole_set)
+    except UnclearMask as error:
+        row = next((row for row, clues in enumerate(truth.clues) if error.clue in clues), None)
+        if row is None:
+            raise
+        names = rows.case_ids or rows.names
+        case = repr(names[row]) if names else rows.position.numbers([row])
+        finding = f"The truth of the case {case} is unclear. {error.problem.finding}"
+        raise UnclearMask(replace(error.problem, finding=finding)) from None
+
+
+def _settled(outline: OutlineScores, rows: Rows) -> OutlineScores:
+    is_empty = _turns_out_empty(outline.truth, rows)
     truth = outline.truth.emptied(is_empty)
     return replace(outline, truth=truth, scores=_either(is_empty, outline.scores_if_empty, outline.scores))
 

@@ -115,9 +115,11 @@ def _count_weighty_outliers(truth: np.ndarray, old: np.ndarray, new: np.ndarray)
 
     A small labelled set often has none of the rare failures, and it is then that the interval misses.
     """
-    if len(new) < 2 or old.min() < 0:  # ratios say nothing of a change or a density
+    if len(new) < 2 or old.min() < 0 or old.max() == 0:  # ratios say nothing of a change or a density
         return 0
-    is_outlier = (new > _OUTLYING_FACTOR * old.max()) | (new < old.min() / _OUTLYING_FACTOR**2)
+    # Lesions differ in size far more than organs do, so the factor grows with the labelled cases' own scatter.
+    factor = max(_OUTLYING_FACTOR, math.exp(2 * np.log(old[old > 0]).std()))
+    is_outlier = (new > factor * old.max()) | (new < old.min() / factor**2)
     shift = abs((new[is_outlier] - old.mean()).sum()) / len(new)
     error = _corrected_mean(truth, old, new.mean(), new.var(ddof=1), len(new))[1]
     return int(is_outlier.sum()) if shift > _WEIGHTY_SHIFT * error else 0

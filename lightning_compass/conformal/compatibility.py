@@ -11,10 +11,11 @@ import torch
 
 from lightning_compass.conformal.applying import check_outline_unit
 from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.measure.given.saved import check_same_numbering
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.maps import BRIGHT
-from lightning_compass.problems import Problem, ProblemError
+from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings, differences
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.state import State
@@ -65,7 +66,8 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
         raise ValueError(f"{sides[0]} have an ensemble's members, and {sides[1]} have none. Give both the same parts.")
     if _spread_rules(measurements.conventions) != _spread_rules(state.conventions):
         raise ValueError("The calibration is from an earlier release. Measure the cases with its own Calibrator.")
-    _check_same_numbering(evidence, state)
+    if state.arrays is not None:
+        check_same_numbering(evidence.structures, "these files", state.arrays.structures, "the calibration's")
 
     is_outlined_alike = has_scores == state.has_scores
     for name, outline in rows.outlines.items():
@@ -78,21 +80,6 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
         rows = replace(rows, lacks_scores=torch.ones_like(rows.lacks_scores))
     problems = evidence.problems | set(_new_labels(evidence, state))
     return replace(measurements, rows=rows, evidence=replace(evidence, problems=problems))
-
-
-def _check_same_numbering(evidence: Evidence, state: State) -> None:
-    calibrated = {} if state.arrays is None else state.arrays.structures
-    changed = [name for name, labels in calibrated.items() if evidence.structures.get(name, labels) != labels]
-    if changed:
-        name = changed[0]
-        raise ProblemError(
-            Problem(
-                f"In these files {name!r} has the labels {evidence.structures[name]}, and in the calibration's it had "
-                f"{calibrated[name]}, so another structure would be measured.",
-                arrays="Read all folders with the same read_masks(folder, structures=[...]).",
-                command="Calibrate with the command, which matches structures by their names.",
-            )
-        )
 
 
 def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:

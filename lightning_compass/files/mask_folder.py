@@ -23,7 +23,7 @@ from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import Problem
-from lightning_compass.store.folder import FolderRecipe
+from lightning_compass.store.folder import FolderRecipe, Structures
 
 
 def read_masks(
@@ -172,15 +172,19 @@ class MaskFile(SavedPrediction):
         return scan if recipe is None else scan.with_dims(recipe.dims)
 
     @override
+    def named_labels(self) -> Structures:
+        if numbered := self._masks.numbered:
+            return {plain_name(name): [number] for number, name in enumerate(numbered, 1)}
+        table = self._masks.folder.table
+        return {} if table is None else by_plain_name(table.structures)
+
+    @override
     def describe_folder(self, evidence: Evidence) -> None:
-        masks, table = self._masks, self._masks.folder.table
+        masks = self._masks
         evidence.has_files = True
         evidence.caveats.update(map(Problem, masks.folder.caveats))
         evidence.is_renumbered = bool(masks.numbered)
-        if masks.numbered:
-            evidence.structures = {plain_name(name): [number] for number, name in enumerate(masks.numbered, 1)}
-        elif table is not None:
-            evidence.structures = by_plain_name(table.structures)
+        evidence.structures = self.named_labels()
 
     @cached_property
     def _whole(self) -> Part:

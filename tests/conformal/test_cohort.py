@@ -1,5 +1,7 @@
 """The mean of a cohort."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -22,11 +24,13 @@ def test_it_covers_a_skewed_mean_that_the_estimates_miss():
     random, found = np.random.default_rng(0), []
     for _ in range(400):
         (truth, old), new = skewed(random, 50), skewed(random, 300)[1]
-        mean = mean_of(truth, old, new)
-        found.append(
-            [float(mean.covers(np.exp(0.245))), float(mean.width) / (2 * stats.t.ppf(0.95, 49) * stats.sem(truth))]
-        )
-    coverage, width = np.mean(found, 0)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            mean = mean_of(truth, old, new)
+        plain_width = 2 * stats.t.ppf(0.95, 49) * stats.sem(truth)
+        found.append([float(mean.covers(np.exp(0.245))), float(mean.width) / plain_width, len(caught)])
+    coverage, width, warned = np.mean(found, 0)
+    assert warned < 0.03  # so long a tail now and then gives an error that dwarfs the others
     assert 0.87 < coverage < 0.94
     assert width < 0.7
 
@@ -58,3 +62,25 @@ def test_bad_input():
         mean_of(values[:10], values[:10], values)
     with pytest.warns(CompassWarning, match="All but 0 labelled"):
         assert mean_of(0 * values, 0 * values, 0 * values).width == 0
+
+
+def warnings_about(share, gross, draws=60):
+    """For each draw, whether it was warned of. ``gross`` multiplies that share of estimates."""
+    random, found = np.random.default_rng(3), []
+    for _ in range(draws):
+        truth = 100 * random.lognormal(0, 0.3, 1050)
+        estimate = (truth + random.normal(0, 3, 1050)) * np.where(random.random(1050) < share, gross, 1)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            mean_of(truth[:50], estimate[:50], estimate[50:])
+        found.append(any("unreliable" in str(each.message) for each in caught))
+    return np.array(found)
+
+
+@pytest.mark.parametrize("gross", [0, 4])
+def test_a_few_gross_errors_are_told_whether_or_not_a_labelled_case_has_one(gross):
+    assert warnings_about(0.02, gross).mean() > 0.85  # a third of the labelled sets have none
+
+
+def test_ordinary_errors_are_not():
+    assert not warnings_about(0, 1).any()

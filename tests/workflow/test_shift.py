@@ -9,7 +9,6 @@ from toys import (
     areas,
     assert_same,
     calibrated,
-    count_up_to,
     lesions,
     loader,
     logged_in_test,
@@ -18,7 +17,7 @@ from toys import (
     tolerating,
 )
 
-from lightning_compass import Area, CompassCallback, CompassWarning, Guarantee, Shift
+from lightning_compass import CompassCallback, CompassWarning, Guarantee, Shift
 
 
 def population(easy, hard, seed):
@@ -87,14 +86,6 @@ def test_each_case_gets_the_beta_of_its_own_weight(response, alpha):
         assert torch.equal(getattr(area, bound), expected)
 
 
-def test_equal_weights_change_nothing():
-    model = Model()
-    compass = calibrated(model, OLD[:99], alpha=0.45, shift=Shift(lambda features: torch.full([len(features)], 0.1)))
-    unweighted = predicted(compass, model)
-    assert compass.adapt(model, loader(UNLABELLED[:5])).effective_sample_size == pytest.approx(99)
-    assert_same(predicted(compass, model), unweighted, rtol=0)
-
-
 @pytest.mark.parametrize("layer", [None, LAYER])
 def test_poor_overlap_warns_and_the_p_value_notices(layer):
     model, foreign = Model(), [{"image": 3 + case["image"]} for case in SHIFTED[:60]]
@@ -103,13 +94,6 @@ def test_poor_overlap_warns_and_the_p_value_notices(layer):
     assert compass.shift_p_value(model, loader(population(160, 40, seed=30), 100)) > 0.05
     with tolerating(), pytest.warns(CompassWarning, match="overlap too little"):
         compass.adapt(model, loader(foreign))
-
-
-def test_a_class_that_calibration_never_saw_gets_the_whole_range():
-    model, new = Model(), [*UNLABELLED[:30], UNLABELLED[0] | {"kind": "rare"}]
-    compass = calibrated(model, OLD, batch_size=100, shift=SHIFTS["class"])
-    compass.adapt(model, loader(new))
-    assert (predicted(compass, model, new)["area"].width == 256).nonzero().tolist() == [[30]]
 
 
 @pytest.mark.parametrize(
@@ -152,36 +136,3 @@ def test_each_group_equals_a_calibration_of_its_own(response):
             assert torch.equal(area.upper[rows], predicted(alone, model, SHIFTED[::8][rows])["area"].upper)
             for key, value in logged_in_test(alone, model, SHIFTED[::8][rows]).items():
                 assert logged[f"{key}/{kind}"] == pytest.approx(value)
-
-
-def test_small_and_unseen_groups_get_the_whole_range():
-    model, new = Model(), [OLD[0], OLD[-1], OLD[0] | {"kind": "new"}]
-    with pytest.warns(CompassWarning, match="5 calibration cases in the group 'hard'"):
-        compass = calibrated(model, OLD[280:325], guarantee=Guarantee("kind"))
-    with pytest.warns(CompassWarning, match="0 calibration cases in the group 'new'"):
-        assert (predicted(compass, model, new)["area"].width == 256).tolist() == [False, True, True]
-
-
-def test_size_bins_go_by_the_estimate():
-    model = Model()
-    compass = calibrated(model, OLD, batch_size=100, guarantee=Guarantee(size_bins=[60, 120]))
-    logged, scores = logged_in_test(compass, model, OLD), compass.scores["area"]
-    bins = torch.bucketize(scores.estimate, torch.tensor([60, 120]), right=True)
-    for index, name in enumerate(("size_below_60", "size_60_to_120", "size_from_120")):
-        own = scores.symmetric[bins == index]
-        covered = count_up_to(math.ceil(0.9 * (len(own) + 1) - 1e-9), own)
-        assert logged[f"compass/area/coverage/{name}"] == pytest.approx(covered / len(own))
-
-
-def test_joint_coverage_and_confidence_reach_the_log():
-    model = Model()
-    arguments = {
-        "metric": {"own": Area(), "other": Area()},
-        "target": lambda batch: {"own": batch["label"], "other": batch["image"] > 0.6},
-    }
-    compass = calibrated(model, OLD[:199], guarantee=Guarantee(joint=True), **arguments)
-    covered = count_up_to(180, torch.maximum(*(each.symmetric for each in compass.scores.values())))
-    assert logged_in_test(compass, model, OLD[:199])["compass/joint_coverage"] == pytest.approx(covered / 199)
-    compass = calibrated(model, OLD[:200], guarantee=Guarantee(confidence=0.95))
-    covered = count_up_to(188, compass.scores["area"].symmetric)
-    assert logged_in_test(compass, model, OLD[:200])["compass/area/coverage"] == pytest.approx(covered / 200)

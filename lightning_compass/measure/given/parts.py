@@ -13,7 +13,7 @@ from typing_extensions import override
 from lightning_compass.measure.given.arrays import as_tensor, axes_from_spacing, image_of, maps_of, scan_of
 from lightning_compass.measure.given.cases import GivenCase
 from lightning_compass.measure.given.grids import lacks_geometry, share_a_grid
-from lightning_compass.measure.given.saved import NoScores, OpenCase, Part, SavedPrediction
+from lightning_compass.measure.given.saved import NoScores, OpenCase, Part, SavedPrediction, check_same_numbering
 from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
 from lightning_compass.measure.given.true_scans import ScanTruths
 from lightning_compass.measure.measurements import Evidence
@@ -116,7 +116,10 @@ class OpenedCase:
 
     @cached_property
     def _true_files(self) -> OpenCase:
-        return self.given.truth.open_as_truth(self.recipe)
+        truth = self.given.truth
+        if self.recipe is None:
+            check_same_numbering(truth.named_labels(), "the truths", self.evidence.structures, "the predictions")
+        return truth.open_as_truth(self.recipe)
 
     @cached_property
     def _true_label_map(self) -> LabelScan:

@@ -17,7 +17,7 @@ from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import BadCase
+from lightning_compass.problems import BadCase, Problem, ProblemError
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 _MOST_UNCOVERED = 0.01
@@ -95,5 +95,22 @@ class SavedPrediction(Prediction, ABC):
     def read_image(self, recipe: FolderRecipe | None) -> Scan: ...
 
     @abstractmethod
+    def named_labels(self) -> Structures:
+        """The labels of the structures that its folder names, by their `plain_name`."""
+
+    @abstractmethod
     def describe_folder(self, evidence: Evidence) -> None:
         """Add what its folder says about all its cases."""
+
+
+def check_same_numbering(own: Structures, whose: str, others: Structures, whose_else: str) -> None:
+    """A metric names its classes by number, so two folders must not give one structure different labels."""
+    for name, labels in others.items():
+        if sorted(own.get(name, labels)) != sorted(labels):
+            problem = Problem(
+                f"In {whose} {name!r} has the labels {own[name]}, and in {whose_else} {labels}, so another structure "
+                "would be measured.",
+                arrays="Read all folders with the same read_masks(folder, structures=[...]).",
+                command="Calibrate with the command, which matches structures by their names.",
+            )
+            raise ProblemError(problem)

@@ -39,9 +39,17 @@ class Clue:
         return f"{255 * self.value:.4g}/255" if 0 < self.value < 1 else f"{self.value:g}"
 
 
-def unclear_mask(finding: str, callback: str, arrays: str = GIVE_LABEL_MAPS) -> ValueError:
+class UnclearMask(ProblemError):
+    """``clue`` is the one at fault, if there is one. It leads to the case after the masks are gone."""
+
+    def __init__(self, problem: Problem | str, clue: Clue | None = None) -> None:
+        super().__init__(problem)
+        self.clue = clue
+
+
+def unclear_mask(finding: str, callback: str, arrays: str = GIVE_LABEL_MAPS, clue: Clue | None = None) -> ValueError:
     """The command has no remedy here, since it reads its files as labels and never gets this far."""
-    return ProblemError(Problem(finding, callback=callback, arrays=arrays))
+    return UnclearMask(Problem(finding, callback=callback, arrays=arrays), clue)
 
 
 def empty_clues(clues: Iterable[Clue]) -> set[Clue]:
@@ -79,6 +87,7 @@ def third_value(clue: Clue) -> ValueError:
         "marks unlabelled pixels, set ignore_index.",
         callback=f"For numbered instances pass target=lambda batch: batch[...] > 0. {REMEDY}",
         arrays="For numbered instances give mask > 0.",
+        clue=clue,
     )
 
 
@@ -88,6 +97,7 @@ def several_values(clue: Clue) -> ValueError:
         "structure. If a value marks unlabelled pixels, set ignore_index.",
         callback="Pass target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for one.",
         arrays="Give mask > 0 for all of them (numbered instances, say), or mask == label for one.",
+        clue=clue,
     )
 
 
@@ -123,6 +133,7 @@ def _faint_specks(by_form: dict[Form, list[Clue]]) -> set[Clue]:
             "so the label is unclear. If one value marks unlabelled pixels, set ignore_index.",
             callback="If both are the structure, pass target=lambda batch: batch[...] > 0.",
             arrays="If both are the structure, give mask > 0.",
+            clue=marks[-1],
         )
     odd = [clue for clue in by_form[Form.SPECK] if not marks or clue.value != marks[0].value] + by_form[Form.NOISE]
     if not marks or marks[0].value != marks[0].full:
