@@ -4,14 +4,13 @@ import argparse
 import io
 import json
 import os
-import subprocess
-import sys
 import tempfile
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import nibabel
 import numpy as np
+from processes import usage_of_command
 from timing import time_ratios
 
 from lightning_compass.command.main import main as command
@@ -73,12 +72,7 @@ def memory(root: Path) -> None:
     for cases in (200, 2000):
         write_study(root / str(cases), cases, 100)
         for verb, line in lines(root / str(cases)).items():
-            quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-            _, status, usage = os.wait4(
-                subprocess.Popen([sys.executable, "-m", "lightning_compass", *line], **quiet).pid, 0
-            )
-            assert status == 0
-            peaks.setdefault(verb, []).append(usage.ru_maxrss // 1024)
+            peaks.setdefault(verb, []).append(usage_of_command(*line).peak_mib)
     for verb, (few, many) in peaks.items():
         print(f"| `{verb}`, peak memory with 2,000 cases over 200 | {many / few:.2f} ({many} and {few} MiB) |")
 
@@ -89,7 +83,7 @@ def main() -> None:
     parser.add_argument("--cases", type=int, default=40)
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        if arguments.only != "speed":  # first, since a child's peak starts from its parent's
+        if arguments.only != "speed":
             memory(Path(scratch))
         if arguments.only != "memory":
             speed(Path(scratch, "speed"), arguments.cases)
