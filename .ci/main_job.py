@@ -13,7 +13,7 @@ from monai.inferers import sliding_window_inference
 from torch.utils.data import DataLoader, TensorDataset
 
 import lightning_compass
-from lightning_compass import CompassCallback, join_intervals
+from lightning_compass import Calibrator, CompassCallback, join_intervals, read_masks
 
 assert "lightgbm" not in sys.modules
 assert "site-packages" in lightning_compass.__file__
@@ -92,4 +92,9 @@ with open("table.csv", encoding="utf-8-sig") as table:
     assert [round(float(row["estimate"]), 6) for row in csv.DictReader(table)] == list(range(2, 14))
 assert "<script>" in Path("page.html").read_text("utf-8")
 assert len(list(Path("outlines").iterdir())) == 24
+subprocess.run([command, "test", "calibration.json", "predictions", "labels"], check=True)
+
+# The command's file serves in Python too, with no pandas.
+(volume,) = Calibrator.load("calibration.json").predict(read_masks("predictions")).values()
+assert sorted(volume.estimate.round(decimals=6).tolist()) == list(range(2, 14))
 print(f"The installed package works with Lightning {lightning.__version__} and torch {torch.__version__}.")

@@ -1,5 +1,6 @@
 """Checking, before any work, that the command can write its files and will harm no other."""
 
+import os
 import re
 from collections.abc import Iterable
 from itertools import combinations
@@ -17,7 +18,7 @@ PAGE = "report", rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>"
 def check_output(path: Path, kind: tuple[str, bytes]) -> None:
     """Only a file of the same kind is replaced."""
     is_a_file = path.is_file() or not path.exists()
-    if not is_a_file or not is_writable_folder(path.parent):
+    if not is_a_file or not is_writable_folder(Path(os.path.realpath(path)).parent):
         raise ValueError(f"{path} cannot be written. Give a file's name in a writable folder.")
     if path.suffix.lower() in (".xlsx", ".xls"):
         raise ValueError(f"{path} would not be a workbook. End its name in .csv, which spreadsheets open too.")

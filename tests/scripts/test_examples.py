@@ -1,14 +1,19 @@
 import csv
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import nibabel
 import numpy as np
 import pytest
+import torch
 from image_folder import find_pairs, read_pair
+from networks import trained
 from PIL import Image
+from public_data import read_scans
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 DISC = np.hypot(*np.mgrid[-20:20, -20:20]) < 12
@@ -113,3 +118,31 @@ def test_the_ejection_fraction_is_covered_and_sharper_than_split_conformal_predi
     assert ours <= theirs
     assert score <= 0.9
     assert len([line for line in lines if re.match(r"patient\d+: ed .*, es .*, ef ", line)]) == 26
+
+
+@pytest.mark.slow
+def test_the_ejection_fraction_from_folders_is_that_of_the_masks(data_root):
+    folder, volumes = data_root / "acdc", {}
+    net, rows = trained(folder, "unet"), read_scans(folder, "heldout")
+    shutil.copy(folder / "cases.csv", "cases.csv")
+    shutil.copytree(folder / "masks", "labels")
+    calibrating = sorted({row["patient"] for row in rows})[::2]
+    for row in rows:
+        with torch.no_grad():
+            mask = net(row["image"].movedim(-1, 0)).argmax(1).movedim(0, -1).byte().numpy()
+        path = Path("predictions" if row["patient"] in calibrating else "new", f"{row['id']}.nii.gz")
+        path.parent.mkdir(exist_ok=True)
+        true_file = nibabel.load(Path("labels", path.name))
+        nibabel.save(nibabel.Nifti1Image(mask, true_file.affine, true_file.header), path)
+        volumes.setdefault(row["patient"], {})[row["phase"]] = np.array([(mask == 3).sum(), (row["label"] == 3).sum()])
+
+    done = run_example("ejection_fraction_from_masks.py")
+    assert done.returncode == 0, done.stderr
+    found = [row for row in rows_of("intervals.csv") if row["metric"] == "ef"]
+    assert len(found) == len(volumes) - len(calibrating)
+    covered = []
+    for row in found:
+        estimate, truth = 100 * (1 - volumes[row["case"]]["es"] / volumes[row["case"]]["ed"])
+        assert float(row["estimate"]) == pytest.approx(np.clip(estimate, 0, 100))
+        covered.append(float(row["lower"]) <= truth <= float(row["upper"]))
+    assert np.mean(covered) > 0.75
