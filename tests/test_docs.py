@@ -1,6 +1,7 @@
 """The code and the links in the README and the docs."""
 
 import re
+import shutil
 import sys
 from itertools import product
 from pathlib import Path
@@ -8,6 +9,7 @@ from pathlib import Path
 import nibabel
 import numpy as np
 import pytest
+from arrays import discs
 from lightning.pytorch.cli import LightningCLI
 from matplotlib import pyplot
 from monai.data import DataLoader, Dataset
@@ -49,6 +51,7 @@ def test_the_code_runs(page):
             nibabel.save(file, Path(folder, part, f"{index}.nii.gz"))
             files.setdefault((folder, index), {})[key] = Path(folder, part, f"{index}.nii.gz")
     for folder in ("calibration", "new"):
+        shutil.copytree(Path(folder, "masks"), Path(folder, "predictions"))
         own = [each for (where, _), each in files.items() if where == folder]
         names[f"{folder}_scans"] = DataLoader(Dataset(own, LoadImaged(["image", "label"], ensure_channel_first=True)))
     for seed, split in enumerate(("train", "calibration", "test", "new", "val")):
@@ -61,6 +64,8 @@ def test_the_code_runs(page):
         names[f"{split}_visits"] = loader(
             [case | {"patient": f"{split}{at // 2}", "visit": 1 + at % 2} for at, case in enumerate(cases)], 24
         )
+    names["logits"], names["masks"] = discs(96)
+    names["new_logits"] = discs(4, seed=1)[0]
     names["folds"] = [(Segmenter(), names[f"{split}_loader"]) for split in ("calibration", "val")]
     with tolerating():
         for block in blocks(page, "python"):
