@@ -18,6 +18,11 @@ def is_writable_folder(path: Path) -> bool:
     return nearest.is_dir() and os.access(nearest, os.W_OK)
 
 
+def can_write(path: Path) -> bool:
+    """Whether `replacing` could put a file there."""
+    return not path.is_dir() and is_writable_folder(_behind_links(path).parent) and not _links_to_read_only(path)
+
+
 @contextmanager
 def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[TextIO]:
     """Write a text file that takes the place of ``path`` only once it is whole.
@@ -59,6 +64,8 @@ def draft_for(path: Path, mode: int = 0o666, ending: str = "") -> Iterator[Path]
 
 def put_in_place(draft: Path, path: Path) -> None:
     """A symbolic link stays, and the file that it leads to is replaced. That file keeps its owner and permissions."""
+    if _links_to_read_only(path):
+        raise PermissionError(f"{path} is a link to a read-only file. Remove the link, or choose another name.")
     target = _behind_links(path)
     if target.exists():
         old = target.stat()
@@ -69,6 +76,11 @@ def put_in_place(draft: Path, path: Path) -> None:
         with suppress(OSError):  # some file systems have no permissions
             shutil.copymode(target, draft)
     os.replace(draft, target)
+
+
+def _links_to_read_only(path: Path) -> bool:
+    """Tools that keep versions of data link to such files, and replacing one would spoil that version."""
+    return path.is_symlink() and path.exists() and not path.stat().st_mode & 0o222
 
 
 def _behind_links(path: Path) -> Path:

@@ -25,7 +25,7 @@ from lightning_compass.conformal.scoring import calibration_from
 from lightning_compass.conformal.shift import Shift, adapted, check_stored
 from lightning_compass.conformal.two_sample import two_sample_p_value
 from lightning_compass.conformal.weights import ShiftReport
-from lightning_compass.measure.given.cases import GivenCases
+from lightning_compass.measure.given.cases import GivenCases, check_stated_spacings
 from lightning_compass.measure.given.measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measure.outlines import joined_masks
@@ -378,7 +378,11 @@ class Calibrator:
         settings = replace(measurer.settings, has_default_metric=False)
         draw = partial(draw_outline, calibration, settings, measurer.directions)
         drawing = None if keep_outline is None else Drawing(draw, keep_outline)
-        return replace(measurer, settings=settings, with_scores=state.has_scores, are_new=True, drawing=drawing)
+        source = state.folder or state.arrays
+        doubts_1_mm = source is not None and not source.has_met_1_mm
+        return replace(
+            measurer, settings=settings, with_scores=state.has_scores, doubts_1_mm=doubts_1_mm, drawing=drawing
+        )
 
     def _measurer(self, conventions: Conventions, with_truth: bool) -> CaseMeasurer:
         settings = self._settings
@@ -394,6 +398,8 @@ class Calibrator:
             if truths is not None or table is not None:
                 raise TypeError("Measurements hold their truths and their table already. Pass them alone.")
             return predictions
+        if self._state.recipe is None:  # a callback's spacing= is about its batches, and a Prediction's own will do
+            check_stated_spacings(measurer.settings, table)
         # A slice or a visit with no truth leaves its whole case without one, so it must be seen.
         skips_unlabelled &= measurer.settings.case is None
         cases = GivenCases(predictions, truths, table, measurer.settings, skips_unlabelled)
@@ -413,8 +419,9 @@ class Calibrator:
         state = self._state.without_calibration().without_stale_directions(settings)
         evidence, has_scores = measurements.evidence, not measurements.rows.lacks_scores.any()
         if (recipe := self._folder_recipe(settings)) is not None:
-            return replace(state, folder=replace(recipe, has_scores=has_scores))
-        return replace(state, arrays=ArrayRecipe(has_scores, evidence.structures, evidence.is_renumbered))
+            return replace(state, folder=replace(recipe, has_scores=has_scores, has_met_1_mm=evidence.has_1_mm))
+        arrays = ArrayRecipe(has_scores, evidence.structures, evidence.is_renumbered, evidence.has_1_mm)
+        return replace(state, arrays=arrays)
 
     def _returns_outline(self) -> bool:
         """The command learns an outline for each structure unasked, and those are for its ``--outlines``."""

@@ -1,7 +1,6 @@
 """The code and the links in the README and the docs."""
 
 import re
-import shutil
 import sys
 from itertools import product
 from pathlib import Path
@@ -51,7 +50,11 @@ def test_the_code_runs(page):
             nibabel.save(file, Path(folder, part, f"{index}.nii.gz"))
             files.setdefault((folder, index), {})[key] = Path(folder, part, f"{index}.nii.gz")
     for folder in ("calibration", "new"):
-        shutil.copytree(Path(folder, "masks"), Path(folder, "predictions"))
+        Path(folder, "predictions").mkdir()
+        for path in Path(folder, "images").iterdir():
+            scan = nibabel.load(path)
+            mask = nibabel.Nifti1Image((scan.get_fdata() > 0.5).astype(np.uint8), scan.affine)
+            nibabel.save(mask, Path(folder, "predictions", path.name))
         own = [each for (where, _), each in files.items() if where == folder]
         names[f"{folder}_scans"] = DataLoader(Dataset(own, LoadImaged(["image", "label"], ensure_channel_first=True)))
     for seed, split in enumerate(("train", "calibration", "test", "new", "val")):

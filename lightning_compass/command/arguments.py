@@ -3,14 +3,18 @@
 import argparse
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 from lightning_compass import __version__
 from lightning_compass.store.folder import MEASURES, MOST_OUTLINED
 
 _PREDICTIONS = "a folder of masks, an nnU-Net result or output folder, or TotalSegmentator's output"
 _PAIR = "; LOWER:UPPER gives each bound its own, and :0.1 an upper bound alone"
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    return parser().parse_args(_with_edges_joined(words))
 
 
 def parser() -> argparse.ArgumentParser:
@@ -49,8 +53,7 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("--group", metavar="COLUMN", help="cover each value of this column of --table, such as the site")
     verb.add_argument(
         "--size-bins",
-        nargs="+",
-        action=_SizeBins,
+        type=_size_bins,
         default=(),
         metavar="EDGES",
         help="cover each bin of the first measurement's estimate; 30,60 gives three bins",
@@ -99,23 +102,33 @@ def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
 
 
-class _SizeBins(argparse.Action):
-    """In a single word, commas part the edges. Between spaces or colons, a comma is a decimal mark."""
+def _with_edges_joined(words: Sequence[str]) -> list[str]:
+    """``--size-bins`` may have several words, and argparse would take the folders after them for edges too.
 
-    def __call__(self, parser: argparse.ArgumentParser, options: Any, words: Any, flag: str | None = None) -> None:
-        texts = [text for word in words for text in word.split(":")]
-        if len(texts) == 1:
-            texts = texts[0].split(",")
-        example = "Write 30,60, or with decimals 0.5,2.5"
-        try:
-            edges = [float(text.rstrip(",").replace(",", ".")) for text in texts]
-        except ValueError:
-            raise argparse.ArgumentError(self, f"{' '.join(words)!r} is not a list of numbers. {example}") from None
-        if len(words) == 1 and words[0].startswith("0,") and ":" not in words[0]:
-            raise argparse.ArgumentError(self, f"{words[0]!r} could be one edge or two. {example}")
-        if not all(map(math.isfinite, edges)) or sorted(set(edges)) != edges:
-            raise argparse.ArgumentError(self, f"the edges {edges} must rise. {example}")
-        setattr(options, self.dest, edges)
+    >>> _with_edges_joined(["--size-bins", "0,5", "2", "predictions"])
+    ['--size-bins', '0,5:2', 'predictions']
+    """
+    joined: list[str] = []
+    for word in words:
+        if joined[-2:-1] == ["--size-bins"] and re.fullmatch(r"[\d.,]*\d,?", word):
+            joined[-1] += f":{word}"
+        else:
+            joined.append(word)
+    return joined
+
+
+def _size_bins(text: str) -> list[float]:
+    """Commas part the edges, unless colons do. A comma is then a decimal mark."""
+    example = "Write 30,60, or with decimals 0.5,2.5"
+    if text.startswith("0,") and ":" not in text:
+        raise argparse.ArgumentTypeError(f"{text!r} could be one edge or two. {example}")
+    try:
+        edges = [float(edge.rstrip(",").replace(",", ".")) for edge in text.split(":" if ":" in text else ",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers. {example}") from None
+    if not all(map(math.isfinite, edges)) or sorted(set(edges)) != edges:
+        raise argparse.ArgumentTypeError(f"the edges {edges} must rise. {example}")
+    return edges
 
 
 def _alpha(text: str) -> float | tuple[float | None, float | None]:

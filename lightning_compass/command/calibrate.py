@@ -23,7 +23,6 @@ def run(options: Namespace) -> Sequence[str]:
     study = _Study(options)
     recipe, measurements = study.measure_all_structures()
     recipe = study.without_unlabelled_structures(recipe, measurements)
-    recipe = replace(recipe, has_met_1_mm=measurements.evidence.has_1_mm)
 
     calibrator = study.calibrator_for(recipe)
     measurements = measurements.only_of(calibrator.settings)

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
-from lightning_compass.calibrator import Calibrator
+from lightning_compass._wording import as_label
+from lightning_compass.calibrator import Calibrator, Predictions
 from lightning_compass.command.messages import tell
 from lightning_compass.command.workers import mapped
 from lightning_compass.conformal.bounding import Results
@@ -149,22 +150,45 @@ class FolderCalibrator(Calibrator):
             tell("warning", message)
 
     @override
+    def _measure(
+        self, measurer: CaseMeasurer, predictions: Predictions, truths: Any, table: Any, skips_unlabelled: bool = True
+    ) -> Measurements:
+        """Under ``case=``, a scan that cannot be measured takes its patient's other scans with it."""
+        self._incomplete: set[str] = set()
+        measurements = super()._measure(measurer, predictions, truths, table, skips_unlabelled)
+        if not self._incomplete:
+            return measurements
+        complete = [position for position, name in enumerate(measurements.names) if name not in self._incomplete]
+        if not complete:
+            raise self._nothing_measured()
+        return measurements[complete]
+
+    @override
     def _measure_each(self, measurer: CaseMeasurer, cases: GivenCases) -> Iterator[MeasuredCase]:
         failures, has_measured = [], False
+        case_column = measurer.settings.case
         given = list(cases)  # they hold no masks yet
         attempt = partial(_attempt, measurer, given)
         with closing(mapped(attempt, range(len(given)), min(self.workers, len(given)))) as outcomes:
-            for outcome in outcomes:
+            for case, outcome in zip(given, outcomes, strict=True):
                 if isinstance(outcome, NoScores) and self._is_calibrating:
                     raise outcome
                 if isinstance(outcome, BadCase):
-                    failures.append(outcome.problem.worded(Shell.COMMAND))
+                    failure = outcome.problem.worded(Shell.COMMAND)
+                    if case_column is not None:
+                        patient = as_label(case.cells[case_column])
+                        self._incomplete.add(patient)
+                        failure += f" All scans of {patient!r} are left out with it, since a part is no case."
+                    failures.append(failure)
                 else:
                     has_measured = True
                     yield outcome
         self.failures = sorted(failures)
         if not has_measured:
-            raise ValueError("\n".join(["No case could be measured.", *self.failures[:5]]))
+            raise self._nothing_measured()
+
+    def _nothing_measured(self) -> ValueError:
+        return ValueError("\n".join(["No case could be measured.", *self.failures[:5]]))
 
 
 def _attempt(measurer: CaseMeasurer, cases: list[GivenCase], position: int) -> MeasuredCase | BadCase:

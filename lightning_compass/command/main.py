@@ -6,7 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from lightning_compass.command.arguments import parser
+from lightning_compass.command.arguments import parse
 from lightning_compass.command.messages import tell
 from lightning_compass.problems import CompassWarning, MissingReader, Shell, worded_for
 
@@ -15,7 +15,7 @@ _MODULES = {"calibrate": "calibrate", "test": "coverage", "predict": "predict"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = parser().parse_args(arguments)
+    options = parse(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -1,12 +1,11 @@
 """Checking, before any work, that the command can write its files and will harm no other."""
 
-import os
 import re
 from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
 
-from lightning_compass._replacing import is_writable_folder
+from lightning_compass._replacing import can_write, is_writable_folder
 from lightning_compass.files.folders import images_in
 
 CALIBRATION = "calibration", rb'\{\s*"format": "lightning_compass"'
@@ -18,8 +17,10 @@ PAGE = "report", rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>"
 def check_output(path: Path, kind: tuple[str, bytes]) -> None:
     """Only a file of the same kind is replaced."""
     is_a_file = path.is_file() or not path.exists()
-    if not is_a_file or not is_writable_folder(Path(os.path.realpath(path)).parent):
-        raise ValueError(f"{path} cannot be written. Give a file's name in a writable folder.")
+    if not is_a_file or not can_write(path):
+        raise ValueError(
+            f"{path} cannot be written. Give a file's name in a writable folder, and no link to a read-only file."
+        )
     if path.suffix.lower() in (".xlsx", ".xls"):
         raise ValueError(f"{path} would not be a workbook. End its name in .csv, which spreadsheets open too.")
     if path.exists():

@@ -11,7 +11,7 @@ import torch
 
 from lightning_compass.conformal.applying import check_outline_unit
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.measure.given.saved import check_same_numbering
+from lightning_compass.measure.given.saved import check_same_labels
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.maps import BRIGHT
@@ -67,7 +67,7 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     if _spread_rules(measurements.conventions) != _spread_rules(state.conventions):
         raise ValueError("The calibration is from an earlier release. Measure the cases with its own Calibrator.")
     if state.arrays is not None:
-        check_same_numbering(evidence.structures, "these files", state.arrays.structures, "the calibration's")
+        check_same_labels(evidence.structures, "these files", state.arrays.structures, "the calibration's")
 
     is_outlined_alike = has_scores == state.has_scores
     for name, outline in rows.outlines.items():

@@ -7,7 +7,7 @@ from typing import Any
 
 from typing_extensions import override
 
-from lightning_compass._replacing import is_writable_folder
+from lightning_compass._replacing import can_write
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import Interval
 from lightning_compass.model.inputs.batches import Batch
@@ -50,8 +50,11 @@ class IntervalWriter(Callback):
         self._ids = []
         if stage != "predict":
             return
-        if trainer.is_global_zero and (self.path.is_dir() or not is_writable_folder(self.path.parent)):
-            raise ValueError(f"IntervalWriter cannot write {self.path}. Give it a file name in a writable folder.")
+        if trainer.is_global_zero and not can_write(self.path):
+            raise ValueError(
+                f"IntervalWriter cannot write {self.path}. Give it a file name in a writable folder, and no link to a "
+                "read-only file."
+            )
         if not _compasses(trainer):
             raise ValueError("IntervalWriter would get no intervals. Add a CompassCallback to the Trainer's callbacks.")
 

@@ -195,3 +195,23 @@ def test_workers_end_with_the_command():
         command.send_signal(signal.SIGKILL)
     assert has_started
     assert wait_until(lambda: not any(is_running(path.stem) for path in Path().glob("*.worker")))
+
+
+def test_the_folders_may_follow_the_edges():
+    study()
+    run("calibrate --size-bins 1 2 predictions labels --out state.json")
+    assert Calibrator.load("state.json").guarantee.size_bins == (1, 2)
+
+
+def test_a_read_only_file_behind_a_link_is_left_alone():
+    study(), calibrate()
+    kept = Path("state.json").rename("version_1")
+    kept.chmod(0o444)
+    Path("state.json").symlink_to(kept)
+    before = kept.read_bytes()
+    assert "read-only" in calibrate("--alpha 0.2", status=2).err
+    calibrator = Calibrator.load("state.json")
+    calibrator.alpha = 0.2
+    with pytest.raises(PermissionError, match="read-only"):
+        calibrator.save("state.json")
+    assert kept.read_bytes() == before

@@ -391,3 +391,41 @@ def test_to_pandas_names_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match="pip install pandas"):
         intervals.to_pandas()
+
+
+NUMBERED = dict(sorted((str(number), LABELS[number - 1]) for number in range(1, 31)))
+FRAME = pandas.DataFrame({"case": range(1, 31), "area": pixels(MASKS).numpy()})
+
+
+def test_a_series_is_matched_by_ids_that_are_numbers_and_row_numbers_are_not_taken_for_them():
+    truths = scores_of(NUMBERED, FRAME.set_index("case")["area"])["area"].truth
+    assert truths.tolist() == [FRAME["area"][int(name) - 1] for name in NUMBERED]
+    for unclear in (FRAME["area"], FRAME["area"][::-1]):
+        with pytest.raises(ValueError, match=r"to_dict.*to_list"):
+            scores_of(NUMBERED, unclear)
+
+
+@pytest.mark.parametrize("column", ["case", "Scan ID"])
+def test_a_name_that_is_a_number_is_not_looked_up_among_the_weights(column):
+    table = {column: range(1, 31), "weight": range(51, 81)}
+    calibrator = Calibrator({"area": Area(), "per_kg": Derived(lambda area, weight: area / weight)})
+    calibrator.calibrate(NUMBERED, {name: MASKS[int(name) - 1] for name in NUMBERED}, table)
+    with pytest.raises(ValueError, match="'64'"):
+        calibrator.predict({"64": LABELS[0]}, table)
+
+
+def test_a_mask_in_a_mapping_is_never_measured_with_another_spacing_than_its_own():
+    predictions = Prediction.batch(LABELS, spacing=(2, 2))
+    alike = [{"area": each} for each in Prediction.batch(MASKS, spacing=(2, 2))]
+    assert torch.equal(scores_of(predictions, alike, metric=Area(unit="mm2"))["area"].truth, 4 * pixels(MASKS))
+    alike[7] = {"area": Prediction(MASKS[7], spacing=(1.3, 1.3))}
+    with pytest.raises(ValueError, match=r"case 7 .* another grid"):
+        scores_of(predictions, alike, metric=Area(unit="mm2"))
+
+
+@pytest.mark.parametrize(("spacing", "cause"), [("pixl", "column 'pixl'"), (lambda batch: 0.5, "no batches")])
+def test_a_metrics_spacing_is_never_passed_over(spacing, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        scores_of(
+            Prediction.batch(LABELS, spacing=1), MASKS, {"pixel": [0.5] * 30}, metric=Area(unit="mm2", spacing=spacing)
+        )

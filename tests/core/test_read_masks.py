@@ -22,7 +22,7 @@ from saved import (
     softmax_of,
     study,
 )
-from toys import assert_same
+from toys import assert_same, tolerating
 
 from lightning_compass import Calibrator, CompassWarning, Prediction, Volume, read_masks
 
@@ -166,3 +166,46 @@ def test_a_patient_in_two_folds_is_refused():
     table = {"case": list(masks), "patient": np.arange(20) // 2}
     with pytest.raises(ValueError, match="'0' of fold 1 is in fold 0"):
         Calibrator(case="patient").calibrate(masks, read_masks("labels"), table)
+
+
+def test_another_structure_under_the_same_label_is_refused():
+    study()
+    cores, shells = (read_masks("predictions", structures=[name]) for name in ("core", "shell"))
+    truths = dict.fromkeys(cores, 100.0)
+    with pytest.raises(ValueError, match="'shell', and in an earlier case 'core'"):
+        Calibrator().calibrate({**cores, "case_05": shells["case_05"]}, truths)
+    calibrator = Calibrator().calibrate(cores, sizes(balls(), side=0, unit=1))
+    with pytest.raises(ValueError, match="'shell', and in the calibration's 'core'"):
+        calibrator.predict(shells)
+
+
+def test_a_file_that_has_lost_its_header_gets_a_warning():
+    cases = study()
+    core().calibrate(read_masks("predictions"), read_masks("labels")).save("state.json")
+    save("new/bare.nii.gz", labels_of(cases["case_00"][1]), np.eye(4))
+    with pytest.warns(CompassWarning, match="bare.nii.gz has the 1 mm"):
+        Calibrator.load("state.json").predict(read_masks("new"))
+
+
+def test_a_bright_true_array_is_the_commands_one_structure():
+    cases = balls()
+    for name, (true, predicted) in cases.items():
+        save(f"predictions/{name}.nii.gz", predicted > 0)
+        save(f"labels/{name}.nii.gz", true > 0)
+    calibrate()
+    calibrator = Calibrator.load("state.json")
+    calibrator.test(read_masks("predictions"), {name: np.uint8(255) * (true > 0) for name, (true, _) in cases.items()})
+    assert calibrator.evaluation["foreground"].truth.tolist() == pytest.approx([*sizes(cases, [1, 2], 0).values()])
+
+
+def test_the_command_gives_no_interval_for_a_part_of_a_patient():
+    cases = study(balls(26))
+    table = pandas.DataFrame({"case": list(cases), "patient": [f"p{row // 2}" for row in range(26)]})
+    table.to_csv("cases.csv", index=False)
+    with tolerating():
+        Calibrator(core().metric, case="patient").calibrate(
+            read_masks("predictions"), read_masks("labels"), table
+        ).save("state.json")
+    Path("predictions/case_03.nii.gz").write_bytes(b"damaged")
+    assert "All scans of 'p1' are left out" in predict("--table cases.csv", status=1).err
+    assert list(column("core")) == [f"p{number}" for number in range(13) if number != 1]

@@ -95,6 +95,13 @@ class GivenCases:
             if truths.index.has_duplicates:
                 raise ValueError(f"The truths name the case {truths.index[truths.index.duplicated()][0]!r} twice.")
             return truths.to_dict()
+        if self._keys is not None and hasattr(truths, "iloc"):
+            numbers = [as_label(number) for number in truths.index]
+            if numbers != list(self._keys) and self._keys.keys() & numbers:
+                raise ValueError(
+                    "The truths' index may hold the cases' names, or only the numbers of rows. If they are names, give "
+                    "truths.to_dict(). If the truths are in the predictions' order, give truths.to_list()."
+                )
         if isinstance(truths, Mapping) and self._keys is None:
             raise ValueError(
                 "The truths have names and the predictions have none, so they cannot be matched. Give both as mappings "
@@ -152,6 +159,18 @@ def needed_columns(settings: Settings) -> dict[Any, str]:
     if settings.case is not None:
         needed[settings.case] = "the case that each row belongs to"
     return needed
+
+
+def check_stated_spacings(settings: Settings, table: Any) -> None:
+    """A metric's ``spacing=`` must not be passed over in silence."""
+    for name, metric in settings.metrics.items():
+        if callable(metric.spacing):
+            raise TypeError(
+                f"The spacing= of {name!r} is a function of a batch, and there are no batches here. Give numbers or a "
+                "column of the table, or give each Prediction its spacing."
+            )
+        if isinstance(metric.spacing, str | int):
+            CaseTable(table, None, {metric.spacing: f"the spacing of {name!r}"}, optional=())
 
 
 def _columns_to_read(settings: Settings) -> tuple[dict[Any, str], list[Any]]:

@@ -18,7 +18,7 @@ from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.given.cases import GivenCase
 from lightning_compass.measure.given.parts import CasePart, OpenedCase
-from lightning_compass.measure.given.saved import NoScores, SavedPrediction
+from lightning_compass.measure.given.saved import NoScores, SavedPrediction, check_same_labels
 from lightning_compass.measure.identity import (
     BLANK,
     Identity,
@@ -69,7 +69,7 @@ class CaseMeasurer:
         recipe: The structures by name, if they are the command's.
         with_truth: The cases come with truths.
         with_scores: Whether the cases must have scores, or are measured without; ``None`` takes them as they come.
-        are_new: They are to get intervals, so what the calibration never met is worth a warning.
+        doubts_1_mm: No calibration case had the spacing that also stands for none, so a file with it gets a warning.
     """
 
     settings: Settings
@@ -78,7 +78,7 @@ class CaseMeasurer:
     recipe: FolderRecipe | None
     with_truth: bool
     with_scores: bool | None
-    are_new: bool = False
+    doubts_1_mm: bool = False
     drawing: Drawing | None = None
 
     def __post_init__(self) -> None:
@@ -108,6 +108,9 @@ class CaseMeasurer:
         for case in cases:
             first = first or case
             _check_alike(first, case)
+            if self.recipe is None:  # the command's structures are matched by name
+                names = f"the case {case.label}", "an earlier case"
+                check_same_labels(case.evidence.structures, names[0], evidence.structures, names[1])
             derived_with_truths |= case.rows.derived_truths.keys()
             not_measured = dict.fromkeys(self.settings.derived, torch.full((1,), torch.nan, dtype=torch.float64))
             store.add(replace(case.rows, derived_truths=not_measured | case.rows.derived_truths))
@@ -125,7 +128,7 @@ class CaseMeasurer:
         measurer.note(measured)
         part.evidence.add(measurer.evidence)
         part.evidence.has_1_mm |= part.scan.axes is not None and np.allclose(part.scan.axes.diagonal(), 1)
-        if self.are_new and part.has_lost_its_spacing:
+        if self.doubts_1_mm and part.is_measured_at_1_mm(self.settings):
             part.evidence.problems.add(_lost_spacing(part))
         return measured, rows
 

@@ -12,7 +12,7 @@ from typing_extensions import override
 
 from lightning_compass.measure.given.arrays import as_tensor, axes_from_spacing, image_of, maps_of, scan_of
 from lightning_compass.measure.given.cases import GivenCase
-from lightning_compass.measure.given.grids import lacks_geometry, share_a_grid
+from lightning_compass.measure.given.grids import lacks_geometry, share_a_grid, share_a_spacing
 from lightning_compass.measure.given.saved import NoScores, OpenCase, Part, SavedPrediction, check_same_numbering
 from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
 from lightning_compass.measure.given.true_scans import ScanTruths
@@ -130,7 +130,9 @@ class OpenedCase:
         if self.recipe is not None and (levels.whole is None or levels.is_divided or levels.whole[0] < 0):
             raise ValueError("Its truth holds fractions or negative numbers. Give a label map of whole numbers.")
         counts = {} if levels.whole is None else label_counts(levels)
-        return LabelScan(scan_of(truth, levels.pixels, f"the truth of the case {self.given.label}"), counts)
+        mask = LabelScan(scan_of(truth, levels.pixels, f"the truth of the case {self.given.label}"), counts)
+        known = {label for labels in self._labels_in_one_map().values() for label in labels}
+        return mask.as_one_structure(*known) if len(known) == 1 else mask
 
 
 @dataclass(kw_only=True)
@@ -156,12 +158,13 @@ class CasePart(Predicted):
     def evidence(self) -> Evidence:
         return self.case.evidence
 
-    @property
-    def has_lost_its_spacing(self) -> bool:
-        """Whether it has the 1 mm of a file with no header, which no calibration case had."""
-        recipe = self.recipe
-        is_unexpected = recipe is not None and recipe.is_physical and not recipe.has_met_1_mm
-        return is_unexpected and self.saved is not None and lacks_geometry(self.scan)
+    def is_measured_at_1_mm(self, settings: Settings) -> bool:
+        """Whether its sizes rest on the 1 mm of a file that was saved with no header."""
+        if self.saved is None or not lacks_geometry(self.scan):
+            return False
+        if self.recipe is not None:
+            return self.recipe.is_physical
+        return any(metric.is_physical and metric.spacing is None for metric in settings.metrics.values())
 
     @property
     @override
@@ -222,10 +225,23 @@ class CasePart(Predicted):
             return self.read_truths(_as_one_row(truth), 1, slice(None))
         if unknown := [key for key in truth if key not in (*settings.units, OUTLINE)]:
             raise ValueError(f"Its truth has the keys {unknown}, which name no metric. Use {list(settings.units)}.")
+        for key, value in truth.items():
+            self._check_on_own_grid(value, key)
         by_metric = dict.fromkeys(settings.metrics) | {key: _as_one_row(value) for key, value in truth.items()}
         if settings.outline is not None and len(by_metric) > 1:
             by_metric.setdefault(OUTLINE, None)
         return self.read_truths(by_metric, 1, slice(None))
+
+    def _check_on_own_grid(self, truth: Any, key: str) -> None:
+        """The masks in a mapping are measured with the prediction's geometry, so their own must be the same."""
+        if not isinstance(truth, Prediction) or truth.mask is None:
+            return
+        scan = scan_of(truth, np.broadcast_to(False, np.shape(truth.mask)), "its truth")
+        if not share_a_grid(scan, self.scan) or not share_a_spacing(scan, self.scan):
+            raise ValueError(
+                f"Its truth for {key!r} lies on another grid than its prediction, which only a truth for all metrics "
+                "may. Give it without the mapping, resample it, or give its measured number."
+            )
 
     def _saved_image_under(self, metric: MaskMetric, part: Part) -> Tensor:
         image = self.case.saved_image

@@ -7,6 +7,7 @@ case is measured in parts, each with the labels that its structures have there.
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Protocol
 
@@ -17,7 +18,7 @@ from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import BadCase, Problem, ProblemError
+from lightning_compass.problems import BadCase, Problem, ProblemError, Shell
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 _MOST_UNCOVERED = 0.01
@@ -107,10 +108,24 @@ def check_same_numbering(own: Structures, whose: str, others: Structures, whose_
     """A metric names its classes by number, so two folders must not give one structure different labels."""
     for name, labels in others.items():
         if sorted(own.get(name, labels)) != sorted(labels):
-            problem = Problem(
-                f"In {whose} {name!r} has the labels {own[name]}, and in {whose_else} {labels}, so another structure "
-                "would be measured.",
-                arrays="Read all folders with the same read_masks(folder, structures=[...]).",
-                command="Calibrate with the command, which matches structures by their names.",
-            )
-            raise ProblemError(problem)
+            raise _other_structure(f"In {whose} {name!r} has the labels {own[name]}, and in {whose_else} {labels}")
+
+
+def check_same_labels(own: Structures, whose: str, others: Structures, whose_else: str) -> None:
+    """Predictions of one network must not give one label to different structures either.
+
+    True masks may, since their authors may have called a structure otherwise.
+    """
+    check_same_numbering(own, whose, others, whose_else)
+    for name, other in product(own.keys() - others.keys(), others.keys() - own.keys()):
+        if sorted(own[name]) == sorted(others[other]):
+            raise _other_structure(f"In {whose} the labels {own[name]} are {name!r}, and in {whose_else} {other!r}")
+
+
+def _other_structure(finding: str) -> ProblemError:
+    problem = Problem(
+        f"{finding}, so another structure would be measured.",
+        arrays="Read all folders with the same read_masks(folder, structures=[...]).",
+        command="Calibrate with the command, which matches structures by their names.",
+    )
+    return ProblemError(problem, Shell.ARRAYS)

@@ -6,6 +6,7 @@ from typing import Any
 from lightning_compass._wording import as_label, listed, plain_name
 
 _INDEX = "(the index)"
+_ID_WORDS = {"case", "id", "name", "file", "scan", "patient", "subject"}
 
 
 class CaseTable:
@@ -64,7 +65,9 @@ class CaseTable:
         """On the column that names every case. Several may, if they agree, and ``case`` comes before any other."""
         rows_by_column = {key: _rows_by_text(column) for key, column in columns.items()}
         absent = {key: [name for name in names if name not in rows] for key, rows in rows_by_column.items()}
-        complete = [key for key in columns if not absent[key]]
+        if all(name.isdecimal() for name in names):
+            absent = {key: absent[key] for key in _columns_for_numbers(absent)}
+        complete = [key for key in absent if not absent[key]]
         if not complete:
             raise _unnamed_cases(absent, len(names))
         keys = [key for key in complete if plain_name(str(key)) == "case"] or complete
@@ -81,14 +84,24 @@ class CaseTable:
         return {name: own[0] for name, own in rows.items()}
 
 
+def _columns_for_numbers(absent: Mapping[Any, list[str]]) -> list[Any]:
+    """Names that are numbers may be among the ages or the weights by chance, so a column of ids must have them."""
+    if stated := [key for key in absent if plain_name(str(key)) == "case"]:
+        return stated
+    ids = [key for key in absent if key == _INDEX or _ID_WORDS.intersection(plain_name(str(key)).split("_"))]
+    if ids and all(absent[key] for key in ids):
+        return ids
+    return list(absent)
+
+
 def _unnamed_cases(absent: Mapping[Any, list[str]], cases: int) -> ValueError:
     best = min(absent, key=lambda key: len(absent[key]))
     names = listed([repr(name) for name in absent[best]])
     if len(absent[best]) < cases:
         return ValueError(f"The table's column {best!r} has no row for the case {names}. Add it, or leave it out.")
     return ValueError(
-        f"No column of the table holds the cases' names, {names}. Add a column 'case' with them, as text. Its columns "
-        f"are {[key for key in absent if key != _INDEX]}."
+        f"No column of the table holds the cases' names, {names}. Add a column 'case' with them, as text. These "
+        f"were looked at: {[key for key in absent if key != _INDEX]}."
     )
 
 
@@ -110,9 +123,13 @@ def _columns_of(table: Any) -> dict[Any, Sequence[Any]]:
 
 
 def has_named_index(values: Any) -> bool:
-    """Whether it is a DataFrame or a Series whose index is more than the rows' numbers."""
-    index = getattr(values, "index", None)
-    return hasattr(index, "to_list") and type(index).__name__ != "RangeIndex"
+    """Whether it is a DataFrame or a Series that is indexed by names.
+
+    Whole numbers count only if the index was made from a column. Otherwise they may be what sorting or filtering has
+    left of the rows' numbers.
+    """
+    index: Any = getattr(values, "index", None)
+    return hasattr(index, "to_list") and (index.name is not None or index.dtype.kind not in "iu")
 
 
 def _index_of(table: Any) -> dict[Any, Sequence[Any]]:
