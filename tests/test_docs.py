@@ -47,8 +47,8 @@ def test_the_code_runs(page):
         for (index, scan), (key, part) in product(enumerate(scans), {"image": "images", "label": "masks"}.items()):
             Path(folder, part).mkdir(parents=True, exist_ok=True)
             file = nibabel.Nifti1Image(scan[key][0].numpy(), np.diag([0.8, 0.8, 2, 1]))
-            nibabel.save(file, Path(folder, part, f"{index}.nii.gz"))
-            files.setdefault((folder, index), {})[key] = Path(folder, part, f"{index}.nii.gz")
+            nibabel.save(file, Path(folder, part, f"{folder}{index}.nii.gz"))
+            files.setdefault((folder, index), {})[key] = Path(folder, part, f"{folder}{index}.nii.gz")
     for folder in ("calibration", "new"):
         Path(folder, "predictions").mkdir()
         for path in Path(folder, "images").iterdir():

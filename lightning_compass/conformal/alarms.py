@@ -26,7 +26,11 @@ _STEADY_CASES = 50
 def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: Results) -> Iterator[Problem]:
     needed = cases_needed(settings.alpha, settings.guarantee.confidence)
     for group in sorted(set(cases.groups) - set(calibration.group_sizes)):
-        yield too_few(group, 0, needed)
+        known = listed([repr(name) for name in sorted(calibration.group_sizes)], 10)
+        yield Problem(
+            f"{too_few(group, 0, needed).finding} The calibration's groups are {known}. Check the group's spelling, or "
+            "calibrate on cases of that group too."
+        )
     if _are_unlike(calibration, cases):
         yield _unlike(calibration, settings, results)
     yield from partly_labelled(cases)
@@ -68,9 +72,10 @@ def _unlike(calibration: Calibration, settings: Settings, results: Results) -> P
     needed = cases_needed(settings.alpha, settings.guarantee.confidence)
     share = float((typicality <= 0.05).to(torch.float64).mean())
     reference = "those adapted to" if calibration.adapted_to else "the calibration cases"
+    sign = f"{share:.0%} have a typicality of 0.05 or less" if share > 0.05 else "as a set, though few stand out alone"
     finding = (
-        f"These {len(typicality)} cases are unlike {reference} ({share:.0%} have a typicality of 0.05 or less), so the "
-        "intervals may cover less than they promise. Check that the preprocessing is the same."
+        f"These {len(typicality)} cases are unlike {reference} ({sign}), so the intervals may cover less than they "
+        "promise. Check that the preprocessing is the same."
     )
     steady = max(_STEADY_CASES, 2 * needed)
     label = f"label some and calibrate on those: at least {needed}, and about {steady} for steady coverage."

@@ -2,18 +2,22 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import Alpha, cases_needed, confidence_per_side, conformal_rank, miss_rates
+from lightning_compass.conformal.results import Scores
 from lightning_compass.problems import Problem
 
 _FLOODING_RATIO = 1.5
+_COSTLY_JOINT = 3.0
 _POOR_OVERLAP_AUC = 0.95
 _POOR_OVERLAP_WHOLE_RANGE = 0.05
 
@@ -59,6 +63,7 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
                 "checked, so response='endpoint' may cover less than it promises. Use response='linear' or "
                 "'envelope', which need no monotonicity, or a layer nearer the logits."
             )
+    yield from _costly_joint_promise(calibration, alpha, guarantee)
     report = calibration.shift_report
     if report is not None and (
         report.auc > _POOR_OVERLAP_AUC
@@ -70,6 +75,27 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
             f"effective sample size {report.effective_sample_size:.0f} of {len(calibration.groups)}, "
             f"{report.whole_range_share:.0%} of new cases get the whole range). Calibrate on labelled new cases."
         )
+
+
+def _costly_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
+    """Masks alone have no spreads, so a joint promise gives all metrics one margin, whatever their units and sizes."""
+    count = len(calibration.scores)
+    if not guarantee.joint or count == 1 or not all(map(_are_residuals, calibration.scores.values())):
+        return
+    divided = tuple(rate and rate / count for rate in alpha) if isinstance(alpha, tuple) else alpha / count
+    together = compared(calibration, alpha, guarantee)
+    apart = compared(calibration, cast(Alpha, divided), replace(guarantee, joint=False))
+    wide = [repr(name) for name in together if together[name].mean_width > _COSTLY_JOINT * apart[name].mean_width]
+    if wide:
+        yield Problem(
+            f"The joint intervals of {listed(wide)} are valid but several times as wide as they need be: with masks "
+            f"alone, all metrics get one margin, whatever their units. Without the joint promise, and with alpha "
+            f"divided by {count}, they also hold all at once."
+        )
+
+
+def _are_residuals(scores: Scores) -> bool:
+    return torch.allclose(scores.symmetric, (scores.truth - scores.estimate).abs(), equal_nan=True)
 
 
 def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:

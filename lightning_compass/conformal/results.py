@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -34,8 +35,10 @@ class Interval:
     def width(self) -> Tensor:
         return self.upper - self.lower
 
-    def covers(self, truth: Tensor) -> Tensor:
-        """Whether each truth lies within its bounds, ends included."""
+    def covers(self, truth: Any) -> Tensor:
+        """Whether each truth lies within its bounds, ends included. The truths may be any array of numbers."""
+        if not isinstance(truth, Tensor):
+            truth = torch.from_numpy(np.array(truth, dtype=np.float64))
         return (self.lower <= truth) & (truth <= self.upper)
 
 

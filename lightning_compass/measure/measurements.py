@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 
 from lightning_compass._wording import naturally
 from lightning_compass.measure.features import with_estimates_as_features
+from lightning_compass.measure.identity import case_numbers
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.measure.spacing import PixelSpacing, SpacingRange
@@ -100,7 +102,8 @@ class Measurements:
 
     `Calibrator.calibrate`, `test`, `predict` and `adapt` take them in place of their arguments, so a study can split
     its cases many times and measure them once. ``len`` counts whole cases, and a list of positions picks some. With
-    ``case=`` the cases are in the order of their ids, and otherwise in the order in which they were given.
+    ``case=`` the cases are in the order of their ids, and otherwise in the order in which they were given. Several
+    readings of one image are one case, so that no split can part them.
 
     Only ``len``, indexing and `names` are public.
     """
@@ -114,9 +117,22 @@ class Measurements:
     @property
     def names(self) -> list[str]:
         """Each case's id, name or number."""
-        if self.rows.case_ids is not None:
-            return sorted(set(self.rows.case_ids), key=naturally)
-        return self.rows.names or [str(item) for item in self.rows.position.item.tolist()]
+        names = self.rows.case_ids or self.rows.names or [str(item) for item in self.rows.position.item.tolist()]
+        return [names[rows[0]] for rows in self._rows_by_case]
+
+    @cached_property
+    def _rows_by_case(self) -> list[list[int]]:
+        rows = self.rows
+        keys: Sequence[Any] = range(len(rows))
+        if rows.case_ids is not None:
+            keys = rows.case_ids
+        elif "image" in rows.features:
+            keys = case_numbers(rows.identity.image, rows.features["latent"]).tolist()
+        by_key: dict[Any, list[int]] = {}
+        for row, key in enumerate(keys):
+            by_key.setdefault(key, []).append(row)
+        order = by_key if rows.case_ids is None else sorted(by_key, key=naturally)
+        return [by_key[key] for key in order]
 
     @property
     def dims(self) -> int:
@@ -131,17 +147,16 @@ class Measurements:
         return replace(self, rows=rows, made_with=settings.for_measuring())
 
     def __len__(self) -> int:
-        return len(self.rows) if self.rows.case_ids is None else len(set(self.rows.case_ids))
+        return len(self._rows_by_case)
 
     def __getitem__(self, positions: Sequence[int] | np.ndarray | Tensor | slice) -> "Measurements":
         chosen = self._checked(positions)
+        rows = [row for position in chosen for row in self._rows_by_case[position]]
         if self.rows.case_ids is not None:
-            names = self.names
-            ids = {names[position] for position in chosen}
-            if len(ids) < len(chosen):
+            if len(set(chosen)) < len(chosen):
                 raise ValueError("A position is repeated, so that case's rows would be added up twice. Give each once.")
-            chosen = [row for row, case in enumerate(self.rows.case_ids) if case in ids]
-        return replace(self, rows=selected(self.rows, torch.tensor(chosen)))
+            rows.sort()  # so that they add up in the order in which they came
+        return replace(self, rows=selected(self.rows, torch.tensor(rows)))
 
     def __repr__(self) -> str:
         return f"Measurements({len(self)} cases, of {list(self.rows.measurements)})"

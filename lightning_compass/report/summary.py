@@ -152,9 +152,11 @@ def _about_each_metric(
         width = f"about {found.width:.2f} of split conformal prediction's" if found.width >= 0 else "not comparable"
         score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
-        yield f"  {name} ({unit}){layer}: " + (
-            f"beta = {betas}, width {width}{score}" if has_scores else f"margin {betas}"
-        )
+        title = f"{name} ({unit})" if unit else name
+        if has_scores:
+            yield f"  {title}{layer}: beta = {betas}, width {width}{score}"
+        else:
+            yield f"  {title}{layer}: {_about_margins(calibration, settings, name)}"
         if name in settings.metrics and (details := settings.metrics[name].describe()):
             yield f"    {details}"
         if name in calibration.dice:
@@ -168,6 +170,17 @@ def _about_each_metric(
             yield f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered"
         if name in calibration.spacings:
             yield f"    spacing {calibration.spacings[name]}"
+
+
+def _about_margins(calibration: Calibration, settings: Settings, name: str) -> str:
+    """With masks alone beta is in the metric's unit, and may be quoted. So each group's is given."""
+    betas = calibration.own_betas(settings.alpha, settings.guarantee)[name]
+    margins = []
+    for group, rows in sorted(rows_by_group(calibration.groups).items()):
+        lower, upper = betas[rows].median(0).values.abs().tolist()
+        margin = f"{lower:.4g} and {upper:.4g}" if isinstance(settings.alpha, tuple) else f"{lower:.4g}"
+        margins.append(margin if group == EVERYONE else f"{margin} for {group}")
+    return f"{'median margin' if calibration.weighting else 'margin'} {', '.join(margins)}"
 
 
 def about_dice(dice: Tensor) -> Iterator[str]:

@@ -140,6 +140,7 @@ def replaced(values, item, at=7):
         (LOGITS[7, 0], "not a label map"),
         (LABELS[7, 0], "two or three spatial axes"),
         ("case7.nii", "It is a str"),
+        (np.stack([~LABELS[7], LABELS[7]]), "argmax"),
     ],
 )
 def test_a_bad_prediction_is_named(prediction, cause):

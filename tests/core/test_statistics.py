@@ -234,3 +234,27 @@ def test_a_raised_warning_loses_nothing():
         with pytest.raises(CompassWarning, match="5 calibration cases"):
             calibrator.calibrate(PREDICTIONS[:5], MASKS[:5])
     assert (calibrator.predict(PREDICTIONS[5:7])["area"].width == 256).all()
+
+
+def test_no_split_parts_the_readings_of_one_image():
+    calibrator = Calibrator(guarantee=Guarantee("reader"))
+    measured = calibrator.measure(*readings(40, 0, with_images=True))
+    assert len(measured) == 40
+    assert measured[[30, 2]].names == ["60", "4"]
+    assert "for second (n = 20)" in calibrator.calibrate(measured[:20]).summary()
+
+
+def test_a_joint_promise_on_masks_alone_says_when_one_unit_swamps_another():
+    metrics = {"area": Area(), "small": Area(unit="mm2", spacing=0.1)}
+    with pytest.warns(CompassWarning, match=r"joint intervals of 'small' .* divided by 2"):
+        Calibrator(metrics, guarantee=Guarantee(joint=True)).calibrate(LOGITS[:60, 0] > 0, MASKS[:60])
+
+
+def test_the_summary_has_each_groups_margin_and_an_interval_takes_plain_truths():
+    masks, table = LOGITS[:60, 0] > 0, {"site": TABLE["site"][:60]}
+    truths = pixels(masks).numpy() + np.array([3, 7] * 30)
+    calibrator = Calibrator(guarantee=Guarantee("site")).calibrate(masks, truths, table)
+    assert "margin 3 for north, 7 for south" in calibrator.summary()
+    area = calibrator.predict(masks, table)["area"]
+    assert area.covers(truths - 0.5).all()
+    assert not area.covers(list(truths + 0.5)).any()

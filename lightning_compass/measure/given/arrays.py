@@ -67,7 +67,19 @@ def labels_of(array: Any, what: str) -> Tensor:
             f"{what} holds fractions, negative numbers or NaN, so it is not a label map. If these are scores, give "
             "them as Prediction(logits=...) or Prediction(probabilities=...), with the channels first."
         )
+    if _is_one_hot(labels):
+        raise ValueError(
+            f"{what} has the shape {tuple(labels.shape)} and a channel for each class, and would be taken for a "
+            "volume. Give the label map, which is mask.argmax(0)."
+        )
     return labels.int() if labels.is_floating_point() else labels
+
+
+def _is_one_hot(labels: Tensor) -> bool:
+    """No scan has exactly one marked voxel in every line along its first axis. Most fail in the first line."""
+    if labels.ndim != 3 or len(labels) < 2 or labels[:, 0, 0].count_nonzero() != 1:
+        return False
+    return bool((labels.count_nonzero(0) == 1).all()) and int(labels.max()) == 1
 
 
 def image_of(array: Any, shape: tuple[int, ...]) -> Tensor:
@@ -159,7 +171,7 @@ def _label_map_of(labels: Tensor, scores: ScoreMap | None, settings: Settings) -
     if tuple(labels.shape) != scores.shape:
         raise ValueError(
             f"Its mask has the shape {tuple(labels.shape)}, and its scores {tuple(scores.values.shape[1:])}. Give "
-            "scores as (channels, *spatial), on the mask's grid."
+            "the scores as (channels, *spatial), and the mask on the same grid as (*spatial), with no channel axis."
         )
     if scores.channels > 1 and settings.is_multi_label:
         raise ValueError("One label map cannot hold channels that may overlap. Give the scores without the mask.")

@@ -117,7 +117,7 @@ class GivenCases:
         if self._keys and len(unlabelled) == len(self._keys):
             raise ValueError(
                 f"No name is in both the predictions ({listed(unlabelled, 3)}) and the truths "
-                f"({listed(unpredicted, 3) or 'none'}). Give a case the same name in both."
+                f"({listed(unpredicted, 3) or 'none'}). Give each truth the name of its prediction, also with case=."
             )
         self.remarks = unmatched_names(unlabelled, unpredicted)
         if skips_unlabelled:

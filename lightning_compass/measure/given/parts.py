@@ -125,7 +125,10 @@ class OpenedCase:
     def _true_label_map(self) -> LabelScan:
         truth = self.given.truth if isinstance(self.given.truth, Prediction) else Prediction(self.given.truth)
         if truth.mask is None or np.ndim(truth.mask) not in (2, 3):
-            raise ValueError("Its truth must have a mask: a label map with two or three spatial axes and no others.")
+            raise ValueError(
+                "Its truth must have a mask: a label map with two or three spatial axes and no others. "
+                "The predictions come first, and then the truths."
+            )
         levels = Levels.of(as_tensor(truth.mask, "Its truth").cpu().numpy())
         if self.recipe is not None and (levels.whole is None or levels.is_divided or levels.whole[0] < 0):
             raise ValueError("Its truth holds fractions or negative numbers. Give a label map of whole numbers.")

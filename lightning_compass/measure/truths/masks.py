@@ -106,7 +106,8 @@ def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
             Problem(
                 f"A mask of shape {masks.shape[1:]} cannot match a prediction of {(channels, *shape)}.",
                 callback=f"{REMEDY} {READERS}",
-                arrays=GIVE_LABEL_MAPS,
+                arrays=f"The prediction's spatial shape is {shape}. Give it and its truth as label maps of one shape, "
+                "with no channel axis.",
             )
         )
     return np.moveaxis(masks, -1, 1) if masks.shape[2:] != shape and masks.shape[1:-1] == shape else masks
@@ -248,6 +249,7 @@ def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bo
             "The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. For "
             "a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set ignore_index.",
             callback=f"{colour}{READERS}",
+            arrays=f"{GIVE_LABEL_MAPS} If it is a volume, the scores lack their first axis, that of the channels.",
         )
 
 
