@@ -111,8 +111,9 @@ def partly_labelled(cases: Cases) -> Iterator[Problem]:
         first = affected[names[0]]
         yield Problem(
             f"Ignored pixels cover much of the predicted structure of {listed([*map(repr, names)])}: about "
-            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves them out "
-            "and the estimate does not, so the intervals are about the labelled part and may miss the whole.",
+            f"{first.mean():.0%} of it in {len(first)} of {len(shares[names[0]])} cases. The truth leaves out what "
+            "ignore_index marks and the estimate does not, so the intervals are about the labelled part and may "
+            "miss the whole.",
             callback="Use fully labelled masks, and give None from target= for the others.",
             arrays="Use fully labelled masks, and give None for the others.",
             command="Use fully labelled masks only.",

@@ -51,12 +51,13 @@ def rounded_down(cuts: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def winning_labels(scores: ScoreMap) -> LabelMap:
-    """The ``argmax`` over the channels."""
+    """The ``argmax`` over the channels, in a byte a pixel if that will do."""
+    dtype = torch.uint8 if scores.channels < 256 else torch.int32
     slabs = []
     for logits in scores.chunks():
         rows = logits.flatten(2)
         winners = _best_and_winners(rows, torch.empty_like(rows))[1]
-        slabs.append(winners.to(torch.int32).view(len(logits), 1, *logits.shape[2:]))
+        slabs.append(winners.to(dtype).view(len(logits), 1, *logits.shape[2:]))
     return LabelMap(torch.cat(slabs, dim=2), scores.channels)
 
 
