@@ -53,7 +53,7 @@ class Cases:
 
     @property
     def names(self) -> list[str]:
-        return self.rows.case_ids or self.rows.names or [str(item) for item in self.rows.position.item.tolist()]
+        return self.rows.names_or_numbers
 
     def dice(self) -> dict[str, Tensor]:
         """The Dice scores of each metric's structure, if some truths were masks on their predictions' grids."""

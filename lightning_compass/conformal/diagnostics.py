@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 import numpy as np
 import torch
@@ -82,9 +81,8 @@ def _costly_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Gua
     count = len(calibration.scores)
     if not guarantee.joint or count == 1 or not all(map(_are_residuals, calibration.scores.values())):
         return
-    divided = tuple(rate and rate / count for rate in alpha) if isinstance(alpha, tuple) else alpha / count
     together = compared(calibration, alpha, guarantee)
-    apart = compared(calibration, cast(Alpha, divided), replace(guarantee, joint=False))
+    apart = compared(calibration, _divided(alpha, count), replace(guarantee, joint=False))
     wide = [repr(name) for name in together if together[name].mean_width > _COSTLY_JOINT * apart[name].mean_width]
     if wide:
         yield Problem(
@@ -92,6 +90,14 @@ def _costly_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Gua
             f"alone, all metrics get one margin, whatever their units. Without the joint promise, and with alpha "
             f"divided by {count}, they also hold all at once."
         )
+
+
+def _divided(alpha: Alpha, count: int) -> Alpha:
+    """Bonferroni's miss rate for each of ``count`` metrics. An open side stays open."""
+    if not isinstance(alpha, tuple):
+        return alpha / count
+    lower, upper = (None if rate is None else rate / count for rate in alpha)
+    return lower, upper
 
 
 def _are_residuals(scores: Scores) -> bool:

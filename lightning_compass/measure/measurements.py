@@ -117,11 +117,12 @@ class Measurements:
     @property
     def names(self) -> list[str]:
         """Each case's id, name or number."""
-        names = self.rows.case_ids or self.rows.names or [str(item) for item in self.rows.position.item.tolist()]
+        names = self.rows.names_or_numbers
         return [names[rows[0]] for rows in self._rows_by_case]
 
     @cached_property
     def _rows_by_case(self) -> list[list[int]]:
+        """For each position, the rows that it stands for."""
         rows = self.rows
         keys: Sequence[Any] = range(len(rows))
         if rows.case_ids is not None:

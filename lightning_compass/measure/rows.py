@@ -135,6 +135,11 @@ class Rows:
         return len(self.position.item)
 
     @property
+    def names_or_numbers(self) -> list[str]:
+        """What each row is called: its case's id, or else its own name, or else its index."""
+        return self.case_ids or self.names or [str(item) for item in self.position.item.tolist()]
+
+    @property
     def is_skipped(self) -> Tensor:
         """Whether the step gave no prediction for the row, or for some row of the case."""
         return torch.stack([each.lowest.isnan() for each in self.measurements.values()]).any(0)

@@ -8,7 +8,14 @@ from torch import Tensor
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cohort import cohort_mean
-from lightning_compass.conformal.diagnostics import asked_sides, compared, expected_coverage, outline_problems, problems
+from lightning_compass.conformal.diagnostics import (
+    Comparison,
+    asked_sides,
+    compared,
+    expected_coverage,
+    outline_problems,
+    problems,
+)
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
@@ -147,14 +154,11 @@ def _about_each_metric(
     comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
     across_folds = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in typical_betas(calibration, settings).items():
-        betas = " and ".join(f"{abs(each):.4g}" for each in (beta if isinstance(beta, tuple) else [beta]))
         found, unit = comparisons[name], calibration.scores[name].unit
-        width = f"about {found.width:.2f} of split conformal prediction's" if found.width >= 0 else "not comparable"
-        score = f", interval score {found.interval_score:.2f} of its" if found.width >= 0 else ""
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
         title = f"{name} ({unit})" if unit else name
         if has_scores:
-            yield f"  {title}{layer}: beta = {betas}, width {width}{score}"
+            yield f"  {title}{layer}: {_about_beta(beta, found)}"
         else:
             yield f"  {title}{layer}: {_about_margins(calibration, settings, name)}"
         if name in settings.metrics and (details := settings.metrics[name].describe()):
@@ -170,6 +174,17 @@ def _about_each_metric(
             yield f"    worst fifth by estimated size: {found.worst_fifth:.0%} of calibration cases covered"
         if name in calibration.spacings:
             yield f"    spacing {calibration.spacings[name]}"
+
+
+def _about_beta(beta: float | tuple[float, float], comparison: Comparison) -> str:
+    sides = beta if isinstance(beta, tuple) else [beta]
+    betas = " and ".join(f"{abs(side):.4g}" for side in sides)
+    if not comparison.width >= 0:  # NaN, where there is nothing to compare with
+        return f"beta = {betas}, width not comparable"
+    return (
+        f"beta = {betas}, width about {comparison.width:.2f} of split conformal prediction's, "
+        f"interval score {comparison.interval_score:.2f} of its"
+    )
 
 
 def _about_margins(calibration: Calibration, settings: Settings, name: str) -> str:

@@ -170,7 +170,8 @@ def check_stated_spacings(settings: Settings, table: Any) -> None:
                 "column of the table, or give each Prediction its spacing."
             )
         if isinstance(metric.spacing, str | int):
-            CaseTable(table, None, {metric.spacing: f"the spacing of {name!r}"}, optional=())
+            needed = {metric.spacing: f"the spacing of {name!r}"}
+            CaseTable(table, names=None, needed=needed, optional=())  # which raises if the column is absent
 
 
 def _columns_to_read(settings: Settings) -> tuple[dict[Any, str], list[Any]]:

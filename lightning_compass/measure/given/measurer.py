@@ -109,8 +109,8 @@ class CaseMeasurer:
             first = first or case
             _check_alike(first, case)
             if self.recipe is None:  # the command's structures are matched by name
-                names = f"the case {case.label}", "an earlier case"
-                check_same_labels(case.evidence.structures, names[0], evidence.structures, names[1])
+                this_case = f"the case {case.label}"
+                check_same_labels(case.evidence.structures, this_case, evidence.structures, "an earlier case")
             derived_with_truths |= case.rows.derived_truths.keys()
             not_measured = dict.fromkeys(self.settings.derived, torch.full((1,), torch.nan, dtype=torch.float64))
             store.add(replace(case.rows, derived_truths=not_measured | case.rows.derived_truths))

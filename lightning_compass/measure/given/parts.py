@@ -242,8 +242,8 @@ class CasePart(Predicted):
         scan = scan_of(truth, np.broadcast_to(False, np.shape(truth.mask)), "its truth")
         if not share_a_grid(scan, self.scan) or not share_a_spacing(scan, self.scan):
             raise ValueError(
-                f"Its truth for {key!r} lies on another grid than its prediction, which only a truth for all metrics "
-                "may. Give it without the mapping, resample it, or give its measured number."
+                f"Its truth for {key!r} lies on another grid than its prediction, and a mask in a mapping must not. "
+                "Give it without the mapping, resample it, or give its measured number."
             )
 
     def _saved_image_under(self, metric: MaskMetric, part: Part) -> Tensor:
