@@ -81,3 +81,8 @@ def _is_fatal(error: BaseException) -> bool:
         return error.errno == errno.ENOMEM
     is_about_a_value = isinstance(error, LookupError | TypeError | ValueError | AttributeError)
     return isinstance(error, Exception) and not is_about_a_value and bool(_OUT_OF_MEMORY.search(str(error)))
+
+
+def add_note(error: BaseException, note: str) -> None:
+    """Show advice under an error of the user's own, which keeps its type. It is ``error.add_note`` of Python 3.11."""
+    vars(error).setdefault("__notes__", []).append(note)

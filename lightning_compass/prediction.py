@@ -1,9 +1,11 @@
 """One case's prediction, as a user states it."""
 
 from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 Array = np.ndarray | Tensor
@@ -72,6 +74,11 @@ class Prediction:
         >>> Prediction.batch(logits=np.zeros((2, 1, 8, 8)), spacing=(0.5, 0.5))[0]
         Prediction(logits=(1, 8, 8), spacing=(0.5, 0.5))
         """
+        if _may_be_by_axis(spacing):
+            raise ValueError(
+                "spacing= is a list of tensors that may run over the cases or, as a DataLoader collates a tuple, over "
+                "the axes. Give it as (cases, axes): torch.stack(spacing), or torch.stack(spacing, dim=1) if collated."
+            )
         by_case: dict[str, Any] = {"mask": mask, "logits": logits, "probabilities": probabilities, "image": image}
         for_all: dict[str, Any] = {}
         for name, value, axes_for_all in (("spacing", spacing, 1), ("affine", affine, 2)):
@@ -84,7 +91,10 @@ class Prediction:
         lengths = {name: len(values) for name, values in by_case.items()}
         lengths |= {f"members[{index}]": len(member) for index, member in enumerate(members)}
         if len(set(lengths.values())) > 1:
-            raise ValueError(f"The arrays hold different numbers of cases, {lengths}. The first axis is the batch.")
+            raise ValueError(
+                f"The arrays hold different numbers of cases, {lengths}. The first axis is the batch. A spacing that "
+                "was collated from tuples needs torch.stack(spacing, dim=1)."
+            )
         if not lengths:
             raise ValueError("A batch of predictions needs masks, logits or probabilities.")
 
@@ -93,6 +103,17 @@ class Prediction:
             arrays = {name: values[case] for name, values in by_case.items()}
             predictions.append(Prediction(**arrays, **for_all, members=[member[case] for member in members]))
         return predictions
+
+    def to(self, device: torch.device | str) -> "Prediction":
+        """The same with its tensors on another device. Lightning moves what ``predict`` returns to the CPU by it."""
+
+        def moved(array: Any) -> Any:
+            return array.to(device) if isinstance(array, Tensor) else array
+
+        other = copy(self)
+        vars(other).update({name: moved(value) for name, value in vars(self).items()})
+        other.members = tuple(map(moved, self.members))
+        return other
 
     def __repr__(self) -> str:
         parts = []
@@ -104,6 +125,16 @@ class Prediction:
         if self.spacing is not None:
             parts.append(f"spacing={self.spacing}")
         return f"Prediction({', '.join(parts)})"
+
+
+def _may_be_by_axis(spacing: Any) -> bool:
+    """Whether a list of tensors could be read either way, with different results."""
+    if not isinstance(spacing, list | tuple) or not spacing:
+        return False
+    if not all(isinstance(item, Tensor) and item.shape == (len(spacing),) for item in spacing):
+        return False
+    table = torch.stack(list(spacing))
+    return not torch.equal(table, table.T)
 
 
 def _count_axes(value: Any) -> int:

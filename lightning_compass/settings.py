@@ -34,6 +34,7 @@ class NetworkArguments:
     layer: str | None = None
     response: str = "linear"
     n_components: int = 1
+    segment: Callable[[Any, Any], Any] | None = None
     forward: Callable[[Any, Any], Any] | None = None
     target: Callable[[Any], Any] | None = None
     inferer: Callable[..., Any] | None = None
@@ -49,13 +50,25 @@ class NetworkArguments:
             raise ValueError(f"n_components={n_components!r} must be a whole number of at least 1.")
         if layer is None and n_components > 1:
             raise ValueError("The logits are shifted in one fixed direction. Name a layer, or leave n_components at 1.")
-        for name in ("forward", "target", "inferer"):
+        for name in ("segment", "forward", "target", "inferer"):
             _check_optional(name, getattr(self, name), Callable)
+        if self.segment is not None:
+            self._check_beside_segment()
         if self.forward is not None and self.inferer is not None:
             raise ValueError("forward= gives the prediction itself, so inferer= would not be used. Drop one of them.")
         if self.output not in (None, *OUTPUTS):
             raise ValueError(
                 f"output={self.output!r} is unknown. Use 'logits', 'probabilities' or 'labels', or leave it out."
+            )
+
+    def _check_beside_segment(self) -> None:
+        for name in ("forward", "inferer", "output"):
+            if getattr(self, name) is not None:
+                raise ValueError(f"segment= states the whole prediction, so {name}= would not be used. Drop it.")
+        if self.response == "tta":
+            raise ValueError(
+                "response='tta' flips the image, and with segment= the callback does not know where in the batch that "
+                "is. Use the default response, and give each Prediction the masks of your own flips as its members=."
             )
 
 
@@ -75,6 +88,7 @@ class Settings:
     alpha: Alpha
     response: str
     n_components: int
+    segment: Callable[[Any, Any], Any] | None
     forward: Callable[[Any, Any], Any] | None
     target: Callable[[Any], Any] | None
     guarantee: Guarantee
@@ -104,6 +118,7 @@ class Settings:
             alpha=checked_alpha(given.alpha),
             response=network.response,
             n_components=network.n_components,
+            segment=network.segment,
             forward=network.forward,
             target=network.target,
             guarantee=given.guarantee or Guarantee(),
@@ -175,6 +190,7 @@ class Settings:
         derived = {name: each.identity(self.units) for name, each in self.derived.items()}
         return self.for_directions() | {
             "response": self.response,
+            "segment": "none" if self.segment is None else "given",
             "forward": "default" if self.forward is None else "given",
             "grouping": f"group={self.guarantee.group!r}, size_bins={self.guarantee.size_bins}{sizes_of}",
             "derived": json.dumps(derived, sort_keys=True),

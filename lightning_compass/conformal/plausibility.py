@@ -49,7 +49,7 @@ _SYMPTOMS = {
     "inverted": Problem(
         "The truths of {} fall as its estimates rise. The masks may be inverted, with a white background, or the "
         "classes swapped.",
-        callback="Pass target= to correct them.",
+        callback="Let target= correct them.",
         arrays="Correct them.",
         command=_CHECK_THE_FILES,
     ),

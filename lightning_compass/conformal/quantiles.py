@@ -1,6 +1,7 @@
 """Conformal ranks and quantiles: plain, with a confidence level, and weighted."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
 from numbers import Real
 from typing import Any
@@ -14,7 +15,7 @@ Alpha = float | tuple[float | None, float | None]
 
 def checked_alpha(alpha: Any) -> Alpha:
     """Return ``alpha`` in plain floats, or raise if it is not a usable miss rate."""
-    is_pair = isinstance(alpha, tuple | list) and len(alpha) == 2
+    is_pair = isinstance(alpha, Sequence) and not isinstance(alpha, str) and len(alpha) == 2
     rates: list[Any] = [rate for rate in alpha if rate is not None] if is_pair else [alpha]
     if not (rates and all(_is_rate(rate) for rate in rates) and sum(rates) < 1):
         raise ValueError(

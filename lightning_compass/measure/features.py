@@ -16,8 +16,12 @@ _PLACE_MARKS = SCORE_MARKS - 1
 _PIXELS_MARKED = 2**14
 
 
-def summed(scores: ScoreMap | None, image: Tensor, conventions: Conventions) -> tuple[Tensor, Tensor]:
-    """The logits summed over space, if there are any; and the mean and spread of the image's channels."""
+def summed(scores: ScoreMap | None, image: Tensor | None, conventions: Conventions) -> tuple[Tensor, Tensor]:
+    """The logits summed over space, and the mean and spread of the image's channels. One of the two may be absent."""
+    if image is None:
+        assert scores is not None
+        sums = _summed_logits(scores).cpu().nan_to_num(0, 0, 0)
+        return sums, sums[:, :0]
     sums = torch.empty(len(image), 0) if scores is None else _summed_logits(scores)
     is_on_grid = scores is not None and image.shape[2:] == scores.shape
     has_channels = is_on_grid if conventions.channels_need_the_grid else image.ndim > 3

@@ -53,10 +53,18 @@ def case_codes(ids: Iterable[str]) -> Tensor:
 
 
 def image_fingerprints(images: Tensor) -> Tensor:
+    return torch.tensor([sample_code(sample) for sample in sampled(images)], dtype=torch.int64)
+
+
+def sampled(images: Tensor) -> np.ndarray:
+    """A few thousand evenly spread values of each image, as ``(images, values)``."""
     rows = plain(images).detach().reshape(len(images), -1)
     # An odd step does not fall on the same column of every row.
-    values = rows[:, :: rows.shape[1] // VALUES_READ | 1].cpu().float().contiguous().numpy()
-    return torch.tensor([BLANK if row.min() == row.max() else array_code(row) for row in values], dtype=torch.int64)
+    return rows[:, :: rows.shape[1] // VALUES_READ | 1].cpu().float().contiguous().numpy()
+
+
+def sample_code(sample: np.ndarray) -> int:
+    return BLANK if sample.min() == sample.max() else array_code(sample)
 
 
 def text_codes(texts: Iterable[str]) -> Tensor:

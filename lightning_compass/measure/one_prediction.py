@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from lightning_compass.measure.features import as_features, mask_marks, score_marks, summed
+from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.outlines import Outliner
 from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.curves import Curve
@@ -211,15 +212,15 @@ class MeasuredPrediction:
     @cached_property
     def _score_marks(self) -> Tensor:
         may_be_compared = self._wanted.truth or self._settings.case is not None
-        if not may_be_compared or self.prediction.image is None:
+        if not may_be_compared or (self.prediction.image is None and (self._fields.identity.image == BLANK).all()):
             return self._fields.score_marks
         return mask_marks(self._map.values) if self._scores is None else score_marks(self._scores, self._sums[0])
 
     def _features(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
         layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
         sums, image = self._sums
-        features = {"image": image}
-        if layers and self.prediction.layer_sums:
+        features = {} if self.prediction.image is None else {"image": image}
+        if layers and layers[0] in self.prediction.layer_sums:
             features["latent"] = self.prediction.layer_sums[str(layers[0])].cpu()
         else:
             # Summed logits alone say too little about a case, so the image's mean and spread join them.
@@ -231,7 +232,9 @@ class MeasuredPrediction:
 
     @cached_property
     def _sums(self) -> tuple[Tensor, Tensor]:
-        assert self.prediction.image is not None
+        if self._scores is None and self.prediction.image is None:
+            nothing = torch.empty(len(self._fields), 0)
+            return nothing, nothing
         return summed(self._scores, self.prediction.image, self._conventions)
 
     def _spacing(self, name: str, shape: tuple[int, ...]) -> PixelSpacing:

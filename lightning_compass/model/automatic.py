@@ -1,106 +1,264 @@
 """The automatic route, on which the user's steps are followed to find their prediction.
 
-This is the one door to `tracing/`. All that the passes and the loops take from there is listed in ``__all__``.
+This is the one door to `tracing/`. It is imported only when it is needed, which with ``segment=`` is never.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
 
-import torch
-from torch import nn
+from torch import Tensor, nn
+from typing_extensions import override
 
 from lightning_compass.measure.one_prediction import Wanted
-from lightning_compass.measure.responses.directions import Choice, Directions
+from lightning_compass.measure.responses.views import views
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.guards.same_pipeline import add_habits
 from lightning_compass.model.host import Model
-from lightning_compass.model.network.layers import Perturbation
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.network.interception import intercepting
+from lightning_compass.model.network.jacobians import Jacobians
+from lightning_compass.model.network.layers import Perturbation, has_forward, has_step
+from lightning_compass.model.network.ranking import LayerSurvey
+from lightning_compass.model.network.unwatched import unwatched
+from lightning_compass.model.source import FunctionChecks, Source, T, Take
 from lightning_compass.model.tracing.caveats import problems_of_the_copy
 from lightning_compass.model.tracing.copying import Copier, collect_leftovers
 from lightning_compass.model.tracing.guards.agreement import disagreement
 from lightning_compass.model.tracing.guards.batch_dependence import check_batch_independence
-from lightning_compass.model.tracing.guards.behaviour import check_behaviour, check_custom_metrics, record_behaviour
-from lightning_compass.model.tracing.guards.habits import (
-    add_habits,
-    changed_habits,
-    habits_of,
-    unseen_cut,
-    without_work,
-)
+from lightning_compass.model.tracing.guards.behaviour import check_behaviour, record_behaviour
+from lightning_compass.model.tracing.guards.habits import changed_habits, habits_of, unseen_cut
 from lightning_compass.model.tracing.guards.label_use import check_label_unused
-from lightning_compass.model.tracing.guards.unchanged import Passed, PassedChecks, appearance_of
+from lightning_compass.model.tracing.guards.unchanged import appearance_of
 from lightning_compass.model.tracing.pipeline import Pipeline
 from lightning_compass.model.tracing.reading import Reader
 from lightning_compass.model.tracing.recipe import find_network, recipe_for_module
 from lightning_compass.model.tracing.runner import Run, Runner
 from lightning_compass.model.tracing.source import StepSource
-from lightning_compass.model.tracing.watching import Networks, unwatched
+from lightning_compass.model.tracing.watching import Networks
 from lightning_compass.settings import AUTO, Settings
-from lightning_compass.store.recipe import Recipe
-from lightning_compass.store.state import State
+from lightning_compass.store.behaviour import Behaviour
+from lightning_compass.store.recipe import IMAGE, PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
 
-__all__ = [
-    "Copier",
-    "Passed",
-    "PassedChecks",
-    "Run",
-    "StepSource",
-    "add_habits",
-    "appearance_of",
-    "changed_habits",
-    "check_batch_independence",
-    "check_behaviour",
-    "check_custom_metrics",
-    "check_label_unused",
-    "collect_leftovers",
-    "disagreement",
-    "find_network",
-    "habits_of",
-    "problems_of_the_copy",
-    "reader_for",
-    "record_behaviour",
-    "step_source",
-    "stored_recipe",
-    "unseen_cut",
-    "unwatched",
-    "without_work",
-]
+__all__ = ["AutomaticSource", "Copier", "collect_leftovers", "find_network", "recipe_for_module"]
 
 
-def step_source(
-    model: Model, settings: Settings, recipe: Recipe | None, choices: Sequence[Choice], wanted: Wanted
-) -> StepSource:
-    trials = {
-        each.layer: _trial_shift(each) for choice in choices for each in choice.values() if each.layer is not None
-    }
-    named = [] if settings.layer in (None, AUTO) else [str(settings.layer)]
-    runner = Runner(
-        model,
-        Pipeline(settings.forward, settings.inferer, model.host),
-        Networks(model.module, tuple(dict.fromkeys([*trials, *named]))),
-        trials,
-        keeps_outputs=wanted.curves,
-        is_multi_label=settings.is_multi_label,
-    )
-    return StepSource(
-        runner,
-        lambda recipe: reader_for(recipe, settings),
-        recipe,
-        needs_curves=wanted.curves,
-        shifts_by_case=wanted.curves or settings.n_components > 1,
-        needs_scores=settings.needs_network or wanted.is_training,
-        is_training=wanted.is_training,
-    )
+class AutomaticSource(Source):
+    """A `StepSource` and its guards, as a pass sees them. The arguments are those of `open_source`."""
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        recipe: Recipe | None,
+        trials: Mapping[str, Perturbation],
+        wanted: Wanted,
+    ) -> None:
+        named = [] if settings.layer in (None, AUTO) else [str(settings.layer)]
+        runner = Runner(
+            model,
+            Pipeline(settings.forward, settings.inferer, model.host),
+            Networks(model.module, tuple(dict.fromkeys([*trials, *named]))),
+            trials,
+            keeps_outputs=wanted.curves,
+            is_multi_label=settings.is_multi_label,
+        )
+        self._model = model
+        self._settings = settings
+        self._steps = StepSource(
+            runner,
+            lambda recipe: _reader_for(recipe, settings),
+            recipe,
+            needs_curves=wanted.curves,
+            shifts_by_case=wanted.curves or settings.n_components > 1,
+            needs_scores=settings.needs_network or wanted.is_training,
+            is_training=wanted.is_training,
+        )
+        self.checks = _StepChecks(model, settings, self._steps)
+
+    @property
+    @override
+    def recipe(self) -> Recipe:
+        return self._steps.recipe
+
+    @property
+    @override
+    def awaits_step(self) -> bool:
+        return self._steps.awaits_step
+
+    @override
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        with self._steps.reporting_failures(), unwatched():
+            yield
+
+    @override
+    def with_cases(self, batch: Batch, step_run: Run | None = None) -> Batch:
+        return batch.knowing_image(self.recipe.image_path)
+
+    @override
+    def measure(self, batch: Batch, step_run: Run | None, take: Take[T]) -> T:
+        return self._steps.measure(batch, step_run, take)
+
+    @override
+    def end_batch(self, step_run: Run | None = None) -> None:
+        self._steps.end_batch(step_run)
+
+    @override
+    def close(self) -> None:
+        self._steps.close()
+
+    @override
+    def warnings(self) -> list[str]:
+        return self._steps.warnings()
+
+    @override
+    def around_step(self, step: str, values: Any) -> AbstractContextManager[Run | None]:
+        if step == PREDICT_STEP or self._steps.can_read(step):
+            return self._steps.watching(step, values)
+        return nullcontext()
+
+    @override
+    def real_run(self, batch: Batch) -> Run | None:
+        return self._steps.real_run(batch)
+
+    @override
+    def output(self, predictions: Sequence[BatchPrediction]) -> Any:
+        return self._steps.output(predictions)
+
+    @override
+    def suits_default_step(self, values: Any) -> bool:
+        is_plain = self.recipe.rule == IMAGE and self._settings.inferer is None and not self.recipe.scales_up
+        return is_plain and isinstance(values, Tensor) and has_forward(self._model.module)
+
+    @override
+    def before_prediction(self, batch: Batch) -> None:
+        with self.working():
+            batch = self.with_cases(batch)
+            self._steps.run_ahead(batch, views(len(batch.grid)) if self._settings.response == "tta" else [])
+
+    @override
+    def look_at(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
+        if self.recipe.rule is None:
+            self._steps.measure(batch.rows(slice(2)), None, lambda predictions: [*map(check, predictions)])
+            self._steps.forget()
+
+    @override
+    def candidate_layers(self, batch: Batch) -> dict[str, float]:
+        survey = LayerSurvey()
+
+        def note(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+            output = forward(*args, **kwargs)
+            name = self._steps.runner.known.names.of(layer)
+            if name and not name.startswith("<"):  # neither the whole model, nor a network from outside it
+                survey.note(name, layer, args, output)
+            return output
+
+        assert self.recipe.place is not None
+        with intercepting(note):
+            self._steps.cut_runs.run(batch, self.recipe.place)
+        return survey.candidates()
+
+    @override
+    def jacobians(
+        self,
+        batch: Batch,
+        layers: Sequence[str],
+        metrics: Mapping[str, MaskMetric],
+        channel_axes: dict[str, int],
+        turns: Mapping[str, Tensor],
+    ) -> Iterator[tuple[slice, Jacobians]]:
+        assert self.recipe.place is not None
+        return self._steps.cut_runs.jacobians(batch, self.recipe.place, layers, metrics, channel_axes, turns)
+
+    @override
+    def images(self, batch: Batch) -> Iterator[Tensor]:
+        yield batch.main_tensor
+
+    @override
+    def fitting_warnings(self) -> list[str]:
+        return list(problems_of_the_copy(self._steps.runner.stand_in))
 
 
-def reader_for(recipe: Recipe, settings: Settings) -> Reader:
+class _StepChecks(FunctionChecks):
+    def __init__(self, model: Model, settings: Settings, steps: StepSource) -> None:
+        super().__init__(model)
+        self._settings = settings
+        self._steps = steps
+        self._checks_label_use = True
+        self._checks_agreement = True
+        self._step_reader = _reader_for(Recipe(PREDICT_STEP, scales_up=bool(steps.recipe.scales_up)), settings)
+        self.learned = steps.runner.known
+
+    @property
+    @override
+    def copy(self) -> nn.Module | None:
+        return self._steps.runner.stand_in.latest_module
+
+    @override
+    def check_independence(self, batch: Batch) -> str:
+        return check_batch_independence(self._steps, batch, self._settings.regions)
+
+    @override
+    def record(self, batch: Batch, behaviour: Behaviour, is_first: bool) -> None:
+        add_habits(behaviour.habits, habits_of(self._steps))
+        if is_first:
+            record_behaviour(self._steps, batch, behaviour)
+        if is_first or self._checks_label_use:
+            self._checks_label_use = not check_label_unused(self._steps, batch, self._settings.regions)
+
+    @override
+    def unchecked(self) -> list[str]:
+        return list(unseen_cut(self._steps.recipe))
+
+    @override
+    def check_module(self) -> None:
+        recipe = self._steps.recipe
+        step = VALIDATION_STEP if recipe.rule == VALIDATION_CALL else recipe.rule
+        if step in (PREDICT_STEP, VALIDATION_STEP) and not has_step(self._model.module, step):
+            raise RuntimeError(
+                f"The calibration is about {recipe.describe()}, and this module has no {step}. Use the module that "
+                "was calibrated, or calibrate this one."
+            )
+
+    @override
+    def appearance(self) -> list[Any]:
+        return appearance_of(self._model.module, self._model.host.precision)
+
+    @override
+    def reuse(self, learned: Networks) -> None:
+        self.learned = learned
+        self._steps.runner.reuse(learned)
+
+    @override
+    def check_same_function(self, batch: Batch, stored: Behaviour) -> str:
+        if reason := check_behaviour(self._steps, batch, stored):
+            return (
+                f"The synthetic case of the calibration could not be run again, since {reason}. If the pipeline "
+                "has changed, its intervals are invalid: run trainer.validate again."
+            )
+        return ""
+
+    @override
+    def doubts(self, stored: Behaviour, step_run: Run | None, predictions: Sequence[BatchPrediction]) -> dict[str, str]:
+        doubts = {}
+        if step_run is not None and (message := self._disagreement(step_run, predictions)):
+            doubts["agreement"] = message
+        for message in changed_habits(stored, self._steps):
+            doubts.setdefault("habits", message)
+        return doubts
+
+    def _disagreement(self, step_run: Run, predictions: Sequence[BatchPrediction]) -> str:
+        recipe = self._steps.recipe
+        is_measured_itself = recipe.rule == PREDICT_STEP and not recipe.stops_at_cut
+        if not self._checks_agreement or step_run.code != PREDICT_STEP or is_measured_itself:
+            return ""
+        masks = [prediction.mask for prediction in predictions]
+        message = disagreement(step_run, self._step_reader, masks, recipe, self._settings.regions)
+        self._checks_agreement = not message
+        return message
+
+
+def _reader_for(recipe: Recipe, settings: Settings) -> Reader:
     return Reader(recipe, settings.output, settings.is_multi_label, settings.highest_class)
-
-
-def stored_recipe(state: State, module: nn.Module) -> Recipe | None:
-    """The calibration's recipe. That of pooled folds is adapted, since the module may average them."""
-    is_pooled = state.behaviour is not None and bool(state.behaviour.members)
-    if state.recipe is not None and is_pooled:
-        return recipe_for_module(state.recipe, module)
-    return state.recipe
-
-
-def _trial_shift(directions: Directions) -> Perturbation:
-    return Perturbation(directions.components[:1], torch.tensor([[directions.probe]]), directions.channel_axis)

@@ -37,7 +37,7 @@ class BatchPrediction(Predicted):
 
     @property
     @override
-    def image(self) -> Tensor:
+    def image(self) -> Tensor | None:
         return plain(self.batch.main_tensor)[self.rows]
 
     @override
@@ -62,4 +62,4 @@ class BatchPrediction(Predicted):
     def network(self, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> Shifter | None:
         if self.reruns is None:
             return None
-        return Shifter(self.reruns, scores, rulers, self.image.shape, self.is_direct)
+        return Shifter(self.reruns, scores, rulers, self.is_direct)

@@ -12,21 +12,15 @@ from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.intervals import PREVIEWED_CASES
 from lightning_compass.measure.responses.sweep import GRID
 from lightning_compass.measure.rows import Bounds, CurveScores, Rows, RowStore
-from lightning_compass.model.automatic import (
-    Run,
-    add_habits,
-    check_label_unused,
-    habits_of,
-    record_behaviour,
-    unseen_cut,
-)
 from lightning_compass.model.guards.modes import check_batch_norms
-from lightning_compass.model.guards.weights import WeightsBeforeStep
+from lightning_compass.model.guards.same_pipeline import custom_metric_values
+from lightning_compass.model.guards.weights import BufferWatch, WeightsBeforeStep
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.passes import Gather, Part, Pass
 from lightning_compass.model.places import Place, as_place
 from lightning_compass.model.pooling import Collected, History, Pooled, pooled
+from lightning_compass.model.source import StepRun
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.state import State
@@ -62,6 +56,7 @@ class CalibrationPass(Pass):
         check_batch_norms(model.module)
         self._state, self._loaders = state, loaders
         self._weights: WeightsBeforeStep | None = None
+        self._buffers: BufferWatch | None = None
         self._start_afresh()
         self._previewed, self.is_on_every_rank = 0, True
 
@@ -77,11 +72,15 @@ class CalibrationPass(Pass):
             raise RuntimeError("The processes hold different weights. Load the same checkpoint in each of them.")
         return ranks
 
+    def changed_buffers(self) -> list[str]:
+        """Those that have changed since the first batch. Ask once the module's own hooks have run."""
+        return [] if self._buffers is None else self._buffers.changed()
+
     def _start_afresh(self) -> None:
         self.stores = [RowStore() for _ in self.stores]
         self._stores_at_cut: list[RowStore] | None = [RowStore() for _ in self.stores]
         self._behaviour, self._fingerprint = Behaviour(), ""
-        self._checks_label_use = self._checks_independence = True
+        self._checks_independence = True
         self._was_awaiting_step = False
 
     def _own_result(self, history: History) -> Collected:
@@ -96,7 +95,7 @@ class CalibrationPass(Pass):
             self._weights.fingerprint if self._weights else "",
             self._fingerprint,
             replace(
-                self._behaviour, unchecked=[*self._behaviour.unchecked, *self.unchecked, *unseen_cut(source.recipe)]
+                self._behaviour, unchecked=[*self._behaviour.unchecked, *self.unchecked, *source.checks.unchecked()]
             ),
             self.model.host.prepared_by,
             self.model.host.precision,
@@ -107,12 +106,13 @@ class CalibrationPass(Pass):
 
     def _begin(self) -> None:
         self._weights = WeightsBeforeStep(self.model.origin)
+        self._buffers = BufferWatch(self.model.module)
 
     def _part(self, measured: MeasuredPrediction) -> Part:
         part = super()._part(measured)
         if measured.prediction.is_direct:
             part.rows_at_cut = part.rows
-        elif (at_cut := measured.at_cut()) is not None:
+        elif self.settings.segment is None and (at_cut := measured.at_cut()) is not None:
             with suppress(ValueError):  # it matters only if the step does come to write
                 part.rows_at_cut = [self._rows(at_cut, choice) for choice in self.measurer.choices]
         return part
@@ -130,15 +130,16 @@ class CalibrationPass(Pass):
                 for rows, store in zip(part.rows_at_cut, self._stores_at_cut, strict=True):
                     store.add(rows)
 
-    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
-        source, behaviour = self.source, self._behaviour
-        add_habits(behaviour.habits, habits_of(source))
-        if not self._fingerprint and self._weights is not None:
-            self._fingerprint = self._weights.calibrated_fingerprint(source.runner.stand_in.latest_module, behaviour)
-            record_behaviour(source, batch, self.settings.metrics, behaviour)
-        if self._checks_label_use:
-            self._checks_label_use = not check_label_unused(source, batch, self.settings.regions)
-        super()._check(batch, watched, parts)
+    def _check(self, batch: Batch, step_run: StepRun | None, parts: list[Part]) -> None:
+        checks, behaviour = self.source.checks, self._behaviour
+        is_first = not self._fingerprint
+        if is_first and self._weights is not None:
+            self._fingerprint = self._weights.calibrated_fingerprint(checks.copy, behaviour)
+            behaviour.shape = list(parts[0].prediction.mask.shape)
+        checks.record(batch, behaviour, is_first)
+        if is_first:
+            behaviour.custom_metrics = custom_metric_values(self.settings.metrics, len(behaviour.shape))
+        super()._check(batch, step_run, parts)
 
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
         rows = measured.rows(choice)

@@ -7,11 +7,13 @@ import torch
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.measure.one_prediction import Wanted
-from lightning_compass.model.automatic import StepSource, problems_of_the_copy, step_source
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.guards.preparation import typical_inputs
 from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.layer_choice import LayerChooser
+from lightning_compass.model.routes import open_source
+from lightning_compass.model.source import Source
 from lightning_compass.model.training_pass import Sample, training_pass
 from lightning_compass.problems import warn
 from lightning_compass.settings import AUTO, Settings
@@ -26,17 +28,28 @@ def with_directions(
     wanted = Wanted(is_training=True)
     measurer, source = (
         BatchMeasurer(settings, [{}], wanted, Conventions()),
-        step_source(model, settings, None, [{}], wanted),
+        open_source(model, settings, None, [{}], wanted),
     )
-    with closing(source), source.reporting_failures():
-        fitted = _fitted(state, source, measurer, training, validation)
-    for message in problems_of_the_copy(source.runner.stand_in):
+    with closing(source), source.working():
+        fitted = _fitted(state, model, source, measurer, training, validation)
+    for message in source.fitting_warnings():
         warn(message)
     return fitted
 
 
+def try_segment(model: Model, settings: Settings, batch: Batch) -> None:
+    """Try ``segment=`` on one training batch, since `with_directions` would refuse it only after the training."""
+    wanted = Wanted(is_training=True)
+    measurer = BatchMeasurer(settings, [{}], wanted, Conventions())
+    source = open_source(model, settings, None, [{}], wanted)
+    with closing(source), source.working():
+        source.look_at(batch, measurer.check)
+        layers = list(source.candidate_layers(batch)) if settings.layer == AUTO else [str(settings.layer)]
+        list(source.jacobians(batch, layers, metrics={}, channel_axes={}, turns={}))
+
+
 def _fitted(
-    state: State, source: StepSource, measurer: BatchMeasurer, training: Sample, validation: Sample | None
+    state: State, model: Model, source: Source, measurer: BatchMeasurer, training: Sample, validation: Sample | None
 ) -> State:
     settings = measurer.settings
     fitted = State(selected_on=state.selected_on)
@@ -44,7 +57,7 @@ def _fitted(
         summary = training_pass(source, measurer, training, [] if settings.layer is None else [settings.layer])
         fitted.directions, codes = summary.required_directions(settings.layer, settings.n_components), []
     else:
-        chooser = LayerChooser(source, measurer, training)
+        chooser = LayerChooser(model, source, measurer, training)
         summary, chosen = chooser.summary, chooser.choose(training, is_training=True)
         fitted.directions, fitted.ranking, codes = chosen.directions, chosen.ranking, [chosen.codes]
         if validation is not None and not settings.needs_curves:
@@ -53,7 +66,7 @@ def _fitted(
         fitted,
         fitted_with=measurer.settings.for_directions(),
         trained_on=torch.cat([state.trained_on, *summary.codes, *codes]).unique(),
-        training_inputs=typical_inputs(torch.cat(summary.image_moments)),
+        training_inputs=typical_inputs(torch.cat(summary.image_moments)) if summary.image_moments else [],
     )
 
 

@@ -8,8 +8,8 @@ from torch import Tensor, nn
 from lightning_compass.conformal.scoring import in_two_folds
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.rows import Rows, joined
-from lightning_compass.model.automatic import without_work
 from lightning_compass.model.guards.members import member_of
+from lightning_compass.model.guards.same_pipeline import without_work
 from lightning_compass.model.places import as_place
 from lightning_compass.model.pooling import Collected, History, Pooled, pooled
 from lightning_compass.settings import Settings
@@ -61,14 +61,19 @@ class Folds:
         old = cases.state.behaviour
         assert old is not None
         unchecked = [each for each in old.unchecked if not each.startswith("the synthetic case")]
+        if self._settings.segment is None:
+            unchecked.insert(0, "the synthetic case, since several networks were calibrated")
         behaviour = Behaviour(
             shape=old.shape,
             custom_metrics=old.custom_metrics,
             habits=without_work(old.habits),
-            unchecked=["the synthetic case, since several networks were calibrated", *unchecked],
+            unchecked=unchecked,
             members=self._members,
         )
-        return replace(cases, state=replace(cases.state, behaviour=behaviour))
+        recipe = cases.state.recipe
+        if recipe is not None and recipe.parts is not None:
+            recipe = replace(recipe, parts=replace(recipe.parts, has_members=None))
+        return replace(cases, state=replace(cases.state, behaviour=behaviour, recipe=recipe))
 
     def _check_new(self, rows: Rows, codes: Tensor, fold: int) -> None:
         for other, known in enumerate(self._codes):

@@ -8,6 +8,9 @@ from typing import Any
 
 from torch import nn
 
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.stated import StatedBatch
+
 START_HOOKS = ("on_predict_start", "on_predict_epoch_start")
 BATCH_HOOK = "on_predict_batch_start"
 
@@ -21,6 +24,7 @@ class Host:
         substitute: What stands for the Trainer or a logger in a copy of the module. It gets the copier too.
         prepared_by: The DataModule whose transfer hooks change the images, if one does.
         is_predicting: It is a real prediction, so the module's hooks for its start have run.
+        has_segment: The user states the prediction, so nothing is copied and batches may be anything.
         name: Tells its random draws from another loop's and another rank's.
     """
 
@@ -30,9 +34,14 @@ class Host:
     precision: str = "32-true"
     prepared_by: str = ""
     is_predicting: bool = False
+    has_segment: bool = False
     name: str = ""
     batch_index: int = 0
     loader_index: int = 0
+
+    @property
+    def batch_type(self) -> type[Batch]:
+        return StatedBatch if self.has_segment else Batch
 
 
 @dataclass

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,19 +14,19 @@ from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice, Directions
 from lightning_compass.measure.responses.sweep import is_monotone, sweep
 from lightning_compass.measure.rows import Rows
-from lightning_compass.model.automatic import StepSource
 from lightning_compass.model.batch_measurer import BatchMeasurer
+from lightning_compass.model.host import Model
 from lightning_compass.model.judging import FEWEST_CASES, Verdict, gain_needed, judge
 from lightning_compass.model.network.ranking import (
     by_the_papers_criteria,
-    candidate_layers,
     channels,
     explained_variance,
     shortlist,
 )
 from lightning_compass.model.passes import Pass
 from lightning_compass.model.places import merged
-from lightning_compass.model.training_pass import Sample, TrainingSummary, look_at, training_pass
+from lightning_compass.model.source import Source
+from lightning_compass.model.training_pass import Sample, TrainingSummary, training_pass
 from lightning_compass.store.ranking import LayerScore
 
 _SCREENED_CASES, _TRAINING_CASES, _SWEPT_CASES = 96, 256, 16
@@ -45,10 +44,12 @@ class Chosen:
 class LayerChooser:
     """Screens on training cases. `choose` may then be called with those, and with validation cases."""
 
-    def __init__(self, source: StepSource, measurer: BatchMeasurer, training: Sample) -> None:
+    def __init__(self, model: Model, source: Source, measurer: BatchMeasurer, training: Sample) -> None:
+        self._model = model
         self._source, self._measurer, self._costs = source, measurer, _replay_costs(source, measurer, training)
         settings = measurer.settings
         self._needs_a_layer = settings.n_components > 1 or settings.shift.kind == "jacobian"
+        self._needs_a_layer |= settings.needs_curves and not all(training.gather(source.can_shift_logits))
         is_open = self._needs_a_layer or settings.needs_curves
         affordable = [layer for layer, cost in self._costs.items() if is_open or cost <= _MOST_REPLAY_COST]
         cases = math.inf if is_open else _SCREENED_CASES
@@ -170,7 +171,7 @@ class LayerChooser:
         )
         recipe = self._source.recipe if is_training and self._source.recipe.rule else None
         wanted = Wanted(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
-        trial = _Trial(self._source.runner.model, settings, recipe, choices, wanted, [None])
+        trial = _Trial(self._model, settings, recipe, choices, wanted, [None])
         trial.measurer.use_training_metrics()
         most = _SWEPT_CASES if sweeps else _TRAINING_CASES if is_training and settings.case is None else math.inf
         for batch in sample.batches("layers", most):
@@ -198,12 +199,12 @@ class _Trial(Pass):
         return rows
 
 
-def _replay_costs(source: StepSource, measurer: BatchMeasurer, training: Sample) -> dict[str, float]:
+def _replay_costs(source: Source, measurer: BatchMeasurer, training: Sample) -> dict[str, float]:
     costs: dict[str, float] = {}
     for batch in training.batches("layers", cases=training.ranks):
-        look_at(source, measurer, batch)
-        assert source.recipe.place is not None
-        costs = candidate_layers(source.runner.known.names, partial(source.cut_runs.run, batch, source.recipe.place))
+        source.look_at(batch, measurer.check)
+        costs = source.candidate_layers(batch)
+        source.end_batch()
     return training.gather(costs)[0]
 
 

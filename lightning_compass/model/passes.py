@@ -10,13 +10,14 @@ from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Rows, RowStore
-from lightning_compass.model.automatic import Run, check_batch_independence, step_source, unwatched
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.guards.modes import check_evaluation_mode
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.places import Place, Places
+from lightning_compass.model.routes import open_source
+from lightning_compass.model.source import StepRun
 from lightning_compass.model.unread import cut_short
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -59,7 +60,7 @@ class Pass:
     ) -> None:
         self.model = model
         self.measurer = BatchMeasurer(settings, choices, wanted, conventions or Conventions())
-        self.source = step_source(model, settings, recipe, choices, wanted)
+        self.source = open_source(model, settings, recipe, choices, wanted)
         self.stores = [RowStore() for _ in choices]
         self.skipped, self.unchecked = 0, list[str]()
         self._places = Places(loaders)
@@ -73,33 +74,35 @@ class Pass:
         if not self._has_begun:
             # Not earlier: a weight averaging callback swaps the weights after the loop has started.
             self._has_begun = True
-            with unwatched():
+            with self.source.working():
                 check_evaluation_mode(self.model.module)
                 self._begin()
 
-    def add(self, batch: Batch, loader: int = 0, watched: Run | None = None) -> None:
-        """Measure the batch. ``watched`` is the user's own step on it."""
-        place = self._places.take(loader, len(batch.knowing_image(self.source.recipe.image_path)))
-        with self.source.reporting_failures(), unwatched():
+    def add(self, batch: Batch, loader: int = 0, step_run: StepRun | None = None) -> None:
+        """Measure the batch. ``step_run`` is the user's own step on it."""
+        with self.source.working():
             try:
-                self._add(batch, place, watched)
+                self._add(batch, loader, step_run)
             finally:
-                self.source.end_batch(watched)
+                self.source.end_batch(step_run)
 
-    def _add(self, batch: Batch, place: Place, watched: Run | None) -> None:
-        parts = self.source.measure(batch, watched, partial(self._measured, place))
-        batch = batch.knowing_image(self.source.recipe.image_path)
+    def _add(self, batch: Batch, loader: int, step_run: StepRun | None) -> None:
+        place = self._places.take(loader, len(self.source.with_cases(batch, step_run)))
+        parts = self.source.measure(batch, step_run, partial(self._measured, place))
+        batch = self.source.with_cases(batch, step_run)  # the first batch may have shown which its image is
         self.skipped += len(batch) - sum(len(part.rows[0]) for part in parts)
         self._keep(batch, place, parts)
         if parts:
-            self._check(batch, watched, parts)
+            self._check(batch, step_run, parts)
 
     def evidence(self) -> Evidence:
         """What this rank's cases have shown, at the end of the pass."""
         evidence = self.measurer.evidence
         evidence.problems.update(map(Problem, self.source.warnings()))
         if self.settings.case is not None:
-            evidence.partial_cases = cut_short(self._places, self.stores[0].all(), self.settings.case)
+            evidence.partial_cases = cut_short(
+                self._places, self.stores[0].all(), self.settings.case, self.model.host.batch_type
+            )
         return evidence
 
     def as_measurements(self, rows: Rows, evidence: Evidence) -> Measurements:
@@ -123,8 +126,8 @@ class Pass:
             for rows, store in zip(part.rows, self.stores, strict=True):
                 store.add(rows)
 
-    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
+    def _check(self, batch: Batch, step_run: StepRun | None, parts: list[Part]) -> None:
         if self._checks_independence and len(batch) > 1:
             self._checks_independence = False
-            if reason := check_batch_independence(self.source, batch, self.settings.regions):
+            if reason := self.source.checks.check_independence(batch):
                 self.unchecked.append(reason)

@@ -189,7 +189,7 @@ def merged(ranks: Sequence[Rows | None]) -> Rows | None:
     kept, earlier = [], torch.empty(0, dtype=torch.int64)
     for rows in (each for each in ranks if each is not None):
         identity, place = rows.identity, as_place(rows.position)
-        codes = identity.content ^ identity.file ^ identity.case ^ place.loader
+        codes = identity.content ^ identity.file ^ identity.case ^ identity.mask ^ place.loader
         is_repeat = torch.isin(codes, earlier) & ~place.is_sharded
         is_repeat &= (identity.content != BLANK) | is_repeat.all()
         is_real = ~is_repeat & ~place.is_padding

@@ -7,9 +7,9 @@ import torch
 
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.rows import Rows
-from lightning_compass.model.automatic import add_habits
 from lightning_compass.model.guards.leakage import DrawnItems, leaks
 from lightning_compass.model.guards.preparation import other_inputs_than_training
+from lightning_compass.model.guards.same_pipeline import add_habits
 from lightning_compass.model.places import each_item_once, merged
 from lightning_compass.problems import Problem, notice
 from lightning_compass.settings import Settings
@@ -63,9 +63,9 @@ class Pooled:
 def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history: History) -> Pooled | None:
     """``None`` if there were no cases."""
     busy = _on_one_pipeline([rank for rank in ranks if rank.rows[0] is not None])
+    _check_read_alike(busy)
     if (everything := merged([rank.rows[0] for rank in busy])) is None:
         return None
-    _check_read_alike(busy)
     _announce(busy[0].recipe, history)
     codes = everything.identity.codes()
     has_chosen = len(busy[0].rows) > 1 and (
@@ -128,7 +128,7 @@ def _on_one_pipeline(ranks: list[Collected]) -> list[Collected]:
         if rank.rows_at_cut is None:
             raise ValueError(
                 f"{stopped.recipe.fallback} Other cases had been measured on another grid than the cut's, so they "
-                "cannot be calibrated together. Skip the saving when is_measuring(), or pass forward=."
+                "cannot be calibrated together. Skip the saving when is_measuring(), or pass segment=."
             )
         at_cut.append(replace(rank, rows=rank.rows_at_cut))
     return at_cut
@@ -141,9 +141,17 @@ def _joined_behaviour(ranks: list[Collected]) -> Behaviour:
 
 
 def _check_read_alike(ranks: list[Collected]) -> None:
+    if len(parts := {rank.recipe.parts.describe() for rank in ranks if rank.recipe.parts is not None}) > 1:
+        raise RuntimeError(
+            f"segment= gave {' in some processes or folds, and '.join(sorted(parts))} in others. Give every case the "
+            "same parts."
+        )
+    if len({tuple(rank.recipe.summed_layers) for rank in ranks}) > 1:
+        raise RuntimeError(
+            "The layer gave one row for each case in some processes and not in others, so its features cannot be "
+            "compared. Choose a layer that runs once for each case, such as one in the image's encoder."
+        )
     whole = [rank.recipe for rank in ranks if not rank.recipe.stops_at_cut]
     kinds, paths = {each.output_kind for each in whole} - {None}, {each.output_path for each in whole}
     if len(kinds) > 1 or len(paths) > 1 or len({(rank.recipe.rule, rank.recipe.has_scores) for rank in ranks}) > 1:
-        raise RuntimeError(
-            "The processes, or the folds, read the model's output differently. State it with output= or forward=."
-        )
+        raise RuntimeError("The processes, or the folds, read the model's output differently. State it with segment=.")

@@ -11,33 +11,23 @@ from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.spread_model import TRAITS
-from lightning_compass.measure.responses.views import views
 from lightning_compass.measure.rows import Bounds, Measurement, Rows, joined, selected
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.model.automatic import (
-    Passed,
-    PassedChecks,
-    Run,
-    appearance_of,
-    changed_habits,
-    check_behaviour,
-    check_custom_metrics,
-    disagreement,
-    reader_for,
-    stored_recipe,
-    unwatched,
-)
 from lightning_compass.model.guards.members import check_members
+from lightning_compass.model.guards.passed import Passed, PassedChecks
+from lightning_compass.model.guards.same_pipeline import check_custom_metrics
 from lightning_compass.model.guards.weights import check_weights
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.layers import has_step
 from lightning_compass.model.passes import Gather, Part, Pass
 from lightning_compass.model.places import Place, each_item_once, merged
+from lightning_compass.model.routes import stored_recipe
+from lightning_compass.model.source import StepRun
 from lightning_compass.problems import Problem, warn
 from lightning_compass.settings import Settings, differences
-from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
+from lightning_compass.store.recipe import PREDICT_STEP
 from lightning_compass.store.state import State
 
 
@@ -78,16 +68,11 @@ class CalibratedPass(Pass):
         return evidence
 
     def _begin(self) -> None:
-        module, recipe = self.model.module, self.source.recipe
-        step = VALIDATION_STEP if recipe.rule == VALIDATION_CALL else recipe.rule
-        if step in (PREDICT_STEP, VALIDATION_STEP) and not has_step(module, step):
-            raise RuntimeError(
-                f"The calibration is about {recipe.describe()}, and this module has no {step}. Use the module that "
-                "was calibrated, or calibrate this one."
-            )
-        appearance = appearance_of(module, self.model.host.precision)
-        if (known := self._passed.recall(module, self._subjects, appearance)) is not None:
-            self.source.runner.reuse(known)
+        checks = self.source.checks
+        checks.check_module()
+        appearance = checks.appearance()
+        if (passed := self._passed.recall(self.model.module, self._subjects, appearance)) is not None:
+            checks.reuse(passed.learned)
             return
         if self._behaviour.members:
             check_members(self._behaviour.members, self.model.origin)
@@ -96,21 +81,18 @@ class CalibratedPass(Pass):
         check_custom_metrics(self.settings.metrics, self._behaviour)
         self._unchecked_appearance = appearance
 
-    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
-        source = self.source
+    def _check(self, batch: Batch, step_run: StepRun | None, parts: list[Part]) -> None:
+        checks = self.source.checks
         if self._unchecked_appearance is not None:
-            if reason := check_behaviour(source, batch, self._behaviour):
-                self._warnings["synthetic"] = (
-                    f"The synthetic case of the calibration could not be run again, since {reason}. If the pipeline "
-                    "has changed, its intervals are invalid: run trainer.validate again."
-                )
+            if warning := checks.check_same_function(batch, self._behaviour):
+                self._warnings["synthetic"] = warning
             else:
-                passed = Passed(self._subjects, self._unchecked_appearance, source.runner.known)
+                passed = Passed(self._subjects, self._unchecked_appearance, checks.learned)
                 self._passed.remember(self.model.module, passed)
             self._unchecked_appearance = None
-        for message in changed_habits(self._behaviour.habits, source):
-            self._warnings.setdefault("habits", message)
-        super()._check(batch, watched, parts)
+        doubts = checks.doubts(self._behaviour, step_run, [part.prediction for part in parts])
+        self._warnings = doubts | self._warnings
+        super()._check(batch, step_run, parts)
 
 
 class PredictionPass(CalibratedPass):
@@ -148,7 +130,6 @@ class PredictionPass(CalibratedPass):
         if changes := differences(stored, conditions):
             warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")
         self._is_test, self._bounder = is_test, Bounder(self.calibration, settings)
-        self._step_reader = reader_for(Recipe(PREDICT_STEP, scales_up=bool(self.source.recipe.scales_up)), settings)
         self._latest: list[Rows] = []
         self.is_on_every_rank = True
         self.output: Any = None
@@ -157,9 +138,7 @@ class PredictionPass(CalibratedPass):
     def before_step(self, batch: Batch) -> None:
         super().before_step(batch)
         if not self._is_test:
-            with self.source.reporting_failures(), unwatched():
-                batch = batch.knowing_image(self.source.recipe.image_path)
-                self.source.run_ahead(batch, views(len(batch.grid)) if self.settings.response == "tta" else [])
+            self.source.before_prediction(batch)
 
     def latest_intervals(self) -> dict[str, Interval]:
         """Those of the batch that was added last, whose rows are whole cases."""
@@ -217,15 +196,6 @@ class PredictionPass(CalibratedPass):
             has_model = name in measurer.choices[0] and measurer.choices[0][name].spread_model is not None
             rows.measurements[name] = Measurement.blank(is_selected, TRAITS * has_model)
         return rows
-
-    def _check(self, batch: Batch, watched: Run | None, parts: list[Part]) -> None:
-        recipe = self.source.recipe
-        is_step = watched is not None and watched.code == PREDICT_STEP and "agreement" not in self._warnings
-        if watched is not None and is_step and (recipe.rule != PREDICT_STEP or recipe.stops_at_cut):
-            masks = [part.prediction.mask for part in parts]
-            if message := disagreement(watched, self._step_reader, masks, recipe, self.settings.regions):
-                self._warnings["agreement"] = message
-        super()._check(batch, watched, parts)
 
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
         rows = measured.rows(choice)

@@ -16,11 +16,12 @@ from lightning_compass.measure.responses.intervals import LINEAR
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
 from lightning_compass.measure.responses.sweep import GRID, ResponseCurves, sweep
 from lightning_compass.measure.rows import Bounds, Rows
-from lightning_compass.model.automatic import PassedChecks, stored_recipe
+from lightning_compass.model.guards.passed import PassedChecks
 from lightning_compass.model.host import Model
 from lightning_compass.model.passes import Gather, Pass
 from lightning_compass.model.places import each_item_once, merged
 from lightning_compass.model.predicting import CalibratedPass
+from lightning_compass.model.routes import stored_recipe
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, Protocol
 
 import torch
@@ -12,12 +11,13 @@ from torch import Tensor
 from lightning_compass.measure.features import image_moments
 from lightning_compass.measure.responses.directions import Directions, JacobianMoments, LogitStatistics
 from lightning_compass.measure.responses.probing import logit_statistics
-from lightning_compass.model.automatic import StepSource
+from lightning_compass.measure.rows import selected
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import identity_of
-from lightning_compass.model.network.jacobians import Jacobians, summed_jacobians
+from lightning_compass.model.network.jacobians import Jacobians
 from lightning_compass.model.network.layers import never_runs
+from lightning_compass.model.source import Source
 from lightning_compass.settings import Settings
 
 _FEWEST_FOR_A_TURN = 4
@@ -88,7 +88,7 @@ class TrainingSummary:
 
 
 def training_pass(
-    source: StepSource,
+    source: Source,
     measurer: BatchMeasurer,
     sample: Sample,
     layers: Sequence[str],
@@ -96,33 +96,23 @@ def training_pass(
     takes_turns: bool = False,
 ) -> TrainingSummary:
     """With ``takes_turns`` each case serves only some of the metrics, so that they share backward passes."""
-    own, seen, is_whole = TrainingSummary(), 0, True
-
-    def add(batch: Batch, positions: Tensor) -> bool:
-        metrics = measurer.settings.metrics
-        groups = min(len(metrics), int(min(sample.size or 0, cases)) // _FEWEST_FOR_A_TURN) if takes_turns else 1
-        turns = {name: (positions - index) % max(groups, 1) == 0 for index, name in enumerate(metrics)}
-        assert source.recipe.place is not None
-        run = partial(source.cut_runs.scores_with_gradient, batch, source.recipe.place, has_gradient=bool(layers))
-        found = summed_jacobians(
-            run, source.runner.known.names, layers, metrics, own.channel_axes, batch.main_tensor.shape, turns
-        )
-        if found is not None:
-            own.add(_summary(found, measurer.settings, turns))
-        return found is not None
-
+    own, seen = TrainingSummary(), 0
     for batch in sample.batches("directions", cases):
         if not seen:
-            look_at(source, measurer, batch)
-        batch, key = batch.knowing_image(source.recipe.image_path), measurer.settings.case
-        own.codes.append(
-            identity_of(batch, batch.labels(key, "the case") if key is not None and batch.has(key) else None).codes()
-        )
-        own.image_moments.append(image_moments(batch.main_tensor, batch.main_tensor.ndim > 3).cpu())
-        positions = sample.rank + sample.ranks * torch.arange(seen, seen := seen + len(batch))
-        if not (is_whole := is_whole and add(batch, positions)):
-            for index in range(len(batch)):
-                add(batch.rows(slice(index, index + 1)), positions[index : index + 1])
+            source.look_at(batch, measurer.check)
+        batch = source.with_cases(batch)
+        metrics, key = measurer.settings.metrics, measurer.settings.case
+        case_ids = batch.labels(key, "the case") if key is not None and batch.has(key) else None
+        own.codes.append(identity_of(batch, case_ids).codes())
+        own.image_moments += [image_moments(images, images.ndim > 3).cpu() for images in source.images(batch)]
+
+        positions = sample.rank + sample.ranks * torch.arange(seen, seen + len(batch))
+        seen += len(batch)
+        groups = min(len(metrics), int(min(sample.size or 0, cases)) // _FEWEST_FOR_A_TURN) if takes_turns else 1
+        turns = {name: (positions - index) % max(groups, 1) == 0 for index, name in enumerate(metrics)}
+        for rows, found in source.jacobians(batch, layers, metrics, own.channel_axes, turns):
+            own.add(_summary(found, measurer.settings, selected(turns, rows)))
+        source.end_batch()
 
     total = TrainingSummary()
     for each in sample.gather(own):
@@ -131,13 +121,6 @@ def training_pass(
         raise ValueError(NO_CASES)
     measurer.settings = measurer.settings.for_dims(3 if "volume" in total.logits else 2)  # on a rank with no cases
     return total
-
-
-def look_at(source: StepSource, measurer: BatchMeasurer, batch: Batch) -> None:
-    """Find the pipeline and the default metric, on two cases."""
-    if source.recipe.rule is None:
-        source.measure(batch.rows(slice(2)), None, lambda predictions: [*map(measurer.check, predictions)])
-        source.forget()
 
 
 def _summary(found: Jacobians, settings: Settings, turns: Mapping[str, Tensor]) -> TrainingSummary:

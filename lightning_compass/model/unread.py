@@ -1,7 +1,8 @@
 """Cases that ``drop_last`` or a limit on the batches left with only some of their rows."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from itertools import groupby
 from typing import Any
 
@@ -14,38 +15,38 @@ from lightning_compass.model.randomness import drawing_from
 _ITEMS_AHEAD = 256
 
 
-def cut_short(places: Places, rows: Rows | None, key: str | int | None) -> set[str]:
+def cut_short(places: Places, rows: Rows | None, key: str | int, batch_type: type[Batch]) -> set[str]:
     """The ids of the cases that have rows among this rank's unread items."""
     found: set[str] = set()
-    for index, unread in places.unread().items() if key is not None else ():
+    for index, unread in places.unread().items():
         own = None if rows is None else selected(rows, (rows.position.loader == index).nonzero()[:, 0])
         seen = [] if own is None else own.case_ids or []
         try:
-            found |= _in_one_loader(unread, seen, key)
+            found |= _in_one_loader(unread, seen, partial(_ids, unread.loader, key, batch_type))
         except Exception as error:  # a transfer hook may be what adds the key
             raise_if_fatal(error)
             found |= set(seen[-1:] if _come_in_runs(seen) else seen)
     return found
 
 
-def _in_one_loader(unread: Unread, seen: Sequence[str], key: Any) -> set[str]:
+def _in_one_loader(unread: Unread, seen: Sequence[str], ids_of: Callable[[Iterable[int]], list[str]]) -> set[str]:
     """Loading is slow, so it reads as many items as the loop did, or a few hundred. Beyond those, a patient's rows
     are taken to lie together if they have so far."""
     ahead = max(_ITEMS_AHEAD, len(unread.items) - unread.count, getattr(unread.loader, "batch_size", None) or 0)
     if unread.is_in_order and (unread.count <= ahead or _come_in_runs(seen)):
-        return set(_ids(unread.loader, unread.items[-unread.count :][:ahead], key))
+        return set(ids_of(unread.items[-unread.count :][:ahead]))
     if 2 * unread.count > len(unread.items):
         return set(seen)
-    return set(Counter(_ids(unread.loader, unread.items, key)) - Counter(seen))
+    return set(Counter(ids_of(unread.items)) - Counter(seen))
 
 
 def _come_in_runs(ids: Sequence[str]) -> bool:
     return len(list(groupby(ids))) == len(set(ids))
 
 
-def _ids(loader: Any, items: Iterable[int], key: str | int) -> list[str]:
+def _ids(loader: Any, key: str | int, batch_type: type[Batch], items: Iterable[int]) -> list[str]:
     def batch_of(item: Any) -> Batch:
-        return Batch(loader.collate_fn(item if loader.batch_sampler is None else [item]))
+        return batch_type(loader.collate_fn(item if loader.batch_sampler is None else [item]))
 
     with drawing_from(0):
         return [each for item in items for each in batch_of(loader.dataset[item]).labels(key, "the case")]

@@ -41,6 +41,7 @@ class Behaviour:
         habits: What real runs showed, such as the threshold. Empty for one that varied.
         tallied_buffers: The places of the buffers that a step changes, which the weights' fingerprint leaves out.
         fingerprint_after_step: That of the weights which the step leaves loaded, if they are others.
+        changed_buffers: The names of the buffers that changed while the calibration was made.
         unchecked: The checks that could not run, and why.
         members: The networks whose folds were pooled. A module may hold any of them.
     """
@@ -56,6 +57,7 @@ class Behaviour:
     habits: dict[str, str] = field(default_factory=dict)
     tallied_buffers: list[int] = field(default_factory=list)
     fingerprint_after_step: str = ""
+    changed_buffers: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
     members: list[Member] = field(default_factory=list)
 

@@ -17,7 +17,7 @@ from lightning_compass.measure.responses.spread_model import FEATURES
 from lightning_compass.metrics.maps import KINDS
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.store.rebuilding import folder_metrics
-from lightning_compass.store.recipe import RULES, WAYS
+from lightning_compass.store.recipe import RULES, SEGMENT, WAYS
 from lightning_compass.store.state import State
 
 
@@ -50,6 +50,7 @@ def check_state(state: State) -> None:
         recipe = state.recipe
         _require(recipe is not None and recipe.rule in RULES, "the pipeline")
         assert recipe is not None
+        _require((recipe.rule == SEGMENT) == (recipe.parts is not None), "the parts of a prediction")
         _require({recipe.output_kind, recipe.cut_kind} <= {None, *KINDS}, "the kind of output")
         _require(recipe.place.way in WAYS if recipe.place else not recipe.stops_at_cut, "the step's cut")
         _require(
@@ -74,7 +75,9 @@ def _check_directions(directions: Directions) -> None:
 def _check_calibration(calibration: Calibration) -> None:
     n, made_with = len(calibration.groups), calibration.made_with
     names = {*json.loads(made_with["metric"]), *json.loads(made_with["derived"])}
-    _require({"layer", "n_components", "response", "forward", "grouping"} <= made_with.keys(), "the settings")
+    _require(
+        {"layer", "n_components", "response", "forward", "segment", "grouping"} <= made_with.keys(), "the settings"
+    )
     _require(n > 0 and calibration.scores.keys() == calibration.previews.keys() == names, "the metrics")
     _require(calibration.fingerprints.shape == (n,) and "precision" in calibration.conditions, "the cases")
     _require(calibration.input_codes.shape == (n,), "the cases")

@@ -92,12 +92,15 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
 def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     new: dict[str, Any] = old | {"arrays": None, "stated": encode(Stated())}
     if old["behaviour"] is not None:
-        new["behaviour"] = old["behaviour"] | {"input_sizes": None}
+        new["behaviour"] = old["behaviour"] | {"input_sizes": None, "changed_buffers": []}
+    if old["recipe"] is not None:
+        new["recipe"] = old["recipe"] | {"parts": None, "summed_layers": []}
     if old["folder"] is not None:
         new["folder"] = old["folder"] | {"true_labels": {}}
     if (calibration := old["calibration"]) is None:
         return new
     new["calibration"] = calibration | {
+        "made_with": calibration["made_with"] | {"segment": "none"},
         "notes": [encode(Problem(note)) for note in calibration["notes"]],
         "input_codes": calibration["fingerprints"],
         "lacking_structure": encode(UnscoredCases()),

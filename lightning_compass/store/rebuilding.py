@@ -90,6 +90,7 @@ def stored_network(calibration: Calibration) -> NetworkArguments:
         layer=literal_eval(made_with["layer"]),
         response=made_with["response"],
         n_components=int(made_with["n_components"]),
+        segment=_not_stored if made_with["segment"] == "given" else None,
         forward=_not_stored if made_with["forward"] == "given" else None,
         inferer=_not_stored if made_with["inferer"] == "given" else None,
         output=literal_eval(made_with["output"]),

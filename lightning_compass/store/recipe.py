@@ -1,14 +1,17 @@
 """Which of the user's code gives the prediction, and how its output is read. It is stored with a calibration."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
-FORWARD, PREDICT_STEP, VALIDATION_STEP, IMAGE, VALIDATION_CALL = RULES = (
+SEGMENT, FORWARD, PREDICT_STEP, VALIDATION_STEP, IMAGE, VALIDATION_CALL = RULES = (
+    "segment",
     "forward",
     "predict_step",
     "validation_step",
     "image",
     "validation_call",
 )
+SEGMENT_LINE = "CompassCallback(segment=lambda module, batch: Prediction.batch(logits=module(batch['image'])))"
+"""What a message offers the user to adapt."""
 ARGMAX, ABOVE, BELOW, EXIT = "argmax", "above", "below", "exit"
 FIRST, RETURNED, LAST = "first", "returned", "last"
 WAYS = (ARGMAX, ABOVE, BELOW, EXIT, FIRST, RETURNED, LAST)
@@ -40,13 +43,37 @@ class MaskForm:
     after: list[int]
 
 
+@dataclass(frozen=True)
+class StatedParts:
+    """What each `Prediction` from ``segment=`` brings. Scores are comparable only between cases that bring the same.
+
+    Attributes:
+        score_channels, image_channels: Zero for a part that is absent.
+        has_members: ``None`` for pooled folds, whose calibration does not use members, so that any case suits it.
+    """
+
+    score_channels: int
+    image_channels: int
+    has_members: bool | None
+
+    def suit(self, other: "StatedParts") -> bool:
+        """Whether a case with the ``other`` parts can be compared with cases that had these."""
+        return self == other or self == replace(other, has_members=None)
+
+    def describe(self) -> str:
+        scores = f"scores with {self.score_channels} channel(s)" if self.score_channels else "no scores"
+        image = f"an image with {self.image_channels} channel(s)" if self.image_channels else "no image"
+        members = "members" if self.has_members else "no members"
+        return f"{scores}, {image} and {members}"
+
+
 @dataclass
 class Recipe:
     """Filled in on the first batch.
 
     Attributes:
-        rule: ``forward=``, the module's ``predict_step``, its ``validation_step``, ``network`` on the image, or the
-            ``call``-th call of ``network`` that ``validation_step`` makes.
+        rule: ``segment=``, ``forward=``, the module's ``predict_step``, its ``validation_step``, ``network`` on the
+            image, or the ``call``-th call of ``network`` that ``validation_step`` makes.
         stops_at_cut: The scores at ``place`` are measured, and not what the step makes of them.
         place: Where the scores are in the run.
         fallback: Why this is not what the user's own step returns, if it is not.
@@ -62,6 +89,8 @@ class Recipe:
         has_scores: If not, the prediction is a label map and nothing more.
         follows_cuts: Spreads come from the scores at a cut.
         sums_windows: A layer's features are summed over a case's windows, though that takes a run for each case.
+        parts: What the predictions of ``segment=`` bring.
+        summed_layers: The layers that gave one row for each case under ``segment=``, whose features then describe it.
     """
 
     rule: str | None = None
@@ -84,10 +113,12 @@ class Recipe:
     has_scores: bool = True
     follows_cuts: bool = True
     sums_windows: bool = False
+    parts: StatedParts | None = None
+    summed_layers: list[str] = field(default_factory=list)
 
     def describe(self) -> str:
         network = f"{self.network!r}" if self.network else "the module"
-        code = "forward=" if self.rule == FORWARD else self.rule
+        code = f"{self.rule}=" if self.rule in (SEGMENT, FORWARD) else self.rule
         if self.stops_at_cut:
             return f"{code} as far as {self._describe_place()}"
         key = f" under {self.output_path!r}" if self.output_path and self.output_path != "*" else ""

@@ -32,7 +32,14 @@ from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
 from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
 from lightning_compass.trainer.placement import Placement
 from lightning_compass.trainer.ranks import from_first_rank
-from lightning_compass.trainer.setup_checks import check_checkpoint, check_setup, lend_forward, take_back_forward
+from lightning_compass.trainer.setup_checks import (
+    check_checkpoint,
+    check_own_files,
+    check_setup,
+    imported,
+    lend_forward,
+    take_back_forward,
+)
 
 _LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
 
@@ -53,9 +60,13 @@ class CompassCallback(Callback):
         response: ``"linear"``, the paper's ``"endpoint"`` or ``"envelope"``, or ``"tta"``, which is narrower than
             ``"linear"`` for three more forward passes.
         n_components: How many principal components of the Jacobians to keep.
-        forward: ``forward(module, batch)`` returns the prediction: a mask, logits or whatever a ``predict_step`` may.
-            By default it is what ``predict_step`` returns or, without one, ``validation_step`` as far as its cut.
-        target: ``target(batch)`` returns the masks or measured numbers, or a mapping of metric names to them.
+        segment: ``segment(module, batch)`` returns a `Prediction` for each case. It is called on your own module,
+            several times a batch at a layer, so it must not save. In a configuration file, give its import path. By
+            default the callback works the prediction out from ``predict_step`` or, without one, ``validation_step``.
+        forward: ``forward(module, batch)`` returns a mask, logits or whatever a ``predict_step`` may. It is followed
+            on a copy of the module, as a step is.
+        target: ``target(batch)`` returns the masks or measured numbers, or a mapping of metric names to them. It may
+            be an import path too.
         guarantee: A stronger promise: by group, joint, or with a confidence level.
         shift: How `adapt` weighs cases.
         inferer: A MONAI ``Inferer``, for a module that has no ``predict_step``.
@@ -63,6 +74,8 @@ class CompassCallback(Callback):
         output: ``"logits"``, ``"probabilities"`` or ``"labels"``, if the callback should not work out which it is.
         attach: Whether ``predict`` adds the intervals to each batch's output. They are in `predicted` either way.
         outline: Also learn an inner and an outer mask, which ``predict`` adds as ``"outline"``.
+        calibration_file: ``validate`` writes the calibration there, and ``test`` and ``predict`` read it if they have
+            none. With a layer, it also carries the directions from ``fit`` to ``validate``.
 
     >>> compass = CompassCallback(layer="net.model.1", alpha=0.1)
     >>> compass.alpha = (0.05, 0.05)
@@ -76,8 +89,9 @@ class CompassCallback(Callback):
         response: str = "linear",
         n_components: int = 1,
         *,
+        segment: Callable[[Any, Any], Any] | str | None = None,
         forward: Callable[[Any, Any], Any] | None = None,
-        target: Callable[[Any], Any] | None = None,
+        target: Callable[[Any], Any] | str | None = None,
         guarantee: Guarantee | None = None,
         shift: Shift | None = None,
         inferer: Callable[..., Any] | None = None,
@@ -85,9 +99,13 @@ class CompassCallback(Callback):
         output: Literal["logits", "probabilities", "labels"] | None = None,
         attach: bool = True,
         outline: Outline | None = None,
+        calibration_file: str | os.PathLike[str] | None = None,
     ) -> None:
         self.layer, self.response, self.n_components = layer, response, n_components
-        self.forward, self.target, self.inferer = forward, target, inferer
+        self.segment = imported(segment, "segment")
+        self.target = imported(target, "target")
+        self.forward, self.inferer = forward, inferer
+        self.calibration_file = calibration_file
         self.output, self.attach = output, attach
         self.metric, self.alpha, self.guarantee = metric, alpha, guarantee
         self.shift, self.case, self.outline = shift, case, outline
@@ -149,6 +167,7 @@ class CompassCallback(Callback):
 
     def calibrate(self, module: nn.Module, loader: Any) -> None:
         """What ``trainer.validate`` does, for any module, with no Trainer."""
+        self._calibrator.prepare_to_calibrate()
         self._verbs.calibrate(module, loader)
 
     def calibrate_folds(self, folds: Iterable[tuple[nn.Module, Any]]) -> None:
@@ -156,19 +175,20 @@ class CompassCallback(Callback):
 
         It then serves any of those networks, or a module that averages them. A generator may load them one by one.
         """
+        self._calibrator.prepare_to_calibrate()
         self._verbs.calibrate_folds(folds)
 
     def test(self, module: nn.Module, loader: Any) -> dict[str, float]:
         """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""
-        return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
+        return {key + suffix: value for key, suffix, value in self._calibrated_verbs.test(module, loader)}
 
     def predict(self, module: nn.Module, loader: Any) -> Intervals:
         """An `Interval` for each metric, and the ``"outline"`` if there is one, for any module, with no Trainer."""
-        return self._verbs.predict(module, loader)
+        return self._calibrated_verbs.predict(module, loader)
 
     def adapt(self, module: nn.Module, loader: Any) -> ShiftReport:
         """Weigh the calibration for data like the unlabelled cases in ``loader``, replacing any earlier weights."""
-        return self._verbs.adapt(module, loader)
+        return self._calibrated_verbs.adapt(module, loader)
 
     def undo_adapt(self) -> None:
         """Go back to equal weights."""
@@ -176,7 +196,7 @@ class CompassCallback(Callback):
 
     def shift_p_value(self, module: nn.Module, loader: Any) -> float:
         """Test whether the unlabelled cases in ``loader`` look like the calibration cases. Small means they do not."""
-        return self._verbs.shift_p_value(module, loader)
+        return self._calibrated_verbs.shift_p_value(module, loader)
 
     def sweep(self, module: nn.Module, loader: Any) -> dict[str, ResponseCurves]:
         """Each row's metric over a range of shifts: the paper's monotonicity check."""
@@ -237,8 +257,12 @@ class CompassCallback(Callback):
         take_back_forward(pl_module)
         compasses = [each for each in trainer.callbacks if isinstance(each, CompassCallback)]
         check_setup(trainer, [each._calibrator.unresolved_settings() for each in compasses])
-        # Only rank 0 need have loaded or adapted the state: nodes may share no disk.
-        self._calibrator.state = from_first_rank(self._state) if trainer.world_size > 1 else self._state
+        check_own_files([each.calibration_file for each in compasses])
+        if trainer.is_global_zero:
+            self._calibrator.prepare_for(getattr(stage, "value", stage))
+        if trainer.world_size > 1:  # only rank 0 need have loaded or adapted the state: nodes may share no disk
+            calibrator = self._calibrator
+            calibrator.state, calibrator.before_file = from_first_rank((calibrator.state, calibrator.before_file))
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
         kind = _LOOPS.get(getattr(stage, "value", stage))
         self._loop = None if kind is None else kind(trainer, self._settings, self._calibrator, self.attach)
@@ -248,6 +272,8 @@ class CompassCallback(Callback):
         loop = self._loop
         try:
             self._finished_results()
+            if loop is not None:
+                loop.after_hooks()
         finally:
             self._close()
         self._calibrator.return_to_parent(trainer)
@@ -257,6 +283,8 @@ class CompassCallback(Callback):
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         take_back_forward(pl_module)
+        if self._loop is not None:
+            self._loop.explain(exception)
         self._close()
 
     @override
@@ -281,6 +309,8 @@ class CompassCallback(Callback):
             fit, self._fit = self._fit, None
             fit.first_batches.close()
             self._calibrator.state = fit.finished(self._state, self._calibrator.history)
+            if not trainer.fast_dev_run:
+                self._calibrator.write_directions()
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
@@ -334,6 +364,12 @@ class CompassCallback(Callback):
     @property
     def _verbs(self) -> LoaderVerbs:
         return LoaderVerbs(self._calibrator)
+
+    @property
+    def _calibrated_verbs(self) -> LoaderVerbs:
+        self._calibrator.read_file_if_uncalibrated()
+        self._calibrator.check_file_was_found()
+        return self._verbs
 
     def _finished_results(self) -> Results | None:
         """End the running loop, if it has not ended yet. `IntervalWriter` may be torn down before this callback."""

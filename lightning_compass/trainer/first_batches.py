@@ -1,4 +1,7 @@
-"""What the first batches of a fit reveal, so that a mistake does not wait for the last epoch. No pass is added."""
+"""What the first batches of a fit reveal, so that a mistake does not wait for the last epoch.
+
+The automatic route adds no pass for that. ``segment=`` at a layer is tried on one batch.
+"""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -11,11 +14,12 @@ from lightning_compass.measure.measurer import wrong_dimensions
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.size import Size
-from lightning_compass.model.automatic import find_network
 from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.fitting import try_segment
 from lightning_compass.model.guards.modes import check_batch_norms
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.spacing import prediction_spacing
+from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.inputs.trees import leaves, tensors
 from lightning_compass.model.isolation.profiling import check_profiler
 from lightning_compass.model.network.interception import intercepting
@@ -23,6 +27,7 @@ from lightning_compass.model.network.layers import find_layer, has_step, has_wei
 from lightning_compass.problems import ProblemError, warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.trainer.loader_pass import LoaderPass
 
 
 class FirstBatches:
@@ -47,21 +52,33 @@ class FirstBatches:
     def start(self) -> None:
         """Not in ``setup``, where the module may not have built its network yet."""
         check_batch_norms(self._module)
-        if self._settings.layer is not None:
-            check_profiler()  # the end of fit runs the step
         if self._settings.layer not in (None, AUTO):
             find_layer(self._module, str(self._settings.layer))
-        if (
-            self._settings.layer is not None
-            and not self._follows_a_step
-            and not has_step(self._module, VALIDATION_STEP)
-        ):
+        if self._settings.layer is None or self._settings.segment is not None:
+            return
+        check_profiler()  # the end of fit runs the step
+        if not self._follows_a_step and not has_step(self._module, VALIDATION_STEP):
+            from lightning_compass.model.automatic import find_network
+
             find_network(Recipe(), self._module)
 
     def before_training_step(self, batch: Any) -> None:
         is_first, self._has_trained = not self._has_trained, True
-        if not is_first or len(leaves(self._trainer.train_dataloader)) > 1 or not tensors(batch):
+        if not is_first or len(leaves(self._trainer.train_dataloader)) > 1:
             return
+        if self._settings.segment is not None:
+            self._try_segment(batch)
+        elif tensors(batch):
+            self._watch_step(batch)
+
+    def _try_segment(self, batch: Any) -> None:
+        """Only if the end of fit will need it."""
+        if self._settings.layer is not None:
+            loader_pass = LoaderPass(self._module, VALIDATION_STEP, self._settings)
+            with loader_pass.evaluating():
+                try_segment(loader_pass.model, self._settings, StatedBatch(batch))
+
+    def _watch_step(self, batch: Any) -> None:
         layer, self._batch = self._settings.layer, Batch(batch).snapshot()
         if layer == AUTO:
             self._batch.target(self._settings.target)
@@ -86,7 +103,7 @@ class FirstBatches:
 
     def before_validation_step(self, values: Any) -> None:
         is_first, self._has_validated = not self._has_validated, True
-        if not is_first or not tensors(values):
+        if not is_first or self._settings.segment is not None or not tensors(values):
             return
         batch = Batch(values)
         for metric in self._settings.metrics.values():

@@ -7,6 +7,7 @@ import torch
 from lightning_compass.model.calibrating import History
 from lightning_compass.model.guards.leakage import SeenCases
 from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.inputs.trees import leaves
 from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import VALIDATION_STEP
@@ -27,15 +28,16 @@ class FitWatch:
         # A monitor means that a checkpoint or the stopping point may be picked by the validation data.
         is_selecting = any(getattr(callback, "monitor", None) for callback in trainer.callbacks)
         self._selected_on = SeenCases(settings.case) if is_selecting else None
+        self._batch_type = Batch if settings.segment is None else StatedBatch
         self.first_batches = FirstBatches(trainer, settings)
 
     def before_training_step(self, batch: Any) -> None:
-        self._trained_on.note(Batch(batch))
+        self._trained_on.note(self._batch_type(batch))
         self.first_batches.before_training_step(batch)
 
     def before_validation_step(self, batch: Any) -> None:
         if self._selected_on is not None:
-            self._selected_on.note(Batch(batch))
+            self._selected_on.note(self._batch_type(batch))
         self.first_batches.before_validation_step(batch)
 
     def note_seen_cases(self, state: State) -> None:
@@ -55,7 +57,7 @@ class FitWatch:
         validation = loaders_of(loop) if trainer.enable_validation else []
         limits = trainer.num_training_batches, (loop._max_batches or [torch.inf])[0]
         try:
-            source = LoaderPass(trainer.lightning_module, VALIDATION_STEP)
+            source = LoaderPass(trainer.lightning_module, VALIDATION_STEP, self._settings)
             return fitted(state, self._settings, source, training, validation, history, is_shared, batch_limits=limits)
         except ValueError as error:
             advice = (

@@ -1,6 +1,6 @@
 """What a Trainer provides around a step, for runs of our own: precision, stage, loggers and the DataModule."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import PurePath
 from typing import Any
@@ -11,21 +11,24 @@ from torch import nn
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
-from lightning_compass.model.automatic import Copier, collect_leftovers, unwatched
 from lightning_compass.model.host import Host, own_hook
 from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.isolation.binding import WriteStopped
 from lightning_compass.model.isolation.guard import WriteGuard
+from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.randomness import drawing_from
+from lightning_compass.settings import Settings
 from lightning_compass.trainer.patch import Patch
 
 _STAGES = {"validation_step": "validating", "test_step": "testing", "predict_step": "predicting"}
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
-def host_of(trainer: Any, loop: str, is_predicting: bool = False) -> Host:
+def host_of(trainer: Any, loop: str, settings: Settings, is_predicting: bool = False) -> Host:
     rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
     host = Host(stage_of=_stage_of, substitute=substitute, is_predicting=is_predicting, name=f"{loop} {rank}")
+    host.has_segment = settings.segment is not None
     if trainer is not None:
         host.autocast, host.precision = trainer.precision_plugin.forward_context, str(trainer.precision)
     return host
@@ -63,7 +66,7 @@ def _stage_of(module: nn.Module, step: str) -> Iterator[None]:
 class TrainerView:
     """The Trainer of a copied module. Whatever is asked of it is copied in turn, the first time."""
 
-    def __init__(self, trainer: Any, copier: Copier) -> None:
+    def __init__(self, trainer: Any, copier: Callable[[Any], Any]) -> None:
         self._trainer, self._copier = trainer, copier
 
     def __getattr__(self, name: str) -> Any:
@@ -99,7 +102,7 @@ class SilentLogger:
         pass
 
 
-def substitute(value: Any, copier: Copier) -> Any:
+def substitute(value: Any, copier: Callable[[Any], Any]) -> Any:
     if isinstance(value, Patch):
         return copier(value.__wrapped__)
     kinds = {
@@ -121,14 +124,24 @@ def before_start_hooks(module: nn.Module, step: str) -> nn.Module | None:
     )
     if stage == "predict" or not has_both:
         return None
+
+    from lightning_compass.model.automatic import Copier
+
     with torch.inference_mode(False):  # it never runs, so it may keep the Trainer and loggers for its own copies
         return Copier(module, lambda value, copier: None if substitute(value, copier) is None else value)(module)
 
 
 def preparer(datamodule: Any, batch: Batch) -> str:
-    """The DataModule's name, if its transfer hooks change an image. They are tried on a copy of it."""
+    """The DataModule's name, if its transfer hooks change an image. They are tried on a copy of it.
+
+    With ``segment=`` nothing is copied, so any such hook is taken to change it.
+    """
     if not any(own_hook(datamodule, name) for name in _TRANSFER_HOOKS):
         return ""
+    if isinstance(batch, StatedBatch):
+        return type(datamodule).__name__
+
+    from lightning_compass.model.automatic import Copier, collect_leftovers
 
     copier = Copier(nn.Module(), substitute)
     image = plain(batch.main_tensor)

@@ -16,7 +16,6 @@ from torch.utils.data import DataLoader
 
 from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass._progress import with_progress
-from lightning_compass.model.automatic import Copier, collect_leftovers
 from lightning_compass.model.guards.leakage import drawn_indices
 from lightning_compass.model.host import BATCH_HOOK, START_HOOKS, Model, call_with_indices, is_datamodule, own_hook
 from lightning_compass.model.inputs.batches import Batch
@@ -25,6 +24,7 @@ from lightning_compass.model.isolation.binding import measuring
 from lightning_compass.model.network.process_wide import shared
 from lightning_compass.model.randomness import devices_of, streams_given_back
 from lightning_compass.problems import warn
+from lightning_compass.settings import Settings
 from lightning_compass.trainer.hosting import at_stage, host_of, preparer, substitute
 from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather
@@ -43,15 +43,20 @@ class LoaderPass:
     """
 
     def __init__(
-        self, module: nn.Module, step: str, placement: Placement | None = None, is_predicting: bool = False
+        self,
+        module: nn.Module,
+        step: str,
+        settings: Settings,
+        placement: Placement | None = None,
+        is_predicting: bool = False,
     ) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"Expected the model first and the loader second, but got a {type(module).__name__} first.")
         self.module = module = getattr(module, "_orig_mod", module)
         self._trainer, self._step = getattr(module, "_trainer", None), step
         self._datamodule = getattr(self._trainer, "datamodule", None)
-        self.model = Model(module, host_of(self._trainer, step, is_predicting))
-        self._copier: Copier | None = None
+        self.model = Model(module, host_of(self._trainer, step, settings, is_predicting))
+        self._copier: Any = None
         self._hook_errors: list[Exception] = []
         self._borrowed: Trainer | None = None
         self._home, self._device = home_of(module), device_for(module, self._trainer, placement)
@@ -92,6 +97,8 @@ class LoaderPass:
 
     def _free_copy(self) -> None:
         if self._copier is not None:
+            from lightning_compass.model.automatic import collect_leftovers
+
             collect_leftovers(self._copier.forget())
             self._copier = None
 
@@ -137,7 +144,7 @@ class LoaderPass:
             values = loaded if trainer is None else trainer.precision_plugin.convert_input(loaded)
             host.batch_index, host.loader_index = number, index
             with self._attached():
-                batch = Batch(self._transferred(values, index), loaded)
+                batch = host.batch_type(self._transferred(values, index), loaded)
                 host.prepared_by = host.prepared_by if number else preparer(self._datamodule, batch)
             if host.is_predicting and (hook := own_hook(self.module, BATCH_HOOK)) is not None:
                 batch = batch.snapshot()
@@ -155,10 +162,13 @@ class LoaderPass:
             return after(values, index) if after else values
 
     def _transfer_hook(self, name: str) -> Callable[..., Any] | None:
-        """Outside a real prediction it is that of a copy, which has the stage that the original has now."""
+        """In the automatic route's own passes it is that of a copy, which has the stage that the original has now."""
         hook = own_hook(self._datamodule, name) or own_hook(self.module, name)
-        if hook is None or self.model.host.is_predicting:
+        if hook is None or self.model.host.is_predicting or self.model.host.has_segment:
             return hook
+
+        from lightning_compass.model.automatic import Copier
+
         self._copier = self._copier or Copier(self.module, substitute)
         return self._copier(hook)
 
@@ -201,32 +211,38 @@ class LoaderSample:
         self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if is_shared else (0, 1)
         self._source, self._is_shared, self._limit = source, is_shared, limit
         self._loader, self._batch_limit = loader, batch_limit
+        self._own_items: list[int] | None = None
         self.size: int | None = None
         self.is_complete = False
         if (pool := drawn_indices(loader)) is not None:
             batch_size, everything = loader.batch_sampler.batch_size, len(pool)
             pool = pool[: int(batch_limit) * batch_size * self.ranks] if batch_limit < len(loader) else pool
             order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(0))[:limit].tolist()
-            own = [pool[index] for index in order][self.rank :: self.ranks]
+            self._own_items = [pool[index] for index in order][self.rank :: self.ranks]
             self.size, self.is_complete, self._batch_limit = len(order), len(order) == everything, math.inf
-            self._loader = DataLoader(
-                loader.dataset,
-                batch_sampler=[own[start : start + batch_size] for start in range(0, len(own), batch_size)],
-                collate_fn=loader.collate_fn,
-                num_workers=loader.num_workers,
-                worker_init_fn=loader.worker_init_fn,
-                multiprocessing_context=loader.multiprocessing_context,
-            )
 
     def batches(self, description: str, cases: float = math.inf) -> Iterator[Batch]:
-        """This rank's share of the first ``cases`` cases."""
+        """This rank's share of the first ``cases`` cases. Under ``segment=`` the last batch may go beyond that."""
         if not (left := len(range(self.rank, int(min(cases, self._limit)), self.ranks))):
             return
-        for count, batch in enumerate(self._source.batches(self._loader, description), start=1):
-            yield batch if len(batch) <= left else batch.rows(slice(left))
-            left -= len(batch)
+        loader = self._loader if self._own_items is None else self._loader_of(self._own_items[:left])
+        for count, whole in enumerate(self._source.batches(loader, description), start=1):
+            batch = whole.at_most(left)
+            yield batch
+            left -= len(batch)  # which under segment= is known only now
             if left <= 0 or count >= self._batch_limit:
                 return
+
+    def _loader_of(self, items: list[int]) -> DataLoader[Any]:
+        loader, size = self._loader, self._loader.batch_sampler.batch_size
+        return DataLoader(
+            loader.dataset,
+            batch_sampler=[items[start : start + size] for start in range(0, len(items), size)],
+            collate_fn=loader.collate_fn,
+            num_workers=loader.num_workers,
+            worker_init_fn=loader.worker_init_fn,
+            multiprocessing_context=loader.multiprocessing_context,
+        )
 
     def gather(self, value: Any) -> list[Any]:
         return gather(value, self._is_shared)

@@ -50,7 +50,10 @@ class LoaderVerbs:
         self._calibrator, self._settings, self._state = calibrator, calibrator.settings, calibrator.state
 
     def fit_directions(self, module: nn.Module, data: Any, val_data: Any, limit: int) -> None:
-        settings, source = self._settings, LoaderPass(module, VALIDATION_STEP, self._calibrator.placement)
+        settings, source = (
+            self._settings,
+            LoaderPass(module, VALIDATION_STEP, self._settings, self._calibrator.placement),
+        )
         training, validation = source.loaders(data, "train"), []
         if val_data is not None:
             validation = source.loaders(val_data, "val")
@@ -68,6 +71,8 @@ class LoaderVerbs:
         if (pooled := running.finish(exchange, self._calibrator.history)) is None:
             raise ValueError(NO_CASES)
         self._calibrator.calibrate_pooled(pooled)
+        self._calibrator.note_changed_buffers(running.changed_buffers())
+        self._calibrator.write_file()
         self._calibrator.warn_of_problems()
 
     def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]]) -> None:
@@ -83,6 +88,7 @@ class LoaderVerbs:
             del pair, running  # so that the next network can take this one's memory
             gc.collect()
         self._calibrator.calibrate_pooled(folds.pooled(history))
+        self._calibrator.write_file()
         self._calibrator.warn_of_problems()
 
     def predict(self, module: nn.Module, data: Any) -> Intervals:
@@ -159,7 +165,7 @@ class LoaderVerbs:
         is_predicting: bool = False,
         after_batch: Callable[[P], None] | None = None,
     ) -> tuple[P, Gather]:
-        source = LoaderPass(module, step, self._calibrator.placement, is_predicting)
+        source = LoaderPass(module, step, self._settings, self._calibrator.placement, is_predicting)
         loaders = source.loaders(data, *_SPLITS[step])
         with source.evaluating():
             running = make(source.model, self._settings, self._state, loaders)

@@ -12,6 +12,7 @@ from lightning_compass.conformal.results import PendingIntervals
 from lightning_compass.measure.outlines import joined_masks
 from lightning_compass.model.calibrating import CalibrationPass
 from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.layers import find_layer
 from lightning_compass.model.passes import Pass
 from lightning_compass.model.predicting import PredictionPass
@@ -23,7 +24,7 @@ from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.hosting import before_start_hooks, host_of
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
-from lightning_compass.trainer.step_wrapper import StepWrapper, with_intervals, with_outline
+from lightning_compass.trainer.step_wrapper import StepWrapper, tell_of_attach, with_intervals, with_outline
 
 
 class Loop:
@@ -56,6 +57,17 @@ class Loop:
             with torch.inference_mode(False):
                 self._finish()
 
+    def after_hooks(self) -> None:
+        """At teardown, once the loop has finished and the module's own hooks have run too."""
+
+    def explain(self, error: BaseException) -> None:
+        """Tell the user what the callback may have to do with an error that has ended the loop."""
+
+    @property
+    def latest_batch(self) -> Batch | None:
+        """The batch that was measured last, until the next one begins."""
+        return None if self._wrapper is None else self._wrapper.latest_batch
+
     def close(self) -> None:
         for patch in self._patches:
             patch.remove()
@@ -84,8 +96,8 @@ class Loop:
         module, layer = self._trainer.lightning_module, self._given_settings.layer
         if layer not in (None, AUTO):
             find_layer(module, str(layer))  # a wrong name is the likelier cause of no directions
-        host = host_of(self._trainer, self.step, is_predicting=self.step == "predict_step")
-        return Model(module, host, before_start_hooks(module, self.step))
+        host = host_of(self._trainer, self.step, self._given_settings, is_predicting=self.step == "predict_step")
+        return Model(module, host, None if host.has_segment else before_start_hooks(module, self.step))
 
     def _log(self, values: Iterable[summary.Logged], is_on_every_rank: bool) -> None:
         if self._wrapper is not None:
@@ -94,6 +106,15 @@ class Loop:
 
 class CalibrationLoop(Loop):
     step = "validation_step"
+    _has_calibrated = False
+
+    def after_hooks(self) -> None:
+        if not self._has_calibrated:
+            return
+        if self._pass is not None:
+            self._calibrator.note_changed_buffers(self._pass.changed_buffers())
+        if not self._trainer.fast_dev_run:  # a trial run must not replace a real calibration
+            self._calibrator.write_file()
 
     def _new_pass(self) -> CalibrationPass:
         return CalibrationPass(
@@ -107,6 +128,7 @@ class CalibrationLoop(Loop):
             return
         pooled.measurements.evidence.caveats.update(self._cut_short(len(pooled.measurements)))
         calibration = self._calibrator.calibrate_pooled(pooled)
+        self._has_calibrated = True
         self._log(summary.calibration_logs(calibration, self._given_settings), running.is_on_every_rank)
         self._calibrator.warn_of_problems()
 
@@ -127,6 +149,7 @@ class PredictionLoop(Loop):
 
     def start(self) -> None:
         self._whole: list[Any] = []
+        self._calibrator.check_file_was_found()
         super().start()
 
     def _new_pass(self) -> PredictionPass:
@@ -138,6 +161,10 @@ class PredictionLoop(Loop):
         return PredictionPass(
             self._model(), settings, calibrator.state, loaders_of(loop), calibrator.passed_checks, is_test
         )
+
+    def explain(self, error: BaseException) -> None:
+        if self._attaches and self.step == "predict_step":
+            tell_of_attach(error)
 
     def _extended(self, output: Any) -> Any:
         if not self._attaches:
@@ -167,7 +194,10 @@ class TestLoop(PredictionLoop):
 
     def start(self) -> None:
         if self._calibrator.state.calibration is None:
-            warn("The callback is not calibrated, so this test logs no coverage. Call trainer.validate first.")
+            missing = self._calibrator.about_missing_file()
+            warn(
+                f"{missing}The callback is not calibrated, so this test logs no coverage. Call trainer.validate first."
+            )
         else:
             super().start()
 

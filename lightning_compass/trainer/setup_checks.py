@@ -1,5 +1,7 @@
 """Checks made before any batch runs."""
 
+import os
+import pkgutil
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,6 +20,26 @@ def check_setup(trainer: Any, callbacks: Sequence[Settings]) -> None:
             f"Two CompassCallbacks have a metric named {repeated[0]!r}, so their logs and intervals would collide. "
             f"Give one another name, as in metric={{'{repeated[0]}_2': ...}}."
         )
+
+
+def check_own_files(paths: Sequence[str | os.PathLike[str] | None]) -> None:
+    """``paths`` has each callback's ``calibration_file``."""
+    counts = Counter(os.path.realpath(path) for path in paths if path is not None)
+    if shared := [path for path, count in counts.items() if count > 1]:
+        raise ValueError(f"Two CompassCallbacks have the calibration_file {shared[0]}. Give each its own.")
+
+
+def imported(function: Any, argument: str) -> Any:
+    """The function that a configuration file names by its import path. Anything but a string stays as it is."""
+    if not isinstance(function, str):
+        return function
+    try:
+        return pkgutil.resolve_name(function)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise TypeError(
+            f"{argument} must be a function or its import path, such as 'my_package.model.{argument}', and "
+            f"{function!r} cannot be imported ({error})."
+        ) from error
 
 
 def check_checkpoint(checkpoint: Mapping[str, Any], state_key: str) -> None:

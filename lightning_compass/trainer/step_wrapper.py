@@ -1,20 +1,30 @@
 """Standing around the user's step for the length of a loop."""
 
+import traceback
 from collections.abc import Callable, Mapping, MutableMapping
+from contextlib import suppress
 from copy import copy
 from typing import Any
 
-from torch import Tensor
-
+from lightning_compass._fatal import add_note
 from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks, PendingIntervals
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.network.layers import has_forward, has_step
+from lightning_compass.model.network.layers import has_step
 from lightning_compass.model.passes import Pass
 from lightning_compass.model.predicting import PredictionPass
-from lightning_compass.store.recipe import IMAGE, PREDICT_STEP
+from lightning_compass.problems import CompassWarning, warn
+from lightning_compass.store.recipe import PREDICT_STEP
 from lightning_compass.trainer.hosting import preparer
 from lightning_compass.trainer.patch import Patch
+
+_HOOKS_WITH_OUTPUTS = (
+    "on_predict_batch_end",
+    "on_predict_epoch_end",
+    "on_predict_end",
+    "write_on_batch_end",
+    "write_on_epoch_end",
+)
 
 
 class StepWrapper:
@@ -33,6 +43,7 @@ class StepWrapper:
         self._may_stand_in = step == PREDICT_STEP and is_innermost and not has_step(trainer.lightning_module, step)
         self._unrounded: Any = None
         self._is_first_batch = True
+        self.latest_batch: Batch | None = None
         self._patches = [Patch(trainer.strategy, step, self._step)]
         if "16-true" in str(trainer.precision):
             self._patches.append(Patch(trainer.precision_plugin, "convert_input", self._convert_input))
@@ -42,10 +53,11 @@ class StepWrapper:
             raise ValueError(
                 "CompassCallback needs to see each batch. Let the step take `batch`, not `dataloader_iter`."
             )
+        self.latest_batch = None
         host = self._pass.model.host
         host.batch_index, host.loader_index = index, loader
         if self._is_first_batch:
-            self._is_first_batch, host.prepared_by = False, preparer(self._trainer.datamodule, Batch(batch))
+            self._is_first_batch, host.prepared_by = False, preparer(self._trainer.datamodule, host.batch_type(batch))
 
     def close(self) -> None:
         for patch in self._patches:
@@ -54,29 +66,42 @@ class StepWrapper:
     def _step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         # Only now have all hooks had their turn with the batch and the weights.
         values, running = args[0] if args else kwargs["batch"], self._pass
-        batch, loader = Batch(values, self._unrounded).snapshot(), running.model.host.loader_index
+        host = running.model.host
+        batch = self.latest_batch = host.batch_type(values, self._unrounded).snapshot()
         running.before_step(batch)
-        if self._may_stand_in and isinstance(running, PredictionPass) and not self._default_step_suits(values):
-            running.add(batch, loader, running.source.real_run(batch))
+        source = running.source
+        if self._may_stand_in and isinstance(running, PredictionPass) and not source.suits_default_step(values):
+            running.add(batch, host.loader_index, source.real_run(batch))
             return self._extend(running.output)
-        run = None
-        if self._name == PREDICT_STEP or running.source.can_read(self._name):
-            with running.source.watching(self._name, values) as run:
-                output = run.output = step(*args, **kwargs)
-        else:
+        with source.around_step(self._name, values) as run:
             output = step(*args, **kwargs)
-        running.add(batch, loader, run)
+            if run is not None:
+                run.output = output
+        running.add(batch, host.loader_index, run)
         return self._extend(output)
-
-    def _default_step_suits(self, values: Any) -> bool:
-        """Lightning's own ``predict_step`` calls the module on the whole batch."""
-        recipe, settings = self._pass.source.recipe, self._pass.settings
-        is_plain = recipe.rule == IMAGE and settings.inferer is None and not recipe.scales_up
-        return is_plain and isinstance(values, Tensor) and has_forward(self._trainer.lightning_module)
 
     def _convert_input(self, convert: Callable[[Any], Any], batch: Any) -> Any:
         self._unrounded = batch
         return convert(batch)
+
+
+def tell_of_attach(error: BaseException) -> None:
+    """If the error came from code that got a prediction with our intervals in it, say how to get the plain one."""
+    is_about_a_value = isinstance(
+        error, TypeError | AttributeError | LookupError | ValueError | AssertionError | RuntimeError
+    )
+    hooks = [frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__)]
+    hooks = [name for name in hooks if name in _HOOKS_WITH_OUTPUTS]
+    if not is_about_a_value or not hooks:
+        return
+    advice = (
+        f"{hooks[-1]} failed, perhaps because CompassCallback hands on each output of predict_step in a dict, as "
+        "{'prediction': ..., 'intervals': ...}, or adds 'intervals' to the step's own dict. To leave the output as it "
+        "is, pass attach=False, and take the intervals from compass.predicted or an IntervalWriter."
+    )
+    add_note(error, advice)
+    with suppress(CompassWarning):  # if warnings are errors, it must not take the place of the user's own
+        warn(advice)
 
 
 def with_intervals(output: Any, intervals: Mapping[str, Interval] | PendingIntervals) -> Any:

@@ -62,9 +62,17 @@ class IntervalWriter(Callback):
     def on_predict_batch_start(
         self, trainer: Any, pl_module: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
     ) -> None:
-        cases = Batch(batch)
-        ids = file_names(cases) if self.id_key is None else cases.labels(self.id_key, "the case id")
-        self._ids += ids or [None] * len(cases)
+        if not _stating(trainer):
+            self._note_ids(Batch(batch))
+
+    @override
+    def on_predict_batch_end(
+        self, trainer: Any, pl_module: Any, outputs: Any, batch: Any, batch_idx: int, dataloader_idx: int = 0
+    ) -> None:
+        # With segment=, only its predictions say how many cases the batch holds.
+        for compass in _stating(trainer)[:1]:
+            if compass._loop is not None and (cases := compass._loop.latest_batch) is not None:
+                self._note_ids(cases)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -79,6 +87,10 @@ class IntervalWriter(Callback):
                 (case for results in finished for case in self._cases(results, ids)), key=lambda each: each[0]
             )
             write_cases(self.path, [case[1:] for case in cases], len(leaves(trainer.predict_dataloaders)) > 1)
+
+    def _note_ids(self, cases: Batch) -> None:
+        ids = file_names(cases) if self.id_key is None else cases.labels(self.id_key, "the case id")
+        self._ids += ids or [None] * len(cases)
 
     def _cases(self, results: Results, ids: list[list[str | None]]) -> Iterator[tuple[Any, int, str, list[list[Any]]]]:
         place, case_ids = as_place(results.position), next(iter(results.intervals.values())).case_ids
@@ -95,3 +107,7 @@ class IntervalWriter(Callback):
 
 def _compasses(trainer: Any) -> list[CompassCallback]:
     return [each for each in trainer.callbacks if isinstance(each, CompassCallback)]
+
+
+def _stating(trainer: Any) -> list[CompassCallback]:
+    return [compass for compass in _compasses(trainer) if compass.segment is not None]

@@ -7,9 +7,9 @@ from enum import Enum
 from lightning_compass.problems import Problem, ProblemError
 
 GIVE_LABEL_MAPS = "Give each truth as a label map of whole numbers, with 0 for the background."
-REMEDY = "Pass target= to return masks in a plain form."
+REMEDY = "Let target= return masks in a plain form."
 READERS = (
-    "If each channel is one reader's, pass target=lambda batch: (batch[...] > 0).float().mean(1) >= 0.5 for their "
+    "If each channel is one reader's, use target=lambda batch: (batch[...] > 0).float().mean(1) >= 0.5 for their "
     "vote, or target=lambda batch: batch[...][:, 0] for one reader; the readers' axis goes in the place of axis 1."
 )
 
@@ -63,7 +63,7 @@ def empty_clues(clues: Iterable[Clue]) -> set[Clue]:
         raise unclear_mask(
             "Some masks hold labels divided by 255 and others whole numbers, so a 1 could be the label 1 or the value "
             "255.",
-            callback="Load them without scaling, or pass target=lambda batch: (255 * batch[...]).round().",
+            callback="Load them without scaling, or use target=lambda batch: (255 * batch[...]).round().",
         )
     return _faint_specks(by_form) | set(by_form[Form.FULL_OR_ALPHA] if by_form[Form.ALPHA] else ())
 
@@ -85,7 +85,7 @@ def third_value(clue: Clue) -> ValueError:
     return unclear_mask(
         f"The mask holds the label {clue} besides 0 and {clue.full:g}, so it is unclear which is the structure. If one "
         "marks unlabelled pixels, set ignore_index.",
-        callback=f"For numbered instances pass target=lambda batch: batch[...] > 0. {REMEDY}",
+        callback=f"For numbered instances use target=lambda batch: batch[...] > 0. {REMEDY}",
         arrays="For numbered instances give mask > 0.",
         clue=clue,
     )
@@ -95,7 +95,7 @@ def several_values(clue: Clue) -> ValueError:
     return unclear_mask(
         f"The masks hold several labels, up to {clue}, which is neither 0/1 nor 0/255, but the network predicts one "
         "structure. If a value marks unlabelled pixels, set ignore_index.",
-        callback="Pass target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for one.",
+        callback="Use target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for one.",
         arrays="Give mask > 0 for all of them (numbered instances, say), or mask == label for one.",
         clue=clue,
     )
@@ -131,7 +131,7 @@ def _faint_specks(by_form: dict[Form, list[Clue]]) -> set[Clue]:
         raise unclear_mask(
             f"The masks contradict each other: one marks the structure with {marks[0]} and another with {marks[-1]}, "
             "so the label is unclear. If one value marks unlabelled pixels, set ignore_index.",
-            callback="If both are the structure, pass target=lambda batch: batch[...] > 0.",
+            callback="If both are the structure, use target=lambda batch: batch[...] > 0.",
             arrays="If both are the structure, give mask > 0.",
             clue=marks[-1],
         )

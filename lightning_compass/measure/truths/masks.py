@@ -155,7 +155,7 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
         raise unclear_mask(
             f"The mask has {len(mask)} channels, which are not one grey image, and the network has {channels}: it is "
             f"{cause}.",
-            callback=f"Pass target= to turn it into labels. {READERS}",
+            callback=f"Let target= turn it into labels. {READERS}",
         )
     planes, clues = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
     found.planes = np.stack(planes)
@@ -225,7 +225,7 @@ def _without_alpha(mask: np.ndarray, channels: int, clues: list[Clue]) -> np.nda
             raise unclear_mask(
                 "The mask has an alpha channel that is partly transparent, so the structure may be in it or in the "
                 "colours.",
-                callback=f"Pass target= to return the channel that holds it. {READERS}",
+                callback=f"Let target= return the channel that holds it. {READERS}",
             )
         return mask
     clues.append(Clue(Form.ALPHA))
@@ -244,7 +244,7 @@ def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bo
     # Interpolation leaves a few pixels unclaimed where classes meet; a missing background leaves most of them.
     has_gaps = not may_be_unlabelled and is_free.mean() > 0.05 and not (stored.max() <= 1 and _is_padded(planes))
     if has_gaps or (claims > 1).any():
-        colour = "If it is in colour (RGB), pass target= to turn the colours into labels. " if len(planes) == 3 else ""
+        colour = "If it is in colour (RGB), let target= turn the colours into labels. " if len(planes) == 3 else ""
         raise unclear_mask(
             "The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. For "
             "a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set ignore_index.",

@@ -123,7 +123,7 @@ class TruthReader:
             if values.shape[:1] != (cases,) or (values.ndim == 2 and values.shape[1] != 1):
                 raise unclear_mask(
                     f"The target has shape {tuple(values.shape)}, but the batch holds {cases} case(s).",
-                    callback="Pass target= to return one mask, or one measured number, for each case.",
+                    callback="Let target= return one mask, or one measured number, for each case.",
                 )
             values = values.detach().cpu()
             is_missing = torch.zeros(cases, dtype=torch.bool)
@@ -147,7 +147,7 @@ class TruthReader:
             raise unclear_mask(
                 "The metrics name several independent channels but the mask has one, so it is unclear which label "
                 "each channel predicts.",
-                callback="Pass target= to return a mask channel for each, or a mapping by metric.",
+                callback="Let target= return a mask channel for each, or a mapping by metric.",
                 arrays="Give truths with a channel for each, or as a mapping by metric.",
             )
 

@@ -16,9 +16,11 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
-from lightning_compass.measure.identity import BLANK, image_fingerprints
+from lightning_compass.measure.identity import BLANK, case_codes, image_fingerprints
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.identity import named_codes
+from lightning_compass.model.inputs.identity import file_codes, file_names
+from lightning_compass.model.inputs.recognition import possible_image_codes
+from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.places import underlying
 
 _MOST_FINGERPRINTS = 512
@@ -32,14 +34,20 @@ class SeenCases:
         self._codes: set[int] = set()
 
     def note(self, batch: Batch) -> None:
-        if not batch.maps:
+        is_stated = isinstance(batch, StatedBatch)
+        if not is_stated and not batch.maps:
             return
-        has_ids = self._case is not None and batch.has(self._case)
-        ids = batch.labels(self._case, "the case") if has_ids and self._case is not None else None
-        self._codes.update(torch.cat(named_codes(batch, ids)).tolist())
-        if self._images < _MOST_FINGERPRINTS:
-            self._images += len(batch)
-            self._codes.update(image_fingerprints(batch.main_tensor).tolist())
+        if self._case is not None and batch.has(self._case):
+            self._codes.update(case_codes(batch.labels(self._case, "the case")).tolist())
+        self._codes.update(file_codes(file_names(batch) or []).tolist())
+        if self._images >= _MOST_FINGERPRINTS:
+            return
+        if isinstance(batch, StatedBatch):
+            codes = list(possible_image_codes(batch))
+        else:
+            codes = image_fingerprints(batch.main_tensor).tolist()
+        self._images += max(len(codes), 1)
+        self._codes.update(codes)
 
     def added_to(self, known: Tensor) -> Tensor:
         return torch.cat([known, torch.tensor(list(self._codes - {BLANK}), dtype=torch.int64)]).unique()

@@ -17,7 +17,7 @@ def typical_inputs(image_features: Tensor) -> list[float]:
 
 def other_inputs_than_training(training: list[float], rows: Rows, prepared_by: str) -> Iterator[str]:
     """Patches differ from whole scans a little. Another normalisation differs far more."""
-    if not training:
+    if not training or "image" not in rows.features:
         return
     (old_mean, old_spread), (mean, spread) = training, typical_inputs(rows.features["image"])
     narrow, wide = sorted((old_spread, spread))
@@ -33,6 +33,6 @@ def other_inputs_than_training(training: list[float], rows: Rows, prepared_by: s
 def other_hooks_than_calibration(calibrated_with: str, prepared_by: str) -> Iterator[str]:
     if calibrated_with and not prepared_by:
         yield (
-            f"The calibration's images went through the transfer hooks of {calibrated_with}, which change them, and "
-            f"these did not. If they were prepared differently, the result is invalid. {_REMEDY}"
+            f"The calibration's images went through the transfer hooks of {calibrated_with}, which may change them, "
+            f"and these did not. If they were prepared differently, the result is invalid. {_REMEDY}"
         )

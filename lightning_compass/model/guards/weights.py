@@ -1,7 +1,7 @@
 """Whether the weights are those that were calibrated."""
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from lightning_compass._tensors import plain
+from lightning_compass._wording import listed
 from lightning_compass.store.behaviour import Behaviour
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -27,12 +28,53 @@ def hashed(tensors: list[Tensor]) -> str:
 
 
 def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> None:
-    if weights_fingerprint(module, behaviour.tallied_buffers) not in (fingerprint, behaviour.fingerprint_after_step):
-        raise RuntimeError(
-            "The calibration belongs to other weights, so its intervals would be invalid. Load the weights that were "
-            "calibrated (the averaged ones, if a callback averages them; in the same precision), or run "
-            "trainer.validate again."
-        )
+    if weights_fingerprint(module, behaviour.tallied_buffers) in (fingerprint, behaviour.fingerprint_after_step):
+        return
+    remedy = (
+        "Load the weights that were calibrated (the averaged ones, if a callback averages them; in the same "
+        "precision), or run trainer.validate again."
+    )
+    if behaviour.changed_buffers:
+        remedy = about_changed_buffers(behaviour.changed_buffers)
+    raise RuntimeError(f"The calibration belongs to other weights, so its intervals would be invalid. {remedy}")
+
+
+def about_changed_buffers(names: Sequence[str]) -> str:
+    buffers = "buffer" if len(names) == 1 else "buffers"
+    return (
+        f"The {buffers} {listed([repr(name) for name in names])} changed during validate, after cases had been "
+        "measured. If the module fits something there, such as a threshold, fit it on other cases first, and then "
+        "calibrate with compass.calibrate(module, loader), which runs no validation hooks. If not, load the weights "
+        "that were calibrated."
+    )
+
+
+class BufferWatch:
+    """Notices the buffers that change while a calibration is made, so that a later refusal can name them."""
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module = module
+        self._buffers = self._buffer_hashes()
+        self._parameters = self._parameter_sums()
+
+    def changed(self) -> list[str]:
+        """Empty if the parameters have changed too, as when a callback swaps averaged weights back out."""
+        names = [name for name, code in self._buffer_hashes().items() if self._buffers.get(name) != code]
+        if not names or self._parameter_sums() != self._parameters:
+            return []
+        return names
+
+    def _buffer_hashes(self) -> dict[str, str]:
+        metrics = _metric_prefixes(self._module)
+        return {
+            name: hashed([buffer])
+            for name, buffer in self._module.named_buffers()
+            if buffer.layout == torch.strided and not buffer.is_complex() and not name.startswith(metrics)
+        }
+
+    def _parameter_sums(self) -> list[int]:
+        """Only their last 32 bits are the same on every device, and a Trainer moves the module when its loop ends."""
+        return [total % 2**32 for total in checksums(list(self._module.parameters()))]
 
 
 class WeightsBeforeStep:
@@ -69,9 +111,14 @@ def checksums(tensors: list[Tensor]) -> list[int]:
 
 
 def _weights(module: nn.Module) -> list[Tensor]:
-    metrics = tuple(f"{name}." for name, each in module.named_modules() if isinstance(each, Metric))
+    metrics = _metric_prefixes(module)
     return [
         tensor
         for name, tensor in module.state_dict(keep_vars=True).items()
         if isinstance(tensor, Tensor) and tensor.is_floating_point() and not name.startswith(metrics)
     ]
+
+
+def _metric_prefixes(module: nn.Module) -> tuple[str, ...]:
+    """The state of a torchmetrics metric is a tally, and no part of the network."""
+    return tuple(f"{name}." for name, each in module.named_modules() if isinstance(each, Metric))

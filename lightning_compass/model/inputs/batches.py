@@ -41,7 +41,7 @@ class Batch:
 
     def snapshot(self) -> "Batch":
         """A copy that the step's in-place changes do not reach."""
-        return Batch(cloned(self.values), self._unrounded, self._seen_image)
+        return type(self)(cloned(self.values), self._unrounded, self._seen_image)
 
     def in_new_containers(self) -> "Batch":
         """The same tensors, so that a step may take them out of one batch and leave them in the other."""
@@ -68,7 +68,7 @@ class Batch:
             if first:
                 return first[0]
         named = [path for path in self.maps if _is_named(path, IMAGE_KEYS)]
-        others = [path for path in self.maps if not self._is_mask(path)]
+        others = [path for path in self.maps if not self.is_mask(path)]
         # Alone, a map under another key may be the image. Beside a named image it is a prompt or a weight.
         found = [path for path in named if path in others] or others
         return found[0] if len(found) == 1 else None
@@ -84,7 +84,7 @@ class Batch:
             return self.image_path
         if not (found := {path: leaf for path, leaf in with_paths(self.values) if isinstance(leaf, Tensor)}):
             raise ValueError(f"The batch ({self.describe()}) holds no tensor. Yield tensors, tuples or dicts of them.")
-        return max(found, key=lambda path: (not self._is_mask(path), found[path].ndim, found[path].is_floating_point()))
+        return max(found, key=lambda path: (not self.is_mask(path), found[path].ndim, found[path].is_floating_point()))
 
     @property
     def main_tensor(self) -> Tensor:
@@ -121,6 +121,9 @@ class Batch:
         values, unrounded = (_rows(each, rows, len(self), is_top=True) for each in (self.values, self._unrounded))
         return Batch(values, unrounded, self._seen_image)
 
+    def at_most(self, cases: int) -> "Batch":
+        return self if len(self) <= cases else self.rows(slice(cases))
+
     def row(self, index: int) -> "Batch":
         return self.rows(slice(index, index + 1))
 
@@ -144,7 +147,7 @@ class Batch:
         """One text a row. The tensor 1, the float 1.0 and the string "1" are one label."""
         column = self.field(key, purpose)
         items = column.tolist() if hasattr(column, "tolist") else column
-        is_column = isinstance(items, Sequence) and not isinstance(items, str) and len(items) == len(self)
+        is_column = isinstance(items, Sequence) and not isinstance(items, str) and self.may_hold(len(items))
         items = [item[0] if isinstance(item, list) and len(item) == 1 else item for item in items] if is_column else []
         if not is_column or any(isinstance(item, list | tuple | Tensor) or item != item for item in items):
             raise ValueError(
@@ -170,10 +173,10 @@ class Batch:
     def target_path(self) -> Path:
         """The one mask in the batch or, if there is none, the one measured number."""
         found = {path: leaf for path, leaf in with_paths(self.values) if isinstance(leaf, Tensor)}
-        if isinstance(self.values, list | tuple) and not any(self._is_mask(path) for path in found):
+        if isinstance(self.values, list | tuple) and not any(self.is_mask(path) for path in found):
             named = [path for path in found if len(path) == 1 and path != self.image_path]
         else:
-            named = [path for path in found if self._is_mask(path)]
+            named = [path for path in found if self.is_mask(path)]
         masks = [path for path in named if path in self.maps] or [path for path in named if len(path) == 1]
         if len(masks) > 1 and (image := self.image) is not None:  # a box or a coarser copy is not the mask
             masks = [path for path in masks if found[path].shape[-2:] == image.shape[-2:]] or masks
@@ -189,7 +192,11 @@ class Batch:
     def target(self, reader: Callable[[Any], Any] | None) -> Any:
         return self.read(reader or (lambda values: at_path(values, self.target_path)))
 
-    def _is_mask(self, path: Path) -> bool:
+    def may_hold(self, cases: int) -> bool:
+        """Whether a column of this length has an item for each case."""
+        return cases == len(self)
+
+    def is_mask(self, path: Path) -> bool:
         holder = at_path(self.values, path[:-1])
         if path[-1:] == ("data",) and isinstance(holder, Mapping) and isinstance(holder.get("type"), list):
             return holder["type"][0] == "label"  # TorchIO says which of a subject's images are masks

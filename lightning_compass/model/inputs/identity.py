@@ -18,14 +18,23 @@ from lightning_compass.measure.identity import (
     text_codes,
 )
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import tensors
+from lightning_compass.model.inputs.recognition import codes_of_cases
+from lightning_compass.model.inputs.stated import StatedBatch
+from lightning_compass.model.inputs.trees import Path, at_path, tensors
 
 
 def identity_of(batch: Batch, case_ids: list[str] | None = None) -> Identity:
-    image = image_fingerprints(batch.main_tensor)
-    files, cases = named_codes(batch, case_ids)
-    content = _content_codes(batch, image)
-    return Identity(image, content, files, cases, fingerprint=image, mask=torch.full_like(image, BLANK))
+    if isinstance(batch, StatedBatch):
+        image, content, mask = codes_of_cases(batch)
+    else:
+        image = image_fingerprints(batch.main_tensor)
+        content = _content_codes(batch, image)
+        mask = torch.full_like(image, BLANK)
+    blank = torch.full_like(image, BLANK)
+    names = file_names(batch)
+    files = blank if names is None else file_codes(names)
+    cases = blank if case_ids is None else case_codes(case_ids)
+    return Identity(image, content, files, cases, fingerprint=image, mask=mask)
 
 
 def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
@@ -45,21 +54,25 @@ def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
     return ids
 
 
-def named_codes(batch: Batch, case_ids: list[str] | None) -> tuple[Tensor, Tensor]:
-    """The codes of the rows' files, and of their ids."""
-    names, blank = file_names(batch), torch.zeros(len(batch), dtype=torch.int64)
-    files = blank if names is None else text_codes(f"file {os.path.abspath(name)}" for name in names)
-    return files, blank if case_ids is None else case_codes(case_ids)
+def file_codes(names: list[str]) -> Tensor:
+    return text_codes(f"file {os.path.abspath(name)}" for name in names)
 
 
 def file_names(batch: Batch) -> list[str] | None:
     """The names that MONAI's LoadImage or TorchIO noted."""
-    holder = batch.holder_of(batch.main_tensor)
+    if not isinstance(batch, StatedBatch):
+        return _file_names_at(batch, batch.main_path)
+    found = (_file_names_at(batch, path) for path in batch.maps if not batch.is_mask(path))
+    return next(filter(None, found), None)
+
+
+def _file_names_at(batch: Batch, path: Path) -> list[str] | None:
+    holder = batch.holder_of(at_path(batch.values, path))
     names = holder.get("path") if isinstance(holder, Mapping) else getattr(holder, "meta", {}).get("filename_or_obj")
-    if names is None and isinstance(batch.values, Mapping) and batch.main_path:
-        names = batch.values.get(f"{batch.main_path[0]}_meta_dict", {}).get("filename_or_obj")
+    if names is None and isinstance(batch.values, Mapping) and path:
+        names = batch.values.get(f"{path[0]}_meta_dict", {}).get("filename_or_obj")
     names = [names] if isinstance(names, str) else names
-    is_column = isinstance(names, list | tuple) and len(names) == len(batch) and all(names)
+    is_column = isinstance(names, list | tuple) and batch.may_hold(len(names)) and all(names)
     return [str(name) for name in names] if names and is_column else None
 
 

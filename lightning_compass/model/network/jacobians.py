@@ -14,13 +14,16 @@ from lightning_compass.model.network.interception import intercepting
 from lightning_compass.model.network.layers import add_to_channels, features_of, find_channel_axis, per_case
 from lightning_compass.model.network.names import LayerNames
 
+ByLayer = dict[str, dict[str, Tensor]]
+"""Summed Jacobians ``(cases, channels)``, by layer and then by metric."""
+
 
 @dataclass
 class Jacobians:
     """``by_layer[layer][metric]`` is ``(cases, channels)``. A layer that did not run is absent, and a metric that
     it does not affect is absent under it. ``magnitudes`` holds the size of each layer's output."""
 
-    by_layer: dict[str, dict[str, Tensor]]
+    by_layer: ByLayer
     scores: ScoreMap
     magnitudes: dict[str, float]
 
@@ -66,9 +69,11 @@ def summed_jacobians(
             return None  # a sliding window mixes cases in one call
         served = {name: torch.ones(cases, dtype=torch.bool) if turns is None else turns[name] for name in metrics}
         shared = _sharing_a_pass(served) if offsets and logits.requires_grad else []
-        by_layer: dict[str, dict[str, Tensor]] = {name: {} for name in offsets}
+        by_layer: ByLayer = {name: {} for name in offsets}
         for group in shared:
-            total = torch.stack([_surrogate(metrics[name], scores, logits, served[name]) for name in group]).sum()
+            total = torch.stack(
+                [soft_metric(metrics[name], scores, logits) * served[name].to(logits.device) for name in group]
+            ).sum()
             _backward(total, [offset for own in offsets.values() for offset in own.values()])
             for layer, own in offsets.items():
                 if found := [offset.grad for offset in own.values() if offset.grad is not None]:
@@ -80,9 +85,9 @@ def summed_jacobians(
     return Jacobians(by_layer, replace(scores, values=scores.values.detach()), sizes)
 
 
-def _surrogate(metric: MaskMetric, scores: ScoreMap, logits: Tensor, rows: Tensor) -> Tensor:
-    soft_masks = [scores.region(region).soft_mask(logits) for region in metric.regions]
-    return (metric.surrogate(soft_masks) * rows.to(logits.device)).sum()
+def soft_metric(metric: MaskMetric, scores: ScoreMap, logits: Tensor) -> Tensor:
+    """Each case's metric on its soft mask, which unlike the hard one has a gradient. ``logits`` are the scores'."""
+    return metric.surrogate([scores.region(region).soft_mask(logits) for region in metric.regions])
 
 
 def _sharing_a_pass(served: Mapping[str, Tensor]) -> list[list[str]]:

@@ -2,14 +2,13 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.model.network.interception import intercepting
-from lightning_compass.model.network.names import LayerNames
+from lightning_compass.model.network.layers import has_weights
 from lightning_compass.store.ranking import LayerScore
 
 T = TypeVar("T")
@@ -17,43 +16,44 @@ _MOST_SCREENED = 12
 _ENOUGH_VARIANCE = 0.9
 
 
-def candidate_layers(names: LayerNames, run: Callable[[], Any]) -> dict[str, float]:
-    """Blocks spread through the network, in the order that they finish, each with its replay cost."""
-    finished: list[tuple[nn.Module, float]] = []
-    runs: Counter[nn.Module] = Counter()
-    work, latest = 0.0, None
+class LayerSurvey:
+    """Is told of each module that finishes in one run, and then proposes layers to screen."""
 
-    def note(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        nonlocal work, latest
-        output = forward(*args, **kwargs)
-        if not (name := names.of(layer)) or name.startswith("<"):  # the whole model, or no part of it
-            return output
-        work += _multiplications(layer, args, output)
-        runs[layer] += 1
+    def __init__(self) -> None:
+        self._finished: list[tuple[nn.Module, float]] = []
+        self._names: dict[nn.Module, str] = {}
+        self._runs: Counter[nn.Module] = Counter()
+        self._work = 0.0
+        self._latest_output: Tensor | None = None
+
+    def note(self, name: str, layer: nn.Module, args: Sequence[Any], output: Any) -> None:
+        self._names[layer] = name
+        self._work += _multiplications(layer, args, output)
+        self._runs[layer] += 1
         if isinstance(output, Tensor) and output.is_floating_point() and output.ndim > 2:
             # A block and its last module hand on one tensor, and the block stands for both.
-            if output is latest and finished[-1][0] in layer.modules():
-                finished.pop()
-            finished.append((layer, work))
-            latest = output
-        return output
+            if output is self._latest_output and self._finished[-1][0] in layer.modules():
+                self._finished.pop()
+            self._finished.append((layer, self._work))
+            self._latest_output = output
 
-    with intercepting(note):
-        run()
-    # A sliding window runs everything once a window. A module that runs more often is shared between places.
-    passes = min((runs[layer] for layer, _ in finished if next(layer.parameters(), None) is not None), default=1)
-    first_pass = finished[: math.ceil(len(finished) / passes)]
-    total = first_pass[-1][1] if first_pass else 0
-    costs = {layer: 1 - done / (total or 1) for layer, done in first_pass if runs[layer] == passes and done < total}
-    # Of layers with no work between them, the last has the skip connection merged in.
-    layers = list({cost: layer for layer, cost in costs.items()}.values())
-    stretches = [
-        layers[len(layers) * i // _MOST_SCREENED : len(layers) * (i + 1) // _MOST_SCREENED]
-        for i in range(_MOST_SCREENED)
-    ]
-    # In each stretch, the largest block is the least likely to lie on a side branch.
-    chosen = [max(reversed(each), key=lambda layer: len(list(layer.modules()))) for each in stretches if each]
-    return {str(names.of(layer)): costs[layer] for layer in chosen}
+    def candidates(self) -> dict[str, float]:
+        """Blocks spread through the network, in the order that they finish, each with the share of work after it."""
+        finished, runs = self._finished, self._runs
+        # A sliding window runs everything once a window. A module that runs more often is shared between places.
+        passes = min((runs[layer] for layer, _ in finished if has_weights(layer)), default=1)
+        first_pass = finished[: math.ceil(len(finished) / passes)]
+        total = first_pass[-1][1] if first_pass else 0
+        costs = {layer: 1 - done / total for layer, done in first_pass if runs[layer] == passes and done < total}
+        # Of layers with no work between them, the last has the skip connection merged in.
+        layers = list({cost: layer for layer, cost in costs.items()}.values())
+        stretches = [
+            layers[len(layers) * i // _MOST_SCREENED : len(layers) * (i + 1) // _MOST_SCREENED]
+            for i in range(_MOST_SCREENED)
+        ]
+        # In each stretch, the largest block is the least likely to lie on a side branch.
+        chosen = [max(reversed(each), key=lambda layer: len(list(layer.modules()))) for each in stretches if each]
+        return {self._names[layer]: costs[layer] for layer in chosen}
 
 
 def shortlist(directions: Mapping[str, Mapping[str, Directions]], most: int) -> list[str]:

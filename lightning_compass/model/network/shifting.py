@@ -13,10 +13,10 @@ from lightning_compass.measure.responses.curves import Curve, LayerCurve, LogitC
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.ruler import Ruler
 from lightning_compass.measure.responses.views import View
+from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
-from lightning_compass.model.network.jacobians import Jacobians, summed_jacobians
+from lightning_compass.model.network.jacobians import ByLayer
 from lightning_compass.model.network.layers import Perturbation
-from lightning_compass.model.network.names import LayerNames
 
 
 class ImageChange(Protocol):
@@ -26,9 +26,6 @@ class ImageChange(Protocol):
 class Reruns(Protocol):
     """The same cases again, with something changed."""
 
-    @property
-    def names(self) -> LayerNames: ...
-
     def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap: ...
 
     def mask_with_shifted_layer(self, layer: str, perturbation: Perturbation) -> ScoreMap | LabelMap: ...
@@ -37,16 +34,14 @@ class Reruns(Protocol):
 
     def scores_for(self, change: ImageChange) -> ScoreMap: ...
 
-    def scores_with_gradient(self, rows: slice) -> ScoreMap | None:
-        """``None`` if these rows must be taken one at a time."""
+    def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
+        """At each of the layers that are the keys of ``channel_axes``."""
 
 
 class Shifter:
-    def __init__(
-        self, reruns: Reruns, scores: ScoreMap, rulers: Mapping[str, Ruler], image_shape: torch.Size, is_direct: bool
-    ) -> None:
+    def __init__(self, reruns: Reruns, scores: ScoreMap, rulers: Mapping[str, Ruler], is_direct: bool) -> None:
         self._reruns, self._scores, self._rulers = reruns, scores, rulers
-        self._image_shape, self._is_direct = image_shape, is_direct
+        self._is_direct = is_direct
         self._metrics = {name: ruler.metric for name, ruler in rulers.items()}
         self._jacobians: dict[tuple[str, str], Tensor] = {}
 
@@ -84,20 +79,13 @@ class Shifter:
         wanted = {name: str(each.layer) for name, each in choice.items() if each.layer is not None}
         if any((layer, name) not in self._jacobians for name, layer in wanted.items()):
             axes = {layer: choice[name].channel_axis for name, layer in wanted.items()}
-
-            def of(rows: slice) -> Jacobians | None:
-                run, shape = partial(self._reruns.scores_with_gradient, rows), self._image_shape
-                return summed_jacobians(run, self._reruns.names, set(axes), self._metrics, axes, shape)
-
-            whole, cases = of(slice(None)), range(len(self._scores.values))
-            found = [of(slice(row, row + 1)) for row in cases] if whole is None else [whole]
+            by_layer = self._reruns.jacobians(self._metrics, axes)
             for name, layer in wanted.items():
-                own = [each.by_layer[layer][name] for each in found if each and name in each.by_layer.get(layer, ())]
-                if len(own) < len(found):
+                if name not in by_layer.get(layer, ()):
                     raise ValueError(
                         f"No gradient reaches the layer {layer!r}. Remove torch.no_grad() from the network."
                     )
-                self._jacobians[layer, name] = torch.cat(own)
+                self._jacobians[layer, name] = by_layer[layer][name]
         return {name: self._jacobians[layer, name] for name, layer in wanted.items()}
 
     @cached_property

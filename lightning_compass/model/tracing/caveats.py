@@ -3,11 +3,12 @@
 from collections.abc import Iterator, Sequence
 
 from lightning_compass.model.isolation.guard import START_THREADS_EARLY
+from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT
 from lightning_compass.model.tracing.runner import Run, Runner
 from lightning_compass.model.tracing.stand_in import StandIn
 from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
 
-_REMEDIES = "Skip that when lightning_compass.is_measuring(), or pass forward= to CompassCallback."
+_REMEDIES = "Skip that when lightning_compass.is_measuring(), or state a prediction that does not save, with segment=."
 
 
 class Caveats:
@@ -40,7 +41,7 @@ class Caveats:
     def depart_from(self, calibrated: Recipe, run: Run, error: Exception) -> None:
         """A batch had to be measured at the cut, though whole runs were calibrated."""
         if calibrated.is_post_processed or not run.write:
-            reason = str(error) if run.has_returned else why_not_whole(run)
+            reason = str(error) if run.has_returned else why_not_whole(run, is_calibrated=True)
             self._add(
                 f"{reason} Some cases were therefore measured at the step's cut, but the calibration is about "
                 f"{calibrated.describe()}. If those differ, their intervals are not valid: mend the step, or "
@@ -52,7 +53,7 @@ class Caveats:
             code = "forward=" if recipe.rule == FORWARD else recipe.rule
             self._add(
                 f"{code} returns several masks or maps ({', '.join([chosen, *others])}), and the intervals are about "
-                f"{chosen!r}. To choose, return that one alone under the key 'prediction'."
+                f"{chosen!r}. To choose, return that one alone under the key 'prediction', or state it with segment=."
             )
 
     def note_unused(self, recipe: Recipe, runner: Runner) -> None:
@@ -81,14 +82,16 @@ def problems_of_the_copy(stand_in: StandIn) -> Iterator[str]:
 
 def _about_another_mask(reason: str, recipe: Recipe) -> str:
     return (
-        f"{reason} So the intervals are about {recipe.describe()}, which may not be the step's own mask. To settle it, "
-        "pass forward=lambda module, batch: <the mask> to CompassCallback."
+        f"{reason} So the intervals are about {recipe.describe()}, which may not be the step's own mask. "
+        f"{ASK_FOR_SEGMENT}"
     )
 
 
-def why_not_whole(run: Run, with_remedy: bool = True) -> str:
+def why_not_whole(run: Run, with_remedy: bool = True, is_calibrated: bool = False) -> str:
     code = "forward=" if run.code == FORWARD else run.code if run.code.endswith("step") else "The model"
     if run.write:
         reason = f"{code} was about to {run.write} while the callback was measuring, and was stopped there."
         return f"{reason} {_REMEDIES}" if with_remedy else reason
-    return f"{code} cannot take a calibration batch ({type(run.error).__name__}: {run.error})."
+    which = "this" if is_calibrated else "a calibration"
+    reason = f"{code} cannot take {which} batch ({type(run.error).__name__}: {run.error})."
+    return f"{reason} {ASK_FOR_SEGMENT}" if with_remedy else reason

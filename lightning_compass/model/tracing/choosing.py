@@ -258,7 +258,7 @@ def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:
         return []
     return [
         f"validation_step cuts its scores at several thresholds, and the intervals are about {place.level:g}. To "
-        "choose, add a predict_step, or pass forward=lambda module, batch: <the mask> to CompassCallback."
+        "choose, add a predict_step, or pass segment=lambda module, batch: Prediction.batch(<the masks>, logits=...)."
     ]
 
 

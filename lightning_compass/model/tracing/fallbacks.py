@@ -11,7 +11,7 @@ Learning directions measures no case, and a step that predicts volumes may well 
 takes the best pipeline that runs, without a warning. Calibration chooses afresh.
 """
 
-from lightning_compass._fatal import causes_of
+from lightning_compass._fatal import add_note, causes_of
 from lightning_compass.model.tracing.runner import Run
 
 # What code raises when a key, a field, a type or a case's file is not as it expects.
@@ -35,10 +35,9 @@ def raise_unless_named_reason(run: Run, is_first_batch: bool) -> None:
         return
     note = (
         f"CompassCallback ran {run.code} on its own copy of the module. If that part does not affect the mask, skip it "
-        "when lightning_compass.is_measuring(), or pass forward= to CompassCallback."
+        "when lightning_compass.is_measuring(), or state the prediction with segment=."
     )
-    # As add_note does from Python 3.11.
-    vars(run.error).setdefault("__notes__", []).append(note)
+    add_note(run.error, note)
     raise run.error
 
 

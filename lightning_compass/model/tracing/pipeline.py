@@ -13,7 +13,7 @@ from lightning_compass.model.host import BATCH_HOOK, Host, call_with_indices, ow
 from lightning_compass.model.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.model.inputs.trees import attribute_names, cloned, replaced, replaced_at, tensors
 from lightning_compass.model.network.interception import intercepting
-from lightning_compass.model.tracing.recipe import ASK_FOR_FORWARD, find_network
+from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT, find_network
 from lightning_compass.store.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
 
 Forward = Callable[[Any, Any], Any]
@@ -50,7 +50,7 @@ class Pipeline:
         if (image := batch.image) is None:
             raise ValueError(
                 f"Cannot tell which part of the batch ({batch.describe()}) is the image. Put it first in a tuple, or "
-                f"under one of the keys {IMAGE_KEYS}. Or: {ASK_FOR_FORWARD}"
+                f"under one of the keys {IMAGE_KEYS}. Or: {ASK_FOR_SEGMENT}"
             )
         network = find_network(recipe, module)
         dtype = next((each.dtype for each in module.parameters() if each.is_floating_point()), None)
@@ -60,7 +60,7 @@ class Pipeline:
             return network(image) if self.inferer is None else self.inferer(image, network)
         except (TypeError, RuntimeError) as error:
             raise_if_fatal(error)
-            raise RuntimeError(f"Calling the model on the batch's image failed ({error}). {ASK_FOR_FORWARD}") from error
+            raise RuntimeError(f"Calling the model on the batch's image failed ({error}). {ASK_FOR_SEGMENT}") from error
 
     def _validation_call(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
         """Run ``validation_step`` as far as its call of the network, which goes through the inferer if there is one."""

@@ -23,7 +23,7 @@ from lightning_compass.model.tracing.outputs import (
     prediction_among,
     without_the_batchs_own,
 )
-from lightning_compass.model.tracing.recipe import ASK_FOR_FORWARD
+from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT
 from lightning_compass.model.tracing.runner import Run
 from lightning_compass.problems import Unreadable
 from lightning_compass.store.recipe import (
@@ -45,7 +45,7 @@ class NotAllRows(Unreadable):
     """The run has the scores of only some rows, ``found``, which are cut at ``place``."""
 
     def __init__(self, place: ScoresPlace, found: Sequence["Reading"] = ()) -> None:
-        super().__init__(f"The scores at the step's cut cannot be told by case. {ASK_FOR_FORWARD} {_OR_MASKS_ALONE}")
+        super().__init__(f"The scores at the step's cut cannot be told by case. {ASK_FOR_SEGMENT} {_OR_MASKS_ALONE}")
         self.place, self.found = place, list(found)
 
 
@@ -122,7 +122,7 @@ class Reader:
         if not scores and not chosen.is_scores:
             kind = "a hard mask, which cannot be shifted" if parts[0].is_floating_point() else "labels, not logits"
             raise Unreadable(
-                f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_FORWARD} {_OR_MASKS_ALONE}"
+                f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_SEGMENT} {_OR_MASKS_ALONE}"
             )
         if len(parts) > 1 or len(scores) > 1:
             parts = parts if len(parts) > 1 else list(parts[0].split(1))
@@ -228,7 +228,7 @@ class Reader:
         if not found and origin.members and len(run.batch) > 1:
             raise NotAllRows(ScoresPlace(LAST))
         if not found:
-            raise Unreadable(f"No scores were seen in {run.code}. {ASK_FOR_FORWARD}")
+            raise Unreadable(f"No scores were seen in {run.code}. {ASK_FOR_SEGMENT}")
         origin = found[0].origins[0]
         scores = self._returned_scores(found[0].values[0], origin, run, is_checked)
         rows, geometry = slice(0, len(run.batch)), found[0].returned.items[0]
@@ -344,8 +344,8 @@ def _no_prediction(recipe: Recipe, run: Run) -> str:
             "'prediction'."
         )
     if found or not hasattr(run.output, "ndim"):
-        return f"Cannot tell which of the model's outputs ({returned}) are the logits. {ASK_FOR_FORWARD}"
+        return f"Cannot tell which of the model's outputs ({returned}) are the logits. {ASK_FOR_SEGMENT}"
     return (
         f"The callback cannot read logits of shape {returned} for images of shape {image}: it takes (batch, "
-        f"channels, *spatial), made by the network. {ASK_FOR_FORWARD}"
+        f"channels, *spatial), made by the network. {ASK_FOR_SEGMENT}"
     )

@@ -13,6 +13,7 @@ from lightning_compass.store.recipe import (
     IMAGE,
     LAST,
     PREDICT_STEP,
+    SEGMENT_LINE,
     VALIDATION_CALL,
     VALIDATION_STEP,
     MaskForm,
@@ -20,10 +21,7 @@ from lightning_compass.store.recipe import (
     ScoresPlace,
 )
 
-ASK_FOR_FORWARD = (
-    "Pass forward=lambda module, batch: ... to CompassCallback, returning the mask or the logits as your step "
-    "computes them."
-)
+ASK_FOR_SEGMENT = f"State the prediction, as in {SEGMENT_LINE}."
 
 
 def label_path(batch: Batch) -> tuple[object, ...] | None:
@@ -54,7 +52,7 @@ def find_network(recipe: Recipe, module: nn.Module) -> nn.Module:
     if len(found := networks(module)) != 1:
         raise ValueError(
             f"{type(module).__name__} has no forward method, and {len(found)} submodules that could be the "
-            f"network. {ASK_FOR_FORWARD}"
+            f"network. {ASK_FOR_SEGMENT}"
         )
     return found[0]
 

@@ -1,8 +1,8 @@
 """Running some cases again on the copy: shifted, flipped, alone or with a gradient. All but one end at the cut."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -10,11 +10,14 @@ from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
+from lightning_compass.measure.rows import selected
+from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, ScoreMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import cloned, map_tensors, nearly_equal, tensors
 from lightning_compass.model.isolation.binding import WriteStopped
 from lightning_compass.model.network.calls import Calls, RecordedCall, RecordedCalls, ShiftedCalls
+from lightning_compass.model.network.jacobians import ByLayer, Jacobians, summed_jacobians
 from lightning_compass.model.network.layers import Perturbation
 from lightning_compass.model.network.names import LayerNames
 from lightning_compass.model.network.shifting import ImageChange
@@ -51,6 +54,7 @@ class CutRuns:
     def __init__(self, runner: Runner, reader: Reader) -> None:
         self.runner, self.reader = runner, reader
         self.replays_alone: dict[str, bool] = {}
+        self._mixes_cases = False
 
     def run(
         self,
@@ -95,7 +99,32 @@ class CutRuns:
         halves = [batch.rows(slice(start, start + half)) for start in range(0, len(batch), half)]
         return [scores for each in halves for scores in self.scores_by_row(each.with_image(change.apply), place)]
 
-    def scores_with_gradient(self, batch: Batch, place: ScoresPlace, has_gradient: bool = True) -> ScoreMap | None:
+    def jacobians(
+        self,
+        batch: Batch,
+        place: ScoresPlace,
+        layers: Sequence[str],
+        metrics: Mapping[str, MaskMetric],
+        channel_axes: dict[str, int],
+        turns: Mapping[str, Tensor] | None = None,
+    ) -> Iterator[tuple[slice, Jacobians]]:
+        """Of the whole batch, or else of one case after another. The arguments are those of `summed_jacobians`."""
+
+        def of(part: Batch, rows: slice) -> Jacobians | None:
+            run = partial(self._scores_with_gradient, part, place, has_gradient=bool(layers))
+            own_turns = None if turns is None else selected(turns, rows)
+            names, shape = self.runner.known.names, part.main_tensor.shape
+            return summed_jacobians(run, names, layers, metrics, channel_axes, shape, own_turns)
+
+        if not self._mixes_cases and (whole := of(batch, slice(None))) is not None:
+            yield slice(None), whole
+            return
+        self._mixes_cases = True
+        for row in range(len(batch)):
+            if (found := of(batch.row(row), slice(row, row + 1))) is not None:
+                yield slice(row, row + 1), found
+
+    def _scores_with_gradient(self, batch: Batch, place: ScoresPlace, has_gradient: bool) -> ScoreMap | None:
         """``None`` if the cases must be taken one at a time."""
         run = self.run(batch, place, self.runner.differentiated_calls if has_gradient else Calls)
         try:
@@ -156,9 +185,17 @@ class StepReruns:
         rows = self._changed.get(change) or self._runs.changed_scores(self._batch, self._place, change)
         return _as_one_map(rows)
 
-    def scores_with_gradient(self, rows: slice) -> ScoreMap | None:
-        batch = self._batch if rows == slice(None) else self._batch.rows(rows)
-        return self._runs.scores_with_gradient(batch, self._place)
+    def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
+        found = self._runs.jacobians(self._batch, self._place, list(channel_axes), metrics, dict(channel_axes))
+        parts = [jacobians.by_layer for _, jacobians in found]
+        return {
+            layer: {
+                name: torch.cat([part[layer][name] for part in parts])
+                for name in metrics
+                if all(name in part.get(layer, ()) for part in parts)
+            }
+            for layer in channel_axes
+        }
 
     def needs_no_step(self, layer: str) -> bool:
         if self._activation is None or layer not in self._recorded[0].recordings:

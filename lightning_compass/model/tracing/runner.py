@@ -16,6 +16,7 @@ from lightning_compass.model.network.calls import Call, Calls, DifferentiatedCal
 from lightning_compass.model.network.layers import Perturbation, has_weights
 from lightning_compass.model.network.recording import Plan
 from lightning_compass.model.network.replay_plan import plan_replay
+from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.randomness import RandomState
 from lightning_compass.model.tracing.cuts import cuts_at
 from lightning_compass.model.tracing.pipeline import Pipeline, with_a_mask
@@ -23,7 +24,7 @@ from lightning_compass.model.tracing.recipe import label_of
 from lightning_compass.model.tracing.shared_data import is_refused_write
 from lightning_compass.model.tracing.stand_in import StandIn, structure
 from lightning_compass.model.tracing.tracer import ReachedCut, Tracer
-from lightning_compass.model.tracing.watching import Change, Networks, Watcher, unwatched
+from lightning_compass.model.tracing.watching import Change, Networks, Watcher
 from lightning_compass.problems import notice
 from lightning_compass.store.recipe import (
     FIRST,

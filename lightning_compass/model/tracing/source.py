@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import torch
 
@@ -16,6 +16,7 @@ from lightning_compass.model.isolation.signals import keeping_interrupts
 from lightning_compass.model.network.calls import RecordedCalls
 from lightning_compass.model.network.layers import has_step, never_runs, per_case
 from lightning_compass.model.network.shifting import ImageChange
+from lightning_compass.model.source import T, Take
 from lightning_compass.model.tracing.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.model.tracing.choosing import Chooser, Option, as_run_on_image
 from lightning_compass.model.tracing.fallbacks import raise_unless_named_reason
@@ -38,9 +39,6 @@ from lightning_compass.store.recipe import (
     ScoresPlace,
 )
 
-T = TypeVar("T")
-Take = Callable[[Iterator[BatchPrediction]], T]
-"""Measures a batch's predictions, each of which is valid until the next is asked for. It may raise `Unreadable`."""
 _STEP_RULES = (FORWARD, PREDICT_STEP)
 
 
@@ -275,9 +273,9 @@ class StepSource:
             except Unreadable:
                 if run.has_returned or not run.has_failed:
                     return reader.scores_at(run, reader.likely_place(run), is_checked=True)
-                raise Unreadable(why_not_whole(run)) from run.error
+                raise Unreadable(why_not_whole(run, is_calibrated=self._is_stored)) from run.error
         if not run.has_returned:
-            raise Unreadable(why_not_whole(run)) from run.error
+            raise Unreadable(why_not_whole(run, is_calibrated=self._is_stored)) from run.error
         try:
             return reader.returned(run)
         except NotAllRows as some:
@@ -292,7 +290,7 @@ class StepSource:
             return
         if not self.recipe.has_scores:
             if not run.has_returned:
-                raise Unreadable(why_not_whole(run)) from run.error
+                raise Unreadable(why_not_whole(run, is_calibrated=self._is_stored)) from run.error
             yield from label_predictions(batch, run, self.cut_runs.reader)
             return
         self.readings = readings = self._read(batch, run)

@@ -13,9 +13,10 @@ from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.model.host import START_HOOKS, Model, own_hook
 from lightning_compass.model.isolation.binding import WriteStopped
 from lightning_compass.model.isolation.guard import WriteGuard
+from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.randomness import Devices, RandomState, devices_of, drawing_from
 from lightning_compass.model.tracing.copying import Copier, collect_leftovers
-from lightning_compass.model.tracing.watching import Networks, unwatched
+from lightning_compass.model.tracing.watching import Networks
 from lightning_compass.store.recipe import PREDICT_STEP
 
 T = TypeVar("T")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
 from lightning_compass._tensors import plain
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.network.unwatched import WatchingMode
 from lightning_compass.model.tracing import origins as rules
 from lightning_compass.model.tracing.cuts import Cut
 from lightning_compass.model.tracing.gradients import EXITS, with_gradient
@@ -35,7 +35,7 @@ class ReachedCut(BaseException):
     """Ends a step early, past any ``except Exception`` in it."""
 
 
-class Tracer(TorchFunctionMode):
+class Tracer(WatchingMode):
     """Lives for one run of a step.
 
     Args:
@@ -310,22 +310,6 @@ class Tracer(TorchFunctionMode):
             held_whole,
             self.ledger.with_affine(scores),
         )
-
-
-@contextmanager
-def untraced(tracer: Tracer | None = None) -> Iterator[None]:
-    """Take one tracer, or all, off torch's stack of modes, so that what runs meanwhile does so at full speed."""
-    stack = [torch._C._pop_torch_function_stack() for _ in range(torch._C._len_torch_function_stack())]
-    for mode in reversed(stack):
-        if not (isinstance(mode, Tracer) if tracer is None else mode is tracer):
-            torch._C._push_on_torch_function_stack(mode)
-    try:
-        yield
-    finally:
-        for _ in range(torch._C._len_torch_function_stack()):
-            torch._C._pop_torch_function_stack()
-        for mode in reversed(stack):
-            torch._C._push_on_torch_function_stack(mode)
 
 
 def _is_a_map(scores: Any) -> bool:

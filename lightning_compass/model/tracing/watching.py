@@ -13,14 +13,15 @@ from lightning_compass._tensors import plain
 from lightning_compass.model.inputs.trees import map_tensors, tensors
 from lightning_compass.model.isolation.profiling import among_libraries
 from lightning_compass.model.network.calls import Call, Calls
-from lightning_compass.model.network.interception import Forward, eager, intercepting, unseen_by, without_interceptors
+from lightning_compass.model.network.interception import Forward, eager, intercepting, unseen_by
 from lightning_compass.model.network.layers import find_layer, has_step, has_weights, is_compiled_wrapper, networks
 from lightning_compass.model.network.names import LayerNames
 from lightning_compass.model.network.recording import Plan
+from lightning_compass.model.network.unwatched import untraced
 from lightning_compass.model.tracing.held import Held
 from lightning_compass.model.tracing.origins import Origin, combined
 from lightning_compass.model.tracing.storages import StorageMap, storage_of
-from lightning_compass.model.tracing.tracer import Tracer, untraced
+from lightning_compass.model.tracing.tracer import Tracer
 
 Change = Callable[[Any, list[Origin]], Any]
 """Given a network's output and the origin of each tensor in it, returns the output to hand on."""
@@ -281,13 +282,6 @@ class KeptOutput:
             return kept.tensor
 
         return map_tensors(restore, self._output)
-
-
-@contextmanager
-def unwatched() -> Iterator[None]:
-    """For our own work inside a step that is being watched, by this callback or another."""
-    with without_interceptors(), untraced(), eager():
-        yield
 
 
 def _is_a_librarys(module: nn.Module) -> bool:

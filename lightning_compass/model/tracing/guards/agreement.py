@@ -14,7 +14,10 @@ from lightning_compass.problems import Unreadable
 from lightning_compass.store.recipe import FORWARD, Recipe
 
 _ROUNDING_SHARE, _FLIPPED_PIXELS = 1e-3, 1
-_REMEDY = "For intervals about the step's own mask, calibrate with forward=lambda module, batch: <that mask>."
+_REMEDY = (
+    "For intervals about the step's own mask, calibrate with segment=lambda module, batch: "
+    "Prediction.batch(<those masks>, logits=...)."
+)
 
 
 def disagreement(

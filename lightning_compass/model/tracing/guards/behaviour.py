@@ -1,7 +1,6 @@
 """Whether the networks, or ``forward=``, are still the function that was calibrated, judged on a synthetic case."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -10,8 +9,7 @@ from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
-from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.custom import CustomMetric
+from lightning_compass.model.guards.same_pipeline import another_pipeline
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
 from lightning_compass.model.isolation.binding import WriteStopped
@@ -41,14 +39,7 @@ class CannotRun(Exception):
     pass
 
 
-def another_pipeline(change: str) -> RuntimeError:
-    return RuntimeError(
-        f"The pipeline is not the one that was calibrated: {change}. Its intervals would be invalid. Restore what has "
-        "changed (an attribute, a buffer, forward= or a threshold), or run trainer.validate again."
-    )
-
-
-def record_behaviour(source: StepSource, batch: Batch, metrics: Mapping[str, MaskMetric], into: Behaviour) -> None:
+def record_behaviour(source: StepSource, batch: Batch, into: Behaviour) -> None:
     """Just after ``batch`` has been measured. The synthetic image is small if the networks take a small one."""
     inputs = _inputs(source, batch)
     template = inputs[0][1] if inputs else batch
@@ -77,15 +68,6 @@ def record_behaviour(source: StepSource, batch: Batch, metrics: Mapping[str, Mas
         if _are_alike(into.outputs, alone, _TOLERANCES[0]):
             into.input_sizes = [{}]
     into.unchecked += [f"the synthetic case, since {reason}"] if reason else []
-    into.custom_metrics = _custom_values(metrics, len(into.shape))
-
-
-def check_custom_metrics(metrics: Mapping[str, MaskMetric], stored: Behaviour) -> None:
-    found = _custom_values(metrics, len(stored.shape)) if stored.custom_metrics else {}
-    for name, values in stored.custom_metrics.items():
-        now = found.get(name)
-        if now is None or now.shape != values.shape or not torch.allclose(now, values, 1e-4, 1e-9, equal_nan=True):
-            raise another_pipeline(f"the function of the metric {name!r} gives other values")
 
 
 def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
@@ -120,7 +102,7 @@ def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
             return "an earlier release did not record the size of its prompt, which may be why its output differs"
         return "its prompt cannot be given the size that it had, which may be why its output differs"
     what = "forward=" if source.recipe.rule == FORWARD else "a network"
-    raise another_pipeline(f"on a synthetic case, {what} gives another output")
+    raise another_pipeline(f"on a synthetic case, {what} gives another output", stored)
 
 
 def _outputs_without(source: StepSource, batch: Batch, form: Behaviour, parts: list[list[str]]) -> list[Tensor]:
@@ -217,11 +199,3 @@ def _differ(old: list[Tensor], new: list[Tensor], tolerance: float) -> bool:
 def _is_half(source: StepSource) -> bool:
     has_half_scores = any(each.scores.values.element_size() < 4 for each in source.readings)
     return has_half_scores or "16" in source.runner.model.host.precision
-
-
-def _custom_values(metrics: Mapping[str, MaskMetric], dims: int) -> dict[str, Tensor]:
-    return {
-        name: torch.tensor(metric.on_test_masks(dims), dtype=torch.float64)
-        for name, metric in metrics.items()
-        if isinstance(metric, CustomMetric)
-    }

@@ -1,16 +1,14 @@
 """Whether a step still does what its real runs did throughout the calibration."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 import torch
 
-from lightning_compass.model.tracing.guards.behaviour import another_pipeline
+from lightning_compass.model.guards.same_pipeline import VARIED, WORK, another_pipeline
 from lightning_compass.model.tracing.source import StepSource
-from lightning_compass.store.behaviour import THRESHOLD
+from lightning_compass.store.behaviour import THRESHOLD, Behaviour
 from lightning_compass.store.recipe import EXIT, FORWARD, IMAGE, PREDICT_STEP, Recipe
-
-_WORK, _VARIED, _MOST_HABITS = "work for an image", "", 64
 
 
 def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
@@ -32,7 +30,7 @@ def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
         yield "preprocessing", "none" if first.is_unchanged else "some"
     if not watcher.has_opened_a_container and run.is_whole_pipeline:
         pixels = sum(math.prod(shape[:1] + shape[2:]) for shape in watcher.input_shapes) / len(run.batch)
-        yield f"{_WORK} of {run.batch.grid} (windows, flips or members)", f"{pixels:.0f} pixels"
+        yield f"{WORK} of {run.batch.grid} (windows, flips or members)", f"{pixels:.0f} pixels"
 
 
 def unseen_cut(recipe: Recipe) -> Iterator[str]:
@@ -41,24 +39,14 @@ def unseen_cut(recipe: Recipe) -> Iterator[str]:
         yield "the threshold, and whether it depends on the batch, since the step cuts its scores outside torch"
 
 
-def add_habits(known: dict[str, str], seen: Iterator[tuple[str, str]]) -> None:
-    for name, value in seen:
-        if name in known or len(known) < _MOST_HABITS:
-            known[name] = value if known.get(name, value) == value else _VARIED
-
-
-def without_work(habits: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in habits.items() if not name.startswith(_WORK)}
-
-
-def changed_habits(stored: Mapping[str, str], source: StepSource) -> Iterator[str]:
+def changed_habits(stored: Behaviour, source: StepSource) -> Iterator[str]:
     """Another threshold is an error. The rest may follow from the data, so they are warnings."""
     for name, value in habits_of(source):
-        if stored.get(name, _VARIED) in (_VARIED, value):
+        if stored.habits.get(name, VARIED) in (VARIED, value):
             continue
-        change = f"its {name} was {stored[name]}, and is {value}"
+        change = f"its {name} was {stored.habits[name]}, and is {value}"
         if name == THRESHOLD:
-            raise another_pipeline(change)
+            raise another_pipeline(change, stored)
         yield (
             f"The pipeline may not be the one that was calibrated: {change}. If the step has changed, its intervals "
             "are invalid: restore it, or run trainer.validate again."

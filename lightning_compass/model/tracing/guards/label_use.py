@@ -13,7 +13,7 @@ from lightning_compass.model.inputs.trees import replaced_at
 from lightning_compass.model.tracing.guards.batch_dependence import scores_differ
 from lightning_compass.model.tracing.guards.chance import is_random
 from lightning_compass.model.tracing.pipeline import blank_mask
-from lightning_compass.model.tracing.recipe import ASK_FOR_FORWARD, label_of, label_path
+from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT, label_of, label_path
 from lightning_compass.model.tracing.reruns import Skipped
 from lightning_compass.model.tracing.source import StepSource
 from lightning_compass.store.recipe import VALIDATION_CALL, VALIDATION_STEP
@@ -55,6 +55,6 @@ def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Regio
     if problem:
         raise ValueError(
             f"With a blank mask validation_step {problem}, so it uses the truth to predict, as in a crop or a prompt. "
-            f"New cases have none, and their intervals would be invalid. {ASK_FOR_FORWARD}"
+            f"New cases have none, and their intervals would be invalid. {ASK_FOR_SEGMENT}"
         )
     return True

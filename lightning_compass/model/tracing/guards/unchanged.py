@@ -1,46 +1,16 @@
-"""Remembering a module that has passed the checks of a loop, so that serving one scan after another is cheap."""
+"""What can be seen of a module without running it. While that stays the same, its checks need not be repeated."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from itertools import islice
 from types import MethodType
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from torch import nn
 
 from lightning_compass.model.guards.weights import checksums
 from lightning_compass.model.tracing.stand_in import structure
-from lightning_compass.model.tracing.watching import Networks
 
 _MOST_ITEMS = 64
-
-
-@dataclass
-class Passed:
-    """``subjects`` are the calibration and the functions that the checks were about."""
-
-    subjects: list[Any]
-    appearance: list[Any]
-    networks: Networks
-
-
-class PassedChecks:
-    def __init__(self) -> None:
-        self._by_module: WeakKeyDictionary[nn.Module, Passed] = WeakKeyDictionary()
-
-    def recall(self, module: nn.Module, subjects: list[Any], appearance: list[Any]) -> Networks | None:
-        """What was learned of its networks, if the module and the subjects are as they were."""
-        passed = self._by_module.get(module)
-        if passed is None or passed.appearance != appearance or [*map(id, passed.subjects)] != [*map(id, subjects)]:
-            return None
-        return passed.networks
-
-    def remember(self, module: nn.Module, passed: Passed) -> None:
-        self._by_module[module] = passed
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return PassedChecks, ()
 
 
 def appearance_of(module: nn.Module, precision: str) -> list[Any]:

@@ -1,0 +1,148 @@
+"""A batch under ``segment=``, which may be anything. The user's predictions say how many cases it holds."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils.data import default_collate
+from typing_extensions import override
+
+from lightning_compass.measure.given.arrays import image_of, maps_of
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.model.inputs.batches import MASK_KEYS, Batch
+from lightning_compass.model.inputs.trees import Path, with_paths
+from lightning_compass.prediction import Prediction
+from lightning_compass.settings import Settings
+from lightning_compass.store.recipe import StatedParts
+
+_FEWEST_PIXELS = 128
+"""A smaller array is a box, an affine or a few points."""
+
+
+@dataclass
+class StatedCase:
+    """One `Prediction` that has been checked, and its arrays as maps of a single row."""
+
+    prediction: Prediction
+    mask: ScoreMap | LabelMap
+    scores: ScoreMap | None
+    image: Tensor | None
+
+    @staticmethod
+    def of(prediction: Prediction, settings: Settings) -> "StatedCase":
+        mask, scores = maps_of(prediction, settings)
+        image = None if prediction.image is None else image_of(prediction.image, mask.shape)
+        return StatedCase(prediction, mask, scores, image)
+
+    @property
+    def parts(self) -> StatedParts:
+        return StatedParts(
+            score_channels=0 if self.scores is None else self.scores.channels,
+            image_channels=0 if self.image is None else self.image.shape[1],
+            has_members=self.scores is not None and bool(self.scores.votes),
+        )
+
+
+class StatedBatch(Batch):
+    """It has no length until ``segment`` has run on it, and no image is looked for in it.
+
+    A field that holds a list with an item for each case is read as if it had been collated. So is a list of dicts.
+
+    Attributes:
+        cases: Its predictions, while it is being measured.
+    """
+
+    _size: int | None = None
+    cases: list[StatedCase] | None = None
+
+    def set_cases(self, cases: list[StatedCase]) -> None:
+        self.cases = cases
+        self._size = len(cases)
+
+    @override
+    def __len__(self) -> int:
+        assert self._size is not None
+        return self._size
+
+    @override
+    def at_most(self, cases: int) -> Batch:
+        """Only the user knows how to cut it, so it stays whole."""
+        return self
+
+    @override
+    def has(self, key: str | int) -> bool:
+        if self._is_list_of_dicts and isinstance(key, str):
+            return key in self.values[0]
+        return super().has(key)
+
+    @override
+    def field(self, key: str | int, purpose: str) -> Any:
+        if self._is_list_of_dicts and self.has(key) and isinstance(key, str):
+            return _collated(self.read(lambda cases: [case[key] for case in cases]))
+        column = super().field(key, purpose)
+        return _collated(column) if self._has_lists_of_cases else column
+
+    @override
+    def target(self, reader: Callable[[Any], Any] | None) -> Any:
+        if reader is not None or not (self._is_list_of_dicts or self._has_lists_of_cases):
+            return super().target(reader)
+        keys: list[str | int] = [key for key in MASK_KEYS if self.has(key)]
+        if not self._is_list_of_dicts and isinstance(self.values, list | tuple) and len(self.values) == 2:
+            keys = [1] if isinstance(self.values[1], list | tuple | Tensor) else []
+        if len(keys) == 1:
+            masks = self.field(keys[0], "the truth")
+            if not isinstance(masks, Mapping) and not any(isinstance(mask, Mapping) for mask in masks):
+                return masks
+        raise ValueError(
+            f"Cannot tell where the batch ({self.describe()}) holds the true masks. Pass target=lambda batch: [...] to "
+            "CompassCallback, returning a mask or a measured number for each case."
+        )
+
+    @cached_property
+    def arrays(self) -> dict[Path, Tensor | np.ndarray]:
+        """Those with two axes or more, whether of one case or of all."""
+        return {path: leaf for path, leaf in with_paths(self.values) if _is_an_array(leaf)}
+
+    @override
+    def may_hold(self, cases: int) -> bool:
+        return self._size in (None, cases)
+
+    @cached_property
+    def _is_list_of_dicts(self) -> bool:
+        if not isinstance(self.values, list | tuple) or not self.values:
+            return False
+        first = self.values[0]
+        return all(isinstance(case, Mapping) and case.keys() == first.keys() for case in self.values)
+
+    @cached_property
+    def _has_lists_of_cases(self) -> bool:
+        """Whether its maps all lie in lists. In a collated batch, a list runs over the axes of a spacing instead."""
+        paths = [path for path, array in self.arrays.items() if is_a_map(array)]
+        are_in_lists = [any(isinstance(key, int) for key in path[1:]) for path in paths]
+        return bool(are_in_lists) and all(are_in_lists)
+
+
+def _collated(column: Any) -> Any:
+    """Masks that differ in size, or a column with gaps, stay a list."""
+    if not isinstance(column, list | tuple) or not column:
+        return column
+    try:
+        return default_collate(list(column))
+    except (RuntimeError, TypeError, KeyError):
+        return column
+
+
+def is_a_map(array: Tensor | np.ndarray) -> bool:
+    """Whether it is large enough to be an image or a mask."""
+    return array.ndim >= 2 and math.prod(array.shape[-3:]) >= _FEWEST_PIXELS
+
+
+def _is_an_array(leaf: Any) -> bool:
+    is_dense = isinstance(leaf, Tensor) and leaf.layout == torch.strided and not (leaf.is_complex() or leaf.is_nested)
+    is_numeric = is_dense or (isinstance(leaf, np.ndarray) and leaf.dtype.kind in "biuf")
+    return is_numeric and leaf.ndim >= 2 and 0 not in leaf.shape

@@ -1,0 +1,48 @@
+"""Choosing between the two routes to a prediction: the user's ``segment=``, or following their steps.
+
+The automatic route is imported only here and where a copy of the module is made, and only when it is taken.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+
+from lightning_compass.measure.one_prediction import Wanted
+from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.model.host import Model
+from lightning_compass.model.network.layers import Perturbation
+from lightning_compass.model.segment.source import SegmentSource
+from lightning_compass.model.source import Source
+from lightning_compass.settings import Settings
+from lightning_compass.store.recipe import SEGMENT, Recipe
+from lightning_compass.store.state import State
+
+
+def open_source(
+    model: Model, settings: Settings, recipe: Recipe | None, choices: Sequence[Choice], wanted: Wanted
+) -> Source:
+    """``recipe`` is a calibration's, or ``None`` for a new one. The ``choices`` name the layers to shift."""
+    trials = {}
+    for choice in choices:
+        for directions in choice.values():
+            if directions.layer is not None:
+                amount = torch.tensor([[directions.probe]])
+                trials[directions.layer] = Perturbation(directions.components[:1], amount, directions.channel_axis)
+    if settings.segment is not None:
+        return SegmentSource(model, settings, recipe, trials, wanted)
+
+    from lightning_compass.model.automatic import AutomaticSource
+
+    return AutomaticSource(model, settings, recipe, trials, wanted)
+
+
+def stored_recipe(state: State, module: nn.Module) -> Recipe | None:
+    """The calibration's recipe. That of pooled folds is adapted, since the module may average them in its own code."""
+    is_pooled = state.behaviour is not None and bool(state.behaviour.members)
+    if state.recipe is None or state.recipe.rule == SEGMENT or not is_pooled:
+        return state.recipe
+
+    from lightning_compass.model.automatic import recipe_for_module
+
+    return recipe_for_module(state.recipe, module)

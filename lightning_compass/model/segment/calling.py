@@ -1,0 +1,128 @@
+"""Calling the user's ``segment`` on their own module, with plain forward hooks on some of its layers."""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+
+from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.stated import StatedCase
+from lightning_compass.model.inputs.trees import cloned
+from lightning_compass.model.isolation.binding import measuring
+from lightning_compass.model.network.interception import eager
+from lightning_compass.model.network.layers import add_to_channels, features_of, find_layer, never_runs
+from lightning_compass.model.randomness import RandomState, devices_of, drawing_from
+from lightning_compass.prediction import Prediction
+from lightning_compass.settings import Settings
+
+Hook = Callable[[nn.Module, tuple[Any, ...], Any], Any]
+"""A forward hook. It gets a layer, its arguments and its output, and returns another output or ``None``."""
+
+
+@dataclass
+class SegmentCall:
+    """``segment`` on one batch, which can be repeated.
+
+    Attributes:
+        values: The batch. Each call gets a copy, which it may change.
+        draws: The seed or the state from which random numbers are drawn, so that every call draws the same. ``None``
+            uses the process's streams as they are, as a real prediction does.
+    """
+
+    model: Model
+    settings: Settings
+    values: Any
+    draws: int | RandomState | None
+
+    def __call__(self, hooks: Mapping[str, Hook] | None = None) -> list[StatedCase]:
+        """The batch's cases, with the ``hooks`` on the layers that they name."""
+        module, segment = self.model.module, self.settings.segment
+        assert segment is not None
+        drawing = nullcontext() if self.draws is None else drawing_from(self.draws, devices_of(module))
+        with hooked(module, hooks or {}), drawing, measuring(), self.model.host.autocast():
+            returned = segment(module, cloned(self.values))
+            if isinstance(returned, Iterator):
+                returned = list(returned)
+        if (predictions := as_predictions(returned)) is None:
+            raise TypeError(
+                f"segment= returned {_describe(returned)}, and must return a Prediction for each case. Write "
+                "Prediction.batch(logits=...) for arrays whose first axis is the batch, or a list of Predictions."
+            )
+        return checked_cases(predictions, self.settings, "segment=")
+
+
+def as_predictions(output: Any) -> list[Prediction] | None:
+    """``None`` unless the output is a `Prediction`, or a list or a tuple of nothing else."""
+    items = [output] if isinstance(output, Prediction) else output
+    if isinstance(items, list | tuple) and items and all(isinstance(item, Prediction) for item in items):
+        return list(items)
+    return None
+
+
+def checked_cases(predictions: Iterable[Prediction], settings: Settings, code: str) -> list[StatedCase]:
+    """``code`` names what returned them."""
+    cases = []
+    for index, prediction in enumerate(predictions):
+        try:
+            cases.append(StatedCase.of(prediction, settings))
+        except ValueError as error:
+            raise ValueError(
+                f"The case at index {index} of what {code} returned cannot be measured. {error}"
+            ) from error
+    return cases
+
+
+@contextmanager
+def hooked(module: nn.Module, hooks: Mapping[str, Hook]) -> Iterator[None]:
+    """Put each hook on the layer that it names. Other threads that use the module meanwhile are not affected."""
+    own_thread = threading.get_ident()
+
+    def in_own_thread(hook: Hook, layer: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
+        return hook(layer, args, output) if threading.get_ident() == own_thread else None
+
+    with ExitStack() as stack:
+        for name, hook in hooks.items():
+            layer = find_layer(module, name)
+            if not isinstance(layer, torch.jit.ScriptModule):  # which takes no hooks, and so is never seen to run
+                stack.enter_context(layer.register_forward_hook(partial(in_own_thread, hook)))
+        if hooks:
+            stack.enter_context(eager())  # a compiled graph calls no hooks
+        yield
+
+
+def unseen_by_hooks(layer: str) -> str:
+    return f"{never_runs(layer)} segment= must call it in its own thread, and as layer(x), not layer.forward(x)."
+
+
+class AddOffsets:
+    """A hook that adds an offset to each channel of a layer's output, at every position.
+
+    ``offsets`` is ``(cases, channels)``, or has one row for all cases. The layer's rows, over all its calls, take the
+    cases' offsets in turn. That suits a plain batch, a loop over its cases, and flipped copies, but not sliding
+    windows. So whoever gives each case its own offset must check the result.
+    """
+
+    def __init__(self, offsets: torch.Tensor, channel_axis: int) -> None:
+        self._offsets = offsets
+        self._channel_axis = channel_axis
+        self._rows_seen = 0
+
+    def __call__(self, layer: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
+        offsets = self._offsets
+        if len(offsets) > 1:
+            rows = len(features_of(output))
+            offsets = offsets[torch.arange(self._rows_seen, self._rows_seen + rows) % len(offsets)]
+            self._rows_seen += rows
+        return add_to_channels(output, offsets, self._channel_axis)
+
+
+def _describe(returned: Any) -> str:
+    if isinstance(returned, list | tuple):
+        kinds = sorted({type(item).__name__ for item in returned})
+        return f"a list of {' and '.join(kinds)}" if kinds else "an empty list"
+    return "None" if returned is None else f"a {type(returned).__name__}"

@@ -1,0 +1,131 @@
+"""The prediction with a layer's output shifted: one more full pass for each shift.
+
+The user's batch cannot be cut into cases, so every pass is over the whole of it.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_compass.measure.rows import selected
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.model.inputs.stated import StatedCase
+from lightning_compass.model.inputs.trees import byte_count, nearly_equal
+from lightning_compass.model.network.jacobians import ByLayer
+from lightning_compass.model.network.layers import Perturbation
+from lightning_compass.model.network.shifting import ImageChange
+from lightning_compass.model.segment.calling import AddOffsets, SegmentCall
+from lightning_compass.model.segment.jacobians import SummedJacobians
+from lightning_compass.model.segment.predictions import stacked
+
+CANNOT_SHIFT_LOGITS = (
+    "segment= gives a mask that is not simply the threshold or argmax of its scores, and 'endpoint', 'envelope' and "
+    "sweep would have to repeat that post-processing on shifted logits. Name the network's last layer as layer=, which "
+    "shifts them before it; or use the default response."
+)
+_MOST_KEPT_BYTES = 2**30
+
+
+class BatchShifts:
+    """For one batch.
+
+    Args:
+        call: ``segment`` on the batch.
+        cases: What it gave unshifted.
+        trials: For each layer, a shift of the size that will be used.
+        keeps_passes: The cases differ in size and are measured in turn, so a pass that shifts them all is kept.
+    """
+
+    def __init__(
+        self, call: SegmentCall, cases: list[StatedCase], trials: Mapping[str, Perturbation], keeps_passes: bool
+    ) -> None:
+        self._call = call
+        self._cases = cases
+        self._trials = trials
+        self._keeps_passes = keeps_passes
+        self._kept: dict[tuple[str, bytes], list[StatedCase]] = {}
+        self._has_a_row_a_case: dict[str, bool] = {}
+        self._jacobians: dict[tuple[str, ...], ByLayer] = {}
+
+    def shifted(self, layer: str, perturbation: Perturbation, rows: slice) -> list[StatedCase]:
+        """The cases at ``rows``. The ``perturbation`` has one shift for all of them, or one for each."""
+        offsets = perturbation.amounts @ perturbation.basis
+        if len(offsets) == 1:
+            return self._all_shifted_alike(layer, offsets)[rows]
+        if layer not in self._has_a_row_a_case:
+            self._has_a_row_a_case[layer] = self._try_rows(layer)
+        if self._has_a_row_a_case[layer]:
+            for_the_batch = offsets.new_zeros(len(self._cases), offsets.shape[1])
+            for_the_batch[rows] = offsets
+            return self._run(layer, for_the_batch)[rows]
+        # The layer's rows are windows or prompts, so the batch runs once for each case, with that case's shift.
+        return [self._run(layer, own[None])[rows.start + index] for index, own in enumerate(offsets)]
+
+    def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
+        if (layers := tuple(channel_axes)) not in self._jacobians:
+            self._jacobians[layers] = SummedJacobians(self._call, self._cases, layers, dict(channel_axes)).of(metrics)
+        return self._jacobians[layers]
+
+    def _run(self, layer: str, offsets: Tensor) -> list[StatedCase]:
+        cases = self._call({layer: AddOffsets(offsets, self._trials[layer].channel_axis)})
+        if [case.mask.shape for case in cases] != [case.mask.shape for case in self._cases]:
+            raise ValueError(
+                f"With the layer {layer!r} shifted, segment= gave other cases, or other sizes of them. Return every "
+                "case each time, on a grid that does not depend on its prediction; or use layer=None."
+            )
+        return cases
+
+    def _all_shifted_alike(self, layer: str, offsets: Tensor) -> list[StatedCase]:
+        key = layer, offsets.numpy().tobytes()
+        cases = self._kept.get(key) or self._run(layer, offsets)
+        if self._keeps_passes and byte_count(_scores_of(cases)) * len(self._kept) < _MOST_KEPT_BYTES:
+            self._kept[key] = cases
+        return cases
+
+    def _try_rows(self, layer: str) -> bool:
+        """Whether each case can get a shift of its own in one pass, which shapes alone cannot tell.
+
+        Some cases are shifted and the others not, by each binary digit of their index in turn, so that any two differ
+        once. Every case must then be just as it is when all are shifted, or none.
+        """
+        trial = self._trials[layer]
+        offset = trial.amounts @ trial.basis
+        outcomes = _scores_of(self._cases), _scores_of(self._run(layer, offset))
+        for digit in range((len(self._cases) - 1).bit_length()):
+            is_shifted = (torch.arange(len(self._cases)) >> digit) & 1
+            found = _scores_of(self._run(layer, is_shifted[:, None] * offset))
+            expected = [outcomes[choice][case] for case, choice in enumerate(is_shifted.tolist())]
+            if not nearly_equal(found, expected):
+                return False
+        return True
+
+
+@dataclass
+class RowShifts:
+    """The `Reruns` of some ``rows`` of a batch, which share a grid."""
+
+    batch: BatchShifts
+    rows: slice
+
+    def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap:
+        cases = self.batch.shifted(layer, perturbation, self.rows)
+        return stacked([case.scores for case in cases if case.scores is not None])
+
+    def mask_with_shifted_layer(self, layer: str, perturbation: Perturbation) -> ScoreMap | LabelMap:
+        return stacked([case.mask for case in self.batch.shifted(layer, perturbation, self.rows)])
+
+    def mask_with_shifted_output(self, shift: Callable[[ScoreMap], Tensor]) -> ScoreMap | LabelMap:
+        raise ValueError(CANNOT_SHIFT_LOGITS)
+
+    def scores_for(self, change: ImageChange) -> ScoreMap:
+        raise AssertionError("The settings refuse response='tta' beside segment=.")
+
+    def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
+        return selected(self.batch.jacobians(metrics, channel_axes), self.rows)
+
+
+def _scores_of(cases: list[StatedCase]) -> list[Tensor]:
+    return [case.scores.values for case in cases if case.scores is not None]

@@ -1,0 +1,295 @@
+"""The user's ``segment=`` as a source of predictions. It runs on their own module, with no copy, guard or tracer."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from itertools import count
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from typing_extensions import override
+
+from lightning_compass.measure.one_prediction import Wanted
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.host import Model
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.inputs.stated import StatedBatch, StatedCase
+from lightning_compass.model.network.interception import without_interceptors
+from lightning_compass.model.network.jacobians import Jacobians
+from lightning_compass.model.network.layers import (
+    Perturbation,
+    has_forward,
+    is_compiled_wrapper,
+    summed_over_space,
+)
+from lightning_compass.model.network.ranking import LayerSurvey
+from lightning_compass.model.network.unwatched import untraced
+from lightning_compass.model.randomness import RandomState, devices_of
+from lightning_compass.model.segment.agreement import check_agreement
+from lightning_compass.model.segment.calling import (
+    Hook,
+    SegmentCall,
+    as_predictions,
+    checked_cases,
+    hooked,
+    unseen_by_hooks,
+)
+from lightning_compass.model.segment.jacobians import SummedJacobians
+from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked
+from lightning_compass.model.segment.shifts import CANNOT_SHIFT_LOGITS, BatchShifts, RowShifts
+from lightning_compass.model.source import FunctionChecks, Source, T, Take
+from lightning_compass.settings import Settings, uncompiled
+from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT, Recipe
+
+
+@dataclass
+class Run:
+    """One run on a batch, of ``segment`` or of the user's ``predict_step``.
+
+    Attributes:
+        draws: Where its random draws began, if another run may have to repeat them.
+        layer_sums: For each call of each layer that will be shifted, its output summed over space.
+    """
+
+    draws: RandomState | None = None
+    output: Any = None
+    layer_sums: dict[str, list[Tensor]] = field(default_factory=dict)
+
+
+class SegmentSource(Source):
+    """Calls ``segment`` once for each batch, and again for each shift of a layer.
+
+    Args:
+        recipe: A calibration's, or ``None`` to fill one in on the first batch.
+        trials: For each layer that will be shifted, a shift of the size that will be used.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        recipe: Recipe | None,
+        trials: Mapping[str, Perturbation],
+        wanted: Wanted,
+    ) -> None:
+        self._model = model
+        self._settings = settings
+        self._recipe = Recipe(SEGMENT) if recipe is None else replace(recipe)
+        self._trials = trials
+        self._wanted = wanted
+        self._is_first_batch = recipe is None
+        self._has_compared_step = False
+        self._latest: tuple[StatedBatch, SegmentCall, Run] | None = None
+        self.checks = FunctionChecks(model)
+
+    @property
+    @override
+    def recipe(self) -> Recipe:
+        return self._recipe
+
+    @property
+    @override
+    def can_shift_logits(self) -> bool:
+        return not self._recipe.is_post_processed
+
+    @override
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        with without_interceptors(), untraced():  # another callback may be following the step around us
+            yield
+
+    @override
+    def with_cases(self, batch: Batch, step_run: Run | None = None) -> StatedBatch:
+        assert isinstance(batch, StatedBatch)
+        if self._latest is not None and self._latest[0] is batch:
+            return batch
+        draws: int | RandomState | None = next(self._seeds) if step_run is None else step_run.draws
+        call = SegmentCall(self._model, self._settings, batch.values, draws)
+        if step_run is not None and (cases := self._cases_of_step(step_run, call)) is not None:
+            run = step_run
+        else:
+            run = Run()
+            if draws is None and self._trials:  # a real prediction, whose draws the shifted runs must repeat
+                draws = RandomState.now(devices_of(self._model.module))
+            cases = call(self._summing_hooks(run))
+        batch.set_cases(self._as_calibrated(cases))
+        self._latest = batch, replace(call, draws=draws), run
+        return batch
+
+    @override
+    def measure(self, batch: Batch, step_run: Run | None, take: Take[T]) -> T:
+        self.with_cases(batch, step_run)
+        return take(self._predictions())
+
+    @override
+    def end_batch(self, step_run: Run | None = None) -> None:
+        if self._latest is not None:
+            self._latest[0].cases = None
+        self._latest = None
+
+    @override
+    def close(self) -> None:
+        self.end_batch()
+
+    @override
+    @contextmanager
+    def around_step(self, step: str, values: Any) -> Iterator[Run | None]:
+        if step != PREDICT_STEP:
+            yield None
+            return
+        run = Run(RandomState.now(devices_of(self._model.module)))
+        with hooked(self._model.module, self._summing_hooks(run)):
+            yield run
+
+    @override
+    def real_run(self, batch: Batch) -> Run:
+        """It has no output yet, so `with_cases` calls ``segment``, which then draws from the user's own streams."""
+        return Run()
+
+    @override
+    def output(self, predictions: Sequence[BatchPrediction]) -> Any:
+        return [case.prediction for case in self._cases]
+
+    @override
+    def look_at(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
+        self.measure(batch, None, lambda predictions: [*map(check, predictions)])
+
+    @override
+    def candidate_layers(self, batch: Batch) -> dict[str, float]:
+        survey = LayerSurvey()
+        layers = [(uncompiled(name), layer) for name, layer in self._model.module.named_modules()]
+        names = [name for name, layer in layers if name and has_forward(layer) and not is_compiled_wrapper(layer)]
+        self._call({name: partial(survey.note, name) for name in names})
+        return survey.candidates()
+
+    @override
+    def jacobians(
+        self,
+        batch: Batch,
+        layers: Sequence[str],
+        metrics: Mapping[str, MaskMetric],
+        channel_axes: dict[str, int],
+        turns: Mapping[str, Tensor],
+    ) -> Iterator[tuple[slice, Jacobians]]:
+        summed = SummedJacobians(self._call, self._cases, layers, channel_axes)
+        by_layer = summed.of({name: metric for name, metric in metrics.items() if turns[name].any()}) if layers else {}
+        for rows in alike_rows(self._cases):
+            own = {
+                layer: {name: jacobians[rows][turns[name][rows]] for name, jacobians in by_metric.items()}
+                for layer, by_metric in by_layer.items()
+            }
+            scores = stacked([case.scores for case in self._cases[rows] if case.scores is not None])
+            yield rows, Jacobians(own, scores, summed.magnitudes)
+
+    @override
+    def images(self, batch: Batch) -> Iterator[Tensor]:
+        return (case.image for case in self._cases if case.image is not None)
+
+    @cached_property
+    def _seeds(self) -> Iterator[int]:
+        """Our own runs leave the user's random streams alone, and each batch still gets other draws."""
+        return count(RandomState.now().as_seed(self._model.host.name))
+
+    @property
+    def _cases(self) -> list[StatedCase]:
+        assert self._latest is not None
+        return self._latest[0].cases or []
+
+    @property
+    def _call(self) -> SegmentCall:
+        assert self._latest is not None
+        return self._latest[1]
+
+    def _summing_hooks(self, run: Run) -> dict[str, Hook]:
+        def note(name: str, layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:
+            run.layer_sums.setdefault(name, []).append(summed_over_space(output, self._trials[name].channel_axis))
+
+        return {name: partial(note, name) for name in self._trials}
+
+    def _cases_of_step(self, run: Run, call: SegmentCall) -> list[StatedCase] | None:
+        """What ``predict_step`` returned, if that spares a call of ``segment``."""
+        if (predictions := as_predictions(run.output)) is None:
+            return None
+        cases = checked_cases(predictions, self._settings, PREDICT_STEP)
+        if not self._has_compared_step:
+            check_agreement(cases, call(), is_half="16" in self._model.host.precision)
+            self._has_compared_step = True
+        has_features = all(_row_count(run, layer) == len(cases) for layer in self._recipe.summed_layers)
+        return cases if has_features and run.layer_sums.keys() == self._trials.keys() else None
+
+    def _as_calibrated(self, cases: list[StatedCase]) -> list[StatedCase]:
+        """Refuse cases that bring other parts than the first did, or than the calibration's."""
+        recipe = self._recipe
+        recipe.parts = recipe.parts or cases[0].parts
+        recipe.has_scores = recipe.parts.score_channels > 0
+        for case in cases:
+            if not recipe.parts.suit(parts := case.parts):
+                raise ValueError(
+                    f"segment= gave a Prediction with {parts.describe()}, after others with {recipe.parts.describe()}, "
+                    "so they cannot be compared. Give every case the same parts, in the calibration and after it."
+                )
+            recipe.is_post_processed |= case.scores is not None and case.mask is not case.scores
+        if not recipe.has_scores and (self._settings.needs_network or self._wanted.is_training or self._wanted.curves):
+            raise ValueError(
+                "segment= gives masks alone, which have no scores to shift. Give each Prediction its logits= or "
+                "probabilities=; or leave layer and response out, and call neither fit_directions nor sweep."
+            )
+        if self._wanted.curves and not self._trials:
+            return [_as_its_scores(case, self._settings) for case in cases]
+        return cases
+
+    def _predictions(self) -> Iterator[StatedPrediction]:
+        assert self._latest is not None
+        batch, call, run = self._latest
+        groups = list(alike_rows(self._cases))
+        shifts = BatchShifts(call, self._cases, self._trials, keeps_passes=len(groups) > 1)
+        layer_sums = self._layer_sums(run)
+        for rows in groups:
+            cases = self._cases[rows]
+            all_scores = [case.scores for case in cases if case.scores is not None]
+            scores = stacked(all_scores) if all_scores else None
+            is_direct = cases[0].mask is cases[0].scores
+            mask = scores if scores is not None and is_direct else stacked([case.mask for case in cases])
+            own_sums = {layer: sums[rows] for layer, sums in layer_sums.items()}
+            reruns = RowShifts(shifts, rows)
+            yield StatedPrediction(
+                mask, scores, is_direct, own_sums, batch=batch, rows=rows, reruns=reruns, cases=cases
+            )
+
+    def _layer_sums(self, run: Run) -> dict[str, Tensor]:
+        """The features by which weights and typicality know a case, for the layers that give each case one row."""
+        cases = len(self._cases)
+        if unseen := [layer for layer in self._trials if layer not in run.layer_sums]:
+            raise ValueError(unseen_by_hooks(unseen[0]))
+        if self._is_first_batch and not self._wanted.is_training:
+            self._recipe.summed_layers = [layer for layer in self._trials if _row_count(run, layer) == cases]
+        self._is_first_batch = False
+        sums = {}
+        for layer in self._trials.keys() & set(self._recipe.summed_layers):
+            rows = torch.cat(run.layer_sums[layer])
+            if cases > 1 and len(rows) != cases:
+                raise ValueError(
+                    f"The layer {layer!r} gave one row for each case at first, and now {len(rows)} rows for {cases} "
+                    "cases, so its features cannot be told by case. Use a loader with batch_size=1, or a layer that "
+                    "runs once for each case."
+                )
+            sums[layer] = rows if cases > 1 else rows.sum(0, keepdim=True)
+        return sums
+
+
+def _row_count(run: Run, layer: str) -> int:
+    return sum(map(len, run.layer_sums.get(layer, [])))
+
+
+def _as_its_scores(case: StatedCase, settings: Settings) -> StatedCase:
+    """For the exact responses at the logits, which need a mask that follows from the scores alone."""
+    assert isinstance(case.scores, ScoreMap)
+    if case.mask is not case.scores:
+        for region in settings.regions:
+            if not torch.equal(case.mask.mask(region), case.scores.mask(case.scores.region(region))):
+                raise ValueError(CANNOT_SHIFT_LOGITS)
+    return replace(case, mask=case.scores)
