@@ -8,6 +8,7 @@ from pathlib import Path
 
 import paper_reference
 import speed_at_scale
+import speed_of_segment
 import torch
 from compare_tables import markdown
 from lightning import Callback
@@ -150,7 +151,7 @@ def loop_table(data: Path, only: list[str], count: int, repeats: int) -> list:
 def main() -> None:
     loops = ["unet", "deep", "segresnet", "auto"]
     measures = {"paper": against_the_paper, "fit": fit_ratios, "growth": growth}
-    parts = [*loops, *measures, *speed_at_scale.ROWS]
+    parts = [*loops, *measures, *speed_at_scale.ROWS, *speed_of_segment.ROWS]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--data", type=Path, default=DATA_ROOT)
@@ -168,8 +169,12 @@ def main() -> None:
         if part in measures:
             net, train, cases = setting(arguments.data / "kvasir", "unet", 64)
             found = measures[part](Segmenter(net), train, cases, min(arguments.repeats, 3))
-        else:
+        elif part not in speed_of_segment.ROWS:
             found = speed_at_scale.ROWS[part](arguments.data, min(arguments.repeats, 5))
+        elif (arguments.data / "kvasir").is_dir():
+            found = speed_of_segment.ROWS[part](arguments.data, arguments.repeats)
+        else:
+            found = {part: "needs the public data"}
         for title, ratio in found.items():
             print(f"| {title} | {ratio} |", flush=True)
 

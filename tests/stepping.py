@@ -37,8 +37,8 @@ def two(module, image):
     return torch.cat([-logits / 2, logits / 2], 1)
 
 
-def largest(mask):
-    parts, count = ndimage.label(mask)
+def largest(mask, neighbours=None):
+    parts, count = ndimage.label(mask, neighbours)
     return parts == 1 + np.bincount(parts.ravel(), minlength=2)[1:].argmax() if count else np.zeros_like(mask, bool)
 
 

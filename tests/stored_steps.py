@@ -13,7 +13,7 @@ from scipy import ndimage
 from stored_formats import FIXTURES, cases, model
 from toys import loader, tolerating, trainer
 
-from lightning_compass import Area, CompassCallback, Derived, Volume, join_intervals
+from lightning_compass import Area, CompassCallback, Derived, Prediction, Volume, join_intervals
 from lightning_compass.store.storage import FORMAT_VERSION
 
 WINDOWS = SlidingWindowInferer((8, 8), sw_batch_size=3, overlap=0.5, mode="gaussian")
@@ -48,6 +48,10 @@ def halved(module, batch):
     return module.net(batch["image"] / 2)
 
 
+def stated(module, batch):
+    return Prediction.batch(opened(module, batch["image"]), logits=module.net(batch["image"]), image=batch["image"])
+
+
 def jobs():
     """Each fixture's module and callback."""
     by_visit = {name: Volume(unit="mL", spacing=(1, 1, 3), where={"site": name}) for name in "ab"}
@@ -62,6 +66,7 @@ def jobs():
         "validation_call": (Validating(lambda m, x: m.net(x - 0.05).argmax(1)), CompassCallback("net.1")),
         "inferer": (Validating(lambda m, x: WINDOWS(x, m.net)), CompassCallback("net.1", inferer=WINDOWS)),
         "forward": (Predicting(lambda m, x: m.net(x / 2)), CompassCallback(forward=halved)),
+        "segment": (Validating(members), CompassCallback("net.1", segment=stated)),
     }
 
 

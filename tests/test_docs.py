@@ -78,9 +78,12 @@ def test_the_code_runs(page):
 
 def test_the_yaml_builds_the_callbacks(monkeypatch):
     Path("config.yaml").write_text(*blocks("devices-and-saving.md", "yaml"))
+    Path("my_project.py").write_text("def segment(module, batch): ...")
+    monkeypatch.syspath_prepend(Path())
     monkeypatch.setattr(sys, "argv", ["cli"])
     cli = LightningCLI(Segmenter, run=False, args=["--config", "config.yaml"], trainer_defaults=QUIET)
     assert cli.trainer.callbacks[0].metric.unit == "mL"
+    assert cli.trainer.callbacks[0].segment.__module__ == "my_project"
 
 
 @pytest.mark.parametrize("page", PAGES)

@@ -40,8 +40,8 @@ _SYMPTOMS = {
     ),
     "scale": Problem(
         "The truths and the estimates of {} are on different scales, over four times apart.",
-        callback="Check the unit of measured values, the masks' labels and size, the preprocessing, and whether the "
-        "model returns logits or probabilities (state it with output=).",
+        callback="Check the unit of measured values, the masks' labels and size, the preprocessing, and that "
+        "probabilities are not read as logits, or the other way round.",
         arrays="Check the unit of measured values, the masks' labels and spacing, and that probabilities are not "
         "given as logits.",
         command=_CHECK_THE_FILES,

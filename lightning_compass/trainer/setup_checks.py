@@ -37,7 +37,7 @@ def imported(function: Any, argument: str) -> Any:
         return pkgutil.resolve_name(function)
     except (ImportError, AttributeError, ValueError) as error:
         raise TypeError(
-            f"{argument} must be a function or its import path, such as 'my_package.model.{argument}', and "
+            f"{argument} must be a Callable or its import path, such as 'my_package.model.{argument}', and "
             f"{function!r} cannot be imported ({error})."
         ) from error
 

@@ -86,7 +86,7 @@ def test_probabilities_are_recognised(change, layer):
     ],
 )
 def test_an_ambiguous_output_asks_for_forward(change, message):
-    with pytest.raises(ValueError, match=f"{message}.*forward="):
+    with pytest.raises(ValueError, match=f"{message}.*segment="):
         calibrated(Model(), forward=lambda module, batch: change(module(batch["image"])))
 
 

@@ -33,7 +33,7 @@ from toys import (
 
 from lightning_compass import Area, CompassCallback, CompassWarning, IntervalWriter, is_measuring, join_intervals
 
-STOPPED = r"about to write.*is_measuring\(\).*forward="
+STOPPED = r"about to write.*is_measuring\(\).*segment="
 
 
 def named(cases, prefix):

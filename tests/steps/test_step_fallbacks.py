@@ -45,7 +45,7 @@ def test_a_step_that_cannot_take_a_calibration_batch_is_checked_in_predict(layer
         compass = calibrated(model, layer=layer)
     assert_same(predicted(compass, model, list(stacked(NEW))), predicted(calibrated(Model(), layer=layer), Model()))
     model.cut = 1
-    with pytest.warns(CompassWarning, match=r"returns another mask.*forward="):
+    with pytest.warns(CompassWarning, match=r"returns another mask.*segment="):
         found = predicted(compass, model, list(stacked(NEW)))
     assert_same(found, predicted(calibrated(Model(), layer=layer), Model()))
     assert "because predict_step cannot take a calibration batch" in compass.summary()
@@ -53,7 +53,7 @@ def test_a_step_that_cannot_take_a_calibration_batch_is_checked_in_predict(layer
 
 @pytest.mark.parametrize("step", [lambda m, x, b: None, lambda m, x, b: (m(x).sum(), x > 0, x.numpy() * 2)])
 def test_a_step_that_returns_no_prediction_gets_the_networks(step):
-    with pytest.warns(CompassWarning, match="may not be the step's own mask.*forward="):
+    with pytest.warns(CompassWarning, match="may not be the step's own mask.*segment="):
         compass = calibrated(Stepping(step))
     assert_same(predicted(compass, Stepping(step)), predicted(calibrated(Model()), Model()))
 

@@ -167,7 +167,7 @@ def boxed(module, image, batch):
 )
 def test_a_step_that_predicts_with_the_truth_is_refused_even_after_empty_masks(scores):
     cases = [case | {"label": case["label"] * (index > 1 or scores is boxed)} for index, case in enumerate(CALIBRATION)]
-    with pytest.raises(ValueError, match=r"uses the truth to predict.*forward="):
+    with pytest.raises(ValueError, match=r"uses the truth to predict.*segment="):
         calibrated(Validating(scores, JUDGES["a loss"]), cases, batch_size=1)
 
 

@@ -114,7 +114,7 @@ def test_a_telling_key_wins_over_a_mask_that_may_have_been_meant_with_a_warning(
 def test_features_or_a_deviation_alone_fall_back_with_a_warning(step, message):
     model = Stepping(step)
     model.validation_step = lambda batch, batch_idx: model(batch["image"])
-    with pytest.warns(CompassWarning, match=f"{message}.*forward="):
+    with pytest.warns(CompassWarning, match=f"{message}.*segment="):
         assert_same(calibrated(model).scores, calibrated(Model()).scores)
 
 

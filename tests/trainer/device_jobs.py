@@ -24,6 +24,7 @@ from lightning_compass import (
     IntervalWriter,
     Outline,
     Perimeter,
+    Prediction,
     Ratio,
     Shift,
     Volume,
@@ -70,6 +71,13 @@ def flips(module, image):
     return (module(image) + module(image.flip(-1)).flip(-1)).argmax(1)
 
 
+def stated(module, batch):
+    logits = module(batch["image"])
+    labels = logits.argmax(1)
+    spacing = batch.get("spacing")
+    return Prediction.batch(labels, logits=logits, members=[labels.flip(1)], image=batch["image"], spacing=spacing)
+
+
 SEVERAL = {"area": Area(1), "ratio": Ratio(2, (1, 2)), "height": CustomMetric(height, unit="px")}
 SHAPES = {"across": Diameter(), "around": Perimeter(), "parts": Count(), "mean": Intensity()}
 PATIENTS = {"volume": Volume(unit="mL", spacing=(1, 1, 2)), "twice": Derived(lambda volume: 2 * volume)}
@@ -81,6 +89,8 @@ JOBS = {
     "windows": ((windows,), {"layer": LAYER, "outline": Outline()}),
     "flips": ((flips, 3), {"metric": {name: Area(index) for index, name in enumerate("abc")}}),
     "shapes": ((), {"layer": LAYER, "metric": SHAPES}),
+    "segment": ((None, 3), {"layer": LAYER, "n_components": 2, "response": "endpoint", "segment": stated}),
+    "segment with auto": ((None, 3), {"layer": "auto", "metric": Area(unit="mm2"), "segment": stated}),
     "small logits": ((halved,), {"layer": LAYER}),
     "patients": ((), {"metric": PATIENTS, "case": "patient", "shift": Shift("class", key="site")}),
 }

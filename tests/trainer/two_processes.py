@@ -9,6 +9,7 @@ import pytorch_lightning
 import torch
 from lightning.pytorch.strategies import DDPStrategy
 from monai.data import list_data_collate
+from stating import Quiet, as_lists, logits, of_many_sizes, one_by_one
 from torch.utils.data import DistributedSampler, IterableDataset
 from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, Steps, lesions, loader, trained_net, trainer
 
@@ -156,6 +157,17 @@ def patients(folder, options):
     return [logged, table(folder / "patients.csv"), compass.predicted["gap"].typicality]
 
 
+def lists_and_a_file(folder, options):
+    """A second callback knows the calibration only from its file. One rank's last case is padding."""
+    arguments = {"segment": one_by_one, "calibration_file": folder / "calibration.json"}
+    calibration, new = (loader(of_many_sizes(count, count), 4, collate_fn=as_lists) for count in (21, 7))
+    trainer(CompassCallback(**arguments), **options).validate(OnlyPredicting(), calibration, verbose=False)
+    run = trainer(CompassCallback(**arguments), IntervalWriter(folder / "lists.csv"), **options)
+    run.predict(Quiet(), new, return_predictions=False)
+    run.strategy.barrier()
+    return table(folder / "lists.csv")
+
+
 def other_package(options):
     compass = CompassCallback()
     trainer(compass, kind=pytorch_lightning.Trainer, **options).validate(
@@ -185,6 +197,8 @@ def jobs(folder, strategy):
         return results
     return results | {
         "auto": main_job(folder, options, layer="auto"),
+        "segment": main_job(folder, options, layer="auto", segment=logits, alpha=0.2),
+        "segment on lists": lists_and_a_file(folder, options),
         "endpoint": main_job(folder, options, layer=LAYER, response="endpoint"),
         "padding": calibration_on(options, loader(CALIBRATION)),
         "items": items_with_several_rows(folder, options),

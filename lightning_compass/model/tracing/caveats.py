@@ -1,6 +1,6 @@
 """Saying where the measured pipeline is not, or may not be, the user's own."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 from lightning_compass.model.isolation.guard import START_THREADS_EARLY
 from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT
@@ -60,8 +60,12 @@ class Caveats:
         if runner.pipeline.inferer is not None and recipe.rule in (PREDICT_STEP, VALIDATION_STEP):
             self._add(f"inferer= is not used, since the module's {recipe.rule} gives the prediction. Drop it.")
 
+    def add_all(self, messages: Iterable[str]) -> None:
+        self.warnings += [message for message in messages if message not in self.warnings]
+
     def _add(self, message: str) -> None:
-        if not any(message[-80:] == each[-80:] for each in self.warnings):
+        ending = -80 - len(ASK_FOR_SEGMENT) * message.endswith(ASK_FOR_SEGMENT)  # the start may name one batch's file
+        if not any(message[ending:] == each[ending:] for each in self.warnings):
             self.warnings.append(message)
 
 

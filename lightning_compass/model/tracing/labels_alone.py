@@ -27,7 +27,7 @@ def has_labels_alone(run: Run, reader: Reader) -> bool:
     if not all(map(_are_labels, chosen.values)):
         return False
     if run.has_networks and run.watcher.called:
-        return not chosen.is_scores and not run.tracer.cuts
+        return not run.tracer.cuts and (not chosen.is_scores or _was_cut_unseen(chosen))
     if any(each.way != EXIT for each in run.tracer.cuts):  # of a saved map, which may be labels already
         saved = plain(run.batch.main_tensor)
         return _are_labels(saved) and int(saved.max()) <= BRIGHT // 2 and _is_telling(saved, reader)
@@ -60,6 +60,19 @@ def _chosen(run: Run, reader: Reader) -> Candidate:
         if (head := main_head(found)) is None or not (hands_on_one_map or reader.stated == LABELS):
             raise
         return head
+
+
+def _was_cut_unseen(chosen: Candidate) -> bool:
+    """Whether whole numbers came from scores by an operation that is not known as a threshold, such as ``sign``."""
+    origin, values = chosen.origins[0], chosen.values
+    is_black_and_white = all(bool(((each == 0) | (each == BRIGHT)).all()) for each in values)
+    if origin.scale >= 100 and (origin.kind is not None or not is_black_and_white):  # bytes or percentages
+        return False
+    if max(int(each.max()) for each in values) > BRIGHT // 2 and not is_black_and_white:
+        return False
+    if not values[0].is_floating_point():
+        return True
+    return not origin.is_scores and any(bool(each.any()) for each in values)
 
 
 def _are_labels(values: Tensor) -> bool:

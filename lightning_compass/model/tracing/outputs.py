@@ -44,6 +44,26 @@ class Candidate:
         return self.values[0].shape[-2:].numel()
 
 
+@dataclass
+class Head:
+    """One of the outputs that might hold the scores. Only its description is kept."""
+
+    name: str
+    shape: tuple[int, ...]
+    has_telling_key: bool
+
+
+def heads_in(output: Any, batch: Batch, ledger: Ledger) -> list[Head]:
+    """The network's maps and tables in an output, less those known as features or deviations."""
+    heads = []
+    for returned in returned_maps(output, len(batch), batch.main_tensor.ndim):
+        item, origin = returned.items[0], ledger.origin(returned.items[0])
+        is_other = returned.is_named_as_other or origin.is_features or origin.is_deviation
+        if origin.is_continuous and item.ndim > 2 and not is_other:
+            heads.append(Head(returned.name, tuple(item.shape), returned.has_telling_key))
+    return heads
+
+
 def has_fractions(values: Tensor) -> bool:
     """Scores show it in their first line of pixels, which saves a copy of them all."""
     parts = (values[..., :1, :], values) if values.is_cpu else (values,)

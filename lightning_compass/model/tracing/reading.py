@@ -337,11 +337,14 @@ def _no_prediction(recipe: Recipe, run: Run) -> str:
     returned, image = describe(run.output), tuple(run.batch.main_tensor.shape)
     found = candidates_in(run.output, run.batch, run.tracer.ledger)
     if recipe.rule == PREDICT_STEP and any(each.returned.is_named_as_mask for each in found):
-        return f"predict_step returns {returned}, but no mask in it was seen to come from the module's own submodules."
+        return (
+            f"predict_step returns {returned}, but no mask in it was seen to come from the module's own submodules. "
+            "State it with segment=."
+        )
     if recipe.rule == PREDICT_STEP:
         return (
             f"predict_step returns {returned}, in which no prediction can be told. Return the mask under the key "
-            "'prediction'."
+            "'prediction', or state it with segment=."
         )
     if found or not hasattr(run.output, "ndim"):
         return f"Cannot tell which of the model's outputs ({returned}) are the logits. {ASK_FOR_SEGMENT}"

@@ -19,6 +19,15 @@ from lightning_compass.model.network.shifting import ImageChange
 from lightning_compass.model.source import T, Take
 from lightning_compass.model.tracing.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.model.tracing.choosing import Chooser, Option, as_run_on_image
+from lightning_compass.model.tracing.doubts import (
+    NEVER_NEGATIVE,
+    ONE_FOR_EACH_CASE,
+    UNMATCHED,
+    choice_among_outputs,
+    guessed_logits,
+    has_unmatched_rows,
+    is_a_threshold,
+)
 from lightning_compass.model.tracing.fallbacks import raise_unless_named_reason
 from lightning_compass.model.tracing.labels_alone import has_labels_alone, label_predictions
 from lightning_compass.model.tracing.outputs import candidates_in
@@ -72,6 +81,8 @@ class StepSource:
         self._needs_scores = needs_scores
         self.caveats, self.awaits_step = Caveats(), False
         self._step_like_inferer: ScoresPlace | None = None
+        self._has_guessed_logits = self._may_be_logits = False
+        self._channels: int | None = None
         self._use(Recipe() if recipe is None else replace(recipe))
         self.forget()
 
@@ -105,7 +116,8 @@ class StepSource:
 
     def warnings(self) -> list[str]:
         """Where what has been measured is not, or may not be, the user's own pipeline."""
-        return [*self.caveats.warnings, *problems_of_the_copy(self.runner.stand_in)]
+        never_negative = [NEVER_NEGATIVE] if self._has_guessed_logits and not self._may_be_logits else []
+        return [*self.caveats.warnings, *never_negative, *problems_of_the_copy(self.runner.stand_in)]
 
     def can_read(self, step: str) -> bool:
         """Whether the Trainer's run of this step may save us one of our own."""
@@ -181,6 +193,8 @@ class StepSource:
         failures: list[Exception] = []
         for option in chooser.options():
             self.caveats = Caveats(option.warnings)
+            self._has_guessed_logits = self._may_be_logits = False
+            self._channels = None
             if option.abandoned is not None and not self._is_training:
                 raise_unless_named_reason(option.abandoned, is_first_batch=True)
             try:
@@ -200,6 +214,10 @@ class StepSource:
             if option.abandoned is not None:
                 self.caveats.leave_validation_step(self.recipe, option.abandoned)
             self.caveats.note_unused(self.recipe, self.runner)
+            if self.recipe.rule == IMAGE and is_a_threshold(chooser.validation_place):
+                self._may_be_logits = True  # validation_step makes the same mask of the same output
+            elif self.run is not None and self.readings and not self._is_training:
+                self.caveats.add_all(choice_among_outputs(self.run, self.readings[0]))
             self._step_like_inferer = chooser.validation_place if option.is_like_the_step else None
             return result
         raise _all_failed(failures)
@@ -294,7 +312,9 @@ class StepSource:
             yield from label_predictions(batch, run, self.cut_runs.reader)
             return
         self.readings = readings = self._read(batch, run)
+        self._check_one_map_a_case(readings)
         self._note(readings)
+        self._note_doubts(run, readings)
         is_whole = len(readings) == 1 and readings[0].rows == slice(0, len(batch))
         if is_whole and not self._needs_each_row(batch, run, readings[0]):
             yield self._prediction(batch, batch, run, readings[0])
@@ -349,6 +369,26 @@ class StepSource:
             geometry=reading.geometry,
             reruns=reruns,
         )
+
+    def _check_one_map_a_case(self, readings: list[Reading]) -> None:
+        for reading in readings:
+            if {len(reading.scores.values), len(reading.mask.values)} != {reading.rows.stop - reading.rows.start}:
+                raise Unreadable(f"The network's outputs cannot be matched to the batch's cases. {ONE_FOR_EACH_CASE}")
+            self._channels = self._channels or reading.scores.channels
+            if reading.scores.channels != self._channels and not (self.runner.trials or self._is_training):
+                raise Unreadable(
+                    f"The scores have {self._channels} channel(s) for some cases and {reading.scores.channels} for "
+                    f"others. {ONE_FOR_EACH_CASE}"
+                )
+
+    def _note_doubts(self, run: Run, readings: list[Reading]) -> None:
+        if has_unmatched_rows(run, readings):
+            self.caveats.add_all([UNMATCHED])
+        # One new case may well be all structure, so only a whole calibration can show that values are never negative.
+        if not (self._is_stored or self._may_be_logits or self.cut_runs.reader.stated):
+            logits = guessed_logits(readings)
+            self._has_guessed_logits |= bool(logits)
+            self._may_be_logits = any(bool(each.values.amin() < 0) for each in logits)
 
     def _note(self, readings: list[Reading]) -> None:
         recipe = self.recipe

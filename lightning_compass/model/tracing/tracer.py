@@ -58,6 +58,7 @@ class Tracer(WatchingMode):
     ) -> None:
         super().__init__()
         self._is_multi_label, self.has_arrived, self._keeps_gradient = is_multi_label, has_arrived, keeps_gradient
+        self.batch = batch
         self._cases, self._depth, self._has_read_a_number = len(batch), 0, False
         self.ledger, self.holdings = Ledger(len(batch), weights), Holdings()
         for index, each in enumerate(batch.maps.values()):

@@ -20,6 +20,7 @@ from lightning_compass.model.network.recording import Plan
 from lightning_compass.model.network.unwatched import untraced
 from lightning_compass.model.tracing.held import Held
 from lightning_compass.model.tracing.origins import Origin, combined
+from lightning_compass.model.tracing.outputs import Head, heads_in
 from lightning_compass.model.tracing.storages import StorageMap, storage_of
 from lightning_compass.model.tracing.tracer import Tracer
 
@@ -79,6 +80,8 @@ class Watcher:
         called: The network behind each call, and ``downstream`` those that were given another's output.
         input_shapes: The shape of each such call's first map.
         has_opened_a_container: A module that was taken for a network turned out to hold several.
+        has_multiplied_rows: A network made several rows of what another had made of each case, as prompts do.
+        last_heads: The outputs of the last network that gave several.
         has_label_before_call: The step had read the batch's mask before some call.
     """
 
@@ -100,6 +103,9 @@ class Watcher:
         self.called: list[str] = []
         self.downstream: set[str] = set()
         self.input_shapes: list[tuple[int, ...]] = []
+        self.last_heads: list[Head] = []
+        self.has_multiplied_rows = False
+        self._upstream_rows = 0
         self._has_run_a_layer = False
         self.has_opened_a_container = self.has_label_before_call = False
 
@@ -218,6 +224,11 @@ class Watcher:
         self.cuts_before_last_call = len(self._tracer.cuts)
         self.downstream |= {call.name} if call.is_downstream else set()
         self.input_shapes += [tuple(plain(each).shape) for each in given if each.ndim > 2][:1]
+        rows = max((len(each) for each in given if each.ndim > 3), default=0)
+        if call.is_downstream:
+            self.has_multiplied_rows |= self._upstream_rows > 0 and rows > 1 and rows != self._upstream_rows
+        else:
+            self._upstream_rows = rows
         self.has_label_before_call |= self._tracer.has_read_label
         self._tracer.note_features(given, origins)
         for each, origin in zip(given, origins, strict=True):
@@ -259,6 +270,8 @@ class Watcher:
             if origin.members or not ledger.knows(each):
                 ledger.mark(each, origin)
         self.last_channels = next((each.shape[1] for each in tensors(output) if each.ndim > 3), self.last_channels)
+        if len(origins) > 1:
+            self.last_heads = heads_in(output, self._tracer.batch, ledger)
         self._tracer.note_network_output(output)
         return output
 

@@ -10,9 +10,11 @@ from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.tracing.doubts import ONE_FOR_EACH_CASE, UNMATCHED
 from lightning_compass.model.tracing.guards.chance import is_random
 from lightning_compass.model.tracing.reading import Reading
 from lightning_compass.model.tracing.source import StepSource
+from lightning_compass.problems import Unreadable
 
 _SAMPLES = 4096
 # What rounding can explain, in float32 and in half precision: a logit's change, and the mean change of a probability.
@@ -30,12 +32,16 @@ def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence
             depends = _depends(source, batch.row(row), within[row], regions)
         except Exception as error:  # a step may be unable to take one case, as after a careless squeeze
             raise_if_fatal(error)
+            if isinstance(
+                error, Unreadable
+            ):  # the step took the case, and gave what is not that case's part of the batch
+                source.caveats.add_all([UNMATCHED])
             return f"dependence on the batch, since one case by itself gave {type(error).__name__}: {error}"
         if depends:
             raise ValueError(
                 "A case's result depends on the other cases in its batch, so the guarantee does not hold. Look for a "
                 "mean, maximum or threshold taken over the whole batch, as in (x - x.mean()) / x.std(), and take it "
-                "for each case."
+                f"for each case. If there is none, the step was misread. {ONE_FOR_EACH_CASE}"
             )
     return ""
 
@@ -60,6 +66,8 @@ def _depends(source: StepSource, case: Batch, within: Reading, regions: Sequence
         return source.cut_runs.scores_by_row(case, within.place)[0]
 
     first, is_half = alone(), "16" in source.runner.model.host.precision
+    if first.channels != within.scores.channels:
+        source.caveats.add_all([UNMATCHED])
     if not scores_differ(first, within.scores, regions, is_half):
         return False
     return not is_random(source.runner.stand_in, lambda: scores_differ(first, alone(), regions, is_half))
