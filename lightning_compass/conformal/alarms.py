@@ -59,6 +59,8 @@ def _are_unlike(calibration: Calibration, cases: Cases) -> bool:
     if calibration.weighting is not None and not calibration.adapted_to:  # an old file has nothing to compare with
         return False
     rows = cases.rows
+    if len(rows) < 2:  # one case cannot sound the alarm, so serving it need not ask
+        return False
     is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
     new = where(~is_repeat & ~rows.is_skipped & first_readings(cases.input_codes(), rows.features["latent"]))
     if not len(new):

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.batch_prediction import BatchPrediction
-from lightning_compass.model.guards.weights import checksums
+from lightning_compass.model.guards.weights import checksums_of
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.jacobians import Jacobians
@@ -67,8 +67,7 @@ class FunctionChecks:
 
     def appearance(self) -> list[Any]:
         """While this stays the same, the module need not be checked again."""
-        module = self._model.module
-        return checksums([*module.parameters(), *module.buffers()])
+        return checksums_of(self._model.module)
 
     def reuse(self, learned: Any) -> None:
         """Take over what an earlier loop has `learned`."""

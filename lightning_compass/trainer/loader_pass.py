@@ -21,6 +21,7 @@ from lightning_compass.model.host import BATCH_HOOK, START_HOOKS, Model, call_wi
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import leaves
 from lightning_compass.model.isolation.binding import measuring
+from lightning_compass.model.network.layers import all_modules
 from lightning_compass.model.network.process_wide import shared
 from lightning_compass.model.randomness import devices_of, streams_given_back
 from lightning_compass.problems import warn
@@ -105,7 +106,7 @@ class LoaderPass:
     @contextmanager
     def _in_evaluation_mode(self) -> Iterator[None]:
         """The module itself, and not only its copy, since a closure may call it."""
-        modes = [(each, each.training) for each in self.module.modules()]
+        modes = [(each, each.training) for each in all_modules(self.module)]
         is_moved = self._device != self._home
         try:
             self.module.to(self._device) if is_moved else None

@@ -2,6 +2,8 @@
 
 from torch import nn
 
+from lightning_compass.model.network.layers import all_modules
+
 
 def check_batch_norms(module: nn.Module) -> None:
     if any(
@@ -14,6 +16,8 @@ def check_batch_norms(module: nn.Module) -> None:
 
 
 def check_evaluation_mode(module: nn.Module) -> None:
+    if not any(each.training for each in all_modules(module)):
+        return
     for name, each in module.named_modules():
         kind = type(each).__name__
         if each.training and ("BatchNorm" in kind or ("Dropout" in kind and getattr(each, "p", 0))):

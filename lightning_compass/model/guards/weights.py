@@ -10,6 +10,7 @@ from torchmetrics import Metric
 
 from lightning_compass._tensors import plain
 from lightning_compass._wording import listed
+from lightning_compass.model.network.layers import all_modules
 from lightning_compass.store.behaviour import Behaviour
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -104,10 +105,26 @@ class WeightsBeforeStep:
 
 def checksums(tensors: list[Tensor]) -> list[int]:
     """Each tensor's bits, added up: far quicker than a hash, and enough to see a change within one process."""
-    bits = [plain(each).detach().reshape(-1).view(_INTEGERS.get(each.element_size(), torch.int8)) for each in tensors]
-    if all(each.is_cpu for each in bits):
-        return [int(np.add.reduce(each.numpy(), dtype=f"i{max(each.element_size(), 4)}")) for each in bits]
-    return torch.stack([each.sum().to(bits[0].device) for each in bits]).tolist()
+    tensors = [tensor if type(tensor) is nn.Parameter else plain(tensor) for tensor in tensors]
+    if all(tensor.is_cpu for tensor in tensors):
+        # NumPy is quicker at this, and adds in 32 bits without first widening every number.
+        arrays = [_bits(tensor).numpy() for tensor in tensors]
+        return [int(np.add.reduce(array, None, np.int64 if array.itemsize == 8 else np.int32)) for array in arrays]
+    return torch.stack([_bits(tensor).sum().to(tensors[0].device) for tensor in tensors]).tolist()
+
+
+def checksums_of(module: nn.Module) -> list[int]:
+    """Of all its parameters and buffers."""
+    tensors = []
+    for part in all_modules(module):
+        tensors += [*part._parameters.values(), *part._buffers.values()]
+    return checksums([tensor for tensor in tensors if tensor is not None])
+
+
+def _bits(tensor: Tensor) -> Tensor:
+    if (integers := _INTEGERS.get(tensor.element_size())) is not None:
+        return tensor.view(integers)
+    return tensor.reshape(-1).view(torch.int8)
 
 
 def _weights(module: nn.Module) -> list[Tensor]:

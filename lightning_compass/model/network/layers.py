@@ -93,6 +93,18 @@ def named_layers(module: nn.Module) -> dict[str, nn.Module]:
     return {uncompiled(name): each for name, each in module.named_modules(remove_duplicate=False) if uncompiled(name)}
 
 
+def all_modules(module: nn.Module) -> list[nn.Module]:
+    """What ``module.modules()`` gives, in another order and far sooner, which counts when one small image is served."""
+    found = [module]
+    seen = {id(module)}
+    for parent in found:
+        for child in parent._modules.values():
+            if child is not None and id(child) not in seen:
+                seen.add(id(child))
+                found.append(child)
+    return found
+
+
 def is_compiled_wrapper(module: nn.Module) -> bool:
     return "_orig_mod" in module._modules
 
