@@ -12,7 +12,7 @@ from public_data import read_cases
 from speed_at_scale import ReturningLogits, lgg, loop
 from timing import time_ratios
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import ConcatDataset, DataLoader
 
 from lightning_compass import CompassCallback, Prediction
 
@@ -49,21 +49,23 @@ def predict_ratios(
     at_layer.fit_directions(plain, train)
     for compass in (at_logits, at_layer):
         compass.calibrate(plain, cases)
-    quick = {
-        "no `predict_step`": loop("predict", WithNoStep(plain.net), cases, at_logits),
-        "a step that returns `Prediction`s": loop(
-            "predict", ReturningPredictions(plain.net, segment), cases, at_logits
-        ),
+    no_step = WithNoStep(plain.net)
+    own_step = ReturningPredictions(plain.net, segment)
+    # On the first batch both the step and segment run, which weighs less in a longer loop.
+    tenfold = DataLoader(ConcatDataset([cases.dataset] * 10), cases.batch_size)
+    few = min(repeats, 3)
+    rows = {
+        "no `predict_step`": (no_step, cases, at_logits, repeats),
+        "a step that returns `Prediction`s": (own_step, cases, at_logits, repeats),
+        "the same, on ten times as many": (own_step, tenfold, at_logits, few),
+        "a step that returns logits": (plain, cases, at_logits, few),
+        "no `predict_step`, at `model.1`": (no_step, cases, at_layer, few),
     }
-    slow = {
-        "a step that returns logits": loop("predict", plain, cases, at_logits),
-        "no `predict_step`, at `model.1`": loop("predict", WithNoStep(plain.net), cases, at_layer),
-    }
-    baseline = loop("predict", plain, cases)
-    ratios = time_ratios(baseline, list(quick.values()), repeats) + time_ratios(
-        baseline, list(slow.values()), min(repeats, 3)
-    )
-    return {f"{title}, {name}": ratio for name, ratio in zip(quick | slow, ratios, strict=True)}
+    found = {}
+    for name, (module, loader, compass, rounds) in rows.items():
+        baseline = loop("predict", plain, loader)
+        (found[f"{title}, {name}"],) = time_ratios(baseline, [loop("predict", module, loader, compass)], rounds)
+    return found
 
 
 def images(data: Path, repeats: int) -> dict[str, str]:

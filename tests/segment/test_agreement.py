@@ -71,7 +71,7 @@ def _toy_networks():
         yield
 
 
-@pytest.mark.parametrize("arguments", SETTINGS, ids=str)
+@pytest.mark.parametrize("arguments", SETTINGS)
 def test_it_gives_the_automatic_routes_intervals(arguments):
     stated = calibrated(Quiet(), segment=with_image, **arguments)
     automatic = calibrated(Model(), **arguments)
