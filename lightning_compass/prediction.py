@@ -74,7 +74,7 @@ class Prediction:
         >>> Prediction.batch(logits=np.zeros((2, 1, 8, 8)), spacing=(0.5, 0.5))[0]
         Prediction(logits=(1, 8, 8), spacing=(0.5, 0.5))
         """
-        if _may_be_by_axis(spacing):
+        if may_be_by_axis(spacing):
             raise ValueError(
                 "spacing= is a list of tensors that may run over the cases or, as a DataLoader collates a tuple, over "
                 "the axes. Give it as (cases, axes): torch.stack(spacing), or torch.stack(spacing, dim=1) if collated."
@@ -98,8 +98,15 @@ class Prediction:
         if not lengths:
             raise ValueError("A batch of predictions needs masks, logits or probabilities.")
 
+        cases = max(lengths.values())
+        if isinstance(spacing, Tensor) and spacing.shape == (cases,) and len(spacing.unique()) > 1:
+            raise ValueError(
+                f"spacing= is a tensor of {cases} numbers, which may be one for each case or one for each axis. Give "
+                "it as (cases, axes), or as a tuple if it holds for all cases."
+            )
+
         predictions = []
-        for case in range(max(lengths.values())):
+        for case in range(cases):
             arrays = {name: values[case] for name, values in by_case.items()}
             predictions.append(Prediction(**arrays, **for_all, members=[member[case] for member in members]))
         return predictions
@@ -127,7 +134,7 @@ class Prediction:
         return f"Prediction({', '.join(parts)})"
 
 
-def _may_be_by_axis(spacing: Any) -> bool:
+def may_be_by_axis(spacing: Any) -> bool:
     """Whether a list of tensors could be read either way, with different results."""
     if not isinstance(spacing, list | tuple) or not spacing:
         return False

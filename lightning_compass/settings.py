@@ -238,7 +238,8 @@ class Settings:
         if self.needs_curves and (self.case is not None or self.derived):
             raise ValueError(
                 f"response={self.response!r} searches each row's own curve, so it cannot serve case= or a Derived "
-                "metric, which combine rows and metrics afterwards. Use 'linear' or 'tta'."
+                "metric, which combine rows and metrics afterwards. Use 'linear'"
+                + ("." if self.segment is not None else " or 'tta'.")
             )
         if self.outline is not None and self.case is not None:
             raise ValueError(

@@ -27,6 +27,11 @@ from lightning_compass.store.recipe import Recipe
 Gather = Callable[[Any], list[Any]]
 """From this rank's value to every rank's. All ranks call it, once, at the end of a pass."""
 
+_MISSING_CASES = Problem(
+    "Some batches gave fewer Predictions than the loader put items in them, so an interval may stand under another "
+    "case's number. Let segment= return one for every case, and leave cases out in the data set."
+)
+
 
 @dataclass
 class Part:
@@ -94,6 +99,14 @@ class Pass:
         self._keep(batch, place, parts)
         if parts:
             self._check(batch, step_run, parts)
+        if self.settings.segment is not None:
+            self._note_missing_cases(len(batch), parts[0].prediction.mask.shape)
+
+    def _note_missing_cases(self, cases: int, shape: Sequence[int]) -> None:
+        items = self._places.latest_items
+        is_a_stack_of_slices = cases == 1 and len(shape) == 3 and items in shape
+        if cases < items and not is_a_stack_of_slices:
+            self.measurer.evidence.problems.add(_MISSING_CASES)
 
     def evidence(self) -> Evidence:
         """What this rank's cases have shown, at the end of the pass."""

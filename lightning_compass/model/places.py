@@ -51,12 +51,17 @@ class Unread:
 
 
 class Places:
-    """Follows one rank through a loop's loaders."""
+    """Follows one rank through a loop's loaders.
+
+    Attributes:
+        latest_items: How many items of its data set the latest batch held.
+    """
 
     def __init__(self, loaders: Sequence[Any]) -> None:
         self._datasets: dict[int, int] = {}
         self._loaders = [_Progress(loader) for loader in loaders]
         self._rows = 0
+        self.latest_items = 0
         self._note_datasets()
 
     def take(self, loader: int, rows: int) -> Place:
@@ -65,6 +70,7 @@ class Places:
         counts = torch.tensor(progress.rows_of(items, rows, any(is_padding)) if are_known else _even(rows, len(items)))
         sources = [self._source(progress.loader.dataset, item) if are_known else -1 for item in items]
         self._rows += rows
+        self.latest_items = len(items)
         return Place(
             loader=torch.full((rows,), loader),
             item=torch.tensor(items).repeat_interleave(counts),

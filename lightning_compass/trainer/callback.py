@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -25,6 +26,7 @@ from lightning_compass.settings import Settings
 from lightning_compass.store.ranking import Ranking
 from lightning_compass.store.state import State
 from lightning_compass.store.stored import from_plain, to_plain
+from lightning_compass.trainer.calibration_file import CalibrationFile
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.fit_watch import FitWatch
@@ -112,6 +114,7 @@ class CompassCallback(Callback):
         self._core = CallbackCalibrator(self)
         self._fit: FitWatch | None = None
         self._loop: Loop | None = None
+        self._file: CalibrationFile | None = None
 
     @property
     def alpha(self) -> Alpha:
@@ -167,28 +170,33 @@ class CompassCallback(Callback):
 
     def calibrate(self, module: nn.Module, loader: Any) -> None:
         """What ``trainer.validate`` does, for any module, with no Trainer."""
-        self._calibrator.prepare_to_calibrate()
-        self._verbs.calibrate(module, loader)
+        file = CalibrationFile(self._calibrator, will_write=True)
+        file.supply_directions()
+        self._verbs.calibrate(module, loader, file)
 
     def calibrate_folds(self, folds: Iterable[tuple[nn.Module, Any]]) -> None:
         """One calibration from each fold's network on its own held-out cases. Its promise is approximate.
 
         It then serves any of those networks, or a module that averages them. A generator may load them one by one.
         """
-        self._calibrator.prepare_to_calibrate()
-        self._verbs.calibrate_folds(folds)
+        file = CalibrationFile(self._calibrator, will_write=True)
+        file.supply_directions()
+        self._verbs.calibrate_folds(folds, file)
 
     def test(self, module: nn.Module, loader: Any) -> dict[str, float]:
         """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""
-        return {key + suffix: value for key, suffix, value in self._calibrated_verbs.test(module, loader)}
+        with self._calibrated():
+            return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
 
     def predict(self, module: nn.Module, loader: Any) -> Intervals:
         """An `Interval` for each metric, and the ``"outline"`` if there is one, for any module, with no Trainer."""
-        return self._calibrated_verbs.predict(module, loader)
+        with self._calibrated():
+            return self._verbs.predict(module, loader)
 
     def adapt(self, module: nn.Module, loader: Any) -> ShiftReport:
         """Weigh the calibration for data like the unlabelled cases in ``loader``, replacing any earlier weights."""
-        return self._calibrated_verbs.adapt(module, loader)
+        with self._calibrated():
+            return self._verbs.adapt(module, loader)
 
     def undo_adapt(self) -> None:
         """Go back to equal weights."""
@@ -196,7 +204,8 @@ class CompassCallback(Callback):
 
     def shift_p_value(self, module: nn.Module, loader: Any) -> float:
         """Test whether the unlabelled cases in ``loader`` look like the calibration cases. Small means they do not."""
-        return self._calibrated_verbs.shift_p_value(module, loader)
+        with self._calibrated():
+            return self._verbs.shift_p_value(module, loader)
 
     def sweep(self, module: nn.Module, loader: Any) -> dict[str, ResponseCurves]:
         """Each row's metric over a range of shifts: the paper's monotonicity check."""
@@ -249,7 +258,8 @@ class CompassCallback(Callback):
 
     @override
     def on_load_checkpoint(self, trainer: Any, pl_module: Any, checkpoint: dict[str, Any]) -> None:
-        if trainer.state.fn == "predict" and self._state.calibration is None:
+        has_file = self._file is not None and self._file.has_calibration
+        if trainer.state.fn == "predict" and self._state.calibration is None and not has_file:
             check_checkpoint(checkpoint, self.state_key)
 
     @override
@@ -258,14 +268,14 @@ class CompassCallback(Callback):
         compasses = [each for each in trainer.callbacks if isinstance(each, CompassCallback)]
         check_setup(trainer, [each._calibrator.unresolved_settings() for each in compasses])
         check_own_files([each.calibration_file for each in compasses])
-        if trainer.is_global_zero:
-            self._calibrator.prepare_for(getattr(stage, "value", stage))
-        if trainer.world_size > 1:  # only rank 0 need have loaded or adapted the state: nodes may share no disk
-            calibrator = self._calibrator
-            calibrator.state, calibrator.before_file = from_first_rank((calibrator.state, calibrator.before_file))
+        is_shared = trainer.world_size > 1
+        if is_shared:  # only rank 0 need have loaded or adapted the state: nodes may share no disk
+            self._calibrator.state = from_first_rank(self._state)
+        stage = getattr(stage, "value", stage)
+        self._file = CalibrationFile(self._calibrator, stage in ("fit", "validate"), is_shared)
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
-        kind = _LOOPS.get(getattr(stage, "value", stage))
-        self._loop = None if kind is None else kind(trainer, self._settings, self._calibrator, self.attach)
+        kind = _LOOPS.get(stage)
+        self._loop = None if kind is None else kind(trainer, self._settings, self._calibrator, self._file, self.attach)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
@@ -283,6 +293,8 @@ class CompassCallback(Callback):
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
         take_back_forward(pl_module)
+        if self._file is not None:
+            self._file.withdraw_calibration()
         if self._loop is not None:
             self._loop.explain(exception)
         self._close()
@@ -309,8 +321,8 @@ class CompassCallback(Callback):
             fit, self._fit = self._fit, None
             fit.first_batches.close()
             self._calibrator.state = fit.finished(self._state, self._calibrator.history)
-            if not trainer.fast_dev_run:
-                self._calibrator.write_directions()
+            if self._file is not None and not trainer.fast_dev_run:
+                self._file.write_directions()
 
     @override
     def on_validation_start(self, trainer: Any, pl_module: Any) -> None:
@@ -346,7 +358,7 @@ class CompassCallback(Callback):
         super().__setattr__(name, value)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_fit": None, "_loop": None}
+        return vars(self) | {"_fit": None, "_loop": None, "_file": None}
 
     @property
     def _calibrator(self) -> CallbackCalibrator:
@@ -365,11 +377,8 @@ class CompassCallback(Callback):
     def _verbs(self) -> LoaderVerbs:
         return LoaderVerbs(self._calibrator)
 
-    @property
-    def _calibrated_verbs(self) -> LoaderVerbs:
-        self._calibrator.read_file_if_uncalibrated()
-        self._calibrator.check_file_was_found()
-        return self._verbs
+    def _calibrated(self) -> AbstractContextManager[None]:
+        return CalibrationFile(self._calibrator, will_write=False).calibrated()
 
     def _finished_results(self) -> Results | None:
         """End the running loop, if it has not ended yet. `IntervalWriter` may be torn down before this callback."""
@@ -384,4 +393,4 @@ class CompassCallback(Callback):
             self._fit.first_batches.close()
         if self._loop is not None:
             self._loop.close()
-        self._fit = self._loop = None
+        self._fit = self._loop = self._file = None

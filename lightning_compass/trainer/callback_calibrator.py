@@ -6,7 +6,6 @@ from typing import Any
 
 from typing_extensions import override
 
-from lightning_compass._replacing import can_write
 from lightning_compass.calibrator import Calibrator
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
@@ -14,10 +13,10 @@ from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.model.guards.leakage import DrawnItems
 from lightning_compass.model.guards.passed import PassedChecks
-from lightning_compass.model.places import own_rank
+from lightning_compass.model.guards.weights import may_read_changed_buffers
 from lightning_compass.model.pooling import History, Pooled
 from lightning_compass.model.predicting import not_about_a_network
-from lightning_compass.problems import Shell, notice, warn
+from lightning_compass.problems import Problem, Shell, warn
 from lightning_compass.report.latest import Latest
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.state import State, refusal
@@ -46,12 +45,10 @@ class CallbackCalibrator(Calibrator):
     Attributes:
         callback: It holds the arguments.
         held_state: The state without a look for a worker's, for hooks that run on every batch.
-        before_file: If the calibration was read from the ``calibration_file``, the state that it replaced.
         last_results: Those of the latest loop, for `IntervalWriter`.
     """
 
     _shell = Shell.CALLBACK
-    before_file: State | None
     metric: Any = _OnTheCallback()
     alpha: Any = _OnTheCallback()
     guarantee: Any = _OnTheCallback()
@@ -127,9 +124,10 @@ class CallbackCalibrator(Calibrator):
             self.held_state = self.held_state.without_calibration()
 
     def load_in_place(self, path: Path) -> None:
-        self._take(from_plain(read_state(path)), path)
+        self.take(from_plain(read_state(path)), path)
 
-    def _take(self, stored: State, path: Path) -> None:
+    def take(self, stored: State, path: Path) -> None:
+        """Replace the state by what was read from ``path``."""
         if stored.calibration is not None and stored.recipe is None:
             raise not_about_a_network(str(path))
         settings = self._settings
@@ -140,11 +138,7 @@ class CallbackCalibrator(Calibrator):
 
     def restore(self, stored: State) -> None:
         settings = self._settings
-        own = self.state
-        # The file is read before a checkpoint is loaded, but is meant only for a callback that has no calibration.
-        if self.before_file is not None and stored.calibration is not None and not stored.mismatch(settings):
-            own = self.before_file
-        restored = own.restored(stored, settings)
+        restored = self.state.restored(stored, settings)
         if restored.calibration is self.state.calibration:
             self.state = restored
         else:
@@ -152,88 +146,13 @@ class CallbackCalibrator(Calibrator):
             _warn_of_other_promise(stored, settings)
 
     def note_changed_buffers(self, names: list[str]) -> None:
-        if self.state.behaviour is not None:
-            self.state.behaviour.changed_buffers = names
-
-    # The calibration_file. Only rank 0 reads it in a Trainer's loop, and only rank 0 writes it.
-
-    @property
-    def _file(self) -> Path | None:
-        path = self.callback.calibration_file
-        return None if path is None else Path(path)
-
-    def prepare_for(self, stage: str) -> None:
-        """At the set-up of a Trainer's loop."""
-        if stage == "validate":
-            self.prepare_to_calibrate()
-        elif stage == "fit":
-            self._put_file_aside()
-            self._check_can_write()
-        else:
-            self.read_file_if_uncalibrated()
-
-    def prepare_to_calibrate(self) -> None:
-        """Refuse a file that cannot be written, and take from it the directions that a layer lacks."""
-        self._put_file_aside()
-        self._check_can_write()
-        settings = self._settings
-        if self._file is not None and self._file.exists() and settings.layer is not None and not self.state.directions:
-            stored = from_plain(read_state(self._file))
-            self.state = self.state.restored(stored.without_calibration(), settings)
-
-    def read_file_if_uncalibrated(self) -> None:
-        if self._file is not None and self.state.calibration is None and self._file.exists():
-            stored = from_plain(read_state(self._file))
-            if stored.calibration is not None:
-                before = self.state
-                self._take(stored, self._file)
-                self.before_file = before
-
-    def about_missing_file(self) -> str:
-        """A sentence to put before the news that there is no calibration."""
-        if self._file is None:
-            return ""
-        finding = "holds no calibration" if self._file.exists() else "does not exist"
-        return f"The calibration_file {self._file} {finding}. "
-
-    def check_file_was_found(self) -> None:
-        if self._file is not None and self.state.calibration is None:
-            raise RuntimeError(
-                f"{self.about_missing_file()}The callback is not calibrated: run validate with this calibration_file "
-                "first."
-            )
-
-    def write_file(self) -> None:
-        if self._file is not None and own_rank() == 0:
-            self.save(self._file)
-
-    def write_directions(self) -> None:
-        """At the end of fit, so that a later program can calibrate. A calibration in the file is never lost to that."""
-        if self._file is None or self._settings.layer is None or not self.state.directions or own_rank() != 0:
+        """Those that changed while the calibration was made. The caller then calls `warn_of_problems`."""
+        behaviour, calibration = self.state.behaviour, self.state.calibration
+        if not names or behaviour is None or calibration is None:
             return
-        try:
-            holds_more = self._file.exists() and read_state(self._file).get("calibration") is not None
-        except ValueError:
-            holds_more = True
-        if holds_more:
-            notice(
-                f"{self._file} is in use, so it does not get the new directions until validate runs in this program. "
-                "To calibrate in another, give each training its own calibration_file."
-            )
-        else:
-            self.save(self._file)
-
-    def _put_file_aside(self) -> None:
-        """Newer directions, and the record of the training cases, must not give way to those of a stale file."""
-        if self.before_file is not None:
-            self._start_afresh(self.before_file)
-
-    def _check_can_write(self) -> None:
-        if self._file is not None and own_rank() == 0 and not can_write(self._file):
-            raise ValueError(
-                f"The calibration_file {self._file} cannot be written. Give a file name in a writable folder, and no "
-                "link to a read-only file."
-            )
+        behaviour.changed_buffers = names
+        if self._settings.segment is not None:  # no trace shows whether it reads them, and not all are fingerprinted
+            calibration.notes.append(Problem(may_read_changed_buffers(names)))
 
     def return_to_parent(self, trainer: Any) -> None:
         if is_launched_worker(trainer):
@@ -242,11 +161,6 @@ class CallbackCalibrator(Calibrator):
     def __getstate__(self) -> dict[str, Any]:
         state = self.state
         return vars(self) | {"held_state": state, "placement": None, "last_results": None}
-
-    @override
-    def _start_afresh(self, state: State) -> None:
-        super()._start_afresh(state)
-        self.before_file = None
 
     @override
     def _network_arguments(self) -> NetworkArguments:

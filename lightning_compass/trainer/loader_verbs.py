@@ -33,6 +33,7 @@ from lightning_compass.report.summary import Logged, evaluation_logs
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.store.state import State
+from lightning_compass.trainer.calibration_file import CalibrationFile
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
@@ -66,16 +67,16 @@ class LoaderVerbs:
             self._state, settings, source, training, validation, self._calibrator.history, is_shared, limit
         )
 
-    def calibrate(self, module: nn.Module, data: Any) -> None:
+    def calibrate(self, module: nn.Module, data: Any, file: CalibrationFile) -> None:
         running, exchange = self._run(CalibrationPass, module, data, VALIDATION_STEP, "calibration")
         if (pooled := running.finish(exchange, self._calibrator.history)) is None:
             raise ValueError(NO_CASES)
         self._calibrator.calibrate_pooled(pooled)
         self._calibrator.note_changed_buffers(running.changed_buffers())
-        self._calibrator.write_file()
+        file.write_calibration()
         self._calibrator.warn_of_problems()
 
-    def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]]) -> None:
+    def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]], file: CalibrationFile) -> None:
         folds, history = Folds(self._settings), self._calibrator.history
         for pair in pairs:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -88,7 +89,7 @@ class LoaderVerbs:
             del pair, running  # so that the next network can take this one's memory
             gc.collect()
         self._calibrator.calibrate_pooled(folds.pooled(history))
-        self._calibrator.write_file()
+        file.write_calibration()
         self._calibrator.warn_of_problems()
 
     def predict(self, module: nn.Module, data: Any) -> Intervals:

@@ -20,6 +20,7 @@ from lightning_compass.problems import Problem, warn
 from lightning_compass.report import summary
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.trainer import logs
+from lightning_compass.trainer.calibration_file import CalibrationFile
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.hosting import before_start_hooks, host_of
 from lightning_compass.trainer.patch import Patch
@@ -32,8 +33,11 @@ class Loop:
 
     step: str
 
-    def __init__(self, trainer: Any, settings: Settings, calibrator: CallbackCalibrator, attaches: bool) -> None:
+    def __init__(
+        self, trainer: Any, settings: Settings, calibrator: CallbackCalibrator, file: CalibrationFile, attaches: bool
+    ) -> None:
         self._trainer, self._given_settings, self._calibrator = trainer, settings, calibrator
+        self._file = file
         self._attaches = attaches
         self._gather = partial(gather, is_shared=trainer.world_size > 1)
         self._wrapper: StepWrapper | None = None
@@ -114,9 +118,11 @@ class CalibrationLoop(Loop):
         if self._pass is not None:
             self._calibrator.note_changed_buffers(self._pass.changed_buffers())
         if not self._trainer.fast_dev_run:  # a trial run must not replace a real calibration
-            self._calibrator.write_file()
+            self._file.write_calibration()
+        self._calibrator.warn_of_problems()
 
     def _new_pass(self) -> CalibrationPass:
+        self._file.supply_directions()
         return CalibrationPass(
             self._model(), self._settings, self._calibrator.state, loaders_of(self._trainer.validate_loop)
         )
@@ -149,10 +155,10 @@ class PredictionLoop(Loop):
 
     def start(self) -> None:
         self._whole: list[Any] = []
-        self._calibrator.check_file_was_found()
         super().start()
 
     def _new_pass(self) -> PredictionPass:
+        self._file.require_calibration()
         loop, is_test = (
             (self._trainer.predict_loop, False) if self.step == "predict_step" else (self._trainer.test_loop, True)
         )
@@ -193,8 +199,9 @@ class TestLoop(PredictionLoop):
     step = "test_step"
 
     def start(self) -> None:
+        self._file.supply_calibration()
         if self._calibrator.state.calibration is None:
-            missing = self._calibrator.about_missing_file()
+            missing = self._file.about_missing_calibration()
             warn(
                 f"{missing}The callback is not calibrated, so this test logs no coverage. Call trainer.validate first."
             )
@@ -205,6 +212,7 @@ class TestLoop(PredictionLoop):
         return output
 
     def _finish(self) -> None:
+        self._file.supply_calibration()  # a rank with no batches has not started
         if self._calibrator.state.calibration is not None:
             super()._finish()
 

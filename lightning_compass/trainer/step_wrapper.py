@@ -90,14 +90,16 @@ def tell_of_attach(error: BaseException) -> None:
     is_about_a_value = isinstance(
         error, TypeError | AttributeError | LookupError | ValueError | AssertionError | RuntimeError
     )
-    hooks = [frame.f_code.co_name for frame, _ in traceback.walk_tb(error.__traceback__)]
-    hooks = [name for name in hooks if name in _HOOKS_WITH_OUTPUTS]
+    frames = [frame for frame, _ in traceback.walk_tb(error.__traceback__)]
+    hooks = [frame for frame in frames if frame.f_code.co_name in _HOOKS_WITH_OUTPUTS]
     if not is_about_a_value or not hooks:
         return
+    if hooks[-1].f_globals.get("__name__", "").startswith("lightning_compass."):  # IntervalWriter expects the dict
+        return
     advice = (
-        f"{hooks[-1]} failed, perhaps because CompassCallback hands on each output of predict_step in a dict, as "
-        "{'prediction': ..., 'intervals': ...}, or adds 'intervals' to the step's own dict. To leave the output as it "
-        "is, pass attach=False, and take the intervals from compass.predicted or an IntervalWriter."
+        f"{hooks[-1].f_code.co_name} failed, perhaps because CompassCallback hands on each output of predict_step in a "
+        "dict, as {'prediction': ..., 'intervals': ...}, or adds 'intervals' to the step's own dict. To leave the "
+        "output as it is, pass attach=False, and take the intervals from compass.predicted or an IntervalWriter."
     )
     add_note(error, advice)
     with suppress(CompassWarning):  # if warnings are errors, it must not take the place of the user's own

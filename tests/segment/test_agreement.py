@@ -1,5 +1,6 @@
 """segment= against the automatic route, against cases taken one at a time, and against sums worked out by hand."""
 
+import numpy as np
 import pytest
 import torch
 from networks import Segmenter, trained
@@ -140,6 +141,16 @@ def test_each_case_gets_its_own_shift_whatever_the_layers_rows_are(run, argument
     assert_same(results(4), results(1), rtol=1e-3)
 
 
+def test_a_case_keeps_its_own_typicality_if_the_layer_meets_the_cases_in_another_order():
+    def segment(module, batch):
+        return Prediction.batch(logits=in_reverse(module, batch["image"]))
+
+    compass = calibrated(Quiet(), layer=LAYER, segment=segment)
+    together, alone = (compass.predict(Quiet(), loader(NEW[:4], size))["area"].typicality for size in (4, 1))
+    assert len(together.unique()) > 1
+    assert torch.equal(together, alone)
+
+
 @pytest.mark.parametrize(
     "arguments", [{}, {"layer": LAYER, "n_components": 2}, {"layer": LAYER, "response": "endpoint"}], ids=str
 )
@@ -177,7 +188,7 @@ def test_weights_are_the_automatic_routes(layer, shift):
 def test_patients_and_groups_are_read_from_any_batch(collate):
     def rows(cases):
         return [
-            case | {"patient": f"p{at // 3}", "site": at // 3 % 2, "steps": torch.tensor([0.5, 1 + at // 3, 2.0])}
+            case | {"patient": f"p{at // 3}", "site": at // 3 % 2, "steps": np.array([0.5, 1 + at // 3, 2.0])}
             for at, case in enumerate(cases)
         ]
 

@@ -71,7 +71,8 @@ def test_a_layer_costs_two_more_passes_also_for_cases_of_several_sizes():
     segment.calls.clear()
     with tolerating():
         compass.calibrate(model, loader(of_many_sizes(12, 2), 4, collate_fn=as_lists))
-    assert len(segment.calls) == 3 * 3
+    trials_of_the_order = 3  # on the first batch: all four cases shifted, and then two halves of them
+    assert len(segment.calls) == 3 * 3 + trials_of_the_order
     assert not patches_left(model)
 
 

@@ -10,6 +10,7 @@ from monai.data import DataLoader, MetaTensor
 from stating import Quiet, as_lists, of_many_sizes
 from stepping import largest
 from torch import nn
+from torch.nn.functional import pad
 from toys import CALIBRATION, Model, Scale, lesions, loader, tolerating, trainer
 
 from lightning_compass import CompassCallback, Prediction, Volume
@@ -49,7 +50,8 @@ def two_classes(weight, bias=0.0, dims=2):
 
 @pytest.mark.parametrize("layer", [None, "net.0"])
 def test_sliding_windows_with_post_processing(layer):
-    scans = lesions(10, size=12, dims=3)
+    # The lesion lies where two windows meet.
+    scans = [{key: pad(case[key], (90, 0)) for key in ("image", "label")} for case in lesions(10, size=12, dims=3)]
     affine = torch.diag(torch.tensor([0.5, 2.0, 3.0, 1.0]))
     cases = DataLoader([case | {"image": MetaTensor(case["image"], affine)} for case in scans], batch_size=2)
     masks = [largest(case["image"][0].numpy() > 0.25, np.ones((3, 3, 3))) for case in scans]

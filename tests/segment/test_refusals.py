@@ -5,7 +5,20 @@ import torch
 from monai.inferers import SimpleInferer
 from stating import Quiet, as_lists, logits, one_by_one, post_processed, with_bias, with_image
 from torch.utils.checkpoint import checkpoint
-from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, calibrated, lesions, loader, predicted, tolerating, trainer
+from toys import (
+    CALIBRATION,
+    LAYER,
+    NEW,
+    TRAIN,
+    Model,
+    assert_same,
+    calibrated,
+    lesions,
+    loader,
+    predicted,
+    tolerating,
+    trainer,
+)
 
 from lightning_compass import Area, CompassCallback, CompassWarning, CustomMetric, Intensity, Prediction
 
@@ -183,3 +196,30 @@ def test_a_spacing_that_could_run_either_way_is_refused():
     steps = [torch.tensor([0.5, 0.7]), torch.tensor([2.0, 3.0])]
     with pytest.raises(ValueError, match=r"torch.stack\(spacing, dim=1\)"):
         Prediction.batch(logits=torch.zeros(2, 1, 4, 4), spacing=steps)
+
+
+def test_a_spacing_that_may_run_over_the_cases_or_the_axes_is_refused():
+    cases = [case | {"image": [case["image"]] * 2, "spacing": (1.0 + at, 0.5)} for at, case in enumerate(CALIBRATION)]
+    compass = CompassCallback(
+        metric=Area(unit="mm2", spacing="spacing"),
+        segment=lambda module, batch: Prediction.batch(logits=module(batch["image"][0])),
+    )
+    with pytest.raises(ValueError, match=r"batch\['spacing'\] is a list of tensors.*\(cases, axes\)"):
+        compass.calibrate(Quiet(), loader(cases, 2))
+    with pytest.raises(ValueError, match="one for each case or one for each axis"):
+        Prediction.batch(logits=torch.zeros(2, 1, 8, 8), spacing=torch.tensor([0.5, 2.0]))
+
+
+def test_a_case_that_segment_leaves_out_of_a_prediction_is_warned_of():
+    compass = calibrated(Quiet(), segment=logits)
+    compass.segment = lambda module, batch: logits(module, batch)[1:]
+    with pytest.warns(CompassWarning, match="fewer Predictions than the loader put items"):
+        trainer(compass).predict(Quiet(), loader(NEW[:6], 3))
+
+
+@pytest.mark.parametrize("persistent", [False, True])
+def test_a_sparse_buffer_is_no_obstacle(persistent):
+    model = Quiet()
+    model.register_buffer("neighbours", torch.eye(4).to_sparse(), persistent)
+    expected = predicted(calibrated(Quiet(), segment=logits), Quiet())
+    assert_same(predicted(calibrated(model, segment=logits), model), expected)

@@ -1,7 +1,5 @@
 """Where the automatic route has to guess, it says so and offers segment=. Ordinary steps stay quiet."""
 
-import warnings
-
 import lightning
 import pytest
 import torch
@@ -12,7 +10,7 @@ from torch import nn
 from torch.nn.functional import avg_pool2d, binary_cross_entropy_with_logits
 from toys import CALIBRATION, NEW, Model, areas, calibrated, loader, predicted, stacked, tolerating, trainer
 
-from lightning_compass import CompassCallback, CompassWarning
+from lightning_compass import CompassCallback, CompassWarning, IntervalWriter
 
 
 class Heads(nn.Module):
@@ -123,20 +121,39 @@ def prompted(counts, batch_size):
     return loader(cases, batch_size, collate_fn=collate)
 
 
-@pytest.mark.parametrize(
-    ("counts", "batch_size"), [((1,), 2), ((2,), 1), ((2,), 2), ((1, 2), 2), ((1, 1, 2, 2), 2), ((3, 1, 2), 3)]
-)
-@pytest.mark.parametrize("kind", [PromptedValidation, PromptedPrediction])
-def test_prompts_give_the_cases_own_number_or_the_advice(kind, counts, batch_size):
+def calibrated_with_prompts(module, counts, batch_size):
     compass = CompassCallback(target=lambda batch: batch[2])
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
-            compass.calibrate(kind(), prompted(counts, batch_size))
-        except ValueError as error:
-            caught.append(warnings.WarningMessage(error, ValueError, "", 0))
-    if not any("segment=" in str(each.message) for each in caught):
-        assert torch.equal(compass.scores["area"].estimate, areas(Model().eval()(stacked(CALIBRATION[:36])) > 0))
+    compass.calibrate(module, prompted(counts, batch_size))
+    return compass
+
+
+@pytest.mark.parametrize("kind", [PromptedValidation, PromptedPrediction])
+def test_one_prompt_for_each_case_gives_its_own_number_quietly(kind):
+    compass = calibrated_with_prompts(kind(), (1,), 2)
+    assert torch.equal(compass.scores["area"].estimate, areas(Model().eval()(stacked(CALIBRATION[:36])) > 0))
+
+
+@pytest.mark.parametrize(
+    ("kind", "counts", "batch_size"),
+    [
+        *[
+            (kind, counts, 2)
+            for kind in (PromptedValidation, PromptedPrediction)
+            for counts in [(2,), (1, 2), (1, 1, 2, 2)]
+        ],
+        (PromptedPrediction, (2,), 1),
+        (PromptedPrediction, (3, 1, 2), 3),
+    ],
+)
+def test_several_prompts_for_a_case_are_warned_of(kind, counts, batch_size):
+    with tolerating("."), pytest.warns(CompassWarning, match="which case.*segment="):
+        calibrated_with_prompts(kind(), counts, batch_size)
+
+
+@pytest.mark.parametrize(("counts", "batch_size"), [((2,), 1), ((3, 1, 2), 3)])
+def test_prompts_that_cannot_be_read_are_refused_with_the_remedy(counts, batch_size):
+    with pytest.raises(ValueError, match="segment="):
+        calibrated_with_prompts(PromptedValidation(), counts, batch_size)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +171,13 @@ def test_a_mask_that_was_made_in_an_unknown_way_is_reported_as_masks_alone(thres
         compass = calibrated(Stepping(lambda module, image, batch: threshold(module(image))))
     assert "masks alone" in compass.summary()
     assert torch.equal(compass.scores["area"].estimate, areas(Model().eval()(stacked(CALIBRATION)) > 0))
+
+
+@pytest.mark.parametrize("scale", [50, 100, 255])
+def test_probabilities_in_whole_numbers_are_no_mask(scale):
+    with tolerating():
+        compass = calibrated(Stepping(lambda module, image, batch: (module(image).sigmoid() * scale).byte()))
+    assert "masks alone" not in compass.summary()
 
 
 class Writer(BasePredictionWriter):
@@ -189,6 +213,35 @@ def test_a_buffer_that_changed_during_validate_is_named_also_in_a_later_program(
     model = Model()
     model.register_buffer("level", torch.tensor(0.0))
     setattr(model, hook, lambda: model.level.add_(0.5))
-    calibrated(model, segment=segment, calibration_file="calibration.json")
-    with pytest.raises(RuntimeError, match=r"buffer 'level' changed during validate.*compass\.calibrate"):
-        predicted(CompassCallback(segment=segment, calibration_file="calibration.json"), model)
+    with tolerating("If segment= reads"):
+        calibrated(model, segment=segment, calibration_file="calibration.json")
+        with pytest.raises(RuntimeError, match=r"buffer 'level' changed during validate.*compass\.calibrate"):
+            predicted(CompassCallback(segment=segment, calibration_file="calibration.json"), model)
+
+
+@pytest.mark.parametrize(("dtype", "persistent"), [(torch.float32, False), (torch.int64, True)])
+def test_with_segment_a_changed_buffer_that_has_no_fingerprint_is_warned_of(dtype, persistent):
+    model = Model()
+    model.register_buffer("level", torch.zeros((), dtype=dtype), persistent)
+    model.on_validation_epoch_end = lambda: model.level.add_(1)
+    with pytest.warns(CompassWarning, match="invalid. The buffer 'level' changed during validate"):
+        calibrated(model, segment=logits, calibration_file="calibration.json")
+    with pytest.warns(CompassWarning, match="invalid. The buffer 'level' changed during validate"):
+        predicted(CompassCallback(segment=logits, calibration_file="calibration.json"), model)
+
+
+def test_an_error_of_our_own_writer_is_not_put_down_to_attach():
+    with pytest.raises((KeyError, ValueError), match="absent") as caught:
+        trainer(calibrated(Model(), segment=logits), IntervalWriter("table.csv", "absent")).predict(
+            Model(), loader(NEW)
+        )
+    assert not hasattr(caught.value, "__notes__")
+
+
+def test_logits_beside_their_own_probabilities_are_no_choice():
+    def step(module, image, batch):
+        scores = module(image)
+        return scores, scores.sigmoid()
+
+    compass = calibrated(Stepping(step))
+    assert torch.equal(compass.scores["area"].estimate, areas(Model().eval()(stacked(CALIBRATION)) > 0))

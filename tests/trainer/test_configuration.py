@@ -19,6 +19,7 @@ from toys import (
     Model,
     assert_same,
     calibrated,
+    lesions,
     loader,
     predicted,
     tolerating,
@@ -148,3 +149,57 @@ def test_a_file_that_cannot_be_written_or_is_shared_is_refused_before_any_batch(
     Path("calibration.json").mkdir()
     with pytest.raises(ValueError, match="cannot be written"):
         trainer(from_file()).validate(Model(), [None])
+
+
+@pytest.mark.parametrize("content", ['{"my": "results"}', "case,area"])
+def test_a_file_that_is_no_calibration_is_never_replaced(content):
+    Path("calibration.json").write_text(content)
+    for run in (trainer(from_file()).fit, trainer(from_file()).validate, from_file().calibrate):
+        with pytest.raises(ValueError, match="is not replaced"):
+            run(Model(), [None])
+    assert Path("calibration.json").read_text() == content
+
+
+def test_an_empty_file_is_filled():
+    Path("calibration.json").touch()
+    first = calibrated(Model(), calibration_file="calibration.json")
+    assert_same(predicted(from_file(), Model()), predicted(first, Model()))
+
+
+def test_weights_for_a_new_site_outlast_a_checkpoint():
+    run = trainer(from_file())
+    run.validate(Model(), loader(CALIBRATION), verbose=False)
+    run.save_checkpoint("model.ckpt")
+    compass = from_file()
+    with tolerating("."):
+        compass.adapt(Model(), loader(lesions(40, 5)))
+        adapted = predicted(compass, Model())
+        after = join_intervals(trainer(compass).predict(Model(), loader(NEW), ckpt_path="model.ckpt"))
+    assert not torch.equal(adapted["area"].upper, predicted(from_file(), Model())["area"].upper)
+    assert_same(after, adapted)
+
+
+def test_directions_in_memory_or_in_a_checkpoint_go_before_the_files():
+    calibrated(Model(), layer=LAYER, calibration_file="calibration.json")
+    run = trainer(fitted := CompassCallback(LAYER))
+    run.fit(Frozen(), loader(lesions(40, 77)))
+    run.save_checkpoint("model.ckpt")
+
+    in_memory = from_file(layer=LAYER)
+    in_memory.predict(Model(), loader(NEW))
+    of_the_file = in_memory.directions["area"].components
+    in_memory.fit_directions(Model(), loader(lesions(40, 78)))
+    fresh = in_memory.directions["area"].components
+    assert not torch.equal(fresh, of_the_file)
+    in_memory.calibrate(Model(), loader(CALIBRATION))
+    assert torch.equal(in_memory.directions["area"].components, fresh)
+
+    trainer(later := from_file(layer=LAYER)).validate(Frozen(), loader(CALIBRATION), "model.ckpt", verbose=False)
+    assert torch.equal(later.directions["area"].components, fitted.directions["area"].components)
+
+
+def test_directions_from_the_calibration_of_other_weights_are_named():
+    calibrated(Model(), layer=LAYER, calibration_file="calibration.json")
+    from_file(layer=LAYER).calibrate(Model(), loader(CALIBRATION))
+    with pytest.warns(CompassWarning, match="calibration of other weights in calibration.json"):
+        from_file(layer=LAYER).calibrate(Model(with_bias(0.1).net), loader(CALIBRATION))

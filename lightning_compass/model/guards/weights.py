@@ -24,7 +24,7 @@ def weights_fingerprint(module: nn.Module, without: Collection[int] = ()) -> str
 def hashed(tensors: list[Tensor]) -> str:
     digest = hashlib.sha1(usedforsecurity=False)
     for tensor in tensors:
-        digest.update(plain(tensor).detach().cpu().float().contiguous().numpy().data)
+        digest.update(_dense(plain(tensor)).detach().cpu().float().contiguous().numpy().data)
     return digest.hexdigest()
 
 
@@ -36,17 +36,20 @@ def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> 
         "precision), or run trainer.validate again."
     )
     if behaviour.changed_buffers:
-        remedy = about_changed_buffers(behaviour.changed_buffers)
+        remedy = f"{about_changed_buffers(behaviour.changed_buffers)} Or load the weights that were calibrated."
     raise RuntimeError(f"The calibration belongs to other weights, so its intervals would be invalid. {remedy}")
+
+
+def may_read_changed_buffers(names: Sequence[str]) -> str:
+    return f"If segment= reads a buffer that has changed, the intervals are invalid. {about_changed_buffers(names)}"
 
 
 def about_changed_buffers(names: Sequence[str]) -> str:
     buffers = "buffer" if len(names) == 1 else "buffers"
     return (
         f"The {buffers} {listed([repr(name) for name in names])} changed during validate, after cases had been "
-        "measured. If the module fits something there, such as a threshold, fit it on other cases first, and then "
-        "calibrate with compass.calibrate(module, loader), which runs no validation hooks. If not, load the weights "
-        "that were calibrated."
+        "measured. If the module fits something there, such as a threshold, fit it on other cases first. Then "
+        "calibrate with compass.calibrate(module, loader), which runs no validation hooks."
     )
 
 
@@ -121,7 +124,13 @@ def checksums_of(module: nn.Module) -> list[int]:
     return checksums([tensor for tensor in tensors if tensor is not None])
 
 
+def _dense(tensor: Tensor) -> Tensor:
+    """Of a sparse tensor, the values that it stores."""
+    return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()
+
+
 def _bits(tensor: Tensor) -> Tensor:
+    tensor = _dense(tensor)
     if (integers := _INTEGERS.get(tensor.element_size())) is not None:
         return tensor.view(integers)
     return tensor.reshape(-1).view(torch.int8)

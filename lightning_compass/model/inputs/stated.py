@@ -16,7 +16,7 @@ from lightning_compass.measure.given.arrays import image_of, maps_of
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.model.inputs.batches import MASK_KEYS, Batch
 from lightning_compass.model.inputs.trees import Path, with_paths
-from lightning_compass.prediction import Prediction
+from lightning_compass.prediction import Prediction, may_be_by_axis
 from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import StatedParts
 
@@ -85,7 +85,13 @@ class StatedBatch(Batch):
         if self._is_list_of_dicts and self.has(key) and isinstance(key, str):
             return _collated(self.read(lambda cases: [case[key] for case in cases]))
         column = super().field(key, purpose)
-        return _collated(column) if self._has_lists_of_cases else column
+        if may_be_by_axis(column) and any(self._maps_are_in_lists):
+            raise ValueError(
+                f"batch[{key!r}] is a list of tensors that may run over the cases or, as a DataLoader collates a "
+                "tuple, over the axes. Let the batch hold it as one tensor, (cases, axes)."
+            )
+        is_by_case = self._has_lists_of_cases and isinstance(column, list | tuple) and self.may_hold(len(column))
+        return _collated(column) if is_by_case else column
 
     @override
     def target(self, reader: Callable[[Any], Any] | None) -> Any:
@@ -120,11 +126,14 @@ class StatedBatch(Batch):
         return all(isinstance(case, Mapping) and case.keys() == first.keys() for case in self.values)
 
     @cached_property
+    def _maps_are_in_lists(self) -> list[bool]:
+        paths = [path for path, array in self.arrays.items() if is_a_map(array)]
+        return [any(isinstance(key, int) for key in path[1:]) for path in paths]
+
+    @property
     def _has_lists_of_cases(self) -> bool:
         """Whether its maps all lie in lists. In a collated batch, a list runs over the axes of a spacing instead."""
-        paths = [path for path, array in self.arrays.items() if is_a_map(array)]
-        are_in_lists = [any(isinstance(key, int) for key in path[1:]) for path in paths]
-        return bool(are_in_lists) and all(are_in_lists)
+        return bool(self._maps_are_in_lists) and all(self._maps_are_in_lists)
 
 
 def _collated(column: Any) -> Any:

@@ -83,7 +83,8 @@ class Shifter:
             for name, layer in wanted.items():
                 if name not in by_layer.get(layer, ()):
                     raise ValueError(
-                        f"No gradient reaches the layer {layer!r}. Remove torch.no_grad() from the network."
+                        f"No gradient reaches the layer {layer!r}. Remove any detach() or torch.no_grad() between it "
+                        "and the scores, or choose another layer."
                     )
                 self._jacobians[layer, name] = by_layer[layer][name]
         return {name: self._jacobians[layer, name] for name, layer in wanted.items()}

@@ -55,14 +55,18 @@ class BatchShifts:
         offsets = perturbation.amounts @ perturbation.basis
         if len(offsets) == 1:
             return self._all_shifted_alike(layer, offsets)[rows]
-        if layer not in self._has_a_row_a_case:
-            self._has_a_row_a_case[layer] = self._try_rows(layer)
-        if self._has_a_row_a_case[layer]:
+        if self.has_a_row_a_case(layer):
             for_the_batch = offsets.new_zeros(len(self._cases), offsets.shape[1])
             for_the_batch[rows] = offsets
             return self._run(layer, for_the_batch)[rows]
         # The layer's rows are windows or prompts, so the batch runs once for each case, with that case's shift.
         return [self._run(layer, own[None])[rows.start + index] for index, own in enumerate(offsets)]
+
+    def has_a_row_a_case(self, layer: str) -> bool:
+        """Whether the layer's rows are the cases, in their order."""
+        if layer not in self._has_a_row_a_case:
+            self._has_a_row_a_case[layer] = len(self._cases) == 1 or self._try_rows(layer)
+        return self._has_a_row_a_case[layer]
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
         if (layers := tuple(channel_axes)) not in self._jacobians:

@@ -47,7 +47,7 @@ from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT, Recipe
 
 
 @dataclass
-class Run:
+class SegmentRun:
     """One run on a batch, of ``segment`` or of the user's ``predict_step``.
 
     Attributes:
@@ -58,6 +58,15 @@ class Run:
     draws: RandomState | None = None
     output: Any = None
     layer_sums: dict[str, list[Tensor]] = field(default_factory=dict)
+
+
+@dataclass
+class SegmentedBatch:
+    """The batch at hand, the ``run`` that gave its cases, and a ``call`` that repeats that run."""
+
+    batch: StatedBatch
+    run: SegmentRun
+    call: SegmentCall
 
 
 class SegmentSource(Source):
@@ -83,7 +92,7 @@ class SegmentSource(Source):
         self._wanted = wanted
         self._is_first_batch = recipe is None
         self._has_compared_step = False
-        self._latest: tuple[StatedBatch, SegmentCall, Run] | None = None
+        self._latest: SegmentedBatch | None = None
         self.checks = FunctionChecks(model)
 
     @property
@@ -103,32 +112,21 @@ class SegmentSource(Source):
             yield
 
     @override
-    def with_cases(self, batch: Batch, step_run: Run | None = None) -> StatedBatch:
+    def with_cases(self, batch: Batch, step_run: SegmentRun | None = None) -> StatedBatch:
         assert isinstance(batch, StatedBatch)
-        if self._latest is not None and self._latest[0] is batch:
-            return batch
-        draws: int | RandomState | None = next(self._seeds) if step_run is None else step_run.draws
-        call = SegmentCall(self._model, self._settings, batch.values, draws)
-        if step_run is not None and (cases := self._cases_of_step(step_run, call)) is not None:
-            run = step_run
-        else:
-            run = Run()
-            if draws is None and self._trials:  # a real prediction, whose draws the shifted runs must repeat
-                draws = RandomState.now(devices_of(self._model.module))
-            cases = call(self._summing_hooks(run))
-        batch.set_cases(self._as_calibrated(cases))
-        self._latest = batch, replace(call, draws=draws), run
+        if self._latest is None or self._latest.batch is not batch:
+            self._latest = self._segment(batch, step_run)
         return batch
 
     @override
-    def measure(self, batch: Batch, step_run: Run | None, take: Take[T]) -> T:
+    def measure(self, batch: Batch, step_run: SegmentRun | None, take: Take[T]) -> T:
         self.with_cases(batch, step_run)
         return take(self._predictions())
 
     @override
-    def end_batch(self, step_run: Run | None = None) -> None:
+    def end_batch(self, step_run: SegmentRun | None = None) -> None:
         if self._latest is not None:
-            self._latest[0].cases = None
+            self._latest.batch.cases = None
         self._latest = None
 
     @override
@@ -137,18 +135,18 @@ class SegmentSource(Source):
 
     @override
     @contextmanager
-    def around_step(self, step: str, values: Any) -> Iterator[Run | None]:
+    def around_step(self, step: str, values: Any) -> Iterator[SegmentRun | None]:
         if step != PREDICT_STEP:
             yield None
             return
-        run = Run(RandomState.now(devices_of(self._model.module)))
+        run = SegmentRun(RandomState.now(devices_of(self._model.module)))
         with hooked(self._model.module, self._summing_hooks(run)):
             yield run
 
     @override
-    def real_run(self, batch: Batch) -> Run:
+    def real_run(self, batch: Batch) -> SegmentRun:
         """It has no output yet, so `with_cases` calls ``segment``, which then draws from the user's own streams."""
-        return Run()
+        return SegmentRun()
 
     @override
     def output(self, predictions: Sequence[BatchPrediction]) -> Any:
@@ -156,7 +154,9 @@ class SegmentSource(Source):
 
     @override
     def look_at(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
-        self.measure(batch, None, lambda predictions: [*map(check, predictions)])
+        self.with_cases(batch)
+        for prediction in self._predictions():
+            check(prediction)
 
     @override
     def candidate_layers(self, batch: Batch) -> dict[str, float]:
@@ -197,20 +197,34 @@ class SegmentSource(Source):
     @property
     def _cases(self) -> list[StatedCase]:
         assert self._latest is not None
-        return self._latest[0].cases or []
+        return self._latest.batch.cases or []
 
     @property
     def _call(self) -> SegmentCall:
         assert self._latest is not None
-        return self._latest[1]
+        return self._latest.call
 
-    def _summing_hooks(self, run: Run) -> dict[str, Hook]:
+    def _segment(self, batch: StatedBatch, step_run: SegmentRun | None) -> SegmentedBatch:
+        """Give the batch its cases: those that the step returned if it did, and else those of ``segment``."""
+        draws: int | RandomState | None = next(self._seeds) if step_run is None else step_run.draws
+        call = SegmentCall(self._model, self._settings, batch.values, draws)
+        if step_run is not None and (cases := self._cases_of_step(step_run, call)) is not None:
+            run = step_run
+        else:
+            run = SegmentRun()
+            if draws is None and self._trials:  # a real prediction, whose draws the shifted runs must repeat
+                draws = RandomState.now(devices_of(self._model.module))
+            cases = call(self._summing_hooks(run))
+        batch.set_cases(self._as_calibrated(cases))
+        return SegmentedBatch(batch, run, replace(call, draws=draws))
+
+    def _summing_hooks(self, run: SegmentRun) -> dict[str, Hook]:
         def note(name: str, layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:
             run.layer_sums.setdefault(name, []).append(summed_over_space(output, self._trials[name].channel_axis))
 
         return {name: partial(note, name) for name in self._trials}
 
-    def _cases_of_step(self, run: Run, call: SegmentCall) -> list[StatedCase] | None:
+    def _cases_of_step(self, run: SegmentRun, call: SegmentCall) -> list[StatedCase] | None:
         """What ``predict_step`` returned, if that spares a call of ``segment``."""
         if (predictions := as_predictions(run.output)) is None:
             return None
@@ -244,10 +258,10 @@ class SegmentSource(Source):
 
     def _predictions(self) -> Iterator[StatedPrediction]:
         assert self._latest is not None
-        batch, call, run = self._latest
+        batch = self._latest.batch
         groups = list(alike_rows(self._cases))
-        shifts = BatchShifts(call, self._cases, self._trials, keeps_passes=len(groups) > 1)
-        layer_sums = self._layer_sums(run)
+        shifts = BatchShifts(self._call, self._cases, self._trials, keeps_passes=len(groups) > 1)
+        layer_sums = self._layer_sums(self._latest.run, shifts)
         for rows in groups:
             cases = self._cases[rows]
             all_scores = [case.scores for case in cases if case.scores is not None]
@@ -260,13 +274,14 @@ class SegmentSource(Source):
                 mask, scores, is_direct, own_sums, batch=batch, rows=rows, reruns=reruns, cases=cases
             )
 
-    def _layer_sums(self, run: Run) -> dict[str, Tensor]:
+    def _layer_sums(self, run: SegmentRun, shifts: BatchShifts) -> dict[str, Tensor]:
         """The features by which weights and typicality know a case, for the layers that give each case one row."""
         cases = len(self._cases)
         if unseen := [layer for layer in self._trials if layer not in run.layer_sums]:
             raise ValueError(unseen_by_hooks(unseen[0]))
         if self._is_first_batch and not self._wanted.is_training:
-            self._recipe.summed_layers = [layer for layer in self._trials if _row_count(run, layer) == cases]
+            layers = [layer for layer in self._trials if _row_count(run, layer) == cases]
+            self._recipe.summed_layers = [layer for layer in layers if shifts.has_a_row_a_case(layer)]
         self._is_first_batch = False
         sums = {}
         for layer in self._trials.keys() & set(self._recipe.summed_layers):
@@ -281,7 +296,7 @@ class SegmentSource(Source):
         return sums
 
 
-def _row_count(run: Run, layer: str) -> int:
+def _row_count(run: SegmentRun, layer: str) -> int:
     return sum(map(len, run.layer_sums.get(layer, [])))
 
 

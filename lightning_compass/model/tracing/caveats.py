@@ -64,8 +64,7 @@ class Caveats:
         self.warnings += [message for message in messages if message not in self.warnings]
 
     def _add(self, message: str) -> None:
-        ending = -80 - len(ASK_FOR_SEGMENT) * message.endswith(ASK_FOR_SEGMENT)  # the start may name one batch's file
-        if not any(message[ending:] == each[ending:] for each in self.warnings):
+        if not any(_gist(message) == _gist(known) for known in self.warnings):
             self.warnings.append(message)
 
 
@@ -82,6 +81,11 @@ def problems_of_the_copy(stand_in: StandIn) -> Iterator[str]:
             "measuring, and was ended there. If it was meant to last, real predictions will lack it. Skip the saving "
             f"when lightning_compass.is_measuring(). {START_THREADS_EARLY}"
         )
+
+
+def _gist(message: str) -> str:
+    """Its end, since the start may name one batch's file. The advice that many share is left out."""
+    return message.removesuffix(ASK_FOR_SEGMENT)[-80:]
 
 
 def _about_another_mask(reason: str, recipe: Recipe) -> str:

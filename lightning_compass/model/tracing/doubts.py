@@ -38,6 +38,9 @@ def choice_among_outputs(run: Run, reading: Reading) -> Iterator[str]:
     """For scores at which no threshold was seen."""
     if reading.place.way == RETURNED:
         heads = heads_in(run.output, run.batch, run.tracer.ledger)
+        if len(run.watcher.called) == 1 and not run.watcher.last_heads:  # the network gave a single output
+            logits = {head.shape for head in heads if not head.is_activated}
+            heads = [head for head in heads if not (head.is_activated and head.shape in logits)]
     elif reading.place.way == LAST:
         heads = run.watcher.last_heads
     else:

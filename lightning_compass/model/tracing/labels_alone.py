@@ -66,9 +66,11 @@ def _was_cut_unseen(chosen: Candidate) -> bool:
     """Whether whole numbers came from scores by an operation that is not known as a threshold, such as ``sign``."""
     origin, values = chosen.origins[0], chosen.values
     is_black_and_white = all(bool(((each == 0) | (each == BRIGHT)).all()) for each in values)
-    if origin.scale >= 100 and (origin.kind is not None or not is_black_and_white):  # bytes or percentages
+    # Probabilities that were stored as percentages or bytes are whole numbers too, and stay scores.
+    if origin.scale >= 100 and origin.kind is not None:
         return False
-    if max(int(each.max()) for each in values) > BRIGHT // 2 and not is_black_and_white:
+    has_grey_levels = origin.scale > 2 or max(int(each.max()) for each in values) > BRIGHT // 2
+    if has_grey_levels and not is_black_and_white:
         return False
     if not values[0].is_floating_point():
         return True

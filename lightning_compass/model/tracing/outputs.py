@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._tensors import plain
+from lightning_compass.metrics.maps import SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.model.inputs.trees import with_paths
@@ -51,6 +52,7 @@ class Head:
     name: str
     shape: tuple[int, ...]
     has_telling_key: bool
+    is_activated: bool
 
 
 def heads_in(output: Any, batch: Batch, ledger: Ledger) -> list[Head]:
@@ -60,7 +62,8 @@ def heads_in(output: Any, batch: Batch, ledger: Ledger) -> list[Head]:
         item, origin = returned.items[0], ledger.origin(returned.items[0])
         is_other = returned.is_named_as_other or origin.is_features or origin.is_deviation
         if origin.is_continuous and item.ndim > 2 and not is_other:
-            heads.append(Head(returned.name, tuple(item.shape), returned.has_telling_key))
+            is_activated = origin.kind in (SIGMOID, SOFTMAX)
+            heads.append(Head(returned.name, tuple(item.shape), returned.has_telling_key, is_activated))
     return heads
 
 

@@ -1,0 +1,158 @@
+"""``calibration_file=``, which carries the callback's state from one program to the next.
+
+The file only fills in what the callback lacks. So it is read at set-up, where a mistake costs nothing, and used when
+the loop starts, after Lightning has loaded any checkpoint.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lightning_compass._replacing import can_write
+from lightning_compass.model.places import own_rank
+from lightning_compass.problems import notice, warn
+from lightning_compass.store.state import State
+from lightning_compass.store.storage import read_state
+from lightning_compass.store.stored import from_plain
+from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
+from lightning_compass.trainer.ranks import from_first_rank
+
+
+class CalibrationFile:
+    """Lives for one loop, or one call of the callback's own methods. If the callback has no file, it does nothing.
+
+    Args:
+        calibrator: The callback's.
+        will_write: The loop fits or calibrates.
+        is_shared: Rank 0 reads the file for all, since nodes may share no disk.
+    """
+
+    def __init__(self, calibrator: CallbackCalibrator, will_write: bool, is_shared: bool = False) -> None:
+        path = calibrator.callback.calibration_file
+        self._path = None if path is None else Path(path)
+        self._calibrator = calibrator
+        self._stored: State | None = None
+        self._replaced: State | None = None
+        self._weights_of_directions: str | None = None
+        if self._path is not None and (will_write or calibrator.state.calibration is None):
+            self._stored = _read_on_rank_0(self._path, will_write) if is_shared else _read(self._path, will_write)
+
+    @property
+    def has_calibration(self) -> bool:
+        return self._stored is not None and self._stored.calibration is not None
+
+    def supply_directions(self) -> None:
+        """Before calibrating, give the callback the directions that its layer lacks."""
+        calibrator, stored = self._calibrator, self._stored
+        if stored is None or calibrator.settings.layer is None or calibrator.state.directions:
+            return
+        calibrator.state = calibrator.state.restored(stored.without_calibration(), calibrator.settings)
+        if stored.calibration is not None:
+            self._weights_of_directions = stored.calibration.weights_fingerprint
+
+    def supply_calibration(self) -> None:
+        """Before testing or predicting, give the callback the file's calibration if it has none."""
+        own = self._calibrator.state
+        if own.calibration is None and self._path is not None and self._stored is not None and self.has_calibration:
+            self._calibrator.take(self._stored, self._path)
+            self._replaced = own
+
+    def require_calibration(self) -> None:
+        """The same, where nothing can be done without one."""
+        self.supply_calibration()
+        if self._path is not None and self._calibrator.state.calibration is None:
+            raise RuntimeError(
+                f"{self.about_missing_calibration()}The callback is not calibrated: run validate with this "
+                "calibration_file first."
+            )
+
+    def withdraw_calibration(self) -> None:
+        """After an error. The file may belong to older weights, and must not cost the callback newer directions."""
+        if self._replaced is not None:
+            self._calibrator.state = self._replaced
+            self._replaced = None
+
+    @contextmanager
+    def calibrated(self) -> Iterator[None]:
+        """Around a method that needs a calibration."""
+        self.require_calibration()
+        try:
+            yield
+        except BaseException:
+            self.withdraw_calibration()
+            raise
+
+    def about_missing_calibration(self) -> str:
+        """A sentence to put before the news that the callback is not calibrated."""
+        if self._path is None:
+            return ""
+        finding = "holds no calibration" if self._path.exists() else "does not exist"
+        return f"The calibration_file {self._path} {finding}. "
+
+    def write_calibration(self) -> None:
+        calibration = self._calibrator.state.calibration
+        if self._path is None or calibration is None or own_rank() != 0:
+            return
+        self._calibrator.save(self._path)
+        if self._weights_of_directions not in (None, calibration.weights_fingerprint):
+            warn(
+                f"The directions were taken from the calibration of other weights in {self._path}. They may give wider "
+                "intervals, and only the cases that trained those weights are recognised as training data. After a "
+                "new training, call fit_directions, or give it its own calibration_file."
+            )
+
+    def write_directions(self) -> None:
+        """At the end of fit, so that a later program can calibrate. A calibration in the file is never lost to that."""
+        calibrator = self._calibrator
+        if self._path is None or calibrator.settings.layer is None or not calibrator.state.directions or own_rank():
+            return
+        if _is_in_use(self._path):
+            notice(
+                f"{self._path} is in use, so it does not get the new directions until validate runs in this program. "
+                "To calibrate in another, give each training its own calibration_file."
+            )
+        else:
+            calibrator.save(self._path)
+
+
+def _read(path: Path, will_write: bool) -> State | None:
+    """``None`` if the file is absent or empty. Any other file that is not ours is refused, and so never replaced."""
+    if will_write and own_rank() == 0 and not can_write(path):
+        raise ValueError(
+            f"The calibration_file {path} cannot be written. Give a file name in a writable folder, and no link to a "
+            "read-only file."
+        )
+    if not path.exists() or path.stat().st_size == 0:
+        return None
+    try:
+        return from_plain(read_state(path))
+    except ValueError as error:
+        if not will_write:
+            raise
+        raise ValueError(
+            f"The calibration_file {path} exists and cannot be read as a calibration, so it is not replaced. Remove "
+            "it, or give another name."
+        ) from error
+
+
+def _read_on_rank_0(path: Path, will_write: bool) -> State | None:
+    """An error is raised on every rank, since the others would else wait for ever."""
+    outcome: State | Exception | None = None
+    if own_rank() == 0:
+        try:
+            outcome = _read(path, will_write)
+        except (ValueError, OSError) as error:
+            outcome = error
+    outcome = from_first_rank(outcome)
+    if isinstance(outcome, Exception):
+        raise outcome
+    return outcome
+
+
+def _is_in_use(path: Path) -> bool:
+    """It is read afresh, since another program may have written it during a long fit."""
+    try:
+        stored = _read(path, will_write=False)
+    except ValueError:
+        return True
+    return stored is not None and stored.calibration is not None
