@@ -53,7 +53,7 @@ def case_codes(ids: Iterable[str]) -> Tensor:
 
 
 def image_fingerprints(images: Tensor) -> Tensor:
-    return torch.tensor([sample_code(sample) for sample in sampled(images)], dtype=torch.int64)
+    return torch.tensor(sample_codes(sampled(images)), dtype=torch.int64)
 
 
 def sampled(images: Tensor) -> np.ndarray:
@@ -63,8 +63,10 @@ def sampled(images: Tensor) -> np.ndarray:
     return rows[:, :: rows.shape[1] // VALUES_READ | 1].cpu().float().contiguous().numpy()
 
 
-def sample_code(sample: np.ndarray) -> int:
-    return BLANK if sample.min() == sample.max() else array_code(sample)
+def sample_codes(samples: np.ndarray) -> list[int]:
+    """For each row of what `sampled` gave."""
+    are_constant = samples.min(axis=1) == samples.max(axis=1)
+    return [BLANK if is_constant else array_code(row) for row, is_constant in zip(samples, are_constant, strict=True)]
 
 
 def text_codes(texts: Iterable[str]) -> Tensor:

@@ -71,15 +71,16 @@ class Places:
         sources = [self._source(progress.loader.dataset, item) if are_known else -1 for item in items]
         self._rows += rows
         self.latest_items = len(items)
+        item_of_row = torch.arange(len(items)).repeat_interleave(counts)
         return Place(
             loader=torch.full((rows,), loader),
-            item=torch.tensor(items).repeat_interleave(counts),
+            item=torch.tensor(items)[item_of_row],
             is_item_known=torch.full((rows,), are_known),
-            part=torch.arange(rows) - (counts.cumsum(0) - counts).repeat_interleave(counts),
-            source=torch.tensor(sources).repeat_interleave(counts),
+            part=torch.arange(rows) - (counts.cumsum(0) - counts)[item_of_row],
+            source=torch.tensor(sources)[item_of_row],
             rank=torch.full((rows,), own_rank()),
             row=torch.arange(self._rows - rows, self._rows),
-            is_padding=torch.tensor(is_padding).repeat_interleave(counts),
+            is_padding=torch.tensor(is_padding)[item_of_row],
             is_sharded=torch.full((rows,), progress.shards is not None),
             fold=torch.zeros(rows, dtype=torch.int64),
         )

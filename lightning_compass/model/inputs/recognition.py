@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.given.arrays import as_tensor
-from lightning_compass.measure.identity import BLANK, VALUES_READ, image_fingerprints, sample_code, sampled, text_codes
+from lightning_compass.measure.identity import BLANK, VALUES_READ, image_fingerprints, sample_codes, sampled, text_codes
 from lightning_compass.model.inputs.stated import StatedBatch, StatedCase, is_a_map
 from lightning_compass.model.inputs.trees import Path, at_path
 
@@ -102,8 +102,14 @@ def _place_among_cases(batch: StatedBatch, path: Path) -> int | None:
 
 def _rows_of(values: Tensor, is_named_as_mask: bool) -> list[_Array]:
     is_input = not is_named_as_mask and is_a_map(values[0])
-    return [_Array(sample_code(sample), is_input, is_input and _has_many_values(sample)) for sample in sampled(values)]
+    samples = sampled(values)
+    are_images = _have_many_values(samples).tolist() if is_input else [False] * len(samples)
+    pairs = zip(sample_codes(samples), are_images, strict=True)
+    return [_Array(code, is_input, is_image) for code, is_image in pairs]
 
 
-def _has_many_values(sample: np.ndarray) -> bool:
-    return len(set(sample[:: len(sample) // 256 | 1].tolist())) > _MOST_MASK_LEVELS
+def _have_many_values(samples: np.ndarray) -> np.ndarray:
+    """For each row."""
+    ordered = np.sort(samples[:, :: samples.shape[1] // 256 | 1])
+    levels = 1 + np.count_nonzero(ordered[:, 1:] != ordered[:, :-1], axis=1)
+    return levels > _MOST_MASK_LEVELS
