@@ -12,7 +12,7 @@ from lightning_compass._replacing import can_write
 from lightning_compass.model.places import own_rank
 from lightning_compass.problems import notice, warn
 from lightning_compass.store.state import State
-from lightning_compass.store.storage import read_state
+from lightning_compass.store.storage import encode, read_state
 from lightning_compass.store.stored import from_plain
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.ranks import from_first_rank
@@ -52,10 +52,18 @@ class CalibrationFile:
 
     def supply_calibration(self) -> None:
         """Before testing or predicting, give the callback the file's calibration if it has none."""
-        own = self._calibrator.state
-        if own.calibration is None and self._path is not None and self._stored is not None and self.has_calibration:
-            self._calibrator.take(self._stored, self._path)
+        own, stored = self._calibrator.state, self._stored
+        self._stored = None
+        if self._path is None or stored is None or stored.calibration is None:
+            return
+        if own.calibration is None:
+            self._calibrator.take(stored, self._path)
             self._replaced = own
+        elif encode(own.calibration) != encode(stored.calibration):
+            warn(
+                f"The checkpoint holds another calibration than {self._path}, and the checkpoint's is used. For the "
+                "file's, save the checkpoint again after validate, or load only its weights."
+            )
 
     def require_calibration(self) -> None:
         """The same, where nothing can be done without one."""

@@ -11,11 +11,13 @@ from toys import (
     NEW,
     TRAIN,
     Model,
+    areas,
     assert_same,
     calibrated,
     lesions,
     loader,
     predicted,
+    stacked,
     tolerating,
     trainer,
 )
@@ -52,7 +54,7 @@ REFUSED = {
     "a tensor": ({"segment": returning(lambda z: z)}, "returned a Tensor.*Prediction.batch"),
     "tensors": ({"segment": returning(list)}, "returned a list of Tensor"),
     "nothing": ({"segment": returning(lambda z: None)}, "returned None"),
-    "too few": ({"segment": returning(lambda z: Prediction.batch(logits=z[:3]))}, r"holds 3 case"),
+    "too few": ({"segment": returning(lambda z: Prediction.batch(logits=z[:3]))}, r"returned 3 Prediction"),
     "NaN": ({"segment": returning(lambda z: Prediction.batch(logits=z / 0))}, "index 0 of what segment= returned.*NaN"),
     "no spacing": ({"metric": Area(unit="mm2")}, "a Prediction states none.*spacing="),
     "no image": ({"metric": Intensity()}, "Give each Prediction its image="),
@@ -223,3 +225,37 @@ def test_a_sparse_buffer_is_no_obstacle(persistent):
     model.register_buffer("neighbours", torch.eye(4).to_sparse(), persistent)
     expected = predicted(calibrated(Quiet(), segment=logits), Quiet())
     assert_same(predicted(calibrated(model, segment=logits), model), expected)
+
+
+def test_an_error_in_segment_keeps_its_type_and_says_how_it_was_called():
+    model = Model()
+    with pytest.raises(TypeError) as caught:
+        calibrated(model, segment=model.predict_step)
+    assert "segment(module, batch)" in caught.value.__notes__[0]
+
+
+def test_one_prediction_for_a_whole_batch_is_told_of_prediction_batch():
+    with pytest.raises(ValueError, match=r"returned 1 Prediction.*Prediction\.batch"):
+        calibrated(Quiet(), segment=returning(lambda z: Prediction(logits=z)))
+
+
+def test_the_advice_for_post_processed_channels_that_overlap_gives_the_masks_areas():
+    def outputs(module, image):
+        scores = torch.cat([module(image), module(image) - 2], 1)
+        return scores, torch.max_pool2d((scores > 0).float(), 3, 1, 1) > 0
+
+    def as_advised(module, batch):
+        scores, masks = outputs(module, batch["image"])
+        return Prediction.batch(logits=scores.where(masks == (scores > 0), 20.0 * masks - 10))
+
+    def beside(module, batch):
+        scores, masks = outputs(module, batch["image"])
+        return Prediction.batch(masks, logits=scores)
+
+    arguments = {"metric": Area(classes=1, activation="sigmoid"), "target": lambda batch: batch["label"].sum((1, 2, 3))}
+    with pytest.raises(ValueError, match=r"may overlap.*logits\.where\(masks == \(logits > 0\), 20.0 \* masks - 10\)"):
+        calibrated(Quiet(), segment=beside, **arguments)
+    with tolerating():
+        compass = calibrated(Quiet(), segment=as_advised, **arguments)
+    masks = outputs(Quiet().eval(), stacked(CALIBRATION))[1]
+    assert torch.equal(compass.scores["area"].estimate, areas(masks[:, 1:]))

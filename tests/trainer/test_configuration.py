@@ -102,15 +102,20 @@ def test_the_callbacks_own_methods_write_and_read_the_file():
 
 
 def test_a_calibration_in_memory_or_in_a_checkpoint_goes_before_the_files():
+    def from_checkpoint():
+        return join_intervals(trainer(from_file()).predict(Model(), loader(NEW), ckpt_path="model.ckpt"))
+
     own = from_file()
     run = trainer(own)
     run.validate(Model(), loader(CALIBRATION), verbose=False)
     run.save_checkpoint("model.ckpt")
     expected = predicted(own, Model())
+    assert_same(from_checkpoint(), expected)
     from_file().calibrate(Model(), loader(CALIBRATION[:20]))
     assert not torch.equal(predicted(from_file(), Model())["area"].upper, expected["area"].upper)
     assert_same(predicted(own, Model()), expected)
-    assert_same(join_intervals(trainer(from_file()).predict(Model(), loader(NEW), ckpt_path="model.ckpt")), expected)
+    with pytest.warns(CompassWarning, match="checkpoint holds another calibration than calibration.json"):
+        assert_same(from_checkpoint(), expected)
 
 
 def test_only_a_real_calibration_replaces_the_one_in_the_file():

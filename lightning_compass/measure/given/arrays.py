@@ -168,13 +168,16 @@ def _label_map_of(labels: Tensor, scores: ScoreMap | None, settings: Settings) -
     values = labels[None, None]
     if scores is None:
         return label_map_of(values, settings.highest_class)
+    if scores.channels > 1 and settings.is_multi_label:
+        raise ValueError(
+            "One label map cannot hold channels that may overlap. Give the scores without the mask. If the masks are "
+            "post-processed, put that into the scores: logits=logits.where(masks == (logits > 0), 20.0 * masks - 10)."
+        )
     if tuple(labels.shape) != scores.shape:
         raise ValueError(
             f"Its mask has the shape {tuple(labels.shape)}, and its scores {tuple(scores.values.shape[1:])}. Give "
             "the scores as (channels, *spatial), and the mask on the same grid as (*spatial), with no channel axis."
         )
-    if scores.channels > 1 and settings.is_multi_label:
-        raise ValueError("One label map cannot hold channels that may overlap. Give the scores without the mask.")
     if scores.channels > 2 and (highest := int(labels.max())) >= scores.channels:
         raise ValueError(
             f"Its mask holds the label {highest}, but its scores have only the classes 0 to {scores.channels - 1}. "

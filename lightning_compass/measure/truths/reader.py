@@ -191,8 +191,8 @@ class TruthReader:
             raise Unreadable(
                 Problem(
                     f"The mask is {shape} and the prediction {self._shape}, so their pixels are not comparable.",
-                    callback="Give calibration masks on the grid that the step returns, or use a physical unit and "
-                    "give both their own affine.",
+                    callback="Give calibration masks on the grid that the step returns, bring the prediction to "
+                    "theirs, or use a physical unit and give both their own affine.",
                     arrays="Give both on one grid, or use a physical unit and give the truth as "
                     "Prediction(mask, affine=...).",
                 )

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from lightning_compass._fatal import add_note
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.stated import StatedCase
 from lightning_compass.model.inputs.trees import cloned
@@ -22,6 +23,10 @@ from lightning_compass.settings import Settings
 
 Hook = Callable[[nn.Module, tuple[Any, ...], Any], Any]
 """A forward hook. It gets a layer, its arguments and its output, and returns another output or ``None``."""
+_HOW_IT_IS_CALLED = (
+    "CompassCallback called segment(module, batch). For a method, pass the class's, such as MyModule.segment. With a "
+    "layer, it also gets training batches."
+)
 
 
 @dataclass
@@ -45,9 +50,13 @@ class SegmentCall:
         assert segment is not None
         drawing = nullcontext() if self.draws is None else drawing_from(self.draws, devices_of(module))
         with hooked(module, hooks or {}), drawing, measuring(), self.model.host.autocast():
-            returned = segment(module, cloned(self.values))
-            if isinstance(returned, Iterator):
-                returned = list(returned)
+            try:
+                returned = segment(module, cloned(self.values))
+                if isinstance(returned, Iterator):
+                    returned = list(returned)
+            except Exception as error:
+                add_note(error, _HOW_IT_IS_CALLED)
+                raise
         if (predictions := as_predictions(returned)) is None:
             raise TypeError(
                 f"segment= returned {_describe(returned)}, and must return a Prediction for each case. Write "

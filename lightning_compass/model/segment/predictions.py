@@ -78,6 +78,9 @@ class StatedPrediction(BatchPrediction):
         is_by_metric = isinstance(truths, Mapping) and not {"data", "affine"} <= truths.keys()
         columns = list(truths.values()) if is_by_metric else [truths]
         if not any(isinstance(column, list | tuple) for column in columns):
+            for column in columns:
+                if getattr(column, "ndim", 0):
+                    self._check_has_each_case(column, "The target")
             return self.read_truths(truths, len(self.batch), self.rows)
         # Masks in a list may differ in size, so those of these cases are taken out first.
         own = [self._own_truths(column) for column in columns]
@@ -103,7 +106,7 @@ class StatedPrediction(BatchPrediction):
         if len(column) != len(self.batch):
             raise ValueError(
                 f"{what} holds {len(column)} case(s), and segment= returned {len(self.batch)} Prediction(s). Let both "
-                "give one for each case, in the same order."
+                "give one for each case, in the same order. Prediction.batch(...) makes them from a batch's arrays."
             )
 
 

@@ -50,11 +50,14 @@ def choice_among_outputs(run: Run, reading: Reading) -> Iterator[str]:
     is_named = any(head.has_telling_key for head in heads) and all(len(head.shape) > 3 for head in heads)
     if len(heads) > 1 and not is_named:
         outputs = listed([f"{head.name!r} {head.shape}" for head in heads])
+        taken = f"one with {reading.scores.channels} channel(s)"
+        if reading.place.way == LAST and run.tracer.compared_scores is not None:
+            taken = "the first that met the true mask"
         yield (
-            f"The network gives several outputs ({outputs}) and no threshold was seen, so one with "
-            f"{reading.scores.channels} channel(s) was taken for the logits. If the mask is made otherwise, as from "
-            "queries, the estimates are not those of your masks. To settle it, adapt "
-            "CompassCallback(segment=lambda module, batch: Prediction.batch(logits=module(batch['image'])[0]))."
+            f"The network gives several outputs ({outputs}) and no threshold was seen, so {taken} was taken for the "
+            "logits. If the mask is made otherwise, as from queries, the estimates are not those of your masks. To "
+            "settle it, adapt CompassCallback(segment=lambda module, batch: "
+            "Prediction.batch(logits=module(<the images>)[<the output>]))."
         )
 
 
