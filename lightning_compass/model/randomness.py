@@ -4,7 +4,6 @@ Each accelerator has a stream of its own, and a module need not be on the curren
 that their module is on.
 """
 
-import itertools
 import pickle
 import random
 import zlib
@@ -18,6 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from lightning_compass.model.network.layers import all_tensors
 from lightning_compass.model.network.process_wide import shared
 
 Devices = Collection[torch.device]
@@ -57,7 +57,7 @@ class RandomState:
 
 def devices_of(module: nn.Module) -> set[torch.device]:
     """Where its weights are and, since it may have none, where Lightning has put it."""
-    devices = {tensor.device for tensor in itertools.chain(module.parameters(), module.buffers())}
+    devices = {tensor.device for tensor in all_tensors(module)}
     if isinstance(own_device := getattr(module, "device", None), torch.device):
         devices.add(own_device)
     return devices

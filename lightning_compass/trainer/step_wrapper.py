@@ -67,7 +67,10 @@ class StepWrapper:
         # Only now have all hooks had their turn with the batch and the weights.
         values, running = args[0] if args else kwargs["batch"], self._pass
         host = running.model.host
-        batch = self.latest_batch = host.batch_type(values, self._unrounded).snapshot()
+        batch = host.batch_type(values, self._unrounded)
+        if not (self._may_stand_in and host.has_segment):  # else no step runs, and segment gets a copy of its own
+            batch = batch.snapshot()
+        self.latest_batch = batch
         running.before_step(batch)
         source = running.source
         if self._may_stand_in and isinstance(running, PredictionPass) and not source.suits_default_step(values):

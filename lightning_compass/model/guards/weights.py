@@ -10,7 +10,7 @@ from torchmetrics import Metric
 
 from lightning_compass._tensors import plain
 from lightning_compass._wording import listed
-from lightning_compass.model.network.layers import all_modules
+from lightning_compass.model.network.layers import all_tensors
 from lightning_compass.store.behaviour import Behaviour
 
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
@@ -118,10 +118,7 @@ def checksums(tensors: list[Tensor]) -> list[int]:
 
 def checksums_of(module: nn.Module) -> list[int]:
     """Of all its parameters and buffers."""
-    tensors = []
-    for part in all_modules(module):
-        tensors += [*part._parameters.values(), *part._buffers.values()]
-    return checksums([tensor for tensor in tensors if tensor is not None])
+    return checksums(all_tensors(module))
 
 
 def _dense(tensor: Tensor) -> Tensor:

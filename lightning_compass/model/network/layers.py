@@ -105,6 +105,14 @@ def all_modules(module: nn.Module) -> list[nn.Module]:
     return found
 
 
+def all_tensors(module: nn.Module) -> list[Tensor]:
+    """Its parameters and buffers, as quickly."""
+    tensors = []
+    for part in all_modules(module):
+        tensors += [*part._parameters.values(), *part._buffers.values()]
+    return [tensor for tensor in tensors if tensor is not None]
+
+
 def is_compiled_wrapper(module: nn.Module) -> bool:
     return "_orig_mod" in module._modules
 
