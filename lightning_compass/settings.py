@@ -236,10 +236,10 @@ class Settings:
         if not isinstance(self.case, str | int | None):
             raise TypeError(f"case must name a batch key (an index, for tuple batches) or a column, not {self.case!r}.")
         if self.needs_curves and (self.case is not None or self.derived):
+            responses = "'linear' or 'tta'" if self.segment is None else "'linear'"
             raise ValueError(
                 f"response={self.response!r} searches each row's own curve, so it cannot serve case= or a Derived "
-                "metric, which combine rows and metrics afterwards. Use 'linear'"
-                + ("." if self.segment is not None else " or 'tta'.")
+                f"metric, which combine rows and metrics afterwards. Use {responses}."
             )
         if self.outline is not None and self.case is not None:
             raise ValueError(

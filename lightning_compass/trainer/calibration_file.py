@@ -33,7 +33,9 @@ class CalibrationFile:
         self._calibrator = calibrator
         self._stored: State | None = None
         self._replaced: State | None = None
+        """The callback's own state, if the file's has taken its place."""
         self._weights_of_directions: str | None = None
+        """If the directions came with a calibration in the file, the fingerprint of its weights."""
         if self._path is not None and (will_write or calibrator.state.calibration is None):
             self._stored = _read_on_rank_0(self._path, will_write) if is_shared else _read(self._path, will_write)
 
@@ -53,7 +55,7 @@ class CalibrationFile:
     def supply_calibration(self) -> None:
         """Before testing or predicting, give the callback the file's calibration if it has none."""
         own, stored = self._calibrator.state, self._stored
-        self._stored = None
+        self._stored = None  # a loop asks several times, and must warn only once
         if self._path is None or stored is None or stored.calibration is None:
             return
         if own.calibration is None:
@@ -66,7 +68,7 @@ class CalibrationFile:
             )
 
     def require_calibration(self) -> None:
-        """The same, where nothing can be done without one."""
+        """Supply the calibration, and refuse to go on if the file has none either."""
         self.supply_calibration()
         if self._path is not None and self._calibrator.state.calibration is None:
             raise RuntimeError(
@@ -112,7 +114,8 @@ class CalibrationFile:
     def write_directions(self) -> None:
         """At the end of fit, so that a later program can calibrate. A calibration in the file is never lost to that."""
         calibrator = self._calibrator
-        if self._path is None or calibrator.settings.layer is None or not calibrator.state.directions or own_rank():
+        has_directions = calibrator.settings.layer is not None and bool(calibrator.state.directions)
+        if self._path is None or not has_directions or own_rank() != 0:
             return
         if _is_in_use(self._path):
             notice(

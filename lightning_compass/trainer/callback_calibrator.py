@@ -13,7 +13,7 @@ from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.model.guards.leakage import DrawnItems
 from lightning_compass.model.guards.passed import PassedChecks
-from lightning_compass.model.guards.weights import may_read_changed_buffers
+from lightning_compass.model.guards.weights import warning_of_changed_buffers
 from lightning_compass.model.pooling import History, Pooled
 from lightning_compass.model.predicting import not_about_a_network
 from lightning_compass.problems import Problem, Shell, warn
@@ -152,7 +152,7 @@ class CallbackCalibrator(Calibrator):
             return
         behaviour.changed_buffers = names
         if self._settings.segment is not None:  # no trace shows whether it reads them, and not all are fingerprinted
-            calibration.notes.append(Problem(may_read_changed_buffers(names)))
+            calibration.notes.append(Problem(warning_of_changed_buffers(names)))
 
     def return_to_parent(self, trainer: Any) -> None:
         if is_launched_worker(trainer):

@@ -9,7 +9,6 @@ import os
 import tempfile
 import uuid
 import weakref
-from functools import lru_cache
 from multiprocessing import parent_process
 from multiprocessing.context import get_spawning_popen
 from pathlib import Path
@@ -37,7 +36,7 @@ class Handoff:
     def receive(self) -> Any:
         """What a worker has left since the last call, if anything."""
         path = self._path(os.getpid())
-        if os.access(path, os.F_OK):  # asked whenever the state is read, and quicker than exists()
+        if path.exists():
             payload = json.loads(path.read_bytes())
             path.unlink()
             return payload
@@ -49,12 +48,7 @@ class Handoff:
         return None
 
     def _path(self, process: int) -> Path:
-        return _file_for(self._folder, self._name, process)
-
-
-@lru_cache(maxsize=64)
-def _file_for(folder: str, name: str, process: int) -> Path:
-    return Path(folder, f"{name}-{process}.json")
+        return Path(self._folder, f"{self._name}-{process}.json")
 
 
 def is_launched_worker(trainer: Any) -> bool:

@@ -24,7 +24,7 @@ def weights_fingerprint(module: nn.Module, without: Collection[int] = ()) -> str
 def hashed(tensors: list[Tensor]) -> str:
     digest = hashlib.sha1(usedforsecurity=False)
     for tensor in tensors:
-        digest.update(_dense(plain(tensor)).detach().cpu().float().contiguous().numpy().data)
+        digest.update(_stored_values(plain(tensor)).detach().cpu().float().contiguous().numpy().data)
     return digest.hexdigest()
 
 
@@ -40,7 +40,8 @@ def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> 
     raise RuntimeError(f"The calibration belongs to other weights, so its intervals would be invalid. {remedy}")
 
 
-def may_read_changed_buffers(names: Sequence[str]) -> str:
+def warning_of_changed_buffers(names: Sequence[str]) -> str:
+    """For a calibration that was made with ``segment=``."""
     return f"If segment= reads a buffer that has changed, the intervals are invalid. {about_changed_buffers(names)}"
 
 
@@ -108,6 +109,7 @@ class WeightsBeforeStep:
 
 def checksums(tensors: list[Tensor]) -> list[int]:
     """Each tensor's bits, added up: far quicker than a hash, and enough to see a change within one process."""
+    # A Parameter carries no metadata to strip, and most of them are Parameters.
     tensors = [tensor if type(tensor) is nn.Parameter else plain(tensor) for tensor in tensors]
     if all(tensor.is_cpu for tensor in tensors):
         # NumPy is quicker at this, and adds in 32 bits without first widening every number.
@@ -121,13 +123,13 @@ def checksums_of(module: nn.Module) -> list[int]:
     return checksums(all_tensors(module))
 
 
-def _dense(tensor: Tensor) -> Tensor:
-    """Of a sparse tensor, the values that it stores."""
+def _stored_values(tensor: Tensor) -> Tensor:
+    """The tensor itself, unless it is sparse."""
     return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()
 
 
 def _bits(tensor: Tensor) -> Tensor:
-    tensor = _dense(tensor)
+    tensor = _stored_values(tensor)
     if (integers := _INTEGERS.get(tensor.element_size())) is not None:
         return tensor.view(integers)
     return tensor.reshape(-1).view(torch.int8)

@@ -127,6 +127,7 @@ class StatedBatch(Batch):
 
     @cached_property
     def _maps_are_in_lists(self) -> list[bool]:
+        """For each image or mask, whether it is an item of a list inside the batch."""
         paths = [path for path, array in self.arrays.items() if is_a_map(array)]
         return [any(isinstance(key, int) for key in path[1:]) for path in paths]
 

@@ -106,7 +106,7 @@ def all_modules(module: nn.Module) -> list[nn.Module]:
 
 
 def all_tensors(module: nn.Module) -> list[Tensor]:
-    """Its parameters and buffers, as quickly."""
+    """Its parameters and buffers, found through `all_modules`."""
     tensors = []
     for part in all_modules(module):
         tensors += [*part._parameters.values(), *part._buffers.values()]

@@ -78,8 +78,8 @@ class StatedPrediction(BatchPrediction):
         is_by_metric = isinstance(truths, Mapping) and not {"data", "affine"} <= truths.keys()
         columns = list(truths.values()) if is_by_metric else [truths]
         if not any(isinstance(column, list | tuple) for column in columns):
-            for column in columns:
-                if getattr(column, "ndim", 0):
+            for column in columns:  # the truths' reader counts them too, but would blame target=
+                if getattr(column, "ndim", 0) > 0:
                     self._check_has_each_case(column, "The target")
             return self.read_truths(truths, len(self.batch), self.rows)
         # Masks in a list may differ in size, so those of these cases are taken out first.

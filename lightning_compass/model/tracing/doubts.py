@@ -39,8 +39,7 @@ def choice_among_outputs(run: Run, reading: Reading) -> Iterator[str]:
     if reading.place.way == RETURNED:
         heads = heads_in(run.output, run.batch, run.tracer.ledger)
         if len(run.watcher.called) == 1 and not run.watcher.last_heads:  # the network gave a single output
-            logits = {head.shape for head in heads if not head.is_activated}
-            heads = [head for head in heads if not (head.is_activated and head.shape in logits)]
+            heads = _without_probabilities_of_others(heads)
     elif reading.place.way == LAST:
         heads = run.watcher.last_heads
     else:
@@ -86,6 +85,12 @@ def _is_in_a_list_of_cases(batch: Batch, path: tuple[object, ...]) -> bool:
     if len(path) < 2 or not isinstance(holder := at_path(batch.values, path[:-1]), list | tuple):
         return False
     return len(holder) == len(batch)
+
+
+def _without_probabilities_of_others(heads: list[Head]) -> list[Head]:
+    """A step may return logits beside their own sigmoid or softmax, which leaves nothing to choose."""
+    shapes_of_logits = {head.shape for head in heads if not head.is_activated}
+    return [head for head in heads if not head.is_activated or head.shape not in shapes_of_logits]
 
 
 def _is_coarser_copy(head: Head, other: Head) -> bool:

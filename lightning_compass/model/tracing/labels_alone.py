@@ -69,6 +69,7 @@ def _was_cut_unseen(chosen: Candidate) -> bool:
     # Probabilities that were stored as percentages or bytes are whole numbers too, and stay scores.
     if origin.scale >= 100 and origin.kind is not None:
         return False
+    # Twice a probability, rounded down, is still a threshold. A greater scale leaves levels in between.
     has_grey_levels = origin.scale > 2 or max(int(each.max()) for each in values) > BRIGHT // 2
     if has_grey_levels and not is_black_and_white:
         return False
