@@ -25,14 +25,24 @@ def can_write(path: Path) -> bool:
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[TextIO]:
-    """Write a text file that takes the place of ``path`` only once it is whole.
+    """Write a text file as a `replacement_for` this one."""
+    # A file's name need not be valid text, and a message that names it must not cost the whole output.
+    with (
+        replacement_for(path, mode, keeps_rejected) as draft,
+        draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
+    ):
+        yield file
+
+
+@contextmanager
+def replacement_for(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[Path]:
+    """A file to write, which takes the place of ``path`` only once it is whole.
 
     If ``path`` cannot be replaced, ``keeps_rejected`` puts the file beside it and warns, so that nothing is lost.
     """
     with draft_for(path, mode) as draft:
-        with draft.open("w", encoding="utf-8", newline="") as file:
-            yield file
-            file.flush()
+        yield draft
+        with draft.open("r+b") as file:
             os.fsync(file.fileno())
         try:
             put_in_place(draft, path)

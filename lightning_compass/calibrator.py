@@ -418,14 +418,25 @@ class Calibrator:
         """The state that a calibration on plain predictions goes into."""
         state = self._state.without_calibration().without_stale_directions(settings)
         evidence, has_scores = measurements.evidence, not measurements.rows.lacks_scores.any()
+        seen_labels = _seen_labels(measurements, settings)
         if (recipe := self._folder_recipe(settings)) is not None:
-            return replace(state, folder=replace(recipe, has_scores=has_scores, has_met_1_mm=evidence.has_1_mm))
-        arrays = ArrayRecipe(has_scores, evidence.structures, evidence.is_renumbered, evidence.has_1_mm)
+            folder = replace(recipe, has_scores=has_scores, has_met_1_mm=evidence.has_1_mm, seen_labels=seen_labels)
+            return replace(state, folder=folder)
+        arrays = ArrayRecipe(has_scores, evidence.structures, evidence.is_renumbered, evidence.has_1_mm, seen_labels)
         return replace(state, arrays=arrays)
 
     def _returns_outline(self) -> bool:
         """The command learns an outline for each structure unasked, and those are for its ``--outlines``."""
         return OUTLINE in self._settings.outline_regions and not self._settings.structures
+
+
+def _seen_labels(measurements: Measurements, settings: Settings) -> list[int] | None:
+    """Those that the files held or the metrics name. ``None`` if no other label could go unmeasured in silence."""
+    evidence = measurements.evidence
+    classes = [region.classes for metric in settings.metrics.values() for region in metric.regions]
+    if not evidence.labels_by_file or None in classes:
+        return None
+    return sorted(evidence.labels.union(*filter(None, classes)))
 
 
 def _check_has_truths(predictions: Predictions, truths: Any) -> None:

@@ -156,7 +156,7 @@ class Settings:
         if self.outline is None:
             return {}
         if self.structures:
-            return {name: Region.of(labels or 1, "softmax", None) for name, labels in self.structures.items()}
+            return {name: Region.of(labels or None, "softmax", None) for name, labels in self.structures.items()}
         first = next(iter(self.metrics.values())).regions[0]
         return {OUTLINE: Region.of(self.outline.classes, first.activation, first.ignore_index)}
 

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import shlex
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import dataclass
 from io import StringIO
@@ -28,7 +29,7 @@ def run(line, status=0):
     out, err = StringIO(), StringIO()
     with redirect_stdout(out), redirect_stderr(err):
         try:
-            found = main(line.split())
+            found = main(shlex.split(line))
         except SystemExit as stop:
             found = stop.code
     assert found == status, err.getvalue()

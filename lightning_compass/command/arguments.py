@@ -4,13 +4,30 @@ import argparse
 import math
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from lightning_compass import __version__
 from lightning_compass.store.folder import MEASURES, MOST_OUTLINED
 
-_PREDICTIONS = "a folder of masks, an nnU-Net result or output folder, or TotalSegmentator's output"
+ANY_LABEL = "any"
+OBJECTS = "objects"
+_PREDICTIONS = (
+    "a folder of masks, the output of nnU-Net or TotalSegmentator, one file, or a path pattern in quotes such as "
+    "'sub-{patient}/ses-{visit}/anat/*_dseg.nii.gz'"
+)
+_LABELS = "the true masks, given in any such way, or a table of measured values"
 _PAIR = "; LOWER:UPPER gives each bound its own, and :0.1 an upper bound alone"
+
+
+@dataclass(frozen=True)
+class AskedStructure:
+    """One item of ``--structures``. After its equals sign come ``labels``, names of ``parts``, or a ``keyword``."""
+
+    name: str
+    labels: list[int] = field(default_factory=list)
+    parts: list[str] = field(default_factory=list)
+    keyword: str = ""
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
@@ -29,7 +46,7 @@ def parser() -> argparse.ArgumentParser:
     _add_test(verbs.add_parser("test", help="check the coverage on other predictions that have labels"))
     _add_predict(verbs.add_parser("predict", help="write a table of intervals for new predictions"))
     for verb in verbs.choices.values():
-        verb.add_argument("--table", type=Path, metavar="TABLE", help="a table with each case's group")
+        verb.add_argument("--table", type=Path, metavar="TABLE", help="a table with each case's group or patient")
         verb.add_argument("--joint", action="store_true", help="cover all of a case's measurements at once")
         verb.add_argument(
             "--confidence",
@@ -37,7 +54,9 @@ def parser() -> argparse.ArgumentParser:
             metavar="LEVEL",
             help="the chance that this very calibration gives the coverage, such as 0.95",
         )
-        verb.add_argument("--images", type=Path, metavar="FOLDER", help="the scans, named as their masks")
+        verb.add_argument(
+            "--images", type=Path, metavar="FOLDER", help="the scans, named as their masks, or their path pattern"
+        )
         verb.add_argument("--masks-only", action="store_true", help="do without saved probabilities")
         verb.add_argument("--workers", type=_count, default=1, metavar="N", help="cases read at once (default: 1)")
     return whole
@@ -45,7 +64,7 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
-    verb.add_argument("labels", type=Path, metavar="LABELS", help="a folder of true masks, or a table of values")
+    _add_labels(verb)
     verb.add_argument("--out", type=Path, required=True, metavar="FILE", help="the calibration to write, as JSON")
     verb.add_argument(
         "--alpha", type=_alpha, default=0.1, help=f"the miss rate (default: 0.1, for 90%% coverage){_PAIR}"
@@ -72,9 +91,9 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
         action="extend",
         default=[],
         metavar="NAMES",
-        help="those to measure, as liver,spleen; whole=1+2 makes a structure of those labels",
+        help="those to measure, as liver,spleen; whole=1+2 joins labels, lung=lobe_a+lobe_b joins named structures, "
+        "lesion=any takes every label, and cells=objects states that each number is one object",
     )
-    verb.add_argument("--patients", type=Path, metavar="TABLE", help="each case's patient; one scan of each calibrates")
     verb.add_argument(
         "--outlines",
         action=argparse.BooleanOptionalAction,
@@ -86,20 +105,36 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
 def _add_test(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("calibration", type=Path, metavar="FILE", help="what calibrate wrote")
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
-    verb.add_argument("labels", type=Path, metavar="LABELS", help="a folder of true masks, or a table of values")
+    _add_labels(verb)
     verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
-    verb.add_argument("--patients", type=Path, metavar="TABLE", help="each case's patient; one scan of each is tested")
     verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file")
 
 
 def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("calibration", type=Path, metavar="FILE", help="what calibrate wrote")
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
-    verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the CSV file to write")
+    verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the .csv, .tsv or .xlsx file to write")
     verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
     verb.add_argument("--outlines", type=Path, metavar="FOLDER", help="write each structure's inner and outer mask")
     verb.add_argument("--cohort", action="store_true", help="print the population's mean, if the cases are a sample")
     verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
+
+
+def _add_labels(verb: argparse.ArgumentParser) -> None:
+    verb.add_argument("labels", type=Path, metavar="LABELS", help=_LABELS)
+    verb.add_argument(
+        "--truth",
+        type=_truth_columns,
+        action="extend",
+        default=[],
+        metavar="COLUMN",
+        help="the column of LABELS that holds the truth; for several structures, liver=COLUMN,spleen=COLUMN",
+    )
+    verb.add_argument(
+        "--patients",
+        metavar="TABLE_OR_COLUMN",
+        help="each case's patient, so that one scan of each counts: a table, a table's column or a pattern's field",
+    )
 
 
 def _with_edges_joined(words: Sequence[str]) -> list[str]:
@@ -175,11 +210,35 @@ def _measures(text: str) -> list[str]:
     return names
 
 
-def _structures(text: str) -> list[tuple[str, list[int]]]:
-    found = [
-        re.fullmatch(r"([^=]*[^=\d][^=]*?)(?:=([1-9]\d{0,4}(?:\+[1-9]\d{0,4})*))?", each.strip())
-        for each in text.split(",")
-    ]
-    if not all(found):
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as liver,spleen or whole=1+2,spleen=3")
-    return [(each[1], [*map(int, re.findall(r"\d+", each[2] or ""))]) for each in found if each]
+def _truth_columns(text: str) -> list[str]:
+    """A heading may have a comma of its own.
+
+    >>> _truth_columns("liver=Volume, mL,spleen=Spleen")
+    ['liver=Volume, mL', 'spleen=Spleen']
+    """
+    return [word.strip() for word in re.split(r",(?=[^,=]+=)", text)]
+
+
+def _structures(text: str) -> list[AskedStructure]:
+    return [_structure(item.strip()) for item in text.split(",")]
+
+
+def _structure(text: str) -> AskedStructure:
+    """
+    >>> _structure("lung=lobe_a+lobe_b").parts, _structure("whole=1+2").labels, _structure("cells=objects").keyword
+    (['lobe_a', 'lobe_b'], [1, 2], 'objects')
+    """
+    name, equals_sign, meaning = (part.strip() for part in text.partition("="))
+    items = [item.strip() for item in meaning.split("+")]
+    if re.search(r"\D", name):
+        if not equals_sign:
+            return AskedStructure(name)
+        if meaning.lower() in (ANY_LABEL, OBJECTS):
+            return AskedStructure(name, keyword=meaning.lower())
+        if all(re.fullmatch(r"[1-9]\d{0,4}", item) for item in items):
+            return AskedStructure(name, labels=[int(item) for item in items])
+        if all(re.search(r"[^\W\d]", item) and "=" not in item for item in items):
+            return AskedStructure(name, parts=items)
+    raise argparse.ArgumentTypeError(
+        f"{text!r} is not a structure such as liver, whole=1+2, lung=lobe_a+lobe_b, lesion=any or cells=objects"
+    )

@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from lightning_compass._wording import listed
+from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.folder_calibrator import FolderCalibrator
-from lightning_compass.command.inputs import Labels, Patients, read_labelled_table
+from lightning_compass.command.labels import read_labels
 from lightning_compass.command.outputs import CALIBRATION, check_output
-from lightning_compass.command.recipe import first_recipe, with_all_labels
+from lightning_compass.command.patients import Patients, remark_on_repeated_patients
+from lightning_compass.command.recipe import first_recipe, labels_in, takes_each_label, with_all_labels
+from lightning_compass.command.structures import doubt_numbered_objects, remark_on_unpredicted_labels
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.files.folders import read_folder
 from lightning_compass.files.mask_folder import MaskFolder
@@ -25,12 +28,7 @@ def run(options: Namespace) -> Sequence[str]:
     recipe = study.without_unlabelled_structures(recipe, measurements)
 
     calibrator = study.calibrator_for(recipe)
-    measurements = measurements.only_of(calibrator.settings)
-    if study.patients is not None:
-        measurements, remark = study.patients.one_scan_each(measurements)
-        study.remarks.append(remark)
-    measurements.evidence.remarks = study.remarks
-    calibrator.calibrate(measurements)
+    calibrator.calibrate(study.cases_that_count(recipe, measurements.only_of(calibrator.settings)))
 
     calibrator.save(options.out)
     print(calibrator.summary())
@@ -44,20 +42,23 @@ class _Study:
     def __init__(self, options: Namespace) -> None:
         self._options = options
         self._guarantee = Guarantee(options.group, options.size_bins, options.joint, options.confidence)
-        self._predictions = MaskFolder(read_folder(options.predictions), options.images)
-        self._labels = Labels(options.labels, self._predictions.folder)
-        self.remarks = [*self._predictions.folder.remarks, *self._labels.remarks]
-        self.patients: Patients | None = None
+        self._folder = read_folder(options.predictions)
+        self._predictions = MaskFolder(self._folder, options.images)
+        self._labels = read_labels(options.labels, self._folder, options.truth)
+        self._columns = CaseColumns(self._folder, options.table, self._labels.rows)
+        self._patients: Patients | None = None
+        self._remarks: list[str] = []
         self.failures: Sequence[str] = ()
 
     def calibrator_for(self, recipe: FolderRecipe) -> FolderCalibrator:
         return FolderCalibrator.for_recipe(recipe, self._options.alpha, self._guarantee, self._options.workers)
 
     def measure_all_structures(self) -> tuple[FolderRecipe, Measurements]:
-        recipe = first_recipe(self._options, self._predictions.folder, self._labels.cases)
+        recipe = first_recipe(self._options, self._folder, self._labels.cases)
+        if takes_each_label(recipe) and self._labels.rows is not None:
+            recipe = self._with_labels_that_the_table_needs(recipe)
         recipe, measurements = self._measure_with_or_without_scores(recipe)
         complete = with_all_labels(recipe, self._options, measurements.evidence.labels)
-        self.remarks += self._labels.numbering_remarks(complete)
         if complete == recipe:
             return recipe, measurements
         return self._measure_with_or_without_scores(complete)
@@ -71,28 +72,59 @@ class _Study:
             if labelled.intersection(recipe.metric_names(structure).values())
         }
         if not kept:
-            raise ValueError(
-                f"{self._options.labels} has no truth for {listed(recipe.structures)}. Name the structures as the "
-                "predictions do, or say which label is which with --structures NAME=LABEL."
-            )
+            advice = self._labels.advise_names(next(iter(recipe.structures)))
+            raise ValueError(f"{self._options.labels} has no truth for {listed(recipe.structures)}. {advice}")
         if others := [structure for structure in recipe.structures if structure not in kept]:
-            self.remarks.append(f"left out for want of a truth: {listed(others)}.")
+            self._remarks.append(f"left out for want of a truth: {listed(others)}.")
+        if recipe.has_every_label and (
+            rare := [name for name in self._folder.structures if name not in recipe.structures]
+        ):
+            self._remarks.append(
+                f"left out since few predictions name them: {listed(rare, 20)}. --structures asks for them."
+            )
         return replace(recipe, structures=kept)
+
+    def cases_that_count(self, recipe: FolderRecipe, measurements: Measurements) -> Measurements:
+        """One scan of each patient, with all that the summary should say of the inputs."""
+        evidence = measurements.evidence
+        evidence.problems |= self._labels.problems
+        if takes_each_label(recipe):
+            evidence.problems |= doubt_numbered_objects(evidence.labels_by_file.values(), "count" in recipe.measures)
+            self._remarks += remark_on_unpredicted_labels(evidence.labels_by_file, self._folder)
+
+        if self._patients is not None:
+            measurements, about_patients = self._patients.one_scan_each(measurements)
+        else:
+            has_truth = measurements.rows.has_truth.tolist()
+            labelled = [name for name, is_labelled in zip(measurements.names, has_truth, strict=True) if is_labelled]
+            about_patients = remark_on_repeated_patients(labelled, self._columns)
+        about_inputs = [*self._folder.remarks, *self._labels.remarks(recipe), *self._columns.remarks]
+        evidence.remarks = list(dict.fromkeys([*about_inputs, *self._remarks, *about_patients]))
+        return measurements
+
+    def _with_labels_that_the_table_needs(self, recipe: FolderRecipe) -> FolderRecipe:
+        """The table may be about labels that the first mask lacks. Only then are all masks read beforehand."""
+        try:
+            self._labels.truths(self.calibrator_for(recipe).settings, recipe)
+        except ValueError:
+            return with_all_labels(recipe, self._options, labels_in(self._labels.cases))
+        return recipe
 
     def _measure_with_or_without_scores(self, recipe: FolderRecipe) -> tuple[FolderRecipe, Measurements]:
         try:
             return recipe, self._measure(recipe)
         except NoScores as reason:
-            self.remarks.append(f"the masks alone calibrate, since {reason.problem.finding}")
+            self._remarks.append(f"the masks alone calibrate, since {reason.problem.finding}")
         recipe = replace(recipe, has_scores=False)
         return recipe, self._measure(recipe)
 
     def _measure(self, recipe: FolderRecipe) -> Measurements:
-        options, calibrator = self._options, self.calibrator_for(recipe)
+        calibrator = self.calibrator_for(recipe)
         truths = self._labels.truths(calibrator.settings, recipe)
-        if options.patients is not None:
-            self.patients = Patients(options.patients, self._predictions, truths)
-        table = read_labelled_table(options, calibrator.settings, self._predictions, list(truths))
+        if self._options.patients is not None:
+            labelled = [name for name, truth in truths.items() if truth is not None]
+            self._patients = Patients(self._options.patients, self._predictions, labelled, self._columns)
+        table = self._columns.table_for(calibrator.settings, list(truths))
         measurements = calibrator.measure(self._predictions.in_natural_order(truths), truths, table)
-        self.failures = calibrator.failures
+        self.failures = [*calibrator.failures, *(case.fault for case in self._folder.lost if case.name not in truths)]
         return measurements

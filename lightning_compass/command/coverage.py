@@ -3,15 +3,14 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
+from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.folder_calibrator import FolderCalibrator
-from lightning_compass.command.inputs import (
-    Labels,
-    Patients,
-    numbered_structures,
-    read_labelled_table,
-    read_new_predictions,
-)
+from lightning_compass.command.inputs import numbered_structures, read_new_predictions
+from lightning_compass.command.labels import read_labels
 from lightning_compass.command.outputs import PAGE, check_output
+from lightning_compass.command.patients import Patients, remark_on_repeated_patients
+from lightning_compass.files.nnunet import PREDICTED_TRAINING_CASES
+from lightning_compass.problems import Problem
 from lightning_compass.report.coverage import coverage_summary
 
 
@@ -22,28 +21,35 @@ def run(options: Namespace) -> Sequence[str]:
     calibrator = FolderCalibrator.for_options(options)
     state, settings = calibrator.state, calibrator.settings
     predictions = read_new_predictions(options.predictions, options.images, state)
-    labels = Labels(options.labels, predictions.folder, numbered_structures(state))
+    folder = predictions.folder
+    labels = read_labels(options.labels, folder, options.truth, numbered_structures(state))
+    columns = CaseColumns(folder, options.table, labels.rows)
     truths = labels.truths(settings, state.folder)
-    patients = None if options.patients is None else Patients(options.patients, predictions, truths)
+    labelled = [name for name, truth in truths.items() if truth is not None]
+    patients = None if options.patients is None else Patients(options.patients, predictions, labelled, columns)
     if patients is not None and settings.case is not None:
         raise ValueError(f"The calibration joins the scans of each {settings.case!r} itself. Leave --patients out.")
     # A visit with no truth leaves its whole case without one, so with case= every scan is read.
     names = list(truths if settings.case is None else predictions)
-    table = read_labelled_table(options, settings, predictions, names)
+    table = columns.table_for(settings, names)
 
     measurements = calibrator.measure_new(predictions.in_natural_order(names), truths, table)
-    remarks = [*labels.remarks, *labels.numbering_remarks(state.folder)]
+    measurements.evidence.problems.update(labels.problems)
+    if PREDICTED_TRAINING_CASES in folder.caveats:
+        measurements.evidence.problems.add(Problem(PREDICTED_TRAINING_CASES))
+    about_patients: list[str] = []
     if patients is not None:
-        measurements, remark = patients.one_scan_each(measurements)
-        remarks.append(remark)
-    elif state.folder is not None and state.folder.has_patients:
-        remarks.append("each scan counts as a patient of its own. Pass --patients if some patients have several.")
+        measurements, about_patients = patients.one_scan_each(measurements)
+    elif settings.case is None:
+        about_patients = remark_on_repeated_patients(labelled, columns)
+    if not about_patients and state.folder is not None and state.folder.has_patients:
+        about_patients = ["each scan counts as a patient of its own. Pass --patients if some patients have several."]
     results = calibrator.results_of(measurements, is_test=True)
 
     print(coverage_summary(results, settings))
-    for remark in remarks:
+    for remark in dict.fromkeys([*folder.remarks, *labels.remarks(state.folder), *columns.remarks, *about_patients]):
         print(f"  note: {remark}")
     if options.report is not None:
         calibrator.write_report(options.report, {}, [], [])
         print(f"Saved {options.report}")
-    return calibrator.failures
+    return [*calibrator.failures, *(case.fault for case in folder.lost if case.name not in names)]

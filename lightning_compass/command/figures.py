@@ -1,7 +1,6 @@
 """The report's pictures of saved cases."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,10 @@ import torch
 
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.conformal.results import Interval
-from lightning_compass.files.folders import scans_by_case
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.scans import read_scan
 from lightning_compass.measure.given.grids import as_displayed, on_grid_of
-from lightning_compass.problems import BadCase
+from lightning_compass.problems import BadCase, Shell
 from lightning_compass.report.cases import number
 from lightning_compass.report.page import Figure
 from lightning_compass.report.pictures import picture
@@ -21,23 +19,20 @@ from lightning_compass.report.pictures import picture
 _OF_EACH_KIND = 3
 
 
-def figures_of(
-    calibrator: FolderCalibrator, predictions: MaskFolder, table: Any, images: Path
-) -> tuple[list[Figure], list[str]]:
+def figures_of(calibrator: FolderCalibrator, predictions: MaskFolder, table: Any) -> tuple[list[Figure], list[str]]:
     """Of the latest prediction, with a warning for each that could not be drawn."""
     if calibrator.case is not None:
         return [], ["The report has no pictures, since each of its cases is made of several scans."]
     found = calibrator.latest
-    scans, figures, warnings = scans_by_case(images), [], []
+    figures, warnings = [], []
     for row, metric, reason in _notable(found.intervals):
         name, interval = found.names[row], found.intervals[metric]
         try:
-            if name not in scans:
-                raise BadCase(f"{images} has no image of it. Name its folder with --images.")
+            image_path = predictions.image_path(name, calibrator.state.folder)
             scan, masks = calibrator.masks_of(name, predictions[name], table, metric)
-            image = on_grid_of(read_scan(scans[name]).with_dims(len(scan.shape)), scan)
+            image = on_grid_of(read_scan(image_path).with_dims(len(scan.shape)), scan)
         except BadCase as error:
-            warnings.append(f"The report has no picture of {name}: {error}")
+            warnings.append(f"The report has no picture of {name}: {error.problem.worded(Shell.COMMAND)}")
             continue
         shown = {kind: as_displayed(each, scan) for kind, each in masks.items()}
         steps = shown["own"].axes

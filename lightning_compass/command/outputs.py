@@ -1,35 +1,67 @@
-"""Checking, before any work, that the command can write its files and will harm no other."""
+"""Checking, before any work, that the command can write its files as their names promise, and will harm no other."""
 
 import re
 from collections.abc import Iterable
+from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
 
 from lightning_compass._replacing import can_write, is_writable_folder
-from lightning_compass.files.folders import images_in
+from lightning_compass.files.entries import image_files
+from lightning_compass.files.formats.endings import ENDINGS, UNREAD_ENDINGS
+from lightning_compass.files.patterns import PathPattern
+from lightning_compass.report.interval_table import header_of
+from lightning_compass.report.table_files import check_has_writer, ends_as_workbook, read_written_table
 
-CALIBRATION = "calibration", rb'\{\s*"format": "lightning_compass"'
-TABLE = "table of intervals", rb"(\xef\xbb\xbf)?case,metric,estimate,lower,upper,unit,alpha,typicality\s"
-PAGE = "report", rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>"
-"""What each kind of file is called, and how it starts."""
+
+@dataclass(frozen=True)
+class Output:
+    """
+    Attributes:
+        name: What a message calls this kind of file.
+        endings: Those of the formats in which it is written.
+        start: A regular expression for the first bytes of such a file.
+    """
+
+    name: str
+    endings: tuple[str, ...]
+    start: bytes
 
 
-def check_output(path: Path, kind: tuple[str, bytes]) -> None:
+CALIBRATION = Output("calibration", (".json",), rb'\{\s*"format": "lightning_compass"')
+TABLE = Output(
+    "table of intervals", (".csv", ".tsv", ".xlsx"), b"(\xef\xbb\xbf)?%b\\s" % "[,\t]".join(header_of()).encode()
+)
+PAGE = Output("report", (".html", ".htm"), rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>")
+
+_FORMATS = (
+    *(*CALIBRATION.endings, *TABLE.endings, *PAGE.endings, *ENDINGS, *UNREAD_ENDINGS),
+    *(".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".parquet", ".feather", ".sav", ".dta", ".rds", ".sqlite", ".db"),
+    *(".pdf", ".doc", ".docx", ".odt", ".rtf", ".pptx", ".tex", ".md", ".svg", ".eps", ".dicom", ".sr"),
+    *(".xml", ".yaml", ".yml", ".toml", ".jsonl", ".zip", ".gz", ".bz2", ".xz", ".tar"),
+)
+"""The endings that promise a format. Any other, such as ``.txt`` or ``.v2``, promises none."""
+
+
+def check_output(path: Path, kind: Output) -> None:
     """Only a file of the same kind is replaced."""
     is_a_file = path.is_file() or not path.exists()
     if not is_a_file or not can_write(path):
         raise ValueError(
             f"{path} cannot be written. Give a file's name in a writable folder, and no link to a read-only file."
         )
-    if path.suffix.lower() in (".xlsx", ".xls"):
-        raise ValueError(f"{path} would not be a workbook. End its name in .csv, which spreadsheets open too.")
-    if path.exists():
-        with path.open("rb") as file:
-            start = file.read(1024)
-        if start and not re.match(kind[1], start, re.DOTALL):
-            raise ValueError(
-                f"Writing {path} would replace a file that is no {kind[0]}. Choose another name, or delete it."
-            )
+    if kind is TABLE:
+        check_has_writer(path)
+    if path.exists() and path.stat().st_size and not _is_of_kind(path, kind):
+        raise ValueError(
+            f"Writing {path} would replace a file that is no {kind.name}. Choose another name, or delete it."
+        )
+    name = path.name.lower()
+    if name.endswith(_FORMATS) and not name.endswith(kind.endings):
+        raise ValueError(
+            f"{path} would not be what its ending says, since a {kind.name} is not written in that format. End its "
+            f"name in {' or '.join(kind.endings)}."
+        )
 
 
 def check_distinct(outputs: Iterable[Path | None]) -> None:
@@ -38,14 +70,26 @@ def check_distinct(outputs: Iterable[Path | None]) -> None:
             raise ValueError(f"{other} is given for two outputs. Choose another name for one.")
 
 
-def _are_one(path: Path, other: Path) -> bool:
-    return path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
-
-
 def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
+    """``inputs`` are where the masks and the scans are: folders, path patterns or single files."""
     if not is_writable_folder(path):
         raise ValueError(f"{path} cannot be written. Give --outlines a writable folder.")
-    folders = [each for each in inputs if each is not None and each.is_dir()]
-    by_case = [each for each in folders if not images_in(each)]  # each of their folders is a scan
-    if any(_are_one(path, each) for each in folders) or any(_are_one(path.absolute().parent, each) for each in by_case):
-        raise ValueError(f"The outlines would be taken for cases in {path}. Give them a folder of their own.")
+    for given in filter(None, inputs):
+        pattern = PathPattern.of(given)
+        folder = given if pattern is None else pattern.root
+        if not folder.is_dir():
+            continue
+        has_folder_for_each_case = pattern is None and not image_files(folder)
+        if _are_one(path, folder) or (has_folder_for_each_case and _are_one(path.absolute().parent, folder)):
+            raise ValueError(f"The outlines would be taken for cases in {path}. Give them a folder of their own.")
+
+
+def _is_of_kind(path: Path, kind: Output) -> bool:
+    if kind is TABLE and ends_as_workbook(path):
+        return read_written_table(path, most_rows=1) == [header_of()]
+    with path.open("rb") as file:
+        return re.match(kind.start, file.read(1024), re.DOTALL) is not None
+
+
+def _are_one(path: Path, other: Path) -> bool:
+    return path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()

@@ -7,13 +7,15 @@ from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
+from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.figures import figures_of
 from lightning_compass.command.folder_calibrator import FolderCalibrator
-from lightning_compass.command.inputs import read_case_table, read_new_predictions
+from lightning_compass.command.inputs import read_new_predictions
 from lightning_compass.command.messages import tell
 from lightning_compass.command.outputs import PAGE, TABLE, check_distinct, check_outline_folder, check_output
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval, OutlineMasks
+from lightning_compass.files.images import Images
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.mask_writing import write_mask
 from lightning_compass.files.probabilities import probabilities_of
@@ -22,6 +24,7 @@ from lightning_compass.report import summary
 from lightning_compass.report.cases import number
 from lightning_compass.report.interval_table import write_intervals
 from lightning_compass.report.page import Figure
+from lightning_compass.report.table_files import MOST_WORKBOOK_ROWS, ends_as_workbook
 from lightning_compass.store.folder import MOST_OUTLINED
 
 _ONE_SCAN_EACH = (
@@ -45,7 +48,9 @@ def run(options: Namespace) -> Sequence[str]:
         keep_outline = partial(_write_outline, options.outlines)
     predictions = read_new_predictions(options.predictions, options.images, calibrator.state)
     _check_has_probabilities(predictions, calibrator)
-    table = read_case_table(options.table, calibrator.settings, predictions, list(predictions))
+    _check_fits_a_sheet(options.out, len(predictions) * len(calibrator.settings.units))
+    columns = CaseColumns(predictions.folder, options.table)
+    table = columns.table_for(calibrator.settings, list(predictions))
 
     measurements = calibrator.measure_new(
         predictions.in_natural_order(predictions), table=table, keep_outline=keep_outline
@@ -53,13 +58,15 @@ def run(options: Namespace) -> Sequence[str]:
     results = calibrator.results_of(measurements, is_test=False)
     write_intervals(options.out, results.intervals, results.names)
     print(f"Saved {options.out}, with {len(results.names)} cases")
+    for remark in (*predictions.folder.remarks, *columns.remarks):
+        print(f"  note: {remark}")
 
     cohort = _print_cohort(calibrator) if options.cohort else {}
     warnings = [_ONE_SCAN_EACH] if cohort and recipe is not None and recipe.has_patients else []
     figures: list[Figure] = []
     undrawn: list[str] = []
-    if options.report is not None and images is not None and images.is_dir():
-        figures, undrawn = figures_of(calibrator, predictions, table, images)
+    if options.report is not None and images is not None and Images.may_exist(images):
+        figures, undrawn = figures_of(calibrator, predictions, table)
     for message in (*warnings, *(undrawn if options.images else ())):  # the calibration's folder need not have these
         tell("warning", message)
     if options.report is not None:
@@ -77,6 +84,11 @@ def _check_has_probabilities(predictions: MaskFolder, calibrator: FolderCalibrat
         )
 
 
+def _check_fits_a_sheet(path: Path, rows: int) -> None:
+    if ends_as_workbook(path) and rows >= MOST_WORKBOOK_ROWS:
+        raise ValueError(f"{path} would have {rows:,} rows, which is more than a sheet holds. End its name in .csv.")
+
+
 def _check_outlines(options: Namespace, calibrator: FolderCalibrator, images: Path | None) -> None:
     if calibrator.outline is None:
         remedy = "--masks-only --outlines" if options.masks_only else "--outlines"
@@ -91,7 +103,7 @@ def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineM
     if re.search(r"[^\w ()+,.-]", structure):
         structure = quote(structure, safe=" ()+,")
     for side, mask in (("outer", masks.outer), ("inner", masks.inner)):
-        write_mask(mask[0].numpy(), Path(part.scan.path), folder, f"{part.case.given.name}_{structure}_{side}")
+        write_mask(mask[0].numpy(), part.scan, folder, f"{part.case.given.name}_{structure}_{side}")
 
 
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:

@@ -1,69 +1,118 @@
-"""Working out what to measure in a folder, from the flags and from its first masks."""
+"""Working out what to measure in a folder, from the flags and from its masks."""
 
-import re
 from argparse import Namespace
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
-from lightning_compass._wording import listed, plain_name
-from lightning_compass.files.folders import Folder, SavedCase, structure_files
-from lightning_compass.files.label_maps import read_mask
-from lightning_compass.files.names import check_numbers
+from lightning_compass.command.structures import choose_structures, numbered_structures, usual_structures
+from lightning_compass.files.entries import SavedCase, structure_files
+from lightning_compass.files.folders import Folder
+from lightning_compass.files.label_maps import read_label_maps
 from lightning_compass.files.probabilities import probabilities_of
-from lightning_compass.measure.given.scans import LabelScan
-from lightning_compass.metrics.maps import BRIGHT
+from lightning_compass.files.proposals import advise_a_pattern
+from lightning_compass.files.tables import is_table
+from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.problems import BadCase
-from lightning_compass.store.folder import MOST_OUTLINED, FolderRecipe, Structures
+from lightning_compass.store.folder import MOST_OUTLINED, FolderRecipe
+
+_MEASURES_OF_PICTURES = {"area", "perimeter"}
+_MEASURES_OF_VOLUMES = {"volume", "surface"}
+_MEASURES_OF_ONE_SHAPE = {"diameter", "diameter-in-plane", "perimeter", "surface"}
+_MOST_FIRST_MASKS = 3
 
 
 def first_recipe(options: Namespace, folder: Folder, cases: Sequence[SavedCase]) -> FolderRecipe:
-    """From the first case that can be read. The others may show more labels, which `with_all_labels` adds."""
-    masks = _first_masks(cases)
-    dims = max(2 if mask.scan.shape[2:] in ((), (1,)) else 3 for mask in masks)
-    asked, named = dict(options.structures), _named_structures(folder, cases)
-    structures = _chosen(asked, named, folder) or named or _numbered(set(masks[0].counts))
+    """Where nothing names the structures, it has the first mask's labels, and `with_all_labels` adds the others'."""
+    chosen = choose_structures(options.structures, folder)
+    masks = _first_masks(folder, cases, has_objects=bool(chosen.of_objects))
+    structures = chosen.structures or usual_structures(folder)
+    if not structures and folder.has_file_for_each_structure:
+        raise ValueError(
+            f"Each folder in {folder.path} is taken for a case with a file for each structure, but no file's name is "
+            f"in most of them. {advise_a_pattern(folder.path)}"
+        )
+    if not structures:
+        structures = numbered_structures(masks[0].counts if masks[0].has_own_numbers else ())
+
+    dims = max(_dims_of(mask.scan, options.measure) for mask in masks)
+    has_probabilities = any(probabilities_of(case.path).exists() for case in cases)
     recipe = FolderRecipe(
         structures=structures,
         table=folder.table,
-        has_names=bool(named),
-        has_every_label=not asked,
+        has_names=bool(folder.structures),
+        has_every_label=not options.structures,
         measures=_measures(options.measure, dims),
         dims=dims,
-        is_physical=any(mask.scan.axes is not None for mask in masks),
-        has_scores=not options.masks_only and any(probabilities_of(case.path).exists() for case in cases),
+        is_physical=any(mask.scan.axes is not None and not mask.scan.has_stand_in_spacing for mask in masks),
+        has_scores=has_probabilities and not options.masks_only and not chosen.of_objects,
         images=None if options.images is None else str(options.images.resolve()),
-        tolerance=options.tolerance if _should_learn_outlines(options, len(structures)) else None,
+        tolerance=_outline_tolerance(options, len(structures)),
         has_patients=options.patients is not None,
-        true_labels={name: labels for name, labels in asked.items() if labels},
+        true_labels=chosen.true_labels,
+        unions=chosen.unions,
+        of_any_label=chosen.of_any_label,
+        of_objects=chosen.of_objects,
+        truth_columns=options.truth,
     )
     if recipe.reads_images and options.images is None:
         raise ValueError("An intensity is measured on the scans. Name their folder with --images.")
+    if recipe.of_objects and (of_one_shape := _MEASURES_OF_ONE_SHAPE.intersection(recipe.measures)):
+        raise ValueError(
+            f"The {min(of_one_shape)} would be that of all objects that touch, and not of one. If that is meant, pass "
+            f"--structures {recipe.of_objects[0]}=any."
+        )
     return recipe
 
 
-def with_all_labels(recipe: FolderRecipe, options: Namespace, labels: set[int]) -> FolderRecipe:
-    """Where nothing names the structures, each label that some mask holds is one."""
-    if recipe.has_names or not recipe.has_every_label:
+def takes_each_label(recipe: FolderRecipe) -> bool:
+    """Where neither the masks nor the user name the structures, each label that some mask holds is one."""
+    return not recipe.has_names and recipe.has_every_label
+
+
+def with_all_labels(recipe: FolderRecipe, options: Namespace, labels: Collection[int]) -> FolderRecipe:
+    if not takes_each_label(recipe):
         return recipe
-    structures = _numbered(labels)
-    tolerance = options.tolerance if _should_learn_outlines(options, len(structures)) else None
-    return replace(recipe, structures=structures, tolerance=tolerance)
+    structures = numbered_structures(labels)
+    return replace(recipe, structures=structures, tolerance=_outline_tolerance(options, len(structures)))
+
+
+def labels_in(cases: Sequence[SavedCase]) -> set[int]:
+    """All that these label maps hold. A file that cannot be read is named when it is measured."""
+    labels: set[int] = set()
+    for case in cases:
+        with suppress(BadCase):
+            labels.update(() if case.fault else read_label_maps(case.path)[0].counts)
+    return labels
+
+
+def _dims_of(scan: Scan, asked_measures: Sequence[str]) -> int:
+    """One slice is a picture if its flat axis is the last, or if the user asks for an area or a perimeter."""
+    if len(scan.shape) == 2:
+        return 2
+    if scan.shape[2] == 1 and not (scan.is_cropped and _MEASURES_OF_VOLUMES.intersection(asked_measures)):
+        return 2
+    is_asked_as_picture = scan.has_stand_in_spacing or _MEASURES_OF_PICTURES.intersection(asked_measures)
+    return 2 if 1 in scan.shape and is_asked_as_picture else 3
 
 
 def _measures(asked: Sequence[str], dims: int) -> list[str]:
     if dims == 2:
-        default, impossible, others = "area", {"volume", "surface"}, "area or perimeter"
+        default, impossible, others = "area", _MEASURES_OF_VOLUMES, "area or perimeter"
     else:
-        default, impossible, others = "volume", {"area", "perimeter"}, "volume or surface"
+        default, impossible, others = "volume", _MEASURES_OF_PICTURES, "volume or surface"
     if wrong := impossible.intersection(asked):
         raise ValueError(f"The masks are {dims}D, so they have no {min(wrong)}. Use --measure {others}.")
     return list(dict.fromkeys(asked)) or [default]
 
 
+def _outline_tolerance(options: Namespace, structure_count: int) -> float | None:
+    return options.tolerance if _should_learn_outlines(options, structure_count) else None
+
+
 def _should_learn_outlines(options: Namespace, structure_count: int) -> bool:
     """Outlines need true masks. They are slow, so by default only a few structures get them."""
-    if not options.labels.is_dir():
+    if is_table(options.labels):
         if options.outlines:
             raise ValueError("--outlines needs true masks, and the labels are a table. Give their folder.")
         return False
@@ -72,47 +121,25 @@ def _should_learn_outlines(options: Namespace, structure_count: int) -> bool:
     return structure_count <= MOST_OUTLINED
 
 
-def _first_masks(cases: Sequence[SavedCase]) -> list[LabelScan]:
+def _first_masks(folder: Folder, cases: Sequence[SavedCase], has_objects: bool) -> list[LabelScan]:
     """Of the first case, and of the next ones while they have a single slice or no spacing, as one odd case may."""
     masks: list[LabelScan] = []
-    failures = []
-    for case in cases:
+    failures = [case.fault for case in cases if case.fault]
+    for case in (case for case in cases if not case.fault):
+        path = min(structure_files(case.path).values()) if case.path.is_dir() else case.path
         try:
-            masks.append(read_mask(min(structure_files(case.path).values()) if case.path.is_dir() else case.path))
+            mask = read_label_maps(path, has_objects=has_objects)[0]
         except BadCase as error:
             failures.append(str(error))
             continue
-        if len(masks) == 3 or (masks[-1].scan.axes is not None and masks[-1].scan.shape[2:] != (1,)):
+        masks.append(mask)
+        has_one_slice = 1 in mask.scan.shape
+        if mask.scan.axes is not None and not has_one_slice:
+            break
+        # A box around a small lesion may well have one slice, so it says little about the others.
+        if sum(not mask.scan.is_cropped for mask in masks) == _MOST_FIRST_MASKS:
             break
     if not masks:
-        raise ValueError("\n".join(["No prediction could be read.", *failures[:5]]))
+        advice = advise_a_pattern(folder.path) if folder.has_file_for_each_structure else ""
+        raise ValueError("\n".join(["No prediction could be read.", *failures[:5], advice]).strip())
     return masks
-
-
-def _named_structures(folder: Folder, cases: Sequence[SavedCase]) -> Structures:
-    if not cases[0].path.is_dir():
-        return folder.table.structures if folder.table else {}
-    counts = Counter(name for case in cases if case.path.is_dir() for name in structure_files(case.path))
-    return {name: [] for name, count in counts.items() if 2 * count > len(cases)}
-
-
-def _numbered(labels: set[int]) -> Structures:
-    return {"foreground": [1]} if labels <= {1, BRIGHT} else {f"label_{each}": [each] for each in sorted(labels)}
-
-
-def _chosen(asked: Structures, named: Structures, folder: Folder) -> Structures:
-    """TotalSegmentator's numbers are its own, so those that the user states are then the true masks' alone."""
-    has_own_numbers = bool(named) and (folder.table is None or folder.table.is_in_header)
-    check_numbers({} if has_own_numbers else asked, named, folder.path)
-    known, chosen = {plain_name(name): name for name in named}, {}
-    for name, labels in asked.items():
-        if plain_name(name) in known:
-            chosen[known[plain_name(name)]] = named[known[plain_name(name)]]
-        elif labels and not has_own_numbers:
-            chosen[name] = labels
-        elif not named and (numbered := re.fullmatch(r"label_([1-9][0-9]{0,4})", name)):
-            chosen[name] = [int(numbered[1])]
-        else:
-            remedy = f"Choose from {listed(named, 200)}." if named else f"Give its label too, as in {name}=1."
-            raise ValueError(f"The predictions name no structure {name!r}. {remedy}")
-    return chosen

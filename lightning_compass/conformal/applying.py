@@ -36,6 +36,7 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
     calibration, rows = made_comparable(calibration, measurements.rows, settings)
     rows = with_settled_masks(rows if is_test else rows.without_truths(), is_calibration=False)
     problems = [problem for problem in evidence.all_problems() if problem not in calibration.notes]
+    problems += evidence.problems_of_files().values()
 
     has_ids = rows.case_ids is not None
     if has_ids or is_test:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import torch
 
+from lightning_compass._wording import listed
 from lightning_compass.conformal.applying import check_outline_unit
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.measure.given.saved import check_same_labels
@@ -83,14 +84,15 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
 
 
 def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
-    recipe = state.folder
-    if recipe is None or recipe.has_names or not recipe.has_every_label:
+    source = state.folder or state.arrays
+    if source is None or source.seen_labels is None:
         return
-    calibrated = {label for labels in recipe.structures.values() for label in labels} | {BRIGHT}
-    if new := sorted(evidence.labels - calibrated):
+    seen = {*source.seen_labels, BRIGHT}
+    if new := [str(label) for label in sorted(evidence.labels - seen)]:
+        files = [file for file, labels in evidence.labels_by_file.items() if not seen.issuperset(labels)]
         yield Problem(
-            f"The masks hold the labels {new[:5]}, which the calibration's did not, so these are not measured. Check "
-            "that the same network made both."
+            f"The masks hold the labels [{listed(new, 20)}], which the calibration's did not, so these are not "
+            f"measured. Check that the same network made both. This concerns {listed(files, 20)}."
         )
 
 

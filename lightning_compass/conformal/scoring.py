@@ -52,6 +52,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
 
     dropped = evidence.repeated_rows + (0 if has_readers else len(every_reading) - len(rows))
     calibration.named_notes = dict([*unlabelled_zeros(cases, settings), *identical_cases(cases)])
+    calibration.named_notes |= evidence.problems_of_files()
     calibration.notes += [
         *doubts(cases, settings),
         *partly_labelled(cases),

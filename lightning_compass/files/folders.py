@@ -1,151 +1,167 @@
-"""The cases in a folder, however it is laid out."""
+"""The cases that a folder, a path pattern or a single file stands for, with all that is known of them as a set."""
 
-import os
-import re
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from lightning_compass.files.headers import PICTURES
-from lightning_compass.files.names import from_dataset_json
-from lightning_compass.files.scans import ENDINGS, ending_of, stem_of, table_in_header
-from lightning_compass.store.folder import LabelTable
-
-_FOLD, _POOLED = re.compile(r"fold_(\d+)"), "crossval_results"
-_UNKNOWN_FOLDS = (
-    "These predictions pool the folds of a cross-validation, so the promise is approximate. Keep the fold_* folders "
-    "beside them to have the coverage across folds measured, and patients checked."
+from lightning_compass._wording import listed, plain_name
+from lightning_compass.files import nnunet
+from lightning_compass.files.entries import (
+    Listing,
+    SavedCase,
+    as_text,
+    fault_of_file,
+    is_companion,
+    is_image_file,
+    list_cases,
+    structure_files,
+    visible_entries,
 )
-_SCANS = ("ct", "mr", "mri", "image", "img", "scan")
-_INSIDE_A_DATA_SET = re.compile(rf"fold_\d+|validation\w*|{_POOLED}.*|postprocessed|labelsT[rs]")
-
-
-@dataclass(frozen=True)
-class SavedCase:
-    """``path`` is a label map, or a folder with a mask for each structure."""
-
-    name: str
-    path: Path
-    fold: int = 0
+from lightning_compass.files.formats.endings import DICOM, ENDINGS, ending_of, stem_of
+from lightning_compass.files.names import merge_tables, usual_names
+from lightning_compass.files.patterns import PathPattern
+from lightning_compass.files.proposals import advise_a_pattern
+from lightning_compass.files.scans import tables_in_header
+from lightning_compass.store.folder import LabelTable, Structures
 
 
 @dataclass
 class Folder:
-    """``cases`` may hold one name twice, from two folds. ``caveats`` bear on the promise, and ``remarks`` do not."""
+    """
+    Attributes:
+        path: As the user gave it: a folder, a path pattern or one file.
+        cases: They may hold one name twice, from two folds.
+        lost: Cases of which the listing shows already that they cannot be read.
+        table: The labels of a ``dataset.json``, or all that the label maps' headers name.
+        structures: Every structure that is named, with its labels; with none if it has a file of its own.
+        usual_names: The `plain_name` of those that most cases have.
+        caveats: What bears on the promise.
+        remarks: What does not, such as the entries that are not read.
+    """
 
     path: Path
     cases: list[SavedCase]
-    table: LabelTable | None
-    remarks: list[str] = field(default_factory=list)
+    lost: list[SavedCase] = field(default_factory=list)
+    table: LabelTable | None = None
+    structures: Structures = field(default_factory=dict)
+    usual_names: set[str] = field(default_factory=set)
     caveats: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+
+    @property
+    def has_file_for_each_structure(self) -> bool:
+        return self.cases[0].path.is_dir()
+
+    @property
+    def every_case(self) -> list[SavedCase]:
+        return [*self.cases, *self.lost]
 
 
 def read_folder(path: Path) -> Folder:
-    if not path.is_dir():
-        raise ValueError(f"{path} is not a folder." if path.exists() else f"{path} does not exist.")
-    if _holds_training_cases(path.resolve()):
-        raise ValueError(
-            f"{path} holds fold_all, whose validation cases were trained on, so their errors are too small. Use the "
-            "numbered folds, or that network's predictions for cases that it has never seen."
-        )
-    table, remarks, caveats = _dataset_json_of(path.resolve()), [], []
-    ending = table.ending if table else ""
-    if folds := _folds_of(path):
-        cases = [replace(case, fold=fold) for fold, own in folds.items() for case in _cases_in(own, ending)]
-        remarks += ["fold_all is left out, since its cases were trained on."] * (path / "fold_all").is_dir()
-    elif _FOLD.fullmatch(path.resolve().name):
-        cases = _cases_in(_validation_of(path) or path, ending)
-    elif pooled := _pooled_folder(path.resolve()):
-        fold_of = {name: fold for fold, own in _folds_of(pooled.parent).items() for name in images_in(own)}
-        cases = [replace(case, fold=fold_of.get(case.name, 0)) for case in _cases_in(path, ending)]
-        caveats += [_UNKNOWN_FOLDS] * (len({case.fold for case in cases}) < 2)
+    """No pixel is read. ``path`` may also be a path pattern, or one file."""
+    if (pattern := PathPattern.of(path)) is not None:
+        listing, root = pattern.list_cases(), pattern.root
+    elif path.is_dir():
+        listing, root = _list_folder(path), path
+    elif path.is_file():
+        listing, root = _list_file(path), path.parent
     else:
-        cases = _cases_in(path, ending)
-    if not cases:
-        raise ValueError(f"{path} holds no masks. They must end in one of {', '.join(ENDINGS)}.")
-    if table is None:
-        table = next(filter(None, (table_in_header(case.path) for case in cases[:3])), None)
-    return Folder(path, cases, table, remarks, caveats)
+        raise ValueError(f"{path} does not exist.")
+    if not listing.cases:
+        raise _no_masks(path, root, listing)
+
+    folder = Folder(path, listing.cases, listing.lost)
+    if listing.unread:
+        names = [as_text(str(entry.relative_to(root))) for entry in listing.unread]
+        folder.remarks.append(f"not read in {root}: {listed(names, 20)}.")
+    if (root / "fold_all").is_dir() and pattern is None:
+        folder.remarks.append("fold_all is left out, since its cases were trained on.")
+    _add_nnunets_facts(folder)
+    _add_names(folder, root)
+    return folder
 
 
-def images_in(folder: Path) -> dict[str, Path]:
-    """By their names without the ending."""
-    found: dict[str, Path] = {}
-    for path in _visible(folder):
-        if ending_of(path) and not path.is_dir() and found.setdefault(stem_of(path), path) != path:
-            raise ValueError(f"{found[stem_of(path)]} and {path.name} have one name. Keep one of them in that folder.")
-    return found
+def _list_file(path: Path) -> Listing:
+    if is_image_file(path):
+        return Listing([SavedCase(as_text(stem_of(path)), path)])
+    return Listing(lost=[SavedCase(path.name, path, fault=fault_of_file(path))])
 
 
-def structure_files(case: Path) -> dict[str, Path]:
-    """The masks in one scan's folder, where the scan itself may lie too."""
-    return {name: path for name, path in _of_one_scan(case).items() if name.lower() not in (*_SCANS, case.name.lower())}
+def _list_folder(path: Path) -> Listing:
+    resolved = path.resolve()
+    nnunet.check_not_trained_on(resolved)
+    described = nnunet.find_dataset_json(resolved)
+    ending = "" if described is None else nnunet.read_dataset_json(described).ending
+    if nnunet.fold_number(resolved) is not None:
+        return list_cases(nnunet.validation_folder(path) or path, ending)
+    validations = list(nnunet.validation_folders(path).values())
+    if not validations:
+        return list_cases(path, ending)
+
+    listing = Listing()
+    for validation in validations:
+        listing.extend(list_cases(validation, ending))
+    known = {path / "fold_all", *(validation.parent for validation in validations)}
+    listing.unread += [entry for entry in visible_entries(path) if entry not in known and not is_companion(entry)]
+    return listing
 
 
-def scans_by_case(folder: Path) -> dict[str, Path]:
-    """The images that were segmented. Of nnU-Net's channels, the first stands for the case."""
-    if not folder.is_dir():
-        raise ValueError(f"The folder of images {folder} does not exist.")
-    nested = {each.name: [*images_in(each).values()] for each in _visible(folder) if each.is_dir()}
-    scans = {
-        name: [each for each in own if len(own) == 1 or stem_of(each).lower() in _SCANS] for name, own in nested.items()
-    }
-    found = {name: paths[0] for name, paths in scans.items() if len(paths) == 1} | images_in(folder)
-    return {name.removesuffix("_0000"): path for name, path in found.items()} | found
+def _add_nnunets_facts(folder: Folder) -> None:
+    """They follow from where each case lies, however the user has named the cases."""
+    folds: dict[Path, int] = {}
+    pooled_parents = []
+    for parent, cases in _cases_by_parent(folder.cases).items():
+        nnunet.check_not_trained_on(parent)
+        if nnunet.has_predicted_training_cases(parent):
+            folder.caveats = [nnunet.PREDICTED_TRAINING_CASES]
+        if (fold_by_name := nnunet.folds_of_pooled_cases(parent)) is not None:
+            pooled_parents.append(parent)
+            folds |= {case.path: fold_by_name.get(stem_of(case.path), 0) for case in cases}
+        elif parent.name.startswith("validation") and (fold := nnunet.fold_number(parent.parent)) is not None:
+            folds |= {case.path: fold for case in cases}
+
+    if len(set(folds.values())) > 1:
+        folder.cases = [replace(case, fold=folds.get(case.path, 0)) for case in folder.cases]
+    elif pooled_parents:
+        folder.caveats.append(nnunet.UNKNOWN_FOLDS)
 
 
-def _cases_in(folder: Path, ending: str) -> list[SavedCase]:
-    if ending and (paths := [each for each in _visible(folder) if each.name.lower().endswith(ending)]):
-        return [SavedCase(stem_of(path), path) for path in paths if ending_of(path)]
-    if images := images_in(folder):
-        return [SavedCase(name, path) for name, path in images.items()]
-    return [SavedCase(each.name, path) for each in _visible(folder) if each.is_dir() and (path := _masks_in(each))]
+def _cases_by_parent(cases: list[SavedCase]) -> dict[Path, list[SavedCase]]:
+    by_parent: dict[Path, list[SavedCase]] = {}
+    for case in cases:
+        by_parent.setdefault(case.path.parent, []).append(case)
+    return {parent.resolve(): own for parent, own in by_parent.items()}
 
 
-def _masks_in(case: Path) -> Path | None:
-    """A folder for one scan has a mask for each structure, or one label map."""
-    case = case / "segmentations" if (case / "segmentations").is_dir() else case
-    paths = [*_of_one_scan(case).values()]
-    if len(paths) == 1 and (paths[0].name.startswith(case.name) or table_in_header(paths[0])):
-        return paths[0]
-    return case if structure_files(case) else None
+def _add_names(folder: Folder, root: Path) -> None:
+    """Every case is looked at, since the first need not have every structure."""
+    described = nnunet.find_dataset_json(root.resolve())
+    described = described or nnunet.find_dataset_json(folder.cases[0].path.parent.resolve())
+    if described is not None:
+        folder.table = nnunet.read_dataset_json(described)
+        names_by_case = [list(folder.table.structures)]
+    else:
+        tables_by_case = [tables for case in folder.cases if (tables := tables_in_header(case.path))]
+        folder.table = merge_tables(table for tables in tables_by_case for table in tables)
+        names_by_case = [[name for table in tables for name in table.structures] for tables in tables_by_case]
+    if folder.table is not None:
+        folder.structures = folder.table.structures
+
+    if folder.has_file_for_each_structure:
+        names_by_case = [list(structure_files(case.path)) for case in folder.cases if case.path.is_dir()]
+        spellings = {plain_name(name): name for name in dict.fromkeys(name for own in names_by_case for name in own)}
+        folder.structures = {name: [] for name in spellings.values()}
+    folder.usual_names = usual_names(names_by_case)
 
 
-def _of_one_scan(case: Path) -> dict[str, Path]:
-    """A picture beside volumes is a preview."""
-    found = images_in(case)
-    return {name: path for name, path in found.items() if ending_of(path) not in PICTURES} or found
-
-
-def _holds_training_cases(folder: Path) -> bool:
-    if folder.name == "fold_all":
-        return _validation_of(folder) is not None
-    if folder.parent.name == "fold_all":
-        return folder.name.startswith("validation")
-    return (folder / "fold_all").is_dir() and not _folds_of(folder)
-
-
-def _folds_of(result: Path) -> dict[int, Path]:
-    numbered = {int(found[1]): each for each in _visible(result) if (found := _FOLD.fullmatch(each.name))}
-    return {fold: own for fold, each in numbered.items() if (own := _validation_of(each))}
-
-
-def _validation_of(fold: Path) -> Path | None:
-    return next((fold / name for name in ("validation", "validation_raw") if (fold / name).is_dir()), None)
-
-
-def _pooled_folder(folder: Path) -> Path | None:
-    """nnU-Net copies all folds' masks into one folder, and post-processes them there."""
-    return next((each for each in (folder, folder.parent) if each.name.startswith(_POOLED)), None)
-
-
-def _dataset_json_of(folder: Path) -> LabelTable | None:
-    while not (folder / "dataset.json").is_file():
-        if not _INSIDE_A_DATA_SET.fullmatch(folder.name):
-            return None
-        folder = folder.parent
-    return from_dataset_json(folder / "dataset.json")
-
-
-def _visible(folder: Path) -> list[Path]:
-    """macOS leaves a hidden twin of every file on other systems' disks."""
-    return [folder / name for name in sorted(os.listdir(folder)) if not name.startswith(".") and name != "__MACOSX"]
+def _no_masks(path: Path, root: Path, listing: Listing) -> ValueError:
+    if path.is_file():
+        return ValueError(listing.lost[0].fault)
+    if path.is_dir():
+        finding = f"{path} holds no masks, neither directly nor in a folder for each case."
+    else:
+        finding = f"No mask fits the pattern {path}."
+    if advice := advise_a_pattern(root):
+        return ValueError(f"{finding} {advice}")
+    faults = [case.fault for case in listing.lost]
+    faults += [fault_of_file(entry) for entry in listing.unread if ending_of(entry) in DICOM]
+    return ValueError(" ".join([finding, *faults[:1], f"Masks must end in one of {', '.join(ENDINGS)}."]))

@@ -12,17 +12,21 @@ from typing_extensions import override
 
 from lightning_compass._wording import listed, naturally, plain_name
 from lightning_compass.conformal.scoring import check_folds
-from lightning_compass.files.folders import Folder, SavedCase, read_folder, scans_by_case
+from lightning_compass.files.entries import SavedCase
+from lightning_compass.files.folders import Folder, read_folder
+from lightning_compass.files.formats.common import BadFile
+from lightning_compass.files.images import Images
 from lightning_compass.files.names import by_plain_name
-from lightning_compass.files.numbering import predicted_labels, true_labels
+from lightning_compass.files.numbering import reading_of_predictions, reading_of_truths
 from lightning_compass.files.probabilities import probabilities_of
-from lightning_compass.files.scans import BadFile, read_scan
-from lightning_compass.files.segmentations import Segmentation, WholeSegmentation
-from lightning_compass.measure.given.saved import OpenCase, Part, SavedPrediction
+from lightning_compass.files.scans import read_scan
+from lightning_compass.files.segmentations import Segmentation
+from lightning_compass.files.whole_segmentation import WholeSegmentation
+from lightning_compass.measure.given.saved import OpenCase, Part, SavedPrediction, SavedPredictions
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import Problem
+from lightning_compass.problems import Problem, Shell, warn
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 
@@ -35,20 +39,29 @@ def read_masks(
 ) -> Mapping[str, Prediction]:
     """The masks in a folder, by the sorted names of their cases, as predictions or truths for a `Calibrator`.
 
-    A file is read only when its case is measured, or when one of its arrays is asked for. Those are read-only.
+    A file is read only when its case is measured, or when one of its arrays is asked for. Those are read-only. An entry
+    that looks like a case and cannot be read, such as an empty folder, is left out with a warning.
 
     Args:
-        folder: Any that the command line reads: one of label maps, or the output of nnU-Net or TotalSegmentator.
-        images: The folder of the scans, for a metric that is measured on them.
+        folder: Whatever the command line reads: a folder of label maps, the output of nnU-Net or TotalSegmentator, one
+            file, or a path pattern such as ``"sub-{patient}/ses-{visit}/anat/*_dseg.nii.gz"``. A pattern's fields,
+            joined by ``_``, name the case. They are also columns, on which a table is joined.
+        images: The folder or the path pattern of the scans, for a metric that is measured on them.
         structures: Names of structures, which then get the labels 1, 2 and so on, in this order. It is needed where
             each has a file of its own. Otherwise the labels are by default those in the files.
         masks_only: Do without nnU-Net's probabilities, which are otherwise read if every case has them.
     """
-    return MaskFolder(read_folder(Path(folder)), images and Path(images), structures, masks_only)
+    listed_folder = read_folder(Path(folder))
+    if faults := [case.fault for case in listed_folder.lost]:
+        warn(f"{len(faults)} cases are left out. {' '.join(faults[:20])}")
+    return MaskFolder(replace(listed_folder, lost=[]), images and Path(images), structures, masks_only)
 
 
-class MaskFolder(Mapping[str, Prediction]):
-    """What `read_masks` returns. The arguments are its own, with the ``folder`` already listed."""
+class MaskFolder(SavedPredictions):
+    """What `read_masks` returns. The arguments are its own, with the ``folder`` already listed.
+
+    The folder's lost cases are in it too, and fail when they are measured, as a damaged file does.
+    """
 
     def __init__(
         self, folder: Folder, images: Any = None, structures: Sequence[str] = (), masks_only: bool = False
@@ -58,8 +71,8 @@ class MaskFolder(Mapping[str, Prediction]):
         self.folder = folder
         self.images: Path | None = images
         self.numbered = list(structures)
-        self._cases = {case.name: case for case in sorted(folder.cases, key=lambda case: case.name)}
-        self._scans_by_folder: dict[Path, dict[str, Path]] = {}
+        self._cases = {case.name: case for case in sorted(folder.every_case, key=lambda case: case.name)}
+        self._images_by_path: dict[Path, Images] = {}
         has_regions = folder.table is not None and folder.table.has_regions
         may_have_scores = not (masks_only or structures or has_regions)
         self.has_scores = may_have_scores and all(probabilities_of(case.path).exists() for case in folder.cases)
@@ -90,11 +103,13 @@ class MaskFolder(Mapping[str, Prediction]):
                 command="Name their folder with --images.",
             )
             raise BadFile(problem)
-        if folder not in self._scans_by_folder:
-            self._scans_by_folder[folder] = scans_by_case(folder)
-        if name not in self._scans_by_folder[folder]:
-            raise BadFile(Problem(f"{folder} has no image of {name!r}.", command="Name its folder with --images."))
-        return self._scans_by_folder[folder][name]
+        if folder not in self._images_by_path:
+            self._images_by_path[folder] = Images(folder, has_one_case=len(self) == 1)
+        images = self._images_by_path[folder]
+        if (path := images.find(self._cases[name])) is None:
+            finding = f"{folder} has no image of {name!r}. {images.advice()}"
+            raise BadFile(Problem(finding, command="The option is --images."))
+        return path
 
 
 class MaskFile(SavedPrediction):
@@ -107,9 +122,11 @@ class MaskFile(SavedPrediction):
     members = ()
 
     def __init__(self, masks: MaskFolder, case: SavedCase) -> None:
-        vars(self).update(_masks=masks, path=case.path, name=case.name, fold=case.fold, has_scores=masks.has_scores)
+        vars(self).update(path=case.path, name=case.name, fields=case.fields, fold=case.fold)
+        vars(self).update(has_scores=masks.has_scores, _masks=masks, _fault=case.fault)
 
     _masks: MaskFolder
+    _fault: str
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(
@@ -149,17 +166,17 @@ class MaskFile(SavedPrediction):
 
     @override
     def open(self, recipe: FolderRecipe | None) -> OpenCase:
-        folder = self._masks.folder
+        if self._fault:
+            raise BadFile(self._fault)
         if recipe is None:
-            return WholeSegmentation(self.path, folder.table, self._masks.numbered)
-        return Segmentation(self.path, predicted_labels(folder, recipe), folder.table or recipe.table, recipe.dims)
+            return WholeSegmentation(self.path, self._masks.folder, self._masks.numbered)
+        return Segmentation(self.path, reading_of_predictions(self._masks.folder, recipe))
 
     @override
     def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
-        if recipe is None:
+        if recipe is None or self._fault:
             return self.open(None)
-        structures, table = true_labels(self._masks.folder, recipe)
-        return Segmentation(self.path, structures, table, recipe.dims)
+        return Segmentation(self.path, reading_of_truths(self._masks.folder, recipe))
 
     @override
     def read_image(self, recipe: FolderRecipe | None) -> Scan:
@@ -183,19 +200,23 @@ class MaskFile(SavedPrediction):
         masks = self._masks
         evidence.has_files = True
         evidence.caveats.update(map(Problem, masks.folder.caveats))
+        evidence.remarks += masks.folder.remarks
         evidence.is_renumbered = bool(masks.numbered)
         evidence.structures = self.named_labels()
 
     @cached_property
     def _whole(self) -> Part:
-        (part,) = self.open(None).parts(())
+        files = self.open(None)
+        (part,) = files.parts(())
+        for problem in files.evidence.problems_of_files().values():
+            warn(problem.worded(Shell.ARRAYS))
         return part
 
 
 def _check_structures(folder: Folder, structures: Sequence[str]) -> None:
     if isinstance(structures, str):
         raise TypeError(f"structures takes a list of names, as in structures=[{structures!r}].")
-    if not structures or folder.cases[0].path.is_dir():
+    if not structures or folder.has_file_for_each_structure:
         return
     known = {} if folder.table is None else by_plain_name(folder.table.structures)
     if unknown := [repr(name) for name in structures if plain_name(name) not in known]:

@@ -1,5 +1,6 @@
-"""Writing a mask in the format, and with the geometry, of the file that it came from."""
+"""Writing a mask with the geometry of the file that it came from, and in that file's format where one is at hand."""
 
+import gzip
 import re
 import zlib
 from collections.abc import Callable
@@ -10,55 +11,77 @@ import numpy as np
 from PIL import Image
 
 from lightning_compass._replacing import draft_for, put_in_place
-from lightning_compass.files.scans import METAIMAGE, NIFTI, NRRD, ending_of, metaimage_header
+from lightning_compass.files.formats import metaimage
+from lightning_compass.files.formats.endings import METAIMAGE, NIFTI, NRRD, PICTURES, ending_of
+from lightning_compass.files.formats.nrrd_header import NrrdHeader
+from lightning_compass.measure.given.scans import Scan
 
-_NRRD_GEOMETRY = ("space", "space dimension", "space directions", "space origin", "space units", "spacings", "units")
+Writer = Callable[[np.ndarray, Scan, Path], None]
 _METAIMAGE_GEOMETRY = re.compile(
-    r"NDims|DimSize|ElementS\w+|Offset|Origin|Position|Transform\w+|\w*Rotation|\w*Orientation"
+    r"NDims|DimSize|ElementS\w+|Offset|Origin|Position|Transform\w+|\w*Rotation|\w*Orientation|DistanceUnits"
 )
 
 
-def write_mask(mask: np.ndarray, like: Path, folder: Path, name: str) -> None:
+def write_mask(mask: np.ndarray, like: Scan, folder: Path, name: str) -> None:
     """``name`` has no ending. An older file is replaced only by a whole one."""
-    ending, write = _writer_for(ending_of(like), mask.ndim)
+    ending, write = _writer_for(ending_of(Path(like.path)), mask.ndim)
     path = folder / f"{name}{ending}"
     with draft_for(path, ending=ending) as draft:
         write(mask.view(np.uint8), like, draft)
         put_in_place(draft, path)
 
 
-def _writer_for(ending: str, dims: int) -> tuple[str, Callable[[np.ndarray, Path, Path], None]]:
+def _writer_for(ending: str, dims: int) -> tuple[str, Writer]:
     if ending in NIFTI:
         return ".nii.gz", _nifti
     if ending in NRRD:
         return ".nrrd", _nrrd
-    return (".mha", _metaimage) if ending in METAIMAGE else (".png" if dims == 2 else ".tif", _picture)
+    if ending in METAIMAGE:
+        return ".mha", _metaimage
+    if ending in PICTURES:
+        return ".png" if dims == 2 else ".tif", _picture
+    return ".nii.gz", _nifti_from_geometry
 
 
-def _nifti(mask: np.ndarray, like: Path, path: Path) -> None:
-    source = nibabel.load(like)
+def _nifti(mask: np.ndarray, like: Scan, path: Path) -> None:
+    source = nibabel.load(like.path)
     assert isinstance(source, nibabel.Nifti1Image)
     image = type(source)(mask.reshape(source.shape), source.affine, source.header, dtype=np.uint8)
     image.header.extensions.clear()
     nibabel.save(image, path)
 
 
-def _nrrd(mask: np.ndarray, like: Path, path: Path) -> None:
-    import nrrd
+def _nifti_from_geometry(mask: np.ndarray, like: Scan, path: Path) -> None:
+    """Analyze may state no place, and nibabel then gives it the one that viewers do."""
+    affine = like.affine
+    if affine is None:
+        source = nibabel.load(like.path)
+        assert isinstance(source, nibabel.AnalyzeImage)
+        affine, mask = source.affine, mask.reshape(source.shape)
+    nibabel.save(nibabel.Nifti1Image(np.atleast_3d(mask), affine), path)
 
-    header = nrrd.read_header(str(like))
-    nrrd.write(str(path), mask.reshape(header["sizes"]), {key: header[key] for key in _NRRD_GEOMETRY if key in header})
+
+def _nrrd(mask: np.ndarray, like: Scan, path: Path) -> None:
+    source = NrrdHeader.read(Path(like.path))
+    header = {"type": "uint8", "dimension": str(len(source.spatial_axes)), "encoding": "gzip"}
+    for key in ("space", "space dimension", "space origin", "space units"):
+        header[key] = source.fields.get(key, "")
+    for key in ("sizes", "space directions", "spacings", "units"):
+        header[key] = " ".join(source.spatial_items(key))
+    lines = [f"{key}: {value}\n" for key, value in header.items() if value]
+    path.write_bytes("".join(["NRRD0005\n", *lines, "\n"]).encode() + gzip.compress(mask.tobytes("F"), 6))
 
 
-def _metaimage(mask: np.ndarray, like: Path, path: Path) -> None:
+def _metaimage(mask: np.ndarray, like: Scan, path: Path) -> None:
     packed = zlib.compress(mask.tobytes("F"))
+    source = metaimage.read_header(Path(like.path))
     header = {"ObjectType": "Image"}
-    header |= {key: each for key, each in metaimage_header(like).items() if _METAIMAGE_GEOMETRY.fullmatch(key)}
+    header |= {key: value for key, value in source.items() if _METAIMAGE_GEOMETRY.fullmatch(key)}
     header |= {"BinaryData": "True", "CompressedData": "True", "CompressedDataSize": str(len(packed))}
     header |= {"ElementType": "MET_UCHAR", "ElementDataFile": "LOCAL"}
-    path.write_bytes("".join(f"{key} = {each}\n" for key, each in header.items()).encode("latin-1") + packed)
+    path.write_bytes("".join(f"{key} = {value}\n" for key, value in header.items()).encode("latin-1") + packed)
 
 
-def _picture(mask: np.ndarray, like: Path, path: Path) -> None:
+def _picture(mask: np.ndarray, like: Scan, path: Path) -> None:
     first, *others = (Image.fromarray(255 * page) for page in np.atleast_3d(mask).T)
     first.save(path, save_all=bool(others), append_images=others, compression="tiff_lzw")

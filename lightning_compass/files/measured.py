@@ -1,148 +1,127 @@
-"""A table of measured values: a column for each metric, or a row for each case and metric."""
+"""The truths in a table of measured values, in the metrics' own units."""
 
 import math
-import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
-from lightning_compass._wording import plain_name
-from lightning_compass.files.tables import CASE_COLUMNS, PATIENT_COLUMNS, Row, Table, read_table
-from lightning_compass.metrics.structure import AREAS, LENGTHS, VOLUMES, spelled
-
-_NAME_COLUMNS = ("metric", "structure", "organ", "label")
-_PLAIN_WORDS = ("value", "truth", "true", "ground", "gt", "measured", "measurement", "manual", "reference", "ref")
-_SPELLINGS = {"pixel": "px", "voxel": "voxels", "litre": "L", "liter": "L", "millilitre": "mL", "milliliter": "mL"}
-_MISSING = ("", "-", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "none", "null", "<na>", "missing")
-_NUMBER = re.compile(r"([+-]?[0-9.,]*[0-9][.,]?)(e[+-]?[0-9]+)?([^\W\d]\S*)?", re.IGNORECASE)
-_GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(\{0}[0-9]{{3}})+"
-_KINDS = (LENGTHS, AREAS, VOLUMES | {"cc": 1000.0, "L": 1e6, "uL": 1.0})
-
-
-@dataclass(frozen=True)
-class Quantity:
-    """What a metric may be called, as `plain_name` gives it. If its structure has no name, any will do."""
-
-    names: tuple[str, ...]
-    measure: str
-    unit: str
-    is_whole: bool = False
-    has_name: bool = True
+from lightning_compass._wording import listed
+from lightning_compass.files.case_rows import CaseRows
+from lightning_compass.files.cell_values import WrittenValue, convert, evident_codes, is_missing, read_numbers
+from lightning_compass.files.tables import Table
+from lightning_compass.files.truth_columns import (
+    UNIT_COLUMNS,
+    Quantity,
+    TruthColumn,
+    advise_truth,
+    guessed_columns,
+    names_another_measure,
+    stated_columns,
+)
+from lightning_compass.problems import Problem
 
 
 @dataclass(frozen=True)
-class _Cell:
-    row: Row
-    case: str
-    metric: str
-    text: str
-    unit: str
-
-
 class MeasuredValues:
-    def __init__(self, path: Path, cases: Iterable[str]) -> None:
-        self._table = read_table(path, (*CASE_COLUMNS, *PATIENT_COLUMNS))
-        self._rows, self.unmatched = self._table.rows_by_case(cases)
-        self.cases = set(self._rows)
-
-    def values(self, quantities: Mapping[str, Quantity]) -> dict[str, dict[str, float]]:
-        """By case and metric, in the metrics' units. What was not measured is left out."""
-        table, found = self._table, dict[str, dict[str, float]]()
-        cells = [cell for cell in self._cells(quantities) if cell.text.casefold() not in _MISSING]
-        if not cells:
-            raise ValueError(
-                f"{table.path} has no values for {', '.join(list(quantities)[:5])}. Name its columns so; they are "
-                f"{', '.join(table.columns[:10])}."
-            )
-        marks = {mark for cell in cells if (mark := _decimal_mark(_split(table, cell)[0]))}
-        for cell in cells:
-            value = _value(table, cell, marks, quantities[cell.metric])
-            if found.setdefault(cell.case, {}).setdefault(cell.metric, value) != value:
-                raise ValueError(f"{table.place(cell.row)} gives {cell.case!r} a second {cell.metric!r}. Keep one.")
-        return found
-
-    def _cells(self, quantities: Mapping[str, Quantity]) -> Iterator[_Cell]:
-        table = self._table
-        metric_of = {name: metric for metric, each in quantities.items() for name in each.names}
-        names, units = table.column(_NAME_COLUMNS), table.column(("unit", "units"))
-        columns = [each for each in table.columns if each not in (names, units, *CASE_COLUMNS, *PATIENT_COLUMNS)]
-        split = {each: _name_and_unit(each, metric_of) for each in columns}
-        only = next(iter(quantities)) if len(quantities) == 1 else None
-        measures = {each.measure for each in quantities.values()}
-        if names and only and not quantities[only].has_name:  # such a column may hold a diagnosis
-            names = names if any(plain_name(row.cells[names]) in metric_of for row in table.rows) else None
-        for case, row in ((case, row) for case, rows in self._rows.items() for row in rows):
-            for column, (name, unit) in split.items():
-                if names is not None and (not name or name in measures):
-                    metric = metric_of.get(plain_name(f"{row.cells[names]} {name}"))
-                elif only and (not name or (len(columns) == 1 and not quantities[only].has_name)):
-                    metric = only
-                else:
-                    metric = metric_of.get(name)
-                if metric is not None:
-                    yield _Cell(row, case, metric, row.cells[column], unit or (row.cells[units] if units else ""))
-
-
-def _name_and_unit(column: str, known: Mapping[str, str]) -> tuple[str, str]:
-    """The name is empty for a column that only says that it holds the values.
-
-    >>> _name_and_unit("true_liver_volume_in_ml", {}), _name_and_unit("value", {})
-    (('liver_volume', 'ml'), ('', ''))
     """
-    if column in known:
-        return column, ""
-    *words, last = column.split("_")
-    is_unit = any(_worth(last, kind) != 0 for kind in _KINDS) or last in ("hu", "suv")
-    name = "_".join(words if is_unit else [*words, last]).removesuffix("_in")
-    name = name if name in known else "_".join(each for each in name.split("_") if each not in _PLAIN_WORDS)
-    return name, last if is_unit else ""
-
-
-def _worth(unit: str, kind: Mapping[str, float | None]) -> float | None:
-    """0 if it is not of this kind."""
-    unit = _SPELLINGS.get(unit.casefold().removesuffix("s"), unit)
-    try:
-        return kind[spelled(unit, dict(kind), "")]
-    except ValueError:
-        return 0
-
-
-def _split(table: Table, cell: _Cell) -> tuple[str, str, str]:
-    """The digits, the exponent and the unit."""
-    if not (found := _NUMBER.fullmatch(re.sub(r"[\s'\u2019]", "", cell.text).replace("\u2212", "-"))):
-        raise ValueError(f"{table.place(cell.row)}: {cell.text!r} is not a number. Correct it, or leave it empty.")
-    return found[1], found[2] or "", found[3] or cell.unit
-
-
-def _decimal_mark(digits: str) -> str:
-    """Empty if these digits do not show it.
-
-    >>> [_decimal_mark(each) for each in ("1,5", "0,125", "1.234,5", "1,234,567", "1,234", "7")]
-    [',', ',', ',', '.', '', '']
+    Attributes:
+        by_case: Each metric's value. What was not measured is left out.
+        remark: Which columns were used.
+        problems: What the user should be warned of.
     """
-    marks = re.findall("[.,]", digits)
-    if marks and re.fullmatch(_GROUPED.format(marks[0]), digits):
-        return "" if len(marks) == 1 else ".,".replace(marks[0], "")
-    return marks[-1] if marks else ""
+
+    by_case: dict[str, dict[str, float]]
+    remark: str
+    problems: set[Problem]
 
 
-def _value(table: Table, cell: _Cell, marks: set[str], quantity: Quantity) -> float:
-    (digits, exponent, unit), place = _split(table, cell), f"{table.place(cell.row)}: {cell.text!r}"
-    usual = "," if table.separator == ";" else "."
-    mark = _decimal_mark(digits) or (min(marks) if len(marks) == 1 else "")
-    if not mark and (len(marks) > 1 or usual not in digits) and re.search("[.,]", digits):
+@dataclass(frozen=True)
+class _Entry:
+    case: str
+    column: TruthColumn
+    value: WrittenValue
+
+
+def read_measured_values(
+    rows: CaseRows, quantities: Mapping[str, Quantity], stated: Sequence[str] = ()
+) -> MeasuredValues:
+    """``stated`` has the words of ``--truth``. Without them the columns are known by their headings."""
+    table = rows.table
+    if rows.has_shared_rows:
         raise ValueError(
-            f"{place} could have three decimals or a mark for thousands. Write a fourth decimal, or no mark."
+            f"{table.name} can be joined only on {listed(rows.columns)}, which several cases share, so a value would "
+            f"be the truth of them all. Name each of the pattern's fields as a column. {table.list_columns()}"
         )
-    whole, _, decimals = digits.partition(mark := mark or usual)
-    if not re.fullmatch(rf"[+-]?[0-9]*|{_GROUPED.format('.,'.replace(mark, ''))}", whole) or re.search(r"\D", decimals):
-        raise ValueError(f"{place} is not a number. Correct it, or leave it empty.")
-    value = float(f"{re.sub('[.,]', '', whole)}.{decimals}0{exponent}")
-    kind = next((kind for kind in _KINDS if unit and _worth(unit, kind) != 0 != _worth(quantity.unit, kind)), None)
-    if kind is not None and (_worth(unit, kind) is None) == (_worth(quantity.unit, kind) is None):
-        value *= (_worth(unit, kind) or 1) / (_worth(quantity.unit, kind) or 1)
-    elif unit and any(_worth(each, kind) != 0 for kind in _KINDS for each in (unit, quantity.unit)):
-        raise ValueError(f"{place} is in {unit}, and the masks give {cell.metric!r} in {quantity.unit}. Convert it.")
-    if not math.isfinite(value) or (quantity.is_whole and value % 1):
-        raise ValueError(f"{place} is not a {'whole ' * quantity.is_whole}number. Correct it, or leave it empty.")
-    return value
+    columns = stated_columns(table, quantities, stated) if stated else guessed_columns(table, quantities, rows.columns)
+    entries = list(_entries(rows, quantities, columns))
+    if not entries:
+        raise ValueError(
+            f"{table.name} has no values for {listed(quantities)}. {table.list_columns()} "
+            f"{advise_truth(table, quantities)}"
+        )
+
+    numbers = read_numbers([entry.value for entry in entries], table.separator)
+    by_case: dict[str, dict[str, float]] = {}
+    numbers_by_column: dict[TruthColumn, list[float]] = {}
+    for entry, number in zip(entries, numbers, strict=True):
+        metric = entry.column.metric
+        truth = convert(number, entry.value, metric, quantities[metric].unit)
+        if quantities[metric].is_whole and truth % 1:
+            raise entry.value.error("is not a whole number. Correct it, or leave it empty.")
+        if not math.isclose(by_case.setdefault(entry.case, {}).setdefault(metric, truth), truth):
+            raise ValueError(
+                f"{entry.value.place} gives {entry.case!r} a second {metric!r}. Keep one row, or name one column with "
+                f"--truth. {table.list_columns()}"
+            )
+        numbers_by_column.setdefault(entry.column, []).append(number)
+
+    remark = _describe(table, list(numbers_by_column), quantities)
+    return MeasuredValues(by_case, remark, set(_doubts(table, numbers_by_column, quantities)))
+
+
+def _entries(rows: CaseRows, quantities: Mapping[str, Quantity], columns: Sequence[TruthColumn]) -> Iterator[_Entry]:
+    table = rows.table
+    unit_column = table.first_of(UNIT_COLUMNS)
+    for column in columns:
+        for used in filter(None, (column.column, column.structure_column, unit_column)):
+            table.check_single(used)
+        for case, own_rows in rows.by_case.items():
+            for row in own_rows:
+                text = row.cells[column.column]
+                if is_missing(text) or not column.holds_value_of(quantities[column.metric], row.cells):
+                    continue
+                unit = column.unit or (row.cells[unit_column] if unit_column else "")
+                yield _Entry(case, column, WrittenValue(table.place(row), text, unit))
+
+
+def _describe(table: Table, columns: Sequence[TruthColumn], quantities: Mapping[str, Quantity]) -> str:
+    metrics_by_source: dict[str, list[str]] = {}
+    for column in columns:
+        source = repr(table.headings[column.column])
+        if column.unit:
+            source += f" in {column.unit}"
+        elif unit_column := table.first_of(UNIT_COLUMNS):
+            source += f" in the unit of {table.headings[unit_column]!r}"
+        elif not quantities[column.metric].is_whole and quantities[column.metric].unit:
+            source += f" in {quantities[column.metric].unit}, unless a cell says otherwise,"
+        if column.structure_column is not None:
+            source += f" by {table.headings[column.structure_column]!r}"
+        metrics_by_source.setdefault(source, []).append(column.metric)
+    sources = [f"{source} for {listed(metrics)}" for source, metrics in metrics_by_source.items()]
+    return f"the truths are the column {'; '.join(sources)}."
+
+
+def _doubts(
+    table: Table, numbers_by_column: Mapping[TruthColumn, list[float]], quantities: Mapping[str, Quantity]
+) -> Iterator[Problem]:
+    for column, numbers in numbers_by_column.items():
+        heading, quantity = table.headings[column.column], quantities[column.metric]
+        for code, count in evident_codes(numbers).items():
+            yield Problem(
+                f"The column {heading!r} gives {count} of {len(numbers)} cases the value {code:g}, which looks like a "
+                "code for a missing value, and is taken for their truth. If it is a code, leave those cells empty."
+            )
+        if column.column not in quantity.names and names_another_measure(column.column, quantity):
+            yield Problem(
+                f"The column {heading!r} is taken for the {quantity.measure}, as --truth says, though its heading "
+                "names another measure. If that is a mistake, choose the column or --measure anew."
+            )

@@ -1,11 +1,8 @@
-"""Which labels each structure has, as nnU-Net's dataset.json, TotalSegmentator's header or Slicer's says."""
+"""The names of structures, where each file has a table of its own, and where the user states their numbers."""
 
-import json
-import re
-from collections.abc import Mapping
-from html import unescape
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 from lightning_compass._wording import plain_name
 from lightning_compass.store.folder import LabelTable, Structures
@@ -26,42 +23,43 @@ def check_numbers(stated: Structures, own: Structures, folder: Path) -> None:
             )
 
 
-def from_dataset_json(path: Path) -> LabelTable:
-    try:
-        described = json.loads(path.read_bytes())
-        labels = described["labels"]
-        if all(key.isdigit() for key in labels):  # the first nnU-Net, and the Decathlon
-            labels = {str(name): int(number) for number, name in labels.items()}
-        listed = {name: [*map(int, each if isinstance(each, list) else [each])] for name, each in labels.items()}
-        ignored = listed.pop("ignore", [None])[0]
-        structures = {name: each for name, each in listed.items() if min(each) > 0}
-    except (ValueError, TypeError, LookupError, AttributeError, RecursionError) as error:
-        raise ValueError(
-            f'{path} is damaged, or has no "labels" such as {{"background": 0, "liver": 1}} ({error!r}). Repair it.'
-        ) from error
-    if not structures:
-        raise ValueError(f'{path} has no "labels" but the background. Add the structures.')
-    has_regions = any(isinstance(each, list) for each in labels.values())
-    ending, reader = (str(described.get(key, "")) for key in ("file_ending", "overwrite_image_reader_writer"))
-    return LabelTable(structures, ignored, has_regions, ending.lower(), is_reoriented=reader.endswith("WithReorient"))
+def merge_tables(tables: Iterable[LabelTable]) -> LabelTable | None:
+    """One table with every name that any header has.
 
+    Slicer numbers segments as they were drawn, and TotalSegmentator's tasks and releases differ too. A name keeps the
+    labels that it has in the commonest table, unless another name has them already.
 
-def from_extension(extension: bytes) -> LabelTable | None:
-    """TotalSegmentator's XML. It is matched and not parsed, so that no entity can be expanded."""
-    text, structures = extension.decode("utf-8", "replace"), {}
-    for key, name in re.findall(r"""<Label\s[^<>]*?\bKey=["'](\d+)["'][^<>]*>(.*?)</Label>""", text, re.DOTALL):
-        name = found[1] if (found := re.fullmatch(r"\s*<!\[CDATA\[(.*)]]>\s*", name, re.DOTALL)) else unescape(name)
-        if int(key):
-            structures[name.strip()] = [int(key)]
+    >>> liver, tumour = LabelTable({"liver": [1]}), LabelTable({"tumour": [1]})
+    >>> merge_tables([tumour, liver, liver]).structures
+    {'liver': [1], 'tumour': [2]}
+    """
+    # Most files have one and the same table, which is then gone through once.
+    tables_by_text = {}
+    counts: Counter[str] = Counter()
+    for table in tables:
+        text = repr(table.structures)
+        tables_by_text[text] = table
+        counts[text] += 1
+
+    structures: Structures = {}
+    known_names: set[str] = set()
+    taken_labels: set[int] = set()
+    for text, _ in counts.most_common():
+        for name, labels in tables_by_text[text].structures.items():
+            if plain_name(name) in known_names:
+                continue
+            if taken_labels.intersection(labels):
+                labels = [max(taken_labels) + 1]
+            structures[name] = labels
+            known_names.add(plain_name(name))
+            taken_labels.update(labels)
     return LabelTable(structures, is_in_header=True) if structures else None
 
 
-def from_segments(header: Mapping[str, Any]) -> LabelTable | None:
-    """The NRRD header that 3D Slicer writes. Its default names say nothing."""
-    segments = [key.removesuffix("_LabelValue") for key in header if re.fullmatch(r"Segment\d+_LabelValue", key)]
-    structures: Structures = {}
-    for segment in segments:
-        name = str(header.get(f"{segment}_Name", segment)).strip()
-        structures.setdefault(name, []).append(int(header[f"{segment}_LabelValue"]))
-    has_names = not all(re.fullmatch(r"Segment_?\d+", name) for name in structures)
-    return LabelTable(structures, is_in_header=True) if has_names else None
+def usual_names(names_by_case: Sequence[Iterable[str]]) -> set[str]:
+    """The `plain_name` of each structure that most of the cases have."""
+    groups = Counter(frozenset(names) for names in names_by_case)
+    counts: Counter[str] = Counter()
+    for names, cases in groups.items():
+        counts.update(dict.fromkeys(map(plain_name, names), cases))
+    return {name for name, count in counts.items() if 2 * count > len(names_by_case)}

@@ -1,50 +1,173 @@
-"""Which labels a calibration's named structures have in one folder. Each folder may number them in its own way."""
+"""Where a calibration's structures are in one folder's cases. Each folder may name and number them in its own way."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.folders import Folder
+from lightning_compass.files.formats.endings import NIFTI, ending_of
 from lightning_compass.files.names import by_plain_name, check_numbers
 from lightning_compass.store.folder import FolderRecipe, LabelTable, Structures
 
 
-def predicted_labels(folder: Folder, recipe: FolderRecipe) -> Structures:
-    """For a folder of predictions."""
-    has_same_table = bool(folder.table and recipe.table and folder.table.structures == recipe.table.structures)
-    is_numbered_alike = folder.table is None or not recipe.has_names or has_same_table
-    if folder.cases[0].path.is_dir() or (is_numbered_alike and all(recipe.structures.values())):
-        return recipe.structures
-    own = by_plain_name(folder.table.structures) if folder.table else {}
-    if absent := [name for name in recipe.structures if plain_name(name) not in own]:
+@dataclass(frozen=True)
+class Source:
+    """How to find one structure in a case.
+
+    Attributes:
+        labels: Its labels in a label map that names nothing itself.
+        spellings: For a case that names its structures, the sets of names that may make up this one, the best first.
+            A union is made of its parts, but a true mask may have it whole.
+        takes_every_label: It is all but the background.
+    """
+
+    labels: list[int] = field(default_factory=list)
+    spellings: list[list[str]] = field(default_factory=list)
+    takes_every_label: bool = False
+
+    def names_among(self, present: Collection[str]) -> list[str] | None:
+        """The first spelling that is complete."""
+        return next((names for names in self.spellings if all(name in present for name in names)), None)
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to read the cases of one folder.
+
+    Attributes:
+        sources: By structure.
+        table: All that a label map may hold if it names nothing itself; ``None`` if that is not known.
+        dims: Of the masks; ``None`` takes them as they are.
+        is_of_truths: A structure that a case lacks is then a missing truth, and no fault.
+        known_names: Those that a case may have without raising the suspicion that it spells a structure otherwise.
+        expects_names: The label maps should name their structures themselves.
+        notes_labels: Nothing names the labels, so those that occur are worth knowing.
+        has_objects: Each number is one object.
+    """
+
+    sources: dict[str, Source]
+    table: LabelTable | None = None
+    dims: int | None = None
+    is_of_truths: bool = False
+    known_names: Collection[str] = ()
+    expects_names: bool = False
+    notes_labels: bool = False
+    has_objects: bool = False
+
+
+def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> Reading:
+    own = folder.table
+    is_numbered_alike = own is None or (recipe.table is not None and own.structures == recipe.table.structures)
+    own_labels = {} if own is None else by_plain_name(own.structures)
+    sources = {}
+    for name, labels in recipe.structures.items():
+        spellings = spellings_of(name, recipe)
+        if name in recipe.of_any_label:
+            sources[name] = Source(takes_every_label=True)
+        elif not recipe.has_names and not folder.has_file_for_each_structure:
+            sources[name] = Source(labels, _spellings_of_labels(labels, own))
+        elif is_numbered_alike:
+            sources[name] = Source(labels, spellings)
+        else:
+            sources[name] = Source(_labels_of(spellings, own_labels), spellings)
+
+    absent = [name for name, source in sources.items() if not source.labels and not source.takes_every_label]
+    if absent and not folder.has_file_for_each_structure and not _omits_empty_structures(folder):
         raise ValueError(
             f"The calibration is for {listed(absent)}, which {folder.path} does not name. Use the predictions of the "
             "network that was calibrated, with their dataset.json or label table."
         )
-    return {name: own[plain_name(name)] for name in recipe.structures}
+    table = own or recipe.table
+    return Reading(
+        sources,
+        table,
+        recipe.dims,
+        known_names=_known_names(sources, recipe),
+        expects_names=table is not None and table.is_in_header,
+        notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
+        has_objects=bool(recipe.of_objects),
+    )
 
 
-def true_labels(folder: Folder, recipe: FolderRecipe) -> tuple[Structures, LabelTable | None]:
-    """For a folder of true masks, with the table of all that they may hold.
-
-    The folder's own names come first, then the numbers that the user stated, and last the predictions' numbers.
-    """
-    own, stated, structures = folder.table, recipe.true_labels, recipe.structures
-    own_by_name = by_plain_name(own.structures) if own else {}
+def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
+    """The folder's own names come first, then the numbers that the user stated, and last the predictions' numbers."""
+    own = folder.table
+    own_labels = {} if own is None else by_plain_name(own.structures)
+    stated_labels = by_plain_name(recipe.true_labels)
     if own is not None and recipe.has_names:
-        check_numbers(stated, own.structures, folder.path)
-        structures = {name: [] for name in structures}
-    numbers = by_plain_name(stated) | own_by_name
-    structures = {name: numbers.get(plain_name(name), labels) for name, labels in structures.items()}
-    if folder.cases[0].path.is_file() and not any(structures.values()):
+        check_numbers(recipe.true_labels, own.structures, folder.path)
+
+    sources = {}
+    for name, predicted_labels in recipe.structures.items():
+        spellings = spellings_of(name, recipe)
+        labels = _labels_of(spellings, own_labels)
+        if name in recipe.of_any_label:
+            sources[name] = Source(takes_every_label=True)
+        elif labels or folder.has_file_for_each_structure:
+            sources[name] = Source(labels or stated_labels.get(plain_name(name), predicted_labels), spellings)
+        elif plain_name(name) in stated_labels or own is None or not recipe.has_names:
+            labels = stated_labels.get(plain_name(name), predicted_labels)
+            sources[name] = Source(labels, _spellings_of_labels(labels, own))
+
+    has_a_source = any(source.labels or source.takes_every_label for source in sources.values())
+    if not has_a_source and not folder.has_file_for_each_structure:
+        example = f"{next(iter(recipe.structures))}={1 if own is None else plain_name(next(iter(own.structures)))}"
         raise ValueError(
-            f"The predictions have the structures {listed(structures)}, and the labels name "
+            f"The predictions have the structures {listed(recipe.structures)}, and the labels name "
             f"{'none' if own is None else listed(own.structures)}. Say which label is which when you calibrate, as in "
-            f"--structures {next(iter(structures))}=1."
+            f"--structures {example}."
         )
-    is_numbered_otherwise = bool(stated) and recipe.table is not None and recipe.table.is_in_header
-    return structures, own or (None if is_numbered_otherwise else recipe.table)
+    is_numbered_otherwise = bool(stated_labels) and recipe.table is not None and recipe.table.is_in_header
+    return Reading(
+        sources,
+        own or (None if is_numbered_otherwise else recipe.table),
+        recipe.dims,
+        is_of_truths=True,
+        known_names=_known_names(sources, recipe) | folder.usual_names,
+        expects_names=own is not None and own.is_in_header,
+        notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
+        has_objects=bool(recipe.of_objects),
+    )
 
 
 def takes_the_predictions_numbers(folder: Folder, recipe: FolderRecipe) -> bool:
     """Whether true label maps with no names are read by the numbers in the predictions' headers."""
-    has_own_numbers = folder.table is not None or bool(recipe.true_labels)
+    has_own_numbers = folder.table is not None or bool(recipe.true_labels) or _takes_only_every_label(recipe)
     is_in_header = recipe.table is not None and recipe.table.is_in_header
-    return is_in_header and not has_own_numbers and folder.cases[0].path.is_file()
+    return is_in_header and not has_own_numbers and not folder.has_file_for_each_structure
+
+
+def spellings_of(structure: str, recipe: FolderRecipe) -> list[list[str]]:
+    """As in `Source`. In ``liver=liver+tumour``, a liver alone is not the union."""
+    name = plain_name(structure)
+    parts = [plain_name(part) for part in recipe.unions.get(structure, ())]
+    if not parts:
+        return [[name]]
+    return [parts] if name in parts else [parts, [name]]
+
+
+def _labels_of(spellings: Sequence[list[str]], labels_by_name: Structures) -> list[int]:
+    names = Source(spellings=list(spellings)).names_among(labels_by_name) or []
+    return sorted({label for name in names for label in labels_by_name[name]})
+
+
+def _spellings_of_labels(labels: list[int], table: LabelTable | None) -> list[list[str]]:
+    """A number means in every file what it means in the folder's table, though a file may number that otherwise."""
+    if table is None or not table.is_in_header:
+        return []
+    names = [plain_name(name) for name, own in table.structures.items() if set(own) <= set(labels)]
+    return [names] if names else []
+
+
+def _known_names(sources: dict[str, Source], recipe: FolderRecipe) -> set[str]:
+    wanted = {name for source in sources.values() for names in source.spellings for name in names}
+    return wanted if recipe.table is None else wanted | by_plain_name(recipe.table.structures).keys()
+
+
+def _omits_empty_structures(folder: Folder) -> bool:
+    """TotalSegmentator's table lists all that it looked for. Slicer's and DICOM's list what was found."""
+    return folder.table is not None and folder.table.is_in_header and ending_of(folder.cases[0].path) not in NIFTI
+
+
+def _takes_only_every_label(recipe: FolderRecipe) -> bool:
+    return len(recipe.of_any_label) == len(recipe.structures)

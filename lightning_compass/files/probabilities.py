@@ -1,17 +1,20 @@
 """The probabilities that nnU-Net saves beside a mask, lined up with that mask. Its pickle is never opened."""
 
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.files.scans import stem_of
+from lightning_compass.files.formats.endings import stem_of
 from lightning_compass.measure.given.grids import from_ras
-from lightning_compass.measure.given.saved import NoScores
-from lightning_compass.measure.given.scans import Scan
+from lightning_compass.measure.given.saved import NoScores, Part
+from lightning_compass.measure.given.scans import LabelScan, Scan
+from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, ScoreMap
+from lightning_compass.store.folder import LabelTable
 
 _KEYS, _MOST_VALUES = ("probabilities", "softmax"), 2**33
 _VOXELS_COMPARED, _LEAST_AGREEMENT = 4096, 0.75
@@ -21,7 +24,44 @@ def probabilities_of(mask: Path) -> Path:
     return mask.with_name(f"{stem_of(mask)}.npz")
 
 
-def read_probabilities(
+def with_probabilities(part: Part, table: LabelTable | None, known: list[list[int]]) -> Iterator[Part]:
+    """The part with its softmax, or a part for each of its structures with that region's sigmoid.
+
+    ``known`` are the labels of each structure, for a folder that has no ``table``.
+    """
+    path = probabilities_of(Path(part.mask.scan.path))
+    if table is not None:
+        known = list(table.structures.values())
+
+    def has_sigmoids(channels: int) -> bool:
+        has_regions = channels == 1 or (table is not None and table.has_regions)
+        return has_regions and channels == len(known)
+
+    def agrees(chances: np.ndarray, labels: np.ndarray) -> np.ndarray:
+        if not has_sigmoids(chances.shape[1]):
+            return chances.argmax(1) == labels
+        regions = [np.isin(labels, own) if own else labels > 0 for own in known]
+        return ((chances > 0.5) == np.stack(regions, axis=1)).all(axis=1)
+
+    values = _read_probabilities(part.mask.scan, agrees, table is not None and table.is_reoriented)
+    if not has_sigmoids(values.shape[1]):
+        if max(max(labels, default=1) for labels in part.structures.values()) >= values.shape[1]:
+            raise NoScores(f"{path} has too few channels for its mask's labels.")
+        yield replace(part, scores=ScoreMap(values, SOFTMAX))
+        return
+    for name, labels in part.structures.items():
+        if labels not in known:
+            raise NoScores(f"{path} has no channel for {name!r}.")
+        yield _region(part, name, values[:, known.index(labels)][:, None])
+
+
+def _region(part: Part, name: str, chances: Tensor) -> Part:
+    inside = part.pixels_of(name)
+    mask = LabelScan(replace(part.mask.scan, pixels=inside.view(np.uint8)), {1: int(np.count_nonzero(inside))})
+    return Part(mask, {name: [1]}, ScoreMap(chances, SIGMOID))
+
+
+def _read_probabilities(
     mask: Scan, agrees: Callable[[np.ndarray, np.ndarray], np.ndarray], is_reoriented: bool
 ) -> Tensor:
     """As ``(1, channels, *the mask's shape)``.

@@ -1,4 +1,4 @@
-"""One case's saved structures, from a label map or from a file for each."""
+"""One case's saved structures, from a label map, from its layers, or from a file for each."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
@@ -6,193 +6,258 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from torch import Tensor
 
-from lightning_compass._wording import plain_name
-from lightning_compass.files.folders import images_in, structure_files
-from lightning_compass.files.label_maps import read_mask
+from lightning_compass._wording import listed, plain_name
+from lightning_compass.files.entries import as_text, image_files, structure_files
+from lightning_compass.files.formats.common import BadFile
+from lightning_compass.files.formats.endings import NIFTI, ending_of
+from lightning_compass.files.label_maps import HIGHEST_LABEL, read_label_maps
 from lightning_compass.files.names import by_plain_name
-from lightning_compass.files.probabilities import probabilities_of, read_probabilities
-from lightning_compass.files.scans import BadFile
+from lightning_compass.files.numbering import Reading, Source
+from lightning_compass.files.probabilities import with_probabilities
+from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.measure.given.grids import share_a_grid
 from lightning_compass.measure.given.saved import NoScores, Part
-from lightning_compass.measure.given.scans import LabelScan, Scan, for_torch
-from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, ScoreMap
+from lightning_compass.measure.given.scans import LabelScan
+from lightning_compass.measure.measurements import Evidence
+from lightning_compass.metrics.boxed import parts_of
 from lightning_compass.problems import Problem
-from lightning_compass.store.folder import LabelTable, Structures
+from lightning_compass.store.folder import LabelTable
+
+Piece = tuple[LabelScan, list[int]]
+"""Some labels of one mask. No labels at all stand for every label but the background."""
+
+_LOST_ITS_NAMES = Problem(
+    "Some masks name no structures, though the others do or the calibration's did. They are read by the numbers that "
+    "those have, and their sizes are wrong if they are numbered otherwise. Save them with their label table."
+)
+_ONE_NUMBER_FOR_SEVERAL = Problem(
+    "Some masks give one number to several separate parts, which then count as one object. If they are plain masks, "
+    "number their objects, or count connected parts with --structures NAME=any."
+)
 
 
 class Segmentation:
-    """
-    Args:
-        path: A label map, or a folder with a mask for each structure.
-        structures: Those to read, with their labels in a label map.
-        table: All that a label map may hold, if that is known.
-        dims: Of the masks; ``None`` takes them as they are.
-    """
+    """``path`` is a label map, or a folder with a mask for each structure. A file is read only when it is needed."""
 
-    def __init__(self, path: Path, structures: Structures, table: LabelTable | None, dims: int | None) -> None:
-        self.path, self._structures, self._table, self._dims = path, structures, table, dims
-        self.labels_seen: set[int] = set()
+    def __init__(self, path: Path, reading: Reading) -> None:
+        self.path = path
+        self.evidence = Evidence()
+        self._reading = reading
 
     def parts(self, names: Collection[str]) -> Iterator[Part]:
         """Without the structures that it does not have."""
-        if not self.path.is_dir():
-            if wanted := {name: self._structures[name] for name in names if self._structures.get(name)}:
-                yield Part(self.label_map, wanted, ignored=self._ignored)
+        sources = {name: self._reading.sources[name] for name in names if name in self._reading.sources}
+        if self.path.is_dir():
+            yield from self._parts_from_files(sources)
             return
-        for name in (name for name in names if plain_name(name) in self._files):
-            mask = self._read(self._files[plain_name(name)])
-            if len(mask.counts) > 1:
-                raise BadFile(f"{mask.scan.path} holds the labels {sorted(mask.counts)[:5]}, and not one structure.")
-            yield Part(mask, {name: list(mask.counts) or [1]})
+
+        pieces_by_name = {name: self._pieces_in_layers(name, source) for name, source in sources.items()}
+        self.check_labels()
+        parts_by_layer: dict[int, Part] = {}
+        for name, pieces in pieces_by_name.items():
+            if pieces is None:
+                continue
+            if len(pieces) == 1:
+                layer, labels = pieces[0]
+                part = parts_by_layer.setdefault(id(layer), Part(layer, {}, ignored=self._ignored))
+                part.structures[name] = labels
+            else:
+                yield Part(_union_of(pieces, like=self.layers[0]), {name: [1]})
+        yield from parts_by_layer.values()
 
     def scored_parts(self, names: Collection[str]) -> list[Part]:
         """Raises `NoScores`."""
         if self.path.is_dir():
             raise NoScores(f"{self.path} has a mask for each structure, and no probabilities.")
-        return [scored for part in self.parts(names) for scored in self.with_scores(part)]
+        reading = self._reading
+        known = [source.labels for source in reading.sources.values()]
+        return [scored for part in self.parts(names) for scored in with_probabilities(part, reading.table, known)]
 
-    def with_scores(self, part: Part) -> Iterator[Part]:
-        values = read_probabilities(part.mask.scan, self._agrees, bool(self._table and self._table.is_reoriented))
-        if (regions := self._regions(values.shape[1])) is None:
-            if max(map(max, part.structures.values())) >= values.shape[1]:
-                raise NoScores(f"{probabilities_of(self.path)} has too few channels for its mask's labels.")
-            yield replace(part, scores=ScoreMap(values, SOFTMAX))
-            return
-        for name, labels in part.structures.items():
-            if labels not in regions:
-                raise NoScores(f"{probabilities_of(self.path)} has no channel for {name!r}.")
-            yield _region(part, name, values[:, regions.index(labels)][:, None])
+    @cached_property
+    def layers(self) -> list[LabelScan]:
+        """Of a label map. There are several only if its segments overlap."""
+        table = self._reading.table
+        known = table.labels if table else {label for each in self._reading.sources.values() for label in each.labels}
+        layers = self._read(self.path, known)
+        if self._reads_by_label:
+            layers = [self._with_bright_as_label(layer, known) for layer in layers]
+        is_unnamed = layers[0].scan.table is None and bool(layers[0].counts)
+        if is_unnamed and self._reading.expects_names and self._reads_by_label:
+            self.evidence.doubt(_LOST_ITS_NAMES, self.path)
+        if self._reading.notes_labels:
+            self.evidence.labels_by_file[str(self.path)] = tuple(sorted(self._labels_in(layers) - {self._ignored}))
+        return layers
 
-    def _regions(self, channels: int) -> list[list[int]] | None:
-        """The labels of each sigmoid channel; ``None`` for a softmax."""
-        known = [*(self._table.structures if self._table else self._structures).values()]
-        has_regions = channels == 1 or (self._table is not None and self._table.has_regions)
-        return known if has_regions and channels == len(known) else None
+    @cached_property
+    def segments(self) -> dict[str, list[Piece]] | None:
+        """By `plain_name`, if the label map names them in its header and no ``dataset.json`` does."""
+        first = self.layers[0]
+        if first.scan.table is None or self._table_of(first) is not first.scan.table:
+            return None
+        segments: dict[str, list[Piece]] = {}
+        for layer in self.layers:
+            assert layer.scan.table is not None
+            for name, labels in layer.scan.table.structures.items():
+                segments.setdefault(plain_name(name), []).append((layer, labels))
+        return segments
 
-    def _agrees(self, chances: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        if (regions := self._regions(chances.shape[1])) is None:
-            return chances.argmax(1) == labels
-        return np.all([(chances[:, at] > 0.5) == np.isin(labels, own) for at, own in enumerate(regions)], axis=0)
+    # A label map
+
+    def check_labels(self) -> None:
+        """Refuse a label map that holds a label which names no structure."""
+        for layer in self.layers if self._reads_by_label else ():
+            if not layer.has_own_numbers:
+                problem = Problem(
+                    f"{self.path} holds numbers over {HIGHEST_LABEL:,}, which are too high for structures' labels.",
+                    arrays="If they are numbered objects, give Prediction(labels > 0).",
+                    command="If they are numbered objects, pass --structures cells=objects, or cells=any to join them.",
+                )
+                raise BadFile(problem)
+            table = self._table_of(layer)
+            if table is not None and (strays := layer.counts.keys() - table.labels - {table.ignored}):
+                raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
+
+    def _table_of(self, layer: LabelScan) -> LabelTable | None:
+        """A ``dataset.json`` comes before the file's own header, and that before the other files' headers."""
+        table = self._reading.table
+        if table is not None and not table.is_in_header:
+            return table
+        return layer.scan.table or table
+
+    def _with_bright_as_label(self, layer: LabelScan, wanted: set[int]) -> LabelScan:
+        table = self._table_of(layer)
+        known = wanted if table is None else table.labels
+        if len(known) == 1 and self._ignored not in layer.counts:
+            return layer.as_one_structure(*known)
+        return layer
+
+    def _labels_in(self, layers: list[LabelScan]) -> set[int]:
+        """As the folder numbers them."""
+        table = self._reading.table
+        if layers[0].scan.table is None or table is None or not table.is_in_header:
+            return set(layers[0].counts)
+        numbers = by_plain_name(table.structures)
+        held = set()
+        for layer in layers:
+            assert layer.scan.table is not None
+            for name, labels in layer.scan.table.structures.items():
+                if layer.counts.keys() & labels:
+                    held.update(numbers.get(plain_name(name), labels))
+        return held
+
+    def _pieces_in_layers(self, structure: str, source: Source) -> list[Piece] | None:
+        """Empty if the structure is, and ``None`` if the case says nothing of it."""
+        if source.takes_every_label:
+            return [(layer, []) for layer in self.layers]
+        if self.segments is not None and source.spellings:
+            names = source.names_among(self.segments) or self._names_of_incomplete(structure, source)
+            if names is None:
+                return None
+            return _joined_by_layer([piece for name in names for piece in self.segments[name]])
+        if not source.labels:
+            return None if self.layers[0].counts or self._reading.is_of_truths else []
+        if len(self.layers) > 1:
+            raise BadFile(f"{self.path} holds segments that overlap, so a number does not say which is {structure!r}.")
+        return [(self.layers[0], source.labels)]
+
+    def _names_of_incomplete(self, structure: str, source: Source) -> list[str] | None:
+        """For a structure that the header names only in part, or not at all.
+
+        Slicer and DICOM have no segment for what is not there, so the structure is then taken for empty. That does not
+        hold if the file has an unknown name, which may be this one spelled otherwise, nor for TotalSegmentator, whose
+        table lists all that it looked for.
+        """
+        assert self.segments is not None
+        names = source.spellings[0]
+        lacking = listed([repr(name) for name in names if name not in self.segments])
+        unknown_names = self.segments.keys() - self._reading.known_names
+        if ending_of(self.path) not in NIFTI and not unknown_names:
+            finding = f"Some masks have no segment {lacking}, which is taken for empty in them."
+            self.evidence.doubt(Problem(f"{finding} If it was just not drawn, add it or leave them out."), self.path)
+            return [name for name in names if name in self.segments]
+        if self._reading.is_of_truths:
+            finding = f"Some labels do not name {lacking}, so they give no truth for {structure!r}."
+            self.evidence.doubt(Problem(f"{finding} If they spell it otherwise, rename it."), self.path)
+            return None
+        raise BadFile(
+            f"The header of {self.path} does not name {lacking}, as the other cases' do, but {listed(self.segments)}. "
+            "Segment and name it as those were, or leave it out."
+        )
 
     @property
     def _ignored(self) -> int | None:
-        return None if self._table is None else self._table.ignored
+        return None if self._reading.table is None else self._reading.table.ignored
 
-    @cached_property
-    def _files(self) -> dict[str, Path]:
-        return {plain_name(name): path for name, path in images_in(self.path).items()}
+    @property
+    def _reads_by_label(self) -> bool:
+        return not all(source.takes_every_label for source in self._reading.sources.values())
 
-    @cached_property
-    def label_map(self) -> LabelScan:
-        table = self._table
-        known = table.labels if table else {label for each in self._structures.values() for label in each}
-        mask = self._numbered_as_the_others(self._read(self.path, known))
-        self.labels_seen = mask.counts.keys() - {table and table.ignored}
-        if len(known) == 1 and (table is None or table.ignored not in mask.counts):
-            mask = mask.as_one_structure(*known)
-        if table is not None and (strays := mask.counts.keys() - known - {table.ignored}):
-            raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
-        return mask
+    # A file for each structure
 
-    def _numbered_as_the_others(self, mask: LabelScan) -> LabelScan:
-        """Slicer numbers segments as they were drawn, and TotalSegmentator's tasks and releases differ too."""
-        table, own = self._table, mask.scan.table
-        if table is None or not table.is_in_header or own is None or own.structures == table.structures:
-            return mask
-        wanted = {label for labels in self._structures.values() for label in labels}
-        by_name = by_plain_name(own.structures)
-        numbers: dict[int, int] = {}
-        for name, labels in table.structures.items():
-            if plain_name(name) in by_name:
-                numbers |= dict.fromkeys(by_name[plain_name(name)], labels[0])
-            elif wanted.intersection(labels):
-                raise BadFile(
-                    f"The header of {self.path} does not name {name!r}, as the other cases' do. Segment it as those "
-                    "were, or leave it out."
-                )
-        return mask.renumbered(numbers)
+    def _parts_from_files(self, sources: dict[str, Source]) -> Iterator[Part]:
+        """One at a time, since a hundred masks of a whole body would fill the memory."""
+        files = {plain_name(as_text(name)): path for name, path in image_files(self.path).items()}
+        for name, source in sources.items():
+            if source.takes_every_label:
+                paths = list(structure_files(self.path).values())
+            else:
+                paths = [files[part] for part in source.names_among(files) or ()]
+            union = None
+            for path in paths:
+                pieces: list[Piece] = [(layer, []) for layer in self._read_one_structure(path, source)]
+                if union is not None:
+                    pieces.insert(0, (union, []))
+                if len(pieces) > 1 and self._reading.has_objects:
+                    raise BadFile(f"{self.path} has several masks, and numbered objects must be in one label map.")
+                union = pieces[0][0] if len(pieces) == 1 else _union_of(pieces, like=pieces[0][0])
+            if union is not None:
+                labels = [] if source.takes_every_label else list(union.counts) or [1]
+                yield Part(union, {name: labels})
 
-    def _read(self, path: Path, labels: Collection[int] = ()) -> LabelScan:
-        mask = read_mask(path, labels)
-        return mask if self._dims is None else replace(mask, scan=mask.scan.with_dims(self._dims))
+    def _read_one_structure(self, path: Path, source: Source) -> list[LabelScan]:
+        layers = self._read(path)
+        labels = sorted(label for layer in layers for label in layer.counts)
+        if len(labels) > 1 and not source.takes_every_label:
+            advice = advise_a_pattern(self.path.parent)
+            raise BadFile(f"{path} holds the labels {labels[:5]}, and not one structure. It is a label map. {advice}")
+        return layers
+
+    def _read(self, path: Path, labels: Collection[int] = ()) -> list[LabelScan]:
+        reading = self._reading
+        layers = read_label_maps(path, labels, reading.has_objects)
+        for doubt in layers[0].scan.doubts:
+            self.evidence.doubt(doubt, path)
+        if reading.has_objects and len(layers) > 1:
+            raise BadFile(f"{path} holds segments that overlap, and numbered objects must be in one label map.")
+        if reading.has_objects and _has_one_number_for_several_parts(layers[0]):
+            self.evidence.doubt(_ONE_NUMBER_FOR_SEVERAL, path)
+        if reading.dims is None:
+            return layers
+        return [replace(layer, scan=layer.scan.with_dims(reading.dims)) for layer in layers]
 
 
-def _region(part: Part, name: str, chances: Tensor) -> Part:
-    inside = part.pixels_of(name)
-    mask = LabelScan(replace(part.mask.scan, pixels=inside.view(np.uint8)), {1: int(np.count_nonzero(inside))})
-    return Part(mask, {name: [1]}, ScoreMap(chances, SIGMOID))
+def _joined_by_layer(pieces: Sequence[Piece]) -> list[Piece]:
+    joined: dict[int, Piece] = {}
+    for layer, labels in pieces:
+        _, all_labels = joined.setdefault(id(layer), (layer, []))
+        all_labels.extend(labels)
+    return list(joined.values())
 
 
-class WholeSegmentation:
-    """One case as a single label map, for metrics that name their own classes.
+def _union_of(pieces: Sequence[Piece], like: LabelScan) -> LabelScan:
+    """A mask with the label 1, on the grid of ``like``. A voxel in which pieces overlap counts once."""
+    inside = np.zeros_like(like.scan.pixels, dtype=bool)
+    for mask, labels in pieces:
+        if not share_a_grid(mask.scan, like.scan):
+            raise BadFile(f"{mask.scan.path} and {like.scan.path} lie on different grids, so they cannot be joined.")
+        inside |= np.isin(mask.scan.pixels, labels) if labels else mask.scan.pixels > 0
+    size = int(np.count_nonzero(inside))
+    return LabelScan(replace(like.scan, pixels=inside.view(np.uint8)), {1: size} if size else {})
 
-    Args:
-        path: A label map, or a folder with a mask for each structure.
-        table: All that a label map may hold, if that is known.
-        numbered: The structures that are to have the labels 1, 2 and so on. Without them the file's labels stay.
-    """
 
-    def __init__(self, path: Path, table: LabelTable | None, numbered: Sequence[str]) -> None:
-        self._path, self._table, self._numbered = path, table, numbered
-        self.labels_seen: set[int] = set()
-
-    def parts(self, names: Collection[str] = ()) -> list[Part]:
-        return [self._part]
-
-    def scored_parts(self, names: Collection[str] = ()) -> list[Part]:
-        """Raises `NoScores`."""
-        if self._numbered or self._path.is_dir() or (self._table is not None and self._table.has_regions):
-            raise NoScores(f"{self._path} has no probabilities with a channel for each of its labels.")
-        labels = {"all": [max(self._part.mask.counts, default=1)]}
-        reader = Segmentation(self._path, labels, self._table, dims=None)
-        (scored,) = reader.with_scores(replace(self._part, structures=labels))
-        return [replace(self._part, scores=scored.scores)]
-
-    @cached_property
-    def _part(self) -> Part:
-        if self._path.is_dir():
-            return Part(self._merged_files(), {})
-        table = self._table
-        mask = Segmentation(self._path, table.structures if table else {"all": [1]}, table, dims=None).label_map
-        ignored = None if table is None else table.ignored
-        if not self._numbered:
-            return Part(mask, {}, ignored=ignored)
-        assert table is not None
-        labels_by_name = by_plain_name(table.structures)
-        numbers = {
-            label: number for number, name in enumerate(self._numbered, 1) for label in labels_by_name[plain_name(name)]
-        }
-        if ignored is None:
-            return Part(mask.renumbered(numbers), {})
-        numbers[ignored] = len(self._numbered) + 1
-        return Part(mask.renumbered(numbers), {}, ignored=numbers[ignored])
-
-    def _merged_files(self) -> LabelScan:
-        names = self._numbered or list(structure_files(self._path))
-        if not self._numbered and len(names) > 1:
-            raise BadFile(
-                Problem(
-                    f"{self._path} has a file for each structure, so nothing says which label each should have.",
-                    arrays=f"Number them from 1, as in read_masks(folder, structures={names[:2]}).",
-                    command="Calibrate with the command, which matches structures by their names.",
-                )
-            )
-        reader = Segmentation(self._path, {}, None, dims=None)
-        merged: Scan | None = None
-        counts = {}
-        for number, name in enumerate(names, 1):
-            if (part := next(reader.parts([name]), None)) is None:
-                raise BadFile(f"{self._path} has no mask of {name!r}. Add it, or leave the case out.")
-            scan, is_inside = part.mask.scan, part.pixels_of(name)
-            merged = merged or replace(scan, pixels=for_torch(np.zeros_like(scan.pixels), len(names)))
-            if not share_a_grid(scan, merged) or merged.pixels[is_inside].any():
-                raise BadFile(
-                    f"{scan.path} overlaps another structure, or lies on another grid, so one label map cannot hold "
-                    "both. Read one structure at a time."
-                )
-            merged.pixels[is_inside] = number
-            counts[number] = sum(part.mask.counts.values())
-        assert merged is not None
-        return LabelScan(merged, {label: count for label, count in counts.items() if count})
+def _has_one_number_for_several_parts(mask: LabelScan) -> bool:
+    if len(mask.counts) != 1:
+        return False
+    _, sizes = parts_of(mask.scan.pixels > 0, connectivity=mask.scan.pixels.ndim)
+    return len(sizes) > 1

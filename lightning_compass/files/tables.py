@@ -1,86 +1,111 @@
-"""Text tables as spreadsheets save them: any usual encoding and separator, a title, empty rows, other letter case."""
+"""A user's table, as text or in a workbook. It may have a title, empty rows, and headings in any letter case."""
 
-import csv
-import io
-import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 from lightning_compass._wording import plain_name
-from lightning_compass.files.scans import stem_of
+from lightning_compass.files.formats.dicom_seg import is_dicom
+from lightning_compass.files.formats.endings import ending_of
+from lightning_compass.files.text_tables import Cells, read_text_table
+from lightning_compass.files.workbooks import is_workbook, read_workbook, split_off_sheet
 
 _ID_COLUMNS = ("case", "case_id", "caseid", "case_name", "id", "scan", "scan_id")
 CASE_COLUMNS = (*_ID_COLUMNS, "file", "filename", "file_name", "image", "image_id", "name")
 PATIENT_COLUMNS = ("patient", "patient_id", "patientid", "subject", "subject_id", "participant_id")
-_NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "none", "null", "<na>")
-_SEPARATORS, _LARGEST = ",;\t|", 2**28
 
 
 @dataclass(frozen=True)
 class Row:
+    """Whatever lies beyond the header's last column is in the cell named ""."""
+
     line: int
     cells: dict[str, str]
 
 
 @dataclass(frozen=True)
 class Table:
-    """Cells are keyed by their column's `plain_name`. ``key`` is the column that names the cases."""
+    """
+    Attributes:
+        name: What a message calls it: its file, and in a workbook its sheet.
+        headings: Each column's own heading by its `column_name`, which is also the key of its cells.
+        repeated: The columns whose heading occurs several times. That matters only if one of them is used.
+        separator: Empty for a workbook.
+    """
 
-    path: Path
-    key: str
-    columns: list[str]
+    name: str
+    header_line: int
+    headings: dict[str, str]
+    repeated: set[str]
     rows: list[Row]
     separator: str
 
-    def column(self, names: Sequence[str]) -> str | None:
-        return next((name for name in names if name in self.columns and name != self.key), None)
+    @property
+    def columns(self) -> list[str]:
+        return list(self.headings)
 
-    def rows_by_case(self, cases: Iterable[str]) -> tuple[dict[str, list[Row]], list[str]]:
-        """And the ids that name none of these cases. A spreadsheet drops leading zeros, and people type endings."""
-        keys, cases = [self.key, *(each for each in CASE_COLUMNS if each in self.columns)], set(cases)
-        named = {key: self._cases_named(key, cases) for key in keys}
-        best = max(named, key=lambda key: sum(map(bool, named[key])))
-        found: dict[str, list[Row]] = {}
-        for at, row in enumerate(self.rows):
-            if (case := named[best][at]) is None:
-                continue
-            if other := next((key for key in named if named[key][at] not in (None, case)), None):
-                raise ValueError(
-                    f"{self.place(row)}: the columns {best!r} and {other!r} name different cases. Drop one."
-                )
-            found.setdefault(case, []).append(row)
-        others = (row.cells[best] for row, case in zip(self.rows, named[best], strict=True) if case is None)
-        return found, [each for each in dict.fromkeys(others) if each]
+    def first_of(self, columns: Sequence[str]) -> str | None:
+        """The first of these that it has."""
+        return next((column for column in columns if column in self.headings), None)
 
-    def _cases_named(self, key: str, cases: set[str]) -> list[str | None]:
-        loose, named = dict[str, list[str]](), []
-        for case in cases:
-            loose.setdefault(_loosely(case), []).append(case)
-        for row in self.rows:
-            cell = row.cells[key]
-            matches = [cell] if cell in cases else loose.get(_loosely(cell), [])
-            if len(matches) > 1:
-                raise ValueError(f"{self.place(row)}: {cell!r} could be any of {sorted(matches)}. Write it in full.")
-            named.append(matches[0] if matches else None)
-        return named
+    def require(self, heading: str) -> str:
+        """The one column that the user means."""
+        column = column_name(heading)
+        if column not in self.headings:
+            raise ValueError(f"{self.name} has no column named {heading!r}. {self.list_columns()}")
+        self.check_single(column)
+        return column
+
+    def check_single(self, column: str) -> None:
+        if column in self.repeated:
+            raise ValueError(
+                f"{self.name}, line {self.header_line}: there are several columns named {column!r}. Rename or drop one."
+            )
+
+    def list_columns(self) -> str:
+        return f"Its columns are {', '.join(self.headings.values())}."
 
     def place(self, row: Row) -> str:
-        return f"{self.path}, line {row.line}"
+        return f"{self.name}, line {row.line}"
+
+
+def column_name(heading: str) -> str:
+    """
+    >>> column_name("Liver volume (mm^3)")
+    'liver_volume_mm3'
+    """
+    return plain_name(heading.replace("^", ""))
+
+
+def is_table(path: Path) -> bool:
+    """As opposed to masks, which are a folder, a path pattern or one image file."""
+    file, _ = split_off_sheet(path)
+    return file.is_file() and not ending_of(file) and not is_dicom(file)
+
+
+class NoHeader(ValueError):
+    """No row has a column that the table must have. ``table`` has the likeliest row as its header, if any."""
+
+    def __init__(self, message: str, table: Table | None) -> None:
+        super().__init__(message)
+        self.table = table
 
 
 def read_table(path: Path, keys: Sequence[str] = CASE_COLUMNS) -> Table:
     """Its header is the first row with a column of one of these names, and another column."""
-    text = _decoded(path)
-    stated = re.match(r'"?sep=(.)', text)
-    tables = [found for each in (stated[1] if stated else _SEPARATORS) if (found := _parsed(path, text, each, keys))]
+    file, sheet = split_off_sheet(path)
+    options = read_workbook(file, sheet) if is_workbook(file) else read_text_table(file)
+    tables = [table for cells in options if (table := _under_header_with(keys, file, cells)) is not None]
     if not tables:
-        raise ValueError(f"{path} has no header with a column named {keys[0]!r} beside the others. Add one.")
-    header, table = min(tables, key=lambda each: (each[0].line, -len(each[1].columns)))
-    if twice := {name for name in table.columns if table.columns.count(name) > 1}:
-        raise ValueError(f"{table.place(header)}: there are several columns named {min(twice)!r}. Rename or drop one.")
-    if row := next((row for row in table.rows if row.cells.get("")), None):
+        raise _no_header(file, options, keys[0])
+    if len(tables) > 1 and not tables[0].separator:
+        raise ValueError(
+            f"Several sheets of {file} have a column that names cases. Name the one that is meant, as "
+            f"{' or '.join(table.name for table in tables)}."
+        )
+
+    table = min(tables, key=lambda table: (table.header_line, -len(table.columns)))
+    if table.separator and (row := next((row for row in table.rows if row.cells[""]), None)):
         raise ValueError(
             f"{table.place(row)} has more cells than the header. If {table.separator!r} is also part of a value, "
             "as a decimal comma is, put that value in quotes or save the table with semicolons."
@@ -88,96 +113,45 @@ def read_table(path: Path, keys: Sequence[str] = CASE_COLUMNS) -> Table:
     return table
 
 
-def patients_of(path: Path, cases: Iterable[str], needed: Collection[str]) -> dict[str, str]:
-    """The patient of each of the ``needed`` cases, which are among all ``cases`` that the table may name."""
-    table = read_table(path)
-    if (column := table.column(PATIENT_COLUMNS)) is None:
-        raise ValueError(f"{path} has no column named 'patient'. Its columns are {table.columns}.")
-    rows = table.rows_by_case(cases)[0]
-    return {case: _one_value(table, rows, case, column, str.casefold) for case in needed}
-
-
-def columns_of(path: Path, cases: Iterable[str], needed: Sequence[str], columns: Iterable[Any]) -> dict[Any, list[str]]:
-    """These columns for the ``needed`` cases, as a table for a `Calibrator`, with the cases' names under ``"case"``."""
-    table = read_table(path, (*CASE_COLUMNS, *PATIENT_COLUMNS))
-    rows = table.rows_by_case(cases)[0]
-    found: dict[Any, list[str]] = {}
-    for name in columns:
-        if (column := plain_name(str(name))) not in table.columns:
-            raise ValueError(f"{path} has no column named {name!r}. Its columns are {', '.join(table.columns)}.")
-        found[name] = [_one_value(table, rows, case, column, _as_category) for case in needed]
-    return {"case": list(needed)} | found
-
-
-def _one_value(
-    table: Table, rows: Mapping[str, list[Row]], case: str, column: str, spelling: Callable[[str], str]
-) -> str:
-    cells = [row.cells[column] for row in rows.get(case, ())]
-    values = {spelling(cell) for cell in cells if cell.casefold() not in _NO_VALUE}
-    if len(values) != 1:
-        what = "patients" if column in PATIENT_COLUMNS else "values"
-        raise ValueError(
-            f"{table.path} gives the case {case!r} {len(values) or 'no'} {what} in its "
-            f"column {column!r}. Give every case one, or take that case out of the folder."
-        )
-    return values.pop()
-
-
-def _as_category(cell: str) -> str:
-    """A spreadsheet may write the site 1 as 1.0 or 1,00."""
-    whole = re.fullmatch(r"(-?[0-9]+)[.,]0{1,2}", cell)
-    return cell if whole is None else whole[1]
-
-
-def _decoded(path: Path) -> str:
-    if path.stat().st_size > _LARGEST:
-        raise ValueError(f"{path} is too large for a table: the limit is {_LARGEST:,} bytes.")
-    data = path.read_bytes()
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
-        raise ValueError(f"{path} is a workbook or an archive, and not text. Save the table as CSV.")
-    if data.startswith((b"\xff\xfe", b"\xfe\xff")):
-        encodings = ["utf-32" if data[2:4] == b"\0\0" else "utf-16"]
-    elif b"\0" in data[:2]:
-        encodings = ["utf-16-le" if data[0] else "utf-16-be"]
-    else:
-        encodings = ["utf-8", "cp1252", "latin-1"]
-    for encoding in encodings:
-        try:
-            return data.decode(encoding).lstrip("\ufeff").rstrip("\0\x1a")
-        except UnicodeDecodeError:
+def _under_header_with(keys: Sequence[str], file: Path, cells: Cells) -> Table | None:
+    for position, (_, headings) in enumerate(cells.lines):
+        if headings[0].endswith(":"):  # a title, such as "Name:;Liver study"
             continue
-    raise ValueError(f"{path} is damaged, or not text. Save it again as CSV UTF-8.")
-
-
-def _parsed(path: Path, text: str, separator: str, keys: Sequence[str]) -> tuple[Row, Table] | None:
-    """With its header. Whatever lies beyond the header's last column is under the name ""."""
-    reader = csv.reader(io.StringIO(text, newline=None), delimiter=separator, skipinitialspace=True)
-    try:
-        lines = [(reader.line_num, cells) for line in reader if any(cells := [_trimmed(each) for each in line])]
-    except csv.Error as error:
-        raise ValueError(f"{path}, line {reader.line_num}, is damaged ({error}). Check its quotes.") from error
-    for index, (number, cells) in enumerate(lines):
-        names = [plain_name(each.replace("^", "")) for each in cells]
-        if cells[0].endswith(":"):  # a title, such as "Name:;Liver study"
-            continue
-        if (key := next((each for each in keys if each in names), None)) is None or sum(map(bool, names)) < 2:
-            continue
-        width = max(at for at, name in enumerate(names) if name) + 1
-        rows = [
-            Row(line, dict(zip(names[:width], own + [""] * width, strict=False)) | {"": "".join(own[len(names) :])})
-            for line, own in lines[index + 1 :]
-            if own != cells  # tables that were joined repeat their header
-        ]
-        return Row(number, {}), Table(path, key, [name for name in names if name], rows, separator)
+        columns = [column_name(heading) for heading in headings if heading]
+        if sum(map(bool, columns)) > 1 and any(key in columns for key in keys):
+            return _under_line(position, file, cells)
     return None
 
 
-def _trimmed(cell: str) -> str:
-    """A spreadsheet marks text as ="007" or '007."""
-    cell = cell.strip().strip("\u200b\ufeff")
-    return found[1] or found[2] or "" if (found := re.fullmatch(r"=\"(.*)\"|'([^']*)", cell)) else cell
+def _under_line(position: int, file: Path, cells: Cells) -> Table:
+    header_line, headings = cells.lines[position]
+    columns = [column_name(heading) for heading in headings]
+    rows = []
+    for number, values in cells.lines[position + 1 :]:
+        if values == headings:  # tables that were joined repeat their header
+            continue
+        by_column = dict.fromkeys(columns, "") | dict(zip(columns, values, strict=False))
+        rows.append(Row(number, by_column | {"": "".join(values[len(columns) :])}))
+    return Table(
+        name=f"{file}#{cells.sheet}" if cells.sheet else str(file),
+        header_line=header_line,
+        headings={column: " ".join(text.split()) for column, text in zip(columns, headings, strict=True) if column},
+        repeated={column for column in columns if columns.count(column) > 1},
+        rows=rows,
+        separator=cells.separator,
+    )
 
 
-def _loosely(name: str) -> str:
-    name = stem_of(Path(name.replace("\\", "/"))).casefold()
-    return str(int(found[1])) if (found := re.fullmatch(r"([0-9]{1,30})(?:[.,]0+)?", name)) else name
+def _no_header(file: Path, options: list[Cells], key: str) -> NoHeader:
+    """The first of the fullest rows is probably the header."""
+    finding = f"{file} has no header with a column named {key!r} beside the others."
+    filled_cells = {
+        (option, position): sum(map(bool, values))
+        for option, cells in enumerate(options)
+        for position, (_, values) in enumerate(cells.lines[:20])
+    }
+    if not filled_cells:
+        return NoHeader(f"{finding} It is empty.", None)
+    option, position = max(filled_cells, key=lambda place: filled_cells[place])
+    table = _under_line(position, file, options[option])
+    return NoHeader(f"{finding} {table.list_columns()}", table)

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import naturally
+from lightning_compass._wording import listed, naturally
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.identity import case_numbers
 from lightning_compass.measure.responses.directions import Choice
@@ -36,7 +36,8 @@ class Evidence:
         has_members: Some prediction had the masks of an ensemble's members.
         has_files: The predictions were read from files.
         has_1_mm: Some case had the spacing that also stands for none.
-        labels: Those that the files held.
+        labels_by_file: Those that each label map held, unless it was read by its structures' names or as a whole.
+        doubted_files: For each doubt about some files, those files.
         structures: The names that the files give to their labels, if they do.
         is_renumbered: The user had those numbered anew.
         repeated_rows: How many rows the source has dropped, since they repeated others.
@@ -53,11 +54,29 @@ class Evidence:
     has_members: bool = False
     has_files: bool = False
     has_1_mm: bool = False
-    labels: set[int] = field(default_factory=set)
+    labels_by_file: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    doubted_files: dict[Problem, set[str]] = field(default_factory=dict)
     structures: Structures = field(default_factory=dict)
     is_renumbered: bool = False
     repeated_rows: int = 0
     partial_cases: set[str] = field(default_factory=set)
+
+    @property
+    def labels(self) -> set[int]:
+        """All that the files held."""
+        return {label for labels in self.labels_by_file.values() for label in labels}
+
+    def doubt(self, problem: Problem, file: object) -> None:
+        self.doubted_files.setdefault(problem, set()).add(str(file))
+
+    def problems_of_files(self) -> dict[Problem, Problem]:
+        """One for each doubt, in two forms: that which a calibration stores, and that with the files' names."""
+        forms = {}
+        for problem, files in sorted(self.doubted_files.items()):
+            stored = f"{problem.finding} This concerns {len(files)} of the files that calibrated."
+            named = f"{problem.finding} This concerns {listed(sorted(files, key=naturally), 20)}."
+            forms[replace(problem, finding=stored)] = replace(problem, finding=named)
+        return forms
 
     def all_problems(self) -> list[Problem]:
         frequent = {hint for hint, count in self.hints.items() if 2 * count > self.predictions}
@@ -72,13 +91,15 @@ class Evidence:
         self.hints += other.hints
         self.predictions += other.predictions
         self.caveats |= other.caveats
-        self.remarks += other.remarks
+        self.remarks += [remark for remark in other.remarks if remark not in self.remarks]
         self._widen_spacings(other.spacings)
         self.has_volumes |= other.has_volumes
         self.has_members |= other.has_members
         self.has_files |= other.has_files
         self.has_1_mm |= other.has_1_mm
-        self.labels |= other.labels
+        self.labels_by_file |= other.labels_by_file
+        for problem, files in other.doubted_files.items():
+            self.doubted_files.setdefault(problem, set()).update(files)
         self.structures = self.structures or other.structures
         self.is_renumbered |= other.is_renumbered
         self.repeated_rows += other.repeated_rows

@@ -15,6 +15,7 @@ from torch.nn.functional import interpolate
 from lightning_compass.measure.features import as_features, mask_marks, score_marks, summed
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.outlines import Outliner
+from lightning_compass.measure.planes import find_slice_axis
 from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Directions
@@ -26,6 +27,7 @@ from lightning_compass.measure.truths.overlap import OverlapCounter
 from lightning_compass.measure.truths.truth import Beside, Truth, TruthSource
 from lightning_compass.metrics.base import MetricFailed
 from lightning_compass.metrics.boxed import BoxedMetric
+from lightning_compass.metrics.count import ObjectCount
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
@@ -77,7 +79,7 @@ class MeasuredPrediction:
             for name, metric in settings.metrics.items()
         }
         self._known_spacings: dict[Any, PixelSpacing] = {}
-        self.spacings = {name: self._spacing(name, self._map.shape) for name in settings.metrics}
+        self.spacings = {name: self._spacing_with_planes(name) for name in settings.metrics}
         self._rulers = {name: self._ruler(name) for name in settings.metrics}
         self._spreads = None if self._scores is None else self._spreads_of(self._scores)
         self._network = None if self._spreads is None else self._spreads.network
@@ -103,12 +105,13 @@ class MeasuredPrediction:
         traits = {} if spreads is None else spreads.traits(modelled)
         no_moves, no_traits = Moves.none(cases), torch.empty(cases, 0, dtype=torch.float64)
         pixels = torch.full((cases,), math.prod(self._map.shape), dtype=torch.float64)
+        may_be_cropped = self.prediction.may_be_cropped
         measurements = {}
         for name, ruler in self._rulers.items():
             own = moves.get(name, no_moves)
             measurements[name] = Measurement(
                 self.estimates[name],
-                *ruler.value_range,
+                *(ruler.metric.widest_range(ruler.grid) if may_be_cropped else ruler.value_range),
                 down=own.down,
                 up=own.up,
                 floor=own.floor,
@@ -200,6 +203,9 @@ class MeasuredPrediction:
         """A metric's spacing, or else the image's if it has one."""
         if stated := [self.spacings[name] for name, metric in self._metrics.items() if metric.is_physical]:
             return stated[0].axes
+        return self._axes_of_the_image()
+
+    def _axes_of_the_image(self) -> Tensor | None:
         try:
             return self.prediction.spacing(_IN_MM, self._map.shape).axes
         except ValueError:
@@ -244,6 +250,22 @@ class MeasuredPrediction:
             self._known_spacings[key] = self.prediction.spacing(metric, shape)
         return self._known_spacings[key]
 
+    def _spacing_with_planes(self, name: str) -> PixelSpacing:
+        """The prediction alone settles the plane of acquisition, for its truth too, since a new case has no truth."""
+        metric, shape = self._metrics[name], self._map.shape
+        spacing = self._spacing(name, shape)
+        if not metric.in_plane or len(shape) < 3 or self._conventions.planes_cross_thickest_axis:
+            return spacing
+        axes = spacing.axes
+        if not metric.is_physical and (in_millimetres := self._axes_of_the_image()) is not None:
+            axes = in_millimetres
+        if axes.shape[2] < 3:
+            return spacing
+        slice_axes = [
+            find_slice_axis(axes[row].numpy(), self.prediction.affine(row, shape)) for row in range(len(axes))
+        ]
+        return replace(spacing, slice_axes=tuple(slice_axes))
+
     def _ruler(self, name: str) -> MaskRuler:
         metric, shape = self._metrics[name], self._map.shape
         image = self.prediction.image_for(metric, shape)
@@ -279,6 +301,8 @@ def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRule
 
 def _metric_value(prediction: ScoreMap | LabelMap, ruler: MaskRuler) -> Tensor:
     metric = ruler.metric
+    if isinstance(metric, ObjectCount) and isinstance(prediction, LabelMap):
+        return metric.count_numbers(prediction.values[:, 0])
     if isinstance(metric, BoxedMetric) and isinstance(prediction, LabelMap) and len(prediction.values) == 1:
         return metric.measure_cutout(prediction.cutout(metric.regions[0]), ruler.grid)
     return metric.measure(ruler.masks_of(prediction), ruler.grid)

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from lightning_compass.measure.responses.curves import Curve
@@ -66,6 +67,15 @@ class Predicted(ABC):
 
     @abstractmethod
     def truth_source(self, settings: Settings) -> TruthSource: ...
+
+    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+        """That of one row's volume of this shape, if it is known."""
+        return None
+
+    @property
+    def may_be_cropped(self) -> bool:
+        """Whether the mask may be only a box around its content, so that the truth can reach beyond it."""
+        return False
 
     def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
         """The spacing that the true masks state themselves, if they do."""

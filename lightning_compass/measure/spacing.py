@@ -39,10 +39,11 @@ class SpacingRange:
 
 @dataclass
 class PixelSpacing:
-    """``axes`` is as in `Grid`; ``source`` says where they came from."""
+    """``axes`` and ``slice_axes`` are as in `Grid`; ``source`` says where they came from."""
 
     axes: Tensor
     source: str = ""
+    slice_axes: tuple[int, ...] | None = None
 
     @property
     def values(self) -> Tensor:
@@ -50,7 +51,7 @@ class PixelSpacing:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.axes)
+        return Grid(self.axes, slice_axes=self.slice_axes)
 
     @cached_property
     def range(self) -> SpacingRange:

@@ -37,6 +37,7 @@ class MaskMetric(ABC):
     Attributes:
         reads_image, image: Whether it needs an image, and its batch key; ``None`` is the network's input.
         adds_up: A case's value is the sum of its rows'.
+        in_plane: It keeps within the slices, so its grid must say how they lie.
         is_whole: Every value is a whole number.
         has_one_sided_spreads: It answers a shift so smoothly that each side can have a spread of its own.
     """
@@ -52,6 +53,7 @@ class MaskMetric(ABC):
     reads_image: bool = False
     image: str | int | None = None
     adds_up: bool = False
+    in_plane: bool = False
     is_whole: bool = False
     has_one_sided_spreads: bool = False
 
@@ -64,7 +66,11 @@ class MaskMetric(ABC):
         return self.measure(masks, grid)
 
     def value_range(self, shape: Sequence[int], grid: Grid) -> tuple[Tensor, Tensor]:
-        """The least and greatest value that each case can have."""
+        """The least and greatest value that each case can have, if its structure lies within a mask of this shape."""
+        return self.widest_range(grid)
+
+    def widest_range(self, grid: Grid) -> tuple[Tensor, Tensor]:
+        """The same if the structure may reach beyond the mask."""
         lowest, highest = (torch.full((len(grid),), limit, dtype=torch.float64) for limit in self.limits)
         return lowest, highest
 

@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,7 @@ class BoxedMetric(StructureMetric):
         box = widened(structure.box, [1] * len(structure.shape), structure.shape)
         in_box: Any = (..., *box)
         image = None if grid.image is None else grid.image[in_box]
-        return self.measure([torch.from_numpy(structure.within(box))[None]], Grid(grid.axes, image))
+        return self.measure([torch.from_numpy(structure.within(box))[None]], replace(grid, image=image))
 
 
 def side_of(shape: Sequence[int], grid: Grid) -> Tensor:

@@ -8,6 +8,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 from typing_extensions import Self, override
 
@@ -88,6 +89,26 @@ class Count(BoxedMetric):
     @override
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"min_size": [self.min_size, self.size_unit], "connectivity": self.connectivity}
+
+
+class ObjectCount(Count):
+    """The count of a label map in which each number is one object, so that objects which touch are counted apart.
+
+    The command uses it for ``--structures cells=objects``.
+    """
+
+    def count_numbers(self, label_maps: Tensor) -> Tensor:
+        """How many different numbers each map of ``(cases, *spatial)`` holds besides the background."""
+        counts = [len(labels[labels > 0].unique()) for labels in label_maps]
+        return torch.tensor(counts, dtype=torch.float64)
+
+    @override
+    def describe(self) -> str:
+        return "each number is one object"
+
+    @override
+    def identity(self) -> dict[str, Any]:
+        return super().identity() | {"counts_numbers": True}
 
 
 def _size_and_unit(min_size: Any) -> tuple[float, str]:

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
+import torch
 from torch import Tensor
 from typing_extensions import override
 
@@ -22,9 +23,9 @@ class Diameter(BoxedMetric):
     As IBSI defines it, it runs between the centres of the pixels' outer faces. Parts that touch at a corner are one.
 
     Args:
-        in_plane: Keep within the slices, as RECIST does. They lie across the thickest axis or, in pixels or if the
-            steps are equal, across the last. As in pyradiomics, the planes between two slices count too, which
-            lengthens a lesion that runs obliquely through thick slices.
+        in_plane: Keep within the plane of acquisition, as RECIST does. That lies across the axis whose step differs
+            from the other two, and on cubic voxels it is the axial plane. As in pyradiomics, the planes between two
+            slices count too, which lengthens a lesion that runs obliquely through thick slices.
 
     The other arguments are those of `Area`.
 
@@ -53,7 +54,17 @@ class Diameter(BoxedMetric):
 
     @override
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
-        return super().measure(masks, _in_its_plane(grid, masks[0].shape[1:]))
+        shape = masks[0].shape[1:]
+        grid = _in_its_plane(grid, shape)
+        if not self.in_plane or len(shape) < 3 or grid.axes.shape[2] < 3:
+            return super().measure(masks, grid)
+        diameters = []
+        for row, mask in enumerate(masks[0]):
+            # Calibrations of earlier releases state no plane, and took that across the thickest axis.
+            across = _thickest(grid.axes[row].numpy()) if grid.slice_axes is None else grid.slice_axes[row]
+            order = [axis for axis in range(3) if axis != across] + [across]
+            diameters.append(super().measure([mask.permute(order)[None]], Grid(grid.axes[row][None, :, order])))
+        return torch.cat(diameters)
 
     @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
@@ -64,9 +75,9 @@ class Diameter(BoxedMetric):
         boxes = ndimage.find_objects(numbered, int(largest[-1]))
         parts = [numbered[boxes[number - 1]] == number for number in largest]
         if self.in_plane and mask.ndim == 3:
-            across = _thickest(axes)
-            planes = [each for part in parts for each in _faces_by_plane(np.moveaxis(part, across, 0))]
-            return max(_longest_distance(each, np.delete(axes, across, axis=1)) for each in planes) / self._worth
+            # `measure` has put the slice axis last.
+            planes = [each for part in parts for each in _faces_by_plane(np.moveaxis(part, 2, 0))]
+            return max(_longest_distance(each, axes[:, :2]) for each in planes) / self._worth
         return max(_longest_distance(_faces(part), axes) for part in parts) / self._worth
 
     @override

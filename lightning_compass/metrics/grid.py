@@ -17,10 +17,12 @@ class Grid:
         axes: ``(cases, axes, axes)``. Each column is one step along an axis, in millimetres or else in pixels. The
             matrix is upper triangular, so its diagonal multiplies to the pixel's size.
         image: ``(cases, *channels, *spatial)`` on the CPU, for a metric that reads it.
+        slice_axes: For each case the axis that runs across its slices, for a metric that keeps within them.
     """
 
     axes: Tensor
     image: Tensor | None = None
+    slice_axes: tuple[int, ...] | None = None
 
     @staticmethod
     def of_pixels(cases: int, axes: int) -> "Grid":
@@ -48,4 +50,7 @@ class Grid:
         return Grid(axes * axes.diagonal(dim1=1, dim2=2).sign()[:, :, None], self.image)
 
     def row(self, index: int) -> "Grid":
-        return Grid(self.axes[index : index + 1], None if self.image is None else self.image[index : index + 1])
+        row = slice(index, index + 1)
+        image = None if self.image is None else self.image[row]
+        slice_axes = None if self.slice_axes is None else self.slice_axes[row]
+        return Grid(self.axes[row], image, slice_axes)

@@ -17,6 +17,7 @@ from lightning_compass.metrics.structure import AREAS, VOLUMES, StructureMetric
 class Size(StructureMetric):
     """A count of pixels, times the size of one."""
 
+    limits = (0.0, math.inf)
     adds_up = has_one_sided_spreads = True
 
     def pixel_size(self, grid: Grid) -> Tensor:

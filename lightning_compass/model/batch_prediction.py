@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from torch import Tensor
 from typing_extensions import override
 
@@ -16,7 +17,7 @@ from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.images import image_under
-from lightning_compass.model.inputs.spacing import prediction_spacing, stated_spacing
+from lightning_compass.model.inputs.spacing import prediction_affine, prediction_spacing, stated_spacing
 from lightning_compass.model.network.shifting import Reruns, Shifter
 from lightning_compass.settings import Settings
 
@@ -48,6 +49,11 @@ class BatchPrediction(Predicted):
     def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
         found = prediction_spacing(metric, self.batch, shape, self.geometry)
         return replace(found, axes=found.axes[self.rows])
+
+    @override
+    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+        case = range(len(self.batch))[self.rows][row]
+        return prediction_affine(self.batch, case, shape, self.geometry)
 
     @override
     def truth_source(self, settings: Settings) -> TruthSource:

@@ -77,6 +77,7 @@ class Conventions:
         spreads_all_as_sizes: A `CustomMetric` has one-sided spreads and a low floor.
         counts_members: The disagreement of an ensemble's members widens the spreads.
         outlines_in_pixels: No calibration case had a spacing, so a new case's is not used for its outline.
+        planes_cross_thickest_axis: An in-plane diameter is taken across each mask's own thickest axis.
     """
 
     caps_volume_probe: bool = False
@@ -84,3 +85,4 @@ class Conventions:
     spreads_all_as_sizes: bool = False
     counts_members: bool = True
     outlines_in_pixels: bool = False
+    planes_cross_thickest_axis: bool = False

@@ -29,7 +29,8 @@ Structures = dict[str, list[int]]
 class LabelTable:
     """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order.
 
-    ``is_reoriented`` says that nnU-Net's reader turns the scans to RAS.
+    ``is_reoriented`` says that nnU-Net's reader turns the scans to RAS. ``is_in_header`` says that each file has a
+    table of its own, and may number the structures in its own way.
     """
 
     structures: Structures
@@ -48,7 +49,7 @@ class LabelTable:
 class FolderRecipe:
     """
     Attributes:
-        structures: Each one's labels; none if it has a file of its own.
+        structures: Each one's labels; none if it has a file of its own, or is made of every label.
         table: All that the predictions' label maps may hold, if they said.
         has_names: The predictions named them.
         has_every_label: The user did not pick some of them.
@@ -59,6 +60,11 @@ class FolderRecipe:
         has_met_1_mm: Some calibration case had the spacing that also stands for none.
         has_patients: A patient may have several scans.
         true_labels: The structures' numbers in the true masks, where the user stated them.
+        unions: The named structures that the user joined into each.
+        of_any_label: The structures that are made of every label.
+        of_objects: Those among them in which each number is one object.
+        seen_labels: All that the calibration's masks held, if nothing names them.
+        truth_columns: The words of ``--truth``.
     """
 
     structures: dict[str, list[int]]
@@ -74,10 +80,21 @@ class FolderRecipe:
     has_met_1_mm: bool = False
     has_patients: bool = False
     true_labels: Structures = field(default_factory=dict)
+    unions: dict[str, list[str]] = field(default_factory=dict)
+    of_any_label: list[str] = field(default_factory=list)
+    of_objects: list[str] = field(default_factory=list)
+    seen_labels: list[int] | None = None
+    truth_columns: list[str] = field(default_factory=list)
 
     @property
     def reads_images(self) -> bool:
         return any(each.startswith("intensity") for each in self.measures)
+
+    def labels_of(self, structure: str) -> list[int]:
+        """Those that it has in a plain label map. None at all stand for every label but the background."""
+        if structure in self.of_any_label:
+            return []
+        return self.structures[structure] or [1]
 
     def metric_names(self, structure: str) -> dict[str, str]:
         """By measure. They become logged keys elsewhere, so they have no slash."""

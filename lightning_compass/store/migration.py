@@ -3,6 +3,7 @@
 Nothing else knows of the older formats: what set them apart becomes plain settings here.
 """
 
+import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -96,8 +97,12 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     if old["recipe"] is not None:
         new["recipe"] = old["recipe"] | {"parts": None, "summed_layers": []}
     if old["folder"] is not None:
-        new["folder"] = old["folder"] | {"true_labels": {}}
-    if (calibration := old["calibration"]) is None:
+        new["folder"] = _fourth_folder_from_third(old["folder"])
+    calibration = old["calibration"]
+    metrics = {} if calibration is None else json.loads(calibration["made_with"]["metric"])
+    has_planes = any(metric.get("in_plane") for metric in metrics.values())
+    new["conventions"] = old["conventions"] | {"planes_cross_thickest_axis": has_planes}
+    if calibration is None:
         return new
     new["calibration"] = calibration | {
         "made_with": calibration["made_with"] | {"segment": "none"},
@@ -114,3 +119,18 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     elif calibration["classes"] is not None:
         new["stated"]["shift_weights"] = "class"
     return new
+
+
+def _fourth_folder_from_third(old: dict[str, Any]) -> dict[str, Any]:
+    """The labels that calibration saw are known only where each of them became a structure."""
+    seen_labels = None
+    if old["has_every_label"] and not old["has_names"]:
+        seen_labels = sorted({label for labels in old["structures"].values() for label in labels})
+    return old | {
+        "true_labels": {},
+        "unions": {},
+        "of_any_label": [],
+        "of_objects": [],
+        "seen_labels": seen_labels,
+        "truth_columns": [],
+    }

@@ -18,7 +18,7 @@ from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boundary import Perimeter, Surface
-from lightning_compass.metrics.count import Count
+from lightning_compass.metrics.count import Count, ObjectCount
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.intensity import Intensity
@@ -51,11 +51,13 @@ _USE_PYTHON = "The command cannot take a function. Open the file with Calibrator
 def folder_metrics(recipe: FolderRecipe) -> dict[str, MaskMetric]:
     """A metric for each of the recipe's structures and measures."""
     metrics = {}
-    for structure, labels in recipe.structures.items():
+    for structure in recipe.structures:
         for measure, name in recipe.metric_names(structure).items():
             make, unit = _MEASURES[measure]
+            if make is Count and structure in recipe.of_objects:
+                make = ObjectCount
             options = {"unit": unit} if unit and recipe.is_physical else {}
-            metrics[name] = make(labels or 1, **options)
+            metrics[name] = make(recipe.labels_of(structure) or None, **options)
     return metrics
 
 
@@ -136,6 +138,8 @@ def _metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
     if kind == Intensity.name:
         options = {key: identity[key] for key in ("statistic", "image", "channel")}
         return Intensity(classes, unit=unit, **options, **shared)
+    if identity.get("counts_numbers"):
+        return ObjectCount(classes, **shared)
     if kind == Count.name:
         size, size_unit = identity["min_size"]
         min_size = f"{np.format_float_positional(size)} {size_unit}"

@@ -39,12 +39,14 @@ class ArrayRecipe:
         structures: The names that their files gave to the labels, if they did.
         is_renumbered: `read_masks` numbered those structures as the user listed them.
         has_met_1_mm: Some case had the spacing that also stands for none.
+        seen_labels: All that their files held, if the metrics measure only some labels.
     """
 
     has_scores: bool
     structures: Structures = field(default_factory=dict)
     is_renumbered: bool = False
     has_met_1_mm: bool = False
+    seen_labels: list[int] | None = None
 
     def describe(self) -> str:
         return "the masks that were given" + (", with spreads from their scores" if self.has_scores else "")

@@ -1,4 +1,4 @@
-"""A callback that writes the intervals to a CSV file."""
+"""A callback that writes the intervals to a table."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -15,6 +15,7 @@ from lightning_compass.model.inputs.identity import file_names
 from lightning_compass.model.inputs.trees import leaves
 from lightning_compass.model.places import as_place
 from lightning_compass.report.interval_table import rows_by_case, write_cases, write_intervals
+from lightning_compass.report.table_files import check_has_writer
 from lightning_compass.trainer.callback import CompassCallback
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.ranks import gather
@@ -26,7 +27,8 @@ class IntervalWriter(Callback):
     It keeps only the rows, so it suits ``return_predictions=False``. Rank 0 writes the file when the loop has ended.
 
     Args:
-        path: The CSV file. An existing one is replaced only by a whole new one.
+        path: The file. It is CSV unless it ends in ``.tsv`` or ``.xlsx``. An existing one is replaced only by a whole
+            new one.
         id_key: The batch key (an index, for tuple batches) of each case's id. By default the callback's ``case=``,
             the name of the image's file, or else the index in the data set.
     """
@@ -55,6 +57,7 @@ class IntervalWriter(Callback):
                 f"IntervalWriter cannot write {self.path}. Give it a file name in a writable folder, and no link to a "
                 "read-only file."
             )
+        check_has_writer(self.path)
         if not _compasses(trainer):
             raise ValueError("IntervalWriter would get no intervals. Add a CompassCallback to the Trainer's callbacks.")
 

@@ -1,7 +1,6 @@
 """Each kind of image file, whole and damaged."""
 
 import gzip
-import importlib.util
 import subprocess
 import sys
 from pathlib import Path
@@ -110,11 +109,11 @@ def test_a_bad_file_is_named_and_the_others_are_written(damage, cause):
     assert len(column("core")) == 13
 
 
-def test_a_missing_reader_names_its_package(monkeypatch):
-    study(write=with_itk, ending=".nrrd")
-    find = importlib.util.find_spec
-    monkeypatch.setattr(importlib.util, "find_spec", lambda name, *rest: None if name == "nrrd" else find(name, *rest))
-    assert "pip install pynrrd" in calibrate(status=2).err
+def test_a_missing_reader_stops_the_command(monkeypatch):
+    study(write=with_itk, ending=".mha")
+    for module in ("SimpleITK", "itk"):
+        monkeypatch.setitem(sys.modules, module, None)
+    assert "pip install SimpleITK" in calibrate(status=2).err
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,8 @@ from itertools import count
 from typing import Any
 
 from lightning_compass._wording import as_label, listed
-from lightning_compass.measure.given.table import CaseTable, has_named_index
+from lightning_compass.measure.given.saved import SavedPrediction, SavedPredictions, name_in_order_of
+from lightning_compass.measure.given.table import CaseTable, Fields, has_named_index
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
 
@@ -47,17 +48,18 @@ class GivenCases:
         _check_several(predictions, "predictions")
         self._predictions = predictions
         self._keys = {as_label(key): key for key in predictions} if isinstance(predictions, Mapping) else None
+        self._fields = _fields_by_name(predictions)
         self.remarks: list[str] = []
         self._truths = truths
         self._truth_keys = None
         if truths is not None:
             self._truths = self._as_mapping_or_iterable(truths)
         if isinstance(self._truths, Mapping):
-            self._truth_keys = {as_label(key): key for key in self._truths}
+            self._truth_keys = _keys_by_predicted_name(self._truths, self._fields)
             self._match_names(skips_unlabelled)
 
         names = None if self._keys is None else list(self._keys)
-        self._table = CaseTable(table, names, *_columns_to_read(settings))
+        self._table = CaseTable(table, names, *_columns_to_read(settings), self._fields)
         self.count = len(predictions) if isinstance(predictions, Sized) else None
         self.count = self.count if names is None else len(names)
         if self.count is not None:
@@ -172,6 +174,22 @@ def check_stated_spacings(settings: Settings, table: Any) -> None:
         if isinstance(metric.spacing, str | int):
             needed = {metric.spacing: f"the spacing of {name!r}"}
             CaseTable(table, names=None, needed=needed, optional=())  # which raises if the column is absent
+
+
+def _fields_by_name(cases: Any) -> Fields:
+    """Those of a path pattern, if all the cases have the same. A user's own lazy mapping is not looked into."""
+    if not isinstance(cases, dict | SavedPredictions):
+        return {}
+    fields = {as_label(key): case.fields for key, case in cases.items() if isinstance(case, SavedPrediction)}
+    kinds = {frozenset(own) for own in fields.values()}
+    return fields if len(fields) == len(cases) and len(kinds) == 1 and all(kinds) else {}
+
+
+def _keys_by_predicted_name(truths: Mapping[Any, Any], predicted_fields: Fields) -> dict[str, Any]:
+    """Two patterns may have the same fields in another order, and so give one case two names."""
+    true_fields = _fields_by_name(truths) if predicted_fields else {}
+    order = list(next(iter(predicted_fields.values()), ()))
+    return {name_in_order_of(order, as_label(key), true_fields.get(as_label(key), {})): key for key in truths}
 
 
 def _columns_to_read(settings: Settings) -> tuple[dict[Any, str], list[Any]]:

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 from nibabel import orientations
+from torch import Tensor
 
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.spacing import triangle
@@ -11,6 +12,19 @@ from lightning_compass.problems import BadCase
 
 _SAME_PLACE = 0.1
 """In voxels, at the corners."""
+_CROP_MARGIN = 3
+"""The empty voxels that a tool may leave on each side when it crops a mask to its content."""
+
+
+def fills_its_box(labels: Tensor) -> bool:
+    """Whether the content comes close to every side of the label map, as it does after cropping."""
+    depth = _CROP_MARGIN + 1
+    for axis, size in enumerate(labels.shape):
+        if size <= depth:
+            continue
+        if not labels.narrow(axis, 0, depth).any() or not labels.narrow(axis, size - depth, depth).any():
+            return False
+    return True
 
 
 def lacks_geometry(scan: Scan) -> bool:

@@ -45,6 +45,11 @@ from lightning_compass.store.folder import FolderRecipe
 KeepOutline = Callable[[CasePart, str, OutlineMasks], None]
 """Gets a case's inner and outer masks while they are at hand, with the part and the name of the outlined region."""
 
+_OUTLINE_ENDS_AT_THE_BOX = Problem(
+    "Some masks are cropped to their content, and an outer outline cannot reach beyond their box, so it may miss more "
+    "of the structure than it should. Save them on their scans' whole grids."
+)
+
 
 @dataclass(frozen=True)
 class Drawing:
@@ -149,7 +154,7 @@ class CaseMeasurer:
             return self.settings
         if (key := repr(part.structures)) not in self._settings_by_labels:
             metrics = {
-                name: self.settings.metrics[name].with_regions([Region.of(labels, "softmax", None)])
+                name: self.settings.metrics[name].with_regions([Region.of(labels or None, "softmax", None)])
                 for structure, labels in part.structures.items()
                 for name in self.recipe.metric_names(structure).values()
             }
@@ -192,6 +197,8 @@ class CaseMeasurer:
         again = (self._begin(part, with_truth=False)[1] for part in case.parts(self.with_scores))
         for measured in again if only_part is None else [only_part]:
             assert isinstance(measured.prediction, CasePart)
+            if measured.outliners and measured.prediction.may_be_cropped:
+                case.evidence.doubt(_OUTLINE_ENDS_AT_THE_BOX, measured.prediction.scan.path)
             for name, outliner in measured.outliners.items():
                 masks = drawing.draw(rows, name, outliner)
                 if name in rows.outlines:

@@ -12,7 +12,7 @@ from typing_extensions import override
 
 from lightning_compass.measure.given.arrays import as_tensor, axes_from_spacing, image_of, maps_of, scan_of
 from lightning_compass.measure.given.cases import GivenCase
-from lightning_compass.measure.given.grids import lacks_geometry, share_a_grid, share_a_spacing
+from lightning_compass.measure.given.grids import fills_its_box, lacks_geometry, share_a_grid, share_a_spacing
 from lightning_compass.measure.given.saved import NoScores, OpenCase, Part, SavedPrediction, check_same_numbering
 from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
 from lightning_compass.measure.given.true_scans import ScanTruths
@@ -23,6 +23,7 @@ from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
+from lightning_compass.metrics.maps import LabelMap
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import BadCase, Problem
@@ -30,6 +31,12 @@ from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 _PIXEL_UNITS = ("px", "voxels")
+_STAND_IN_SPACING = Problem(
+    "Some masks have the spacing 1, 1 and 999, which nnU-Net gives to pictures that have none, so their millimetres "
+    "are really pixels.",
+    arrays="Measure in pixels, or give the metric spacing=.",
+    command="Calibrate again on such masks alone, and the sizes will count pixels.",
+)
 
 
 class OpenedCase:
@@ -61,7 +68,7 @@ class OpenedCase:
     def true_parts(self, structures: Collection[str]) -> Iterator[Part]:
         if isinstance(self.given.truth, SavedPrediction):
             yield from self._true_files.parts(structures)
-            self.evidence.labels |= self._true_files.labels_seen
+            self.evidence.add(self._true_files.evidence)
         else:
             labels = {name: self._labels_in_one_map()[name] for name in structures}
             yield Part(self._true_label_map, labels)
@@ -93,20 +100,22 @@ class OpenedCase:
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
                 raise BadCase(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
-            wanted = [max(labels) for labels in part.structures.values()] or [self._settings.highest_class]
+            wanted = [max(labels, default=1) for labels in part.structures.values()] or [self._settings.highest_class]
             mask = part.mask.label_map(wanted)
             yield CasePart(mask, part.scores, False, case=self, scan=scan, structures=part.structures, saved=part)
-        self.evidence.labels |= files.labels_seen
+        self.evidence.add(files.evidence)
 
     def _labels_in_one_map(self) -> Structures:
         """What the command's structures are in a label map that a user gives."""
-        structures = {} if self.recipe is None else self.recipe.structures
-        if len(structures) > 1 and not all(structures.values()):
+        if (recipe := self.recipe) is None:
+            return {}
+        has_labels = [labels or name in recipe.of_any_label for name, labels in recipe.structures.items()]
+        if len(has_labels) > 1 and not all(has_labels):
             raise ValueError(
                 "The calibration's structures each have a file of their own, so a label map does not say which is "
                 "which. Give it read_masks(folder)."
             )
-        return {name: labels or [1] for name, labels in structures.items()}
+        return {name: recipe.labels_of(name) for name in recipe.structures}
 
     @cached_property
     def _files(self) -> OpenCase:
@@ -163,11 +172,26 @@ class CasePart(Predicted):
 
     def is_measured_at_1_mm(self, settings: Settings) -> bool:
         """Whether its sizes rest on the 1 mm of a file that was saved with no header."""
-        if self.saved is None or not lacks_geometry(self.scan):
+        if self.saved is None or not lacks_geometry(self.scan) or self.scan.pixels.size == 1:
             return False
+        if self.scan.axes is not None and not np.allclose(self.scan.axes.diagonal(), 1):
+            return False  # a TIFF has a spacing, though no place
         if self.recipe is not None:
             return self.recipe.is_physical
         return any(metric.is_physical and metric.spacing is None for metric in settings.metrics.values())
+
+    @property
+    @override
+    def may_be_cropped(self) -> bool:
+        if self.scan.is_cropped:
+            return True
+        # Only an affine can say where a box was cut from, so a mask without one is whole.
+        has_a_place = self.scan.affine is not None and self.scan.axes is not None
+        return has_a_place and isinstance(self.mask, LabelMap) and fills_its_box(self.mask.values[0, 0])
+
+    @override
+    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+        return self.scan.affine
 
     @property
     @override
@@ -213,6 +237,8 @@ class CasePart(Predicted):
                     command="Save it with its scan's header.",
                 )
             )
+        if self.scan.has_stand_in_spacing:
+            self.evidence.doubt(_STAND_IN_SPACING, self.scan.path)
         source = "the predictions" if self.saved is None else "the masks' headers"
         return spacing_for(metric, self.scan.axes, shape, source)
 

@@ -5,7 +5,7 @@ case is measured in parts, each with the labels that its structures have there.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -33,7 +33,8 @@ class Part:
     """Some of a case's structures that share a mask.
 
     Attributes:
-        structures: Their labels in this mask. Empty if the metrics' own ``classes`` say which to measure.
+        structures: Their labels in this mask, where no labels at all stand for every label but the background. It is
+            empty if the metrics' own ``classes`` say which to measure.
         ignored: The label of the pixels that nobody labelled, if there is one.
     """
 
@@ -44,6 +45,8 @@ class Part:
 
     def pixels_of(self, structure: str) -> np.ndarray:
         labels, pixels = self.structures[structure], self.mask.scan.pixels
+        if not labels:
+            return pixels > 0
         return pixels == labels[0] if len(labels) == 1 else np.isin(pixels, labels)
 
     def image_under(self, image: Scan) -> np.ndarray:
@@ -60,9 +63,9 @@ class Part:
 
 
 class OpenCase(Protocol):
-    """One case's files while it is measured. ``labels_seen`` are those of its label map, once that has been read."""
+    """One case's files while it is measured. ``evidence`` has what they showed, once they have been read."""
 
-    labels_seen: set[int]
+    evidence: Evidence
 
     def parts(self, structures: Collection[str]) -> Iterable[Part]:
         """Those that hold these structures. With none named, one part with all labels."""
@@ -76,12 +79,14 @@ class SavedPrediction(Prediction, ABC):
 
     Attributes:
         path: Its label map, or its folder with a mask for each structure.
+        fields: What the fields of a path pattern stand for in its path.
         fold: Its fold of a cross-validation, or else 0.
         has_scores: Its folder has probabilities for all cases, and the user wants them.
     """
 
     path: Path
     name: str
+    fields: Mapping[str, str]
     fold: int
     has_scores: bool
 
@@ -102,6 +107,21 @@ class SavedPrediction(Prediction, ABC):
     @abstractmethod
     def describe_folder(self, evidence: Evidence) -> None:
         """Add what its folder says about all its cases."""
+
+
+class SavedPredictions(Mapping[str, Prediction], ABC):
+    """A mapping whose values cost nothing to look at, since each is a `SavedPrediction`."""
+
+
+def name_in_order_of(order: Sequence[str], name: str, fields: Mapping[str, str]) -> str:
+    """The name that a path pattern would give a case if its fields came in this order. Other names stay.
+
+    >>> name_in_order_of(["patient", "visit"], "2_07", {"visit": "2", "patient": "07"})
+    '07_2'
+    """
+    if set(order) != set(fields) or name != "_".join(fields.values()):
+        return name
+    return "_".join(fields[field] for field in order)
 
 
 def check_same_numbering(own: Structures, whose: str, others: Structures, whose_else: str) -> None:

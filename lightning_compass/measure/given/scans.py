@@ -10,7 +10,7 @@ import torch
 from lightning_compass.measure.spacing import triangle
 from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.metrics.maps import BRIGHT, LabelMap
-from lightning_compass.problems import BadCase
+from lightning_compass.problems import BadCase, Problem
 from lightning_compass.store.folder import LabelTable
 
 
@@ -23,6 +23,10 @@ class Scan:
         affine: From indices to RAS, in millimetres, 4 by 4; ``None`` for a picture.
         axes: As in `Grid`, in millimetres; ``None`` if the file states no spacing.
         table: The labels that its header names.
+        doubts: What the user should be told of the file.
+        is_cropped: Its format keeps only a box around the content.
+        has_stand_in_spacing: Its steps are those that nnU-Net gives to a picture, which has none.
+        rounding: How far a value may be off, since the file holds it as a scaled whole number.
     """
 
     path: Path | str
@@ -31,6 +35,10 @@ class Scan:
     axes: np.ndarray | None = None
     has_colours: bool = False
     table: LabelTable | None = None
+    doubts: tuple[Problem, ...] = ()
+    is_cropped: bool = False
+    has_stand_in_spacing: bool = False
+    rounding: float = 0.0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -40,19 +48,26 @@ class Scan:
         """A volume of one slice may stand for a picture."""
         if len(self.shape) == dims:
             return self
-        if len(self.shape) < dims or self.shape[2] > 1:
+        if len(self.shape) < dims or 1 not in self.shape:
             raise BadCase(f"{self.path} has the shape {self.shape}, and the other cases are {dims}D.")
-        return replace(
-            self, pixels=self.pixels[:, :, 0], axes=None if self.axes is None else triangle(self.axes[:, :2])
-        )
+        flat_axis = max(axis for axis, size in enumerate(self.shape) if size == 1)
+        in_plane = [axis for axis in range(3) if axis != flat_axis]
+        affine = None if self.affine is None else self.affine[:, [*in_plane, flat_axis, 3]]
+        axes = None if self.axes is None else triangle(self.axes[:, in_plane])
+        return replace(self, pixels=self.pixels.squeeze(flat_axis), affine=affine, axes=axes)
 
 
 @dataclass(frozen=True)
 class LabelScan:
-    """``counts`` has the voxels of each label that occurs, but for the background."""
+    """
+    Attributes:
+        counts: The voxels of each label that occurs, but for the background.
+        has_own_numbers: False if the file's numbers were too large for labels, and have been replaced.
+    """
 
     scan: Scan
     counts: dict[int, int]
+    has_own_numbers: bool = True
 
     def as_one_structure(self, label: int) -> "LabelScan":
         """Where there is only one structure, a bright mask shows it."""

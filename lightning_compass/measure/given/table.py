@@ -1,12 +1,20 @@
 """Finding each case's row in the user's table."""
 
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 from lightning_compass._wording import as_label, listed, plain_name
 
+T = TypeVar("T")
 _INDEX = "(the index)"
 _ID_WORDS = {"case", "id", "name", "file", "scan", "patient", "subject"}
+
+Fields = Mapping[str, Mapping[str, str]]
+"""For each case, what the fields of a path pattern stand for."""
+
+
+class _UnnamedCases(ValueError):
+    """No column holds the names of all cases."""
 
 
 class CaseTable:
@@ -17,31 +25,42 @@ class CaseTable:
         names: Those of the cases. Without names, the rows are in the cases' order.
         needed: The columns that must be there, each with what it is for.
         optional: Those that are read if they are.
+        fields: Those of a path pattern, by case. They serve as columns, and the table may be joined on them.
     """
 
     def __init__(
-        self, table: Any, names: Sequence[str] | None, needed: Mapping[Any, str], optional: Collection[Any]
+        self,
+        table: Any,
+        names: Sequence[str] | None,
+        needed: Mapping[Any, str],
+        optional: Collection[Any],
+        fields: Fields | None = None,
     ) -> None:
         columns = _columns_of(table)
+        self._fields = fields or {}
+        field_names = {field: field for field in next(iter(self._fields.values()), ())}
         self._columns = {}
+        self._fields_to_read = {}
         for key in (*needed, *optional):
-            if (column := _find(key, columns)) is not None:
+            if (field := _find(key, field_names)) is not None:
+                self._fields_to_read[key] = field
+            elif (column := _find(key, columns)) is not None:
                 self._columns[key] = column
             elif key in needed:
-                has = (
-                    f"Its columns are {list(columns)}." if columns else "Pass table=, a DataFrame or a dict of columns."
-                )
+                has = "Pass table=, a DataFrame or a dict of columns."
+                if columns or field_names:
+                    has = f"Its columns are {[*field_names, *columns]}."
                 raise ValueError(f"The table must have a column {key!r}, which gives {needed[key]}. {has}")
         self.length = len(next(iter(columns.values()))) if columns else None
         self._rows_by_name = None
         if names is not None and columns:
-            self._rows_by_name = self._join(names, columns | _index_of(table))
+            self._rows_by_name = self._join(names, columns | _index_of(table), list(field_names))
 
     def cells(self, position: int, name: str | None) -> dict[Any, Any]:
         row = position if self._rows_by_name is None or name is None else self._rows_by_name[name]
         if self.length is not None and row >= self.length:
             raise self._wrong_length(position + 1)
-        return self._row(row)
+        return self._row(row) | {key: self._fields[str(name)][field] for key, field in self._fields_to_read.items()}
 
     def check_length(self, cases: int) -> None:
         if self._rows_by_name is None and self.length not in (None, cases):
@@ -61,7 +80,40 @@ class CaseTable:
             "predictions as a mapping from names, and the table a column 'case' with those names."
         )
 
-    def _join(self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]]) -> dict[str, int]:
+    def _join(self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]], fields: list[str]) -> dict[str, int]:
+        """On all of a pattern's fields, or else on the cases' names, or else on the fields that the table has."""
+        shared = {field: column for field in fields if (column := _find(field, columns)) is not None}
+        if fields and len(shared) == len(fields):
+            rows = self._rows_with_fields(names, shared)
+        else:
+            try:
+                rows = self._rows_with_names(names, columns)
+            except _UnnamedCases:
+                if not shared:
+                    raise
+                rows = self._rows_with_fields(names, shared)
+        for name, own in rows.items():
+            if len({repr(self._row(row)) for row in own}) > 1:
+                raise ValueError(f"The table has {len(own)} different rows for the case {name!r}. Keep one.")
+        return {name: own[0] for name, own in rows.items()}
+
+    def _rows_with_fields(self, names: Sequence[str], columns: Mapping[str, Sequence[Any]]) -> dict[str, list[int]]:
+        rows_by_values: dict[tuple[str, ...], list[int]] = {}
+        for row, cells in enumerate(zip(*columns.values(), strict=True)):
+            rows_by_values.setdefault(tuple(as_label(_as_plain(cell)) for cell in cells), []).append(row)
+        # A column of numbers has lost the leading zeros that a path still has.
+        has_text = {field: any(isinstance(cell, str) for cell in column) for field, column in columns.items()}
+
+        rows = {}
+        for name in names:
+            values = {field: self._fields[name][field] for field in columns}
+            key = tuple(text if has_text[field] else text.lstrip("0") or "0" for field, text in values.items())
+            if key not in rows_by_values:
+                raise ValueError(f"The table has no row with {values}, for the case {name!r}. Add it, or leave it out.")
+            rows[name] = rows_by_values[key]
+        return rows
+
+    def _rows_with_names(self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]]) -> dict[str, list[int]]:
         """On the column that names every case. Several may, if they agree, and ``case`` comes before any other."""
         rows_by_column = {key: _rows_by_text(column) for key, column in columns.items()}
         absent = {key: [name for name in names if name not in rows] for key, rows in rows_by_column.items()}
@@ -78,10 +130,7 @@ class CaseTable:
                     f"The columns {keys[0]!r} and {other!r} both hold the cases' names, in different rows. Call the "
                     "one that is meant 'case'."
                 )
-        for name, own in rows.items():
-            if len({repr(self._row(row)) for row in own}) > 1:
-                raise ValueError(f"The table has {len(own)} different rows for the case {name!r}. Keep one.")
-        return {name: own[0] for name, own in rows.items()}
+        return rows
 
 
 def _columns_for_numbers(absent: Mapping[Any, list[str]]) -> list[Any]:
@@ -98,8 +147,8 @@ def _unnamed_cases(absent: Mapping[Any, list[str]], cases: int) -> ValueError:
     best = min(absent, key=lambda key: len(absent[key]))
     names = listed([repr(name) for name in absent[best]])
     if len(absent[best]) < cases:
-        return ValueError(f"The table's column {best!r} has no row for the case {names}. Add it, or leave it out.")
-    return ValueError(
+        return _UnnamedCases(f"The table's column {best!r} has no row for the case {names}. Add it, or leave it out.")
+    return _UnnamedCases(
         f"No column of the table holds the cases' names, {names}. Add a column 'case' with them, as text. These "
         f"were looked at: {[key for key in absent if key != _INDEX]}."
     )
@@ -136,7 +185,7 @@ def _index_of(table: Any) -> dict[Any, Sequence[Any]]:
     return {_INDEX: table.index.to_list()} if has_named_index(table) else {}
 
 
-def _find(key: Any, columns: Mapping[Any, Sequence[Any]]) -> Sequence[Any] | None:
+def _find(key: Any, columns: Mapping[Any, T]) -> T | None:
     """A spreadsheet's "Patient ID" is the column ``patient_id`` too, as it is for the command."""
     if key in columns:
         return columns[key]

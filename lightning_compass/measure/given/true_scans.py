@@ -24,6 +24,7 @@ from lightning_compass.measure.given.grids import (
 from lightning_compass.measure.given.saved import Part
 from lightning_compass.measure.given.scans import Scan, label_counts
 from lightning_compass.measure.measurements import Evidence
+from lightning_compass.measure.planes import find_slice_axis, has_cubic_voxels
 from lightning_compass.measure.spacing import PixelSpacing, spacing_for
 from lightning_compass.measure.truths.mask_encoding import Clue
 from lightning_compass.measure.truths.mask_values import Levels
@@ -39,6 +40,10 @@ from lightning_compass.store.folder import FolderRecipe, Structures
 _TAKES_THE_PREDICTIONS_SPACING = Problem(
     "Some labels have the 1 mm that stands for no spacing, so that of their predictions is used. Save the labels with "
     "their scans' headers."
+)
+_IN_ANOTHER_PLANE = Problem(
+    "The slices of some labels lie in another plane than their predictions', and an in-plane diameter is taken in the "
+    "prediction's for both. For the labels' plane, bring the predictions back to their scans' grids."
 )
 _LEFT_OUT_OF_OUTLINES = Problem("Some labels cannot be laid over their predictions, so the outlines leave them out.")
 
@@ -132,11 +137,14 @@ class _TrueScan:
     ) -> Truth:
         true_metric = metric.with_regions([_true_region(region, part, structure) for region in metric.regions])
         masks = [[self._read(self._scan.pixels, region)] for region in true_metric.regions]
+        slice_axes = spacing.slice_axes
+        if slice_axes is not None and self._has_other_slices(slice_axes[0]):
+            self._predicted.evidence.doubt(_IN_ANOTHER_PLANE, self._scan.path)
         is_stated = metric.spacing is not None and self._is_on_grid
         if metric.is_physical and not is_stated and self._scan.axes is not None:
             spacing = spacing_for(metric, self._scan.axes, self._scan.shape, "")
         placed = replace(part, mask=replace(part.mask, scan=self._scan))
-        grid = Grid(spacing.axes, self._predicted.image_under_truth(metric, placed))
+        grid = Grid(spacing.axes, self._predicted.image_under_truth(metric, placed), slice_axes)
         predicted = partial(beside.mask_of, name) if self._is_on_grid else None
         truth = truth_from_masks(true_metric, masks, grid, torch.zeros(1, dtype=torch.bool), predicted)
         if beside.overlaps is not None and (laid := self.laid_mask(true_metric.regions[0])) is not None:
@@ -146,6 +154,12 @@ class _TrueScan:
     def laid_mask(self, region: Region) -> TrueMask | None:
         """On the prediction's grid, if the headers say how."""
         return None if self._laid is None else self._read(self._laid, region)
+
+    def _has_other_slices(self, slice_axis: int) -> bool:
+        axes = self._scan.axes
+        if self._is_on_grid or axes is None or len(axes) < 3 or has_cubic_voxels(axes):
+            return False
+        return find_slice_axis(axes) != slice_axis
 
     @cached_property
     def _laid(self) -> np.ndarray | None:
@@ -172,12 +186,15 @@ class _TrueScan:
 def _true_region(region: Region, part: Part, structure: str) -> Region:
     """The same region as the true mask numbers it."""
     if part.structures:
-        return Region.of(part.structures[structure], "softmax", part.ignored)
+        return Region.of(part.structures[structure] or None, "softmax", part.ignored)
     return region if region.ignore_index is not None else replace(region, ignore_index=part.ignored)
 
 
 def _placed_beside(truth: Scan, predicted: Scan, counts_pixels: bool, evidence: Evidence) -> Scan:
     """The truth turned as the prediction is, with its geometry if it has none. Raises if the two cannot be compared."""
+    if truth.is_cropped and truth.pixels.size == 1 and not truth.pixels.any():
+        # Slicer saves a segmentation with nothing in it as one voxel, on a grid that means nothing.
+        return replace(truth, pixels=np.zeros(predicted.shape, np.uint8), affine=predicted.affine, axes=predicted.axes)
     has_no_header = lacks_geometry(truth)
     if truth.shape == predicted.shape and has_no_header:
         if not share_a_spacing(truth, predicted) and truth.affine is None:

@@ -50,7 +50,9 @@ class Ruler(MaskRuler):
             axes = self.stated_axes
         elif sorted(self.scores.shape) != sorted(self.shape):
             axes = axes * self._pixel_ratio ** (1 / axes.shape[1])
-        return Grid(axes, None if image is None else _resized(image, self.shape, self.scores.shape))
+        if image is not None:
+            image = _resized(image, self.shape, self.scores.shape)
+        return Grid(axes, image, self.grid.slice_axes)
 
     @cached_property
     def score_pixel(self) -> Tensor:

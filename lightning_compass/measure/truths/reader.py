@@ -161,7 +161,8 @@ class TruthReader:
 
         masks = [self._read(id(target), values[rows], region) for region in metric.regions]
         shape = masks[0][0].shape
-        grid = Grid(self._axes_of(target, shape, metric, spacing), self._surroundings.image_for(metric, shape))
+        axes = self._axes_of(target, shape, metric, spacing)
+        grid = Grid(axes, self._surroundings.image_for(metric, shape), spacing.slice_axes)
         if beside is None or shape != self._shape:
             return truth_from_masks(metric, masks, grid, is_missing[rows], None)
         truth = truth_from_masks(metric, masks, grid, is_missing[rows], partial(beside.mask_of, name))

@@ -16,6 +16,7 @@ from lightning_compass.measure.truths.unlabelled import unlabelled_share
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.boxes import Cutout
+from lightning_compass.metrics.count import ObjectCount
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
@@ -146,6 +147,8 @@ def _measure_masks(metric: MaskMetric, masks: list[list[TrueMask]], grid: Grid) 
     if isinstance(metric, Size):
         counts = torch.tensor([mask.count(region) for mask in masks[0]], dtype=torch.float64)
         return counts * metric.pixel_size(grid)
+    if isinstance(metric, ObjectCount):
+        return torch.tensor([mask.chosen_levels(region).sum() for mask in masks[0]], dtype=torch.float64)
     if isinstance(metric, BoxedMetric) and len(masks[0]) == 1:
         return metric.measure_cutout(masks[0][0].cutout(region), grid)
     stacks = [

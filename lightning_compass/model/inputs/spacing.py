@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_compass._tensors import plain
-from lightning_compass.files.affines import NoSpacing, affine_spacing
 from lightning_compass.measure.spacing import IMAGE_AFFINE, PixelSpacing, steps_of, triangle
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
+from lightning_compass.model.inputs.affines import NoSpacing, affine_spacing
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.problems import Unreadable
 
@@ -43,6 +43,22 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
         "may not be the prediction's. Predict at the image's size, resample with MONAI's transforms (which keep the "
         "affine true), or give the metric the prediction's spacing=."
     )
+
+
+def prediction_affine(batch: Batch, case: int, shape: Sequence[int], prediction: Any = None) -> np.ndarray | None:
+    """That of one case's volume of this ``shape``, if the image or the prediction carries one."""
+    image = batch.main_tensor
+    if tuple(image.shape[-3:]) == tuple(shape):
+        holder = batch.holder_of(image)
+    elif _has_followed_its_grid(prediction, image):
+        holder = prediction
+    else:
+        return None
+    fields = holder if isinstance(holder, Mapping) else getattr(holder, "meta", {})
+    if "affine" not in fields or np.shape(fields["affine"])[-2:] != (4, 4):
+        return None
+    affines = torch.as_tensor(fields["affine"]).cpu().double().reshape(-1, 4, 4)
+    return affines[min(case, len(affines) - 1)].numpy()
 
 
 def stated_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor | None:

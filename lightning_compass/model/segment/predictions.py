@@ -73,6 +73,10 @@ class StatedPrediction(BatchPrediction):
         return PixelSpacing(torch.cat(spacings), _SOURCE)
 
     @override
+    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+        return scan_of(self.cases[row].prediction, np.broadcast_to(False, tuple(shape)), _SOURCE).affine
+
+    @override
     def truth_source(self, settings: Settings) -> TruthSource:
         truths = self.batch.target(settings.target)
         is_by_metric = isinstance(truths, Mapping) and not {"data", "affine"} <= truths.keys()

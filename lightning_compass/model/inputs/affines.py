@@ -9,8 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.files.headers import PICTURES, axis_factors, nrrd_factors
+from lightning_compass.files.formats.endings import PICTURES
 from lightning_compass.measure.spacing import triangle
+from lightning_compass.model.inputs.file_units import axis_factors, nrrd_factors
 
 _RESCALING = ("Zoom", "Affine", "Elastic", "Grid", "Resample")
 
@@ -48,11 +49,6 @@ def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
                 "which keeps them all)"
             )
     return torch.tensor(np.stack([triangle(each) for each in found]))
-
-
-def file_spacing(meta: Mapping[str, Any], shape: Sequence[int]) -> np.ndarray:
-    """The same for one file, from the metadata that a reader gave."""
-    return triangle(_of_meta(meta, [], tuple(shape), len(shape)))
 
 
 def lengths(columns: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What an image file really says about its pixel size. Readers put 1 mm where it says nothing."""
+"""What the file behind a loaded image really says about its pixel size. Loaders put 1 mm where it says nothing."""
 
 import importlib.util
 import math
@@ -11,20 +11,15 @@ from typing import Any
 
 import numpy as np
 
+from lightning_compass.files.formats.common import millimetres_in
+from lightning_compass.files.formats.endings import PICTURES
+from lightning_compass.files.formats.nifti import MILLIMETRES_BY_UNIT_CODE
+from lightning_compass.files.formats.nrrd_header import NrrdHeader
+
 UNKNOWN = math.nan
-PICTURES = (".png", ".jpg", ".jpeg", ".bmp", ".gif", ".webp", ".tif", ".tiff")
 _VOLUMES = (".nii", ".gz", ".hdr", ".img", ".mha", ".mhd", ".mgz", ".mgh", ".mnc", ".gipl", ".vtk", ".npy", ".npz")
 _NRRD = (".nrrd", ".nhdr")
-_NIFTI_UNITS = {1: 1000.0, 3: 1e-3}
 _SCREEN_AND_PRINT_DPI = (1, 72, 96, 100, 120, 144, 150, 200, 300, 600)
-_MILLIMETRES = {
-    **dict.fromkeys(("", "mm", "millimeter", "millimetre"), 1.0),
-    **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "micrometer", "micrometre"), 1e-3),
-    **dict.fromkeys(("nm", "nanometer", "nanometre"), 1e-6),
-    **dict.fromkeys(("cm", "centimeter", "centimetre"), 10.0),
-    **dict.fromkeys(("m", "meter", "metre"), 1000.0),
-    **dict.fromkeys(("in", "inch", "inche"), 25.4),
-}
 
 
 def axis_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
@@ -52,15 +47,15 @@ def axis_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
 
 
 def nrrd_factors(path: str, affine: np.ndarray, meta: Mapping[str, Any]) -> np.ndarray:
-    """ITK, and so TorchIO, drops the unit of an NRRD file, so its header is read again."""
+    """ITK drops the unit of an NRRD file and pynrrd its micro sign, so its header is read again."""
     header, steps = _nrrd_header(path), np.linalg.norm(affine, axis=0)
     if header and not header.keys() & {"space directions", "spacings"}:
         return np.full(len(steps), UNKNOWN)
-    if names := meta.get("space units") or _quoted(header.get("space units", "")):
-        in_millimetres = np.array([_millimetres(name) for name in names])[: len(affine), None] * affine[: len(names)]
+    if names := _quoted(header.get("space units", "")) or meta.get("space units"):
+        in_millimetres = np.array([millimetres_in(name) for name in names])[: len(affine), None] * affine[: len(names)]
         return np.linalg.norm(in_millimetres, axis=0) / steps
     names = _quoted(header.get("units", "")) or [meta.get(f"NRRD_units[{axis}]", "") for axis in range(len(steps))]
-    return np.array([_millimetres(name) for name in [*names, ""][: len(steps)]])
+    return np.array([millimetres_in(name) for name in [*names, ""][: len(steps)]])
 
 
 def _nifti_factor(meta: Mapping[str, Any], steps: np.ndarray) -> float:
@@ -68,7 +63,7 @@ def _nifti_factor(meta: Mapping[str, Any], steps: np.ndarray) -> float:
     if not unit and not int(meta.get("qform_code", 1)) and not int(meta.get("sform_code", 1)) and _is_one(steps).all():
         return UNKNOWN
     is_converted = isinstance(meta["xyzt_units"], str)  # ITK, whose metadata is text, does that itself
-    return 1.0 if is_converted else _NIFTI_UNITS.get(unit, 1.0)
+    return 1.0 if is_converted else MILLIMETRES_BY_UNIT_CODE.get(unit, 1.0)
 
 
 def _dicom_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
@@ -122,19 +117,13 @@ def _states_its_geometry(folder: str) -> bool:
 
 def _nrrd_header(path: str) -> dict[str, str]:
     try:
-        with open(path, "rb") as file:
-            head = re.split(rb"\r?\n\r?\n", file.read(2**16), maxsplit=1)[0]
-    except OSError:
+        return NrrdHeader.read(Path(path)).fields
+    except (OSError, ValueError):
         return {}
-    return dict(re.findall(r"^([a-z ]+): (.*?)\s*$", head.decode("utf-8", "replace"), re.MULTILINE))
 
 
 def _quoted(text: str) -> list[str]:
     return re.findall(r'"([^"]*)"', text)
-
-
-def _millimetres(unit: str) -> float:
-    return _MILLIMETRES.get(unit.strip().lower().removesuffix("s"), UNKNOWN)
 
 
 def _is_one(steps: Any) -> Any:

@@ -1,0 +1,83 @@
+"""What else is known of each case, such as its site or its patient: from a path pattern's fields, or from a table."""
+
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+from lightning_compass.files.case_rows import CaseRows, as_category
+from lightning_compass.files.folders import Folder
+from lightning_compass.files.tables import column_name
+from lightning_compass.measure.given.cases import needed_columns
+from lightning_compass.settings import Settings
+
+
+class CaseColumns:
+    """
+    Args:
+        folder: The predictions.
+        table: That of ``--table``.
+        labels: A table of measured values, which may hold other columns too.
+
+    Attributes:
+        remarks: For the summary: which columns have been used.
+    """
+
+    def __init__(self, folder: Folder, table: Path | None, labels: CaseRows | None = None) -> None:
+        self._cases = {case.name: case for case in folder.every_case}
+        self._fields = {column_name(field): field for field in folder.cases[0].fields}
+        self._tables = [] if table is None else [CaseRows(table, folder)]
+        self.remarks = [remark for rows in self._tables for remark in rows.remarks]
+        if labels is not None:
+            self._tables.append(labels)
+
+    def has(self, heading: str) -> bool:
+        return column_name(heading) in self._fields or self._table_with(heading) is not None
+
+    def list_columns(self, heading: str) -> str:
+        """For an error about a column that it lacks."""
+        sentences = [
+            f"{rows.table.name} has no column named {heading!r}. {rows.table.list_columns()}" for rows in self._tables
+        ]
+        if self._fields:
+            sentences.append(f"The pattern's fields are {', '.join(self._fields.values())}.")
+        return " ".join(sentences)
+
+    def read(self, heading: str, names: Sequence[str], spelling: Callable[[str], str]) -> list[str]:
+        """The value of each of these cases in a column that it `has`. It raises if a case has none, or several."""
+        if (field := self._fields.get(column_name(heading))) is not None:
+            return [spelling(self._cases[name].fields.get(field, "")) for name in names]
+        rows = self._table_with(heading)
+        assert rows is not None
+        column = rows.table.require(heading)
+        return [rows.one_value_in(column, name, spelling) for name in names]
+
+    def read_where_known(self, heading: str, names: Sequence[str], spelling: Callable[[str], str]) -> list[str]:
+        """The same, without the cases that have no single value."""
+        rows = self._table_with(heading)
+        if rows is None or column_name(heading) in self._fields:
+            return self.read(heading, names, spelling)
+        values_by_case = [rows.values_in(column_name(heading), name, spelling) for name in names]
+        return [values.pop() for values in values_by_case if len(values) == 1]
+
+    def table_for(self, settings: Settings, names: Sequence[str]) -> dict[Any, list[str]] | None:
+        """A `Calibrator`'s table for these cases, with the columns that the settings name, if there are any."""
+        purposes = needed_columns(settings)
+        purposes |= {key: "the spacing" for key in settings.stated_spacings().values() if isinstance(key, str)}
+        if self._tables and settings.shift.key is not None:
+            purposes[settings.shift.key] = "each case's class"
+
+        table: dict[Any, list[str]] = {}
+        for key, purpose in purposes.items():
+            if not self.has(str(key)):
+                raise ValueError(
+                    f"The column {key!r} is to give {purpose}. Name the table that has it with --table. "
+                    f"{self.list_columns(str(key))}".strip()
+                )
+            if column_name(str(key)) not in self._fields:  # the predictions bring those themselves
+                table[key] = self.read(str(key), names, as_category)
+            if (remark := f"the column {key!r} gives {purpose}.") not in self.remarks:
+                self.remarks.append(remark)
+        return {"case": list(names)} | table if table else None
+
+    def _table_with(self, heading: str) -> CaseRows | None:
+        return next((rows for rows in self._tables if column_name(heading) in rows.table.headings), None)

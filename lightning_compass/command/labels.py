@@ -1,0 +1,170 @@
+"""``LABELS``: true masks or a table of measured values, matched to the predictions."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from typing_extensions import override
+
+from lightning_compass._wording import listed, plain_name
+from lightning_compass.files.case_rows import CaseRows
+from lightning_compass.files.folders import Folder, read_folder
+from lightning_compass.files.mask_folder import MaskFolder
+from lightning_compass.files.measured import read_measured_values
+from lightning_compass.files.numbering import reading_of_truths, takes_the_predictions_numbers
+from lightning_compass.files.proposals import advise_a_pattern, advise_two_patterns
+from lightning_compass.files.tables import is_table
+from lightning_compass.files.truth_columns import Quantity, has_stated_columns
+from lightning_compass.measure.given.cases import unmatched_names
+from lightning_compass.measure.given.saved import name_in_order_of
+from lightning_compass.problems import Problem
+from lightning_compass.settings import Settings
+from lightning_compass.store.folder import FolderRecipe
+
+
+class Labels(ABC):
+    """
+    Attributes:
+        cases: The predictions that it names, in their folder's order.
+        rows: The table, if it is one.
+        problems: What the user should be warned of, once `truths` has been called.
+    """
+
+    rows: CaseRows | None = None
+
+    def __init__(self, predictions: Folder, matched: Collection[str], unpredicted: list[str]) -> None:
+        self.cases = [case for case in predictions.every_case if case.name in matched]
+        self.problems: set[Problem] = set()
+        unlabelled = [case.name for case in predictions.every_case if case.name not in matched]
+        self._unmatched_remarks = unmatched_names(unlabelled, unpredicted)
+
+    @abstractmethod
+    def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
+        """Each case's, by the name of its prediction. A row of the table with no value gives ``None``."""
+
+    @abstractmethod
+    def remarks(self, recipe: FolderRecipe | None) -> list[str]:
+        """For the summary, once `truths` has been called."""
+
+    def advise_names(self, structure: str) -> str:
+        """What to do if none of the predictions' structures has a truth."""
+        return "Name the structures as the predictions do, or say which label is which with --structures NAME=LABEL."
+
+
+def read_labels(path: Path, predictions: Folder, truth_columns: Sequence[str], numbered: Sequence[str] = ()) -> Labels:
+    """``truth_columns`` are the words of ``--truth``, and ``numbered`` is as in `read_masks`."""
+    if is_table(path):
+        return _TrueValues(path, predictions, truth_columns)
+    masks = _TrueMasks(path, predictions, numbered)
+    if truth_columns:
+        raise ValueError(f"--truth names a column, and {path} holds masks. Give the table as LABELS, in their place.")
+    return masks
+
+
+class _TrueValues(Labels):
+    rows: CaseRows
+
+    def __init__(self, path: Path, predictions: Folder, truth_columns: Sequence[str]) -> None:
+        self.rows = CaseRows(path, predictions)
+        self._stated = truth_columns
+        self._column_remarks: list[str] = []
+        super().__init__(predictions, self.rows.by_case, self.rows.unmatched)
+
+    @override
+    def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
+        stated = self._stated
+        if not stated and recipe is not None and has_stated_columns(self.rows.table, recipe.truth_columns):
+            stated = recipe.truth_columns
+        values = read_measured_values(self.rows, _quantities(settings, recipe), stated)
+        self._column_remarks = [values.remark]
+        self.problems = values.problems
+        return {case.name: values.by_case.get(case.name) for case in self.cases}
+
+    @override
+    def remarks(self, recipe: FolderRecipe | None) -> list[str]:
+        return [*self.rows.remarks, *self._column_remarks, *self._unmatched_remarks]
+
+
+class _TrueMasks(Labels):
+    def __init__(self, path: Path, predictions: Folder, numbered: Sequence[str]) -> None:
+        folder = read_folder(path)
+        predicted_paths = {case.path.parent.resolve() / case.path.name for case in predictions.cases}
+        if any(case.path.parent.resolve() / case.path.name in predicted_paths for case in folder.cases):
+            raise ValueError(f"{path} is given as both the predictions and the labels. Name the true masks.")
+
+        # A folder with no mask in it is a missing truth, while a file that cannot be read is a failure.
+        self._folder = replace(folder, lost=[case for case in folder.lost if not case.path.is_dir()])
+        self._masks = MaskFolder(self._folder, structures=numbered)
+        self._own_names = _names_by_prediction(predictions, self._folder)
+        if not self._own_names:
+            raise _no_shared_name(predictions, folder)
+        used = set(self._own_names.values())
+        super().__init__(predictions, self._own_names, [name for name in self._masks if name not in used])
+        self._faults = [case.fault for case in folder.lost if case.name not in used]
+
+    @override
+    def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
+        if recipe is not None:
+            reading_of_truths(self._folder, recipe)  # so that labels which fit no structure are refused at once
+        return {name: self._masks[own_name] for name, own_name in self._own_names.items()}
+
+    @override
+    def remarks(self, recipe: FolderRecipe | None) -> list[str]:
+        remarks = [*self._folder.remarks, *self._faults, *self._unmatched_remarks]
+        if recipe is not None and takes_the_predictions_numbers(self._folder, recipe):
+            remarks.append("the labels name no structures, and are taken to number them as the predictions do.")
+        return remarks
+
+    @override
+    def advise_names(self, structure: str) -> str:
+        if not self._folder.has_file_for_each_structure:
+            return super().advise_names(structure)
+        names = list(self._folder.structures)
+        return (
+            f"Each case's folder has the files {listed(names)}, which are taken for a structure each. If they are, say "
+            f"which is meant, as in --structures {structure}={names[-1]}. If one is a label map, it must be named. "
+            f"{advise_a_pattern(self._folder.path)}"
+        )
+
+
+def _names_by_prediction(predictions: Folder, labels: Folder) -> dict[str, str]:
+    """Letter case counts only where it tells two labels apart. Two single files are one case, whatever their names."""
+    if predictions.path.is_file() and labels.path.is_file():
+        return {predictions.cases[0].name: labels.cases[0].name}
+    order = list(predictions.cases[0].fields)
+    exact = {name_in_order_of(order, case.name, case.fields): case.name for case in labels.every_case}
+    loose = {name.casefold(): own_name for name, own_name in exact.items()}
+    matches = {case.name: exact.get(case.name) or loose.get(case.name.casefold()) for case in predictions.every_case}
+    return {name: own_name for name, own_name in matches.items() if own_name is not None}
+
+
+def _no_shared_name(predictions: Folder, labels: Folder) -> ValueError:
+    predicted, labelled = (listed([case.name for case in folder.cases], 3) for folder in (predictions, labels))
+    advice = advise_two_patterns(predictions.path, labels.path)
+    return ValueError(
+        f"No name is in both {predictions.path} ({predicted}) and {labels.path} ({labelled}). "
+        f"{advice or 'Give a case the same name in both, or give both as path patterns with the same fields.'}"
+    )
+
+
+def _quantities(settings: Settings, recipe: FolderRecipe | None) -> dict[str, Quantity]:
+    """What a table of measured values may call each metric."""
+    quantities = {}
+    if recipe is None:
+        for name, metric in settings.metrics.items():
+            quantities[name] = Quantity((plain_name(name),), metric.name, metric.unit, metric.is_whole)
+        return quantities
+    has_name = recipe.has_names or not recipe.has_every_label
+    for structure in recipe.structures:
+        for measure, name in recipe.metric_names(structure).items():
+            spellings = [name, f"{structure} {measure}", f"{measure} {structure}", f"{measure} of {structure}"]
+            if len(recipe.structures) == 1:
+                spellings.append(measure)
+            metric = settings.metrics[name]
+            names = tuple(map(plain_name, spellings))
+            quantities[name] = Quantity(
+                names, plain_name(measure), metric.unit, metric.is_whole, plain_name(structure), has_name
+            )
+    return quantities

@@ -1,0 +1,67 @@
+"""``--patients``. Scans of one patient are not independent, so only one of each counts."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+from lightning_compass.command.columns import CaseColumns
+from lightning_compass.conformal.scoring import check_folds
+from lightning_compass.files.case_rows import CaseRows, as_patient
+from lightning_compass.files.mask_folder import MaskFolder
+from lightning_compass.files.tables import PATIENT_COLUMNS, is_table
+from lightning_compass.measure.identity import case_codes
+from lightning_compass.measure.measurements import Measurements
+
+
+class Patients:
+    """
+    Args:
+        stated: A table with a column of patients, or the name of such a column among the ``columns``.
+        labelled: The names of the cases that have a truth.
+    """
+
+    def __init__(self, stated: str, predictions: MaskFolder, labelled: Sequence[str], columns: CaseColumns) -> None:
+        if is_table(Path(stated)):
+            rows = CaseRows(Path(stated), predictions.folder)
+            if (column := rows.table.first_of(PATIENT_COLUMNS)) is None:
+                raise ValueError(
+                    f"{stated} has no column named 'patient'. {rows.table.list_columns()} Name the one that is meant, "
+                    f"as in --table {stated} --patients COLUMN."
+                )
+            rows.table.check_single(column)
+            patients = [rows.one_value_in(column, name, as_patient) for name in labelled]
+            self._remarks = [*rows.remarks, f"the column {rows.table.headings[column]!r} gives each case's patient."]
+        elif columns.has(stated):
+            patients = columns.read(stated, labelled, as_patient)
+            self._remarks = [f"the column {stated!r} gives each case's patient."]
+        else:
+            raise ValueError(
+                f"--patients {stated} names no file, and no column of a table or field of a path pattern. "
+                f"{columns.list_columns(stated) or 'Name the table that has it with --table.'}"
+            )
+        self._patients = dict(zip(labelled, patients, strict=True))
+        check_folds(patients, [predictions[name].fold for name in labelled], "patient")
+
+    def one_scan_each(self, measurements: Measurements) -> tuple[Measurements, list[str]]:
+        """With remarks. It picks among the scans that turned out to have a truth.
+
+        A hash of the names decides, since the first scans or the last need not be typical.
+        """
+        names, has_truth = measurements.names, measurements.rows.has_truth
+        if not has_truth.any():
+            return measurements, ["no scan has a truth."]
+        in_random_order = [position for position in case_codes(names).argsort().tolist() if has_truth[position]]
+        chosen = {self._patients[names[position]]: position for position in in_random_order}
+        remark = f"one scan of each of {len(chosen)} patients counts, of {len(in_random_order)} scans with a truth."
+        return measurements[sorted(chosen.values())], [*self._remarks, remark]
+
+
+def remark_on_repeated_patients(labelled: Sequence[str], columns: CaseColumns) -> list[str]:
+    """For a run without ``--patients``. There is none unless a table or a pattern shows a patient twice."""
+    for column in filter(columns.has, PATIENT_COLUMNS):
+        patients = columns.read_where_known(column, labelled, as_patient)
+        if len(set(patients)) < len(patients):
+            return [
+                f"the column {column!r} shows {len(patients)} scans of {len(set(patients))} patients, and each scan "
+                f"counts as a case. Scans of one patient are not independent: pass --patients {column}."
+            ]
+    return []

@@ -1,0 +1,105 @@
+"""NRRD files, and the segmentations that 3D Slicer saves in them."""
+
+import io
+import math
+import re
+from dataclasses import replace
+from pathlib import Path
+from types import ModuleType
+
+import numpy as np
+from zlib_ng.gzip_ng import GzipNGFile
+
+from lightning_compass.files.formats.common import check_size, import_if_installed, not_one_image, placed_scan
+from lightning_compass.files.formats.itk_images import read_with_itk
+from lightning_compass.files.formats.nrrd_header import NrrdHeader
+from lightning_compass.measure.given.scans import Scan
+from lightning_compass.problems import MissingReader, Problem
+from lightning_compass.store.folder import LabelTable, Structures
+
+_WIDEST_PIXEL = 8
+_PIXELS_LIE_ELSEWHERE = {"data file", "datafile", "line skip", "lineskip", "byte skip", "byteskip"}
+_DEFAULT_NAME = re.compile(r"Segment_?\d+")
+_DIRECTIONS_OVER_SPACINGS = Problem(
+    "In some NRRD headers the fields 'space directions' and 'spacings' give different voxel sizes, and the first is "
+    "used. If that is the wrong one, save the files again with one geometry."
+)
+
+
+def read_layers(path: Path) -> list[Scan]:
+    """Slicer puts segments that overlap into separate layers, along an axis of their own."""
+    header = NrrdHeader.read(path)
+    check_size(path, header.sizes)
+    shape = [header.sizes[axis] for axis in header.spatial_axes]
+    layer_count = math.prod(header.sizes) // math.prod(shape)
+    is_slicers = any(key.startswith(("Segmentation_", "Segment0_")) for key in header.fields)
+    if layer_count > 1 and not is_slicers:
+        raise not_one_image(path, f"time points or channels, in the shape {tuple(header.sizes)}")
+
+    affine = header.affine
+    states_spacing = not np.isnan(affine).any()
+    if not states_spacing:
+        affine = np.eye(4)
+    doubts = (_DIRECTIONS_OVER_SPACINGS,) if _has_two_spacings(header) else ()
+    tables = _segment_tables(header)
+    scans = []
+    for layer, pixels in enumerate(_read_pixels(path, header).reshape(layer_count, *shape, order="F")):
+        scan = placed_scan(path, pixels, affine, states_spacing)
+        table = tables.get(layer, LabelTable({}, is_in_header=True)) if tables else None
+        scans.append(replace(scan, table=table, doubts=doubts, is_cropped=is_slicers))
+    return scans
+
+
+def read_tables(path: Path) -> list[LabelTable]:
+    return list(_segment_tables(NrrdHeader.read(path)).values())
+
+
+def _read_pixels(path: Path, header: NrrdHeader) -> np.ndarray:
+    """With any axis of layers first. pynrrd goes first, since ITK does not notice damage in compressed pixels."""
+    if (pynrrd := import_if_installed("nrrd")) is not None:
+        other_axes = [axis for axis in range(len(header.sizes)) if axis not in header.spatial_axes]
+        return _read_with_pynrrd(pynrrd, path, header).transpose(*other_axes, *header.spatial_axes)
+    if (image := read_with_itk(path)) is not None:
+        return image.pixels
+    raise MissingReader(
+        f"Reading {path.name} needs the package pynrrd or SimpleITK. Run: pip install pynrrd, or pip install SimpleITK"
+    )
+
+
+def _read_with_pynrrd(pynrrd: ModuleType, path: Path, header: NrrdHeader) -> np.ndarray:
+    if header.fields["encoding"] not in ("gzip", "gz") or header.fields.keys() & _PIXELS_LIE_ELSEWHERE:
+        return pynrrd.read(str(path))[0]
+    # zlib-ng is faster than pynrrd's own unpacking, and can stop where a file holds more than its header claims.
+    most_bytes = _WIDEST_PIXEL * math.prod(header.sizes)
+    with path.open("rb") as file:
+        file.seek(header.length)
+        unpacked = GzipNGFile(fileobj=file).read(most_bytes + 1)
+    layout = {key: header.fields[key] for key in ("type", "endian") if key in header.fields}
+    raw_header = layout | {"dimension": len(header.sizes), "sizes": np.array(header.sizes), "encoding": "raw"}
+    pixels = pynrrd.read_data(raw_header, io.BytesIO(unpacked))
+    if pixels.nbytes != len(unpacked):
+        raise ValueError("it holds more pixels than its header says")
+    return pixels
+
+
+def _has_two_spacings(header: NrrdHeader) -> bool:
+    if "space directions" not in header.fields or np.isnan(header.spacings).any():
+        return False
+    return not np.allclose(np.linalg.norm(header.directions, axis=0), np.abs(header.spacings), rtol=1e-3)
+
+
+def _segment_tables(header: NrrdHeader) -> dict[int, LabelTable]:
+    """Each layer's segments. Slicer's default names say nothing, unless only they tell layers apart."""
+    fields = header.fields
+    numbers = {int(found[1]) for key in fields if (found := re.fullmatch(r"Segment(\d+)_(Name|LabelValue)", key))}
+    layers: dict[int, Structures] = {}
+    for number in sorted(numbers):
+        name = fields.get(f"Segment{number}_Name", f"Segment{number}")
+        # Slicer's first format had no label values, and a layer for each segment.
+        has_label = f"Segment{number}_LabelValue" in fields
+        label = int(fields.get(f"Segment{number}_LabelValue", 1))
+        layer = int(fields.get(f"Segment{number}_Layer", 0 if has_label else number))
+        layers.setdefault(layer, {}).setdefault(name, []).append(label)
+    if len(layers) == 1 and all(_DEFAULT_NAME.fullmatch(name) for names in layers.values() for name in names):
+        return {}
+    return {layer: LabelTable(structures, is_in_header=True) for layer, structures in layers.items()}

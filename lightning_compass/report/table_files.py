@@ -1,0 +1,95 @@
+"""Writing a table in the format that its file's ending says: separated by commas or by tabs, or a workbook."""
+
+import csv
+import importlib
+import math
+import re
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from lightning_compass._replacing import replacement_for, replacing
+from lightning_compass.problems import MissingReader
+
+MOST_WORKBOOK_ROWS = 2**20
+_FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
+
+
+def ends_as_workbook(path: Path) -> bool:
+    return path.suffix.lower() == ".xlsx"
+
+
+def import_openpyxl(purpose: str) -> Any:
+    try:
+        return importlib.import_module("openpyxl")
+    except ImportError:
+        raise MissingReader(f"{purpose} needs the package openpyxl. Run: pip install openpyxl") from None
+
+
+def check_has_writer(path: Path) -> None:
+    """So that a missing package is named before any work."""
+    if ends_as_workbook(path):
+        import_openpyxl(f"Writing {path.name}")
+
+
+def as_text(cell: str, path: Path) -> str:
+    """What a user's text must be in that file, so that no spreadsheet runs it. A workbook marks its cells as text."""
+    if ends_as_workbook(path):
+        return _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], cell)
+    return f"'{cell}" if _FORMULA.match(cell) else cell
+
+
+def write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    """If the file cannot be replaced, the table is put beside it, with a warning."""
+    if ends_as_workbook(path):
+        with replacement_for(path, keeps_rejected=True) as draft:
+            _write_workbook(draft, rows)
+        return
+    with replacing(path, keeps_rejected=True) as file:
+        file.write("\ufeff")  # without the mark, Excel garbles mm³
+        csv.writer(file, delimiter=_separator_of(path)).writerows(rows)
+
+
+def read_written_table(path: Path, most_rows: int | None = None) -> list[list[Any]]:
+    """The rows that `write_table` wrote. There are none if the file is absent or holds anything else."""
+    try:
+        if ends_as_workbook(path):
+            return _read_workbook(path, most_rows)
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            return list(islice(csv.reader(file, delimiter=_separator_of(path)), most_rows))
+    except Exception:  # csv, zipfile and openpyxl each have their own
+        return []
+
+
+def _separator_of(path: Path) -> str:
+    return "\t" if path.suffix.lower() == ".tsv" else ","
+
+
+def _write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
+    openpyxl = import_openpyxl(f"Writing {path.name}")
+    workbook = openpyxl.Workbook(write_only=True)
+    sheet = workbook.create_sheet("intervals")
+
+    def as_cell(value: Any) -> Any:
+        if value == "":
+            return None
+        if not isinstance(value, str) and math.isfinite(value):
+            return value
+        cell = openpyxl.cell.WriteOnlyCell(sheet, str(value))  # a workbook has no infinite number
+        cell.data_type = "s"  # or text that starts with = would be a formula
+        return cell
+
+    for row in rows:
+        sheet.append([as_cell(value) for value in row])
+    workbook.save(path)
+
+
+def _read_workbook(path: Path, most_rows: int | None) -> list[list[Any]]:
+    with path.open("rb") as file:
+        workbook = import_openpyxl(f"Reading {path.name}").load_workbook(file, read_only=True)
+        if len(workbook.sheetnames) > 1:  # somebody has worked on it
+            return []
+        rows = islice(workbook.worksheets[0].iter_rows(values_only=True), most_rows)
+        return [["" if cell is None else cell for cell in row] for row in rows]
