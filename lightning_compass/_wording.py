@@ -1,6 +1,7 @@
 """Parts of messages."""
 
 import re
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -28,4 +29,4 @@ def plain_name(name: str) -> str:
     >>> plain_name(" Left-Kidney ")
     'left_kidney'
     """
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+    return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")

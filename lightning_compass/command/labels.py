@@ -1,7 +1,7 @@
 """``LABELS``: true masks or a table of measured values, matched to the predictions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ from typing_extensions import override
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.case_rows import CaseRows
+from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.measured import read_measured_values
@@ -78,7 +79,7 @@ class _TrueValues(Labels):
         if not stated and recipe is not None and has_stated_columns(self.rows.table, recipe.truth_columns):
             stated = recipe.truth_columns
         values = read_measured_values(self.rows, _quantities(settings, recipe), stated)
-        self._column_remarks = [values.remark]
+        self._column_remarks = values.remarks
         self.problems = values.problems
         return {case.name: values.by_case.get(case.name) for case in self.cases}
 
@@ -113,6 +114,8 @@ class _TrueMasks(Labels):
     @override
     def remarks(self, recipe: FolderRecipe | None) -> list[str]:
         remarks = [*self._folder.remarks, *self._faults, *self._unmatched_remarks]
+        if recipe is not None and (lacking := list(self._lacking_files(recipe))):
+            remarks.append(f"some labels have no file of a structure, and so no truth for it: {listed(lacking, 20)}.")
         if recipe is not None and takes_the_predictions_numbers(self._folder, recipe):
             remarks.append("the labels name no structures, and are taken to number them as the predictions do.")
         return remarks
@@ -127,6 +130,16 @@ class _TrueMasks(Labels):
             f"which is meant, as in --structures {structure}={names[-1]}. If one is a label map, it must be named. "
             f"{advise_a_pattern(self._folder.path)}"
         )
+
+    def _lacking_files(self, recipe: FolderRecipe) -> Iterator[str]:
+        sources = reading_of_truths(self._folder, recipe).sources
+        for name in self._own_names.values():
+            if not self._masks[name].path.is_dir():
+                continue
+            files = {plain_name(file) for file in structure_files(self._masks[name].path)}
+            for structure, source in sources.items():
+                if not source.takes_every_label and source.names_among(files) is None:
+                    yield f"{structure} of {name}"
 
 
 def _names_by_prediction(predictions: Folder, labels: Folder) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """A folder of saved masks as a mapping from the cases' names to their predictions."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -17,7 +17,7 @@ from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.images import Images
 from lightning_compass.files.names import by_plain_name
-from lightning_compass.files.numbering import reading_of_predictions, reading_of_truths
+from lightning_compass.files.numbering import Reading, reading_of_predictions, reading_of_truths
 from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.files.scans import read_scan
 from lightning_compass.files.segmentations import Segmentation
@@ -28,6 +28,8 @@ from lightning_compass.measure.measurements import Evidence
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import Problem, Shell, warn
 from lightning_compass.store.folder import FolderRecipe, Structures
+
+MakeReading = Callable[[Folder, FolderRecipe], Reading]
 
 
 def read_masks(
@@ -73,6 +75,7 @@ class MaskFolder(SavedPredictions):
         self.numbered = list(structures)
         self._cases = {case.name: case for case in sorted(folder.every_case, key=lambda case: case.name)}
         self._images_by_path: dict[Path, Images] = {}
+        self._latest_reading: tuple[FolderRecipe, MakeReading, Reading] | None = None
         has_regions = folder.table is not None and folder.table.has_regions
         may_have_scores = not (masks_only or structures or has_regions)
         self.has_scores = may_have_scores and all(probabilities_of(case.path).exists() for case in folder.cases)
@@ -92,6 +95,13 @@ class MaskFolder(SavedPredictions):
     def in_natural_order(self, names: Iterable[str]) -> dict[str, "MaskFile"]:
         """Some cases in the order of the command's tables, which has case 2 before case 10."""
         return {name: self[name] for name in sorted(names, key=naturally)}
+
+    def reading(self, recipe: FolderRecipe, make: MakeReading) -> Reading:
+        """It is the same for every case, and takes a while to make for a hundred structures."""
+        latest = self._latest_reading
+        if latest is None or latest[0] is not recipe or latest[1] is not make:
+            latest = self._latest_reading = recipe, make, make(self.folder, recipe)
+        return latest[2]
 
     def image_path(self, name: str, recipe: FolderRecipe | None) -> Path:
         """A calibration of the command remembers the folder of its images."""
@@ -170,13 +180,13 @@ class MaskFile(SavedPrediction):
             raise BadFile(self._fault)
         if recipe is None:
             return WholeSegmentation(self.path, self._masks.folder, self._masks.numbered)
-        return Segmentation(self.path, reading_of_predictions(self._masks.folder, recipe))
+        return Segmentation(self.path, self._masks.reading(recipe, reading_of_predictions))
 
     @override
     def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
         if recipe is None or self._fault:
             return self.open(None)
-        return Segmentation(self.path, reading_of_truths(self._masks.folder, recipe))
+        return Segmentation(self.path, self._masks.reading(recipe, reading_of_truths))
 
     @override
     def read_image(self, recipe: FolderRecipe | None) -> Scan:

@@ -25,12 +25,12 @@ class MeasuredValues:
     """
     Attributes:
         by_case: Each metric's value. What was not measured is left out.
-        remark: Which columns were used.
+        remarks: Which columns were used, and what gave no truth.
         problems: What the user should be warned of.
     """
 
     by_case: dict[str, dict[str, float]]
-    remark: str
+    remarks: list[str]
     problems: set[Problem]
 
 
@@ -74,8 +74,11 @@ def read_measured_values(
             )
         numbers_by_column.setdefault(entry.column, []).append(number)
 
-    remark = _describe(table, list(numbers_by_column), quantities)
-    return MeasuredValues(by_case, remark, set(_doubts(table, numbers_by_column, quantities)))
+    used_columns = list(numbers_by_column)
+    remarks = [_describe(table, used_columns, quantities), *_unused_rows(rows, used_columns, quantities)]
+    if unmeasured := [case for case in rows.by_case if case not in by_case]:
+        remarks.append(f"{len(unmeasured)} predictions have a row and no value in it: {listed(unmeasured, 20)}.")
+    return MeasuredValues(by_case, remarks, set(_doubts(table, numbers_by_column, quantities)))
 
 
 def _entries(rows: CaseRows, quantities: Mapping[str, Quantity], columns: Sequence[TruthColumn]) -> Iterator[_Entry]:
@@ -108,6 +111,16 @@ def _describe(table: Table, columns: Sequence[TruthColumn], quantities: Mapping[
         metrics_by_source.setdefault(source, []).append(column.metric)
     sources = [f"{source} for {listed(metrics)}" for source, metrics in metrics_by_source.items()]
     return f"the truths are the column {'; '.join(sources)}."
+
+
+def _unused_rows(rows: CaseRows, columns: Sequence[TruthColumn], quantities: Mapping[str, Quantity]) -> list[str]:
+    """A remark on a long table's other structures, since one of them may be a slip of the pen."""
+    structure_column = next((column.structure_column for column in columns if column.structure_column), None)
+    if structure_column is None:
+        return []
+    named = dict.fromkeys(row.cells[structure_column] for own_rows in rows.by_case.values() for row in own_rows)
+    others = [repr(name) for name in named if not any(quantity.is_about(name) for quantity in quantities.values())]
+    return [f"the rows about {listed(others, 20)} are not read, since that is not measured."] if others else []
 
 
 def _doubts(

@@ -83,6 +83,14 @@ def test_a_union_of_nnunets_names_has_its_probabilities_and_may_keep_a_parts_nam
     assert "no structure 'rim'" in calibrate("--structures ball=rim+core", status=2).err
 
 
+def test_a_truth_that_lacks_a_part_of_a_union_is_missing_and_not_smaller():
+    cases = balls()
+    write("predictions", "files", cases, 1), write("labels", "files", cases, 0)
+    Path("labels/case_00/core.nii.gz").unlink()
+    assert "no truth for it: ball of case_00" in calibrate("--structures ball=shell+core").out
+    assert truths("ball") == pytest.approx([*sizes(cases, [1, 2], side=0).values()][1:])
+
+
 def test_the_advice_for_one_mask_a_folder_with_another_name_works():
     cases = balls()
     write("predictions", "files", cases, 1, lambda depth: {"lesions": depth > 0.2})

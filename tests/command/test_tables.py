@@ -123,6 +123,7 @@ def test_a_table_calibrates_as_the_masks_do():
         ("case,size_L,size_R\n007,1234.5,1\nZoë,2,1\n", "size_L"),
         ("case,size (L),other\n007,1.2345,1\nZoë,0.002,1\n", "size (L)"),
         ("case,Segment,x,y\n007,liver,1234.5,1\n007,spleen,3,1\nZoë,liver,2,1\nc,spleen,5,1\n", "x"),
+        ("case,Segment,x\n007,\uff4civer,1234.5\nZoë,liver,2\n", "x"),
         ("case,Segment,x\n007,IVa,1234.5\nZoë,VII,2\n", "liver=x"),
     ],
 )
@@ -231,7 +232,10 @@ def test_masks_without_names_do_not_take_the_rows_of_several_segments():
     rows = [(f"case_{at:02}", ("liver", "spleen")[at % 7 == 0], size) for at, size in enumerate(glands())]
     table(["case", "Segment", "volume"], rows)
     assert "holds spleen, liver" in calibrate(labels="values.csv", status=2).err
-    assert "n = 12" in calibrate("--structures liver=1", labels="values.csv").out
+    out = calibrate("--structures liver=1", labels="values.csv").out
+    assert "n = 12" in out
+    assert "the rows about 'spleen' are not read" in out
+    assert "2 predictions have a row and no value in it: case_00, case_07" in out
 
 
 def test_each_structure_may_have_its_own_stated_column_even_if_the_first_mask_lacks_it():

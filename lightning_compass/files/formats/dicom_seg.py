@@ -1,5 +1,6 @@
 """DICOM segmentations, through highdicom."""
 
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -104,7 +105,8 @@ def _table_of(names: dict[int, str]) -> LabelTable:
 
 def _layers_of(path: Path, segmentation: Any, numbers: list[int]) -> list[tuple[np.ndarray, list[int]]]:
     """Label maps, each with the numbers of its segments. A hundred segments seldom need more than a few."""
-    if segmentation.SegmentationType == "LABELMAP":
+    # highdicom refuses to combine segments that overlap or hold fractions, whatever their header claims.
+    with suppress(RuntimeError, ValueError):
         return [(segmentation.get_volume(combine_segments=True).array, numbers)]
 
     layers: list[tuple[np.ndarray, list[int]]] = []

@@ -19,7 +19,8 @@ _CROP_MARGIN = 3
 def fills_its_box(labels: Tensor) -> bool:
     """Whether the content comes close to every side of the label map, as it does after cropping."""
     depth = _CROP_MARGIN + 1
-    for axis, size in enumerate(labels.shape):
+    for axis in sorted(range(labels.ndim), key=labels.stride, reverse=True):  # the quickest to look at come first
+        size = labels.shape[axis]
         if size <= depth:
             continue
         if not labels.narrow(axis, 0, depth).any() or not labels.narrow(axis, size - depth, depth).any():
