@@ -1,12 +1,14 @@
 import csv
+from functools import partial
 from pathlib import Path
 
+import pandas
 import pytest
 import torch
 from monai.data import DataLoader, MetaTensor
 from toys import NEW, Model, calibrated, loader, predicted, trainer
 
-from lightning_compass import Area, IntervalWriter, join_intervals
+from lightning_compass import Area, Interval, IntervalWriter, join_intervals
 
 OUT = Path("tables/out.csv")
 
@@ -71,3 +73,14 @@ def test_misuse_is_named_early():
         join_intervals(trainer().predict(Model(), loader(NEW)))
     with pytest.raises(ValueError, match="use IntervalWriter"):
         join_intervals(None)
+
+
+@pytest.mark.parametrize(
+    ("name", "read"), [("a.tsv", partial(pandas.read_csv, sep="\t")), ("a.xlsx", pandas.read_excel)]
+)
+def test_the_ending_chooses_the_format(name, read):
+    estimate = torch.tensor([1.5, 2.5], dtype=torch.float64)
+    IntervalWriter(name).write({"area": Interval(estimate, estimate - 1, estimate + torch.inf, "px", 0.1)})
+    assert read(name)[["estimate", "lower", "upper"]].values.tolist() == [[1.5, 0.5, torch.inf], [2.5, 1.5, torch.inf]]
+    with pytest.raises(ValueError, match="would not be what its ending says"):
+        IntervalWriter("a.pdf")

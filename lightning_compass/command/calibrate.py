@@ -126,5 +126,5 @@ class _Study:
             self._patients = Patients(self._options.patients, self._predictions, labelled, self._columns)
         table = self._columns.table_for(calibrator.settings, list(truths))
         measurements = calibrator.measure(self._predictions.in_natural_order(truths), truths, table)
-        self.failures = [*calibrator.failures, *(case.fault for case in self._folder.lost if case.name not in truths)]
+        self.failures = [*calibrator.failures, *(case.fault for case in self._folder.lost)]
         return measurements

@@ -34,6 +34,7 @@ def run(options: Namespace) -> Sequence[str]:
     table = columns.table_for(settings, names)
 
     measurements = calibrator.measure_new(predictions.in_natural_order(names), truths, table)
+    calibrator.failures = [*calibrator.failures, *(case.fault for case in folder.lost if case.name not in names)]
     measurements.evidence.problems.update(labels.problems)
     if PREDICTED_TRAINING_CASES in folder.caveats:
         measurements.evidence.problems.add(Problem(PREDICTED_TRAINING_CASES))
@@ -52,4 +53,4 @@ def run(options: Namespace) -> Sequence[str]:
     if options.report is not None:
         calibrator.write_report(options.report, {}, [], [])
         print(f"Saved {options.report}")
-    return [*calibrator.failures, *(case.fault for case in folder.lost if case.name not in names)]
+    return calibrator.failures

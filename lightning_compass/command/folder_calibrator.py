@@ -127,7 +127,7 @@ class FolderCalibrator(Calibrator):
         parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_scores=False)
         part = next(part for part in parts if recipe is None or structure in part.structures)
         if recipe is not None:
-            region = Region.of(part.structures[structure], "softmax", None)
+            region = Region.of(part.structures[structure] or None, "softmax", None)
         return part.scan, masks | {"own": part.mask.mask(region)[0].numpy()}
 
     def write_report(self, path: Path, cohort: dict[str, Interval], figures: list[Figure], warnings: list[str]) -> None:

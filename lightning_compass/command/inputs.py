@@ -5,11 +5,11 @@ from pathlib import Path
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.command.messages import tell
-from lightning_compass.files.entries import SavedCase, as_text
+from lightning_compass.files.entries import SavedCase, readable_name
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.images import Images
 from lightning_compass.files.mask_folder import MaskFolder
-from lightning_compass.files.numbering import Source, reading_of_predictions, spellings_of
+from lightning_compass.files.numbering import first_complete, known_names, reading_of_predictions, spellings_of
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
 
@@ -26,7 +26,7 @@ def read_new_predictions(path: Path, images: Path | None, state: State) -> MaskF
         return MaskFolder(folder, images, numbered_structures(state))
 
     if _is_one_scan(folder, recipe):
-        folder = replace(folder, cases=[SavedCase(as_text(path.resolve().name), path)], lost=[])
+        folder = replace(folder, cases=[SavedCase(readable_name(path.resolve().name), path)], lost=[])
     reading_of_predictions(folder, recipe)  # so that a folder with other structures is refused before any work
     if new_names := _names_that_calibration_never_saw(folder, recipe):
         tell(
@@ -47,11 +47,11 @@ def _is_one_scan(folder: Folder, recipe: FolderRecipe) -> bool:
     if not recipe.has_names or not folder.path.is_dir():
         return False
     names = {plain_name(case.name) for case in folder.cases}
-    return all(Source(spellings=spellings_of(name, recipe)).names_among(names) for name in recipe.structures)
+    return all(first_complete(spellings_of(name, recipe, folder), names) for name in recipe.structures)
 
 
 def _names_that_calibration_never_saw(folder: Folder, recipe: FolderRecipe) -> list[str]:
     if recipe.table is None or recipe.of_any_label:
         return []
-    seen = {plain_name(name) for name in recipe.table.structures}
+    seen = known_names(folder, recipe)
     return [name for name in folder.structures if plain_name(name) not in seen]

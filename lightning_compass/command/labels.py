@@ -14,10 +14,10 @@ from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.measured import read_measured_values
-from lightning_compass.files.numbering import reading_of_truths, takes_the_predictions_numbers
+from lightning_compass.files.numbering import first_complete, reading_of_truths, takes_the_predictions_numbers
 from lightning_compass.files.proposals import advise_a_pattern, advise_two_patterns
 from lightning_compass.files.tables import is_table
-from lightning_compass.files.truth_columns import Quantity, has_stated_columns
+from lightning_compass.files.truth_columns import Quantity
 from lightning_compass.measure.given.cases import unmatched_names
 from lightning_compass.measure.given.saved import name_in_order_of
 from lightning_compass.problems import Problem
@@ -28,7 +28,7 @@ from lightning_compass.store.folder import FolderRecipe
 class Labels(ABC):
     """
     Attributes:
-        cases: The predictions that it names, in their folder's order.
+        cases: The predictions that it names and that are not lost, in their folder's order.
         rows: The table, if it is one.
         problems: What the user should be warned of, once `truths` has been called.
     """
@@ -36,9 +36,9 @@ class Labels(ABC):
     rows: CaseRows | None = None
 
     def __init__(self, predictions: Folder, matched: Collection[str], unpredicted: list[str]) -> None:
-        self.cases = [case for case in predictions.every_case if case.name in matched]
+        self.cases = [case for case in predictions.cases if case.name in matched]
         self.problems: set[Problem] = set()
-        unlabelled = [case.name for case in predictions.every_case if case.name not in matched]
+        unlabelled = [case.name for case in predictions.cases if case.name not in matched]
         self._unmatched_remarks = unmatched_names(unlabelled, unpredicted)
 
     @abstractmethod
@@ -76,7 +76,7 @@ class _TrueValues(Labels):
     @override
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
         stated = self._stated
-        if not stated and recipe is not None and has_stated_columns(self.rows.table, recipe.truth_columns):
+        if not stated and recipe is not None:
             stated = recipe.truth_columns
         values = read_measured_values(self.rows, _quantities(settings, recipe), stated)
         self._column_remarks = values.remarks
@@ -109,7 +109,7 @@ class _TrueMasks(Labels):
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
         if recipe is not None:
             reading_of_truths(self._folder, recipe)  # so that labels which fit no structure are refused at once
-        return {name: self._masks[own_name] for name, own_name in self._own_names.items()}
+        return {case.name: self._masks[self._own_names[case.name]] for case in self.cases}
 
     @override
     def remarks(self, recipe: FolderRecipe | None) -> list[str]:
@@ -124,7 +124,9 @@ class _TrueMasks(Labels):
     def advise_names(self, structure: str) -> str:
         if not self._folder.has_file_for_each_structure:
             return super().advise_names(structure)
-        names = list(self._folder.structures)
+        names = [name for name in self._folder.structures if plain_name(name) in self._folder.usual_names]
+        if not names:
+            return f"Its folders have no file's name in common. {advise_a_pattern(self._folder.path)}"
         return (
             f"Each case's folder has the files {listed(names)}, which are taken for a structure each. If they are, say "
             f"which is meant, as in --structures {structure}={names[-1]}. If one is a label map, it must be named. "
@@ -138,7 +140,7 @@ class _TrueMasks(Labels):
                 continue
             files = {plain_name(file) for file in structure_files(self._masks[name].path)}
             for structure, source in sources.items():
-                if not source.takes_every_label and source.names_among(files) is None:
+                if not source.takes_every_label and first_complete(source.spellings, files) is None:
                     yield f"{structure} of {name}"
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from lightning_compass._replacing import can_write, is_writable_folder
 from lightning_compass.files.entries import image_files
-from lightning_compass.files.formats.endings import ENDINGS, UNREAD_ENDINGS
+from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.report.interval_table import header_of
 from lightning_compass.report.table_files import check_has_writer, ends_as_workbook, read_written_table
@@ -29,18 +29,8 @@ class Output:
 
 
 CALIBRATION = Output("calibration", (".json",), rb'\{\s*"format": "lightning_compass"')
-TABLE = Output(
-    "table of intervals", (".csv", ".tsv", ".xlsx"), b"(\xef\xbb\xbf)?%b\\s" % "[,\t]".join(header_of()).encode()
-)
+TABLE = Output("table of intervals", TABLE_ENDINGS, b"(\xef\xbb\xbf)?%b\\s" % "[,\t]".join(header_of()).encode())
 PAGE = Output("report", (".html", ".htm"), rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>")
-
-_FORMATS = (
-    *(*CALIBRATION.endings, *TABLE.endings, *PAGE.endings, *ENDINGS, *UNREAD_ENDINGS),
-    *(".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".parquet", ".feather", ".sav", ".dta", ".rds", ".sqlite", ".db"),
-    *(".pdf", ".doc", ".docx", ".odt", ".rtf", ".pptx", ".tex", ".md", ".svg", ".eps", ".dicom", ".sr"),
-    *(".xml", ".yaml", ".yml", ".toml", ".jsonl", ".zip", ".gz", ".bz2", ".xz", ".tar"),
-)
-"""The endings that promise a format. Any other, such as ``.txt`` or ``.v2``, promises none."""
 
 
 def check_output(path: Path, kind: Output) -> None:
@@ -56,12 +46,7 @@ def check_output(path: Path, kind: Output) -> None:
         raise ValueError(
             f"Writing {path} would replace a file that is no {kind.name}. Choose another name, or delete it."
         )
-    name = path.name.lower()
-    if name.endswith(_FORMATS) and not name.endswith(kind.endings):
-        raise ValueError(
-            f"{path} would not be what its ending says, since a {kind.name} is not written in that format. End its "
-            f"name in {' or '.join(kind.endings)}."
-        )
+    check_ending(path, kind.name, kind.endings)
 
 
 def check_distinct(outputs: Iterable[Path | None]) -> None:
@@ -77,6 +62,8 @@ def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
     for given in filter(None, inputs):
         pattern = PathPattern.of(given)
         folder = given if pattern is None else pattern.root
+        if folder.is_file() and len(image_files(folder.parent)) > 1:
+            folder = folder.parent  # it is one of several cases
         if not folder.is_dir():
             continue
         has_folder_for_each_case = pattern is None and not image_files(folder)

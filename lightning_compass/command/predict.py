@@ -50,11 +50,13 @@ def run(options: Namespace) -> Sequence[str]:
     _check_has_probabilities(predictions, calibrator)
     _check_fits_a_sheet(options.out, len(predictions) * len(calibrator.settings.units))
     columns = CaseColumns(predictions.folder, options.table)
-    table = columns.table_for(calibrator.settings, list(predictions))
+    # A scan that is lost takes its patient's other scans with it, so with case= it must be seen.
+    lost = [] if calibrator.case is not None else predictions.folder.lost
+    names = sorted(predictions.keys() - {case.name for case in lost})
+    table = columns.table_for(calibrator.settings, names)
 
-    measurements = calibrator.measure_new(
-        predictions.in_natural_order(predictions), table=table, keep_outline=keep_outline
-    )
+    measurements = calibrator.measure_new(predictions.in_natural_order(names), table=table, keep_outline=keep_outline)
+    calibrator.failures = [*calibrator.failures, *(case.fault for case in lost)]
     results = calibrator.results_of(measurements, is_test=False)
     write_intervals(options.out, results.intervals, results.names)
     print(f"Saved {options.out}, with {len(results.names)} cases")

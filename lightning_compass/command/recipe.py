@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
-from lightning_compass.command.structures import choose_structures, numbered_structures, usual_structures
+from lightning_compass.command.structures import choose_structures, structures_from_labels, usual_structures
 from lightning_compass.files.entries import SavedCase, structure_files
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.label_maps import read_label_maps
@@ -33,7 +33,7 @@ def first_recipe(options: Namespace, folder: Folder, cases: Sequence[SavedCase])
             f"in most of them. {advise_a_pattern(folder.path)}"
         )
     if not structures:
-        structures = numbered_structures(masks[0].counts if masks[0].has_own_numbers else ())
+        structures = structures_from_labels(() if masks[0].has_large_numbers else masks[0].counts)
 
     dims = max(_dims_of(mask.scan, options.measure) for mask in masks)
     has_probabilities = any(probabilities_of(case.path).exists() for case in cases)
@@ -44,7 +44,7 @@ def first_recipe(options: Namespace, folder: Folder, cases: Sequence[SavedCase])
         has_every_label=not options.structures,
         measures=_measures(options.measure, dims),
         dims=dims,
-        is_physical=any(mask.scan.axes is not None and not mask.scan.has_stand_in_spacing for mask in masks),
+        is_physical=any(_states_spacing(mask.scan) for mask in masks),
         has_scores=has_probabilities and not options.masks_only and not chosen.of_objects,
         images=None if options.images is None else str(options.images.resolve()),
         tolerance=_outline_tolerance(options, len(structures)),
@@ -73,7 +73,7 @@ def takes_each_label(recipe: FolderRecipe) -> bool:
 def with_all_labels(recipe: FolderRecipe, options: Namespace, labels: Collection[int]) -> FolderRecipe:
     if not takes_each_label(recipe):
         return recipe
-    structures = numbered_structures(labels)
+    structures = structures_from_labels(labels)
     return replace(recipe, structures=structures, tolerance=_outline_tolerance(options, len(structures)))
 
 
@@ -82,8 +82,12 @@ def labels_in(cases: Sequence[SavedCase]) -> set[int]:
     labels: set[int] = set()
     for case in cases:
         with suppress(BadCase):
-            labels.update(() if case.fault else read_label_maps(case.path)[0].counts)
+            labels.update(read_label_maps(case.path)[0].counts)
     return labels
+
+
+def _states_spacing(scan: Scan) -> bool:
+    return scan.axes is not None and not scan.has_stand_in_spacing
 
 
 def _dims_of(scan: Scan, asked_measures: Sequence[str]) -> int:
@@ -124,8 +128,8 @@ def _should_learn_outlines(options: Namespace, structure_count: int) -> bool:
 def _first_masks(folder: Folder, cases: Sequence[SavedCase], has_objects: bool) -> list[LabelScan]:
     """Of the first case, and of the next ones while they have a single slice or no spacing, as one odd case may."""
     masks: list[LabelScan] = []
-    failures = [case.fault for case in cases if case.fault]
-    for case in (case for case in cases if not case.fault):
+    failures = [case.fault for case in folder.lost]
+    for case in cases:
         path = min(structure_files(case.path).values()) if case.path.is_dir() else case.path
         try:
             mask = read_label_maps(path, has_objects=has_objects)[0]
@@ -134,7 +138,7 @@ def _first_masks(folder: Folder, cases: Sequence[SavedCase], has_objects: bool) 
             continue
         masks.append(mask)
         has_one_slice = 1 in mask.scan.shape
-        if mask.scan.axes is not None and not has_one_slice:
+        if _states_spacing(mask.scan) and not has_one_slice:
             break
         # A box around a small lesion may well have one slice, so it says little about the others.
         if sum(not mask.scan.is_cropped for mask in masks) == _MOST_FIRST_MASKS:

@@ -49,7 +49,7 @@ def choose_structures(asked: Sequence[AskedStructure], folder: Folder) -> Chosen
         if structure.keyword == OBJECTS:
             chosen.of_objects.append(name)
 
-    if not _has_own_numbers(folder):
+    if not _numbers_are_for_truths(folder):
         check_numbers(chosen.true_labels, folder.structures, folder.path)
     for name in chosen.structures:
         chosen.structures[name] = _predicted_labels(name, chosen, folder)
@@ -62,7 +62,7 @@ def usual_structures(folder: Folder) -> Structures:
     return usual if usual or folder.has_file_for_each_structure else folder.structures
 
 
-def numbered_structures(labels: Collection[int]) -> Structures:
+def structures_from_labels(labels: Collection[int]) -> Structures:
     """For masks that name nothing."""
     if set(labels) <= {1, BRIGHT}:
         return {"foreground": [1]}
@@ -98,7 +98,7 @@ def remark_on_unpredicted_labels(labels_by_file: Mapping[str, Sequence[int]], pr
     ]
 
 
-def _has_own_numbers(folder: Folder) -> bool:
+def _numbers_are_for_truths(folder: Folder) -> bool:
     """TotalSegmentator's numbers are its own, so those that the user states are then the true masks' alone."""
     return bool(folder.structures) and (folder.table is None or folder.table.is_in_header)
 
@@ -116,7 +116,7 @@ def _predicted_labels(name: str, chosen: ChosenStructures, folder: Folder) -> li
     is_whole = plain_name(name) not in parts
     if is_whole and plain_name(name) in labels_by_name:
         return labels_by_name[plain_name(name)]
-    if name in chosen.true_labels and not _has_own_numbers(folder):
+    if name in chosen.true_labels and not _numbers_are_for_truths(folder):
         return chosen.true_labels[name]
     if not folder.structures and (numbered := re.fullmatch(r"label_([1-9][0-9]{0,4})", name)):
         return [int(numbered[1])]

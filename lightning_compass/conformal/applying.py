@@ -50,7 +50,10 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
     rows = without_partial_cases(rows, evidence.partial_cases, keeps_places=not is_test)
 
     cases = assemble(rows, settings, measurements.directions)
-    results = Bounder(calibration, settings).results(cases)
+    bounder = Bounder(calibration, settings)
+    if evidence.has_placed_files and not measurements.conventions.trusts_every_box:
+        cases = bounder.without_small_boxes(cases)
+    results = bounder.results(cases)
     if evidence.has_files:
         problems += known_names(results)
     results.problems = [*problems, *alarms(calibration, settings, cases, results)]

@@ -13,6 +13,7 @@ from lightning_compass.conformal.shift import new_weights
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.responses.intervals import LINEAR
 from lightning_compass.measure.rows import Bounds, OutlineScores, Position, selected, where
+from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
@@ -93,6 +94,20 @@ class Bounder:
             dice=cases.dice(),
             outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
         )
+
+    def without_small_boxes(self, cases: Cases) -> Cases:
+        """The cases with no greatest size wherever a finite upper bound would be cut to it.
+
+        A whole scan is far larger than any such bound, so that mask was probably cropped, with a margin of any width.
+        """
+        betas, spreads = self.betas(cases), dict(cases.spreads)
+        for name, metric in self._settings.metrics.items():
+            if isinstance(metric, Size):
+                spread = spreads[name]
+                upper = spread.estimate + betas[name][:, 1] * spread.up
+                is_small = upper.isfinite() & (upper > spread.highest)
+                spreads[name] = replace(spread, highest=spread.highest.masked_fill(is_small, torch.inf))
+        return replace(cases, spreads=spreads)
 
     def intervals(self, cases: Cases) -> dict[str, Interval]:
         settings, rows = self._settings, cases.rows

@@ -97,8 +97,8 @@ def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
 
 
 def _spread_rules(conventions: Conventions) -> Conventions:
-    """Members and outlines are checked by what the cases had."""
-    return replace(conventions, counts_members=True, outlines_in_pixels=False)
+    """Members and outlines are checked by what the cases had, and no spread rests on a mask's box."""
+    return replace(conventions, counts_members=True, outlines_in_pixels=False, trusts_every_box=False)
 
 
 def _probes(directions: Choice) -> list[tuple[float, float]]:

@@ -130,7 +130,21 @@ class CaseRows:
                         f"{self.table.place(row)}: the columns {best.columns[0]!r} and {other.columns[0]!r} name "
                         "different cases. Drop one."
                     )
+        if best.columns == ["id"]:
+            self._check_is_no_running_number(best)
         return best
+
+    def _check_is_no_running_number(self, by_id: _Join) -> None:
+        """Masks that are numbered by patient match a column ``ID`` that only counts the rows just as well."""
+        for column in (column for column in PATIENT_COLUMNS if column in self.table.headings):
+            other = self._join([column], lambda case: (case.name,))
+            found_cases = {case for cases in other.cases_by_row for case in cases}
+            if len(found_cases) >= by_id.matched_rows > 0 and other.cases_by_row != by_id.cases_by_row:
+                raise ValueError(
+                    f"In {self.table.name}, the columns 'id' and {column!r} both hold the cases' names, in different "
+                    f"rows. Give the predictions as a path pattern with the one that is meant, as in "
+                    f"{{{column}}}.nii.gz."
+                )
 
     def _join(self, columns: list[str], key_of: Callable[[SavedCase], Key]) -> _Join:
         for column in columns:
@@ -186,7 +200,7 @@ def as_patient(cell: str) -> str:
 
 def _loosely(name: str) -> str:
     """A spreadsheet drops leading zeros, and people type paths and endings."""
-    name = as_patient(stem_of(Path(name.replace("\\", "/"))))
+    name = as_patient(stem_of(Path(name.replace("\\", "/")))).removesuffix(".ome")
     number = re.fullmatch(r"([0-9]{1,30})(?:[.,]0+)?", name)
     return name if number is None else str(int(number[1]))
 

@@ -13,7 +13,7 @@ _MISSING = ("", "-", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "
 _NUMBER = re.compile(r"([+-]?[0-9.,]*[0-9][.,]?)(e[+-]?[0-9]+)?([^\W\d]\S*)?", re.IGNORECASE)
 _GROUPED = r"[+-]?[1-9][0-9]{{0,2}}(\{0}[0-9]{{3}})+"
 _SPELLINGS = {"pixel": "px", "voxel": "voxels", "litre": "L", "liter": "L", "millilitre": "mL", "milliliter": "mL"}
-_KINDS_OF_UNITS = (LENGTHS, AREAS, VOLUMES | {"cc": 1000.0, "L": 1e6, "uL": 1.0})
+_KINDS_OF_UNITS = (LENGTHS, AREAS, VOLUMES | {"cc": 1e3, "L": 1e6, "dm³": 1e6, "uL": 1.0, "um³": 1e-9})
 _USUAL_DECIMAL_MARKS = {";": ",", "": ""}
 """By a table's separator, where it is not a point. The text in a workbook gives no hint."""
 _CODE = re.compile(r"-1|-9+|(99+|888+|777+)(\.9+)?|99+[78]")
@@ -65,7 +65,10 @@ def convert(number: float, value: WrittenValue, metric: str, wanted_unit: str) -
         if own != 0 and wanted != 0 and (own is None) == (wanted is None):
             return number * ((own or 1) / (wanted or 1))
     if unit and (_is_a_size(unit) or _is_a_size(wanted_unit)):
-        raise value.error(f"is in {unit}, and the masks give {metric!r} in {wanted_unit}. Convert it.")
+        raise value.error(
+            f"is in {unit}, by its cell, its heading or the column 'unit', and the masks give {metric!r} in "
+            f"{wanted_unit}. Convert it, or correct its unit."
+        )
     return number
 
 

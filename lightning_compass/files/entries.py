@@ -13,7 +13,9 @@ from pathlib import Path
 from lightning_compass.files.formats import dicom_seg
 from lightning_compass.files.formats.endings import (
     ANALYZE,
+    ARRAY_ENDINGS,
     DICOM,
+    ENDINGS,
     FLAT_PICTURES,
     FREESURFER,
     PICTURES,
@@ -21,6 +23,7 @@ from lightning_compass.files.formats.endings import (
     ending_of,
     stem_of,
 )
+from lightning_compass.files.names import has_only_default_names
 from lightning_compass.files.scans import tables_in_header
 
 SCAN_NAMES = ("ct", "mr", "mri", "image", "img", "scan")
@@ -83,7 +86,7 @@ def list_cases(folder: Path, stated_ending: str = "") -> Listing:
     else:
         paths, taken = files, set(files.values())
 
-    listing = Listing([SavedCase(as_text(name), path) for name, path in paths.items()])
+    listing = Listing([SavedCase(readable_name(name), path) for name, path in paths.items()])
     forms = name_forms(paths)
     for entry in entries:
         if entry in taken:
@@ -93,11 +96,11 @@ def list_cases(folder: Path, stated_ending: str = "") -> Listing:
             continue
         may_be_a_case = name_form(entry.name) in forms and entry.name not in paths
         if has_folder_for_each_case:
-            may_be_a_case |= not visible_entries(entry)
+            may_be_a_case |= is_empty_or_holds_images(entry)
         else:
             may_be_a_case |= entry in subfolders and len(subfolders) > len(files)
         if may_be_a_case:
-            listing.lost.append(SavedCase(as_text(entry.name), entry, fault=_fault_of_folder(entry, subfolders)))
+            listing.lost.append(SavedCase(readable_name(entry.name), entry, fault=_fault_of_folder(entry, subfolders)))
         else:
             listing.unread.append(entry)
     return listing
@@ -106,8 +109,8 @@ def list_cases(folder: Path, stated_ending: str = "") -> Listing:
 def account_for_file(file: Path, case_names: Collection[str], forms: Collection[str], listing: Listing) -> None:
     """Add a file that is no case to the listing, unless it is a case's companion. ``forms`` are as in `name_forms`."""
     stems = list(_possible_stems(file.name))
-    if own_case := next((stem for stem in stems if stem in case_names), None):
-        if file.name[len(own_case) :].lower() not in _CASE_COMPANIONS:
+    if any(stem in case_names for stem in stems):
+        if not is_companion_of_a_case(file, case_names):
             listing.unread.append(file)
         return
 
@@ -115,10 +118,11 @@ def account_for_file(file: Path, case_names: Collection[str], forms: Collection[
     ending = ending_of(file) or next((ending for ending in UNREAD_ENDINGS if lower_name.endswith(ending)), "")
     named_like_a_case = next((stem for stem in stems if name_form(stem) in forms), None)
     may_be_a_mask = ending in UNREAD_ENDINGS or dicom_seg.is_segmentation(file) or dicom_seg.is_structure_set(file)
-    if not may_be_a_mask and (named_like_a_case is None or lower_name.endswith(_NOTES)):
+    may_be_a_mask |= not ending and looks_like_an_unread_image(file)
+    if not may_be_a_mask and (named_like_a_case is None or is_a_note(file)):
         listing.unread.append(file)
         return
-    name = as_text(named_like_a_case or file.name[: len(file.name) - len(ending)])
+    name = readable_name(named_like_a_case or file.name[: len(file.name) - len(ending)])
     if any(case.name == name for case in listing.lost):  # such as the .pkl beside an .npz
         return
     listing.lost.append(SavedCase(name, file, fault=fault_of_file(file)))
@@ -130,16 +134,19 @@ def fault_of_file(file: Path) -> str:
         return f"{file} is a DICOM segmentation without an ending. End its name in .dcm."
     if ending_of(file) in DICOM or dicom_seg.is_dicom(file):
         return dicom_seg.why_not_a_segmentation(file)
-    return f"{file} is not a mask that can be read by itself, and none of its name is there. Save the mask as NIfTI."
+    if file.name.lower().endswith((*_CASE_COMPANIONS, *ARRAY_ENDINGS)):
+        return f"{file} has no mask beside it, and is not read by itself. Save that case's mask as NIfTI."
+    return f"{file} is unfinished, or in a format that is not read. Save that case's mask as NIfTI."
 
 
-def image_files(folder: Path) -> dict[str, Path]:
+def image_files(folder: Path, stated_ending: str = "") -> dict[str, Path]:
     """By their names without the ending."""
     paths = [path for path in visible_entries(folder) if is_image_file(path)]
+    preferences = {path: _preference(path, stated_ending) for path in paths}
     found: dict[str, Path] = {}
-    for path in sorted(paths, key=_preference):
+    for path in sorted(paths, key=lambda path: preferences[path]):
         chosen = found.setdefault(stem_of(path), path)
-        if chosen != path and _preference(chosen) == _preference(path):
+        if chosen != path and preferences[chosen] == preferences[path]:
             raise ValueError(f"{chosen} and {path.name} have one name. Keep one of them in that folder.")
     return dict(sorted(found.items(), key=lambda item: item[1]))
 
@@ -154,12 +161,35 @@ def is_companion(entry: Path) -> bool:
     return _COMPANIONS.fullmatch(entry.name.lower()) is not None
 
 
+def looks_like_an_unread_image(file: Path) -> bool:
+    """In a format that is not read, or with more after its ending, as an unfinished copy has."""
+    name = file.name.lower()
+    if name.endswith(_CASE_COMPANIONS) or is_a_note(file):
+        return False
+    return name.endswith(UNREAD_ENDINGS) or any(f"{ending}." in name for ending in ENDINGS)
+
+
+def is_a_note(file: Path) -> bool:
+    return file.name.lower().endswith(_NOTES)
+
+
+def is_companion_of_a_case(file: Path, case_names: Collection[str]) -> bool:
+    stems = [stem for stem in _possible_stems(file.name) if stem in case_names]
+    return any(file.name[len(stem) :].lower() in _CASE_COMPANIONS for stem in stems)
+
+
+def is_empty_or_holds_images(folder: Path) -> bool:
+    """Such a folder beside those of the cases is a case too, whereas one of logs or code is not."""
+    files = (Path(parent, name) for parent, _, names in os.walk(folder) for name in names if not name.startswith("."))
+    return not visible_entries(folder) or any(ending_of(file) not in ("", *FLAT_PICTURES) for file in files)
+
+
 def masks_in_case_folder(case: Path) -> Path | None:
     """One scan's folder has a mask for each structure, or one label map. Returns that folder or that file."""
     if (case / "segmentations").is_dir():
         case = case / "segmentations"
     paths = list(_files_of_one_scan(case).values())
-    if len(paths) == 1 and (paths[0].name.startswith(case.name) or tables_in_header(paths[0])):
+    if len(paths) == 1 and (paths[0].name.startswith(case.name) or _names_its_structures(paths[0])):
         return paths[0]
     return case if structure_files(case) else None
 
@@ -167,7 +197,9 @@ def masks_in_case_folder(case: Path) -> Path | None:
 def structure_files(case: Path) -> dict[str, Path]:
     """The masks in one scan's folder, where the scan itself may lie too."""
     scan_names = (*SCAN_NAMES, case.name.lower())
-    return {as_text(name): path for name, path in _files_of_one_scan(case).items() if name.lower() not in scan_names}
+    return {
+        readable_name(name): path for name, path in _files_of_one_scan(case).items() if name.lower() not in scan_names
+    }
 
 
 def visible_entries(folder: Path) -> list[Path]:
@@ -176,7 +208,7 @@ def visible_entries(folder: Path) -> list[Path]:
     return [folder / name for name in sorted(names) if not name.startswith(".") and name != "__MACOSX"]
 
 
-def as_text(name: str) -> str:
+def readable_name(name: str) -> str:
     """A name from a Windows archive may not be UTF-8, and could then be neither matched nor written."""
     try:
         name.encode()
@@ -200,18 +232,21 @@ def name_forms(names: Collection[str]) -> set[str]:
 
 def _case_files(folder: Path, stated_ending: str) -> dict[str, Path]:
     """Those of the folder's usual format, and any other that can be read and is named as they are."""
-    files = {name: path for name, path in image_files(folder).items() if not is_companion(path)}
+    files = {name: path for name, path in image_files(folder, stated_ending).items() if not is_companion(path)}
     usual = {name for name, path in files.items() if stated_ending and path.name.lower().endswith(stated_ending)}
     if not usual:
         volumes = {name for name, path in files.items() if ending_of(path) not in PICTURES}
-        usual = volumes if 2 * len(volumes) >= len(files) else set(files)
+        flat_pictures = {name for name, path in files.items() if ending_of(path) in FLAT_PICTURES}
+        usual = files.keys() - flat_pictures if len(volumes) >= len(flat_pictures) else set(files)
     forms = name_forms(usual)
     return {name: path for name, path in files.items() if name_form(name) in forms}
 
 
-def _preference(path: Path) -> int:
+def _preference(path: Path, stated_ending: str) -> int:
     """Of two files with one name, that with the lower number is read. A picture beside a volume is its preview."""
     ending = ending_of(path)
+    if stated_ending and path.name.lower().endswith(stated_ending):
+        return -1
     if ending in PICTURES:
         return 2
     return int(ending in _SECOND_CHOICES)
@@ -226,6 +261,11 @@ def _files_of_one_scan(case: Path) -> dict[str, Path]:
     if segmentations and not has_masks:
         return segmentations
     return volumes or {name: path for name, path in files.items() if not is_companion(path)}
+
+
+def _names_its_structures(path: Path) -> bool:
+    tables = tables_in_header(path)
+    return len(tables) > 1 or not has_only_default_names(tables)
 
 
 def _possible_stems(name: str) -> Iterator[str]:

@@ -8,16 +8,16 @@ from lightning_compass.files import nnunet
 from lightning_compass.files.entries import (
     Listing,
     SavedCase,
-    as_text,
     fault_of_file,
     is_companion,
     is_image_file,
     list_cases,
+    readable_name,
     structure_files,
     visible_entries,
 )
 from lightning_compass.files.formats.endings import DICOM, ENDINGS, ending_of, stem_of
-from lightning_compass.files.names import merge_tables, usual_names
+from lightning_compass.files.names import has_only_default_names, merge_tables, usual_names
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.files.scans import tables_in_header
@@ -69,10 +69,11 @@ def read_folder(path: Path) -> Folder:
     if not listing.cases:
         raise _no_masks(path, root, listing)
 
-    folder = Folder(path, listing.cases, listing.lost)
+    names = {case.name for case in listing.cases}  # another fold may have what one has lost
+    folder = Folder(path, listing.cases, [case for case in listing.lost if case.name not in names])
     if listing.unread:
-        names = [as_text(str(entry.relative_to(root))) for entry in listing.unread]
-        folder.remarks.append(f"not read in {root}: {listed(names, 20)}.")
+        unread = [readable_name(str(entry.relative_to(root))) for entry in listing.unread]
+        folder.remarks.append(f"not read in {root}: {listed(unread, 20)}.")
     if (root / "fold_all").is_dir() and pattern is None:
         folder.remarks.append("fold_all is left out, since its cases were trained on.")
     _add_nnunets_facts(folder)
@@ -82,7 +83,7 @@ def read_folder(path: Path) -> Folder:
 
 def _list_file(path: Path) -> Listing:
     if is_image_file(path):
-        return Listing([SavedCase(as_text(stem_of(path)), path)])
+        return Listing([SavedCase(readable_name(stem_of(path)), path)])
     return Listing(lost=[SavedCase(path.name, path, fault=fault_of_file(path))])
 
 
@@ -141,6 +142,9 @@ def _add_names(folder: Folder, root: Path) -> None:
         names_by_case = [list(folder.table.structures)]
     else:
         tables_by_case = [tables for case in folder.cases if (tables := tables_in_header(case.path))]
+        # Slicer's default names say nothing, unless segments overlap in every file, so that numbers cannot serve.
+        if not all(len(tables) > 1 for tables in tables_by_case):
+            tables_by_case = [tables for tables in tables_by_case if not has_only_default_names(tables)]
         folder.table = merge_tables(table for tables in tables_by_case for table in tables)
         names_by_case = [[name for table in tables for name in table.structures] for tables in tables_by_case]
     if folder.table is not None:

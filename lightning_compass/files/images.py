@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from lightning_compass.files.entries import SCAN_NAMES, SavedCase, as_text, image_files, visible_entries
+from lightning_compass.files.entries import SCAN_NAMES, SavedCase, image_files, readable_name, visible_entries
 from lightning_compass.files.formats.endings import stem_of
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.files.proposals import advise_a_pattern
@@ -22,7 +22,7 @@ class Images:
             self._by_values = {tuple(scan.fields.values()): scan.path for scan in scans}
             self._by_name = {scan.name: scan.path for scan in scans}
         elif path.is_file():
-            self._by_name = {as_text(stem_of(path)): path}
+            self._by_name = {readable_name(stem_of(path)): path}
         elif path.is_dir():
             self._by_name = _scans_in(path)
         else:
@@ -57,4 +57,4 @@ def _scans_in(folder: Path) -> dict[str, Path]:
         scans = [path for name, path in files.items() if len(files) == 1 or name.lower() in SCAN_NAMES]
         if len(scans) == 1:
             found[subfolder.name] = scans[0]
-    return {as_text(name): path for name, path in (found | image_files(folder)).items()}
+    return {readable_name(name): path for name, path in (found | image_files(folder)).items()}

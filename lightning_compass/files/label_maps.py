@@ -115,7 +115,8 @@ def _is_a_scan(levels: Levels) -> bool:
         return False
     pixels = levels.pixels.squeeze()
     lines = pixels.T if pixels.flags.f_contiguous else pixels
-    lines = lines.reshape(-1, lines.shape[-1])[:: pixels.size // _SAMPLED_PIXELS | 1]
+    step = pixels.size // _SAMPLED_PIXELS | 1  # odd, so that it does not meet the same line in every slice
+    lines = lines.reshape(-1, lines.shape[-1])[::step]
     left, right = lines[:, :-1], lines[:, 1:]
     are_marked = (left > 0) & (right > 0)
     return bool(np.count_nonzero(are_marked & (left == right)) < np.count_nonzero(are_marked) / 2)
@@ -126,7 +127,7 @@ def _numbered_from_1(scan: Scan, levels: Levels, counts: dict[int, int]) -> Labe
     has_background = levels.values[0] == 0
     pixels = np.searchsorted(levels.values, levels.pixels).astype(np.int32) + (not has_background)
     numbered = replace(scan, pixels=pixels, has_colours=False)
-    return LabelScan(numbered, dict(enumerate(counts.values(), start=1)), has_own_numbers=False)
+    return LabelScan(numbered, dict(enumerate(counts.values(), start=1)), has_large_numbers=True)
 
 
 def _not_a_mask(path: Path, levels: Levels, remedy: str) -> BadFile:

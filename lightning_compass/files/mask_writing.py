@@ -8,6 +8,7 @@ from pathlib import Path
 
 import nibabel
 import numpy as np
+import tifffile
 from PIL import Image
 
 from lightning_compass._replacing import draft_for, put_in_place
@@ -39,7 +40,7 @@ def _writer_for(ending: str, dims: int) -> tuple[str, Writer]:
     if ending in METAIMAGE:
         return ".mha", _metaimage
     if ending in PICTURES:
-        return ".png" if dims == 2 else ".tif", _picture
+        return (".png", _picture) if dims == 2 else (".tif", _stack)
     return ".nii.gz", _nifti_from_geometry
 
 
@@ -83,5 +84,13 @@ def _metaimage(mask: np.ndarray, like: Scan, path: Path) -> None:
 
 
 def _picture(mask: np.ndarray, like: Scan, path: Path) -> None:
-    first, *others = (Image.fromarray(255 * page) for page in np.atleast_3d(mask).T)
-    first.save(path, save_all=bool(others), append_images=others, compression="tiff_lzw")
+    Image.fromarray(255 * mask.T).save(path)
+
+
+def _stack(mask: np.ndarray, like: Scan, path: Path) -> None:
+    """In ImageJ's form, which can hold a spacing."""
+    resolution, description = None, {"axes": "ZYX"}
+    if like.axes is not None:
+        x, y, z = (1000 * like.axes.diagonal()).tolist()
+        resolution, description = (1 / x, 1 / y), description | {"spacing": z, "unit": "micron"}
+    tifffile.imwrite(path, 255 * mask.T, imagej=True, compression="zlib", resolution=resolution, metadata=description)

@@ -4,11 +4,12 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.case_rows import CaseRows
 from lightning_compass.files.cell_values import WrittenValue, convert, evident_codes, is_missing, read_numbers
 from lightning_compass.files.tables import Table
 from lightning_compass.files.truth_columns import (
+    MEASURE_COLUMNS,
     UNIT_COLUMNS,
     Quantity,
     TruthColumn,
@@ -51,7 +52,11 @@ def read_measured_values(
             f"{table.name} can be joined only on {listed(rows.columns)}, which several cases share, so a value would "
             f"be the truth of them all. Name each of the pattern's fields as a column. {table.list_columns()}"
         )
-    columns = stated_columns(table, quantities, stated) if stated else guessed_columns(table, quantities, rows.columns)
+    if stated:
+        is_long = any(len(own_rows) > 1 for own_rows in rows.by_case.values())
+        columns = stated_columns(table, quantities, stated, is_long)
+    else:
+        columns = guessed_columns(table, quantities, rows.columns)
     entries = list(_entries(rows, quantities, columns))
     if not entries:
         raise ValueError(
@@ -84,13 +89,17 @@ def read_measured_values(
 def _entries(rows: CaseRows, quantities: Mapping[str, Quantity], columns: Sequence[TruthColumn]) -> Iterator[_Entry]:
     table = rows.table
     unit_column = table.first_of(UNIT_COLUMNS)
+    measure_column = table.first_of(MEASURE_COLUMNS)
     for column in columns:
+        quantity = quantities[column.metric]
         for used in filter(None, (column.column, column.structure_column, unit_column)):
             table.check_single(used)
         for case, own_rows in rows.by_case.items():
             for row in own_rows:
                 text = row.cells[column.column]
-                if is_missing(text) or not column.holds_value_of(quantities[column.metric], row.cells):
+                if is_missing(text) or not column.holds_value_of(quantity, row.cells):
+                    continue
+                if measure_column and names_another_measure(plain_name(row.cells[measure_column]), quantity):
                     continue
                 unit = column.unit or (row.cells[unit_column] if unit_column else "")
                 yield _Entry(case, column, WrittenValue(table.place(row), text, unit))
@@ -133,7 +142,7 @@ def _doubts(
                 f"The column {heading!r} gives {count} of {len(numbers)} cases the value {code:g}, which looks like a "
                 "code for a missing value, and is taken for their truth. If it is a code, leave those cells empty."
             )
-        if column.column not in quantity.names and names_another_measure(column.column, quantity):
+        if names_another_measure(column.column, quantity):
             yield Problem(
                 f"The column {heading!r} is taken for the {quantity.measure}, as --truth says, though its heading "
                 "names another measure. If that is a mistake, choose the column or --measure anew."

@@ -1,5 +1,6 @@
 """The names of structures, where each file has a table of its own, and where the user states their numbers."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -21,6 +22,16 @@ def check_numbers(stated: Structures, own: Structures, folder: Path) -> None:
                 f"In {folder}, {name!r} is the labels {known[plain_name(name)]}, and not {labels}. Give a union a new "
                 "name; or, if the true masks are numbered otherwise, put a dataset.json of their own beside them."
             )
+
+
+def has_only_default_names(tables: Iterable[LabelTable]) -> bool:
+    """Slicer calls its segments ``Segment_1`` and so on until somebody names them."""
+    return all(re.fullmatch(r"Segment_?\d+", name) for table in tables for name in table.structures)
+
+
+def as_earlier_releases_read(name: str) -> str:
+    """The `plain_name` under which they stored a segment of Slicer's, since pynrrd drops all text outside ASCII."""
+    return plain_name(name.encode("ascii", "ignore").decode())
 
 
 def merge_tables(tables: Iterable[LabelTable]) -> LabelTable | None:

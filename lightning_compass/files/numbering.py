@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.endings import NIFTI, ending_of
-from lightning_compass.files.names import by_plain_name, check_numbers
+from lightning_compass.files.names import as_earlier_releases_read, by_plain_name, check_numbers
 from lightning_compass.store.folder import FolderRecipe, LabelTable, Structures
 
 
@@ -19,15 +19,13 @@ class Source:
         spellings: For a case that names its structures, the sets of names that may make up this one, the best first.
             A union is made of its parts, but a true mask may have it whole.
         takes_every_label: It is all but the background.
+        is_known_by_number: The spellings only follow from the labels, which mean nothing where segments overlap.
     """
 
     labels: list[int] = field(default_factory=list)
     spellings: list[list[str]] = field(default_factory=list)
     takes_every_label: bool = False
-
-    def names_among(self, present: Collection[str]) -> list[str] | None:
-        """The first spelling that is complete."""
-        return next((names for names in self.spellings if all(name in present for name in names)), None)
+    is_known_by_number: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,11 +59,11 @@ def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> Reading:
     own_labels = {} if own is None else by_plain_name(own.structures)
     sources = {}
     for name, labels in recipe.structures.items():
-        spellings = spellings_of(name, recipe)
+        spellings = spellings_of(name, recipe, folder)
         if name in recipe.of_any_label:
             sources[name] = Source(takes_every_label=True)
         elif not recipe.has_names and not folder.has_file_for_each_structure:
-            sources[name] = Source(labels, _spellings_of_labels(labels, own))
+            sources[name] = _source_by_number(labels, own)
         elif is_numbered_alike:
             sources[name] = Source(labels, spellings)
         else:
@@ -82,7 +80,7 @@ def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> Reading:
         sources,
         table,
         recipe.dims,
-        known_names=_known_names(sources, recipe),
+        known_names=known_names(folder, recipe) | _wanted_names(sources),
         expects_names=table is not None and table.is_in_header,
         notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
         has_objects=bool(recipe.of_objects),
@@ -99,7 +97,7 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
 
     sources = {}
     for name, predicted_labels in recipe.structures.items():
-        spellings = spellings_of(name, recipe)
+        spellings = spellings_of(name, recipe, folder)
         labels = _labels_of(spellings, own_labels)
         if name in recipe.of_any_label:
             sources[name] = Source(takes_every_label=True)
@@ -107,7 +105,7 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
             sources[name] = Source(labels or stated_labels.get(plain_name(name), predicted_labels), spellings)
         elif plain_name(name) in stated_labels or own is None or not recipe.has_names:
             labels = stated_labels.get(plain_name(name), predicted_labels)
-            sources[name] = Source(labels, _spellings_of_labels(labels, own))
+            sources[name] = _source_by_number(labels, own)
 
     has_a_source = any(source.labels or source.takes_every_label for source in sources.values())
     if not has_a_source and not folder.has_file_for_each_structure:
@@ -123,7 +121,7 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
         own or (None if is_numbered_otherwise else recipe.table),
         recipe.dims,
         is_of_truths=True,
-        known_names=_known_names(sources, recipe) | folder.usual_names,
+        known_names=known_names(folder, recipe) | _wanted_names(sources) | folder.usual_names,
         expects_names=own is not None and own.is_in_header,
         notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
         has_objects=bool(recipe.of_objects),
@@ -132,36 +130,49 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
 
 def takes_the_predictions_numbers(folder: Folder, recipe: FolderRecipe) -> bool:
     """Whether true label maps with no names are read by the numbers in the predictions' headers."""
-    has_own_numbers = folder.table is not None or bool(recipe.true_labels) or _takes_only_every_label(recipe)
+    needs_none = folder.table is not None or bool(recipe.true_labels) or _takes_only_every_label(recipe)
     is_in_header = recipe.table is not None and recipe.table.is_in_header
-    return is_in_header and not has_own_numbers and not folder.has_file_for_each_structure
+    return is_in_header and not needs_none and not folder.has_file_for_each_structure
 
 
-def spellings_of(structure: str, recipe: FolderRecipe) -> list[list[str]]:
+def spellings_of(structure: str, recipe: FolderRecipe, folder: Folder) -> list[list[str]]:
     """As in `Source`. In ``liver=liver+tumour``, a liver alone is not the union."""
     name = plain_name(structure)
     parts = [plain_name(part) for part in recipe.unions.get(structure, ())]
-    if not parts:
-        return [[name]]
-    return [parts] if name in parts else [parts, [name]]
+    if parts:
+        return [parts] if name in parts else [parts, [name]]
+    in_full = [
+        plain_name(own) for own in folder.structures if not own.isascii() and as_earlier_releases_read(own) == name
+    ]
+    return [[name], in_full] if in_full else [[name]]
+
+
+def first_complete(spellings: Sequence[list[str]], present: Collection[str]) -> list[str] | None:
+    """The first spelling whose names are all present."""
+    return next((names for names in spellings if all(name in present for name in names)), None)
+
+
+def known_names(folder: Folder, recipe: FolderRecipe) -> set[str]:
+    """The `plain_name` of each structure that the calibration's predictions named, as this folder spells it too."""
+    known = set() if recipe.table is None else set(by_plain_name(recipe.table.structures))
+    return known | {plain_name(name) for name in folder.structures if as_earlier_releases_read(name) in known}
 
 
 def _labels_of(spellings: Sequence[list[str]], labels_by_name: Structures) -> list[int]:
-    names = Source(spellings=list(spellings)).names_among(labels_by_name) or []
+    names = first_complete(spellings, labels_by_name) or []
     return sorted({label for name in names for label in labels_by_name[name]})
 
 
-def _spellings_of_labels(labels: list[int], table: LabelTable | None) -> list[list[str]]:
+def _source_by_number(labels: list[int], table: LabelTable | None) -> Source:
     """A number means in every file what it means in the folder's table, though a file may number that otherwise."""
-    if table is None or not table.is_in_header:
-        return []
-    names = [plain_name(name) for name, own in table.structures.items() if set(own) <= set(labels)]
-    return [names] if names else []
+    names = []
+    if table is not None and table.is_in_header:
+        names = [plain_name(name) for name, own in table.structures.items() if set(own) <= set(labels)]
+    return Source(labels, [names] if names else [], is_known_by_number=True)
 
 
-def _known_names(sources: dict[str, Source], recipe: FolderRecipe) -> set[str]:
-    wanted = {name for source in sources.values() for names in source.spellings for name in names}
-    return wanted if recipe.table is None else wanted | by_plain_name(recipe.table.structures).keys()
+def _wanted_names(sources: dict[str, Source]) -> set[str]:
+    return {name for source in sources.values() for names in source.spellings for name in names}
 
 
 def _omits_empty_structures(folder: Folder) -> bool:

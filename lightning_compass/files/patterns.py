@@ -7,22 +7,25 @@ become columns and, joined by ``_``, the case's name. ``*`` stands for any part 
 import os
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lightning_compass.files.entries import (
     Listing,
     SavedCase,
-    account_for_file,
-    as_text,
+    fault_of_file,
+    is_a_note,
     is_companion,
+    is_companion_of_a_case,
+    is_empty_or_holds_images,
     is_image_file,
     masks_in_case_folder,
     name_form,
     name_forms,
+    readable_name,
     visible_entries,
 )
-from lightning_compass.files.formats.endings import stem_of
+from lightning_compass.files.formats.endings import ENDINGS, FLAT_PICTURES, UNREAD_ENDINGS, ending_of, stem_of
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
 _ANY_FOLDERS = "**"
@@ -59,7 +62,17 @@ class PathPattern:
                     f"Under the pattern, {first.path} and {case.path} are both the case {case.name!r}. Add a field "
                     "that tells them apart, or write more of the name of the one that is meant."
                 )
-        listing.lost = [case for case in listing.lost if case.name not in first_by_name]
+
+        # What one branch of the pattern has passed over, another may have found.
+        found = {path for case in listing.cases for path in (case.path, *case.path.parents)}
+        lost = {case.path: case for case in listing.lost if case.path not in found}
+        doubles = [case.path for case in lost.values() if case.name in first_by_name]
+        unread = [entry for entry in (*listing.unread, *doubles) if entry not in found]
+        no_values = dict.fromkeys(listing.cases[0].fields if listing.cases else (), "")
+        listing.lost = [
+            replace(case, fields={**no_values, **case.fields}) for case in lost.values() if case.path not in doubles
+        ]
+        listing.unread = [entry for entry in dict.fromkeys(unread) if entry not in lost or entry in doubles]
         return listing
 
 
@@ -68,64 +81,103 @@ def _list_below(folder: Path, parts: tuple[str, ...], fields: Fields) -> Listing
     part, rest = parts[0], parts[1:]
     if part == _ANY_FOLDERS:
         return _list_at_any_depth(folder, rest, fields)
-
-    matches = {}
-    listing = Listing()
-    for entry in visible_entries(folder) if folder.is_dir() else ():
-        found = _match(part, entry, fields)
-        if found is not None and (entry.is_dir() or not rest):
-            matches[entry] = found
-        elif not fields and re.search(r"[{*]", part) and not is_companion(entry):
-            listing.unread.append(entry)  # deeper down, the pattern passes over a case's other files on purpose
-
+    entries = visible_entries(folder) if folder.is_dir() else []
+    # Once the case is settled, the pattern passes over its other files on purpose.
+    tells_cases_apart = bool({*_FIELD.findall(part)} - fields.keys()) or ("*" in part and not fields)
     if not rest:
-        _add_cases(matches, fields, listing)
-        return listing
-    below = {entry: _list_below(entry, rest, found) for entry, found in matches.items()}
-    forms = name_forms([entry.name for entry, found in below.items() if found.cases])
-    for entry, found_below in below.items():
-        listing.extend(found_below)
-        if found_below.cases or found_below.lost or matches[entry] == fields:
-            continue
-        # A field alone matches any folder, such as one of logs.
-        is_surely_a_case = not _FIELD.fullmatch(part) or name_form(entry.name) in forms or not visible_entries(entry)
-        if is_surely_a_case:
-            listing.lost.append(_without_a_mask(entry, matches[entry], "/".join(rest)))
-        else:
+        return _list_last_part(entries, part, fields, tells_cases_apart)
+
+    listing = Listing()
+    below: dict[Path, tuple[Fields, Listing]] = {}
+    for entry in entries:
+        if entry.is_dir() and (found := _match(part, entry, fields)) is not None:
+            below[entry] = found, _list_below(entry, rest, found)
+            listing.extend(below[entry][1])
+        elif tells_cases_apart and not is_companion(entry):
             listing.unread.append(entry)
+    if tells_cases_apart:
+        is_specific = not _FIELD.fullmatch(part) and part != "*"  # as sub-* is, while {case} matches a folder of logs
+        _add_folders_without_cases(below, is_specific, "/".join(rest), listing)
     return listing
 
 
 def _list_at_any_depth(folder: Path, parts: tuple[str, ...], fields: Fields) -> Listing:
     listing = _list_below(folder, parts, fields)
-    listing.unread = [entry for entry in listing.unread if not entry.is_dir()]
-    for entry in visible_entries(folder):
-        if entry.is_dir() and not entry.is_symlink():  # a link may lead round in a circle
-            listing.extend(_list_at_any_depth(entry, parts, fields))
+    # A link may lead round in a circle.
+    subfolders = [entry for entry in visible_entries(folder) if entry.is_dir() and not entry.is_symlink()]
+    below = {entry: (fields, _list_at_any_depth(entry, parts, fields)) for entry in subfolders}
+    forms = name_forms([entry.name for entry, (_, found) in below.items() if found.cases])
+    for entry, (_, found) in below.items():
+        if found.cases or found.lost:
+            listing.extend(found)
+        elif name_form(entry.name) in forms and not fields:
+            listing.lost.append(_without_a_mask(entry, fields, "/".join(parts)))
+        elif not fields:
+            listing.unread.append(entry)
     return listing
 
 
-def _add_cases(matches: Mapping[Path, Fields], settled: Fields, listing: Listing) -> None:
-    """For the entries that match a pattern's last part."""
+def _add_folders_without_cases(
+    below: Mapping[Path, tuple[Fields, Listing]], is_specific: bool, wanted: str, listing: Listing
+) -> None:
+    """Of the folders that match a part of the pattern, each with its fields and with what lies below it."""
+    forms = name_forms([folder.name for folder, (_, found) in below.items() if found.cases])
+    for folder, (fields, found) in below.items():
+        if found.cases or found.lost:
+            continue
+        if is_specific or name_form(folder.name) in forms or is_empty_or_holds_images(folder):
+            listing.lost.append(_without_a_mask(folder, fields, wanted))
+        else:
+            listing.unread.append(folder)
+
+
+def _list_last_part(entries: list[Path], part: str, settled: Fields, tells_cases_apart: bool) -> Listing:
+    listing = Listing()
     others = []
-    for entry, fields in matches.items():
-        if entry.is_dir() and (masks := masks_in_case_folder(entry)) is not None:
+    for entry in entries:
+        if is_companion(entry):
+            continue
+        fields = _match(part, entry, settled)
+        masks = None if fields is None else _masks_at(entry)
+        if fields is not None and masks is not None:
             listing.cases.append(SavedCase(_case_name(entry, fields), masks, fields=fields))
-        elif entry.is_dir() and fields != settled:
+        elif fields is not None and entry.is_dir() and tells_cases_apart and is_empty_or_holds_images(entry):
             listing.lost.append(_without_a_mask(entry, fields, "mask"))
-        elif is_image_file(entry) and not is_companion(entry):
-            listing.cases.append(SavedCase(_case_name(entry, fields), entry, fields=fields))
-        elif not is_companion(entry):
+        elif tells_cases_apart or fields is not None:
             others.append(entry)
 
     stems = {stem_of(case.path) for case in listing.cases}
-    listing.unread = [entry for entry in listing.unread if entry.name.partition(".")[0] not in stems]
     for entry in others:
-        own = Listing()
-        account_for_file(entry, stems, name_forms(stems), own)
-        listing.unread += own.unread
-        fields = matches[entry]
-        listing.lost += [SavedCase(_case_name(entry, fields), entry, 0, fields, case.fault) for case in own.lost]
+        if is_companion_of_a_case(entry, stems):
+            continue
+        if (fields := _match_but_for_ending(part, entry, settled)) is None:
+            listing.unread.append(entry)
+            continue
+        fault = f"{entry} fits {part} but for its ending. Write * for the ending, or save it as the other cases are."
+        if not is_image_file(entry):
+            fault = fault_of_file(entry)
+        listing.lost.append(SavedCase(_case_name(entry, fields), entry, fields=fields, fault=fault))
+    return listing
+
+
+def _masks_at(entry: Path) -> Path | None:
+    if entry.is_dir():
+        return masks_in_case_folder(entry)
+    return entry if is_image_file(entry) else None
+
+
+def _match_but_for_ending(part: str, entry: Path, settled: Fields) -> Fields | None:
+    """For a file that may be a case's mask in another format, or an unfinished one. A picture may be a preview."""
+    own_ending = ending_of(Path(part))
+    is_a_preview = ending_of(entry) in FLAT_PICTURES and own_ending not in FLAT_PICTURES
+    if entry.is_dir() or is_a_note(entry) or is_a_preview:
+        return None
+    name = entry.name.lower()
+    endings = [ending for ending in (*ENDINGS, *UNREAD_ENDINGS) if ending in name]
+    if not endings:
+        return None
+    stem = entry.name[: name.rindex(max(endings, key=len))]
+    return _match(part, Path(stem + part[len(part) - len(own_ending) :]), settled)
 
 
 def _without_a_mask(folder: Path, fields: Fields, wanted: str) -> SavedCase:
@@ -134,12 +186,12 @@ def _without_a_mask(folder: Path, fields: Fields, wanted: str) -> SavedCase:
 
 
 def _case_name(entry: Path, fields: Fields) -> str:
-    return "_".join(fields.values()) or as_text(stem_of(entry))
+    return "_".join(fields.values()) or readable_name(stem_of(entry))
 
 
 def _match(part: str, entry: Path, settled: Fields) -> Fields | None:
-    """All fields so far, if the entry's name fits this part of a pattern. Each takes as few characters as it can."""
-    name = as_text(stem_of(entry) if part.endswith("}") and entry.is_file() else entry.name)
+    """All fields so far, if the entry's name fits this part. Before a ``*``, a field is as short as it can be."""
+    name = readable_name(stem_of(entry) if part.endswith("}") and entry.is_file() else entry.name)
     new_fields = list(dict.fromkeys(field for field in _FIELD.findall(part) if field not in settled))
     shortest = re.fullmatch("".join(_expression(part, settled, ".+?")), name)
     if shortest is None:

@@ -62,8 +62,9 @@ def _kinds_of_files(folder: Path) -> list[list[Path]]:
         by_ending.setdefault((len(path.parts), ending_of(path)), []).append(path)
 
     # A last word that few files share is a case's own, and no kind.
-    case_count = max(len({path.parent for path in paths}), 2)
-    kinds = [group for group in by_last_word.values() if len(group) >= max(2, case_count / 2, len(paths) / 4)]
+    folder_count = len({path.parent for path in paths})
+    fewest = max(2, folder_count / 2 if folder_count > 1 else len(paths) / 6)
+    kinds = [group for group in by_last_word.values() if len(group) >= fewest]
     kinds = kinds or list(by_ending.values())
     return sorted(kinds, key=lambda group: (not _MASK_WORDS.search(group[0].name), -len(group)))[: 2 * _MOST_PROPOSALS]
 
@@ -91,6 +92,8 @@ def _parts_for(paths: Sequence[Path], keeps_prefixes: bool) -> list[str]:
         stand_in = "*" if is_settled or not unused_fields else f"{{{unused_fields.pop(0)}}}"
         prefix = "" if keeps_prefixes or is_settled else _shared_words(names)
         suffix = _shared_words([name[len(prefix) :][::-1] for name in names])[::-1]
+        if depth < len(rows[0]) - 1 or not re.search(r"[^\W\d_]", suffix):
+            suffix = ""  # such as the -000 of BraTS, which is a part of the case's name
         parts.append(prefix + stand_in + suffix)
     parts[-1] += ending
     return parts

@@ -8,12 +8,20 @@ from pathlib import Path
 import numpy as np
 
 from lightning_compass._wording import listed, plain_name
-from lightning_compass.files.entries import as_text, image_files, structure_files
+from lightning_compass.files.entries import (
+    fault_of_file,
+    image_files,
+    is_image_file,
+    looks_like_an_unread_image,
+    readable_name,
+    structure_files,
+    visible_entries,
+)
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.formats.endings import NIFTI, ending_of
 from lightning_compass.files.label_maps import HIGHEST_LABEL, read_label_maps
-from lightning_compass.files.names import by_plain_name
-from lightning_compass.files.numbering import Reading, Source
+from lightning_compass.files.names import by_plain_name, has_only_default_names
+from lightning_compass.files.numbering import Reading, Source, first_complete
 from lightning_compass.files.probabilities import with_probabilities
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.measure.given.grids import share_a_grid
@@ -25,7 +33,9 @@ from lightning_compass.problems import Problem
 from lightning_compass.store.folder import LabelTable
 
 Piece = tuple[LabelScan, list[int]]
-"""Some labels of one mask. No labels at all stand for every label but the background."""
+"""Some labels of one mask."""
+_EVERY_LABEL: list[int] = []
+"""In a `Piece` as in a `Part`, no labels at all stand for every label but the background."""
 
 _LOST_ITS_NAMES = Problem(
     "Some masks name no structures, though the others do or the calibration's did. They are read by the numbers that "
@@ -80,6 +90,8 @@ class Segmentation:
         table = self._reading.table
         known = table.labels if table else {label for each in self._reading.sources.values() for label in each.labels}
         layers = self._read(self.path, known)
+        if len(layers) == 1 and self._has_idle_names(layers[0]):
+            layers = [replace(layers[0], scan=replace(layers[0].scan, table=None))]
         if self._reads_by_label:
             layers = [self._with_bright_as_label(layer, known) for layer in layers]
         is_unnamed = layers[0].scan.table is None and bool(layers[0].counts)
@@ -107,7 +119,7 @@ class Segmentation:
     def check_labels(self) -> None:
         """Refuse a label map that holds a label which names no structure."""
         for layer in self.layers if self._reads_by_label else ():
-            if not layer.has_own_numbers:
+            if layer.has_large_numbers:
                 problem = Problem(
                     f"{self.path} holds numbers over {HIGHEST_LABEL:,}, which are too high for structures' labels.",
                     arrays="If they are numbered objects, give Prediction(labels > 0).",
@@ -117,6 +129,13 @@ class Segmentation:
             table = self._table_of(layer)
             if table is not None and (strays := layer.counts.keys() - table.labels - {table.ignored}):
                 raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
+
+    def _has_idle_names(self, layer: LabelScan) -> bool:
+        """Slicer's default names say nothing, unless the calibration knows its structures by them."""
+        table = layer.scan.table
+        if table is None or not has_only_default_names([table]):
+            return False
+        return not any(plain_name(name) in self._reading.known_names for name in table.structures)
 
     def _table_of(self, layer: LabelScan) -> LabelTable | None:
         """A ``dataset.json`` comes before the file's own header, and that before the other files' headers."""
@@ -149,16 +168,19 @@ class Segmentation:
     def _pieces_in_layers(self, structure: str, source: Source) -> list[Piece] | None:
         """Empty if the structure is, and ``None`` if the case says nothing of it."""
         if source.takes_every_label:
-            return [(layer, []) for layer in self.layers]
+            return [(layer, _EVERY_LABEL) for layer in self.layers]
+        if len(self.layers) > 1 and (source.is_known_by_number or self.segments is None):
+            raise BadFile(
+                f"{self.path} holds segments that overlap, so a number does not say which is {structure!r}. Give the "
+                "segments names, and pick them by those with --structures."
+            )
         if self.segments is not None and source.spellings:
-            names = source.names_among(self.segments) or self._names_of_incomplete(structure, source)
+            names = first_complete(source.spellings, self.segments) or self._names_of_incomplete(structure, source)
             if names is None:
                 return None
             return _joined_by_layer([piece for name in names for piece in self.segments[name]])
         if not source.labels:
             return None if self.layers[0].counts or self._reading.is_of_truths else []
-        if len(self.layers) > 1:
-            raise BadFile(f"{self.path} holds segments that overlap, so a number does not say which is {structure!r}.")
         return [(self.layers[0], source.labels)]
 
     def _names_of_incomplete(self, structure: str, source: Source) -> list[str] | None:
@@ -197,23 +219,30 @@ class Segmentation:
 
     def _parts_from_files(self, sources: dict[str, Source]) -> Iterator[Part]:
         """One at a time, since a hundred masks of a whole body would fill the memory."""
-        files = {plain_name(as_text(name)): path for name, path in image_files(self.path).items()}
+        files = {plain_name(readable_name(name)): path for name, path in image_files(self.path).items()}
         for name, source in sources.items():
             if source.takes_every_label:
-                paths = list(structure_files(self.path).values())
+                paths = self._every_mask()
             else:
-                paths = [files[part] for part in source.names_among(files) or ()]
+                paths = [files[part] for part in first_complete(source.spellings, files) or ()]
             union = None
             for path in paths:
-                pieces: list[Piece] = [(layer, []) for layer in self._read_one_structure(path, source)]
+                pieces: list[Piece] = [(layer, _EVERY_LABEL) for layer in self._read_one_structure(path, source)]
                 if union is not None:
-                    pieces.insert(0, (union, []))
+                    pieces.insert(0, (union, _EVERY_LABEL))
                 if len(pieces) > 1 and self._reading.has_objects:
                     raise BadFile(f"{self.path} has several masks, and numbered objects must be in one label map.")
                 union = pieces[0][0] if len(pieces) == 1 else _union_of(pieces, like=pieces[0][0])
             if union is not None:
-                labels = [] if source.takes_every_label else list(union.counts) or [1]
+                labels = _EVERY_LABEL if source.takes_every_label else list(union.counts) or [1]
                 yield Part(union, {name: labels})
+
+    def _every_mask(self) -> list[Path]:
+        """No list of names would show that one is lacking, so a file that may be a mask must be readable."""
+        for entry in visible_entries(self.path):
+            if not is_image_file(entry) and looks_like_an_unread_image(entry):
+                raise BadFile(fault_of_file(entry))
+        return list(structure_files(self.path).values())
 
     def _read_one_structure(self, path: Path, source: Source) -> list[LabelScan]:
         layers = self._read(path)

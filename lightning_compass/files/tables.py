@@ -12,7 +12,9 @@ from lightning_compass.files.workbooks import is_workbook, read_workbook, split_
 
 _ID_COLUMNS = ("case", "case_id", "caseid", "case_name", "id", "scan", "scan_id")
 CASE_COLUMNS = (*_ID_COLUMNS, "file", "filename", "file_name", "image", "image_id", "name")
-PATIENT_COLUMNS = ("patient", "patient_id", "patientid", "subject", "subject_id", "participant_id")
+PATIENT_COLUMNS = ("patient", "patient_id", "patientid", "subject", "subject_id", "participant_id", "mrn")
+INDEX_COLUMN = "index"
+"""What the first column is called if it has no heading, as when pandas or Fiji has written it."""
 
 
 @dataclass(frozen=True)
@@ -118,6 +120,8 @@ def _under_header_with(keys: Sequence[str], file: Path, cells: Cells) -> Table |
         if headings[0].endswith(":"):  # a title, such as "Name:;Liver study"
             continue
         columns = [column_name(heading) for heading in headings if heading]
+        if not headings[0] and INDEX_COLUMN in keys and columns:
+            return _under_line(position, file, cells)
         if sum(map(bool, columns)) > 1 and any(key in columns for key in keys):
             return _under_line(position, file, cells)
     return None
@@ -126,6 +130,8 @@ def _under_header_with(keys: Sequence[str], file: Path, cells: Cells) -> Table |
 def _under_line(position: int, file: Path, cells: Cells) -> Table:
     header_line, headings = cells.lines[position]
     columns = [column_name(heading) for heading in headings]
+    if not headings[0] and INDEX_COLUMN not in columns and any(values[0] for _, values in cells.lines[position + 1 :]):
+        columns[0] = INDEX_COLUMN
     rows = []
     for number, values in cells.lines[position + 1 :]:
         if values == headings:  # tables that were joined repeat their header
@@ -135,7 +141,9 @@ def _under_line(position: int, file: Path, cells: Cells) -> Table:
     return Table(
         name=f"{file}#{cells.sheet}" if cells.sheet else str(file),
         header_line=header_line,
-        headings={column: " ".join(text.split()) for column, text in zip(columns, headings, strict=True) if column},
+        headings={
+            column: " ".join(text.split()) or column for column, text in zip(columns, headings, strict=True) if column
+        },
         repeated={column for column in columns if columns.count(column) > 1},
         rows=rows,
         separator=cells.separator,
@@ -143,15 +151,15 @@ def _under_line(position: int, file: Path, cells: Cells) -> Table:
 
 
 def _no_header(file: Path, options: list[Cells], key: str) -> NoHeader:
-    """The first of the fullest rows is probably the header."""
+    """The first of the widest rows is probably the header."""
     finding = f"{file} has no header with a column named {key!r} beside the others."
-    filled_cells = {
-        (option, position): sum(map(bool, values))
+    widths = {
+        (option, position): max(column for column, value in enumerate(values) if value)
         for option, cells in enumerate(options)
         for position, (_, values) in enumerate(cells.lines[:20])
     }
-    if not filled_cells:
+    if not widths:
         return NoHeader(f"{finding} It is empty.", None)
-    option, position = max(filled_cells, key=lambda place: filled_cells[place])
+    option, position = max(widths, key=lambda place: widths[place])
     table = _under_line(position, file, options[option])
     return NoHeader(f"{finding} {table.list_columns()}", table)

@@ -9,10 +9,13 @@ from dataclasses import dataclass
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.cell_values import is_unit
-from lightning_compass.files.tables import CASE_COLUMNS, PATIENT_COLUMNS, Table, column_name
+from lightning_compass.files.tables import CASE_COLUMNS, INDEX_COLUMN, PATIENT_COLUMNS, Table, column_name
 
 _SEGMENT_COLUMNS = ("segment", "segment_name")
-_STRUCTURE_COLUMNS = ("metric", "structure", *_SEGMENT_COLUMNS, "organ", "label")
+_SURE_STRUCTURE_COLUMNS = ("metric", "structure", *_SEGMENT_COLUMNS)
+_STRUCTURE_COLUMNS = (*_SURE_STRUCTURE_COLUMNS, "organ", "label")
+"""The last two may also say where a lesion lies, or give a diagnosis."""
+MEASURE_COLUMNS = ("measure", "metric", "parameter")
 UNIT_COLUMNS = ("unit", "units")
 _PLAIN_WORDS = ("value", "truth", "true", "ground", "gt", "measured", "measurement", "manual", "reference", "ref")
 _MEASURE_WORDS = {
@@ -72,8 +75,10 @@ class TruthColumn:
         return plain_name(structure) in quantity.names if self.is_general else quantity.is_about(structure)
 
 
-def stated_columns(table: Table, quantities: Mapping[str, Quantity], words: Sequence[str]) -> list[TruthColumn]:
-    """For the words of ``--truth``: each is ``COLUMN``, or ``STRUCTURE=COLUMN``."""
+def stated_columns(
+    table: Table, quantities: Mapping[str, Quantity], words: Sequence[str], is_long: bool
+) -> list[TruthColumn]:
+    """Each word of ``--truth`` is ``COLUMN`` or ``STRUCTURE=COLUMN``. ``is_long`` if a case has several rows."""
     structure_column = _column_that_names_some(table, quantities.values())
     columns = []
     for word in words:
@@ -87,13 +92,11 @@ def stated_columns(table: Table, quantities: Mapping[str, Quantity], words: Sequ
             metrics = list(quantities)
         else:
             raise _unclear_metric(heading, quantities)
-        unit = _unit_in(table.headings[column])
-        columns += [TruthColumn(metric, column, unit, structure_column) for metric in metrics]
+        is_whole_column = bool(target) and not is_long and structure_column not in _SURE_STRUCTURE_COLUMNS
+        for metric in metrics:
+            unit = _unit_of_stated(table.headings[column], quantities[metric])
+            columns.append(TruthColumn(metric, column, unit, None if is_whole_column else structure_column))
     return columns
-
-
-def has_stated_columns(table: Table, words: Sequence[str]) -> bool:
-    return all(column_name(_target_and_heading(word, table)[1]) in table.headings for word in words)
 
 
 def guessed_columns(table: Table, quantities: Mapping[str, Quantity], id_columns: Collection[str]) -> list[TruthColumn]:
@@ -104,7 +107,7 @@ def guessed_columns(table: Table, quantities: Mapping[str, Quantity], id_columns
     is_unnamed = only_metric is not None and not quantities[only_metric].has_name
 
     structure_column = table.first_of(_STRUCTURE_COLUMNS)
-    others = {structure_column, *UNIT_COLUMNS, *id_columns, *CASE_COLUMNS, *PATIENT_COLUMNS}
+    others = {structure_column, *UNIT_COLUMNS, *id_columns, INDEX_COLUMN, *CASE_COLUMNS, *PATIENT_COLUMNS}
     candidates = [column for column in table.columns if column not in others]
     if is_unnamed and _column_that_names_some(table, quantities.values()) is None:
         _check_one_segment(table)
@@ -113,6 +116,8 @@ def guessed_columns(table: Table, quantities: Mapping[str, Quantity], id_columns
     columns = []
     for column in candidates:
         name, unit = _name_and_unit(column, metric_by_name)
+        if all(names_another_measure(unit, quantity) for quantity in quantities.values()):  # such as "liver (HU)"
+            continue
         if structure_column is not None and (not name or name in measures):
             metrics = [metric for metric, quantity in quantities.items() if name in ("", quantity.measure)]
             columns += [TruthColumn(metric, column, unit, structure_column, not name) for metric in metrics]
@@ -134,13 +139,14 @@ def names_another_measure(column: str, quantity: Quantity) -> bool:
     words = set(column.split("_"))
     named = {measure for measure, own_words in _MEASURE_WORDS.items() if words.intersection(own_words)}
     own_measure = quantity.measure.split("_")[0]
-    return bool(named) and own_measure in _MEASURE_WORDS and own_measure not in named
+    return column not in quantity.names and bool(named) and own_measure in _MEASURE_WORDS and own_measure not in named
 
 
 def advise_truth(table: Table, quantities: Mapping[str, Quantity]) -> str:
     """The explicit setting, with a column that names the measure if there is one."""
     metric, quantity = next(iter(quantities.items()))
-    likely = [column for column in table.columns if quantity.measure in column.split("_")]
+    words = {quantity.measure, *(quantity.structure.split("_") if quantity.has_name else ())}
+    likely = [column for column in table.columns if words <= set(column.split("_"))]
     word = likely[0] if likely else "COLUMN"
     if len(quantities) > 1:
         word = f"{metric}={word}"
@@ -175,11 +181,12 @@ def _only_metric(table: Table, quantities: Mapping[str, Quantity], heading: str)
     if len(quantities) > 1:
         raise _unclear_metric(heading, quantities)
     ((metric, quantity),) = quantities.items()
-    structure_column = table.first_of(_STRUCTURE_COLUMNS[:-2])  # an organ or a label may be only where a lesion lies
+    structure_column = table.first_of(_SURE_STRUCTURE_COLUMNS)
     if quantity.has_name and structure_column is not None:
         raise ValueError(
             f"No row of {table.name} is about {metric!r}: its column {table.headings[structure_column]!r} holds "
-            f"{_values_in(table, structure_column)}. If every row is, pass --truth {metric}={heading}."
+            f"{_values_in(table, structure_column)}. Rows are never added up. If each row is about it, pass "
+            f"--truth {metric}={heading}."
         )
     _check_one_segment(table)
     return metric
@@ -207,7 +214,8 @@ def _check_one_segment(table: Table) -> None:
     if column is not None and len({plain_name(row.cells[column]) for row in table.rows} - {""}) > 1:
         raise ValueError(
             f"The column {table.headings[column]!r} of {table.name} holds {_values_in(table, column)}, and the masks "
-            "do not say which of them they show. Name it, as in --structures NAME=1."
+            "do not say which of them they show. Name it, as in --structures NAME=1. If that column only says where it "
+            "lies, pass --truth foreground=COLUMN."
         )
 
 
@@ -229,6 +237,13 @@ def _name_and_unit(column: str, known: Collection[str]) -> tuple[str, str]:
     if name not in known:
         name = "_".join(word for word in name.split("_") if word not in _PLAIN_WORDS)
     return name, unit or _unit_in(column)
+
+
+def _unit_of_stated(heading: str, quantity: Quantity) -> str:
+    """That which the heading would give if the column had been guessed, or else any that it holds."""
+    name, unit = _name_and_unit(column_name(heading), quantity.names)
+    is_understood = name in ("", quantity.measure, *quantity.names) or column_name(heading).endswith(f"_in_{unit}")
+    return unit if is_understood else _unit_in(heading)
 
 
 def _unit_in(heading: str) -> str:

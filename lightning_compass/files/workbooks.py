@@ -85,12 +85,12 @@ def _lines(path: Path, results: Any, formulas: Any) -> Iterator[Line]:
         cell_count += len(cells) + 1
         if cell_count > MOST_CELLS:
             raise _too_large(path, f"spans more cells than the limit of {MOST_CELLS:,}")
-        texts = [_as_text(cell, source) for cell, source in zip(cells, sources, strict=True)]
+        texts = [_text_of(cell, source) for cell, source in zip(cells, sources, strict=True)]
         if any(texts):
             yield number, texts
 
 
-def _as_text(cell: Any, source: Any) -> str:
+def _text_of(cell: Any, source: Any) -> str:
     value = cell.value
     if value is None:
         is_uncomputed = source is not None and cell.data_type != "str"  # which a formula that gives "" has

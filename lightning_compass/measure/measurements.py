@@ -35,6 +35,7 @@ class Evidence:
         has_volumes: Some row was a 3D scan.
         has_members: Some prediction had the masks of an ensemble's members.
         has_files: The predictions were read from files.
+        has_placed_files: Some of those were volumes with an affine, which may have been cropped.
         has_1_mm: Some case had the spacing that also stands for none.
         labels_by_file: Those that each label map held, unless it was read by its structures' names or as a whole.
         doubted_files: For each doubt about some files, those files.
@@ -53,6 +54,7 @@ class Evidence:
     has_volumes: bool = False
     has_members: bool = False
     has_files: bool = False
+    has_placed_files: bool = False
     has_1_mm: bool = False
     labels_by_file: dict[str, tuple[int, ...]] = field(default_factory=dict)
     doubted_files: dict[Problem, set[str]] = field(default_factory=dict)
@@ -96,6 +98,7 @@ class Evidence:
         self.has_volumes |= other.has_volumes
         self.has_members |= other.has_members
         self.has_files |= other.has_files
+        self.has_placed_files |= other.has_placed_files
         self.has_1_mm |= other.has_1_mm
         self.labels_by_file |= other.labels_by_file
         for problem, files in other.doubted_files.items():

@@ -257,6 +257,8 @@ class MeasuredPrediction:
         if not metric.in_plane or len(shape) < 3 or self._conventions.planes_cross_thickest_axis:
             return spacing
         axes = spacing.axes
+        if 1 in shape and not self.prediction.may_be_cropped:  # a single slice is its own plane
+            return spacing
         if not metric.is_physical and (in_millimetres := self._axes_of_the_image()) is not None:
             axes = in_millimetres
         if axes.shape[2] < 3:

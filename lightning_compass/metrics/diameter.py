@@ -55,7 +55,8 @@ class Diameter(BoxedMetric):
     @override
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         shape = masks[0].shape[1:]
-        grid = _in_its_plane(grid, shape)
+        if grid.slice_axes is None:
+            grid = _in_its_plane(grid, shape)
         if not self.in_plane or len(shape) < 3 or grid.axes.shape[2] < 3:
             return super().measure(masks, grid)
         diameters = []

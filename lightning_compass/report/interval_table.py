@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
-from lightning_compass.report.table_files import as_text, ends_as_workbook, read_written_table, write_table
+from lightning_compass.report.table_files import ends_as_workbook, read_written_table, safe_text, write_table
 
 _COLUMNS = ("case", "metric", "estimate", "lower", "upper", "unit", "alpha")
 
@@ -39,7 +39,7 @@ def _table_rows(path: Path, cases: Iterable[Case], names_loaders: bool) -> Itera
         for metric, estimate, lower, upper, unit, alpha, typicality in own_rows:
             if alpha and ends_as_workbook(path):
                 alpha = float(alpha)
-            row = [as_text(name, path), as_text(metric, path), estimate, lower, upper, as_text(unit, path), alpha]
+            row = [safe_text(name, path), safe_text(metric, path), estimate, lower, upper, safe_text(unit, path), alpha]
             row += [*[loader] * names_loaders, typicality]
             if math.isnan(lower):  # a resumed job skips its finished cases
                 earlier = _earlier_rows(path, header) if earlier is None else earlier

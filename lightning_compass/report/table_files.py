@@ -34,7 +34,7 @@ def check_has_writer(path: Path) -> None:
         import_openpyxl(f"Writing {path.name}")
 
 
-def as_text(cell: str, path: Path) -> str:
+def safe_text(cell: str, path: Path) -> str:
     """What a user's text must be in that file, so that no spreadsheet runs it. A workbook marks its cells as text."""
     if ends_as_workbook(path):
         return _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], cell)

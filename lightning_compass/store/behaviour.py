@@ -78,6 +78,7 @@ class Conventions:
         counts_members: The disagreement of an ensemble's members widens the spreads.
         outlines_in_pixels: No calibration case had a spacing, so a new case's is not used for its outline.
         planes_cross_thickest_axis: An in-plane diameter is taken across each mask's own thickest axis.
+        trusts_every_box: A size's upper bound is cut to its mask's grid, unless that is evidently cropped.
     """
 
     caps_volume_probe: bool = False
@@ -86,3 +87,4 @@ class Conventions:
     counts_members: bool = True
     outlines_in_pixels: bool = False
     planes_cross_thickest_axis: bool = False
+    trusts_every_box: bool = False

@@ -101,7 +101,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     calibration = old["calibration"]
     metrics = {} if calibration is None else json.loads(calibration["made_with"]["metric"])
     has_planes = any(metric.get("in_plane") for metric in metrics.values())
-    new["conventions"] = old["conventions"] | {"planes_cross_thickest_axis": has_planes}
+    new["conventions"] = old["conventions"] | {"planes_cross_thickest_axis": has_planes, "trusts_every_box": True}
     if calibration is None:
         return new
     new["calibration"] = calibration | {

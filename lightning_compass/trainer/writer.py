@@ -10,6 +10,7 @@ from typing_extensions import override
 from lightning_compass._replacing import can_write
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import Interval
+from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import file_names
 from lightning_compass.model.inputs.trees import leaves
@@ -35,6 +36,7 @@ class IntervalWriter(Callback):
 
     def __init__(self, path: str | os.PathLike[str], id_key: str | int | None = None) -> None:
         self.path = Path(path)
+        check_ending(self.path, "table of intervals", TABLE_ENDINGS)
         self.id_key = id_key
         self._ids: list[str | None] = []
 

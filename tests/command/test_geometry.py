@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import torch
 from monai.data import DataLoader, MetaTensor
-from saved import calibrate, column, predict, save, truths
+from saved import ML, calibrate, column, predict, save, truths
 from toys import tolerating
 
 from lightning_compass import Area, Calibrator, CompassCallback, CompassWarning, Diameter, Prediction, read_masks
@@ -72,6 +72,14 @@ def test_a_diameter_in_pixels_lies_in_that_plane_too():
         assert by_calibrator(*turned(*rod((1, 1, 3)), (2, 0, 1)), "px") == pytest.approx((10, 10), abs=1)
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+def test_a_crop_that_is_one_voxel_wide_keeps_its_plane(axis):
+    plate = np.moveaxis(np.ones((1, 3, 15), bool), 0, axis)
+    with tolerating():
+        cropped, whole = (by_calibrator(mask, np.diag([1.0, 1, 3, 1]), "mm") for mask in (plate, np.pad(plate, 6)))
+    assert cropped == whole == (3, 3)
+
+
 def test_a_truth_is_measured_in_its_predictions_plane_and_that_is_told():
     for index in range(12):
         save(f"predictions/{index}.nii", *rod((1, 1, 1), 28 + index))
@@ -100,7 +108,7 @@ def cube(side):
     return np.pad(np.ones((side,) * 3, np.uint8), (8, 24 - side))
 
 
-@pytest.mark.parametrize("margin", [0, 1, 3])
+@pytest.mark.parametrize("margin", [0, 1, 3, 4, 5])
 def test_a_cropped_mask_has_the_bounds_of_the_whole_one(margin):
     affine = np.diag([2.0, 2, 2, 1])
     for index in range(12):
@@ -114,6 +122,13 @@ def test_a_cropped_mask_has_the_bounds_of_the_whole_one(margin):
     predict(predictions="new")
     upper = column("foreground", "upper")
     assert upper["box"] == upper["slicer"] == upper["whole"] > 0.008 * 14**3
+
+
+def test_a_whole_scan_still_bounds_an_infinite_interval():
+    for index in range(3):
+        save(f"predictions/{index}.nii", cube(2 + index)), save(f"labels/{index}.nii", cube(4 + 2 * index))
+    calibrate("--no-outlines"), predict()
+    assert column("foreground", "upper")["0"] == pytest.approx(32**3 * ML)
 
 
 def test_cropped_predictions_calibrate_as_whole_ones_do_and_their_outlines_get_a_warning():
@@ -153,3 +168,14 @@ def test_nnunets_stand_in_for_a_pictures_spacing_is_none():
     shutil.rmtree("labels")
     with pytest.warns(CompassWarning, match="1, 1 and 999"):
         Calibrator(Area(unit="mm2")).calibrate(read_masks("predictions"), [30.0 + index**2 for index in range(12)])
+
+
+def test_a_tiff_stack_of_1_mm_counts_among_others_and_its_outlines_keep_the_spacing():
+    for index in range(12):
+        for folder, side in (("predictions", 5 + index), ("labels", 5 + index + index % 3)):
+            Path(folder).mkdir(exist_ok=True)
+            files.nnunet_tiff(f"{folder}/{index}.tif", cube(side), np.diag([1, 1, 1 + index % 2, 1]))
+    assert "n = 12" in calibrate().out
+    predict("--outlines outlines")
+    assert [*column("foreground").values()] == pytest.approx([(5 + at) ** 3 * (1 + at % 2) / 1000 for at in range(12)])
+    assert read_masks("outlines")["1_foreground_outer"].spacing == pytest.approx((1, 1, 2))

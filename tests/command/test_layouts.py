@@ -58,7 +58,8 @@ def touch(path):
     ("entry", "make"),
     [
         ("case_20.mnc", touch),
-        ("other.npy", touch),
+        ("other.mnc", touch),
+        ("other.nii.gz.part", touch),
         ("case_20.npz", touch),
         ("case_20.nii.gz.part", touch),
         ("case_20.hdr", touch),
@@ -81,6 +82,8 @@ def test_a_case_that_cannot_be_read_is_named_and_fails(entry, make):
     [
         ("README.txt", touch),
         ("case_20.log", touch),
+        ("class_weights.npy", touch),
+        ("case_00_uncertainty.npz", touch),
         ("logs", lambda path: touch(f"{path}/run.log")),
         ("old", lambda path: save(f"{path}/case_00.nii.gz", MASK)),
         ("case_00.png", lambda path: Image.new("RGB", (9, 9), "red").save(path)),
@@ -203,6 +206,66 @@ def test_a_session_without_its_mask_fails():
     assert "not read in predictions: participants.tsv" in done.out
 
 
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "sub-*/ses-*/anat/*_dseg.nii.gz",
+        "*/*/anat/sub-{patient}_ses-{visit}_dseg.nii.gz",
+        "**/sub-{patient}_ses-{visit}_dseg.nii.gz",
+        "**/sub-{patient}/ses-{visit}/anat/*.nii.gz",
+    ],
+)
+def test_a_lost_session_fails_however_the_pattern_reaches_it(pattern):
+    bids()
+    calibrate(predictions=f"predictions/{BIDS}", labels=f"labels/{BIDS}")
+    assert "not read" not in predict(predictions=f"predictions/{pattern}").out
+    next(Path("predictions/sub-03/ses-1/anat").iterdir()).unlink()
+    assert "predictions/sub-03/ses-1 has no" in predict(predictions=f"predictions/{pattern}", status=1).err
+    assert len(column("label_1")) == 13
+
+
+@pytest.mark.parametrize("name", ["9_seg.nii", "9_seg.nii.gz.part", "9_seg.mnc"])
+def test_a_file_that_fits_a_pattern_but_for_its_ending_fails_at_any_depth(name):
+    tree("predictions/{patient}/{visit}_seg.nii.gz", "labels/{patient}_{visit}.nii.gz")
+    pattern = "predictions/{patient}/{visit}_seg.nii.gz"
+    calibrate(predictions=pattern)
+    save("predictions/03/other.nii", MASK), touch("predictions/03/0_seg.npz")
+    shutil.copy("predictions/03/other.nii", f"predictions/03/{name}")
+    done = predict(predictions=pattern, status=1)
+    assert f"error: predictions/03/{name}" in done.err
+    assert "not read in predictions: 03/other.nii." in done.out
+
+
+def test_a_lost_case_needs_no_group_and_costs_no_other_its_row():
+    bids(26)
+    Path("sites.csv").write_text("patient,site\n" + "".join(f"{at},{at % 2}\n" for at in range(13)))
+    for options in ("--group visit", "--group site --table sites.csv"):
+        calibrate(options, f"labels/{BIDS}", f"predictions/{BIDS}")
+        Path("predictions/sub-99").mkdir()
+        assert "sub-99 has no" in predict("--table sites.csv", f"predictions/{BIDS}", status=1).err
+        assert len(column("label_1")) == 26
+        Path("predictions/sub-99").rmdir()
+
+
+def test_cases_need_no_numbers_in_their_names_to_be_missed():
+    study(), calibrate()
+    save("flat/north.nii.gz", MASK), save("flat/south.nii.gz", MASK)
+    files.imagej_tiff("flat/east.tif", MASK, AFFINE)
+    assert list(read_masks("flat")) == ["east", "north", "south"]
+    for path in ("north/core", "north/shell", "south/core", "south/shell", "east/ct"):
+        save(f"nested/{path}.nii.gz", MASK > 1)
+    for path in ("nested", "nested/{case}/core.nii.gz"):
+        assert "error: nested/east has no" in predict(predictions=path, status=1).err
+
+
+def test_files_that_repeat_their_folders_name_get_a_pattern():
+    cases = tree("predictions/B-{at}-000.nii.gz", "labels/B-{at}-000/B-{at}-000-seg.nii.gz")
+    for kind in ("t1c", "t1n", "t2f", "t2w"):
+        tree(*[f"labels/B-{{at}}-000/B-{{at}}-000-{kind}.nii.gz"] * 2)
+    calibrate(labels=re.search('"(.*?)"', calibrate(status=2).err)[1])
+    assert truths("label_2") == pytest.approx([*sizes(cases, side=0).values()])
+
+
 def test_a_label_map_in_each_cases_folder_is_read_by_the_pattern_that_the_error_proposes():
     cases = tree("predictions/case_{at}.nii.gz", "labels/case_{at}/segmentation.nii.gz")
     tree("labels/case_{at}/imaging.nii.gz", "labels/case_{at}/imaging.nii.gz")
@@ -274,6 +337,7 @@ def test_one_file_is_an_input():
     predict("--images elsewhere.nii", "predictions/case_13.nii.gz")
     assert column("core_volume") == pytest.approx({"case_13": sizes(cases)["case_13"]})
     assert column("core_intensity-max") == {"case_13": 7}
+    assert "taken for cases" in predict("--outlines predictions", "predictions/case_13.nii.gz", status=2).err
     shutil.copy("labels/case_00.nii.gz", "truth.nii.gz")
     assert "n = 1" in run("test state.json predictions/case_00.nii.gz truth.nii.gz").out
 

@@ -404,6 +404,20 @@ def test_a_file_that_was_cut_short_is_named(name):
         _ = only_case(f"scan{ending}").mask
 
 
+@pytest.mark.parametrize("options", [{"imagej": True, "truncate": True}, {"truncate": True}, {"metadata": None}])
+def test_a_stack_that_was_cut_short_is_never_its_first_pages(options):
+    metadata = {"metadata": {"axes": "ZYX"}} | options
+    tifffile.imwrite("a.tif", np.ones((10, 40, 40), np.uint8), **metadata)
+    Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:9000])
+    with pytest.raises(ValueError, match="damaged"):
+        _ = only_case("a.tif").mask
+
+
+def test_a_resolution_for_printing_is_no_spacing():
+    tifffile.imwrite("a.tif", block((9, 7)), imagej=True, resolution=(72, 72), metadata={"unit": "inch"})
+    assert only_case("a.tif").spacing is None
+
+
 def test_fractions_and_contours_in_dicom_are_refused_with_a_remedy():
     files.dicom_seg("soft.dcm", {"a": 0.5 * block()}, STEPS, "FRACTIONAL")
     with pytest.raises(ValueError, match="Threshold it"):

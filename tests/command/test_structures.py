@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import tifffile
 from PIL import Image
-from saved import ML, as_nnunet, balls, calibrate, column, labels_of, predict, save, sizes, stored, study, truths
+from saved import ML, as_nnunet, balls, calibrate, column, labels_of, predict, run, save, sizes, stored, study, truths
 
 from lightning_compass import Calibrator, CompassWarning, Volume, read_masks
 
@@ -170,6 +170,49 @@ def test_slicers_empty_segmentation_is_a_case_without_the_structure():
     assert "1 mm" not in predict().err
     assert column("core_volume")["case_01"] == 0
     assert column("core_volume", "upper")["case_01"] > 0.05
+
+
+def test_default_names_never_trade_places_where_one_file_has_layers():
+    cases = balls()
+    for folder, side in (("predictions", 1), ("labels", 0)):
+        for name, depths in cases.items():
+            shell, core = apart(depths[side]).values()
+            segments = {"Segment_1": shell, "Segment_2": core, "Segment_3": depths[side] < -1}
+            files.slicer(f"{folder}/{name}.seg.nrrd", segments, AFFINE)
+    calibrate("--no-outlines")
+    files.slicer("predictions/case_13.seg.nrrd", segments | {"Segment_2": core | shell}, AFFINE)
+    right = {name: size for name, size in sizes(cases).items() if name != "case_13"}
+    for _ in range(2):  # calibrated before that file came, and with it
+        assert "a number does not say which" in predict(status=1).err
+        assert column("label_2") == pytest.approx(right)
+        calibrate("--no-outlines", status=1)
+    predict(predictions="predictions/case_13.seg.nrrd", status=2)
+
+
+def test_a_calibration_that_has_lost_a_names_accents_still_finds_it():
+    cases = balls()
+    for name in ("Lsion", "L\u00e4sion"):  # as pynrrd gave it to earlier releases, and as it is
+        for folder, side in (("predictions", 1), ("labels", 0)):
+            write(folder, "slicer", cases, side, lambda depth, name=name: {name: depth > 0.2})
+        if name.isascii():
+            calibrate()
+    assert "names the structures" not in predict().err
+    assert column("Lsion") == pytest.approx(sizes(cases))
+    assert "n = 14" in run("test state.json predictions labels").out
+
+
+def test_every_label_of_a_scans_folder_is_measured_only_if_every_mask_can_be_read():
+    cases = balls()
+    write("predictions", "files", cases, 1), write("labels", "files", cases, 0)
+    for name, (_, depth) in cases.items():
+        save(f"images/{name}.nii.gz", depth, AFFINE)
+    calibrate("--structures all=any")
+    Path("predictions/case_03/core.nii.gz").rename("predictions/case_03/core.nii.gz.part")
+    assert "core.nii.gz.part" in predict("--images images --report page.html", status=1).err
+    assert column("all") == pytest.approx(
+        {name: size for name, size in sizes(cases, [1, 2]).items() if name != "case_03"}
+    )
+    assert "<figure" in Path("page.html").read_text()
 
 
 def test_a_name_that_few_predictions_have_is_mentioned_and_the_first_file_does_not_decide():

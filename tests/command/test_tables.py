@@ -70,6 +70,8 @@ def glands(count=14, name="predictions/case_{at:02}.nii.gz"):
         "Name:;Study\nID;Filename;True liver (mm^3)\n1;007.nii;1234500\n2;Zoë.nii;2000\n",
         "case,organ,volume (litres),reader\n007,liver,1.2345,a\n007,spleen,1,a\nZoë,liver,0.002,a\n",
         "case,Segment,Volume [cm3],Volume [mm3]\n007,liver,1234.5,1234500\n007,spleen,3,3000\nZoë,Liver,2,2000\n",
+        "case,Liver HU,Liver volume\n007,55,1234.5\nZoë,60,2\n",
+        "case,measure,value\n007,volume,1234.5\n007,diameter,15\nZoë,Volume,2\nc,diameter,3\n",
         "case,note,liver,note\n007,a,1234.5,b\nZoë,,2,\n",
         'case,liver\r007,"1234,5"\rZoë,"2,000"\r',
     ],
@@ -121,6 +123,10 @@ def test_a_table_calibrates_as_the_masks_do():
         ("case,age,GLV,volume\n007,60,1234.5,9\nZoë,70,2,9\n", "glv"),
         ('case,"Volume, mm3 (LM)",other\n007,1234500,1\nZoë,2000,1\n', "liver=Volume, mm3 (LM)"),
         ("case,size_L,size_R\n007,1234.5,1\nZoë,2,1\n", "size_L"),
+        ("case,volume_l,other\n007,1.2345,1\nZoë,0.002,1\n", "volume_l"),
+        ("case,Size in L,other\n007,1.2345,1\nZoë,0.002,1\n", "Size in L"),
+        ("case,Size [\u00b5m\u00b3],other\n007,1.2345e15,1\nZoë,2e12,1\n", "Size [\u00b5m\u00b3]"),
+        ("case,organ,x\n007,liver,1234.5\nZoë,colon,2\n", "liver=x"),
         ("case,size (L),other\n007,1.2345,1\nZoë,0.002,1\n", "size (L)"),
         ("case,Segment,x,y\n007,liver,1234.5,1\n007,spleen,3,1\nZoë,liver,2,1\nc,spleen,5,1\n", "x"),
         ("case,Segment,x\n007,\uff4civer,1234.5\nZoë,liver,2\n", "x"),
@@ -265,6 +271,29 @@ def test_spaces_and_letter_case_make_no_other_patient():
     assert "n = 10" in calibrate("--patients values.csv").out
     assert "12 scans of 10 patients" in calibrate("--table values.csv").out
     assert "names no file" in calibrate("--table values.csv --patients person", status=2).err
+
+
+def test_a_first_column_without_a_heading_is_joined_as_the_error_advises():
+    right = glands()
+    table(["", "volume"], [(f"case_{at:02}", size) for at, size in enumerate(right)])
+    pattern = re.search('"(.*)"', calibrate(labels="values.csv", status=2).err)[1]
+    calibrate(labels="values.csv", predictions=pattern)
+    assert truths("foreground") == pytest.approx(right)
+
+
+def test_a_running_number_is_not_taken_for_the_patients():
+    right = glands(name="predictions/{at}.nii.gz")
+    table(["ID", "patient_id", "volume"], [(row, at, right[at]) for row, at in enumerate([1, 0, *range(2, 14)])])
+    assert "{patient_id}.nii.gz" in calibrate(labels="values.csv", status=2).err
+    calibrate(labels="values.csv", predictions="predictions/{patient_id}.nii.gz")
+    assert truths("foreground") == pytest.approx(right)
+
+
+def test_a_test_never_guesses_in_the_place_of_the_stated_column():
+    rows = [(f"case_{at:02}", size) for at, size in enumerate(glands())]
+    calibrate("--truth gland", labels=table(["case", "gland"], rows))
+    table(["case", "psa"], rows)
+    assert "no column named 'gland'" in run("test state.json predictions values.csv", status=2).err
 
 
 def test_rows_that_name_no_case_are_mentioned():

@@ -14,7 +14,8 @@ from lightning_compass.problems import BadCase
 
 MOST_VOXELS = 2**30
 LPS_TO_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
-_NNUNETS_PICTURE_STEPS = (1, 1, 999)
+NNUNETS_STAND_INS = (1, 1, 999)
+"""The steps that nnU-Net gives to a picture. Beside a TIFF stack that has no spacing, it writes 1 for all three."""
 _MILLIMETRES = {
     **dict.fromkeys(("", "mm", "millimeter", "millimetre"), 1.0),
     **dict.fromkeys(("um", "\u00b5m", "\u03bcm", "micron", "micrometer", "micrometre"), 1e-3),
@@ -77,7 +78,7 @@ def placed_scan(path: Path, pixels: np.ndarray, affine: np.ndarray, states_spaci
     lengths = np.linalg.norm(steps, axis=0)
     if not np.isfinite(affine).all() or not (triangle(steps).diagonal() > 0).all():
         raise BadFile(f"{path} states the spacing {lengths.tolist()}. Repair its header.")
-    is_a_stand_in = 1 in pixels.shape and len(lengths) == 3 and np.allclose(np.sort(lengths), _NNUNETS_PICTURE_STEPS)
+    is_a_stand_in = 1 in pixels.shape and len(lengths) == 3 and np.allclose(np.sort(lengths), NNUNETS_STAND_INS)
     return Scan(path, for_this_machine(pixels), affine, triangle(steps), has_stand_in_spacing=is_a_stand_in)
 
 

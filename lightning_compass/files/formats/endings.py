@@ -14,11 +14,12 @@ PICTURES = (*FLAT_PICTURES, *TIFF)
 ENDINGS = (*NIFTI, *ANALYZE, *FREESURFER, *NRRD, *METAIMAGE, *DICOM, *PICTURES)
 
 UNREAD_ENDINGS = (
-    *(".nii.bz2", ".nii.zst", ".hdr", ".hdr.gz", ".mnc", ".mnc.gz", ".gipl", ".gipl.gz", ".brik", ".rec", ".mif"),
-    *(".npy", ".npz", ".h5", ".hdf5", ".mat", ".zarr", ".raw", ".zraw", ".raw.gz", ".vtk", ".vti", ".stl", ".mrb"),
-    *(".pgm", ".pbm", ".ppm", ".jp2", ".czi", ".nd2", ".mrc", ".am"),
+    *(".nii.bz2", ".nii.zst", ".hdr", ".hdr.gz", ".mnc", ".mnc.gz", ".gipl", ".gipl.gz", ".brik", ".mif", ".mrb"),
+    *(".vti", ".pgm", ".pbm", ".ppm", ".jp2", ".czi", ".nd2", ".mrc"),
 )
-"""Files that may well hold a mask, though nothing here reads them, or not without another file."""
+"""Images that nothing here reads, or not without another file."""
+ARRAY_ENDINGS = (".npy", ".npz", ".h5", ".hdf5", ".mat", ".zarr", ".raw", ".zraw", ".vtk", ".stl")
+"""Files that may hold a mask, or anything else."""
 
 
 def ending_of(path: Path) -> str:

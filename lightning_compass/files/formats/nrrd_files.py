@@ -19,7 +19,6 @@ from lightning_compass.store.folder import LabelTable, Structures
 
 _WIDEST_PIXEL = 8
 _PIXELS_LIE_ELSEWHERE = {"data file", "datafile", "line skip", "lineskip", "byte skip", "byteskip"}
-_DEFAULT_NAME = re.compile(r"Segment_?\d+")
 _DIRECTIONS_OVER_SPACINGS = Problem(
     "In some NRRD headers the fields 'space directions' and 'spacings' give different voxel sizes, and the first is "
     "used. If that is the wrong one, save the files again with one geometry."
@@ -88,7 +87,7 @@ def _has_two_spacings(header: NrrdHeader) -> bool:
 
 
 def _segment_tables(header: NrrdHeader) -> dict[int, LabelTable]:
-    """Each layer's segments. Slicer's default names say nothing, unless only they tell layers apart."""
+    """Each layer's segments, if Slicer wrote the file."""
     fields = header.fields
     numbers = {int(found[1]) for key in fields if (found := re.fullmatch(r"Segment(\d+)_(Name|LabelValue)", key))}
     layers: dict[int, Structures] = {}
@@ -99,6 +98,4 @@ def _segment_tables(header: NrrdHeader) -> dict[int, LabelTable]:
         label = int(fields.get(f"Segment{number}_LabelValue", 1))
         layer = int(fields.get(f"Segment{number}_Layer", 0 if has_label else number))
         layers.setdefault(layer, {}).setdefault(name, []).append(label)
-    if len(layers) == 1 and all(_DEFAULT_NAME.fullmatch(name) for names in layers.values() for name in names):
-        return {}
     return {layer: LabelTable(structures, is_in_header=True) for layer, structures in layers.items()}

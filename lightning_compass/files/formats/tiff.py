@@ -1,10 +1,7 @@
 """TIFF pictures and stacks, through tifffile, which knows what OME's and ImageJ's pages are."""
 
 import json
-import logging
 import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from html import unescape
 from pathlib import Path
 from typing import Any
@@ -13,6 +10,7 @@ import numpy as np
 import tifffile
 
 from lightning_compass.files.formats.common import (
+    NNUNETS_STAND_INS,
     BadFile,
     check_size,
     for_this_machine,
@@ -24,17 +22,19 @@ from lightning_compass.measure.given.scans import Scan
 
 _SLICE_AXES = "ZIQ"
 """tifffile's letters for depth, and for pages of which a file says nothing."""
-_NNUNETS_STAND_INS = (1, 999)
 
 
 def read_layers(path: Path) -> list[Scan]:
-    with _raising_logged_errors(), tifffile.TiffFile(path) as tiff:
+    with tifffile.TiffFile(path) as tiff:
         series = _series_of_one_image(path, tiff)
+        _check_is_whole(tiff)
         has_colours = "S" in series[0].axes
         pixels = _read_pixels(path, series)
         if not _holds_an_array(tiff):
             pixels = _as_shown(pixels, series[0].keyframe)
-        steps = _steps_beside(path) or _steps_in_description(tiff)
+        steps = _steps_beside(path)
+        is_a_stand_in = bool(steps) and all(step in NNUNETS_STAND_INS for step in steps)
+        steps = steps or _steps_in_description(tiff)
 
     has_colours |= pixels.ndim > len(series[0].shape) + (len(series) > 1)  # from a palette
     if has_colours:
@@ -45,32 +45,22 @@ def read_layers(path: Path) -> list[Scan]:
     dims = pixels.ndim - has_colours
     is_stated = len(steps) >= dims and all(0 < step < np.inf for step in steps[:dims])
     axes = np.diag(steps[:dims]) if is_stated else None
-    return [Scan(path, for_this_machine(pixels.T), axes=axes, has_colours=has_colours)]
+    return [
+        Scan(path, for_this_machine(pixels.T), axes=axes, has_colours=has_colours, has_stand_in_spacing=is_a_stand_in)
+    ]
 
 
-@contextmanager
-def _raising_logged_errors() -> Iterator[None]:
+def _check_is_whole(tiff: Any) -> None:
     """tifffile only logs that a stack has lost pages, and gives what is left of it or fills the gaps with zeros."""
-    errors = []
-
-    def note(record: logging.LogRecord) -> bool:
-        if record.levelno >= logging.ERROR or "missing" in record.getMessage():
-            errors.append(record.getMessage())
-        return False
-
-    logger = logging.getLogger("tifffile")
-    level, was_disabled = logger.level, logger.disabled
-    logger.setLevel(logging.WARNING)
-    logger.disabled = False
-    logger.addFilter(note)
-    try:
-        yield
-    finally:
-        logger.removeFilter(note)
-        logger.setLevel(level)
-        logger.disabled = was_disabled
-    if errors:
-        raise ValueError(errors[0])
+    tiff.filehandle.seek(tiff.pages.next_page_offset)
+    if any(tiff.filehandle.read(tiff.tiff.offsetsize)):
+        raise ValueError("its last page leads to one that is not there")
+    if tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > sum(
+        each.size // each.keyframe.size for each in tiff.series
+    ):
+        raise ValueError("it has fewer pages than its description says")
+    if tiff.is_ome and any(page is None for each in tiff.series for page in each.pages):
+        raise ValueError("some of its pages are missing")
 
 
 def _series_of_one_image(path: Path, tiff: Any) -> list[Any]:
@@ -147,8 +137,6 @@ def _steps_beside(path: Path) -> list[float]:
         raise BadFile(
             f'{companion} is damaged. It should hold a spacing, as in {{"spacing": [3, 0.5, 0.5]}}.'
         ) from error
-    if all(step in _NNUNETS_STAND_INS for step in steps):
-        return []
     return steps[::-1]
 
 
@@ -158,7 +146,8 @@ def _steps_in_description(tiff: Any) -> list[float]:
         sizes = dict(re.findall(r'\bPhysicalSize(\w+)="([^"]*)"', tiff.ome_metadata))
         units = [unescape(sizes.get(f"{axis}Unit", "um")) for axis in "XYZ"]
         return [float(sizes.get(axis, "nan")) * millimetres_in(unit) for axis, unit in zip("XYZ", units, strict=True)]
-    if tiff.is_imagej and "unit" in tiff.imagej_metadata:
+    # ImageJ has inches where it has taken over a resolution for printing.
+    if tiff.is_imagej and tiff.imagej_metadata.get("unit", "inch") not in ("inch", "inches"):
         fields = tiff.imagej_metadata
         per_unit_x, per_unit_y = tiff.pages[0].resolution
         steps = [1 / per_unit_x, 1 / per_unit_y, float(fields.get("spacing", "nan"))]

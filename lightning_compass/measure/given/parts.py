@@ -32,10 +32,10 @@ from lightning_compass.store.folder import FolderRecipe, Structures
 
 _PIXEL_UNITS = ("px", "voxels")
 _STAND_IN_SPACING = Problem(
-    "Some masks have the spacing 1, 1 and 999, which nnU-Net gives to pictures that have none, so their millimetres "
-    "are really pixels.",
+    "Some masks have the spacing that nnU-Net gives to images that have none: 1, 1 and 999, or 1 beside a TIFF. If "
+    "theirs had none, their millimetres are really pixels.",
     arrays="Measure in pixels, or give the metric spacing=.",
-    command="Calibrate again on such masks alone, and the sizes will count pixels.",
+    command="Give them their spacing, or calibrate on such masks alone, so that sizes count pixels.",
 )
 
 
@@ -100,6 +100,7 @@ class OpenedCase:
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
                 raise BadCase(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
+            self.evidence.has_placed_files |= scan.affine is not None and scan.axes is not None and len(scan.shape) == 3
             wanted = [max(labels, default=1) for labels in part.structures.values()] or [self._settings.highest_class]
             mask = part.mask.label_map(wanted)
             yield CasePart(mask, part.scores, False, case=self, scan=scan, structures=part.structures, saved=part)
@@ -174,7 +175,7 @@ class CasePart(Predicted):
         """Whether its sizes rest on the 1 mm of a file that was saved with no header."""
         if self.saved is None or not lacks_geometry(self.scan) or self.scan.pixels.size == 1:
             return False
-        if self.scan.axes is not None and not np.allclose(self.scan.axes.diagonal(), 1):
+        if self.scan.axes is not None and self.scan.affine is None:
             return False  # a TIFF has a spacing, though no place
         if self.recipe is not None:
             return self.recipe.is_physical

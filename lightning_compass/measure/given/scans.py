@@ -25,7 +25,7 @@ class Scan:
         table: The labels that its header names.
         doubts: What the user should be told of the file.
         is_cropped: Its format keeps only a box around the content.
-        has_stand_in_spacing: Its steps are those that nnU-Net gives to a picture, which has none.
+        has_stand_in_spacing: Its steps are those that nnU-Net gives to an image that has none.
         rounding: How far a value may be off, since the file holds it as a scaled whole number.
     """
 
@@ -62,12 +62,12 @@ class LabelScan:
     """
     Attributes:
         counts: The voxels of each label that occurs, but for the background.
-        has_own_numbers: False if the file's numbers were too large for labels, and have been replaced.
+        has_large_numbers: The file's numbers were too large for labels, and have been replaced by 1, 2 and so on.
     """
 
     scan: Scan
     counts: dict[int, int]
-    has_own_numbers: bool = True
+    has_large_numbers: bool = False
 
     def as_one_structure(self, label: int) -> "LabelScan":
         """Where there is only one structure, a bright mask shows it."""
