@@ -5,9 +5,10 @@ from pathlib import Path
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.command.messages import tell
-from lightning_compass.files.entries import SavedCase, readable_name
+from lightning_compass.files.entries import readable_name
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.images import Images
+from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.numbering import first_complete, known_names, reading_of_predictions, spellings_of
 from lightning_compass.store.folder import FolderRecipe

@@ -6,9 +6,10 @@ from contextlib import suppress
 from dataclasses import replace
 
 from lightning_compass.command.structures import choose_structures, structures_from_labels, usual_structures
-from lightning_compass.files.entries import SavedCase, structure_files
+from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.label_maps import read_label_maps
+from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.files.tables import is_table

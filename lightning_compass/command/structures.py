@@ -89,8 +89,8 @@ def doubt_numbered_objects(labels_by_file: Collection[Sequence[int]], is_countin
 def remark_on_unpredicted_labels(labels_by_file: Mapping[str, Sequence[int]], predictions: Folder) -> list[str]:
     """True masks may give each lesion its grade, where the network only marks it."""
     predicted = {label for case in predictions.cases for label in labels_by_file.get(str(case.path), ())}
-    others = {label for labels in labels_by_file.values() for label in labels} - predicted - {BRIGHT}
-    if not others or not predicted or predicted == {BRIGHT}:
+    others = {label for labels in labels_by_file.values() for label in labels} - predicted
+    if not others or not predicted or predicted | others <= {1, BRIGHT}:
         return []
     return [
         f"only the true masks hold the labels {listed([str(label) for label in sorted(others)])}. If all labels are "

@@ -87,7 +87,10 @@ def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
     source = state.folder or state.arrays
     if source is None or source.seen_labels is None:
         return
-    seen = {*source.seen_labels, BRIGHT}
+    seen = set(source.seen_labels)
+    measured = seen if state.folder is None else set().union(*state.folder.structures.values())
+    if len(measured) == 1:
+        seen.add(BRIGHT)  # a bright mask is read as the only structure
     if new := [str(label) for label in sorted(evidence.labels - seen)]:
         files = [file for file, labels in evidence.labels_by_file.items() if not seen.issuperset(labels)]
         yield Problem(

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from lightning_compass._wording import listed
-from lightning_compass.files.entries import SavedCase
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.endings import stem_of
+from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.files.tables import CASE_COLUMNS, PATIENT_COLUMNS, NoHeader, Row, Table, column_name, read_table
 

@@ -6,17 +6,15 @@ from pathlib import Path
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files import nnunet
 from lightning_compass.files.entries import (
-    Listing,
-    SavedCase,
     fault_of_file,
     is_companion,
     is_image_file,
-    list_cases,
     readable_name,
     structure_files,
     visible_entries,
 )
 from lightning_compass.files.formats.endings import DICOM, ENDINGS, ending_of, stem_of
+from lightning_compass.files.listing import Listing, SavedCase, list_cases
 from lightning_compass.files.names import has_only_default_names, merge_tables, usual_names
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.files.proposals import advise_a_pattern

@@ -2,8 +2,9 @@
 
 from pathlib import Path
 
-from lightning_compass.files.entries import SCAN_NAMES, SavedCase, image_files, readable_name, visible_entries
+from lightning_compass.files.entries import SCAN_NAMES, image_files, readable_name, visible_entries
 from lightning_compass.files.formats.endings import stem_of
+from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.files.proposals import advise_a_pattern
 

@@ -12,10 +12,10 @@ from typing_extensions import override
 
 from lightning_compass._wording import listed, naturally, plain_name
 from lightning_compass.conformal.scoring import check_folds
-from lightning_compass.files.entries import SavedCase
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.images import Images
+from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.names import by_plain_name
 from lightning_compass.files.numbering import Reading, reading_of_predictions, reading_of_truths
 from lightning_compass.files.probabilities import probabilities_of

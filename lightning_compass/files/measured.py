@@ -142,6 +142,11 @@ def _doubts(
                 f"The column {heading!r} gives {count} of {len(numbers)} cases the value {code:g}, which looks like a "
                 "code for a missing value, and is taken for their truth. If it is a code, leave those cells empty."
             )
+        if column.is_a_last_resort:
+            yield Problem(
+                f"The column {heading!r} is taken for the {quantity.measure}, only since the table has no other. If it "
+                f"is that, say so with --truth {column.column}."
+            )
         if names_another_measure(column.column, quantity):
             yield Problem(
                 f"The column {heading!r} is taken for the {quantity.measure}, as --truth says, though its heading "

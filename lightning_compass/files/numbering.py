@@ -39,6 +39,7 @@ class Reading:
         is_of_truths: A structure that a case lacks is then a missing truth, and no fault.
         known_names: Those that a case may have without raising the suspicion that it spells a structure otherwise.
         expects_names: The label maps should name their structures themselves.
+        has_two_numberings: Their tables number some structure otherwise than the calibration's did.
         notes_labels: Nothing names the labels, so those that occur are worth knowing.
         has_objects: Each number is one object.
     """
@@ -49,6 +50,7 @@ class Reading:
     is_of_truths: bool = False
     known_names: Collection[str] = ()
     expects_names: bool = False
+    has_two_numberings: bool = False
     notes_labels: bool = False
     has_objects: bool = False
 
@@ -82,6 +84,9 @@ def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> Reading:
         recipe.dims,
         known_names=known_names(folder, recipe) | _wanted_names(sources),
         expects_names=table is not None and table.is_in_header,
+        has_two_numberings=any(
+            labels and sources[name].labels not in ([], labels) for name, labels in recipe.structures.items()
+        ),
         notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
         has_objects=bool(recipe.of_objects),
     )

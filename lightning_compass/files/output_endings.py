@@ -10,6 +10,7 @@ _FORMATS = (
     *(".xls", ".xlsm", ".xlsb", ".ods", ".numbers", ".parquet", ".feather", ".sav", ".dta", ".rds", ".sqlite", ".db"),
     *(".html", ".htm", ".pdf", ".doc", ".docx", ".odt", ".rtf", ".pptx", ".tex", ".md", ".svg", ".eps", ".dicom"),
     *(".json", ".jsonl", ".xml", ".yaml", ".yml", ".toml", ".zip", ".gz", ".bz2", ".xz", ".tar"),
+    *(".pkl", ".pickle", ".pt", ".pth", ".ckpt"),
 )
 """The endings that promise a format. Any other, such as ``.txt`` or ``.v2``, promises none."""
 

@@ -11,8 +11,6 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from lightning_compass.files.entries import (
-    Listing,
-    SavedCase,
     fault_of_file,
     is_a_note,
     is_companion,
@@ -20,12 +18,11 @@ from lightning_compass.files.entries import (
     is_empty_or_holds_images,
     is_image_file,
     masks_in_case_folder,
-    name_form,
-    name_forms,
     readable_name,
     visible_entries,
 )
 from lightning_compass.files.formats.endings import ENDINGS, FLAT_PICTURES, UNREAD_ENDINGS, ending_of, stem_of
+from lightning_compass.files.listing import Listing, SavedCase, name_form, name_forms
 
 _FIELD = re.compile(r"\{([^{}]+)\}")
 _ANY_FOLDERS = "**"
@@ -66,8 +63,8 @@ class PathPattern:
         # What one branch of the pattern has passed over, another may have found.
         found = {path for case in listing.cases for path in (case.path, *case.path.parents)}
         lost = {case.path: case for case in listing.lost if case.path not in found}
-        doubles = [case.path for case in lost.values() if case.name in first_by_name]
-        unread = [entry for entry in (*listing.unread, *doubles) if entry not in found]
+        doubles = {case.path for case in lost.values() if case.name in first_by_name}
+        unread = [entry for entry in (*listing.unread, *sorted(doubles)) if entry not in found]
         no_values = dict.fromkeys(listing.cases[0].fields if listing.cases else (), "")
         listing.lost = [
             replace(case, fields={**no_values, **case.fields}) for case in lost.values() if case.path not in doubles

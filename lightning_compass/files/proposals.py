@@ -55,18 +55,21 @@ def _kinds_of_files(folder: Path) -> list[list[Path]]:
     """The files' relative paths, in groups that share a depth and the end of their names."""
     paths = [path.relative_to(folder) for path in islice(_walk(folder), _MOST_ENTRIES) if is_image_file(path)]
     by_last_word: dict[tuple[int, str, str], list[Path]] = {}
+    by_folder_name: dict[tuple[int, str, str], list[Path]] = {}
     by_ending: dict[tuple[int, str], list[Path]] = {}
     for path in paths:
         last_word = re.split(r"[_.-]", stem_of(path))[-1]
         by_last_word.setdefault((len(path.parts), last_word, ending_of(path)), []).append(path)
+        if len(path.parts) > 2:  # as in <case>/images and <case>/masks
+            by_folder_name.setdefault((len(path.parts), path.parent.name, ending_of(path)), []).append(path)
         by_ending.setdefault((len(path.parts), ending_of(path)), []).append(path)
 
     # A last word that few files share is a case's own, and no kind.
     folder_count = len({path.parent for path in paths})
     fewest = max(2, folder_count / 2 if folder_count > 1 else len(paths) / 6)
-    kinds = [group for group in by_last_word.values() if len(group) >= fewest]
+    kinds = [group for group in (*by_last_word.values(), *by_folder_name.values()) if len(group) >= fewest]
     kinds = kinds or list(by_ending.values())
-    return sorted(kinds, key=lambda group: (not _MASK_WORDS.search(group[0].name), -len(group)))[: 2 * _MOST_PROPOSALS]
+    return sorted(kinds, key=lambda group: (not _MASK_WORDS.search(str(group[0])), -len(group)))[: 2 * _MOST_PROPOSALS]
 
 
 def _walk(folder: Path) -> Iterator[Path]:
@@ -81,18 +84,17 @@ def _parts_for(paths: Sequence[Path], keeps_prefixes: bool) -> list[str]:
     """A pattern's parts, with a field wherever the paths differ."""
     ending = paths[0].name[len(stem_of(paths[0])) :]
     rows = [[_with_bids_fields(name) for name in (*path.parent.parts, stem_of(path))] for path in paths]
-    has_folder_for_each = len({path.parent for path in paths}) == len(paths)
     parts = []
     unused_fields = list(_FIELD_NAMES)
     for depth, names in enumerate(zip(*rows, strict=True)):
         if len(set(names)) == 1:
             parts.append(names[0])
             continue
-        is_settled = depth == len(rows[0]) - 1 and has_folder_for_each
+        is_settled = len({path.parts[:depth] for path in paths}) == len(paths)  # by the folders above
         stand_in = "*" if is_settled or not unused_fields else f"{{{unused_fields.pop(0)}}}"
         prefix = "" if keeps_prefixes or is_settled else _shared_words(names)
         suffix = _shared_words([name[len(prefix) :][::-1] for name in names])[::-1]
-        if depth < len(rows[0]) - 1 or not re.search(r"[^\W\d_]", suffix):
+        if depth < len(rows[0]) - 1 or (keeps_prefixes and not re.search(r"[^\W\d_]", suffix)):
             suffix = ""  # such as the -000 of BraTS, which is a part of the case's name
         parts.append(prefix + stand_in + suffix)
     parts[-1] += ending

@@ -92,14 +92,19 @@ class Segmentation:
         layers = self._read(self.path, known)
         if len(layers) == 1 and self._has_idle_names(layers[0]):
             layers = [replace(layers[0], scan=replace(layers[0].scan, table=None))]
-        if self._reads_by_label:
-            layers = [self._with_bright_as_label(layer, known) for layer in layers]
         is_unnamed = layers[0].scan.table is None and bool(layers[0].counts)
         if is_unnamed and self._reading.expects_names and self._reads_by_label:
+            if self._reading.has_two_numberings:
+                raise BadFile(
+                    f"{self.path} names no structures, and the files beside it number them otherwise than the "
+                    "calibration's did, so its numbers could mean either. Save it with its label table."
+                )
             self.evidence.doubt(_LOST_ITS_NAMES, self.path)
         if self._reading.notes_labels:
             self.evidence.labels_by_file[str(self.path)] = tuple(sorted(self._labels_in(layers) - {self._ignored}))
-        return layers
+        if not self._reads_by_label:
+            return layers
+        return [self._with_bright_as_label(layer, known) for layer in layers]
 
     @cached_property
     def segments(self) -> dict[str, list[Piece]] | None:

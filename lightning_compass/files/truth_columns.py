@@ -24,7 +24,7 @@ _MEASURE_WORDS = {
     "diameter": ("diameter", "diam", "length", "width", "height", "depth", "axis", "radius", "thickness", "recist"),
     "perimeter": ("perimeter", "circumference"),
     "surface": ("surface",),
-    "count": ("count", "number"),
+    "count": ("count", "number", "num", "n"),
     "intensity": ("intensity", "density", "attenuation", "hu", "suv", "adc"),
     "weight": ("weight",),
 }
@@ -60,6 +60,7 @@ class TruthColumn:
         unit: That which the heading gives, if any.
         structure_column: In a long table, the column that says which rows are about this metric.
         is_general: The heading names no measure, so those rows must name the metric in full.
+        is_a_last_resort: It is taken only since the table has no other column.
     """
 
     metric: str
@@ -67,6 +68,7 @@ class TruthColumn:
     unit: str
     structure_column: str | None = None
     is_general: bool = False
+    is_a_last_resort: bool = False
 
     def holds_value_of(self, quantity: Quantity, cells: Mapping[str, str]) -> bool:
         if self.structure_column is None:
@@ -115,6 +117,8 @@ def guessed_columns(table: Table, quantities: Mapping[str, Quantity], id_columns
 
     columns = []
     for column in candidates:
+        if "%" in table.headings[column] and not any(quantity.unit == "%" for quantity in quantities.values()):
+            continue
         name, unit = _name_and_unit(column, metric_by_name)
         if all(names_another_measure(unit, quantity) for quantity in quantities.values()):  # such as "liver (HU)"
             continue
@@ -126,7 +130,8 @@ def guessed_columns(table: Table, quantities: Mapping[str, Quantity], id_columns
         elif only_metric is not None:
             is_the_only_choice = is_unnamed and len(candidates) == 1
             if (not name or is_the_only_choice) and not names_another_measure(name, quantities[only_metric]):
-                columns.append(TruthColumn(only_metric, column, unit))
+                is_a_last_resort = bool(name) and quantities[only_metric].measure not in name and not unit
+                columns.append(TruthColumn(only_metric, column, unit, is_a_last_resort=is_a_last_resort))
     return columns
 
 

@@ -85,6 +85,7 @@ def test_a_case_that_cannot_be_read_is_named_and_fails(entry, make):
         ("class_weights.npy", touch),
         ("case_00_uncertainty.npz", touch),
         ("logs", lambda path: touch(f"{path}/run.log")),
+        ("figures", lambda path: [touch(f"{path}/a.{ending}") for ending in ("png", "jpg")]),
         ("old", lambda path: save(f"{path}/case_00.nii.gz", MASK)),
         ("case_00.png", lambda path: Image.new("RGB", (9, 9), "red").save(path)),
         ("overview.png", lambda path: Image.new("RGB", (9, 9), "red").save(path)),
@@ -256,6 +257,15 @@ def test_cases_need_no_numbers_in_their_names_to_be_missed():
         save(f"nested/{path}.nii.gz", MASK > 1)
     for path in ("nested", "nested/{case}/core.nii.gz"):
         assert "error: nested/east has no" in predict(predictions=path, status=1).err
+
+
+@pytest.mark.parametrize("path", ["case{at}/masks/x{at}.nii.gz", "case{at}/1.{at}.5/2.{at}/1-1.nii.gz"])
+def test_a_proposed_pattern_has_no_more_fields_than_tell_the_cases_apart(path):
+    cases = tree("predictions/case{at}.nii.gz", f"labels/{path}")
+    if "masks" in path:
+        tree(*["labels/case{at}/images/x{at}.nii.gz"] * 2)
+    calibrate(labels=re.search('"(.*?)"', calibrate(status=2).err)[1])
+    assert truths("label_2") == pytest.approx([*sizes(cases, side=0).values()])
 
 
 def test_files_that_repeat_their_folders_name_get_a_pattern():

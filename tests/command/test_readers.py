@@ -115,7 +115,7 @@ def test_any_one_of_a_formats_libraries_will_do(monkeypatch, ending, absent):
 @pytest.mark.parametrize(
     ("name", "absent", "command"),
     [
-        ("NRRD by ITK", ["nrrd", "SimpleITK", "itk"], "pip install pynrrd"),
+        ("NRRD by ITK", ["nrrd", "SimpleITK"], "pip install pynrrd"),
         ("MetaImage", ["SimpleITK", "itk"], "pip install SimpleITK"),
         ("DICOM SEG", ["highdicom"], "pip install highdicom"),
         ("DICOM SEG", ["highdicom", "pydicom"], "pip install highdicom"),
@@ -214,6 +214,9 @@ def pillow_pages(compression):
         lambda path, stack: tifffile.imwrite(path, stack, photometric="miniswhite"),
         lambda path, stack: tifffile.imwrite(path, stack, imagej=True, truncate=True, metadata={"axes": "ZYX"}),
         lambda path, stack: tifffile.imwrite(path, stack[None, :, None], ome=True, metadata={"axes": "TZCYX"}),
+        lambda path, stack: tifffile.imwrite(path, stack[None]),
+        lambda path, stack: tifffile.imwrite(path, stack[..., None]),
+        lambda path, stack: tifffile.imwrite(path, stack[None, :, None]),
         page_by_page,
         pillow_pages("tiff_lzw"),
         lambda path, stack: pillow_pages("group4")(path, stack > 0),
@@ -237,6 +240,13 @@ def test_a_palette_holds_labels_unless_it_only_saves_space(ending):
     assert np.array_equal(only_case(f"white_first.{ending}").mask.T, mask)
     paletted(2 * mask, black, (128, 0, 0), (0, 128, 0)).save(f"labels.{ending}", optimize=False)
     assert np.array_equal(only_case(f"labels.{ending}").mask.T, 2 * mask)
+    for middle in ((128, 128, 128), (255, 0, 0)):
+        labels = mask + np.roll(mask, 1, 0)
+        paletted(labels, white, middle, black).save(f"on_white.{ending}", optimize=False)
+        assert np.array_equal(only_case(f"on_white.{ending}").mask.T, labels)
+    paletted(mask, white, black).save(f"black_on_white.{ending}")
+    with pytest.warns(CompassWarning, match="may be the background"):
+        _ = only_case(f"black_on_white.{ending}").mask
     paletted(0 * mask, white, (128, 0, 0)).save(f"empty.{ending}", optimize=False)
     assert not only_case(f"empty.{ending}").mask.any()
 
@@ -411,6 +421,13 @@ def test_a_stack_that_was_cut_short_is_never_its_first_pages(options):
     Path("a.tif").write_bytes(Path("a.tif").read_bytes()[:9000])
     with pytest.raises(ValueError, match="damaged"):
         _ = only_case("a.tif").mask
+
+
+@pytest.mark.parametrize("planar", ["contig", "separate"])
+def test_a_tiff_in_three_equal_colours_is_one_picture(planar):
+    colours = np.stack([255 * block((9, 7))] * 3, axis=0 if planar == "separate" else -1)
+    tifffile.imwrite("a.tif", colours, photometric="rgb", planarconfig=planar)
+    assert np.array_equal(only_case("a.tif").mask.T, block((9, 7)))
 
 
 def test_a_resolution_for_printing_is_no_spacing():

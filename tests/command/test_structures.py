@@ -235,6 +235,16 @@ def test_a_file_that_lost_its_names_is_named_wherever_it_is():
     assert "This concerns labels/case_05.nii.gz, predictions/case_05.nii.gz." in calibrate().out
 
 
+def test_a_file_without_names_is_left_out_where_its_numbers_could_mean_two_things():
+    cases = balls()
+    write("predictions", "table", cases, 1), write("labels", "table", cases, 0)
+    calibrate()
+    save("new/bare.nii.gz", labels_of(cases["case_00"][1]), AFFINE)
+    shutil.copy("predictions/case_00.nii.gz", "new")  # which has the other order
+    assert "could mean either" in predict(predictions="new", status=1).err
+    assert column("core") == pytest.approx({"case_00": sizes(cases)["case_00"]})
+
+
 def test_a_structure_that_calibration_never_saw_is_named():
     cases = balls()
     write("predictions", "table", cases, 1), write("labels", "table", cases, 0)
@@ -251,6 +261,8 @@ def test_labels_that_calibration_never_saw_are_named_with_their_files(options):
     assert "which the calibration's did not" not in predict().err
     save("predictions/case_13.nii.gz", labels_of(cases["case_13"][1]) * np.uint8(2))
     assert "labels [4], which the calibration's did not" in predict().err.partition("case_13.nii.gz")[0]
+    save("predictions/case_13.nii.gz", np.uint8(255) * (cases["case_13"][1] > 0))
+    assert ("labels [255]" in predict().err) == (not options)  # with one structure, a bright mask shows it
 
 
 def test_a_calibrator_names_them_too_unless_it_measures_every_label():

@@ -14,8 +14,8 @@ import pytest
 from saved import balls, calibrate, labels_of, predict, run, save, sizes, stored, study, truths
 
 from lightning_compass.files.case_rows import CaseRows
-from lightning_compass.files.entries import SavedCase
 from lightning_compass.files.folders import Folder
+from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.measured import read_measured_values
 from lightning_compass.files.truth_columns import Quantity
 
@@ -227,11 +227,20 @@ def test_one_row_of_a_patient_gives_their_site_but_not_the_truth_of_each_visit()
     assert dict(stored().calibration.group_sizes) == {"A": 14, "B": 12}
 
 
-@pytest.mark.parametrize("heading", ["diameter", "Longest axis", "area", "lesion_count", "weight", "true length"])
+@pytest.mark.parametrize(
+    "heading", ["diameter", "Longest axis", "area", "lesion_count", "n_lesions", "weight", "true length"]
+)
 def test_a_column_that_names_another_measure_is_not_taken_unless_it_is_stated(heading):
     table(["case", heading], [(f"case_{at:02}", size) for at, size in enumerate(glands())])
     assert f"Its columns are case, {heading}." in calibrate(labels="values.csv", status=2).err
     assert "names another measure" in calibrate(f"--truth '{heading}'", labels="values.csv").out
+
+
+@pytest.mark.parametrize(("heading", "is_clear"), [("dice", False), ("gland_volume", True), ("gland (cc)", True)])
+def test_a_column_that_is_taken_only_for_want_of_another_gets_a_warning(heading, is_clear):
+    table(["case", heading], [(f"case_{at:02}", size) for at, size in enumerate(glands())])
+    assert ("only since the table has no other" in calibrate(labels="values.csv").out) != is_clear
+    assert "only since" not in calibrate(f"--truth '{heading}'", labels="values.csv").out
 
 
 def test_masks_without_names_do_not_take_the_rows_of_several_segments():

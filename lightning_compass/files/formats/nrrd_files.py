@@ -58,7 +58,8 @@ def _read_pixels(path: Path, header: NrrdHeader) -> np.ndarray:
     if (pynrrd := import_if_installed("nrrd")) is not None:
         other_axes = [axis for axis in range(len(header.sizes)) if axis not in header.spatial_axes]
         return _read_with_pynrrd(pynrrd, path, header).transpose(*other_axes, *header.spatial_axes)
-    if (image := read_with_itk(path)) is not None:
+    # ITK's own package cannot read Slicer's layers.
+    if import_if_installed("SimpleITK") is not None and (image := read_with_itk(path)) is not None:
         return image.pixels
     raise MissingReader(
         f"Reading {path.name} needs the package pynrrd or SimpleITK. Run: pip install pynrrd, or pip install SimpleITK"

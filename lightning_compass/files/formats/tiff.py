@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from html import unescape
 from pathlib import Path
 from typing import Any
@@ -17,8 +18,9 @@ from lightning_compass.files.formats.common import (
     millimetres_in,
     not_one_image,
 )
-from lightning_compass.files.formats.pictures import apply_palette, open_picture
+from lightning_compass.files.formats.pictures import open_picture, read_palette
 from lightning_compass.measure.given.scans import Scan
+from lightning_compass.problems import Problem
 
 _SLICE_AXES = "ZIQ"
 """tifffile's letters for depth, and for pages of which a file says nothing."""
@@ -28,26 +30,22 @@ def read_layers(path: Path) -> list[Scan]:
     with tifffile.TiffFile(path) as tiff:
         series = _series_of_one_image(path, tiff)
         _check_is_whole(tiff)
-        has_colours = "S" in series[0].axes
         pixels = _read_pixels(path, series)
+        has_colours = series[0].keyframe.samplesperpixel > 1
+        doubts: tuple[Problem, ...] = ()
         if not _holds_an_array(tiff):
-            pixels = _as_shown(pixels, series[0].keyframe)
+            pixels, doubts = _as_shown(pixels, series[0].keyframe)
         steps = _steps_beside(path)
         is_a_stand_in = bool(steps) and all(step in NNUNETS_STAND_INS for step in steps)
         steps = steps or _steps_in_description(tiff)
 
-    has_colours |= pixels.ndim > len(series[0].shape) + (len(series) > 1)  # from a palette
-    if has_colours:
-        if pixels.ndim > 3:
-            raise not_one_image(path, "a stack in colour")
-        colour_axis = series[0].axes.find("S")
-        pixels = np.moveaxis(pixels, colour_axis, 0)
+    if has_colours and not series[0].axes.endswith("SYX"):
+        pixels = np.moveaxis(pixels, -1, 0)
     dims = pixels.ndim - has_colours
     is_stated = len(steps) >= dims and all(0 < step < np.inf for step in steps[:dims])
     axes = np.diag(steps[:dims]) if is_stated else None
-    return [
-        Scan(path, for_this_machine(pixels.T), axes=axes, has_colours=has_colours, has_stand_in_spacing=is_a_stand_in)
-    ]
+    scan = Scan(path, for_this_machine(pixels.T), axes=axes, has_colours=has_colours, doubts=doubts)
+    return [replace(scan, has_stand_in_spacing=is_a_stand_in)]
 
 
 def _check_is_whole(tiff: Any) -> None:
@@ -55,9 +53,8 @@ def _check_is_whole(tiff: Any) -> None:
     tiff.filehandle.seek(tiff.pages.next_page_offset)
     if any(tiff.filehandle.read(tiff.tiff.offsetsize)):
         raise ValueError("its last page leads to one that is not there")
-    if tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > sum(
-        each.size // each.keyframe.size for each in tiff.series
-    ):
+    page_count = sum(each.size // each.keyframe.size for each in tiff.series)
+    if tiff.is_imagej and tiff.imagej_metadata.get("images", 1) > page_count:
         raise ValueError("it has fewer pages than its description says")
     if tiff.is_ome and any(page is None for each in tiff.series for page in each.pages):
         raise ValueError("some of its pages are missing")
@@ -80,12 +77,17 @@ def _series_of_one_image(path: Path, tiff: Any) -> list[Any]:
             f"shape {first.shape}. Save the one to measure in a file of its own. If they are slices, save it with "
             "the axes ZYX."
         )
+    if further_axes and first.keyframe.samplesperpixel > 1:
+        raise not_one_image(path, "a stack in colour")
     return series
 
 
 def _read_pixels(path: Path, series: list[Any]) -> np.ndarray:
-    """The values as they are stored, with the axes of the series."""
-    shape = series[0].shape if len(series) == 1 else (len(series), *series[0].shape)
+    """The values as they are stored, with the axes of the series, less any leftover one of a batch or a channel."""
+    sizes = zip(series[0].axes, series[0].shape, strict=True)
+    shape = [size for axis, size in sizes if size > 1 or axis in "YX"]
+    if len(series) > 1:
+        shape.insert(0, len(series))
     try:
         pixels = series[0].asarray() if len(series) == 1 else np.stack([each.asarray() for each in series])
     except (ValueError, NotImplementedError, ImportError) as error:
@@ -117,12 +119,12 @@ def _holds_an_array(tiff: Any) -> bool:
     return tiff.is_shaped or tiff.is_ome or tiff.is_imagej or tiff.pages[0].software.startswith("tifffile")
 
 
-def _as_shown(pixels: np.ndarray, page: Any) -> np.ndarray:
+def _as_shown(pixels: np.ndarray, page: Any) -> tuple[np.ndarray, tuple[Problem, ...]]:
     if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE and page.bitspersample in (1, 8):
-        return ~pixels
+        return ~pixels, ()
     if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
-        return apply_palette(pixels, (page.colormap.T >> 8).astype(np.uint8))
-    return pixels
+        return read_palette(pixels, (page.colormap.T >> 8).astype(np.uint8))
+    return pixels, ()
 
 
 def _steps_beside(path: Path) -> list[float]:
