@@ -91,7 +91,8 @@ def _read_pixels(path: Path, series: list[Any]) -> np.ndarray:
     try:
         pixels = series[0].asarray() if len(series) == 1 else np.stack([each.asarray() for each in series])
     except (ValueError, NotImplementedError, ImportError) as error:
-        if "imagecodecs" not in str(error):
+        lacks_a_codec = series[0].keyframe.compression not in tifffile.TIFF.DECOMPRESSORS or "imagecodecs" in str(error)
+        if not lacks_a_codec:
             raise
         pixels = _decode_with_pillow(path, series)
     return pixels.reshape(shape)
