@@ -75,8 +75,7 @@ class CaseColumns:
                 )
             if column_name(str(key)) not in self._fields:  # the predictions bring those themselves
                 table[key] = self.read(str(key), names, as_category)
-            if (remark := f"the column {key!r} gives {purpose}.") not in self.remarks:
-                self.remarks.append(remark)
+            self.remarks.append(f"the column {key!r} gives {purpose}.")
         return {"case": list(names)} | table if table else None
 
     def _table_with(self, heading: str) -> CaseRows | None:

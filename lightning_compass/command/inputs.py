@@ -28,14 +28,15 @@ def read_new_predictions(path: Path, images: Path | None, state: State) -> MaskF
 
     if _is_one_scan(folder, recipe):
         folder = replace(folder, cases=[SavedCase(readable_name(path.resolve().name), path)], lost=[])
-    reading_of_predictions(folder, recipe)  # so that a folder with other structures is refused before any work
+    predictions = MaskFolder(folder, images)
+    predictions.reading(recipe, reading_of_predictions)  # so that other structures are refused before any work
     if new_names := _names_that_calibration_never_saw(folder, recipe):
         tell(
             "warning",
             f"{path} names the structures {listed(new_names, 20)}, which the calibration's masks did not, so these are "
             "not measured. Check that the same network made both.",
         )
-    return MaskFolder(folder, images)
+    return predictions
 
 
 def numbered_structures(state: State) -> list[str]:

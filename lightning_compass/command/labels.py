@@ -108,7 +108,7 @@ class _TrueMasks(Labels):
     @override
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
         if recipe is not None:
-            reading_of_truths(self._folder, recipe)  # so that labels which fit no structure are refused at once
+            self._masks.reading(recipe, reading_of_truths)  # so that labels which fit no structure are refused at once
         return {case.name: self._masks[self._own_names[case.name]] for case in self.cases}
 
     @override
@@ -134,7 +134,7 @@ class _TrueMasks(Labels):
         )
 
     def _lacking_files(self, recipe: FolderRecipe) -> Iterator[str]:
-        sources = reading_of_truths(self._folder, recipe).sources
+        sources = self._masks.reading(recipe, reading_of_truths).sources
         for name in self._own_names.values():
             if not self._masks[name].path.is_dir():
                 continue

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -94,22 +94,22 @@ class CaseRows:
 
     def _choose_join(self) -> _Join:
         """The first of the ways to join that finds any case."""
-        fields = [column for column in self._fields if column in self.table.headings]
-        has_every_field = bool(fields) and len(fields) == len(self._fields)
-        ways: list[Callable[[], _Join | None]] = [
-            lambda: self._join_on_fields(fields) if has_every_field else None,
-            lambda: self._join_on_names(CASE_COLUMNS),
-            lambda: self._join_on_names(PATIENT_COLUMNS),
-            lambda: self._join_on_fields(fields) if fields else None,
-        ]
         failed = []
-        for way in ways:
-            if (join := way()) is None:
-                continue
+        for join in filter(None, self._possible_joins()):
             if join.matched_rows:
                 return join
             failed.append(join)
         return failed[0]
+
+    def _possible_joins(self) -> Iterator[_Join | None]:
+        """The best first. Each is tried only if those before it have failed, since trying may raise."""
+        fields = [column for column in self._fields if column in self.table.headings]
+        if fields and len(fields) == len(self._fields):
+            yield self._join_on_fields(fields)
+        yield self._join_on_names(CASE_COLUMNS)
+        yield self._join_on_names(PATIENT_COLUMNS)
+        if fields:
+            yield self._join_on_fields(fields)
 
     def _join_on_fields(self, columns: list[str]) -> _Join:
         def key_of(case: SavedCase) -> Key:

@@ -1,5 +1,6 @@
 """Finding the scan that a saved mask was made from, in a folder, by a path pattern or as one file."""
 
+from functools import cached_property
 from pathlib import Path
 
 from lightning_compass.files.entries import SCAN_NAMES, image_files, readable_name, visible_entries
@@ -43,8 +44,9 @@ class Images:
             return self._by_values.get(tuple(case.fields[field] for field in self._fields))
         return self._by_name.get(case.name)
 
+    @cached_property
     def advice(self) -> str:
-        """For a case that has no scan."""
+        """For a case that has no scan. It may take a search of the whole folder."""
         if self._by_name or not self.path.is_dir():
             return "Give each scan its mask's name, or pick the scans with a path pattern."
         return advise_a_pattern(self.path) or "Name the folder that has the scans."

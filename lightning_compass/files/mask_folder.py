@@ -117,7 +117,7 @@ class MaskFolder(SavedPredictions):
             self._images_by_path[folder] = Images(folder, has_one_case=len(self) == 1)
         images = self._images_by_path[folder]
         if (path := images.find(self._cases[name])) is None:
-            finding = f"{folder} has no image of {name!r}. {images.advice()}"
+            finding = f"{folder} has no image of {name!r}. {images.advice}"
             raise BadFile(Problem(finding, command="The option is --images."))
         return path
 

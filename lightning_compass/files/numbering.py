@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.folders import Folder
-from lightning_compass.files.formats.endings import NIFTI, ending_of
+from lightning_compass.files.formats.endings import omits_empty_structures
 from lightning_compass.files.names import as_earlier_releases_read, by_plain_name, check_numbers
 from lightning_compass.store.folder import FolderRecipe, LabelTable, Structures
 
@@ -72,7 +72,7 @@ def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> Reading:
             sources[name] = Source(_labels_of(spellings, own_labels), spellings)
 
     absent = [name for name, source in sources.items() if not source.labels and not source.takes_every_label]
-    if absent and not folder.has_file_for_each_structure and not _omits_empty_structures(folder):
+    if absent and not folder.has_file_for_each_structure and not _may_omit_structures(folder):
         raise ValueError(
             f"The calibration is for {listed(absent)}, which {folder.path} does not name. Use the predictions of the "
             "network that was calibrated, with their dataset.json or label table."
@@ -135,9 +135,10 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
 
 def takes_the_predictions_numbers(folder: Folder, recipe: FolderRecipe) -> bool:
     """Whether true label maps with no names are read by the numbers in the predictions' headers."""
-    needs_none = folder.table is not None or bool(recipe.true_labels) or _takes_only_every_label(recipe)
-    is_in_header = recipe.table is not None and recipe.table.is_in_header
-    return is_in_header and not needs_none and not folder.has_file_for_each_structure
+    names_its_structures = folder.table is not None or folder.has_file_for_each_structure
+    if names_its_structures or recipe.true_labels or _takes_only_every_label(recipe):
+        return False
+    return recipe.table is not None and recipe.table.is_in_header
 
 
 def spellings_of(structure: str, recipe: FolderRecipe, folder: Folder) -> list[list[str]]:
@@ -180,9 +181,8 @@ def _wanted_names(sources: dict[str, Source]) -> set[str]:
     return {name for source in sources.values() for names in source.spellings for name in names}
 
 
-def _omits_empty_structures(folder: Folder) -> bool:
-    """TotalSegmentator's table lists all that it looked for. Slicer's and DICOM's list what was found."""
-    return folder.table is not None and folder.table.is_in_header and ending_of(folder.cases[0].path) not in NIFTI
+def _may_omit_structures(folder: Folder) -> bool:
+    return folder.table is not None and folder.table.is_in_header and omits_empty_structures(folder.cases[0].path)
 
 
 def _takes_only_every_label(recipe: FolderRecipe) -> bool:

@@ -18,7 +18,7 @@ from lightning_compass.files.entries import (
     visible_entries,
 )
 from lightning_compass.files.formats.common import BadFile
-from lightning_compass.files.formats.endings import NIFTI, ending_of
+from lightning_compass.files.formats.endings import omits_empty_structures
 from lightning_compass.files.label_maps import HIGHEST_LABEL, read_label_maps
 from lightning_compass.files.names import by_plain_name, has_only_default_names
 from lightning_compass.files.numbering import Reading, Source, first_complete
@@ -90,7 +90,7 @@ class Segmentation:
         table = self._reading.table
         known = table.labels if table else {label for each in self._reading.sources.values() for label in each.labels}
         layers = self._read(self.path, known)
-        if len(layers) == 1 and self._has_idle_names(layers[0]):
+        if len(layers) == 1 and self._has_meaningless_names(layers[0]):
             layers = [replace(layers[0], scan=replace(layers[0].scan, table=None))]
         is_unnamed = layers[0].scan.table is None and bool(layers[0].counts)
         if is_unnamed and self._reading.expects_names and self._reads_by_label:
@@ -135,7 +135,7 @@ class Segmentation:
             if table is not None and (strays := layer.counts.keys() - table.labels - {table.ignored}):
                 raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
 
-    def _has_idle_names(self, layer: LabelScan) -> bool:
+    def _has_meaningless_names(self, layer: LabelScan) -> bool:
         """Slicer's default names say nothing, unless the calibration knows its structures by them."""
         table = layer.scan.table
         if table is None or not has_only_default_names([table]):
@@ -191,15 +191,14 @@ class Segmentation:
     def _names_of_incomplete(self, structure: str, source: Source) -> list[str] | None:
         """For a structure that the header names only in part, or not at all.
 
-        Slicer and DICOM have no segment for what is not there, so the structure is then taken for empty. That does not
-        hold if the file has an unknown name, which may be this one spelled otherwise, nor for TotalSegmentator, whose
-        table lists all that it looked for.
+        Where the format omits what is not there, the structure is taken for empty. That does not hold if the file has
+        an unknown name, which may be this one spelled otherwise.
         """
         assert self.segments is not None
         names = source.spellings[0]
         lacking = listed([repr(name) for name in names if name not in self.segments])
         unknown_names = self.segments.keys() - self._reading.known_names
-        if ending_of(self.path) not in NIFTI and not unknown_names:
+        if omits_empty_structures(self.path) and not unknown_names:
             finding = f"Some masks have no segment {lacking}, which is taken for empty in them."
             self.evidence.doubt(Problem(f"{finding} If it was just not drawn, add it or leave them out."), self.path)
             return [name for name in names if name in self.segments]
@@ -285,7 +284,7 @@ def _union_of(pieces: Sequence[Piece], like: LabelScan) -> LabelScan:
     for mask, labels in pieces:
         if not share_a_grid(mask.scan, like.scan):
             raise BadFile(f"{mask.scan.path} and {like.scan.path} lie on different grids, so they cannot be joined.")
-        inside |= np.isin(mask.scan.pixels, labels) if labels else mask.scan.pixels > 0
+        inside |= mask.pixels_of(labels)
     size = int(np.count_nonzero(inside))
     return LabelScan(replace(like.scan, pixels=inside.view(np.uint8)), {1: size} if size else {})
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from lightning_compass._optional import import_or_refuse
 from lightning_compass.files.text_tables import Cells, Line, trimmed
-from lightning_compass.report.table_files import import_openpyxl
 
 LARGEST_WORKBOOK = 2**26
 """In bytes, once it is unpacked. That is about a million cells."""
@@ -44,7 +44,7 @@ def read_workbook(path: Path, sheet_name: str = "") -> list[Cells]:
     if size > LARGEST_WORKBOOK:
         raise _too_large(path, f"unpacks to {size:,} bytes, and the limit is {LARGEST_WORKBOOK:,}")
 
-    openpyxl = import_openpyxl(f"Reading {path.name}")
+    openpyxl = import_or_refuse("openpyxl", f"Reading {path.name}")
     with path.open("rb") as first, path.open("rb") as second, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about styles and extensions, which are not read
         try:

@@ -1,7 +1,6 @@
 """Writing a table in the format that its file's ending says: separated by commas or by tabs, or a workbook."""
 
 import csv
-import importlib
 import math
 import re
 from collections.abc import Iterable, Sequence
@@ -9,8 +8,8 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+from lightning_compass._optional import import_or_refuse
 from lightning_compass._replacing import replacement_for, replacing
-from lightning_compass.problems import MissingReader
 
 MOST_WORKBOOK_ROWS = 2**20
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
@@ -21,17 +20,10 @@ def ends_as_workbook(path: Path) -> bool:
     return path.suffix.lower() == ".xlsx"
 
 
-def import_openpyxl(purpose: str) -> Any:
-    try:
-        return importlib.import_module("openpyxl")
-    except ImportError:
-        raise MissingReader(f"{purpose} needs the package openpyxl. Run: pip install openpyxl") from None
-
-
 def check_has_writer(path: Path) -> None:
     """So that a missing package is named before any work."""
     if ends_as_workbook(path):
-        import_openpyxl(f"Writing {path.name}")
+        import_or_refuse("openpyxl", f"Writing {path.name}")
 
 
 def safe_text(cell: str, path: Path) -> str:
@@ -68,7 +60,7 @@ def _separator_of(path: Path) -> str:
 
 
 def _write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    openpyxl = import_openpyxl(f"Writing {path.name}")
+    openpyxl = import_or_refuse("openpyxl", f"Writing {path.name}")
     workbook = openpyxl.Workbook(write_only=True)
     sheet = workbook.create_sheet("intervals")
 
@@ -88,7 +80,7 @@ def _write_workbook(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 def _read_workbook(path: Path, most_rows: int | None) -> list[list[Any]]:
     with path.open("rb") as file:
-        workbook = import_openpyxl(f"Reading {path.name}").load_workbook(file, read_only=True)
+        workbook = import_or_refuse("openpyxl", f"Reading {path.name}").load_workbook(file, read_only=True)
         if len(workbook.sheetnames) > 1:  # somebody has worked on it
             return []
         rows = islice(workbook.worksheets[0].iter_rows(values_only=True), most_rows)

@@ -1,10 +1,8 @@
 """What all readers share: their errors, the limit on a file's size, units of length, and building a `Scan`."""
 
-import importlib
 import math
 from collections.abc import Iterable
 from pathlib import Path
-from types import ModuleType
 
 import numpy as np
 
@@ -28,13 +26,6 @@ _MILLIMETRES = {
 
 class BadFile(BadCase):
     """A file cannot be read as what it should be."""
-
-
-def import_if_installed(module: str) -> ModuleType | None:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        return None
 
 
 def check_size(path: Path, shape: Iterable[int]) -> None:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lightning_compass.files.formats.common import LPS_TO_RAS, BadFile, check_size, import_if_installed, placed_scan
+from lightning_compass._optional import import_or_refuse
+from lightning_compass.files.formats.common import LPS_TO_RAS, BadFile, check_size, placed_scan
 from lightning_compass.measure.given.scans import Scan
-from lightning_compass.problems import MissingReader, Problem
+from lightning_compass.problems import Problem
 from lightning_compass.store.folder import LabelTable, Structures
 
 _SEGMENTATIONS = (b"1.2.840.10008.5.1.4.1.1.66.4", b"1.2.840.10008.5.1.4.1.1.66.7")
@@ -85,9 +86,7 @@ def _first_bytes(path: Path) -> bytes:
 
 
 def _import(path: Path, module: str) -> Any:
-    if (found := import_if_installed(module)) is None:
-        raise MissingReader(f"Reading {path.name} needs the package highdicom. Run: pip install highdicom")
-    return found
+    return import_or_refuse(module, f"Reading {path.name}", package="highdicom")
 
 
 def _names_by_number(header: Any) -> dict[int, str]:

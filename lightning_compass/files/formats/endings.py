@@ -31,3 +31,11 @@ def ending_of(path: Path) -> str:
 def stem_of(path: Path) -> str:
     """The name without an image's ending."""
     return path.name[: len(path.name) - len(ending_of(path))]
+
+
+def omits_empty_structures(path: Path) -> bool:
+    """For a file whose header names structures.
+
+    Slicer and DICOM list what was found, whereas TotalSegmentator's table in a NIfTI file lists all that it looked for.
+    """
+    return ending_of(path) not in NIFTI

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_compass.files.formats.common import BadFile, import_if_installed
+from lightning_compass._optional import import_if_installed
+from lightning_compass.files.formats.common import BadFile
 
 
 @dataclass(frozen=True)

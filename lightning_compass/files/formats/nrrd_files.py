@@ -10,7 +10,8 @@ from types import ModuleType
 import numpy as np
 from zlib_ng.gzip_ng import GzipNGFile
 
-from lightning_compass.files.formats.common import check_size, import_if_installed, not_one_image, placed_scan
+from lightning_compass._optional import import_if_installed
+from lightning_compass.files.formats.common import check_size, not_one_image, placed_scan
 from lightning_compass.files.formats.itk_images import read_with_itk
 from lightning_compass.files.formats.nrrd_header import NrrdHeader
 from lightning_compass.measure.given.scans import Scan

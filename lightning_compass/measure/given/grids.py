@@ -86,8 +86,7 @@ def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
     """The scan's nearest pixels on the other's grid."""
     if share_a_grid(scan, other):
         return scan.pixels
-    is_placed = all(each.axes is not None and each.affine is not None for each in (scan, other))
-    if not is_placed or len(scan.shape) < 3:
+    if not scan.has_a_place or not other.has_a_place or len(scan.shape) < 3:
         raise BadCase(
             f"{scan.path} is {scan.shape} and {other.path} is {other.shape}, and their headers do not say how to lay "
             "one over the other. Save them on one grid."

@@ -100,7 +100,7 @@ class OpenedCase:
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
                 raise BadCase(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
-            self.evidence.has_placed_files |= scan.affine is not None and scan.axes is not None and len(scan.shape) == 3
+            self.evidence.has_placed_files |= scan.has_a_place and len(scan.shape) == 3
             wanted = [max(labels, default=1) for labels in part.structures.values()] or [self._settings.highest_class]
             mask = part.mask.label_map(wanted)
             yield CasePart(mask, part.scores, False, case=self, scan=scan, structures=part.structures, saved=part)
@@ -181,14 +181,13 @@ class CasePart(Predicted):
             return self.recipe.is_physical
         return any(metric.is_physical and metric.spacing is None for metric in settings.metrics.values())
 
-    @property
+    @cached_property
     @override
     def may_be_cropped(self) -> bool:
         if self.scan.is_cropped:
             return True
         # Only an affine can say where a box was cut from, so a mask without one is whole.
-        has_a_place = self.scan.affine is not None and self.scan.axes is not None
-        return has_a_place and isinstance(self.mask, LabelMap) and fills_its_box(self.mask.values[0, 0])
+        return self.scan.has_a_place and isinstance(self.mask, LabelMap) and fills_its_box(self.mask.values[0, 0])
 
     @override
     def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:

@@ -44,10 +44,7 @@ class Part:
     ignored: int | None = None
 
     def pixels_of(self, structure: str) -> np.ndarray:
-        labels, pixels = self.structures[structure], self.mask.scan.pixels
-        if not labels:
-            return pixels > 0
-        return pixels == labels[0] if len(labels) == 1 else np.isin(pixels, labels)
+        return self.mask.pixels_of(self.structures[structure])
 
     def image_under(self, image: Scan) -> np.ndarray:
         """The image on the mask's grid, with NaN where it does not reach."""

@@ -1,6 +1,6 @@
 """Pixels together with their place in space, so that a truth or an image can be laid beside a prediction."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -44,6 +44,11 @@ class Scan:
     def shape(self) -> tuple[int, ...]:
         return self.pixels.shape[:2] if self.has_colours else self.pixels.shape
 
+    @property
+    def has_a_place(self) -> bool:
+        """Whether it says where it lies, with an affine that is no placeholder."""
+        return self.affine is not None and self.axes is not None
+
     def with_dims(self, dims: int) -> "Scan":
         """A volume of one slice may stand for a picture."""
         if len(self.shape) == dims:
@@ -68,6 +73,13 @@ class LabelScan:
     scan: Scan
     counts: dict[int, int]
     has_large_numbers: bool = False
+
+    def pixels_of(self, labels: Sequence[int]) -> np.ndarray:
+        """Where these labels are. No labels at all stand for every label but the background."""
+        pixels = self.scan.pixels
+        if not labels:
+            return pixels > 0
+        return pixels == labels[0] if len(labels) == 1 else np.isin(pixels, labels)
 
     def as_one_structure(self, label: int) -> "LabelScan":
         """Where there is only one structure, a bright mask shows it."""
