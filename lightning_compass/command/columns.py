@@ -8,6 +8,7 @@ from lightning_compass.files.case_rows import CaseRows, as_category
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.tables import column_name
 from lightning_compass.measure.given.cases import needed_columns
+from lightning_compass.problems import MissingReader
 from lightning_compass.settings import Settings
 
 
@@ -25,13 +26,25 @@ class CaseColumns:
     def __init__(self, folder: Folder, table: Path | None, labels: CaseRows | None = None) -> None:
         self._cases = {case.name: case for case in folder.every_case}
         self._fields = {column_name(field): field for field in folder.cases[0].fields}
-        self._tables = [] if table is None else [CaseRows(table, folder)]
+        self._tables: list[CaseRows] = []
+        self._table_error: Exception | None = None
+        try:
+            self._tables += [] if table is None else [CaseRows(table, folder)]
+        except (ValueError, OSError, MissingReader) as error:  # it matters only if some setting needs a column
+            self._table_error = error
         self.remarks = [remark for rows in self._tables for remark in rows.remarks]
+        if self._table_error is not None:
+            self.remarks.append(f"--table is not used. {self._table_error}")
         if labels is not None:
             self._tables.append(labels)
 
     def has(self, heading: str) -> bool:
         return column_name(heading) in self._fields or self._table_with(heading) is not None
+
+    def check_table_for(self, heading: str) -> None:
+        """Raise what is wrong with ``--table``, for a column that is needed and is no field of the pattern."""
+        if self._table_error is not None and column_name(heading) not in self._fields:
+            raise self._table_error
 
     def list_columns(self, heading: str) -> str:
         """For an error about a column that it lacks."""
@@ -68,6 +81,7 @@ class CaseColumns:
 
         table: dict[Any, list[str]] = {}
         for key, purpose in purposes.items():
+            self.check_table_for(str(key))
             if not self.has(str(key)):
                 raise ValueError(
                     f"The column {key!r} is to give {purpose}. Name the table that has it with --table. "

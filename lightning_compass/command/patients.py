@@ -20,7 +20,10 @@ class Patients:
     """
 
     def __init__(self, stated: str, predictions: MaskFolder, labelled: Sequence[str], columns: CaseColumns) -> None:
-        if is_table(Path(stated)):
+        is_a_table = is_table(Path(stated))
+        if not is_a_table:
+            columns.check_table_for(stated)
+        if is_a_table:
             rows = CaseRows(Path(stated), predictions.folder)
             if (column := rows.table.first_of(PATIENT_COLUMNS)) is None:
                 raise ValueError(

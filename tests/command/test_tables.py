@@ -305,6 +305,15 @@ def test_a_test_never_guesses_in_the_place_of_the_stated_column():
     assert "no column named 'gland'" in run("test state.json predictions values.csv", status=2).err
 
 
+def test_a_table_that_names_no_case_is_refused_only_where_it_is_needed():
+    study()
+    table(["case", "site"], [("other", "A")])
+    for done in (calibrate("--table values.csv"), predict("--table values.csv")):
+        assert "--table is not used. No name is in both" in done.out
+    for option in ("--group site", "--patients site"):
+        assert "No name is in both" in calibrate(f"--table values.csv {option}", status=2).err
+
+
 def test_rows_that_name_no_case_are_mentioned():
     table(["case", "volume"], [(f"case_{at:02}" * (at != 3), size) for at, size in enumerate(glands())])
     assert "names no case in the lines 5" in calibrate(labels="values.csv").out
