@@ -25,6 +25,7 @@ bench: $(READY)
 	$(BIN)/python benchmarks/speed.py $(if $(ONLY),--only $(ONLY))
 
 compare: $(READY)
+	$(BIN)/python benchmarks/spreads.py
 	$(BIN)/python benchmarks/sharpness.py
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/measurements.py

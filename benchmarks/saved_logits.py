@@ -19,22 +19,31 @@ NETWORKS = {
     "LGG": ("lgg", "unet"),
     "LIDC": ("lidc", "unet"),
 }
+FURTHER_STRUCTURES = {
+    "ACDC right ventricle": ("acdc", "unet"),
+    "ACDC myocardium": ("acdc", "unet"),
+    "Anterior hippocampus": ("hippocampus", "unet"),
+    "Posterior hippocampus": ("hippocampus", "unet"),
+}
+_LABELS = {"ACDC left ventricle": 3, "ACDC myocardium": 2, "Posterior hippocampus": 2}
+"""Every other structure has the label 1."""
 Case = dict[str, Tensor]
-"""A batch of one: the logits under ``"image"``, its ``"label"``, and the scan's first channel as ``"raw"``."""
+"""A batch of one: the structure's logits as ``"image"``, its ``"label"``, the ``"scan"``, and its first channel as
+``"raw"``."""
 
 
 def held_out(data: Path, name: str) -> list[Case]:
-    folder, architecture = NETWORKS[name]
-    if not (path := CACHE / f"{folder}-{architecture}.pt").exists():
+    folder, architecture = (NETWORKS | FURTHER_STRUCTURES)[name]
+    if not (path := CACHE / f"{name}.pt").exists():
         with torch.no_grad():
-            found = _run(data / folder, architecture)
+            found = _run(data / folder, architecture, _LABELS.get(name, 1))
         CACHE.mkdir(parents=True, exist_ok=True)
-        keys = "image", "label", "raw"
+        keys = "image", "label", "scan"
         torch.save([{key: each[None].clone() for key, each in zip(keys, case, strict=True)} for case in found], path)
-    return torch.load(path, weights_only=True)
+    return [case | {"raw": case["scan"][:, :1]} for case in torch.load(path, weights_only=True)]
 
 
-def _run(folder: Path, architecture: str) -> list[tuple[Tensor, Tensor, Tensor]]:
+def _run(folder: Path, architecture: str, label: int) -> list[tuple[Tensor, Tensor, Tensor]]:
     net = trained(folder, architecture)
 
     def by_slice(image: Tensor) -> Tensor:
@@ -46,18 +55,23 @@ def _run(folder: Path, architecture: str) -> list[tuple[Tensor, Tensor, Tensor]]
         return [(by_slice(image / 255), mask > 0, image) for image, mask in pairs]
     if folder.name == "acdc":  # one volume a patient, so that the cases are independent
         scans = [each for each in read_scans(folder, "heldout") if each["phase"] == "ed"]
-        return [(_margin(by_slice(each["image"])), each["label"] == 3, each["image"]) for each in scans]
+        return [(_margin(by_slice(each["image"]), label), each["label"] == label, each["image"]) for each in scans]
     if folder.name == "lgg":
         scans = read_scans(folder, "heldout")
-        return [(_margin(LGG_INFERER(each["image"][None], net)[0]), each["label"] > 0, each["image"]) for each in scans]
+        logits = [LGG_INFERER(each["image"][None], net)[0] for each in scans]
+        return [(_margin(own, 1), each["label"] > 0, each["image"]) for own, each in zip(logits, scans, strict=True)]
     cases = read_cases(folder, "heldout", 600)
-    return list(zip(torch.cat([*map(net, cases.images.split(16))]), cases.masks, cases.images[:, :1], strict=True))
+    logits, masks = torch.cat([*map(net, cases.images.split(16))]), cases.masks
+    if folder.name == "hippocampus":
+        logits, masks = [_margin(own, label) for own in logits], masks == label
+    return list(zip(logits, masks, cases.images, strict=True))
 
 
 def _read(path: Path) -> Tensor:
     return torch.from_numpy(nibabel.load(path).get_fdata(dtype=np.float32))[None]
 
 
-def _margin(logits: Tensor) -> Tensor:
-    """Of the last class."""
-    return logits[-1:] - logits[:-1].amax(0)
+def _margin(logits: Tensor, label: int) -> Tensor:
+    """By how much one class leads all the others."""
+    others = torch.cat([logits[:label], logits[label + 1 :]])
+    return logits[label : label + 1] - others.amax(0)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from lightning_compass.metrics.custom import CustomMetric
     from lightning_compass.metrics.derived import Derived
     from lightning_compass.metrics.diameter import Diameter
+    from lightning_compass.metrics.dice import Dice
     from lightning_compass.metrics.intensity import Intensity
     from lightning_compass.metrics.outline import Outline
     from lightning_compass.metrics.ratio import Ratio
@@ -47,6 +48,7 @@ else:
         "CustomMetric": "metrics.custom",
         "Derived": "metrics.derived",
         "Diameter": "metrics.diameter",
+        "Dice": "metrics.dice",
         "Directions": "measure.responses.directions",
         "Evaluation": "conformal.results",
         "Guarantee": "conformal.guarantee",
@@ -96,6 +98,7 @@ __all__ = [
     "CustomMetric",
     "Derived",
     "Diameter",
+    "Dice",
     "Directions",
     "Evaluation",
     "Guarantee",

@@ -18,6 +18,7 @@ from lightning_compass.conformal import compatibility
 from lightning_compass.conformal.applying import check_weights_apply, draw_outline, new_cases_of, results_for
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.results import Evaluation, Intervals, OutlineMasks, Scores
@@ -33,7 +34,7 @@ from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.outline import OUTLINE, Outline
-from lightning_compass.problems import Problem, Shell, warn, worded_for
+from lightning_compass.problems import Problem, Shell, notice, warn, worded_for
 from lightning_compass.report import summary
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.page import Report
@@ -97,7 +98,7 @@ class Calibrator:
     >>> calibrator = Calibrator(alpha=0.1).calibrate([square(side) for side in sides], [side**2 + 7 for side in sides])
     >>> area = calibrator.predict([square(20)])["area"]
     >>> area.lower.round(), area.upper.round()
-    (tensor([393.], dtype=torch.float64), tensor([407.], dtype=torch.float64))
+    (tensor([392.], dtype=torch.float64), tensor([408.], dtype=torch.float64))
     """
 
     _shell = Shell.ARRAYS
@@ -176,7 +177,8 @@ class Calibrator:
 
     def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
         """Do the slow half of the other verbs, once. They take the result, or some of its cases, as their argument."""
-        measurer = self._measurer(self._state.conventions, with_truth=truths is not None)
+        conventions = replace(self._state.conventions, uses_contrast=True)  # they may serve another calibration
+        measurer = self._measurer(conventions, with_truth=truths is not None)
         return self._measure(measurer, predictions, truths, table, skips_unlabelled=False)
 
     def calibrate(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Self:
@@ -290,6 +292,9 @@ class Calibrator:
     def _warn(self, message: str) -> None:
         warn(message)
 
+    def _remark(self, message: str) -> None:
+        notice(message)
+
     def _warn_of_problems(self) -> None:
         """Give each of the calibration's warnings once. A new alpha may bring new ones."""
         calibration = self._state.calibration
@@ -307,7 +312,9 @@ class Calibrator:
             settings = replace(settings, structures=state.folder.structures)
         calibration = calibration_from(measurements, settings)
         outlines_in_pixels = any(scores.unit == "px" for scores in calibration.outlines.values())
-        conventions = replace(measurements.conventions, outlines_in_pixels=outlines_in_pixels)
+        conventions = replace(
+            measurements.conventions, outlines_in_pixels=outlines_in_pixels, uses_contrast=uses_contrast(calibration)
+        )
         self._start_afresh(replace(state, calibration=calibration, conventions=conventions))
         return calibration
 
@@ -317,6 +324,8 @@ class Calibrator:
     def _keep_results(self, results: Results | None, is_test: bool) -> list[str]:
         """Returns their warnings, which the caller gives last, so that one that is raised loses no results."""
         warnings = [] if results is None else [problem.worded(self._shell) for problem in results.problems]
+        for remark in [] if results is None else results.remarks:
+            self._remark(remark.worded(self._shell))
         if is_test:
             self._latest = self._latest.after_test(results, warnings, self._settings.guarantee.is_grouped)
         else:

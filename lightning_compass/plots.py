@@ -68,7 +68,7 @@ def plot_case(
     if outline is not None:
         region, channels = Region(outline.classes, outline.activation, outline.ignore_index), None
         own, bounds = outline.mask[index], {"inner mask": outline.inner[index], "outer mask": outline.outer[index]}
-    elif metric is not None and not isinstance(metric, Size):
+    elif interval.is_dice or (metric is not None and not isinstance(metric, Size)):
         raise ValueError("Only an Area or a Volume has contours that match its bounds. Use plot_intervals instead.")
     else:
         channels, (own, bounds) = logits.shape[1], _level_sets(logits, region, interval, index)

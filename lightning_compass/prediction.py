@@ -21,10 +21,10 @@ class Prediction:
             scores make it: a single channel is cut at a probability of one half, and several go through an ``argmax``.
         logits: The scores ``(channels, *spatial)``. They tell hard cases from easy ones, which narrows the intervals.
         probabilities: The same after a sigmoid or a softmax, in place of the logits.
-        members: Other label maps of the same case, as an ensemble gives them. Beside scores, their disagreement
-            widens the case's interval.
-        image: The image ``(channels, *spatial)``. An `Intensity` is measured on it. It also reveals duplicates,
-            several readings of one case, and unusual cases.
+        members: Other label maps of the same case, from an ensemble or another network. Their disagreement tells
+            hard cases from easy ones too.
+        image: The image ``(channels, *spatial)``. Its contrast at the mask's boundary narrows the intervals, and an
+            `Intensity` is measured on it. It also reveals duplicates, several readings of one case, and unusual cases.
         spacing: The millimetres per pixel along each axis. A slice may have its thickness as a third number.
         affine: The matrix from indices to millimetres, 4 by 4, or 3 by 3 for a picture. It gives the spacing too.
 

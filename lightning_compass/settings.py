@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from lightning_compass.conformal.guarantee import Guarantee
-from lightning_compass.conformal.quantiles import Alpha, checked_alpha
+from lightning_compass.conformal.quantiles import Alpha, checked_alpha, lower_side_of
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.intervals import CURVE_RESPONSES, RESPONSES, Response
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.dice import Dice
 from lightning_compass.metrics.maps import LOGITS
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.region import Region
@@ -128,6 +129,7 @@ class Settings:
             output=network.output,
             outline=given.outline,
         )
+        settings._check_dice()
         settings._check_across_rows()
         if settings.output == LABELS and settings.needs_network:
             raise ValueError("A label map has no scores to shift. With output='labels', leave layer and response out.")
@@ -159,6 +161,16 @@ class Settings:
             return {name: Region.of(labels or None, "softmax", None) for name, labels in self.structures.items()}
         first = next(iter(self.metrics.values())).regions[0]
         return {OUTLINE: Region.of(self.outline.classes, first.activation, first.ignore_index)}
+
+    @property
+    def dice_metrics(self) -> list[str]:
+        return [name for name, metric in self.metrics.items() if isinstance(metric, Dice)]
+
+    def alpha_of(self, name: str) -> Alpha:
+        """What a metric's intervals promise. A Dice score has only the first rate of a pair."""
+        if isinstance(self.alpha, tuple) and isinstance(self.metrics.get(name), Dice):
+            return lower_side_of(self.alpha)
+        return self.alpha
 
     @property
     def highest_class(self) -> int:
@@ -231,6 +243,31 @@ class Settings:
         """What may well change the scores, but need not."""
         forward = getattr(self.forward, "func", self.forward)
         return {"forward": getattr(forward, "__name__", type(forward).__name__), "precision": precision}
+
+    def _check_dice(self) -> None:
+        """A Dice score's estimate comes from the calibration, and it is no sum over slices."""
+        for name in self.dice_metrics:
+            if self.guarantee.size_bins and name == next(iter(self.units)):
+                raise ValueError(
+                    f"Size bins divide the first metric, and {name!r} is a Dice score. Its estimate comes from the "
+                    "calibration, so bins of it would void the guarantee. Put an area or a volume first."
+                )
+            for derived_name, derived in self.derived.items():
+                if name in derived.inputs(self.units):
+                    raise ValueError(
+                        f"The Derived metric {derived_name!r} reads {name!r}, and a Dice score is not measured on the "
+                        "prediction: it has only a bound. Derive from the other metrics."
+                    )
+            if self.case is not None and not self.metrics[name].where:
+                raise ValueError(
+                    f"The Dice score {name!r} cannot be taken over the slices of a case. Give whole volumes and drop "
+                    "case=, or pick the row that has the whole structure with where=."
+                )
+            if self.needs_curves:
+                raise ValueError(
+                    f"response={self.response!r} follows a metric through shifts of the network, and the Dice score "
+                    f"{name!r} cannot be measured without the truth. Use response='linear'."
+                )
 
     def _check_across_rows(self) -> None:
         if not isinstance(self.case, str | int | None):

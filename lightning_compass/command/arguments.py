@@ -55,7 +55,18 @@ def parser() -> argparse.ArgumentParser:
             help="the chance that this very calibration gives the coverage, such as 0.95",
         )
         verb.add_argument(
-            "--images", type=Path, metavar="FOLDER", help="the scans, named as their masks, or their path pattern"
+            "--images",
+            type=Path,
+            metavar="FOLDER",
+            help="the scans, named as their masks, or their path pattern; their contrast narrows the intervals",
+        )
+        verb.add_argument(
+            "--members",
+            type=Path,
+            action="append",
+            default=[],
+            metavar="FOLDER",
+            help="another network's masks of the same cases, which narrow the intervals; it may be repeated",
         )
         verb.add_argument("--masks-only", action="store_true", help="do without saved probabilities")
         verb.add_argument("--workers", type=_count, default=1, metavar="N", help="cases read at once (default: 1)")

@@ -43,8 +43,9 @@ class _Study:
         self._options = options
         self._guarantee = Guarantee(options.group, options.size_bins, options.joint, options.confidence)
         self._folder = read_folder(options.predictions)
-        self._predictions = MaskFolder(self._folder, options.images)
+        self._predictions = MaskFolder(self._folder, options.images, members=options.members)
         self._labels = read_labels(options.labels, self._folder, options.truth)
+        self._labels.check_is_no_member(self._predictions)
         self._columns = CaseColumns(self._folder, options.table, self._labels.rows)
         self._patients: Patients | None = None
         self._remarks: list[str] = []

@@ -20,9 +20,10 @@ def run(options: Namespace) -> Sequence[str]:
         check_output(options.report, PAGE)
     calibrator = FolderCalibrator.for_options(options)
     state, settings = calibrator.state, calibrator.settings
-    predictions = read_new_predictions(options.predictions, options.images, state)
+    predictions = read_new_predictions(options, state)
     folder = predictions.folder
     labels = read_labels(options.labels, folder, options.truth, numbered_structures(state))
+    labels.check_is_no_member(predictions)
     columns = CaseColumns(folder, options.table, labels.rows)
     truths = labels.truths(settings, state.folder)
     labelled = [name for name, truth in truths.items() if truth is not None]

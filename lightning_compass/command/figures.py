@@ -58,7 +58,7 @@ def _notable(intervals: dict[str, Interval]) -> Iterator[tuple[int, str, str]]:
         [(each.estimate - each.estimate.nanmedian()).abs() / each.width for each in intervals.values()]
     )
     reason = "among the widest"
-    if (widths.amax(0) <= 1 + 1e-9).all():  # masks alone give every case one width
+    if (widths.amax(0) <= 1 + 1e-9).all():  # every case has one width
         widths, reason = shares, "among the widest for its size"
     widest = widths.amax(0).argsort(descending=True, stable=True)[:_OF_EACH_KIND].tolist()
     yield from ((row, names[int(widths[:, row].argmax())], reason) for row in widest)

@@ -17,10 +17,10 @@ from lightning_compass.command.messages import tell
 from lightning_compass.command.workers import mapped
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.fallbacks import without_scores
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Interval, OutlineMasks
-from lightning_compass.conformal.scoring import for_masks_alone
 from lightning_compass.measure.given.cases import GivenCase, GivenCases
 from lightning_compass.measure.given.measurer import CaseMeasurer, KeepOutline, MeasuredCase
 from lightning_compass.measure.given.parts import CasePart, OpenedCase
@@ -136,7 +136,7 @@ class FolderCalibrator(Calibrator):
         report.write(path)
 
     def _use_masks_alone(self) -> None:
-        state = replace(self._state, calibration=for_masks_alone(self.calibration))
+        state = replace(self._state, calibration=without_scores(self.calibration))
         if state.folder is not None:
             state.folder = replace(state.folder, has_scores=False, tolerance=None)
         if state.arrays is not None:
@@ -148,6 +148,10 @@ class FolderCalibrator(Calibrator):
     def _warn(self, message: str) -> None:
         if not self._is_calibrating:  # the summary has those
             tell("warning", message)
+
+    @override
+    def _remark(self, message: str) -> None:
+        print(f"  note: {message}")
 
     @override
     def _measure(

@@ -1,21 +1,25 @@
 """The predictions of ``test`` and ``predict``, read as the calibration's were."""
 
+from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.command.messages import tell
+from lightning_compass.conformal.compatibility import check_members
 from lightning_compass.files.entries import readable_name
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.images import Images
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.numbering import first_complete, known_names, reading_of_predictions, spellings_of
+from lightning_compass.problems import Shell, worded_for
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
 
 
-def read_new_predictions(path: Path, images: Path | None, state: State) -> MaskFolder:
+def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
+    path, images, members = options.predictions, options.images, _members_to_read(options.members, state)
     folder = read_folder(path)
     names = [case.name for case in folder.cases]
     if len(set(names)) < len(names):
@@ -24,11 +28,11 @@ def read_new_predictions(path: Path, images: Path | None, state: State) -> MaskF
     if images is not None and not Images.may_exist(images):
         raise ValueError(f"The folder of images {images} does not exist.")
     if (recipe := state.folder) is None:
-        return MaskFolder(folder, images, numbered_structures(state))
+        return MaskFolder(folder, images, numbered_structures(state), members=members)
 
     if _is_one_scan(folder, recipe):
         folder = replace(folder, cases=[SavedCase(readable_name(path.resolve().name), path)], lost=[])
-    predictions = MaskFolder(folder, images)
+    predictions = MaskFolder(folder, images, members=members)
     predictions.reading(recipe, reading_of_predictions)  # so that other structures are refused before any work
     if new_names := _names_that_calibration_never_saw(folder, recipe):
         tell(
@@ -37,6 +41,16 @@ def read_new_predictions(path: Path, images: Path | None, state: State) -> MaskF
             "not measured. Check that the same network made both.",
         )
     return predictions
+
+
+def _members_to_read(members: list[Path], state: State) -> list[Path]:
+    assert state.calibration is not None
+    with worded_for(Shell.COMMAND):
+        check_members(state.calibration, len(members))
+    if members and not state.calibration.members:
+        tell("warning", "The calibration was made without members, so --members is not used. Calibrate with them.")
+        return []
+    return members
 
 
 def numbered_structures(state: State) -> list[str]:

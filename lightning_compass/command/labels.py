@@ -14,6 +14,7 @@ from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.measured import read_measured_values
+from lightning_compass.files.members import share_files
 from lightning_compass.files.numbering import first_complete, reading_of_truths, takes_the_predictions_numbers
 from lightning_compass.files.proposals import advise_a_pattern, advise_two_patterns
 from lightning_compass.files.tables import is_table
@@ -49,6 +50,9 @@ class Labels(ABC):
     def remarks(self, recipe: FolderRecipe | None) -> list[str]:
         """For the summary, once `truths` has been called."""
 
+    def check_is_no_member(self, predictions: MaskFolder) -> None:  # noqa: B027
+        """True masks among the members would make the intervals far too narrow."""
+
     def advise_names(self, structure: str) -> str:
         """What to do if none of the predictions' structures has a truth."""
         return "Name the structures as the predictions do, or say which label is which with --structures NAME=LABEL."
@@ -75,6 +79,8 @@ class _TrueValues(Labels):
 
     @override
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
+        if settings.dice_metrics:
+            raise ValueError("A Dice score needs the true masks, and the labels are a table. Give their folder.")
         stated = self._stated
         if not stated and recipe is not None:
             stated = recipe.truth_columns
@@ -91,8 +97,7 @@ class _TrueValues(Labels):
 class _TrueMasks(Labels):
     def __init__(self, path: Path, predictions: Folder, numbered: Sequence[str]) -> None:
         folder = read_folder(path)
-        predicted_paths = {case.path.parent.resolve() / case.path.name for case in predictions.cases}
-        if any(case.path.parent.resolve() / case.path.name in predicted_paths for case in folder.cases):
+        if share_files(folder, predictions):
             raise ValueError(f"{path} is given as both the predictions and the labels. Name the true masks.")
 
         # A folder with no mask in it is a missing truth, while a file that cannot be read is a failure.
@@ -119,6 +124,15 @@ class _TrueMasks(Labels):
         if recipe is not None and takes_the_predictions_numbers(self._folder, recipe):
             remarks.append("the labels name no structures, and are taken to number them as the predictions do.")
         return remarks
+
+    @override
+    def check_is_no_member(self, predictions: MaskFolder) -> None:
+        for member in predictions.members:
+            if share_files(member.folder, self._folder):
+                raise ValueError(
+                    f"{member.folder.path} is given as both the labels and a member. A member is another network's "
+                    "masks, which new cases have too."
+                )
 
     @override
     def advise_names(self, structure: str) -> str:

@@ -46,7 +46,7 @@ def run(options: Namespace) -> Sequence[str]:
     if options.outlines is not None:
         _check_outlines(options, calibrator, images)
         keep_outline = partial(_write_outline, options.outlines)
-    predictions = read_new_predictions(options.predictions, options.images, calibrator.state)
+    predictions = read_new_predictions(options, calibrator.state)
     _check_has_probabilities(predictions, calibrator)
     _check_fits_a_sheet(options.out, len(predictions) * len(calibrator.settings.units))
     columns = CaseColumns(predictions.folder, options.table)
@@ -119,5 +119,7 @@ def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
     for name, interval in means.items():
         mean, lower, upper = (number(float(value)) for value in (interval.estimate, interval.lower, interval.upper))
         print(f"  {name}: {mean} {interval.unit} ({lower} to {upper})")
+    if len(means) < len(calibrator.latest.intervals):
+        print("  A Dice score has no such mean.")
     print(f"  {summary.cohort_caveat(calibrator.calibration)}")
     return means

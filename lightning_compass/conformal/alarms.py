@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping
 
-import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
@@ -11,8 +10,11 @@ from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration, first_readings
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.diagnostics import too_few, undercoverage
-from lightning_compass.conformal.plausibility import partly_labelled
+from lightning_compass.conformal.novelty import FALSE_ALARMS_EACH
+from lightning_compass.conformal.odd_structures import odd_structures
+from lightning_compass.conformal.plausibility import dice_without_overlap, partly_labelled
 from lightning_compass.conformal.quantiles import cases_needed, side_rates
+from lightning_compass.conformal.uneven_coverage import Covered, poor_fifths
 from lightning_compass.measure.identity import BLANK, repeats
 from lightning_compass.measure.rows import selected, where
 from lightning_compass.metrics.outline import OUTLINE
@@ -21,6 +23,7 @@ from lightning_compass.settings import Settings
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50
+_FEWEST_COMPARED = 3
 
 
 def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: Results) -> Iterator[Problem]:
@@ -31,11 +34,16 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
             f"{too_few(group, 0, needed).finding} The calibration's groups are {known}. Check the group's spelling, or "
             "calibrate on cases of that group too."
         )
-    if _are_unlike(calibration, cases):
-        yield _unlike(calibration, settings, results)
+    if (evidence := _evidence_of_shift(calibration, cases)) is not None:
+        yield _unlike(calibration, settings, cases, evidence)
+    elif "image" not in cases.rows.features:  # else the comparison above has seen the images
+        yield from _other_contrast(calibration, cases)
+    yield from odd_structures(calibration, settings, cases)
     yield from partly_labelled(cases)
+    yield from dice_without_overlap(cases, settings)
     is_counted = ~cases.is_duplicate() & ~cases.rows.is_skipped
     yield from _missed_truths(calibration, settings, results, is_counted)
+    yield from _poor_test_fifths(settings, results, is_counted)
     yield from _missed_outlines(calibration, settings, results, is_counted)
     for name in settings.derived:
         if count := int((results.intervals[name].estimate.isnan() & ~cases.rows.is_skipped).sum()):
@@ -55,29 +63,66 @@ def known_names(results: Results) -> Iterator[Problem]:
         )
 
 
-def _are_unlike(calibration: Calibration, cases: Cases) -> bool:
+def _evidence_of_shift(calibration: Calibration, cases: Cases) -> str | None:
     if calibration.weighting is not None and not calibration.adapted_to:  # an old file has nothing to compare with
-        return False
+        return None
     rows = cases.rows
     if len(rows) < 2:  # one case cannot sound the alarm, so serving it need not ask
-        return False
+        return None
     is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
     new = where(~is_repeat & ~rows.is_skipped & first_readings(cases.input_codes(), rows.features["latent"]))
     if not len(new):
+        return None
+    return calibration.novelty_among(selected(cases.groups, new)).evidence_of_shift(selected(rows.features, new))
+
+
+def _moved_estimate(calibration: Calibration, settings: Settings, cases: Cases) -> str:
+    """A sentence about the first metric whose estimates have clearly moved, which is a sign that users can check."""
+    for name, spread in cases.spreads.items():
+        old, new = calibration.scores[name].estimate, spread.estimate
+        if not spread.is_dice and _differ(old, new):
+            unit = f" {settings.units[name]}".rstrip()
+            return (
+                f" The middle half of their estimates of {name!r} spans {_middle_half(new)}{unit}, and that of the "
+                f"calibration's {_middle_half(old)}{unit}."
+            )
+    return ""
+
+
+def _other_contrast(calibration: Calibration, cases: Cases) -> Iterator[Problem]:
+    """Saved cases are compared by their estimates, which do not show that their images are of another kind."""
+    if calibration.contrast is None or calibration.adapted_to:
+        return
+    old, new = calibration.contrast, cases.contrast()
+    if _differ(old, new):
+        yield Problem(
+            f"These images have another contrast at the masks' boundaries than the calibration's: the middle half "
+            f"spans {_middle_half(new)}, against {_middle_half(old)}. The widths follow it, so the intervals may "
+            "cover less than they promise. Check that they are the same kind of scans, or do without them."
+        )
+
+
+def _differ(old: Tensor, new: Tensor) -> bool:
+    """By a Kolmogorov-Smirnov test of the values that are known."""
+    old, new = old[old.isfinite()], new[new.isfinite()]
+    if min(len(old), len(new)) < _FEWEST_COMPARED:
         return False
-    return calibration.novelty_among(selected(cases.groups, new)).sounds_alarm(selected(rows.features, new))
+    from scipy.stats import ks_2samp
+
+    return bool(ks_2samp(old.numpy(), new.numpy()).pvalue <= FALSE_ALARMS_EACH)
 
 
-def _unlike(calibration: Calibration, settings: Settings, results: Results) -> Problem:
-    typicality = next(iter(results.intervals.values())).typicality
-    assert typicality is not None
+def _middle_half(values: Tensor) -> str:
+    return f"{float(values.nanquantile(0.25)):.4g} to {float(values.nanquantile(0.75)):.4g}"
+
+
+def _unlike(calibration: Calibration, settings: Settings, cases: Cases, evidence: str) -> Problem:
     needed = cases_needed(settings.alpha, settings.guarantee.confidence)
-    share = float((typicality <= 0.05).to(torch.float64).mean())
     reference = "those adapted to" if calibration.adapted_to else "the calibration cases"
-    sign = f"{share:.0%} have a typicality of 0.05 or less" if share > 0.05 else "as a set, though few stand out alone"
+    moved = "" if calibration.adapted_to else _moved_estimate(calibration, settings, cases)
     finding = (
-        f"These {len(typicality)} cases are unlike {reference} ({sign}), so the intervals may cover less than they "
-        "promise. Check that the preprocessing is the same."
+        f"These {len(cases.rows)} cases are unlike {reference} ({evidence}), so the intervals may cover less than they "
+        f"promise.{moved} Check that the preprocessing is the same."
     )
     steady = max(_STEADY_CASES, 2 * needed)
     label = f"label some and calibrate on those: at least {needed}, and about {steady} for steady coverage."
@@ -101,8 +146,17 @@ def _missed_truths(
         counts = _tested_and_calibrated(calibration, results, is_tested, sizes)
         covered = int(results.intervals[name].covers(truth)[is_tested].sum())
         risk = _UNDERCOVERAGE_RISK / len(results.truths)
-        if problem := undercoverage(f"The intervals for {name!r}", covered, counts, settings.alpha, risk):
+        if problem := undercoverage(f"The intervals for {name!r}", covered, counts, settings.alpha_of(name), risk):
             yield problem
+
+
+def _poor_test_fifths(settings: Settings, results: Results, is_counted: Tensor) -> Iterator[Problem]:
+    by_metric = {}
+    for name, truth in results.truths.items():
+        interval, is_tested = results.intervals[name], is_counted & ~results.missing[name]
+        if not interval.is_dice:
+            by_metric[name] = Covered(interval.estimate[is_tested], interval.covers(truth)[is_tested], interval.unit)
+    return poor_fifths(by_metric, settings.alpha, settings.guarantee, "test")
 
 
 def _missed_outlines(

@@ -7,7 +7,8 @@ from torch import Tensor
 from lightning_compass.conformal.alarms import alarms, known_names
 from lightning_compass.conformal.bounding import Bounder, Results
 from lightning_compass.conformal.calibration import Calibration, UnscoredCases
-from lightning_compass.conformal.cases import added_scans, assemble, with_settled_masks
+from lightning_compass.conformal.cases import Cases, added_scans, assemble, with_settled_masks
+from lightning_compass.conformal.fallbacks import describe_unused_images, uses_contrast
 from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.partial_cases import partial_cases, without_partial_cases
@@ -15,12 +16,13 @@ from lightning_compass.conformal.readers import one_reading_each
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.shift import NewCases, check_same_function
 from lightning_compass.measure.features import with_estimates_as_features
-from lightning_compass.measure.measurements import Measurements
+from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.outlines import Outliner
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Rows
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
 _NEEDS_IMAGES = Problem(
     "The calibration's cases had images, from which the weights are computed, and these have none or have other "
@@ -49,7 +51,7 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
     problems += partial_cases(rows, evidence.partial_cases)
     rows = without_partial_cases(rows, evidence.partial_cases, keeps_places=not is_test)
 
-    cases = assemble(rows, settings, measurements.directions)
+    cases = assemble(rows, settings, measurements.directions, measurements.conventions)
     bounder = Bounder(calibration, settings)
     if evidence.has_placed_files and not measurements.conventions.trusts_every_box:
         cases = bounder.without_small_boxes(cases)
@@ -57,7 +59,22 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
     if evidence.has_files:
         problems += known_names(results)
     results.problems = [*problems, *alarms(calibration, settings, cases, results)]
+    if uses_contrast(calibration) and cases.rows.lacks_contrast.any():
+        results.remarks.append(_without_images(cases, evidence))
     return results
+
+
+def _without_images(cases: Cases, evidence: Evidence) -> Problem:
+    """Their intervals are valid, and may be a little wider."""
+    start = "the calibration without images is used where there is no image"
+    if evidence.unused_images:
+        return Problem(f"{start}: {describe_unused_images(evidence)}")
+    count = int(cases.rows.lacks_contrast.sum())
+    return Problem(
+        f"{start} on the mask's grid, which is in {count} of {len(cases.rows)} cases.",
+        arrays="Give each Prediction its image=, or read_masks its images=, for narrower intervals.",
+        command="Name their folder with --images for narrower intervals.",
+    )
 
 
 def check_weights_apply(calibration: Calibration, settings: Settings) -> None:
@@ -71,7 +88,7 @@ def new_cases_of(measurements: Measurements, calibration: Calibration, settings:
     comparable, rows = made_comparable(calibration, measurements.rows.without_truths(), settings)
     if comparable is not calibration:
         raise ProblemError(_NEEDS_IMAGES)
-    return assemble(rows, settings, measurements.directions).as_new_cases()
+    return assemble(rows, settings, measurements.directions, measurements.conventions).as_new_cases()
 
 
 def made_comparable(calibration: Calibration, rows: Rows, settings: Settings) -> tuple[Calibration, Rows]:
@@ -121,7 +138,9 @@ def draw_outline(
     """The inner and outer masks of some whole cases, while their predictions are at hand."""
     check_outline_unit(calibration, name, outliner.is_physical)
     calibration, rows = made_comparable(calibration, rows.without_truths(), settings)
-    betas = Bounder(calibration, settings).outline_betas(assemble(rows, settings, directions))
+    betas = Bounder(calibration, settings).outline_betas(
+        assemble(rows, settings, directions, Conventions())
+    )  # no spread is read
     return outliner.masks(betas[name])
 
 

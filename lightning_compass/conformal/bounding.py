@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.calibration import Calibration, split_cp_bounds
+from lightning_compass.conformal.calibration import MEDIAN, Calibration, split_cp_bounds
 from lightning_compass.conformal.cases import Cases
+from lightning_compass.conformal.fallbacks import uses_contrast, without_images
+from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.conformal.shift import new_weights
 from lightning_compass.measure.identity import BLANK
-from lightning_compass.measure.responses.intervals import LINEAR
+from lightning_compass.measure.responses.intervals import response_for
 from lightning_compass.measure.rows import Bounds, OutlineScores, Position, selected, where
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
@@ -42,6 +45,7 @@ class Results:
         truths, missing, split_cp, dice, outlines: Empty for a prediction.
         has_calibrated: Marks the cases that the calibration knows.
         problems: What these cases say about the guarantee.
+        remarks: What is worth a line, and no warning.
     """
 
     intervals: dict[str, Interval]
@@ -55,6 +59,7 @@ class Results:
     dice: dict[str, Tensor]
     outlines: dict[str, OutlineResults]
     problems: list[Problem] = field(default_factory=list)
+    remarks: list[Problem] = field(default_factory=list)
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
         """Of the cases that have each metric's truth."""
@@ -102,7 +107,7 @@ class Bounder:
         """
         betas, spreads = self.betas(cases), dict(cases.spreads)
         for name, metric in self._settings.metrics.items():
-            if isinstance(metric, Size):
+            if isinstance(metric, Size) and not spreads[name].is_dice:
                 spread = spreads[name]
                 upper = spread.estimate + betas[name][:, 1] * spread.up
                 is_small = upper.isfinite() & (upper > spread.highest)
@@ -116,16 +121,42 @@ class Bounder:
         names, input_codes, intervals = cases.names, cases.input_codes(), {}
         for name, spread in cases.spreads.items():
             bounds = rows.measurements[name].curve_bounds if settings.needs_curves else None
-            lower, upper = LINEAR.interval(spread, betas[name]) if bounds is None else (bounds.lower, bounds.upper)
-            unit = settings.units[name]
+            if bounds is None:
+                bounds = Bounds(*response_for(spread).interval(spread, betas[name]))
             intervals[name] = Interval(
-                spread.estimate, lower, upper, unit, settings.alpha, typicality, rows.case_ids, names, input_codes
+                estimate=self._median_bound(cases, name) if spread.is_dice else spread.estimate,
+                lower=bounds.lower,
+                upper=bounds.upper,
+                unit=settings.units[name],
+                alpha=settings.alpha_of(name),
+                typicality=typicality,
+                case_ids=rows.case_ids,
+                row_names=names,
+                input_codes=input_codes,
+                is_dice=spread.is_dice,
             )
         return intervals
 
     def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
-        settings = self._settings
-        return self._calibration.betas(settings.alpha, settings.guarantee, cases.groups, self._weights(cases), split_cp)
+        return self._betas_under(self._settings.alpha, self._settings.guarantee, cases, split_cp)
+
+    def _median_bound(self, cases: Cases, name: str) -> Tensor:
+        """A Dice score's estimate. It keeps the groups and the weights, and no stronger promise."""
+        plain = replace(self._settings.guarantee, joint=False, confidence=None)
+        spread = cases.spreads[name]
+        return response_for(spread).interval(spread, self._betas_under(MEDIAN, plain, cases)[name])[0]
+
+    def _betas_under(
+        self, alpha: Alpha, guarantee: Guarantee, cases: Cases, split_cp: bool = False
+    ) -> dict[str, Tensor]:
+        """A case with no contrast meets the scores that the calibration's cases have without theirs."""
+        calibration, weights = self._calibration, self._weights(cases)
+        betas = calibration.betas(alpha, guarantee, cases.groups, weights, split_cp)
+        lacks_contrast = cases.rows.lacks_contrast[:, None]
+        if not uses_contrast(calibration) or not lacks_contrast.any():
+            return betas
+        others = without_images(calibration).betas(alpha, guarantee, cases.groups, weights, split_cp)
+        return {name: torch.where(lacks_contrast, others[name], own) for name, own in betas.items()}
 
     def outline_betas(self, cases: Cases) -> dict[str, Tensor]:
         alpha, guarantee = self._settings.alpha, self._settings.guarantee

@@ -19,6 +19,8 @@ from lightning_compass.problems import Problem
 
 T = TypeVar("T")
 _MOST_COMPARED = 1000
+MEDIAN = 0.5
+"""The miss rate of the bound that is a Dice score's estimate."""
 
 
 @dataclass
@@ -26,7 +28,8 @@ class Preview:
     """The bounds of some calibration cases at a few betas, from which width is estimated at any alpha with no pass.
 
     ``lower`` and ``upper`` are ``(cases, betas)``, and start at the estimate. ``turns_at`` is the beta from which a
-    case's response is not monotone, where that matters. ``is_whole`` is for a count.
+    case's response is not monotone, where that matters. ``is_whole`` is for a count. With ``is_dice``,
+    ``lower`` falls from 1 by the odds against the Dice score.
     """
 
     rows: Tensor
@@ -37,10 +40,13 @@ class Preview:
     highest: Tensor
     turns_at: Tensor
     is_whole: bool = False
+    is_dice: bool = False
 
     def bounds(self, betas: Tensor) -> tuple[Tensor, Tensor]:
         lower = interpolate(self.betas, self.lower, betas[:, 0])
         upper = interpolate(self.betas, self.upper, betas[:, 1])
+        if self.is_dice:
+            lower, upper = dice_from_odds(1 - lower), self.highest
         bounds = within_range(lower, upper, betas, self.lowest, self.highest)
         return rounded_inwards(*bounds) if self.is_whole else bounds
 
@@ -57,6 +63,23 @@ class UnscoredCases:
 
 
 @dataclass
+class CaseSpreads:
+    """One metric's spreads, with a row for each calibration case."""
+
+    down: Tensor
+    up: Tensor
+
+
+@dataclass
+class StructureCounts:
+    """Of how many calibration ``cases`` a predicted structure was ``empty``, and lay ``at_edge`` of the scan."""
+
+    cases: int
+    empty: int
+    at_edge: int
+
+
+@dataclass
 class Calibration:
     """What calibrating leaves. Tensors and lists have one row a case.
 
@@ -67,8 +90,11 @@ class Calibration:
     unit of their distances.
 
     ``input_codes`` is as in `Scores`. ``lacking_structure`` has the cases that have no truth because they lack the
-    structure. ``dice`` has each metric's Dice scores, where its truths were masks. ``has_members`` says whether an
-    ensemble's members widened the spreads, and is ``None`` if that was not recorded.
+    structure. ``dice`` has each metric's Dice scores, where its truths were masks. ``members`` is the number of other
+    masks that widened each case's spreads, and ``None`` if that was not recorded.
+
+    ``fallbacks`` has the spreads for new cases that bring less, as `conformal/fallbacks.py` explains.
+    ``contrast`` has each case's `Cases.contrast`, if the spreads use it.
     """
 
     made_with: dict[str, str]
@@ -93,7 +119,11 @@ class Calibration:
     input_codes: Tensor = field(default_factory=lambda: torch.empty(0, dtype=torch.int64))
     lacking_structure: UnscoredCases = field(default_factory=UnscoredCases)
     dice: dict[str, Tensor] = field(default_factory=dict)
-    has_members: bool | None = None
+    members: int | None = None
+    has_scores: bool = True
+    fallbacks: dict[str, dict[str, CaseSpreads]] = field(default_factory=dict)
+    contrast: Tensor | None = None
+    structure_counts: dict[str, StructureCounts] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self._computed: dict[Hashable, Any] = {}
@@ -114,7 +144,10 @@ class Calibration:
 
     def scores_of(self, name: str) -> Scores:
         """A metric's cases that have its truth, as users get them."""
-        return replace(self.scores[name], input_codes=self.input_codes).labelled()
+        scores = replace(self.scores[name], input_codes=self.input_codes)
+        if scores.is_dice:
+            scores.estimate = self.previews[name].bounds(self.own_betas(MEDIAN, Guarantee())[name])[0]
+        return scores.labelled()
 
     def sizes_for(self, name: str, is_joint: bool) -> dict[str, int]:
         """Each group's cases with a truth for this metric, or for all."""
@@ -228,6 +261,11 @@ def within_range(lower: Tensor, upper: Tensor, betas: Tensor, lowest: Tensor, hi
         torch.where(betas[:, 0].isinf(), lowest, lower.fmax(lowest)),
         torch.where(betas[:, 1].isinf(), highest, upper.fmin(highest)),
     )
+
+
+def dice_from_odds(odds: Tensor) -> Tensor:
+    """The inverse of ``(1 - Dice) / Dice``."""
+    return 1 / (1 + odds)
 
 
 def rounded_inwards(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import naturally
+from lightning_compass.conformal.case_spreads import with_spreads
 from lightning_compass.conformal.case_truths import case_truths, one_number_each
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
+from lightning_compass.measure.boundaries import COMPARED_FACES, mean_contrast
 from lightning_compass.measure.identity import BLANK, repeats, text_codes
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
@@ -18,13 +20,28 @@ from lightning_compass.measure.responses.intervals import Spread
 from lightning_compass.measure.responses.probing import is_plain, plain_floor_side
 from lightning_compass.measure.rows import Bounds, Measurement, OutlineScores, Rows, selected, where
 from lightning_compass.measure.truths.mask_encoding import UnclearMask
-from lightning_compass.measure.truths.overlap import dice_scores
+from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, dice_scores
 from lightning_compass.measure.truths.truth import Truth
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.dice import Dice
 from lightning_compass.metrics.size import Volume
 from lightning_compass.problems import notice
 from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
-_ADDED = ("lowest", "highest", "down", "up", "floor", "pixels", "traits")
+_ADDED = (
+    "lowest",
+    "highest",
+    "down",
+    "up",
+    "floor",
+    "disagreement",
+    "boundary",
+    "shape_floor",
+    "pixels",
+    "extent",
+    "traits",
+)
 
 
 @dataclass
@@ -60,6 +77,12 @@ class Cases:
         overlaps = {name: each.truth.overlap for name, each in self.rows.measurements.items() if each.truth is not None}
         return {name: dice_scores(overlap).float() for name, overlap in overlaps.items() if not overlap.isnan().all()}
 
+    def contrast(self) -> Tensor:
+        """The image's mean contrast over the boundaries of all structures; NaN with no image or no boundary."""
+        boundary = torch.stack([each.boundary for each in self.rows.measurements.values()]).sum(0)
+        is_unknown = self.rows.lacks_contrast | (boundary[:, COMPARED_FACES] == 0)
+        return mean_contrast(boundary).masked_fill(is_unknown, torch.nan)
+
     def input_codes(self) -> Tensor:
         """As in `Scores`. Without an image, only a group such as the reader makes two equal masks one case."""
         identity = self.rows.identity
@@ -83,14 +106,19 @@ class Cases:
         return NewCases(self.groups, codes, self.rows.features, self.rows.classes)
 
 
-def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool = False) -> Cases:
+def assemble(
+    rows: Rows, settings: Settings, choice: Mapping[str, Directions], conventions: Conventions, is_lenient: bool = False
+) -> Cases:
     """``is_lenient`` drops the cases that lack a row for some metric, as a sample of training rows does."""
     rows = rows if rows.case_ids is None else _by_case(rows, settings, choice, is_lenient)
-    spreads = {
-        name: _spread(each, choice.get(name), settings.metrics[name].is_whole)
-        for name, each in rows.measurements.items()
-    }
-    truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
+    measurements, spreads, truths = {}, {}, {}
+    for name in rows.measurements:
+        metric, directions = settings.metrics[name], choice.get(name)
+        measurements[name] = measurement = with_spreads(rows, name, metric, directions, conventions)
+        spreads[name] = _spread(measurement, metric, None if rows.lacks_scores.any() else directions)
+        if (truth := measurement.truth) is not None:
+            truths[name] = _true_dice(truth) if isinstance(metric, Dice) else truth.value
+    rows = replace(rows, measurements=measurements)
     missing = {name: each.isnan() for name, each in truths.items()}
     for name, derived in settings.derived.items():
         inputs = {each: spreads[each] for each in derived.inputs(settings.units)}
@@ -108,7 +136,7 @@ def assemble(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
             true_inputs = {each: truths[each] for each in inputs} | columns
             truths[name] = derived.values(true_inputs).masked_fill(missing[name], torch.nan)
     spreads = {name: spreads[name] for name in settings.units}
-    if rows.lacks_scores.any():  # nothing in a mask alone foretells its error better than a constant does
+    if rows.lacks_scores.any() and not conventions.follows_boundaries:  # derived metrics have one margin too
         ones = torch.ones(len(rows), dtype=torch.float64)
         spreads = {name: replace(each, down=ones, up=ones) for name, each in spreads.items()}
     groups = group_labels(settings.guarantee, rows.group_values, next(iter(spreads.values())).estimate)
@@ -175,11 +203,21 @@ def model_features(measurement: Measurement) -> Tensor:
     return spread_model.features(measurement.traits, down, up, measurement.floor, measurement.pixels)
 
 
-def _spread(measurement: Measurement, directions: Directions | None, is_whole: bool) -> Spread:
+def _spread(measurement: Measurement, metric: MaskMetric, directions: Directions | None) -> Spread:
     down, up = measurement.down + measurement.floor, measurement.up + measurement.floor
+    if isinstance(metric, Dice):
+        zeros = 0 * measurement.estimate  # NaN for a skipped case
+        return Spread(estimate=zeros + 1, lowest=zeros, highest=zeros + 1, down=down, up=up, is_dice=True)
     if directions is not None and directions.spread_model is not None:
         down, up = directions.spread_model.spreads(model_features(measurement), down, up, measurement.pixels)
-    return Spread(measurement.estimate, measurement.lowest, measurement.highest, down, up, is_whole)
+    return Spread(measurement.estimate, measurement.lowest, measurement.highest, down, up, metric.is_whole)
+
+
+def _true_dice(truth: Truth) -> Tensor:
+    """From the overlap of the masks, unless the user gave the score itself."""
+    are_both_empty = truth.overlap[:, PREDICTED] + truth.overlap[:, TRUE] == 0
+    from_masks = dice_scores(truth.overlap).masked_fill(are_both_empty, 1)
+    return torch.where(truth.is_measured | truth.value.isnan(), truth.value, from_masks)
 
 
 def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool) -> Rows:
@@ -231,6 +269,7 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
         cases.columns[column] = one_number_each(column, values, case_of, ids)
     cases.identity.mask = torch.zeros_like(firsts).index_add_(0, case_of, rows.identity.mask)
     cases.lacks_scores = total(rows.lacks_scores) > 0
+    cases.lacks_contrast = total(rows.lacks_contrast) > 0
     sizes = torch.bincount(case_of)[:, None]
     cases.features |= {kind: (total(each) / sizes).float() for kind, each in rows.features.items() if kind != "key"}
     _check_constant(ids, case_of, rows.group_values, f"the group, {settings.guarantee.group!r}")

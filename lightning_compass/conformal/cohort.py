@@ -41,6 +41,11 @@ def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Inter
     """
     if not isinstance(scores, Scores) or not isinstance(interval, Interval):
         raise TypeError("cohort_mean takes one metric's results, as in cohort_mean(compass.scores[name], new[name]).")
+    if scores.is_dice or interval.is_dice:
+        raise ValueError(
+            "cohort_mean corrects estimates that were measured on the predictions, and a Dice score's estimate comes "
+            "from the calibration itself. For the mean Dice score, average scores.truth."
+        )
     if isinstance(checked_alpha(alpha), tuple):
         raise ValueError(f"cohort_mean takes one miss rate, not the pair {alpha}. Give their sum.")
     if scores.unit != interval.unit:

@@ -16,7 +16,7 @@ from lightning_compass.measure.given.saved import check_same_labels
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.maps import BRIGHT
-from lightning_compass.problems import Problem
+from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings, differences
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.state import State
@@ -49,9 +49,22 @@ def check_same_settings(measurements: Measurements, settings: Settings, directio
 def conventions_for_new_cases(state: State, calibration: Calibration) -> Conventions:
     return replace(
         state.conventions,
-        counts_members=state.conventions.counts_members and calibration.has_members is not False,
+        counts_members=state.conventions.counts_members and calibration.members != 0,
         outlines_in_pixels=any(scores.unit == "px" for scores in calibration.outlines.values()),
     )
+
+
+def check_members(calibration: Calibration, members: int) -> None:
+    """Fewer masks agree more often, so their number must be the same. A calibration with none does not read them."""
+    if not calibration.members or members == calibration.members:
+        return
+    problem = Problem(
+        f"The calibration was made with {calibration.members} members, which are other masks of each case, and these "
+        f"cases have {members or 'none'}.",
+        arrays="Give each Prediction the same networks' masks as its members=, or calibrate without them.",
+        command="Give --members once for each of the same networks, or calibrate without it.",
+    )
+    raise ProblemError(problem)
 
 
 def like_the_calibration(measurements: Measurements, state: State, calibration: Calibration) -> Measurements:
@@ -60,11 +73,7 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     has_scores = not rows.lacks_scores.any()
     if state.has_scores and not has_scores:
         raise ValueError("The calibration was made with scores, and these cases have none. Measure them with theirs.")
-    if state.has_scores and calibration.has_members not in (None, evidence.has_members):
-        sides = (
-            ("The calibration's cases", "these") if calibration.has_members else ("These cases", "the calibration's")
-        )
-        raise ValueError(f"{sides[0]} have an ensemble's members, and {sides[1]} have none. Give both the same parts.")
+    check_members(calibration, evidence.members)
     if _spread_rules(measurements.conventions) != _spread_rules(state.conventions):
         raise ValueError("The calibration is from an earlier release. Measure the cases with its own Calibrator.")
     if state.arrays is not None:
@@ -80,7 +89,12 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     if not state.has_scores:
         rows = replace(rows, lacks_scores=torch.ones_like(rows.lacks_scores))
     problems = evidence.problems | set(_new_labels(evidence, state))
-    return replace(measurements, rows=rows, evidence=replace(evidence, problems=problems))
+    conventions = replace(
+        measurements.conventions,
+        counts_members=conventions_for_new_cases(state, calibration).counts_members,
+        uses_contrast=state.conventions.uses_contrast,
+    )
+    return replace(measurements, rows=rows, evidence=replace(evidence, problems=problems), conventions=conventions)
 
 
 def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
@@ -100,8 +114,10 @@ def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
 
 
 def _spread_rules(conventions: Conventions) -> Conventions:
-    """Members and outlines are checked by what the cases had, and no spread rests on a mask's box."""
-    return replace(conventions, counts_members=True, outlines_in_pixels=False, trusts_every_box=False)
+    """Members, images and outlines are checked by what the cases had, and no spread rests on a mask's box."""
+    return replace(
+        conventions, counts_members=True, uses_contrast=True, outlines_in_pixels=False, trusts_every_box=False
+    )
 
 
 def _probes(directions: Choice) -> list[tuple[float, float]]:

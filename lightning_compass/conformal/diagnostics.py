@@ -1,5 +1,6 @@
 """What a user should know about a calibration at a given alpha."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -11,8 +12,17 @@ from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
-from lightning_compass.conformal.quantiles import Alpha, cases_needed, confidence_per_side, conformal_rank, miss_rates
+from lightning_compass.conformal.quantiles import (
+    Alpha,
+    cases_needed,
+    confidence_per_side,
+    conformal_rank,
+    lower_side_of,
+    miss_rates,
+    side_rates,
+)
 from lightning_compass.conformal.results import Scores
+from lightning_compass.conformal.uneven_coverage import uneven_calibration
 from lightning_compass.problems import Problem
 
 _FLOODING_RATIO = 1.5
@@ -37,6 +47,9 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
             problem = too_few(group, own[group], needed)
             yield replace(problem, finding=f"Counting the cases that have a truth for {which}: {problem.finding}")
         is_enough = torch.tensor([own.get(group, 0) >= needed for group in calibration.groups])
+        if calibration.scores[name].is_dice:
+            yield from _useless_dice_bound(calibration, name, betas[is_enough, 0], alpha)
+            continue
         if calibration.weighting is None and (beta.isinf() & is_enough).any():
             unreached = int(calibration.scores[name].symmetric.isinf().sum())
             yield Problem(
@@ -47,12 +60,13 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         if ratios[name].width > _FLOODING_RATIO:
             remedy = _narrower(calibration.made_with["layer"], is_a_curve, alpha)
             effect = "so large that the masks flood" if is_a_curve else "large"
+            in_python = "Look at the cases with the highest scores"
             yield Problem(
                 f"Intervals for {name!r} are about {ratios[name].width:.1f} times as wide as split conformal "
                 f"prediction's. They are valid, but a few badly missed cases make beta {effect}.",
-                callback=f"{remedy}.",
-                arrays="Look at the cases with the highest scores, or try the masks without their scores.",
-                command="Try --masks-only.",
+                callback=f"{remedy if calibration.has_scores else in_python}.",
+                arrays=in_python + (", or try the masks without their scores." if calibration.has_scores else "."),
+                command="Try --masks-only." if calibration.has_scores else "Check the labels, or try --size-bins.",
             )
         preview = calibration.previews[name]
         turns = (preview.turns_at < beta[preview.rows]) & beta[preview.rows].isfinite()
@@ -62,6 +76,7 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
                 "checked, so response='endpoint' may cover less than it promises. Use response='linear' or "
                 "'envelope', which need no monotonicity, or a layer nearer the logits."
             )
+    yield from uneven_calibration(calibration, alpha, guarantee)
     yield from _costly_joint_promise(calibration, alpha, guarantee)
     report = calibration.shift_report
     if report is not None and (
@@ -76,10 +91,28 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         )
 
 
+def _useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alpha: Alpha) -> Iterator[Problem]:
+    """``betas`` are the lower ones of the cases in groups that are large enough."""
+    if side_rates(alpha)[0] is None:
+        yield Problem(
+            f"Every lower bound of the Dice score {name!r} is 0, since alpha has no rate for the lower side. Give one."
+        )
+    elif calibration.weighting is None and betas.isinf().any():
+        scores = calibration.scores[name].labelled()
+        failed = int(scores.lower.isinf().sum())
+        which = "Every lower bound" if betas.isinf().all() else "In some groups, every lower bound"
+        reason = f"{failed} of {len(scores.lower)} calibration cases have a Dice score of 0"
+        if not failed:
+            reason = "the joint promise ties it to a metric whose truths are out of reach"
+        finding = f"{which} of the Dice score {name!r} is 0, since {reason}. That is too many for this miss rate."
+        in_python = "Raise alpha, or go by the estimate, which is the bound at 0.5."
+        yield Problem(finding, in_python, in_python, command=in_python.replace("alpha", "--alpha"))
+
+
 def _costly_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
-    """Masks alone have no spreads, so a joint promise gives all metrics one margin, whatever their units and sizes."""
+    """A joint promise gives all metrics one beta, and the spreads of masks alone are on no common scale."""
     count = len(calibration.scores)
-    if not guarantee.joint or count == 1 or not all(map(_are_residuals, calibration.scores.values())):
+    if not guarantee.joint or count == 1 or calibration.has_scores:
         return
     together = compared(calibration, alpha, guarantee)
     apart = compared(calibration, _divided(alpha, count), replace(guarantee, joint=False))
@@ -87,7 +120,7 @@ def _costly_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Gua
     if wide:
         yield Problem(
             f"The joint intervals of {listed(wide)} are valid but several times as wide as they need be: with masks "
-            f"alone, all metrics get one margin, whatever their units. Without the joint promise, and with alpha "
+            f"alone, all metrics get one beta, whatever their errors. Without the joint promise, and with alpha "
             f"divided by {count}, they also hold all at once."
         )
 
@@ -100,7 +133,8 @@ def _divided(alpha: Alpha, count: int) -> Alpha:
     return lower, upper
 
 
-def _are_residuals(scores: Scores) -> bool:
+def has_one_margin(scores: Scores) -> bool:
+    """Whether all cases had the same spread, so that beta is in the metric's unit."""
     return torch.allclose(scores.symmetric, (scores.truth - scores.estimate).abs(), equal_nan=True)
 
 
@@ -153,12 +187,13 @@ def _compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> d
         beta, scores = betas[name][preview.rows], calibration.scores[name]
         both = preview.bounds(beta), preview.split_cp_bounds(margins[name][preview.rows])
         widths = torch.stack([upper - lower for lower, upper in both])
-        penalised = torch.stack([interval_scores(*bounds, scores.truth[preview.rows], alpha) for bounds in both])
+        rates = lower_side_of(alpha) if scores.is_dice else alpha
+        penalised = torch.stack([interval_scores(*bounds, scores.truth[preview.rows], rates) for bounds in both])
         rows = asked_sides(beta, alpha).isfinite().all(1) & penalised.isfinite().all(0)
         width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
         is_covered = (scores.lower <= betas[name][:, 0]) & (scores.upper <= betas[name][:, 1])
         known = ~scores.is_missing
-        worst_fifth = worst_fifth_coverage(scores.estimate[known], is_covered[known])
+        worst_fifth = math.nan if scores.is_dice else worst_fifth_coverage(scores.estimate[known], is_covered[known])
         found[name] = Comparison(width, score, worst_fifth, float(widths[0].nanmean()))
     return found
 

@@ -10,7 +10,7 @@ from lightning_compass.conformal.two_sample import differ_at
 NOVELTY_FEATURES = ("latent", "image")
 _SHRINKAGE = 0.05
 # Two tests share the alarm, and together stay well under 1%.
-_FALSE_ALARMS_EACH = 0.002
+FALSE_ALARMS_EACH = 0.002
 _TAIL = 0.1
 _LARGE_SHARE = 0.25
 """Of a feature's variance, owed to one case."""
@@ -47,8 +47,11 @@ class Novelty:
         n = len(self._ordered)
         return (n + 1 - torch.searchsorted(self._ordered, self.scores(features))).double() / (n + 1)
 
-    def sounds_alarm(self, features: Mapping[str, Tensor]) -> bool:
-        """Whether too many of the most novel cases are new ones, or the two sets differ as wholes."""
+    def evidence_of_shift(self, features: Mapping[str, Tensor]) -> str | None:
+        """What shows that these cases are unlike the reference cases, as part of a sentence; ``None`` if nothing does.
+
+        Either too many of the most novel cases are new ones, or the two sets differ as wholes.
+        """
         new = self.scores(features)
         pooled = torch.cat([self._ordered, new])
         edge = pooled.kthvalue(max(1, int((1 - _TAIL) * len(pooled)))).values
@@ -56,11 +59,19 @@ class Novelty:
         if in_tail > 2 * _TAIL * len(new):
             from scipy.stats import hypergeom
 
-            if hypergeom.sf(in_tail - 1, len(pooled), len(new), tail) <= _FALSE_ALARMS_EACH:
-                return True
+            if hypergeom.sf(in_tail - 1, len(pooled), len(new), tail) <= FALSE_ALARMS_EACH:
+                expected = tail * len(new) / len(pooled)
+                return (
+                    f"of the {tail} most unusual cases of both sets, {in_tail} are new ones, where chance gives about "
+                    f"{expected:.1f}"
+                )
         rows = self._joined(features)
         varies = torch.cat([self._sample, rows]).std(0) > 0.1 * self._scale
-        return bool(varies.any()) and differ_at(self._sample[:, varies], rows[:, varies], _FALSE_ALARMS_EACH)
+        if varies.any() and differ_at(self._sample[:, varies], rows[:, varies], FALSE_ALARMS_EACH):
+            return (
+                f"a permutation test tells the two sets apart as wholes, with a p-value of {FALSE_ALARMS_EACH} or less"
+            )
+        return None
 
     def _joined(self, features: Mapping[str, Tensor]) -> Tensor:
         return torch.cat([features[kind].double().nan_to_num() for kind in self._kinds], dim=1)

@@ -74,13 +74,16 @@ _SYMPTOMS = {
 def doubts(cases: Cases, settings: Settings) -> Iterator[Problem]:
     """One message a symptom, however many metrics show it."""
     symptoms: dict[str, list[str]] = {}
-    nothing_is_marked = not any(truth.nan_to_num(0).any() for truth in cases.truths.values())
+    measured = [truth for name, truth in cases.truths.items() if not cases.spreads[name].is_dice]
+    nothing_is_marked = not any(truth.nan_to_num(0).any() for truth in measured)
     for name, metric in settings.metrics.items():
         known = ~cases.missing[name] & ~cases.spreads[name].estimate.isnan()
         spread, truth = selected(cases.spreads[name], known), cases.truths[name][known]
         if not len(truth):
             continue
-        if not truth.any():  # among many classes, a rare one may be absent from masks and predictions alike
+        if spread.is_dice:  # only its overlap can be judged
+            symptom = None
+        elif not truth.any():  # among many classes, a rare one may be absent from masks and predictions alike
             symptom = "empty" if nothing_is_marked or (spread.estimate > 0).double().mean() > 0.5 else None
         elif isinstance(metric, Size) and len(truth) > 1 and torch.equal(truth, spread.highest):
             symptom = "full"
@@ -98,6 +101,17 @@ def doubts(cases: Cases, settings: Settings) -> Iterator[Problem]:
     for symptom, names in symptoms.items():
         problem = _SYMPTOMS[symptom]
         yield replace(problem, finding=problem.finding.format(listed(names)))
+
+
+def dice_without_overlap(cases: Cases, settings: Settings) -> Iterator[Problem]:
+    """A true mask on another grid has a size of its own, and needs a header to be laid over its prediction."""
+    for name in settings.dice_metrics:
+        truth = cases.rows.measurements[name].truth
+        if truth is not None and (count := int((cases.missing[name] & ~truth.value.isnan()).sum())):
+            yield Problem(
+                f"{count} true masks cannot be laid over their predictions, so the Dice score {name!r} leaves them "
+                "out. Put them on one grid, or repair their headers."
+            )
 
 
 def partly_labelled(cases: Cases) -> Iterator[Problem]:
@@ -124,7 +138,9 @@ def unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple[Problem
     """A note that gives the cases' places, and the same with their ids."""
     names, is_odd = list[str](), torch.zeros(len(cases.rows), dtype=torch.bool)
     # A speck in a healthy case makes a large count, and an intensity of 0 is no absence.
-    for name in (name for name, metric in settings.metrics.items() if not (metric.is_whole or metric.reads_image)):
+    for name, metric in settings.metrics.items():
+        if metric.is_whole or metric.reads_image or cases.spreads[name].is_dice:
+            continue
         truth, estimate, known = cases.truths[name], cases.spreads[name].estimate, int((~cases.missing[name]).sum())
         own = (truth == 0) & (estimate >= truth[truth > 0].median() / 2)
         # A network is wrong about some healthy cases too, but seldom about a quarter of them.

@@ -19,5 +19,9 @@ def interval_scores(lower: Tensor, upper: Tensor, truth: Tensor, alpha: Alpha) -
 
 def worst_fifth_coverage(estimate: Tensor, is_covered: Tensor) -> float:
     """The lowest coverage among the fifths of the cases, by estimated size."""
-    fifths = is_covered.double()[estimate.argsort(stable=True)].tensor_split(min(5, max(len(estimate), 1)))
-    return float(torch.stack([each.mean() for each in fifths]).min())
+    return float(torch.stack([is_covered[rows].double().mean() for rows in fifths_by_size(estimate)]).min())
+
+
+def fifths_by_size(estimate: Tensor) -> tuple[Tensor, ...]:
+    """The rows of each fifth, in the order of their estimates. Fewer than five cases get one each."""
+    return estimate.argsort(stable=True).tensor_split(min(5, max(len(estimate), 1)))

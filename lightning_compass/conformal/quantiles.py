@@ -43,6 +43,16 @@ def side_rates(alpha: Alpha) -> tuple[float | None, float | None]:
     return alpha if isinstance(alpha, tuple) else (alpha, alpha)
 
 
+def lower_side_of(alpha: Alpha) -> Alpha:
+    """For a metric that has only a lower bound, which takes the whole of a single rate and the first of a pair.
+
+    >>> lower_side_of(0.1), lower_side_of((0.02, 0.08)), lower_side_of((None, 0.1))
+    ((0.1, None), (0.02, None), (None, 0.1))
+    """
+    rate = side_rates(alpha)[0]
+    return alpha if rate is None else (rate, None)
+
+
 def confidence_per_side(alpha: Alpha, confidence: float | None) -> float | None:
     """Two quantiles that must both hold share the risk."""
     return None if confidence is None else 1 - (1 - confidence) / max(1, len(miss_rates(alpha)))

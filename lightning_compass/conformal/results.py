@@ -18,7 +18,7 @@ class Interval:
 
     ``typicality`` is each case's conformal p-value of being like the calibration cases: small means unusual.
     ``case_ids`` holds the values of the ``case=`` key, if there is one, or the names that a `Calibrator` was given.
-    The last two fields are internal: what a table calls each row, and `Scores.input_codes`.
+    The last three fields are internal: what a table calls each row, `Scores.input_codes`, and whether it is a `Dice`.
     """
 
     estimate: Tensor
@@ -30,6 +30,7 @@ class Interval:
     case_ids: list[str] | None = None
     row_names: list[str] | None = field(default=None, repr=False)
     input_codes: Tensor | None = field(default=None, repr=False)
+    is_dice: bool = field(default=False, repr=False)
 
     @property
     def width(self) -> Tensor:
@@ -97,7 +98,8 @@ class Scores:
     ``lower`` and ``upper`` are the smallest beta at which that bound reaches the truth: zero on the side where the
     estimate already does, and infinite where nothing does.
 
-    ``input_codes`` is internal. Rows with one estimate that share a code other than 0 are readings of one case.
+    The last two fields are internal. Rows with one estimate that share an input code other than 0 are readings of one
+    case.
     """
 
     estimate: Tensor
@@ -106,6 +108,7 @@ class Scores:
     upper: Tensor
     unit: str
     input_codes: Tensor | None = field(default=None, repr=False)
+    is_dice: bool = field(default=False, repr=False)
 
     @property
     def symmetric(self) -> Tensor:
@@ -120,11 +123,13 @@ class Scores:
     def labelled(self) -> "Scores":
         known = ~self.is_missing
         codes = None if self.input_codes is None else self.input_codes[known]
-        return Scores(self.estimate[known], self.truth[known], self.lower[known], self.upper[known], self.unit, codes)
+        columns = self.estimate[known], self.truth[known], self.lower[known], self.upper[known]
+        return Scores(*columns, self.unit, codes, self.is_dice)
 
     def as_residuals(self) -> "Scores":
         """The scores that split conformal prediction gives the same cases."""
-        error = (self.truth - self.estimate).masked_fill(self.estimate.isnan(), 0)
+        centre = 1 if self.is_dice else self.estimate  # which gives a Dice score one bound for all cases
+        error = (self.truth - centre).masked_fill(self.estimate.isnan(), 0)
         error = error.nan_to_num(torch.inf, torch.inf, -torch.inf).masked_fill(self.is_missing, torch.nan)
         return replace(self, lower=(-error).clamp(min=0), upper=error.clamp(min=0))
 

@@ -5,12 +5,16 @@ from dataclasses import replace
 
 import torch
 
-from lightning_compass.conformal.calibration import Calibration, Preview, UnscoredCases
+from lightning_compass.conformal.calibration import Calibration, CaseSpreads, Preview, UnscoredCases
 from lightning_compass.conformal.cases import Cases, added_scans, assemble, with_settled_masks
+from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, describe_unused_images
 from lightning_compass.conformal.guarantee import EVERYONE
+from lightning_compass.conformal.linear_scores import beyond_range, score_linearly, settle_scores
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
+from lightning_compass.conformal.odd_structures import count_odd_structures
 from lightning_compass.conformal.partial_cases import partial_cases, without_partial_cases
 from lightning_compass.conformal.plausibility import (
+    dice_without_overlap,
     doubts,
     identical_cases,
     labels_given_twice,
@@ -22,14 +26,15 @@ from lightning_compass.conformal.results import Scores
 from lightning_compass.measure.identity import BLANK, repeats, text_codes
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.responses.intervals import LINEAR
+from lightning_compass.measure.responses.intervals import Spread
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
+from lightning_compass.measure.responses.rules import rule_for
 from lightning_compass.measure.responses.sweep import GRID
-from lightning_compass.measure.rows import OutlineScores, Rows, selected, where
+from lightning_compass.measure.rows import CurveScores, OutlineScores, Rows, selected, where
 from lightning_compass.measure.truths.overlap import TRUE
-from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
 
 def calibration_from(measurements: Measurements, settings: Settings) -> Calibration:
@@ -40,15 +45,21 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     _check_one_fold_each(every_reading)
     rows, has_readers = one_reading_each(every_reading)
     whole_cases = without_partial_cases(rows, evidence.partial_cases, keeps_places=False)
-    population = assemble(whole_cases, settings, measurements.directions)
+    conventions = _conventions_for(measurements, whole_cases, settings)
+    population = assemble(whole_cases, settings, measurements.directions, conventions)
     cases = population.labelled()
 
     calibration = _scored(cases, settings, measurements.directions)
     calibration.lacking_structure = _lacking_structure(population)
     calibration.has_readers = has_readers
-    calibration.has_members = evidence.has_members
+    calibration.members = evidence.members
+    calibration.has_scores = not rows.lacks_scores.any()
+    calibration.fallbacks = _fallbacks(whole_cases, population, settings, measurements.directions, conventions)
+    calibration.contrast = cases.contrast() if conventions.uses_contrast else None
+    calibration.structure_counts = count_odd_structures(population)
     calibration.spacings = _described_spacings(evidence, settings)
     calibration.remarks = [*evidence.remarks, *(added_scans(rows) if evidence.has_volumes else ())]
+    calibration.remarks += _remark_on_images(evidence, conventions)
 
     dropped = evidence.repeated_rows + (0 if has_readers else len(every_reading) - len(rows))
     calibration.named_notes = dict([*unlabelled_zeros(cases, settings), *identical_cases(cases)])
@@ -56,6 +67,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     calibration.notes += [
         *doubts(cases, settings),
         *partly_labelled(cases),
+        *dice_without_overlap(population, settings),
         *calibration.named_notes,
         *sorted(evidence.caveats),
         *evidence.all_problems(),
@@ -67,18 +79,43 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     return calibration
 
 
-def for_masks_alone(calibration: Calibration) -> Calibration:
-    """Split conformal prediction on the same cases. A truth outside its range stays out of reach."""
-    scores, previews = {}, {}
-    for name, own in calibration.scores.items():
-        plain, preview = own.as_residuals(), calibration.previews[name]
-        lower = torch.where(own.lower.isinf(), own.lower, plain.lower)
-        upper = torch.where(own.upper.isinf(), own.upper, plain.upper)
-        scores[name] = replace(plain, lower=lower, upper=upper)
-        estimate = preview.lower[:, :1]
-        previews[name] = replace(preview, lower=estimate - preview.betas, upper=estimate + preview.betas)
-    made_with = {key: value for key, value in calibration.made_with.items() if key != OUTLINE}
-    return replace(calibration, made_with=made_with, scores=scores, previews=previews, outlines={}, has_members=False)
+def _conventions_for(measurements: Measurements, rows: Rows, settings: Settings) -> Conventions:
+    """The contrast is used only if some spread reads it, and every case that calibrates has one."""
+    conventions, has_scores = measurements.conventions, not rows.lacks_scores.any()
+    rules = [
+        rule_for(metric, measurements.directions.get(name), conventions, has_scores)
+        for name, metric in settings.metrics.items()
+    ]
+    is_read = any(rule.reads_boundary for rule in rules) and not settings.needs_curves
+    return replace(conventions, uses_contrast=is_read and not (rows.lacks_contrast & rows.has_truth).any())
+
+
+def _fallbacks(
+    rows: Rows, population: Cases, settings: Settings, choice: Choice, conventions: Conventions
+) -> dict[str, dict[str, CaseSpreads]]:
+    """The spreads of the labelled cases with less than they brought."""
+    masks_alone = replace(rows, lacks_scores=torch.ones_like(rows.lacks_scores))
+    no_contrast = replace(conventions, uses_contrast=False)
+    variants = {}
+    if conventions.uses_contrast:
+        variants[NO_IMAGES] = rows, no_contrast
+    if not rows.lacks_scores.any() and not settings.needs_network:
+        variants[NO_SCORES] = masks_alone, conventions
+        if conventions.uses_contrast:
+            variants[NEITHER] = masks_alone, no_contrast
+
+    fallbacks = {}
+    for key, (own_rows, own_conventions) in variants.items():
+        spreads = assemble(own_rows, settings, choice, own_conventions).spreads
+        labelled = replace(population, spreads=spreads).labelled().spreads
+        fallbacks[key] = {name: CaseSpreads(spread.down, spread.up) for name, spread in labelled.items()}
+    return fallbacks
+
+
+def _remark_on_images(evidence: Evidence, conventions: Conventions) -> list[str]:
+    if conventions.uses_contrast or not evidence.unused_images:
+        return []
+    return [f"the intervals do without the images, since {describe_unused_images(evidence)}"]
 
 
 def in_two_folds(case: str, other: str) -> str:
@@ -101,29 +138,13 @@ def _scored(cases: Cases, settings: Settings, choice: Choice) -> Calibration:
     for name, spread in cases.spreads.items():
         truth = cases.truths[name]
         curve = rows.measurements[name].curve_scores if name in rows.measurements else None
+        is_missing, unit = cases.missing[name], settings.units[name]
         if curve is None:
-            (lower, upper), shown = LINEAR.scores(spread, truth), torch.arange(len(truth))
-            betas, *preview = LINEAR.preview(spread)
+            scores[name], previews[name] = score_linearly(spread, truth, is_missing, unit)
         else:
-            lower, upper, shown = curve.scores.lower, curve.scores.upper, curve.is_previewed.nonzero()[:, 0]
-            betas = GRID * (choice[name].probe if name in choice else PLAIN_PROBE)
-            preview = [each[shown] for each in (curve.preview.lower, curve.preview.upper, curve.turns_at)]
-        lower, upper = (each.masked_fill(spread.estimate.isnan(), 0) for each in (lower, upper))  # the whole range
-        is_below, is_above = (truth < spread.lowest) | ~truth.isfinite(), (truth > spread.highest) | ~truth.isfinite()
-        lower, upper = lower.masked_fill(is_below, torch.inf), upper.masked_fill(is_above, torch.inf)
-        is_missing = cases.missing[name]
-        lower, upper = lower.masked_fill(is_missing, torch.nan), upper.masked_fill(is_missing, torch.nan)
-        scores[name] = Scores(spread.estimate, truth, lower, upper, settings.units[name])
-        previews[name] = Preview(
-            shown,
-            betas,
-            preview[0],
-            preview[1],
-            spread.lowest[shown],
-            spread.highest[shown],
-            preview[2],
-            spread.is_whole,
-        )
+            scores[name] = settle_scores(curve.scores, spread, truth, is_missing, unit)
+            previews[name] = _curve_preview(curve, spread, choice[name].probe if name in choice else PLAIN_PROBE)
+        is_below, is_above = beyond_range(spread, truth)
         if count := int(((is_below | is_above) & ~is_missing).sum()):
             notes.append(_impossible(name, count, settings))
     folds = rows.position.fold
@@ -145,6 +166,13 @@ def _scored(cases: Cases, settings: Settings, choice: Choice) -> Calibration:
         input_codes=cases.input_codes(),
         dice=cases.dice(),
     )
+
+
+def _curve_preview(curve: CurveScores, spread: Spread, probe: float) -> Preview:
+    shown = where(curve.is_previewed)
+    lower, upper = curve.preview.lower[shown], curve.preview.upper[shown]
+    lowest, highest = spread.lowest[shown], spread.highest[shown]
+    return Preview(shown, GRID * probe, lower, upper, lowest, highest, curve.turns_at[shown], spread.is_whole)
 
 
 def _lacking_structure(population: Cases) -> UnscoredCases:
@@ -219,6 +247,10 @@ def _impossible(name: str, count: int, settings: Settings) -> Problem:
         return Problem(
             f"{count} true values of {name!r} are undefined or outside its limits {settings.derived[name].limits}, so "
             "no interval covers them. Widen limits=, guard the function's denominator, or check those cases' masks."
+        )
+    if name in settings.dice_metrics:
+        return Problem(
+            f"{count} true values of {name!r} lie outside 0 to 1, so they are no Dice scores. Give the true masks."
         )
     return Problem(
         f"{count} true values of {name!r} lie outside what a mask can give, so no interval covers them. Check that the "

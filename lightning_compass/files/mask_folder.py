@@ -16,13 +16,21 @@ from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.images import Images
 from lightning_compass.files.listing import SavedCase
+from lightning_compass.files.members import list_members, member_like
 from lightning_compass.files.names import by_plain_name
 from lightning_compass.files.numbering import Reading, reading_of_predictions, reading_of_truths
 from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.files.scans import read_scan
 from lightning_compass.files.segmentations import Segmentation
 from lightning_compass.files.whole_segmentation import WholeSegmentation
-from lightning_compass.measure.given.saved import OpenCase, Part, SavedPrediction, SavedPredictions
+from lightning_compass.measure.given.saved import (
+    OpenCase,
+    Part,
+    SavedPrediction,
+    SavedPredictions,
+    check_same_numbering,
+    name_in_order_of,
+)
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.prediction import Prediction
@@ -36,6 +44,7 @@ def read_masks(
     folder: str | os.PathLike[str],
     *,
     images: str | os.PathLike[str] | None = None,
+    members: Sequence[str | os.PathLike[str]] = (),
     structures: Sequence[str] = (),
     masks_only: bool = False,
 ) -> Mapping[str, Prediction]:
@@ -48,7 +57,9 @@ def read_masks(
         folder: Whatever the command line reads: a folder of label maps, the output of nnU-Net or TotalSegmentator, one
             file, or a path pattern such as ``"sub-{patient}/ses-{visit}/anat/*_dseg.nii.gz"``. A pattern's fields,
             joined by ``_``, name the case. They are also columns, on which a table is joined.
-        images: The folder or the path pattern of the scans, for a metric that is measured on them.
+        images: The folder or the path pattern of the scans, whose contrast narrows the intervals, and on which an
+            `Intensity` is measured.
+        members: Folders or path patterns with other networks' masks of the same cases, under the same names.
         structures: Names of structures, which then get the labels 1, 2 and so on, in this order. It is needed where
             each has a file of its own. Otherwise the labels are by default those in the files.
         masks_only: Do without nnU-Net's probabilities, which are otherwise read if every case has them.
@@ -56,7 +67,10 @@ def read_masks(
     listed_folder = read_folder(Path(folder))
     if faults := [case.fault for case in listed_folder.lost]:
         warn(f"{len(faults)} cases are left out. {' '.join(faults[:20])}")
-    return MaskFolder(replace(listed_folder, lost=[]), images and Path(images), structures, masks_only)
+    if isinstance(members, str | os.PathLike):
+        raise TypeError(f"members takes a list of folders, as in members=[{str(members)!r}].")
+    member_paths = [Path(member) for member in members]
+    return MaskFolder(replace(listed_folder, lost=[]), images and Path(images), structures, masks_only, member_paths)
 
 
 class MaskFolder(SavedPredictions):
@@ -66,7 +80,12 @@ class MaskFolder(SavedPredictions):
     """
 
     def __init__(
-        self, folder: Folder, images: Any = None, structures: Sequence[str] = (), masks_only: bool = False
+        self,
+        folder: Folder,
+        images: Any = None,
+        structures: Sequence[str] = (),
+        masks_only: bool = False,
+        members: Sequence[Path] = (),
     ) -> None:
         check_folds([case.name for case in folder.cases], [case.fold for case in folder.cases], "case")
         _check_structures(folder, structures)
@@ -74,6 +93,7 @@ class MaskFolder(SavedPredictions):
         self.images: Path | None = images
         self.numbered = list(structures)
         self._cases = {case.name: case for case in sorted(folder.every_case, key=lambda case: case.name)}
+        self.members = [MaskFolder(member, structures=structures) for member in list_members(members, folder)]
         self._images_by_path: dict[Path, Images] = {}
         self._latest_reading: tuple[FolderRecipe, MakeReading, Reading] | None = None
         has_regions = folder.table is not None and folder.table.has_regions
@@ -129,7 +149,6 @@ class MaskFile(SavedPrediction):
     """
 
     logits = None
-    members = ()
 
     def __init__(self, masks: MaskFolder, case: SavedCase) -> None:
         vars(self).update(path=case.path, name=case.name, fields=case.fields, fold=case.fold)
@@ -161,7 +180,15 @@ class MaskFile(SavedPrediction):
 
     @property
     def image(self) -> np.ndarray | None:  # type: ignore[override]
-        return None if self._masks.images is None else _read_only(self._whole.image_under(self.read_image(None))[None])
+        if (scan := self.read_channels()) is None:
+            return None
+        if scan.has_colours:
+            return _read_only(np.moveaxis(scan.pixels, -1, 0).astype(np.float32))
+        return _read_only(self._whole.image_under(replace(scan, pixels=scan.pixels.astype(np.float32)))[None])
+
+    @property
+    def members(self) -> tuple[np.ndarray, ...]:  # type: ignore[override]
+        return tuple(map(_read_only, self.open_members(None)(self._whole))) if self._masks.members else ()
 
     @property
     def spacing(self) -> tuple[float, ...] | None:  # type: ignore[override]
@@ -190,13 +217,32 @@ class MaskFile(SavedPrediction):
 
     @override
     def read_image(self, recipe: FolderRecipe | None) -> Scan:
-        scan = read_scan(self._masks.image_path(self.name, recipe))
+        scan = _without_spare_channels(read_scan(self._masks.image_path(self.name, recipe)))
         if scan.has_colours:
-            if np.ptp(scan.pixels[..., :3], axis=-1).any():
-                raise BadFile(f"{scan.path} is in colour, and an intensity needs one channel. Save that channel.")
-            scan = replace(scan, pixels=scan.pixels[..., 0], has_colours=False)
+            raise BadFile(f"{scan.path} is in colour, and an intensity needs one channel. Save that channel.")
         scan = replace(scan, pixels=scan.pixels.astype(np.float32, copy=False))
         return scan if recipe is None else scan.with_dims(recipe.dims)
+
+    @override
+    def read_channels(self) -> Scan | None:
+        """The folder that a calibration remembers is not used: a new case may have the name of another patient's."""
+        if self._masks.images is None:
+            return None
+        return _without_spare_channels(read_scan(self._masks.image_path(self.name, None)))
+
+    @override
+    def open_members(self, recipe: FolderRecipe | None) -> Callable[[Part], list[np.ndarray]]:
+        opened = []
+        for masks in self._masks.members:
+            name = name_in_order_of(list(masks.folder.cases[0].fields), self.name, self.fields)
+            if name not in masks:
+                finding = f"The members in {masks.folder.path} have no mask of {self.name!r}."
+                raise BadFile(f"{finding} Predict it with that network too, under this name, or do without members.")
+            member = masks[name]
+            if recipe is None:
+                check_same_numbering(member.named_labels(), "a member", self.named_labels(), "the predictions")
+            opened.append((member.open(recipe), member.path))
+        return lambda part: [member_like(files, path, part) for files, path in opened]
 
     @override
     def named_labels(self) -> Structures:
@@ -237,6 +283,16 @@ def _check_structures(folder: Folder, structures: Sequence[str]) -> None:
     labels = [label for name in structures for label in known[plain_name(name)]]
     if len(set(labels)) < len(labels):
         raise ValueError(f"The structures {list(structures)} overlap, so one label map cannot hold them. Read one.")
+
+
+def _without_spare_channels(scan: Scan) -> Scan:
+    """A picture loses its opacity, and a grey one that was saved in colour becomes grey."""
+    if not scan.has_colours:
+        return scan
+    colours = scan.pixels[..., :3]
+    if np.ptp(colours, axis=-1).any():
+        return replace(scan, pixels=colours)
+    return replace(scan, pixels=colours[..., 0], has_colours=False)
 
 
 def _read_only(array: np.ndarray) -> np.ndarray:

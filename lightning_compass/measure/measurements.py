@@ -33,7 +33,8 @@ class Evidence:
         remarks: What is worth a line in the summary, and no warning.
         spacings: Each metric's, if it has one.
         has_volumes: Some row was a 3D scan.
-        has_members: Some prediction had the masks of an ensemble's members.
+        members: The most other masks that a prediction had.
+        unused_images: For each saved case whose image gives no contrast, why not.
         has_files: The predictions were read from files.
         has_placed_files: Some of those were volumes with an affine, which may have been cropped.
         has_1_mm: Some case had the spacing that also stands for none.
@@ -52,7 +53,8 @@ class Evidence:
     remarks: list[str] = field(default_factory=list)
     spacings: dict[str, SpacingRange] = field(default_factory=dict)
     has_volumes: bool = False
-    has_members: bool = False
+    members: int = 0
+    unused_images: dict[str, str] = field(default_factory=dict)
     has_files: bool = False
     has_placed_files: bool = False
     has_1_mm: bool = False
@@ -96,7 +98,8 @@ class Evidence:
         self.remarks += [remark for remark in other.remarks if remark not in self.remarks]
         self._widen_spacings(other.spacings)
         self.has_volumes |= other.has_volumes
-        self.has_members |= other.has_members
+        self.members = max(self.members, other.members)
+        self.unused_images |= other.unused_images
         self.has_files |= other.has_files
         self.has_placed_files |= other.has_placed_files
         self.has_1_mm |= other.has_1_mm

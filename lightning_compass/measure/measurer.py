@@ -70,7 +70,7 @@ class Measurer:
         evidence.problems.update(measured.doubts())
         evidence.hints.update(measured.hints())
         evidence.predictions += 1
-        evidence.has_members |= measured.has_members
+        evidence.members = max(evidence.members, measured.members)
 
 
 def _are_not_a_softmax(mask: ScoreMap | LabelMap) -> bool:

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from lightning_compass.measure.boundaries import EDGE_FACES, FACES, image_on_grid, measure_boundaries
 from lightning_compass.measure.features import as_features, mask_marks, score_marks, summed
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.outlines import Outliner
@@ -19,6 +20,7 @@ from lightning_compass.measure.planes import find_slice_axis
 from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.members import as_label_maps, disagreement
 from lightning_compass.measure.responses.ruler import MaskRuler, Ruler
 from lightning_compass.measure.responses.spreads import Moves, Spreads
 from lightning_compass.measure.rows import Measurement, OutlineScores, Rows
@@ -28,15 +30,17 @@ from lightning_compass.measure.truths.truth import Beside, Truth, TruthSource
 from lightning_compass.metrics.base import MetricFailed
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.count import ObjectCount
-from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.counting import as_labels_if_quicker, count_regions
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import BadCase, Problem
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
 _IN_MM = Diameter(unit="mm")
+_TAKEN_FROM_THE_MASK = ("estimates", "outliners", "_outline_scores", "_labels", "_boundaries", "_shape_floors")
 
 
 @dataclass(frozen=True)
@@ -90,7 +94,7 @@ class MeasuredPrediction:
         if self._scores is None or self._spreads is None or self._scores.shape != self._map.shape:
             return None
         other = copy(self)
-        for name in ("estimates", "outliners", "_outline_scores"):
+        for name in _TAKEN_FROM_THE_MASK:
             vars(other).pop(name, None)
         other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
         other._network = other.prediction.network(self._scores, self._spreads.rulers)
@@ -104,6 +108,7 @@ class MeasuredPrediction:
         modelled = [name for name in self._rulers if self._wanted.traits or _has_model(choice.get(name))]
         traits = {} if spreads is None else spreads.traits(modelled)
         no_moves, no_traits = Moves.none(cases), torch.empty(cases, 0, dtype=torch.float64)
+        no_disagreement = torch.zeros(2, cases, dtype=torch.float64)
         pixels = torch.full((cases,), math.prod(self._map.shape), dtype=torch.float64)
         may_be_cropped = self.prediction.may_be_cropped
         measurements = {}
@@ -115,7 +120,11 @@ class MeasuredPrediction:
                 down=own.down,
                 up=own.up,
                 floor=own.floor,
+                disagreement=self._disagreement.get(name, no_disagreement).T,
+                boundary=self._boundaries[name],
+                shape_floor=self._shape_floors.get(name, no_moves.floor),
                 pixels=pixels,
+                extent=pixels * ruler.pixel if isinstance(ruler.metric, Size) else pixels,
                 traits=traits.get(name, no_traits),
                 is_selected=self._selections[name],
                 is_monotone=own.is_monotone,
@@ -129,13 +138,16 @@ class MeasuredPrediction:
             derived_truths={name: self._reader.measured(name) for name in derived},
             score_marks=self._score_marks,
             lacks_scores=torch.full((cases,), spreads is None),
+            lacks_contrast=torch.full((cases,), self._image_under_mask is None),
             outlines=self._outline_scores,
         )
 
     @property
-    def has_members(self) -> bool:
-        """Whether the disagreement of an ensemble widens the spreads."""
-        return self._spreads is not None and bool(self._spreads.votes)
+    def members(self) -> int:
+        """How many other masks of each case widen its spreads."""
+        if not self._conventions.counts_members:
+            return 0
+        return len(self.prediction.members) or (0 if self._spreads is None else len(self._spreads.votes))
 
     @property
     def target_keys(self) -> list[Any]:
@@ -175,6 +187,50 @@ class MeasuredPrediction:
             message = f"For the {mask} of the case {case}, {failure.problem}. {failure.remedy}"
             raise BadCase(message) from failure.__cause__
 
+    @property
+    def _regions(self) -> list[Region]:
+        """Each metric's first."""
+        return [metric.regions[0] for metric in self._metrics.values()]
+
+    @cached_property
+    def _labels(self) -> ScoreMap | LabelMap:
+        """The mask, in the form that is quickest to read for all the regions."""
+        return as_labels_if_quicker(self._map, self._regions)
+
+    @cached_property
+    def _image_under_mask(self) -> Tensor | None:
+        if not self._conventions.uses_contrast:
+            return None
+        return image_on_grid(self.prediction.image_for_contrast, self._map)
+
+    @cached_property
+    def _boundaries(self) -> dict[str, Tensor]:
+        boundaries = measure_boundaries(self._labels, self._regions, self._image_under_mask)
+        if self.prediction.may_be_cropped:  # the edge of a box is not the scan's
+            for boundary in boundaries:
+                boundary[:, EDGE_FACES] = 0
+        return dict(zip(self._metrics, boundaries, strict=True))
+
+    @cached_property
+    def _shape_floors(self) -> dict[str, Tensor]:
+        """They are taken beside scores too, since a calibration may later be asked to do without those."""
+        rulers = {name: ruler for name, ruler in self._rulers.items() if ruler.metric.has_shape_floor}
+        pixels = _count_pixels(self._labels, list(rulers.values()))
+        return {
+            name: ruler.metric.shape_floor(self.estimates[name], self._boundaries[name][:, FACES], count, ruler.grid)
+            for (name, ruler), count in zip(rulers.items(), pixels, strict=True)
+        }
+
+    @cached_property
+    def _disagreement(self) -> dict[str, Tensor]:
+        """Of the members that the user gave, or else of those that the step was seen to average."""
+        if not self.members or not self._wanted.spreads:
+            return {}
+        if self.prediction.members:
+            return disagreement(self._labels, as_label_maps(self.prediction.members, self._map.channels), self._rulers)
+        assert self._spreads is not None
+        return self._spreads.disagreement_of_votes
+
     @cached_property
     def _truths(self) -> dict[str, Truth]:
         if not self._wanted.truth:
@@ -183,8 +239,8 @@ class MeasuredPrediction:
         def predicted(name: str, region: int) -> Tensor:
             return self._map.mask(self._rulers[name].regions_of(self._map)[region])
 
-        regions = [metric.regions[0] for metric in self._metrics.values()]
-        overlaps = OverlapCounter(self._map, regions) if self._wanted.overlap else None
+        needs_overlap = self._wanted.overlap or bool(self._settings.dice_metrics)
+        overlaps = OverlapCounter(self._labels, self._regions) if needs_overlap else None
         with self._naming_the_case("true mask"):
             return self._reader.truths(self._metrics, self.spacings, Beside(predicted, overlaps))
 
@@ -286,19 +342,21 @@ class MeasuredPrediction:
 
 def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRuler]) -> dict[str, Tensor]:
     """The metrics of a prediction, with all sizes counted together."""
-    sizes = {name: ruler.metric for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
-    others = {name: ruler for name, ruler in rulers.items() if name not in sizes}
-    values = {name: _metric_value(prediction, ruler) for name, ruler in others.items()}
-    if sizes:
-        regions = [rulers[name].regions_of(prediction)[0] for name in sizes]
-        counts = (
-            prediction.counts(regions)
-            if isinstance(prediction, LabelMap)
-            else count_regions(prediction, regions)[0].cpu()
-        )
-        for (name, metric), count in zip(sizes.items(), counts.double().unbind(1), strict=True):
-            values[name] = count * metric.pixel_size(rulers[name].grid)
+    sizes = {name: ruler for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
+    values = {name: _metric_value(prediction, ruler) for name, ruler in rulers.items() if name not in sizes}
+    for (name, ruler), count in zip(sizes.items(), _count_pixels(prediction, list(sizes.values())), strict=True):
+        values[name] = count * ruler.pixel
     return values
+
+
+def _count_pixels(prediction: ScoreMap | LabelMap, rulers: list[MaskRuler]) -> tuple[Tensor, ...]:
+    """Those of each ruler's first region."""
+    if not rulers:
+        return ()
+    regions = [ruler.regions_of(prediction)[0] for ruler in rulers]
+    if isinstance(prediction, LabelMap):
+        return prediction.counts(regions).double().unbind(1)
+    return count_regions(prediction, regions)[0].cpu().double().unbind(1)
 
 
 def _metric_value(prediction: ScoreMap | LabelMap, ruler: MaskRuler) -> Tensor:

@@ -42,20 +42,27 @@ class Predicted(ABC):
 
     Attributes:
         mask: What the estimate is taken from.
-        scores: What the spreads are taken from. Without them, all cases have one spread.
+        scores: What a probe shifts, if there are any.
         is_direct: The mask is the scores, or their cut, with no post-processing.
         layer_sums: Each tapped layer's output, summed over space.
+        members: Other label maps of the same cases that the user gave, each ``(cases, 1, *spatial)``.
     """
 
     mask: ScoreMap | LabelMap
     scores: ScoreMap | None
     is_direct: bool = True
     layer_sums: dict[str, Tensor] = field(default_factory=dict)
+    members: tuple[Tensor, ...] = ()
 
     @property
     @abstractmethod
     def image(self) -> Tensor | None:
         """The network's input for these rows, if it is known."""
+
+    @property
+    def image_for_contrast(self) -> Tensor | None:
+        """The image that was segmented, if that is certain. It may lie on another grid than the mask."""
+        return self.image
 
     @abstractmethod
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
+from lightning_compass.measure.boundaries import BOUNDARY_COLUMNS
 from lightning_compass.measure.identity import Identity
 from lightning_compass.measure.truths.truth import Truth
 
@@ -58,8 +59,14 @@ class CurveScores:
 class Measurement:
     """One metric. The fields before ``is_selected`` add up over the rows of a case.
 
-    ``down`` and ``up`` are the spreads without the ``floor``; ``traits`` feed a spread model. ``is_selected`` says
-    whether ``where=`` picks the row.
+    Attributes:
+        down, up, floor: How far it moves at the probe, and the least spread beside that.
+        disagreement: ``(rows, 2)``, how much of it other masks of the case lose and gain.
+        boundary: That of its first region, with the columns of `measure/boundaries.py`.
+        shape_floor: The metric's own, for a mask with no scores.
+        pixels, extent: The size of the whole image, in pixels and, for a size, in the metric's unit.
+        traits: They feed a spread model.
+        is_selected: Whether ``where=`` picks the row.
     """
 
     estimate: Tensor
@@ -68,7 +75,11 @@ class Measurement:
     down: Tensor
     up: Tensor
     floor: Tensor
+    disagreement: Tensor
+    boundary: Tensor
+    shape_floor: Tensor
     pixels: Tensor
+    extent: Tensor
     traits: Tensor
     is_selected: Tensor
     is_monotone: Tensor
@@ -80,9 +91,23 @@ class Measurement:
     def blank(is_selected: Tensor, traits: int) -> "Measurement":
         """For rows that have no prediction."""
         nan = torch.full((len(is_selected),), torch.nan, dtype=torch.float64)
-        ones, no_traits = torch.ones_like(nan), nan[:, None].repeat(1, traits)
+        ones = torch.ones_like(nan)
         return Measurement(
-            nan, nan, nan, ones, ones, ones, ones, no_traits, is_selected, is_selected, curve_bounds=Bounds(nan, nan)
+            estimate=nan,
+            lowest=nan,
+            highest=nan,
+            down=ones,
+            up=ones,
+            floor=ones,
+            disagreement=ones.new_zeros(len(ones), 2),
+            boundary=nan[:, None].repeat(1, BOUNDARY_COLUMNS),
+            shape_floor=ones,
+            pixels=ones,
+            extent=ones,
+            traits=nan[:, None].repeat(1, traits),
+            is_selected=is_selected,
+            is_monotone=is_selected,
+            curve_bounds=Bounds(nan, nan),
         )
 
 
@@ -109,12 +134,14 @@ class Rows:
         features: ``"latent"``, and ``"image"`` if there is one; on request ``"jacobian"`` and the shift's ``"key"``.
         derived_truths: The measured values of `Derived` metrics.
         score_marks: A few numbers that tell two prompts on one image apart.
+        lacks_contrast: The row has no image on its mask's grid.
     """
 
     position: Position
     identity: Identity
     score_marks: Tensor
     lacks_scores: Tensor
+    lacks_contrast: Tensor
     case_ids: list[str] | None = None
     group_values: list[str] | None = None
     classes: list[str] | None = None
@@ -129,7 +156,8 @@ class Rows:
     def unmeasured(position: Position, identity: Identity) -> "Rows":
         count = len(position.item)
         no_marks = torch.full((count, SCORE_MARKS), torch.nan)
-        return Rows(position, identity, no_marks, lacks_scores=torch.zeros(count, dtype=torch.bool))
+        nowhere = torch.zeros(count, dtype=torch.bool)
+        return Rows(position, identity, no_marks, lacks_scores=nowhere, lacks_contrast=nowhere)
 
     def __len__(self) -> int:
         return len(self.position.item)

@@ -40,6 +40,7 @@ class MaskMetric(ABC):
         in_plane: It keeps within the slices, so its grid must say how they lie.
         is_whole: Every value is a whole number.
         has_one_sided_spreads: It answers a shift so smoothly that each side can have a spread of its own.
+        has_shape_floor: Its mask alone tells something of its error, which `shape_floor` then gives.
     """
 
     name: str
@@ -56,6 +57,7 @@ class MaskMetric(ABC):
     in_plane: bool = False
     is_whole: bool = False
     has_one_sided_spreads: bool = False
+    has_shape_floor: bool = False
 
     @abstractmethod
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
@@ -105,6 +107,10 @@ class MaskMetric(ABC):
     def own_scale(self, value: Tensor, mask: Tensor, grid: Grid) -> Tensor:
         """What a case's own mask adds to the `scale`: the larger the structure, the larger its errors."""
         return torch.zeros_like(value) if self.reads_image and not self.adds_up else value.nan_to_num(0).abs() / 10
+
+    def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
+        """The size of the error to expect, from the faces and the pixels of a mask that has no scores."""
+        raise NotImplementedError
 
     def describe(self) -> str:
         """What the summary should say besides the name and the unit."""

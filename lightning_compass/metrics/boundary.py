@@ -11,6 +11,17 @@ from lightning_compass.metrics.boxed import BoxedMetric, side_of
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.structure import AREAS, LENGTHS
 
+_FEWEST_FACES = {2: 256, 3: 1536}
+"""Those of a square 64 pixels wide, and of a cube 16 voxels wide. A small or empty mask may be far off too."""
+_GROWTH = 0.75
+"""Errors along a boundary partly cancel, so their sum grows more slowly than its length."""
+
+
+def boundary_floor(faces: Tensor, dims: int | None) -> Tensor:
+    """The error to expect of a structure with so many faces, in pixels and up to a factor."""
+    assert dims is not None
+    return (faces + _FEWEST_FACES[dims]) ** _GROWTH
+
 
 class Perimeter(BoxedMetric):
     """The length of a 2D structure's boundary, with that of its holes and of every part. The units are `Diameter`'s.
@@ -21,6 +32,7 @@ class Perimeter(BoxedMetric):
 
     name = "perimeter"
     spatial_dims = 2
+    has_shape_floor = True
     _units: ClassVar = LENGTHS
 
     @override
@@ -34,6 +46,10 @@ class Perimeter(BoxedMetric):
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
         return 4 * side_of(shape, grid) / self._worth
 
+    @override
+    def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
+        return boundary_floor(faces, 2) * grid.pixel_side / self._worth
+
 
 class Surface(BoxedMetric):
     """The area of a 3D structure's boundary, with that of its holes and of every part. The units are `Area`'s.
@@ -44,6 +60,7 @@ class Surface(BoxedMetric):
 
     name = "surface"
     spatial_dims = 3
+    has_shape_floor = True
     _units: ClassVar = AREAS
 
     @override
@@ -56,3 +73,7 @@ class Surface(BoxedMetric):
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
         return 6 * (side_of(shape, grid) / 8) ** 2 / self._worth
+
+    @override
+    def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
+        return boundary_floor(faces, 3) * grid.pixel_side**2 / self._worth

@@ -49,7 +49,7 @@ class BoxedMetric(StructureMetric):
 
 def side_of(shape: Sequence[int], grid: Grid) -> Tensor:
     """The image's longest side, which does not follow the number of slices. Pixels count as cubes."""
-    return max(shape) * grid.pixel_size ** (1 / grid.spacing.shape[1])
+    return max(shape) * grid.pixel_side
 
 
 def parts_of(mask: np.ndarray, connectivity: int) -> tuple[np.ndarray, np.ndarray]:

@@ -39,6 +39,7 @@ class Count(BoxedMetric):
     """
 
     name = "count"
+    has_shape_floor = True
     unit = "count"
     is_whole = True
 
@@ -73,6 +74,11 @@ class Count(BoxedMetric):
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
         return grid.axes.new_ones(len(grid))
+
+    @override
+    def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
+        """A mask in many parts has more to split, join or invent."""
+        return value + 1
 
     @override
     def for_training(self) -> Self:

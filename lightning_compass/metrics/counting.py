@@ -50,6 +50,14 @@ def rounded_down(cuts: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(rounded > cuts, rounded.nextafter(rounded.new_tensor(-torch.inf)), rounded)
 
 
+def as_labels_if_quicker(mask: ScoreMap | LabelMap, regions: Sequence[Region]) -> ScoreMap | LabelMap:
+    """For several classes of a softmax, one ``argmax`` is quicker than a mask for each."""
+    if isinstance(mask, LabelMap) or mask.level is not None or mask.channels <= 2:
+        return mask
+    are_classes = all(region.is_softmax(mask.channels) for region in regions)
+    return winning_labels(mask) if are_classes and len(set(regions)) >= _FEWEST_TO_SHARE else mask
+
+
 def winning_labels(scores: ScoreMap) -> LabelMap:
     """The ``argmax`` over the channels, in a byte a pixel if that will do."""
     dtype = torch.uint8 if scores.channels < 256 else torch.int32

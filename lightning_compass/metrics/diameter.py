@@ -16,6 +16,10 @@ from lightning_compass.metrics.structure import LENGTHS
 
 _POINTS_AT_ONCE = 256
 
+_FLOOR_PIXELS = 64
+_SPECK = 10
+"""Added to the faces and the pixels, so that an empty mask counts as thin."""
+
 
 class Diameter(BoxedMetric):
     """The longest distance across the largest connected part, in ``"px"``, ``"um"``, ``"mm"``, ``"cm"`` and so on.
@@ -34,6 +38,7 @@ class Diameter(BoxedMetric):
     """
 
     name = "diameter"
+    has_shape_floor = True
     _units: ClassVar = LENGTHS
 
     def __init__(
@@ -84,6 +89,12 @@ class Diameter(BoxedMetric):
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
         return side_of(shape, _in_its_plane(grid, shape)) / 16 / self._worth
+
+    @override
+    def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
+        """A thin or scattered mask has the least certain ends. A long one does not."""
+        thinness = (faces + _SPECK) / (pixels + _SPECK)
+        return _FLOOR_PIXELS * thinness.sqrt() * grid.pixel_side / self._worth
 
     @override
     def identity(self) -> dict[str, Any]:

@@ -40,6 +40,11 @@ class Grid:
         return self.spacing.prod(1)
 
     @property
+    def pixel_side(self) -> Tensor:
+        """That of a square or a cube of the pixel's size."""
+        return self.pixel_size ** (1 / self.spacing.shape[1])
+
+    @property
     def is_sheared(self) -> bool:
         directions = self.axes / self.axes.norm(dim=1, keepdim=True)
         return bool(((directions.mT @ directions).triu(1).abs() > _SQUARE).any())

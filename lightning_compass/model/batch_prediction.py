@@ -41,6 +41,12 @@ class BatchPrediction(Predicted):
     def image(self) -> Tensor | None:
         return plain(self.batch.main_tensor)[self.rows]
 
+    @property
+    @override
+    def image_for_contrast(self) -> Tensor | None:
+        """Where the batch does not say which its image is, the likeliest tensor might be the true mask."""
+        return None if self.batch.image_path is None else self.image
+
     @override
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
         return image_under(metric, self.batch, shape, self.rows)

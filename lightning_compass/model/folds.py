@@ -72,7 +72,7 @@ class Folds:
         )
         recipe = cases.state.recipe
         if recipe is not None and recipe.parts is not None:
-            recipe = replace(recipe, parts=replace(recipe.parts, has_members=None))
+            recipe = replace(recipe, parts=replace(recipe.parts, members=None))
         return replace(cases, state=replace(cases.state, behaviour=behaviour, recipe=recipe))
 
     def _check_new(self, rows: Rows, codes: Tensor, fold: int) -> None:

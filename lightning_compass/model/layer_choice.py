@@ -14,6 +14,7 @@ from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice, Directions
 from lightning_compass.measure.responses.sweep import is_monotone, sweep
 from lightning_compass.measure.rows import Rows
+from lightning_compass.metrics.size import Size
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.host import Model
 from lightning_compass.model.judging import FEWEST_CASES, Verdict, gain_needed, judge
@@ -80,8 +81,10 @@ class LayerChooser:
         if not self._needs_a_layer and not settings.needs_curves:  # a layer that could not win is not worth its passes
             gains = {layer: gain_needed(cases, self._costs[layer], is_training) for layer in tried if layer is not None}
             tried = [*(layer for layer, gain in gains.items() if can_judge and gain <= _MOST_GAIN), None]
-        choices: list[Choice] = [{}, *(self._screened[layer] for layer in tried)]
-        plain, *candidates = self._trial(sample, choices, is_training)
+        at_logits = self.summary.required_directions(None, 1)
+        plain_probe = {name: replace(each, is_plain=True) for name, each in at_logits.items()}
+        choices: list[Choice] = [{}, plain_probe, *(self._screened[layer] for layer in tried)]
+        default, plain, *candidates = self._trial(sample, choices, is_training)
         verdicts: dict[str | None, dict[str, Verdict]] = {}
         for layer, rows in zip(tried, candidates, strict=True):
             cost = self._costs.get(layer or "", 0.0)
@@ -104,6 +107,14 @@ class LayerChooser:
                 layer: each[name] for layer, each in verdicts.items() if each and (can_judge or self._needs_a_layer)
             }
             directions[name], verdict = self._best(name, options, plain, is_training)
+            if not self._needs_a_layer and isinstance(settings.metrics[name], Size):
+                at_default = (
+                    judge(default.measurements[name], plain.measurements[name], 0, is_training) if len(plain) else None
+                )
+                if not can_judge or _is_default_taken(at_default, verdict):
+                    model = at_default.model if can_judge and at_default is not None else None
+                    directions[name] = replace(plain_probe[name], follows_boundary=True, spread_model=model)
+                    verdict = at_default
             if verdict is not None and directions[name].layer is None:
                 verdicts[None][name] = verdict
         ranking = self._ranking(verdicts, monotone)
@@ -182,8 +193,9 @@ class LayerChooser:
             raise ValueError("layer='auto' reads its data several times. Name a layer, or use a loader that allows it.")
         if sweeps:
             return [rows for rows in found if rows is not None]
+        conventions = trial.measurer.conventions
         return [
-            assemble(with_settled_masks(rows, is_training), trial.settings, choice, is_lenient=True).rows
+            assemble(with_settled_masks(rows, is_training), trial.settings, choice, conventions, is_lenient=True).rows
             for rows, choice in zip(found, choices, strict=True)
             if rows is not None
         ]
@@ -197,6 +209,16 @@ class _Trial(Pass):
         for name, curve in measured.curves(choice).items() if self.measurer.wanted.curves else ():
             rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
         return rows
+
+
+def _is_default_taken(at_default: Verdict | None, best: Verdict | None) -> bool:
+    """The plain probe on its low floor follows large errors better, as in the heart, and fails on tiny structures.
+
+    So it stays where the cases can show that it is safe, unless the default spread is clearly better there.
+    """
+    if at_default is None or best is None or math.isnan(at_default.width):
+        return True
+    return round(at_default.loss, 5) < round(best.loss, 5)
 
 
 def _replay_costs(source: Source, measurer: BatchMeasurer, training: Sample) -> dict[str, float]:

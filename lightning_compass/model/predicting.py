@@ -142,7 +142,9 @@ class PredictionPass(CalibratedPass):
 
     def latest_intervals(self) -> dict[str, Interval]:
         """Those of the batch that was added last, whose rows are whole cases."""
-        return self._bounder.intervals(assemble(joined(self._latest), self.settings, self.measurer.choices[0]))
+        return self._bounder.intervals(
+            assemble(joined(self._latest), self.settings, self.measurer.choices[0], self.measurer.conventions)
+        )
 
     def finish(self, gather: Gather) -> Measurements | None:
         """All ranks' cases, or ``None`` if there were none."""
@@ -200,7 +202,7 @@ class PredictionPass(CalibratedPass):
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
         rows = measured.rows(choice)
         if self.settings.needs_curves:
-            betas = self._bounder.betas(assemble(rows, self.settings, choice))
+            betas = self._bounder.betas(assemble(rows, self.settings, choice, self.measurer.conventions))
             for name, curve in measured.curves(choice).items():
                 bounds = self.settings.curve_response(name).interval(curve, betas[name])
                 rows.measurements[name].curve_bounds = Bounds(*bounds)

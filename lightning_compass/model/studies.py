@@ -12,7 +12,7 @@ from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.responses.intervals import LINEAR
+from lightning_compass.measure.responses.intervals import response_for
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
 from lightning_compass.measure.responses.sweep import GRID, ResponseCurves, sweep
 from lightning_compass.measure.rows import Bounds, Rows
@@ -97,7 +97,9 @@ class BetaPass(_StudyPass):
     def finish(self, gather: Gather) -> dict[str, Interval]:
         cases, intervals = all_cases(self, gather), {}
         for name, spread in cases.spreads.items():
-            bounds = cases.rows.measurements[name].curve_bounds if self._read else self._bounds(LINEAR, spread)
+            bounds = (
+                cases.rows.measurements[name].curve_bounds if self._read else self._bounds(response_for(spread), spread)
+            )
             assert bounds is not None
             unit = self.settings.units[name]
             intervals[name] = Interval(spread.estimate, bounds.lower, bounds.upper, unit, case_ids=cases.rows.case_ids)
@@ -120,4 +122,6 @@ def all_rows(finished: Pass, gather: Gather) -> Rows:
 
 
 def all_cases(finished: Pass, gather: Gather) -> Cases:
-    return assemble(all_rows(finished, gather), finished.settings, finished.measurer.choices[0])
+    return assemble(
+        all_rows(finished, gather), finished.settings, finished.measurer.choices[0], finished.measurer.conventions
+    )

@@ -35,8 +35,9 @@ def coverage_summary(results: Results, settings: Settings) -> str:
 
 def _about_a_metric(name: str, results: Results, logged: dict[str, float]) -> Iterator[str]:
     interval, has_truth = results.intervals[name], ~results.missing[name]
+    title = f"{name} ({interval.unit})" if interval.unit else name
     if not has_truth.any():
-        yield f"  {name} ({interval.unit}): no case has a truth"
+        yield f"  {title}: no case has a truth"
         return
     is_covered = interval.covers(results.truths[name])
 
@@ -46,13 +47,14 @@ def _about_a_metric(name: str, results: Results, logged: dict[str, float]) -> It
     def coverage(rows: Tensor) -> str:
         return f"coverage {is_covered[rows].double().mean():.1%} ({int(is_covered[rows].sum())} of {len(rows)})"
 
-    yield f"  {name} ({interval.unit}): {coverage(where(has_truth))}"
+    yield f"  {title}: {coverage(where(has_truth))}"
     yield f"    mean width {value('width')}, interval score {value('interval_score')}"
     yield (
         f"    split conformal prediction's: mean width {value('split_cp_width')}, interval score "
         f"{value('split_cp_interval_score')}"
     )
-    yield f"    worst fifth by estimated size: {logged[f'compass/{name}/worst_fifth_coverage']:.0%} covered"
+    what = "Dice score" if interval.is_dice else "size"
+    yield f"    worst fifth by estimated {what}: {logged[f'compass/{name}/worst_fifth_coverage']:.0%} covered"
     if name in results.dice:
         yield from about_dice(results.dice[name])
     for group, rows in sorted(rows_by_group(results.groups).items()):

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.bounding import Results
-from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.conformal.quantiles import Alpha, lower_side_of
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.measure.rows import selected
 
@@ -58,7 +58,8 @@ class Latest:
 
     def check_alpha(self, alpha: Alpha) -> None:
         intervals = [*self.intervals.values(), *(each.interval for each in self.evaluations.values())]
-        if others := [each.alpha for each in intervals if each.alpha != alpha]:
+        allowed = {False: [alpha], True: [alpha, lower_side_of(alpha)]}
+        if others := [each.alpha for each in intervals if each.alpha not in allowed[each.is_dice]]:
             raise ValueError(
                 f"The latest test or prediction had alpha={others[0]}, and it is now {alpha}, so one page would make "
                 "two promises. Run it again, or set alpha back."

@@ -1,5 +1,6 @@
 """The page: the promise, the warnings, and then the numbers."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from html import escape
@@ -9,6 +10,7 @@ from pathlib import Path
 from lightning_compass._replacing import replacing
 from lightning_compass.conformal.cohort import doubts_about
 from lightning_compass.conformal.diagnostics import compared
+from lightning_compass.conformal.quality import worst_fifth_coverage
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.problems import Shell
@@ -18,6 +20,11 @@ from lightning_compass.report.summary import FOLDS_CAVEAT, cohort_caveat, proble
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
+_WORST_FIFTH = "Coverage in the worst fifth by size"
+_ABOUT_DICE = (
+    "These are Dice scores. Look first at the masks with the lowest bounds. The bounds hold at their rate over all "
+    "cases, and not among those that are picked by their bound."
+)
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
 
 
@@ -94,19 +101,25 @@ class Report:
             scores = calibration.scores[name]
             cases = sum(calibration.sizes_for(name, guarantee.joint).values())
             row = [name, scores.unit, str(cases), number(float(scores.truth.nanmean())), number(found.mean_width)]
+            row.append(_share(found.worst_fifth))
             rows.append(row + ([f"{across[name].double().mean():.1%}"] if across else []))
-        headings = ["Cases", "Mean true value", "Mean width", *["Coverage across folds"] * bool(across)]
+        headings = ["Cases", "Mean true value", "Mean width", _WORST_FIFTH, *["Coverage across folds"] * bool(across)]
         yield from _table(headings, rows)
+        yield "<p>The cases are divided into fifths by their estimates. The promise is an average over all five.</p>"
 
     def _test(self) -> Iterator[str]:
         if not (tested := {name: each for name, each in self.latest.evaluations.items() if len(each.truth)}):
             return
         rows = []
         for name, each in tested.items():
-            covered, width = each.interval.covers(each.truth).double().mean(), float(each.interval.width.nanmean())
-            rows.append([name, each.interval.unit, str(len(each.truth)), f"{covered:.1%}", number(width)])
+            interval = each.interval
+            is_covered = interval.covers(each.truth)
+            row = [name, interval.unit, str(len(each.truth)), f"{is_covered.double().mean():.1%}"]
+            row.append(number(float(interval.width.nanmean())))
+            row.append(_share(worst_fifth_coverage(interval.estimate, is_covered)))
+            rows.append(row)
         yield "<h2>Test</h2><p>Coverage is the share of labelled test cases whose interval held the true value.</p>"
-        yield from _table(["Cases", "Coverage", "Mean width"], rows)
+        yield from _table(["Cases", "Coverage", "Mean width", _WORST_FIFTH], rows)
         if shares := self.latest.outline_coverage:
             yield f"<p>The inner outline held for {shares[0]:.1%} of them, and the outer for {shares[1]:.1%}.</p>"
 
@@ -131,6 +144,8 @@ class Report:
         )
         for name, interval in self.latest.intervals.items():
             yield f"<h3>{escape(name)}{f' ({escape(interval.unit)})' if interval.unit else ''}</h3>"
+            if interval.is_dice:
+                yield f"<p>{_ABOUT_DICE}</p>"
             yield from case_table(self.latest.names, interval)
 
     def _pictures(self) -> Iterator[str]:
@@ -163,3 +178,7 @@ def _table(headings: Sequence[str], rows: Iterable[Sequence[str]]) -> Iterator[s
 
 def _percent(share: float) -> str:
     return f"{100 * share:.6g}%"
+
+
+def _share(share: float) -> str:
+    return "none" if math.isnan(share) else f"{share:.1%}"

@@ -13,12 +13,14 @@ from lightning_compass.conformal.diagnostics import (
     asked_sides,
     compared,
     expected_coverage,
+    has_one_margin,
     outline_problems,
     problems,
 )
+from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
-from lightning_compass.conformal.quantiles import Alpha, miss_rates
+from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
@@ -60,11 +62,12 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
         subsets |= {f"/dataloader_idx_{each}": (loaders == each).nonzero()[:, 0] for each in loaders.unique().tolist()}
     covered = {name: each.covers(results.truths[name]) for name, each in results.intervals.items()}
     for name, interval in results.intervals.items():
+        rates = lower_side_of(settings.alpha) if interval.is_dice else settings.alpha
         columns = {"coverage": covered[name].double()}
         for prefix, bounds in (("", interval), ("split_cp_", results.split_cp[name])):
             columns[f"{prefix}width"] = bounds.upper - bounds.lower
             columns[f"{prefix}interval_score"] = interval_scores(
-                bounds.lower, bounds.upper, results.truths[name], settings.alpha
+                bounds.lower, bounds.upper, results.truths[name], rates
             )
         for suffix, rows in _with_truth(subsets, results.missing[name]).items():
             for key, values in columns.items():
@@ -103,6 +106,8 @@ def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict
         )
     rate = sum(miss_rates(alpha))
     intervals = latest.new_intervals()
+    # A Dice score has no cohort mean. Beside other metrics it is left out, and alone it is refused.
+    intervals = {name: each for name, each in intervals.items() if not each.is_dice} or intervals
     return {name: cohort_mean(calibration.scores_of(name), each, rate) for name, each in intervals.items()}
 
 
@@ -138,13 +143,27 @@ def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
         yield f"  measures {state.source.describe()}"
     if state.recipe and state.recipe.fallback:
         yield f"    because {state.recipe.fallback}"
-    if not state.has_scores:
+    if state.conventions.follows_boundaries and (signs := _signs_of_error(state, calibration)):
+        yield f"  each case's width follows {signs}"
+    elif not state.has_scores:
         yield "  masks alone: with no scores to tell cases apart, the intervals are split conformal prediction's"
     yield from (f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ()))
     if calibration.has_readers:
         yield "  several readers: one reading of each case calibrates, so the promise is about a random reader"
     if calibration.folds:
         yield f"  {len(set(calibration.folds))} folds pooled: {FOLDS_CAVEAT}"
+
+
+def _signs_of_error(state: State, calibration: Calibration) -> str:
+    """What the default spreads read; empty if the scores alone make them, or nothing does."""
+    signs = ["its scores"] if state.has_scores else []
+    if not state.has_scores and not all(map(has_one_margin, calibration.scores.values())):
+        signs.append("its mask's boundary")
+    if uses_contrast(calibration):
+        signs.append("the image's contrast at the boundary")
+    if calibration.members and signs:
+        signs.append(f"the disagreement of {calibration.members} member(s)")
+    return "" if signs == ["its scores"] else " and ".join(signs)
 
 
 def _about_each_metric(
@@ -157,7 +176,9 @@ def _about_each_metric(
         found, unit = comparisons[name], calibration.scores[name].unit
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
         title = f"{name} ({unit})" if unit else name
-        if has_scores:
+        if calibration.scores[name].is_dice:
+            yield f"  {title}{layer}: {_about_dice_bound(calibration, settings, name)}"
+        elif has_scores or not has_one_margin(calibration.scores[name]):
             yield f"  {title}{layer}: {_about_beta(beta, found)}"
         else:
             yield f"  {title}{layer}: {_about_margins(calibration, settings, name)}"
@@ -187,8 +208,15 @@ def _about_beta(beta: float | tuple[float, float], comparison: Comparison) -> st
     )
 
 
+def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -> str:
+    alpha, guarantee, preview = settings.alpha, settings.guarantee, calibration.previews[name]
+    own = preview.bounds(calibration.own_betas(alpha, guarantee)[name])[0]
+    single = preview.split_cp_bounds(calibration.own_betas(alpha, guarantee, split_cp=True)[name])[0]
+    return f"the Dice score's lower bound is {own.mean():.3f} on average, and one bound for all {single.mean():.3f}"
+
+
 def _about_margins(calibration: Calibration, settings: Settings, name: str) -> str:
-    """With masks alone beta is in the metric's unit, and may be quoted. So each group's is given."""
+    """With one margin for all cases, beta is in the metric's unit, and may be quoted. So each group's is given."""
     betas = calibration.own_betas(settings.alpha, settings.guarantee)[name]
     margins = []
     for group, rows in sorted(rows_by_group(calibration.groups).items()):

@@ -79,6 +79,8 @@ class Conventions:
         outlines_in_pixels: No calibration case had a spacing, so a new case's is not used for its outline.
         planes_cross_thickest_axis: An in-plane diameter is taken across each mask's own thickest axis.
         trusts_every_box: A size's upper bound is cut to its mask's grid, unless that is evidently cropped.
+        follows_boundaries: The default spreads read the mask's boundary. If not, masks alone have one margin.
+        uses_contrast: They also read the image's contrast there, for the cases that have one.
     """
 
     caps_volume_probe: bool = False
@@ -88,3 +90,5 @@ class Conventions:
     outlines_in_pixels: bool = False
     planes_cross_thickest_axis: bool = False
     trusts_every_box: bool = False
+    follows_boundaries: bool = True
+    uses_contrast: bool = True

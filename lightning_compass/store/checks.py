@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration, Preview
+from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, uses_contrast
 from lightning_compass.conformal.forest import forest_of
 from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
 from lightning_compass.conformal.results import Scores
@@ -33,6 +34,8 @@ def check_state(state: State) -> None:
         _require(choice.keys() == json.loads(state.fitted_with["metric"]).keys(), "the metrics of the directions")
         for directions in choice.values():
             _check_directions(directions)
+    if state.calibration is not None:
+        _require(state.conventions.uses_contrast == uses_contrast(state.calibration), "the use of images")
     if state.folder is not None:
         _require(
             state.calibration is not None and state.alpha is not None and state.folder.dims in (2, 3), "the folder"
@@ -94,11 +97,23 @@ def _check_calibration(calibration: Calibration) -> None:
         _require(len(rows) > 0 and rows.shape[1:] == calibration.features[kind].shape[1:], "the cases adapted to")
     for name, scores in calibration.scores.items():
         _check_scores(scores, calibration.previews[name], n, made_with["response"] not in CURVE_RESPONSES)
+    _check_fallbacks(calibration, n)
+    for counts in calibration.structure_counts.values():
+        _require(min(counts.empty, counts.at_edge) >= 0 and counts.empty + counts.at_edge <= counts.cases, "a count")
     _require(bool(calibration.outlines) == (OUTLINE in made_with), "the outline")
     for scores in calibration.outlines.values():
         _check_columns(scores, n)
     if calibration.weighting is not None:
         _check_weighting(calibration.weighting, calibration, n)
+
+
+def _check_fallbacks(calibration: Calibration, n: int) -> None:
+    _require(calibration.fallbacks.keys() <= {NO_IMAGES, NO_SCORES, NEITHER}, "the kind of a fallback")
+    _require(calibration.contrast is None or calibration.contrast.shape == (n,), "the contrast")
+    for spreads in calibration.fallbacks.values():
+        _require(spreads.keys() == calibration.scores.keys(), "the metrics of a fallback")
+        sides = [side for spread in spreads.values() for side in (spread.down, spread.up)]
+        _require(all(side.shape == (n,) and not (side <= 0).any() for side in sides), "the spreads of a fallback")
 
 
 def _check_columns(scores: Scores, n: int) -> None:
@@ -112,6 +127,7 @@ def _check_columns(scores: Scores, n: int) -> None:
 
 def _check_scores(scores: Scores, preview: Preview, n: int, is_linear: bool) -> None:
     _check_columns(scores, n)
+    _require(scores.is_dice == preview.is_dice, "the preview")
     rows, betas = preview.rows, preview.betas
     _require(rows.ndim == 1 and rows.dtype == torch.int64 and bool(((rows >= 0) & (rows < n)).all()), "the preview")
     _require(len(betas) > 1 and bool((betas.diff() > 0).all()), "the preview")
@@ -121,6 +137,8 @@ def _check_scores(scores: Scores, preview: Preview, n: int, is_linear: bool) -> 
     )
     if is_linear:  # the preview holds the spreads, so the scores can be computed again
         error = (scores.truth - scores.estimate)[rows]
+        if scores.is_dice:
+            error = error / scores.truth[rows]
         spread = torch.where(error > 0, preview.upper.diff()[:, 0], -preview.lower.diff()[:, 0]) / betas[1]
         stored, expected = scores.symmetric[rows], error.abs() / spread
         is_known = stored.isfinite() & expected.isfinite()

@@ -17,6 +17,7 @@ MEASURES = (
     "intensity-median",
     "intensity-max",
     "intensity-sum",
+    "dice",
 )
 MOST_OUTLINED = 8
 """Outlines take longer than all else, so by default they are learned only for up to this many structures."""

@@ -102,6 +102,9 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     metrics = {} if calibration is None else json.loads(calibration["made_with"]["metric"])
     has_planes = any(metric.get("in_plane") for metric in metrics.values())
     new["conventions"] = old["conventions"] | {"planes_cross_thickest_axis": has_planes, "trusts_every_box": True}
+    new["conventions"] |= {"follows_boundaries": False, "uses_contrast": False}
+    for field in ("directions", "fallback_directions"):
+        new[field] = {name: each | {"follows_boundary": False} for name, each in old[field].items()}
     if calibration is None:
         return new
     new["calibration"] = calibration | {
@@ -110,10 +113,16 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "input_codes": calibration["fingerprints"],
         "lacking_structure": encode(UnscoredCases()),
         "dice": {},
-        "has_members": None,
+        "members": None if old["folder"] is None else 0,
+        "has_scores": (old["recipe"] or old["folder"])["has_scores"],
+        "fallbacks": {},
+        "contrast": None,
+        "structure_counts": {},
+        "previews": {name: each | {"is_dice": False} for name, each in calibration["previews"].items()},
     }
     for field in ("scores", "outlines"):
-        new["calibration"][field] = {name: each | {"input_codes": None} for name, each in calibration[field].items()}
+        added = {"input_codes": None, "is_dice": False}
+        new["calibration"][field] = {name: each | added for name, each in calibration[field].items()}
     if calibration["weighting"] is not None:
         new["stated"]["shift_weights"] = calibration["weighting"]["kind"]
     elif calibration["classes"] is not None:

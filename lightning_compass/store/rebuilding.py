@@ -21,6 +21,7 @@ from lightning_compass.metrics.boundary import Perimeter, Surface
 from lightning_compass.metrics.count import Count, ObjectCount
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.diameter import Diameter
+from lightning_compass.metrics.dice import Dice
 from lightning_compass.metrics.intensity import Intensity
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.ratio import Ratio
@@ -43,6 +44,7 @@ _MEASURES: dict[str, tuple[Callable[..., MaskMetric], str | None]] = {
     "intensity-median": (partial(Intensity, statistic="median"), None),
     "intensity-max": (partial(Intensity, statistic="max"), None),
     "intensity-sum": (partial(Intensity, statistic="sum"), None),
+    "dice": (Dice, None),
 }
 _WITH_A_UNIT: dict[str, Callable[..., MaskMetric]] = {kind.name: kind for kind in (Area, Volume, Perimeter, Surface)}
 _USE_PYTHON = "The command cannot take a function. Open the file with Calibrator.load, in Python."
@@ -135,6 +137,8 @@ def _metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
     }
     if kind == Ratio.name:
         return Ratio(classes, identity["regions"][1]["classes"], **shared)
+    if kind == Dice.name:
+        return Dice(classes, **shared)
     if kind == Intensity.name:
         options = {key: identity[key] for key in ("statistic", "image", "channel")}
         return Intensity(classes, unit=unit, **options, **shared)

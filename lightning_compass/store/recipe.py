@@ -49,21 +49,21 @@ class StatedParts:
 
     Attributes:
         score_channels, image_channels: Zero for a part that is absent.
-        has_members: ``None`` for pooled folds, whose calibration does not use members, so that any case suits it.
+        members: Their number, or ``None`` for pooled folds, which do not use them, so that any case suits those.
     """
 
     score_channels: int
     image_channels: int
-    has_members: bool | None
+    members: int | None
 
     def suit(self, other: "StatedParts") -> bool:
         """Whether a case with the ``other`` parts can be compared with cases that had these."""
-        return self == other or self == replace(other, has_members=None)
+        return self == other or self == replace(other, members=None)
 
     def describe(self) -> str:
         scores = f"scores with {self.score_channels} channel(s)" if self.score_channels else "no scores"
         image = f"an image with {self.image_channels} channel(s)" if self.image_channels else "no image"
-        members = "members" if self.has_members else "no members"
+        members = f"{self.members} members" if self.members else "no members"
         return f"{scores}, {image} and {members}"
 
 

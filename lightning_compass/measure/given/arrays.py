@@ -42,15 +42,16 @@ def maps_of(prediction: Prediction, settings: Settings) -> tuple[ScoreMap | Labe
     else:
         assert scores is not None
         mask = scores
+    return mask, scores
+
+
+def members_of(prediction: Prediction, mask: ScoreMap | LabelMap) -> tuple[Tensor, ...]:
+    """Each as ``(1, 1, *spatial)``, on the mask's device."""
     members = [labels_of(member, "A member") for member in prediction.members]
     for member in members:
         if tuple(member.shape) != mask.shape:
             raise ValueError(f"A member has the shape {tuple(member.shape)}, and the prediction {mask.shape}.")
-    if scores is None or not members:
-        return mask, scores
-    votes = tuple(member.to(scores.values.device)[None, None] for member in members)
-    with_votes = ScoreMap(scores.values, scores.kind, votes=votes)
-    return (with_votes if mask is scores else mask), with_votes
+    return tuple(member.to(mask.values.device)[None, None] for member in members)
 
 
 def labels_of(array: Any, what: str) -> Tensor:

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.spacing import triangle
+from lightning_compass.metrics.boxes import Cutout
 from lightning_compass.problems import BadCase
 
 _SAME_PLACE = 0.1
@@ -99,6 +100,19 @@ def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
     return ndimage.affine_transform(
         scan.pixels, move[:3], output_shape=other.shape, order=0, mode="grid-constant", cval=outside
     )
+
+
+def pixels_beyond(structure: Cutout, scan: Scan, other: Scan) -> float:
+    """How much of a structure in the scan lies outside the other's grid, in the other's pixels."""
+    if structure.box is None:
+        return 0.0
+    move = _indices_in(other, scan)
+    across = np.stack(np.meshgrid(*(np.arange(side.start, side.stop) for side in structure.box[1:]), indexing="ij"), -1)
+    count = 0
+    for index, plane in enumerate(structure.within(structure.box), start=structure.box[0].start):
+        places = across[plane] @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
+        count += int(((places < -0.5) | (places >= np.array(other.shape) - 0.5)).any(1).sum())
+    return count * abs(float(np.linalg.det(move)))
 
 
 def _holds(scan: Scan, other: Scan) -> bool:

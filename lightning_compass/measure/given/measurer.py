@@ -190,7 +190,12 @@ class CaseMeasurer:
                 where = getattr(case.prediction, "path", case.given.label)
                 raise BadCase(f"{where} has no mask of {structure!r}. Predict it again, or leave it out.")
         outlines = {name: each for part in parts for name, each in part.outlines.items()}
-        return replace(parts[0], measurements={name: found[name] for name in self.settings.metrics}, outlines=outlines)
+        return replace(
+            parts[0],
+            measurements={name: found[name] for name in self.settings.metrics},
+            outlines=outlines,
+            lacks_contrast=torch.stack([part.lacks_contrast for part in parts]).any(0),
+        )
 
     def _draw(self, case: OpenedCase, rows: Rows, drawing: Drawing, only_part: MeasuredPrediction | None) -> None:
         """A case's thresholds may depend on all its parts, so several are read again and not held."""
@@ -233,7 +238,7 @@ def _check_alike(first: MeasuredCase, case: MeasuredCase) -> None:
         features = measured.rows.features
         return {
             "scores": not measured.rows.lacks_scores.any(),
-            "members": measured.evidence.has_members,
+            "the same number of members": measured.evidence.members,
             "an image": "image" in features,
             "the same number of channels": [each.shape[1:] for each in features.values()],
         }

@@ -10,9 +10,15 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.measure.given.arrays import as_tensor, axes_from_spacing, image_of, maps_of, scan_of
+from lightning_compass.measure.given.arrays import as_tensor, axes_from_spacing, image_of, maps_of, members_of, scan_of
 from lightning_compass.measure.given.cases import GivenCase
-from lightning_compass.measure.given.grids import fills_its_box, lacks_geometry, share_a_grid, share_a_spacing
+from lightning_compass.measure.given.grids import (
+    fills_its_box,
+    lacks_geometry,
+    share_a_grid,
+    share_a_spacing,
+)
+from lightning_compass.measure.given.images import SavedImage
 from lightning_compass.measure.given.saved import NoScores, OpenCase, Part, SavedPrediction, check_same_numbering
 from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
 from lightning_compass.measure.given.true_scans import ScanTruths
@@ -77,6 +83,11 @@ class OpenedCase:
     def saved_image(self) -> Scan | None:
         return self.prediction.read_image(self.recipe) if isinstance(self.prediction, SavedPrediction) else None
 
+    @cached_property
+    def image_for_contrast(self) -> SavedImage:
+        assert isinstance(self.prediction, SavedPrediction)
+        return SavedImage(self.prediction, self.evidence)
+
     def _part_in_memory(self, with_scores: bool | None) -> "CasePart":
         prediction = self.prediction
         mask, scores = maps_of(prediction, self._settings)
@@ -91,11 +102,14 @@ class OpenedCase:
         if prediction.image is not None:
             self.own_image = image_of(prediction.image, mask.shape)
         structures = self._labels_in_one_map()
-        return CasePart(mask, scores, mask is scores, case=self, scan=scan, structures=structures)
+        members = members_of(prediction, mask)
+        return CasePart(mask, scores, mask is scores, members=members, case=self, scan=scan, structures=structures)
 
     def _saved_parts(self, with_scores: bool) -> Iterator["CasePart"]:
         files, recipe = self._files, self.recipe
         names = [] if recipe is None else list(recipe.structures)
+        assert isinstance(self.prediction, SavedPrediction)
+        read_members = self.prediction.open_members(recipe)
         for part in files.scored_parts(names) if with_scores else files.parts(names):
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
@@ -103,7 +117,10 @@ class OpenedCase:
             self.evidence.has_placed_files |= scan.has_a_place and len(scan.shape) == 3
             wanted = [max(labels, default=1) for labels in part.structures.values()] or [self._settings.highest_class]
             mask = part.mask.label_map(wanted)
-            yield CasePart(mask, part.scores, False, case=self, scan=scan, structures=part.structures, saved=part)
+            members = tuple(torch.from_numpy(member)[None, None] for member in read_members(part))
+            yield CasePart(
+                mask, part.scores, False, members=members, case=self, scan=scan, structures=part.structures, saved=part
+            )
         self.evidence.add(files.evidence)
 
     def _labels_in_one_map(self) -> Structures:
@@ -197,6 +214,11 @@ class CasePart(Predicted):
     @override
     def image(self) -> Tensor | None:
         return self.case.own_image
+
+    @property
+    @override
+    def image_for_contrast(self) -> Tensor | None:
+        return self.image if self.saved is None else self.case.image_for_contrast.under(self.scan)
 
     @override
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:

@@ -5,7 +5,7 @@ case is measured in parts, each with the labels that its structures have there.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
@@ -96,6 +96,14 @@ class SavedPrediction(Prediction, ABC):
 
     @abstractmethod
     def read_image(self, recipe: FolderRecipe | None) -> Scan: ...
+
+    @abstractmethod
+    def read_channels(self) -> Scan | None:
+        """Its image as it was saved, in colour perhaps; ``None`` unless images were named for these very masks."""
+
+    @abstractmethod
+    def open_members(self, recipe: FolderRecipe | None) -> Callable[[Part], list[np.ndarray]]:
+        """A reader of the other networks' label maps, each on the grid and with the labels of a predicted part."""
 
     @abstractmethod
     def named_labels(self) -> Structures:

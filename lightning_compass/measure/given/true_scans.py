@@ -16,6 +16,7 @@ from torch import Tensor
 from lightning_compass.measure.given.grids import (
     lacks_geometry,
     on_grid_of,
+    pixels_beyond,
     share_a_grid,
     share_a_spacing,
     share_an_extent,
@@ -29,6 +30,7 @@ from lightning_compass.measure.spacing import PixelSpacing, spacing_for
 from lightning_compass.measure.truths.mask_encoding import Clue
 from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.measure.truths.masks import TrueMask, check_ignore_index, read_mask_beside, reading_key
+from lightning_compass.measure.truths.overlap import TRUE
 from lightning_compass.measure.truths.truth import Beside, TruePixels, Truth, truth_from_masks
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
@@ -149,6 +151,9 @@ class _TrueScan:
         truth = truth_from_masks(true_metric, masks, grid, torch.zeros(1, dtype=torch.bool), predicted)
         if beside.overlaps is not None and (laid := self.laid_mask(true_metric.regions[0])) is not None:
             truth.overlap = beside.overlaps.count(metric.regions[0], [laid], true_metric.regions[0])
+            if not self._is_on_grid:
+                inside = masks[0][0].cutout(true_metric.regions[0])
+                truth.overlap[:, TRUE] += pixels_beyond(inside, self._scan, self._predicted.scan)
         return truth
 
     def laid_mask(self, region: Region) -> TrueMask | None:

@@ -30,8 +30,9 @@ class Directions:
         probe: The step at which the ``linear`` response measures its spread.
         floor: The least spread, in the metric's change for a box four pixels wide.
         cases: How many training cases were used.
-        is_plain: ``"auto"`` kept the probe and floor of ``layer=None``, which follow each case.
+        is_plain: ``"auto"`` kept the probe of ``layer=None``, on a floor from the image's size.
         spread_model: What ``"auto"`` learned about the cases whose spread is too small or too large, if anything.
+        follows_boundary: With that plain probe, a size has the whole default spread, and so not that floor.
     """
 
     layer: str | None
@@ -43,6 +44,7 @@ class Directions:
     cases: int
     is_plain: bool = False
     spread_model: SpreadModel | None = None
+    follows_boundary: bool = False
 
 
 Choice = Mapping[str, Directions]

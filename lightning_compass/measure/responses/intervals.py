@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.conformal.calibration import interpolate, rounded_inwards, within_range
+from lightning_compass.conformal.calibration import dice_from_odds, interpolate, rounded_inwards, within_range
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.search import on_lattice, smallest_step
 from lightning_compass.measure.responses.sweep import GRID, sweep, turning_points
@@ -22,7 +22,10 @@ PREVIEWED_CASES = 32
 
 @dataclass
 class Spread:
-    """What the linear response needs of each case. An estimate of NaN gets the whole range."""
+    """What the linear response needs of each case. An estimate of NaN gets the whole range.
+
+    A Dice score has the estimate 1 here, from which its lower bound falls.
+    """
 
     estimate: Tensor
     lowest: Tensor
@@ -30,6 +33,7 @@ class Spread:
     down: Tensor
     up: Tensor
     is_whole: bool = False
+    is_dice: bool = False
 
 
 Subject = TypeVar("Subject", Spread, Curve)
@@ -71,6 +75,20 @@ class Linear(Response[Spread]):
     @override
     def _bounds(self, curve: Spread, betas: Tensor) -> tuple[Tensor, Tensor]:
         return curve.estimate - betas[:, 0] * curve.down, curve.estimate + betas[:, 1] * curve.up
+
+
+class DiceBound(Linear):
+    """The odds against a Dice score, ``(1 - Dice) / Dice``, are at most beta times the spread. No beta reaches 0."""
+
+    @override
+    def scores(self, curve: Spread, truth: Tensor) -> tuple[Tensor, Tensor]:
+        lowered = torch.where(truth < 1, truth / _ROUND_UP, truth)
+        odds = (1 - lowered).clamp(min=0) / lowered.clamp(min=0)
+        return odds / curve.down * _ROUND_UP, torch.zeros_like(truth)
+
+    @override
+    def _bounds(self, curve: Spread, betas: Tensor) -> tuple[Tensor, Tensor]:
+        return dice_from_odds(betas[:, 0] * curve.down), curve.highest
 
 
 class Endpoint(Response[Curve]):
@@ -132,9 +150,14 @@ class Envelope(Endpoint):
 
 
 LINEAR = Linear()
+_DICE_BOUND = DiceBound()
 CURVE_RESPONSES: dict[str, Response[Curve]] = {"endpoint": Endpoint(), "envelope": Envelope()}
 """These need ``m(b)`` at any step. ``"tta"`` is `Linear` on spreads that three copies of the image widen."""
 RESPONSES = ("linear", *CURVE_RESPONSES, "tta")
+
+
+def response_for(spread: Spread) -> Linear:
+    return _DICE_BOUND if spread.is_dice else LINEAR
 
 
 def _envelope(curve: Curve, points: int) -> tuple[Tensor, Tensor]:

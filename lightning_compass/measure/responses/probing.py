@@ -9,10 +9,11 @@ from torch import Tensor
 from lightning_compass.measure.responses.curves import shifted_value
 from lightning_compass.measure.responses.directions import FLOOR_SIDE, PROBE_SHARE, Directions, LogitStatistics
 from lightning_compass.measure.responses.ruler import Ruler
-from lightning_compass.metrics.base import MaskMetric, count_on_device
+from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.counting import count_regions
+from lightning_compass.metrics.dice import Dice
 from lightning_compass.metrics.grid import Grid
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.metrics.size import Size, Volume
 
 PLAIN_PROBE = 3.5
@@ -33,16 +34,22 @@ def logit_probes(
     cases = len(scores.values)
     probes = {name: _VOLUME_PROBE if is_plain(directions.get(name)) else directions[name].probe for name in rulers}
     steps = {name: torch.full((cases,), probe, dtype=torch.float64) for name, probe in probes.items()}
-    # A volume's probe is fixed, so that its slices add up to what the whole gives.
     capped = [
         name
         for name, ruler in rulers.items()
-        if is_plain(directions.get(name)) and (caps_volumes or not isinstance(ruler.metric, Volume))
+        if is_plain(directions.get(name)) and (caps_volumes or not _has_fixed_probe(ruler))
     ]
     if capped:
         magnitudes = _magnitudes(scores, [rulers[name].on_scores for name in capped])
         steps |= dict(zip(capped, (PLAIN_PROBE_SHARE * magnitudes).clamp(max=PLAIN_PROBE), strict=True))
     return steps
+
+
+def _has_fixed_probe(ruler: Ruler) -> bool:
+    """A volume has, so that its slices add up to what the whole gives. Its Dice score rests on the same pixels."""
+    if isinstance(ruler.metric, Dice):
+        return sum(size > 1 for size in ruler.shape) == 3
+    return isinstance(ruler.metric, Volume)
 
 
 def at_logit_probes(scores: ScoreMap, rulers: Mapping[str, Ruler], steps: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -52,7 +59,7 @@ def at_logit_probes(scores: ScoreMap, rulers: Mapping[str, Ruler], steps: Mappin
     if sizes:
         regions = [rulers[name].on_scores.regions[0] for name in sizes]
         counts = count_regions(scores, regions, torch.stack([steps[name] for name in sizes], dim=1)).cpu().double()
-        values = {name: counts[:, :, index] * rulers[name].score_pixel for index, name in enumerate(sizes)}
+        values = {name: counts[:, :, index] * rulers[name].pixel for index, name in enumerate(sizes)}
     if others := {name: ruler for name, ruler in rulers.items() if name not in values}:
         logits = scores.logits()
         for name, ruler in others.items():
@@ -68,9 +75,9 @@ def of_score_maps(jobs: Sequence[tuple[Ruler, Callable[[], ScoreMap]]]) -> list[
         scores, regions = make(), ruler.on_scores.regions
         if isinstance(ruler.metric, Size):
             counts[index] = count_regions(scores, regions)[0, :, 0]
-            found.append(ruler.score_pixel)
+            found.append(ruler.pixel)
         else:
-            found.append(ruler.of_score_masks([scores.mask(region) for region in regions]))
+            found.append(ruler.probe([scores.mask(region) for region in regions]))
     for index, count in zip(counts, torch.stack(list(counts.values())).cpu() if counts else (), strict=True):
         found[index] = found[index] * count
     return found
@@ -80,29 +87,6 @@ def distances(values: Tensor) -> Tensor:
     """From the first row of ``values`` down and up to the ends of their hull, as ``(2, cases)``. NaN is no move."""
     lowest, highest = (values - values[0]).nan_to_num(0).aminmax(dim=0)
     return torch.stack([-lowest, highest])
-
-
-def disagreement(
-    scores: ScoreMap, others: Sequence[ScoreMap | LabelMap], rulers: Mapping[str, Ruler]
-) -> dict[str, Tensor]:
-    """How much of each metric another mask of the same case loses and gains, on average, as ``(2, cases)``."""
-    found: dict[str, Tensor] = {}
-    counts: dict[str, Tensor] = {}
-    for name, ruler in rulers.items():
-        own = [scores.mask(region) for region in ruler.on_scores.regions]
-        moves = []
-        for other in others:
-            regions = ruler.on_scores.regions if isinstance(other, ScoreMap) else ruler.metric.regions
-            masks = [other.mask(region) for region in regions]
-            if isinstance(ruler.metric, Size):
-                moves.append(torch.stack([count_on_device(own[0] & ~masks[0]), count_on_device(masks[0] & ~own[0])]))
-            else:
-                variants = own, masks, list(map(torch.logical_or, own, masks)), list(map(torch.logical_and, own, masks))
-                moves.append(distances(torch.stack([ruler.of_score_masks(each) for each in variants])))
-        (counts if isinstance(ruler.metric, Size) else found)[name] = torch.stack(moves).sum(0)
-    for name, count in zip(counts, torch.stack(list(counts.values())).cpu() if counts else (), strict=True):
-        found[name] = count * rulers[name].score_pixel
-    return {name: each / len(others) for name, each in found.items()}
 
 
 def floor_of(ruler: Ruler, directions: Directions | None) -> Tensor:

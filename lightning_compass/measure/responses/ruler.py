@@ -6,6 +6,7 @@ from functools import cached_property
 
 from torch import Tensor
 from torch.nn.functional import interpolate
+from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric, count_pixels
 from lightning_compass.metrics.grid import Grid
@@ -29,6 +30,16 @@ class MaskRuler:
 
     def masks_of(self, mask: ScoreMap | LabelMap) -> list[Tensor]:
         return [mask.mask(region) for region in self.regions_of(mask)]
+
+    @cached_property
+    def pixel(self) -> Tensor:
+        """What one pixel adds to a size."""
+        assert isinstance(self.metric, Size)
+        return self.metric.pixel_size(self.grid)
+
+    def probe(self, masks: list[Tensor]) -> Tensor:
+        """The metric of masks that we made."""
+        return self.metric.probe(masks, self.grid)
 
 
 @dataclass
@@ -55,15 +66,18 @@ class Ruler(MaskRuler):
         return Grid(axes, image, self.grid.slice_axes)
 
     @cached_property
-    def score_pixel(self) -> Tensor:
+    @override
+    def pixel(self) -> Tensor:
         """What one pixel of the scores adds to a size."""
         assert isinstance(self.metric, Size)
         pixel = self.metric.pixel_size(self.score_grid)
         return pixel if self.metric.is_physical else pixel * self._pixel_ratio
 
-    def of_score_masks(self, masks: list[Tensor]) -> Tensor:
+    @override
+    def probe(self, masks: list[Tensor]) -> Tensor:
+        """The masks lie on the scores' grid."""
         if isinstance(self.metric, Size):
-            return count_pixels(masks[0]) * self.score_pixel
+            return count_pixels(masks[0]) * self.pixel
         return self.metric.probe(masks, self.score_grid)
 
     @property

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses import jumpy, probing
 from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.members import as_label_maps, disagreement
 from lightning_compass.measure.responses.ruler import Ruler
 from lightning_compass.measure.responses.spread_model import traits_of
 from lightning_compass.measure.responses.views import views
@@ -17,7 +18,7 @@ from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
-_VIEW_WEIGHT, _VOTE_WEIGHT = 0.5, 2.0
+_VIEW_WEIGHT = 0.5
 
 
 @dataclass
@@ -32,7 +33,7 @@ class Moves:
 
     @staticmethod
     def none(cases: int) -> "Moves":
-        """Every case has the same spread, as in split conformal prediction."""
+        """For a mask that has no scores."""
         zeros = torch.zeros(cases, dtype=torch.float64)
         return Moves(zeros, zeros, zeros + 1, torch.ones(cases, dtype=torch.bool))
 
@@ -90,29 +91,24 @@ class Spreads:
             values |= self.network.at_layer_probes(at_layers)
         return values, floors
 
-    @property
-    def votes(self) -> list[Tensor]:
-        """The masks of the ensemble's members that widen the spreads."""
-        scores = self._scores
-        votes = scores.votes if self._conventions.counts_members else ()
-        return [each for each in votes if tuple(each.shape[2:]) == scores.shape and len(each) == len(scores.values)]
-
     @cached_property
     def _widening(self) -> dict[str, Tensor]:
-        """What the spreads gain from flipped copies of the image, and from the members of the step's ensemble."""
-        scores, parts = self._scores, []
-        if votes := self.votes:
-            channels = [each.shape[1] if each.shape[1] > 1 else self._prediction.mask.channels for each in votes]
-            members = [
-                LabelMap(each, count, each.dtype == torch.bool) for each, count in zip(votes, channels, strict=True)
-            ]
-            parts.append((_VOTE_WEIGHT, probing.disagreement(scores, members, self.rulers)))
-        if self._settings.response == "tta":
-            assert self.network is not None
-            assert self._prediction.image is not None
-            image_dims = self._prediction.image.ndim - 2
-            copies = [self.network.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
-            parts.append((_VIEW_WEIGHT, probing.disagreement(scores, copies, self.rulers)))
-        return {
-            name: torch.stack([weight * each[name] for weight, each in parts]).sum(0) for name in self.rulers if parts
-        }
+        """What the spreads gain from flipped copies of the image."""
+        if self._settings.response != "tta":
+            return {}
+        assert self.network is not None
+        assert self._prediction.image is not None
+        scores, image_dims = self._scores, self._prediction.image.ndim - 2
+        copies = [self.network.scores_in_view(view) for view in views(min(len(scores.shape), max(image_dims, 2)))]
+        return {name: _VIEW_WEIGHT * moves for name, moves in disagreement(scores, copies, self.rulers).items()}
+
+    @cached_property
+    def votes(self) -> list[LabelMap]:
+        """The masks of the networks or copies that the step averaged, where they lie on the scores' grid."""
+        scores = self._scores
+        on_grid = [vote for vote in scores.votes if (len(vote), *vote.shape[2:]) == (len(scores.values), *scores.shape)]
+        return as_label_maps(on_grid, self._prediction.mask.channels)
+
+    @cached_property
+    def disagreement_of_votes(self) -> dict[str, Tensor]:
+        return disagreement(self._scores, self.votes, self.rulers)

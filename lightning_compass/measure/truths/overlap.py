@@ -9,14 +9,12 @@ from torch import Tensor
 
 from lightning_compass.measure.truths.mask_values import IGNORED
 from lightning_compass.measure.truths.masks import TrueMask
-from lightning_compass.metrics.counting import winning_labels
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.tally import pair_counts
 
 SHARED, PREDICTED, TRUE = range(3)
 """The columns of an overlap, which count pixels. Those that the true mask ignores are in none."""
-_FEWEST_FOR_ONE_ARGMAX = 3
 
 
 def unknown_overlap(rows: int) -> Tensor:
@@ -36,8 +34,6 @@ class OverlapCounter:
     """Counts for some cases' predicted masks. Label maps are compared once, however many ``regions`` there are."""
 
     def __init__(self, predicted: ScoreMap | LabelMap, regions: Sequence[Region]) -> None:
-        if isinstance(predicted, ScoreMap) and _are_classes_of_a_softmax(predicted, regions):
-            predicted = winning_labels(predicted)
         self._predicted = predicted
         self._regions = list(dict.fromkeys(regions))
         self._host_labels: np.ndarray | None = None
@@ -92,8 +88,3 @@ def _by_masks(predicted: np.ndarray, truth: TrueMask, region: Region) -> tuple[i
     if (ignored := truth.ignored(region)) is not None:
         predicted = predicted & ~ignored
     return int(np.count_nonzero(predicted & true)), int(np.count_nonzero(predicted)), int(np.count_nonzero(true))
-
-
-def _are_classes_of_a_softmax(scores: ScoreMap, regions: Sequence[Region]) -> bool:
-    is_softmax = scores.level is None and all(region.is_softmax(scores.channels) for region in regions)
-    return is_softmax and scores.channels > 2 and len(set(regions)) >= _FEWEST_FOR_ONE_ARGMAX

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 from typing_extensions import override
 
-from lightning_compass.measure.given.arrays import image_of, maps_of
+from lightning_compass.measure.given.arrays import image_of, maps_of, members_of
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
 from lightning_compass.model.inputs.batches import MASK_KEYS, Batch
 from lightning_compass.model.inputs.trees import Path, with_paths
@@ -32,19 +32,20 @@ class StatedCase:
     mask: ScoreMap | LabelMap
     scores: ScoreMap | None
     image: Tensor | None
+    members: tuple[Tensor, ...]
 
     @staticmethod
     def of(prediction: Prediction, settings: Settings) -> "StatedCase":
         mask, scores = maps_of(prediction, settings)
         image = None if prediction.image is None else image_of(prediction.image, mask.shape)
-        return StatedCase(prediction, mask, scores, image)
+        return StatedCase(prediction, mask, scores, image, members_of(prediction, mask))
 
     @property
     def parts(self) -> StatedParts:
         return StatedParts(
             score_channels=0 if self.scores is None else self.scores.channels,
             image_channels=0 if self.image is None else self.image.shape[1],
-            has_members=self.scores is not None and bool(self.scores.votes),
+            members=len(self.members),
         )
 
 

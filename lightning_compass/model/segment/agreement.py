@@ -37,9 +37,8 @@ def _difference(first: StatedCase, second: StatedCase, is_half: bool) -> str:
         change = (_probabilities(first.scores) - _probabilities(second.scores).to(first.scores.values.device)).abs()
         if change.max() > (_HALF_ROUNDING if is_half else _ROUNDING):
             return "their scores"
-        votes = first.scores.votes, second.scores.votes
-        if len(votes[0]) != len(votes[1]) or any(map(_masks_differ, *votes)):
-            return "their members"
+    if any(map(_masks_differ, first.members, second.members)):
+        return "their members"
     if first.image is not None and second.image is not None and not _are_equal(first.image, second.image):
         return "their images"
     axes = _axes(first), _axes(second)

@@ -40,6 +40,11 @@ class StatedPrediction(BatchPrediction):
         images = [case.image for case in self.cases if case.image is not None]
         return _joined(images) if images else None
 
+    @property
+    @override
+    def image_for_contrast(self) -> Tensor | None:
+        return self.image
+
     @override
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
         if not metric.reads_image:
@@ -125,12 +130,12 @@ def alike_rows(cases: list[StatedCase]) -> Iterator[slice]:
 
 def stacked(maps: Sequence[M]) -> M:
     """One map with the rows of several that are alike."""
-    first = maps[0]
-    values = _joined([each.values for each in maps])
-    if isinstance(first, LabelMap):
-        return replace(first, values=values)
-    by_member = zip(*(each.votes for each in maps if isinstance(each, ScoreMap)), strict=True)
-    return replace(first, values=values, votes=tuple(map(_joined, by_member)))
+    return replace(maps[0], values=_joined([each.values for each in maps]))
+
+
+def stacked_members(cases: Sequence[StatedCase]) -> tuple[Tensor, ...]:
+    by_member = zip(*(case.members for case in cases), strict=True)
+    return tuple(map(_joined, by_member))
 
 
 def _joined(tensors: Sequence[Tensor]) -> Tensor:
@@ -140,12 +145,12 @@ def _joined(tensors: Sequence[Tensor]) -> Tensor:
 def _form(case: StatedCase) -> list[Any]:
     """All that cases must share to be stacked."""
     form: list[Any] = []
-    arrays = [case.mask.values]
+    arrays = [case.mask.values, *case.members]
     if isinstance(case.mask, LabelMap):
         form += [case.mask.channels, case.mask.is_binary]
     if case.scores is not None:
         form.append(case.scores.kind)
-        arrays += [case.scores.values, *case.scores.votes]
+        arrays.append(case.scores.values)
     if case.image is not None:
         arrays.append(case.image)
     return form + [(array.shape, array.dtype, array.device) for array in arrays]

@@ -39,7 +39,7 @@ from lightning_compass.model.segment.calling import (
     unseen_by_hooks,
 )
 from lightning_compass.model.segment.jacobians import SummedJacobians
-from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked
+from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked, stacked_members
 from lightning_compass.model.segment.shifts import CANNOT_SHIFT_LOGITS, BatchShifts, RowShifts
 from lightning_compass.model.source import FunctionChecks, Source, T, Take
 from lightning_compass.settings import Settings, uncompiled
@@ -271,7 +271,15 @@ class SegmentSource(Source):
             own_sums = {layer: sums[rows] for layer, sums in layer_sums.items()}
             reruns = RowShifts(shifts, rows)
             yield StatedPrediction(
-                mask, scores, is_direct, own_sums, batch=batch, rows=rows, reruns=reruns, cases=cases
+                mask,
+                scores,
+                is_direct,
+                own_sums,
+                stacked_members(cases),
+                batch=batch,
+                rows=rows,
+                reruns=reruns,
+                cases=cases,
             )
 
     def _layer_sums(self, run: SegmentRun, shifts: BatchShifts) -> dict[str, Tensor]:

@@ -1,0 +1,39 @@
+"""Which rule gives a metric its spread. `conformal/case_spreads.py` has the formulas."""
+
+from enum import Enum, auto
+
+from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.metrics.dice import Dice
+from lightning_compass.metrics.size import Size
+from lightning_compass.store.behaviour import Conventions
+
+
+class Rule(Enum):
+    SIZE = auto()
+    """The default of an area or a volume, from its boundary and whatever else the prediction brings."""
+    DICE = auto()
+    """The share of the mask that is in doubt."""
+    SHAPE = auto()
+    """Another measure of a mask with no scores, on the metric's own `shape_floor`."""
+    PROBED = auto()
+    """How far the metric moves at a probe, on the floor that comes with that probe."""
+    ONE_MARGIN = auto()
+    """The same for all cases, as in split conformal prediction."""
+
+    @property
+    def reads_boundary(self) -> bool:
+        return self in (Rule.SIZE, Rule.DICE, Rule.SHAPE)
+
+
+def rule_for(metric: MaskMetric, directions: Directions | None, conventions: Conventions, has_scores: bool) -> Rule:
+    if not conventions.follows_boundaries:
+        return Rule.PROBED if has_scores else Rule.ONE_MARGIN
+    if isinstance(metric, Dice):
+        return Rule.DICE
+    if isinstance(metric, Size):
+        is_default = directions is None or directions.follows_boundary
+        return Rule.SIZE if is_default or not has_scores else Rule.PROBED
+    if has_scores:
+        return Rule.PROBED
+    return Rule.SHAPE if metric.has_shape_floor else Rule.ONE_MARGIN
