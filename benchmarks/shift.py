@@ -53,7 +53,10 @@ def outcome(
     betas = calibration.betas(ALPHA, Guarantee(), cases.groups, weights)["area"]
     # The linear response's preview holds every case's bounds exactly.
     own = Preview(
-        **{name: each if name in ("betas", "is_whole") else each[new] for name, each in vars(preview).items()}
+        **{
+            name: each if name in ("betas", "is_whole", "is_dice") else each[new]
+            for name, each in vars(preview).items()
+        }
     )
     lower, upper = own.bounds(betas)
     widths = upper - lower

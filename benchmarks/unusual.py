@@ -34,7 +34,7 @@ def rates(old: Features, new: Features, splits: list[tuple[Tensor, Tensor]], lev
         novelty = Novelty({kind: each[calibration] for kind, each in old.items()})
         cases = {kind: each[test] for kind, each in new.items()}
         flagged.append(float((novelty.typicality(cases) <= level).double().mean()))
-        alarms.append(novelty.sounds_alarm(cases))
+        alarms.append(novelty.evidence_of_shift(cases) is not None)
     return [f"{np.mean(flagged):.1%}", f"{np.mean(alarms):.1%}"]
 
 

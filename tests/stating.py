@@ -27,11 +27,11 @@ def grown(masks):
 
 def post_processed(module, batch):
     scores = module(batch["image"])
-    return Prediction.batch(grown(scores > 0), logits=scores)
+    return Prediction.batch(grown(scores > 0), logits=scores, image=batch["image"])
 
 
 def one_by_one(module, batch):
-    return [Prediction(logits=module(image[None])[0]) for image in batch["image"]]
+    return [Prediction(logits=module(image[None])[0], image=image) for image in batch["image"]]
 
 
 def masks_of(batch):

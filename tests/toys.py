@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import lightning
+import pytest
 import torch
 from torch import nn
 from torch.nn.functional import binary_cross_entropy_with_logits, interpolate
@@ -19,7 +20,19 @@ from lightning_compass import CompassCallback, CompassWarning, join_intervals
 
 LAYER = "net.middle"
 RESPONSES = ("linear", "endpoint", "envelope", "tta")
-BESIDE_THE_POINT = ("times as wide", "not monotone", "no shift reaches", "The truths (and|of)", "are unlike")
+ODD_STRUCTURES = "The predicted structure (is empty|touches)"
+POOR_FIFTH = "fifth by size"
+allows_odd_structures = pytest.mark.filterwarnings("ignore:The predicted structure")
+allows_a_poor_fifth = pytest.mark.filterwarnings(f"ignore:.*{POOR_FIFTH}")
+BESIDE_THE_POINT = (
+    "times as wide",
+    "not monotone",
+    "no shift reaches",
+    "The truths (and|of)",
+    "are unlike",
+    ODD_STRUCTURES,
+    POOR_FIFTH,
+)
 QUIET = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False, "enable_model_summary": False}
 
 

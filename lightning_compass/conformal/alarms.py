@@ -43,7 +43,7 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
     yield from dice_without_overlap(cases, settings)
     is_counted = ~cases.is_duplicate() & ~cases.rows.is_skipped
     yield from _missed_truths(calibration, settings, results, is_counted)
-    yield from _poor_test_fifths(settings, results, is_counted)
+    yield from _poor_test_fifths(settings, cases, results, is_counted)
     yield from _missed_outlines(calibration, settings, results, is_counted)
     for name in settings.derived:
         if count := int((results.intervals[name].estimate.isnan() & ~cases.rows.is_skipped).sum()):
@@ -150,11 +150,12 @@ def _missed_truths(
             yield problem
 
 
-def _poor_test_fifths(settings: Settings, results: Results, is_counted: Tensor) -> Iterator[Problem]:
+def _poor_test_fifths(settings: Settings, cases: Cases, results: Results, is_counted: Tensor) -> Iterator[Problem]:
     by_metric = {}
     for name, truth in results.truths.items():
         interval, is_tested = results.intervals[name], is_counted & ~results.missing[name]
         if not interval.is_dice:
+            is_tested &= first_readings(cases.input_codes(), interval.estimate)
             by_metric[name] = Covered(interval.estimate[is_tested], interval.covers(truth)[is_tested], interval.unit)
     return poor_fifths(by_metric, settings.alpha, settings.guarantee, "test")
 

@@ -71,7 +71,10 @@ def _is_at_edge(measurement: Measurement) -> Tensor:
 
 
 def _is_rare(count: int, cases: int) -> bool:
-    return cases >= _FEWEST_CASES and count < _RARE * cases
+    """The new case counts too, as in a conformal p-value. A small set shows only what never happened in it."""
+    if count == 0:
+        return cases >= _FEWEST_CASES
+    return count + 1 < _RARE * (cases + 1)
 
 
 def _name_cases(cases: Cases, is_odd_by_metric: Mapping[str, Tensor]) -> str:

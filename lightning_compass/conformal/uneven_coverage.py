@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
-from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.calibration import Calibration, first_readings
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quality import fifths_by_size
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
@@ -21,12 +21,12 @@ _FALSE_ALARMS = 0.01
 _CLEAR_GAP = 0.1
 """With many cases any shortfall is significant, so it must also be this large."""
 _FIFTHS = ("lowest", "second", "middle", "fourth", "highest")
-_FEWEST_CASES = 25
+_FEWEST_CASES = 50
 
 
 @dataclass(frozen=True)
 class Covered:
-    """One metric's labelled cases."""
+    """One metric's labelled cases, with one reading of each, since the test takes them for independent."""
 
     estimate: Tensor
     is_covered: Tensor
@@ -40,7 +40,7 @@ def uneven_calibration(calibration: Calibration, alpha: Alpha, guarantee: Guaran
     by_metric, without_width = {}, {}
     for name, betas in calibration.own_betas(alpha, guarantee).items():
         scores = calibration.scores[name]
-        is_known = is_counted & ~scores.is_missing
+        is_known = is_counted & ~scores.is_missing & first_readings(calibration.input_codes, scores.estimate)
         is_covered = (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
         if (healthy := _count_healthy_if_no_width(calibration, name, betas, is_covered, alpha, guarantee)) is not None:
             without_width[name] = healthy

@@ -78,7 +78,7 @@ class Count(BoxedMetric):
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
         """A mask in many parts has more to split, join or invent."""
-        return value + 1
+        return (value + 1).sqrt()
 
     @override
     def for_training(self) -> Self:

@@ -143,10 +143,7 @@ def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
         yield f"  measures {state.source.describe()}"
     if state.recipe and state.recipe.fallback:
         yield f"    because {state.recipe.fallback}"
-    if state.conventions.follows_boundaries and (signs := _signs_of_error(state, calibration)):
-        yield f"  each case's width follows {signs}"
-    elif not state.has_scores:
-        yield "  masks alone: with no scores to tell cases apart, the intervals are split conformal prediction's"
+    yield from _about_the_spreads(calibration)
     yield from (f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ()))
     if calibration.has_readers:
         yield "  several readers: one reading of each case calibrates, so the promise is about a random reader"
@@ -154,16 +151,21 @@ def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
         yield f"  {len(set(calibration.folds))} folds pooled: {FOLDS_CAVEAT}"
 
 
-def _signs_of_error(state: State, calibration: Calibration) -> str:
-    """What the default spreads read; empty if the scores alone make them, or nothing does."""
-    signs = ["its scores"] if state.has_scores else []
-    if not state.has_scores and not all(map(has_one_margin, calibration.scores.values())):
-        signs.append("its mask's boundary")
+def _about_the_spreads(calibration: Calibration) -> Iterator[str]:
+    """A line, unless the scores alone make them."""
+    signs = ["its scores" if calibration.has_scores else "its mask's boundary"]
     if uses_contrast(calibration):
-        signs.append("the image's contrast at the boundary")
-    if calibration.members and signs:
+        signs.append("the image's contrast")
+    if calibration.members:
         signs.append(f"the disagreement of {calibration.members} member(s)")
-    return "" if signs == ["its scores"] else " and ".join(signs)
+    follows = f"each case's width follows {' and '.join(signs)}"
+    if calibration.has_scores:
+        if len(signs) > 1:
+            yield f"  {follows}"
+    elif all(map(has_one_margin, calibration.scores.values())):
+        yield "  masks alone: with no scores to tell cases apart, the intervals are split conformal prediction's"
+    else:
+        yield f"  masks alone, with no scores: {follows}"
 
 
 def _about_each_metric(

@@ -8,6 +8,7 @@ import nibabel
 import numpy as np
 import pytest
 import torch
+from by_hand import spread_of
 from saved import (
     AFFINE,
     as_nnunet,
@@ -35,7 +36,7 @@ def widths(metric="core"):
     return np.subtract(*([*column(metric, side).values()] for side in ("upper", "lower")))
 
 
-def test_masks_alone_give_split_conformal_intervals():
+def test_masks_alone_give_intervals_that_follow_the_boundary():
     cases = study()
     done = calibrate("--alpha 0.2")
     assert "n = 12" in done.out
@@ -43,7 +44,9 @@ def test_masks_alone_give_split_conformal_intervals():
     assert "12 cases have the names of cases that calibrated" in predict().err
     assert column("core") == pytest.approx(sizes(cases))
     errors = np.abs(np.subtract([*sizes(cases).values()], [*sizes(cases, side=0).values()]))[:12]
-    assert column("core", "upper")["case_13"] == pytest.approx(sizes(cases)["case_13"] + np.sort(errors)[10])
+    spreads = np.array([spread_of(labels_of(predicted) == 2) for _, predicted in cases.values()])
+    margin = np.sort(errors / spreads[:12])[10] * spreads[13]
+    assert column("core", "upper")["case_13"] == pytest.approx(sizes(cases)["case_13"] + margin)
     assert column("core", "unit")["case_13"] == "mL"
 
 

@@ -1,5 +1,6 @@
 """Which labels make a structure: names over the whole set, unions, segments that overlap, and numbered objects."""
 
+import math
 import shutil
 from pathlib import Path
 
@@ -318,7 +319,10 @@ def test_objects_that_touch_are_counted_apart(counts, first, ending):
     assert [*column("cells_area").values()] == [16 * count for count in counts]
     with pytest.warns(CompassWarning, match="names of cases that calibrated"):
         found = Calibrator.load("state.json").predict(read_masks("predictions"))
-    assert found["cells_count"].upper.tolist() == [count + 2 for count in counts]
+    beta = sorted(at % 3 / (count + 1) ** 0.5 for at, count in enumerate(counts))[
+        math.ceil(0.9 * len(counts) + 0.9) - 1
+    ]
+    assert found["cells_count"].upper.tolist() == [int(count + beta * (count + 1) ** 0.5 + 1e-9) for count in counts]
 
 
 def test_numbered_objects_get_a_warning_and_are_never_guessed():

@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from by_hand import spread_of
 from saved import balls, calibrate, column, describe, labels_of, predict, run, save, sizes, stored, study, truths
 
 from lightning_compass import Calibrator
@@ -77,7 +78,8 @@ def test_groups_come_from_the_table_or_from_that_of_the_values(separator):
     assert "for 1 (n = 13)" in calibrate("--group Study-Site", labels="cases.csv").out
     assert "--table" in predict(status=2).err
     predict("--table cases.csv")
-    assert len({round(upper - column("core")[name], 9) for name, upper in column("core", "upper").items()}) == 2
+    margins = {name: upper - column("core")[name] for name, upper in column("core", "upper").items()}
+    assert len({round(margins[name] / spread_of(labels_of(cases[name][1]) == 2), 9) for name in cases}) == 2
     assert re.search(r"2: coverage .* of 13\)", run("test state.json predictions cases.csv").out)
     write_table("cases.csv", ["case", "study site"], [row[:2] for row in rows[1:]])
     assert "'case_00' no values" in predict("--table cases.csv", status=2).err

@@ -7,13 +7,15 @@ import numpy as np
 import pytest
 import torch
 from arrays import discs, named, pixels, scored
+from by_hand import spread_of
 from crepes import ConformalRegressor
-from toys import assert_same, count_up_to, tolerating
+from toys import allows_a_poor_fifth, allows_odd_structures, assert_same, count_up_to, tolerating
 
 from lightning_compass import (
     Area,
     Calibrator,
     CompassWarning,
+    CustomMetric,
     Derived,
     Guarantee,
     Intensity,
@@ -22,7 +24,7 @@ from lightning_compass import (
     cohort_mean,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*times as wide")
+pytestmark = [pytest.mark.filterwarnings("ignore:.*times as wide"), allows_odd_structures]
 
 LOGITS, MASKS = discs(400)
 PREDICTIONS = scored(LOGITS)
@@ -32,13 +34,14 @@ TABLE = {"site": ["north", "south"] * 200}
 def test_masks_alone_agree_with_crepes():
     estimates, truths = pixels(LOGITS > 0).numpy(), pixels(MASKS).numpy() + np.linspace(0, 0.5, 400)
     area = Calibrator(alpha=0.125).calibrate(LOGITS[:150, 0] > 0, truths[:150]).predict(LOGITS[150:, 0] > 0)["area"]
-    theirs = (
-        ConformalRegressor().fit((truths - estimates)[:150]).predict_int(estimates[150:], confidence=0.875, y_min=0)
-    )
+    spreads = np.array([spread_of(mask) for mask in LOGITS[:, 0] > 0])
+    regressor = ConformalRegressor().fit((truths - estimates)[:150], sigmas=spreads[:150])
+    theirs = regressor.predict_int(estimates[150:], sigmas=spreads[150:], confidence=0.875, y_min=0)
     np.testing.assert_allclose(torch.stack([area.lower, area.upper], 1), theirs)
 
 
 @pytest.mark.parametrize(("alpha", "expected"), [(0.1, 0.9), ((0.05, 0.15), 0.8), ((None, 0.2), 0.8)])
+@allows_a_poor_fifth
 def test_coverage_over_resplits_is_the_promised_one(alpha, expected):
     calibrator, random = Calibrator(alpha=alpha), np.random.default_rng(0)
     measured, coverages = calibrator.measure(PREDICTIONS, MASKS), []
@@ -61,6 +64,7 @@ def test_size_bins_go_by_the_estimate():
         assert logged[f"compass/area/coverage/{name}"] == pytest.approx(covered / len(own))
 
 
+@allows_a_poor_fifth
 def test_joint_coverage_and_confidence_reach_the_log():
     truths = [{"own": mask, "other": logits[0] > 1} for logits, mask in zip(LOGITS[:199], MASKS, strict=False)]
     calibrator = Calibrator({"own": Area(), "other": Area()}, guarantee=Guarantee(joint=True))
@@ -130,10 +134,11 @@ def readings(count, seed, with_images):
 
 
 @pytest.mark.parametrize("with_images", [True, False])
+@allows_a_poor_fifth
 def test_a_reading_that_agrees_with_another_readers_counts_in_its_own_group(with_images):
     calibrator = Calibrator(guarantee=Guarantee("reader")).calibrate(*readings(150, 0, with_images))
     assert "for second (n = 150)" in calibrator.summary()
-    assert calibrator.test(*readings(300, 1, with_images))["compass/area/coverage/second"] > 0.85
+    assert calibrator.test(*readings(300, 1, with_images))["compass/area/coverage/second"] > 0.83  # 2.5 sd under 0.9
 
 
 @pytest.mark.parametrize("with_images", [True, False])
@@ -245,7 +250,7 @@ def test_no_split_parts_the_readings_of_one_image():
 
 
 def test_a_joint_promise_on_masks_alone_says_when_one_unit_swamps_another():
-    metrics = {"area": Area(), "small": Area(unit="mm2", spacing=0.1)}
+    metrics = {"large": CustomMetric(lambda mask: 100.0 * mask.sum(), unit=""), "small": Area()}
     with pytest.warns(CompassWarning, match=r"joint intervals of 'small' .* divided by 2"):
         Calibrator(metrics, guarantee=Guarantee(joint=True)).calibrate(LOGITS[:60, 0] > 0, MASKS[:60])
 
@@ -253,7 +258,8 @@ def test_a_joint_promise_on_masks_alone_says_when_one_unit_swamps_another():
 def test_the_summary_has_each_groups_margin_and_an_interval_takes_plain_truths():
     masks, table = LOGITS[:60, 0] > 0, {"site": TABLE["site"][:60]}
     truths = pixels(masks).numpy() + np.array([3, 7] * 30)
-    calibrator = Calibrator(guarantee=Guarantee("site")).calibrate(masks, truths, table)
+    metric = {"area": CustomMetric(lambda mask: mask.sum(), unit="px")}  # its mask says nothing of its error
+    calibrator = Calibrator(metric, guarantee=Guarantee("site")).calibrate(masks, truths, table)
     assert "margin 3 for north, 7 for south" in calibrator.summary()
     area = calibrator.predict(masks, table)["area"]
     assert area.covers(truths - 0.5).all()

@@ -18,6 +18,7 @@ from lightning_compass import (
     CustomMetric,
     Derived,
     Diameter,
+    Dice,
     Guarantee,
     Intensity,
     IntervalWriter,
@@ -77,7 +78,7 @@ FEATURES = {
         {"metric": {f"core_{name}": each for name, each in SHAPES.items()}},
         f"--structures core --measure {','.join(SHAPES)}",
     ),
-    "intensity": ({"metric": {"core": Intensity(2)}}, "--structures core --measure intensity --images images"),
+    "intensity": ({"metric": {"core": Intensity(2)}}, "--structures core --measure intensity"),
     "two rates": ({"metric": both(), "alpha": (0.05, 0.15)}, "--alpha 0,05:0.15"),
     "one side": ({"metric": both(), "alpha": (None, 0.1)}, "--alpha :0.1"),
     "groups": ({"metric": both(), "guarantee": Guarantee("site")}, "--group site"),
@@ -87,6 +88,7 @@ FEATURES = {
     ),
     "joint": ({"metric": both(), "guarantee": Guarantee(joint=True)}, "--joint"),
     "confidence": ({"metric": both(), "guarantee": Guarantee(confidence=0.9)}, "--confidence 0.9"),
+    "dice": ({"metric": {"core_volume": core(), "core_dice": Dice(2)}}, "--structures core --measure volume,dice"),
     "the default metric": ({}, None),
     "ratio and custom": ({"metric": {"ratio": Ratio(2, (1, 2)), "height": CustomMetric(height, unit="px")}}, None),
     "derived": ({"metric": both() | {"sum": Derived(lambda shell, core: shell + core, unit="mL")}}, None),
@@ -188,14 +190,17 @@ def test_the_same_intervals(feature):
     if flags is None:
         return
 
-    summary = run(f"calibrate old labels --out state.json --table cases.csv {flags}").out
+    summary = run(f"calibrate old labels --out state.json --table cases.csv --images images {flags}").out
     assert dice_lines == [line for line in summary.splitlines() if "mean Dice" in line]
-    run("predict state.json new --out table.csv --table cases.csv")
+    run("predict state.json new --out table.csv --table cases.csv --images images")
     assert_table_holds(found)
-    printed = run("test state.json new labels --table cases.csv").out
+    printed = run("test state.json new labels --table cases.csv --images images").out
     for name, interval in found.items():
-        assert f"{name} ({interval.unit}): coverage {tested[f'compass/{name}/coverage']:.1%}" in printed
-    from_the_commands_file = Calibrator.load("state.json").predict(read_masks("new"), pandas.read_csv("cases.csv"))
+        title = f"{name} ({interval.unit})" if interval.unit else name
+        assert f"{title}: coverage {tested[f'compass/{name}/coverage']:.1%}" in printed
+    from_the_commands_file = Calibrator.load("state.json").predict(
+        read_masks("new", images="images"), pandas.read_csv("cases.csv")
+    )
     assert_same(from_the_commands_file, found)
 
 
@@ -217,10 +222,10 @@ def test_the_command_joins_a_calibrators_patients_and_refuses_its_functions():
     calibrator, tested, expected = through_arrays({"metric": VISITS, "case": "patient"})
     calibrator.save("state.json")
     assert "--table" in run("predict state.json new --out table.csv", status=2).err
-    run("predict state.json new --out table.csv --table cases.csv")
+    run("predict state.json new --out table.csv --table cases.csv --images images")
     assert_table_holds(expected)
     assert pandas.read_csv("table.csv")["case"].tolist() == expected.to_pandas()["case"].tolist()
-    printed = run("test state.json new labels --table cases.csv").out
+    printed = run("test state.json new labels --table cases.csv --images images").out
     assert f"after (mL): coverage {tested['compass/after/coverage']:.1%}" in printed
     through_arrays(FEATURES["derived"][0])[0].save("state.json")
     assert "Calibrator.load" in run("predict state.json new --out table.csv", status=2).err
@@ -229,7 +234,7 @@ def test_the_command_joins_a_calibrators_patients_and_refuses_its_functions():
 @pytest.mark.usefixtures("_folders")
 def test_masks_alone():
     labels = [case["scores"].argmax(0) for case in CASES]
-    predictions = Prediction.batch(labels, spacing=SPACING)
+    predictions = Prediction.batch(labels, image=[case["image"] for case in CASES], spacing=SPACING)
     calibrator = Calibrator(both()).calibrate(predictions[: len(OLD)], [CASES[row]["label"] for row in OLD])
     found = calibrator.predict(predictions[len(OLD) :])
     compass = CompassCallback(
@@ -237,11 +242,11 @@ def test_masks_alone():
     )
     trainer(compass).validate(Saved(), batches(OLD), verbose=False)
     assert_same(compass.predict(Saved(), batches(NEW)), found)
-    run("calibrate old labels --out state.json --masks-only")
-    run("predict state.json new --out table.csv")
+    run("calibrate old labels --out state.json --masks-only --images images")
+    run("predict state.json new --out table.csv --images images")
     assert_table_holds(found)
     through_arrays({"metric": both()})[0].save("state.json")
-    run("predict state.json new --out table.csv --masks-only")
+    run("predict state.json new --out table.csv --masks-only --images images")
     assert_table_holds(found)
 
 
@@ -293,8 +298,8 @@ def test_missing_truths():
     assert tested == pytest.approx(logged, rel=1e-5)
     for case in CASES[::5]:
         Path(f"labels/{case['name']}.nii").unlink()
-    run("calibrate old labels --out state.json --structures core")
-    run("predict state.json new --out table.csv")
+    run("calibrate old labels --out state.json --structures core --images images")
+    run("predict state.json new --out table.csv --images images")
     assert_table_holds(found)
 
 

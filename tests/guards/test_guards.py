@@ -23,6 +23,8 @@ from toys import (
     TRAIN,
     Model,
     Scale,
+    allows_a_poor_fifth,
+    allows_odd_structures,
     calibrated,
     lesions,
     loader,
@@ -189,6 +191,8 @@ def test_training_files_are_known_through_another_data_set():
 
 
 @pytest.mark.parametrize("layer", [None, LAYER])
+@allows_odd_structures
+@allows_a_poor_fifth
 def test_typicality_is_uniform_on_ordinary_cases_and_least_on_foreign_ones(layer):
     compass = calibrated(Model(), lesions(499, 11), batch_size=250, layer=layer)
     values = predicted(compass, Model(), lesions(3000, 12), 1000)["area"].typicality
@@ -206,16 +210,18 @@ def test_the_alarm_sounds_on_at_most_one_clean_set_in_a_hundred(old, new, featur
         return {"latent": (torch.randn(count, features) @ mixing).exp()}
 
     mixing = torch.randn(features, features) / features**0.5
-    assert sum(Novelty(draw(old)).sounds_alarm(draw(new)) for _ in range(600)) <= 6
+    assert sum(bool(Novelty(draw(old)).evidence_of_shift(draw(new))) for _ in range(600)) <= 6
 
 
 @pytest.mark.parametrize("seed", range(20))
+@allows_odd_structures
 def test_clean_data_sets_off_no_guard(seed):
     compass = calibrated(Model(), lesions(40, 1000 + seed), batch_size=20)
     assert logged_in_test(compass, Model(), lesions(30, 2000 + seed))["compass/area/coverage"] > 0.6
     assert "warning" not in compass.summary()
 
 
+@allows_odd_structures
 def test_after_adapt_cases_are_judged_against_those_adapted_to():
     def brighter(seed):
         return [{"image": case["image"] + 0.6} for case in lesions(150, seed)]

@@ -7,7 +7,18 @@ import pytest
 import torch
 from stepping import Stepping
 from torch import nn
-from toys import CALIBRATION, NEW, Model, Scale, calibrated, lesions, loader, predicted, tolerating
+from toys import (
+    CALIBRATION,
+    NEW,
+    Model,
+    Scale,
+    allows_odd_structures,
+    calibrated,
+    lesions,
+    loader,
+    predicted,
+    tolerating,
+)
 
 from lightning_compass import CompassCallback, CompassWarning, Guarantee
 from lightning_compass.conformal.diagnostics import undercoverage
@@ -33,7 +44,7 @@ def test_typicality_is_a_p_value(draw, cases, level):
 
 @pytest.mark.parametrize(("old", "new"), [(9, 200), (99, 200), (60, 3)])
 def test_the_alarm_keeps_its_rate_with_rare_classes(old, new):
-    assert sum(Novelty(with_rare_classes(old)).sounds_alarm(with_rare_classes(new)) for _ in range(400)) <= 4
+    assert sum(bool(Novelty(with_rare_classes(old)).evidence_of_shift(with_rare_classes(new))) for _ in range(400)) <= 4
 
 
 @pytest.mark.parametrize(("far_cases", "sounds"), [(8, True), (6, False)])
@@ -43,7 +54,7 @@ def test_the_tail_alarm_sounds_at_its_level_where_the_sets_are_alike_as_wholes(f
     new = old[old.norm(dim=1).argsort()[:20]] + 0.1 * torch.randn(20, 30)
     new[:far_cases] *= 2
     assert not differ_at(old, new, 0.002)
-    assert Novelty({"latent": old}).sounds_alarm({"latent": new}) is sounds
+    assert bool(Novelty({"latent": old}).evidence_of_shift({"latent": new})) is sounds
 
 
 @pytest.mark.parametrize("groups", [[(500, 19)], [(30, 199)], [(300, 19), (20, 299)], [(40, 9)] * 5])
@@ -57,6 +68,7 @@ def test_the_coverage_alarm_keeps_its_rate_and_is_no_looser(groups):
     assert 4 <= times[sounds].sum() <= 32  # 0.5% is 20
 
 
+@allows_odd_structures
 def test_a_test_of_one_small_group_allows_for_that_groups_luck():
     def site(name, count, seed):
         return [case | {"site": name} for case in lesions(count, seed)]

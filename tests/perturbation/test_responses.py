@@ -3,6 +3,7 @@ import math
 import paper_reference
 import pytest
 import torch
+from by_hand import divisor_of
 from torch import nn
 from toys import (
     CALIBRATION,
@@ -125,8 +126,10 @@ def test_tta_adds_half_of_the_pixels_that_a_flip_gains_or_loses():
     gained, lost = sum(areas(each & ~own) for each in flipped) / 3, sum(areas(own & ~each) for each in flipped) / 3
     is_uncut = (tta.lower[:, 0] > 0) & (tta.upper[:, 0] < 256)
     assert (gained * lost)[is_uncut].any()
-    torch.testing.assert_close((tta.upper - linear.upper)[is_uncut, 0] / beta, gained[is_uncut] / 2)
-    torch.testing.assert_close((linear.lower - tta.lower)[is_uncut, 0] / beta, lost[is_uncut] / 2)
+    divisors = torch.tensor([divisor_of(mask[0], image) for mask, image in zip(own, images, strict=True)]).double()
+    up, down = ((0.75 * side + 0.25 * other) / 2 / divisors for side, other in ((gained, lost), (lost, gained)))
+    torch.testing.assert_close((tta.upper - linear.upper)[is_uncut, 0] / beta, up[is_uncut], rtol=1e-5, atol=1e-7)
+    torch.testing.assert_close((linear.lower - tta.lower)[is_uncut, 0] / beta, down[is_uncut], rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("response", ["endpoint", "envelope"])

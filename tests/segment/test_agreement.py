@@ -242,9 +242,9 @@ def test_it_gives_what_a_calibrator_gives_for_the_same_predictions(parts):
 def test_folds_serve_an_ensemble_of_their_networks():
     def segment(module, batch):
         if not isinstance(module, nn.ModuleList):
-            return logits(module, batch)
+            return with_image(module, batch)
         scores = torch.stack([fold(batch["image"]) for fold in module])
-        return Prediction.batch(logits=scores.mean(0), members=scores[:, :, 0] > 0)
+        return Prediction.batch(logits=scores.mean(0), members=scores[:, :, 0] > 0, image=batch["image"])
 
     folds = [(with_bias(0), loader(CALIBRATION[:20])), (with_bias(0.2), loader(CALIBRATION[20:]))]
     stated, automatic = CompassCallback(segment=segment), CompassCallback()

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 import torch
 from monai.data import DataLoader, MetaTensor
-from stating import Quiet, as_lists, logits, of_many_sizes, one_by_one, with_bias
+from stating import Quiet, as_lists, logits, of_many_sizes, one_by_one, with_bias, with_image
 from torch import nn
 from torch.utils.checkpoint import checkpoint
 from toys import (
@@ -114,7 +114,7 @@ def test_a_module_with_no_predict_step_and_no_forward_returns_the_predictions():
             super().__init__()
             self.net, self.lock = Model().net, threading.Lock()
 
-    model, compass = Bare(), CompassCallback(segment=lambda module, batch: logits(module.net, batch))
+    model, compass = Bare(), CompassCallback(segment=lambda module, batch: with_image(module.net, batch))
     compass.calibrate(model, loader(CALIBRATION))
     batches = trainer(compass).predict(model, loader(NEW))
     returned = torch.stack([prediction.logits for batch in batches for prediction in batch["prediction"]])
@@ -161,7 +161,7 @@ def test_any_other_output_is_wrapped_and_not_compared():
             batch["image"].zero_()
             return f"saved {batch_idx}"
 
-    batches = trainer(calibrated(Naming(), segment=logits)).predict(Naming(), loader(NEW))
+    batches = trainer(calibrated(Naming(), segment=with_image)).predict(Naming(), loader(NEW))
     assert [batch["prediction"] for batch in batches] == ["saved 0", "saved 1"]
     assert_same(join_intervals(batches), predicted(calibrated(Model()), Model()))
 

@@ -118,7 +118,7 @@ def test_an_ensemble():
 
     masks = [case["image"] > 0.25 for case in CALIBRATION]
     compass = check(ensemble(0.5), loader(CALIBRATION), masks, **recipe("An ensemble"))
-    assert compass.calibrator._state.calibration.has_members
+    assert compass.calibrator._state.calibration.members > 1
 
 
 def test_a_model_outside_torch():

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from by_hand import spread_of
 from torch import nn
 from toys import CALIBRATION, NEW, Model, areas, loader, stacked, tolerating, trainer
 
@@ -15,11 +16,14 @@ def saved(cases, form):
 @pytest.mark.parametrize(
     "form", [torch.Tensor.bool, torch.Tensor.long, torch.Tensor.float, lambda mask: 255 * mask.byte()]
 )
-def test_the_interval_is_split_conformal_predictions(form):
+def test_the_interval_follows_the_masks_boundary(form):
     compass = CompassCallback()
     compass.calibrate(nn.Identity(), loader(saved(CALIBRATION, form)))
     area = compass.predict(nn.Identity(), loader(saved(NEW, form)))["area"]
-    margin = (areas(stacked(CALIBRATION) > 0.3) - areas(stacked(CALIBRATION, "label"))).abs().sort().values[35]
+    errors = (areas(stacked(CALIBRATION) > 0.3) - areas(stacked(CALIBRATION, "label"))).abs()
+    # The network's input is the mask itself.
+    old, new = ([spread_of(mask[0], mask) for mask in stacked(cases) > 0.3] for cases in (CALIBRATION, NEW))
+    margin = (errors / torch.tensor(old)).sort().values[35] * torch.tensor(new)
     assert torch.equal(area.estimate, areas(stacked(NEW) > 0.3))
     torch.testing.assert_close(area.upper, area.estimate + margin)
     assert "masks alone" in compass.summary()
@@ -39,9 +43,7 @@ def test_a_sealed_models_labels_through_a_trainer():
         logged = trainer(compass).test(Sealed(nn.Identity()), loader(cases), verbose=False)[0]
     assert torch.equal(compass.scores["core"].estimate, areas(stacked(cases) > 0.8))
     for name in ("core", "across"):
-        assert logged[f"compass/{name}/interval_score"] == pytest.approx(
-            logged[f"compass/{name}/split_cp_interval_score"]
-        )
+        assert logged[f"compass/{name}/coverage"] >= 36 / 39 - 1e-6
 
 
 def test_scores_are_refused_after_labels():

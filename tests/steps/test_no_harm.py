@@ -21,6 +21,7 @@ from toys import (
     RESPONSES,
     TRAIN,
     Model,
+    allows_odd_structures,
     areas,
     assert_same,
     calibrated,
@@ -165,6 +166,7 @@ def test_a_step_that_saves_has_all_its_cases_measured_at_the_cut_with_one_warnin
         assert_same(predicted(compass, model, UNSEEN), at_its_cut(layer=layer, response=response), rtol=0.01)
 
 
+@allows_odd_structures
 def test_predict_warns_where_the_returned_mask_is_not_the_measured_one():
     with tolerating(STOPPED):
         compass = calibrated(model := Saving(save_late), LABELLED)

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import torch
+from by_hand import divisor_of
 from stepping import STEPS, Stepping, layers, returned_sizes
 from toys import (
     CALIBRATION,
     LAYER,
     NEW,
     Model,
-    Scale,
     areas,
     assert_same,
     calibrated,
@@ -22,7 +22,7 @@ from toys import (
     trainer,
 )
 
-from lightning_compass import CompassCallback, join_intervals
+from lightning_compass import CompassCallback, Prediction, join_intervals
 
 
 @pytest.mark.parametrize("layer", [None, LAYER, pytest.param("auto", marks=pytest.mark.slow)])
@@ -105,11 +105,17 @@ def test_members_that_disagree_widen_the_spread(name):
     merged = {"flips": torch.stack(masks).sigmoid().mean(0).logit(), "ensemble": sum(masks) / 2, "majority": masks[0]}[
         name
     ]
+    own = (merged if name != "majority" else sum(each.sign() for each in masks))[:, 0] > 0
     found, plain = (
-        CompassCallback().intervals_at(module, loader([{"image": each} for each in inputs.detach()]), [beta])["area"]
-        for module, inputs in ((model, images), (Model(Scale(1.0)), merged))
+        CompassCallback(segment=segment).intervals_at(model, loader([{"image": each} for each in images], 13), [beta])[
+            "area"
+        ]
+        for segment in (None, lambda module, batch: Prediction.batch(own, logits=merged.detach(), image=images))
     )
     gained = sum(areas((each > 0) & (merged <= 0)) for each in masks) / len(masks)
+    lost = sum(areas((each <= 0) & (merged > 0)) for each in masks) / len(masks)
+    divisors = torch.tensor([divisor_of(mask, image) for mask, image in zip(own, images, strict=True)])
+    expected = 2 * (0.75 * gained + 0.25 * lost) / divisors
     extra = (found.upper[:, 0] - found.estimate - plain.upper[:, 0] + plain.estimate) / beta
     assert gained.any()
-    torch.testing.assert_close(extra[found.upper[:, 0] < 256], 2 * gained[found.upper[:, 0] < 256], atol=1.01, rtol=0)
+    torch.testing.assert_close(extra[found.upper[:, 0] < 256], expected[found.upper[:, 0] < 256], atol=1e-3, rtol=0)

@@ -60,7 +60,7 @@ trainer:
     - class_path: lightning_compass.CompassCallback
       init_args:
         layer: {layer or "null"}
-        segment: stating.logits
+        segment: stating.with_image
         target: stating.masks_of
         alpha: [0.1, null]
         calibration_file: results/calibration.json

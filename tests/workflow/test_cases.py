@@ -13,6 +13,7 @@ from toys import (
     LAYER,
     TRAIN,
     Model,
+    allows_odd_structures,
     areas,
     assert_same,
     calibrated,
@@ -80,12 +81,15 @@ def by_patient(old, new, metric=None, **arguments):
 
 
 @pytest.mark.parametrize("metric", [Volume(), Volume(unit="mL", spacing=(0.5, 0.5, 3))])
-def test_shuffled_slices_give_the_intervals_of_whole_volumes(metric):
+def test_shuffled_slices_give_the_values_of_whole_volumes_and_about_their_widths(metric):
     compass, found = by_patient(slices(OLD), slices(NEW), metric)
     with tolerating():
         whole = calibrated(OnVolumes(), OLD, metric=metric)
-        assert_same(found, predicted(whole, OnVolumes(), NEW))
-    assert_same(compass.scores, whole.scores)
+        expected = predicted(whole, OnVolumes(), NEW)["volume"]
+    torch.testing.assert_close(found["volume"].estimate, expected.estimate)
+    torch.testing.assert_close(compass.scores["volume"].truth, whole.scores["volume"].truth)
+    # Slices have no faces between them, so the two spreads are not the same.
+    assert float(found["volume"].width.mean() / expected.width.mean()) == pytest.approx(1, abs=0.15)
     assert found["volume"].case_ids == [case["patient"] for case in NEW]
     assert "n = 24 cases by 'patient'" in compass.summary()
 
@@ -207,6 +211,7 @@ def test_a_linear_function_of_one_metric_has_nearly_its_interval():
 
 
 @pytest.mark.parametrize("function", [lambda area: 100 * area / area, lambda area: 100 * float(area) / float(area)])
+@allows_odd_structures
 def test_a_zero_denominator_gives_the_whole_range(function):
     compass = CompassCallback(metric={"area": Area(), "share": Derived(function, limits=(0, 100))})
     compass.calibrate(Model(), loader([case for case in CALIBRATION if case["label"].sum() > 20]))

@@ -5,6 +5,7 @@ from toys import (
     CALIBRATION,
     TRAIN,
     Model,
+    allows_a_poor_fifth,
     areas,
     assert_same,
     calibrated,
@@ -71,6 +72,7 @@ def auto_with(train, validation, calibration):
     return compass
 
 
+@allows_a_poor_fifth
 def test_validation_data_teaches_where_the_errors_are():
     validation, calibration, new = (with_errors_by_size(count, seed) for count, seed in ((100, 4), (200, 5), (400, 6)))
     auto, plain = auto_with(TRAIN, validation, calibration), calibrated(Model(), calibration, batch_size=50)
@@ -89,6 +91,7 @@ def test_fit_uses_its_own_validation_data():
 
 
 @pytest.mark.parametrize("shared", [slice(None), slice(3)])
+@allows_a_poor_fifth
 def test_cases_that_chose_get_the_choice_made_on_training_cases(shared, notices):
     validation = with_errors_by_size(100, 4)
     calibration = with_errors_by_size(60, 5) + validation[shared]

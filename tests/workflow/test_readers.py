@@ -9,6 +9,7 @@ from toys import (
     CALIBRATION,
     Model,
     Scale,
+    allows_a_poor_fifth,
     areas,
     calibrated,
 )
@@ -48,6 +49,7 @@ def test_one_reader_calibrates_whatever_the_order_and_each_as_often(case):
     assert torch.equal(compass.evaluation["volume"].truth, truth)
 
 
+@allows_a_poor_fifth
 def test_readers_who_agree_weigh_more():
     rows = read_thrice(150, margins=(0, 0, 0.1))
     assert 80 < (fitted(table(32, **rows)).scores["area"].truth == areas(rows["label"])[::3]).sum() < 120

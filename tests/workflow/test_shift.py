@@ -6,6 +6,7 @@ from toys import (
     LAYER,
     RESPONSES,
     Model,
+    allows_a_poor_fifth,
     areas,
     assert_same,
     calibrated,
@@ -47,6 +48,7 @@ def coverage(compass, model):
 
 
 @pytest.mark.parametrize("kind", SHIFTS)
+@allows_a_poor_fifth
 def test_weights_restore_coverage_and_can_be_saved_and_undone(kind):
     model, arguments = Model(), {"layer": LAYER, "shift": SHIFTS[kind]}
     compass = calibrated(model, population(1600, 400, seed=40), batch_size=500, **arguments)
@@ -87,6 +89,7 @@ def test_each_case_gets_the_beta_of_its_own_weight(response, alpha):
 
 
 @pytest.mark.parametrize("layer", [None, LAYER])
+@allows_a_poor_fifth
 def test_poor_overlap_warns_and_the_p_value_notices(layer):
     model, foreign = Model(), [{"image": 3 + case["image"]} for case in SHIFTED[:60]]
     compass = calibrated(model, OLD, batch_size=100, layer=layer)
