@@ -390,7 +390,12 @@ class Calibrator:
         source = state.folder or state.arrays
         doubts_1_mm = source is not None and not source.has_met_1_mm
         return replace(
-            measurer, settings=settings, with_scores=state.has_scores, doubts_1_mm=doubts_1_mm, drawing=drawing
+            measurer,
+            settings=settings,
+            with_scores=state.has_scores,
+            doubts_1_mm=doubts_1_mm,
+            may_lack_images=True,
+            drawing=drawing,
         )
 
     def _measurer(self, conventions: Conventions, with_truth: bool) -> CaseMeasurer:

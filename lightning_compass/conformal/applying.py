@@ -138,9 +138,8 @@ def draw_outline(
     """The inner and outer masks of some whole cases, while their predictions are at hand."""
     check_outline_unit(calibration, name, outliner.is_physical)
     calibration, rows = made_comparable(calibration, rows.without_truths(), settings)
-    betas = Bounder(calibration, settings).outline_betas(
-        assemble(rows, settings, directions, Conventions())
-    )  # no spread is read
+    cases = assemble(rows, settings, directions, Conventions())  # for their groups and weights, and not their spreads
+    betas = Bounder(calibration, settings).outline_betas(cases)
     return outliner.masks(betas[name])
 
 

@@ -252,7 +252,8 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
             picked = each.is_selected.nonzero()[:, 0]
             value = case_truths(name, selected(each.truth, picked), case_of[picked], ids)
             share = (total(each.truth.unlabelled * estimates, each.is_selected) / added.estimate).nan_to_num(0, 0, 0)
-            added.truth = replace(Truth.measured(value), is_measured=each.truth.is_measured[firsts], unlabelled=share)
+            is_measured = total(each.truth.is_measured, each.is_selected) == counts
+            added.truth = replace(Truth.measured(value), is_measured=is_measured, unlabelled=share)
             is_compared = each.is_selected & ~each.truth.overlap[:, 0].isnan()
             added.truth.overlap = total(each.truth.overlap, is_compared)
             added.truth.overlap[total(is_compared) == 0] = torch.nan

@@ -99,10 +99,12 @@ def _useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alph
         )
     elif calibration.weighting is None and betas.isinf().any():
         scores = calibration.scores[name].labelled()
-        failed = int(scores.lower.isinf().sum())
+        failed = int(scores.symmetric.isinf().sum())
         which = "Every lower bound" if betas.isinf().all() else "In some groups, every lower bound"
         reason = f"{failed} of {len(scores.lower)} calibration cases have a Dice score of 0"
-        if not failed:
+        if impossible := int(scores.upper.isinf().sum()):
+            reason = f"{impossible} of its truths are over 1"
+        elif not failed:
             reason = "the joint promise ties it to a metric whose truths are out of reach"
         finding = f"{which} of the Dice score {name!r} is 0, since {reason}. That is too many for this miss rate."
         in_python = "Raise alpha, or go by the estimate, which is the bound at 0.5."

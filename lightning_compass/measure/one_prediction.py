@@ -96,6 +96,8 @@ class MeasuredPrediction:
         other = copy(self)
         for name in _TAKEN_FROM_THE_MASK:
             vars(other).pop(name, None)
+        if self._settings.dice_metrics:  # no other truth depends on the predicted mask
+            vars(other).pop("_truths", None)
         other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
         other._network = other.prediction.network(self._scores, self._spreads.rulers)
         return other

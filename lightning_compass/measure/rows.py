@@ -1,6 +1,6 @@
 """The few numbers that are kept of each row. Every tensor and list in a record has one entry a row."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
 from typing import Any, TypeVar
 
@@ -228,6 +228,13 @@ class RowStore:
         self._recent.append(rows)
         if len(self._recent) == 64:
             self._blocks, self._recent = [*self._blocks, joined(self._recent)], []
+
+    def changed(self, change: Callable[[Rows], Rows]) -> "RowStore":
+        """Another store, with the change made to all rows so far."""
+        other = RowStore()
+        if (rows := self.all()) is not None:
+            other.add(change(rows))
+        return other
 
     def all(self) -> Rows | None:
         return joined(self._blocks + self._recent) if self._blocks or self._recent else None

@@ -47,6 +47,7 @@ class LayerChooser:
 
     def __init__(self, model: Model, source: Source, measurer: BatchMeasurer, training: Sample) -> None:
         self._model = model
+        self._prefers_default: dict[str, bool] = {}
         self._source, self._measurer, self._costs = source, measurer, _replay_costs(source, measurer, training)
         settings = measurer.settings
         self._needs_a_layer = settings.n_components > 1 or settings.shift.kind == "jacobian"
@@ -81,6 +82,7 @@ class LayerChooser:
         if not self._needs_a_layer and not settings.needs_curves:  # a layer that could not win is not worth its passes
             gains = {layer: gain_needed(cases, self._costs[layer], is_training) for layer in tried if layer is not None}
             tried = [*(layer for layer, gain in gains.items() if can_judge and gain <= _MOST_GAIN), None]
+        # All are judged against the plain probe on its low floor, which follows large errors better than the default.
         at_logits = self.summary.required_directions(None, 1)
         plain_probe = {name: replace(each, is_plain=True) for name, each in at_logits.items()}
         choices: list[Choice] = [{}, plain_probe, *(self._screened[layer] for layer in tried)]
@@ -108,11 +110,11 @@ class LayerChooser:
             }
             directions[name], verdict = self._best(name, options, plain, is_training)
             if not self._needs_a_layer and isinstance(settings.metrics[name], Size):
-                at_default = (
-                    judge(default.measurements[name], plain.measurements[name], 0, is_training) if len(plain) else None
-                )
-                if not can_judge or _is_default_taken(at_default, verdict):
-                    model = at_default.model if can_judge and at_default is not None else None
+                at_default = Verdict(math.nan, math.nan, math.inf)
+                if len(plain):
+                    at_default = judge(default.measurements[name], plain.measurements[name], 0, is_training)
+                if self._takes_default(name, at_default, verdict if can_judge else None):
+                    model = at_default.model if can_judge else None
                     directions[name] = replace(plain_probe[name], follows_boundary=True, spread_model=model)
                     verdict = at_default
             if verdict is not None and directions[name].layer is None:
@@ -121,6 +123,16 @@ class LayerChooser:
         used = [each.layer for each in directions.values()]
         ranking.sort(key=lambda each: (-used.count(each.layer), _mean_loss(verdicts.get(each.layer))))
         return Chosen(directions, ranking, plain.identity.codes())
+
+    def _takes_default(self, name: str, at_default: Verdict, best: Verdict | None) -> bool:
+        """Whether a size gets the default spread in place of the ``best`` other, which is ``None`` for too few cases.
+
+        Where these cases cannot tell, the training cases' answer stands. If those could not either, it is yes, since
+        the low floor of the others fails on tiny structures.
+        """
+        if best is not None and not math.isnan(at_default.width):
+            self._prefers_default[name] = round(at_default.loss, 5) < round(best.loss, 5)
+        return self._prefers_default.get(name, True)
 
     def _best(
         self, name: str, options: Mapping[str | None, Verdict], plain: Rows, is_training: bool
@@ -209,16 +221,6 @@ class _Trial(Pass):
         for name, curve in measured.curves(choice).items() if self.measurer.wanted.curves else ():
             rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
         return rows
-
-
-def _is_default_taken(at_default: Verdict | None, best: Verdict | None) -> bool:
-    """The plain probe on its low floor follows large errors better, as in the heart, and fails on tiny structures.
-
-    So it stays where the cases can show that it is safe, unless the default spread is clearly better there.
-    """
-    if at_default is None or best is None or math.isnan(at_default.width):
-        return True
-    return round(at_default.loss, 5) < round(best.loss, 5)
 
 
 def _replay_costs(source: Source, measurer: BatchMeasurer, training: Sample) -> dict[str, float]:

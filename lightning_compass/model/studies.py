@@ -69,6 +69,9 @@ class _StudyPass(Pass):
 
 class SweepPass(_StudyPass):
     def __init__(self, model: Model, settings: Settings, state: State, loaders: Sequence[Any]) -> None:
+        if len(settings.dice_metrics) == len(settings.metrics):
+            raise ValueError("A Dice score cannot be measured without the truth, so it has no curve. Sweep an Area.")
+
         def read(name: str, curve: Curve) -> Bounds:
             values = sweep(curve, _PLOTTED_GRID)[1]
             return Bounds(values, values)
@@ -78,6 +81,8 @@ class SweepPass(_StudyPass):
     def finish(self, gather: Gather) -> dict[str, ResponseCurves]:
         rows, choice, curves = all_rows(self, gather), self.measurer.choices[0], {}
         for name, each in rows.measurements.items():
+            if name in self.settings.dice_metrics:
+                continue
             assert each.curve_bounds is not None
             sizes = _PLOTTED_GRID * (choice[name].probe if name in choice else PLAIN_PROBE)
             steps = torch.cat([-sizes[1:].flip(0), sizes])
@@ -102,7 +107,9 @@ class BetaPass(_StudyPass):
             )
             assert bounds is not None
             unit = self.settings.units[name]
-            intervals[name] = Interval(spread.estimate, bounds.lower, bounds.upper, unit, case_ids=cases.rows.case_ids)
+            intervals[name] = Interval(
+                spread.estimate, bounds.lower, bounds.upper, unit, case_ids=cases.rows.case_ids, is_dice=spread.is_dice
+            )
         return intervals
 
     def _curve_bounds(self, name: str, curve: Curve) -> Bounds:

@@ -58,8 +58,10 @@ class Latest:
 
     def check_alpha(self, alpha: Alpha) -> None:
         intervals = [*self.intervals.values(), *(each.interval for each in self.evaluations.values())]
-        allowed = {False: [alpha], True: [alpha, lower_side_of(alpha)]}
-        if others := [each.alpha for each in intervals if each.alpha not in allowed[each.is_dice]]:
+        others = [each.alpha for each in intervals if each.alpha != alpha]
+        if any(each.is_dice for each in intervals):  # which has only the first rate of a pair
+            others = [other for other in others if other != lower_side_of(alpha)]
+        if others:
             raise ValueError(
                 f"The latest test or prediction had alpha={others[0]}, and it is now {alpha}, so one page would make "
                 "two promises. Run it again, or set alpha back."

@@ -1,6 +1,7 @@
 """What is told of a calibration and of a test: the logged values, the summary and the warnings."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -213,7 +214,8 @@ def _about_beta(beta: float | tuple[float, float], comparison: Comparison) -> st
 def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -> str:
     alpha, guarantee, preview = settings.alpha, settings.guarantee, calibration.previews[name]
     own = preview.bounds(calibration.own_betas(alpha, guarantee)[name])[0]
-    single = preview.split_cp_bounds(calibration.own_betas(alpha, guarantee, split_cp=True)[name])[0]
+    margins = calibration.own_betas(alpha, replace(guarantee, joint=False), split_cp=True)  # not another metric's
+    single = preview.split_cp_bounds(margins[name])[0]
     return f"the Dice score's lower bound is {own.mean():.3f} on average, and one bound for all {single.mean():.3f}"
 
 

@@ -6,7 +6,20 @@ import torch
 from arrays import discs, pixels
 from by_hand import faces_of
 from monai.metrics import compute_dice
-from toys import CALIBRATION, LAYER, NEW, Model, assert_same, calibrated, logged_in_test, predicted, stacked, tolerating
+from stating import grown
+from toys import (
+    CALIBRATION,
+    LAYER,
+    NEW,
+    Model,
+    assert_same,
+    calibrated,
+    loader,
+    logged_in_test,
+    predicted,
+    stacked,
+    tolerating,
+)
 
 from lightning_compass import (
     Area,
@@ -159,3 +172,30 @@ def test_through_a_trainer(layer):
     torch.testing.assert_close(compass.scores["dice"].truth, old, atol=1e-6, rtol=0)
     assert ((found.lower > 0) & (found.lower < found.estimate)).all()
     assert logged["compass/dice/coverage"] == pytest.approx(float(found.covers(new).double().mean()))
+
+
+def test_where_picks_the_row_whatever_the_others_truths():
+    table = {"patient": [row // 2 for row in range(60)], "phase": ["es", "ed"] * 30}
+    truths = [mask if row % 2 else None for row, mask in enumerate(MASKS[:60])]
+    calibrator = Calibrator(Dice(where={"phase": "ed"}), case="patient").calibrate(PREDICTED[:60], truths, table)
+    torch.testing.assert_close(calibrator.scores["dice"].truth, true_dice(PREDICTED, MASKS)[1:60:2], atol=1e-6, rtol=0)
+
+
+def test_a_step_that_comes_to_write_is_judged_at_its_cut_in_all_batches():
+    class Saving(Model):
+        def predict_step(self, batch, batch_idx):
+            masks = grown(self(batch["image"]) > 0)
+            if batch_idx == 3:
+                np.save("masks.npy", masks.numpy())
+            return masks
+
+    with tolerating(""):
+        compass = calibrated(Saving(), metric=Dice())
+    at_cut = true_dice(Model().eval()(stacked(CALIBRATION)) > 0, stacked(CALIBRATION, "label"))
+    torch.testing.assert_close(compass.scores["dice"].truth, at_cut, atol=1e-6, rtol=0)
+
+
+def test_a_sweep_leaves_it_out():
+    assert list(CompassCallback(metric={"area": Area(), "dice": Dice()}).sweep(Model(), loader(NEW))) == ["area"]
+    with pytest.raises(ValueError, match="no curve"):
+        CompassCallback(metric=Dice()).sweep(Model(), loader(NEW))

@@ -158,3 +158,13 @@ def test_a_calibration_without_members_does_not_read_them():
     expected = calibrator.predict(PREDICTED[60:])
     assert_same(calibrator.predict(predictions), expected)
     assert_same(calibrator.predict(calibrator.measure(predictions)), expected)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_only_some_new_cases_may_have_an_image(first):
+    calibrator = Calibrator().calibrate(Prediction.batch(logits=LOGITS[:100], image=IMAGES[:100]), MASKS[:100])
+    both = Prediction.batch(logits=LOGITS[100:180], image=IMAGES[100:180]), Prediction.batch(logits=LOGITS[100:180])
+    kinds = [int(case > 69) ^ first for case in range(80)]
+    found = calibrator.predict([both[kind][case] for case, kind in enumerate(kinds)])["area"]
+    apart = [calibrator.predict(each)["area"].upper for each in both]
+    assert found.upper.tolist() == [float(apart[kind][case]) for case, kind in enumerate(kinds)]

@@ -75,6 +75,7 @@ class CaseMeasurer:
         with_truth: The cases come with truths.
         with_scores: Whether the cases must have scores, or are measured without; ``None`` takes them as they come.
         doubts_1_mm: No calibration case had the spacing that also stands for none, so a file with it gets a warning.
+        may_lack_images: Only some cases need have an image, since the calibration can serve the others.
     """
 
     settings: Settings
@@ -84,6 +85,7 @@ class CaseMeasurer:
     with_truth: bool
     with_scores: bool | None
     doubts_1_mm: bool = False
+    may_lack_images: bool = False
     drawing: Drawing | None = None
 
     def __post_init__(self) -> None:
@@ -111,7 +113,13 @@ class CaseMeasurer:
         first: MeasuredCase | None = None
         derived_with_truths: set[str] = set()
         for case in cases:
+            if "image" not in case.rows.features:
+                case = _without_image_features(case)
             first = first or case
+            if self.may_lack_images and ("image" in case.rows.features) != ("image" in first.rows.features):
+                if "image" in first.rows.features:  # from here on, all cases are compared by their estimates
+                    first, store = _without_image_features(first), store.changed(with_estimates_as_features)
+                case = _without_image_features(case)
             _check_alike(first, case)
             if self.recipe is None:  # the command's structures are matched by name
                 this_case = f"the case {case.label}"
@@ -123,8 +131,6 @@ class CaseMeasurer:
         rows = store.all()
         assert rows is not None
         rows.derived_truths = {name: each for name, each in rows.derived_truths.items() if name in derived_with_truths}
-        if "image" not in rows.features:
-            rows = with_estimates_as_features(rows)
         return Measurements(rows, evidence, self.settings.for_measuring(), self.directions, self.conventions)
 
     def _measure_part(self, part: CasePart) -> tuple[MeasuredPrediction, Rows]:
@@ -229,6 +235,10 @@ def _naming(given: GivenCase) -> Iterator[None]:
         problem = error.problem if isinstance(error, ProblemError) else Problem(str(error))
         finding = f"The case {given.label} cannot be measured. {problem.finding}"
         raise BadCase(replace(problem, finding=finding)) from error
+
+
+def _without_image_features(case: MeasuredCase) -> MeasuredCase:
+    return replace(case, rows=with_estimates_as_features(case.rows))
 
 
 def _check_alike(first: MeasuredCase, case: MeasuredCase) -> None:
