@@ -10,7 +10,7 @@ from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration, first_readings
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.diagnostics import too_few, undercoverage
-from lightning_compass.conformal.novelty import FALSE_ALARMS_EACH
+from lightning_compass.conformal.drift import changed_signs, describe_moved_estimate
 from lightning_compass.conformal.odd_structures import odd_structures
 from lightning_compass.conformal.plausibility import dice_without_overlap, partly_labelled
 from lightning_compass.conformal.quantiles import cases_needed, side_rates
@@ -23,7 +23,6 @@ from lightning_compass.settings import Settings
 
 _UNDERCOVERAGE_RISK = 0.005
 _STEADY_CASES = 50
-_FEWEST_COMPARED = 3
 
 
 def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: Results) -> Iterator[Problem]:
@@ -36,8 +35,8 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
         )
     if (evidence := _evidence_of_shift(calibration, cases)) is not None:
         yield _unlike(calibration, settings, cases, evidence)
-    elif "image" not in cases.rows.features:  # else the comparison above has seen the images
-        yield from _other_contrast(calibration, cases)
+    else:
+        yield from changed_signs(calibration, cases)
     yield from odd_structures(calibration, settings, cases)
     yield from partly_labelled(cases)
     yield from dice_without_overlap(cases, settings)
@@ -76,50 +75,10 @@ def _evidence_of_shift(calibration: Calibration, cases: Cases) -> str | None:
     return calibration.novelty_among(selected(cases.groups, new)).evidence_of_shift(selected(rows.features, new))
 
 
-def _moved_estimate(calibration: Calibration, settings: Settings, cases: Cases) -> str:
-    """A sentence about the first metric whose estimates have clearly moved, which is a sign that users can check."""
-    for name, spread in cases.spreads.items():
-        old, new = calibration.scores[name].estimate, spread.estimate
-        if not spread.is_dice and _differ(old, new):
-            unit = f" {settings.units[name]}".rstrip()
-            return (
-                f" The middle half of their estimates of {name!r} spans {_middle_half(new)}{unit}, and that of the "
-                f"calibration's {_middle_half(old)}{unit}."
-            )
-    return ""
-
-
-def _other_contrast(calibration: Calibration, cases: Cases) -> Iterator[Problem]:
-    """Saved cases are compared by their estimates, which do not show that their images are of another kind."""
-    if calibration.contrast is None or calibration.adapted_to:
-        return
-    old, new = calibration.contrast, cases.contrast()
-    if _differ(old, new):
-        yield Problem(
-            f"These images have another contrast at the masks' boundaries than the calibration's: the middle half "
-            f"spans {_middle_half(new)}, against {_middle_half(old)}. The widths follow it, so the intervals may "
-            "cover less than they promise. Check that they are the same kind of scans, or do without them."
-        )
-
-
-def _differ(old: Tensor, new: Tensor) -> bool:
-    """By a Kolmogorov-Smirnov test of the values that are known."""
-    old, new = old[old.isfinite()], new[new.isfinite()]
-    if min(len(old), len(new)) < _FEWEST_COMPARED:
-        return False
-    from scipy.stats import ks_2samp
-
-    return bool(ks_2samp(old.numpy(), new.numpy()).pvalue <= FALSE_ALARMS_EACH)
-
-
-def _middle_half(values: Tensor) -> str:
-    return f"{float(values.nanquantile(0.25)):.4g} to {float(values.nanquantile(0.75)):.4g}"
-
-
 def _unlike(calibration: Calibration, settings: Settings, cases: Cases, evidence: str) -> Problem:
     needed = cases_needed(settings.alpha, settings.guarantee.confidence)
     reference = "those adapted to" if calibration.adapted_to else "the calibration cases"
-    moved = "" if calibration.adapted_to else _moved_estimate(calibration, settings, cases)
+    moved = "" if calibration.adapted_to else describe_moved_estimate(calibration, cases)
     finding = (
         f"These {len(cases.rows)} cases are unlike {reference} ({evidence}), so the intervals may cover less than they "
         f"promise.{moved} Check that the preprocessing is the same."

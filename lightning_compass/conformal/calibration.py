@@ -94,7 +94,7 @@ class Calibration:
     masks that widened each case's spreads, and ``None`` if that was not recorded.
 
     ``fallbacks`` has the spreads for new cases that bring less, as `conformal/fallbacks.py` explains.
-    ``contrast`` has each case's `Cases.contrast`, if the spreads use it.
+    ``signs`` has each case's contrast and its members' disagreement, if the spreads follow them.
     """
 
     made_with: dict[str, str]
@@ -122,7 +122,7 @@ class Calibration:
     members: int | None = None
     has_scores: bool = True
     fallbacks: dict[str, dict[str, CaseSpreads]] = field(default_factory=dict)
-    contrast: Tensor | None = None
+    signs: dict[str, Tensor] = field(default_factory=dict)
     structure_counts: dict[str, StructureCounts] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

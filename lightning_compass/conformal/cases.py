@@ -12,7 +12,6 @@ from lightning_compass.conformal.case_spreads import with_spreads
 from lightning_compass.conformal.case_truths import case_truths, one_number_each
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.shift import NewCases
-from lightning_compass.measure.boundaries import COMPARED_FACES, mean_contrast
 from lightning_compass.measure.identity import BLANK, repeats, text_codes
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
@@ -76,12 +75,6 @@ class Cases:
         """The Dice scores of each metric's structure, if some truths were masks on their predictions' grids."""
         overlaps = {name: each.truth.overlap for name, each in self.rows.measurements.items() if each.truth is not None}
         return {name: dice_scores(overlap).float() for name, overlap in overlaps.items() if not overlap.isnan().all()}
-
-    def contrast(self) -> Tensor:
-        """The image's mean contrast over the boundaries of all structures; NaN with no image or no boundary."""
-        boundary = torch.stack([each.boundary for each in self.rows.measurements.values()]).sum(0)
-        is_unknown = self.rows.lacks_contrast | (boundary[:, COMPARED_FACES] == 0)
-        return mean_contrast(boundary).masked_fill(is_unknown, torch.nan)
 
     def input_codes(self) -> Tensor:
         """As in `Scores`. Without an image, only a group such as the reader makes two equal masks one case."""

@@ -43,8 +43,8 @@ def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Inter
         raise TypeError("cohort_mean takes one metric's results, as in cohort_mean(compass.scores[name], new[name]).")
     if scores.is_dice or interval.is_dice:
         raise ValueError(
-            "cohort_mean corrects estimates that were measured on the predictions, and a Dice score's estimate comes "
-            "from the calibration itself. For the mean Dice score, average scores.truth."
+            "A cohort's mean corrects estimates that were measured on the predictions, and a Dice score's estimate "
+            "comes from the calibration itself. The summary has the mean Dice score of the labelled cases."
         )
     if isinstance(checked_alpha(alpha), tuple):
         raise ValueError(f"cohort_mean takes one miss rate, not the pair {alpha}. Give their sum.")

@@ -59,8 +59,8 @@ def check_members(calibration: Calibration, members: int) -> None:
     if not calibration.members or members == calibration.members:
         return
     problem = Problem(
-        f"The calibration was made with {calibration.members} members, which are other masks of each case, and these "
-        f"cases have {members or 'none'}.",
+        f"The calibration was made with {calibration.members} member(s), which are other masks of each case, and "
+        f"these cases have {members or 'none'}.",
         arrays="Give each Prediction the same networks' masks as its members=, or calibrate without them.",
         command="Give --members once for each of the same networks, or calibrate without it.",
     )

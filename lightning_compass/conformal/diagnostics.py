@@ -26,7 +26,7 @@ from lightning_compass.conformal.uneven_coverage import uneven_calibration
 from lightning_compass.problems import Problem
 
 _FLOODING_RATIO = 1.5
-_COSTLY_JOINT = 3.0
+_COSTLY_JOINT = 2.0
 _POOR_OVERLAP_AUC = 0.95
 _POOR_OVERLAP_WHOLE_RANGE = 0.05
 
@@ -40,6 +40,7 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
             yield too_few(group, n, needed)
     is_a_curve = calibration.made_with["response"] in ("endpoint", "envelope")
     ratios = compared(calibration, alpha, guarantee)
+    tied_up = _widened_by_joint_promise(calibration, alpha, guarantee)
     for name, betas in calibration.own_betas(alpha, guarantee).items():
         beta, own = asked_sides(betas, alpha).amax(1), calibration.sizes_for(name, guarantee.joint)
         for group in (each for each, n in own.items() if n < needed <= counts[each]):
@@ -50,13 +51,16 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         if calibration.scores[name].is_dice:
             yield from _useless_dice_bound(calibration, name, betas[is_enough, 0], alpha)
             continue
+        if name in tied_up:
+            continue
         if calibration.weighting is None and (beta.isinf() & is_enough).any():
             unreached = int(calibration.scores[name].symmetric.isinf().sum())
-            yield Problem(
-                f"Intervals for {name!r} span the whole range: no shift reaches the truth of {unreached} of "
-                f"{len(beta)} calibration cases. Check their masks and units"
-                + (", or use response='linear'." if is_a_curve else ".")
-            )
+            reason = f"no shift reaches the truth of {unreached} of {len(beta)} calibration cases."
+            reason += " Check their masks and units"
+            if guarantee.joint and not unreached:
+                reason = "the joint promise ties it to a metric whose truths are out of reach. Leave that promise out"
+            ending = ", or use response='linear'." if is_a_curve else "."
+            yield Problem(f"Intervals for {name!r} span the whole range: {reason}{ending}")
         if ratios[name].width > _FLOODING_RATIO:
             remedy = _narrower(calibration.made_with["layer"], is_a_curve, alpha)
             effect = "so large that the masks flood" if is_a_curve else "large"
@@ -77,7 +81,12 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
                 "'envelope', which need no monotonicity, or a layer nearer the logits."
             )
     yield from uneven_calibration(calibration, alpha, guarantee)
-    yield from _costly_joint_promise(calibration, alpha, guarantee)
+    if tied_up:
+        yield Problem(
+            f"The joint intervals of {listed([repr(name) for name in tied_up])} are valid but several times as wide as "
+            "they need be, since all metrics get the beta of the hardest. Without the joint promise, and with alpha "
+            f"divided by {len(calibration.scores)}, they also hold all at once."
+        )
     report = calibration.shift_report
     if report is not None and (
         report.auc > _POOR_OVERLAP_AUC
@@ -111,20 +120,15 @@ def _useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alph
         yield Problem(finding, in_python, in_python, command=in_python.replace("alpha", "--alpha"))
 
 
-def _costly_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
-    """A joint promise gives all metrics one beta, and the spreads of masks alone are on no common scale."""
+def _widened_by_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> list[str]:
+    """The metrics that pay for another's beta. The spreads of masks alone, and of Dice, are on no common scale."""
     count = len(calibration.scores)
-    if not guarantee.joint or count == 1 or calibration.has_scores:
-        return
+    has_dice = any(scores.is_dice for scores in calibration.scores.values())
+    if not guarantee.joint or count == 1 or (calibration.has_scores and not has_dice):
+        return []
     together = compared(calibration, alpha, guarantee)
     apart = compared(calibration, _divided(alpha, count), replace(guarantee, joint=False))
-    wide = [repr(name) for name in together if together[name].mean_width > _COSTLY_JOINT * apart[name].mean_width]
-    if wide:
-        yield Problem(
-            f"The joint intervals of {listed(wide)} are valid but several times as wide as they need be: with masks "
-            f"alone, all metrics get one beta, whatever their errors. Without the joint promise, and with alpha "
-            f"divided by {count}, they also hold all at once."
-        )
+    return [name for name in together if together[name].mean_width > _COSTLY_JOINT * apart[name].mean_width]
 
 
 def _divided(alpha: Alpha, count: int) -> Alpha:

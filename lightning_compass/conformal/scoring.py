@@ -7,6 +7,7 @@ import torch
 
 from lightning_compass.conformal.calibration import Calibration, CaseSpreads, Preview, UnscoredCases
 from lightning_compass.conformal.cases import Cases, added_scans, assemble, with_settled_masks
+from lightning_compass.conformal.drift import signs_to_keep
 from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, describe_unused_images
 from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.linear_scores import beyond_range, score_linearly, settle_scores
@@ -55,7 +56,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     calibration.members = evidence.members
     calibration.has_scores = not rows.lacks_scores.any()
     calibration.fallbacks = _fallbacks(whole_cases, population, settings, measurements.directions, conventions)
-    calibration.contrast = cases.contrast() if conventions.uses_contrast else None
+    calibration.signs = signs_to_keep(cases, conventions.uses_contrast, evidence.members)
     calibration.structure_counts = count_odd_structures(population)
     calibration.spacings = _described_spacings(evidence, settings)
     calibration.remarks = [*evidence.remarks, *(added_scans(rows) if evidence.has_volumes else ())]

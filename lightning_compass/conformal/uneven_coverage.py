@@ -13,7 +13,7 @@ from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration, first_readings
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quality import fifths_by_size
-from lightning_compass.conformal.quantiles import Alpha, miss_rates
+from lightning_compass.conformal.quantiles import Alpha, miss_rates, side_rates
 from lightning_compass.problems import Problem
 
 _FALSE_ALARMS = 0.01
@@ -44,7 +44,11 @@ def uneven_calibration(calibration: Calibration, alpha: Alpha, guarantee: Guaran
         is_covered = (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
         if (healthy := _count_healthy_if_no_width(calibration, name, betas, is_covered, alpha, guarantee)) is not None:
             without_width[name] = healthy
-        elif not scores.is_dice and calibration.weighting is None:  # weights make these cases stand for others
+        elif calibration.weighting is not None:  # so these cases stand for others
+            continue
+        elif scores.is_dice:
+            yield from _dice_of_mostly_healthy_cases(calibration, name, is_covered, alpha)
+        else:
             by_metric[name] = Covered(scores.estimate[is_known], is_covered[is_known], scores.unit)
     if without_width:
         yield _no_width(without_width, len(calibration.groups))
@@ -96,18 +100,36 @@ def _poor_fifth(cases: Covered, promise: float, risk: float) -> int | None:
     return worst if chance <= risk / len(fifths) else None
 
 
+def _count_healthy(calibration: Calibration, name: str) -> int:
+    """The cases that are empty in both masks."""
+    scores = calibration.scores[name]
+    is_exact = scores.symmetric == 0
+    if scores.is_dice:  # its scores do not show which masks were empty
+        return min(calibration.structure_counts[name].empty, int(is_exact.sum()))
+    return int((is_exact & (scores.estimate == 0)).sum())
+
+
+def _dice_of_mostly_healthy_cases(
+    calibration: Calibration, name: str, is_covered: Tensor, alpha: Alpha
+) -> Iterator[Problem]:
+    """Two empty masks always keep the bound, so all its misses fall on the other cases."""
+    has_truth = ~calibration.scores[name].is_missing
+    cases, healthy = int(has_truth.sum()), _count_healthy(calibration, name)
+    others, covered = cases - healthy, int(is_covered[has_truth].sum()) - healthy
+    promise = 1 - (side_rates(alpha)[0] or 0)
+    if healthy > others and covered < (promise - _CLEAR_GAP) * others:
+        yield _with_a_bin_for_empty_cases(
+            f"The bound on the Dice score {name!r} holds for only {covered} of the {others} calibration cases that "
+            f"have a structure, since the other {healthy} are empty in both masks, and always keep it."
+        )
+
+
 def _count_healthy_if_no_width(
     calibration: Calibration, name: str, betas: Tensor, is_covered: Tensor, alpha: Alpha, guarantee: Guarantee
 ) -> int | None:
     """The cases with nothing to measure, if they alone keep the promise, so that a lesion's beta is 0."""
-    scores, counts = calibration.scores[name], calibration.structure_counts.get(name)
-    is_exact = scores.symmetric == 0
-    if scores.is_dice:  # its scores do not show which masks were empty
-        healthy = 0 if counts is None else min(counts.empty, int(is_exact.sum()))
-        has_structure = ~is_exact
-    else:
-        healthy = int((is_exact & (scores.estimate == 0)).sum())
-        has_structure = scores.estimate != 0
+    scores, healthy = calibration.scores[name], _count_healthy(calibration, name)
+    has_structure = scores.symmetric > 0 if scores.is_dice else scores.estimate != 0
     if 2 * healthy <= int((~scores.is_missing).sum()):
         return None
 
@@ -123,12 +145,13 @@ def _count_healthy_if_no_width(
 def _no_width(healthy_by_metric: Mapping[str, int], cases: int) -> Problem:
     names = listed([repr(name) for name in healthy_by_metric])
     healthy = min(healthy_by_metric.values())
-    edge = "an edge just above 0 for a size that is the first metric"
-    in_python = f"Calibrate on cases that have the structure, or give {edge}, as in Guarantee(size_bins=[0.001])."
-    return Problem(
+    return _with_a_bin_for_empty_cases(
         f"The intervals for {names} have no width, since most calibration cases are healthy: at least {healthy} of "
-        f"{cases} are empty in both masks. Those alone keep the promise, so a case with a lesion is seldom covered.",
-        callback=in_python,
-        arrays=in_python,
-        command=f"Calibrate on cases that have the structure, or give {edge}, as in --size-bins 0.001.",
+        f"{cases} are empty in both masks. Those alone keep the promise, so a case with a lesion is seldom covered."
     )
+
+
+def _with_a_bin_for_empty_cases(finding: str) -> Problem:
+    remedy = "Calibrate on cases that have the structure, or put its size first and give that a bin's edge just above 0"
+    in_python = f"{remedy}, as in Guarantee(size_bins=[0.001])."
+    return Problem(finding, callback=in_python, arrays=in_python, command=f"{remedy}, as in --size-bins 0.001.")

@@ -241,7 +241,10 @@ class MaskFile(SavedPrediction):
             member = masks[name]
             if recipe is None:
                 check_same_numbering(member.named_labels(), "a member", self.named_labels(), "the predictions")
-            opened.append((member.open(recipe), member.path))
+            try:
+                opened.append((member.open(recipe), member.path))
+            except ValueError as error:
+                raise BadFile(f"The member {member.path} cannot be read as the predictions are. {error}") from error
         return lambda part: [member_like(files, path, part) for files, path in opened]
 
     @override

@@ -48,6 +48,8 @@ def _about_a_metric(name: str, results: Results, logged: dict[str, float]) -> It
         return f"coverage {is_covered[rows].double().mean():.1%} ({int(is_covered[rows].sum())} of {len(rows)})"
 
     yield f"  {title}: {coverage(where(has_truth))}"
+    if interval.is_dice and isinstance(interval.alpha, tuple):
+        yield f"    it has a lower bound alone, and so is promised {1 - (interval.alpha[0] or 0):.1%}"
     yield f"    mean width {value('width')}, interval score {value('interval_score')}"
     yield (
         f"    split conformal prediction's: mean width {value('split_cp_width')}, interval score "

@@ -21,7 +21,7 @@ from lightning_compass.conformal.diagnostics import (
 from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
-from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rates
+from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rates, side_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
@@ -216,7 +216,11 @@ def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -
     own = preview.bounds(calibration.own_betas(alpha, guarantee)[name])[0]
     margins = calibration.own_betas(alpha, replace(guarantee, joint=False), split_cp=True)  # not another metric's
     single = preview.split_cp_bounds(margins[name])[0]
-    return f"the Dice score's lower bound is {own.mean():.3f} on average, and one bound for all {single.mean():.3f}"
+    rate = 1 - (side_rates(alpha)[0] or 0)
+    return (
+        f"the Dice score's lower bound, which holds in {100 * rate:.6g}% of cases, is {own.mean():.3f} on average, and "
+        f"one bound for all {single.mean():.3f}"
+    )
 
 
 def _about_margins(calibration: Calibration, settings: Settings, name: str) -> str:

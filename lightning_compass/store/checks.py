@@ -109,7 +109,7 @@ def _check_calibration(calibration: Calibration) -> None:
 
 def _check_fallbacks(calibration: Calibration, n: int) -> None:
     _require(calibration.fallbacks.keys() <= {NO_IMAGES, NO_SCORES, NEITHER}, "the kind of a fallback")
-    _require(calibration.contrast is None or calibration.contrast.shape == (n,), "the contrast")
+    _require(all(values.shape == (n,) for values in calibration.signs.values()), "the contrast or the disagreement")
     for spreads in calibration.fallbacks.values():
         _require(spreads.keys() == calibration.scores.keys(), "the metrics of a fallback")
         sides = [side for spread in spreads.values() for side in (spread.down, spread.up)]

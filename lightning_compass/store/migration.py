@@ -116,7 +116,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "members": None if old["folder"] is None else 0,
         "has_scores": (old["recipe"] or old["folder"])["has_scores"],
         "fallbacks": {},
-        "contrast": None,
+        "signs": {},
         "structure_counts": {},
         "previews": {name: each | {"is_dice": False} for name, each in calibration["previews"].items()},
     }

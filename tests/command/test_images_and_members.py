@@ -12,7 +12,7 @@ from PIL import Image
 from saved import AFFINE, ML, balls, calibrate, column, describe, labels_of, predict, run, save, study
 
 from lightning_compass import Calibrator, CompassWarning, Prediction, Volume, read_masks
-from lightning_compass.conformal.alarms import _differ
+from lightning_compass.conformal.drift import differ
 
 CASES = balls(26)
 OPTIONS = "--structures core --no-outlines"
@@ -111,9 +111,16 @@ def test_images_of_another_kind_are_a_warning():
     assert "another contrast" in predict("--images predictions").err
 
 
-def test_alike_contrasts_are_told_apart_at_most_once_in_a_hundred():
+def test_a_copy_of_the_predictions_as_a_member_is_a_warning():
+    calibrate(f"{OPTIONS} --members second")
+    assert "members disagree" not in predict("--members second").err
+    shutil.copytree("predictions", "copy")
+    assert "the middle half spans 0 to 0" in predict("--members copy").err
+
+
+def test_alike_contrasts_or_members_are_told_apart_at_most_once_in_a_hundred():
     generator = torch.Generator().manual_seed(0)
-    assert sum(_differ(*torch.rand(130, generator=generator).split([100, 30])) for _ in range(500)) <= 5
+    assert sum(differ(*torch.rand(130, generator=generator).split([100, 30])) for _ in range(500)) <= 5
 
 
 def test_cases_that_lack_the_members_are_refused():

@@ -199,3 +199,13 @@ def test_a_sweep_leaves_it_out():
     assert list(CompassCallback(metric={"area": Area(), "dice": Dice()}).sweep(Model(), loader(NEW))) == ["area"]
     with pytest.raises(ValueError, match="no curve"):
         CompassCallback(metric=Dice()).sweep(Model(), loader(NEW))
+
+
+def test_a_joint_promise_is_blamed_when_failed_masks_widen_the_area():
+    masks = PREDICTED[:50].clone()
+    masks[:6] = masks[:6] & ~MASKS[:6]
+    calibrator = Calibrator({"area": Area(), "dice": Dice()}, guarantee=Guarantee(joint=True))
+    with tolerating(""):
+        summary = calibrator.calibrate(masks, MASKS[:50]).summary()
+    assert "joint promise" in summary
+    assert "no shift reaches" not in summary

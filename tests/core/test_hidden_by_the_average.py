@@ -146,3 +146,11 @@ def test_the_warning_of_unlike_cases_cites_its_evidence():
     assert "of 'area' spans 116.8 to 120.2 px, and that of the calibration's 124.8 to 174.2 px" in as_a_set
     far_out = warnings_of(lambda: calibrator.predict([blob(10 + case) for case in range(10)]))
     assert "most unusual cases of both sets, 10 are new ones, where chance gives about" in far_out
+
+
+def test_a_bound_on_dice_that_the_healthy_cases_keep_is_a_warning_until_they_have_a_bin():
+    sizes = [0] * 80 + list(range(100, 120))
+    truths = [blob(size * (1 + size % 17 / 20)) for size in sizes]
+    metrics = {"area": Area(), "dice": Dice()}
+    assert "holds for only 11 of the 20" in warnings_of(lambda: calibrated(sizes, truths, metric=metrics))
+    assert not warnings_of(lambda: calibrated(sizes, truths, metric=metrics, guarantee=Guarantee(size_bins=[0.001])))

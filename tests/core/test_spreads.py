@@ -85,6 +85,7 @@ def test_the_images_scale_and_a_constant_channel_change_nothing():
     assert_same(scores(other), scores(IMAGES), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:.*times as wide")
 def test_an_image_with_no_noise_or_with_gaps_gives_a_finite_spread():
     images = PREDICTED[:20, None].float()
     images[::2] = torch.where(IMAGES[:20:2] > 0, torch.nan, IMAGES[:20:2])
