@@ -54,24 +54,9 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
         if name in tied_up:
             continue
         if calibration.weighting is None and (beta.isinf() & is_enough).any():
-            unreached = int(calibration.scores[name].symmetric.isinf().sum())
-            reason = f"no shift reaches the truth of {unreached} of {len(beta)} calibration cases."
-            reason += " Check their masks and units"
-            if guarantee.joint and not unreached:
-                reason = "the joint promise ties it to a metric whose truths are out of reach. Leave that promise out"
-            ending = ", or use response='linear'." if is_a_curve else "."
-            yield Problem(f"Intervals for {name!r} span the whole range: {reason}{ending}")
+            yield _whole_range(calibration, name, guarantee, is_a_curve)
         if ratios[name].width > _FLOODING_RATIO:
-            remedy = _narrower(calibration.made_with["layer"], is_a_curve, alpha)
-            effect = "so large that the masks flood" if is_a_curve else "large"
-            in_python = "Look at the cases with the highest scores"
-            yield Problem(
-                f"Intervals for {name!r} are about {ratios[name].width:.1f} times as wide as split conformal "
-                f"prediction's. They are valid, but a few badly missed cases make beta {effect}.",
-                callback=f"{remedy if calibration.has_scores else in_python}.",
-                arrays=in_python + (", or try the masks without their scores." if calibration.has_scores else "."),
-                command="Try --masks-only." if calibration.has_scores else "Check the labels, or try --size-bins.",
-            )
+            yield _too_wide(calibration, name, ratios[name].width, alpha, is_a_curve)
         preview = calibration.previews[name]
         turns = (preview.turns_at < beta[preview.rows]) & beta[preview.rows].isfinite()
         if turns.any():
@@ -83,7 +68,7 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
     yield from uneven_calibration(calibration, alpha, guarantee)
     if tied_up:
         yield Problem(
-            f"The joint intervals of {listed([repr(name) for name in tied_up])} are valid but several times as wide as "
+            f"The joint intervals of {listed([repr(name) for name in tied_up])} are valid but over twice as wide as "
             "they need be, since all metrics get the beta of the hardest. Without the joint promise, and with alpha "
             f"divided by {len(calibration.scores)}, they also hold all at once."
         )
@@ -98,6 +83,35 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
             f"effective sample size {report.effective_sample_size:.0f} of {len(calibration.groups)}, "
             f"{report.whole_range_share:.0%} of new cases get the whole range). Calibrate on labelled new cases."
         )
+
+
+def _whole_range(calibration: Calibration, name: str, guarantee: Guarantee, is_a_curve: bool) -> Problem:
+    start = f"Intervals for {name!r} span the whole range"
+    scores = calibration.scores[name].symmetric
+    unreached = int(scores.isinf().sum())
+    if guarantee.joint and not unreached:
+        return Problem(f"{start}: the joint promise ties it to a metric whose truths are out of reach. Do without it.")
+    ending = ", or use response='linear'." if is_a_curve else "."
+    return Problem(
+        f"{start}: no shift reaches the truth of {unreached} of {len(scores)} calibration cases. Check their masks and "
+        f"units{ending}"
+    )
+
+
+def _too_wide(calibration: Calibration, name: str, ratio: float, alpha: Alpha, is_a_curve: bool) -> Problem:
+    effect = "so large that the masks flood" if is_a_curve else "large"
+    finding = (
+        f"Intervals for {name!r} are about {ratio:.1f} times as wide as split conformal prediction's. They are valid, "
+        f"but a few badly missed cases make beta {effect}."
+    )
+    if not calibration.has_scores:
+        return Problem(f"{finding} Check the labels, and any images and members.")
+    return Problem(
+        finding,
+        callback=f"{_narrower(calibration.made_with['layer'], is_a_curve, alpha)}.",
+        arrays="Look at the cases with the highest scores, or try the masks without their scores.",
+        command="Try --masks-only.",
+    )
 
 
 def _useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alpha: Alpha) -> Iterator[Problem]:
