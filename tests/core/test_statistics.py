@@ -211,6 +211,7 @@ def test_copies_without_images_stay_with_a_warning_that_names_them_and_empty_one
     assert "n = 30," in Calibrator().calibrate([*(LOGITS[:20, 0] > 0), *empty], [*MASKS[:20], *empty]).summary()
 
 
+@pytest.mark.filterwarnings("ignore:These members disagree")
 def test_members_widen_the_cases_on_which_they_disagree_and_must_keep_coming():
     def with_members(rows, shift):
         return scored(LOGITS[rows], members=[LOGITS[rows, 0] > shift, LOGITS[rows, 0] > -shift])

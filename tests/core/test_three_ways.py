@@ -167,7 +167,7 @@ def _folders(_folders_once):
 
 
 def assert_table_holds(intervals, path="table.csv"):
-    written, expected = pandas.read_csv(path), intervals.to_pandas()
+    written, expected = pandas.read_csv(path).fillna({"unit": ""}), intervals.to_pandas()
     columns = ["metric", "estimate", "lower", "upper", "unit", "alpha"]
     pandas.testing.assert_frame_equal(written[columns], expected[columns], rtol=1e-6, check_dtype=False)
 

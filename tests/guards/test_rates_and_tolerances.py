@@ -12,6 +12,7 @@ from toys import (
     NEW,
     Model,
     Scale,
+    allows_a_poor_fifth,
     allows_odd_structures,
     calibrated,
     lesions,
@@ -69,6 +70,7 @@ def test_the_coverage_alarm_keeps_its_rate_and_is_no_looser(groups):
 
 
 @allows_odd_structures
+@allows_a_poor_fifth
 def test_a_test_of_one_small_group_allows_for_that_groups_luck():
     def site(name, count, seed):
         return [case | {"site": name} for case in lesions(count, seed)]

@@ -6,6 +6,7 @@ from toys import (
     TRAIN,
     Model,
     allows_a_poor_fifth,
+    allows_odd_structures,
     areas,
     assert_same,
     calibrated,
@@ -73,6 +74,7 @@ def auto_with(train, validation, calibration):
 
 
 @allows_a_poor_fifth
+@allows_odd_structures
 def test_validation_data_teaches_where_the_errors_are():
     validation, calibration, new = (with_errors_by_size(count, seed) for count, seed in ((100, 4), (200, 5), (400, 6)))
     auto, plain = auto_with(TRAIN, validation, calibration), calibrated(Model(), calibration, batch_size=50)

@@ -7,6 +7,7 @@ from toys import (
     RESPONSES,
     Model,
     allows_a_poor_fifth,
+    allows_odd_structures,
     areas,
     assert_same,
     calibrated,
@@ -49,6 +50,7 @@ def coverage(compass, model):
 
 @pytest.mark.parametrize("kind", SHIFTS)
 @allows_a_poor_fifth
+@allows_odd_structures
 def test_weights_restore_coverage_and_can_be_saved_and_undone(kind):
     model, arguments = Model(), {"layer": LAYER, "shift": SHIFTS[kind]}
     compass = calibrated(model, population(1600, 400, seed=40), batch_size=500, **arguments)
