@@ -11,7 +11,7 @@ import nibabel
 import numpy as np
 import torch
 from monai.networks.nets import UNet
-from nifti_folder import heldout_rows, mean_coverage, splits
+from nifti_folder import heldout_rows, mean_coverage, rows_of_split, splits
 from torch.utils.data import DataLoader
 
 from lightning_compass import CompassCallback, Derived, IntervalScore, Volume, conformal_quantile, join_intervals
@@ -62,10 +62,13 @@ def against_split_conformal(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    folder = parser.parse_args().data
+    parser.add_argument("--no-fit", action="store_true", help="do without the training patients")
+    arguments = parser.parse_args()
+    folder = arguments.data
     rows, model = slices(heldout_rows(folder)), Segmenter()
     model.net.load_state_dict(torch.load(folder / "unet.pt", weights_only=True))
     compass = CompassCallback(
+        layer=None if arguments.no_fit else "auto",
         case="patient",
         metric={
             "ed": Volume(LEFT_VENTRICLE, where={"phase": "ed"}),  # these copies have no spacing, so in voxels
@@ -73,6 +76,8 @@ def main() -> None:
             "ef": Derived(lambda ed, es: 100 * (1 - es / ed), unit="%", limits=(0, 100)),
         },
     )
+    if not arguments.no_fit:
+        compass.fit_directions(model, DataLoader(slices(rows_of_split(folder, "train")), 32))
     trainer = lightning.Trainer(callbacks=[compass], devices=1, logger=False, enable_progress_bar=False)
 
     trainer.validate(model, DataLoader(rows, 32), verbose=False)

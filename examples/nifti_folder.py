@@ -9,7 +9,11 @@ from lightning_compass.files.tables import read_table
 
 
 def heldout_rows(folder: Path) -> list[dict]:
-    """The held-out rows of cases.csv, with the paths of their image and mask."""
+    return rows_of_split(folder, "heldout")
+
+
+def rows_of_split(folder: Path, split: str) -> list[dict]:
+    """One split's rows of cases.csv, with the paths of their image and mask."""
     path = folder / "cases.csv"
     table = read_table(path, ["id"])
     if "split" not in table.columns:
@@ -17,7 +21,7 @@ def heldout_rows(folder: Path) -> list[dict]:
     rows = [{name: row.cells[name] for name in table.columns} for row in table.rows]
     if unknown := {row["split"].lower() for row in rows if row["id"]} - {"train", "heldout"}:
         raise ValueError(f"{path} has the splits {sorted(unknown)}. Write train or heldout in every row.")
-    rows = [row for row in rows if row["split"].lower() == "heldout"]
+    rows = [row for row in rows if row["split"].lower() == split]
     paths = {"image": "images", "label": "masks"}
     return [row | {key: folder / part / f"{row['id']}.nii.gz" for key, part in paths.items()} for row in rows]
 

@@ -273,7 +273,7 @@ def test_the_routes_agree_on_real_networks(data_root, name, network, arguments):
     count = 16 if name == "hippocampus" else 48
     train, heldout = (read_cases(data_root / name, split, count) for split in ("train", "heldout"))
     found = []
-    for segment in (logits, None):
+    for segment in (with_image, None):
         compass = CompassCallback(alpha=0.2, segment=segment, **arguments)
         if compass.layer:
             compass.fit_directions(module, train.loader())
