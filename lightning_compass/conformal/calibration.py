@@ -198,8 +198,7 @@ class Calibration:
         for fold in set(self.folds):
             others = [None if own == fold else group for own, group in zip(self.folds, groups, strict=True)]
             for name, betas in Thresholds(self.scores, alpha, guarantee, others).betas(self.groups).items():
-                scores = self.scores[name]
-                covered[name] |= (folds == fold) & (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
+                covered[name] |= (folds == fold) & is_covered_at(self.scores[name], betas)
         return {name: each[~self.scores[name].is_missing] for name, each in covered.items()}
 
     def population(self) -> UnscoredCases:
@@ -247,6 +246,11 @@ class Calibration:
     def _counted_groups(self) -> list[str | None]:
         repeats = set(self.repeats)
         return [None if row in repeats else group for row, group in enumerate(self.groups)]
+
+
+def is_covered_at(scores: Scores, betas: Tensor) -> Tensor:
+    """Whether each case's interval holds its truth, at that case's lower and upper beta."""
+    return (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
 
 
 def first_readings(input_codes: Tensor, values: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
-from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.calibration import Calibration, is_covered_at
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import (
@@ -211,7 +211,7 @@ def _compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> d
         penalised = torch.stack([interval_scores(*bounds, scores.truth[preview.rows], rates) for bounds in both])
         rows = asked_sides(beta, alpha).isfinite().all(1) & penalised.isfinite().all(0)
         width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
-        is_covered = (scores.lower <= betas[name][:, 0]) & (scores.upper <= betas[name][:, 1])
+        is_covered = is_covered_at(scores, betas[name])
         known = ~scores.is_missing
         worst_fifth = math.nan if scores.is_dice else worst_fifth_coverage(scores.estimate[known], is_covered[known])
         found[name] = Comparison(width, score, worst_fifth, float(widths[0].nanmean()))

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
-from lightning_compass.conformal.calibration import Calibration, first_readings
+from lightning_compass.conformal.calibration import Calibration, first_readings, is_covered_at
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quality import fifths_by_size
 from lightning_compass.conformal.quantiles import Alpha, miss_rates, side_rates
@@ -40,8 +40,7 @@ def uneven_calibration(calibration: Calibration, alpha: Alpha, guarantee: Guaran
     by_metric, without_width = {}, {}
     for name, betas in calibration.own_betas(alpha, guarantee).items():
         scores = calibration.scores[name]
-        is_known = is_counted & ~scores.is_missing & first_readings(calibration.input_codes, scores.estimate)
-        is_covered = (scores.lower <= betas[:, 0]) & (scores.upper <= betas[:, 1])
+        is_covered = is_covered_at(scores, betas)
         if (healthy := _count_healthy_if_no_width(calibration, name, betas, is_covered, alpha, guarantee)) is not None:
             without_width[name] = healthy
         elif calibration.weighting is not None:  # so these cases stand for others
@@ -49,6 +48,7 @@ def uneven_calibration(calibration: Calibration, alpha: Alpha, guarantee: Guaran
         elif scores.is_dice:
             yield from _dice_of_mostly_healthy_cases(calibration, name, is_covered, alpha)
         else:
+            is_known = is_counted & ~scores.is_missing & first_readings(calibration.input_codes, scores.estimate)
             by_metric[name] = Covered(scores.estimate[is_known], is_covered[is_known], scores.unit)
     if without_width:
         yield _no_width(without_width, len(calibration.groups))

@@ -209,3 +209,14 @@ def test_a_joint_promise_is_blamed_when_failed_masks_widen_the_area():
         summary = calibrator.calibrate(masks, MASKS[:50]).summary()
     assert "joint promise" in summary
     assert "no shift reaches" not in summary
+
+
+def test_a_true_mask_that_cannot_be_laid_over_its_prediction_is_left_out_with_a_warning():
+    here, elsewhere = np.diag([2.0, 1, 1, 1]), np.diag([2.0, 1, 1, 1])
+    elsewhere[:3, 3] = 500
+    masks = [np.pad(np.ones((4, 4, 4 + case), dtype=np.uint8), 6) for case in range(10)]
+    truths = [Prediction(np.roll(mask, 1, 0), affine=here) for mask in masks[1:]]
+    truths.insert(0, Prediction(masks[0], affine=elsewhere))
+    with pytest.warns(CompassWarning, match="1 true masks cannot be laid over"):
+        calibrator = Calibrator(Dice()).calibrate([Prediction(mask, affine=here) for mask in masks], truths)
+    assert calibrator.scores["dice"].truth.tolist() == [0.75] * 9

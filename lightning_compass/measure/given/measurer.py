@@ -14,6 +14,7 @@ from torch import Tensor
 from zlib_ng import zlib_ng
 
 from lightning_compass._wording import as_label
+from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.given.cases import GivenCase
@@ -75,7 +76,7 @@ class CaseMeasurer:
         with_truth: The cases come with truths.
         with_scores: Whether the cases must have scores, or are measured without; ``None`` takes them as they come.
         doubts_1_mm: No calibration case had the spacing that also stands for none, so a file with it gets a warning.
-        may_lack_images: Only some cases need have an image, since the calibration can serve the others.
+        may_lack_images: Some cases may have an image and others none, since the calibration can serve both.
     """
 
     settings: Settings
@@ -113,13 +114,13 @@ class CaseMeasurer:
         first: MeasuredCase | None = None
         derived_with_truths: set[str] = set()
         for case in cases:
-            if "image" not in case.rows.features:
-                case = _without_image_features(case)
             first = first or case
-            if self.may_lack_images and ("image" in case.rows.features) != ("image" in first.rows.features):
-                if "image" in first.rows.features:  # from here on, all cases are compared by their estimates
-                    first, store = _without_image_features(first), store.changed(with_estimates_as_features)
-                case = _without_image_features(case)
+            if self.may_lack_images and _has_image(case.rows) != _has_image(first.rows):
+                # From here on, all cases are compared by their estimates alone.
+                if _has_image(first.rows):
+                    first = replace(first, rows=_without_image(first.rows))
+                    store = store.changed(_without_image)
+                case = replace(case, rows=_without_image(case.rows))
             _check_alike(first, case)
             if self.recipe is None:  # the command's structures are matched by name
                 this_case = f"the case {case.label}"
@@ -131,6 +132,8 @@ class CaseMeasurer:
         rows = store.all()
         assert rows is not None
         rows.derived_truths = {name: each for name, each in rows.derived_truths.items() if name in derived_with_truths}
+        if not _has_image(rows):
+            rows = with_estimates_as_features(rows)
         return Measurements(rows, evidence, self.settings.for_measuring(), self.directions, self.conventions)
 
     def _measure_part(self, part: CasePart) -> tuple[MeasuredPrediction, Rows]:
@@ -237,8 +240,13 @@ def _naming(given: GivenCase) -> Iterator[None]:
         raise BadCase(replace(problem, finding=finding)) from error
 
 
-def _without_image_features(case: MeasuredCase) -> MeasuredCase:
-    return replace(case, rows=with_estimates_as_features(case.rows))
+def _has_image(rows: Rows) -> bool:
+    return "image" in rows.features
+
+
+def _without_image(rows: Rows) -> Rows:
+    """As if the case had brought none. Its contrast stays."""
+    return replace(rows, features={kind: each for kind, each in rows.features.items() if kind not in NOVELTY_FEATURES})
 
 
 def _check_alike(first: MeasuredCase, case: MeasuredCase) -> None:
@@ -266,7 +274,7 @@ def _identity(case: OpenedCase, rows: Rows, mask_codes: list[int]) -> Identity:
     prediction, blank = case.prediction, _one(BLANK)
     case_code = blank if rows.case_ids is None else case_codes(rows.case_ids)
     results = _results_code(rows)
-    if "image" in rows.features:
+    if _has_image(rows):
         assert case.own_image is not None
         image = image_fingerprints(case.own_image)
         content = blank if image == BLANK else image ^ results
