@@ -12,8 +12,10 @@ if TYPE_CHECKING:
     from lightning_compass.calibrator import Calibrator
     from lightning_compass.conformal.cohort import cohort_mean
     from lightning_compass.conformal.guarantee import Guarantee
+    from lightning_compass.conformal.joining import join_intervals
+    from lightning_compass.conformal.lesion_results import LesionIntervals
     from lightning_compass.conformal.quantiles import cases_needed, conformal_quantile
-    from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores, join_intervals
+    from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores
     from lightning_compass.conformal.shift import Shift
     from lightning_compass.conformal.weights import ShiftReport
     from lightning_compass.files.mask_folder import read_masks
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
     from lightning_compass.metrics.diameter import Diameter
     from lightning_compass.metrics.dice import Dice
     from lightning_compass.metrics.intensity import Intensity
+    from lightning_compass.metrics.lesions import Lesions
     from lightning_compass.metrics.outline import Outline
     from lightning_compass.metrics.ratio import Ratio
     from lightning_compass.metrics.size import Area, Volume
@@ -57,6 +60,8 @@ else:
         "IntervalScore": "report.evaluation",
         "IntervalWriter": "trainer.writer",
         "LayerScore": "store.ranking",
+        "LesionIntervals": "conformal.lesion_results",
+        "Lesions": "metrics.lesions",
         "Measurements": "measure.measurements",
         "Outline": "metrics.outline",
         "OutlineMasks": "conformal.results",
@@ -74,7 +79,7 @@ else:
         "cohort_mean": "conformal.cohort",
         "conformal_quantile": "conformal.quantiles",
         "is_measuring": "model.isolation.binding",
-        "join_intervals": "conformal.results",
+        "join_intervals": "conformal.joining",
         "read_masks": "files.mask_folder",
     }
 
@@ -107,6 +112,8 @@ __all__ = [
     "IntervalScore",
     "IntervalWriter",
     "LayerScore",
+    "LesionIntervals",
+    "Lesions",
     "Measurements",
     "Outline",
     "OutlineMasks",

@@ -19,9 +19,10 @@ from lightning_compass.conformal.applying import check_weights_apply, draw_outli
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.fallbacks import uses_contrast
-from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed
+from lightning_compass.conformal.guarantee import Guarantee, check_serves_lesions, check_weighting_allowed
+from lightning_compass.conformal.lesion_results import with_lesions
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
-from lightning_compass.conformal.results import Evaluation, Intervals, OutlineMasks, Scores
+from lightning_compass.conformal.results import Intervals, OutlineMasks, Scores
 from lightning_compass.conformal.scoring import calibration_from
 from lightning_compass.conformal.shift import Shift, adapted, check_stored
 from lightning_compass.conformal.two_sample import two_sample_p_value
@@ -33,6 +34,7 @@ from lightning_compass.measure.outlines import joined_masks
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.lesions import Lesions
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.problems import Problem, Shell, notice, warn, worded_for
 from lightning_compass.report import summary
@@ -80,6 +82,7 @@ class Calibrator:
         shift: How `adapt` weighs cases.
         case: A column of the table. All predictions with one value in it are a single case, such as a patient.
         outline: Also learn an inner and an outer mask, which `predict` adds as ``"outline"``.
+        lesions: Also give each lesion an interval. `predict` adds ``"lesions"`` and the metric ``"missed_lesions"``.
 
     The verbs share three arguments:
 
@@ -112,6 +115,7 @@ class Calibrator:
         shift: Shift | None = None,
         case: str | int | None = None,
         outline: Outline | None = None,
+        lesions: Lesions | None = None,
     ) -> None:
         self.metric = metric
         self.alpha = alpha
@@ -119,6 +123,7 @@ class Calibrator:
         self.shift = shift
         self.case = case
         self.outline = outline
+        self.lesions = lesions
         self._network = NetworkArguments()
         self._start_afresh(State())
         self._given_settings()  # so that a mistake shows at once
@@ -162,18 +167,20 @@ class Calibrator:
         return {name: calibration.scores_of(name) for name in calibration.scores}
 
     @property
-    def evaluation(self) -> dict[str, Evaluation]:
-        """Each metric's intervals and truths in the latest test."""
-        if not (evaluations := self._latest_results().evaluations):
+    def evaluation(self) -> dict[str, Any]:
+        """Each metric's `Evaluation` in the latest test, and any ``"lesions"`` with their truths."""
+        latest = self._latest_results()
+        if not latest.evaluations:
             raise RuntimeError(_NOT_TESTED.worded(self._shell))
-        return dict(evaluations)
+        return with_lesions(latest.evaluations, latest.tested_lesions)
 
     @property
     def predicted(self) -> Intervals:
         """Each metric's intervals in the latest prediction."""
-        if not (intervals := self._latest_results().intervals):
+        latest = self._latest_results()
+        if not latest.intervals:
             raise RuntimeError(_NOT_PREDICTED.worded(self._shell))
-        return Intervals(intervals)
+        return Intervals(with_lesions(latest.intervals, latest.lesions))
 
     def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
         """Do the slow half of the other verbs, once. They take the result, or some of its cases, as their argument."""
@@ -201,11 +208,11 @@ class Calibrator:
         return {key + suffix: value for key, suffix, value in summary.evaluation_logs(results, self._settings)}
 
     def predict(self, predictions: Predictions, table: Any = None) -> Intervals:
-        """A dict with an `Interval` for each metric, and the ``"outline"`` if there is one. It has ``to_pandas()``."""
+        """A dict with an `Interval` for each metric, and any ``"outline"`` or ``"lesions"``. It has ``to_pandas()``."""
         outlines: list[OutlineMasks] = []
         keep_outline = (lambda part, name, masks: outlines.append(masks)) if self._returns_outline() else None
         results = self._apply(predictions, None, table, is_test=False, keep_outline=keep_outline)
-        intervals = Intervals(results.intervals)
+        intervals = results.as_returned()
         if outlines:
             intervals[OUTLINE] = joined_masks(outlines)
         return intervals
@@ -335,6 +342,8 @@ class Calibrator:
     def _check_can_adapt(self) -> None:
         calibration, settings = self._usable_calibration(), self._settings
         check_weighting_allowed(settings.guarantee)
+        if settings.lesions is not None:
+            check_serves_lesions(settings.guarantee, is_weighted=True)
         check_stored(calibration, settings.shift)
 
     def _adapt(self, measurements: Measurements) -> ShiftReport:
@@ -447,7 +456,7 @@ class Calibrator:
 def _seen_labels(measurements: Measurements, settings: Settings) -> list[int] | None:
     """Those that the files held or the metrics name. ``None`` if no other label could go unmeasured in silence."""
     evidence = measurements.evidence
-    classes = [region.classes for metric in settings.metrics.values() for region in metric.regions]
+    classes = [region.classes for metric in settings.every_metric.values() for region in metric.regions]
     if not evidence.labels_by_file or None in classes:
         return None
     return sorted(evidence.labels.union(*filter(None, classes)))

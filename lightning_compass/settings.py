@@ -8,15 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.conformal.guarantee import Guarantee, check_serves_lesions
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha, lower_side_of
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.intervals import CURVE_RESPONSES, RESPONSES, Response
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boxed import BoxedMetric
+from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.dice import Dice
+from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS, Lesions, identity_text
 from lightning_compass.metrics.maps import LOGITS
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.region import Region
@@ -98,13 +100,14 @@ class Settings:
     case: str | int | None
     output: str | None
     outline: Outline | None
+    lesions: Lesions | None
     structures: Structures = field(default_factory=dict)
 
     @classmethod
     def of(cls, given: Any, network: NetworkArguments) -> "Settings":
         """Check the arguments. ``given`` has those of `Calibrator` as its attributes."""
         network.check()
-        for name, kind in {"guarantee": Guarantee, "shift": Shift, "outline": Outline}.items():
+        for name, kind in {"guarantee": Guarantee, "shift": Shift, "outline": Outline, "lesions": Lesions}.items():
             _check_optional(name, getattr(given, name), kind)
         shift = given.shift or Shift()
         if shift.kind == "jacobian" and network.layer is None:
@@ -128,9 +131,11 @@ class Settings:
             case=given.case,
             output=network.output,
             outline=given.outline,
+            lesions=given.lesions,
         )
         settings._check_dice()
         settings._check_across_rows()
+        settings._check_lesions()
         if settings.output == LABELS and settings.needs_network:
             raise ValueError("A label map has no scores to shift. With output='labels', leave layer and response out.")
         return settings
@@ -148,8 +153,29 @@ class Settings:
         return CURVE_RESPONSES["envelope" if isinstance(self.metrics[name], BoxedMetric) else self.response]
 
     @property
+    def every_metric(self) -> dict[str, MaskMetric]:
+        """The case's metrics, and those that were stated for its lesions, as ``"lesions/<name>"``."""
+        if self.lesions is None:
+            return self.metrics
+        return self.metrics | {f"{LESIONS}/{name}": metric for name, metric in self.lesions.stated_metrics.items()}
+
+    @property
+    def result_keys(self) -> list[str]:
+        """The names under which intervals are returned and logged."""
+        return list(self.units) if self.lesions is None else [*self.units, LESIONS, MISSED_LESIONS]
+
+    @property
+    def truth_keys(self) -> list[str]:
+        """Those that a mapping of truths may have."""
+        return [*self.units, OUTLINE] if self.lesions is None else [*self.units, OUTLINE, LESIONS]
+
+    def unit_of(self, name: str) -> str:
+        """Of a metric of the whole case, which the count of missed lesions is too."""
+        return Count.unit if self.lesions is not None and name == MISSED_LESIONS else self.units[name]
+
+    @property
     def regions(self) -> list[Region]:
-        measured = [region for metric in self.metrics.values() for region in metric.regions]
+        measured = [region for metric in self.every_metric.values() for region in metric.regions]
         return [*measured, *self.outline_regions.values()]
 
     @property
@@ -209,12 +235,13 @@ class Settings:
             "case": repr(self.case),
             "output": repr(self.output),
             "inferer": "none" if self.inferer is None else "given",
+            LESIONS: identity_text(self.lesions),
         }
 
     def for_measuring(self) -> dict[str, str]:
         """What `Measurements` depend on. The promise and the size bins are applied afterwards."""
         stored = self.for_calibration()
-        return {key: stored[key] for key in ("metric", "derived", "case")} | {
+        return {key: stored[key] for key in ("metric", "derived", "case", LESIONS)} | {
             "spacing": repr(self.stated_spacings()),
             "group": repr(self.guarantee.group),
             "the shift's key": repr(self.shift.key),
@@ -224,7 +251,7 @@ class Settings:
     def stated_spacings(self) -> dict[str, str | int | float | list[float]]:
         """Each metric's ``spacing=``, if it is a key or numbers."""
         stated: dict[str, str | int | float | list[float]] = {}
-        for name, metric in self.metrics.items():
+        for name, metric in self.every_metric.items():
             if isinstance(metric.spacing, str | int):
                 stated[name] = metric.spacing
             elif metric.spacing is not None and not callable(metric.spacing):
@@ -299,6 +326,15 @@ class Settings:
                     "the whole structure in one row. Pick that row with where=; drop case= if each row is a whole "
                     "case; or compute the metric from sizes with Derived."
                 )
+
+    def _check_lesions(self) -> None:
+        if self.lesions is None:
+            return
+        self.lesions.check_beside(self.metrics)
+        check_serves_lesions(self.guarantee, is_weighted=self.shift != Shift())
+        for name in (LESIONS, MISSED_LESIONS):
+            if name in self.units:
+                raise ValueError(f"With lesions=, no metric can be named {name!r}. Rename it.")
 
 
 def differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:

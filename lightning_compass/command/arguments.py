@@ -111,6 +111,13 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
         help=f"learn an inner and an outer mask too; done unasked for up to {MOST_OUTLINED} structures",
     )
     verb.add_argument("--tolerance", type=_share, default=0.05, help="how much an outline may be off (default: 0.05)")
+    verb.add_argument("--lesions", action="store_true", help="learn an interval for each lesion of the one structure")
+    verb.add_argument(
+        "--min-size",
+        type=_min_size,
+        metavar="SIZE",
+        help="with --lesions, smaller parts are no lesions: a number of voxels, or a size such as 10mm3 (default: 1)",
+    )
 
 
 def _add_test(verb: argparse.ArgumentParser) -> None:
@@ -127,6 +134,8 @@ def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the .csv, .tsv or .xlsx file to write")
     verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
     verb.add_argument("--outlines", type=Path, metavar="FOLDER", help="write each structure's inner and outer mask")
+    verb.add_argument("--lesions", type=Path, metavar="TABLE", help="write a table with each lesion's intervals")
+    verb.add_argument("--lesion-maps", type=Path, metavar="FOLDER", help="write each scan with its lesions' numbers")
     verb.add_argument("--cohort", action="store_true", help="print the population's mean, if the cases are a sample")
     verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
 
@@ -206,6 +215,16 @@ def _share(text: str) -> float:
     if not re.fullmatch(r"0|0?[.,]\d+", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a share from 0 to under 1, such as 0.05 for 5%")
     return float(text.replace(",", "."))
+
+
+def _min_size(text: str) -> str:
+    """
+    >>> _min_size("0,05 mL")
+    '0.05 mL'
+    """
+    if re.match(r"\s*[1-9]\d*,\d{3}(?!\d)", text):
+        raise argparse.ArgumentTypeError(f"{text!r} could have thousands or decimals. Write 1000, or 1.5")
+    return text.replace(",", ".")
 
 
 def _count(text: str) -> int:

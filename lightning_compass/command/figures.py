@@ -25,7 +25,8 @@ def figures_of(calibrator: FolderCalibrator, predictions: MaskFolder, table: Any
         return [], ["The report has no pictures, since each of its cases is made of several scans."]
     found = calibrator.latest
     figures, warnings = [], []
-    for row, metric, reason in _notable(found.intervals):
+    drawable = {name: found.intervals[name] for name in calibrator.settings.units}
+    for row, metric, reason in _notable(drawable):
         name, interval = found.names[row], found.intervals[metric]
         try:
             image_path = predictions.image_path(name, calibrator.state.folder)

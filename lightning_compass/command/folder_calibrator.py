@@ -22,7 +22,7 @@ from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.measure.given.cases import GivenCase, GivenCases
-from lightning_compass.measure.given.measurer import CaseMeasurer, KeepOutline, MeasuredCase
+from lightning_compass.measure.given.measurer import CaseMeasurer, KeepLesionMap, KeepOutline, MeasuredCase
 from lightning_compass.measure.given.parts import CasePart, OpenedCase
 from lightning_compass.measure.given.saved import NoScores
 from lightning_compass.measure.given.scans import Scan
@@ -35,7 +35,7 @@ from lightning_compass.report.latest import Latest
 from lightning_compass.report.page import Figure, Report
 from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe
-from lightning_compass.store.rebuilding import folder_metrics, folder_outline
+from lightning_compass.store.rebuilding import folder_lesions, folder_metrics, folder_outline
 from lightning_compass.store.state import State
 
 
@@ -44,17 +44,25 @@ class FolderCalibrator(Calibrator):
     Attributes:
         workers: How many cases are read at once.
         failures: Why some cases of the latest pass were left out.
+        keep_lesion_map: It gets each new scan's numbered lesions, in the process that measures it.
     """
 
     _shell = Shell.COMMAND
     workers = 1
     failures: Sequence[str] = ()
+    keep_lesion_map: KeepLesionMap | None = None
     _is_calibrating = False
 
     @classmethod
     def for_recipe(cls, recipe: FolderRecipe, alpha: Alpha, guarantee: Guarantee, workers: int) -> "FolderCalibrator":
         """One to calibrate. Its `measure` stops at the first case whose probabilities cannot be used."""
-        calibrator = cls(folder_metrics(recipe), alpha, guarantee=guarantee, outline=folder_outline(recipe))
+        calibrator = cls(
+            folder_metrics(recipe),
+            alpha,
+            guarantee=guarantee,
+            outline=folder_outline(recipe),
+            lesions=folder_lesions(recipe),
+        )
         calibrator._state = State(folder=recipe)
         calibrator.workers = workers
         calibrator._is_calibrating = True
@@ -171,6 +179,7 @@ class FolderCalibrator(Calibrator):
     def _measure_each(self, measurer: CaseMeasurer, cases: GivenCases) -> Iterator[MeasuredCase]:
         failures, has_measured = [], False
         case_column = measurer.settings.case
+        measurer.keep_lesion_map = self.keep_lesion_map
         given = list(cases)  # they hold no masks yet
         attempt = partial(_attempt, measurer, given)
         with closing(mapped(attempt, range(len(given)), min(self.workers, len(given)))) as outcomes:

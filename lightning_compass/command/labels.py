@@ -81,6 +81,8 @@ class _TrueValues(Labels):
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
         if settings.dice_metrics:
             raise ValueError("A Dice score needs the true masks, and the labels are a table. Give their folder.")
+        if settings.lesions is not None:
+            raise ValueError("Lesions need the true masks, and the labels are a table. Give their folder.")
         stated = self._stated
         if not stated and recipe is not None:
             stated = recipe.truth_columns

@@ -7,6 +7,7 @@ from itertools import combinations
 from pathlib import Path
 
 from lightning_compass._replacing import can_write, is_writable_folder
+from lightning_compass.conformal.lesion_results import LESION_COLUMNS
 from lightning_compass.files.entries import image_files
 from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
 from lightning_compass.files.patterns import PathPattern
@@ -21,15 +22,23 @@ class Output:
         name: What a message calls this kind of file.
         endings: Those of the formats in which it is written.
         start: A regular expression for the first bytes of such a file.
+        header: For a table, a regular expression for its headings, joined by commas.
     """
 
     name: str
     endings: tuple[str, ...]
     start: bytes
+    header: str | None = None
+
+
+def _table(name: str, header: str) -> Output:
+    start = b"(\xef\xbb\xbf)?%b\\s" % header.replace(",", "[,\t]").encode()
+    return Output(name, TABLE_ENDINGS, start, header)
 
 
 CALIBRATION = Output("calibration", (".json",), rb'\{\s*"format": "lightning_compass"')
-TABLE = Output("table of intervals", TABLE_ENDINGS, b"(\xef\xbb\xbf)?%b\\s" % "[,\t]".join(header_of()).encode())
+TABLE = _table("table of intervals", ",".join(header_of()))
+LESION_TABLE = _table("table of lesions", ",".join(LESION_COLUMNS) + ",i,j(,k)?(,x_mm,y_mm,z_mm)?(,scan)?")
 PAGE = Output("report", (".html", ".htm"), rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>")
 
 
@@ -40,7 +49,7 @@ def check_output(path: Path, kind: Output) -> None:
         raise ValueError(
             f"{path} cannot be written. Give a file's name in a writable folder, and no link to a read-only file."
         )
-    if kind is TABLE:
+    if kind.header is not None:
         check_has_writer(path)
     if path.exists() and path.stat().st_size and not _is_of_kind(path, kind):
         raise ValueError(
@@ -55,10 +64,10 @@ def check_distinct(outputs: Iterable[Path | None]) -> None:
             raise ValueError(f"{other} is given for two outputs. Choose another name for one.")
 
 
-def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
-    """``inputs`` are where the masks and the scans are: folders, path patterns or single files."""
+def check_mask_folder(path: Path, flag: str, inputs: Iterable[Path | None]) -> None:
+    """For the masks that ``flag`` writes. ``inputs`` are the predictions and the scans: folders, patterns or files."""
     if not is_writable_folder(path):
-        raise ValueError(f"{path} cannot be written. Give --outlines a writable folder.")
+        raise ValueError(f"{path} cannot be written. Give {flag} a writable folder.")
     for given in filter(None, inputs):
         pattern = PathPattern.of(given)
         folder = given if pattern is None else pattern.root
@@ -68,12 +77,15 @@ def check_outline_folder(path: Path, inputs: Iterable[Path | None]) -> None:
             continue
         has_folder_for_each_case = pattern is None and not image_files(folder)
         if _are_one(path, folder) or (has_folder_for_each_case and _are_one(path.absolute().parent, folder)):
-            raise ValueError(f"The outlines would be taken for cases in {path}. Give them a folder of their own.")
+            raise ValueError(
+                f"The masks of {flag} would be taken for cases in {path}. Give them a folder of their own."
+            )
 
 
 def _is_of_kind(path: Path, kind: Output) -> bool:
-    if kind is TABLE and ends_as_workbook(path):
-        return read_written_table(path, most_rows=1) == [header_of()]
+    if kind.header is not None and ends_as_workbook(path):
+        first_rows = read_written_table(path, most_rows=1)
+        return any(re.fullmatch(kind.header, ",".join(map(str, row))) for row in first_rows)
     with path.open("rb") as file:
         return re.match(kind.start, file.read(1024), re.DOTALL) is not None
 

@@ -11,8 +11,10 @@ from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.figures import figures_of
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.inputs import read_new_predictions
+from lightning_compass.command.lesions import write_lesion_map
 from lightning_compass.command.messages import tell
-from lightning_compass.command.outputs import PAGE, TABLE, check_distinct, check_outline_folder, check_output
+from lightning_compass.command.outputs import LESION_TABLE, PAGE, TABLE, check_distinct, check_mask_folder, check_output
+from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.files.images import Images
@@ -23,6 +25,8 @@ from lightning_compass.measure.given.parts import CasePart
 from lightning_compass.report import summary
 from lightning_compass.report.cases import number
 from lightning_compass.report.interval_table import write_intervals
+from lightning_compass.report.lesion_tables import write_lesions
+from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
 from lightning_compass.report.page import Figure
 from lightning_compass.report.table_files import MOST_WORKBOOK_ROWS, ends_as_workbook
 from lightning_compass.store.folder import MOST_OUTLINED
@@ -35,7 +39,8 @@ _ONE_SCAN_EACH = (
 
 def run(options: Namespace) -> Sequence[str]:
     """Returns why some cases were left out."""
-    check_distinct([options.out, options.report, options.outlines])
+    for folder in (options.outlines, options.lesion_maps):  # these two may be the same
+        check_distinct([options.out, options.report, options.lesions, folder])
     check_output(options.out, TABLE)
     if options.report is not None:
         check_output(options.report, PAGE)
@@ -46,9 +51,13 @@ def run(options: Namespace) -> Sequence[str]:
     if options.outlines is not None:
         _check_outlines(options, calibrator, images)
         keep_outline = partial(_write_outline, options.outlines)
+    if options.lesions is not None or options.lesion_maps is not None:
+        _check_lesions(options, calibrator, images)
+    if options.lesion_maps is not None:
+        calibrator.keep_lesion_map = partial(write_lesion_map, options.lesion_maps)
     predictions = read_new_predictions(options, calibrator.state)
     _check_has_probabilities(predictions, calibrator)
-    _check_fits_a_sheet(options.out, len(predictions) * len(calibrator.settings.units))
+    _check_fits_a_sheet(options.out, len(predictions) * len(calibrator.calibration.scores))
     columns = CaseColumns(predictions.folder, options.table)
     # A scan that is lost takes its patient's other scans with it, so with case= it must be seen.
     lost = [] if calibrator.case is not None else predictions.folder.lost
@@ -58,6 +67,8 @@ def run(options: Namespace) -> Sequence[str]:
     measurements = calibrator.measure_new(predictions.in_natural_order(names), table=table, keep_outline=keep_outline)
     calibrator.failures = [*calibrator.failures, *(case.fault for case in lost)]
     results = calibrator.results_of(measurements, is_test=False)
+    if options.lesions is not None and results.lesions is not None:  # first, since it may still be refused
+        _write_lesions(options.lesions, results.lesions.predicted, calibrator)
     write_intervals(options.out, results.intervals, results.names)
     print(f"Saved {options.out}, with {len(results.names)} cases")
     for remark in (*predictions.folder.remarks, *columns.remarks):
@@ -98,7 +109,24 @@ def _check_outlines(options: Namespace, calibrator: FolderCalibrator, images: Pa
             f"{options.calibration} has no outlines for these masks. They need a folder of true masks, and are "
             f"learned unasked for up to {MOST_OUTLINED} structures: calibrate again with {remedy}."
         )
-    check_outline_folder(options.outlines, [options.predictions, images])
+    check_mask_folder(options.outlines, "--outlines", [options.predictions, images])
+
+
+def _check_lesions(options: Namespace, calibrator: FolderCalibrator, images: Path | None) -> None:
+    if calibrator.lesions is None:
+        raise ValueError(f"{options.calibration} has no intervals for lesions. Calibrate again with --lesions.")
+    if options.lesions is not None:
+        check_output(options.lesions, LESION_TABLE)
+    if options.lesion_maps is not None:
+        check_mask_folder(options.lesion_maps, "--lesion-maps", [options.predictions, images, *options.members])
+
+
+def _write_lesions(path: Path, lesions: LesionIntervals, calibrator: FolderCalibrator) -> None:
+    _check_fits_a_sheet(path, len(lesions) * len(lesions.intervals))
+    write_lesions(path, lesions)
+    print(f"Saved {path}, with {len(lesions):,} lesions")
+    print(f"  note: {lesion_promise(calibrator.settings)}")
+    print(f"  note: {MAY_NOT_BE_THERE}")
 
 
 def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineMasks) -> None:
@@ -119,7 +147,7 @@ def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
     for name, interval in means.items():
         mean, lower, upper = (number(float(value)) for value in (interval.estimate, interval.lower, interval.upper))
         print(f"  {name}: {mean} {interval.unit} ({lower} to {upper})")
-    if len(means) < len(calibrator.latest.intervals):
+    if calibrator.settings.dice_metrics:
         print("  A Dice score has no such mean.")
     print(f"  {summary.cohort_caveat(calibrator.calibration)}")
     return means

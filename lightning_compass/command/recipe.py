@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from lightning_compass.command.lesions import check_can_have_lesions, lesion_min_size
 from lightning_compass.command.structures import choose_structures, structures_from_labels, usual_structures
 from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder
@@ -55,7 +56,9 @@ def first_recipe(options: Namespace, folder: Folder, cases: Sequence[SavedCase])
         of_any_label=chosen.of_any_label,
         of_objects=chosen.of_objects,
         truth_columns=options.truth,
+        lesion_min_size=lesion_min_size(options),
     )
+    check_can_have_lesions(recipe)
     if recipe.reads_images and options.images is None:
         raise ValueError("An intensity is measured on the scans. Name their folder with --images.")
     if recipe.of_objects and (of_one_shape := _MEASURES_OF_ONE_SHAPE.intersection(recipe.measures)):
@@ -75,7 +78,9 @@ def with_all_labels(recipe: FolderRecipe, options: Namespace, labels: Collection
     if not takes_each_label(recipe):
         return recipe
     structures = structures_from_labels(labels)
-    return replace(recipe, structures=structures, tolerance=_outline_tolerance(options, len(structures)))
+    recipe = replace(recipe, structures=structures, tolerance=_outline_tolerance(options, len(structures)))
+    check_can_have_lesions(recipe)
+    return recipe
 
 
 def labels_in(cases: Sequence[SavedCase]) -> set[int]:

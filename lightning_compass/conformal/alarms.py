@@ -44,6 +44,7 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
     yield from _missed_truths(calibration, settings, results, is_counted)
     yield from _poor_test_fifths(settings, cases, results, is_counted)
     yield from _missed_outlines(calibration, settings, results, is_counted)
+    yield from _poorly_covered_lesions(calibration, settings, results, is_counted)
     for name in settings.derived:
         if count := int((results.intervals[name].estimate.isnan() & ~cases.rows.is_skipped).sum()):
             yield Problem(
@@ -133,6 +134,23 @@ def _missed_outlines(
             what = f"The {side} masks{whose}"
             if rate and (problem := undercoverage(what, int(is_covered.sum()), counts, rate, risk)):
                 yield problem
+
+
+def _poorly_covered_lesions(
+    calibration: Calibration, settings: Settings, results: Results, is_counted: Tensor
+) -> Iterator[Problem]:
+    """A case counts by the share of its lesions that are covered, which varies less than the all or none assumed."""
+    if results.lesions is None:
+        return
+    lesions = results.lesions.predicted
+    for name in lesions.truths:
+        shares = lesions.coverage_by_case(name)
+        is_tested = is_counted & ~shares.isnan()
+        counts = _tested_and_calibrated(calibration, results, is_tested, calibration.count_cases_with_lesions())
+        what = f"Counting each case by the share of its lesions, their intervals for {name!r}"
+        risk = _UNDERCOVERAGE_RISK / len(lesions.truths)
+        if problem := undercoverage(what, int(shares[is_tested].sum().round()), counts, settings.alpha, risk):
+            yield problem
 
 
 def _tested_and_calibrated(

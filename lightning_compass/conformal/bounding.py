@@ -10,8 +10,10 @@ from lightning_compass.conformal.calibration import MEDIAN, Calibration, split_c
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.fallbacks import uses_contrast, without_images
 from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.conformal.lesion_bounds import LesionResults, bound_lesions
+from lightning_compass.conformal.lesion_results import LesionIntervals, with_lesions
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.conformal.results import Evaluation, Interval
+from lightning_compass.conformal.results import Evaluation, Interval, Intervals
 from lightning_compass.conformal.shift import new_weights
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.responses.intervals import response_for
@@ -58,8 +60,17 @@ class Results:
     split_cp: dict[str, Bounds]
     dice: dict[str, Tensor]
     outlines: dict[str, OutlineResults]
+    lesions: LesionResults | None
     problems: list[Problem] = field(default_factory=list)
     remarks: list[Problem] = field(default_factory=list)
+
+    @property
+    def lesion_intervals(self) -> LesionIntervals | None:
+        return None if self.lesions is None else self.lesions.predicted
+
+    def as_returned(self) -> Intervals:
+        """What ``predict`` returns, but for any outline."""
+        return Intervals(with_lesions(self.intervals, self.lesion_intervals))
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
         """Of the cases that have each metric's truth."""
@@ -98,7 +109,13 @@ class Bounder:
             split_cp=split_cp,
             dice=cases.dice(),
             outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
+            lesions=self.lesions(cases),
         )
+
+    def lesions(self, cases: Cases) -> LesionResults | None:
+        if self._calibration.lesions is None:
+            return None
+        return bound_lesions(cases, self._calibration, self._settings.alpha)
 
     def without_small_boxes(self, cases: Cases) -> Cases:
         """The cases with no greatest size wherever a finite upper bound would be cut to it.
@@ -116,18 +133,19 @@ class Bounder:
 
     def intervals(self, cases: Cases) -> dict[str, Interval]:
         settings, rows = self._settings, cases.rows
-        betas: Mapping[str, Tensor] = {} if settings.needs_curves else self.betas(cases)
+        curve_bounds = {name: own.curve_bounds for name, own in rows.measurements.items() if settings.needs_curves}
+        betas: Mapping[str, Tensor] = {} if curve_bounds.keys() == cases.spreads.keys() else self.betas(cases)
         typicality = self._calibration.novelty().typicality(rows.features).masked_fill(rows.is_skipped, torch.nan)
         names, input_codes, intervals = cases.names, cases.input_codes(), {}
         for name, spread in cases.spreads.items():
-            bounds = rows.measurements[name].curve_bounds if settings.needs_curves else None
+            bounds = curve_bounds.get(name)
             if bounds is None:
                 bounds = Bounds(*response_for(spread).interval(spread, betas[name]))
             intervals[name] = Interval(
                 estimate=self._median_bound(cases, name) if spread.is_dice else spread.estimate,
                 lower=bounds.lower,
                 upper=bounds.upper,
-                unit=settings.units[name],
+                unit=settings.unit_of(name),
                 alpha=settings.alpha_of(name),
                 typicality=typicality,
                 case_ids=rows.case_ids,

@@ -15,6 +15,8 @@ from lightning_compass.conformal.quantiles import Alpha, side_rates
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import ShiftReport, Weighting
 from lightning_compass.measure.identity import case_numbers
+from lightning_compass.measure.lesions.records import LesionValues
+from lightning_compass.metrics.lesions import MISSED_LESIONS
 from lightning_compass.problems import Problem
 
 T = TypeVar("T")
@@ -80,6 +82,15 @@ class StructureCounts:
 
 
 @dataclass
+class LesionCalibration:
+    """The predicted lesions that calibrate. ``case_rows`` has each one's case, and the other fields are by metric."""
+
+    case_rows: Tensor
+    values: dict[str, LesionValues]
+    units: dict[str, str]
+
+
+@dataclass
 class Calibration:
     """What calibrating leaves. Tensors and lists have one row a case.
 
@@ -95,6 +106,7 @@ class Calibration:
 
     ``fallbacks`` has the spreads for new cases that bring less, as `conformal/fallbacks.py` explains.
     ``signs`` has each case's contrast and its members' disagreement, if the spreads follow them.
+    With ``lesions``, the ``scores`` also have each case's count of missed ones.
     """
 
     made_with: dict[str, str]
@@ -124,6 +136,7 @@ class Calibration:
     fallbacks: dict[str, dict[str, CaseSpreads]] = field(default_factory=dict)
     signs: dict[str, Tensor] = field(default_factory=dict)
     structure_counts: dict[str, StructureCounts] = field(default_factory=dict)
+    lesions: LesionCalibration | None = None
 
     def __post_init__(self) -> None:
         self._computed: dict[Hashable, Any] = {}
@@ -141,6 +154,15 @@ class Calibration:
     @property
     def group_sizes(self) -> Counter[str]:
         return self.once("sizes", lambda: Counter(each for each in self._counted_groups() if each is not None))
+
+    def counts_missed_lesions(self, name: str) -> bool:
+        """Whether a metric is that count, which is not measured on the prediction."""
+        return self.lesions is not None and name == MISSED_LESIONS
+
+    def count_cases_with_lesions(self) -> Counter[str]:
+        """By group. These are the cases that calibrate the lesions' intervals."""
+        assert self.lesions is not None
+        return Counter(self.groups[row] for row in self.lesions.case_rows.unique().tolist())
 
     def scores_of(self, name: str) -> Scores:
         """A metric's cases that have its truth, as users get them."""

@@ -11,6 +11,7 @@ from lightning_compass._wording import naturally
 from lightning_compass.conformal.case_spreads import with_spreads
 from lightning_compass.conformal.case_truths import case_truths, one_number_each
 from lightning_compass.conformal.guarantee import group_labels
+from lightning_compass.conformal.lesion_cases import lesions_by_case, missed_lesions_spread
 from lightning_compass.conformal.shift import NewCases
 from lightning_compass.measure.identity import BLANK, repeats, text_codes
 from lightning_compass.measure.responses import spread_model
@@ -23,6 +24,7 @@ from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, dice_score
 from lightning_compass.measure.truths.truth import Truth
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.dice import Dice
+from lightning_compass.metrics.lesions import MISSED_LESIONS
 from lightning_compass.metrics.size import Volume
 from lightning_compass.problems import notice
 from lightning_compass.settings import Settings
@@ -46,6 +48,7 @@ _ADDED = (
 @dataclass
 class Cases:
     """One row a case. ``spreads`` and ``truths`` have the derived metrics too, and are in the user's order.
+    The count of missed lesions follows them.
 
     ``missing`` says which truths are not known. A derived one may also be NaN because it is undefined, which counts.
     """
@@ -129,11 +132,17 @@ def assemble(
             true_inputs = {each: truths[each] for each in inputs} | columns
             truths[name] = derived.values(true_inputs).masked_fill(missing[name], torch.nan)
     spreads = {name: spreads[name] for name in settings.units}
+    truths = {name: truths[name] for name in settings.units if truths}
+    if rows.lesions is not None:
+        spreads[MISSED_LESIONS] = missed_lesions_spread(rows)
+        if rows.lesions.true is not None:
+            truths[MISSED_LESIONS] = rows.lesions.true.missed.value
+            missing[MISSED_LESIONS] = truths[MISSED_LESIONS].isnan()
     if rows.lacks_scores.any() and not conventions.follows_boundaries:  # derived metrics have one margin too
         ones = torch.ones(len(rows), dtype=torch.float64)
         spreads = {name: replace(each, down=ones, up=ones) for name, each in spreads.items()}
     groups = group_labels(settings.guarantee, rows.group_values, next(iter(spreads.values())).estimate)
-    return Cases(rows, spreads, {name: truths[name] for name in settings.units if truths}, groups, missing)
+    return Cases(rows, spreads, truths, groups, missing)
 
 
 def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
@@ -151,7 +160,10 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
                 curve = replace(curve, scores=_either(is_empty, curve.scores_if_empty, curve.scores))
             measurements[name] = replace(each, truth=truth, curve_scores=curve)
     outlines = {name: _settled(each, rows) for name, each in rows.outlines.items()}
-    return replace(rows, measurements=measurements, outlines=outlines)
+    lesions = rows.lesions
+    if lesions is not None and lesions.true is not None:
+        lesions = lesions.emptied(_turns_out_empty(lesions.true.missed, rows))
+    return replace(rows, measurements=measurements, outlines=outlines, lesions=lesions)
 
 
 def _turns_out_empty(truth: Truth, rows: Rows, is_whole_set: bool = False) -> Tensor:
@@ -261,6 +273,8 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
         is_known = ~values.isnan()
         _check_constant(ids, case_of[is_known], list(map(repr, values[is_known].tolist())), f"the column {column!r}")
         cases.columns[column] = one_number_each(column, values, case_of, ids)
+    if rows.lesions is not None:
+        cases.lesions = lesions_by_case(rows, case_of, len(ids))
     cases.identity.mask = torch.zeros_like(firsts).index_add_(0, case_of, rows.identity.mask)
     cases.lacks_scores = total(rows.lacks_scores) > 0
     cases.lacks_contrast = total(rows.lacks_contrast) > 0

@@ -38,6 +38,8 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
     for group, n in counts.items():
         if n < needed:
             yield too_few(group, n, needed)
+    if calibration.lesions is not None:
+        yield from _too_few_with_lesions(calibration, needed)
     is_a_curve = calibration.made_with["response"] in ("endpoint", "envelope")
     ratios = compared(calibration, alpha, guarantee)
     tied_up = _widened_by_joint_promise(calibration, alpha, guarantee)
@@ -83,6 +85,15 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
             f"effective sample size {report.effective_sample_size:.0f} of {len(calibration.groups)}, "
             f"{report.whole_range_share:.0%} of new cases get the whole range). Calibrate on labelled new cases."
         )
+
+
+def _too_few_with_lesions(calibration: Calibration, needed: int) -> Iterator[Problem]:
+    """A group that is too small anyway has its own warning."""
+    with_lesions = calibration.count_cases_with_lesions()
+    for group, cases in calibration.group_sizes.items():
+        if with_lesions[group] < needed <= cases:
+            problem = too_few(group, with_lesions[group], needed)
+            yield replace(problem, finding=f"For the lesions, only cases with a predicted one count. {problem.finding}")
 
 
 def _whole_range(calibration: Calibration, name: str, guarantee: Guarantee, is_a_curve: bool) -> Problem:

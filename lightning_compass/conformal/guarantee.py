@@ -145,3 +145,22 @@ def check_weighting_allowed(guarantee: Guarantee) -> None:
             "A confidence level has no guarantee behind it once the calibration is weighted. Drop confidence from "
             "the Guarantee, or do without adapt(); undo_adapt() removes the weights."
         )
+
+
+def check_serves_lesions(guarantee: Guarantee, is_weighted: bool) -> None:
+    """The lesions' guarantee is for one interval, over equally likely scans and over calibration sets."""
+    if is_weighted:
+        raise ValueError(
+            "The intervals of lesions have no guarantee under weights, so lesions= cannot serve shift= or adapt(). "
+            "Calibrate on labelled scans of the new kind, or by group."
+        )
+    if guarantee.joint:
+        raise ValueError(
+            "A joint promise cannot be made for lesions, since a scan may have any number of them. Drop joint, or "
+            "calibrate the lesions separately."
+        )
+    if guarantee.confidence is not None:
+        raise ValueError(
+            "A confidence level cannot be given for lesions, since those of one scan are not independent. Drop "
+            "confidence, or calibrate the lesions separately."
+        )

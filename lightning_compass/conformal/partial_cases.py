@@ -24,7 +24,10 @@ def without_partial_cases(rows: Rows, ids: Collection[str], keeps_places: bool) 
         else:
             measurements[name] = replace(each, truth=replace(each.truth, value=each.truth.value * torch.nan))
     derived = {name: each * torch.nan for name, each in rows.derived_truths.items()}
-    return replace(rows, measurements=measurements, derived_truths=derived)
+    lesions = rows.lesions
+    if lesions is not None and lesions.true is not None:
+        lesions = lesions.unlabelled(is_partial)
+    return replace(rows, measurements=measurements, derived_truths=derived, lesions=lesions)
 
 
 def partial_cases(rows: Rows, ids: Collection[str]) -> Iterator[Problem]:

@@ -1,6 +1,7 @@
-"""Conformal ranks and quantiles: plain, with a confidence level, and weighted."""
+"""Conformal ranks and quantiles: plain, with a confidence level, hierarchical, and weighted."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Sequence
 from fractions import Fraction
 from numbers import Real
@@ -88,6 +89,34 @@ def conformal_quantile(scores: Tensor, alpha: float, confidence: float | None = 
         raise ValueError(f"Give one score a case, none of them NaN. These have the shape {tuple(scores.shape)}.")
     rank = conformal_rank(len(scores), alpha, confidence)
     return math.inf if rank > len(scores) else float(scores.kthvalue(rank).values)
+
+
+def hierarchical_quantile(scores: Tensor, cases: Tensor, alpha: float) -> float:
+    """The threshold for one item, picked at random from a new case (Lee, Barber and Willett, arXiv 2306.06342).
+
+    Items of one case, such as a scan's lesions, are not independent. So each of the ``K`` cases gets the mass
+    ``1 / (K + 1)``, which its items share equally, and the same mass lies at infinity.
+
+    Args:
+        scores: One for each item.
+        cases: The number of each item's case.
+        alpha: The miss rate.
+
+    >>> hierarchical_quantile(torch.tensor([1.0, 2, 3, 4, 5, 6]), torch.tensor([0, 0, 0, 0, 1, 2]), 0.5)
+    5.0
+    """
+    _, case_of, items_by_case = cases.unique(return_inverse=True, return_counts=True)
+    scores, order = scores.double().sort()
+    siblings = items_by_case[case_of[order]]
+
+    def mass_up_to(position: int) -> Fraction:
+        """In fractions, since a sum of floats would miss the level by a rounding."""
+        sizes, counts = siblings[: position + 1].unique(return_counts=True)
+        return sum(map(Fraction, counts.tolist(), sizes.tolist()), Fraction(0))
+
+    needed = (len(items_by_case) + 1) * (1 - as_fraction(alpha))
+    position = bisect_left(range(len(scores)), needed, key=mass_up_to)
+    return math.inf if position == len(scores) else float(scores[position])
 
 
 def weighted_quantile(scores: Tensor, weights: Tensor, new_weights: Tensor, alpha: float) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Tensor
 from lightning_compass._wording import listed
 from lightning_compass.measure.identity import BLANK, text_codes
 from lightning_compass.measure.rows import Rows, selected
+from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
@@ -27,6 +28,8 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
         return rows, False
     truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
     truths |= rows.derived_truths | {name: each.truth.value for name, each in rows.outlines.items()}
+    if rows.lesions is not None and rows.lesions.true is not None:
+        truths[LESIONS] = rows.lesions.true.pixels
     columns = {name: each.nan_to_num(-math.inf, neginf=-math.inf).tolist() for name, each in truths.items()}
     table = list(zip(*columns.values(), strict=True)) or [()] * len(rows)
     if rows.case_ids is None and all(table[row] == table[same[0]] for same in alike for row in same):
@@ -50,7 +53,8 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     measurements = {name: selected(each, sources.get(name, slice(None))) for name, each in rows.measurements.items()}
     derived = {name: each[sources[name]] for name, each in rows.derived_truths.items()}
     outlines = {name: selected(each, sources[name]) for name, each in rows.outlines.items()}
-    rows = replace(rows, measurements=measurements, derived_truths=derived, outlines=outlines)
+    lesions = selected(rows.lesions, sources.get(LESIONS, slice(None)))
+    rows = replace(rows, measurements=measurements, derived_truths=derived, outlines=outlines, lesions=lesions)
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers
 
 

@@ -1,7 +1,6 @@
 """The plain results that users get back."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,18 +43,23 @@ class Interval:
 
 
 class Intervals(dict[str, Any]):
-    """What ``predict`` returns: a dict with an `Interval` for each metric, and the ``"outline"`` if there is one."""
+    """What ``predict`` returns: a dict with an `Interval` for each metric, and any ``"outline"`` or ``"lesions"``."""
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each case and metric, and the columns of the CSV file. It needs pandas."""
-        try:
-            import pandas
-        except ImportError as error:
-            raise ImportError("to_pandas needs pandas. Run: pip install pandas") from error
+        pandas = import_pandas()
         intervals = {name: each for name, each in self.items() if isinstance(each, Interval)}
         tables = [pandas.DataFrame(_columns_of(name, interval)) for name, interval in intervals.items()]
         # Each table is indexed by its cases, so a stable sort brings a case's metrics together.
         return pandas.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+def import_pandas() -> Any:
+    try:
+        import pandas
+    except ImportError as error:
+        raise ImportError("to_pandas needs pandas. Run: pip install pandas") from error
+    return pandas
 
 
 def _columns_of(metric: str, interval: Interval) -> dict[str, Any]:
@@ -141,76 +145,3 @@ class Evaluation:
     interval: Interval
     truth: Tensor
     groups: list[str] | None = None
-
-
-class PendingIntervals:
-    """Stands under ``"intervals"`` in each batch's output where a case spans batches, and is filled when the loop ends.
-
-    Until then, and by itself, it gives no number: a slice's would not have the guarantee.
-    """
-
-    def __init__(self, earlier: "Mapping[str, Interval] | PendingIntervals", whole: list[dict[str, Interval]]) -> None:
-        """``earlier`` is another callback's. A loop's batches share ``whole``, which gets its one item at the end."""
-        self.earlier, self.whole = earlier, whole
-
-    def __getitem__(self, name: str) -> Interval:
-        raise KeyError(
-            "With case=, a batch holds only parts of cases, so it has no interval of its own. Pass all that "
-            "trainer.predict returns to join_intervals, or use IntervalWriter or compass.predicted."
-        )
-
-    def __repr__(self) -> str:
-        return "PendingIntervals(use join_intervals)"
-
-
-def join_intervals(predictions: Sequence[Any] | None) -> Intervals:
-    """Join the batches that ``trainer.predict`` returns into one `Interval` a metric.
-
-    Several loaders are joined one after the other. With ``case=`` the rows are whole cases, in the order of their ids.
-
-    >>> batch = {"intervals": {"area": Interval(torch.ones(2), torch.zeros(2), torch.ones(2), "px", 0.1)}}
-    >>> join_intervals([batch, batch])["area"].width
-    tensor([1., 1., 1., 1.])
-    """
-    parts: dict[str, list[Interval]] = {}
-    seen = set()
-    for found in _intervals_of(predictions or []):
-        while isinstance(found, PendingIntervals):
-            if not found.whole:
-                raise ValueError("The cases are not whole until the loop has ended. Join what trainer.predict returns.")
-            for name, interval in found.whole[0].items() if id(found.whole) not in seen else ():
-                parts.setdefault(name, []).append(interval)
-            seen.add(id(found.whole))
-            found = found.earlier
-        for name, interval in found.items():
-            parts.setdefault(name, []).append(interval)
-    if not parts:
-        raise ValueError("There are no predictions to join. With return_predictions=False, use IntervalWriter.")
-    return Intervals({name: concatenate(each) for name, each in parts.items()})
-
-
-def concatenate(parts: Sequence[Interval]) -> Interval:
-    if any((part.unit, part.alpha) != (parts[0].unit, parts[0].alpha) for part in parts):
-        raise ValueError("These intervals differ in unit or alpha. Join the batches of one predict call at a time.")
-    typicality = [part.typicality for part in parts if part.typicality is not None]
-    codes = [part.input_codes for part in parts if part.input_codes is not None]
-    return replace(
-        parts[0],
-        row_names=[name for part in parts for name in part.row_names or ()] or None,
-        input_codes=torch.cat(codes) if len(codes) == len(parts) else None,
-        typicality=torch.cat(typicality) if len(typicality) == len(parts) else None,
-        case_ids=[each for part in parts for each in part.case_ids or ()] or None,
-        estimate=torch.cat([part.estimate for part in parts]),
-        lower=torch.cat([part.lower for part in parts]),
-        upper=torch.cat([part.upper for part in parts]),
-    )
-
-
-def _intervals_of(predictions: Sequence[Any]) -> Iterator[Mapping[str, Interval] | PendingIntervals]:
-    for item in predictions:
-        if isinstance(item, list):
-            yield from _intervals_of(item)
-        elif isinstance(item, Mapping) and "intervals" in item:
-            yield item["intervals"]
-        else:
-            raise ValueError("These predictions hold no intervals. Add a CompassCallback to the Trainer's callbacks.")

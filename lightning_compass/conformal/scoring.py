@@ -10,6 +10,7 @@ from lightning_compass.conformal.cases import Cases, added_scans, assemble, with
 from lightning_compass.conformal.drift import signs_to_keep
 from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, describe_unused_images
 from lightning_compass.conformal.guarantee import EVERYONE
+from lightning_compass.conformal.lesion_bounds import calibrate_lesions
 from lightning_compass.conformal.linear_scores import beyond_range, score_linearly, settle_scores
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.odd_structures import count_odd_structures
@@ -139,7 +140,7 @@ def _scored(cases: Cases, settings: Settings, choice: Choice) -> Calibration:
     for name, spread in cases.spreads.items():
         truth = cases.truths[name]
         curve = rows.measurements[name].curve_scores if name in rows.measurements else None
-        is_missing, unit = cases.missing[name], settings.units[name]
+        is_missing, unit = cases.missing[name], settings.unit_of(name)
         if curve is None:
             scores[name], previews[name] = score_linearly(spread, truth, is_missing, unit)
         else:
@@ -166,6 +167,7 @@ def _scored(cases: Cases, settings: Settings, choice: Choice) -> Calibration:
         repeats=where(cases.is_duplicate()).tolist(),
         input_codes=cases.input_codes(),
         dice=cases.dice(),
+        lesions=None if settings.lesions is None else calibrate_lesions(cases, settings),
     )
 
 

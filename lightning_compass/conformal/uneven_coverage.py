@@ -39,6 +39,8 @@ def uneven_calibration(calibration: Calibration, alpha: Alpha, guarantee: Guaran
     is_counted[calibration.repeats] = False
     by_metric, without_width = {}, {}
     for name, betas in calibration.own_betas(alpha, guarantee).items():
+        if calibration.counts_missed_lesions(name):  # it has no sizes, and a bound of 0 is good news
+            continue
         scores = calibration.scores[name]
         is_covered = is_covered_at(scores, betas)
         if (healthy := _count_healthy_if_no_width(calibration, name, betas, is_covered, alpha, guarantee)) is not None:

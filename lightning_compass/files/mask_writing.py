@@ -16,6 +16,7 @@ from lightning_compass.files.formats import metaimage
 from lightning_compass.files.formats.endings import METAIMAGE, NIFTI, NRRD, PICTURES, ending_of
 from lightning_compass.files.formats.nrrd_header import NrrdHeader
 from lightning_compass.measure.given.scans import Scan
+from lightning_compass.metrics.maps import BRIGHT
 
 Writer = Callable[[np.ndarray, Scan, Path], None]
 _METAIMAGE_GEOMETRY = re.compile(
@@ -24,11 +25,19 @@ _METAIMAGE_GEOMETRY = re.compile(
 
 
 def write_mask(mask: np.ndarray, like: Scan, folder: Path, name: str) -> None:
-    """``name`` has no ending. An older file is replaced only by a whole one."""
-    ending, write = _writer_for(ending_of(Path(like.path)), mask.ndim)
+    """A boolean mask, which in a picture is white. The other arguments are those of `write_numbered_map`."""
+    pixels = mask.view(np.uint8)
+    if ending_of(Path(like.path)) in PICTURES:
+        pixels = BRIGHT * pixels
+    write_numbered_map(pixels, like, folder, name)
+
+
+def write_numbered_map(pixels: np.ndarray, like: Scan, folder: Path, name: str) -> None:
+    """Unsigned numbers of 8 or 16 bits. ``name`` has no ending. An older file is replaced only by a whole one."""
+    ending, write = _writer_for(ending_of(Path(like.path)), pixels.ndim)
     path = folder / f"{name}{ending}"
     with draft_for(path, ending=ending) as draft:
-        write(mask.view(np.uint8), like, draft)
+        write(pixels.astype(pixels.dtype.newbyteorder("<"), copy=False), like, draft)
         put_in_place(draft, path)
 
 
@@ -47,7 +56,7 @@ def _writer_for(ending: str, dims: int) -> tuple[str, Writer]:
 def _nifti(mask: np.ndarray, like: Scan, path: Path) -> None:
     source = nibabel.load(like.path)
     assert isinstance(source, nibabel.Nifti1Image)
-    image = type(source)(mask.reshape(source.shape), source.affine, source.header, dtype=np.uint8)
+    image = type(source)(mask.reshape(source.shape), source.affine, source.header, dtype=mask.dtype)
     image.header.extensions.clear()
     nibabel.save(image, path)
 
@@ -64,7 +73,9 @@ def _nifti_from_geometry(mask: np.ndarray, like: Scan, path: Path) -> None:
 
 def _nrrd(mask: np.ndarray, like: Scan, path: Path) -> None:
     source = NrrdHeader.read(Path(like.path))
-    header = {"type": "uint8", "dimension": str(len(source.spatial_axes)), "encoding": "gzip"}
+    header = {"type": mask.dtype.name, "dimension": str(len(source.spatial_axes)), "encoding": "gzip"}
+    if mask.itemsize > 1:
+        header["endian"] = "little"
     for key in ("space", "space dimension", "space origin", "space units"):
         header[key] = source.fields.get(key, "")
     for key in ("sizes", "space directions", "spacings", "units"):
@@ -79,12 +90,12 @@ def _metaimage(mask: np.ndarray, like: Scan, path: Path) -> None:
     header = {"ObjectType": "Image"}
     header |= {key: value for key, value in source.items() if _METAIMAGE_GEOMETRY.fullmatch(key)}
     header |= {"BinaryData": "True", "CompressedData": "True", "CompressedDataSize": str(len(packed))}
-    header |= {"ElementType": "MET_UCHAR", "ElementDataFile": "LOCAL"}
+    header |= {"ElementType": "MET_UCHAR" if mask.itemsize == 1 else "MET_USHORT", "ElementDataFile": "LOCAL"}
     path.write_bytes("".join(f"{key} = {value}\n" for key, value in header.items()).encode("latin-1") + packed)
 
 
 def _picture(mask: np.ndarray, like: Scan, path: Path) -> None:
-    Image.fromarray(255 * mask.T).save(path)
+    Image.fromarray(np.ascontiguousarray(mask.T)).save(path)
 
 
 def _stack(mask: np.ndarray, like: Scan, path: Path) -> None:
@@ -93,4 +104,4 @@ def _stack(mask: np.ndarray, like: Scan, path: Path) -> None:
     if like.axes is not None:
         x, y, z = (1000 * like.axes.diagonal()).tolist()
         resolution, description = (1 / x, 1 / y), description | {"spacing": z, "unit": "micron"}
-    tifffile.imwrite(path, 255 * mask.T, imagej=True, compression="zlib", resolution=resolution, metadata=description)
+    tifffile.imwrite(path, mask.T, imagej=True, compression="zlib", resolution=resolution, metadata=description)

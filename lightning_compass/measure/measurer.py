@@ -10,14 +10,20 @@ from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Rows
-from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap
-from lightning_compass.problems import Problem, Unreadable
+from lightning_compass.metrics.lesions import LESIONS
+from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap, count_dims
+from lightning_compass.metrics.size import Area, Volume
+from lightning_compass.problems import Problem, ProblemError, Unreadable
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
 _NOT_A_SOFTMAX = Problem(
     "The probabilities do not sum to one, so they are not a softmax, yet each pixel is given to the likeliest class. "
     "If the channels are independent, pass activation='sigmoid' to the metric."
+)
+_LESIONS_IN_SLICES = Problem(
+    "lesions= cannot serve slices: with case= and 2D masks, one lesion would be cut into a part for each slice. Give "
+    "whole volumes. If each mask is a whole picture of its own, say so with Lesions(Area()), and measure no Volume."
 )
 
 
@@ -35,7 +41,7 @@ class Measurer:
         shape, channels = mask.shape, mask.channels
         if (form := (type(mask), channels, *shape)) in self._checked_forms:
             return
-        dims = 2 if shape[2:] == (1,) else len(shape)
+        dims = count_dims(shape)
         if self.settings.has_default_metric and not self._checked_forms:
             self.settings = self.settings.for_dims(dims)
             self.choices = [dict(zip(self.settings.metrics, choice.values(), strict=False)) for choice in self.choices]
@@ -45,6 +51,8 @@ class Measurer:
             expected = (2, 3) if takes_either else (metric.spatial_dims,)
             if dims not in expected and len(shape) not in expected:
                 raise Unreadable(wrong_dimensions(name, (len(mask.values), channels, *shape)))
+        if self.wanted.lesions:
+            self._check_lesions(prediction)
         if channels > 1 or (isinstance(mask, ScoreMap) and mask.level is None):
             for region in self.settings.regions:
                 region.channels(channels)
@@ -58,6 +66,22 @@ class Measurer:
             self.evidence.problems.add(_NOT_A_SOFTMAX)
         self.evidence.has_volumes |= dims == 3
         self._checked_forms.add(form)
+
+    def _check_lesions(self, prediction: Predicted) -> None:
+        settings, mask = self.settings, prediction.mask
+        if settings.lesions is None:
+            return
+        stated = settings.lesions.stated_metrics
+        is_flat = len(mask.shape) == 2 or (1 in mask.shape and not prediction.may_be_cropped)
+        # Only the user knows whether a patient's pictures are slices. An Area for the lesions says that they are not.
+        has_areas = any(isinstance(metric, Area) for metric in stated.values())
+        has_volumes = any(isinstance(metric, Volume) for metric in settings.every_metric.values())
+        if settings.case is not None and is_flat and (has_volumes or not has_areas):
+            raise ProblemError(_LESIONS_IN_SLICES)
+        by_name = {f"{LESIONS}/{name}": metric for name, metric in stated.items()}
+        for name, metric in (by_name | {"min_size": settings.lesions.counter_beside([])}).items():
+            if metric.spatial_dims not in (None, count_dims(mask.shape), len(mask.shape)):
+                raise ProblemError(wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
 
     def measure(self, prediction: Predicted, fields: Rows, selections: Mapping[str, Tensor]) -> MeasuredPrediction:
         """``fields`` are the rows before measuring, and ``selections`` say which of them each ``where=`` picks."""
@@ -83,7 +107,7 @@ def wrong_dimensions(name: str, shape: Sequence[int]) -> Problem:
     """``shape`` is ``(batch, channels, *spatial)``."""
     return Problem(
         f"The metric {name!r} cannot read a prediction with the spatial shape {tuple(shape[2:])}. Area takes two axes, "
-        "and so does Perimeter. Surface and Volume take three, and Volume slices with case=. A Count's min_size is an "
+        "and so does Perimeter. Surface and Volume take three, and Volume slices with case=. A min_size is an "
         "area in 2D and a volume in 3D.",
         callback=f"The logits have the shape {tuple(shape)}, read as (batch, channels, *spatial). Choose another "
         "metric, or let segment= give each case's mask as (*spatial) and its scores as (channels, *spatial).",

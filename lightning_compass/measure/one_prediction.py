@@ -15,6 +15,8 @@ from torch.nn.functional import interpolate
 from lightning_compass.measure.boundaries import EDGE_FACES, FACES, image_on_grid, measure_boundaries
 from lightning_compass.measure.features import as_features, mask_marks, score_marks, summed
 from lightning_compass.measure.identity import BLANK
+from lightning_compass.measure.lesions.finder import LesionFinder
+from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.outlines import Outliner
 from lightning_compass.measure.planes import find_slice_axis
 from lightning_compass.measure.predicted import Predicted
@@ -27,7 +29,7 @@ from lightning_compass.measure.rows import Measurement, OutlineScores, Rows
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measure.truths.overlap import OverlapCounter
 from lightning_compass.measure.truths.truth import Beside, Truth, TruthSource
-from lightning_compass.metrics.base import MetricFailed
+from lightning_compass.metrics.base import MaskMetric, MetricFailed
 from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.count import ObjectCount
 from lightning_compass.metrics.counting import as_labels_if_quicker, count_regions
@@ -40,7 +42,16 @@ from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
 _IN_MM = Diameter(unit="mm")
-_TAKEN_FROM_THE_MASK = ("estimates", "outliners", "_outline_scores", "_labels", "_boundaries", "_shape_floors")
+_TAKEN_FROM_THE_MASK = (
+    "estimates",
+    "outliners",
+    "_outline_scores",
+    "_labels",
+    "_boundaries",
+    "_shape_floors",
+    "lesion_finder",
+    "_lesions",
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +65,7 @@ class Wanted:
     traits: bool = False
     features: bool = True
     jacobians: bool = False
+    lesions: bool = False
     groups: bool = True
     shift_key: str | int | None = None
     reads_shift_key: bool = True
@@ -83,7 +95,7 @@ class MeasuredPrediction:
             for name, metric in settings.metrics.items()
         }
         self._known_spacings: dict[Any, PixelSpacing] = {}
-        self.spacings = {name: self._spacing_with_planes(name) for name in settings.metrics}
+        self.spacings = {name: self._spacing_with_planes(metric) for name, metric in settings.metrics.items()}
         self._rulers = {name: self._ruler(name) for name in settings.metrics}
         self._spreads = None if self._scores is None else self._spreads_of(self._scores)
         self._network = None if self._spreads is None else self._spreads.network
@@ -142,6 +154,7 @@ class MeasuredPrediction:
             lacks_scores=torch.full((cases,), spreads is None),
             lacks_contrast=torch.full((cases,), self._image_under_mask is None),
             outlines=self._outline_scores,
+            lesions=self._lesions,
         )
 
     @property
@@ -172,6 +185,10 @@ class MeasuredPrediction:
             return {}
         axes = None if self._conventions.outlines_in_pixels else self._known_axes()
         return {name: Outliner(self.prediction, region, axes) for name, region in regions.items()}
+
+    @cached_property
+    def lesion_finder(self) -> LesionFinder:
+        return LesionFinder(self.prediction, self._settings, self._spacing_with_planes, self._axes_of_the_image())
 
     def doubts(self) -> Iterator[Problem]:
         return (each for ruler in self._rulers.values() for each in ruler.metric.doubts(ruler.grid))
@@ -257,6 +274,12 @@ class MeasuredPrediction:
             scores[name] = self.outliners[name].scores(masks, outline.tolerance, clues)
         return scores
 
+    @cached_property
+    def _lesions(self) -> LesionRows | None:
+        if self._settings.lesions is None or not self._wanted.lesions:
+            return None
+        return self.lesion_finder.rows(self._reader if self._wanted.truth else None)
+
     def _known_axes(self) -> Tensor | None:
         """A metric's spacing, or else the image's if it has one."""
         if stated := [self.spacings[name] for name, metric in self._metrics.items() if metric.is_physical]:
@@ -301,17 +324,16 @@ class MeasuredPrediction:
             return nothing, nothing
         return summed(self._scores, self.prediction.image, self._conventions)
 
-    def _spacing(self, name: str, shape: tuple[int, ...]) -> PixelSpacing:
-        metric = self._settings.metrics[name]
+    def _spacing(self, metric: MaskMetric, shape: tuple[int, ...]) -> PixelSpacing:
         key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
         if key not in self._known_spacings:
             self._known_spacings[key] = self.prediction.spacing(metric, shape)
         return self._known_spacings[key]
 
-    def _spacing_with_planes(self, name: str) -> PixelSpacing:
+    def _spacing_with_planes(self, metric: MaskMetric) -> PixelSpacing:
         """The prediction alone settles the plane of acquisition, for its truth too, since a new case has no truth."""
-        metric, shape = self._metrics[name], self._map.shape
-        spacing = self._spacing(name, shape)
+        shape = self._map.shape
+        spacing = self._spacing(metric, shape)
         if not metric.in_plane or len(shape) < 3 or self._conventions.planes_cross_thickest_axis:
             return spacing
         axes = spacing.axes
@@ -337,7 +359,7 @@ class MeasuredPrediction:
         is_on_image = image is not None and scores.shape == image.shape[2:] != self._map.shape
         for name, own in self._rulers.items():
             is_stated = is_on_image and "affine" in self.spacings[name].source
-            axes = self._spacing(name, scores.shape).axes if is_stated else None
+            axes = self._spacing(own.metric, scores.shape).axes if is_stated else None
             rulers[name] = Ruler(own.metric, own.grid, own.shape, scores, axes)
         return Spreads(self.prediction, scores, rulers, self._settings, self._conventions)
 

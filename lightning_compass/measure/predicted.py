@@ -76,7 +76,7 @@ class Predicted(ABC):
     def truth_source(self, settings: Settings) -> TruthSource: ...
 
     def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
-        """That of one row's volume of this shape, if it is known."""
+        """That of one row's mask of this shape, if it is known."""
         return None
 
     @property

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_compass._wording import listed
 from lightning_compass.measure.boundaries import BOUNDARY_COLUMNS
 from lightning_compass.measure.identity import Identity
+from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.truths.truth import Truth
 
 R = TypeVar("R")
@@ -151,6 +152,7 @@ class Rows:
     measurements: dict[str, Measurement] = field(default_factory=dict)
     derived_truths: dict[str, Tensor] = field(default_factory=dict)
     outlines: dict[str, OutlineScores] = field(default_factory=dict)
+    lesions: LesionRows | None = None
 
     @staticmethod
     def unmeasured(position: Position, identity: Identity) -> "Rows":
@@ -183,7 +185,8 @@ class Rows:
 
     def without_truths(self) -> "Rows":
         measurements = {name: replace(each, truth=None) for name, each in self.measurements.items()}
-        return replace(self, measurements=measurements, derived_truths={}, outlines={})
+        lesions = None if self.lesions is None else replace(self.lesions, true=None)
+        return replace(self, measurements=measurements, derived_truths={}, outlines={}, lesions=lesions)
 
 
 def joined(records: Sequence[R]) -> R:

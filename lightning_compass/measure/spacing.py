@@ -91,6 +91,14 @@ def steps_of(axes: Tensor) -> Tensor:
     return axes.diagonal(dim1=1, dim2=2)
 
 
+def pixel_lengths(axes: Tensor | None, cases: int, dims: int) -> np.ndarray:
+    """How long one step along each axis of a mask is, as ``(cases, dims)``. It is 1 where no ``axes`` say."""
+    lengths = np.ones((cases, dims))
+    if axes is not None:
+        lengths[:, : axes.shape[2]] = axes.norm(dim=1)[:, :dims].numpy()
+    return lengths
+
+
 def triangle(columns: np.ndarray) -> np.ndarray:
     """The same steps, turned so that the matrix is square and upper triangular with a positive diagonal."""
     turned = np.linalg.qr(columns)[1]

@@ -88,7 +88,7 @@ class LabelBoxes:
             highest = min(int(pixels.max()), _MOST_BOXED_LABELS)
             for label, inner in enumerate(ndimage.find_objects(pixels, highest), start=1):
                 if inner is not None:
-                    box = _moved(inner[::-1] if is_reversed else inner, part)
+                    box = moved(inner[::-1] if is_reversed else inner, part)
                     found[label] = box_around([found.get(label), box])
         return found
 
@@ -150,7 +150,7 @@ def separate_boxes(structures: Sequence[Cutout]) -> list[Box]:
             continue
         tight = [slice(own[0].start, own[-1].stop) for own in runs]
         axis = int(np.argmax([len(own) for own in runs]))
-        parts = [_moved((*tight[:axis], run, *tight[axis + 1 :]), box) for run in runs[axis]]
+        parts = [moved((*tight[:axis], run, *tight[axis + 1 :]), box) for run in runs[axis]]
         if len(parts) == 1:
             found += parts
         else:
@@ -195,6 +195,6 @@ def _slowest_axis(pixels: np.ndarray) -> int:
     return int(np.argmax(np.abs(pixels.strides)))
 
 
-def _moved(inner: Box, outer: Box) -> Box:
+def moved(inner: Box, outer: Box) -> Box:
     """From the indices within ``outer`` to those of the whole array."""
     return tuple(slice(own.start + side.start, own.stop + side.start) for own, side in zip(inner, outer, strict=True))

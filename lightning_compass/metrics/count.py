@@ -67,9 +67,13 @@ class Count(BoxedMetric):
 
     @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        return float((parts_of(mask, self.connectivity)[1] >= self.least_pixels(axes)).sum())
+
+    def least_pixels(self, axes: np.ndarray) -> float:
+        """``min_size`` in the pixels of one case, whose ``axes`` are as in `Grid`."""
         pixel = axes.diagonal().prod() / _SIZES.get(self.size_unit, 1.0)
         # A file's spacing has seven digits, which must not drop a part of just the least size.
-        return float((parts_of(mask, self.connectivity)[1] * pixel >= self.min_size * (1 - 1e-6)).sum())
+        return float(self.min_size * (1 - 1e-6) / pixel)
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:

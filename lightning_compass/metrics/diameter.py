@@ -96,6 +96,10 @@ class Diameter(BoxedMetric):
         thinness = (faces + _SPECK) / (pixels + _SPECK)
         return _FLOOR_PIXELS * thinness.sqrt() * grid.pixel_side / self._worth
 
+    def pixel_side(self, grid: Grid) -> Tensor:
+        """That of a square or a cube of the pixel's size, in the metric's unit."""
+        return grid.pixel_side / self._worth
+
     @override
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"in_plane": self.in_plane}

@@ -173,6 +173,11 @@ class LabelMap:
         return total
 
 
+def count_dims(shape: Sequence[int]) -> int:
+    """Of a mask with this spatial shape. A picture may have a third axis of one pixel."""
+    return 2 if tuple(shape[2:]) == (1,) else len(shape)
+
+
 def label_map_of(values: Tensor, highest_class: int) -> LabelMap:
     """For labels that have no scores to say how many classes there are. The metrics name up to ``highest_class``."""
     if values.shape[1] > 1:

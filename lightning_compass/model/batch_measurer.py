@@ -10,7 +10,6 @@ from torch import Tensor
 from lightning_compass.measure.measurer import Measurer
 from lightning_compass.measure.one_prediction import MeasuredPrediction
 from lightning_compass.measure.rows import Rows, selected
-from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import checked_case_ids, file_names, identity_of
@@ -71,7 +70,7 @@ class BatchMeasurer(Measurer):
         return is_selected
 
     def _check_target_keys(self, keys: list[Any]) -> None:
-        if unused := [key for key in keys if key not in (*self.settings.units, OUTLINE)]:
+        if unused := [key for key in keys if key not in self.settings.truth_keys]:
             problem = Problem(
                 f"target= returns {unused}, which name no metric and are not used. The metrics are "
                 f"{list(self.settings.units)}: correct the keys, or leave them out."

@@ -50,6 +50,7 @@ class CalibrationPass(Pass):
             spreads=not needs_curves,
             curves=needs_curves,
             jacobians=settings.shift.kind == "jacobian",
+            lesions=True,
             needs_shift_key=True,
         )
         super().__init__(model, settings, None, choices, wanted, loaders, conventions)

@@ -6,7 +6,9 @@ from typing import Any
 from lightning_compass.conformal.applying import check_weights_apply, draw_outline
 from lightning_compass.conformal.bounding import Bounder
 from lightning_compass.conformal.cases import assemble
-from lightning_compass.conformal.results import Interval, OutlineMasks
+from lightning_compass.conformal.lesion_results import with_lesions
+from lightning_compass.conformal.results import OutlineMasks
+from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice
@@ -117,6 +119,7 @@ class PredictionPass(CalibratedPass):
             spreads=not settings.needs_curves,
             curves=settings.needs_curves,
             jacobians=kind == "jacobian",
+            lesions=True,
             shift_key=state.usable_calibration(settings).shift_key if kind == "class" else None,
             needs_shift_key=kind == "function",
             reads_shift_key=kind in ("class", "function"),
@@ -140,11 +143,11 @@ class PredictionPass(CalibratedPass):
         if not self._is_test:
             self.source.before_prediction(batch)
 
-    def latest_intervals(self) -> dict[str, Interval]:
+    def latest_intervals(self) -> dict[str, Any]:
         """Those of the batch that was added last, whose rows are whole cases."""
-        return self._bounder.intervals(
-            assemble(joined(self._latest), self.settings, self.measurer.choices[0], self.measurer.conventions)
-        )
+        cases = assemble(joined(self._latest), self.settings, self.measurer.choices[0], self.measurer.conventions)
+        lesions = self._bounder.lesions(cases)
+        return with_lesions(self._bounder.intervals(cases), None if lesions is None else lesions.predicted)
 
     def finish(self, gather: Gather) -> Measurements | None:
         """All ranks' cases, or ``None`` if there were none."""
@@ -197,6 +200,8 @@ class PredictionPass(CalibratedPass):
         for name, is_selected in selections.items():
             has_model = name in measurer.choices[0] and measurer.choices[0][name].spread_model is not None
             rows.measurements[name] = Measurement.blank(is_selected, TRAITS * has_model)
+        if self.calibration.lesions is not None:
+            rows.lesions = LesionRows.blank(self.calibration.lesions.units)
         return rows
 
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:

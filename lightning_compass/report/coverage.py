@@ -6,10 +6,12 @@ from torch import Tensor
 
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
+from lightning_compass.conformal.quality import fifths_by_size
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.measure.rows import where
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.report.cases import number
+from lightning_compass.report.lesions import about_tested_lesions
 from lightning_compass.report.summary import about_dice, evaluation_logs
 from lightning_compass.settings import Settings
 
@@ -21,6 +23,8 @@ def coverage_summary(results: Results, settings: Settings) -> str:
     lines = [f"COMPASS test: n = {len(results.names)}, alpha = {settings.alpha}, promised coverage {promise:.1%}"]
     for name in results.intervals:
         lines += _about_a_metric(name, results, logged)
+    if results.lesions is not None:
+        lines += about_tested_lesions(results.lesions, settings, logged)
     if settings.guarantee.joint:
         lines.append(f"  all metrics at once: coverage {logged['compass/joint_coverage']:.1%}")
     for name, outline in results.outlines.items():
@@ -56,7 +60,8 @@ def _about_a_metric(name: str, results: Results, logged: dict[str, float]) -> It
         f"{value('split_cp_interval_score')}"
     )
     what = "Dice score" if interval.is_dice else "size"
-    yield f"    worst fifth by estimated {what}: {logged[f'compass/{name}/worst_fifth_coverage']:.0%} covered"
+    if len(fifths_by_size(interval.estimate[has_truth])) > 1:
+        yield f"    worst fifth by estimated {what}: {logged[f'compass/{name}/worst_fifth_coverage']:.0%} covered"
     if name in results.dice:
         yield from about_dice(results.dice[name])
     for group, rows in sorted(rows_by_group(results.groups).items()):

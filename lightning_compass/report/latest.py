@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.bounding import Results
+from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quantiles import Alpha, lower_side_of
 from lightning_compass.conformal.results import Evaluation, Interval
 from lightning_compass.measure.rows import selected
@@ -17,13 +18,15 @@ from lightning_compass.measure.rows import selected
 class Latest:
     """``outline_coverage`` is the inner mask's and the outer's.
 
-    The last three fields belong to the ``intervals``, of which ``new_rows`` are the cases that did not calibrate.
+    The last four fields belong to the ``intervals``, of which ``new_rows`` are the cases that did not calibrate.
     """
 
     evaluations: dict[str, Evaluation] = field(default_factory=dict)
     outline_coverage: list[float] = field(default_factory=list)
+    tested_lesions: LesionIntervals | None = None
     test_warnings: list[str] = field(default_factory=list)
     intervals: dict[str, Interval] = field(default_factory=dict)
+    lesions: LesionIntervals | None = None
     names: list[str] = field(default_factory=list)
     new_rows: list[int] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -35,14 +38,22 @@ class Latest:
             self,
             evaluations={} if results is None else results.evaluations(is_grouped),
             outline_coverage=torch.cat(is_covered).double().mean(0).tolist() if is_covered else [],
+            tested_lesions=None if results is None else results.lesion_intervals,
             test_warnings=warnings,
         )
 
     def after_prediction(self, results: Results | None, warnings: list[str]) -> "Latest":
         if results is None:
-            return replace(self, intervals={}, names=[], new_rows=[], warnings=warnings)
+            return replace(self, intervals={}, lesions=None, names=[], new_rows=[], warnings=warnings)
         new_rows = (~results.has_calibrated).nonzero()[:, 0].tolist()
-        return replace(self, intervals=results.intervals, names=results.names, new_rows=new_rows, warnings=warnings)
+        return replace(
+            self,
+            intervals=results.intervals,
+            lesions=results.lesion_intervals,
+            names=results.names,
+            new_rows=new_rows,
+            warnings=warnings,
+        )
 
     def new_intervals(self) -> dict[str, Interval]:
         return selected(self.intervals, torch.tensor(self.new_rows, dtype=torch.int64))

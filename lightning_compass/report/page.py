@@ -10,12 +10,15 @@ from pathlib import Path
 from lightning_compass._replacing import replacing
 from lightning_compass.conformal.cohort import doubts_about
 from lightning_compass.conformal.diagnostics import compared
+from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quality import worst_fifth_coverage
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.problems import Shell
 from lightning_compass.report.cases import UNUSUAL, case_table, number
 from lightning_compass.report.latest import Latest
+from lightning_compass.report.lesion_tables import lesion_table
+from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
 from lightning_compass.report.summary import FOLDS_CAVEAT, cohort_caveat, problems_of
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
@@ -59,7 +62,15 @@ class Report:
                 f"<title>Measurements with intervals</title><style>{style}</style></head><body>"
                 "<h1>Measurements with intervals</h1>"
             )
-            sections = self._promise, self._calibration_table, self._test, self._cohort, self._cases, self._pictures
+            sections = (
+                self._promise,
+                self._calibration_table,
+                self._test,
+                self._cohort,
+                self._cases,
+                self._lesions,
+                self._pictures,
+            )
             file.writelines(part for section in sections for part in section())
             file.write(
                 "<footer>Made with lightning_compass. For research: it is not a medical device.</footer>"
@@ -77,6 +88,8 @@ class Report:
             f"{'about' if is_approximate else 'at least'} {rate}.</p>"
         )
         more = [f"That is an average over cases{' of one group' * guarantee.is_grouped}, and no promise for each one."]
+        if calibration.lesions is not None:
+            more.append(f"For the lesions, {lesion_promise(self.settings)}.")
         if calibration.folds:
             more.append(f"The folds were pooled, so {FOLDS_CAVEAT}.")
         if calibration.weighting:
@@ -122,6 +135,19 @@ class Report:
         yield from _table(["Cases", "Coverage", "Mean width", _WORST_FIFTH], rows)
         if shares := self.latest.outline_coverage:
             yield f"<p>The inner outline held for {shares[0]:.1%} of them, and the outer for {shares[1]:.1%}.</p>"
+        if self.latest.tested_lesions is not None:
+            yield from self._tested_lesions(self.latest.tested_lesions)
+
+    def _tested_lesions(self, lesions: LesionIntervals) -> Iterator[str]:
+        rows = []
+        for name, interval in lesions.intervals.items():
+            coverage = lesions.coverage_by_case(name)
+            width = number(float(lesions.mean_by_case(interval.width).nanmean()))
+            rows.append(
+                [name, interval.unit, str(int(coverage.isfinite().sum())), _share(float(coverage.nanmean())), width]
+            )
+        yield "<h3>Lesions</h3><p>These are means within each case that has a predicted lesion, and then across.</p>"
+        yield from _table(["Cases", "Coverage", "Mean width"], rows)
 
     def _cohort(self) -> Iterator[str]:
         if not self.cohort:
@@ -146,7 +172,19 @@ class Report:
             yield f"<h3>{escape(name)}{f' ({escape(interval.unit)})' if interval.unit else ''}</h3>"
             if interval.is_dice:
                 yield f"<p>{_ABOUT_DICE}</p>"
+            if self._calibration.counts_missed_lesions(name):
+                yield "<p>The upper bound is on the number of true lesions that the mask does not touch.</p>"
             yield from case_table(self.latest.names, interval)
+
+    def _lesions(self) -> Iterator[str]:
+        lesions = self.latest.lesions
+        if lesions is None or self.settings.lesions is None:
+            return
+        yield (
+            f"<h2>Lesions</h2><p>These are the {escape(self.settings.lesions.describe())}. They are numbered by "
+            f"falling size. A case that is not listed has none. Note that {MAY_NOT_BE_THERE}.</p>"
+        )
+        yield from lesion_table(lesions, self.latest.names)
 
     def _pictures(self) -> Iterator[str]:
         if not self.figures:

@@ -26,6 +26,7 @@ from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
 from lightning_compass.report.latest import Latest
+from lightning_compass.report.lesions import about_calibrated_lesions, lesion_betas_by_key, lesion_figures
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
@@ -48,7 +49,8 @@ def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, flo
 
 def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[Logged]:
     subsets = _subsets(calibration.groups)
-    for name, betas in calibration.own_betas(settings.alpha, settings.guarantee).items():
+    of_cases = calibration.own_betas(settings.alpha, settings.guarantee)
+    for name, betas in (of_cases | lesion_betas_by_key(calibration, settings.alpha)).items():
         for suffix, rows in subsets.items():
             typical = betas[rows].median(0, keepdim=True).values
             yield f"compass/{name}/beta", suffix, float(asked_sides(typical, settings.alpha).max())
@@ -83,6 +85,10 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
                 if outline.sizes is not None:
                     size = outline.sizes[rows, column].sum() / outline.true_size[rows].sum()
                     yield f"{prefix}/{side}_size", suffix, float(size)
+    if results.lesions is not None:
+        for key, values in lesion_figures(results.lesions, settings.alpha).items():
+            for suffix, rows in subsets.items():
+                yield key, suffix, float(values[rows].nanmean())
     if settings.guarantee.joint:
         all_covered = torch.stack(list(covered.values())).all(0).double()
         for suffix, rows in _with_truth(subsets, torch.stack(list(results.missing.values())).any(0)).items():
@@ -107,6 +113,7 @@ def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict
         )
     rate = sum(miss_rates(alpha))
     intervals = latest.new_intervals()
+    intervals = {name: each for name, each in intervals.items() if not calibration.counts_missed_lesions(name)}
     # A Dice score has no cohort mean. Beside other metrics it is left out, and alone it is refused.
     intervals = {name: each for name, each in intervals.items() if not each.is_dice} or intervals
     return {name: cohort_mean(calibration.scores_of(name), each, rate) for name, each in intervals.items()}
@@ -131,6 +138,7 @@ def summary(state: State, settings: Settings, shell: Shell) -> str:
         + ", joint" * settings.guarantee.joint,
         *_about_the_source(state, calibration),
         *_about_each_metric(calibration, settings, layers, state.has_scores),
+        *about_calibrated_lesions(calibration, settings),
         *_about_outlines(calibration, settings),
         *_about_coverage(calibration, settings),
         *(f"  warning: {problem.worded(shell)}" for problem in problems_of(calibration, settings)),
@@ -176,6 +184,8 @@ def _about_each_metric(
     comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
     across_folds = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in typical_betas(calibration, settings).items():
+        if calibration.counts_missed_lesions(name):  # it is told with the lesions
+            continue
         found, unit = comparisons[name], calibration.scores[name].unit
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
         title = f"{name} ({unit})" if unit else name

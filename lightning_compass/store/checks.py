@@ -2,11 +2,12 @@
 
 import json
 import math
+from collections.abc import Set
 
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.calibration import Calibration, Preview
+from lightning_compass.conformal.calibration import Calibration, LesionCalibration, Preview
 from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, uses_contrast
 from lightning_compass.conformal.forest import forest_of
 from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
@@ -15,9 +16,10 @@ from lightning_compass.conformal.weights import FOLDS, Weighting
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import CURVE_RESPONSES
 from lightning_compass.measure.responses.spread_model import FEATURES
+from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS, identity_text
 from lightning_compass.metrics.maps import KINDS
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.store.rebuilding import folder_metrics
+from lightning_compass.store.rebuilding import folder_lesions, folder_metrics
 from lightning_compass.store.recipe import RULES, SEGMENT, WAYS
 from lightning_compass.store.state import State
 
@@ -43,6 +45,7 @@ def check_state(state: State) -> None:
         assert state.calibration is not None
         identities = {name: metric.identity() for name, metric in folder_metrics(state.folder).items()}
         _require(json.dumps(identities, sort_keys=True) == state.calibration.made_with["metric"], "what is measured")
+        _require(identity_text(folder_lesions(state.folder)) == state.calibration.made_with[LESIONS], "the lesions")
         _require((state.folder.tolerance is None) == (OUTLINE not in state.calibration.made_with), "the outline")
         _check_calibration(state.calibration)
     elif state.arrays is not None:
@@ -78,6 +81,10 @@ def _check_directions(directions: Directions) -> None:
 def _check_calibration(calibration: Calibration) -> None:
     n, made_with = len(calibration.groups), calibration.made_with
     names = {*json.loads(made_with["metric"]), *json.loads(made_with["derived"])}
+    _require((calibration.lesions is None) == (made_with[LESIONS] == "none"), "the lesions")
+    if calibration.lesions is not None:
+        _check_lesions(calibration.lesions, json.loads(made_with[LESIONS])["metric"].keys(), n)
+        names.add(MISSED_LESIONS)
     _require(
         {"layer", "n_components", "response", "forward", "segment", "grouping"} <= made_with.keys(), "the settings"
     )
@@ -105,6 +112,18 @@ def _check_calibration(calibration: Calibration) -> None:
         _check_columns(scores, n)
     if calibration.weighting is not None:
         _check_weighting(calibration.weighting, calibration, n)
+
+
+def _check_lesions(lesions: LesionCalibration, stated_names: Set[str], n: int) -> None:
+    rows = lesions.case_rows
+    _require(rows.ndim == 1 and rows.dtype == torch.int64 and bool(((rows >= 0) & (rows < n)).all()), "a lesion's case")
+    _require(bool(lesions.units) and lesions.values.keys() == lesions.units.keys(), "the lesions' metrics")
+    _require(not stated_names or lesions.units.keys() == stated_names, "the lesions' metrics")
+    for values in lesions.values.values():
+        _require(values.estimate.shape == values.floor.shape == values.truth.shape == rows.shape, "the lesions")
+        _require(values.band.shape == (len(rows), 2) and bool((values.floor > 0).all()), "a lesion's spread")
+        columns = values.estimate, values.band, values.floor, values.truth
+        _require(all(_is_finite(column) and bool((column >= 0).all()) for column in columns), "a lesion's value")
 
 
 def _check_fallbacks(calibration: Calibration, n: int) -> None:

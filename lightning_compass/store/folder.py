@@ -21,6 +21,8 @@ MEASURES = (
 )
 MOST_OUTLINED = 8
 """Outlines take longer than all else, so by default they are learned only for up to this many structures."""
+_KEYS_OF_LESIONS = ("lesions", "missed_lesions")
+"""Those of `metrics/lesions.py`, which is slow to import."""
 
 Structures = dict[str, list[int]]
 """A region is the voxels with any of its labels."""
@@ -66,6 +68,7 @@ class FolderRecipe:
         of_objects: Those among them in which each number is one object.
         seen_labels: All that the calibration's masks held, if nothing names them.
         truth_columns: The words of ``--truth``.
+        lesion_min_size: The least size of a lesion, if each gets an interval. There is then one structure.
     """
 
     structures: dict[str, list[int]]
@@ -86,6 +89,7 @@ class FolderRecipe:
     of_objects: list[str] = field(default_factory=list)
     seen_labels: list[int] | None = None
     truth_columns: list[str] = field(default_factory=list)
+    lesion_min_size: str | None = None
 
     @property
     def reads_images(self) -> bool:
@@ -100,7 +104,10 @@ class FolderRecipe:
     def metric_names(self, structure: str) -> dict[str, str]:
         """By measure. They become logged keys elsewhere, so they have no slash."""
         name = structure.replace("/", "_")
-        return {each: name if len(self.measures) == 1 else f"{name}_{each}" for each in self.measures}
+        is_taken = self.lesion_min_size is not None and name in _KEYS_OF_LESIONS
+        if len(self.measures) == 1 and not is_taken:
+            return {self.measures[0]: name}
+        return {measure: f"{name}_{measure}" for measure in self.measures}
 
     def describe(self) -> str:
         spreads = ", with spreads from their probabilities" * self.has_scores

@@ -108,7 +108,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     if calibration is None:
         return new
     new["calibration"] = calibration | {
-        "made_with": calibration["made_with"] | {"segment": "none"},
+        "made_with": calibration["made_with"] | {"segment": "none", "lesions": "none"},
         "notes": [encode(Problem(note)) for note in calibration["notes"]],
         "input_codes": calibration["fingerprints"],
         "lacking_structure": encode(UnscoredCases()),
@@ -118,6 +118,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "fallbacks": {},
         "signs": {},
         "structure_counts": {},
+        "lesions": None,
         "previews": {name: each | {"is_dice": False} for name, each in calibration["previews"].items()},
     }
     for field in ("scores", "outlines"):
@@ -142,4 +143,5 @@ def _fourth_folder_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "of_objects": [],
         "seen_labels": seen_labels,
         "truth_columns": [],
+        "lesion_min_size": None,
     }

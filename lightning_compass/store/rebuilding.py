@@ -23,6 +23,7 @@ from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.dice import Dice
 from lightning_compass.metrics.intensity import Intensity
+from lightning_compass.metrics.lesions import LESIONS, Lesions, identity_text
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
@@ -55,19 +56,35 @@ def folder_metrics(recipe: FolderRecipe) -> dict[str, MaskMetric]:
     metrics = {}
     for structure in recipe.structures:
         for measure, name in recipe.metric_names(structure).items():
-            make, unit = _MEASURES[measure]
-            if make is Count and structure in recipe.of_objects:
-                make = ObjectCount
-            options = {"unit": unit} if unit and recipe.is_physical else {}
-            metrics[name] = make(recipe.labels_of(structure) or None, **options)
+            metrics[name] = _folder_metric(recipe, structure, measure)
     return metrics
+
+
+def folder_lesions(recipe: FolderRecipe) -> Lesions | None:
+    """Each lesion gets its size, and those of the recipe's measures that are diameters."""
+    if recipe.lesion_min_size is None:
+        return None
+    (structure,) = recipe.structures
+    size = "volume" if recipe.dims == 3 else "area"
+    measures = [size, *(measure for measure in recipe.measures if measure.startswith("diameter"))]
+    metrics = {measure: _folder_metric(recipe, structure, measure) for measure in measures}
+    return Lesions(metrics, min_size=recipe.lesion_min_size)
+
+
+def _folder_metric(recipe: FolderRecipe, structure: str, measure: str) -> MaskMetric:
+    make, unit = _MEASURES[measure]
+    if make is Count and structure in recipe.of_objects:
+        make = ObjectCount
+    options = {"unit": unit} if unit and recipe.is_physical else {}
+    return make(recipe.labels_of(structure) or None, **options)
 
 
 def is_about(recipe: FolderRecipe, settings: Settings) -> bool:
     """Whether the settings measure just what the recipe does."""
     own = {name: metric.identity() for name, metric in folder_metrics(recipe).items()}
     given = {name: metric.identity() for name, metric in settings.metrics.items()}
-    return own == given and not settings.derived and settings.outline == folder_outline(recipe)
+    has_its_lesions = identity_text(settings.lesions) == identity_text(folder_lesions(recipe))
+    return own == given and has_its_lesions and not settings.derived and settings.outline == folder_outline(recipe)
 
 
 def folder_outline(recipe: FolderRecipe) -> Outline | None:
@@ -85,6 +102,7 @@ def stored_arguments(state: State, own_metrics: Any, own_shift: Shift | None) ->
         "shift": own_shift or _shift(state, calibration),
         "case": literal_eval(calibration.made_with["case"]),
         "outline": _outline(calibration),
+        "lesions": _lesions(state, calibration),
     }
 
 
@@ -123,7 +141,22 @@ def _metrics(state: State, calibration: Calibration, given: Any) -> dict[str, Ma
         )
         raise ProblemError(problem, Shell.ARRAYS)
     spacings = state.stated.spacings
-    return {name: own.get(name) or _metric(identities[name], spacings.get(name)) for name in calibration.scores}
+    names = [name for name in calibration.scores if name in identities]  # in the user's order
+    return {name: own.get(name) or _metric(identities[name], spacings.get(name)) for name in names}
+
+
+def _lesions(state: State, calibration: Calibration) -> Lesions | None:
+    if calibration.lesions is None:
+        return None
+    identity, spacings = json.loads(calibration.made_with[LESIONS]), state.stated.spacings
+    names = [name for name in calibration.lesions.units if name in identity["metric"]]
+    metrics = {name: _metric(identity["metric"][name], spacings.get(f"{LESIONS}/{name}")) for name in names}
+    return Lesions(metrics or None, min_size=_min_size(identity), connectivity=identity["connectivity"])
+
+
+def _min_size(identity: dict[str, Any]) -> str:
+    size, unit = identity["min_size"]
+    return f"{np.format_float_positional(size)} {unit}"
 
 
 def _metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
@@ -145,8 +178,7 @@ def _metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
     if identity.get("counts_numbers"):
         return ObjectCount(classes, **shared)
     if kind == Count.name:
-        size, size_unit = identity["min_size"]
-        min_size = f"{np.format_float_positional(size)} {size_unit}"
+        min_size = _min_size(identity)
         return Count(classes, min_size=min_size, connectivity=identity["connectivity"], spacing=spacing, **shared)
     if kind == Diameter.name:
         return Diameter(classes, unit=unit, in_plane=identity["in_plane"], spacing=spacing, **shared)

@@ -8,6 +8,7 @@ from torch import Tensor
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.metrics.lesions import MISSED_LESIONS
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
 from lightning_compass.settings import Settings, differences
@@ -114,7 +115,7 @@ class State:
     def resolved(self, settings: Settings) -> Settings:
         """The settings with the default metric that this state was made for."""
         names = self.directions if self.calibration is None else self.calibration.scores
-        return settings.for_dims(3 if list(names) == ["volume"] else 2)
+        return settings.for_dims(3 if set(names) - {MISSED_LESIONS} == {"volume"} else 2)
 
     def mismatch(self, settings: Settings) -> str:
         """How the settings differ from those that this state was made with; empty if they do not."""

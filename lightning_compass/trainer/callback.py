@@ -13,13 +13,14 @@ from lightning_compass.calibrator import Calibrator
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
-from lightning_compass.conformal.results import Evaluation, Interval, Intervals, Scores
+from lightning_compass.conformal.results import Interval, Intervals, Scores
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
+from lightning_compass.metrics.lesions import Lesions
 from lightning_compass.metrics.outline import Outline
 from lightning_compass.problems import warn
 from lightning_compass.settings import Settings
@@ -76,6 +77,7 @@ class CompassCallback(Callback):
         output: ``"logits"``, ``"probabilities"`` or ``"labels"``, if the callback should not work out which it is.
         attach: Whether ``predict`` adds the intervals to each batch's output. They are in `predicted` either way.
         outline: Also learn an inner and an outer mask, which ``predict`` adds as ``"outline"``.
+        lesions: Also give each lesion an interval. The intervals gain ``"lesions"`` and ``"missed_lesions"``.
         calibration_file: ``validate`` writes the calibration there, and ``test`` and ``predict`` read it if they have
             none. With a layer, it also carries the directions from ``fit`` to ``validate``.
 
@@ -101,6 +103,7 @@ class CompassCallback(Callback):
         output: Literal["logits", "probabilities", "labels"] | None = None,
         attach: bool = True,
         outline: Outline | None = None,
+        lesions: Lesions | None = None,
         calibration_file: str | os.PathLike[str] | None = None,
     ) -> None:
         self.layer, self.response, self.n_components = layer, response, n_components
@@ -111,6 +114,7 @@ class CompassCallback(Callback):
         self.output, self.attach = output, attach
         self.metric, self.alpha, self.guarantee = metric, alpha, guarantee
         self.shift, self.case, self.outline = shift, case, outline
+        self.lesions = lesions
         self._core = CallbackCalibrator(self)
         self._fit: FitWatch | None = None
         self._loop: Loop | None = None
@@ -150,8 +154,8 @@ class CompassCallback(Callback):
         return Ranking(self._state.ranking_in_use)
 
     @property
-    def evaluation(self) -> dict[str, Evaluation]:
-        """Each metric's intervals and truths in the latest ``trainer.test``."""
+    def evaluation(self) -> dict[str, Any]:
+        """Each metric's `Evaluation` in the latest ``trainer.test``, and any ``"lesions"`` with their truths."""
         return self._calibrator.evaluation
 
     @property
@@ -189,7 +193,7 @@ class CompassCallback(Callback):
             return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
 
     def predict(self, module: nn.Module, loader: Any) -> Intervals:
-        """An `Interval` for each metric, and the ``"outline"`` if there is one, for any module, with no Trainer."""
+        """An `Interval` for each metric, and any ``"outline"`` or ``"lesions"``, for any module, with no Trainer."""
         with self._calibrated():
             return self._verbs.predict(module, loader)
 

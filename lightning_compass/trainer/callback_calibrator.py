@@ -55,6 +55,7 @@ class CallbackCalibrator(Calibrator):
     shift: Any = _OnTheCallback()
     case: Any = _OnTheCallback()
     outline: Any = _OnTheCallback()
+    lesions: Any = _OnTheCallback()
 
     def __init__(self, callback: Any) -> None:
         self.callback = callback
@@ -65,7 +66,13 @@ class CallbackCalibrator(Calibrator):
         self.last_results: Results | None = None
         self._handoff = Handoff()
         super().__init__(
-            self.metric, self.alpha, guarantee=self.guarantee, shift=self.shift, case=self.case, outline=self.outline
+            self.metric,
+            self.alpha,
+            guarantee=self.guarantee,
+            shift=self.shift,
+            case=self.case,
+            outline=self.outline,
+            lesions=self.lesions,
         )
 
     @classmethod

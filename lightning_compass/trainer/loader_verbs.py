@@ -95,7 +95,7 @@ class LoaderVerbs:
     def predict(self, module: nn.Module, data: Any) -> Intervals:
         outlines: list[OutlineMasks | None] = []
         results = self._results(module, data, PREDICT_STEP, lambda running: outlines.extend(running.outlines))
-        intervals = Intervals(results.intervals)
+        intervals = results.as_returned()
         if self._settings.outline is not None:
             place = as_place(results.position)
             places = zip(place.rank.tolist(), place.row.tolist(), strict=True)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from lightning_compass.conformal.bounding import Results
-from lightning_compass.conformal.results import PendingIntervals
+from lightning_compass.conformal.joining import PendingIntervals
 from lightning_compass.measure.outlines import joined_masks
 from lightning_compass.model.calibrating import CalibrationPass
 from lightning_compass.model.host import Model
@@ -192,7 +192,7 @@ class PredictionLoop(Loop):
 
     def _report(self, results: Results, is_on_every_rank: bool) -> None:
         if self._wrapper is not None:
-            self._whole.append(results.intervals)
+            self._whole.append(results.as_returned())
 
 
 class TestLoop(PredictionLoop):
@@ -218,7 +218,7 @@ class TestLoop(PredictionLoop):
 
     def _report(self, results: Results, is_on_every_rank: bool) -> None:
         self._log(summary.evaluation_logs(results, self._given_settings), is_on_every_rank)
-        logs.log_figures(self._trainer, self._calibrator.evaluation)
+        logs.log_figures(self._trainer, results.evaluations(self._given_settings.guarantee.is_grouped))
 
 
 def loaders_of(loop: Any) -> list[Any]:

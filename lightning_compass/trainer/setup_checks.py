@@ -14,7 +14,9 @@ from lightning_compass.trainer.ranks import check_strategy
 
 def check_setup(trainer: Any, callbacks: Sequence[Settings]) -> None:
     check_strategy(trainer.strategy)
-    names = Counter(name for settings in callbacks for name in settings.units)
+    if sum(settings.lesions is not None for settings in callbacks) > 1:
+        raise ValueError("Two CompassCallbacks have lesions=, so their logs and intervals would collide. Keep one.")
+    names = Counter(name for settings in callbacks for name in settings.result_keys)
     if repeated := [name for name, count in names.items() if count > 1]:
         raise ValueError(
             f"Two CompassCallbacks have a metric named {repeated[0]!r}, so their logs and intervals would collide. "

@@ -7,7 +7,9 @@ from copy import copy
 from typing import Any
 
 from lightning_compass._fatal import add_note
-from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks, PendingIntervals
+from lightning_compass.conformal.joining import PendingIntervals
+from lightning_compass.conformal.lesion_results import LesionIntervals
+from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.layers import has_step
@@ -113,7 +115,9 @@ def with_intervals(output: Any, intervals: Mapping[str, Interval] | PendingInter
     if not isinstance(output, Mapping):
         output = {"prediction": output}
     earlier = output.get("intervals", {})  # another CompassCallback's
-    is_ours = isinstance(earlier, Mapping) and all(isinstance(each, Interval) for each in earlier.values())
+    is_ours = isinstance(earlier, Mapping) and all(
+        isinstance(each, Interval | LesionIntervals) for each in earlier.values()
+    )
     if not is_ours and not isinstance(earlier, PendingIntervals):
         raise ValueError("predict_step's dict has the key 'intervals', which CompassCallback fills. Rename yours.")
     extended = copy(output) if isinstance(output, MutableMapping) else dict(output)

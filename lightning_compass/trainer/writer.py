@@ -42,7 +42,7 @@ class IntervalWriter(Callback):
 
     def write(self, intervals: dict[str, Interval], ids: Sequence[Any] | None = None) -> None:
         """Write what `CompassCallback.predict` returned. ``ids`` names its cases, in their order."""
-        intervals = {name: each for name, each in intervals.items() if isinstance(each, Interval)}  # not the outline
+        intervals = {name: each for name, each in intervals.items() if isinstance(each, Interval)}  # of whole cases
         first = next(iter(intervals.values()))
         names = list(map(str, ids if ids is not None else first.case_ids or range(len(first.estimate))))
         if len(names) != len(first.estimate):

@@ -165,7 +165,7 @@ def needed_columns(settings: Settings) -> dict[Any, str]:
 
 def check_stated_spacings(settings: Settings, table: Any) -> None:
     """A metric's ``spacing=`` must not be passed over in silence."""
-    for name, metric in settings.metrics.items():
+    for name, metric in settings.every_metric.items():
         if callable(metric.spacing):
             raise TypeError(
                 f"The spacing= of {name!r} is a function of a batch, and there are no batches here. Give numbers or a "
@@ -193,7 +193,7 @@ def _keys_by_predicted_name(truths: Mapping[Any, Any], predicted_fields: Fields)
 
 
 def _columns_to_read(settings: Settings) -> tuple[dict[Any, str], list[Any]]:
-    optional = [metric.spacing for metric in settings.metrics.values() if isinstance(metric.spacing, str | int)]
+    optional = [metric.spacing for metric in settings.every_metric.values() if isinstance(metric.spacing, str | int)]
     if settings.shift.key is not None:  # new cases may lack their class
         optional.append(settings.shift.key)
     return needed_columns(settings), optional

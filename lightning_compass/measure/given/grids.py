@@ -1,6 +1,7 @@
 """Bringing one scan to the orientation, or onto the grid, of another."""
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 from nibabel import orientations
@@ -8,7 +9,7 @@ from torch import Tensor
 
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.spacing import triangle
-from lightning_compass.metrics.boxes import Cutout
+from lightning_compass.metrics.boxes import Box, Cutout
 from lightning_compass.problems import BadCase
 
 _SAME_PLACE = 0.1
@@ -94,6 +95,11 @@ def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
         )
     if not (_holds(scan, other) or _holds(other, scan)):
         raise BadCase(f"The headers of {scan.path} and {other.path} put them in different places. Repair them.")
+    return resampled_onto(scan, other, outside)
+
+
+def resampled_onto(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
+    """`on_grid_of` for two volumes whose headers are known to be right."""
     from scipy import ndimage
 
     move = _indices_in(scan, other)
@@ -113,6 +119,18 @@ def pixels_beyond(structure: Cutout, scan: Scan, other: Scan) -> float:
         places = across[plane] @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
         count += int(((places < -0.5) | (places >= np.array(other.shape) - 0.5)).any(1).sum())
     return count * abs(float(np.linalg.det(move)))
+
+
+def extended_to_hold(box: Box, scan: Scan, other: Scan) -> tuple[Scan, list[int]]:
+    """The other's grid with enough further pixels to hold a box of the scan, and where its own first pixel then is."""
+    assert other.affine is not None
+    corners = np.array([(*corner, 1) for corner in product(*((side.start - 0.5, side.stop - 0.5) for side in box))])
+    places = (corners @ _indices_in(other, scan).T)[:, :3]
+    first = np.minimum(np.floor(places.min(0)), 0).astype(int)
+    last = np.maximum(np.ceil(places.max(0)), np.array(other.shape) - 1).astype(int)
+    affine = other.affine.copy()
+    affine[:3, 3] += affine[:3, :3] @ first
+    return replace(other, pixels=np.broadcast_to(False, last - first + 1), affine=affine), (-first).tolist()
 
 
 def _holds(scan: Scan, other: Scan) -> bool:

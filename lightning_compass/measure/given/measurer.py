@@ -45,6 +45,8 @@ from lightning_compass.store.folder import FolderRecipe
 
 KeepOutline = Callable[[CasePart, str, OutlineMasks], None]
 """Gets a case's inner and outer masks while they are at hand, with the part and the name of the outlined region."""
+KeepLesionMap = Callable[[CasePart, np.ndarray], None]
+"""Gets a scan's map of its lesions' numbers while that is at hand."""
 
 _OUTLINE_ENDS_AT_THE_BOX = Problem(
     "Some masks are cropped to their content, and an outer outline cannot reach beyond their box, so it may miss more "
@@ -88,6 +90,7 @@ class CaseMeasurer:
     doubts_1_mm: bool = False
     may_lack_images: bool = False
     drawing: Drawing | None = None
+    keep_lesion_map: KeepLesionMap | None = None
 
     def __post_init__(self) -> None:
         self._settings_by_labels: dict[str, Settings] = {}
@@ -106,6 +109,9 @@ class CaseMeasurer:
             rows.identity = _identity(case, rows, mask_codes)
             if self.drawing is not None and measured is not None:
                 self._draw(case, rows, self.drawing, measured if len(rows_by_part) == 1 else None)
+            if self.keep_lesion_map is not None and measured is not None:
+                assert isinstance(measured.prediction, CasePart)
+                self.keep_lesion_map(measured.prediction, measured.lesion_finder.numbered_map(0))
         return MeasuredCase(given.label, rows, evidence)
 
     def collect(self, cases: Iterable[MeasuredCase]) -> Measurements:
@@ -147,7 +153,7 @@ class CaseMeasurer:
         return measured, rows
 
     def _begin(self, part: CasePart, with_truth: bool) -> tuple[Measurer, MeasuredPrediction]:
-        wanted = Wanted(truth=with_truth, overlap=with_truth, features=part.image is not None)
+        wanted = Wanted(truth=with_truth, overlap=with_truth, features=part.image is not None, lesions=True)
         measurer = Measurer(self._settings_for(part), [self.directions], wanted, self.conventions)
         measurer.check(part)
         if self.settings.has_default_metric:  # the first case picks it for all
@@ -162,12 +168,16 @@ class CaseMeasurer:
         if self.recipe is None:
             return self.settings
         if (key := repr(part.structures)) not in self._settings_by_labels:
+            regions = {name: Region.of(labels or None, "softmax", None) for name, labels in part.structures.items()}
             metrics = {
-                name: self.settings.metrics[name].with_regions([Region.of(labels or None, "softmax", None)])
-                for structure, labels in part.structures.items()
+                name: self.settings.metrics[name].with_regions([region])
+                for structure, region in regions.items()
                 for name in self.recipe.metric_names(structure).values()
             }
-            self._settings_by_labels[key] = replace(self.settings, metrics=metrics, structures=part.structures)
+            settings = replace(self.settings, metrics=metrics, structures=part.structures)
+            if settings.lesions is not None:  # there is then one structure
+                settings = replace(settings, lesions=settings.lesions.with_region(*regions.values()))
+            self._settings_by_labels[key] = settings
         return self._settings_by_labels[key]
 
     def _fields(self, case: OpenedCase) -> Rows:

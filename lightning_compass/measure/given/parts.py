@@ -29,6 +29,7 @@ from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
+from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.metrics.maps import LabelMap
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.prediction import Prediction
@@ -196,7 +197,7 @@ class CasePart(Predicted):
             return False  # a TIFF has a spacing, though no place
         if self.recipe is not None:
             return self.recipe.is_physical
-        return any(metric.is_physical and metric.spacing is None for metric in settings.metrics.values())
+        return any(metric.is_physical and metric.spacing is None for metric in settings.every_metric.values())
 
     @cached_property
     @override
@@ -274,13 +275,15 @@ class CasePart(Predicted):
             return ScanTruths(self, self.case.true_parts, counts_pixels)
         if not isinstance(truth, Mapping):
             return self.read_truths(_as_one_row(truth), 1, slice(None))
-        if unknown := [key for key in truth if key not in (*settings.units, OUTLINE)]:
+        if unknown := [key for key in truth if key not in settings.truth_keys]:
             raise ValueError(f"Its truth has the keys {unknown}, which name no metric. Use {list(settings.units)}.")
         for key, value in truth.items():
             self._check_on_own_grid(value, key)
         by_metric = dict.fromkeys(settings.metrics) | {key: _as_one_row(value) for key, value in truth.items()}
         if settings.outline is not None and len(by_metric) > 1:
             by_metric.setdefault(OUTLINE, None)
+        if settings.lesions is not None and len(by_metric) > 1:
+            by_metric.setdefault(LESIONS, None)
         return self.read_truths(by_metric, 1, slice(None))
 
     def _check_on_own_grid(self, truth: Any, key: str) -> None:

@@ -1,7 +1,7 @@
 """Truths that come with a geometry of their own: saved label maps, and masks that are given as a `Prediction`.
 
 Such a truth may be turned, or lie on another grid than its prediction. It is measured on its own grid, and laid over
-the prediction only to count their overlap and to score the outlines.
+the prediction only to count their overlap, to score the outlines and to share it among the lesions.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -14,9 +14,11 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.given.grids import (
+    extended_to_hold,
     lacks_geometry,
     on_grid_of,
     pixels_beyond,
+    resampled_onto,
     share_a_grid,
     share_a_spacing,
     share_an_extent,
@@ -27,11 +29,10 @@ from lightning_compass.measure.given.scans import Scan, label_counts
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.measure.planes import find_slice_axis, has_cubic_voxels
 from lightning_compass.measure.spacing import PixelSpacing, spacing_for
-from lightning_compass.measure.truths.mask_encoding import Clue
 from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.measure.truths.masks import TrueMask, check_ignore_index, read_mask_beside, reading_key
 from lightning_compass.measure.truths.overlap import TRUE
-from lightning_compass.measure.truths.truth import Beside, TruePixels, Truth, truth_from_masks
+from lightning_compass.measure.truths.truth import Beside, TrueMasks, TruePixels, Truth, truth_from_masks
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
@@ -48,6 +49,10 @@ _IN_ANOTHER_PLANE = Problem(
     "prediction's for both. For the labels' plane, bring the predictions back to their scans' grids."
 )
 _LEFT_OUT_OF_OUTLINES = Problem("Some labels cannot be laid over their predictions, so the outlines leave them out.")
+_LEFT_OUT_OF_LESIONS = Problem(
+    "Some labels cannot be laid over their predictions, so those scans do not count for the lesions, and what they "
+    "miss goes unseen. Save each prediction on its label's whole grid."
+)
 
 
 class PredictedScan(Protocol):
@@ -97,7 +102,7 @@ class ScanTruths:
                 truths[name] = true_scan.measure(name, metrics[name], part, structure, spacings[name], beside)
         return truths
 
-    def outline_masks(self, name: str, region: Region) -> tuple[list[TruePixels | None], list[tuple[Clue, ...]]]:
+    def outline_masks(self, name: str, region: Region) -> TrueMasks:
         structures = [name] if self._predicted.structures else []
         if (part := next(iter(self._read_parts(structures)), None)) is None:
             return [None], []
@@ -105,10 +110,19 @@ class ScanTruths:
         if (mask := self._placed(part).laid_mask(region)) is None:
             self._predicted.evidence.problems.add(_LEFT_OUT_OF_OUTLINES)
             return [None], []
-        ignored = mask.ignored(region)
-        if ignored is not None and ignored.all():
+        return _as_true_masks(mask, region)
+
+    def lesion_masks(self, region: Region) -> TrueMasks:
+        structures = list(self._predicted.structures)  # the command finds lesions only where there is just one
+        if (part := next(iter(self._read_parts(structures)), None)) is None:
             return [None], []
-        return [TruePixels(mask.cutout(region), ignored)], [tuple(mask.clues)]
+        region = _true_region(region, part, next(iter(structures), ""))
+        true_scan = self._placed(part)
+        if true_scan.laid_mask(region) is None:
+            self._predicted.evidence.doubt(_LEFT_OUT_OF_LESIONS, part.mask.scan.path)
+            return [None], []
+        mask, offsets = true_scan.whole_laid_mask(region)
+        return _as_true_masks(mask, region, offsets)
 
     def _structures_by_metric(self, part: Part, metrics: Collection[str]) -> dict[str, str]:
         recipe = self._predicted.recipe
@@ -160,6 +174,16 @@ class _TrueScan:
         """On the prediction's grid, if the headers say how."""
         return None if self._laid is None else self._read(self._laid, region)
 
+    def whole_laid_mask(self, region: Region) -> tuple[TrueMask, list[int] | None]:
+        """`laid_mask`, on a grid that is extended if the prediction was cropped, with the offsets of `TruePixels`."""
+        assert self._laid is not None
+        if not self._is_on_grid:
+            inside = self._read(self._scan.pixels, region).cutout(region)
+            if inside.box is not None and pixels_beyond(inside, self._scan, self._predicted.scan):
+                extended, offsets = extended_to_hold(inside.box, self._scan, self._predicted.scan)
+                return self._read(resampled_onto(self._scan, extended), region), offsets
+        return self._read(self._laid, region), None
+
     def _has_other_slices(self, slice_axis: int) -> bool:
         axes = self._scan.axes
         if self._is_on_grid or axes is None or len(axes) < 3 or has_cubic_voxels(axes):
@@ -186,6 +210,14 @@ class _TrueScan:
         if key not in self._masks:
             self._masks[key] = read_mask_beside(pixels[None], region, channels, is_open)
         return self._masks[key]
+
+
+def _as_true_masks(mask: TrueMask, region: Region, offsets: list[int] | None = None) -> TrueMasks:
+    """For one case. A mask that is wholly ignored is no truth."""
+    ignored = mask.ignored(region)
+    if ignored is not None and ignored.all():
+        return [None], []
+    return [TruePixels(mask.cutout(region), ignored, offsets)], [tuple(mask.clues)]
 
 
 def _true_region(region: Region, part: Part, structure: str) -> Region:

@@ -10,11 +10,19 @@ from torch import Tensor
 
 from lightning_compass._tensors import plain
 from lightning_compass.measure.spacing import PixelSpacing, check_mask_spacing
-from lightning_compass.measure.truths.mask_encoding import Clue, unclear_mask
+from lightning_compass.measure.truths.mask_encoding import unclear_mask
 from lightning_compass.measure.truths.masks import TrueMask, check_ignore_index, on_host, read_mask_beside, reading_key
-from lightning_compass.measure.truths.truth import Beside, TruePixels, Truth, truth_from_masks, unlabelled_rows
+from lightning_compass.measure.truths.truth import (
+    Beside,
+    TrueMasks,
+    TruePixels,
+    Truth,
+    truth_from_masks,
+    unlabelled_rows,
+)
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
+from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
 from lightning_compass.problems import Problem, Unreadable
@@ -87,27 +95,33 @@ class TruthReader:
             raise ValueError(f"The truth of {name!r} is a mask, but it is derived. Give a number a case, or nothing.")
         return _numbers(values, is_missing)[self._rows]
 
-    def outline_masks(self, name: str, region: Region) -> tuple[list[TruePixels | None], list[tuple[Clue, ...]]]:
-        """``None`` for a case that has none. The clues are those of `Truth`."""
+    def outline_masks(self, name: str, region: Region) -> TrueMasks:
+        return self._true_masks(OUTLINE, region)
+
+    def lesion_masks(self, region: Region) -> TrueMasks:
+        return self._true_masks(LESIONS, region)
+
+    def _true_masks(self, key: str, region: Region) -> TrueMasks:
+        """``key`` is the argument that needs them, and their key in a mapping."""
         target, rows = _unwrapped(self._found), self._rows
         if isinstance(target, Mapping):
-            if OUTLINE not in target and len(target) > 1:
+            if key not in target and len(target) > 1:
                 raise unclear_mask(
-                    "outline= needs the true masks.",
-                    callback=f"Let target= return them under the key {OUTLINE!r}.",
-                    arrays=f"Give each under the key {OUTLINE!r}.",
+                    f"{key}= needs the true masks.",
+                    callback=f"Let target= return them under the key {key!r}.",
+                    arrays=f"Give each under the key {key!r}.",
                 )
-            target = _unwrapped(target.get(OUTLINE, next(iter(target.values()))))
+            target = _unwrapped(target.get(key, next(iter(target.values()))))
         values, is_missing = self._by_case(target)
         if is_missing.all():
             return [None] * len(is_missing[rows]), []
         if values.ndim < 3:
-            raise ValueError("outline= needs true masks, and these are measured numbers. Give masks, or drop outline=.")
+            raise ValueError(f"{key}= needs true masks, and these are measured numbers. Give masks, or drop {key}=.")
         masks = self._read(id(target), values[rows], region)
         if masks[0].shape != self._shape:
             raise ValueError(
-                f"outline= compares pixels, but the mask is {masks[0].shape} and the prediction {self._shape}. Give "
-                "masks on the prediction's grid, or drop outline=."
+                f"{key}= compares pixels, but the mask is {masks[0].shape} and the prediction {self._shape}. Give "
+                f"masks on the prediction's grid, or drop {key}=."
             )
         is_known = ~(is_missing[rows] | unlabelled_rows([masks], [region], None)[0])
         found = [

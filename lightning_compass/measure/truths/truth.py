@@ -73,10 +73,18 @@ class Truth:
 
 @dataclass
 class TruePixels:
-    """One case's structure on its prediction's grid, and the pixels that its mask says nothing about."""
+    """One case's structure on its prediction's grid, and the pixels that its mask says nothing about.
+
+    If that grid was extended to hold the structure, ``offsets`` are the indices of the prediction's first pixel.
+    """
 
     inside: Cutout
     ignored: np.ndarray | None
+    offsets: list[int] | None = None
+
+
+TrueMasks = tuple[list[TruePixels | None], list[tuple[Clue, ...]]]
+"""Each case's pixels, or ``None`` if it has no mask, and the clues as in `Truth`."""
 
 
 @dataclass
@@ -106,8 +114,9 @@ class TruthSource(Protocol):
     def measured(self, name: str) -> Tensor:
         """The numbers that were given under a `Derived` metric's name."""
 
-    def outline_masks(self, name: str, region: Region) -> tuple[list[TruePixels | None], list[tuple[Clue, ...]]]:
-        """``None`` for a case that has none. The clues are those of `Truth`."""
+    def outline_masks(self, name: str, region: Region) -> TrueMasks: ...
+
+    def lesion_masks(self, region: Region) -> TrueMasks: ...
 
 
 def truth_from_masks(

@@ -46,12 +46,12 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
 
 
 def prediction_affine(batch: Batch, case: int, shape: Sequence[int], prediction: Any = None) -> np.ndarray | None:
-    """That of one case's volume of this ``shape``, if the image or the prediction carries one."""
+    """That of one case's mask of this ``shape``, if the image or the prediction carries one."""
     image = batch.main_tensor
-    if tuple(image.shape[-3:]) == tuple(shape):
-        holder = batch.holder_of(image)
-    elif _has_followed_its_grid(prediction, image):
+    if _has_followed_its_grid(prediction, image):  # it may have been flipped, and kept the image's shape
         holder = prediction
+    elif tuple(image.shape[-len(shape) :]) == tuple(shape):
+        holder = batch.holder_of(image)
     else:
         return None
     fields = holder if isinstance(holder, Mapping) else getattr(holder, "meta", {})

@@ -1,0 +1,98 @@
+"""What is told of the lesions: the logged values, and the lines of a calibration's and of a test's summary.
+
+Every mean is taken within each case and then across the cases, since that is what the promise is about.
+"""
+
+import math
+from collections.abc import Iterator, Mapping
+
+from torch import Tensor
+
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.guarantee import EVERYONE
+from lightning_compass.conformal.lesion_bounds import LesionResults, lesion_betas
+from lightning_compass.conformal.quality import interval_scores
+from lightning_compass.conformal.quantiles import Alpha
+from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS
+from lightning_compass.report.cases import number
+from lightning_compass.settings import Settings
+
+MAY_NOT_BE_THERE = "a false lesion has a true size of 0, so a lower bound of 0 means that the lesion may not be there"
+
+
+def lesion_promise(settings: Settings) -> str:
+    """For the middle of a sentence."""
+    unit = "scan" if settings.case is None else "case"
+    return (
+        f"the promise is about a randomly chosen predicted lesion of a new {unit} that has one, and not about the "
+        "share of a table's rows"
+    )
+
+
+def lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[str, Tensor]:
+    """As `Calibration.own_betas`, under the names in the logged keys."""
+    names = () if calibration.lesions is None else calibration.lesions.units
+    return {f"{LESIONS}/{name}": lesion_betas(calibration, name, alpha, calibration.groups) for name in names}
+
+
+def lesion_figures(results: LesionResults, alpha: Alpha) -> dict[str, Tensor]:
+    """A test's logged keys, each with a value for each case. That is NaN for a case that says nothing of it."""
+    lesions, figures = results.predicted, {}
+    for name, truth in lesions.truths.items():
+        start = f"compass/{LESIONS}/{name}"
+        figures[f"{start}/coverage"] = lesions.coverage_by_case(name)
+        for prefix, interval in (("", lesions.intervals[name]), ("split_cp_", results.split_cp[name])):
+            scores = interval_scores(interval.lower, interval.upper, truth, alpha)
+            figures[f"{start}/{prefix}width"] = lesions.mean_by_case(interval.width)
+            figures[f"{start}/{prefix}interval_score"] = lesions.mean_by_case(scores)
+    assert results.missed_shares is not None
+    figures[f"compass/{LESIONS}/false_share"] = lesions.mean_by_case(next(iter(lesions.truths.values())) == 0)
+    figures[f"compass/{LESIONS}/missed_share"] = results.missed_shares
+    return figures
+
+
+def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> Iterator[str]:
+    lesions = calibration.lesions
+    if lesions is None or settings.lesions is None:
+        return
+    groups = sorted(calibration.group_sizes)
+    cases = calibration.count_cases_with_lesions().total()
+    yield f"  {LESIONS}: {len(lesions.case_rows):,} predicted in {cases} cases, as {settings.lesions.describe()}"
+    yield f"    {lesion_promise(settings)}"
+    yield f"    {MAY_NOT_BE_THERE}"
+    for name, unit in lesions.units.items():
+        betas = lesion_betas(calibration, name, settings.alpha, groups)
+        sides = betas if isinstance(settings.alpha, tuple) else betas[:, :1]
+        yield f"    {name} ({unit}): beta = {_by_group(sides, groups)}"
+    bounds = calibration.betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
+    yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {_by_group(bounds, groups)}"
+
+
+def about_tested_lesions(results: LesionResults, settings: Settings, logged: Mapping[str, float]) -> Iterator[str]:
+    """``logged`` has the test's values by key."""
+    lesions = results.predicted
+    is_tested = ~next(iter(lesions.truths.values())).isnan()
+    if not is_tested.any():
+        yield f"  {LESIONS}: no case has both a predicted lesion and a true mask"
+        return
+    cases = len(lesions.case_rows[is_tested].unique())
+    yield f"  {LESIONS}: {int(is_tested.sum()):,} predicted in {cases} cases, averaged within each case and then across"
+    yield f"    {lesion_promise(settings)}"
+    for name, interval in lesions.intervals.items():
+        keys = "width", "interval_score", "split_cp_width", "split_cp_interval_score"
+        width, score, plain_width, plain_score = (number(logged[f"compass/{LESIONS}/{name}/{key}"]) for key in keys)
+        yield f"    {name} ({interval.unit}): coverage {logged[f'compass/{LESIONS}/{name}/coverage']:.1%}"
+        yield f"      mean width {width}, interval score {score}"
+        yield f"      with one margin for all lesions: mean width {plain_width}, interval score {plain_score}"
+    yield f"    false: {logged[f'compass/{LESIONS}/false_share']:.1%} of the predicted lesions"
+    if not math.isnan(missed := logged[f"compass/{LESIONS}/missed_share"]):
+        yield f"    missed: {missed:.1%} of the true lesions"
+
+
+def _by_group(values: Tensor, groups: list[str]) -> str:
+    """``values`` has a row for each group."""
+    texts = []
+    for group, row in zip(groups, values.tolist(), strict=True):
+        text = " and ".join(f"{value:.4g}" for value in row)
+        texts.append(text if group == EVERYONE else f"{text} for {group}")
+    return ", ".join(texts)
