@@ -26,6 +26,7 @@ bench: $(READY)
 
 compare: $(READY)
 	$(BIN)/python benchmarks/spreads.py
+	$(BIN)/python benchmarks/lesions.py
 	$(BIN)/python benchmarks/sharpness.py
 	$(BIN)/python benchmarks/compare.py
 	$(BIN)/python benchmarks/measurements.py

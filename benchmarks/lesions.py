@@ -8,6 +8,7 @@ import argparse
 import json
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,8 @@ MIN_SIZE = 4
 NETWORKS = ("EBHI U-Net", "EBHI SegResNet", "Kvasir U-Net", "Kvasir SegResNet", "LGG")
 PROSTATE = "PI-CAI"
 ALONE = ", masks alone"
+AS_GIVEN = (*NETWORKS, PROSTATE + ALONE)
+"""With logits wherever there are any."""
 
 
 def load(data: Path, name: str) -> tuple[Any, Any, dict[str, Any]]:
@@ -68,28 +71,30 @@ def study(data: Path, name: str) -> dict[str, float]:
     return {key: float(np.nanmean(values)) for key, values in figures.items()}
 
 
-def print_metric(results: dict[str, dict[str, float]], metric: str) -> None:
-    def figures_of(name: str) -> list[float]:
+def print_intervals(results: dict[str, dict[str, float]]) -> None:
+    def figures_of(name: str, metric: str) -> list[float]:
         own = {key.removeprefix(f"lesions/{metric}/"): value for key, value in results[name].items()}
         ratios = [own[key] / own[f"split_cp_{key}"] for key in ("width", "interval_score")]
         return [own["coverage"], *ratios, own["largest"]]
 
-    def row(title: str, figures: Any) -> list[str]:
-        coverage, width, score, largest = figures
-        return [title, f"{coverage:.3f}", f"{width:.2f} / {score:.2f}", f"{largest:.2f}"]
+    def mean_row(title: str, names: Sequence[str]) -> list[str]:
+        cells = [title]
+        for metric in ("size", "diameter"):
+            coverage, width, score, largest = np.mean([figures_of(name, metric) for name in names], 0)
+            cells += [f"{coverage:.3f}", f"{width:.2f} / {score:.2f}", f"{largest:.2f}"]
+        return cells
 
-    main_names = [*NETWORKS, PROSTATE + ALONE]
-    rows = [row(name, figures_of(name)) for name in main_names]
-    rows.append(row("**Mean**", np.mean([figures_of(name) for name in main_names], 0)))
-    alone = [figures_of(name) for name in results if name.endswith(ALONE)]
-    rows.append(row("Mean of all six from masks alone", np.mean(alone, 0)))
-    print(markdown([metric.capitalize(), "Coverage", "Width / interval score", "Largest fifth covered"], rows), "\n")
+    rows = [mean_row(name.removesuffix(ALONE), [name]) for name in AS_GIVEN]
+    rows.append(mean_row("**Mean**", AS_GIVEN))
+    rows.append(mean_row("Mean of all six from masks alone", [name for name in results if name.endswith(ALONE)]))
+    others = ["Width / interval score", "Largest fifth covered"]
+    print(markdown(["Data", "Size: coverage", *others, "Diameter: coverage", *others], rows), "\n")
 
 
 def print_errors(results: dict[str, dict[str, float]]) -> None:
     keys = "pooled", "lesions/false_share", "lesions/missed_share", "missed_lesions/width", "missed_lesions/coverage"
-    rows = [[name, *(f"{results[name][key]:.2f}" for key in keys)] for name in (*NETWORKS, PROSTATE + ALONE)]
-    headings = ["", "Coverage if pooled", "False", "Missed", "Bound on the missed", "Its coverage"]
+    rows = [[name.removesuffix(ALONE), *(f"{results[name][key]:.2f}" for key in keys)] for name in AS_GIVEN]
+    headings = ["Data", "Coverage if pooled", "False", "Missed", "Mean bound on the missed", "Its coverage"]
     print(markdown(headings, rows))
 
 
@@ -105,8 +110,7 @@ def main() -> None:
         if not (path := arguments.cache / f"{name}.json").exists():
             path.write_text(json.dumps(study(arguments.data, name)))
         results[name] = json.loads(path.read_text())
-    print_metric(results, "size")
-    print_metric(results, "diameter")
+    print_intervals(results)
     print_errors(results)
 
 

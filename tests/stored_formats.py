@@ -25,6 +25,7 @@ from lightning_compass import (
     Diameter,
     Guarantee,
     Intensity,
+    Lesions,
     Outline,
     Perimeter,
     Ratio,
@@ -83,6 +84,7 @@ def callbacks():
         "patients": CompassCallback(metric=by_visit, alpha=0.2, case="patient"),
         "shapes": CompassCallback(metric=shapes),
         "outline": CompassCallback(outline=Outline(2)),
+        "lesions": CompassCallback(alpha=0.2, lesions=Lesions({"size": Area(2), "across": Diameter(2)}, min_size=2)),
         "spread_model": CompassCallback("auto", alpha=0.2),
     }
 
@@ -95,7 +97,10 @@ def bounds(name, compass, **options):
     dims = dims_of(name)
     with tolerating():
         batches = trainer(compass).predict(model(dims), loader(cases(200, 6, dims)), **options)
-    found = {metric: [each.lower.tolist(), each.upper.tolist()] for metric, each in join_intervals(batches).items()}
+    intervals = join_intervals(batches)
+    if "lesions" in intervals:
+        intervals |= intervals.pop("lesions").intervals
+    found = {metric: [each.lower.tolist(), each.upper.tolist()] for metric, each in intervals.items()}
     if outline := batches[0].get("outline"):
         found["outline"] = [each.sum((1, 2)).tolist() for each in (outline.inner, outline.outer)]
     return found

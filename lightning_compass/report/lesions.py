@@ -93,6 +93,6 @@ def _by_group(values: Tensor, groups: list[str]) -> str:
     """``values`` has a row for each group."""
     texts = []
     for group, row in zip(groups, values.tolist(), strict=True):
-        text = " and ".join(f"{value:.4g}" for value in row)
+        text = " and ".join(f"{abs(value):.4g}" for value in row)
         texts.append(text if group == EVERYONE else f"{text} for {group}")
     return ", ".join(texts)

@@ -13,7 +13,7 @@ from stating import Quiet, as_lists, logits, of_many_sizes, one_by_one
 from torch.utils.data import DistributedSampler, IterableDataset
 from toys import CALIBRATION, LAYER, NEW, TRAIN, Model, Steps, lesions, loader, trained_net, trainer
 
-from lightning_compass import CompassCallback, Derived, Guarantee, IntervalWriter, Outline, Volume
+from lightning_compass import CompassCallback, Derived, Guarantee, IntervalWriter, Lesions, Outline, Volume
 
 SHIFTED = [case | {"image": case["image"] + 0.3} for case in lesions(41, seed=8)]
 
@@ -157,6 +157,17 @@ def patients(folder, options):
     return [logged, table(folder / "patients.csv"), compass.predicted["gap"].typicality]
 
 
+def each_lesion(options):
+    compass = CompassCallback(alpha=0.2, guarantee=Guarantee("site"), lesions=Lesions())
+    run = trainer(compass, **options)
+    run.validate(Frozen(), loader(grouped(CALIBRATION), 4), verbose=False)
+    logged = run.test(Frozen(), loader(grouped(NEW), 3), verbose=False)[0]
+    run.predict(Frozen(), loader(grouped(NEW), 3), return_predictions=False)
+    tables = [results["lesions"].to_pandas() for results in (compass.predicted, compass.evaluation)]
+    numbers = [torch.tensor(own.drop(columns=["metric", "unit"]).to_numpy(float)) for own in tables]
+    return [logged, *numbers, compass.predicted["missed_lesions"].upper]
+
+
 def lists_and_a_file(folder, options):
     """A second callback knows the calibration only from its file. One rank's last case is padding."""
     arguments = {"segment": one_by_one, "calibration_file": folder / "calibration.json"}
@@ -191,7 +202,8 @@ def jobs(folder, strategy):
     results = {
         "main job": main_job(
             folder, options, layer=LAYER, n_components=2, guarantee=Guarantee("site"), outline=Outline()
-        )
+        ),
+        "lesions": each_lesion(options),
     }
     if strategy in ("ddp_spawn", "ddp_notebook", "nodes"):  # spawning is slow, and ddp_notebook is ddp_fork
         return results
