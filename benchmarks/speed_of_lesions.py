@@ -26,6 +26,17 @@ def scan_with(lesions: int, radii: tuple[int, int] = (3, 10), shape: tuple[int, 
     return mask
 
 
+def confluent_scan(satellites: int) -> tuple[np.ndarray, np.ndarray]:
+    """One lesion that spans the scan, with small ones beside it, and a truth that joins each of those to it."""
+    mask, truth = np.zeros(SHAPE, dtype=np.uint8), np.zeros(SHAPE, dtype=np.uint8)
+    mask[20:-20, 20:-20, 10:12] = mask[20:23, 20:23, 10:-10] = 1
+    for index in range(satellites):
+        row, column = (30 + 15 * place for place in divmod(index, 30))
+        mask[row : row + 3, column : column + 3, 14:17] = 1
+        truth[row : row + 3, column : column + 3, 10:17] = 1
+    return mask, truth
+
+
 def calibrated(lesions: Lesions | None, has_logits: bool = False) -> Calibrator:
     masks = [scan_with(count, shape=(66, 66, 66)) for count in range(1, 13)]
     predictions = [Prediction(logits=logits_of(mask)) for mask in masks] if has_logits else masks
@@ -61,7 +72,16 @@ def main() -> None:
         }
         labelling = partial(ndimage.label, mask, np.ones((3, 3, 3)))
         columns[title] = time_ratios(labelling, list(runs.values()), repeats)
-    print(markdown(["Over labelling", *columns], [list(row) for row in zip(runs, *columns.values(), strict=True)]))
+    print(
+        markdown(["Over labelling", *columns], [list(row) for row in zip(runs, *columns.values(), strict=True)]), "\n"
+    )
+
+    rows = []
+    for satellites in (200, 800):
+        mask, truth = confluent_scan(satellites)
+        labelling = partial(ndimage.label, mask, np.ones((3, 3, 3)))
+        rows.append([str(satellites), *time_ratios(labelling, [partial(sizes.test, [mask], [truth])], repeats)])
+    print(markdown(["Small lesions that share true ones with a huge one", "`test`"], rows))
 
 
 if __name__ == "__main__":

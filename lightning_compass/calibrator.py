@@ -19,7 +19,7 @@ from lightning_compass.conformal.applying import check_weights_apply, draw_outli
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.fallbacks import uses_contrast
-from lightning_compass.conformal.guarantee import Guarantee, check_serves_lesions, check_weighting_allowed
+from lightning_compass.conformal.guarantee import Guarantee, check_promise_suits_lesions, check_weighting_allowed
 from lightning_compass.conformal.lesion_results import with_lesions
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.results import Intervals, OutlineMasks, Scores
@@ -343,7 +343,7 @@ class Calibrator:
         calibration, settings = self._usable_calibration(), self._settings
         check_weighting_allowed(settings.guarantee)
         if settings.lesions is not None:
-            check_serves_lesions(settings.guarantee, is_weighted=True)
+            check_promise_suits_lesions(settings.guarantee, is_weighted=True)
         check_stored(calibration, settings.shift)
 
     def _adapt(self, measurements: Measurements) -> ShiftReport:

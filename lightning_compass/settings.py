@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_compass.conformal.guarantee import Guarantee, check_serves_lesions
+from lightning_compass.conformal.guarantee import Guarantee, check_promise_suits_lesions
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha, lower_side_of
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.measure.responses.curves import Curve
@@ -18,7 +18,14 @@ from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.dice import Dice
-from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS, Lesions, identity_text
+from lightning_compass.metrics.lesions import (
+    LESIONS,
+    MISSED_LESIONS,
+    LesionMetric,
+    Lesions,
+    default_size,
+    identity_text,
+)
 from lightning_compass.metrics.maps import LOGITS
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.region import Region
@@ -113,9 +120,10 @@ class Settings:
         if shift.kind == "jacobian" and network.layer is None:
             raise ValueError("Jacobian weights need a layer. Name one in CompassCallback, or use layer='auto'.")
         named = named_metrics(given.metric)
+        metrics = {name: each for name, each in named.items() if isinstance(each, MaskMetric)}
         settings = cls(
             layer=network.layer and uncompiled(network.layer),
-            metrics={name: each for name, each in named.items() if isinstance(each, MaskMetric)},
+            metrics=metrics,
             derived=_in_order(named),
             units={name: each.unit for name, each in named.items()},
             has_default_metric=given.metric is None,
@@ -131,7 +139,7 @@ class Settings:
             case=given.case,
             output=network.output,
             outline=given.outline,
-            lesions=given.lesions,
+            lesions=None if given.lesions is None or not metrics else given.lesions.completed_by(metrics),
         )
         settings._check_dice()
         settings._check_across_rows()
@@ -169,9 +177,22 @@ class Settings:
         """Those that a mapping of truths may have."""
         return [*self.units, OUTLINE] if self.lesions is None else [*self.units, OUTLINE, LESIONS]
 
+    def lesion_metrics(self, dims: int) -> dict[str, LesionMetric]:
+        """What is measured of each lesion, in masks of so many dimensions."""
+        if self.lesions is None:
+            return {}
+        if self.lesions.metric is not None:
+            return self.lesions.stated_metrics
+        size = default_size(self.metrics, dims)
+        return {size.name: size}
+
+    def counts_missed_lesions(self, name: str) -> bool:
+        """Whether a metric is that count. Without ``lesions=``, a user's own may have its name."""
+        return self.lesions is not None and name == MISSED_LESIONS
+
     def unit_of(self, name: str) -> str:
         """Of a metric of the whole case, which the count of missed lesions is too."""
-        return Count.unit if self.lesions is not None and name == MISSED_LESIONS else self.units[name]
+        return Count.unit if self.counts_missed_lesions(name) else self.units[name]
 
     @property
     def regions(self) -> list[Region]:
@@ -330,8 +351,7 @@ class Settings:
     def _check_lesions(self) -> None:
         if self.lesions is None:
             return
-        self.lesions.check_beside(self.metrics)
-        check_serves_lesions(self.guarantee, is_weighted=self.shift != Shift())
+        check_promise_suits_lesions(self.guarantee, is_weighted=self.shift != Shift())
         for name in (LESIONS, MISSED_LESIONS):
             if name in self.units:
                 raise ValueError(f"With lesions=, no metric can be named {name!r}. Rename it.")
@@ -348,6 +368,8 @@ def _check_optional(name: str, value: Any, kind: Any) -> None:
 
 
 def named_metrics(metric: Any) -> dict[str, MaskMetric | Derived]:
+    if isinstance(metric, Lesions):
+        raise TypeError("Lesions is not a metric of the whole case. Pass it as lesions=Lesions(...).")
     metric = Area() if metric is None else metric
     metrics = dict(metric) if isinstance(metric, Mapping) else {getattr(metric, "name", ""): metric}
     if not metrics or not all(isinstance(each, MaskMetric | Derived) for each in metrics.values()):

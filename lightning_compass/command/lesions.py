@@ -39,6 +39,8 @@ def check_can_have_lesions(recipe: FolderRecipe) -> None:
         counter = Count(min_size=recipe.lesion_min_size)
     except ValueError as error:
         raise ValueError(f"--min-size cannot be read: {error}") from None
+    if not counter.is_physical and not counter.min_size.is_integer():
+        raise ValueError("--min-size with no unit counts voxels, so it is a whole number. Give a unit, as in 0.5mL.")
     if counter.is_physical and not recipe.is_physical:
         raise ValueError("The masks state no spacing, so --min-size must be a number of pixels, with no unit.")
     if counter.spatial_dims not in (None, recipe.dims):

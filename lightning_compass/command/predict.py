@@ -71,6 +71,10 @@ def run(options: Namespace) -> Sequence[str]:
         _write_lesions(options.lesions, results.lesions.predicted, calibrator)
     write_intervals(options.out, results.intervals, results.names)
     print(f"Saved {options.out}, with {len(results.names)} cases")
+    if options.lesion_maps is not None:
+        print(f"Saved each scan's numbered lesions in {options.lesion_maps}")
+    if options.lesions is None and results.lesions is not None:
+        print("  note: --lesions TABLE would also write each lesion's intervals")
     for remark in (*predictions.folder.remarks, *columns.remarks):
         print(f"  note: {remark}")
 

@@ -44,6 +44,7 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
     yield from _missed_truths(calibration, settings, results, is_counted)
     yield from _poor_test_fifths(settings, cases, results, is_counted)
     yield from _missed_outlines(calibration, settings, results, is_counted)
+    yield from _groups_without_lesions(calibration, results)
     yield from _poorly_covered_lesions(calibration, settings, results, is_counted)
     for name in settings.derived:
         if count := int((results.intervals[name].estimate.isnan() & ~cases.rows.is_skipped).sum()):
@@ -114,7 +115,7 @@ def _poor_test_fifths(settings: Settings, cases: Cases, results: Results, is_cou
     by_metric = {}
     for name, truth in results.truths.items():
         interval, is_tested = results.intervals[name], is_counted & ~results.missing[name]
-        if not interval.is_dice:
+        if not interval.is_dice and not settings.counts_missed_lesions(name):
             is_tested &= first_readings(cases.input_codes(), interval.estimate)
             by_metric[name] = Covered(interval.estimate[is_tested], interval.covers(truth)[is_tested], interval.unit)
     return poor_fifths(by_metric, settings.alpha, settings.guarantee, "test")
@@ -134,6 +135,18 @@ def _missed_outlines(
             what = f"The {side} masks{whose}"
             if rate and (problem := undercoverage(what, int(is_covered.sum()), counts, rate, risk)):
                 yield problem
+
+
+def _groups_without_lesions(calibration: Calibration, results: Results) -> Iterator[Problem]:
+    """The calibration says nothing of such a group, since new cases of it may never have a lesion."""
+    if results.lesions is None or not (calibrated := calibration.count_cases_with_lesions()):
+        return
+    groups = set(selected(results.groups, results.lesions.predicted.case_rows))
+    if unserved := sorted((groups & calibration.group_sizes.keys()) - calibrated.keys()):
+        yield Problem(
+            f"No calibration case of the groups {listed([repr(group) for group in unserved])} had a predicted lesion, "
+            "so the intervals of their lesions have no bounds. Calibrate on more cases of those groups."
+        )
 
 
 def _poorly_covered_lesions(

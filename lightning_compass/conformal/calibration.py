@@ -83,11 +83,12 @@ class StructureCounts:
 
 @dataclass
 class LesionCalibration:
-    """The predicted lesions that calibrate. ``case_rows`` has each one's case, and the other fields are by metric."""
+    """The predicted lesions that calibrate. ``case_rows`` has each one's case, and ``has_band`` holds for them all."""
 
     case_rows: Tensor
     values: dict[str, LesionValues]
     units: dict[str, str]
+    has_band: bool
 
 
 @dataclass

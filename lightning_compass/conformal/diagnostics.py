@@ -88,10 +88,11 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
 
 
 def _too_few_with_lesions(calibration: Calibration, needed: int) -> Iterator[Problem]:
-    """A group that is too small anyway has its own warning."""
+    """A group that is too small anyway has its own warning. One with no lesion may be a bin for empty masks."""
     with_lesions = calibration.count_cases_with_lesions()
     for group, cases in calibration.group_sizes.items():
-        if with_lesions[group] < needed <= cases:
+        is_used = with_lesions[group] > 0 or not with_lesions
+        if is_used and with_lesions[group] < needed <= cases:
             problem = too_few(group, with_lesions[group], needed)
             yield replace(problem, finding=f"For the lesions, only cases with a predicted one count. {problem.finding}")
 
@@ -224,7 +225,8 @@ def _compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> d
         width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
         is_covered = is_covered_at(scores, betas[name])
         known = ~scores.is_missing
-        worst_fifth = math.nan if scores.is_dice else worst_fifth_coverage(scores.estimate[known], is_covered[known])
+        has_sizes = not scores.is_dice and not calibration.counts_missed_lesions(name)
+        worst_fifth = worst_fifth_coverage(scores.estimate[known], is_covered[known]) if has_sizes else math.nan
         found[name] = Comparison(width, score, worst_fifth, float(widths[0].nanmean()))
     return found
 

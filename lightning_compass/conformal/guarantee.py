@@ -147,7 +147,7 @@ def check_weighting_allowed(guarantee: Guarantee) -> None:
         )
 
 
-def check_serves_lesions(guarantee: Guarantee, is_weighted: bool) -> None:
+def check_promise_suits_lesions(guarantee: Guarantee, is_weighted: bool) -> None:
     """The lesions' guarantee is for one interval, over equally likely scans and over calibration sets."""
     if is_weighted:
         raise ValueError(

@@ -96,6 +96,7 @@ def _concatenate_lesions(parts: Sequence[LesionIntervals]) -> LesionIntervals:
     return LesionIntervals(
         intervals={name: concatenate([part.intervals[name] for part in parts]) for name in parts[0].intervals},
         case_names=case_names,
+        case_loaders=torch.cat([part.case_loaders for part in parts]),
         case_rows=torch.cat(case_rows),
         scans=[name for own in scans for name in own] if scans else None,
         number=torch.cat([part.number for part in parts]),

@@ -6,6 +6,7 @@ exchangeable, so beta is a `hierarchical_quantile`, among the cases of the same 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from enum import Enum, auto
 
 import torch
 from torch import Tensor
@@ -31,34 +32,34 @@ _NO_TRUE_MASKS = Problem(
 )
 
 
+class SpreadRule(Enum):
+    """A beta means something only for spreads that follow the rule of its own scores."""
+
+    WITH_BAND = auto()
+    FLOOR_ALONE = auto()
+    ONE_MARGIN = auto()
+
+
 @dataclass
 class LesionResults:
-    """The last two fields are for a test.
-
-    Attributes:
-        split_cp: The intervals with one margin for all lesions, which is hierarchical too.
-        missed_shares: Each case's share of its true lesions that were missed; NaN if it has none.
-    """
+    """After a test, ``split_cp`` has the intervals with one margin for all lesions, which is hierarchical too."""
 
     predicted: LesionIntervals
     split_cp: dict[str, Interval]
-    missed_shares: Tensor | None
 
 
 def calibrate_lesions(cases: Cases, settings: Settings) -> LesionCalibration:
-    """Keep the lesions of the cases that have a true mask. A repeated case is kept once."""
+    """Keep the lesions that have a truth. Those of a repeated case are kept once."""
     rows = cases.rows
-    assert settings.lesions is not None
     assert rows.lesions is not None
     assert rows.lesions.true is not None
-    counts = ~rows.lesions.true.missed.value.isnan() & ~cases.is_duplicate()
-    if not counts.any():
+    if rows.lesions.true.missed.value.isnan().all():
         raise ProblemError(_NO_TRUE_MASKS)
     found, case_rows = every_lesion(rows)
-    kept = where(counts[case_rows])
-    metrics = settings.lesions.metrics_beside(settings.metrics, dims=3 if "volume" in found.values else 2)
-    units = {name: metric.unit for name, metric in metrics.items()}
-    return LesionCalibration(case_rows[kept], selected(found.values, kept), units)
+    has_truth = ~next(iter(found.values.values())).truth.isnan()
+    kept = where(has_truth & ~cases.is_duplicate()[case_rows])
+    units = {name: metric.unit for name, metric in settings.lesion_metrics(int(rows.lesions.dims.max())).items()}
+    return LesionCalibration(case_rows[kept], selected(found.values, kept), units, bool(found.has_band[kept].all()))
 
 
 def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> LesionResults:
@@ -70,17 +71,22 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
     if found.values.keys() != units.keys():
         raise ValueError(f"The calibration is about each lesion's {' and '.join(units)}. Give masks of that kind.")
 
-    def intervals(has_one_margin: bool) -> dict[str, Interval]:
-        by_metric = {}
-        for name, unit in units.items():
-            betas = lesion_betas(calibration, name, alpha, cases.groups, has_one_margin)[case_rows]
-            spread = _spread(found.values[name], calibration.has_scores, has_one_margin)
-            by_metric[name] = Interval(spread.estimate, *LINEAR.interval(spread, betas), unit, alpha)
-        return by_metric
+    def interval_under(rule: SpreadRule, name: str) -> Interval:
+        betas = lesion_betas(calibration, name, alpha, cases.groups, rule)[case_rows]
+        spread = _spread(found.values[name], rule)
+        return Interval(spread.estimate, *LINEAR.interval(spread, betas), units[name], alpha)
+
+    intervals = {name: interval_under(usual_rule(calibration), name) for name in units}
+    for name, interval in intervals.items():
+        # A lesion with no band meets the scores that the calibration's lesions have without theirs.
+        plain = interval_under(SpreadRule.FLOOR_ALONE, name)
+        interval.lower = torch.where(found.has_band, interval.lower, plain.lower)
+        interval.upper = torch.where(found.has_band, interval.upper, plain.upper)
 
     predicted = LesionIntervals(
-        intervals=intervals(has_one_margin=False),
+        intervals=intervals,
         case_names=cases.names,
+        case_loaders=rows.position.loader,
         case_rows=case_rows,
         scans=found.scans,
         number=found.number,
@@ -90,26 +96,31 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
         has_affine=bool(rows.lesions.has_affine.any()),
     )
     if (true := rows.lesions.true) is None:
-        return LesionResults(predicted, {}, None)
+        return LesionResults(predicted, split_cp={})
     predicted.truths = {name: found.values[name].truth for name in units}
-    return LesionResults(predicted, intervals(has_one_margin=True), true.missed.value / true.count)
+    predicted.missed_shares = true.missed.value / true.count
+    return LesionResults(predicted, {name: interval_under(SpreadRule.ONE_MARGIN, name) for name in units})
 
 
-def lesion_betas(
-    calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], has_one_margin: bool = False
-) -> Tensor:
+def usual_rule(calibration: Calibration) -> SpreadRule:
+    """The band counts only if every lesion that calibrates has one."""
+    assert calibration.lesions is not None
+    return SpreadRule.WITH_BAND if calibration.has_scores and calibration.lesions.has_band else SpreadRule.FLOOR_ALONE
+
+
+def lesion_betas(calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], rule: SpreadRule) -> Tensor:
     """The lower and the upper beta for the lesions of a case in each of these groups, as ``(cases, 2)``."""
-    key = "lesion betas", name, alpha, has_one_margin
-    by_group = calibration.once(key, lambda: _betas_by_group(calibration, name, alpha, has_one_margin))
+    key = "lesion betas", name, alpha, rule
+    by_group = calibration.once(key, lambda: _betas_by_group(calibration, name, alpha, rule))
     return torch.tensor([by_group.get(group, (torch.inf, torch.inf)) for group in groups], dtype=torch.float64)
 
 
 def _betas_by_group(
-    calibration: Calibration, name: str, alpha: Alpha, has_one_margin: bool
+    calibration: Calibration, name: str, alpha: Alpha, rule: SpreadRule
 ) -> dict[str, tuple[float, float]]:
     assert calibration.lesions is not None
     values, case_rows = calibration.lesions.values[name], calibration.lesions.case_rows
-    lower, upper = LINEAR.scores(_spread(values, calibration.has_scores, has_one_margin), values.truth)
+    lower, upper = LINEAR.scores(_spread(values, rule), values.truth)
 
     def threshold(scores: Tensor, members: Tensor, rate: float | None) -> float:
         return torch.inf if rate is None else hierarchical_quantile(scores[members], case_rows[members], rate)
@@ -124,12 +135,11 @@ def _betas_by_group(
     return betas
 
 
-def _spread(values: LesionValues, has_scores: bool, has_one_margin: bool) -> Spread:
-    """A calibration without scores leaves the band out, also for new lesions that have one."""
+def _spread(values: LesionValues, rule: SpreadRule) -> Spread:
     sides = values.floor[:, None].expand(-1, 2)
-    if has_one_margin:
-        sides = torch.ones_like(sides)
-    elif has_scores:
+    if rule is SpreadRule.WITH_BAND:
         sides = sides + values.band
+    elif rule is SpreadRule.ONE_MARGIN:
+        sides = torch.ones_like(sides)
     lowest = torch.zeros_like(values.estimate)
     return Spread(values.estimate, lowest, lowest + torch.inf, down=sides[:, 0], up=sides[:, 1])

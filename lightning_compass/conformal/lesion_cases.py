@@ -25,7 +25,7 @@ def lesions_by_case(rows: Rows, case_of: Tensor, cases: int) -> LesionRows:
 
     true = lesions.true
     if true is not None:
-        true = TrueLesions(Truth.measured(total(true.missed.value)), total(true.count), total(true.pixels))
+        true = TrueLesions(Truth.measured(total(true.missed.value)), total(true.count), total(true.code))
     dims = lesions.dims.max().expand(cases)
     return LesionRows([joined(scans) for scans in by_case], dims, total(lesions.has_affine) > 0, true)
 

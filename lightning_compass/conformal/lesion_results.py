@@ -23,16 +23,18 @@ class LesionIntervals:
 
     Attributes:
         intervals: For each metric, an `Interval` with a row for each lesion.
-        case_names: Those of all cases, whether or not they have a lesion.
+        case_names, case_loaders: Those of all cases, whether or not they have a lesion.
         case_rows: Each lesion's place among those.
         scans, number, centre, centre_mm: As in `FoundLesions`.
-        dims: The number of the masks' axes.
+        dims: 2 for pictures, and 3 for volumes.
         has_affine: Some scan had one.
-        truths: After a test, each metric's. They are NaN for the lesions of a case that has no true mask.
+        truths: After a test, each metric's. They are NaN for a lesion that no true mask speaks of.
+        missed_shares: After a test, each case's share of its true lesions that were missed; NaN if it has none.
     """
 
     intervals: dict[str, Interval]
     case_names: list[str]
+    case_loaders: Tensor
     case_rows: Tensor
     scans: list[str] | None
     number: Tensor
@@ -41,6 +43,7 @@ class LesionIntervals:
     dims: int
     has_affine: bool
     truths: dict[str, Tensor] = field(default_factory=dict)
+    missed_shares: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.number)
@@ -53,7 +56,7 @@ class LesionIntervals:
 
         Its columns are ``case``, ``lesion``, ``metric``, ``estimate``, ``lower``, ``upper`` and ``unit``, and the
         centre's array indices ``i``, ``j`` and, in 3D, ``k``. With an affine, ``x_mm``, ``y_mm`` and ``z_mm`` follow.
-        With ``case=`` there is the ``scan``, and after a test the ``truth``.
+        With ``case=`` there is the ``scan``, with several loaders the ``loader``, and after a test the ``truth``.
         """
         return import_pandas().DataFrame(self.columns())
 
@@ -85,16 +88,22 @@ class LesionIntervals:
             columns[name] = by_lesion(self.centre_mm[:, axis].numpy())
         if self.scans is not None:
             columns["scan"] = by_lesion(np.array(self.scans, dtype=object))
+        if self.case_loaders.any():
+            columns["loader"] = by_lesion(self.case_loaders[self.case_rows].numpy())
         if self.truths:
             columns["truth"] = by_both(list(self.truths.values()))
         return columns
 
     def mean_by_case(self, values: Tensor) -> Tensor:
-        """After a test, each case's mean of a value that each lesion has. NaN if it has no lesion or no true mask."""
+        """After a test, each case's mean of a value that each lesion has. NaN if none of them has a truth."""
         is_known = ~next(iter(self.truths.values())).isnan()
         rows = self.case_rows[is_known]
         sums = torch.zeros(len(self.case_names), dtype=torch.float64).index_add_(0, rows, values[is_known].double())
         return sums / rows.bincount(minlength=len(self.case_names))
+
+    def false_shares(self) -> Tensor:
+        """After a test, the share of each case's lesions that lie on no true one."""
+        return self.mean_by_case(next(iter(self.truths.values())) == 0)
 
     def coverage_by_case(self, name: str) -> Tensor:
         """After a test, the share of each case's lesions whose interval holds their truth of this metric."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from lightning_compass._wording import listed
 from lightning_compass.conformal.cases import Cases
+from lightning_compass.conformal.lesion_cases import every_lesion
 from lightning_compass.measure.identity import BLANK, repeats, text_codes
 from lightning_compass.measure.rows import selected, where
 from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, dice_scores
@@ -20,6 +21,7 @@ _FEWEST_FOR_SCALE, _FEWEST_FOR_RELATION = 5, 20
 _OTHER_SCALE, _UNRELATED, _LARGE_ERROR = 4.0, 0.15, 0.3
 _GOOD_SHARE, _UNLABELLED, _FEWEST_ZEROS = 0.1, 0.1, 3
 _FEWEST_FOR_OVERLAP = 5
+_FEWEST_LESIONS = 20
 _HARDLY_ANY_DICE = 0.1
 _NEARLY_ALL = 0.9
 _CHECK_THE_FILES = "Check that predictions and labels belong together, with the same label numbers and units."
@@ -112,6 +114,26 @@ def dice_without_overlap(cases: Cases, settings: Settings) -> Iterator[Problem]:
                 f"{count} true masks cannot be laid over their predictions, so the Dice score {name!r} leaves them "
                 "out. Put them on one grid, or repair their headers."
             )
+
+
+def unmatched_lesions(cases: Cases) -> Iterator[Problem]:
+    """A total is the same however the masks are turned, so only the lesions may show that."""
+    lesions = cases.rows.lesions
+    if lesions is None or lesions.true is None:
+        return
+    truths = next(iter(every_lesion(cases.rows)[0].values.values())).truth
+    predicted, false = int((~truths.isnan()).sum()), int((truths == 0).sum())
+    true, missed = int(lesions.true.count.nansum()), int(lesions.true.missed.value.nansum())
+    # Many specks alone make most lesions false, and a cautious network alone misses most.
+    if predicted >= _FEWEST_LESIONS and 2 * false > predicted and 2 * missed >= true:
+        yield Problem(
+            f"The predicted and the true lesions hardly match: {false} of {predicted} predicted ones are false, and "
+            f"{missed} of {true} true ones are missed. Unless the network is that poor, the masks have other labels, "
+            "or are turned or paired wrongly.",
+            callback="Check the lesions' class, and that the labels are oriented as the step's masks are.",
+            arrays="Check the lesions' class, and that each truth has its prediction's axes.",
+            command="Check that predictions and labels number the structure alike, and their headers.",
+        )
 
 
 def partly_labelled(cases: Cases) -> Iterator[Problem]:

@@ -23,10 +23,5 @@ def worst_fifth_coverage(estimate: Tensor, is_covered: Tensor) -> float:
 
 
 def fifths_by_size(estimate: Tensor) -> tuple[Tensor, ...]:
-    """The rows of each fifth, in the order of their estimates. Fewer than five cases get one each.
-
-    Cases that all have one estimate, as the count of missed lesions does, cannot be divided and stay together.
-    """
-    if len(estimate.unique()) == 1:
-        return (torch.arange(len(estimate)),)
+    """The rows of each fifth, in the order of their estimates. Fewer than five cases get one each."""
     return estimate.argsort(stable=True).tensor_split(min(5, max(len(estimate), 1)))

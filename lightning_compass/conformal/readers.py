@@ -29,7 +29,7 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
     truths |= rows.derived_truths | {name: each.truth.value for name, each in rows.outlines.items()}
     if rows.lesions is not None and rows.lesions.true is not None:
-        truths[LESIONS] = rows.lesions.true.pixels
+        truths[LESIONS] = rows.lesions.true.code
     columns = {name: each.nan_to_num(-math.inf, neginf=-math.inf).tolist() for name, each in truths.items()}
     table = list(zip(*columns.values(), strict=True)) or [()] * len(rows)
     if rows.case_ids is None and all(table[row] == table[same[0]] for same in alike for row in same):

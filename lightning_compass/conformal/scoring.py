@@ -22,6 +22,7 @@ from lightning_compass.conformal.plausibility import (
     labels_given_twice,
     partly_labelled,
     unlabelled_zeros,
+    unmatched_lesions,
 )
 from lightning_compass.conformal.readers import one_reading_each, pieced_readings
 from lightning_compass.conformal.results import Scores
@@ -34,6 +35,7 @@ from lightning_compass.measure.responses.rules import rule_for
 from lightning_compass.measure.responses.sweep import GRID
 from lightning_compass.measure.rows import CurveScores, OutlineScores, Rows, selected, where
 from lightning_compass.measure.truths.overlap import TRUE
+from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
@@ -62,6 +64,10 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     calibration.spacings = _described_spacings(evidence, settings)
     calibration.remarks = [*evidence.remarks, *(added_scans(rows) if evidence.has_volumes else ())]
     calibration.remarks += _remark_on_images(evidence, conventions)
+    if rows.lesions is not None and settings.case is not None and int(rows.lesions.dims.max()) == 2:
+        calibration.remarks.append(
+            "each mask is taken for a whole picture. In slices, the lesions are only their cuts."
+        )
 
     dropped = evidence.repeated_rows + (0 if has_readers else len(every_reading) - len(rows))
     calibration.named_notes = dict([*unlabelled_zeros(cases, settings), *identical_cases(cases)])
@@ -69,6 +75,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     calibration.notes += [
         *doubts(cases, settings),
         *partly_labelled(cases),
+        *unmatched_lesions(cases),
         *dice_without_overlap(population, settings),
         *calibration.named_notes,
         *sorted(evidence.caveats),
@@ -220,6 +227,8 @@ def _described_spacings(evidence: Evidence, settings: Settings) -> dict[str, str
     names = [name for name in settings.metrics if name in evidence.spacings]
     if settings.structures:  # they share the files' spacing, and there may be a hundred of them
         names = names[-1:]
+    if not names:  # only the lesions may be measured in millimetres
+        names = [name for name in evidence.spacings if name.startswith(f"{LESIONS}/")]
     return {name: evidence.spacings[name].describe() for name in names}
 
 

@@ -79,7 +79,7 @@ class Measurer:
         if settings.case is not None and is_flat and (has_volumes or not has_areas):
             raise ProblemError(_LESIONS_IN_SLICES)
         by_name = {f"{LESIONS}/{name}": metric for name, metric in stated.items()}
-        for name, metric in (by_name | {"min_size": settings.lesions.counter_beside([])}).items():
+        for name, metric in (by_name | {"min_size": settings.lesions.as_count()}).items():
             if metric.spatial_dims not in (None, count_dims(mask.shape), len(mask.shape)):
                 raise ProblemError(wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
 
@@ -91,6 +91,8 @@ class Measurer:
         """Add to the evidence what a prediction showed once it was measured."""
         evidence = self.evidence
         evidence.note_spacings(measured.spacings)
+        if self.wanted.lesions and self.settings.lesions is not None:
+            evidence.note_spacings(measured.lesion_finder.spacings)
         evidence.problems.update(measured.doubts())
         evidence.hints.update(measured.hints())
         evidence.predictions += 1

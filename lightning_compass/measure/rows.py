@@ -178,6 +178,8 @@ class Rows:
     def has_truth(self) -> Tensor:
         """Whether the row has a true value for some metric."""
         truths = [each.truth.value for each in self.measurements.values() if each.truth is not None]
+        if self.lesions is not None and self.lesions.true is not None:
+            truths.append(self.lesions.true.missed.value)
         has_truth = torch.zeros(len(self), dtype=torch.bool)
         for values in (*truths, *self.derived_truths.values()):
             has_truth |= ~values.isnan()

@@ -30,9 +30,9 @@ class Lesions:
     counts many times. A false lesion has a true size of 0, so a lower bound of 0 means that it may not be there.
 
     Args:
-        metric: An `Area`, a `Volume` or a `Diameter`, or a mapping of names to those. Their ``classes`` say which
-            structure has the lesions. By default it is the size of the structure that is measured in the whole case,
-            in the same unit.
+        metric: An `Area`, a `Volume` or a `Diameter`, or a mapping of names to those. By default it is the whole
+            case's area or volume, in its unit. The lesions are those of the structure that the case's metrics measure,
+            unless ``classes`` names another.
         min_size: Smaller parts of the prediction are dropped, and smaller true ones do not count as missed. It is a
             number of pixels, or a size with its unit, such as ``"10 mm3"``.
         connectivity: A pixel's neighbours, as for `Count`. By default, all that touch it.
@@ -48,11 +48,12 @@ class Lesions:
     connectivity: int | None = None
 
     def __post_init__(self) -> None:
-        self._counter()  # which checks min_size and connectivity
+        self.as_count()  # which checks min_size and connectivity
         metrics = self.stated_metrics
         if self.metric is not None and not (metrics and all(isinstance(own, LesionMetric) for own in metrics.values())):
             raise TypeError(
-                f"Lesions takes Area(), Volume(), Diameter() or a mapping of names to those, not {self.metric!r}."
+                "The metric of Lesions must be Area(), Volume(), Diameter() or a mapping of names to those, as in "
+                "Lesions({'volume': Volume(), 'diameter': Diameter()}, min_size=10)."
             )
         if not all(isinstance(name, str) and name and "/" not in name for name in metrics):
             raise ValueError(f"The metric names {list(metrics)} become logged keys. Use strings without '/'.")
@@ -71,52 +72,58 @@ class Lesions:
             return dict(self.metric)
         return {} if self.metric is None else {getattr(self.metric, "name", ""): self.metric}
 
-    def check_beside(self, case_metrics: Mapping[str, MaskMetric]) -> None:
-        """The default needs the whole case's metrics to agree on a structure."""
-        if self.metric is None and len({metric.regions[0] for metric in case_metrics.values()}) > 1:
+    def completed_by(self, case_metrics: Mapping[str, MaskMetric]) -> "Lesions":
+        """With the whole case's class, ``activation`` and ``ignore_index``, where its own metrics state none."""
+        case_regions = [metric.regions[0] for metric in case_metrics.values()]
+        first = case_regions[0]
+        own = next((metric.regions[0] for metric in self.stated_metrics.values()), Region(None, "softmax", None))
+        if own.classes is None and len({region.classes for region in case_regions}) > 1:
             raise ValueError(
                 f"The metrics {listed([repr(name) for name in case_metrics])} are about different structures, so it is "
                 "unclear which has the lesions. Name its class, as in Lesions(Volume(2)) or Lesions(Area(2))."
             )
+        region = Region(
+            classes=own.classes or first.classes,
+            activation="sigmoid" if own.activation == "sigmoid" else first.activation,
+            ignore_index=first.ignore_index if own.ignore_index is None else own.ignore_index,
+        )
+        return self.with_region(region)
 
-    def metrics_beside(self, case_metrics: Mapping[str, MaskMetric], dims: int) -> dict[str, LesionMetric]:
-        """What is measured of each lesion, in masks of so many dimensions."""
-        if self.metric is not None:
-            return self.stated_metrics
-        for metric in case_metrics.values():
-            if isinstance(metric, Area | Volume):
-                size = copy(metric)
-                size.where = {}
-                return {size.name: size}
-        size = Volume() if dims == 3 else Area()
-        return {size.name: size.with_regions(next(iter(case_metrics.values())).regions[:1])}
-
-    def counter_beside(self, metrics: Iterable[MaskMetric]) -> Count:
-        """The rule for what counts as a lesion. A physical ``min_size`` takes its spacing where the ``metrics`` do."""
-        counter = self._counter()
-        if counter.is_physical:
-            counter.spacing = next((metric.spacing for metric in metrics if metric.spacing is not None), None)
-        return counter
+    def as_count(self, metrics: Iterable[MaskMetric] = ()) -> Count:
+        """The `Count` that has the same parts. A physical ``min_size`` takes a ``spacing=`` that the metrics state."""
+        count = Count(min_size=self.min_size, connectivity=self.connectivity)
+        if count.is_physical:
+            count.spacing = next((metric.spacing for metric in metrics if metric.spacing is not None), None)
+            count.unit = f"{count.size_unit} of min_size"  # for the message if there is no spacing
+        return count
 
     def with_region(self, region: Region) -> "Lesions":
-        """For a file that numbers the structure in its own way."""
+        """The same for another structure, or for a file that numbers it in its own way."""
         metrics = {name: metric.with_regions([region]) for name, metric in self.stated_metrics.items()}
         return replace(self, metric=metrics or None)
 
     def describe(self) -> str:
-        return self._counter().describe()
+        return self.as_count().describe()
 
     def identity(self) -> dict[str, Any]:
         """Plain values that change whenever the lesions or their numbers would."""
-        counter = self._counter()
+        counter = self.as_count()
         return {
             "metric": {name: metric.identity() for name, metric in self.stated_metrics.items()},
             "min_size": [counter.min_size, counter.size_unit],
             "connectivity": counter.connectivity,
         }
 
-    def _counter(self) -> Count:
-        return Count(min_size=self.min_size, connectivity=self.connectivity)
+
+def default_size(case_metrics: Mapping[str, MaskMetric], dims: int) -> Area | Volume:
+    """A lesion's, if none is stated: the case's first size, or else a count of the first metric's pixels."""
+    for metric in case_metrics.values():
+        if isinstance(metric, Area | Volume):
+            size = copy(metric)
+            size.where = {}
+            return size
+    size = Volume() if dims == 3 else Area()
+    return size.with_regions(next(iter(case_metrics.values())).regions[:1])
 
 
 def identity_text(lesions: Lesions | None) -> str:

@@ -6,7 +6,6 @@ from torch import Tensor
 
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
-from lightning_compass.conformal.quality import fifths_by_size
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.measure.rows import where
 from lightning_compass.metrics.outline import OUTLINE
@@ -60,8 +59,8 @@ def _about_a_metric(name: str, results: Results, logged: dict[str, float]) -> It
         f"{value('split_cp_interval_score')}"
     )
     what = "Dice score" if interval.is_dice else "size"
-    if len(fifths_by_size(interval.estimate[has_truth])) > 1:
-        yield f"    worst fifth by estimated {what}: {logged[f'compass/{name}/worst_fifth_coverage']:.0%} covered"
+    if (worst_fifth := logged.get(f"compass/{name}/worst_fifth_coverage")) is not None:
+        yield f"    worst fifth by estimated {what}: {worst_fifth:.0%} covered"
     if name in results.dice:
         yield from about_dice(results.dice[name])
     for group, rows in sorted(rows_by_group(results.groups).items()):

@@ -9,8 +9,9 @@ from collections.abc import Iterator, Mapping
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.diagnostics import expected_coverage
 from lightning_compass.conformal.guarantee import EVERYONE
-from lightning_compass.conformal.lesion_bounds import LesionResults, lesion_betas
+from lightning_compass.conformal.lesion_bounds import LesionResults, lesion_betas, usual_rule
 from lightning_compass.conformal.quality import interval_scores
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS
@@ -31,8 +32,11 @@ def lesion_promise(settings: Settings) -> str:
 
 def lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[str, Tensor]:
     """As `Calibration.own_betas`, under the names in the logged keys."""
-    names = () if calibration.lesions is None else calibration.lesions.units
-    return {f"{LESIONS}/{name}": lesion_betas(calibration, name, alpha, calibration.groups) for name in names}
+    if calibration.lesions is None:
+        return {}
+    groups, rule = calibration.groups, usual_rule(calibration)
+    names = calibration.lesions.units
+    return {f"{LESIONS}/{name}": lesion_betas(calibration, name, alpha, groups, rule) for name in names}
 
 
 def lesion_figures(results: LesionResults, alpha: Alpha) -> dict[str, Tensor]:
@@ -45,9 +49,9 @@ def lesion_figures(results: LesionResults, alpha: Alpha) -> dict[str, Tensor]:
             scores = interval_scores(interval.lower, interval.upper, truth, alpha)
             figures[f"{start}/{prefix}width"] = lesions.mean_by_case(interval.width)
             figures[f"{start}/{prefix}interval_score"] = lesions.mean_by_case(scores)
-    assert results.missed_shares is not None
-    figures[f"compass/{LESIONS}/false_share"] = lesions.mean_by_case(next(iter(lesions.truths.values())) == 0)
-    figures[f"compass/{LESIONS}/missed_share"] = results.missed_shares
+    assert lesions.missed_shares is not None
+    figures[f"compass/{LESIONS}/false_share"] = lesions.false_shares()
+    figures[f"compass/{LESIONS}/missed_share"] = lesions.missed_shares
     return figures
 
 
@@ -55,15 +59,27 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
     lesions = calibration.lesions
     if lesions is None or settings.lesions is None:
         return
-    groups = sorted(calibration.group_sizes)
-    cases = calibration.count_cases_with_lesions().total()
-    yield f"  {LESIONS}: {len(lesions.case_rows):,} predicted in {cases} cases, as {settings.lesions.describe()}"
+    cases = calibration.count_cases_with_lesions()
+    classes = next(iter(settings.lesion_metrics(dims=2).values())).regions[0].classes
+    structure = "" if classes is None or settings.structures else f" of class {' and '.join(map(str, classes))}"
+    yield f"  {LESIONS}{structure}: {len(lesions.case_rows):,} predicted in {cases.total()} cases"
+    yield f"    they are {settings.lesions.describe()}"
     yield f"    {lesion_promise(settings)}"
     yield f"    {MAY_NOT_BE_THERE}"
+
+    groups = sorted(cases) or sorted(calibration.group_sizes)
     for name, unit in lesions.units.items():
-        betas = lesion_betas(calibration, name, settings.alpha, groups)
+        betas = lesion_betas(calibration, name, settings.alpha, groups, usual_rule(calibration))
         sides = betas if isinstance(settings.alpha, tuple) else betas[:, :1]
         yield f"    {name} ({unit}): beta = {_by_group(sides, groups)}"
+        if (spacing := calibration.spacings.get(f"{LESIONS}/{name}")) is not None:
+            yield f"      spacing {spacing}"
+    for group in sorted(cases):
+        _, low, high = expected_coverage(cases[group], settings.alpha, None)
+        whose = "" if group == EVERYONE else f" for {group}"
+        yield f"    nine in ten calibrations on {cases[group]} such cases{whose} cover about {low:.0%} to {high:.0%}"
+
+    groups = sorted(calibration.group_sizes)
     bounds = calibration.betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
     yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {_by_group(bounds, groups)}"
 

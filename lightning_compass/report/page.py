@@ -129,7 +129,8 @@ class Report:
             is_covered = interval.covers(each.truth)
             row = [name, interval.unit, str(len(each.truth)), f"{is_covered.double().mean():.1%}"]
             row.append(number(float(interval.width.nanmean())))
-            row.append(_share(worst_fifth_coverage(interval.estimate, is_covered)))
+            has_sizes = not self.settings.counts_missed_lesions(name)
+            row.append(_share(worst_fifth_coverage(interval.estimate, is_covered) if has_sizes else math.nan))
             rows.append(row)
         yield "<h2>Test</h2><p>Coverage is the share of labelled test cases whose interval held the true value.</p>"
         yield from _table(["Cases", "Coverage", "Mean width", _WORST_FIFTH], rows)
@@ -148,6 +149,9 @@ class Report:
             )
         yield "<h3>Lesions</h3><p>These are means within each case that has a predicted lesion, and then across.</p>"
         yield from _table(["Cases", "Coverage", "Mean width"], rows)
+        assert lesions.missed_shares is not None
+        false, missed = (_share(float(shares.nanmean())) for shares in (lesions.false_shares(), lesions.missed_shares))
+        yield f"<p>The share of predicted lesions that were false is {false}, and of true ones missed {missed}.</p>"
 
     def _cohort(self) -> Iterator[str]:
         if not self.cohort:

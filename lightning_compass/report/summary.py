@@ -40,17 +40,13 @@ FOLDS_CAVEAT = (
 
 def typical_betas(calibration: Calibration, settings: Settings) -> dict[str, float | tuple[float, float]]:
     """Each metric's beta, or the median over the calibration cases where it differs between them."""
-    betas = {
-        name: each.median(0).values.tolist()
-        for name, each in calibration.own_betas(settings.alpha, settings.guarantee).items()
-    }
+    betas = {name: each.median(0).values.tolist() for name, each in _own_betas(calibration, settings).items()}
     return {name: (low, high) if isinstance(settings.alpha, tuple) else low for name, (low, high) in betas.items()}
 
 
 def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[Logged]:
     subsets = _subsets(calibration.groups)
-    of_cases = calibration.own_betas(settings.alpha, settings.guarantee)
-    for name, betas in (of_cases | lesion_betas_by_key(calibration, settings.alpha)).items():
+    for name, betas in _own_betas(calibration, settings).items():
         for suffix, rows in subsets.items():
             typical = betas[rows].median(0, keepdim=True).values
             yield f"compass/{name}/beta", suffix, float(asked_sides(typical, settings.alpha).max())
@@ -75,8 +71,9 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
         for suffix, rows in _with_truth(subsets, results.missing[name]).items():
             for key, values in columns.items():
                 yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
-            worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
-            yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
+            if not settings.counts_missed_lesions(name):  # which has one estimate, and so no fifths
+                worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
+                yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
     for name, outline in results.outlines.items():
         prefix = f"compass/{OUTLINE}" if name == OUTLINE else f"compass/{OUTLINE}_{name.replace('/', '_')}"
         for suffix, rows in _with_truth(subsets, outline.is_missing).items():
@@ -184,7 +181,7 @@ def _about_each_metric(
     comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
     across_folds = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in typical_betas(calibration, settings).items():
-        if calibration.counts_missed_lesions(name):  # it is told with the lesions
+        if name not in settings.units:  # the lesions have lines of their own
             continue
         found, unit = comparisons[name], calibration.scores[name].unit
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
@@ -272,6 +269,11 @@ def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[st
         where = "" if group == EVERYONE else f" for {group} (n = {n})"
         where += " with the fewest truths" * has_gaps
         yield f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
+
+
+def _own_betas(calibration: Calibration, settings: Settings) -> dict[str, Tensor]:
+    """Those of the whole case's metrics, and then the lesions'."""
+    return calibration.own_betas(settings.alpha, settings.guarantee) | lesion_betas_by_key(calibration, settings.alpha)
 
 
 def _has_gaps(calibration: Calibration, is_joint: bool) -> bool:

@@ -106,7 +106,7 @@ class FirstBatches:
         if not is_first or self._settings.segment is not None or not tensors(values):
             return
         batch = Batch(values)
-        for metric in self._settings.metrics.values():
+        for metric in self._settings.every_metric.values():
             try:
                 prediction_spacing(metric, batch, batch.main_tensor.shape[2:])
             except ValueError as error:
@@ -119,7 +119,7 @@ class FirstBatches:
     def _check_output(self, batch: Batch, shape: tuple[int, ...]) -> None:
         channels, grid = shape[1], shape[2:]
         settings = self._settings.for_dims(len(grid))
-        for name, metric in settings.metrics.items():
+        for name, metric in settings.every_metric.items():
             # A network that is trained on slices may still predict volumes, through a step or an inferer.
             has_steps = self._follows_a_step or has_step(self._module, VALIDATION_STEP)
             may_stack = has_steps or settings.case is not None or settings.inferer is not None

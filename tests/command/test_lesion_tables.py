@@ -157,6 +157,7 @@ def test_a_report_with_pictures_and_a_cohort_leaves_the_missed_count_out_of_thos
         ("--min-size 3", "Pass --lesions too"),
         (f"{WITH_LESIONS} --min-size big", "--min-size cannot be read"),
         (f"{WITH_LESIONS} --min-size 1,000", "thousands or decimals"),
+        (f"{WITH_LESIONS} --min-size 0.5", "Give a unit"),
         (f"{WITH_LESIONS} --min-size 3mm2", "must be a volume"),
         (f"{WITH_LESIONS} --joint", "Drop joint"),
         (f"{WITH_LESIONS} --confidence 0.9", "Drop confidence"),

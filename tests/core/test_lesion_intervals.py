@@ -274,9 +274,62 @@ def test_a_mapping_of_truths_has_the_mask_under_lesions():
         Calibrator({"a": Area(), "b": Count()}, lesions=Lesions()).calibrate(OLD[0], [{"a": 3.0}] * 40)
 
 
+def test_a_mapping_may_lack_the_lesions_or_have_them_alone():
+    expected = table_of(Calibrator(lesions=Lesions()).calibrate(OLD[0][:30], OLD[1][:30]))
+    truths = [{"area": true} for true in OLD[1][:30]] + [{"area": float(true.sum())} for true in OLD[1][30:]]
+    pd.testing.assert_frame_equal(table_of(Calibrator(lesions=Lesions()).calibrate(OLD[0], truths)), expected)
+    with pytest.warns(CompassWarning, match="a truth for 'area': There are 0"):
+        alone = Calibrator(lesions=Lesions()).calibrate(OLD[0][:30], [{"lesions": true} for true in OLD[1][:30]])
+    pd.testing.assert_frame_equal(table_of(alone), expected)
+
+
+def test_readers_with_one_total_are_told_apart_whichever_comes_first():
+    cases = [Prediction(mask, image=mask + np.float32(index)) for index, mask in enumerate(OLD[0])]
+    second = [np.roll(true, 2, 0) for true in OLD[1]]
+    first, last = (
+        Calibrator(alpha=0.5, lesions=Lesions()).calibrate(cases * 2, own) for own in (OLD[1] + second, second + OLD[1])
+    )
+    assert first.beta == last.beta
+    assert (
+        first.beta["lesions/area"]
+        != Calibrator(alpha=0.5, lesions=Lesions()).calibrate(cases, OLD[1]).beta["lesions/area"]
+    )
+
+
+def test_a_bin_for_empty_masks_is_no_cause_for_a_warning_and_a_group_with_new_lesions_is():
+    predicted = [mask & (index % 3 > 0) for index, mask in enumerate(OLD[0])]
+    calibrator = Calibrator(guarantee=Guarantee(size_bins=[0.5]), lesions=Lesions()).calibrate(predicted, OLD[1])
+    assert np.isfinite(table_of(calibrator).upper).all()
+    assert (
+        f"calibrations on {sum(mask.any() for mask in predicted)} such cases for size_from_0.5" in calibrator.summary()
+    )
+
+    sites = {"site": ["b" if index % 3 else "a" for index in range(40)]}
+    calibrator = Calibrator(guarantee=Guarantee("site"), lesions=Lesions()).calibrate(predicted, OLD[1], sites)
+    with pytest.warns(CompassWarning, match="groups 'a' had a predicted lesion"):
+        assert np.isinf(table_of(calibrator, table={"site": ["a"] * 12}).upper).all()
+
+
+@pytest.mark.parametrize("spoil", [lambda true: true[::-1, ::-1], np.zeros_like], ids=["turned", "another label"])
+def test_lesions_that_hardly_match_get_a_warning(spoil):
+    truths = [{"area": float(true.sum()), "lesions": spoil(true)} for true in OLD[1]]
+    with pytest.warns(CompassWarning, match="lesions hardly match"):
+        Calibrator(lesions=Lesions()).calibrate(OLD[0], truths)
+
+
+def test_the_summary_names_the_class_and_a_spacing_that_only_the_lesions_use():
+    lesions = Lesions(Area(unit="mm2", spacing=(2, 3)))
+    summary = Calibrator(Area(1), lesions=lesions).calibrate(*OLD).summary()
+    assert "lesions of class 1: " in summary
+    assert "2 x 3 mm" in summary
+    with pytest.raises(ValueError, match="mm² of min_size needs a pixel spacing"):
+        Calibrator(lesions=Lesions(min_size="3 mm2")).calibrate(*OLD)
+
+
 def test_the_report_lists_each_cases_lesions_as_text():
     calibrator = Calibrator(lesions=Lesions({"<i>size": Area()})).calibrate(*OLD)
-    coverage = calibrator.test(*NEW)["compass/lesions/<i>size/coverage"]
+    logged = calibrator.test(*NEW)
+    coverage = logged["compass/lesions/<i>size/coverage"]
     first = table_of(calibrator, {"<b>one": NEW[0][0], "two": NEW[0][1]}).iloc[0]
     calibrator.report("page.html")
     assert (
@@ -285,6 +338,7 @@ def test_the_report_lists_each_cases_lesions_as_text():
     assert f"{coverage:.1%}" in text_of().split("<i>size px")[1][:15]
     assert "For the lesions, the promise is about a randomly chosen predicted lesion" in text_of()
     assert "may not be there" in text_of()
+    assert f"of true ones missed {logged['compass/lesions/missed_share']:.1%}" in text_of()
 
     specks = np.zeros((24, 24), dtype=bool)
     specks[::2, ::2] = True
@@ -302,6 +356,7 @@ def test_the_report_lists_each_cases_lesions_as_text():
         ({"shift": Shift("class", key="site")}, "no guarantee under weights"),
         ({"metric": {"lesions": Count()}}, "no metric can be named 'lesions'"),
         ({"metric": {"a": Area(1), "b": Area(2)}}, r"unclear which has the lesions.*Lesions\(Volume\(2\)\)"),
+        ({"metric": Lesions()}, "Pass it as lesions="),
         ({"lesions": True}, "lesions must be a Lesions"),
     ],
 )

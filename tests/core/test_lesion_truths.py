@@ -124,6 +124,50 @@ def test_the_truth_beyond_a_cropped_prediction_counts():
     assert counts == [1]
 
 
+def test_a_cropped_prediction_far_from_its_cropped_truth_is_false_and_misses_it():
+    block, affine = np.ones((3, 3, 3), dtype=np.uint8), np.diag([1.0, 2, 3, 1])
+    elsewhere = affine.copy()
+    elsewhere[:3, 3] = [40, 40, 30]
+    cases = [Prediction(block, affine=affine)], [Prediction(block, affine=elsewhere)]
+    table, counts = evaluated(*cases, metric=Volume(unit="mm3"))
+    assert (table.truth.tolist(), counts) == ([0], [1])
+
+    whole = [Prediction(np.pad(block, 5), affine=own) for own in (affine, elsewhere)]
+    with pytest.raises(ValueError, match="No calibration case has a true mask for its lesions"):
+        evaluated(whole[:1], whole[1:], metric=Volume(unit="mm3"))
+
+
+def test_a_truth_with_thinner_slices_keeps_its_thin_lesions_and_their_sizes():
+    true, predicted = np.zeros((30, 12, 18), dtype=np.uint8), np.zeros((30, 12, 6), dtype=np.uint8)
+    for index in range(6):
+        true[4 * index : 4 * index + 3, 1:5, 3 + index] = 1  # 12 mm³ each, and most lie between two thick slices
+    true[28, 10, 0] = 1  # too small to count
+    fine = np.eye(4)
+    fine[0, 3] = 0.01  # the identity would stand for no geometry
+    true[5:9, 7:10, 5:10] = predicted[5:9, 7:10, 2] = 1
+    cases = [Prediction(predicted, affine=np.diag([1.0, 1, 3, 1]))], [Prediction(true, affine=fine)]
+    table, counts = evaluated(*cases, Lesions(min_size="10 mm3"), metric=Volume(unit="mm3"))
+    assert table[["estimate", "truth"]].to_numpy().tolist() == [[36, 60]]
+    assert counts == [6]
+    with pytest.raises(ValueError, match="pixels are not comparable"):
+        evaluated(*cases, metric=Count())
+
+
+def test_a_lesion_on_ignored_pixels_has_no_truth():
+    predicted = drawn("###.###.###.###", "." * 15)
+    true = np.array([[1, 9, 9, 0, 9, 9, 0, 0, 9, 0, 0, 0, 0, 0, 0], [0] * 15])
+    table, _ = evaluated([predicted], [true], metric=Area(ignore_index=9))
+    assert table.truth.fillna(-1).tolist() == [1, -1, 0, 0]
+    assert np.isfinite(table.upper).all()
+
+
+def test_metrics_that_name_no_class_take_the_whole_cases_structure():
+    labels = np.array([[1, 1, 0, 2, 2, 2, 0, 2], [0] * 8])
+    true = np.where(np.arange(8) == 5, 255, labels)
+    table, _ = evaluated([labels], [true], Lesions({"a": Area(), "d": Diameter()}), metric=Area(2, ignore_index=255))
+    assert table.query("metric == 'a'")[["estimate", "truth"]].to_numpy().tolist() == [[3, 2], [1, 1]]
+
+
 def test_the_default_is_the_size_of_the_measured_structure_in_its_unit():
     labels = np.array([[1, 1, 0, 2, 2, 2, 0, 2], [0] * 8])
     cases = [Prediction(labels, spacing=2.0)]
@@ -153,6 +197,6 @@ def test_thousands_of_specks_finish_and_more_are_refused_by_min_size(monkeypatch
     assert table.truth.sum() == mask.size
 
     monkeypatch.setattr(finder, "MOST_LESIONS", 2999)
-    with pytest.raises(ValueError, match=r"case 0 .* over 50,000 lesions.* min_size"):
+    with pytest.raises(ValueError, match=r"case 0 .* over 2,999 lesions.* min_size"):
         evaluated([mask], [mask])
     assert evaluated([mask], [mask], Lesions(min_size=2))[0].empty

@@ -8,7 +8,7 @@ import pytest
 import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from monai.data import DataLoader, MetaTensor
-from monai.transforms import Flip
+from monai.transforms import Flip, Orientation
 from spots import parts, spots
 from toys import LAYER, NEW, Model, Scale, calibrated, loader, logged_in_test, predicted, tolerating, trainer
 
@@ -65,7 +65,7 @@ def test_the_callback_gives_the_cores_lesions(arguments):
     logged = logged_in_test(compass, model, new)
     expected = calibrator.test(Prediction.batch(logits=NEW_SPOTS[0]), NEW_SPOTS[1])
     keys = [key for key in expected if "lesions" in key]
-    assert len(keys) == 18
+    assert len(keys) == 17
     assert [logged[key] for key in keys] == pytest.approx([expected[key] for key in keys], rel=1e-5)
 
 
@@ -102,6 +102,36 @@ def test_the_lesions_are_those_of_the_post_processed_mask():
     table = predicted(calibrated(model, as_cases(*OLD_SPOTS), lesions=Lesions()), model, new)["lesions"].to_pandas()
     masks = model.predict_step({"image": torch.from_numpy(NEW_SPOTS[0])}, 0)[:, 0].numpy() > 0
     assert table.estimate.tolist() == [len(part) for mask in masks for part in parts(mask)]
+
+
+class Resizing(Model):
+    side = 24
+
+    def predict_step(self, batch, batch_idx):
+        return torch.nn.functional.interpolate((self(batch["image"]) > 0).float(), self.side)
+
+
+@pytest.mark.parametrize(("old_side", "new_side"), [(24, 48), (48, 24)])
+def test_lesions_whose_scores_lie_on_another_grid_get_the_intervals_of_masks_alone(old_side, new_side):
+    def resized(masks, side):
+        return masks.repeat(side // 24, -1).repeat(side // 24, -2)
+
+    model, (logits, masks) = Resizing(Scale(1.0)), OLD_SPOTS
+    model.side = old_side
+    compass = calibrated(model, as_cases(logits, resized(masks, old_side)), lesions=Lesions())
+    alone = Calibrator(lesions=Lesions()).calibrate(resized(logits[:, 0] > 0, old_side), resized(masks, old_side))
+    model.side = new_side
+    found = predicted(compass, model, as_cases(*NEW_SPOTS))
+    assert_same_lesions(found, alone.predict(resized(NEW_SPOTS[0][:, 0] > 0, new_side)))
+
+
+def test_several_loaders_are_told_apart():
+    model, new = Model(Scale(1.0)), as_cases(*NEW_SPOTS)
+    compass = calibrated(model, as_cases(*OLD_SPOTS), lesions=Lesions())
+    batches = trainer(compass).predict(model, [loader(new[:5]), loader(new[5:])])
+    assert_same_lesions(join_intervals(batches), compass.predicted)
+    table = compass.predicted["lesions"].to_pandas()
+    assert (table.loader == 0).sum() == sum(len(parts(logits[0] > 0)) for logits in NEW_SPOTS[0][:5]) < len(table)
 
 
 class Resuming(Model):
@@ -162,3 +192,20 @@ def test_the_centre_in_millimetres_follows_the_masks_own_affine(kind):
     centres = np.array([part.mean(0) for own in logits for part in parts(own[0] > 0)])
     expected = sorted((centres * [-2, 1, 3] + [5, 6, 7]).round(6).tolist())
     assert sorted(table[["x_mm", "y_mm", "z_mm"]].to_numpy().round(6).tolist()) == expected
+
+
+class Reorienting(Model):
+    def predict_step(self, batch, batch_idx):
+        return Orientation("SAR")((self(batch["image"]) > 0)[0].float())[None]
+
+
+def test_the_axial_plane_follows_the_masks_own_affine_too():
+    image = torch.full((1, 12, 12, 12), -3.0)
+    image[0, 2:5, 2:3, 1:11] = 3  # three voxels across in the axial plane, and ten from head to foot
+    affine = torch.diag(torch.tensor([2.0, 2, 2, 1]))
+    case = {"image": MetaTensor(image, affine), "label": (image > 0).float().permute(0, 3, 2, 1)}
+    diameter = Diameter(unit="mm", in_plane=True)
+    compass, model = CompassCallback(metric=diameter, alpha=0.5, lesions=Lesions(diameter)), Reorienting(Scale(1.0))
+    trainer(compass).validate(model, DataLoader([case]), verbose=False)
+    found = compass.predict(model, DataLoader([case]))
+    assert found["diameter"].estimate.tolist() == found["lesions"].to_pandas().estimate.tolist() == [6]

@@ -1,7 +1,6 @@
 """Bringing one scan to the orientation, or onto the grid, of another."""
 
 from dataclasses import replace
-from itertools import product
 
 import numpy as np
 from nibabel import orientations
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.spacing import triangle
-from lightning_compass.metrics.boxes import Box, Cutout
+from lightning_compass.metrics.boxes import Cutout
 from lightning_compass.problems import BadCase
 
 _SAME_PLACE = 0.1
@@ -84,6 +83,11 @@ def share_a_grid(scan: Scan, other: Scan) -> bool:
     return bool((np.abs(_indices_in(scan, other) - np.eye(4)) @ [*(*scan.shape, 0)[:3], 1]).max() < _SAME_PLACE)
 
 
+def share_a_place(scan: Scan, other: Scan) -> bool:
+    """For two volumes with an affine: whether one holds the other's centre."""
+    return _holds(scan, other) or _holds(other, scan)
+
+
 def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
     """The scan's nearest pixels on the other's grid."""
     if share_a_grid(scan, other):
@@ -93,13 +97,13 @@ def on_grid_of(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
             f"{scan.path} is {scan.shape} and {other.path} is {other.shape}, and their headers do not say how to lay "
             "one over the other. Save them on one grid."
         )
-    if not (_holds(scan, other) or _holds(other, scan)):
+    if not share_a_place(scan, other):
         raise BadCase(f"The headers of {scan.path} and {other.path} put them in different places. Repair them.")
     return resampled_onto(scan, other, outside)
 
 
 def resampled_onto(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
-    """`on_grid_of` for two volumes whose headers are known to be right."""
+    """`on_grid_of` for two volumes whose headers are trusted, even where they put them apart."""
     from scipy import ndimage
 
     move = _indices_in(scan, other)
@@ -119,18 +123,6 @@ def pixels_beyond(structure: Cutout, scan: Scan, other: Scan) -> float:
         places = across[plane] @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
         count += int(((places < -0.5) | (places >= np.array(other.shape) - 0.5)).any(1).sum())
     return count * abs(float(np.linalg.det(move)))
-
-
-def extended_to_hold(box: Box, scan: Scan, other: Scan) -> tuple[Scan, list[int]]:
-    """The other's grid with enough further pixels to hold a box of the scan, and where its own first pixel then is."""
-    assert other.affine is not None
-    corners = np.array([(*corner, 1) for corner in product(*((side.start - 0.5, side.stop - 0.5) for side in box))])
-    places = (corners @ _indices_in(other, scan).T)[:, :3]
-    first = np.minimum(np.floor(places.min(0)), 0).astype(int)
-    last = np.maximum(np.ceil(places.max(0)), np.array(other.shape) - 1).astype(int)
-    affine = other.affine.copy()
-    affine[:3, 3] += affine[:3, :3] @ first
-    return replace(other, pixels=np.broadcast_to(False, last - first + 1), affine=affine), (-first).tolist()
 
 
 def _holds(scan: Scan, other: Scan) -> bool:

@@ -30,7 +30,7 @@ from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.lesions import LESIONS
-from lightning_compass.metrics.maps import LabelMap
+from lightning_compass.metrics.maps import LabelMap, count_dims
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import BadCase, Problem
@@ -270,7 +270,8 @@ class CasePart(Predicted):
         truth = self.case.given.truth
         is_a_mask = not isinstance(truth, Mapping) and getattr(truth, "ndim", 0) > 1
         if isinstance(truth, Prediction) or (self.recipe is not None and is_a_mask):
-            counts_pixels = any(metric.unit in _PIXEL_UNITS for metric in settings.metrics.values())
+            metrics = [*settings.metrics.values(), *settings.lesion_metrics(count_dims(self.mask.shape)).values()]
+            counts_pixels = any(metric.unit in _PIXEL_UNITS for metric in metrics)
             counts_pixels |= self.recipe is not None and not self.recipe.is_physical
             return ScanTruths(self, self.case.true_parts, counts_pixels)
         if not isinstance(truth, Mapping):
@@ -282,7 +283,8 @@ class CasePart(Predicted):
         by_metric = dict.fromkeys(settings.metrics) | {key: _as_one_row(value) for key, value in truth.items()}
         if settings.outline is not None and len(by_metric) > 1:
             by_metric.setdefault(OUTLINE, None)
-        if settings.lesions is not None and len(by_metric) > 1:
+        is_one_mask = len(by_metric) == 1 and all(getattr(own, "ndim", 0) > 2 for own in by_metric.values())
+        if settings.lesions is not None and not is_one_mask:
             by_metric.setdefault(LESIONS, None)
         return self.read_truths(by_metric, 1, slice(None))
 

@@ -1,7 +1,7 @@
 """Truths that come with a geometry of their own: saved label maps, and masks that are given as a `Prediction`.
 
 Such a truth may be turned, or lie on another grid than its prediction. It is measured on its own grid, and laid over
-the prediction only to count their overlap, to score the outlines and to share it among the lesions.
+the prediction only to count their overlap and to score the outlines.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -14,12 +14,12 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.given.grids import (
-    extended_to_hold,
     lacks_geometry,
     on_grid_of,
     pixels_beyond,
     resampled_onto,
     share_a_grid,
+    share_a_place,
     share_a_spacing,
     share_an_extent,
     turned_like,
@@ -32,7 +32,7 @@ from lightning_compass.measure.spacing import PixelSpacing, spacing_for
 from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.measure.truths.masks import TrueMask, check_ignore_index, read_mask_beside, reading_key
 from lightning_compass.measure.truths.overlap import TRUE
-from lightning_compass.measure.truths.truth import Beside, TrueMasks, TruePixels, Truth, truth_from_masks
+from lightning_compass.measure.truths.truth import Beside, OwnGrid, TrueMasks, TruePixels, Truth, truth_from_masks
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.maps import LabelMap, ScoreMap
@@ -50,8 +50,8 @@ _IN_ANOTHER_PLANE = Problem(
 )
 _LEFT_OUT_OF_OUTLINES = Problem("Some labels cannot be laid over their predictions, so the outlines leave them out.")
 _LEFT_OUT_OF_LESIONS = Problem(
-    "Some labels cannot be laid over their predictions, so those scans do not count for the lesions, and what they "
-    "miss goes unseen. Save each prediction on its label's whole grid."
+    "The headers of some labels do not say how to lay them over their predictions, so those scans do not count for the "
+    "lesions, and what they miss goes unseen. Repair the headers, or save each prediction on its label's grid."
 )
 
 
@@ -70,6 +70,9 @@ class PredictedScan(Protocol):
 
     @property
     def has_open_classes(self) -> bool: ...
+
+    @property
+    def may_be_cropped(self) -> bool: ...
 
     def image_under_truth(self, metric: MaskMetric, truth: Part) -> Tensor | None: ...
 
@@ -117,12 +120,10 @@ class ScanTruths:
         if (part := next(iter(self._read_parts(structures)), None)) is None:
             return [None], []
         region = _true_region(region, part, next(iter(structures), ""))
-        true_scan = self._placed(part)
-        if true_scan.laid_mask(region) is None:
+        if (masks := self._placed(part).unresampled_masks(region)) is None:
             self._predicted.evidence.doubt(_LEFT_OUT_OF_LESIONS, part.mask.scan.path)
             return [None], []
-        mask, offsets = true_scan.whole_laid_mask(region)
-        return _as_true_masks(mask, region, offsets)
+        return masks
 
     def _structures_by_metric(self, part: Part, metrics: Collection[str]) -> dict[str, str]:
         recipe = self._predicted.recipe
@@ -174,15 +175,22 @@ class _TrueScan:
         """On the prediction's grid, if the headers say how."""
         return None if self._laid is None else self._read(self._laid, region)
 
-    def whole_laid_mask(self, region: Region) -> tuple[TrueMask, list[int] | None]:
-        """`laid_mask`, on a grid that is extended if the prediction was cropped, with the offsets of `TruePixels`."""
-        assert self._laid is not None
-        if not self._is_on_grid:
-            inside = self._read(self._scan.pixels, region).cutout(region)
-            if inside.box is not None and pixels_beyond(inside, self._scan, self._predicted.scan):
-                extended, offsets = extended_to_hold(inside.box, self._scan, self._predicted.scan)
-                return self._read(resampled_onto(self._scan, extended), region), offsets
-        return self._read(self._laid, region), None
+    def unresampled_masks(self, region: Region) -> TrueMasks | None:
+        """On its own grid, with the way to bring the prediction there; ``None`` if the headers do not say how."""
+        scan, predicted = self._scan, self._predicted.scan
+        mask = self._read(scan.pixels, region)
+        if self._is_on_grid:
+            return _as_true_masks(mask, region)
+        if scan.axes is None or not (scan.has_a_place and predicted.has_a_place and len(scan.shape) == 3):
+            return None
+        # Boxes around a false and a missed lesion do lie apart. Whole scans that do have wrong headers.
+        if not (self._predicted.may_be_cropped or share_a_place(scan, predicted)):
+            return None
+
+        def from_prediction(pixels: np.ndarray) -> np.ndarray:
+            return resampled_onto(replace(predicted, pixels=pixels), scan)
+
+        return _as_true_masks(mask, region, OwnGrid(scan.axes, from_prediction))
 
     def _has_other_slices(self, slice_axis: int) -> bool:
         axes = self._scan.axes
@@ -212,12 +220,12 @@ class _TrueScan:
         return self._masks[key]
 
 
-def _as_true_masks(mask: TrueMask, region: Region, offsets: list[int] | None = None) -> TrueMasks:
+def _as_true_masks(mask: TrueMask, region: Region, own_grid: OwnGrid | None = None) -> TrueMasks:
     """For one case. A mask that is wholly ignored is no truth."""
     ignored = mask.ignored(region)
     if ignored is not None and ignored.all():
         return [None], []
-    return [TruePixels(mask.cutout(region), ignored, offsets)], [tuple(mask.clues)]
+    return [TruePixels(mask.cutout(region), ignored, own_grid)], [tuple(mask.clues)]
 
 
 def _true_region(region: Region, part: Part, structure: str) -> Region:

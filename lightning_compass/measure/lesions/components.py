@@ -5,7 +5,7 @@ something are labelled. The time then follows the lesions, and hardly the scan.
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -30,18 +30,14 @@ class Component:
         indices = self.mask.nonzero()
         return tuple(side.start + int(own.sum()) / self.pixels for side, own in zip(self.box, indices, strict=True))
 
-    def shifted(self, offsets: Sequence[int]) -> "Component":
-        """The same with these numbers added to its indices."""
-        sides = zip(self.box, offsets, strict=True)
-        return replace(self, box=tuple(slice(side.start + offset, side.stop + offset) for side, offset in sides))
-
 
 def number_components(components: Sequence[Component], box: Box) -> np.ndarray:
     """A map of a box that holds them all, with each one's number, counted from 1, and 0 elsewhere."""
     numbered = np.zeros([side.stop - side.start for side in box], dtype=np.min_scalar_type(len(components)))
-    offsets = [-side.start for side in box]
     for number, component in enumerate(components, start=1):
-        numbered[component.shifted(offsets).box][component.mask] = number
+        sides = zip(component.box, box, strict=True)
+        inner_box = tuple(slice(own.start - side.start, own.stop - side.start) for own, side in sides)
+        numbered[inner_box][component.mask] = number
     return numbered
 
 

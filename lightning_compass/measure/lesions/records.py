@@ -16,7 +16,7 @@ class LesionValues:
     Attributes:
         band: ``(lesions, 2)``, what the scores add to the spread downwards and upwards.
         floor: The spread without scores.
-        truth: NaN where the scan has no true mask.
+        truth: NaN where the scan has no true mask, or that ignores the place.
     """
 
     estimate: Tensor
@@ -33,6 +33,7 @@ class FoundLesions:
         number: Its number in its scan.
         centre: ``(lesions, 3)``, as array indices. The third is 0 in a picture.
         centre_mm: The same through the affine, or NaN without one.
+        has_band: Its scan has scores on the mask's grid.
         values: By metric.
         scans: With ``case=``, the name of its scan, once the case's scans have been joined.
     """
@@ -40,6 +41,7 @@ class FoundLesions:
     number: Tensor
     centre: Tensor
     centre_mm: Tensor
+    has_band: Tensor
     values: dict[str, LesionValues]
     scans: list[str] | None = None
 
@@ -56,17 +58,17 @@ class TrueLesions:
     Attributes:
         missed: How many true lesions of at least the least size no predicted lesion overlaps.
         count: How many there are in all.
-        pixels: The size of the whole true mask, which tells two readers apart.
+        code: A checksum of the lesions' truths, which tells two readers apart.
     """
 
     missed: Truth
     count: Tensor
-    pixels: Tensor
+    code: Tensor
 
 
 @dataclass
 class LesionRows:
-    """Every field has an entry for each row. ``dims`` counts the axes of its mask."""
+    """Every field has an entry for each row. ``dims`` is 2 for a picture and 3 for a volume."""
 
     found: list[FoundLesions]
     dims: Tensor
@@ -78,7 +80,7 @@ class LesionRows:
         """For one row that has no prediction."""
         nothing = torch.empty(0, dtype=torch.float64)
         values = {name: LesionValues(nothing, nothing.view(0, 2), nothing, nothing) for name in metric_names}
-        found = FoundLesions(nothing.long(), nothing.view(0, 3), nothing.view(0, 3), values)
+        found = FoundLesions(nothing.long(), nothing.view(0, 3), nothing.view(0, 3), nothing.bool(), values)
         return LesionRows([found], dims=torch.tensor([0]), has_affine=torch.tensor([False]))
 
     def emptied(self, is_empty: Tensor) -> "LesionRows":
@@ -87,8 +89,8 @@ class LesionRows:
         pairs = zip(self.found, is_empty.tolist(), strict=True)
         found = [lesions.with_truths(0.0) if is_emptied else lesions for lesions, is_emptied in pairs]
         count = self.true.count.masked_fill(is_empty, 0)
-        pixels = self.true.pixels.masked_fill(is_empty, 0)
-        return replace(self, found=found, true=TrueLesions(self.true.missed.emptied(is_empty), count, pixels))
+        code = self.true.code.masked_fill(is_empty, 0)
+        return replace(self, found=found, true=TrueLesions(self.true.missed.emptied(is_empty), count, code))
 
     def unlabelled(self, lacks_truth: Tensor) -> "LesionRows":
         """With no true mask for these rows."""

@@ -11,56 +11,70 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_compass.measure.lesions.components import Component, number_components
-from lightning_compass.metrics.boxes import box_around, moved, whole_box
+from lightning_compass.metrics.boxes import Box, box_around, box_of, moved, widened
 
 
 @dataclass
 class SharedTruth:
-    """``shares`` has each predicted lesion's true pixels, or ``None`` if it is false.
+    """One scan's true mask, divided among its predicted lesions.
 
-    ``found`` and ``missed`` have the pixels of each true component that some lesion overlaps, and that none does.
+    Attributes:
+        shares: Each lesion's part of it, or ``None`` if the lesion is false.
+        detected_sizes, missed_sizes: In pixels, of the true components that some lesion overlaps, and that none does.
     """
 
     shares: list[Component | None]
-    found: list[int]
-    missed: list[int]
+    detected_sizes: list[int]
+    missed_sizes: list[int]
 
 
 def share_truth(
-    lesions: Sequence[Component], true_components: Iterable[Component], shape: Sequence[int], steps: np.ndarray
+    numbered: np.ndarray, lesion_count: int, true_components: Iterable[Component], pixel_lengths: np.ndarray
 ) -> SharedTruth:
-    """``steps`` are a pixel's lengths along the axes of the ``shape``, by which distances are measured."""
-    numbered = number_components(lesions, whole_box(shape))
-    pieces: list[list[Component]] = [[] for _ in lesions]
-    found, missed = [], []
+    """``numbered`` is the scan with each predicted lesion's number. Distances follow the ``pixel_lengths``."""
+    pieces: list[list[Component]] = [[] for _ in range(lesion_count)]
+    detected_sizes, missed_sizes = [], []
     for component in true_components:
         numbers = np.unique(numbered[component.box][component.mask])
-        numbers = numbers[numbers > 0].tolist()
-        if not numbers:
-            missed.append(component.pixels)
+        numbers = numbers[numbers > 0]
+        if len(numbers) == 0:
+            missed_sizes.append(component.pixels)
             continue
-        found.append(component.pixels)
-        overlapping = [lesions[number - 1] for number in numbers]
-        for number, piece in zip(numbers, _divide(component, overlapping, steps), strict=True):
+        detected_sizes.append(component.pixels)
+        own_pieces = [component] if len(numbers) == 1 else _divide(component, numbered, numbers, pixel_lengths)
+        for number, piece in zip(numbers.tolist(), own_pieces, strict=True):
             pieces[number - 1].append(piece)
-    return SharedTruth([_unite(own_pieces) for own_pieces in pieces], found, missed)
+    return SharedTruth([_unite(own_pieces) for own_pieces in pieces], detected_sizes, missed_sizes)
 
 
-def _divide(component: Component, lesions: Sequence[Component], steps: np.ndarray) -> Iterator[Component]:
-    """For each of the lesions that overlap a true component, the pixels of it to which that lesion is the nearest."""
-    if len(lesions) == 1:
-        yield component
-        return
+def _divide(
+    component: Component, numbered: np.ndarray, numbers: np.ndarray, pixel_lengths: np.ndarray
+) -> Iterator[Component]:
+    """For each of the lesions with these rising ``numbers``, the true component's pixels that are nearest to it."""
     from scipy import ndimage
 
-    box = box_around([component.box, *(lesion.box for lesion in lesions)])
-    assert box is not None
-    numbered = number_components(lesions, box)
-    nearest = ndimage.distance_transform_edt(numbered == 0, steps, return_distances=False, return_indices=True)
-    owners = np.where(number_components([component], box), numbered[tuple(nearest)], 0)
-    for number, inner_box in enumerate(ndimage.find_objects(owners), start=1):
-        piece = owners[inner_box] == number
+    box = _box_to_search(component, numbered, numbers, pixel_lengths)
+    is_elsewhere = ~np.isin(numbered[box], numbers)
+    nearest = ndimage.distance_transform_edt(is_elsewhere, pixel_lengths, return_distances=False, return_indices=True)
+
+    is_true = number_components([component], box) > 0
+    owners = np.zeros(is_true.shape, dtype=numbered.dtype)  # each true pixel's place among the numbers, from 1
+    owners[is_true] = 1 + np.searchsorted(numbers, numbered[box][tuple(nearest[:, is_true])])
+    for place, inner_box in enumerate(ndimage.find_objects(owners), start=1):
+        piece = owners[inner_box] == place
         yield Component(moved(inner_box, box), piece, int(np.count_nonzero(piece)))
+
+
+def _box_to_search(component: Component, numbered: np.ndarray, numbers: np.ndarray, pixel_lengths: np.ndarray) -> Box:
+    """It holds the component and all that may be nearest to it, and no more of a lesion that is much larger."""
+    # The lesions overlap the component, so none is further from any of its pixels than its box is long.
+    diagonal = np.linalg.norm(component.mask.shape * pixel_lengths)
+    reach = widened(component.box, np.ceil(diagonal / pixel_lengths).astype(int).tolist(), numbered.shape)
+    of_lesions = box_of(np.isin(numbered[reach], numbers))
+    assert of_lesions is not None
+    box = box_around([component.box, moved(of_lesions, reach)])
+    assert box is not None
+    return box
 
 
 def _unite(pieces: Sequence[Component]) -> Component | None:

@@ -72,15 +72,23 @@ class Truth:
 
 
 @dataclass
-class TruePixels:
-    """One case's structure on its prediction's grid, and the pixels that its mask says nothing about.
+class OwnGrid:
+    """That of a true mask which is not on its prediction's. ``axes`` are as in `Grid`, in millimetres."""
 
-    If that grid was extended to hold the structure, ``offsets`` are the indices of the prediction's first pixel.
+    axes: np.ndarray
+    from_prediction: Callable[[np.ndarray], np.ndarray]
+
+
+@dataclass
+class TruePixels:
+    """One case's structure, and the pixels that its mask says nothing about.
+
+    They lie on the prediction's grid, unless they have their ``own_grid``.
     """
 
     inside: Cutout
     ignored: np.ndarray | None
-    offsets: list[int] | None = None
+    own_grid: OwnGrid | None = None
 
 
 TrueMasks = tuple[list[TruePixels | None], list[tuple[Clue, ...]]]
@@ -114,9 +122,11 @@ class TruthSource(Protocol):
     def measured(self, name: str) -> Tensor:
         """The numbers that were given under a `Derived` metric's name."""
 
-    def outline_masks(self, name: str, region: Region) -> TrueMasks: ...
+    def outline_masks(self, name: str, region: Region) -> TrueMasks:
+        """Always on the prediction's grid."""
 
-    def lesion_masks(self, region: Region) -> TrueMasks: ...
+    def lesion_masks(self, region: Region) -> TrueMasks:
+        """Never resampled, since a thin lesion could vanish."""
 
 
 def truth_from_masks(
