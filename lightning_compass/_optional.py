@@ -1,4 +1,4 @@
-"""Importing the packages that only some formats need."""
+"""Importing the packages that only some formats and tables need."""
 
 import importlib
 from types import ModuleType

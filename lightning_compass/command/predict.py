@@ -68,7 +68,7 @@ def run(options: Namespace) -> Sequence[str]:
     calibrator.failures = [*calibrator.failures, *(case.fault for case in lost)]
     results = calibrator.results_of(measurements, is_test=False)
     if options.lesions is not None and results.lesions is not None:  # first, since it may still be refused
-        _write_lesions(options.lesions, results.lesions.predicted, calibrator)
+        _write_lesions(options.lesions, results.lesions, calibrator)
     write_intervals(options.out, results.intervals, results.names)
     print(f"Saved {options.out}, with {len(results.names)} cases")
     if options.lesion_maps is not None:

@@ -138,10 +138,10 @@ def _missed_outlines(
 
 
 def _groups_without_lesions(calibration: Calibration, results: Results) -> Iterator[Problem]:
-    """The calibration says nothing of such a group, since new cases of it may never have a lesion."""
+    """Calibrating gives no warning of a group with no lesion, which may be a bin for empty masks. So it comes here."""
     if results.lesions is None or not (calibrated := calibration.count_cases_with_lesions()):
         return
-    groups = set(selected(results.groups, results.lesions.predicted.case_rows))
+    groups = set(selected(results.groups, results.lesions.case_rows))
     if unserved := sorted((groups & calibration.group_sizes.keys()) - calibrated.keys()):
         yield Problem(
             f"No calibration case of the groups {listed([repr(group) for group in unserved])} had a predicted lesion, "
@@ -152,10 +152,13 @@ def _groups_without_lesions(calibration: Calibration, results: Results) -> Itera
 def _poorly_covered_lesions(
     calibration: Calibration, settings: Settings, results: Results, is_counted: Tensor
 ) -> Iterator[Problem]:
-    """A case counts by the share of its lesions that are covered, which varies less than the all or none assumed."""
+    """Each case counts by the share of its lesions that are covered.
+
+    The test takes each case for wholly covered or wholly missed. Shares vary less, so it errs towards silence.
+    """
     if results.lesions is None:
         return
-    lesions = results.lesions.predicted
+    lesions = results.lesions
     for name in lesions.truths:
         shares = lesions.coverage_by_case(name)
         is_tested = is_counted & ~shares.isnan()

@@ -10,7 +10,7 @@ from lightning_compass.conformal.calibration import MEDIAN, Calibration, split_c
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.fallbacks import uses_contrast, without_images
 from lightning_compass.conformal.guarantee import Guarantee
-from lightning_compass.conformal.lesion_bounds import LesionResults, bound_lesions
+from lightning_compass.conformal.lesion_bounds import bound_lesions
 from lightning_compass.conformal.lesion_results import LesionIntervals, with_lesions
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Evaluation, Interval, Intervals
@@ -60,17 +60,13 @@ class Results:
     split_cp: dict[str, Bounds]
     dice: dict[str, Tensor]
     outlines: dict[str, OutlineResults]
-    lesions: LesionResults | None
+    lesions: LesionIntervals | None
     problems: list[Problem] = field(default_factory=list)
     remarks: list[Problem] = field(default_factory=list)
 
-    @property
-    def lesion_intervals(self) -> LesionIntervals | None:
-        return None if self.lesions is None else self.lesions.predicted
-
     def as_returned(self) -> Intervals:
         """What ``predict`` returns, but for any outline."""
-        return Intervals(with_lesions(self.intervals, self.lesion_intervals))
+        return Intervals(with_lesions(self.intervals, self.lesions))
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
         """Of the cases that have each metric's truth."""
@@ -112,7 +108,7 @@ class Bounder:
             lesions=self.lesions(cases),
         )
 
-    def lesions(self, cases: Cases) -> LesionResults | None:
+    def lesions(self, cases: Cases) -> LesionIntervals | None:
         if self._calibration.lesions is None:
             return None
         return bound_lesions(cases, self._calibration, self._settings.alpha)

@@ -163,7 +163,8 @@ class Calibration:
     def count_cases_with_lesions(self) -> Counter[str]:
         """By group. These are the cases that calibrate the lesions' intervals."""
         assert self.lesions is not None
-        return Counter(self.groups[row] for row in self.lesions.case_rows.unique().tolist())
+        case_rows = self.lesions.case_rows
+        return self.once("cases with lesions", lambda: Counter(self.groups[row] for row in case_rows.unique().tolist()))
 
     def scores_of(self, name: str) -> Scores:
         """A metric's cases that have its truth, as users get them."""

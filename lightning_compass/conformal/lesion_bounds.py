@@ -5,7 +5,6 @@ exchangeable, so beta is a `hierarchical_quantile`, among the cases of the same 
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from enum import Enum, auto
 
 import torch
@@ -40,14 +39,6 @@ class SpreadRule(Enum):
     ONE_MARGIN = auto()
 
 
-@dataclass
-class LesionResults:
-    """After a test, ``split_cp`` has the intervals with one margin for all lesions, which is hierarchical too."""
-
-    predicted: LesionIntervals
-    split_cp: dict[str, Interval]
-
-
 def calibrate_lesions(cases: Cases, settings: Settings) -> LesionCalibration:
     """Keep the lesions that have a truth. Those of a repeated case are kept once."""
     rows = cases.rows
@@ -56,13 +47,12 @@ def calibrate_lesions(cases: Cases, settings: Settings) -> LesionCalibration:
     if rows.lesions.true.missed.value.isnan().all():
         raise ProblemError(_NO_TRUE_MASKS)
     found, case_rows = every_lesion(rows)
-    has_truth = ~next(iter(found.values.values())).truth.isnan()
-    kept = where(has_truth & ~cases.is_duplicate()[case_rows])
+    kept = where(found.has_truth & ~cases.is_duplicate()[case_rows])
     units = {name: metric.unit for name, metric in settings.lesion_metrics(int(rows.lesions.dims.max())).items()}
     return LesionCalibration(case_rows[kept], selected(found.values, kept), units, bool(found.has_band[kept].all()))
 
 
-def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> LesionResults:
+def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> LesionIntervals:
     rows = cases.rows
     assert calibration.lesions is not None
     assert rows.lesions is not None
@@ -76,12 +66,14 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
         spread = _spread(found.values[name], rule)
         return Interval(spread.estimate, *LINEAR.interval(spread, betas), units[name], alpha)
 
-    intervals = {name: interval_under(usual_rule(calibration), name) for name in units}
-    for name, interval in intervals.items():
+    rule = usual_rule(calibration)
+    intervals = {name: interval_under(rule, name) for name in units}
+    if rule is SpreadRule.WITH_BAND and not found.has_band.all():
         # A lesion with no band meets the scores that the calibration's lesions have without theirs.
-        plain = interval_under(SpreadRule.FLOOR_ALONE, name)
-        interval.lower = torch.where(found.has_band, interval.lower, plain.lower)
-        interval.upper = torch.where(found.has_band, interval.upper, plain.upper)
+        for name, interval in intervals.items():
+            plain = interval_under(SpreadRule.FLOOR_ALONE, name)
+            interval.lower = torch.where(found.has_band, interval.lower, plain.lower)
+            interval.upper = torch.where(found.has_band, interval.upper, plain.upper)
 
     predicted = LesionIntervals(
         intervals=intervals,
@@ -95,11 +87,11 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
         dims=int(rows.lesions.dims.max()),
         has_affine=bool(rows.lesions.has_affine.any()),
     )
-    if (true := rows.lesions.true) is None:
-        return LesionResults(predicted, split_cp={})
-    predicted.truths = {name: found.values[name].truth for name in units}
-    predicted.missed_shares = true.missed.value / true.count
-    return LesionResults(predicted, {name: interval_under(SpreadRule.ONE_MARGIN, name) for name in units})
+    if (true := rows.lesions.true) is not None:
+        predicted.truths = {name: found.values[name].truth for name in units}
+        predicted.missed_shares = true.missed.value / true.count
+        predicted.split_cp = {name: interval_under(SpreadRule.ONE_MARGIN, name) for name in units}
+    return predicted
 
 
 def usual_rule(calibration: Calibration) -> SpreadRule:

@@ -40,10 +40,12 @@ def missed_lesions_spread(rows: Rows) -> Spread:
 def every_lesion(cases: Rows) -> tuple[FoundLesions, Tensor]:
     """Those of all whole cases together, and the row of each one's case."""
     assert cases.lesions is not None
-    by_case, true = cases.lesions.found, cases.lesions.true
-    lacks_truth = [True] * len(cases) if true is None else true.missed.value.isnan().tolist()
-    pairs = zip(by_case, lacks_truth, strict=True)
-    found = joined([own.with_truths(torch.nan) if is_unknown else own for own, is_unknown in pairs])
+    by_case = list(cases.lesions.found)
+    if cases.lesions.true is not None:
+        # A patient with one unlabelled scan has no truth, though the lesions of the other scans have theirs.
+        for row in where(cases.lesions.true.missed.value.isnan()).tolist():
+            by_case[row] = by_case[row].with_truths(torch.nan)
+    found = joined(by_case)
     if any(own.values.keys() != found.values.keys() for own in by_case):
         raise ValueError("Some masks are 2D and others 3D, so their lesions have no common size. Give one kind.")
 

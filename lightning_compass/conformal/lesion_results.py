@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.results import Interval, import_pandas
+from lightning_compass._optional import import_or_refuse
+from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.lesions import LESIONS
 
 LESION_COLUMNS = ("case", "lesion", "metric", "estimate", "lower", "upper", "unit")
@@ -28,8 +29,9 @@ class LesionIntervals:
         scans, number, centre, centre_mm: As in `FoundLesions`.
         dims: 2 for pictures, and 3 for volumes.
         has_affine: Some scan had one.
-        truths: After a test, each metric's. They are NaN for a lesion that no true mask speaks of.
+        truths: After a test, each metric's. They are NaN as in `LesionValues`.
         missed_shares: After a test, each case's share of its true lesions that were missed; NaN if it has none.
+        split_cp: After a test, the intervals with one margin for all lesions, which is hierarchical too.
     """
 
     intervals: dict[str, Interval]
@@ -44,6 +46,7 @@ class LesionIntervals:
     has_affine: bool
     truths: dict[str, Tensor] = field(default_factory=dict)
     missed_shares: Tensor | None = None
+    split_cp: dict[str, Interval] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.number)
@@ -58,7 +61,7 @@ class LesionIntervals:
         centre's array indices ``i``, ``j`` and, in 3D, ``k``. With an affine, ``x_mm``, ``y_mm`` and ``z_mm`` follow.
         With ``case=`` there is the ``scan``, with several loaders the ``loader``, and after a test the ``truth``.
         """
-        return import_pandas().DataFrame(self.columns())
+        return import_or_refuse("pandas", "to_pandas").DataFrame(self.columns())
 
     def columns(self) -> dict[str, np.ndarray]:
         """Those of `to_pandas`, in which a lesion's metrics stand together."""
@@ -94,9 +97,14 @@ class LesionIntervals:
             columns["truth"] = by_both(list(self.truths.values()))
         return columns
 
+    @property
+    def has_truth(self) -> Tensor:
+        """After a test, whether each lesion has one. It then has one for every metric."""
+        return ~next(iter(self.truths.values())).isnan()
+
     def mean_by_case(self, values: Tensor) -> Tensor:
         """After a test, each case's mean of a value that each lesion has. NaN if none of them has a truth."""
-        is_known = ~next(iter(self.truths.values())).isnan()
+        is_known = self.has_truth
         rows = self.case_rows[is_known]
         sums = torch.zeros(len(self.case_names), dtype=torch.float64).index_add_(0, rows, values[is_known].double())
         return sums / rows.bincount(minlength=len(self.case_names))

@@ -121,9 +121,11 @@ def unmatched_lesions(cases: Cases) -> Iterator[Problem]:
     lesions = cases.rows.lesions
     if lesions is None or lesions.true is None:
         return
-    truths = next(iter(every_lesion(cases.rows)[0].values.values())).truth
-    predicted, false = int((~truths.isnan()).sum()), int((truths == 0).sum())
-    true, missed = int(lesions.true.count.nansum()), int(lesions.true.missed.value.nansum())
+    found, _ = every_lesion(cases.rows)
+    predicted = int(found.has_truth.sum())
+    false = int(found.is_false.sum())
+    true = int(lesions.true.count.nansum())
+    missed = int(lesions.true.missed.value.nansum())
     # Many specks alone make most lesions false, and a cautious network alone misses most.
     if predicted >= _FEWEST_LESIONS and 2 * false > predicted and 2 * missed >= true:
         yield Problem(

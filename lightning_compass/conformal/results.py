@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_compass._optional import import_or_refuse
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
 
 
@@ -47,19 +48,11 @@ class Intervals(dict[str, Any]):
 
     def to_pandas(self) -> Any:
         """A DataFrame with a row for each case and metric, and the columns of the CSV file. It needs pandas."""
-        pandas = import_pandas()
+        pandas = import_or_refuse("pandas", "to_pandas")
         intervals = {name: each for name, each in self.items() if isinstance(each, Interval)}
         tables = [pandas.DataFrame(_columns_of(name, interval)) for name, interval in intervals.items()]
         # Each table is indexed by its cases, so a stable sort brings a case's metrics together.
         return pandas.concat(tables).sort_index(kind="stable").reset_index(drop=True)
-
-
-def import_pandas() -> Any:
-    try:
-        import pandas
-    except ImportError as error:
-        raise ImportError("to_pandas needs pandas. Run: pip install pandas") from error
-    return pandas
 
 
 def _columns_of(metric: str, interval: Interval) -> dict[str, Any]:

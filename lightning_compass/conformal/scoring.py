@@ -66,7 +66,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     calibration.remarks += _remark_on_images(evidence, conventions)
     if rows.lesions is not None and settings.case is not None and int(rows.lesions.dims.max()) == 2:
         calibration.remarks.append(
-            "each mask is taken for a whole picture. In slices, the lesions are only their cuts."
+            "each mask is taken for a whole picture. If they are slices, each lesion counts once for every slice."
         )
 
     dropped = evidence.repeated_rows + (0 if has_readers else len(every_reading) - len(rows))

@@ -146,8 +146,7 @@ class PredictionPass(CalibratedPass):
     def latest_intervals(self) -> dict[str, Any]:
         """Those of the batch that was added last, whose rows are whole cases."""
         cases = assemble(joined(self._latest), self.settings, self.measurer.choices[0], self.measurer.conventions)
-        lesions = self._bounder.lesions(cases)
-        return with_lesions(self._bounder.intervals(cases), None if lesions is None else lesions.predicted)
+        return with_lesions(self._bounder.intervals(cases), self._bounder.lesions(cases))
 
     def finish(self, gather: Gather) -> Measurements | None:
         """All ranks' cases, or ``None`` if there were none."""

@@ -1,11 +1,13 @@
-"""One metric's cases as a table, with a bar for each interval."""
+"""Numbers as text, and one metric's cases as a table with a bar for each interval."""
 
 import math
 from collections.abc import Iterator, Sequence
 from html import escape
 
 import torch
+from torch import Tensor
 
+from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.results import Interval
 
 UNUSUAL = 0.05
@@ -20,6 +22,19 @@ def number(value: float) -> str:
     if not math.isfinite(value):
         return "none" if math.isnan(value) else "∞" if value > 0 else "-∞"
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value + 0.0:.4g}"
+
+
+def by_group(values: Tensor, groups: Sequence[str]) -> str:
+    """Betas or margins for a line of the summary. ``values`` has a row for each group.
+
+    >>> by_group(torch.tensor([[1.5, 2.0], [3.0, 4.0]]), ["north", "south"])
+    '1.5 and 2 for north, 3 and 4 for south'
+    """
+    texts = []
+    for group, row in zip(groups, values.abs().tolist(), strict=True):  # abs, since a score may be -0
+        text = " and ".join(f"{value:.4g}" for value in row)
+        texts.append(text if group == EVERYONE else f"{text} for {group}")
+    return ", ".join(texts)
 
 
 def case_table(names: Sequence[str], interval: Interval) -> Iterator[str]:

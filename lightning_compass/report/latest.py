@@ -38,7 +38,7 @@ class Latest:
             self,
             evaluations={} if results is None else results.evaluations(is_grouped),
             outline_coverage=torch.cat(is_covered).double().mean(0).tolist() if is_covered else [],
-            tested_lesions=None if results is None else results.lesion_intervals,
+            tested_lesions=None if results is None else results.lesions,
             test_warnings=warnings,
         )
 
@@ -49,7 +49,7 @@ class Latest:
         return replace(
             self,
             intervals=results.intervals,
-            lesions=results.lesion_intervals,
+            lesions=results.lesions,
             names=results.names,
             new_rows=new_rows,
             warnings=warnings,

@@ -11,11 +11,12 @@ from torch import Tensor
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.diagnostics import expected_coverage
 from lightning_compass.conformal.guarantee import EVERYONE
-from lightning_compass.conformal.lesion_bounds import LesionResults, lesion_betas, usual_rule
+from lightning_compass.conformal.lesion_bounds import lesion_betas, usual_rule
+from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quality import interval_scores
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS
-from lightning_compass.report.cases import number
+from lightning_compass.report.cases import by_group, number
 from lightning_compass.settings import Settings
 
 MAY_NOT_BE_THERE = "a false lesion has a true size of 0, so a lower bound of 0 means that the lesion may not be there"
@@ -39,13 +40,13 @@ def lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[str, Ten
     return {f"{LESIONS}/{name}": lesion_betas(calibration, name, alpha, groups, rule) for name in names}
 
 
-def lesion_figures(results: LesionResults, alpha: Alpha) -> dict[str, Tensor]:
+def lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
     """A test's logged keys, each with a value for each case. That is NaN for a case that says nothing of it."""
-    lesions, figures = results.predicted, {}
+    figures = {}
     for name, truth in lesions.truths.items():
         start = f"compass/{LESIONS}/{name}"
         figures[f"{start}/coverage"] = lesions.coverage_by_case(name)
-        for prefix, interval in (("", lesions.intervals[name]), ("split_cp_", results.split_cp[name])):
+        for prefix, interval in (("", lesions.intervals[name]), ("split_cp_", lesions.split_cp[name])):
             scores = interval_scores(interval.lower, interval.upper, truth, alpha)
             figures[f"{start}/{prefix}width"] = lesions.mean_by_case(interval.width)
             figures[f"{start}/{prefix}interval_score"] = lesions.mean_by_case(scores)
@@ -71,7 +72,7 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
     for name, unit in lesions.units.items():
         betas = lesion_betas(calibration, name, settings.alpha, groups, usual_rule(calibration))
         sides = betas if isinstance(settings.alpha, tuple) else betas[:, :1]
-        yield f"    {name} ({unit}): beta = {_by_group(sides, groups)}"
+        yield f"    {name} ({unit}): beta = {by_group(sides, groups)}"
         if (spacing := calibration.spacings.get(f"{LESIONS}/{name}")) is not None:
             yield f"      spacing {spacing}"
     for group in sorted(cases):
@@ -81,13 +82,12 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
 
     groups = sorted(calibration.group_sizes)
     bounds = calibration.betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
-    yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {_by_group(bounds, groups)}"
+    yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {by_group(bounds, groups)}"
 
 
-def about_tested_lesions(results: LesionResults, settings: Settings, logged: Mapping[str, float]) -> Iterator[str]:
+def about_tested_lesions(lesions: LesionIntervals, settings: Settings, logged: Mapping[str, float]) -> Iterator[str]:
     """``logged`` has the test's values by key."""
-    lesions = results.predicted
-    is_tested = ~next(iter(lesions.truths.values())).isnan()
+    is_tested = lesions.has_truth
     if not is_tested.any():
         yield f"  {LESIONS}: no case has both a predicted lesion and a true mask"
         return
@@ -103,12 +103,3 @@ def about_tested_lesions(results: LesionResults, settings: Settings, logged: Map
     yield f"    false: {logged[f'compass/{LESIONS}/false_share']:.1%} of the predicted lesions"
     if not math.isnan(missed := logged[f"compass/{LESIONS}/missed_share"]):
         yield f"    missed: {missed:.1%} of the true lesions"
-
-
-def _by_group(values: Tensor, groups: list[str]) -> str:
-    """``values`` has a row for each group."""
-    texts = []
-    for group, row in zip(groups, values.tolist(), strict=True):
-        text = " and ".join(f"{abs(value):.4g}" for value in row)
-        texts.append(text if group == EVERYONE else f"{text} for {group}")
-    return ", ".join(texts)

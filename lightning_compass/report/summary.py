@@ -25,6 +25,7 @@ from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rat
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
+from lightning_compass.report.cases import by_group
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.lesions import about_calibrated_lesions, lesion_betas_by_key, lesion_figures
 from lightning_compass.settings import Settings
@@ -233,12 +234,11 @@ def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -
 def _about_margins(calibration: Calibration, settings: Settings, name: str) -> str:
     """With one margin for all cases, beta is in the metric's unit, and may be quoted. So each group's is given."""
     betas = calibration.own_betas(settings.alpha, settings.guarantee)[name]
-    margins = []
-    for group, rows in sorted(rows_by_group(calibration.groups).items()):
-        lower, upper = betas[rows].median(0).values.abs().tolist()
-        margin = f"{lower:.4g} and {upper:.4g}" if isinstance(settings.alpha, tuple) else f"{lower:.4g}"
-        margins.append(margin if group == EVERYONE else f"{margin} for {group}")
-    return f"{'median margin' if calibration.weighting else 'margin'} {', '.join(margins)}"
+    members = rows_by_group(calibration.groups)
+    groups = sorted(members)
+    margins = torch.stack([betas[members[group]].median(0).values for group in groups])
+    sides = margins if isinstance(settings.alpha, tuple) else margins[:, :1]
+    return f"{'median margin' if calibration.weighting else 'margin'} {by_group(sides, groups)}"
 
 
 def about_dice(dice: Tensor) -> Iterator[str]:

@@ -400,3 +400,5 @@ def test_slices_are_refused(metric, own):
 def test_a_patients_pictures_are_taken_once_the_user_says_that_they_are_whole():
     table, _ = evaluated(*OLD, Lesions(Area()), table={"patient": [*range(20)] * 2}, case="patient")
     assert len(table) == sum(len(parts(mask)) for mask in OLD[0])
+    calibrator = Calibrator(case="patient", lesions=Lesions(Area())).calibrate(*OLD, {"patient": [*range(20)] * 2})
+    assert "each mask is taken for a whole picture" in calibrator.summary()

@@ -183,7 +183,8 @@ class _TrueScan:
             return _as_true_masks(mask, region)
         if scan.axes is None or not (scan.has_a_place and predicted.has_a_place and len(scan.shape) == 3):
             return None
-        # Boxes around a false and a missed lesion do lie apart. Whole scans that do have wrong headers.
+        # Cropped masks may lie apart, as the boxes around a false and a missed lesion do. If whole scans lie apart,
+        # their headers are wrong.
         if not (self._predicted.may_be_cropped or share_a_place(scan, predicted)):
             return None
 

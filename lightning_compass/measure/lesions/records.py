@@ -16,7 +16,7 @@ class LesionValues:
     Attributes:
         band: ``(lesions, 2)``, what the scores add to the spread downwards and upwards.
         floor: The spread without scores.
-        truth: NaN where the scan has no true mask, or that ignores the place.
+        truth: NaN if the scan has no true mask, or the lesion lies on pixels that the true mask ignores.
     """
 
     estimate: Tensor
@@ -44,6 +44,15 @@ class FoundLesions:
     has_band: Tensor
     values: dict[str, LesionValues]
     scans: list[str] | None = None
+
+    @property
+    def has_truth(self) -> Tensor:
+        """A lesion has one for every metric or for none."""
+        return ~next(iter(self.values.values())).truth.isnan()
+
+    @property
+    def is_false(self) -> Tensor:
+        return next(iter(self.values.values())).truth == 0
 
     def with_truths(self, truth: float) -> "FoundLesions":
         """The same with one truth for all lesions and metrics."""
