@@ -1,5 +1,6 @@
 """Several processes: which strategies work, and the one exchange a loop."""
 
+import atexit
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -37,6 +38,20 @@ def from_first_rank(value: T) -> T:
     box = [value]
     dist.broadcast_object_list(box, src=0)
     return box[0]
+
+
+# Registered on import, so that the exit hooks which a program adds later run first and can still use the group.
+@atexit.register
+def _close_gloo_group() -> None:
+    """Wait for Gloo's threads before Python shuts down.
+
+    Such a thread frees the tensors of an exchange just after the exchange has returned, and needs the interpreter
+    for that. If Python is shutting down by then, the process aborts, and the launcher stops the other ranks, perhaps
+    before rank 0 has written its file. Our exchange at ``teardown`` is often the last thing that a process does.
+    Lightning closes the group at exit too, but only for NCCL.
+    """
+    if dist.is_available() and dist.is_initialized() and dist.get_backend() == "gloo":
+        dist.destroy_process_group()
 
 
 def is_sharded(loader: Any) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 import torch
+from toys import NEW
 
 SCRIPT = Path(__file__).with_name("two_processes.py")
 
@@ -69,6 +70,15 @@ def test_two_nodes_that_share_no_folder_and_run_in_inference_mode(one_process, t
     finally:
         for node in nodes:
             node.kill()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("strategy", ["ddp", "ddp_spawn"])
+def test_a_process_waits_for_gloos_threads_before_it_ends(strategy, tmp_path):
+    output_of(launch(tmp_path, SCRIPT.with_name("late_thread.py"), strategy), tmp_path)
+    assert (tmp_path / "thread ended").exists()
+    assert (tmp_path / "rank 0 had its group").exists()
+    assert len((tmp_path / "intervals.csv").read_text().splitlines()) == 1 + len(NEW)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="forks")
