@@ -40,7 +40,8 @@ def from_first_rank(value: T) -> T:
     return box[0]
 
 
-# Registered on import, so that the exit hooks which a program adds later run first and can still use the group.
+# This module is loaded with `CompassCallback`. Exit hooks run in reverse order, so those that a program adds after that
+# import can still use the group.
 @atexit.register
 def _close_gloo_group() -> None:
     """Wait for Gloo's threads before Python shuts down.

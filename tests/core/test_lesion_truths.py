@@ -153,6 +153,55 @@ def test_a_truth_with_thinner_slices_keeps_its_thin_lesions_and_their_sizes():
         evaluated(*cases, metric=Count())
 
 
+def boxes_on_grid(spacing, *boxes):
+    """A scan of 24 x 24 x 30 mm. Each box is a pair of corners in millimetres."""
+    spacing = np.array(spacing, dtype=float)
+    mask = np.zeros(np.rint([24, 24, 30] / spacing).astype(int), dtype=np.uint8)
+    for box in boxes:
+        starts, stops = np.rint(box / spacing).astype(int)
+        mask[tuple(map(slice, starts, stops))] = 1
+    affine = np.diag([*spacing, 1])
+    affine[:3, 3] = spacing / 2
+    return Prediction(mask, affine=affine)
+
+
+@pytest.mark.parametrize("true_spacing", [(1, 1, 3), (2, 2, 3), (1, 1, 1), (0.5, 2, 1.5)])
+@pytest.mark.parametrize(("min_size", "missed"), [(10, 1), (16, 1), (17, 0), ("48 mm3", 1), ("49 mm3", 0)])
+def test_a_least_size_in_voxels_is_in_the_predictions_on_any_grid(true_spacing, min_size, missed):
+    found = (2, 2, 3), (10, 10, 12)
+    of_16_voxels = (16, 16, 21), (20, 20, 24)
+    cases = [boxes_on_grid((1, 1, 3), found)], [boxes_on_grid(true_spacing, found, of_16_voxels)]
+    assert evaluated(*cases, Lesions(min_size=min_size), metric=Volume(unit="mm3"))[1] == [missed]
+
+
+@pytest.mark.parametrize("height", range(8, 17))
+def test_a_thin_lesion_is_found_anywhere_within_a_thick_true_slice_and_nowhere_else(height):
+    predicted = boxes_on_grid((1, 1, 1), ((5, 5, height), (11, 11, height + 1)))
+    true = boxes_on_grid((1, 1, 5), ((4, 4, 10), (12, 12, 15)))
+    table, counts = evaluated([predicted], [true], metric=Volume(unit="mm3"))
+    assert (table.truth.tolist(), counts) == (([320], [0]) if 10 <= height < 15 else ([0], [1]))
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_coarse_truth_misses_what_it_does_when_repeated_onto_the_predictions_grid(seed):
+    random = np.random.default_rng(seed)
+    predicted, true = boxes_on_grid((1, 1, 1)), boxes_on_grid((2, 1, 3))
+    predicted.mask[:] = random.random(predicted.mask.shape) < 0.03
+    true.mask[:] = random.random(true.mask.shape) < 0.03
+    repeated = true.mask.repeat(2, axis=0).repeat(3, axis=2)
+    missed = [part for part in parts(repeated) if not predicted.mask[tuple(part.T)].any()]
+    table, counts = evaluated([predicted], [true], metric=Volume(unit="mm3"))
+    assert counts == [len(missed)]
+    assert table.truth.sum() == repeated.sum() - sum(map(len, missed)) > 0
+
+
+def test_lesions_in_voxels_are_refused_on_another_grid():
+    box = (2, 2, 3), (10, 10, 12)
+    cases = [boxes_on_grid((1, 1, 3), box)], [boxes_on_grid((1, 1, 1), box)]
+    with pytest.raises(ValueError, match="pixels are not comparable"):
+        evaluated(*cases, Lesions(Volume()), metric=Volume(unit="mm3"))
+
+
 def test_a_lesion_on_ignored_pixels_has_no_truth():
     predicted = drawn("###.###.###.###", "." * 15)
     true = np.array([[1, 9, 9, 0, 9, 9, 0, 0, 9, 0, 0, 0, 0, 0, 0], [0] * 15])

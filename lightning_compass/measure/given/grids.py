@@ -112,6 +112,30 @@ def resampled_onto(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
     )
 
 
+def labels_laid_onto(scan: Scan, other: Scan) -> np.ndarray:
+    """`resampled_onto` for a label map, whose thin parts must not vanish between the centres of larger voxels.
+
+    A voxel of the other's grid that is left empty gets a label whose own voxel has its centre there.
+    """
+    laid = resampled_onto(scan, other)
+    move = _indices_in(other, scan)
+    for index in np.flatnonzero(scan.pixels.any(axis=(1, 2))):  # a plane at a time, to save memory
+        plane = scan.pixels[index]
+        is_labelled = plane > 0
+        centres = np.argwhere(is_labelled) @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
+        places = np.rint(centres).astype(int)
+        is_inside = ((places >= 0) & (places < other.shape)).all(1)
+        targets = tuple(places[is_inside].T)
+        labels = plane[is_labelled][is_inside]
+        laid[targets] = np.where(laid[targets] > 0, laid[targets], labels)
+    return laid
+
+
+def voxel_ratio(scan: Scan, other: Scan) -> float:
+    """How many of the other's voxels one of the scan's is worth."""
+    return abs(float(np.linalg.det(_indices_in(other, scan))))
+
+
 def pixels_beyond(structure: Cutout, scan: Scan, other: Scan) -> float:
     """How much of a structure in the scan lies outside the other's grid, in the other's pixels."""
     if structure.box is None:
@@ -122,7 +146,7 @@ def pixels_beyond(structure: Cutout, scan: Scan, other: Scan) -> float:
     for index, plane in enumerate(structure.within(structure.box), start=structure.box[0].start):
         places = across[plane] @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
         count += int(((places < -0.5) | (places >= np.array(other.shape) - 0.5)).any(1).sum())
-    return count * abs(float(np.linalg.det(move)))
+    return count * voxel_ratio(scan, other)
 
 
 def _holds(scan: Scan, other: Scan) -> bool:

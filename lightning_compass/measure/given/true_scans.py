@@ -14,15 +14,16 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.given.grids import (
+    labels_laid_onto,
     lacks_geometry,
     on_grid_of,
     pixels_beyond,
-    resampled_onto,
     share_a_grid,
     share_a_place,
     share_a_spacing,
     share_an_extent,
     turned_like,
+    voxel_ratio,
 )
 from lightning_compass.measure.given.saved import Part
 from lightning_compass.measure.given.scans import Scan, label_counts
@@ -189,9 +190,10 @@ class _TrueScan:
             return None
 
         def from_prediction(pixels: np.ndarray) -> np.ndarray:
-            return resampled_onto(replace(predicted, pixels=pixels), scan)
+            return labels_laid_onto(replace(predicted, pixels=pixels), scan)
 
-        return _as_true_masks(mask, region, OwnGrid(scan.axes, from_prediction))
+        own_grid = OwnGrid(scan.axes, voxel_ratio(predicted, scan), from_prediction)
+        return _as_true_masks(mask, region, own_grid)
 
     def _has_other_slices(self, slice_axis: int) -> bool:
         axes = self._scan.axes

@@ -67,7 +67,8 @@ class LesionFinder:
         self._scales = []
         for row, lengths in enumerate(pixel_lengths(axes, len(counter_grid), len(self._shape))):
             grids = {name: spacing.grid.row(row) for name, spacing in spacings.items()}
-            self._scales.append(ScanScale(metrics, grids, counter, counter_grid.row(row), lengths, self._shape))
+            least_pixels = counter.least_pixels(counter_grid.row(row).axes[0].numpy())
+            self._scales.append(ScanScale(metrics, grids, counter.connectivity, least_pixels, lengths, self._shape))
 
     def rows(self, truth_source: TruthSource | None) -> LesionRows:
         """A row for each scan. ``truth_source`` is ``None`` for new cases."""
@@ -99,7 +100,7 @@ class LesionFinder:
         """Each scan's, by falling size. Those of one size are in the order of their centres."""
         by_scan = []
         for mask, scale in zip(self._masks, self._scales, strict=True):
-            components = find_components(mask, scale.counter.connectivity, scale.least_pixels)
+            components = find_components(mask, scale.connectivity, scale.least_pixels)
             lesions = list(islice(components, MOST_LESIONS + 1))
             if len(lesions) > MOST_LESIONS:
                 raise _too_many_lesions()

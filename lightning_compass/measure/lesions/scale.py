@@ -9,8 +9,8 @@ from torch import Tensor
 
 from lightning_compass.measure.lesions.components import Component
 from lightning_compass.measure.spacing import spacing_for
+from lightning_compass.measure.truths.truth import OwnGrid
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.lesions import LesionMetric
@@ -22,32 +22,29 @@ class ScanScale:
 
     Attributes:
         metrics, grids: What is measured of each lesion, and the grid of each of those metrics.
-        counter, counter_grid: The rule for what counts as a lesion, and the grid of its ``min_size``.
+        connectivity: Which pixels are neighbours, as SciPy counts it.
+        least_pixels: Those of the smallest lesion.
         pixel_lengths: Along each axis, in millimetres if those are known.
         shape: The scan's.
     """
 
     metrics: dict[str, LesionMetric]
     grids: dict[str, Grid]
-    counter: Count
-    counter_grid: Grid
+    connectivity: int
+    least_pixels: float
     pixel_lengths: np.ndarray
     shape: tuple[int, ...]
 
-    @property
-    def least_pixels(self) -> float:
-        """Those of the smallest lesion."""
-        return self.counter.least_pixels(self.counter_grid.axes[0].numpy())
-
-    def on_other_grid(self, axes: np.ndarray, shape: tuple[int, ...]) -> "ScanScale":
-        """For a true mask with these ``axes`` in millimetres. The prediction's plane of acquisition stays."""
+    def on_other_grid(self, true_grid: OwnGrid, shape: tuple[int, ...]) -> "ScanScale":
+        """For a true mask. The prediction's plane of acquisition stays, and so does the smallest lesion's volume."""
+        axes = true_grid.axes
 
         def regridded(metric: MaskMetric, grid: Grid) -> Grid:
             return replace(grid, axes=spacing_for(metric, axes, shape, "").axes) if metric.is_physical else grid
 
         grids = {name: regridded(metric, self.grids[name]) for name, metric in self.metrics.items()}
-        counter_grid = regridded(self.counter, self.counter_grid)
-        return ScanScale(self.metrics, grids, self.counter, counter_grid, np.linalg.norm(axes, axis=0), shape)
+        least_pixels = self.least_pixels * true_grid.voxel_ratio
+        return ScanScale(self.metrics, grids, self.connectivity, least_pixels, np.linalg.norm(axes, axis=0), shape)
 
     def measure(self, components: Sequence[Component | None]) -> dict[str, Tensor]:
         """Each metric's values. ``None`` stands for no pixels at all, and measures 0."""

@@ -31,9 +31,9 @@ def measure_truth(numbered: np.ndarray, lesion_count: int, true_mask: TruePixels
     """``numbered`` is the predicted scan with each lesion's number, and ``scale`` is the prediction's."""
     if true_mask.own_grid is not None:
         numbered = true_mask.own_grid.from_prediction(numbered)
-        scale = scale.on_other_grid(true_mask.own_grid.axes, numbered.shape)
+        scale = scale.on_other_grid(true_mask.own_grid, numbered.shape)
     # A true component of any size is shared out, since a lesion that lies on one is not false.
-    components = find_components(true_mask.inside.whole(), scale.counter.connectivity)
+    components = find_components(true_mask.inside.whole(), scale.connectivity)
     shared = share_truth(numbered, lesion_count, components, scale.pixel_lengths)
     values = scale.measure(shared.shares)
 

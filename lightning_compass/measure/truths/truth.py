@@ -73,9 +73,16 @@ class Truth:
 
 @dataclass
 class OwnGrid:
-    """That of a true mask which is not on its prediction's. ``axes`` are as in `Grid`, in millimetres."""
+    """That of a true mask which is not on its prediction's.
+
+    Attributes:
+        axes: As in `Grid`, in millimetres.
+        voxel_ratio: How many of its voxels one of the prediction's is worth.
+        from_prediction: Brings a label map from the prediction's grid to this one.
+    """
 
     axes: np.ndarray
+    voxel_ratio: float
     from_prediction: Callable[[np.ndarray], np.ndarray]
 
 
