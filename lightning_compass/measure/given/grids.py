@@ -1,5 +1,6 @@
 """Bringing one scan to the orientation, or onto the grid, of another."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -113,40 +114,46 @@ def resampled_onto(scan: Scan, other: Scan, outside: float = 0) -> np.ndarray:
 
 
 def labels_laid_onto(scan: Scan, other: Scan) -> np.ndarray:
-    """`resampled_onto` for a label map, whose thin parts must not vanish between the centres of larger voxels.
+    """The scan's label map on the other's grid, without losing its thin parts.
 
-    A voxel of the other's grid that is left empty gets a label whose own voxel has its centre there.
+    Resampling reads the labels only at the centres of the other's voxels, and a thin part may lie between those. So
+    each labelled voxel also marks the other's voxel that holds its centre, unless that has a label already.
     """
     laid = resampled_onto(scan, other)
-    move = _indices_in(other, scan)
-    for index in np.flatnonzero(scan.pixels.any(axis=(1, 2))):  # a plane at a time, to save memory
-        plane = scan.pixels[index]
-        is_labelled = plane > 0
-        centres = np.argwhere(is_labelled) @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
+    for labels, centres in _centres_by_plane(Cutout.of(scan.pixels), scan, other):
         places = np.rint(centres).astype(int)
         is_inside = ((places >= 0) & (places < other.shape)).all(1)
         targets = tuple(places[is_inside].T)
-        labels = plane[is_labelled][is_inside]
-        laid[targets] = np.where(laid[targets] > 0, laid[targets], labels)
+        laid[targets] = np.where(laid[targets] > 0, laid[targets], labels[is_inside])
     return laid
 
 
 def voxel_ratio(scan: Scan, other: Scan) -> float:
-    """How many of the other's voxels one of the scan's is worth."""
+    """The volume of the scan's voxel, divided by that of the other's."""
     return abs(float(np.linalg.det(_indices_in(other, scan))))
 
 
 def pixels_beyond(structure: Cutout, scan: Scan, other: Scan) -> float:
     """How much of a structure in the scan lies outside the other's grid, in the other's pixels."""
-    if structure.box is None:
-        return 0.0
-    move = _indices_in(other, scan)
-    across = np.stack(np.meshgrid(*(np.arange(side.start, side.stop) for side in structure.box[1:]), indexing="ij"), -1)
     count = 0
-    for index, plane in enumerate(structure.within(structure.box), start=structure.box[0].start):
-        places = across[plane] @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
-        count += int(((places < -0.5) | (places >= np.array(other.shape) - 0.5)).any(1).sum())
+    for _, centres in _centres_by_plane(structure, scan, other):
+        count += int(((centres < -0.5) | (centres >= np.array(other.shape) - 0.5)).any(1).sum())
     return count * voxel_ratio(scan, other)
+
+
+def _centres_by_plane(structure: Cutout, scan: Scan, other: Scan) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """The values of a structure's voxels in the scan, and their centres in the other's indices, as ``(voxels, 3)``.
+
+    They come one plane at a time, since the centres of a whole organ would take much memory.
+    """
+    box = structure.box
+    if box is None:
+        return
+    move = _indices_in(other, scan)
+    across = np.stack(np.meshgrid(*(np.arange(side.start, side.stop) for side in box[1:]), indexing="ij"), -1)
+    for index, plane in enumerate(structure.within(box), start=box[0].start):
+        values = structure.pixels[index][box[1:]][plane]
+        yield values, across[plane] @ move[:3, 1:3].T + index * move[:3, 0] + move[:3, 3]
 
 
 def _holds(scan: Scan, other: Scan) -> bool:

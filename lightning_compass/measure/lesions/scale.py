@@ -23,7 +23,7 @@ class ScanScale:
     Attributes:
         metrics, grids: What is measured of each lesion, and the grid of each of those metrics.
         connectivity: Which pixels are neighbours, as SciPy counts it.
-        least_pixels: Those of the smallest lesion.
+        least_pixels: The ``min_size`` of a lesion, in this scan's pixels.
         pixel_lengths: Along each axis, in millimetres if those are known.
         shape: The scan's.
     """

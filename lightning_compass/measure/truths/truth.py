@@ -73,11 +73,11 @@ class Truth:
 
 @dataclass
 class OwnGrid:
-    """That of a true mask which is not on its prediction's.
+    """The grid of a true mask, where that is not its prediction's.
 
     Attributes:
         axes: As in `Grid`, in millimetres.
-        voxel_ratio: How many of its voxels one of the prediction's is worth.
+        voxel_ratio: The volume of the prediction's voxel, divided by that of this grid's.
         from_prediction: Brings a label map from the prediction's grid to this one.
     """
 
