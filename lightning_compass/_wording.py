@@ -30,3 +30,11 @@ def plain_name(name: str) -> str:
     'left_kidney'
     """
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")
+
+
+def name_with_unit(name: str, unit: str) -> str:
+    """
+    >>> name_with_unit("liver", "mL"), name_with_unit("dice", "")
+    ('liver (mL)', 'dice')
+    """
+    return f"{name} ({unit})" if unit else name

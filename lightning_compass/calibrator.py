@@ -22,7 +22,7 @@ from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import Guarantee, check_promise_suits_lesions, check_weighting_allowed
 from lightning_compass.conformal.lesion_results import with_lesions
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
-from lightning_compass.conformal.results import Intervals, OutlineMasks, Scores
+from lightning_compass.conformal.results import Evaluations, Intervals, OutlineMasks, Scores
 from lightning_compass.conformal.scoring import calibration_from
 from lightning_compass.conformal.shift import Shift, adapted, check_stored
 from lightning_compass.conformal.two_sample import two_sample_p_value
@@ -31,15 +31,22 @@ from lightning_compass.measure.given.cases import GivenCases, check_stated_spaci
 from lightning_compass.measure.given.measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measure.outlines import joined_masks
+from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.lesions import Lesions
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.problems import Problem, Shell, notice, warn, worded_for
 from lightning_compass.report import summary
-from lightning_compass.report.latest import Latest
+from lightning_compass.report.latest import Latest, Outcome, Promise
 from lightning_compass.report.page import Report
+from lightning_compass.report.pictures.gallery import Gallery, KeptCases, place_pictures
+from lightning_compass.report.thresholds import Threshold, assign_thresholds
+from lightning_compass.report.validation.columns import By
+from lightning_compass.report.validation.figures import Validation
+from lightning_compass.report.validation.text import describe_validation
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.folder import FolderRecipe
@@ -167,20 +174,20 @@ class Calibrator:
         return {name: calibration.scores_of(name) for name in calibration.scores}
 
     @property
-    def evaluation(self) -> dict[str, Any]:
-        """Each metric's `Evaluation` in the latest test, and any ``"lesions"`` with their truths."""
+    def evaluation(self) -> Evaluations:
+        """Each metric's `Evaluation` in the latest test, and any ``"lesions"``. It has ``to_pandas()``."""
         latest = self._latest_results()
-        if not latest.evaluations:
+        if latest.test is None:
             raise RuntimeError(_NOT_TESTED.worded(self._shell))
-        return with_lesions(latest.evaluations, latest.tested_lesions)
+        return Evaluations(with_lesions(latest.evaluations, latest.test.results.lesions))
 
     @property
     def predicted(self) -> Intervals:
         """Each metric's intervals in the latest prediction."""
         latest = self._latest_results()
-        if not latest.intervals:
+        if latest.prediction is None:
             raise RuntimeError(_NOT_PREDICTED.worded(self._shell))
-        return Intervals(with_lesions(latest.intervals, latest.lesions))
+        return latest.prediction.results.as_returned()
 
     def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
         """Do the slow half of the other verbs, once. They take the result, or some of its cases, as their argument."""
@@ -194,7 +201,7 @@ class Calibrator:
         measurements = self._measure(self._measurer(Conventions(), with_truth=True), predictions, truths, table)
         settings = self._given_settings().for_dims(measurements.dims)
         compatibility.check_same_settings(measurements, settings, self._directions(settings))
-        _check_has_shift_key(measurements, settings)
+        _check_has_shift_key(measurements.rows, settings)
         with worded_for(self._shell):
             self._calibrate(measurements, self._state_for(measurements, settings))
         self._warn_of_problems()
@@ -222,7 +229,7 @@ class Calibrator:
         self._check_can_adapt()
         measurements = self._measure_new(predictions, None, table, is_test=False)
         if self._settings.shift.kind == "function":
-            _check_has_shift_key(measurements, self._settings)
+            _check_has_shift_key(measurements.rows, self._settings)
         with worded_for(self._shell):
             return self._adapt(measurements)
 
@@ -237,25 +244,51 @@ class Calibrator:
         with worded_for(self._shell):
             return self._shift_p_value(measurements)
 
-    def summary(self) -> str:
-        """A few lines to print about the calibration, with its warnings."""
-        return summary.summary(self._state, self._settings, self._shell)
+    def summary(self, *, by: By = None, threshold: Threshold = None) -> str:
+        """Some lines to print about the calibration, with its warnings. After a test, they go on to its validation.
 
-    def report(self, path: str | os.PathLike[str], *, cohort: bool = False, ids: Sequence[Any] | None = None) -> None:
+        Args:
+            by: Also give the test's coverage and width by this column of its table, or by each of a list of columns.
+                A mapping such as ``{"site": values}`` gives a column itself: in the order of the tested cases, or as
+                a mapping from their names.
+            threshold: Also count the cases whose whole interval lay above or below this number, and those for which
+                that was wrong. A mapping gives some metrics a threshold each.
+        """
+        lines = [summary.summary(self._state, self._settings, self._shell)]
+        if threshold is not None and self._latest_results().test is None:
+            raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.worded(self._shell)}")
+        if (validation := self._validate(by, self._assign_thresholds(threshold))) is not None:
+            lines.append(self._describe(validation))
+            lines += [f"  warning: {message}" for message in validation.test.warnings]
+        return "\n".join(lines)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cohort: bool = False,
+        ids: Sequence[Any] | None = None,
+        by: By = None,
+        threshold: Threshold = None,
+    ) -> None:
         """Write one HTML file about the calibration, and the latest test and prediction.
 
         Args:
             path: The file, which is replaced only by a whole one.
             cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
             ids: The names of the predicted cases. By default their ids, their names or their numbers.
+            by: As in `summary`.
+            threshold: As in `summary`. The predicted cases get their verdicts too.
         """
         calibration, settings = self._usable_calibration(), self._settings
         latest = self._latest_results().named(ids)
         latest.check_alpha(settings.alpha)
-        if cohort and not latest.intervals:
+        if cohort and latest.prediction is None:
             raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.worded(self._shell)}")
         means = summary.cohort_means(calibration, latest, settings.alpha) if cohort else {}
-        Report(self._state, settings, self._shell, latest, means).write(Path(path))
+        thresholds = self._assign_thresholds(threshold)
+        validation = self._validate(by, thresholds)
+        Report(self._state, settings, self._shell, latest, validation, thresholds, means).write(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration to a JSON file, which is replaced only by a whole one."""
@@ -328,16 +361,36 @@ class Calibrator:
     def _bound(self, measurements: Measurements, is_test: bool) -> Results:
         return results_for(measurements, self._usable_calibration(), self._settings, is_test)
 
-    def _keep_results(self, results: Results | None, is_test: bool) -> list[str]:
+    def _keep_results(self, results: Results | None, is_test: bool, galleries: Sequence[KeptCases]) -> list[str]:
         """Returns their warnings, which the caller gives last, so that one that is raised loses no results."""
-        warnings = [] if results is None else [problem.worded(self._shell) for problem in results.problems]
-        for remark in [] if results is None else results.remarks:
-            self._remark(remark.worded(self._shell))
+        outcome = None
+        if results is not None:
+            for remark in results.remarks:
+                self._remark(remark.worded(self._shell))
+            promise = Promise.of(self._usable_calibration(), self._settings)
+            warnings = [problem.worded(self._shell) for problem in results.problems]
+            outcome = Outcome.of(results, promise, warnings, place_pictures(galleries, results.position))
         if is_test:
-            self._latest = self._latest.after_test(results, warnings, self._settings.guarantee.is_grouped)
+            self._latest = self._latest.after_test(outcome, self._settings.guarantee.is_grouped)
         else:
-            self._latest = self._latest.after_prediction(results, warnings)
-        return warnings
+            self._latest = replace(self._latest, prediction=outcome)
+        return [] if outcome is None else outcome.warnings
+
+    def _assign_thresholds(self, threshold: Threshold) -> dict[str, float]:
+        with worded_for(self._shell):
+            return assign_thresholds(threshold, self._usable_calibration())
+
+    def _validate(self, by: By, thresholds: Mapping[str, float]) -> Validation | None:
+        """Of the latest test, if there was one."""
+        if (test := self._latest_results().test) is not None:
+            return Validation(test, self._usable_calibration(), self._settings, by, thresholds)
+        if by is not None:
+            raise RuntimeError(f"by= divides a test's cases. {_NOT_TESTED.worded(self._shell)}")
+        return None
+
+    def _describe(self, validation: Validation) -> str:
+        present = Promise.of(self._usable_calibration(), self._settings)
+        return describe_validation(validation, self._state, present, self._shell)
 
     def _check_can_adapt(self) -> None:
         calibration, settings = self._usable_calibration(), self._settings
@@ -368,25 +421,42 @@ class Calibrator:
         calibration, settings = self._usable_calibration(), self._settings
         check_weights_apply(calibration, settings)
         self._warn_of_problems()
-        measurements = self._measure_new(predictions, truths, table, is_test, keep_outline)
-        if calibration.weighting is not None and calibration.weighting.kind == "function":
-            _check_has_shift_key(measurements, settings)
+        gallery = Gallery(calibration, settings)
+        measurements = self._measure_new(predictions, truths, table, is_test, keep_outline, gallery)
+        _check_can_weigh(measurements.rows, calibration, settings)
         with worded_for(self._shell):
             results = self._bound(measurements, is_test)
         if settings.case is None and measurements.rows.names is not None:
             results = results.with_case_ids(results.names)
-        for message in self._keep_results(results, is_test):
+        for message in self._keep_results(results, is_test, [gallery.kept]):
             self._warn(message)
         return results
 
     def _measure_new(
-        self, predictions: Predictions, truths: Any, table: Any, is_test: bool, keep_outline: KeepOutline | None = None
+        self,
+        predictions: Predictions,
+        truths: Any,
+        table: Any,
+        is_test: bool,
+        keep_outline: KeepOutline | None = None,
+        gallery: Gallery | None = None,
     ) -> Measurements:
         measurer = self._measurer_of_new_cases(is_test, keep_outline)
+        if gallery is not None:
+            measurer.offer_picture = partial(self._offer_picture, gallery, measurer)
         measurements = self._measure(measurer, predictions, truths, table)
         compatibility.check_same_settings(measurements, measurer.settings, measurer.directions)
         with worded_for(self._shell):
             return compatibility.like_the_calibration(measurements, self._state, self._usable_calibration())
+
+    def _offer_picture(
+        self, gallery: Gallery, measurer: CaseMeasurer, rows: Rows, part: Predicted, outline: OutlineMasks | None
+    ) -> None:
+        """One case's rank needs its interval, long before the results have it."""
+        if drawable := gallery.list_drawable(part, outline):
+            _check_can_weigh(rows, gallery.calibration, measurer.settings)
+            with worded_for(self._shell):
+                gallery.offer_rows(rows, measurer.directions, measurer.conventions, drawable)
 
     def _measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
         """It measures them as the calibration's own were measured."""
@@ -470,8 +540,13 @@ def _check_has_truths(predictions: Predictions, truths: Any) -> None:
         raise ValueError("These Measurements have no truths. Call measure(predictions, truths).")
 
 
-def _check_has_shift_key(measurements: Measurements, settings: Settings) -> None:
-    rows, key = measurements.rows, settings.shift.key
+def _check_can_weigh(rows: Rows, calibration: Calibration, settings: Settings) -> None:
+    if calibration.weighting is not None and calibration.weighting.kind == "function":
+        _check_has_shift_key(rows, settings)
+
+
+def _check_has_shift_key(rows: Rows, settings: Settings) -> None:
+    key = settings.shift.key
     if key is not None and rows.classes is None and "key" not in rows.features:
         raise ValueError(f"The table must have a column {key!r}, from which the Shift's weights are computed.")
 

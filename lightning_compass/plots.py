@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from lightning_compass._tensors import plain
+from lightning_compass._wording import name_with_unit
+from lightning_compass.conformal.agreement import compute_agreement
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores
 from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.measure.truths.masks import classes_in, on_host, read_mask
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size
+from lightning_compass.report.numbers import number
 from lightning_compass.store.ranking import LayerScore
 
 if TYPE_CHECKING:
@@ -22,8 +25,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 __all__ = [
+    "plot_bland_altman",
     "plot_case",
     "plot_coverage",
+    "plot_coverage_curve",
     "plot_explained_variance",
     "plot_intervals",
     "plot_responses",
@@ -114,17 +119,65 @@ def plot_intervals(evaluation: Evaluation, *, ax: "Axes | None" = None) -> "Figu
     is_covered = interval.covers(evaluation.truth)[order]
     lower, upper = interval.lower[order], interval.upper[order]
     drawn = torch.cat([lower, upper, truth])
-    ends = drawn[drawn.isfinite()].aminmax()
+    ends = (drawn[drawn.isfinite()] if drawn.isfinite().any() else torch.zeros(1)).aminmax()
     ax = _axes(ax)
     ax.vlines(cases, lower.clamp(min=ends.min), upper.clamp(max=ends.max), color=_BLUE, alpha=0.4, label="interval")
     ax.plot(cases[is_covered], truth[is_covered], ".", color="black", markersize=3, label="truth, covered")
     ax.plot(cases[~is_covered], truth[~is_covered], "x", color=_RED, markersize=5, label="truth, missed")
     ax.set(
         xlabel="test cases, sorted by the truth",
-        ylabel=interval.unit,
+        ylabel=_as_plain_text(interval.unit),
         title=f"Coverage {is_covered.double().mean():.1%}",
     )
+    ax.legend(loc="upper left")
+    return _figure(ax)
+
+
+def plot_bland_altman(evaluation: Evaluation, *, ax: "Axes | None" = None) -> "Figure":
+    """Each test case's estimate less its truth, against their mean, with the bias and the 95% limits of agreement.
+
+    Args:
+        evaluation: One metric's, from ``evaluation`` after a test.
+        ax: Where to draw.
+    """
+    estimate, truth = evaluation.interval.estimate, evaluation.truth
+    mean, difference = (estimate + truth) / 2, estimate - truth
+    is_covered = evaluation.interval.covers(truth)
+    ax = _axes(ax)
+    ax.axhline(0, color=_GREY, linewidth=0.6)
+    ax.plot(mean[is_covered], difference[is_covered], ".", color="black", markersize=3, label="covered")
+    ax.plot(mean[~is_covered], difference[~is_covered], "x", color=_RED, markersize=5, label="missed")
+    if (agreement := compute_agreement(estimate, truth)) is not None:
+        lower, upper = agreement.limits
+        ax.axhline(agreement.bias, color=_BLUE)
+        ax.axhline(lower, color=_BLUE, linestyle="--")
+        ax.axhline(upper, color=_BLUE, linestyle="--")
+        ax.set_title(f"Bias {number(agreement.bias)}, limits {number(lower)} to {number(upper)}")
+    unit = _as_plain_text(evaluation.interval.unit)
+    ax.set_xlabel(name_with_unit("mean of estimate and truth", unit))
+    ax.set_ylabel(name_with_unit("estimate minus truth", unit))
     ax.legend()
+    return _figure(ax)
+
+
+def plot_coverage_curve(evaluation: Evaluation, *, ax: "Axes | None" = None) -> "Figure":
+    """Observed against promised coverage, over a range of ``alpha``. Sound intervals follow the diagonal, or lie above.
+
+    Args:
+        evaluation: One metric's, from ``evaluation`` after a test.
+        ax: Where to draw.
+    """
+    if not evaluation.coverage_curve:
+        raise ValueError(
+            "This evaluation has no coverage at other values of alpha. A test gives it for the responses 'linear' and "
+            "'tta'. With another response, set each alpha and test again."
+        )
+    promised, observed = 100 * np.array(evaluation.coverage_curve).T
+    ax = _axes(ax)
+    ax.plot([promised.min(), 100], [promised.min(), 100], color=_GREY, linestyle="--", label="as promised")
+    ax.plot(promised, observed, "o-", color=_BLUE, markersize=4, label="observed")
+    ax.set(xlabel="promised coverage (%)", ylabel="observed coverage (%)", title="Over a range of alpha")
+    ax.legend(loc="lower right")
     return _figure(ax)
 
 
@@ -252,10 +305,15 @@ def _error_bars(
 ) -> "Axes":
     ax = _axes(ax)
     ax.errorbar(range(len(subsets)), values, errors, fmt="o", color=_BLUE, capsize=4)
-    names = [f"{name} (n={int(rows.sum())})".replace("$", r"\$") for name, rows in subsets.items()]
+    names = [_as_plain_text(f"{name} (n={int(rows.sum())})") for name, rows in subsets.items()]
     ax.set_xticks(range(len(subsets)), names, rotation=25, ha="right", fontsize="small")
     ax.set_xlabel("group" if by == "group" else f"estimate ({evaluation.interval.unit})")
     return ax
+
+
+def _as_plain_text(text: str) -> str:
+    """matplotlib reads what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
 
 
 def _axes(ax: "Axes | None", **options: Any) -> "Axes":

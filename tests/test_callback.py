@@ -23,6 +23,7 @@ from toys import (
     logged_in_test,
     patches_left,
     predicted,
+    reuses_calibration_cases,
     stacked,
     tolerating,
     trainer,
@@ -237,6 +238,7 @@ def test_a_test_before_calibration_warns_and_goes_on():
     assert steps == [0, 1]
 
 
+@reuses_calibration_cases
 def test_the_summary_tells_what_to_expect():
     model = Model()
     compass = calibrated(model, layer=LAYER)

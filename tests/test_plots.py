@@ -90,6 +90,8 @@ def test_every_plot_draws_on_the_given_axes(alpha):
         "plot_intervals": (evaluation,),
         "plot_coverage": (evaluation,),
         "plot_width": (evaluation,),
+        "plot_bland_altman": (evaluation,),
+        "plot_coverage_curve": (evaluation,),
         "plot_responses": (compass.sweep(model, loader(NEW))["area"],),
         "plot_explained_variance": (compass.ranking,),
         "plot_scores": (compass.scores["area"],),
@@ -100,6 +102,24 @@ def test_every_plot_draws_on_the_given_axes(alpha):
         assert getattr(plots, name)(*arguments, ax=ax) is figure
         assert (other.has_data(), ax.has_data()) == (False, True)
         figure.canvas.draw()
+
+
+def test_the_bland_altman_plot_has_each_case_and_the_three_lines():
+    interval = interval_of([11, 22, 33], [9, 21, 25], [13, 25, 35], unit="$ per $")
+    ax = plots.plot_bland_altman(Evaluation(interval, torch.tensor([10.0, 20, 30], dtype=torch.float64))).axes[0]
+    _, covered, missed, *levels = ax.lines
+    assert covered.get_xydata().tolist() == [[10.5, 1], [31.5, 3]]
+    assert missed.get_xydata().tolist() == [[21, 2]]
+    assert [line.get_ydata()[0] for line in levels] == pytest.approx([2, 0.04, 3.96])
+    ax.figure.canvas.draw()
+
+
+def test_the_coverage_curve_is_the_evaluations():
+    evaluation = Evaluation(interval_of([1], [0], [2]), torch.ones(1))
+    with pytest.raises(ValueError, match="no coverage at other values of alpha"):
+        plots.plot_coverage_curve(evaluation)
+    evaluation.coverage_curve = [(0.5, 0.25), (0.75, 1.0)]
+    assert plots.plot_coverage_curve(evaluation).axes[0].lines[1].get_xydata().tolist() == [[50, 25], [75, 100]]
 
 
 def test_test_sends_figures_to_the_loggers_that_take_them():

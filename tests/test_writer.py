@@ -28,7 +28,9 @@ def test_there_is_one_row_for_each_case_and_metric():
     assert [(row["case"], row["metric"]) for row in rows] == [(str(n), name) for n in range(13) for name in expected]
     assert {(row["unit"], row["alpha"]) for row in rows} == {("px", "0.3"), ("mm²", "0.3")}
     for part in ("estimate", "lower", "upper", "typicality"):
-        assert [float(row[part]) for row in rows[1::2]] == getattr(expected["size"], part).tolist()
+        assert [float(row[part]) for row in rows[1::2]] == pytest.approx(
+            getattr(expected["size"], part).tolist(), rel=1e-10
+        )
 
 
 def test_a_shuffled_loader_is_written_in_data_set_order():

@@ -24,6 +24,7 @@ ODD_STRUCTURES = "The predicted structure (is empty|touches)"
 POOR_FIFTH = "fifth by size"
 allows_odd_structures = pytest.mark.filterwarnings("ignore:The predicted structure")
 allows_a_poor_fifth = pytest.mark.filterwarnings(f"ignore:.*{POOR_FIFTH}")
+reuses_calibration_cases = pytest.mark.filterwarnings("ignore:.* of cases that calibrated")
 BESIDE_THE_POINT = (
     "times as wide",
     "not monotone",

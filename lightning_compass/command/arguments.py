@@ -43,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
     whole.add_argument("--version", action="version", version=__version__)
     verbs = whole.add_subparsers(dest="verb", required=True)
     _add_calibrate(verbs.add_parser("calibrate", help="learn the errors of predictions that have labels"))
-    _add_test(verbs.add_parser("test", help="check the coverage on other predictions that have labels"))
+    _add_test(verbs.add_parser("test", help="validate the intervals on other predictions that have labels"))
     _add_predict(verbs.add_parser("predict", help="write a table of intervals for new predictions"))
     for verb in verbs.choices.values():
         verb.add_argument("--table", type=Path, metavar="TABLE", help="a table with each case's group or patient")
@@ -125,7 +125,16 @@ def _add_test(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     _add_labels(verb)
     verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
-    verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file")
+    verb.add_argument(
+        "--by",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="also give the coverage by this column of --table or of LABELS, such as the scanner; it may be repeated",
+    )
+    _add_threshold(verb, "count the cases whose whole interval lies above or below it, and the wrong ones")
+    verb.add_argument("--out", type=Path, metavar="TABLE", help="write each case's interval, truth and coverage")
+    verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
 
 
 def _add_predict(verb: argparse.ArgumentParser) -> None:
@@ -133,11 +142,23 @@ def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the .csv, .tsv or .xlsx file to write")
     verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
+    _add_threshold(verb, "add a column that says whether the whole interval lies above or below it")
     verb.add_argument("--outlines", type=Path, metavar="FOLDER", help="write each structure's inner and outer mask")
     verb.add_argument("--lesions", type=Path, metavar="TABLE", help="write a table with each lesion's intervals")
     verb.add_argument("--lesion-maps", type=Path, metavar="FOLDER", help="write each scan with its lesions' numbers")
     verb.add_argument("--cohort", action="store_true", help="print the population's mean, if the cases are a sample")
     verb.add_argument("--report", type=Path, metavar="PAGE", help="write one HTML file, with pictures given --images")
+
+
+def _add_threshold(verb: argparse.ArgumentParser, purpose: str) -> None:
+    verb.add_argument(
+        "--threshold",
+        type=_thresholds,
+        action="extend",
+        default=[],
+        metavar="[NAME=]VALUE",
+        help=f"{purpose}; for several measurements, liver=2000,spleen=300",
+    )
 
 
 def _add_labels(verb: argparse.ArgumentParser) -> None:
@@ -225,6 +246,25 @@ def _min_size(text: str) -> str:
     if re.match(r"\s*[1-9]\d*,\d{3}(?!\d)", text):
         raise argparse.ArgumentTypeError(f"{text!r} could have thousands or decimals. Write 1000, or 1.5")
     return text.replace(",", ".")
+
+
+def _thresholds(text: str) -> list[tuple[str, float]]:
+    """Each with its metric's name, which is empty if it is for all.
+
+    >>> _thresholds("0,15"), _thresholds("liver=2000,lesions/diameter=7,5")
+    ([('', 0.15)], [('liver', 2000.0), ('lesions/diameter', 7.5)])
+    """
+    thresholds = []
+    for item in re.split(r",(?=[^,=]+=)", text):
+        name, _, value = (part.strip() for part in item.rpartition("="))
+        if re.fullmatch(r"-?[1-9]\d{0,2},\d{3}", value):
+            raise argparse.ArgumentTypeError(f"{value!r} could have thousands or decimals. Write 1000, or 1.5")
+        if not re.fullmatch(r"[-+]?(\d+|\d*[.,]\d+)([eE][-+]?\d{1,2})?", value):
+            raise argparse.ArgumentTypeError(
+                f"{value!r} is not a number. Leave out the unit, which is the measurement's, as in 30 or liver=30"
+            )
+        thresholds.append((name, float(value.replace(",", "."))))
+    return thresholds
 
 
 def _count(text: str) -> int:

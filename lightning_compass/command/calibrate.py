@@ -83,7 +83,7 @@ class _Study:
             self._remarks.append(
                 f"left out since few predictions name them: {listed(rare, 20)}. --structures asks for them."
             )
-        return replace(recipe, structures=kept)
+        return replace(recipe, structures=kept, found_truth_column=self._labels.truth_heading)
 
     def cases_that_count(self, recipe: FolderRecipe, measurements: Measurements) -> Measurements:
         """One scan of each patient, with all that the summary should say of the inputs."""

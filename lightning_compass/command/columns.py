@@ -8,6 +8,7 @@ from lightning_compass.files.case_rows import CaseRows, as_category
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.tables import column_name
 from lightning_compass.measure.given.cases import needed_columns
+from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES
 from lightning_compass.problems import MissingReader
 from lightning_compass.settings import Settings
 
@@ -72,25 +73,45 @@ class CaseColumns:
         values_by_case = [rows.values_in(column_name(heading), name, spelling) for name in names]
         return [values.pop() for values in values_by_case if len(values) == 1]
 
-    def table_for(self, settings: Settings, names: Sequence[str]) -> dict[Any, list[str]] | None:
-        """A `Calibrator`'s table for these cases, with the columns that the settings name, if there are any."""
+    def table_for(
+        self, settings: Settings, names: Sequence[str], by: Sequence[str] = ()
+    ) -> dict[Any, list[str]] | None:
+        """A `Calibrator`'s table for these cases, with any columns that the settings or ``by`` name."""
         purposes = needed_columns(settings)
         purposes |= {key: "the spacing" for key in settings.stated_spacings().values() if isinstance(key, str)}
         if self._tables and settings.shift.key is not None:
             purposes[settings.shift.key] = "each case's class"
 
         table: dict[Any, list[str]] = {}
+        for heading in by:
+            self._check_has(heading, "the subsets of --by")
+            table[heading] = self._read_for_subsets(heading, names)
         for key, purpose in purposes.items():
-            self.check_table_for(str(key))
-            if not self.has(str(key)):
-                raise ValueError(
-                    f"The column {key!r} is to give {purpose}. Name the table that has it with --table. "
-                    f"{self.list_columns(str(key))}".strip()
-                )
+            self._check_has(str(key), purpose)
             if column_name(str(key)) not in self._fields:  # the predictions bring those themselves
                 table[key] = self.read(str(key), names, as_category)
             self.remarks.append(f"the column {key!r} gives {purpose}.")
-        return {"case": list(names)} | table if table else None
+        return table | {"case": list(names)} if table else None
+
+    def _check_has(self, heading: str, purpose: str) -> None:
+        self.check_table_for(heading)
+        if not self.has(heading):
+            raise ValueError(
+                f"The column {heading!r} is to give {purpose}. Name the table that has it with --table. "
+                f"{self.list_columns(heading)}".strip()
+            )
+
+    def _read_for_subsets(self, heading: str, names: Sequence[str]) -> list[str]:
+        """No promise rests on it, so the cases without one value are a subset of their own."""
+        rows = self._table_with(heading)
+        if rows is None or column_name(heading) in self._fields:
+            return self.read(heading, names, str)
+        column = rows.table.require(heading)
+        texts = []
+        for name in names:
+            values = rows.values_in(column, name, as_category) or {NO_VALUE}
+            texts.append(values.pop() if len(values) == 1 else SEVERAL_VALUES)
+        return texts
 
     def _table_with(self, heading: str) -> CaseRows | None:
         return next((rows for rows in self._tables if column_name(heading) in rows.table.headings), None)

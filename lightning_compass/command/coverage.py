@@ -7,18 +7,23 @@ from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.inputs import numbered_structures, read_new_predictions
 from lightning_compass.command.labels import read_labels
-from lightning_compass.command.outputs import PAGE, check_output
+from lightning_compass.command.outputs import PAGE, TEST_TABLE, check_distinct, check_fits_a_sheet, check_output
 from lightning_compass.command.patients import Patients, remark_on_repeated_patients
+from lightning_compass.command.pictures import take_pictures
 from lightning_compass.files.nnunet import PREDICTED_TRAINING_CASES
 from lightning_compass.problems import Problem
-from lightning_compass.report.coverage import coverage_summary
+from lightning_compass.report.interval_table import write_results
 
 
 def run(options: Namespace) -> Sequence[str]:
     """Returns why some cases were left out."""
+    check_distinct([options.out, options.report])
+    if options.out is not None:
+        check_output(options.out, TEST_TABLE)
     if options.report is not None:
         check_output(options.report, PAGE)
     calibrator = FolderCalibrator.for_options(options)
+    thresholds = calibrator.assign_thresholds(options.threshold)
     state, settings = calibrator.state, calibrator.settings
     predictions = read_new_predictions(options, state)
     folder = predictions.folder
@@ -32,7 +37,9 @@ def run(options: Namespace) -> Sequence[str]:
         raise ValueError(f"The calibration joins the scans of each {settings.case!r} itself. Leave --patients out.")
     # A visit with no truth leaves its whole case without one, so with case= every scan is read.
     names = list(truths if settings.case is None else predictions)
-    table = columns.table_for(settings, names)
+    table = columns.table_for(settings, names, options.by)
+    if options.out is not None:
+        check_fits_a_sheet(options.out, len(names) * len(calibrator.calibration.scores))
 
     measurements = calibrator.measure_new(predictions.in_natural_order(names), truths, table)
     calibrator.failures = [*calibrator.failures, *(case.fault for case in folder.lost if case.name not in names)]
@@ -44,14 +51,20 @@ def run(options: Namespace) -> Sequence[str]:
         measurements, about_patients = patients.one_scan_each(measurements)
     elif settings.case is None:
         about_patients = remark_on_repeated_patients(labelled, columns)
+        measurements.evidence.has_repeated_patients = bool(about_patients)
     if not about_patients and state.folder is not None and state.folder.has_patients:
         about_patients = ["each scan counts as a patient of its own. Pass --patients if some patients have several."]
     results = calibrator.results_of(measurements, is_test=True)
 
-    print(coverage_summary(results, settings))
+    validation = calibrator.validate(options.by, thresholds)
+    print(calibrator.describe(validation))
     for remark in dict.fromkeys([*folder.remarks, *labels.remarks(state.folder), *columns.remarks, *about_patients]):
         print(f"  note: {remark}")
+    if options.out is not None:
+        write_results(options.out, results, thresholds)
+        print(f"Saved {options.out}, with {len(results.names)} cases")
     if options.report is not None:
-        calibrator.write_report(options.report, {}, [], [])
+        pictures = take_pictures(calibrator, results, predictions, table, options.images)
+        calibrator.write_report(options.report, pictures, validation, thresholds)
         print(f"Saved {options.report}")
     return calibrator.failures

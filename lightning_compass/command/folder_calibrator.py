@@ -1,14 +1,13 @@
 """The command's `Calibrator`. It reads cases in several processes, and goes on past those that cannot be measured."""
 
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from typing_extensions import override
 
 from lightning_compass._wording import as_label
@@ -25,14 +24,15 @@ from lightning_compass.measure.given.cases import GivenCase, GivenCases
 from lightning_compass.measure.given.measurer import CaseMeasurer, KeepLesionMap, KeepOutline, MeasuredCase
 from lightning_compass.measure.given.parts import CasePart, OpenedCase
 from lightning_compass.measure.given.saved import NoScores
-from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
 from lightning_compass.prediction import Prediction
 from lightning_compass.problems import BadCase, Shell
 from lightning_compass.report.latest import Latest
-from lightning_compass.report.page import Figure, Report
+from lightning_compass.report.page import Report
+from lightning_compass.report.pictures.gallery import Picture
+from lightning_compass.report.validation.figures import Validation
 from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.rebuilding import folder_lesions, folder_metrics, folder_outline
@@ -106,6 +106,12 @@ class FolderCalibrator(Calibrator):
     def latest(self) -> Latest:
         return self._latest
 
+    @property
+    def remembered_images(self) -> Path | None:
+        """The ``--images`` of ``calibrate``."""
+        recipe = self._state.folder
+        return Path(recipe.images) if recipe is not None and recipe.images else None
+
     def measure_new(
         self, predictions: Any, truths: Any = None, table: Any = None, keep_outline: KeepOutline | None = None
     ) -> Measurements:
@@ -115,33 +121,65 @@ class FolderCalibrator(Calibrator):
     def results_of(self, measurements: Measurements, is_test: bool) -> Results:
         return self._apply(measurements, None, None, is_test, keep_outline=None)
 
-    def masks_of(
+    def assign_thresholds(self, stated: Sequence[tuple[str, float]]) -> dict[str, float]:
+        """``stated`` has the items of ``--threshold``, in which an empty name stands for all metrics."""
+        by_name = dict(stated)
+        if len(by_name) < len(stated) or ("" in by_name and len(stated) > 1):
+            raise ValueError(
+                "--threshold gives a measurement more than one threshold. Give one number for all, or each measurement "
+                "one, as in liver=2000,spleen=300."
+            )
+        return self._assign_thresholds(by_name.get("", by_name))
+
+    def validate(self, by: Sequence[str], thresholds: Mapping[str, float]) -> Validation:
+        """After a test."""
+        validation = self._validate(by, thresholds)
+        assert validation is not None
+        return validation
+
+    def describe(self, validation: Validation) -> str:
+        return self._describe(validation)
+
+    def reopen(
         self, name: str, prediction: Prediction, table: Any, metric: str
-    ) -> tuple[Scan, dict[str, np.ndarray]]:
-        """One case's own mask of the metric's structure, and its outlines if there are any, for a picture."""
+    ) -> tuple[CasePart, Region, OutlineMasks | None]:
+        """For a picture: the part of a case with the metric's structure, that structure in it, and any outline."""
         settings, recipe = self._settings, self._state.folder
         structure, region = OUTLINE, settings.metrics[metric].regions[0]
         if recipe is not None:
             structure = next(each for each in recipe.structures if metric in recipe.metric_names(each).values())
-        masks: dict[str, np.ndarray] = {}
+        outlines = []
 
         def keep(part: CasePart, outlined: str, outline: OutlineMasks) -> None:
             if outlined == structure and (recipe is not None or outline.classes == region.classes):
-                masks.update(outer=outline.outer[0].numpy(), inner=outline.inner[0].numpy())
+                outlines.append(outline)
 
         (case,) = GivenCases({name: prediction}, None, table, settings, skips_unlabelled=False)
         if self.outline is not None:
-            self._measurer_of_new_cases(is_test=False, keep_outline=keep).measure(case)
+            measurer = self._measurer_of_new_cases(is_test=False, keep_outline=keep)
+            measurer.measure(case)
         parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_scores=False)
         part = next(part for part in parts if recipe is None or structure in part.structures)
         if recipe is not None:
             region = Region.of(part.structures[structure] or None, "softmax", None)
-        return part.scan, masks | {"own": part.mask.mask(region)[0].numpy()}
+        return part, region, next(iter(outlines), None)
 
-    def write_report(self, path: Path, cohort: dict[str, Interval], figures: list[Figure], warnings: list[str]) -> None:
-        left_out = [f"A case is left out: {failure}" for failure in self.failures]
-        report = Report(self._state, self._settings, self._shell, self._latest, cohort, figures, warnings + left_out)
-        report.write(path)
+    def write_report(
+        self,
+        path: Path,
+        pictures: list[Picture],
+        validation: Validation | None,
+        thresholds: Mapping[str, float],
+        cohort: Mapping[str, Interval] | None = None,
+        warnings: Sequence[str] = (),
+    ) -> None:
+        """Of the one test or prediction that the command has made."""
+        outcome = self._latest.test or self._latest.prediction
+        assert outcome is not None
+        outcome.pictures[:] = pictures
+        warnings = [*warnings, *(f"A case is left out: {failure}" for failure in self.failures)]
+        state, settings = self._state, self._settings
+        Report(state, settings, self._shell, self._latest, validation, thresholds, cohort or {}, warnings).write(path)
 
     def _use_masks_alone(self) -> None:
         state = replace(self._state, calibration=without_scores(self.calibration))

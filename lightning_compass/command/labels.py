@@ -32,9 +32,11 @@ class Labels(ABC):
         cases: The predictions that it names and that are not lost, in their folder's order.
         rows: The table, if it is one.
         problems: What the user should be warned of, once `truths` has been called.
+        truth_heading: Likewise, as `MeasuredValues.only_heading`.
     """
 
     rows: CaseRows | None = None
+    truth_heading: str | None = None
 
     def __init__(self, predictions: Folder, matched: Collection[str], unpredicted: list[str]) -> None:
         self.cases = [case for case in predictions.cases if case.name in matched]
@@ -86,9 +88,12 @@ class _TrueValues(Labels):
         stated = self._stated
         if not stated and recipe is not None:
             stated = recipe.truth_columns
+            if not stated and recipe.found_truth_column in self.rows.table.headings.values():
+                stated = [f"{next(iter(settings.metrics))}={recipe.found_truth_column}"]
         values = read_measured_values(self.rows, _quantities(settings, recipe), stated)
         self._column_remarks = values.remarks
         self.problems = values.problems
+        self.truth_heading = values.only_heading
         return {case.name: values.by_case.get(case.name) for case in self.cases}
 
     @override

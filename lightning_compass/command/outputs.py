@@ -11,8 +11,13 @@ from lightning_compass.conformal.lesion_results import LESION_COLUMNS
 from lightning_compass.files.entries import image_files
 from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
 from lightning_compass.files.patterns import PathPattern
-from lightning_compass.report.interval_table import header_of
-from lightning_compass.report.table_files import check_has_writer, ends_as_workbook, read_written_table
+from lightning_compass.report.interval_table import TRUTH_COLUMNS, VERDICT_COLUMNS, header_of
+from lightning_compass.report.table_files import (
+    MOST_WORKBOOK_ROWS,
+    check_has_writer,
+    ends_as_workbook,
+    read_written_table,
+)
 
 
 @dataclass(frozen=True)
@@ -37,8 +42,10 @@ def _table(name: str, header: str) -> Output:
 
 
 CALIBRATION = Output("calibration", (".json",), rb'\{\s*"format": "lightning_compass"')
-TABLE = _table("table of intervals", ",".join(header_of()))
-LESION_TABLE = _table("table of lesions", ",".join(LESION_COLUMNS) + ",i,j(,k)?(,x_mm,y_mm,z_mm)?(,scan)?")
+_VERDICTS = f"(,{','.join(VERDICT_COLUMNS)})?"
+TABLE = _table("table of intervals", ",".join(header_of()) + _VERDICTS)
+TEST_TABLE = _table("table of a test", ",".join([*header_of(), *TRUTH_COLUMNS]) + _VERDICTS)
+LESION_TABLE = _table("table of lesions", ",".join(LESION_COLUMNS) + ",i,j(,k)?(,x_mm,y_mm,z_mm)?(,scan)?" + _VERDICTS)
 PAGE = Output("report", (".html", ".htm"), rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>")
 
 
@@ -56,6 +63,11 @@ def check_output(path: Path, kind: Output) -> None:
             f"Writing {path} would replace a file that is no {kind.name}. Choose another name, or delete it."
         )
     check_ending(path, kind.name, kind.endings)
+
+
+def check_fits_a_sheet(path: Path, rows: int) -> None:
+    if ends_as_workbook(path) and rows >= MOST_WORKBOOK_ROWS:
+        raise ValueError(f"{path} would have {rows:,} rows, which is more than a sheet holds. End its name in .csv.")
 
 
 def check_distinct(outputs: Iterable[Path | None]) -> None:

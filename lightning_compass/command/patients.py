@@ -7,8 +7,8 @@ from lightning_compass.command.columns import CaseColumns
 from lightning_compass.conformal.scoring import check_folds
 from lightning_compass.files.case_rows import CaseRows, as_patient
 from lightning_compass.files.mask_folder import MaskFolder
-from lightning_compass.files.tables import PATIENT_COLUMNS, is_table
-from lightning_compass.measure.identity import case_codes
+from lightning_compass.files.tables import is_table
+from lightning_compass.measure.identity import PATIENT_COLUMNS, case_codes
 from lightning_compass.measure.measurements import Measurements
 
 

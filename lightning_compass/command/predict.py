@@ -2,33 +2,40 @@
 
 import re
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from urllib.parse import quote
 
 from lightning_compass.command.columns import CaseColumns
-from lightning_compass.command.figures import figures_of
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.inputs import read_new_predictions
 from lightning_compass.command.lesions import write_lesion_map
 from lightning_compass.command.messages import tell
-from lightning_compass.command.outputs import LESION_TABLE, PAGE, TABLE, check_distinct, check_mask_folder, check_output
+from lightning_compass.command.outputs import (
+    LESION_TABLE,
+    PAGE,
+    TABLE,
+    check_distinct,
+    check_fits_a_sheet,
+    check_mask_folder,
+    check_output,
+)
+from lightning_compass.command.pictures import take_pictures
+from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quantiles import miss_rates
 from lightning_compass.conformal.results import Interval, OutlineMasks
-from lightning_compass.files.images import Images
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.mask_writing import write_mask
 from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.measure.given.parts import CasePart
 from lightning_compass.report import summary
-from lightning_compass.report.cases import number
-from lightning_compass.report.interval_table import write_intervals
+from lightning_compass.report.interval_table import write_results
 from lightning_compass.report.lesion_tables import write_lesions
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
-from lightning_compass.report.page import Figure
-from lightning_compass.report.table_files import MOST_WORKBOOK_ROWS, ends_as_workbook
+from lightning_compass.report.numbers import number
+from lightning_compass.report.thresholds import count_verdicts, describe_risk
 from lightning_compass.store.folder import MOST_OUTLINED
 
 _ONE_SCAN_EACH = (
@@ -45,8 +52,9 @@ def run(options: Namespace) -> Sequence[str]:
     if options.report is not None:
         check_output(options.report, PAGE)
     calibrator = FolderCalibrator.for_options(options)
+    thresholds = calibrator.assign_thresholds(options.threshold)
     recipe = calibrator.state.folder
-    images = options.images or (Path(recipe.images) if recipe is not None and recipe.images else None)
+    images = options.images or calibrator.remembered_images
     keep_outline = None
     if options.outlines is not None:
         _check_outlines(options, calibrator, images)
@@ -57,7 +65,7 @@ def run(options: Namespace) -> Sequence[str]:
         calibrator.keep_lesion_map = partial(write_lesion_map, options.lesion_maps)
     predictions = read_new_predictions(options, calibrator.state)
     _check_has_probabilities(predictions, calibrator)
-    _check_fits_a_sheet(options.out, len(predictions) * len(calibrator.calibration.scores))
+    check_fits_a_sheet(options.out, len(predictions) * len(calibrator.calibration.scores))
     columns = CaseColumns(predictions.folder, options.table)
     # A scan that is lost takes its patient's other scans with it, so with case= it must be seen.
     lost = [] if calibrator.case is not None else predictions.folder.lost
@@ -68,9 +76,11 @@ def run(options: Namespace) -> Sequence[str]:
     calibrator.failures = [*calibrator.failures, *(case.fault for case in lost)]
     results = calibrator.results_of(measurements, is_test=False)
     if options.lesions is not None and results.lesions is not None:  # first, since it may still be refused
-        _write_lesions(options.lesions, results.lesions, calibrator)
-    write_intervals(options.out, results.intervals, results.names)
+        _write_lesions(options.lesions, results.lesions, calibrator, thresholds)
+    write_results(options.out, results, thresholds)
     print(f"Saved {options.out}, with {len(results.names)} cases")
+    if thresholds:
+        _print_verdicts(results, thresholds, calibrator)
     if options.lesion_maps is not None:
         print(f"Saved each scan's numbered lesions in {options.lesion_maps}")
     if options.lesions is None and results.lesions is not None:
@@ -80,14 +90,11 @@ def run(options: Namespace) -> Sequence[str]:
 
     cohort = _print_cohort(calibrator) if options.cohort else {}
     warnings = [_ONE_SCAN_EACH] if cohort and recipe is not None and recipe.has_patients else []
-    figures: list[Figure] = []
-    undrawn: list[str] = []
-    if options.report is not None and images is not None and Images.may_exist(images):
-        figures, undrawn = figures_of(calibrator, predictions, table)
-    for message in (*warnings, *(undrawn if options.images else ())):  # the calibration's folder need not have these
+    for message in warnings:
         tell("warning", message)
     if options.report is not None:
-        calibrator.write_report(options.report, cohort, figures, warnings)
+        pictures = take_pictures(calibrator, results, predictions, table, options.images)
+        calibrator.write_report(options.report, pictures, None, thresholds, cohort, warnings)
         print(f"Saved {options.report}")
     return calibrator.failures
 
@@ -99,11 +106,6 @@ def _check_has_probabilities(predictions: MaskFolder, calibrator: FolderCalibrat
             f"{folder.path} holds no probabilities (.npz). The calibration was made with probabilities. Save them "
             "too, or pass --masks-only."
         )
-
-
-def _check_fits_a_sheet(path: Path, rows: int) -> None:
-    if ends_as_workbook(path) and rows >= MOST_WORKBOOK_ROWS:
-        raise ValueError(f"{path} would have {rows:,} rows, which is more than a sheet holds. End its name in .csv.")
 
 
 def _check_outlines(options: Namespace, calibrator: FolderCalibrator, images: Path | None) -> None:
@@ -125,9 +127,11 @@ def _check_lesions(options: Namespace, calibrator: FolderCalibrator, images: Pat
         check_mask_folder(options.lesion_maps, "--lesion-maps", [options.predictions, images, *options.members])
 
 
-def _write_lesions(path: Path, lesions: LesionIntervals, calibrator: FolderCalibrator) -> None:
-    _check_fits_a_sheet(path, len(lesions) * len(lesions.intervals))
-    write_lesions(path, lesions)
+def _write_lesions(
+    path: Path, lesions: LesionIntervals, calibrator: FolderCalibrator, thresholds: Mapping[str, float]
+) -> None:
+    check_fits_a_sheet(path, len(lesions) * len(lesions.intervals))
+    write_lesions(path, lesions, thresholds)
     print(f"Saved {path}, with {len(lesions):,} lesions")
     print(f"  note: {lesion_promise(calibrator.settings)}")
     print(f"  note: {MAY_NOT_BE_THERE}")
@@ -138,6 +142,12 @@ def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineM
         structure = quote(structure, safe=" ()+,")
     for side, mask in (("outer", masks.outer), ("inner", masks.inner)):
         write_mask(mask[0].numpy(), part.scan, folder, f"{part.case.given.name}_{structure}_{side}")
+
+
+def _print_verdicts(results: Results, thresholds: Mapping[str, float], calibrator: FolderCalibrator) -> None:
+    for name, (threshold, counts) in count_verdicts(results, thresholds).items():
+        print(f"  {name}, against {threshold}: {', '.join(f'{count} {verdict}' for verdict, count in counts.items())}")
+    print(f"  {describe_risk(calibrator.alpha)}")
 
 
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:

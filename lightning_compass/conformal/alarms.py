@@ -55,15 +55,6 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
             )
 
 
-def known_names(results: Results) -> Iterator[Problem]:
-    """For saved cases, which a calibration knows by their names."""
-    if known := selected(results.names, where(results.has_calibrated)):
-        yield Problem(
-            f"{len(known)} cases have the names of cases that calibrated: {listed(known)}. The promise is about new "
-            "cases, and does not hold for those."
-        )
-
-
 def _evidence_of_shift(calibration: Calibration, cases: Cases) -> str | None:
     if calibration.weighting is not None and not calibration.adapted_to:  # an old file has nothing to compare with
         return None

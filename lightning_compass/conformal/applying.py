@@ -4,17 +4,20 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from lightning_compass.conformal.alarms import alarms, known_names
+from lightning_compass.conformal.alarms import alarms
 from lightning_compass.conformal.bounding import Bounder, Results
 from lightning_compass.conformal.calibration import Calibration, UnscoredCases
 from lightning_compass.conformal.cases import Cases, added_scans, assemble, with_settled_masks
+from lightning_compass.conformal.coverage_curve import compute_coverage_curves
 from lightning_compass.conformal.fallbacks import describe_unused_images, uses_contrast
 from lightning_compass.conformal.guarantee import check_weighting_allowed
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.partial_cases import partial_cases, without_partial_cases
 from lightning_compass.conformal.readers import one_reading_each
 from lightning_compass.conformal.results import OutlineMasks
+from lightning_compass.conformal.reuse import describe_reused_rows, find_reused_rows
 from lightning_compass.conformal.shift import NewCases, check_same_function
+from lightning_compass.conformal.warned_cases import find_doubted_cases, find_warned_cases
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.outlines import Outliner
@@ -53,11 +56,19 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
 
     cases = assemble(rows, settings, measurements.directions, measurements.conventions)
     bounder = Bounder(calibration, settings)
-    if evidence.has_placed_files and not measurements.conventions.trusts_every_box:
+    may_be_cropped = evidence.has_placed_files and not measurements.conventions.trusts_every_box
+    coverage_curves = compute_coverage_curves(cases, calibration, settings, may_be_cropped) if is_test else {}
+    if may_be_cropped:
         cases = bounder.without_small_boxes(cases)
     results = bounder.results(cases)
-    if evidence.has_files:
-        problems += known_names(results)
+    results.coverage_curves = coverage_curves
+    if evidence.has_repeated_patients:
+        results.patients = None
+    results.warned_cases = find_warned_cases(calibration, settings, cases)
+    results.warned_cases += find_doubted_cases(evidence, cases.names, calibration.notes)
+    if evidence.has_files or is_test:
+        results.reused_rows = find_reused_rows(calibration, cases, results.has_calibrated, evidence.has_files)
+        problems += describe_reused_rows(cases, results.reused_rows, evidence.has_files)
     results.problems = [*problems, *alarms(calibration, settings, cases, results)]
     if uses_contrast(calibration) and cases.rows.lacks_contrast.any():
         results.remarks.append(_without_images(cases, evidence))

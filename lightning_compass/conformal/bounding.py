@@ -13,8 +13,9 @@ from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.lesion_bounds import bound_lesions
 from lightning_compass.conformal.lesion_results import LesionIntervals, with_lesions
 from lightning_compass.conformal.quantiles import Alpha
-from lightning_compass.conformal.results import Evaluation, Interval, Intervals
+from lightning_compass.conformal.results import CoverageCurve, Evaluation, Interval, Intervals
 from lightning_compass.conformal.shift import new_weights
+from lightning_compass.conformal.warned_cases import WarnedCases
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.responses.intervals import response_for
 from lightning_compass.measure.rows import Bounds, OutlineScores, Position, selected, where
@@ -46,6 +47,13 @@ class Results:
     Attributes:
         truths, missing, split_cp, dice, outlines: Empty for a prediction.
         has_calibrated: Marks the cases that the calibration knows.
+        novelty: The distance behind each case's typicality, which also ranks those that share the lowest one.
+        patients: A number that the rows of one patient share, as several readings of one image do. ``None`` if some
+            patients are known to have several rows, and not which.
+        cells: In a test, each case's row of the user's table, as in `Rows`.
+        coverage_curves: In a test, as `compute_coverage_curves` gives them.
+        warned_cases: Which cases the problems are about, where they are about some.
+        reused_rows: Those of ``has_calibrated`` that are sure enough for a warning.
         problems: What these cases say about the guarantee.
         remarks: What is worth a line, and no warning.
     """
@@ -61,6 +69,12 @@ class Results:
     dice: dict[str, Tensor]
     outlines: dict[str, OutlineResults]
     lesions: LesionIntervals | None
+    novelty: Tensor
+    patients: Tensor | None
+    cells: list[dict[str, str]] | None
+    coverage_curves: dict[str, CoverageCurve] = field(default_factory=dict)
+    warned_cases: list[WarnedCases] = field(default_factory=list)
+    reused_rows: list[int] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
     remarks: list[Problem] = field(default_factory=list)
 
@@ -71,10 +85,12 @@ class Results:
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
         """Of the cases that have each metric's truth."""
         groups = self.groups if is_grouped else None
-        return {
-            name: selected(Evaluation(each, self.truths[name], groups), where(~self.missing[name]))
-            for name, each in self.intervals.items()
-        }
+        evaluations = {}
+        for name, interval in self.intervals.items():
+            has_truth = where(~self.missing[name])
+            own = selected(interval, has_truth), self.truths[name][has_truth], selected(groups, has_truth)
+            evaluations[name] = Evaluation(*own, self.coverage_curves.get(name, []))
+        return evaluations
 
     def with_case_ids(self, ids: list[str]) -> "Results":
         return replace(self, intervals={name: replace(each, case_ids=ids) for name, each in self.intervals.items()})
@@ -106,7 +122,14 @@ class Bounder:
             dice=cases.dice(),
             outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
             lesions=self.lesions(cases),
+            novelty=self.novelty(cases),
+            patients=cases.number_patients() if cases.truths else None,
+            cells=cases.rows.cells,
         )
+
+    def novelty(self, cases: Cases) -> Tensor:
+        """NaN for a case that the step skipped."""
+        return self._calibration.novelty().scores(cases.rows.features).masked_fill(cases.rows.is_skipped, torch.nan)
 
     def lesions(self, cases: Cases) -> LesionIntervals | None:
         if self._calibration.lesions is None:
@@ -127,16 +150,22 @@ class Bounder:
                 spreads[name] = replace(spread, highest=spread.highest.masked_fill(is_small, torch.inf))
         return replace(cases, spreads=spreads)
 
+    def bounds(self, cases: Cases) -> dict[str, Bounds]:
+        """Each metric's. Those of a curve were found while the batch was at hand."""
+        measurements = cases.rows.measurements if self._settings.needs_curves else {}
+        curve_bounds = {name: measurement.curve_bounds for name, measurement in measurements.items()}
+        betas: Mapping[str, Tensor] = {} if curve_bounds.keys() == cases.spreads.keys() else self.betas(cases)
+        bounds = {}
+        for name, spread in cases.spreads.items():
+            bounds[name] = curve_bounds.get(name) or Bounds(*response_for(spread).interval(spread, betas[name]))
+        return bounds
+
     def intervals(self, cases: Cases) -> dict[str, Interval]:
         settings, rows = self._settings, cases.rows
-        curve_bounds = {name: own.curve_bounds for name, own in rows.measurements.items() if settings.needs_curves}
-        betas: Mapping[str, Tensor] = {} if curve_bounds.keys() == cases.spreads.keys() else self.betas(cases)
         typicality = self._calibration.novelty().typicality(rows.features).masked_fill(rows.is_skipped, torch.nan)
         names, input_codes, intervals = cases.names, cases.input_codes(), {}
-        for name, spread in cases.spreads.items():
-            bounds = curve_bounds.get(name)
-            if bounds is None:
-                bounds = Bounds(*response_for(spread).interval(spread, betas[name]))
+        for name, bounds in self.bounds(cases).items():
+            spread = cases.spreads[name]
             intervals[name] = Interval(
                 estimate=self._median_bound(cases, name) if spread.is_dice else spread.estimate,
                 lower=bounds.lower,

@@ -7,18 +7,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import naturally
+from lightning_compass._wording import naturally, plain_name
 from lightning_compass.conformal.case_spreads import with_spreads
 from lightning_compass.conformal.case_truths import case_truths, one_number_each
 from lightning_compass.conformal.guarantee import group_labels
 from lightning_compass.conformal.lesion_cases import lesions_by_case, missed_lesions_spread
 from lightning_compass.conformal.shift import NewCases
-from lightning_compass.measure.identity import BLANK, repeats, text_codes
+from lightning_compass.measure.identity import BLANK, PATIENT_COLUMNS, case_numbers, repeats, text_codes
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import Spread
 from lightning_compass.measure.responses.probing import is_plain, plain_floor_side
-from lightning_compass.measure.rows import Bounds, Measurement, OutlineScores, Rows, selected, where
+from lightning_compass.measure.rows import (
+    NO_VALUE,
+    SEVERAL_VALUES,
+    Bounds,
+    Measurement,
+    OutlineScores,
+    Rows,
+    selected,
+    where,
+)
 from lightning_compass.measure.truths.mask_encoding import UnclearMask
 from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, dice_scores
 from lightning_compass.measure.truths.truth import Truth
@@ -87,6 +96,21 @@ class Cases:
         if self.rows.group_values is None:
             return identity.image
         return torch.where(identity.mask == BLANK, identity.image, identity.mask)
+
+    def number_patients(self) -> Tensor:
+        """For each row, the first row of the same patient, as far as a column of patients or else the images show.
+
+        Equal masks alone prove nothing.
+        """
+        rows = self.rows
+        codes = rows.identity.image if rows.case_ids is None else rows.identity.case
+        cells = rows.cells or [{}]
+        for heading in (heading for heading in cells[0] if plain_name(heading) in PATIENT_COLUMNS):
+            texts = [row[heading] for row in cells]
+            is_known = torch.tensor([text not in (NO_VALUE, SEVERAL_VALUES) for text in texts])
+            if len(text_codes(texts)[is_known].unique()) < is_known.sum():
+                codes = torch.where(is_known, text_codes(texts), codes)
+        return case_numbers(codes, values=torch.zeros(len(rows)))
 
     def is_duplicate(self) -> Tensor:
         """Whether each case repeats an earlier one of its group. A reading may agree with another reader's."""
@@ -273,6 +297,8 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
         is_known = ~values.isnan()
         _check_constant(ids, case_of[is_known], list(map(repr, values[is_known].tolist())), f"the column {column!r}")
         cases.columns[column] = one_number_each(column, values, case_of, ids)
+    if rows.cells is not None:
+        cases.cells = _cells_by_case(rows.cells, case_of)
     if rows.lesions is not None:
         cases.lesions = lesions_by_case(rows, case_of, len(ids))
     cases.identity.mask = torch.zeros_like(firsts).index_add_(0, case_of, rows.identity.mask)
@@ -284,6 +310,15 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     keys = rows.classes or ([repr(each) for each in rows.features["key"].tolist()] if "key" in rows.features else None)
     _check_constant(ids, case_of, keys, "the Shift's key")
     return cases if is_whole.all() else selected(cases, is_whole.nonzero()[:, 0])
+
+
+def _cells_by_case(cells_by_row: list[dict[str, str]], case_of: Tensor) -> list[dict[str, str]]:
+    """A column in which the rows of a case differ, such as the date, has no one value for it."""
+    by_case: dict[int, dict[str, str]] = {}
+    for case, cells in zip(case_of.tolist(), cells_by_row, strict=True):
+        shared = by_case.setdefault(case, dict(cells))
+        shared.update({column: SEVERAL_VALUES for column, text in cells.items() if shared[column] != text})
+    return [by_case[case] for case in sorted(by_case)]
 
 
 def _wrong_rows(name: str, where: Mapping[Any, list[str]], ids: Sequence[str], counts: Tensor) -> str:

@@ -4,19 +4,17 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration, is_covered_at
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
+from lightning_compass.conformal.luck import GroupDraw, compute_chances_of_counts, count_missed_gaps
 from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
 from lightning_compass.conformal.quantiles import (
     Alpha,
     cases_needed,
-    confidence_per_side,
-    conformal_rank,
     lower_side_of,
     miss_rates,
     side_rates,
@@ -252,13 +250,8 @@ def undercoverage(
     promise, cases = 1 - sum(miss_rates(alpha)), sum(tested for tested, _ in groups)
     if covered >= promise * cases:
         return None
-    from scipy.stats import betabinom
-
-    chances = np.ones(1)
-    for tested, calibrated in groups:
-        own = betabinom.pmf(np.arange(tested + 1), tested, promise * (calibrated + 1), (1 - promise) * (calibrated + 1))
-        chances = np.convolve(chances, own)
-    if chances[: covered + 1].sum() > risk:
+    draws = [GroupDraw(tested, calibrated, (1 - promise) * (calibrated + 1)) for tested, calibrated in groups]
+    if compute_chances_of_counts(draws)[: covered + 1].sum() > risk:
         return None
     return Problem(
         f"{what} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "
@@ -280,8 +273,7 @@ def expected_coverage(n: int, alpha: Alpha, confidence: float | None) -> tuple[f
     """
     from scipy.stats import beta
 
-    side_confidence = confidence_per_side(alpha, confidence)
-    misses = sum(n + 1 - conformal_rank(n, rate, side_confidence) for rate in miss_rates(alpha))
+    misses = count_missed_gaps(n, alpha, confidence)
     if misses == 0:
         return 1.0, 1.0, 1.0
     low, high = beta.interval(0.9, n + 1 - misses, misses)

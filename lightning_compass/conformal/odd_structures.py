@@ -36,6 +36,24 @@ def count_odd_structures(cases: Cases) -> dict[str, StructureCounts]:
 
 def odd_structures(calibration: Calibration, settings: Settings, cases: Cases) -> Iterator[Problem]:
     """One warning for each kind, with the names of its cases."""
+    empty, at_edge = find_odd_structures(calibration, settings, cases)
+    rare = f"That held for under {_RARE:.0%} of the calibration cases, so the intervals may well miss for these."
+    if named := _name_cases(cases, empty):
+        yield Problem(
+            f"The predicted structure is empty in {named}. {rare} Look at them: the segmentation may have failed, or "
+            "the structure may lie outside the scan."
+        )
+    if named := _name_cases(cases, at_edge):
+        yield Problem(
+            f"The predicted structure touches the scan's edge in {named}. {rare} Look at them: an interval does not "
+            "include a part that the edge cuts off."
+        )
+
+
+def find_odd_structures(
+    calibration: Calibration, settings: Settings, cases: Cases
+) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """Which cases are empty, and which at the edge, for each metric in whose calibration that was rare."""
     empty, at_edge = {}, {}
     for name, measurement in cases.rows.measurements.items():
         counts = calibration.structure_counts.get(name)
@@ -48,18 +66,7 @@ def odd_structures(calibration: Calibration, settings: Settings, cases: Cases) -
             sizes = calibration.scores[name].estimate
             if _is_rare(int((sizes == 0).sum()), len(sizes)):
                 empty[name] = _is_empty(measurement)
-
-    rare = f"That held for under {_RARE:.0%} of the calibration cases, so the intervals may well miss for these."
-    if named := _name_cases(cases, empty):
-        yield Problem(
-            f"The predicted structure is empty in {named}. {rare} Look at them: the segmentation may have failed, or "
-            "the structure may lie outside the scan."
-        )
-    if named := _name_cases(cases, at_edge):
-        yield Problem(
-            f"The predicted structure touches the scan's edge in {named}. {rare} Look at them: an interval does not "
-            "include a part that the edge cuts off."
-        )
+    return empty, at_edge
 
 
 def _is_empty(measurement: Measurement) -> Tensor:

@@ -39,6 +39,14 @@ def miss_rates(alpha: Alpha) -> list[float]:
     return [rate for rate in alpha if rate is not None] if isinstance(alpha, tuple) else [alpha]
 
 
+def promised_coverage(alpha: Alpha) -> float:
+    """
+    >>> promised_coverage((0.05, 0.2))
+    0.75
+    """
+    return float(1 - sum(map(as_fraction, miss_rates(alpha))))
+
+
 def side_rates(alpha: Alpha) -> tuple[float | None, float | None]:
     """For two sides with a promise each, as an outline's masks have."""
     return alpha if isinstance(alpha, tuple) else (alpha, alpha)

@@ -1,6 +1,7 @@
 """The plain results that users get back."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +11,13 @@ from torch import Tensor
 
 from lightning_compass._optional import import_or_refuse
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
+
+ABOVE, BELOW, UNCLEAR = "above", "below", "unclear"
+_TIE = 1e-11
+"""A bound is a sum of floats, so one that lies this close to a threshold, relative to its size, may equal it."""
+
+CoverageCurve = list[tuple[float, float]]
+"""Pairs of a promised and an observed coverage, by rising promise."""
 
 
 @dataclass
@@ -42,6 +50,46 @@ class Interval:
             truth = torch.from_numpy(np.array(truth, dtype=np.float64))
         return (self.lower <= truth) & (truth <= self.upper)
 
+    def verdict(self, threshold: Any) -> list[str]:
+        """Say for each case whether its whole interval lies ``"above"`` or ``"below"`` a threshold.
+
+        Otherwise the case is ``"unclear"``. So is one whose bound equals the threshold, and one with a NaN.
+
+        A verdict can be wrong only if the interval misses the truth. So the chance that a case gets a wrong one is at
+        most ``alpha``, or a pair's sum, over all cases. That is not the rate among the decided cases, which can be
+        much higher.
+
+        Args:
+            threshold: A number in the metric's unit, or one for each case.
+
+        >>> bounds = torch.tensor([[31.0, 40.0], [12.0, 25.0], [25.0, 35.0], [30.0, 41.0]])
+        >>> Interval(bounds.mean(1), bounds[:, 0], bounds[:, 1], "mL").verdict(30)
+        ['above', 'below', 'unclear', 'unclear']
+        """
+        thresholds = _as_thresholds(threshold, self.lower.shape)
+        tie = _TIE * thresholds.abs().nan_to_num(posinf=0)
+        is_known = ~(self.estimate.isnan() | self.lower.isnan() | self.upper.isnan())
+        verdicts = np.full(self.lower.shape, UNCLEAR, dtype=object)
+        verdicts[(is_known & (self.lower > thresholds + tie)).numpy()] = ABOVE
+        verdicts[(is_known & (self.upper < thresholds - tie)).numpy()] = BELOW
+        return verdicts.tolist()
+
+
+def _as_thresholds(threshold: Any, shape: torch.Size) -> Tensor:
+    if isinstance(threshold, Tensor):
+        threshold = threshold.detach().cpu().tolist()
+    if threshold is None or isinstance(threshold, str | Mapping):
+        raise TypeError(f"The threshold must be a number, or one for each case, not {threshold!r}.")
+    if len(shape) != 1:
+        raise ValueError("These bounds are at several betas and are not calibrated, so they give no verdict.")
+    thresholds = torch.from_numpy(np.array(threshold, dtype=np.float64))
+    if thresholds.shape not in ((), shape):
+        raise ValueError(
+            f"The thresholds have the shape {tuple(thresholds.shape)}, and there are {shape[0]} cases. Give one "
+            "number, or one for each case in their order."
+        )
+    return thresholds
+
 
 class Intervals(dict[str, Any]):
     """What ``predict`` returns: a dict with an `Interval` for each metric, and any ``"outline"`` or ``"lesions"``."""
@@ -53,6 +101,24 @@ class Intervals(dict[str, Any]):
         tables = [pandas.DataFrame(_columns_of(name, interval)) for name, interval in intervals.items()]
         # Each table is indexed by its cases, so a stable sort brings a case's metrics together.
         return pandas.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+class Evaluations(dict[str, Any]):
+    """What ``evaluation`` holds: a dict with an `Evaluation` for each metric, and any ``"lesions"``."""
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each metric and each case that has its truth. It needs pandas.
+
+        It has the columns of `Intervals.to_pandas`, and then ``truth`` and ``covered``.
+        """
+        pandas = import_or_refuse("pandas", "to_pandas")
+        tables = []
+        for name, evaluation in self.items():
+            if isinstance(evaluation, Evaluation):
+                truths = {"truth": evaluation.truth.numpy()}
+                truths["covered"] = evaluation.interval.covers(evaluation.truth).numpy()
+                tables.append(pandas.DataFrame(_columns_of(name, evaluation.interval) | truths))
+        return pandas.concat(tables, ignore_index=True)
 
 
 def _columns_of(metric: str, interval: Interval) -> dict[str, Any]:
@@ -133,8 +199,17 @@ class Scores:
 
 @dataclass
 class Evaluation:
-    """One metric's test cases, in data set order."""
+    """One metric's test cases, in data set order.
+
+    Attributes:
+        interval: Their intervals.
+        truth: Their true values.
+        groups: Their groups, if the guarantee has any.
+        coverage_curve: Pairs of a promised coverage and the one observed on these cases, over a range of ``alpha``.
+            It is empty for the responses ``"endpoint"`` and ``"envelope"``, which need the network for each ``alpha``.
+    """
 
     interval: Interval
     truth: Tensor
     groups: list[str] | None = None
+    coverage_curve: CoverageCurve = field(default_factory=list, repr=False)

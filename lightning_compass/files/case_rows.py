@@ -11,7 +11,8 @@ from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.endings import stem_of
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.patterns import PathPattern
-from lightning_compass.files.tables import CASE_COLUMNS, PATIENT_COLUMNS, NoHeader, Row, Table, column_name, read_table
+from lightning_compass.files.tables import CASE_COLUMNS, NoHeader, Row, Table, column_name, read_table
+from lightning_compass.measure.identity import PATIENT_COLUMNS
 
 _NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "none", "null", "<na>")
 Key = tuple[str, ...]

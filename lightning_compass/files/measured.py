@@ -26,11 +26,13 @@ class MeasuredValues:
     """
     Attributes:
         by_case: Each metric's value. What was not measured is left out.
+        only_heading: That of the column which gave them, if there is one metric and the column holds nothing else.
         remarks: Which columns were used, and what gave no truth.
         problems: What the user should be warned of.
     """
 
     by_case: dict[str, dict[str, float]]
+    only_heading: str | None
     remarks: list[str]
     problems: set[Problem]
 
@@ -83,7 +85,10 @@ def read_measured_values(
     remarks = [_describe(table, used_columns, quantities), *_unused_rows(rows, used_columns, quantities)]
     if unmeasured := [case for case in rows.by_case if case not in by_case]:
         remarks.append(f"{len(unmeasured)} predictions have a row and no value in it: {listed(unmeasured, 20)}.")
-    return MeasuredValues(by_case, remarks, set(_doubts(table, numbers_by_column, quantities)))
+    only_heading = None
+    if len(quantities) == len(used_columns) == 1 and used_columns[0].structure_column is None:
+        only_heading = table.headings[used_columns[0].column]
+    return MeasuredValues(by_case, only_heading, remarks, set(_doubts(table, numbers_by_column, quantities)))
 
 
 def _entries(rows: CaseRows, quantities: Mapping[str, Quantity], columns: Sequence[TruthColumn]) -> Iterator[_Entry]:

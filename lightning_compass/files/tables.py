@@ -12,20 +12,6 @@ from lightning_compass.files.workbooks import is_workbook, read_workbook, split_
 
 _ID_COLUMNS = ("case", "case_id", "caseid", "case_name", "id", "scan", "scan_id")
 CASE_COLUMNS = (*_ID_COLUMNS, "file", "filename", "file_name", "image", "image_id", "name")
-PATIENT_COLUMNS = (
-    "patient",
-    "patient_id",
-    "patientid",
-    "subject",
-    "subject_id",
-    "participant_id",
-    "mrn",
-    "pid",
-    "patient_no",
-    "patient_number",
-    "patient_name",
-    "patientname",
-)
 INDEX_COLUMN = "index"
 """What the first column is called if it has no heading, as when pandas or Fiji has written it."""
 

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 from lightning_compass._wording import listed, plain_name
 from lightning_compass.files.cell_values import is_unit
-from lightning_compass.files.tables import CASE_COLUMNS, INDEX_COLUMN, PATIENT_COLUMNS, Table, column_name
+from lightning_compass.files.tables import CASE_COLUMNS, INDEX_COLUMN, Table, column_name
+from lightning_compass.measure.identity import PATIENT_COLUMNS
 
 _SEGMENT_COLUMNS = ("segment", "segment_name")
 _SURE_STRUCTURE_COLUMNS = ("metric", "structure", *_SEGMENT_COLUMNS)

@@ -15,6 +15,21 @@ from lightning_compass._tensors import plain
 VALUES_READ = 8192
 BLANK = 0
 """The code of what says nothing about the case: a constant image, an empty mask, no file, no id."""
+PATIENT_COLUMNS = (
+    "patient",
+    "patient_id",
+    "patientid",
+    "subject",
+    "subject_id",
+    "participant_id",
+    "mrn",
+    "pid",
+    "patient_no",
+    "patient_number",
+    "patient_name",
+    "patientname",
+)
+"""The headings by which a table's column of patients is known, as `plain_name` gives them."""
 _BLANK_IDS = ("", "none", "nan", "nat", "<na>", "n/a", "null")
 
 

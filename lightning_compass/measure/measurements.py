@@ -40,8 +40,10 @@ class Evidence:
         has_1_mm: Some case had the spacing that also stands for none.
         labels_by_file: Those that each label map held, unless it was read by its structures' names or as a whole.
         doubted_files: For each doubt about some files, those files.
+        cases_by_problem: The names of the cases that showed each problem or doubt, if they were measured one by one.
         structures: The names that the files give to their labels, if they do.
         is_renumbered: The user had those numbered anew.
+        has_repeated_patients: The source knows that some patients have several of these cases.
         repeated_rows: How many rows the source has dropped, since they repeated others.
         partial_cases: The ids of the cases of which some rows were not read.
     """
@@ -60,8 +62,10 @@ class Evidence:
     has_1_mm: bool = False
     labels_by_file: dict[str, tuple[int, ...]] = field(default_factory=dict)
     doubted_files: dict[Problem, set[str]] = field(default_factory=dict)
+    cases_by_problem: dict[Problem, set[str]] = field(default_factory=dict)
     structures: Structures = field(default_factory=dict)
     is_renumbered: bool = False
+    has_repeated_patients: bool = False
     repeated_rows: int = 0
     partial_cases: set[str] = field(default_factory=set)
 
@@ -106,8 +110,11 @@ class Evidence:
         self.labels_by_file |= other.labels_by_file
         for problem, files in other.doubted_files.items():
             self.doubted_files.setdefault(problem, set()).update(files)
+        for problem, names in other.cases_by_problem.items():
+            self.cases_by_problem.setdefault(problem, set()).update(names)
         self.structures = self.structures or other.structures
         self.is_renumbered |= other.is_renumbered
+        self.has_repeated_patients |= other.has_repeated_patients
         self.repeated_rows += other.repeated_rows
         self.partial_cases |= other.partial_cases
 

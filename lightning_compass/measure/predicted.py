@@ -84,6 +84,10 @@ class Predicted(ABC):
         """Whether the mask may be only a box around its content, so that the truth can reach beyond it."""
         return False
 
+    @property
+    def is_from_a_file(self) -> bool:
+        return False
+
     def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
         """The spacing that the true masks state themselves, if they do."""
         return None

@@ -15,6 +15,8 @@ from lightning_compass.measure.truths.truth import Truth
 
 R = TypeVar("R")
 SCORE_MARKS = 4
+NO_VALUE = "(no value)"
+SEVERAL_VALUES = "(several values)"
 
 
 @dataclass
@@ -132,6 +134,7 @@ class Rows:
         case_ids, group_values, classes: Each row's value of ``case=``, of the group and of the shift's key.
         names: The names of the rows or of their files, if they have any.
         columns: The numbers from the table that `Derived` metrics read.
+        cells: Each labelled row's other cells in the table, as text, by which a test may be divided afterwards.
         features: ``"latent"``, and ``"image"`` if there is one; on request ``"jacobian"`` and the shift's ``"key"``.
         derived_truths: The measured values of `Derived` metrics.
         score_marks: A few numbers that tell two prompts on one image apart.
@@ -147,6 +150,7 @@ class Rows:
     group_values: list[str] | None = None
     classes: list[str] | None = None
     names: list[str] | None = None
+    cells: list[dict[str, str]] | None = None
     columns: dict[str, Tensor] = field(default_factory=dict)
     features: dict[str, Tensor] = field(default_factory=dict)
     measurements: dict[str, Measurement] = field(default_factory=dict)

@@ -1,79 +1,91 @@
-"""What the latest test and the latest prediction gave."""
+"""What the latest test and the latest prediction gave, kept for the summary and the report."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from lightning_compass.conformal.bounding import Results
-from lightning_compass.conformal.lesion_results import LesionIntervals
-from lightning_compass.conformal.quantiles import Alpha, lower_side_of
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Evaluation, Interval
-from lightning_compass.measure.rows import selected
+from lightning_compass.measure.rows import Position, selected, where
+from lightning_compass.report.pictures.gallery import Picture
+from lightning_compass.settings import Settings
+
+
+@dataclass(frozen=True)
+class Promise:
+    """What a user can change after calibrating. ``effective_sample_size`` is ``None`` unless there are weights."""
+
+    alpha: Alpha
+    joint: bool
+    confidence: float | None
+    effective_sample_size: float | None
+
+    @staticmethod
+    def of(calibration: Calibration, settings: Settings) -> "Promise":
+        report, guarantee = calibration.shift_report, settings.guarantee
+        size = None if report is None else report.effective_sample_size
+        return Promise(settings.alpha, guarantee.joint, guarantee.confidence, size)
+
+    def applied_to(self, settings: Settings) -> Settings:
+        guarantee = replace(settings.guarantee, joint=self.joint, confidence=self.confidence)
+        return replace(settings, alpha=self.alpha, guarantee=guarantee)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One test or one prediction: its results, the promise that they were made under, and what to show with them."""
+
+    results: Results
+    promise: Promise
+    warnings: list[str]
+    pictures: list[Picture]
+
+    @staticmethod
+    def of(results: Results, promise: Promise, warnings: list[str], pictures: list[Picture]) -> "Outcome":
+        """It drops what a source has added to the position, so that it can be sent to another process."""
+        position = Position(*(getattr(results.position, column.name) for column in fields(Position)))
+        return Outcome(replace(results, position=position), promise, warnings, pictures)
 
 
 @dataclass(frozen=True)
 class Latest:
-    """``outline_coverage`` is the inner mask's and the outer's.
+    """``evaluations`` are the test's, as users get them."""
 
-    The last four fields belong to the ``intervals``, of which ``new_rows`` are the cases that did not calibrate.
-    """
-
+    test: Outcome | None = None
     evaluations: dict[str, Evaluation] = field(default_factory=dict)
-    outline_coverage: list[float] = field(default_factory=list)
-    tested_lesions: LesionIntervals | None = None
-    test_warnings: list[str] = field(default_factory=list)
-    intervals: dict[str, Interval] = field(default_factory=dict)
-    lesions: LesionIntervals | None = None
-    names: list[str] = field(default_factory=list)
-    new_rows: list[int] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    prediction: Outcome | None = None
 
-    def after_test(self, results: Results | None, warnings: list[str], is_grouped: bool) -> "Latest":
-        outlines = [] if results is None else results.outlines.values()
-        is_covered = [each.is_covered[~each.is_missing] for each in outlines]
-        return replace(
-            self,
-            evaluations={} if results is None else results.evaluations(is_grouped),
-            outline_coverage=torch.cat(is_covered).double().mean(0).tolist() if is_covered else [],
-            tested_lesions=None if results is None else results.lesions,
-            test_warnings=warnings,
-        )
-
-    def after_prediction(self, results: Results | None, warnings: list[str]) -> "Latest":
-        if results is None:
-            return replace(self, intervals={}, lesions=None, names=[], new_rows=[], warnings=warnings)
-        new_rows = (~results.has_calibrated).nonzero()[:, 0].tolist()
-        return replace(
-            self,
-            intervals=results.intervals,
-            lesions=results.lesions,
-            names=results.names,
-            new_rows=new_rows,
-            warnings=warnings,
-        )
+    def after_test(self, test: Outcome | None, is_grouped: bool) -> "Latest":
+        return replace(self, test=test, evaluations={} if test is None else test.results.evaluations(is_grouped))
 
     def new_intervals(self) -> dict[str, Interval]:
-        return selected(self.intervals, torch.tensor(self.new_rows, dtype=torch.int64))
+        """Those of the predicted cases that did not calibrate."""
+        if self.prediction is None:
+            return {}
+        results = self.prediction.results
+        return selected(results.intervals, where(~results.has_calibrated))
 
     def named(self, ids: Sequence[Any] | None) -> "Latest":
-        if ids is not None and len(ids) != len(self.names):
-            raise ValueError(f"There are {len(ids)} ids for {len(self.names)} predicted cases. Give one for each.")
-        return (
-            self
-            if ids is None
-            else replace(self, names=list(map(str, ids.tolist() if isinstance(ids, Tensor) else ids)))
-        )
+        """With other names for the predicted cases."""
+        if ids is None:
+            return self
+        count = 0 if self.prediction is None else len(self.prediction.results.names)
+        if len(ids) != count:
+            raise ValueError(f"There are {len(ids)} ids for {count} predicted cases. Give one for each.")
+        if self.prediction is None:
+            return self
+        names = list(map(str, ids.tolist() if isinstance(ids, Tensor) else ids))
+        results = replace(self.prediction.results, names=names)
+        return replace(self, prediction=replace(self.prediction, results=results))
 
     def check_alpha(self, alpha: Alpha) -> None:
-        intervals = [*self.intervals.values(), *(each.interval for each in self.evaluations.values())]
-        others = [each.alpha for each in intervals if each.alpha != alpha]
-        if any(each.is_dice for each in intervals):  # which has only the first rate of a pair
-            others = [other for other in others if other != lower_side_of(alpha)]
-        if others:
-            raise ValueError(
-                f"The latest test or prediction had alpha={others[0]}, and it is now {alpha}, so one page would make "
-                "two promises. Run it again, or set alpha back."
-            )
+        for outcome in filter(None, (self.prediction, self.test)):
+            if outcome.promise.alpha != alpha:
+                raise ValueError(
+                    f"The latest test or prediction had alpha={outcome.promise.alpha}, and it is now {alpha}, so one "
+                    "page would make two promises. Run it again, or set alpha back."
+                )

@@ -1,10 +1,9 @@
-"""What is told of the lesions: the logged values, and the lines of a calibration's and of a test's summary.
+"""What is told of the lesions: the logged values, and the lines of a calibration's summary.
 
 Every mean is taken within each case and then across the cases, since that is what the promise is about.
 """
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
 from torch import Tensor
 
@@ -16,7 +15,7 @@ from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quality import interval_scores
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS
-from lightning_compass.report.cases import by_group, number
+from lightning_compass.report.numbers import by_group
 from lightning_compass.settings import Settings
 
 MAY_NOT_BE_THERE = "a false lesion has a true size of 0, so a lower bound of 0 means that the lesion may not be there"
@@ -83,23 +82,3 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
     groups = sorted(calibration.group_sizes)
     bounds = calibration.betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
     yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {by_group(bounds, groups)}"
-
-
-def about_tested_lesions(lesions: LesionIntervals, settings: Settings, logged: Mapping[str, float]) -> Iterator[str]:
-    """``logged`` has the test's values by key."""
-    is_tested = lesions.has_truth
-    if not is_tested.any():
-        yield f"  {LESIONS}: no case has both a predicted lesion and a true mask"
-        return
-    cases = len(lesions.case_rows[is_tested].unique())
-    yield f"  {LESIONS}: {int(is_tested.sum()):,} predicted in {cases} cases, averaged within each case and then across"
-    yield f"    {lesion_promise(settings)}"
-    for name, interval in lesions.intervals.items():
-        keys = "width", "interval_score", "split_cp_width", "split_cp_interval_score"
-        width, score, plain_width, plain_score = (number(logged[f"compass/{LESIONS}/{name}/{key}"]) for key in keys)
-        yield f"    {name} ({interval.unit}): coverage {logged[f'compass/{LESIONS}/{name}/coverage']:.1%}"
-        yield f"      mean width {width}, interval score {score}"
-        yield f"      with one margin for all lesions: mean width {plain_width}, interval score {plain_score}"
-    yield f"    false: {logged[f'compass/{LESIONS}/false_share']:.1%} of the predicted lesions"
-    if not math.isnan(missed := logged[f"compass/{LESIONS}/missed_share"]):
-        yield f"    missed: {missed:.1%} of the true lesions"

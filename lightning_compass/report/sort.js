@@ -9,7 +9,7 @@ function sortBy(heading) {
   const byName = (a, b) => sign * names.compare(cell(a).firstChild.textContent, cell(b).firstChild.textContent);
   // Cases with no value come last either way.
   const byValue = (a, b) => isNaN(value(a)) - isNaN(value(b)) || sign * (value(a) - value(b)) || 0;
-  for (const row of [...table.tBodies[0].rows].sort(heading.cellIndex ? byValue : byName)) table.tBodies[0].append(row);
+  for (const row of [...table.tBodies[0].rows].sort(heading.matches(".number") ? byValue : byName)) table.tBodies[0].append(row);
   for (const other of heading.parentElement.cells) other.removeAttribute("aria-sort");
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
 }

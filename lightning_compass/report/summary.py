@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cohort import cohort_mean
@@ -25,9 +26,9 @@ from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rat
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
-from lightning_compass.report.cases import by_group
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.lesions import about_calibrated_lesions, lesion_betas_by_key, lesion_figures
+from lightning_compass.report.numbers import by_group
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
@@ -186,7 +187,7 @@ def _about_each_metric(
             continue
         found, unit = comparisons[name], calibration.scores[name].unit
         layer = f" at {layers[name]}" if len(set(layers.values())) > 1 and name in layers else ""
-        title = f"{name} ({unit})" if unit else name
+        title = name_with_unit(name, unit)
         if calibration.scores[name].is_dice:
             yield f"  {title}{layer}: {_about_dice_bound(calibration, settings, name)}"
         elif has_scores or not has_one_margin(calibration.scores[name]):

@@ -68,6 +68,7 @@ class FolderRecipe:
         of_objects: Those among them in which each number is one object.
         seen_labels: All that the calibration's masks held, if nothing names them.
         truth_columns: The words of ``--truth``.
+        found_truth_column: The heading that gave the only metric its truths. A test takes it wherever its table has it.
         lesion_min_size: The least size of a lesion, if each gets an interval. There is then one structure.
     """
 
@@ -89,6 +90,7 @@ class FolderRecipe:
     of_objects: list[str] = field(default_factory=list)
     seen_labels: list[int] | None = None
     truth_columns: list[str] = field(default_factory=list)
+    found_truth_column: str | None = None
     lesion_min_size: str | None = None
 
     @property

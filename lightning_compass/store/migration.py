@@ -143,5 +143,6 @@ def _fourth_folder_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "of_objects": [],
         "seen_labels": seen_labels,
         "truth_columns": [],
+        "found_truth_column": None,
         "lesion_min_size": None,
     }

@@ -13,7 +13,7 @@ from lightning_compass.calibrator import Calibrator
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
-from lightning_compass.conformal.results import Interval, Intervals, Scores
+from lightning_compass.conformal.results import Evaluations, Interval, Intervals, Scores
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.responses.directions import Directions
@@ -23,6 +23,8 @@ from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.lesions import Lesions
 from lightning_compass.metrics.outline import Outline
 from lightning_compass.problems import warn
+from lightning_compass.report.thresholds import Threshold
+from lightning_compass.report.validation.columns import By
 from lightning_compass.settings import Settings
 from lightning_compass.store.ranking import Ranking
 from lightning_compass.store.state import State
@@ -154,8 +156,8 @@ class CompassCallback(Callback):
         return Ranking(self._state.ranking_in_use)
 
     @property
-    def evaluation(self) -> dict[str, Any]:
-        """Each metric's `Evaluation` in the latest ``trainer.test``, and any ``"lesions"`` with their truths."""
+    def evaluation(self) -> Evaluations:
+        """Each metric's `Evaluation` in the latest ``trainer.test``, and any ``"lesions"``. It has ``to_pandas()``."""
         return self._calibrator.evaluation
 
     @property
@@ -219,19 +221,36 @@ class CompassCallback(Callback):
         """Uncalibrated intervals, with bounds of shape ``(cases, betas)``, for studies that resplit one pass."""
         return self._verbs.intervals_at(module, loader, betas)
 
-    def summary(self) -> str:
-        """A few lines to print about the calibration, with its warnings."""
-        return self._calibrator.summary()
+    def summary(self, *, by: By = None, threshold: Threshold = None) -> str:
+        """Some lines to print about the calibration, with its warnings. After a test, they go on to its validation.
 
-    def report(self, path: str | os.PathLike[str], *, cohort: bool = False, ids: Sequence[Any] | None = None) -> None:
+        Args:
+            by: Also give the test's coverage and width by some columns, as in ``{"site": values}``. The values are in
+                the order of the tested cases, or in a mapping from their names.
+            threshold: Also count the cases whose whole interval lay above or below this number, and those for which
+                that was wrong. A mapping gives some metrics a threshold each.
+        """
+        return self._calibrator.summary(by=by, threshold=threshold)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        cohort: bool = False,
+        ids: Sequence[Any] | None = None,
+        by: By = None,
+        threshold: Threshold = None,
+    ) -> None:
         """Write one HTML file about the calibration, and the latest test and prediction.
 
         Args:
             path: The file, which is replaced only by a whole one.
             cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
             ids: The names of the predicted cases. By default their ``case=`` ids, their files or their numbers.
+            by: As in `summary`.
+            threshold: As in `summary`. The predicted cases get their verdicts too.
         """
-        self._calibrator.report(path, cohort=cohort, ids=ids)
+        self._calibrator.report(path, cohort=cohort, ids=ids, by=by, threshold=threshold)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the directions and the calibration to a JSON file, which is replaced only by a whole one."""

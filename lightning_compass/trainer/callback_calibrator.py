@@ -1,5 +1,6 @@
 """The callback's `Calibrator`, whose state also travels in checkpoints and between processes."""
 
+from collections.abc import Sequence
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -18,6 +19,7 @@ from lightning_compass.model.pooling import History, Pooled
 from lightning_compass.model.predicting import not_about_a_network
 from lightning_compass.problems import Problem, Shell, warn
 from lightning_compass.report.latest import Latest
+from lightning_compass.report.pictures.gallery import KeptCases
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.state import State, refusal
 from lightning_compass.store.storage import decode, encode, read_state
@@ -109,10 +111,12 @@ class CallbackCalibrator(Calibrator):
         calibration.conditions = pooled.conditions
         return calibration
 
-    def bound_measured(self, measurements: Measurements | None, is_test: bool) -> tuple[Results | None, list[str]]:
+    def bound_measured(
+        self, measurements: Measurements | None, is_test: bool, galleries: Sequence[KeptCases]
+    ) -> tuple[Results | None, list[str]]:
         """The results of a test or a prediction, and the warnings that the caller is to give."""
         results = None if measurements is None else self._bound(measurements, is_test)
-        return results, self._keep_results(results, is_test)
+        return results, self._keep_results(results, is_test, galleries)
 
     def check_can_adapt(self) -> None:
         self._check_can_adapt()

@@ -131,7 +131,7 @@ class LoaderVerbs:
         running, exchange = self._run(make, module, data, step, "intervals", not is_test, after_batch)
         if (measurements := running.finish(exchange)) is None:
             raise ValueError(NO_CASES)
-        results, alarms = self._calibrator.bound_measured(measurements, is_test)
+        results, alarms = self._calibrator.bound_measured(measurements, is_test, running.galleries)
         assert results is not None
         self._warn_of_other_hooks(running)
         for message in alarms:

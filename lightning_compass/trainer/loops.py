@@ -186,7 +186,8 @@ class PredictionLoop(Loop):
     def _finish(self) -> None:
         running: PredictionPass = self._pass or self._new_pass()
         measurements = running.finish(self._gather)
-        self.results, self.alarms = self._calibrator.bound_measured(measurements, is_test=self.step == "test_step")
+        is_test = self.step == "test_step"
+        self.results, self.alarms = self._calibrator.bound_measured(measurements, is_test, running.galleries)
         if self.results is not None:
             self._report(self.results, running.is_on_every_rank)
 

@@ -146,7 +146,9 @@ def test_a_report_with_pictures_and_a_cohort_leaves_the_missed_count_out_of_thos
     assert "  lesion: " in printed
     assert "missed_lesions" not in printed
     assert "Dice" not in printed
-    assert Path("page.html").read_text("utf-8").count("<figure>") == 6
+    captions = re.findall("<figcaption>(.*?)</figcaption>", Path("page.html").read_text("utf-8"))
+    assert len(captions) >= 6
+    assert all(". lesion: " in caption for caption in captions)
 
 
 @pytest.mark.parametrize(

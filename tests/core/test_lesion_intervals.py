@@ -8,7 +8,7 @@ import pytest
 import torch
 from spots import evaluated, masks_of, parts, shared_by_hand, spots
 from test_report import text_of
-from toys import tolerating
+from toys import reuses_calibration_cases, tolerating
 
 from lightning_compass import (
     Area,
@@ -109,6 +109,7 @@ def spreads_by_hand(logits):
 
 
 @pytest.mark.parametrize("shape", [(16, 16), (10, 10, 8)])
+@reuses_calibration_cases
 def test_the_bounds_equal_those_by_hand(shape):
     logits, truths = spots(30, shape=shape)
     table, _ = evaluated(Prediction.batch(logits=logits), truths)
@@ -211,6 +212,7 @@ def test_each_group_has_its_own_lesions():
         assert np.isinf(table_of(calibrator, table={"site": ["c"] * 12}).upper).all()
 
 
+@reuses_calibration_cases
 def test_with_case_the_patient_is_the_unit():
     predicted, truths = masks_of(31, shape=(10, 10, 8))
     patients = [f"p{min(index, 10)}" for index in range(31)]  # the last has most of the scans
@@ -333,19 +335,19 @@ def test_the_report_lists_each_cases_lesions_as_text():
     first = table_of(calibrator, {"<b>one": NEW[0][0], "two": NEW[0][1]}).iloc[0]
     calibrator.report("page.html")
     assert (
-        f"<b>one 1 {first.estimate:.4g} {first.lower:.4g} {first.upper:.4g} {first.i:.0f}, {first.j:.0f}" in text_of()
+        f"<b>one 1 {first.estimate:.1f} {first.lower:.1f} {first.upper:.1f} {first.i:.0f}, {first.j:.0f}" in text_of()
     )
-    assert f"{coverage:.1%}" in text_of().split("<i>size px")[1][:15]
+    assert f"{coverage:.1%} none" in text_of().split("lesions/<i>size")[1][:20]
     assert "For the lesions, the promise is about a randomly chosen predicted lesion" in text_of()
     assert "may not be there" in text_of()
-    assert f"of true ones missed {logged['compass/lesions/missed_share']:.1%}" in text_of()
+    assert f"of the true ones {logged['compass/lesions/missed_share']:.1%} were missed" in text_of()
 
     specks = np.zeros((24, 24), dtype=bool)
     specks[::2, ::2] = True
     calibrator.predict([specks])
     calibrator.report("page.html", ids=["renamed"])
     assert "50 of 144" in text_of()
-    assert "renamed 50 1 " in text_of()
+    assert "renamed 50 1.0" in text_of()
 
 
 @pytest.mark.parametrize(
@@ -397,6 +399,7 @@ def test_slices_are_refused(metric, own):
         Calibrator(metric, case="patient", lesions=Lesions(own)).calibrate(*OLD, {"patient": [*range(20)] * 2})
 
 
+@reuses_calibration_cases
 def test_a_patients_pictures_are_taken_once_the_user_says_that_they_are_whole():
     table, _ = evaluated(*OLD, Lesions(Area()), table={"patient": [*range(20)] * 2}, case="patient")
     assert len(table) == sum(len(parts(mask)) for mask in OLD[0])

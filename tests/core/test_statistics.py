@@ -9,7 +9,14 @@ import torch
 from arrays import discs, named, pixels, scored
 from by_hand import spread_of
 from crepes import ConformalRegressor
-from toys import allows_a_poor_fifth, allows_odd_structures, assert_same, count_up_to, tolerating
+from toys import (
+    allows_a_poor_fifth,
+    allows_odd_structures,
+    assert_same,
+    count_up_to,
+    reuses_calibration_cases,
+    tolerating,
+)
 
 from lightning_compass import (
     Area,
@@ -54,6 +61,7 @@ def test_coverage_over_resplits_is_the_promised_one(alpha, expected):
     assert np.mean(coverages) == pytest.approx(expected, abs=0.015)
 
 
+@reuses_calibration_cases
 def test_size_bins_go_by_the_estimate():
     calibrator = Calibrator(guarantee=Guarantee(size_bins=[45, 70])).calibrate(PREDICTIONS, MASKS)
     logged, scores = calibrator.test(PREDICTIONS, MASKS), calibrator.scores["area"]
@@ -65,6 +73,7 @@ def test_size_bins_go_by_the_estimate():
 
 
 @allows_a_poor_fifth
+@reuses_calibration_cases
 def test_joint_coverage_and_confidence_reach_the_log():
     truths = [{"own": mask, "other": logits[0] > 1} for logits, mask in zip(LOGITS[:199], MASKS, strict=False)]
     calibrator = Calibrator({"own": Area(), "other": Area()}, guarantee=Guarantee(joint=True))

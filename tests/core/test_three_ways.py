@@ -1,5 +1,6 @@
 """Each feature gives the same intervals through arrays, the callback and, where it has a flag, the command."""
 
+import re
 import shutil
 from pathlib import Path
 
@@ -166,6 +167,15 @@ def _folders(_folders_once):
     shutil.copytree(_folders_once, ".", dirs_exist_ok=True)
 
 
+VALIDATION = "^ +(That|ICC|Of the misses|promised and)"
+
+
+def lines_with(pattern, summary):
+    """Without the remedy that each way in words for itself, and the doubt of repeated patients that a table raises."""
+    lines = [line for line in summary.splitlines() if re.search(pattern, line)]
+    return [line.partition(" To bound")[0].replace("find about", "find") for line in lines]
+
+
 def assert_table_holds(intervals, path="table.csv"):
     written, expected = pandas.read_csv(path).fillna({"unit": ""}), intervals.to_pandas()
     columns = ["metric", "estimate", "lower", "upper", "unit", "alpha"]
@@ -184,17 +194,20 @@ def test_the_same_intervals(feature):
     assert tested == pytest.approx(logged, rel=1e-5)
     for name, interval in found.items():
         assert torch.equal(interval.typicality, expected[name].typicality)
-    dice_lines = [line for line in compass.summary().splitlines() if "mean Dice" in line]
+    dice_lines = lines_with("mean Dice", compass.summary().partition("COMPASS test")[0])
     assert dice_lines
-    assert dice_lines == [line for line in calibrator.summary().splitlines() if "mean Dice" in line]
+    assert dice_lines == lines_with("mean Dice", calibrator.summary().partition("COMPASS test")[0])
+    validation = lines_with(VALIDATION, compass.summary())
+    assert validation == lines_with(VALIDATION, calibrator.summary())
     if flags is None:
         return
 
     summary = run(f"calibrate old labels --out state.json --table cases.csv --images images {flags}").out
-    assert dice_lines == [line for line in summary.splitlines() if "mean Dice" in line]
     run("predict state.json new --out table.csv --table cases.csv --images images")
     assert_table_holds(found)
     printed = run("test state.json new labels --table cases.csv --images images").out
+    assert dice_lines == lines_with("mean Dice", summary)
+    assert sorted(validation) == sorted(lines_with(VALIDATION, printed))
     for name, interval in found.items():
         title = f"{name} ({interval.unit})" if interval.unit else name
         assert f"{title}: coverage {tested[f'compass/{name}/coverage']:.1%}" in printed
@@ -328,7 +341,8 @@ def test_the_cohorts_mean_and_the_report():
     assert f"core: {float(mean.estimate):.4g} mL" in run("predict state.json new --out table.csv --cohort").out
     compass.report("callback.html", cohort=True)
     calibrator.report("arrays.html", cohort=True)
-    pages = [Path(name).read_text("utf-8").partition("<h2>Test</h2>")[2] for name in ("callback.html", "arrays.html")]
+    pages = [Path(name).read_text("utf-8") for name in ("callback.html", "arrays.html")]
+    pages = [re.sub("It measures .*?</p>", "", page.partition("<h2>Test</h2>")[2]) for page in pages]
     assert "The cohort's mean" in pages[0]
     assert pages[0] == pages[1]
 

@@ -18,6 +18,7 @@ from toys import (
     lesions,
     loader,
     predicted,
+    reuses_calibration_cases,
     tolerating,
 )
 
@@ -71,6 +72,7 @@ def test_the_coverage_alarm_keeps_its_rate_and_is_no_looser(groups):
 
 @allows_odd_structures
 @allows_a_poor_fifth
+@reuses_calibration_cases
 def test_a_test_of_one_small_group_allows_for_that_groups_luck():
     def site(name, count, seed):
         return [case | {"site": name} for case in lesions(count, seed)]

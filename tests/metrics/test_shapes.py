@@ -31,6 +31,7 @@ from toys import (
     lesions,
     loader,
     predicted,
+    reuses_calibration_cases,
     stacked,
     tolerating,
 )
@@ -155,6 +156,7 @@ KINDS = {"diameter": Diameter(), "perimeter": Perimeter(), "count": Count(), "in
 
 @pytest.mark.parametrize("layer", [None, LAYER, "auto"])
 @pytest.mark.parametrize("response", RESPONSES)
+@reuses_calibration_cases
 def test_a_truth_is_covered_exactly_when_its_score_is_at_most_beta(layer, response):
     with tolerating():
         compass = calibrated(Model(), CALIBRATION[:20], TRAIN[:16], 20, layer=layer, metric=KINDS, response=response)

@@ -146,3 +146,26 @@ def test_the_ejection_fraction_from_folders_is_that_of_the_masks(data_root):
         assert float(row["estimate"]) == pytest.approx(np.clip(estimate, 0, 100))
         covered.append(float(row["lower"]) <= truth <= float(row["upper"]))
     assert np.mean(covered) > 0.75
+
+
+@pytest.mark.slow
+def test_the_psa_study_lists_the_patients_whose_whole_interval_lies_above(data_root):
+    assert len((EXAMPLES / "psa_density.py").read_text("utf-8").splitlines()) < 30
+    done = run_example("psa_density.py", data_root / "picai")
+    assert done.returncode == 0, done.stderr
+    assert "Warning" not in done.stderr
+    for part in ("by center:", "RUMC: coverage", "That agrees with the promise", "cases were decided"):
+        assert part in done.stdout
+    assert "Bland-Altman plot" in Path("psa_density.html").read_text("utf-8")
+
+    listed = done.stdout.splitlines()[-1].partition(": ")[2].split()
+    assert len(listed) == len(set(listed)) > 15
+    first_rows = {row["patient_id"]: row for row in reversed(rows_of(data_root / "picai" / "marksheet.csv"))}
+    are_right = []
+    for row in map(first_rows.get, listed):
+        mask = nibabel.load(data_root / "picai" / "gland" / f"{row['patient_id']}_{row['study_id']}.nii.gz")
+        millilitres = np.count_nonzero(mask.dataobj) * np.prod(mask.header.get_zooms()) / 1000
+        assert float(row["psa"]) / millilitres > 0.15
+        if row["prostate_volume"]:
+            are_right.append(float(row["psa"]) / float(row["prostate_volume"]) > 0.15)
+    assert np.mean(are_right) > 0.9

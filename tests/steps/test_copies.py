@@ -35,6 +35,7 @@ from toys import (
     loader,
     patches_left,
     predicted,
+    reuses_calibration_cases,
     stacked,
     tolerating,
     trained_net,
@@ -44,6 +45,7 @@ from toys import (
 from lightning_compass import CompassCallback, CompassWarning
 
 
+@reuses_calibration_cases
 def test_calibration_leaves_attributes_metrics_and_logs_alone(notices):
     class Recording(Model):
         def __init__(self):

@@ -22,6 +22,7 @@ from toys import (
     loader,
     patches_left,
     predicted,
+    reuses_calibration_cases,
     trained_net,
     trainer,
 )
@@ -171,6 +172,7 @@ def no_settings():
     raise OSError("no settings file")
 
 
+@reuses_calibration_cases
 def test_an_error_in_the_start_hook_is_a_warning_in_each_loop_that_has_not_said_it():
     with pytest.warns(CompassWarning, match="on_predict_start raised OSError: no settings file"):
         compass = calibrated(Starting(no_settings))

@@ -4,7 +4,7 @@ import pytest
 import torch
 from by_hand import spread_of
 from torch import nn
-from toys import CALIBRATION, NEW, Model, areas, loader, stacked, tolerating, trainer
+from toys import CALIBRATION, NEW, Model, areas, loader, reuses_calibration_cases, stacked, tolerating, trainer
 
 from lightning_compass import Area, CompassCallback, Diameter
 
@@ -35,6 +35,7 @@ class Sealed(Model):
         return torch.from_numpy((image > 0.3).astype("i8") + (image > 0.8))
 
 
+@reuses_calibration_cases
 def test_a_sealed_models_labels_through_a_trainer():
     cases = [case | {"label": case["label"] * (1 + (case["image"] > 0.9))} for case in CALIBRATION]
     compass = CompassCallback(metric={"core": Area(2), "across": Diameter((1, 2))})

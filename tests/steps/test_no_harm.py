@@ -27,6 +27,7 @@ from toys import (
     calibrated,
     loader,
     predicted,
+    reuses_calibration_cases,
     stacked,
     tolerating,
     trainer,
@@ -114,6 +115,7 @@ def whole_job(compass, asks):
 
 @pytest.mark.parametrize("asks", [False, True], ids=["always saves", "asks is_measuring"])
 @pytest.mark.parametrize(("response", "layer"), [*product(RESPONSES, (None, LAYER)), ("linear", "auto")])
+@reuses_calibration_cases
 def test_the_disk_and_the_module_end_as_they_do_without_the_callback(response, layer, asks):
     expected = whole_job(None, asks)[0]
     with tolerating(), tolerating("overlap too little", *([] if asks else [STOPPED, "another mask"])):

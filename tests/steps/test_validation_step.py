@@ -23,6 +23,7 @@ from toys import (
     lesions,
     loader,
     predicted,
+    reuses_calibration_cases,
     stacked,
     tolerating,
     trained_net,
@@ -117,6 +118,7 @@ def test_the_threshold_of_flattened_scores_counts(judge, batch_size):
 
 
 @pytest.mark.parametrize("scores", SCORES)
+@reuses_calibration_cases
 def test_calibration_and_test_add_no_pass(scores):
     model, rows = Validating(SCORES[scores], as_monais_tutorial), []
     model.net.first.register_forward_hook(lambda _, inputs, output: rows.append(len(output)))

@@ -21,6 +21,7 @@ from toys import (
     loader,
     logged_in_test,
     predicted,
+    reuses_calibration_cases,
     trained_net,
     trainer,
 )
@@ -119,6 +120,7 @@ def test_attach_false_leaves_outputs_for_a_writer_that_expects_tensors():
     assert len(Path("out.csv").read_text().splitlines()) == 14
 
 
+@reuses_calibration_cases
 def test_keys_by_group_reach_mlflows_file_store(monkeypatch):
     monkeypatch.setenv("MLFLOW_ALLOW_FILE_STORE", "true")
     monkeypatch.setenv("MLFLOW_DISABLE_TELEMETRY", "true")

@@ -1,5 +1,6 @@
 """Runs the jobs of test_devices.py under the strategy named on the command line, and saves each rank's results."""
 
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -89,7 +90,13 @@ def main_job(folder, options, **arguments):
     logged |= run.test(model, loader(grouped(NEW), 3), verbose=False)[0]
     run.predict(model, loader(grouped(NEW), 3), return_predictions=False)
     run.strategy.barrier()
+    page = folder / f"{len(arguments)} on {run.global_rank}.html"
+    compass.report(page)
+    pictured = re.findall(r"</svg><figcaption>(\d+),", page.read_text("utf-8"))
+    assert len(pictured) >= 6 or "segment" in arguments  # which gives no image
     return {
+        "pictured": torch.tensor(list(map(int, pictured))),
+        "curve": torch.tensor(compass.evaluation["area"].coverage_curve),
         "directions": [directions.components, directions.probe, directions.floor, directions.cases],
         "ranking": [each.width or 0 for each in compass.ranking],
         "scores": compass.scores["area"].symmetric,

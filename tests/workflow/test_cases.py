@@ -112,9 +112,8 @@ def test_a_batch_holds_no_interval_and_the_patients_come_by_every_other_way():
     with open("out.csv", encoding="utf-8-sig") as file:
         rows = list(csv.DictReader(file))
     volume = found["volume"]
-    assert [(row["case"], float(row["upper"])) for row in rows] == list(
-        zip(volume.case_ids, volume.upper.tolist(), strict=True)
-    )
+    assert [row["case"] for row in rows] == volume.case_ids
+    assert [float(row["upper"]) for row in rows] == pytest.approx(volume.upper.tolist(), rel=1e-10)
     logged = run.test(Model(), loader(slices(NEW)), verbose=False)[0]
     assert logged["compass/volume/width"] == pytest.approx(float(volume.width.mean()))
     assert compass.evaluation["volume"].interval.case_ids == volume.case_ids

@@ -17,6 +17,7 @@ from toys import (
     lesions,
     loader,
     logged_in_test,
+    reuses_calibration_cases,
     stacked,
     tolerating,
     trainer,
@@ -63,6 +64,7 @@ class Cleaning(Model):
 
 @pytest.mark.parametrize("options", [{}, {"layer": LAYER}, {"layer": "auto"}, {"response": "envelope"}])
 @pytest.mark.parametrize("kind", [Model, Cleaning])
+@reuses_calibration_cases
 def test_the_calibration_cases_are_covered_at_the_conformal_rank(kind, options):
     with tolerating():
         compass = calibrated(kind(), outline=Outline(), **options)
@@ -114,6 +116,7 @@ def test_masks_alone_are_dilated_in_millimetres():
             compass.predict(SAME, loader([{"image": scan(0)}]))
 
 
+@reuses_calibration_cases
 def test_cases_of_several_shapes_a_class_and_a_missing_mask():
     def case(each, size):
         image = each["image"][:, :size]

@@ -12,6 +12,7 @@ from toys import (
     allows_a_poor_fifth,
     areas,
     calibrated,
+    reuses_calibration_cases,
 )
 
 from lightning_compass import (
@@ -32,6 +33,7 @@ def read_thrice(count, shape=(20, 20), margins=(-0.1, 0, 0.1)):
 
 
 @pytest.mark.parametrize("case", [None, "patient"])
+@reuses_calibration_cases
 def test_one_reader_calibrates_whatever_the_order_and_each_as_often(case):
     rows = read_thrice(150, (8, 8, 8))
     compass, order = fitted(table(7, **rows), case=case), torch.randperm(450)

@@ -15,6 +15,7 @@ from toys import (
     assert_same,
     calibrated,
     loader,
+    reuses_calibration_cases,
     trainer,
 )
 
@@ -52,6 +53,7 @@ def lacking(cases):
 
 @pytest.mark.parametrize("way", WAYS_TO_LACK)
 @pytest.mark.parametrize("response", ["linear", "endpoint"])
+@reuses_calibration_cases
 def test_a_case_with_no_truth_leaves_calibration_and_test(way, response):
     cases, options = lacking(CALIBRATION), {"metric": Area(ignore_index=255), "response": response}
     known = [case for case in cases if not case["lacks"]]
@@ -88,6 +90,7 @@ def test_each_metric_has_its_own_cases_and_a_joint_promise_those_with_all(joint)
     assert re.findall(r"n = (\d+) cases with", compass.summary()) == (["30"] * 3 if joint else ["40", "45", "30"])
 
 
+@reuses_calibration_cases
 def test_a_metric_with_too_few_truths_gets_the_whole_range_and_no_truth_at_all_is_an_error():
     logits, depth = balls(20)
     cases, metrics = table(image=logits, label=depth > 0), {"a": Area(), "b": Area()}

@@ -17,13 +17,17 @@ _EXHAUSTED = object()
 
 @dataclass
 class GivenCase:
-    """One prediction, with all that came with it. ``truth`` is ``None`` if it has none."""
+    """One prediction, with all that came with it. ``truth`` is ``None`` if it has none.
+
+    ``cells`` has the columns that the settings name. ``texts`` has them all, if the cases come with truths.
+    """
 
     position: int
     name: str | None
     prediction: Any
     truth: Any
     cells: dict[Any, Any]
+    texts: dict[str, str] | None
 
     @property
     def label(self) -> str:
@@ -78,7 +82,8 @@ class GivenCases:
             truth = self._truth_named(name) if truths is None else next(truths, _EXHAUSTED)
             if truth is _EXHAUSTED:
                 raise self._uneven(position, has_more_truths=False)
-            yield GivenCase(position, name, prediction, truth, self._table.cells(position, name))
+            texts = None if self._truths is None else self._table.texts(position, name)
+            yield GivenCase(position, name, prediction, truth, self._table.cells(position, name), texts)
             del prediction, truth  # so that the next case can take their memory
         if not position:
             raise ValueError("There are no predictions. Give at least one; a generator can be read only once.")

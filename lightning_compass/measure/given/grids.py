@@ -46,13 +46,6 @@ def turned_like(scan: Scan, other: Scan) -> Scan:
     return replace(scan, pixels=pixels, affine=scan.affine @ move, axes=triangle(scan.axes @ move[:3, :3]))
 
 
-def as_displayed(pixels: np.ndarray, scan: Scan) -> Scan:
-    """Pixels on the scan's grid, with x and y running right and down as radiologists see them."""
-    if len(scan.shape) < 3:
-        return replace(scan, pixels=pixels)
-    return turned_like(replace(scan, pixels=pixels), replace(scan, affine=np.diag([-1.0, -1, -1, 1])))
-
-
 def from_ras(pixels: np.ndarray, scan: Scan) -> np.ndarray:
     """Pixels that were turned to RAS, turned back to the scan's orientation. Further axes may follow the three."""
     turn = orientations.ornt_transform(orientations.axcodes2ornt("RAS"), orientations.io_orientation(scan.affine))

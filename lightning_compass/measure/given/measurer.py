@@ -37,6 +37,7 @@ from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Bounds, Position, Rows, RowStore
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.maps import LabelMap
+from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
 from lightning_compass.problems import BadCase, Problem, ProblemError
 from lightning_compass.settings import Settings
@@ -47,6 +48,8 @@ KeepOutline = Callable[[CasePart, str, OutlineMasks], None]
 """Gets a case's inner and outer masks while they are at hand, with the part and the name of the outlined region."""
 KeepLesionMap = Callable[[CasePart, np.ndarray], None]
 """Gets a scan's map of its lesions' numbers while that is at hand."""
+OfferPicture = Callable[[Rows, CasePart, OutlineMasks | None], None]
+"""Gets a measured case that has one mask, with its outline if one was drawn, while those are at hand."""
 
 _OUTLINE_ENDS_AT_THE_BOX = Problem(
     "Some masks are cropped to their content, and an outer outline cannot reach beyond their box, so it may miss more "
@@ -91,6 +94,7 @@ class CaseMeasurer:
     may_lack_images: bool = False
     drawing: Drawing | None = None
     keep_lesion_map: KeepLesionMap | None = None
+    offer_picture: OfferPicture | None = None
 
     def __post_init__(self) -> None:
         self._settings_by_labels: dict[str, Settings] = {}
@@ -107,11 +111,18 @@ class CaseMeasurer:
                 mask_codes.append(_mask_code(part))
             rows = self._joined(case, rows_by_part)
             rows.identity = _identity(case, rows, mask_codes)
+            only_part = measured if len(rows_by_part) == 1 else None
+            outline = None
             if self.drawing is not None and measured is not None:
-                self._draw(case, rows, self.drawing, measured if len(rows_by_part) == 1 else None)
+                outline = self._draw(case, rows, self.drawing, only_part)
             if self.keep_lesion_map is not None and measured is not None:
                 assert isinstance(measured.prediction, CasePart)
                 self.keep_lesion_map(measured.prediction, measured.lesion_finder.numbered_map(0))
+        if self.offer_picture is not None and only_part is not None:
+            assert isinstance(only_part.prediction, CasePart)
+            self.offer_picture(rows, only_part.prediction, outline)
+        for problem in (*evidence.problems, *evidence.doubted_files):
+            evidence.cases_by_problem[problem] = set(rows.names_or_numbers)
         return MeasuredCase(given.label, rows, evidence)
 
     def collect(self, cases: Iterable[MeasuredCase]) -> Measurements:
@@ -187,6 +198,7 @@ class CaseMeasurer:
         position = Position(_one(0), _one(given.position), is_item_known=torch.tensor([True]), fold=_one(fold))
         rows = Rows.unmeasured(position, Identity(*[_one(BLANK)] * 6))
         rows.names = None if given.name is None else [given.name]
+        rows.cells = None if given.texts is None else [given.texts]
         if settings.case is not None:
             rows.case_ids = [_text_in(given, settings.case)]
         if settings.guarantee.group is not None:
@@ -216,8 +228,14 @@ class CaseMeasurer:
             lacks_contrast=torch.stack([part.lacks_contrast for part in parts]).any(0),
         )
 
-    def _draw(self, case: OpenedCase, rows: Rows, drawing: Drawing, only_part: MeasuredPrediction | None) -> None:
-        """A case's thresholds may depend on all its parts, so several are read again and not held."""
+    def _draw(
+        self, case: OpenedCase, rows: Rows, drawing: Drawing, only_part: MeasuredPrediction | None
+    ) -> OutlineMasks | None:
+        """A case's thresholds may depend on all its parts, so several are read again and not held.
+
+        Returns the masks of a `Calibrator`'s one outline. The command's have the names of their structures.
+        """
+        outline = None
         again = (self._begin(part, with_truth=False)[1] for part in case.parts(self.with_scores))
         for measured in again if only_part is None else [only_part]:
             assert isinstance(measured.prediction, CasePart)
@@ -228,6 +246,9 @@ class CaseMeasurer:
                 if name in rows.outlines:
                     rows.outlines[name].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
                 drawing.keep(measured.prediction, name, masks)
+                if name == OUTLINE and self.recipe is None:
+                    outline = masks
+        return outline
 
 
 @contextmanager

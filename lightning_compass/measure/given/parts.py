@@ -207,6 +207,11 @@ class CasePart(Predicted):
         # Only an affine can say where a box was cut from, so a mask without one is whole.
         return self.scan.has_a_place and isinstance(self.mask, LabelMap) and fills_its_box(self.mask.values[0, 0])
 
+    @property
+    @override
+    def is_from_a_file(self) -> bool:
+        return self.saved is not None
+
     @override
     def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
         return self.scan.affine

@@ -1,9 +1,11 @@
 """Finding each case's row in the user's table."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Sized
 from typing import Any, TypeVar
 
 from lightning_compass._wording import as_label, listed, plain_name
+from lightning_compass.measure.identity import is_blank_id
+from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES
 
 T = TypeVar("T")
 _INDEX = "(the index)"
@@ -39,12 +41,13 @@ class CaseTable:
         columns = _columns_of(table)
         self._fields = fields or {}
         field_names = {field: field for field in next(iter(self._fields.values()), ())}
+        self._every_column = columns
         self._columns = {}
         self._fields_to_read = {}
         for key in (*needed, *optional):
-            if (field := _find(key, field_names)) is not None:
+            if (field := find_column(key, field_names)) is not None:
                 self._fields_to_read[key] = field
-            elif (column := _find(key, columns)) is not None:
+            elif (column := find_column(key, columns)) is not None:
                 self._columns[key] = column
             elif key in needed:
                 has = "Pass table=, a DataFrame or a dict of columns."
@@ -57,14 +60,29 @@ class CaseTable:
             self._rows_by_name = self._join(names, columns | _index_of(table), list(field_names))
 
     def cells(self, position: int, name: str | None) -> dict[Any, Any]:
-        row = position if self._rows_by_name is None or name is None else self._rows_by_name[name]
-        if self.length is not None and row >= self.length:
-            raise self._wrong_length(position + 1)
+        row = self._rows_of(position, name)[0]
         return self._row(row) | {key: self._fields[str(name)][field] for key, field in self._fields_to_read.items()}
+
+    def texts(self, position: int, name: str | None) -> dict[str, str]:
+        """The case's cell in every column and field, as text."""
+        rows = self._rows_of(position, name)
+        texts = {}
+        for key, column in self._every_column.items():
+            own = {as_cell_text(column[row]) for row in rows}
+            texts[str(key)] = own.pop() if len(own) == 1 else SEVERAL_VALUES
+        return texts | dict(self._fields.get(str(name), {}))
 
     def check_length(self, cases: int) -> None:
         if self._rows_by_name is None and self.length not in (None, cases):
             raise self._wrong_length(cases)
+
+    def _rows_of(self, position: int, name: str | None) -> list[int]:
+        """A named case may have several, which agree in the columns that the settings name."""
+        if self._rows_by_name is not None and name is not None:
+            return self._rows_by_name[name]
+        if self.length is not None and position >= self.length:
+            raise self._wrong_length(position + 1)
+        return [position]
 
     def _row(self, row: int) -> dict[Any, Any]:
         return {key: _as_plain(column[row]) for key, column in self._columns.items()}
@@ -80,9 +98,11 @@ class CaseTable:
             "predictions as a mapping from names, and the table a column 'case' with those names."
         )
 
-    def _join(self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]], fields: list[str]) -> dict[str, int]:
+    def _join(
+        self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]], fields: list[str]
+    ) -> dict[str, list[int]]:
         """On all of a pattern's fields, or else on the cases' names, or else on the fields that the table has."""
-        shared = {field: column for field in fields if (column := _find(field, columns)) is not None}
+        shared = {field: column for field in fields if (column := find_column(field, columns)) is not None}
         if fields and len(shared) == len(fields):
             rows = self._rows_with_fields(names, shared)
         else:
@@ -95,7 +115,7 @@ class CaseTable:
         for name, own in rows.items():
             if len({repr(self._row(row)) for row in own}) > 1:
                 raise ValueError(f"The table has {len(own)} different rows for the case {name!r}. Keep one.")
-        return {name: own[0] for name, own in rows.items()}
+        return rows
 
     def _rows_with_fields(self, names: Sequence[str], columns: Mapping[str, Sequence[Any]]) -> dict[str, list[int]]:
         rows_by_values: dict[tuple[str, ...], list[int]] = {}
@@ -185,7 +205,7 @@ def _index_of(table: Any) -> dict[Any, Sequence[Any]]:
     return {_INDEX: table.index.to_list()} if has_named_index(table) else {}
 
 
-def _find(key: Any, columns: Mapping[Any, T]) -> T | None:
+def find_column(key: Any, columns: Mapping[Any, T]) -> T | None:
     """A spreadsheet's "Patient ID" is the column ``patient_id`` too, as it is for the command."""
     if key in columns:
         return columns[key]
@@ -199,6 +219,19 @@ def _rows_by_text(column: Sequence[Any]) -> dict[str, list[int]]:
         if isinstance(cell, str | int | float):
             rows.setdefault(as_label(cell), []).append(row)
     return rows
+
+
+def as_cell_text(cell: Any) -> str:
+    """A column may also hold a whole array for each case, such as an image.
+
+    >>> [as_cell_text(cell) for cell in (2.0, "north", float("nan"), [0.5, 0.5])]
+    ['2', 'north', '(no value)', '(several values)']
+    """
+    cell = _as_plain(cell)
+    if not isinstance(cell, str) and isinstance(cell, Sized):
+        return SEVERAL_VALUES
+    text = as_label(cell)
+    return NO_VALUE if is_blank_id(text) else text
 
 
 def _as_plain(cell: Any) -> Any:

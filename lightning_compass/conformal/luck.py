@@ -1,0 +1,79 @@
+"""What chance alone does to the coverage that a test observes.
+
+There are two draws. The calibration cases fix a true coverage, which follows a beta distribution around the promise.
+The test cases then give a binomial count at that coverage. A test that forgot the first draw would blame sound
+intervals far too often, and the more so the larger it is.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from lightning_compass.conformal.agreement import CONFIDENCE
+from lightning_compass.conformal.quantiles import Alpha, confidence_per_side, conformal_rank, miss_rates
+
+
+@dataclass(frozen=True)
+class GroupDraw:
+    """One group's cases. Each group has the luck of its own calibration.
+
+    Attributes:
+        tested: The number of its test cases.
+        calibrated: The number of its calibration cases, whose sorted scores leave one gap more than that.
+        missed_gaps: How many of those gaps lie beyond the thresholds. A new score falls into each equally often.
+    """
+
+    tested: int
+    calibrated: float
+    missed_gaps: float
+
+
+def count_missed_gaps(calibrated: int, alpha: Alpha, confidence: float | None) -> int:
+    """The `GroupDraw.missed_gaps` of a calibration with this promise.
+
+    >>> count_missed_gaps(99, 0.1, None), count_missed_gaps(5, 0.1, None)
+    (10, 0)
+    """
+    side_confidence = confidence_per_side(alpha, confidence)
+    return sum(calibrated + 1 - conformal_rank(calibrated, rate, side_confidence) for rate in miss_rates(alpha))
+
+
+def compute_chances_of_counts(draws: Iterable[GroupDraw]) -> np.ndarray:
+    """The probability that 0, 1, 2 and so on of all the test cases are covered, if the guarantee holds."""
+    from scipy.stats import betabinom  # slow to import
+
+    chances = np.ones(1)
+    for draw in draws:
+        counts = np.arange(draw.tested + 1)
+        if draw.missed_gaps == 0:  # the intervals span the whole range
+            own = (counts == draw.tested).astype(float)
+        else:
+            own = betabinom.pmf(counts, draw.tested, draw.calibrated + 1 - draw.missed_gaps, draw.missed_gaps)
+        chances = np.convolve(chances, own)
+    return chances
+
+
+def compute_usual_counts(draws: Iterable[GroupDraw]) -> tuple[int, int]:
+    """The fewest and the most covered cases that chance gives, leaving out at most 2.5% of studies at each end.
+
+    >>> compute_usual_counts([GroupDraw(tested=100, calibrated=99, missed_gaps=10)])
+    (81, 97)
+    """
+    at_most = compute_chances_of_counts(draws).cumsum()
+    tail = (1 - CONFIDENCE) / 2
+    return int(np.searchsorted(at_most, tail, side="right")), int(np.searchsorted(at_most, 1 - tail))
+
+
+def compute_exact_limits(covered: int, tested: int) -> tuple[float, float]:
+    """Clopper and Pearson's 95% confidence limits for the true coverage. The cases must be independent.
+
+    >>> [round(limit, 3) for limit in compute_exact_limits(9, 10)]
+    [0.555, 0.997]
+    """
+    from scipy.stats import beta
+
+    tail = (1 - CONFIDENCE) / 2
+    lower = beta.ppf(tail, covered, tested - covered + 1) if covered > 0 else 0
+    upper = beta.isf(tail, covered + 1, tested - covered) if covered < tested else 1
+    return float(lower), float(upper)

@@ -1,0 +1,1 @@
+"""The report's pictures: which cases get one, the slice that is kept of each, and its drawing."""

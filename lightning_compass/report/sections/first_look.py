@@ -1,0 +1,135 @@
+"""What the page opens with: the few cases that a reader should look at, and their pictures."""
+
+from collections.abc import Iterator
+from html import escape
+
+import torch
+
+from lightning_compass._wording import listed
+from lightning_compass.conformal.bounding import Results
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.report.latest import Outcome
+from lightning_compass.report.numbers import choose_decimals_for, exact_percent, with_decimals
+from lightning_compass.report.pictures.choice import Kind, Ranker
+from lightning_compass.report.pictures.drawing import draw
+from lightning_compass.report.pictures.gallery import Picture
+from lightning_compass.report.sections.cases import UNUSUAL, choose_typicality_decimals
+from lightning_compass.report.sections.elements import folded, heading, number_column, paragraph, table, text_column
+from lightning_compass.settings import Settings
+
+_MOST_WARNED = 10
+_MOST_RANKED = 5
+_REASONS = {
+    Kind.WARNED: "has a warning",
+    Kind.LOW_DICE: "among the lowest Dice bounds",
+    Kind.UNUSUAL: "among the most unusual",
+    Kind.WIDE: "among the widest intervals",
+}
+
+
+def first_look(outcome: Outcome, calibration: Calibration, settings: Settings) -> Iterator[str]:
+    """Of a prediction or of a test."""
+    results = outcome.results
+    yield heading(2, "Look at these cases first")
+    yield paragraph(
+        f"They are picked from the {len(results.names):,} {'tested' if results.truths else 'predicted'} cases.",
+        "" if results.warned_cases else "No case has a warning of its own.",
+        "The promise holds over all cases, and not among those that are picked in this way.",
+    )
+    # The most novel come first, and those that the step skipped not at all.
+    by_novelty = results.novelty.nan_to_num(-1).argsort(descending=True, stable=True)
+    by_novelty = by_novelty[~results.novelty[by_novelty].isnan()]
+    yield from _warned(results, by_novelty.tolist())
+    yield from _lowest_dice_bounds(results, settings, by_novelty)
+    yield from _most_unusual(results, Ranker(calibration, settings), by_novelty[:_MOST_RANKED].tolist())
+    yield from _pictures(outcome, settings)
+
+
+def _warned(results: Results, by_novelty: list[int]) -> Iterator[str]:
+    metrics_by_row: dict[int, dict[str, list[str]]] = {}
+    for warned in results.warned_cases:
+        for row in warned.rows:
+            metrics_by_row.setdefault(row, {}).setdefault(warned.finding, []).extend(filter(None, [warned.metric]))
+    rows = [row for row in by_novelty if row in metrics_by_row]
+    if not rows:
+        return
+
+    def describe(row: int) -> str:
+        findings = metrics_by_row[row].items()
+        return "; ".join(f"{listed(metrics)}: {finding}" if metrics else finding for finding, metrics in findings)
+
+    def list_cases(rows: list[int], caption: str) -> Iterator[str]:
+        names = text_column("Case", [results.names[row] for row in rows])
+        return table([names, text_column("Warning", map(describe, rows))], caption)
+
+    yield from list_cases(rows[:_MOST_WARNED], "Cases with a warning")
+    if others := rows[_MOST_WARNED:]:
+        yield from folded(f"{len(others):,} more cases have a warning", list_cases(others, ""))
+
+
+def _lowest_dice_bounds(results: Results, settings: Settings, by_novelty: torch.Tensor) -> Iterator[str]:
+    if not (names := settings.dice_metrics) or not len(by_novelty):
+        return
+    bounds, columns = torch.stack([results.intervals[name].lower for name in names], dim=1).min(1)
+    rows = by_novelty[bounds[by_novelty].argsort(stable=True)][:_MOST_RANKED].tolist()
+    metrics = [names[int(columns[row])] for row in rows]
+    estimates = [float(results.intervals[name].estimate[row]) for name, row in zip(metrics, rows, strict=True)]
+    shown = [
+        text_column("Case", [results.names[row] for row in rows]),
+        text_column("Measurement", metrics),
+        number_column("Lower bound", bounds[rows].tolist(), 3),
+        number_column("Estimate", estimates, 3),
+    ]
+    yield from table(shown, "The lowest Dice bounds")
+
+
+def _most_unusual(results: Results, ranker: Ranker, rows: list[int]) -> Iterator[str]:
+    if not rows:
+        return
+    oddest = ranker.find_oddest_metrics(results.intervals)
+    intervals = [results.intervals[oddest[row]] for row in rows]
+    typicality = intervals[0].typicality
+    assert typicality is not None
+    decimals = max(map(choose_decimals_for, intervals))
+    shown = [
+        text_column("Case", [results.names[row] for row in rows]),
+        number_column("Typicality", typicality[rows].tolist(), choose_typicality_decimals(typicality)),
+        text_column("Measurement", [oddest[row] for row in rows]),
+        text_column("Unit", [interval.unit for interval in intervals]),
+    ]
+    for field in ("estimate", "lower", "upper"):
+        values = [float(getattr(interval, field)[row]) for interval, row in zip(intervals, rows, strict=True)]
+        shown.append(number_column(field.capitalize(), values, decimals))
+    yield from table(shown, "The most unusual cases")
+    yield paragraph(
+        "The typicality is the share of cases like the calibration's that are at least as unusual.",
+        f"So about one ordinary case in twenty has {UNUSUAL} or less.",
+        style="note",
+    )
+
+
+def _pictures(outcome: Outcome, settings: Settings) -> Iterator[str]:
+    if not outcome.pictures:
+        return
+    yield '<div class="figures">'
+    for picture in outcome.pictures:
+        caption = escape(_caption(picture, outcome.results))
+        yield f"<figure>{draw(picture.snapshot)}<figcaption>{caption}</figcaption></figure>"
+    yield '</div><p class="note">The <span class="key own">yellow</span> line is the prediction.'
+    if settings.outline is not None and any("outer" in picture.snapshot.masks for picture in outcome.pictures):
+        tolerance = exact_percent(settings.outline.tolerance)
+        yield (
+            f' The <span class="key outer">magenta</span> one misses at most {tolerance}'
+            ' of the true structure, and the <span class="key inner">blue</span> one has no more than that amount '
+            "wrong. Each holds as often as an interval does, for the whole structure and not for the slice shown."
+        )
+    yield "</p>"
+
+
+def _caption(picture: Picture, results: Results) -> str:
+    interval, row = results.intervals[picture.metric], picture.row
+    decimals = choose_decimals_for(interval)
+    estimate = with_decimals(float(interval.estimate[row]), decimals)
+    bounds = " to ".join(with_decimals(float(bound[row]), decimals) for bound in (interval.lower, interval.upper))
+    parts = [f"{picture.metric}: {estimate}{f' {interval.unit}'.rstrip()} ({bounds})", picture.snapshot.slice_note]
+    return f"{results.names[row]}, {_REASONS[Kind[picture.kind]]}. {'; '.join(filter(None, parts))}."

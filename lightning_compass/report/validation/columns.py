@@ -1,0 +1,82 @@
+"""The columns by which a test's cases are divided: the calibration's groups, and any that the user asks for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from lightning_compass._wording import as_label, listed
+from lightning_compass.conformal.bounding import Results
+from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.measure.given.table import as_cell_text, find_column, has_named_index
+from lightning_compass.measure.rows import NO_VALUE
+
+By = str | Sequence[str] | Mapping[str, Any] | None
+"""As users give it: the names of columns of the test's table, or a mapping from headings to the columns themselves."""
+
+
+def read_columns(by: By, results: Results, guarantee: Guarantee) -> dict[str, list[str]]:
+    """For each heading, the value of every tested case."""
+    columns = {}
+    if guarantee.is_grouped:
+        columns[_name_groups(guarantee)] = results.groups
+    if isinstance(by, Mapping):
+        asked = {str(heading): _read_given(heading, values, results.names) for heading, values in by.items()}
+    else:
+        asked = {heading: _read_from_table(heading, results) for heading in _list_headings(by)}
+    return columns | {heading: values for heading, values in asked.items() if values not in columns.values()}
+
+
+def _name_groups(guarantee: Guarantee) -> str:
+    parts = []
+    if guarantee.group is not None:
+        parts.append(guarantee.group if isinstance(guarantee.group, str) else "group")
+    if guarantee.size_bins:
+        parts.append("size bin")
+    return " and ".join(parts)
+
+
+def _list_headings(by: Any) -> list[str]:
+    if by is None:
+        return []
+    headings = [by] if isinstance(by, str) else by
+    if not isinstance(headings, list | tuple) or not all(isinstance(heading, str) for heading in headings):
+        raise TypeError(
+            "by= takes a column's name, or a list of such names. To give the values themselves, put them under a "
+            "heading, as in by={'site': values}."
+        )
+    return list(headings)
+
+
+def _read_from_table(heading: str, results: Results) -> list[str]:
+    cells = results.cells or [{}]
+    key = find_column(heading, {key: key for key in cells[0]})
+    if key is None:
+        found = "the test had no table"
+        if cells[0]:
+            found = f"the test's table has only the columns {listed(cells[0], 50)}"
+        raise ValueError(
+            f"by= names the column {heading!r}, and {found}. Give each tested case's value yourself, as in "
+            f"by={{{heading!r}: values}}, or give a Calibrator's test a table= that has it."
+        )
+    return [row[key] for row in cells]
+
+
+def _read_given(heading: str, values: Any, names: list[str]) -> list[str]:
+    """``values`` maps the cases' names to their values, or has those in the cases' order."""
+    if isinstance(values, Mapping) or has_named_index(values):
+        by_name: dict[str, str] = {}
+        for name, value in values.items():
+            if by_name.setdefault(as_label(name), as_cell_text(value)) != as_cell_text(value):
+                raise ValueError(f"by= gives the case {name!r} two values of {heading!r}. Keep one.")
+        if by_name.keys().isdisjoint(names):
+            raise ValueError(
+                f"The values of {heading!r} in by= are for {listed(by_name, 3)}, and the tested cases are called "
+                f"{listed(names, 3)}. Use those names, or give a list in the cases' order."
+            )
+        return [by_name.get(name, NO_VALUE) for name in names]
+
+    if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != len(names):
+        raise ValueError(
+            f"by= must give {heading!r} a value for each of the {len(names)} tested cases: in their order, or in a "
+            "mapping from their names."
+        )
+    return [as_cell_text(value) for value in values]

@@ -1,0 +1,253 @@
+"""The figures of a validation, computed once for the printed summary, the page and the methods paragraph."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from enum import Enum, auto
+
+import torch
+from torch import Tensor
+
+from lightning_compass._wording import name_with_unit, naturally
+from lightning_compass.conformal.agreement import Agreement, compute_agreement
+from lightning_compass.conformal.bounding import Results
+from lightning_compass.conformal.calibration import Calibration
+from lightning_compass.conformal.guarantee import rows_by_group
+from lightning_compass.conformal.luck import GroupDraw, compute_exact_limits, compute_usual_counts, count_missed_gaps
+from lightning_compass.conformal.quality import fifths_by_size
+from lightning_compass.conformal.quantiles import promised_coverage
+from lightning_compass.conformal.results import Evaluation
+from lightning_compass.measure.rows import selected, where
+from lightning_compass.metrics.lesions import LESIONS
+from lightning_compass.report.latest import Outcome
+from lightning_compass.report.numbers import choose_decimals_for, with_decimals
+from lightning_compass.report.summary import evaluation_logs
+from lightning_compass.report.thresholds import Decisions, count_decisions
+from lightning_compass.report.validation.columns import By, read_columns
+from lightning_compass.settings import Settings
+
+MOST_SUBSETS = 30
+"""A column with more values than this, such as a date, has its rarest ones taken together."""
+
+
+class Finding(Enum):
+    """Where the observed coverage lies, against the range that chance gives."""
+
+    UNDER = auto()
+    WITHIN = auto()
+    OVER = auto()
+
+
+@dataclass(frozen=True)
+class Observed:
+    """Some rows of a test, which are cases or lesions.
+
+    Attributes:
+        rows, covered: How many there are, and how many of their intervals held the truth.
+        coverage, mean_width: For lesions, these are means within each case and then across the cases.
+        limits: The exact 95% confidence limits of the coverage, if each row is a patient of its own.
+    """
+
+    rows: int
+    covered: int
+    coverage: float
+    mean_width: float
+    limits: tuple[float, float] | None
+
+
+@dataclass(frozen=True)
+class Luck:
+    """``usual`` has the lowest and the highest coverage that 19 of 20 studies observe, if the guarantee holds."""
+
+    calibrated: int
+    tested: int
+    usual: tuple[float, float]
+    finding: Finding
+
+
+@dataclass(frozen=True)
+class MetricValidation:
+    """One metric, over the rows that have its truth.
+
+    Attributes:
+        key: Its name as in the logged keys, which is ``"lesions/<metric>"`` for the lesions'.
+        case_rows: Each row's case among the test's.
+        truths_below, truths_above: The misses on each side of the interval.
+        agreement: ``None`` if there are too few rows, or the metric has no estimate of its own.
+        by_size: The fifths of the rows, by their estimates.
+        by_column: For each heading, the rows that have each value.
+    """
+
+    key: str
+    is_of_lesions: bool
+    evaluation: Evaluation
+    case_rows: Tensor
+    promised: float
+    observed: Observed
+    luck: Luck
+    truths_below: int
+    truths_above: int
+    agreement: Agreement | None
+    by_size: dict[str, Observed]
+    by_column: dict[str, dict[str, Observed]]
+    decisions: Decisions | None
+
+    @property
+    def unit(self) -> str:
+        return self.evaluation.interval.unit
+
+    @property
+    def title(self) -> str:
+        return name_with_unit(self.key, self.unit)
+
+
+class Validation:
+    """
+    Args:
+        test: The latest one.
+        calibration: That which it tested.
+        settings: The present ones. The promise is the test's own.
+        by: The columns that the user asks for.
+        thresholds: By metric.
+
+    Attributes:
+        logged: The values that the test returned, by their keys.
+        metrics: Those for which some row has a truth, by their keys.
+    """
+
+    def __init__(
+        self, test: Outcome, calibration: Calibration, settings: Settings, by: By, thresholds: Mapping[str, float]
+    ) -> None:
+        self.test = test
+        self.results: Results = test.results
+        self.calibration = calibration
+        self.settings = test.promise.applied_to(settings)
+        self.logged = {key + suffix: value for key, suffix, value in evaluation_logs(self.results, self.settings)}
+        self._columns = read_columns(by, self.results, self.settings.guarantee)
+        self._thresholds = thresholds
+        self.metrics = {metric.key: metric for metric in self._validate_each()}
+
+    def logged_for(self, metric: MetricValidation, figure: str) -> float:
+        """Such as ``"interval_score"``; NaN for one that the metric does not have."""
+        return self.logged.get(f"compass/{metric.key}/{figure}", float("nan"))
+
+    def _validate_each(self) -> Iterator[MetricValidation]:
+        results = self.results
+        for name, evaluation in results.evaluations(is_grouped=False).items():
+            if len(evaluation.truth):
+                sizes = self.calibration.sizes_for(name, self.settings.guarantee.joint)
+                yield self._validate(name, evaluation, where(~results.missing[name]), sizes, is_of_lesions=False)
+
+        lesions = results.lesions
+        if lesions is None or not lesions.has_truth.any():
+            return
+        rows = where(lesions.has_truth)
+        for name, interval in lesions.intervals.items():
+            key = f"{LESIONS}/{name}"
+            curve = results.coverage_curves.get(key, [])
+            evaluation = Evaluation(selected(interval, rows), lesions.truths[name][rows], None, curve)
+            sizes = self.calibration.count_cases_with_lesions()
+            yield self._validate(key, evaluation, lesions.case_rows[rows], sizes, is_of_lesions=True)
+
+    def _validate(
+        self, key: str, evaluation: Evaluation, case_rows: Tensor, sizes: Mapping[str, int], is_of_lesions: bool
+    ) -> MetricValidation:
+        """``sizes`` has the number of cases that calibrated this metric in each group."""
+        interval, truth = evaluation.interval, evaluation.truth
+        assert interval.alpha is not None
+        patients = None if is_of_lesions else selected(self.results.patients, case_rows)
+        tally = _Tally(interval.covers(truth), interval.width, case_rows, patients)
+        observed = tally.observe(torch.arange(len(truth)))
+        has_estimates = not self.settings.counts_missed_lesions(key)
+        threshold = self._thresholds.get(key)
+
+        by_column = {}
+        for heading, values in self._columns.items():
+            subsets = _divide_by_value(selected(values, case_rows))
+            by_column[heading] = {value: tally.observe(rows) for value, rows in subsets.items()}
+        fifths = _divide_by_size(evaluation) if has_estimates else {}
+        return MetricValidation(
+            key=key,
+            is_of_lesions=is_of_lesions,
+            evaluation=evaluation,
+            case_rows=case_rows,
+            promised=promised_coverage(interval.alpha),
+            observed=observed,
+            luck=self._weigh_luck(evaluation, observed, case_rows.unique(), sizes),
+            truths_below=int((truth < interval.lower).sum()),
+            truths_above=int((truth > interval.upper).sum()),
+            agreement=compute_agreement(interval.estimate, truth) if has_estimates else None,
+            by_size={label: tally.observe(rows) for label, rows in fifths.items()},
+            by_column=by_column,
+            decisions=None if threshold is None else count_decisions(interval, truth, threshold),
+        )
+
+    def _weigh_luck(self, evaluation: Evaluation, observed: Observed, cases: Tensor, sizes: Mapping[str, int]) -> Luck:
+        """A case counts as wholly covered or wholly missed. The shares of its lesions vary less than that."""
+        alpha, promise = evaluation.interval.alpha, self.test.promise
+        assert alpha is not None
+        worth = 1.0  # of one calibration case, which weights lower
+        if promise.effective_sample_size is not None:
+            worth = promise.effective_sample_size / self.calibration.group_sizes.total()
+
+        tested_by_group = Counter(selected(self.results.groups, cases))
+        draws = []
+        for group, tested in tested_by_group.items():
+            calibrated = round(worth * sizes.get(group, 0))
+            draws.append(GroupDraw(tested, calibrated, count_missed_gaps(calibrated, alpha, promise.confidence)))
+        fewest, most = compute_usual_counts(draws)
+
+        covered = round(observed.coverage * len(cases))
+        finding = Finding.WITHIN
+        if covered < fewest and observed.coverage < promised_coverage(alpha):
+            finding = Finding.UNDER
+        elif covered > most:
+            finding = Finding.OVER
+        calibrated = sum(sizes.get(group, 0) for group in tested_by_group)
+        return Luck(calibrated, len(cases), (fewest / len(cases), most / len(cases)), finding)
+
+
+@dataclass(frozen=True)
+class _Tally:
+    """One metric's rows. ``patients`` is ``None`` if they cannot be taken for independent."""
+
+    is_covered: Tensor
+    width: Tensor
+    case_rows: Tensor
+    patients: Tensor | None
+
+    def observe(self, rows: Tensor) -> Observed:
+        _, case_of, rows_by_case = self.case_rows[rows].unique(return_inverse=True, return_counts=True)
+        weights = 1 / rows_by_case[case_of].double()
+        is_covered, width = self.is_covered[rows], self.width[rows]
+        has_width = ~width.isnan()
+        covered = int(is_covered.sum())
+        is_independent = self.patients is not None and len(self.patients[rows].unique()) == len(rows)
+        return Observed(
+            rows=len(rows),
+            covered=covered,
+            coverage=float(weights[is_covered].sum() / len(rows_by_case)),
+            mean_width=float((weights * width)[has_width].sum() / weights[has_width].sum()),
+            limits=compute_exact_limits(covered, len(rows)) if is_independent else None,
+        )
+
+
+def _divide_by_size(evaluation: Evaluation) -> dict[str, Tensor]:
+    """The fifths of ``worst_fifth_coverage``, named by their estimates. Those that span the same are one subset."""
+    estimate = evaluation.interval.estimate
+    decimals = choose_decimals_for(evaluation.interval)
+    subsets: dict[str, Tensor] = {}
+    for rows in fifths_by_size(estimate):
+        label = " to ".join(with_decimals(float(estimate[row]), decimals) for row in (rows[0], rows[-1]))
+        subsets[label] = torch.cat([subsets.get(label, rows[:0]), rows])
+    return subsets
+
+
+def _divide_by_value(values: list[str]) -> dict[str, Tensor]:
+    rows_by_value = rows_by_group(values)
+    by_count = sorted(rows_by_value, key=lambda value: (-len(rows_by_value[value]), naturally(value)))
+    common = by_count if len(by_count) <= MOST_SUBSETS else by_count[: MOST_SUBSETS - 1]
+    subsets = {value: rows_by_value[value] for value in sorted(common, key=naturally)}
+    if rare := by_count[len(common) :]:
+        subsets[f"({len(rare)} other values)"] = torch.cat([rows_by_value[value] for value in rare])
+    return subsets

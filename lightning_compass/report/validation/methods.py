@@ -1,0 +1,135 @@
+"""A paragraph for the methods of a paper. It states only what the package knows, and marks the rest for the author."""
+
+from collections.abc import Iterator
+from statistics import median
+
+from lightning_compass import __version__
+from lightning_compass._wording import listed, naturally
+from lightning_compass.conformal.diagnostics import has_one_margin
+from lightning_compass.conformal.fallbacks import uses_contrast
+from lightning_compass.conformal.quantiles import promised_coverage
+from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
+from lightning_compass.report.validation.figures import MetricValidation, Validation
+from lightning_compass.report.validation.sentences import as_percent_range, as_range
+from lightning_compass.store.state import State
+
+_REFERENCE = (
+    'Cheung, Veeraraghavan and Balakrishnan, "COMPASS: Robust Feature Conformal Prediction for Medical Segmentation '
+    'Metrics", arXiv:2509.22240'
+)
+_FOR_THE_AUTHOR = (
+    "[Say how the cases were split, how the true values were obtained, and whether the network was trained or chosen "
+    "on any of these cases.]"
+)
+_MOST_REPORTED = 4
+"""With more metrics the paragraph gives a range, and leaves the rest to the tables."""
+
+
+def write_methods(validation: Validation, state: State) -> str:
+    settings = validation.settings
+    metrics = listed([metric.title for metric in validation.metrics.values()] or list(settings.units), _MOST_REPORTED)
+    sentences = [
+        f"We computed {exact_percent(promised_coverage(settings.alpha))} conformal prediction intervals for {metrics} "
+        f"with lightning_compass {__version__}, which builds on COMPASS ({_REFERENCE}).",
+        _describe_widths(validation, state),
+        *_describe_calibration(validation),
+        *_describe_test(validation),
+        _FOR_THE_AUTHOR,
+    ]
+    return " ".join(sentences)
+
+
+def _describe_widths(validation: Validation, state: State) -> str:
+    calibration, settings = validation.calibration, validation.settings
+    if not calibration.has_scores and all(map(has_one_margin, calibration.scores.values())):
+        return "From the masks alone, the intervals were those of split conformal prediction, with a constant margin."
+
+    if calibration.has_scores:
+        layers = {directions.layer for directions in state.usable_directions(settings).values()}
+        places = [f"the layer {layer}" if layer else "the logits" for layer in sorted(layers or {None}, key=str)]
+        signs = [f"the metric's response to a shift of {' or '.join(places)} (response: {settings.response})"]
+    else:
+        signs = ["the boundary of its predicted mask, in place of COMPASS's shift of the network's features"]
+    if uses_contrast(calibration):
+        signs.append("the image's contrast at the boundary")
+    if calibration.members:
+        signs.append(f"the disagreement with {calibration.members} other mask(s)")
+    return f"Each case's width followed {', and '.join(signs)}."
+
+
+def _describe_calibration(validation: Validation) -> Iterator[str]:
+    calibration, settings, promise = validation.calibration, validation.settings, validation.test.promise
+    sizes = calibration.group_sizes
+    rate = f"a miss rate (alpha) of {settings.alpha}"
+    if isinstance(settings.alpha, tuple):
+        sides = zip(settings.alpha, ("below", "above"), strict=True)
+        rates = [f"{own} for truths {side} the interval" for own, side in sides if own is not None]
+        rate = f"a miss rate (alpha) of {' and '.join(rates)}"
+    groups = ""
+    if settings.guarantee.is_grouped:
+        counts = [f"{group}: {sizes[group]:,}" for group in sorted(sizes, key=naturally)]
+        groups = f", separately in each of {len(sizes)} groups ({listed(counts, 10)})"
+    yield f"The intervals were calibrated on {sizes.total():,} labelled cases at {rate}{groups}."
+
+    with_truths = [sum(calibration.sizes_for(name, promise.joint).values()) for name in calibration.scores]
+    if min(with_truths) < sizes.total():
+        yield f"Not all had every true value, so some metrics were calibrated on as few as {min(with_truths):,}."
+    if promise.joint:
+        yield "They were calibrated to hold for all metrics of a case at once."
+    if promise.confidence is not None:
+        yield f"The coverage was required to hold for {exact_percent(promise.confidence)} of calibration sets."
+    if calibration.has_readers:
+        yield "Where a case had several readings, one was picked at random."
+    if calibration.folds:
+        yield f"The cases of {len(set(calibration.folds))} folds were pooled, so the guarantee is approximate."
+    if promise.effective_sample_size is not None:
+        yield (
+            f"The cases were weighted for the new data (effective sample size {promise.effective_sample_size:.0f}), "
+            "so the guarantee is approximate."
+        )
+    if calibration.lesions is not None:
+        cases = calibration.count_cases_with_lesions().total()
+        yield (
+            f"Lesions were calibrated hierarchically, on {len(calibration.lesions.case_rows):,} predicted lesions in "
+            f"{cases:,} cases."
+        )
+
+
+def _describe_test(validation: Validation) -> Iterator[str]:
+    metrics = list(validation.metrics.values())
+    if reused := len(validation.results.reused_rows):
+        yield f"Of the test cases, {reused:,} had also calibrated."
+    if len(metrics) <= _MOST_REPORTED:
+        for metric in metrics:
+            yield from _describe_metric(metric)
+        return
+    coverages = [metric.observed.coverage for metric in metrics]
+    cases = len({row for metric in metrics for row in metric.case_rows.tolist()})
+    yield (
+        f"On {cases:,} test cases, the coverage of the {len(metrics)} metrics ranged from {percent(min(coverages))} to "
+        f"{percent(max(coverages))}, with a median of {percent(median(coverages))}."
+    )
+
+
+def _describe_metric(metric: MetricValidation) -> Iterator[str]:
+    observed, unit = metric.observed, f" {metric.unit}".rstrip()
+    if metric.is_of_lesions:
+        held = (
+            f"{percent(observed.coverage)} of {observed.rows:,} predicted lesions in {metric.luck.tested:,} test cases "
+            "(averaged within each case and then across)"
+        )
+    else:
+        limits = "" if observed.limits is None else f"; exact 95% CI {as_percent_range(observed.limits)}"
+        held = f"{observed.covered:,} of {observed.rows:,} test cases ({percent(observed.coverage)}{limits})"
+    if metric.evaluation.interval.is_dice:
+        yield f"The lower bound on the Dice score {metric.key} held in {held}."
+        return
+    yield (
+        f"The intervals for {metric.key} held the true value in {held}, with a mean width of "
+        f"{number(observed.mean_width)}{unit}."
+    )
+    if (agreement := metric.agreement) is not None:
+        yield (
+            f"Its bias (estimate minus truth) was {number(agreement.bias)}{unit}, with 95% limits of agreement from "
+            f"{as_range(agreement.limits)}{unit}, and ICC(2,1) was {with_decimals(agreement.icc, 3)}."
+        )

@@ -1,0 +1,130 @@
+"""A validation's findings in plain sentences, which the printed summary and the page share."""
+
+from collections.abc import Iterator
+
+from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.problems import Problem, Shell
+from lightning_compass.report.latest import Promise
+from lightning_compass.report.numbers import exact_percent, number, percent
+from lightning_compass.report.thresholds import Decisions, describe_threshold
+from lightning_compass.report.validation.figures import Finding, MetricValidation, Validation
+
+NO_CURVE = (
+    "There is no coverage at other values of alpha, since this response needs another pass of the network for each."
+)
+_BY_CHANCE = 0.05
+_FINDINGS = {
+    Finding.UNDER: "That does not agree with the promise of {promised}. It is lower than luck explains",
+    Finding.WITHIN: "That agrees with the promise of {promised}",
+    Finding.OVER: "That keeps the promise of {promised}, with more to spare than luck explains",
+}
+
+
+def describe_luck(metric: MetricValidation, validation: Validation) -> str:
+    """Whether the coverage agrees with the promise."""
+    luck = metric.luck
+    finding = _FINDINGS[luck.finding].format(promised=exact_percent(metric.promised))
+    is_approximate = metric.observed.limits is None or is_promise_approximate(validation)
+    sentence = (
+        f"{finding}: with {luck.calibrated:,} calibration cases and {luck.tested:,} test cases, 19 of 20 studies "
+        f"would find {'about ' * is_approximate}{percent(luck.usual[0])} to {percent(luck.usual[1])}."
+    )
+    if reused := len(validation.results.reused_rows):
+        sentence += f" But {reused:,} of the test's cases calibrated, so this is no independent check."
+    return sentence
+
+
+def is_promise_approximate(validation: Validation) -> bool:
+    return bool(validation.calibration.folds) or validation.test.promise.effective_sample_size is not None
+
+
+def describe_misses(metric: MetricValidation, shell: Shell) -> str:
+    """With a remedy if they gather on one side, which the promise allows."""
+    below, above = metric.truths_below, metric.truths_above
+    sentence = f"Of the misses, the truth lay below the interval in {below:,} and above it in {above:,}."
+    if undefined := metric.observed.rows - metric.observed.covered - below - above:
+        sentence += f" It was undefined in {undefined:,}, which no interval holds."
+    if not _is_lopsided(metric):
+        return sentence
+    half = f"{(1 - metric.promised) / 2:.6g}"
+    in_python = f"To bound each side by itself, set alpha=({half}, {half})."
+    lopsided = Problem(
+        "That is more on one side than chance gives, and the promise is only about their sum.",
+        callback=in_python,
+        arrays=in_python,
+        command=f"To bound each side by itself, pass --alpha {half}:{half}.",
+    )
+    return f"{sentence} {lopsided.worded(shell)}"
+
+
+def describe_bias(metric: MetricValidation) -> str:
+    """A sentence, if the confidence limits of the bias leave out 0."""
+    agreement = metric.agreement
+    if agreement is None or metric.is_of_lesions or agreement.bias_limits[0] <= 0 <= agreement.bias_limits[1]:
+        return ""
+    size = f"{number(abs(agreement.bias))} {metric.unit}".strip()
+    return f"The estimates are biased: on average they were {size} too {'high' if agreement.bias > 0 else 'low'}."
+
+
+def describe_decisions(decisions: Decisions, metric: MetricValidation) -> str:
+    rows = "lesions" if metric.is_of_lesions else "cases"
+    threshold = describe_threshold(decisions.threshold, metric.unit)
+    sentence = (
+        f"At the threshold {threshold}, {decisions.decided:,} of {decisions.rows:,} {rows} were decided "
+        f"({decisions.above:,} above and {decisions.below:,} below), and {decisions.wrong:,} of them wrongly."
+    )
+    if decisions.wrong:
+        of_all, of_decided = percent(decisions.wrong / decisions.rows), percent(decisions.wrong / decisions.decided)
+        sentence += f" That is {of_all} of all {rows}, and {of_decided} of the decided ones."
+    return sentence
+
+
+def describe_the_whole(validation: Validation) -> Iterator[str]:
+    """What is about no single metric."""
+    results, metrics = validation.results, validation.metrics.values()
+    if validation.settings.guarantee.joint:
+        yield f"All metrics at once had a coverage of {percent(validation.logged['compass/joint_coverage'])}."
+    for name, outline in results.outlines.items():
+        if len(is_covered := outline.is_covered[~outline.is_missing]):
+            inner, outer = is_covered.double().mean(0).tolist()
+            whose = "" if name == OUTLINE else f" of {name}"
+            yield f"The inner outline{whose} held for {percent(inner)} of cases, and the outer for {percent(outer)}."
+    if any(metric.observed.limits is None and not metric.is_of_lesions for metric in metrics):
+        yield (
+            "Some patients have several rows, which are not independent. So the coverage has no exact limits, and the "
+            "limits of the bias and the ICC are too narrow. Test on one row for each patient."
+        )
+    under = sum(metric.luck.finding is Finding.UNDER for metric in metrics)
+    if under and len(metrics) > 1:
+        yield (
+            f"The coverage is lower than luck explains for {under} of {len(metrics)} metrics. That happens by chance "
+            "to at most one metric in 40."
+        )
+
+
+def describe_changes(validation: Validation, present: Promise) -> Iterator[str]:
+    """A sentence, if the intervals are no longer those that were tested."""
+    if present != validation.test.promise:
+        yield (
+            "The miss rate, the guarantee or the weights have changed since this test, whose figures are about the "
+            "intervals as they were. Test again."
+        )
+
+
+def as_range(limits: tuple[float, float]) -> str:
+    return f"{number(limits[0])} to {number(limits[1])}"
+
+
+def as_percent_range(limits: tuple[float, float]) -> str:
+    return f"{percent(limits[0])} to {percent(limits[1])}"
+
+
+def _is_lopsided(metric: MetricValidation) -> bool:
+    """By a two-sided sign test. A pair of rates, a Dice score and a count of missed lesions are lopsided by design."""
+    from scipy.stats import binom
+
+    interval = metric.evaluation.interval
+    if isinstance(interval.alpha, tuple) or interval.is_dice or metric.agreement is None:
+        return False
+    fewer = min(metric.truths_below, metric.truths_above)
+    return bool(2 * binom.cdf(fewer, metric.truths_below + metric.truths_above, 0.5) <= _BY_CHANCE)
