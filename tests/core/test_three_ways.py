@@ -342,7 +342,7 @@ def test_the_cohorts_mean_and_the_report():
     compass.report("callback.html", cohort=True)
     calibrator.report("arrays.html", cohort=True)
     pages = [Path(name).read_text("utf-8") for name in ("callback.html", "arrays.html")]
-    pages = [re.sub("It measures .*?</p>", "", page.partition("<h2>Test</h2>")[2]) for page in pages]
+    pages = [page.partition("<h2>Calibration</h2>")[2].partition("</p>")[2] for page in pages]
     assert "The cohort's mean" in pages[0]
     assert pages[0] == pages[1]
 

@@ -82,7 +82,8 @@ def take_snapshot(scene: Scene) -> Snapshot:
     is_in_colour = len(scene.image) == 3 and not slice_note  # a volume's channels are sequences
     image = scene.image[(slice(3 if is_in_colour else 1), *plane)]
 
-    box = _choose_view(torch.stack(list(masks.values())).any(0).numpy())
+    shown = torch.stack(list(masks.values())).any(0) if masks[OWN].any() else masks[OWN]  # a failure is seen whole
+    box = _choose_view(shown.numpy())
     steps = [float(scene.steps[axis]) * side.step for axis, side in zip(in_plane, box, strict=True)]
     swaps = not scene.has_x_first
     flipped: list[int] = []

@@ -20,7 +20,7 @@ from lightning_compass.settings import Settings
 _MOST_WARNED = 10
 _MOST_RANKED = 5
 _REASONS = {
-    Kind.WARNED: "has a warning",
+    Kind.WARNED: "which has a warning",
     Kind.LOW_DICE: "among the lowest Dice bounds",
     Kind.UNUSUAL: "among the most unusual",
     Kind.WIDE: "among the widest intervals",

@@ -27,7 +27,8 @@ _MOST_REPORTED = 4
 
 def write_methods(validation: Validation, state: State) -> str:
     settings = validation.settings
-    metrics = listed([metric.title for metric in validation.metrics.values()] or list(settings.units), _MOST_REPORTED)
+    titles = [metric.title for metric in validation.metrics.values()] or list(settings.units)
+    metrics = " and ".join(titles) if len(titles) == 2 else listed(titles, _MOST_REPORTED)
     sentences = [
         f"We computed {exact_percent(promised_coverage(settings.alpha))} conformal prediction intervals for {metrics} "
         f"with lightning_compass {__version__}, which builds on COMPASS ({_REFERENCE}).",

@@ -60,7 +60,9 @@ def describe_misses(metric: MetricValidation, shell: Shell) -> str:
 def describe_bias(metric: MetricValidation) -> str:
     """A sentence, if the confidence limits of the bias leave out 0."""
     agreement = metric.agreement
-    if agreement is None or metric.is_of_lesions or agreement.bias_limits[0] <= 0 <= agreement.bias_limits[1]:
+    if agreement is None or metric.is_of_lesions or metric.evaluation.interval.is_dice:  # whose estimate is a median
+        return ""
+    if agreement.bias_limits[0] <= 0 <= agreement.bias_limits[1]:
         return ""
     size = f"{number(abs(agreement.bias))} {metric.unit}".strip()
     return f"The estimates are biased: on average they were {size} too {'high' if agreement.bias > 0 else 'low'}."
