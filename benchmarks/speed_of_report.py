@@ -12,7 +12,7 @@ from unittest.mock import patch
 import numpy as np
 from timing import seconds, time_ratios
 
-from lightning_compass import Area, Calibrator, CompassWarning, Prediction
+from lightning_compass import Area, Calibrator, CompassWarning, Dice, Prediction
 from lightning_compass.report.pictures.gallery import Gallery
 
 ROUNDS = 5
@@ -64,19 +64,20 @@ def opening(root: Path) -> None:
         print(f"| Opening the page of {name} ({size}), over that of 20 cases | {ratio} |")
 
 
-def choosing_pictures(shape: tuple[int, ...], count: int) -> None:
+def choosing_pictures(shape: tuple[int, ...], count: int, with_dice: bool = False) -> None:
     grid = np.stack(np.meshgrid(*(np.linspace(-1, 1, size, dtype=np.float32) for size in shape), indexing="ij"))
     logits = [20 * (RANDOM.uniform(0.4, 0.7) - np.linalg.norm(grid, axis=0)[None]) for _ in range(count)]
     cases = [Prediction(logits=own, image=own) for own in logits]
-    calibrator = Calibrator().calibrate(cases, [(own > RANDOM.normal(0, 0.3)).sum() for own in logits])
+    calibrator = Calibrator({"area": Area(), "dice": Dice()} if with_dice else None)
+    calibrator.calibrate(cases, [own[0] > RANDOM.normal(0, 0.3) for own in logits])
 
     def without_pictures() -> None:
-        with patch.object(Gallery, "list_drawable", lambda *_: []):
+        with patch.object(Gallery, "offer", lambda *_: None):
             calibrator.predict(cases)
 
     (ratio,) = time_ratios(without_pictures, [partial(calibrator.predict, cases)], ROUNDS)
-    size = " x ".join(map(str, shape))
-    print(f"| `Calibrator.predict` on {count} cases of {size} with images, over keeping no pictures | {ratio} |")
+    what = f"{' x '.join(map(str, shape))} with images{' and a Dice bound' if with_dice else ''}"
+    print(f"| `Calibrator.predict` on {count} cases of {what}, over keeping no pictures | {ratio} |")
 
 
 if __name__ == "__main__":
@@ -86,4 +87,5 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             opening(Path(folder))
     choosing_pictures((256, 256), 200)
+    choosing_pictures((256, 256), 200, with_dice=True)
     choosing_pictures((192, 192, 96), 20)

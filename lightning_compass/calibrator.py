@@ -31,9 +31,7 @@ from lightning_compass.measure.given.cases import GivenCases, check_stated_spaci
 from lightning_compass.measure.given.measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measure.outlines import joined_masks
-from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.lesions import Lesions
@@ -201,7 +199,7 @@ class Calibrator:
         measurements = self._measure(self._measurer(Conventions(), with_truth=True), predictions, truths, table)
         settings = self._given_settings().for_dims(measurements.dims)
         compatibility.check_same_settings(measurements, settings, self._directions(settings))
-        _check_has_shift_key(measurements.rows, settings)
+        _check_has_shift_key(measurements, settings)
         with worded_for(self._shell):
             self._calibrate(measurements, self._state_for(measurements, settings))
         self._warn_of_problems()
@@ -229,7 +227,7 @@ class Calibrator:
         self._check_can_adapt()
         measurements = self._measure_new(predictions, None, table, is_test=False)
         if self._settings.shift.kind == "function":
-            _check_has_shift_key(measurements.rows, self._settings)
+            _check_has_shift_key(measurements, self._settings)
         with worded_for(self._shell):
             return self._adapt(measurements)
 
@@ -276,7 +274,8 @@ class Calibrator:
         Args:
             path: The file, which is replaced only by a whole one.
             cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
-            ids: The names of the predicted cases. By default their ids, their names or their numbers.
+            ids: The names of the predicted cases, or of the tested ones if there are no others. By default
+                their ids, their names or their numbers.
             by: As in `summary`.
             threshold: As in `summary`. The predicted cases get their verdicts too.
         """
@@ -421,9 +420,12 @@ class Calibrator:
         calibration, settings = self._usable_calibration(), self._settings
         check_weights_apply(calibration, settings)
         self._warn_of_problems()
-        gallery = Gallery(calibration, settings)
-        measurements = self._measure_new(predictions, truths, table, is_test, keep_outline, gallery)
-        _check_can_weigh(measurements.rows, calibration, settings)
+        measurer = self._measurer_of_new_cases(is_test, keep_outline)
+        gallery = Gallery(calibration, measurer.settings, measurer.directions, measurer.conventions)
+        measurer.offer_picture = gallery.offer
+        measurements = self._measure_like_the_calibration(measurer, predictions, truths, table)
+        if calibration.weighting is not None and calibration.weighting.kind == "function":
+            _check_has_shift_key(measurements, settings)
         with worded_for(self._shell):
             results = self._bound(measurements, is_test)
         if settings.case is None and measurements.rows.names is not None:
@@ -433,30 +435,18 @@ class Calibrator:
         return results
 
     def _measure_new(
-        self,
-        predictions: Predictions,
-        truths: Any,
-        table: Any,
-        is_test: bool,
-        keep_outline: KeepOutline | None = None,
-        gallery: Gallery | None = None,
+        self, predictions: Predictions, truths: Any, table: Any, is_test: bool, keep_outline: KeepOutline | None = None
     ) -> Measurements:
         measurer = self._measurer_of_new_cases(is_test, keep_outline)
-        if gallery is not None:
-            measurer.offer_picture = partial(self._offer_picture, gallery, measurer)
+        return self._measure_like_the_calibration(measurer, predictions, truths, table)
+
+    def _measure_like_the_calibration(
+        self, measurer: CaseMeasurer, predictions: Predictions, truths: Any, table: Any
+    ) -> Measurements:
         measurements = self._measure(measurer, predictions, truths, table)
         compatibility.check_same_settings(measurements, measurer.settings, measurer.directions)
         with worded_for(self._shell):
             return compatibility.like_the_calibration(measurements, self._state, self._usable_calibration())
-
-    def _offer_picture(
-        self, gallery: Gallery, measurer: CaseMeasurer, rows: Rows, part: Predicted, outline: OutlineMasks | None
-    ) -> None:
-        """One case's rank needs its interval, long before the results have it."""
-        if drawable := gallery.list_drawable(part, outline):
-            _check_can_weigh(rows, gallery.calibration, measurer.settings)
-            with worded_for(self._shell):
-                gallery.offer_rows(rows, measurer.directions, measurer.conventions, drawable)
 
     def _measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
         """It measures them as the calibration's own were measured."""
@@ -540,13 +530,8 @@ def _check_has_truths(predictions: Predictions, truths: Any) -> None:
         raise ValueError("These Measurements have no truths. Call measure(predictions, truths).")
 
 
-def _check_can_weigh(rows: Rows, calibration: Calibration, settings: Settings) -> None:
-    if calibration.weighting is not None and calibration.weighting.kind == "function":
-        _check_has_shift_key(rows, settings)
-
-
-def _check_has_shift_key(rows: Rows, settings: Settings) -> None:
-    key = settings.shift.key
+def _check_has_shift_key(measurements: Measurements, settings: Settings) -> None:
+    rows, key = measurements.rows, settings.shift.key
     if key is not None and rows.classes is None and "key" not in rows.features:
         raise ValueError(f"The table must have a column {key!r}, from which the Shift's weights are computed.")
 

@@ -14,9 +14,10 @@ import torch
 from arrays import discs, named, scored
 from PIL import Image
 from saved import calibrate, predict, save, study
-from toys import Model, calibrated, lesions, logged_in_test, predicted, tolerating
+from toys import Model, assert_same, calibrated, lesions, logged_in_test, predicted, tolerating
 
-from lightning_compass import Area, Calibrator, Derived, Dice, Outline, Prediction, Volume, read_masks
+from lightning_compass import Area, Calibrator, Derived, Dice, Outline, Prediction, Shift, Volume, read_masks
+from lightning_compass.report.pictures import gallery
 
 LOGITS, MASKS = discs(40)
 
@@ -95,9 +96,9 @@ def test_of_a_stream_it_keeps_the_few_that_matter_and_no_array():
     assert cases_in(pictures, "has a warning") == ["150"]
     others = [row for row in found["dice"].lower.argsort().tolist() if row != 150]
     assert cases_in(pictures, "lowest Dice") == list(map(str, others[:3]))
-    taken = set(map(int, cases_in(pictures)[:7]))
-    widest = [row for row in found["area"].width.argsort(descending=True).tolist() if row not in taken]
-    assert cases_in(pictures, "widest") == list(map(str, widest[:3]))
+    typicality = found["area"].typicality.clone()
+    typicality[list(map(int, cases_in(pictures)[:4]))] = 1
+    assert torch.equal(typicality[list(map(int, cases_in(pictures, "unusual")))], typicality.sort().values[:6])
     assert pictures_of(pickle.loads(pickle.dumps(calibrator))).keys() == pictures.keys()
 
 
@@ -134,12 +135,35 @@ def test_there_are_none_without_images_or_for_patients_made_of_slices():
     assert not pictures_of(calibrator)
 
 
-def test_a_derived_metric_is_drawn_by_the_first_structure():
+def test_a_function_of_weights_sees_only_whole_sets():
+    def standardised(ages):
+        return torch.exp(0.1 * (ages - ages.mean()) / ages.std())  # NaN for one case
+
+    metrics = {"area": Area(), "dice": Dice()}
+    calibrator = Calibrator(metrics, shift=Shift(standardised, key="age"))
+    calibrator.calibrate(scored(LOGITS, image=LOGITS), MASKS, {"age": np.arange(40.0)})
+    new, ages = scored(logits := discs(12, seed=1)[0], image=logits), {"age": np.arange(12.0)}
+    calibrator.adapt(new, ages)
+    calibrator.predict(new, ages)
+    assert len(pictures_of(calibrator)) == 9
+
+
+def test_a_picture_that_fails_costs_no_interval(monkeypatch):
+    calibrator, new = Calibrator().calibrate(scored(LOGITS), MASKS), discs(5, seed=1)[0]
+    expected = calibrator.predict(scored(new, image=new))
+    monkeypatch.setattr(gallery, "take_snapshot", lambda scene: 1 / 0)
+    monkeypatch.setattr(gallery, "notice", (notices := []).append)
+    assert_same(calibrator.predict(scored(new, image=new)), expected)
+    assert len(notices) == 1
+    assert not pictures_of(calibrator)
+
+
+def test_a_derived_metric_has_no_structure_and_is_not_drawn():
     metrics = {"radius": Derived(lambda area: (area / 3.14) ** 0.5), "area": Area()}
     calibrator = Calibrator(metrics).calibrate(scored(LOGITS), MASKS)
     new = discs(12, seed=1)[0]
     calibrator.predict(named(scored(new, image=new)))
-    assert all(lines["own"] for _, lines in pictures_of(calibrator).values())
+    assert [". area: " in caption for caption in pictures_of(calibrator)] == [True] * 6
 
 
 def test_the_command_and_read_masks_show_the_same_pictures():

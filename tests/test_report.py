@@ -153,8 +153,8 @@ def test_it_opens_with_the_warned_the_lowest_dice_bounds_and_the_most_unusual():
     calibrator.report("page.html")
     warned, lowest, unusual = tables_of()[:3]
     assert warned[1:] == [["case7", "area, dice: empty prediction"]]
-    assert [float(row[2]) for row in lowest[1:]] == pytest.approx(found["dice"].lower.sort().values[:5], abs=5e-4)
-    assert [float(row[1]) for row in unusual[1:]] == pytest.approx(found["area"].typicality.sort().values[:5], abs=5e-4)
+    assert [float(row[2]) for row in lowest[1:]] == pytest.approx(found["dice"].lower.sort().values[:6], abs=5e-4)
+    assert [float(row[1]) for row in unusual[1:]] == pytest.approx(found["area"].typicality.sort().values[:6], abs=5e-4)
     assert unusual[1][0] == "case7"
 
 

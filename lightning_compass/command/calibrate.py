@@ -26,6 +26,7 @@ def run(options: Namespace) -> Sequence[str]:
     study = _Study(options)
     recipe, measurements = study.measure_all_structures()
     recipe = study.without_unlabelled_structures(recipe, measurements)
+    recipe = study.with_what_a_test_needs(recipe)
 
     calibrator = study.calibrator_for(recipe)
     calibrator.calibrate(study.cases_that_count(recipe, measurements.only_of(calibrator.settings)))
@@ -83,7 +84,11 @@ class _Study:
             self._remarks.append(
                 f"left out since few predictions name them: {listed(rare, 20)}. --structures asks for them."
             )
-        return replace(recipe, structures=kept, found_truth_column=self._labels.truth_heading)
+        return replace(recipe, structures=kept)
+
+    def with_what_a_test_needs(self, recipe: FolderRecipe) -> FolderRecipe:
+        patient_codes = [] if self._patients is None else self._patients.list_codes()
+        return replace(recipe, found_truth_column=self._labels.truth_heading, patient_codes=patient_codes)
 
     def cases_that_count(self, recipe: FolderRecipe, measurements: Measurements) -> Measurements:
         """One scan of each patient, with all that the summary should say of the inputs."""

@@ -2,12 +2,20 @@
 
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 
 from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.inputs import numbered_structures, read_new_predictions
 from lightning_compass.command.labels import read_labels
-from lightning_compass.command.outputs import PAGE, TEST_TABLE, check_distinct, check_fits_a_sheet, check_output
+from lightning_compass.command.outputs import (
+    PAGE,
+    TEST_TABLE,
+    check_distinct,
+    check_fits_a_sheet,
+    check_is_no_input,
+    check_output,
+)
 from lightning_compass.command.patients import Patients, remark_on_repeated_patients
 from lightning_compass.command.pictures import take_pictures
 from lightning_compass.files.nnunet import PREDICTED_TRAINING_CASES
@@ -20,6 +28,7 @@ def run(options: Namespace) -> Sequence[str]:
     check_distinct([options.out, options.report])
     if options.out is not None:
         check_output(options.out, TEST_TABLE)
+        check_is_no_input(options.out, [options.labels, options.table, options.patients and Path(options.patients)])
     if options.report is not None:
         check_output(options.report, PAGE)
     calibrator = FolderCalibrator.for_options(options)
@@ -49,6 +58,8 @@ def run(options: Namespace) -> Sequence[str]:
     about_patients: list[str] = []
     if patients is not None:
         measurements, about_patients = patients.one_scan_each(measurements)
+        if state.folder is not None:
+            measurements.evidence.of_calibrated_patients = patients.find_scans_of(state.folder.patient_codes)
     elif settings.case is None:
         about_patients = remark_on_repeated_patients(labelled, columns)
         measurements.evidence.has_repeated_patients = bool(about_patients)

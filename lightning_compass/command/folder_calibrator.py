@@ -174,12 +174,10 @@ class FolderCalibrator(Calibrator):
         warnings: Sequence[str] = (),
     ) -> None:
         """Of the one test or prediction that the command has made."""
-        outcome = self._latest.test or self._latest.prediction
-        assert outcome is not None
-        outcome.pictures[:] = pictures
+        latest = self._latest.with_shown(pictures=pictures)
         warnings = [*warnings, *(f"A case is left out: {failure}" for failure in self.failures)]
         state, settings = self._state, self._settings
-        Report(state, settings, self._shell, self._latest, validation, thresholds, cohort or {}, warnings).write(path)
+        Report(state, settings, self._shell, latest, validation, thresholds, cohort or {}, warnings).write(path)
 
     def _use_masks_alone(self) -> None:
         state = replace(self._state, calibration=without_scores(self.calibration))

@@ -17,7 +17,7 @@ from lightning_compass.files.measured import read_measured_values
 from lightning_compass.files.members import share_files
 from lightning_compass.files.numbering import first_complete, reading_of_truths, takes_the_predictions_numbers
 from lightning_compass.files.proposals import advise_a_pattern, advise_two_patterns
-from lightning_compass.files.tables import is_table
+from lightning_compass.files.tables import column_name, is_table
 from lightning_compass.files.truth_columns import Quantity
 from lightning_compass.measure.given.cases import unmatched_names
 from lightning_compass.measure.given.saved import name_in_order_of
@@ -88,8 +88,9 @@ class _TrueValues(Labels):
         stated = self._stated
         if not stated and recipe is not None:
             stated = recipe.truth_columns
-            if not stated and recipe.found_truth_column in self.rows.table.headings.values():
-                stated = [f"{next(iter(settings.metrics))}={recipe.found_truth_column}"]
+            found = recipe.found_truth_column
+            if not stated and found is not None and column_name(found) in self.rows.table.headings:
+                stated = [f"{next(iter(settings.metrics))}={found}"]
         values = read_measured_values(self.rows, _quantities(settings, recipe), stated)
         self._column_remarks = values.remarks
         self.problems = values.problems

@@ -37,7 +37,7 @@ class Output:
 
 
 def _table(name: str, header: str) -> Output:
-    start = b"(\xef\xbb\xbf)?%b\\s" % header.replace(",", "[,\t]").encode()
+    start = b"(\xef\xbb\xbf)?%b[\r\n]" % header.replace(",", "[,\t]").encode()
     return Output(name, TABLE_ENDINGS, start, header)
 
 
@@ -74,6 +74,13 @@ def check_distinct(outputs: Iterable[Path | None]) -> None:
     for path, other in combinations(filter(None, outputs), 2):
         if _are_one(path, other):
             raise ValueError(f"{other} is given for two outputs. Choose another name for one.")
+
+
+def check_is_no_input(output: Path, inputs: Iterable[Path | None]) -> None:
+    """An earlier result may serve as a table of the cases, and is then of the kind that would be replaced."""
+    for path in filter(None, inputs):
+        if _are_one(output, path):
+            raise ValueError(f"Writing {output} would replace a table that this run reads. Choose another name.")
 
 
 def check_mask_folder(path: Path, flag: str, inputs: Iterable[Path | None]) -> None:

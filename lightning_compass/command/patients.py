@@ -1,6 +1,6 @@
 """``--patients``. Scans of one patient are not independent, so only one of each counts."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from lightning_compass.command.columns import CaseColumns
@@ -43,6 +43,16 @@ class Patients:
             )
         self._patients = dict(zip(labelled, patients, strict=True))
         check_folds(patients, [predictions[name].fold for name in labelled], "patient")
+
+    def list_codes(self) -> list[int]:
+        """Hashes of the patients' ids, by which a calibration knows them again."""
+        return case_codes(self._patients.values()).unique().tolist()
+
+    def find_scans_of(self, codes: Collection[int]) -> set[str]:
+        """The names of the scans whose patients have these codes."""
+        wanted = set(codes)
+        own_codes = case_codes(self._patients.values()).tolist()
+        return {name for name, code in zip(self._patients, own_codes, strict=True) if code in wanted}
 
     def one_scan_each(self, measurements: Measurements) -> tuple[Measurements, list[str]]:
         """With remarks. It picks among the scans that turned out to have a truth.

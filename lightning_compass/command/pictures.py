@@ -14,7 +14,7 @@ from lightning_compass.files.scans import read_scan
 from lightning_compass.measure.given.arrays import as_tensor
 from lightning_compass.measure.given.grids import on_grid_of
 from lightning_compass.problems import BadCase, Shell
-from lightning_compass.report.pictures.choice import Ranker, choose, list_places
+from lightning_compass.report.pictures.choice import Ranker, choose, list_keys
 from lightning_compass.report.pictures.gallery import Picture
 from lightning_compass.report.pictures.snapshot import Scene, take_snapshot
 
@@ -40,11 +40,12 @@ def take_pictures(
             tell("warning", "The report has no pictures, since each of its cases is made of several scans.")
         return []
 
-    places = list_places(results.position)
+    keys = list_keys(results.position)
     ranker = Ranker(calibrator.calibration, calibrator.settings)
     pictures = []
-    for claim in choose(ranker.list_claims(results.intervals, results.novelty, results.warned_cases, places)):
-        row = places.index(claim.place)
+    claims = ranker.list_claims(keys, results.estimates(), results.novelty, results.dice_bounds(), results.warned_cases)
+    for claim in choose(claims):
+        row = keys.index(claim.key)
         name = results.names[row]
         try:
             scene = _read_scene(calibrator, predictions, table, name, claim.metric)
@@ -52,7 +53,7 @@ def take_pictures(
             if named_images is not None:
                 tell("warning", f"The report has no picture of {name}: {error.problem.worded(Shell.COMMAND)}")
             continue
-        pictures.append(Picture(row, claim.kind.name, claim.metric, take_snapshot(scene)))
+        pictures.append(Picture(row, claim.kind, claim.metric, take_snapshot(scene)))
     return pictures
 
 

@@ -18,6 +18,7 @@ from lightning_compass.command.outputs import (
     TABLE,
     check_distinct,
     check_fits_a_sheet,
+    check_is_no_input,
     check_mask_folder,
     check_output,
 )
@@ -32,6 +33,7 @@ from lightning_compass.files.probabilities import probabilities_of
 from lightning_compass.measure.given.parts import CasePart
 from lightning_compass.report import summary
 from lightning_compass.report.interval_table import write_results
+from lightning_compass.report.latest import Promise
 from lightning_compass.report.lesion_tables import write_lesions
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
 from lightning_compass.report.numbers import number
@@ -48,6 +50,7 @@ def run(options: Namespace) -> Sequence[str]:
     """Returns why some cases were left out."""
     for folder in (options.outlines, options.lesion_maps):  # these two may be the same
         check_distinct([options.out, options.report, options.lesions, folder])
+    check_is_no_input(options.out, [options.table])
     check_output(options.out, TABLE)
     if options.report is not None:
         check_output(options.report, PAGE)
@@ -147,7 +150,7 @@ def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineM
 def _print_verdicts(results: Results, thresholds: Mapping[str, float], calibrator: FolderCalibrator) -> None:
     for name, (threshold, counts) in count_verdicts(results, thresholds).items():
         print(f"  {name}, against {threshold}: {', '.join(f'{count} {verdict}' for verdict, count in counts.items())}")
-    print(f"  {describe_risk(calibrator.alpha)}")
+    print(f"  {describe_risk(Promise.of(calibrator.calibration, calibrator.settings), thresholds)}")
 
 
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:

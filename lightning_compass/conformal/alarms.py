@@ -42,6 +42,7 @@ def alarms(calibration: Calibration, settings: Settings, cases: Cases, results: 
     yield from dice_without_overlap(cases, settings)
     is_counted = ~cases.is_duplicate() & ~cases.rows.is_skipped
     yield from _missed_truths(calibration, settings, results, is_counted)
+    yield from _missed_jointly(calibration, settings, results, is_counted)
     yield from _poor_test_fifths(settings, cases, results, is_counted)
     yield from _missed_outlines(calibration, settings, results, is_counted)
     yield from _groups_without_lesions(calibration, results)
@@ -100,6 +101,21 @@ def _missed_truths(
         risk = _UNDERCOVERAGE_RISK / len(results.truths)
         if problem := undercoverage(f"The intervals for {name!r}", covered, counts, settings.alpha_of(name), risk):
             yield problem
+
+
+def _missed_jointly(
+    calibration: Calibration, settings: Settings, results: Results, is_counted: Tensor
+) -> Iterator[Problem]:
+    """Each metric may look well by itself while the promise that was made is broken."""
+    if not settings.guarantee.joint or len(results.truths) < 2:
+        return
+    is_covered, has_truths = results.covers_jointly()
+    is_tested = is_counted & has_truths
+    sizes = calibration.sizes_for(next(iter(results.truths)), is_joint=True)
+    counts = _tested_and_calibrated(calibration, results, is_tested, sizes)
+    covered = int(is_covered[is_tested].sum())
+    if problem := undercoverage("All intervals at once", covered, counts, settings.alpha, _UNDERCOVERAGE_RISK):
+        yield problem
 
 
 def _poor_test_fifths(settings: Settings, cases: Cases, results: Results, is_counted: Tensor) -> Iterator[Problem]:

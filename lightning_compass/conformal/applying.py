@@ -15,7 +15,7 @@ from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.partial_cases import partial_cases, without_partial_cases
 from lightning_compass.conformal.readers import one_reading_each
 from lightning_compass.conformal.results import OutlineMasks
-from lightning_compass.conformal.reuse import describe_reused_rows, find_reused_rows
+from lightning_compass.conformal.reuse import find_reused_rows
 from lightning_compass.conformal.shift import NewCases, check_same_function
 from lightning_compass.conformal.warned_cases import find_doubted_cases, find_warned_cases
 from lightning_compass.measure.features import with_estimates_as_features
@@ -67,8 +67,8 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
     results.warned_cases = find_warned_cases(calibration, settings, cases)
     results.warned_cases += find_doubted_cases(evidence, cases.names, calibration.notes)
     if evidence.has_files or is_test:
-        results.reused_rows = find_reused_rows(calibration, cases, results.has_calibrated, evidence.has_files)
-        problems += describe_reused_rows(cases, results.reused_rows, evidence.has_files)
+        results.reused_rows, about_reuse = find_reused_rows(calibration, cases, results.has_calibrated, evidence)
+        problems += about_reuse
     results.problems = [*problems, *alarms(calibration, settings, cases, results)]
     if uses_contrast(calibration) and cases.rows.lacks_contrast.any():
         results.remarks.append(_without_images(cases, evidence))

@@ -47,13 +47,14 @@ class Results:
     Attributes:
         truths, missing, split_cp, dice, outlines: Empty for a prediction.
         has_calibrated: Marks the cases that the calibration knows.
-        novelty: The distance behind each case's typicality, which also ranks those that share the lowest one.
+        novelty: The distance behind each case's typicality, which also ranks those that share the lowest one. It is
+            NaN for a case that the step skipped.
         patients: A number that the rows of one patient share, as several readings of one image do. ``None`` if some
             patients are known to have several rows, and not which.
         cells: In a test, each case's row of the user's table, as in `Rows`.
         coverage_curves: In a test, as `compute_coverage_curves` gives them.
         warned_cases: Which cases the problems are about, where they are about some.
-        reused_rows: Those of ``has_calibrated`` that are sure enough for a warning.
+        reused_rows: Those that are sure enough to have calibrated for a warning, or whose patients have.
         problems: What these cases say about the guarantee.
         remarks: What is worth a line, and no warning.
     """
@@ -92,6 +93,17 @@ class Results:
             evaluations[name] = Evaluation(*own, self.coverage_curves.get(name, []))
         return evaluations
 
+    def dice_bounds(self) -> dict[str, Tensor]:
+        return {name: interval.lower for name, interval in self.intervals.items() if interval.is_dice}
+
+    def estimates(self) -> dict[str, Tensor]:
+        return {name: interval.estimate for name, interval in self.intervals.items()}
+
+    def covers_jointly(self) -> tuple[Tensor, Tensor]:
+        """After a test: whether all of a case's intervals held their truths, and whether it has all the truths."""
+        are_covered = [interval.covers(self.truths[name]) for name, interval in self.intervals.items()]
+        return torch.stack(are_covered).all(0), ~torch.stack(list(self.missing.values())).any(0)
+
     def with_case_ids(self, ids: list[str]) -> "Results":
         return replace(self, intervals={name: replace(each, case_ids=ids) for name, each in self.intervals.items()})
 
@@ -122,14 +134,12 @@ class Bounder:
             dice=cases.dice(),
             outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
             lesions=self.lesions(cases),
-            novelty=self.novelty(cases),
+            novelty=self._calibration.novelty()
+            .scores(cases.rows.features)
+            .masked_fill(cases.rows.is_skipped, torch.nan),
             patients=cases.number_patients() if cases.truths else None,
             cells=cases.rows.cells,
         )
-
-    def novelty(self, cases: Cases) -> Tensor:
-        """NaN for a case that the step skipped."""
-        return self._calibration.novelty().scores(cases.rows.features).masked_fill(cases.rows.is_skipped, torch.nan)
 
     def lesions(self, cases: Cases) -> LesionIntervals | None:
         if self._calibration.lesions is None:

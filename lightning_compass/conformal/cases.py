@@ -26,6 +26,7 @@ from lightning_compass.measure.rows import (
     OutlineScores,
     Rows,
     selected,
+    shared_cells,
     where,
 )
 from lightning_compass.measure.truths.mask_encoding import UnclearMask
@@ -313,12 +314,10 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
 
 
 def _cells_by_case(cells_by_row: list[dict[str, str]], case_of: Tensor) -> list[dict[str, str]]:
-    """A column in which the rows of a case differ, such as the date, has no one value for it."""
-    by_case: dict[int, dict[str, str]] = {}
+    by_case: dict[int, list[dict[str, str]]] = {}
     for case, cells in zip(case_of.tolist(), cells_by_row, strict=True):
-        shared = by_case.setdefault(case, dict(cells))
-        shared.update({column: SEVERAL_VALUES for column, text in cells.items() if shared[column] != text})
-    return [by_case[case] for case in sorted(by_case)]
+        by_case.setdefault(case, []).append(cells)
+    return [shared_cells(by_case[case]) for case in sorted(by_case)]
 
 
 def _wrong_rows(name: str, where: Mapping[Any, list[str]], ids: Sequence[str], counts: Tensor) -> str:

@@ -58,7 +58,7 @@ def _list_alphas(alpha: Alpha) -> Iterator[Alpha]:
         if rate == own_rate:
             yield alpha
         elif isinstance(alpha, tuple):
-            lower, upper = (side and round(side * rate / own_rate, 12) for side in alpha)
+            lower, upper = (None if side is None else round(side * rate / own_rate, 12) for side in alpha)
             yield lower, upper
         else:
             yield rate

@@ -13,6 +13,8 @@ import numpy as np
 from lightning_compass.conformal.agreement import CONFIDENCE
 from lightning_compass.conformal.quantiles import Alpha, confidence_per_side, conformal_rank, miss_rates
 
+TAIL = (1 - CONFIDENCE) / 2
+
 
 @dataclass(frozen=True)
 class GroupDraw:
@@ -54,14 +56,13 @@ def compute_chances_of_counts(draws: Iterable[GroupDraw]) -> np.ndarray:
     return chances
 
 
-def compute_usual_counts(draws: Iterable[GroupDraw]) -> tuple[int, int]:
-    """The fewest and the most covered cases that chance gives, leaving out at most 2.5% of studies at each end.
+def compute_usual_counts(draws: Iterable[GroupDraw], tail: float = TAIL) -> tuple[int, int]:
+    """The fewest and the most covered cases that chance gives, leaving out at most ``tail`` at each end.
 
     >>> compute_usual_counts([GroupDraw(tested=100, calibrated=99, missed_gaps=10)])
     (81, 97)
     """
     at_most = compute_chances_of_counts(draws).cumsum()
-    tail = (1 - CONFIDENCE) / 2
     return int(np.searchsorted(at_most, tail, side="right")), int(np.searchsorted(at_most, 1 - tail))
 
 
@@ -73,7 +74,6 @@ def compute_exact_limits(covered: int, tested: int) -> tuple[float, float]:
     """
     from scipy.stats import beta
 
-    tail = (1 - CONFIDENCE) / 2
-    lower = beta.ppf(tail, covered, tested - covered + 1) if covered > 0 else 0
-    upper = beta.isf(tail, covered + 1, tested - covered) if covered < tested else 1
+    lower = beta.ppf(TAIL, covered, tested - covered + 1) if covered > 0 else 0
+    upper = beta.isf(TAIL, covered + 1, tested - covered) if covered < tested else 1
     return float(lower), float(upper)

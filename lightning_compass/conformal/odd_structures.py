@@ -12,7 +12,7 @@ from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration, StructureCounts
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.measure.boundaries import EDGE_FACES, FACES
-from lightning_compass.measure.rows import Measurement, where
+from lightning_compass.measure.rows import Measurement, Rows, where
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -36,7 +36,7 @@ def count_odd_structures(cases: Cases) -> dict[str, StructureCounts]:
 
 def odd_structures(calibration: Calibration, settings: Settings, cases: Cases) -> Iterator[Problem]:
     """One warning for each kind, with the names of its cases."""
-    empty, at_edge = find_odd_structures(calibration, settings, cases)
+    empty, at_edge = find_odd_structures(calibration, settings, cases.rows)
     rare = f"That held for under {_RARE:.0%} of the calibration cases, so the intervals may well miss for these."
     if named := _name_cases(cases, empty):
         yield Problem(
@@ -51,11 +51,11 @@ def odd_structures(calibration: Calibration, settings: Settings, cases: Cases) -
 
 
 def find_odd_structures(
-    calibration: Calibration, settings: Settings, cases: Cases
+    calibration: Calibration, settings: Settings, rows: Rows
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
     """Which cases are empty, and which at the edge, for each metric in whose calibration that was rare."""
     empty, at_edge = {}, {}
-    for name, measurement in cases.rows.measurements.items():
+    for name, measurement in rows.measurements.items():
         counts = calibration.structure_counts.get(name)
         if counts is not None:
             if _is_rare(counts.empty, counts.cases):

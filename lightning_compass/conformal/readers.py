@@ -10,7 +10,7 @@ from torch import Tensor
 
 from lightning_compass._wording import listed
 from lightning_compass.measure.identity import BLANK, text_codes
-from lightning_compass.measure.rows import Rows, selected
+from lightning_compass.measure.rows import Rows, selected, shared_cells
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -55,6 +55,10 @@ def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     outlines = {name: selected(each, sources[name]) for name, each in rows.outlines.items()}
     lesions = selected(rows.lesions, sources.get(LESIONS, slice(None)))
     rows = replace(rows, measurements=measurements, derived_truths=derived, outlines=outlines, lesions=lesions)
+    if rows.cells is not None:  # the row that is kept may have another reader's truth
+        rows.cells = list(rows.cells)
+        for same in alike:
+            rows.cells[same[0]] = shared_cells([rows.cells[row] for row in same])
     return selected(rows, is_kept.nonzero()[:, 0]), has_readers
 
 

@@ -1,7 +1,7 @@
 """The plain results that users get back."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._optional import import_or_refuse
+from lightning_compass._wording import as_label, listed
 from lightning_compass.conformal.quantiles import Alpha, miss_rates
 
 ABOVE, BELOW, UNCLEAR = "above", "below", "unclear"
@@ -60,12 +61,13 @@ class Interval:
         much higher.
 
         Args:
-            threshold: A number in the metric's unit, or one for each case.
+            threshold: A number in the metric's unit, or one for each case in their order.
 
         >>> bounds = torch.tensor([[31.0, 40.0], [12.0, 25.0], [25.0, 35.0], [30.0, 41.0]])
         >>> Interval(bounds.mean(1), bounds[:, 0], bounds[:, 1], "mL").verdict(30)
         ['above', 'below', 'unclear', 'unclear']
         """
+        check_series_order(threshold, self.row_names or self.case_ids or (), "the thresholds")
         thresholds = _as_thresholds(threshold, self.lower.shape)
         tie = _TIE * thresholds.abs().nan_to_num(posinf=0)
         is_known = ~(self.estimate.isnan() | self.lower.isnan() | self.upper.isnan())
@@ -73,6 +75,18 @@ class Interval:
         verdicts[(is_known & (self.lower > thresholds + tie)).numpy()] = ABOVE
         verdicts[(is_known & (self.upper < thresholds - tie)).numpy()] = BELOW
         return verdicts.tolist()
+
+
+def check_series_order(values: Any, names: Sequence[str], what: str) -> None:
+    """Refuse a pandas Series that would be read by position, though its index puts these cases in another order."""
+    if not hasattr(values, "iloc"):
+        return
+    labels = [as_label(label) for label in values.index]
+    if labels != list(names) and not set(labels).isdisjoint(names):
+        raise ValueError(
+            f"The index of {what} has some of the cases' names, but not in the cases' order, which begins "
+            f"{listed(names, 3)}. Put them into that order. If the index means nothing, pass their to_list()."
+        )
 
 
 def _as_thresholds(threshold: Any, shape: torch.Size) -> Tensor:

@@ -3,66 +3,74 @@
 They set the thresholds themselves, so they are covered at the promised rate whatever new cases would be.
 """
 
-from collections.abc import Iterator
-
 import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import Cases
-from lightning_compass.measure.identity import BLANK
+from lightning_compass.measure.identity import BLANK, repeats
+from lightning_compass.measure.measurements import Evidence
 from lightning_compass.measure.rows import where
 from lightning_compass.problems import Problem
 
+_MOST_REPEATED = 0.1
+"""If a larger share of the calibration's masks repeat each other, masks of this kind agree by chance."""
 
-def find_reused_rows(calibration: Calibration, cases: Cases, has_calibrated: Tensor, has_files: bool) -> list[int]:
-    """A file's name or an image is proof. An id or a mask counts only if the truths agree too.
 
-    That is because ids may start afresh in each data set, and two patients may have the same mask.
+def find_reused_rows(
+    calibration: Calibration, cases: Cases, has_calibrated: Tensor, evidence: Evidence
+) -> tuple[list[int], list[Problem]]:
+    """The rows, and the warnings about them.
+
+    A file's name or an image is proof. An id or a mask counts only if the truths agree too, since ids may start afresh
+    in each data set, and two patients may have the same mask.
 
     Args:
         calibration: That which is applied.
         cases: Those that it is applied to.
         has_calibrated: Which of them have a fingerprint that the calibration knows.
-        has_files: They were read from files, and so are known by their names.
+        evidence: Theirs.
     """
     rows = where(has_calibrated).tolist()
-    if has_files or _are_known_by_images(cases):
-        return rows
-
-    known = calibration.fingerprints[calibration.fingerprints != BLANK]
-    if len(known.unique()) < len(known):  # masks of this kind do repeat by chance
-        return []
-    fingerprints = cases.as_new_cases().fingerprints
-    return [row for row in rows if _has_the_same_truths(calibration, cases, row, fingerprints[row])]
-
-
-def describe_reused_rows(cases: Cases, rows: list[int], has_files: bool) -> Iterator[Problem]:
-    """A warning, unless there are none."""
-    if not rows:
-        return
-    if has_files:
+    if evidence.has_files:
         sign = "names"
-    elif _are_known_by_images(cases):
+    elif cases.rows.case_ids is None and (cases.rows.identity.image != BLANK).any():
         sign = "images"
     else:
         sign = "masks and truths" if cases.rows.case_ids is None else "ids and truths"
+        rows = _with_the_same_truths(calibration, cases, rows)
+    other_scans = [
+        row for row, name in enumerate(cases.names) if name in evidence.of_calibrated_patients and row not in rows
+    ]
+
+    problems = []
+    if rows:
+        problems.append(_warn_of(cases, rows, f"have the {sign} of cases that calibrated"))
+    if other_scans:
+        problems.append(_warn_of(cases, other_scans, "are other scans of patients who calibrated"))
+    return sorted(rows + other_scans), problems
+
+
+def _warn_of(cases: Cases, rows: list[int], finding: str) -> Problem:
     names = cases.names
     advice = " Leave them out of the test, whose coverage they make look right." if cases.truths else ""
-    yield Problem(
-        f"{len(rows)} cases have the {sign} of cases that calibrated: {listed([names[row] for row in rows])}. The "
-        f"promise is about new cases, and does not hold for those.{advice}"
+    return Problem(
+        f"{len(rows)} cases {finding}: {listed([names[row] for row in rows])}. The promise is about new cases, and "
+        f"does not hold for those.{advice}"
     )
 
 
-def _are_known_by_images(cases: Cases) -> bool:
-    return cases.rows.case_ids is None and bool((cases.rows.identity.image != BLANK).any())
-
-
-def _has_the_same_truths(calibration: Calibration, cases: Cases, row: int, fingerprint: Tensor) -> bool:
-    known_row = int(where(calibration.fingerprints == fingerprint)[0])
-    # Two healthy patients have the same truths too, and those are 0.
-    truths = torch.stack([cases.truths[name][row] for name in cases.truths])
-    known_truths = torch.stack([calibration.scores[name].truth[known_row] for name in cases.truths])
-    return bool(truths.nan_to_num().any()) and torch.allclose(truths, known_truths, equal_nan=True)
+def _with_the_same_truths(calibration: Calibration, cases: Cases, rows: list[int]) -> list[int]:
+    known = calibration.fingerprints
+    if not rows or repeats(known[known != BLANK]).double().mean() > _MOST_REPEATED:
+        return []
+    fingerprints = cases.as_new_cases().fingerprints
+    truths = torch.stack(list(cases.truths.values()), dim=1)
+    known_truths = torch.stack([calibration.scores[name].truth for name in cases.truths], dim=1)
+    confirmed = []
+    for row in rows:
+        is_same = torch.isclose(known_truths[known == fingerprints[row]], truths[row], equal_nan=True).all(1)
+        if is_same.any() and truths[row].nan_to_num().any():  # two healthy patients have the same truths too
+            confirmed.append(row)
+    return confirmed

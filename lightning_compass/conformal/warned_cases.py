@@ -1,13 +1,15 @@
 """Which cases a warning is about, so that the report can send its reader to them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+
+from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.odd_structures import find_odd_structures
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.rows import where
+from lightning_compass.measure.rows import Rows, where
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
@@ -28,18 +30,17 @@ class WarnedCases:
 
 def find_warned_cases(calibration: Calibration, settings: Settings, cases: Cases) -> list[WarnedCases]:
     """For the warnings that each case earns by itself, whatever the other cases are."""
-    empty, at_edge = find_odd_structures(calibration, settings, cases)
     undefined = {name: cases.spreads[name].estimate.isnan() & ~cases.rows.is_skipped for name in settings.derived}
-    kinds = [("empty prediction", empty), ("touches the scan's edge", at_edge), ("undefined", undefined)]
-
-    found = []
-    for finding, marks_by_metric in kinds:
-        for name, is_marked in marks_by_metric.items():
-            if is_marked.any():
-                found.append(WarnedCases(finding, name, where(is_marked).tolist()))
+    found = find_odd_cases(calibration, settings, cases.rows) + _list_marked("undefined", undefined)
     if strangers := [row for row, group in enumerate(cases.groups) if group not in calibration.group_sizes]:
         found.append(WarnedCases("no case of its group calibrated", None, strangers))
     return found
+
+
+def find_odd_cases(calibration: Calibration, settings: Settings, rows: Rows) -> list[WarnedCases]:
+    """For those of the warnings that are about what a mask looks like."""
+    empty, at_edge = find_odd_structures(calibration, settings, rows)
+    return _list_marked("empty prediction", empty) + _list_marked("touches the scan's edge", at_edge)
 
 
 def find_doubted_cases(evidence: Evidence, names: list[str], known: Collection[Problem]) -> list[WarnedCases]:
@@ -57,3 +58,7 @@ def find_doubted_cases(evidence: Evidence, names: list[str], known: Collection[P
             doubted |= own_names
     rows = [row for row, name in enumerate(names) if name in doubted]
     return [WarnedCases("a warning about its mask or its file", None, rows)] if rows else []
+
+
+def _list_marked(finding: str, marks_by_metric: Mapping[str, Tensor]) -> list[WarnedCases]:
+    return [WarnedCases(finding, name, where(marks).tolist()) for name, marks in marks_by_metric.items() if marks.any()]

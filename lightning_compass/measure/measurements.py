@@ -44,6 +44,7 @@ class Evidence:
         structures: The names that the files give to their labels, if they do.
         is_renumbered: The user had those numbered anew.
         has_repeated_patients: The source knows that some patients have several of these cases.
+        of_calibrated_patients: The names of the cases that it knows to be of patients who calibrated.
         repeated_rows: How many rows the source has dropped, since they repeated others.
         partial_cases: The ids of the cases of which some rows were not read.
     """
@@ -66,6 +67,7 @@ class Evidence:
     structures: Structures = field(default_factory=dict)
     is_renumbered: bool = False
     has_repeated_patients: bool = False
+    of_calibrated_patients: set[str] = field(default_factory=set)
     repeated_rows: int = 0
     partial_cases: set[str] = field(default_factory=set)
 
@@ -115,6 +117,7 @@ class Evidence:
         self.structures = self.structures or other.structures
         self.is_renumbered |= other.is_renumbered
         self.has_repeated_patients |= other.has_repeated_patients
+        self.of_calibrated_patients |= other.of_calibrated_patients
         self.repeated_rows += other.repeated_rows
         self.partial_cases |= other.partial_cases
 

@@ -252,3 +252,11 @@ class RowStore:
 def where(is_chosen: Tensor) -> Tensor:
     """The numbers of the chosen rows."""
     return is_chosen.nonzero()[:, 0]
+
+
+def shared_cells(cells_by_row: Sequence[dict[str, str]]) -> dict[str, str]:
+    """For rows that become one case. A column in which they differ, such as the date, has no one value for it."""
+    shared = {}
+    for column, text in cells_by_row[0].items():
+        shared[column] = text if all(cells[column] == text for cells in cells_by_row) else SEVERAL_VALUES
+    return shared

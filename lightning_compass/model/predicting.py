@@ -5,15 +5,15 @@ from typing import Any
 
 from lightning_compass.conformal.applying import check_weights_apply, draw_outline
 from lightning_compass.conformal.bounding import Bounder
-from lightning_compass.conformal.cases import Cases, assemble
+from lightning_compass.conformal.cases import assemble
 from lightning_compass.conformal.lesion_results import with_lesions
-from lightning_compass.conformal.results import Interval, OutlineMasks
+from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.spread_model import TRAITS
-from lightning_compass.measure.rows import Bounds, Measurement, Rows, joined, selected
+from lightning_compass.measure.rows import Bounds, Measurement, Rows, joined, selected, where
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.guards.members import check_members
@@ -136,8 +136,7 @@ class PredictionPass(CalibratedPass):
             warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")
         self._is_test, self._bounder = is_test, Bounder(self.calibration, settings)
         self._latest: list[Rows] = []
-        self._latest_bounded: tuple[Cases, dict[str, Interval]] | None = None
-        self._gallery = Gallery(self.calibration, settings)
+        self._gallery = Gallery(self.calibration, settings, self.measurer.choices[0], self.measurer.conventions)
         self.galleries: Sequence[KeptCases] = ()
         self.is_on_every_rank = True
         self.output: Any = None
@@ -150,8 +149,8 @@ class PredictionPass(CalibratedPass):
 
     def latest_intervals(self) -> dict[str, Any]:
         """Those of the batch that was added last, whose rows are whole cases."""
-        cases, intervals = self._bound_latest()
-        return with_lesions(intervals, self._bounder.lesions(cases))
+        cases = assemble(joined(self._latest), self.settings, self.measurer.choices[0], self.measurer.conventions)
+        return with_lesions(self._bounder.intervals(cases), self._bounder.lesions(cases))
 
     def finish(self, gather: Gather) -> Measurements | None:
         """All ranks' cases, or ``None`` if there were none."""
@@ -190,35 +189,13 @@ class PredictionPass(CalibratedPass):
             measured = {row for part in parts for row in range(len(batch))[part.prediction.rows]}
             by_start |= {row: self._skipped_row(batch, place, row) for row in range(len(batch)) if row not in measured}
         self._latest = [by_start[start] for start in sorted(by_start)]
-        self._latest_bounded = None
         for rows in self._latest:
             self.stores[0].add(rows)
-        self._offer_pictures(place, parts)
+        for part in parts:  # a row that only pads a rank's last batch must not take another's picture
+            padding = where(as_place(part.rows[0].position).is_padding).tolist()
+            self._gallery.offer(part.rows[0], part.prediction, part.outline, left_out=padding)
         if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
             self.output = self.source.output([part.prediction for part in parts])
-
-    def _bound_latest(self) -> tuple[Cases, dict[str, Interval]]:
-        """Once a batch, for its output and for the choice of pictures."""
-        if self._latest_bounded is None:
-            rows = joined(self._latest).without_truths()
-            cases = assemble(rows, self.settings, self.measurer.choices[0], self.measurer.conventions)
-            self._latest_bounded = cases, self._bounder.intervals(cases)
-        return self._latest_bounded
-
-    def _offer_pictures(self, place: Place, parts: list[Part]) -> None:
-        """A row that only pads the last batch of a rank must not take another's place."""
-        drawable = {}
-        for part in parts:
-            for case in self._gallery.list_drawable(part.prediction, part.outline):
-                in_batch = part.prediction.rows.start + case.row
-                if not place.is_padding[in_batch]:
-                    drawable[int(place.row[in_batch])] = case
-        if not drawable:
-            return
-        cases, intervals = self._bound_latest()
-        numbers = as_place(cases.rows.position).row.tolist()  # a test leaves out the rows that the step skipped
-        passing = {row: drawable[number] for row, number in enumerate(numbers) if number in drawable}
-        self._gallery.offer(self._bounder, cases, intervals, passing)
 
     def _skipped_row(self, batch: Batch, place: Place, row: int) -> Rows:
         measurer, one = self.measurer, slice(row, row + 1)

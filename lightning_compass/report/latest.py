@@ -17,18 +17,23 @@ from lightning_compass.settings import Settings
 
 @dataclass(frozen=True)
 class Promise:
-    """What a user can change after calibrating. ``effective_sample_size`` is ``None`` unless there are weights."""
+    """What a user can change after calibrating. ``effective_sample_size`` is ``None`` unless there are weights.
+
+    Weights and pooled folds make it approximate.
+    """
 
     alpha: Alpha
     joint: bool
     confidence: float | None
     effective_sample_size: float | None
+    is_approximate: bool
 
     @staticmethod
     def of(calibration: Calibration, settings: Settings) -> "Promise":
         report, guarantee = calibration.shift_report, settings.guarantee
         size = None if report is None else report.effective_sample_size
-        return Promise(settings.alpha, guarantee.joint, guarantee.confidence, size)
+        is_approximate = bool(calibration.folds) or calibration.weighting is not None
+        return Promise(settings.alpha, guarantee.joint, guarantee.confidence, size, is_approximate)
 
     def applied_to(self, settings: Settings) -> Settings:
         guarantee = replace(settings.guarantee, joint=self.joint, confidence=self.confidence)
@@ -46,9 +51,13 @@ class Outcome:
 
     @staticmethod
     def of(results: Results, promise: Promise, warnings: list[str], pictures: list[Picture]) -> "Outcome":
-        """It drops what a source has added to the position, so that it can be sent to another process."""
+        """With names that tell the cases of several loaders apart."""
+        names, loaders = results.names, results.position.loader.tolist()
+        if len(set(loaders)) > 1 and len(set(names)) < len(names):
+            names = [f"{name} of loader {loader}" for name, loader in zip(names, loaders, strict=True)]
+        # Without what a source has added to the position, it can be sent to another process.
         position = Position(*(getattr(results.position, column.name) for column in fields(Position)))
-        return Outcome(replace(results, position=position), promise, warnings, pictures)
+        return Outcome(replace(results, names=names, position=position), promise, warnings, pictures)
 
 
 @dataclass(frozen=True)
@@ -69,18 +78,30 @@ class Latest:
         results = self.prediction.results
         return selected(results.intervals, where(~results.has_calibrated))
 
+    @property
+    def shown(self) -> Outcome | None:
+        """The one whose cases the page opens with."""
+        return self.prediction or self.test
+
+    def with_shown(self, **changes: Any) -> "Latest":
+        if self.prediction is not None:
+            return replace(self, prediction=replace(self.prediction, **changes))
+        return self if self.test is None else replace(self, test=replace(self.test, **changes))
+
     def named(self, ids: Sequence[Any] | None) -> "Latest":
-        """With other names for the predicted cases."""
+        """With other names for the cases that are `shown`."""
         if ids is None:
             return self
-        count = 0 if self.prediction is None else len(self.prediction.results.names)
+        count = 0 if self.shown is None else len(self.shown.results.names)
         if len(ids) != count:
-            raise ValueError(f"There are {len(ids)} ids for {count} predicted cases. Give one for each.")
-        if self.prediction is None:
+            kind = "tested" if self.prediction is None and self.test is not None else "predicted"
+            raise ValueError(f"There are {len(ids)} ids for {count} {kind} cases. Give one for each.")
+        if self.shown is None:
             return self
+        if self.prediction is None and not self.shown.results.position.is_item_known.all():
+            raise ValueError("The test's loader does not show its order, so ids= may not fit. Use shuffle=False.")
         names = list(map(str, ids.tolist() if isinstance(ids, Tensor) else ids))
-        results = replace(self.prediction.results, names=names)
-        return replace(self, prediction=replace(self.prediction, results=results))
+        return self.with_shown(results=replace(self.shown.results, names=names))
 
     def check_alpha(self, alpha: Alpha) -> None:
         for outcome in filter(None, (self.prediction, self.test)):
@@ -89,3 +110,11 @@ class Latest:
                     f"The latest test or prediction had alpha={outcome.promise.alpha}, and it is now {alpha}, so one "
                     "page would make two promises. Run it again, or set alpha back."
                 )
+
+
+def is_numbered_as_loaded(results: Results) -> bool:
+    """Whether the cases have no names, and came from a loader that shuffles or otherwise hides its order."""
+    position, first = results.position, next(iter(results.intervals.values()))
+    numbers = [str(item) for item in position.item.tolist()]
+    has_names = first.case_ids is not None or first.row_names != numbers
+    return not has_names and not position.is_item_known.all()

@@ -82,7 +82,7 @@ class Report:
         prediction, settings = self.latest.prediction, self.settings
         yield from self._promise()
         yield from self._warnings()
-        if (outcome := prediction or self.latest.test) is not None:
+        if (outcome := self.latest.shown) is not None:
             yield from first_look(outcome, self._calibration, settings)
         if self.validation is not None:
             yield from validation_section(self.validation, Promise.of(self._calibration, settings), self.shell)
@@ -91,12 +91,12 @@ class Report:
         yield from self._calibration_table()
         if prediction is not None:
             yield from self._cohort(prediction.results.intervals)
-            yield from cases_section(prediction.results, settings, self.thresholds)
+            yield from cases_section(prediction, settings, self.thresholds)
             yield from lesions_section(prediction.results, settings, self.thresholds)
 
     def _promise(self) -> Iterator[str]:
         calibration, guarantee = self._calibration, self.settings.guarantee
-        is_approximate = bool(calibration.folds) or calibration.weighting is not None
+        is_approximate = Promise.of(calibration, self.settings).is_approximate
         what = "all its intervals hold their true values" if guarantee.joint else "each interval holds the true value"
         like = "those adapted to" if calibration.weighting else f"the {calibration.group_sizes.total()} that calibrated"
         rate = f"{'about' if is_approximate else 'at least'} {exact_percent(promised_coverage(self.settings.alpha))}"

@@ -89,9 +89,9 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
             for suffix, rows in subsets.items():
                 yield key, suffix, float(values[rows].nanmean())
     if settings.guarantee.joint:
-        all_covered = torch.stack(list(covered.values())).all(0).double()
-        for suffix, rows in _with_truth(subsets, torch.stack(list(results.missing.values())).any(0)).items():
-            yield "compass/joint_coverage", suffix, float(all_covered[rows].mean())
+        is_covered, has_truths = results.covers_jointly()
+        for suffix, rows in _with_truth(subsets, ~has_truths).items():
+            yield "compass/joint_coverage", suffix, float(is_covered[rows].double().mean())
 
 
 def problems_of(calibration: Calibration, settings: Settings) -> list[Problem]:

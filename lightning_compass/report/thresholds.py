@@ -1,7 +1,7 @@
 """Clinical thresholds: which metrics they are for, and how the verdicts on labelled cases turned out."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from numbers import Real
 
@@ -11,11 +11,12 @@ from torch import Tensor
 from lightning_compass._wording import listed
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.quantiles import Alpha, promised_coverage
+from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import ABOVE, BELOW, UNCLEAR, Interval
 from lightning_compass.measure.given.table import find_column
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem, ProblemError
+from lightning_compass.report.latest import Promise
 from lightning_compass.report.numbers import exact_percent
 
 Threshold = float | Mapping[str, float] | None
@@ -64,12 +65,18 @@ def describe_threshold(threshold: float, unit: str) -> str:
     return f"{threshold:.12g} {unit}".strip()
 
 
-def describe_risk(alpha: Alpha) -> str:
-    """What must be said wherever verdicts are shown."""
-    return (
-        f"The chance that a case gets a wrong verdict is at most {exact_percent(1 - promised_coverage(alpha))}, over "
-        "all cases. That is not the rate among the decided ones, which can be much higher."
+def describe_risk(promise: Promise, metrics: Collection[str]) -> str:
+    """What must be said wherever the verdicts of these metrics are shown."""
+    start = "The chance" if len(metrics) == 1 or promise.joint else "For each measurement, the chance"
+    limit = "about" if promise.is_approximate else "at most"
+    rate = exact_percent(1 - promised_coverage(promise.alpha))
+    sentences = (
+        f"{start} that a case gets a wrong verdict is {limit} {rate}, over all cases. That is not the rate among the "
+        "decided ones, which can be much higher."
     )
+    if any(name.startswith(f"{LESIONS}/") for name in metrics):
+        sentences += " For lesions, it is about one that is picked at random from a case, and not about their total."
+    return sentences
 
 
 def assign_thresholds(threshold: Threshold, calibration: Calibration) -> dict[str, float]:
@@ -99,6 +106,8 @@ def assign_thresholds(threshold: Threshold, calibration: Calibration) -> dict[st
 
 
 def _checked(value: object) -> float:
+    if isinstance(value, Tensor) and value.ndim == 0:
+        value = value.item()
     if not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(f"The threshold {value!r} is no finite number. Give one in the metric's unit.")
     return float(value)

@@ -69,6 +69,7 @@ class FolderRecipe:
         seen_labels: All that the calibration's masks held, if nothing names them.
         truth_columns: The words of ``--truth``.
         found_truth_column: The heading that gave the only metric its truths. A test takes it wherever its table has it.
+        patient_codes: Hashes of the ids that ``--patients`` gave, so that a test knows other scans of those patients.
         lesion_min_size: The least size of a lesion, if each gets an interval. There is then one structure.
     """
 
@@ -91,6 +92,7 @@ class FolderRecipe:
     seen_labels: list[int] | None = None
     truth_columns: list[str] = field(default_factory=list)
     found_truth_column: str | None = None
+    patient_codes: list[int] = field(default_factory=list)
     lesion_min_size: str | None = None
 
     @property

@@ -144,5 +144,6 @@ def _fourth_folder_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "seen_labels": seen_labels,
         "truth_columns": [],
         "found_truth_column": None,
+        "patient_codes": [],
         "lesion_min_size": None,
     }

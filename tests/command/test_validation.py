@@ -27,10 +27,11 @@ def run_test(options="", labels="new_labels", status=0):
     return run(f"test state.json new {labels} {options}", status)
 
 
-@pytest.mark.parametrize("ending", [".csv", ".xlsx"])
+@pytest.mark.parametrize("ending", [".csv", ".tsv", ".xlsx"])
 def test_the_table_has_each_truth_and_whether_it_was_covered(ending):
     out = run_test(f"--out tested{ending}").out
-    table = pandas.read_csv("tested.csv") if ending == ".csv" else pandas.read_excel("tested.xlsx")
+    readers = {".csv": pandas.read_csv, ".tsv": pandas.read_table, ".xlsx": pandas.read_excel}
+    table = readers[ending](f"tested{ending}")
     assert list(table) == [*COLUMNS, "truth", "covered"]
     core = table[table.metric == "core"].set_index("case")
     assert core.truth.to_dict() == pytest.approx(sizes(NEW, side=0))
@@ -49,6 +50,7 @@ def test_it_replaces_no_other_file_and_leaves_a_missing_truth_empty():
     table = pandas.read_csv("tested.csv").set_index("metric")
     assert table.loc["shell", ["truth", "covered"]].isna().all(axis=None)
     assert table.loc["core", ["truth", "covered"]].notna().all(axis=None)
+    assert "this run reads" in run_test("--truth truth --out tested.csv", "tested.csv", status=2).err
 
 
 def test_the_table_shows_no_rounding_noise():
@@ -87,6 +89,16 @@ def test_repeated_patients_have_no_exact_limits():
     pandas.DataFrame({"case": list(NEW), "patient": [*range(12)] * 2}).to_csv("cases.csv", index=False)
     assert "exact 95%" not in run_test("--table cases.csv").out
     assert "of 12), exact 95% limits" in run_test("--table cases.csv --patients patient").out
+
+
+def test_other_scans_of_patients_who_calibrated_are_warned_of():
+    patients = [f"P{number}" for number in (*range(24), *range(19, 43))]
+    pandas.DataFrame({"case": [*balls(24), *NEW], "patient": patients}).to_csv("cases.csv", index=False)
+    calibrate("--patients cases.csv --no-outlines")  # whose last two cases have no label
+    done = run_test("--patients cases.csv")
+    assert "3 cases are other scans of patients who calibrated: new_0, new_1, new_2." in done.err
+    assert "no independent check" in done.out
+    assert "P19" not in Path("state.json").read_text("utf-8")
 
 
 def test_verdicts_come_only_with_a_threshold_and_are_counted():
@@ -141,6 +153,6 @@ def test_a_test_takes_the_column_that_calibrated_though_nobody_named_it():
     pandas.DataFrame({"case": list(old), "reference": old.values()}).to_csv("old.csv", index=False)
     calibrate("--structures core", labels="old.csv")
     true = sizes(NEW, side=0)
-    pandas.DataFrame({"case": list(true), "core": 99, "reference": true.values()}).to_csv("values.csv", index=False)
+    pandas.DataFrame({"case": list(true), "core": 99, "Reference": true.values()}).to_csv("values.csv", index=False)
     run_test("--out tested.csv", "values.csv")
     assert pandas.read_csv("tested.csv").set_index("case").truth.to_dict() == pytest.approx(true)

@@ -1,6 +1,7 @@
 """What the summary says after a test."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas
@@ -9,7 +10,7 @@ import torch
 from arrays import discs, named, pixels, scored
 from scipy.stats import binomtest
 from spots import masks_of
-from toys import CALIBRATION, NEW, Model, calibrated, loader, logged_in_test, tolerating
+from toys import CALIBRATION, NEW, Model, calibrated, loader, logged_in_test, tolerating, trainer
 
 import lightning_compass
 from lightning_compass import Area, Calibrator, CompassWarning, Derived, Dice, Guarantee, Lesions, Prediction, Shift
@@ -228,7 +229,7 @@ def test_a_test_warns_of_cases_that_calibrated(sign, has_images):
     with tolerating(), pytest.warns(CompassWarning, match=f"3 cases have the {sign} of cases that calibrated: 60, 61"):
         calibrator.test([*new, *cases[:3]], [*NEW_MASKS, *MASKS[:3]])
     assert "no independent check" in calibrator.summary()
-    assert "3 had also calibrated" in calibrator.summary()
+    assert "3 were of patients who had also calibrated" in calibrator.summary()
 
 
 def test_an_equal_mask_with_another_truth_is_another_patient():
@@ -253,3 +254,114 @@ def test_the_callback_validates_after_trainer_test(response):
     assert ("no coverage at other values of alpha" in summary) == (response == "endpoint")
     with tolerating(), pytest.warns(CompassWarning, match="2 cases have the images of cases that calibrated"):
         compass.test(Model(), loader([*NEW, *CALIBRATION[:2]]))
+
+
+def with_errors(logits, errors):
+    """Truths for metrics that are all the area, with a column of errors for each."""
+    return [
+        {f"m{at}": area + error for at, error in enumerate(row)}
+        for area, row in zip(pixels(logits > 0), errors, strict=True)
+    ]
+
+
+def test_a_joint_promise_is_judged_by_all_metrics_at_once():
+    random = np.random.default_rng(0)
+    calibrator = Calibrator({f"m{at}": Area() for at in range(6)}, guarantee=Guarantee(joint=True))
+    with tolerating():
+        calibrator.calibrate(scored(LOGITS), with_errors(LOGITS, random.normal(size=(80, 6))))
+        calibrator.test(scored(NEW_LOGITS), with_errors(NEW_LOGITS, random.normal(size=(60, 6))))
+    assert re.search(r"all metrics at once: coverage .* exact .*\n +That agrees", calibrator.summary())
+    assert calibrator.summary().count("19 of 20") == 1
+
+    errors = np.zeros((60, 6))
+    errors[range(30), np.arange(30) % 6] = 30  # each metric misses five cases of its own
+    with tolerating(), pytest.warns(CompassWarning, match="All intervals at once cover 30 of 60"):
+        calibrator.test(scored(NEW_LOGITS), with_errors(NEW_LOGITS, errors))
+    summary = calibrator.summary()
+    assert f"at once: {coverage_line(errors.sum(1) == 0)}\n    That does not agree" in summary
+    assert "That agrees" not in summary
+    assert "at once held their true values in 30 of 60 test cases" in summary.partition("methods")[2]
+    calibrator.report("page.html")
+    assert 'class="warning">All intervals at once held' in Path("page.html").read_text("utf-8")
+
+
+def test_a_group_that_fails_is_named_though_the_whole_agrees():
+    calibrator = Calibrator(guarantee=Guarantee(group="site")).calibrate(scored(LOGITS), MASKS, SITES)
+    truths = pixels(NEW_LOGITS > 0) + 40 * (torch.arange(60) < 5)
+    with tolerating():
+        calibrator.test(scored(NEW_LOGITS), truths, {"site": ["north"] * 5 + ["south"] * 55})
+    assert re.search(r"That agrees .* it was not kept for north \(0.0%\)\.", calibrator.summary())
+    assert "lower than chance explains in north" in calibrator.summary()
+    assert "not kept" not in after_a_test(guarantee=Guarantee(group="site")).summary()
+
+
+def test_a_coverage_under_the_range_never_agrees_with_it():
+    calibrator = Calibrator(alpha=0.5, guarantee=Guarantee(confidence=0.999999)).calibrate(scored(LOGITS), MASKS)
+    with tolerating():
+        calibrator.test(scored(NEW_LOGITS), pixels(NEW_LOGITS > 0) + 40 * (torch.arange(60) % 2))
+    assert "keeps the promise of 50%, but is lower than this calibration should give" in calibrator.summary()
+
+
+def test_under_weights_nothing_is_called_exact_that_is_not():
+    calibrator = Calibrator(shift=Shift({"north": 0.5, "south": 0.5}, key="site")).calibrate(
+        scored(LOGITS), MASKS, SITES
+    )
+    with tolerating():
+        calibrator.adapt(scored(NEW_LOGITS), NEW_SITES)
+        calibrator.test(scored(NEW_LOGITS), NEW_MASKS, NEW_SITES)
+    summary = calibrator.summary(threshold=60)
+    for words in ("would find about", "a wrong verdict is about 10%", "the guarantee is approximate"):
+        assert words in summary
+
+
+def test_the_methods_give_a_dice_bound_its_own_promise():
+    methods = after_a_test({"area": Area(), "dice": Dice()}, alpha=(0.02, 0.08)).summary().partition("methods")[2]
+    assert "90% conformal prediction intervals for area (px), and 98% conformal lower bounds" in methods
+
+
+def test_one_repeated_mask_does_not_hide_the_cases_that_calibrated():
+    calibrator = Calibrator().calibrate(scored(LOGITS[[0, *range(80)]]), MASKS[[1, *range(80)]])
+    with tolerating(), pytest.warns(CompassWarning, match="80 cases have the masks and truths"):
+        calibrator.test(scored(LOGITS), MASKS)
+
+
+def test_a_reader_who_is_picked_at_random_is_no_subset():
+    cases = scored(NEW_LOGITS, image=NEW_LOGITS)
+    calibrator = Calibrator().calibrate(scored(LOGITS, image=LOGITS), MASKS)
+    with tolerating():
+        calibrator.test(cases * 2, [*pixels(NEW_MASKS), *pixels(NEW_MASKS) + 1], {"reader": ["a"] * 60 + ["b"] * 60})
+    assert re.search(r"by reader:\n +\(several values\): coverage \S+ \(\d+ of 60\)", calibrator.summary(by="reader"))
+
+
+def test_values_are_never_given_to_cases_by_an_order_that_is_not_theirs():
+    with tolerating():
+        compass = calibrated(Model())
+        trainer(compass).test(Model(), loader(NEW, shuffle=True), verbose=False)
+    for values in (["a"] * 13, dict.fromkeys(range(13), "a")):
+        with pytest.raises(ValueError, match="shuffle=False"):
+            compass.summary(by={"site": values})
+    compass.report("page.html")
+    assert "order of loading" in Path("page.html").read_text("utf-8")
+
+    calibrator = after_a_test()
+    backwards = pandas.Series(NEW_SITES["site"])[::-1]
+    with pytest.raises(ValueError, match="not in the cases' order"):
+        calibrator.summary(by={"site": backwards})
+    with pytest.raises(ValueError, match="not in the cases' order"):
+        calibrator.evaluation["area"].interval.verdict(pandas.Series(range(60))[::-1])
+    with tolerating():
+        calibrator = Calibrator(case="id").calibrate(scored(LOGITS), MASKS, {"id": range(80)})
+        calibrator.test(scored(NEW_LOGITS), NEW_MASKS, {"id": range(160, 100, -1)})
+    with pytest.raises(ValueError, match="takes no list"):
+        calibrator.summary(by={"site": NEW_SITES["site"]})
+
+
+def test_several_loaders_are_told_apart():
+    with tolerating():
+        compass = calibrated(Model())
+        logged = trainer(compass).test(Model(), [loader(NEW[:6]), loader(NEW[6:])], verbose=False)[0]
+    assert f"1: coverage {logged['compass/area/coverage/dataloader_idx_1']:.1%}" in compass.summary()
+    compass.report("page.html")
+    assert re.search(r"<figcaption>\d of loader 1,", Path("page.html").read_text("utf-8"))
+    compass.report("page.html", ids=[f"scan {number}" for number in range(13)])
+    assert "<figcaption>scan " in Path("page.html").read_text("utf-8")

@@ -20,6 +20,7 @@ from toys import (
     CALIBRATION,
     LAYER,
     NEW,
+    ODD_STRUCTURES,
     TRAIN,
     Model,
     Scale,
@@ -217,8 +218,8 @@ def test_the_alarm_sounds_on_at_most_one_clean_set_in_a_hundred(old, new, featur
 @allows_odd_structures
 def test_clean_data_sets_off_no_guard(seed):
     compass = calibrated(Model(), lesions(40, 1000 + seed), batch_size=20)
-    assert "warning" not in compass.summary()
     assert logged_in_test(compass, Model(), lesions(30, 2000 + seed))["compass/area/coverage"] > 0.6
+    assert not re.search(f"warning: (?!{ODD_STRUCTURES})", compass.summary())  # a mask may really be empty
 
 
 @allows_odd_structures

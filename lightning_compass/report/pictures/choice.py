@@ -4,117 +4,99 @@ A case's rank rests on that case and the calibration alone. So the choice can be
 comes out the same for any batch size and any number of devices.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from enum import Enum, auto
 
 import torch
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.diagnostics import compared
-from lightning_compass.conformal.results import Interval
 from lightning_compass.conformal.warned_cases import WarnedCases
 from lightning_compass.measure.rows import Position
 from lightning_compass.settings import Settings
 
-_OF_EACH_KIND = 3
-Place = tuple[int, ...]
+WARNED, LOW_DICE, UNUSUAL = "warned", "low_dice", "unusual"
+PICTURES_BY_KIND = {WARNED: 3, LOW_DICE: 3, UNUSUAL: 6}
+"""The most urgent kind comes first."""
+
+RowKey = tuple[int, ...]
 """A row's `Position` as plain numbers, by which it is found again among the results."""
-
-
-class Kind(Enum):
-    """The reasons for a picture, the most urgent first."""
-
-    WARNED = auto()
-    LOW_DICE = auto()
-    UNUSUAL = auto()
-    WIDE = auto()
 
 
 @dataclass(frozen=True)
 class Claim:
     """A case's claim to a picture of one kind. The lowest ``rank`` wins, and ``metric`` is the one to draw."""
 
-    kind: Kind
+    kind: str
     rank: tuple[float, ...]
-    place: Place
+    key: RowKey
     metric: str
 
 
-def list_places(position: Position) -> list[Place]:
+def list_keys(position: Position) -> list[RowKey]:
     columns = torch.stack([column.long() for column in vars(position).values()], dim=1)
     return list(map(tuple, columns.tolist()))
 
 
 def choose(claims: Iterable[Claim]) -> list[Claim]:
     """The best few of each kind. A case that one kind has taken leaves its other places to the next cases."""
-    ranked = sorted(claims, key=lambda claim: (claim.kind.value, claim.rank, claim.place))
-    chosen: dict[Place, Claim] = {}
-    counts = dict.fromkeys(Kind, 0)
-    for claim in ranked:
-        if counts[claim.kind] < _OF_EACH_KIND and claim.place not in chosen:
-            chosen[claim.place] = claim
+    kinds = list(PICTURES_BY_KIND)
+    chosen: dict[RowKey, Claim] = {}
+    counts: Counter[str] = Counter()
+    for claim in sorted(claims, key=lambda claim: (kinds.index(claim.kind), claim.rank, claim.key)):
+        if counts[claim.kind] < PICTURES_BY_KIND[claim.kind] and claim.key not in chosen:
+            chosen[claim.key] = claim
             counts[claim.kind] += 1
     return list(chosen.values())
 
 
+def find_lowest_bounds(bounds: Mapping[str, Tensor]) -> tuple[Tensor, list[str]]:
+    """For each case, the lowest of its Dice bounds, and the metric that has it."""
+    names = list(bounds)
+    lowest, columns = torch.stack(list(bounds.values()), dim=1).min(1)
+    return lowest, [names[column] for column in columns.tolist()]
+
+
 class Ranker:
-    """Ranks cases against one calibration. Units differ, so each metric is set against its usual width there."""
+    """Ranks cases against one calibration."""
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
-        self._dice_metrics = settings.dice_metrics
-        self._first_metric = next(iter(settings.units))
-        self._measured = [name for name in settings.units if name not in self._dice_metrics]
-        comparisons = compared(calibration, settings.alpha, settings.guarantee)
-        self._usual_widths = torch.tensor([comparisons[name].mean_width for name in self._measured])
-        self._usual_estimates = torch.tensor([calibration.scores[name].estimate.nanmedian() for name in self._measured])
+        self._first_metric = next(iter(settings.metrics))
+        self._measured = [name for name in settings.metrics if name not in settings.dice_metrics]
+        if len(self._measured) > 1:
+            estimates = torch.stack([calibration.scores[name].estimate for name in self._measured], dim=1)
+            self._medians = estimates.nanmedian(0).values
+            self._deviations = (estimates - self._medians).abs().nanmean(0)
 
     def list_claims(
-        self, intervals: Mapping[str, Interval], novelty: Tensor, warned: Sequence[WarnedCases], places: Sequence[Place]
+        self,
+        keys: Sequence[RowKey],
+        estimates: Mapping[str, Tensor],
+        novelty: Tensor,
+        dice_bounds: Mapping[str, Tensor],
+        warned: Sequence[WarnedCases],
     ) -> list[Claim]:
-        """All claims of some cases. One that the step skipped has a ``novelty`` of NaN, and none."""
-        ranks = (-novelty).tolist()
+        """All claims of some cases. Of two that are otherwise equal, the more novel wins."""
+        ranks = (-novelty.nan_to_num(0)).tolist()
         warned_metrics: dict[int, str] = {}
         for cases in warned:
             for row in cases.rows:
                 warned_metrics.setdefault(row, cases.metric or self._first_metric)
-        claims = [Claim(Kind.WARNED, (ranks[row],), places[row], metric) for row, metric in warned_metrics.items()]
-        for place, rank, metric in zip(places, ranks, self.find_oddest_metrics(intervals), strict=True):
-            claims.append(Claim(Kind.UNUSUAL, (rank,), place, metric))
-        if self._dice_metrics:
-            claims += self._claim_by_dice(intervals, ranks, places)
-        if self._measured:
-            claims += self._claim_by_width(intervals, places)
-        skipped = {place for place, is_nan in zip(places, novelty.isnan().tolist(), strict=True) if is_nan}
-        return [claim for claim in claims if claim.place not in skipped]
+        claims = [Claim(WARNED, (ranks[row],), keys[row], metric) for row, metric in warned_metrics.items()]
 
-    def find_oddest_metrics(self, intervals: Mapping[str, Interval]) -> list[str]:
-        """For each case, the metric whose estimate lies furthest from the calibration's median."""
+        if dice_bounds:
+            lowest, metrics = find_lowest_bounds(dice_bounds)
+            for key, bound, rank, metric in zip(keys, lowest.nan_to_num(1).tolist(), ranks, metrics, strict=True):
+                claims.append(Claim(LOW_DICE, (bound, rank), key, metric))
+        for key, rank, metric in zip(keys, ranks, self.find_oddest_metrics(estimates), strict=True):
+            claims.append(Claim(UNUSUAL, (rank,), key, metric))
+        return claims
+
+    def find_oddest_metrics(self, estimates: Mapping[str, Tensor]) -> list[str]:
+        """For each case, the metric that lies the most mean deviations from the calibration's median."""
         if len(self._measured) < 2:
-            return (self._measured or [self._first_metric]) * len(intervals[self._first_metric].estimate)
-        estimates = torch.stack([intervals[name].estimate for name in self._measured], dim=1)
-        distances = (estimates - self._usual_estimates).abs() / self._usual_widths
+            return (self._measured or [self._first_metric]) * len(estimates[self._first_metric])
+        own = torch.stack([estimates[name] for name in self._measured], dim=1)
+        distances = (own - self._medians).abs() / self._deviations
         return [self._measured[column] for column in distances.nan_to_num(0).argmax(1).tolist()]
-
-    def _claim_by_dice(
-        self, intervals: Mapping[str, Interval], novelty_ranks: list[float], places: Sequence[Place]
-    ) -> list[Claim]:
-        bounds, columns = torch.stack([intervals[name].lower for name in self._dice_metrics], dim=1).min(1)
-        cases = zip(bounds.tolist(), novelty_ranks, places, columns.tolist(), strict=True)
-        return [
-            Claim(Kind.LOW_DICE, (bound, rank), place, self._dice_metrics[column])
-            for bound, rank, place, column in cases
-        ]
-
-    def _claim_by_width(self, intervals: Mapping[str, Interval], places: Sequence[Place]) -> list[Claim]:
-        """Where every case has one width, the smallest estimate has the widest interval for its size."""
-        widths = torch.stack([intervals[name].width for name in self._measured], dim=1)
-        estimates = torch.stack([intervals[name].estimate for name in self._measured], dim=1)
-        ratios, columns = (widths / self._usual_widths).nan_to_num(0).max(1)
-        sizes = estimates.gather(1, columns[:, None])[:, 0].abs().nan_to_num(0)
-        cases = zip(ratios.tolist(), sizes.tolist(), places, columns.tolist(), strict=True)
-        return [
-            Claim(Kind.WIDE, (-round(ratio, 6), size), place, self._measured[column])
-            for ratio, size, place, column in cases
-        ]

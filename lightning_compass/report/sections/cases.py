@@ -16,6 +16,7 @@ from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.results import ABOVE, BELOW, UNCLEAR, Interval
 from lightning_compass.measure.rows import where
 from lightning_compass.metrics.lesions import LESIONS
+from lightning_compass.report.latest import Outcome
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE
 from lightning_compass.report.numbers import choose_decimals, choose_decimals_for, with_decimals
 from lightning_compass.report.sections.elements import (
@@ -29,15 +30,16 @@ from lightning_compass.report.sections.elements import (
 from lightning_compass.report.thresholds import count_verdicts, describe_risk
 from lightning_compass.settings import Settings
 
-UNUSUAL = 0.05
+LOW_TYPICALITY = 0.05
 MOST_ROWS = 4000
 MOST_LESIONS_OF_A_SCAN = 50
 
 
-def cases_section(results: Results, settings: Settings, thresholds: Mapping[str, float]) -> Iterator[str]:
+def cases_section(prediction: Outcome, settings: Settings, thresholds: Mapping[str, float]) -> Iterator[str]:
+    results = prediction.results
     yield heading(2, "Cases")
     yield from _overview(results)
-    yield from _verdicts(results, settings, thresholds)
+    yield from _verdicts(prediction, thresholds)
     listed = {
         name: interval for name, interval in results.intervals.items() if not _has_one_bound(name, results, settings)
     }
@@ -49,7 +51,7 @@ def cases_section(results: Results, settings: Settings, thresholds: Mapping[str,
         )
         return
     yield (
-        f"<p>A case is marked as unusual if its typicality is {UNUSUAL} or less. "
+        f"<p>A case is marked as unusual if its typicality is {LOW_TYPICALITY} or less. "
         '<span class="screen">Click a heading to sort.</span></p>'
     )
     for name, interval in results.intervals.items():
@@ -115,15 +117,15 @@ def _overview(results: Results) -> Iterator[str]:
     yield from table(columns)
 
 
-def _verdicts(results: Results, settings: Settings, thresholds: Mapping[str, float]) -> Iterator[str]:
-    if not (found := count_verdicts(results, thresholds)):
+def _verdicts(prediction: Outcome, thresholds: Mapping[str, float]) -> Iterator[str]:
+    if not (found := count_verdicts(prediction.results, thresholds)):
         return
     texts, counts = zip(*found.values(), strict=True)
     columns = [text_column("Measurement", found), text_column("Threshold", texts)]
     for verdict in (ABOVE, BELOW, UNCLEAR):
         columns.append(count_column(verdict.capitalize(), [own[verdict] for own in counts]))
     yield from table(columns, "Where the whole interval lies")
-    yield paragraph(describe_risk(settings.alpha), style="note")
+    yield paragraph(describe_risk(prediction.promise, found), style="note")
 
 
 def _case_table(names: Sequence[str], interval: Interval, threshold: float | None) -> Iterator[str]:
@@ -140,7 +142,7 @@ def _case_table(names: Sequence[str], interval: Interval, threshold: float | Non
     low, high = min(finite), max(finite)
     ends = "".join(f"<span>{with_decimals(end, decimals)}</span>" for end in (low, high))
     columns.append([f'<th class="scale">{ends}</th>', *(f"<td>{_bar(row, low, high)}</td>" for row in drawn.tolist())])
-    yield from _sorting_table(names, columns, (interval.typicality <= UNUSUAL).tolist())
+    yield from _sorting_table(names, columns, (interval.typicality <= LOW_TYPICALITY).tolist())
 
 
 def _lesion_table(

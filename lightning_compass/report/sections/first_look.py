@@ -3,27 +3,26 @@
 from collections.abc import Iterator
 from html import escape
 
-import torch
+from torch import Tensor
 
 from lightning_compass._wording import listed
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.report.latest import Outcome
+from lightning_compass.report.latest import Outcome, is_numbered_as_loaded
 from lightning_compass.report.numbers import choose_decimals_for, exact_percent, with_decimals
-from lightning_compass.report.pictures.choice import Kind, Ranker
+from lightning_compass.report.pictures.choice import LOW_DICE, UNUSUAL, WARNED, Ranker, find_lowest_bounds
 from lightning_compass.report.pictures.drawing import draw
 from lightning_compass.report.pictures.gallery import Picture
-from lightning_compass.report.sections.cases import UNUSUAL, choose_typicality_decimals
+from lightning_compass.report.sections.cases import LOW_TYPICALITY, choose_typicality_decimals
 from lightning_compass.report.sections.elements import folded, heading, number_column, paragraph, table, text_column
 from lightning_compass.settings import Settings
 
 _MOST_WARNED = 10
-_MOST_RANKED = 5
+_MOST_RANKED = 6
 _REASONS = {
-    Kind.WARNED: "which has a warning",
-    Kind.LOW_DICE: "among the lowest Dice bounds",
-    Kind.UNUSUAL: "among the most unusual",
-    Kind.WIDE: "among the widest intervals",
+    WARNED: "which has a warning",
+    LOW_DICE: "among the lowest Dice bounds",
+    UNUSUAL: "among the most unusual",
 }
 
 
@@ -33,6 +32,9 @@ def first_look(outcome: Outcome, calibration: Calibration, settings: Settings) -
     yield heading(2, "Look at these cases first")
     yield paragraph(
         f"They are picked from the {len(results.names):,} {'tested' if results.truths else 'predicted'} cases.",
+        "Their numbers are in the order of loading, which is not the data set's."
+        if is_numbered_as_loaded(results)
+        else "",
         "" if results.warned_cases else "No case has a warning of its own.",
         "The promise holds over all cases, and not among those that are picked in this way.",
     )
@@ -40,7 +42,7 @@ def first_look(outcome: Outcome, calibration: Calibration, settings: Settings) -
     by_novelty = results.novelty.nan_to_num(-1).argsort(descending=True, stable=True)
     by_novelty = by_novelty[~results.novelty[by_novelty].isnan()]
     yield from _warned(results, by_novelty.tolist())
-    yield from _lowest_dice_bounds(results, settings, by_novelty)
+    yield from _lowest_dice_bounds(results, by_novelty)
     yield from _most_unusual(results, Ranker(calibration, settings), by_novelty[:_MOST_RANKED].tolist())
     yield from _pictures(outcome, settings)
 
@@ -67,12 +69,12 @@ def _warned(results: Results, by_novelty: list[int]) -> Iterator[str]:
         yield from folded(f"{len(others):,} more cases have a warning", list_cases(others, ""))
 
 
-def _lowest_dice_bounds(results: Results, settings: Settings, by_novelty: torch.Tensor) -> Iterator[str]:
-    if not (names := settings.dice_metrics) or not len(by_novelty):
+def _lowest_dice_bounds(results: Results, by_novelty: Tensor) -> Iterator[str]:
+    if not results.dice_bounds() or not len(by_novelty):
         return
-    bounds, columns = torch.stack([results.intervals[name].lower for name in names], dim=1).min(1)
+    bounds, lowest_metrics = find_lowest_bounds(results.dice_bounds())
     rows = by_novelty[bounds[by_novelty].argsort(stable=True)][:_MOST_RANKED].tolist()
-    metrics = [names[int(columns[row])] for row in rows]
+    metrics = [lowest_metrics[row] for row in rows]
     estimates = [float(results.intervals[name].estimate[row]) for name, row in zip(metrics, rows, strict=True)]
     shown = [
         text_column("Case", [results.names[row] for row in rows]),
@@ -86,7 +88,7 @@ def _lowest_dice_bounds(results: Results, settings: Settings, by_novelty: torch.
 def _most_unusual(results: Results, ranker: Ranker, rows: list[int]) -> Iterator[str]:
     if not rows:
         return
-    oddest = ranker.find_oddest_metrics(results.intervals)
+    oddest = ranker.find_oddest_metrics(results.estimates())
     intervals = [results.intervals[oddest[row]] for row in rows]
     typicality = intervals[0].typicality
     assert typicality is not None
@@ -103,7 +105,7 @@ def _most_unusual(results: Results, ranker: Ranker, rows: list[int]) -> Iterator
     yield from table(shown, "The most unusual cases")
     yield paragraph(
         "The typicality is the share of cases like the calibration's that are at least as unusual.",
-        f"So about one ordinary case in twenty has {UNUSUAL} or less.",
+        f"So about one ordinary case in twenty has {LOW_TYPICALITY} or less.",
         style="note",
     )
 
@@ -132,4 +134,4 @@ def _caption(picture: Picture, results: Results) -> str:
     estimate = with_decimals(float(interval.estimate[row]), decimals)
     bounds = " to ".join(with_decimals(float(bound[row]), decimals) for bound in (interval.lower, interval.upper))
     parts = [f"{picture.metric}: {estimate}{f' {interval.unit}'.rstrip()} ({bounds})", picture.snapshot.slice_note]
-    return f"{results.names[row]}, {_REASONS[Kind[picture.kind]]}. {'; '.join(filter(None, parts))}."
+    return f"{results.names[row]}, {_REASONS[picture.kind]}. {'; '.join(filter(None, parts))}."

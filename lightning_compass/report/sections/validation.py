@@ -27,7 +27,7 @@ from lightning_compass.report.validation import sentences
 from lightning_compass.report.validation.figures import Finding, MetricValidation, Observed, Validation
 
 MOST_PLOTTED = 6
-_FINDINGS = {Finding.UNDER: "too low", Finding.WITHIN: "agrees", Finding.OVER: "higher"}
+_FINDINGS = {Finding.UNDER: "too low", Finding.UNDER_BUT_KEPT: "kept", Finding.WITHIN: "agrees", Finding.OVER: "higher"}
 
 
 def validation_section(validation: Validation, present: Promise, shell: Shell) -> Iterator[str]:
@@ -37,6 +37,7 @@ def validation_section(validation: Validation, present: Promise, shell: Shell) -
     yield heading(2, "Test")
     for sentence in sentences.describe_changes(validation, present):
         yield paragraph(sentence, style="warning")
+    yield from _joint_coverage(validation)
     yield from _coverage_table(metrics, validation)
     yield from map(paragraph, sentences.describe_the_whole(validation))
     yield from _about_the_lesions(metrics, validation)
@@ -50,7 +51,7 @@ def validation_section(validation: Validation, present: Promise, shell: Shell) -
 
     plotted = metrics
     if len(metrics) > MOST_PLOTTED:
-        plotted = sorted(metrics, key=lambda metric: metric.observed.coverage - metric.luck.usual[0])[:MOST_PLOTTED]
+        plotted = sorted(metrics, key=lambda metric: (not _is_poor(metric), metric.observed.coverage))[:MOST_PLOTTED]
         yield paragraph(
             f"Of the {len(metrics)} measurements, the {MOST_PLOTTED} that were covered worst follow in full."
         )
@@ -67,6 +68,25 @@ def validation_section(validation: Validation, present: Promise, shell: Shell) -
         yield from folded(f"The other {len(others)} measurements, without plots", chain.from_iterable(others))
 
 
+def _joint_coverage(validation: Validation) -> Iterator[str]:
+    if (joint := validation.joint) is None:
+        return
+    is_broken = joint.luck.finding is Finding.UNDER or joint.poor_groups
+    yield paragraph(
+        f"All intervals at once held their true values in {sentences.describe_count(joint.observed)}.",
+        sentences.describe_joint_luck(validation),
+        style="warning" if is_broken else "",
+    )
+
+
+def _name_finding(metric: MetricValidation, validation: Validation) -> str:
+    if metric.poor_groups and metric.luck.finding is not Finding.UNDER:
+        return "too low in a group"
+    if validation.joint is not None and metric.luck.finding is not Finding.UNDER:
+        return "see above"
+    return _FINDINGS[metric.luck.finding]
+
+
 def _coverage_table(metrics: Sequence[MetricValidation], validation: Validation) -> Iterator[str]:
     columns = [
         text_column("Measurement", [metric.key for metric in metrics]),
@@ -74,7 +94,7 @@ def _coverage_table(metrics: Sequence[MetricValidation], validation: Validation)
         percent_column("Coverage", [metric.observed.coverage for metric in metrics]),
         range_column("Exact 95% limits", [metric.observed.limits for metric in metrics], 1, "%"),
         percent_column("Promised", [metric.promised for metric in metrics]),
-        Column("Finding", [_FINDINGS[metric.luck.finding] for metric in metrics]),
+        Column("Finding", [_name_finding(metric, validation) for metric in metrics]),
         count_column("Truth below", [metric.truths_below for metric in metrics]),
         count_column("Truth above", [metric.truths_above for metric in metrics]),
         percent_column("Worst fifth by size", _logged(metrics, validation, "worst_fifth_coverage")),
@@ -156,7 +176,7 @@ def _decisions_table(metrics: Sequence[MetricValidation], validation: Validation
         percent_column("Wrong, of the decided", [own.wrong / (own.decided or math.nan) for own in counts]),
     ]
     yield from table(columns, "Decisions: where the whole interval lay")
-    yield paragraph(describe_risk(validation.settings.alpha), style="note")
+    yield paragraph(describe_risk(validation.test.promise, [metric.key for metric in metrics]), style="note")
 
 
 def _details(metric: MetricValidation, validation: Validation, shell: Shell, has_plots: bool) -> Iterator[str]:
@@ -169,7 +189,7 @@ def _details(metric: MetricValidation, validation: Validation, shell: Shell, has
         sentences.describe_luck(metric, validation),
         sentences.describe_misses(metric, shell),
         sentences.describe_bias(metric),
-        style="warning" if metric.luck.finding is Finding.UNDER else "",
+        style="warning" if _is_poor(metric) else "",
     )
     if has_plots:
         yield from charts_of(metric)
@@ -194,6 +214,10 @@ def _subset_table(caption: str, title: str, subsets: Mapping[str, Observed], met
         columns.append(range_column("Exact 95% limits", [own.limits for own in figures], 1, "%"))
     columns.append(number_column("Mean width", [own.mean_width for own in figures]))
     return table(columns, caption)
+
+
+def _is_poor(metric: MetricValidation) -> bool:
+    return metric.luck.finding is Finding.UNDER or bool(metric.poor_groups)
 
 
 def _name_columns(metrics: Sequence[MetricValidation]) -> list[Column]:

@@ -3,26 +3,35 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lightning_compass._wording import as_label, listed
+from lightning_compass._wording import as_label, listed, plain_name
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import Guarantee
+from lightning_compass.conformal.results import check_series_order
 from lightning_compass.measure.given.table import as_cell_text, find_column, has_named_index
 from lightning_compass.measure.rows import NO_VALUE
+from lightning_compass.report.latest import is_numbered_as_loaded
+from lightning_compass.settings import Settings
 
 By = str | Sequence[str] | Mapping[str, Any] | None
 """As users give it: the names of columns of the test's table, or a mapping from headings to the columns themselves."""
 
 
-def read_columns(by: By, results: Results, guarantee: Guarantee) -> dict[str, list[str]]:
+def read_columns(by: By, results: Results, settings: Settings) -> dict[str, list[str]]:
     """For each heading, the value of every tested case."""
     columns = {}
-    if guarantee.is_grouped:
-        columns[_name_groups(guarantee)] = results.groups
+    if settings.guarantee.is_grouped:
+        columns[_name_groups(settings.guarantee)] = results.groups
+    if len(results.position.loader.unique()) > 1:
+        columns["loader"] = [str(loader) for loader in results.position.loader.tolist()]
     if isinstance(by, Mapping):
-        asked = {str(heading): _read_given(heading, values, results.names) for heading, values in by.items()}
+        asked = {str(heading): _read_given(heading, values, results, settings) for heading, values in by.items()}
     else:
         asked = {heading: _read_from_table(heading, results) for heading in _list_headings(by)}
-    return columns | {heading: values for heading, values in asked.items() if values not in columns.values()}
+    known = {plain_name(heading): values for heading, values in columns.items()}
+    for heading, values in asked.items():
+        if known.get(plain_name(heading)) != values:
+            columns[f"{heading}, as given" if heading in columns else heading] = values
+    return columns
 
 
 def _name_groups(guarantee: Guarantee) -> str:
@@ -60,23 +69,38 @@ def _read_from_table(heading: str, results: Results) -> list[str]:
     return [row[key] for row in cells]
 
 
-def _read_given(heading: str, values: Any, names: list[str]) -> list[str]:
+def _read_given(heading: str, values: Any, results: Results, settings: Settings) -> list[str]:
     """``values`` maps the cases' names to their values, or has those in the cases' order."""
-    if isinstance(values, Mapping) or has_named_index(values):
-        by_name: dict[str, str] = {}
-        for name, value in values.items():
-            if by_name.setdefault(as_label(name), as_cell_text(value)) != as_cell_text(value):
-                raise ValueError(f"by= gives the case {name!r} two values of {heading!r}. Keep one.")
-        if by_name.keys().isdisjoint(names):
-            raise ValueError(
-                f"The values of {heading!r} in by= are for {listed(by_name, 3)}, and the tested cases are called "
-                f"{listed(names, 3)}. Use those names, or give a list in the cases' order."
-            )
-        return [by_name.get(name, NO_VALUE) for name in names]
+    names = results.names
+    is_by_name = isinstance(values, Mapping) or has_named_index(values)
+    if is_numbered_as_loaded(results) or not (is_by_name or results.position.is_item_known.all()):
+        raise ValueError(
+            f"The test's loader shuffles, or does not show its order, so the values of {heading!r} in by= could be "
+            "given to the wrong cases. Test with shuffle=False. Or, if the cases have names, give a mapping from those."
+        )
+    if is_by_name:
+        return _read_by_name(heading, values, names)
 
+    as_mapping = f"Give a mapping from the cases' names, which begin {listed(names, 3)}."
+    if settings.case is not None:
+        raise ValueError(f"With case=, the cases are not in the order of the data, so by= takes no list. {as_mapping}")
     if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != len(names):
         raise ValueError(
-            f"by= must give {heading!r} a value for each of the {len(names)} tested cases: in their order, or in a "
-            "mapping from their names."
+            f"by= must give {heading!r} a value for each of the {len(names)} tested cases, in their order. Skipped "
+            f"cases and further readings of an image are not among them. {as_mapping}"
         )
+    check_series_order(values, names, f"{heading!r} in by=")
     return [as_cell_text(value) for value in values]
+
+
+def _read_by_name(heading: str, values: Any, names: list[str]) -> list[str]:
+    by_name: dict[str, str] = {}
+    for name, value in values.items():
+        if by_name.setdefault(as_label(name), as_cell_text(value)) != as_cell_text(value):
+            raise ValueError(f"by= gives the case {name!r} two values of {heading!r}. Keep one.")
+    if by_name.keys().isdisjoint(names):
+        raise ValueError(
+            f"The values of {heading!r} in by= are for {listed(by_name, 3)}, and the tested cases are called "
+            f"{listed(names, 3)}. Use those names, or give a list in the cases' order."
+        )
+    return [by_name.get(name, NO_VALUE) for name in names]

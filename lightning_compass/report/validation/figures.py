@@ -13,9 +13,15 @@ from lightning_compass.conformal.agreement import Agreement, compute_agreement
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import rows_by_group
-from lightning_compass.conformal.luck import GroupDraw, compute_exact_limits, compute_usual_counts, count_missed_gaps
+from lightning_compass.conformal.luck import (
+    TAIL,
+    GroupDraw,
+    compute_exact_limits,
+    compute_usual_counts,
+    count_missed_gaps,
+)
 from lightning_compass.conformal.quality import fifths_by_size
-from lightning_compass.conformal.quantiles import promised_coverage
+from lightning_compass.conformal.quantiles import Alpha, promised_coverage
 from lightning_compass.conformal.results import Evaluation
 from lightning_compass.measure.rows import selected, where
 from lightning_compass.metrics.lesions import LESIONS
@@ -31,9 +37,13 @@ MOST_SUBSETS = 30
 
 
 class Finding(Enum):
-    """Where the observed coverage lies, against the range that chance gives."""
+    """Where the observed coverage lies, against the range that chance gives.
+
+    A calibration may aim higher than its promise, as with a confidence level. So a coverage can be `UNDER_BUT_KEPT`.
+    """
 
     UNDER = auto()
+    UNDER_BUT_KEPT = auto()
     WITHIN = auto()
     OVER = auto()
 
@@ -66,12 +76,22 @@ class Luck:
 
 
 @dataclass(frozen=True)
+class JointValidation:
+    """All metrics at once, over the cases that have every truth."""
+
+    observed: Observed
+    luck: Luck
+    poor_groups: dict[str, Observed]
+
+
+@dataclass(frozen=True)
 class MetricValidation:
     """One metric, over the rows that have its truth.
 
     Attributes:
         key: Its name as in the logged keys, which is ``"lesions/<metric>"`` for the lesions'.
         case_rows: Each row's case among the test's.
+        poor_groups: Those of the calibration's groups whose own coverage is under the promise, beyond luck.
         truths_below, truths_above: The misses on each side of the interval.
         agreement: ``None`` if there are too few rows, or the metric has no estimate of its own.
         by_size: The fifths of the rows, by their estimates.
@@ -85,6 +105,7 @@ class MetricValidation:
     promised: float
     observed: Observed
     luck: Luck
+    poor_groups: dict[str, Observed]
     truths_below: int
     truths_above: int
     agreement: Agreement | None
@@ -113,6 +134,7 @@ class Validation:
     Attributes:
         logged: The values that the test returned, by their keys.
         metrics: Those for which some row has a truth, by their keys.
+        joint: For a joint promise about several metrics, if some case has all their truths.
     """
 
     def __init__(
@@ -123,9 +145,10 @@ class Validation:
         self.calibration = calibration
         self.settings = test.promise.applied_to(settings)
         self.logged = {key + suffix: value for key, suffix, value in evaluation_logs(self.results, self.settings)}
-        self._columns = read_columns(by, self.results, self.settings.guarantee)
+        self._columns = read_columns(by, self.results, self.settings)
         self._thresholds = thresholds
         self.metrics = {metric.key: metric for metric in self._validate_each()}
+        self.joint = self._validate_jointly()
 
     def logged_for(self, metric: MetricValidation, figure: str) -> float:
         """Such as ``"interval_score"``; NaN for one that the metric does not have."""
@@ -173,7 +196,8 @@ class Validation:
             case_rows=case_rows,
             promised=promised_coverage(interval.alpha),
             observed=observed,
-            luck=self._weigh_luck(evaluation, observed, case_rows.unique(), sizes),
+            luck=self._weigh_luck(interval.alpha, observed, case_rows.unique(), sizes),
+            poor_groups=self._find_poor_groups(interval.alpha, tally, sizes),
             truths_below=int((truth < interval.lower).sum()),
             truths_above=int((truth > interval.upper).sum()),
             agreement=compute_agreement(interval.estimate, truth) if has_estimates else None,
@@ -182,29 +206,54 @@ class Validation:
             decisions=None if threshold is None else count_decisions(interval, truth, threshold),
         )
 
-    def _weigh_luck(self, evaluation: Evaluation, observed: Observed, cases: Tensor, sizes: Mapping[str, int]) -> Luck:
-        """A case counts as wholly covered or wholly missed. The shares of its lesions vary less than that."""
-        alpha, promise = evaluation.interval.alpha, self.test.promise
-        assert alpha is not None
-        worth = 1.0  # of one calibration case, which weights lower
-        if promise.effective_sample_size is not None:
-            worth = promise.effective_sample_size / self.calibration.group_sizes.total()
+    def _validate_jointly(self) -> JointValidation | None:
+        results, alpha = self.results, self.settings.alpha
+        is_covered, has_truths = results.covers_jointly()
+        if not self.settings.guarantee.joint or len(results.intervals) < 2 or not has_truths.any():
+            return None
+        cases = where(has_truths)
+        no_widths = torch.full((len(cases),), torch.nan)
+        tally = _Tally(is_covered[cases], no_widths, cases, selected(results.patients, cases))
+        observed = tally.observe(torch.arange(len(cases)))
+        sizes = self.calibration.sizes_for(next(iter(results.intervals)), is_joint=True)
+        luck = self._weigh_luck(alpha, observed, cases, sizes)
+        return JointValidation(observed, luck, self._find_poor_groups(alpha, tally, sizes))
 
+    def _find_poor_groups(self, alpha: Alpha, tally: "_Tally", sizes: Mapping[str, int]) -> dict[str, Observed]:
+        """The groups share the chance of a false finding."""
+        members = rows_by_group(selected(self.results.groups, tally.case_rows))
+        poor = {}
+        for group, rows in sorted(members.items()) if len(members) > 1 else ():
+            observed = tally.observe(rows)
+            luck = self._weigh_luck(alpha, observed, tally.case_rows[rows].unique(), sizes, TAIL / len(members))
+            if luck.finding is Finding.UNDER:
+                poor[group] = observed
+        return poor
+
+    def _weigh_luck(
+        self, alpha: Alpha, observed: Observed, cases: Tensor, sizes: Mapping[str, int], tail: float = TAIL
+    ) -> Luck:
+        """A case counts as wholly covered or wholly missed. The shares of its lesions vary less than that."""
         tested_by_group = Counter(selected(self.results.groups, cases))
-        draws = []
-        for group, tested in tested_by_group.items():
-            calibrated = round(worth * sizes.get(group, 0))
-            draws.append(GroupDraw(tested, calibrated, count_missed_gaps(calibrated, alpha, promise.confidence)))
-        fewest, most = compute_usual_counts(draws)
+        draws = [self._draw(alpha, tested, sizes.get(group, 0)) for group, tested in tested_by_group.items()]
+        fewest, most = compute_usual_counts(draws, tail)
 
         covered = round(observed.coverage * len(cases))
         finding = Finding.WITHIN
-        if covered < fewest and observed.coverage < promised_coverage(alpha):
-            finding = Finding.UNDER
+        if covered < fewest:
+            finding = Finding.UNDER if observed.coverage < promised_coverage(alpha) else Finding.UNDER_BUT_KEPT
         elif covered > most:
             finding = Finding.OVER
         calibrated = sum(sizes.get(group, 0) for group in tested_by_group)
         return Luck(calibrated, len(cases), (fewest / len(cases), most / len(cases)), finding)
+
+    def _draw(self, alpha: Alpha, tested: int, calibrated: int) -> GroupDraw:
+        promise = self.test.promise
+        if promise.effective_sample_size is None:
+            return GroupDraw(tested, calibrated, count_missed_gaps(calibrated, alpha, promise.confidence))
+        # Weighted cases are worth fewer, and their threshold has no one rank.
+        worth = calibrated * promise.effective_sample_size / self.calibration.group_sizes.total()
+        return GroupDraw(tested, worth, (1 - promised_coverage(alpha)) * (worth + 1))
 
 
 @dataclass(frozen=True)

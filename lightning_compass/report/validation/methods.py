@@ -1,16 +1,17 @@
 """A paragraph for the methods of a paper. It states only what the package knows, and marks the rest for the author."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from statistics import median
 
 from lightning_compass import __version__
-from lightning_compass._wording import listed, naturally
+from lightning_compass._wording import listed, name_with_unit, naturally
 from lightning_compass.conformal.diagnostics import has_one_margin
 from lightning_compass.conformal.fallbacks import uses_contrast
-from lightning_compass.conformal.quantiles import promised_coverage
+from lightning_compass.conformal.quantiles import lower_side_of, promised_coverage
 from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
-from lightning_compass.report.validation.figures import MetricValidation, Validation
-from lightning_compass.report.validation.sentences import as_percent_range, as_range
+from lightning_compass.report.validation.figures import MetricValidation, Observed, Validation
+from lightning_compass.report.validation.sentences import as_range, describe_count, name_poor_groups
 from lightning_compass.store.state import State
 
 _REFERENCE = (
@@ -26,18 +27,32 @@ _MOST_REPORTED = 4
 
 
 def write_methods(validation: Validation, state: State) -> str:
-    settings = validation.settings
-    titles = [metric.title for metric in validation.metrics.values()] or list(settings.units)
-    metrics = " and ".join(titles) if len(titles) == 2 else listed(titles, _MOST_REPORTED)
     sentences = [
-        f"We computed {exact_percent(promised_coverage(settings.alpha))} conformal prediction intervals for {metrics} "
-        f"with lightning_compass {__version__}, which builds on COMPASS ({_REFERENCE}).",
+        f"We computed {_describe_intervals(validation, state)} with lightning_compass {__version__}, which builds on "
+        f"COMPASS ({_REFERENCE}).",
         _describe_widths(validation, state),
         *_describe_calibration(validation),
         *_describe_test(validation),
         _FOR_THE_AUTHOR,
     ]
     return " ".join(sentences)
+
+
+def _describe_intervals(validation: Validation, state: State) -> str:
+    """A Dice score has a lower bound alone, and so another promise under a pair of rates."""
+    intervals, alpha = validation.results.intervals, validation.settings.alpha
+    titles = [name_with_unit(name, interval.unit) for name, interval in intervals.items() if not interval.is_dice]
+    titles += [metric.title for metric in validation.metrics.values() if metric.is_of_lesions]
+    parts = []
+    if titles:
+        names = " and ".join(titles) if len(titles) == 2 else listed(titles, _MOST_REPORTED)
+        if state.folder is not None and len(state.folder.measures) == 1:  # whose names are the structures' alone
+            names = f"the {state.folder.measures[0]} of {names}"
+        parts.append(f"{exact_percent(promised_coverage(alpha))} conformal prediction intervals for {names}")
+    if validation.settings.dice_metrics:
+        rate = exact_percent(promised_coverage(lower_side_of(alpha)))
+        parts.append(f"{rate} conformal lower bounds on each mask's Dice score")
+    return ", and ".join(parts)
 
 
 def _describe_widths(validation: Validation, state: State) -> str:
@@ -99,10 +114,16 @@ def _describe_calibration(validation: Validation) -> Iterator[str]:
 def _describe_test(validation: Validation) -> Iterator[str]:
     metrics = list(validation.metrics.values())
     if reused := len(validation.results.reused_rows):
-        yield f"Of the test cases, {reused:,} had also calibrated."
+        yield f"Of the test cases, {reused:,} were of patients who had also calibrated."
+    if any(metric.observed.limits is None and not metric.is_of_lesions for metric in metrics):
+        yield "Some patients had several scans or readings, and each of those is counted as a case."
+    if (joint := validation.joint) is not None:
+        yield f"All intervals at once held their true values in {describe_count(joint.observed)}."
+        yield from _describe_poor_groups("all at once", joint.poor_groups)
     if len(metrics) <= _MOST_REPORTED:
         for metric in metrics:
             yield from _describe_metric(metric)
+            yield from _describe_poor_groups(metric.key, metric.poor_groups)
         return
     coverages = [metric.observed.coverage for metric in metrics]
     cases = len({row for metric in metrics for row in metric.case_rows.tolist()})
@@ -120,17 +141,22 @@ def _describe_metric(metric: MetricValidation) -> Iterator[str]:
             "(averaged within each case and then across)"
         )
     else:
-        limits = "" if observed.limits is None else f"; exact 95% CI {as_percent_range(observed.limits)}"
-        held = f"{observed.covered:,} of {observed.rows:,} test cases ({percent(observed.coverage)}{limits})"
+        held = describe_count(observed)
     if metric.evaluation.interval.is_dice:
-        yield f"The lower bound on the Dice score {metric.key} held in {held}."
+        yield f"The lower bound for {metric.key} held in {held}."
         return
     yield (
         f"The intervals for {metric.key} held the true value in {held}, with a mean width of "
         f"{number(observed.mean_width)}{unit}."
     )
     if (agreement := metric.agreement) is not None:
+        icc = "" if math.isnan(agreement.icc) else f", and ICC(2,1) was {with_decimals(agreement.icc, 3)}"
         yield (
-            f"Its bias (estimate minus truth) was {number(agreement.bias)}{unit}, with 95% limits of agreement from "
-            f"{as_range(agreement.limits)}{unit}, and ICC(2,1) was {with_decimals(agreement.icc, 3)}."
+            f"The bias (estimate minus truth) was {number(agreement.bias)}{unit}, with 95% limits of agreement from "
+            f"{as_range(agreement.limits)}{unit}{icc}."
         )
+
+
+def _describe_poor_groups(whose: str, poor_groups: Mapping[str, Observed]) -> Iterator[str]:
+    if poor_groups:
+        yield f"The coverage of {whose} was lower than chance explains in {name_poor_groups(poor_groups)}."

@@ -1,13 +1,15 @@
 """A validation's findings in plain sentences, which the printed summary and the page share."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
+from lightning_compass._wording import listed
+from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.numbers import exact_percent, number, percent
 from lightning_compass.report.thresholds import Decisions, describe_threshold
-from lightning_compass.report.validation.figures import Finding, MetricValidation, Validation
+from lightning_compass.report.validation.figures import Finding, Luck, MetricValidation, Observed, Validation
 
 NO_CURVE = (
     "There is no coverage at other values of alpha, since this response needs another pass of the network for each."
@@ -15,6 +17,7 @@ NO_CURVE = (
 _BY_CHANCE = 0.05
 _FINDINGS = {
     Finding.UNDER: "That does not agree with the promise of {promised}. It is lower than luck explains",
+    Finding.UNDER_BUT_KEPT: "That keeps the promise of {promised}, but is lower than this calibration should give",
     Finding.WITHIN: "That agrees with the promise of {promised}",
     Finding.OVER: "That keeps the promise of {promised}, with more to spare than luck explains",
 }
@@ -22,20 +25,44 @@ _FINDINGS = {
 
 def describe_luck(metric: MetricValidation, validation: Validation) -> str:
     """Whether the coverage agrees with the promise."""
-    luck = metric.luck
-    finding = _FINDINGS[luck.finding].format(promised=exact_percent(metric.promised))
-    is_approximate = metric.observed.limits is None or is_promise_approximate(validation)
+    if validation.joint is not None and metric.luck.finding is not Finding.UNDER:
+        return "The promise is about all metrics at once, so each by itself is covered more often."
+    return _describe_finding(metric.observed, metric.luck, metric.poor_groups, metric.promised, validation)
+
+
+def describe_joint_luck(validation: Validation) -> str:
+    joint = validation.joint
+    assert joint is not None
+    promised = promised_coverage(validation.settings.alpha)
+    return _describe_finding(joint.observed, joint.luck, joint.poor_groups, promised, validation)
+
+
+def describe_count(observed: Observed) -> str:
+    """For the middle of a sentence."""
+    limits = "" if observed.limits is None else f"; exact 95% CI {as_percent_range(observed.limits)}"
+    return f"{observed.covered:,} of {observed.rows:,} test cases ({percent(observed.coverage)}{limits})"
+
+
+def name_poor_groups(poor_groups: Mapping[str, Observed]) -> str:
+    return listed([f"{group} ({percent(observed.coverage)})" for group, observed in poor_groups.items()])
+
+
+def _describe_finding(
+    observed: Observed, luck: Luck, poor_groups: Mapping[str, Observed], promised: float, validation: Validation
+) -> str:
+    finding = _FINDINGS[luck.finding].format(promised=exact_percent(promised))
+    usual = as_percent_range(luck.usual)
+    if observed.limits is None or validation.test.promise.is_approximate:
+        usual = f"about {usual}"
     sentence = (
         f"{finding}: with {luck.calibrated:,} calibration cases and {luck.tested:,} test cases, 19 of 20 studies "
-        f"would find {'about ' * is_approximate}{percent(luck.usual[0])} to {percent(luck.usual[1])}."
+        f"would find {usual}."
     )
+    if poor_groups:
+        sentence += f" Each group has a promise of its own, and it was not kept for {name_poor_groups(poor_groups)}."
     if reused := len(validation.results.reused_rows):
-        sentence += f" But {reused:,} of the test's cases calibrated, so this is no independent check."
+        sentence += f" But {reused:,} of the test's patients calibrated, so this is no independent check."
     return sentence
-
-
-def is_promise_approximate(validation: Validation) -> bool:
-    return bool(validation.calibration.folds) or validation.test.promise.effective_sample_size is not None
 
 
 def describe_misses(metric: MetricValidation, shell: Shell) -> str:
@@ -60,7 +87,8 @@ def describe_misses(metric: MetricValidation, shell: Shell) -> str:
 def describe_bias(metric: MetricValidation) -> str:
     """A sentence, if the confidence limits of the bias leave out 0."""
     agreement = metric.agreement
-    if agreement is None or metric.is_of_lesions or metric.evaluation.interval.is_dice:  # whose estimate is a median
+    is_a_median = metric.evaluation.interval.is_dice
+    if agreement is None or metric.observed.limits is None or is_a_median:
         return ""
     if agreement.bias_limits[0] <= 0 <= agreement.bias_limits[1]:
         return ""
@@ -84,8 +112,11 @@ def describe_decisions(decisions: Decisions, metric: MetricValidation) -> str:
 def describe_the_whole(validation: Validation) -> Iterator[str]:
     """What is about no single metric."""
     results, metrics = validation.results, validation.metrics.values()
-    if validation.settings.guarantee.joint:
-        yield f"All metrics at once had a coverage of {percent(validation.logged['compass/joint_coverage'])}."
+    if validation.joint is not None:
+        yield (
+            "Under the joint promise, split conformal prediction has one margin for all metrics. That is a weak "
+            "baseline if their scales differ."
+        )
     for name, outline in results.outlines.items():
         if len(is_covered := outline.is_covered[~outline.is_missing]):
             inner, outer = is_covered.double().mean(0).tolist()
@@ -127,6 +158,8 @@ def _is_lopsided(metric: MetricValidation) -> bool:
 
     interval = metric.evaluation.interval
     if isinstance(interval.alpha, tuple) or interval.is_dice or metric.agreement is None:
+        return False
+    if metric.observed.limits is None:  # the rows are not independent
         return False
     fewer = min(metric.truths_below, metric.truths_above)
     return bool(2 * binom.cdf(fewer, metric.truths_below + metric.truths_above, 0.5) <= _BY_CHANCE)

@@ -24,6 +24,9 @@ def describe_validation(validation: Validation, state: State, present: Promise, 
     promised = percent(promised_coverage(alpha))
     lines = [f"COMPASS test: n = {len(results.names)}, alpha = {alpha}, promised coverage {promised}"]
     lines += [f"  {sentence}" for sentence in sentences.describe_changes(validation, present)]
+    if validation.joint is not None:
+        lines.append(f"  all metrics at once: {_about_coverage(validation.joint.observed)}")
+        lines.append(f"    {sentences.describe_joint_luck(validation)}")
     for name, interval in results.intervals.items():
         if name in validation.metrics:
             lines += _about_a_metric(validation.metrics[name], validation, shell)
@@ -33,8 +36,8 @@ def describe_validation(validation: Validation, state: State, present: Promise, 
     lines += [f"  {sentence}" for sentence in sentences.describe_the_whole(validation)]
     if validation.settings.needs_curves:
         lines.append(f"  {sentences.NO_CURVE}")
-    if any(metric.decisions is not None for metric in validation.metrics.values()):
-        lines.append(f"  {describe_risk(alpha)}")
+    if decided := [key for key, metric in validation.metrics.items() if metric.decisions is not None]:
+        lines.append(f"  {describe_risk(validation.test.promise, decided)}")
     lines += ["  methods, to adapt for a paper:", f"    {write_methods(validation, state)}"]
     return "\n".join(lines)
 
@@ -43,7 +46,7 @@ def _about_a_metric(metric: MetricValidation, validation: Validation, shell: She
     def logged(figure: str) -> str:
         return number(validation.logged_for(metric, figure))
 
-    yield f"  {metric.title}: {_about_coverage(metric.observed, metric)}"
+    yield f"  {metric.title}: {_about_coverage(metric.observed, metric.is_of_lesions)}"
     yield f"    {sentences.describe_luck(metric, validation)}"
     yield f"    {sentences.describe_misses(metric, shell)}"
     yield f"    mean width {logged('width')}, interval score {logged('interval_score')}"
@@ -82,12 +85,13 @@ def _about_subsets(metric: MetricValidation, validation: Validation) -> Iterator
     for heading, subsets in divisions:
         yield f"    {heading}:"
         for label, observed in subsets.items():
-            yield f"      {label}: {_about_coverage(observed, metric)}, mean width {number(observed.mean_width)}"
+            coverage = _about_coverage(observed, metric.is_of_lesions)
+            yield f"      {label}: {coverage}, mean width {number(observed.mean_width)}"
 
 
-def _about_coverage(observed: Observed, metric: MetricValidation) -> str:
+def _about_coverage(observed: Observed, is_of_lesions: bool = False) -> str:
     coverage = f"coverage {percent(observed.coverage)}"
-    if metric.is_of_lesions:
+    if is_of_lesions:
         return f"{coverage} ({observed.rows:,} lesions)"
     coverage += f" ({observed.covered} of {observed.rows})"
     if observed.limits is None:
