@@ -274,8 +274,7 @@ class Calibrator:
         Args:
             path: The file, which is replaced only by a whole one.
             cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
-            ids: The names of the predicted cases, or of the tested ones if there are no others. By default
-                their ids, their names or their numbers.
+            ids: The names of the predicted cases. By default their ids, their names or their numbers.
             by: As in `summary`.
             threshold: As in `summary`. The predicted cases get their verdicts too.
         """
@@ -430,7 +429,7 @@ class Calibrator:
             results = self._bound(measurements, is_test)
         if settings.case is None and measurements.rows.names is not None:
             results = results.with_case_ids(results.names)
-        for message in self._keep_results(results, is_test, [gallery.kept]):
+        for message in self._keep_results(results, is_test, [gallery.finish()]):
             self._warn(message)
         return results
 

@@ -71,7 +71,7 @@ def test_a_volume_shows_its_fullest_axial_slice_as_radiologists_see_it_however_i
     stored = np.flip(mask, flipped).transpose(order).copy()
     logits, masks = discs(20, dims=3, size=8)
     calibrator = Calibrator(Volume()).calibrate(logits[:, 0] > 0, masks)
-    calibrator.predict([Prediction(stored, image=np.float32(stored[None]), affine=affine[:, [*order, 3]])])
+    calibrator.predict([Prediction(stored, image=np.uint16(stored[None]), affine=affine[:, [*order, 3]])])
     ((caption, (pixels, lines)),) = pictures_of(calibrator).items()
     assert f"slice {3 if 2 in flipped else 7} of 9" in caption
     assert np.array_equal(pixels > 0, mask[::-1, ::-1, 6].T)  # the patient's right is on the left, and the front on top

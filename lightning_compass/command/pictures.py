@@ -43,7 +43,8 @@ def take_pictures(
     keys = list_keys(results.position)
     ranker = Ranker(calibrator.calibration, calibrator.settings)
     pictures = []
-    claims = ranker.list_claims(keys, results.estimates(), results.novelty, results.dice_bounds(), results.warned_cases)
+    odd_masks = [cases for cases in results.warned_cases if cases.metric is not None]
+    claims = ranker.list_claims(keys, results.estimates(), results.novelty, results.dice_bounds(), odd_masks)
     for claim in choose(claims):
         row = keys.index(claim.key)
         name = results.names[row]

@@ -89,6 +89,7 @@ class Results:
         evaluations = {}
         for name, interval in self.intervals.items():
             has_truth = where(~self.missing[name])
+            interval = replace(interval, row_names=self.names)
             own = selected(interval, has_truth), self.truths[name][has_truth], selected(groups, has_truth)
             evaluations[name] = Evaluation(*own, self.coverage_curves.get(name, []))
         return evaluations

@@ -82,7 +82,10 @@ def check_series_order(values: Any, names: Sequence[str], what: str) -> None:
     if not hasattr(values, "iloc"):
         return
     labels = [as_label(label) for label in values.index]
-    if labels != list(names) and not set(labels).isdisjoint(names):
+    # Filtering a DataFrame leaves row numbers, of which some equal the numbers of unnamed cases by chance.
+    is_unnamed = list(names) == [str(number) for number in range(len(names))]
+    is_about_these = set(labels) == set(names) if is_unnamed else not set(labels).isdisjoint(names)
+    if is_about_these and labels != list(names):
         raise ValueError(
             f"The index of {what} has some of the cases' names, but not in the cases' order, which begins "
             f"{listed(names, 3)}. Put them into that order. If the index means nothing, pass their to_list()."

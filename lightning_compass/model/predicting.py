@@ -158,7 +158,7 @@ class PredictionPass(CalibratedPass):
         if self._is_test and self.skipped:
             finding = f"The step skipped {self.skipped} rows, which the test leaves out."
             evidence.problems.add(Problem(finding, callback="Skip only when not is_measuring()."))
-        own = self.stores[0].all(), evidence, self._gallery.kept
+        own = self.stores[0].all(), evidence, self._gallery.finish()
         ranks, evidence_by_rank, self.galleries = zip(*gather(own), strict=True)
         self.is_on_every_rank = all(rows is not None for rows in ranks)
         if (rows := merged(ranks)) is None:

@@ -89,19 +89,16 @@ class Latest:
         return self if self.test is None else replace(self, test=replace(self.test, **changes))
 
     def named(self, ids: Sequence[Any] | None) -> "Latest":
-        """With other names for the cases that are `shown`."""
+        """With other names for the predicted cases."""
         if ids is None:
             return self
-        count = 0 if self.shown is None else len(self.shown.results.names)
+        count = 0 if self.prediction is None else len(self.prediction.results.names)
         if len(ids) != count:
-            kind = "tested" if self.prediction is None and self.test is not None else "predicted"
-            raise ValueError(f"There are {len(ids)} ids for {count} {kind} cases. Give one for each.")
-        if self.shown is None:
+            raise ValueError(f"There are {len(ids)} ids for {count} predicted cases. Give one for each.")
+        if self.prediction is None:
             return self
-        if self.prediction is None and not self.shown.results.position.is_item_known.all():
-            raise ValueError("The test's loader does not show its order, so ids= may not fit. Use shuffle=False.")
         names = list(map(str, ids.tolist() if isinstance(ids, Tensor) else ids))
-        return self.with_shown(results=replace(self.shown.results, names=names))
+        return self.with_shown(results=replace(self.prediction.results, names=names))
 
     def check_alpha(self, alpha: Alpha) -> None:
         for outcome in filter(None, (self.prediction, self.test)):

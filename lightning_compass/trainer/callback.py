@@ -246,8 +246,7 @@ class CompassCallback(Callback):
         Args:
             path: The file, which is replaced only by a whole one.
             cohort: Add each metric's `cohort_mean`, if the predicted cases are a sample of the population.
-            ids: The names of the predicted cases, or of the tested ones if there are no others. By default
-                their ``case=`` ids, their files or their numbers.
+            ids: The names of the predicted cases. By default their ``case=`` ids, their files or their numbers.
             by: As in `summary`.
             threshold: As in `summary`. The predicted cases get their verdicts too.
         """

@@ -295,6 +295,19 @@ def test_a_group_that_fails_is_named_though_the_whole_agrees():
     assert "not kept" not in after_a_test(guarantee=Guarantee(group="site")).summary()
 
 
+@pytest.mark.parametrize("joint", [False, True])
+def test_a_group_that_fails_is_named_for_each_of_many_metrics_and_in_the_methods(joint):
+    calibrator = Calibrator({f"m{at}": Area() for at in range(5)}, guarantee=Guarantee(group="site", joint=joint))
+    errors = np.zeros((60, 5))
+    errors[:5] = 40
+    with tolerating():
+        calibrator.calibrate(scored(LOGITS), MASKS, SITES)
+        calibrator.test(scored(NEW_LOGITS), with_errors(NEW_LOGITS, errors), {"site": ["north"] * 5 + ["south"] * 55})
+    figures, _, methods = calibrator.summary().partition("methods")
+    assert figures.count("not kept for north") == 5 + joint
+    assert "For 5 of them, it was lower than chance explains in some of the groups (north)." in methods
+
+
 def test_a_coverage_under_the_range_never_agrees_with_it():
     calibrator = Calibrator(alpha=0.5, guarantee=Guarantee(confidence=0.999999)).calibrate(scored(LOGITS), MASKS)
     with tolerating():
@@ -344,6 +357,8 @@ def test_values_are_never_given_to_cases_by_an_order_that_is_not_theirs():
     assert "order of loading" in Path("page.html").read_text("utf-8")
 
     calibrator = after_a_test()
+    filtered = pandas.Series(NEW_SITES["site"], index=range(1, 120, 2))
+    assert calibrator.summary(by={"site": filtered}) == calibrator.summary(by="site")
     backwards = pandas.Series(NEW_SITES["site"])[::-1]
     with pytest.raises(ValueError, match="not in the cases' order"):
         calibrator.summary(by={"site": backwards})
@@ -363,5 +378,4 @@ def test_several_loaders_are_told_apart():
     assert f"1: coverage {logged['compass/area/coverage/dataloader_idx_1']:.1%}" in compass.summary()
     compass.report("page.html")
     assert re.search(r"<figcaption>\d of loader 1,", Path("page.html").read_text("utf-8"))
-    compass.report("page.html", ids=[f"scan {number}" for number in range(13)])
-    assert "<figcaption>scan " in Path("page.html").read_text("utf-8")
+    assert compass.evaluation.to_pandas().case.is_unique

@@ -1,8 +1,10 @@
 """The whole workflow on a device, against the CPU. Run it to use the emulated device, in a process of its own."""
 
 import json
+import re
 import sys
 import warnings
+from pathlib import Path
 
 import lightning
 import pytest
@@ -127,6 +129,21 @@ def check_workflow(job, options):
     assert_same(workflow(job, options), workflow(job, dict), rtol=0.02)
 
 
+def check_pictures(options):
+    """They are cut on the device, and must be those of the CPU."""
+    for dims in (2, 3):
+        cases, pages = lesions(24, 5, size=8, dims=dims), []
+        for own_options in (options, dict):
+            model, compass = Model(Scale()), CompassCallback(alpha=0.3)
+            run = trainer(compass, **own_options())
+            run.validate(model, loader(cases[:12]), verbose=False)
+            run.predict(model, loader(cases[12:], 5))
+            compass.report("page.html")
+            pages.append(re.findall("<svg.*?</figure>", Path("page.html").read_text("utf-8")))
+        assert len(pages[0]) >= 6
+        assert pages[0] == pages[1]
+
+
 def check_refusals(device, options):
     """Otherwise the workflow would pass on the emulated device whatever it used."""
     trainer(**options())
@@ -197,6 +214,7 @@ if __name__ == "__main__":
     if sys.argv[1:] != ["transfers"]:
         check_refusals(second_device.DEVICE, options)
         check_metrics(second_device.DEVICE)
+        check_pictures(options)
         check_passes_use_the_device(second_device.DEVICE, options)
         for name in JOBS:
             check_workflow(name, options)

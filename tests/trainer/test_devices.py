@@ -114,5 +114,6 @@ def test_the_workflow_on_a_real_gpu(monkeypatch, request):
     monkeypatch.setattr(torch.backends.cudnn, "allow_tf32", False)
     request.addfinalizer(lambda: torch.use_deterministic_algorithms(False))
     device_jobs.check_metrics(torch.device("cuda" if torch.cuda.is_available() else "mps"))
+    device_jobs.check_pictures(lambda: {"accelerator": "gpu", "deterministic": True})
     for job in device_jobs.JOBS:
         device_jobs.check_workflow(job, lambda: {"accelerator": "gpu", "deterministic": True})

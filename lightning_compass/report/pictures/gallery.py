@@ -22,7 +22,7 @@ from lightning_compass.measure.rows import Position, Rows
 from lightning_compass.metrics.maps import ScoreMap
 from lightning_compass.problems import notice
 from lightning_compass.report.pictures.choice import Claim, Ranker, RowKey, choose, list_keys
-from lightning_compass.report.pictures.snapshot import Scene, Snapshot, take_snapshot
+from lightning_compass.report.pictures.snapshot import Scene, Snapshot, bring_to_host, take_snapshot
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
@@ -56,9 +56,6 @@ class Gallery:
     """Lives for one test or prediction. A snapshot is taken only of a case that displaces another.
 
     With ``case=`` it keeps nothing, since a patient's rank is not known while its first slices pass.
-
-    Attributes:
-        kept: The cases that have a picture.
     """
 
     def __init__(
@@ -71,7 +68,7 @@ class Gallery:
         self._directions = directions
         self._conventions = conventions
         self._is_open = settings.case is None
-        self.kept: KeptCases = {}
+        self._kept: KeptCases = {}
 
     def offer(
         self, rows: Rows, prediction: Predicted, outline: OutlineMasks | None, left_out: Sequence[int] = ()
@@ -93,8 +90,16 @@ class Gallery:
         except Exception as error:  # no picture is worth a run's intervals
             raise_if_fatal(error)
             self._is_open = False
-            self.kept = {}
+            self._kept = {}
             notice(f"the report will have no pictures, since taking one failed with {error!r}.")
+
+    def finish(self) -> KeptCases:
+        """The cases that have a picture, with their snapshots on the CPU."""
+        snapshots = iter(bring_to_host([own for case in self._kept.values() for own in case.snapshots.values()]))
+        finished = {}
+        for key, case in self._kept.items():
+            finished[key] = KeptCase(case.claims, {name: next(snapshots) for name in case.snapshots})
+        return finished
 
     def _admit(
         self, rows: Rows, prediction: Predicted, images: Tensor, outline: OutlineMasks | None, left_out: Sequence[int]
@@ -104,16 +109,16 @@ class Gallery:
         claims = [claim for claim in self._list_claims(rows, keys) if claim.key in row_of]
 
         kept = {}
-        for key in (claim.key for claim in choose([*_list_claims_of(self.kept.values()), *claims])):
-            if key in self.kept:
-                kept[key] = self.kept[key]
+        for key in (claim.key for claim in choose([*_list_claims_of(self._kept.values()), *claims])):
+            if key in self._kept:
+                kept[key] = self._kept[key]
                 continue
             own_claims = [claim for claim in claims if claim.key == key]
             snapshots = {}
             for name in {claim.metric for claim in own_claims}:
                 snapshots[name] = take_snapshot(self._set_scene(prediction, images, outline, row_of[key], name))
             kept[key] = KeptCase(own_claims, snapshots)
-        self.kept = kept
+        self._kept = kept
 
     def _list_claims(self, rows: Rows, keys: list[RowKey]) -> list[Claim]:
         settings = self._settings
@@ -156,7 +161,7 @@ class Gallery:
 
 
 def place_pictures(galleries: Sequence[KeptCases], position: Position) -> list[Picture]:
-    """The best of what each process has `Gallery.kept`, among the cases that have these positions in the results."""
+    """The best of what `Gallery.finish` gave in each process, among the cases at these positions."""
     if not any(galleries):
         return []
     row_of = {key: row for row, key in enumerate(list_keys(position))}

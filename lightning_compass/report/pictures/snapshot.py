@@ -1,5 +1,10 @@
-"""The little that is kept of a case for its picture: a part of one slice, with the masks on it."""
+"""The little that is kept of a case for its picture: a part of one slice, with the masks on it.
 
+Copying from a GPU makes the loop wait. So a snapshot of tensors on a device stays there, uncropped, and all that are
+left at the end of a pass come to the host together.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +19,7 @@ from lightning_compass.metrics.region import Region
 
 OWN = "own"
 _MOST_PIXELS = 512
+_MOST_PIXELS_ON_A_DEVICE = 1024
 _LEAST_SIDE = 64
 _SAMPLED_SIDE = 64
 _HEAD_TO_FOOT = 2
@@ -21,19 +27,27 @@ _HEAD_TO_FOOT = 2
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Its tensors are on the CPU, share no memory with the case, and have x and y as their last axes.
+    """Its tensors share no memory with the case, and have x and y as their last axes.
 
     Attributes:
         image: ``(channels, x, y)``, with one channel or three colours.
         masks: The prediction under ``"own"``, and any ``"inner"`` and ``"outer"`` mask.
         steps: The width and the height of a pixel.
-        slice_note: Which slice of a volume it is.
+        slice_index: Which of the case's ``slice_count`` slices it is. A picture has one.
     """
 
     image: Tensor
     masks: dict[str, Tensor]
     steps: list[float]
-    slice_note: str
+    slice_index: Tensor
+    slice_count: int
+
+    @property
+    def is_on_the_host(self) -> bool:
+        return all(tensor.is_cpu for tensor in self.list_tensors())
+
+    def list_tensors(self) -> list[Tensor]:
+        return [self.image, self.slice_index, *self.masks.values()]
 
 
 @dataclass(frozen=True)
@@ -66,37 +80,78 @@ def take_snapshot(scene: Scene) -> Snapshot:
     if len(shape) == 3 and scene.affine is not None:
         directions = orientations.io_orientation(scene.affine)
 
-    plane: list[slice | int] = [slice(None)] * len(shape)
-    in_plane = list(range(len(shape)))
-    slice_note = ""
-    if len(shape) == 3:
-        across = _choose_slice_axis(scene, directions)
-        plane[across] = index = _choose_slice(scene, across)
-        in_plane.remove(across)
-        if shape[across] > 1:
-            slice_note = f"slice {index + 1} of {shape[across]}"
+    across = _choose_slice_axis(scene, directions) if len(shape) == 3 else None
+    slice_index = torch.zeros(1, dtype=torch.int64) if across is None else _choose_slice(scene, across)
+    slice_count = 1 if across is None else shape[across]
+    in_plane = [axis for axis in range(len(shape)) if axis != across]
 
-    masks = {OWN: _mask_within(scene, plane)}
+    def cut(values: Tensor) -> Tensor:
+        if across is None:
+            return values.detach()
+        if slice_index.is_cpu:
+            return values.detach().select(across - 3, int(slice_index))
+        return values.detach().index_select(across - 3, slice_index.to(values.device)).squeeze(across - 3)
+
+    masks = {}
     if scene.outline is not None:  # first, so that the prediction's own line is drawn on top
-        masks = {"outer": scene.outline.outer[0][tuple(plane)], "inner": scene.outline.inner[0][tuple(plane)]} | masks
-    is_in_colour = len(scene.image) == 3 and not slice_note  # a volume's channels are sequences
-    image = scene.image[(slice(3 if is_in_colour else 1), *plane)]
+        masks = {"outer": cut(scene.outline.outer[0]), "inner": cut(scene.outline.inner[0])}
+    masks[OWN] = _mask_of(scene, cut(scene.mask.values))
+    is_in_colour = len(scene.image) == 3 and slice_count == 1  # a volume's channels are sequences
+    image = cut(scene.image[: 3 if is_in_colour else 1])
 
-    shown = torch.stack(list(masks.values())).any(0) if masks[OWN].any() else masks[OWN]  # a failure is seen whole
-    box = _choose_view(shown.numpy())
-    steps = [float(scene.steps[axis]) * side.step for axis, side in zip(in_plane, box, strict=True)]
     swaps = not scene.has_x_first
     flipped: list[int] = []
     if directions is not None:  # the page's axes run towards the patient's left, back and feet
         swaps = bool(directions[in_plane[0], 0] > directions[in_plane[1], 0])
         flipped = [side - 2 for side, axis in enumerate(in_plane) if directions[axis, 1] > 0]
 
-    def keep(values: Tensor, dtype: torch.dtype) -> Tensor:
-        values = values[..., box[0], box[1]].detach().to("cpu", dtype, copy=True).flip(flipped)
+    steps = [float(scene.steps[axis]) for axis in in_plane]
+    whole = Snapshot(image, masks, steps, slice_index, slice_count)
+    if whole.is_on_the_host:
+        part = _cropped(whole, _choose_view(masks))
+    else:
+        part = _cropped(whole, [_sampled(0, size, _MOST_PIXELS_ON_A_DEVICE) for size in image.shape[1:]])
+    return _turned(part, flipped, swaps)
+
+
+def bring_to_host(snapshots: Sequence[Snapshot]) -> list[Snapshot]:
+    """Those that are on a device come in one transfer, and are then cropped as the others were."""
+    on_device = [tensor for snapshot in snapshots for tensor in snapshot.list_tensors() if not tensor.is_cpu]
+    if not on_device:
+        return list(snapshots)
+    joined = torch.cat([tensor.flatten().float().to(on_device[0].device) for tensor in on_device]).cpu()
+    pieces = iter(joined.split([tensor.numel() for tensor in on_device]))
+
+    brought = []
+    for snapshot in snapshots:
+        if not snapshot.is_on_the_host:
+            image, index, *masks = (
+                tensor if tensor.is_cpu else next(pieces).view(tensor.shape).to(tensor.dtype)
+                for tensor in snapshot.list_tensors()
+            )
+            named_masks = dict(zip(snapshot.masks, masks, strict=True))
+            whole = Snapshot(image, named_masks, snapshot.steps, index.clone(), snapshot.slice_count)
+            snapshot = _cropped(whole, _choose_view(named_masks))
+        brought.append(snapshot)
+    return brought
+
+
+def _cropped(snapshot: Snapshot, box: list[slice]) -> Snapshot:
+    """A copy, since the case's own memory may be used again."""
+    image = snapshot.image[:, box[0], box[1]].to(torch.float32, copy=True)
+    masks = {name: mask[box[0], box[1]].clone() for name, mask in snapshot.masks.items()}
+    steps = [step * side.step for step, side in zip(snapshot.steps, box, strict=True)]
+    return replace(snapshot, image=image, masks=masks, steps=steps)
+
+
+def _turned(snapshot: Snapshot, flipped: list[int], swaps: bool) -> Snapshot:
+    def turn(values: Tensor) -> Tensor:
+        values = values.flip(flipped) if flipped else values
         return values.transpose(-2, -1) if swaps else values
 
-    kept_masks = {name: keep(mask, torch.bool) for name, mask in masks.items()}
-    return Snapshot(keep(image, torch.float32), kept_masks, steps[::-1] if swaps else steps, slice_note)
+    masks = {name: turn(mask) for name, mask in snapshot.masks.items()}
+    steps = snapshot.steps[::-1] if swaps else snapshot.steps
+    return replace(snapshot, image=turn(snapshot.image), masks=masks, steps=steps)
 
 
 def _choose_slice_axis(scene: Scene, directions: np.ndarray | None) -> int:
@@ -108,32 +163,38 @@ def _choose_slice_axis(scene: Scene, directions: np.ndarray | None) -> int:
     return (axial or thickest)[-1]
 
 
-def _choose_slice(scene: Scene, across: int) -> int:
-    """A coarse sample of each slice is enough to compare them, unless it misses the structure altogether."""
-    coarse: list[slice | int] = [slice(None, None, max(1, size // _SAMPLED_SIDE)) for size in scene.mask.shape]
-    coarse[across] = slice(None)
+def _choose_slice(scene: Scene, across: int) -> Tensor:
+    """Its index, on the mask's device. Of an empty mask it is the middle slice."""
+    values, count = scene.mask.values.detach(), scene.mask.shape[across]
     others = [axis for axis in range(3) if axis != across]
-    for sample in (coarse, [slice(None)] * 3):
-        sizes = _mask_within(scene, sample).sum(others)
+    if values.is_cpu:  # a coarse sample of each slice is much quicker, and enough unless it misses the structure
+        coarse = [slice(None, None, max(1, size // _SAMPLED_SIDE)) for size in scene.mask.shape]
+        coarse[across] = slice(None)
+        sizes = _mask_of(scene, values[:, :, coarse[0], coarse[1], coarse[2]]).sum(others)
         if sizes.any():
-            return int(sizes.argmax())
-    return scene.mask.shape[across] // 2
+            return sizes.argmax(0, keepdim=True)
+    sizes = _mask_of(scene, values).sum(others)
+    return torch.where(sizes.any(), sizes.argmax(0, keepdim=True), count // 2)
 
 
-def _mask_within(scene: Scene, index: list) -> Tensor:
-    """The structure in a part of the grid, so that no mask of the whole scan need be made."""
-    part = replace(scene.mask, values=scene.mask.values[(slice(None), slice(None), *index)].detach())
-    return part.mask(scene.region)[0].cpu()
+def _mask_of(scene: Scene, values: Tensor) -> Tensor:
+    """The structure in a part of the mask's values, so that no mask of the whole scan need be made."""
+    return replace(scene.mask, values=values).mask(scene.region)[0]
 
 
-def _choose_view(shown: np.ndarray) -> list[slice]:
-    """The structure with as much again around it, in steps that leave no side longer than a page needs."""
-    sides = [(0, size) for size in shown.shape]
-    if (box := box_of(shown)) is not None:
-        reach = max(_LEAST_SIDE // 2, *(side.stop - side.start for side in box))
-        middles = [(side.start + side.stop) // 2 for side in box]
-        sides = [
-            (max(middle - reach, 0), min(middle + reach, size))
-            for middle, size in zip(middles, shown.shape, strict=True)
-        ]
-    return [slice(start, stop, 1 + (stop - start - 1) // _MOST_PIXELS) for start, stop in sides]
+def _choose_view(masks: dict[str, Tensor]) -> list[slice]:
+    """The structure with as much again around it. An empty prediction may be a failure, and is seen whole."""
+    shape = masks[OWN].shape
+    box = box_of(torch.stack(list(masks.values())).any(0).numpy())
+    if box is None or not masks[OWN].any():
+        return [_sampled(0, size, _MOST_PIXELS) for size in shape]
+    reach = max(_LEAST_SIDE // 2, *(side.stop - side.start for side in box))
+    view = []
+    for side, size in zip(box, shape, strict=True):
+        middle = (side.start + side.stop) // 2
+        view.append(_sampled(max(middle - reach, 0), min(middle + reach, size), _MOST_PIXELS))
+    return view
+
+
+def _sampled(start: int, stop: int, most: int) -> slice:
+    return slice(start, stop, 1 + (stop - start - 1) // most)

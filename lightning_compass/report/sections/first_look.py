@@ -133,5 +133,7 @@ def _caption(picture: Picture, results: Results) -> str:
     decimals = choose_decimals_for(interval)
     estimate = with_decimals(float(interval.estimate[row]), decimals)
     bounds = " to ".join(with_decimals(float(bound[row]), decimals) for bound in (interval.lower, interval.upper))
-    parts = [f"{picture.metric}: {estimate}{f' {interval.unit}'.rstrip()} ({bounds})", picture.snapshot.slice_note]
-    return f"{results.names[row]}, {_REASONS[picture.kind]}. {'; '.join(filter(None, parts))}."
+    measured = f"{picture.metric}: {estimate} {interval.unit}".strip() + f" ({bounds})"
+    if (snapshot := picture.snapshot).slice_count > 1:
+        measured += f"; slice {int(snapshot.slice_index) + 1} of {snapshot.slice_count}"
+    return f"{results.names[row]}, {_REASONS[picture.kind]}. {measured}."

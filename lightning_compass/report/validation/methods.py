@@ -119,7 +119,7 @@ def _describe_test(validation: Validation) -> Iterator[str]:
         yield "Some patients had several scans or readings, and each of those is counted as a case."
     if (joint := validation.joint) is not None:
         yield f"All intervals at once held their true values in {describe_count(joint.observed)}."
-        yield from _describe_poor_groups("all at once", joint.poor_groups)
+        yield from _describe_poor_groups("all intervals at once", joint.poor_groups)
     if len(metrics) <= _MOST_REPORTED:
         for metric in metrics:
             yield from _describe_metric(metric)
@@ -131,6 +131,9 @@ def _describe_test(validation: Validation) -> Iterator[str]:
         f"On {cases:,} test cases, the coverage of the {len(metrics)} metrics ranged from {percent(min(coverages))} to "
         f"{percent(max(coverages))}, with a median of {percent(median(coverages))}."
     )
+    if groups := sorted({group for metric in metrics for group in metric.poor_groups}):
+        count = sum(bool(metric.poor_groups) for metric in metrics)
+        yield f"For {count} of them, it was lower than chance explains in some of the groups ({listed(groups, 10)})."
 
 
 def _describe_metric(metric: MetricValidation) -> Iterator[str]:

@@ -26,7 +26,7 @@ _FINDINGS = {
 def describe_luck(metric: MetricValidation, validation: Validation) -> str:
     """Whether the coverage agrees with the promise."""
     if validation.joint is not None and metric.luck.finding is not Finding.UNDER:
-        return "The promise is about all metrics at once, so each by itself is covered more often."
+        return "The finding for all metrics at once, above, is the one that counts." + _about_groups(metric.poor_groups)
     return _describe_finding(metric.observed, metric.luck, metric.poor_groups, metric.promised, validation)
 
 
@@ -58,11 +58,16 @@ def _describe_finding(
         f"{finding}: with {luck.calibrated:,} calibration cases and {luck.tested:,} test cases, 19 of 20 studies "
         f"would find {usual}."
     )
-    if poor_groups:
-        sentence += f" Each group has a promise of its own, and it was not kept for {name_poor_groups(poor_groups)}."
+    sentence += _about_groups(poor_groups)
     if reused := len(validation.results.reused_rows):
         sentence += f" But {reused:,} of the test's patients calibrated, so this is no independent check."
     return sentence
+
+
+def _about_groups(poor_groups: Mapping[str, Observed]) -> str:
+    if not poor_groups:
+        return ""
+    return f" Each group has a promise of its own, and it was not kept for {name_poor_groups(poor_groups)}."
 
 
 def describe_misses(metric: MetricValidation, shell: Shell) -> str:
