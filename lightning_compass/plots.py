@@ -11,7 +11,7 @@ from torch import Tensor
 from lightning_compass._tensors import plain
 from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.agreement import compute_agreement
-from lightning_compass.conformal.quantiles import miss_rates
+from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores
 from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.measure.truths.masks import classes_in, on_host, read_mask
@@ -192,7 +192,7 @@ def plot_coverage(
     reach = 1.96 * np.sqrt(share * (1 - share) / n + 1.96**2 / (4 * n**2)) / (1 + 1.96**2 / n)
     ax = _error_bars(ax, evaluation, by, subsets, share, np.abs([share - centre + reach, centre + reach - share]))
     if evaluation.interval.alpha is not None:
-        ax.axhline(1 - sum(miss_rates(evaluation.interval.alpha)), color=_GREY, linestyle="--", label="target")
+        ax.axhline(promised_coverage(evaluation.interval.alpha), color=_GREY, linestyle="--", label="target")
         ax.legend()
     ax.set_ylabel("coverage, with 95% interval")
     return _figure(ax)

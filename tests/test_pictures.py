@@ -13,7 +13,7 @@ import pytest
 import torch
 from arrays import discs, named, scored
 from PIL import Image
-from saved import calibrate, predict, save, study
+from saved import calibrate, predict, run, save, study
 from toys import Model, assert_same, calibrated, lesions, logged_in_test, predicted, tolerating
 
 from lightning_compass import Area, Calibrator, Derived, Dice, Outline, Prediction, Shift, Volume, read_masks
@@ -172,6 +172,8 @@ def test_the_command_and_read_masks_show_the_same_pictures():
     calibrate("--no-outlines")
     predict("--report page.html --images images")
     by_command = pictures_of()
+    run("test state.json predictions labels --report page.html --images images")
+    assert len(pictures_of()) == 6
     calibrator = Calibrator.load("state.json")
     with tolerating("cases that calibrated"):
         calibrator.predict(read_masks("predictions", images="images"))

@@ -8,7 +8,7 @@ from lightning_compass.files.case_rows import CaseRows, as_category
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.tables import column_name
 from lightning_compass.measure.given.cases import needed_columns
-from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES
+from lightning_compass.measure.rows import as_one_cell
 from lightning_compass.problems import MissingReader
 from lightning_compass.settings import Settings
 
@@ -107,11 +107,7 @@ class CaseColumns:
         if rows is None or column_name(heading) in self._fields:
             return self.read(heading, names, str)
         column = rows.table.require(heading)
-        texts = []
-        for name in names:
-            values = rows.values_in(column, name, as_category) or {NO_VALUE}
-            texts.append(values.pop() if len(values) == 1 else SEVERAL_VALUES)
-        return texts
+        return [as_one_cell(rows.values_in(column, name, as_category)) for name in names]
 
     def _table_with(self, heading: str) -> CaseRows | None:
         return next((rows for rows in self._tables if column_name(heading) in rows.table.headings), None)

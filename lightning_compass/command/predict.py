@@ -25,7 +25,7 @@ from lightning_compass.command.outputs import (
 from lightning_compass.command.pictures import take_pictures
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.lesion_results import LesionIntervals
-from lightning_compass.conformal.quantiles import miss_rates
+from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.mask_writing import write_mask
@@ -36,7 +36,7 @@ from lightning_compass.report.interval_table import write_results
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.lesion_tables import write_lesions
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
-from lightning_compass.report.numbers import number
+from lightning_compass.report.numbers import exact_percent, number
 from lightning_compass.report.thresholds import count_verdicts, describe_risk
 from lightning_compass.store.folder import MOST_OUTLINED
 
@@ -149,8 +149,10 @@ def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineM
 
 def _print_verdicts(results: Results, thresholds: Mapping[str, float], calibrator: FolderCalibrator) -> None:
     for name, (threshold, counts) in count_verdicts(results, thresholds).items():
-        print(f"  {name}, against {threshold}: {', '.join(f'{count} {verdict}' for verdict, count in counts.items())}")
-    print(f"  {describe_risk(Promise.of(calibrator.calibration, calibrator.settings), thresholds)}")
+        counted = ", ".join(f"{count} {verdict}" for verdict, count in counts.items())
+        print(f"  {name}, against {threshold}: {counted}")
+    promise = Promise.of(calibrator.calibration, calibrator.settings)
+    print(f"  {describe_risk(promise, thresholds)}")
 
 
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
@@ -160,7 +162,7 @@ def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
     except ValueError as error:
         tell("warning", f"There is no cohort mean. {error}")
         return {}
-    print(f"The cohort's mean, with its {100 - 100 * sum(miss_rates(calibrator.alpha)):.6g}% interval:")
+    print(f"The cohort's mean, with its {exact_percent(promised_coverage(calibrator.alpha))} interval:")
     for name, interval in means.items():
         mean, lower, upper = (number(float(value)) for value in (interval.estimate, interval.lower, interval.upper))
         print(f"  {name}: {mean} {interval.unit} ({lower} to {upper})")

@@ -19,7 +19,6 @@ _FEWEST_CASES = 3
 class Agreement:
     """
     Attributes:
-        count: The rows that have both a finite estimate and a finite truth.
         bias: The mean of the estimate less the truth.
         bias_limits: Its 95% confidence limits, from Student's t.
         limits: The limits of agreement, which are the bias less and plus 1.96 standard deviations of the differences
@@ -28,7 +27,6 @@ class Agreement:
         icc_limits: Its 95% confidence limits.
     """
 
-    count: int
     bias: float
     bias_limits: tuple[float, float]
     limits: tuple[float, float]
@@ -58,7 +56,6 @@ def compute_agreement(estimate: Tensor, truth: Tensor) -> Agreement | None:
     bias_margin = float(t.ppf((1 + CONFIDENCE) / 2, count - 1)) * deviation / math.sqrt(count)
     icc, icc_limits = compute_icc(ratings)
     return Agreement(
-        count=count,
         bias=bias,
         bias_limits=(bias - bias_margin, bias + bias_margin),
         limits=(bias - _NORMAL_QUANTILE * deviation, bias + _NORMAL_QUANTILE * deviation),

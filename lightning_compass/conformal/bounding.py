@@ -54,7 +54,7 @@ class Results:
         cells: In a test, each case's row of the user's table, as in `Rows`.
         coverage_curves: In a test, as `compute_coverage_curves` gives them.
         warned_cases: Which cases the problems are about, where they are about some.
-        reused_rows: Those that are sure enough to have calibrated for a warning, or whose patients have.
+        reused_rows: The cases that get a warning because they calibrated, or because their patients did.
         problems: What these cases say about the guarantee.
         remarks: What is worth a line, and no warning.
     """
@@ -89,9 +89,12 @@ class Results:
         evaluations = {}
         for name, interval in self.intervals.items():
             has_truth = where(~self.missing[name])
-            interval = replace(interval, row_names=self.names)
-            own = selected(interval, has_truth), self.truths[name][has_truth], selected(groups, has_truth)
-            evaluations[name] = Evaluation(*own, self.coverage_curves.get(name, []))
+            evaluations[name] = Evaluation(
+                interval=selected(replace(interval, row_names=self.names), has_truth),
+                truth=self.truths[name][has_truth],
+                groups=selected(groups, has_truth),
+                coverage_curve=self.coverage_curves.get(name, []),
+            )
         return evaluations
 
     def dice_bounds(self) -> dict[str, Tensor]:
@@ -123,6 +126,7 @@ class Bounder:
                 split_cp[name] = Bounds(*split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest))
         codes = cases.as_new_cases().fingerprints
         outline_betas = self.outline_betas(cases) if cases.rows.outlines else {}
+        novelty = self._calibration.novelty().scores(cases.rows.features)
         return Results(
             intervals=self.intervals(cases),
             position=cases.rows.position,
@@ -135,9 +139,7 @@ class Bounder:
             dice=cases.dice(),
             outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
             lesions=self.lesions(cases),
-            novelty=self._calibration.novelty()
-            .scores(cases.rows.features)
-            .masked_fill(cases.rows.is_skipped, torch.nan),
+            novelty=novelty.masked_fill(cases.rows.is_skipped, torch.nan),
             patients=cases.number_patients() if cases.truths else None,
             cells=cases.rows.cells,
         )

@@ -106,11 +106,14 @@ class Cases:
         rows = self.rows
         codes = rows.identity.image if rows.case_ids is None else rows.identity.case
         cells = rows.cells or [{}]
-        for heading in (heading for heading in cells[0] if plain_name(heading) in PATIENT_COLUMNS):
+        headings = [heading for heading in cells[0] if plain_name(heading) in PATIENT_COLUMNS]
+        for heading in headings:
             texts = [row[heading] for row in cells]
+            patient_codes = text_codes(texts)
             is_known = torch.tensor([text not in (NO_VALUE, SEVERAL_VALUES) for text in texts])
-            if len(text_codes(texts)[is_known].unique()) < is_known.sum():
-                codes = torch.where(is_known, text_codes(texts), codes)
+            shows_a_patient_twice = len(patient_codes[is_known].unique()) < is_known.sum()
+            if shows_a_patient_twice:
+                codes = torch.where(is_known, patient_codes, codes)
         return case_numbers(codes, values=torch.zeros(len(rows)))
 
     def is_duplicate(self) -> Tensor:

@@ -16,7 +16,7 @@ from lightning_compass.conformal.quantiles import (
     Alpha,
     cases_needed,
     lower_side_of,
-    miss_rates,
+    promised_coverage,
     side_rates,
 )
 from lightning_compass.conformal.results import Scores
@@ -247,10 +247,11 @@ def undercoverage(
 
     ``groups`` has each group's numbers of test and calibration cases. Each group has the luck of its own calibration.
     """
-    promise, cases = 1 - sum(miss_rates(alpha)), sum(tested for tested, _ in groups)
+    promise = promised_coverage(alpha)
+    cases = sum(tested for tested, _ in groups)
     if covered >= promise * cases:
         return None
-    draws = [GroupDraw(tested, calibrated, (1 - promise) * (calibrated + 1)) for tested, calibrated in groups]
+    draws = [GroupDraw.at_the_promise(tested, calibrated, alpha) for tested, calibrated in groups]
     if compute_chances_of_counts(draws)[: covered + 1].sum() > risk:
         return None
     return Problem(

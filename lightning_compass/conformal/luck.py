@@ -11,7 +11,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_compass.conformal.agreement import CONFIDENCE
-from lightning_compass.conformal.quantiles import Alpha, confidence_per_side, conformal_rank, miss_rates
+from lightning_compass.conformal.quantiles import (
+    Alpha,
+    confidence_per_side,
+    conformal_rank,
+    miss_rates,
+    promised_coverage,
+)
 
 TAIL = (1 - CONFIDENCE) / 2
 
@@ -29,6 +35,11 @@ class GroupDraw:
     tested: int
     calibrated: float
     missed_gaps: float
+
+    @staticmethod
+    def at_the_promise(tested: int, calibrated: float, alpha: Alpha) -> "GroupDraw":
+        """For a calibration whose mean coverage is just what it promises, whatever its ranks are."""
+        return GroupDraw(tested, calibrated, (1 - promised_coverage(alpha)) * (calibrated + 1))
 
 
 def count_missed_gaps(calibrated: int, alpha: Alpha, confidence: float | None) -> int:

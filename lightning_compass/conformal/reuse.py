@@ -40,9 +40,8 @@ def find_reused_rows(
     else:
         sign = "masks and truths" if cases.rows.case_ids is None else "ids and truths"
         rows = _with_the_same_truths(calibration, cases, rows)
-    other_scans = [
-        row for row, name in enumerate(cases.names) if name in evidence.of_calibrated_patients and row not in rows
-    ]
+    of_known_patients = {row for row, name in enumerate(cases.names) if name in evidence.of_calibrated_patients}
+    other_scans = sorted(of_known_patients.difference(rows))
 
     problems = []
     if rows:

@@ -256,7 +256,15 @@ def where(is_chosen: Tensor) -> Tensor:
 
 def shared_cells(cells_by_row: Sequence[dict[str, str]]) -> dict[str, str]:
     """For rows that become one case. A column in which they differ, such as the date, has no one value for it."""
-    shared = {}
-    for column, text in cells_by_row[0].items():
-        shared[column] = text if all(cells[column] == text for cells in cells_by_row) else SEVERAL_VALUES
-    return shared
+    return {column: as_one_cell({cells[column] for cells in cells_by_row}) for column in cells_by_row[0]}
+
+
+def as_one_cell(texts: set[str]) -> str:
+    """A case's cell, from the texts that its rows have in one column.
+
+    >>> as_one_cell({"north"}), as_one_cell({"north", "south"}), as_one_cell(set())
+    ('north', '(several values)', '(no value)')
+    """
+    if len(texts) > 1:
+        return SEVERAL_VALUES
+    return next(iter(texts), NO_VALUE)

@@ -28,7 +28,7 @@ from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem, Shell
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.lesions import about_calibrated_lesions, lesion_betas_by_key, lesion_figures
-from lightning_compass.report.numbers import by_group
+from lightning_compass.report.numbers import by_group, exact_percent
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
@@ -227,8 +227,8 @@ def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -
     single = preview.split_cp_bounds(margins[name])[0]
     rate = 1 - (side_rates(alpha)[0] or 0)
     return (
-        f"the Dice score's lower bound, which holds in {100 * rate:.6g}% of cases, is {own.mean():.3f} on average, and "
-        f"one bound for all {single.mean():.3f}"
+        f"the Dice score's lower bound, which holds in {exact_percent(rate)} of cases, is {own.mean():.3f} on average, "
+        f"and one bound for all {single.mean():.3f}"
     )
 
 

@@ -54,10 +54,12 @@ def count_verdicts(results: Results, thresholds: Mapping[str, float]) -> dict[st
     if results.lesions is not None:
         intervals |= {f"{LESIONS}/{name}": interval for name, interval in results.lesions.intervals.items()}
     found = {}
-    for name in filter(thresholds.__contains__, intervals):
-        verdicts = intervals[name].verdict(thresholds[name])
+    for name, interval in intervals.items():
+        if name not in thresholds:
+            continue
+        verdicts = interval.verdict(thresholds[name])
         counts = {verdict: verdicts.count(verdict) for verdict in (ABOVE, BELOW, UNCLEAR)}
-        found[name] = describe_threshold(thresholds[name], intervals[name].unit), counts
+        found[name] = describe_threshold(thresholds[name], interval.unit), counts
     return found
 
 

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from lightning_compass._wording import as_label, listed, plain_name
 from lightning_compass.measure.identity import is_blank_id
-from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES
+from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES, as_one_cell
 
 T = TypeVar("T")
 _INDEX = "(the index)"
@@ -68,8 +68,7 @@ class CaseTable:
         rows = self._rows_of(position, name)
         texts = {}
         for key, column in self._every_column.items():
-            own = {as_cell_text(column[row]) for row in rows}
-            texts[str(key)] = own.pop() if len(own) == 1 else SEVERAL_VALUES
+            texts[str(key)] = as_one_cell({as_cell_text(column[row]) for row in rows})
         return texts | dict(self._fields.get(str(name), {}))
 
     def check_length(self, cases: int) -> None:

@@ -15,7 +15,6 @@ from lightning_compass.conformal.cases import assemble
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.warned_cases import find_odd_cases
 from lightning_compass.measure.boundaries import image_on_grid
-from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.predicted import Predicted
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Position, Rows
@@ -109,7 +108,8 @@ class Gallery:
         claims = [claim for claim in self._list_claims(rows, keys) if claim.key in row_of]
 
         kept = {}
-        for key in (claim.key for claim in choose([*_list_claims_of(self._kept.values()), *claims])):
+        for winner in choose([*_list_claims_of(self._kept.values()), *claims]):
+            key = winner.key
             if key in self._kept:
                 kept[key] = self._kept[key]
                 continue
@@ -122,8 +122,6 @@ class Gallery:
 
     def _list_claims(self, rows: Rows, keys: list[RowKey]) -> list[Claim]:
         settings = self._settings
-        if "latent" not in rows.features:  # a saved case gets them only once all have been measured
-            rows = with_estimates_as_features(rows)
         calibration, rows = made_comparable(self._calibration, rows, settings)
 
         dice_bounds = {}

@@ -30,14 +30,14 @@ def first_look(outcome: Outcome, calibration: Calibration, settings: Settings) -
     """Of a prediction or of a test."""
     results = outcome.results
     yield heading(2, "Look at these cases first")
-    yield paragraph(
-        f"They are picked from the {len(results.names):,} {'tested' if results.truths else 'predicted'} cases.",
-        "Their numbers are in the order of loading, which is not the data set's."
-        if is_numbered_as_loaded(results)
-        else "",
-        "" if results.warned_cases else "No case has a warning of its own.",
-        "The promise holds over all cases, and not among those that are picked in this way.",
-    )
+    sentences = [
+        f"They are picked from the {len(results.names):,} {'tested' if results.truths else 'predicted'} cases."
+    ]
+    if is_numbered_as_loaded(results):
+        sentences.append("Their numbers are in the order of loading, which is not the data set's.")
+    if not results.warned_cases:
+        sentences.append("No case has a warning of its own.")
+    yield paragraph(*sentences, "The promise holds over all cases, and not among those that are picked in this way.")
     # The most novel come first, and those that the step skipped not at all.
     by_novelty = results.novelty.nan_to_num(-1).argsort(descending=True, stable=True)
     by_novelty = by_novelty[~results.novelty[by_novelty].isnan()]
@@ -70,9 +70,10 @@ def _warned(results: Results, by_novelty: list[int]) -> Iterator[str]:
 
 
 def _lowest_dice_bounds(results: Results, by_novelty: Tensor) -> Iterator[str]:
-    if not results.dice_bounds() or not len(by_novelty):
+    bounds_by_metric = results.dice_bounds()
+    if not bounds_by_metric or not len(by_novelty):
         return
-    bounds, lowest_metrics = find_lowest_bounds(results.dice_bounds())
+    bounds, lowest_metrics = find_lowest_bounds(bounds_by_metric)
     rows = by_novelty[bounds[by_novelty].argsort(stable=True)][:_MOST_RANKED].tolist()
     metrics = [lowest_metrics[row] for row in rows]
     estimates = [float(results.intervals[name].estimate[row]) for name, row in zip(metrics, rows, strict=True)]

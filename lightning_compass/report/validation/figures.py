@@ -208,8 +208,10 @@ class Validation:
 
     def _validate_jointly(self) -> JointValidation | None:
         results, alpha = self.results, self.settings.alpha
+        if not self.settings.guarantee.joint or len(results.intervals) < 2:
+            return None
         is_covered, has_truths = results.covers_jointly()
-        if not self.settings.guarantee.joint or len(results.intervals) < 2 or not has_truths.any():
+        if not has_truths.any():
             return None
         cases = where(has_truths)
         no_widths = torch.full((len(cases),), torch.nan)
@@ -222,8 +224,10 @@ class Validation:
     def _find_poor_groups(self, alpha: Alpha, tally: "_Tally", sizes: Mapping[str, int]) -> dict[str, Observed]:
         """The groups share the chance of a false finding."""
         members = rows_by_group(selected(self.results.groups, tally.case_rows))
+        if len(members) < 2:  # the finding for all rows is then about that group
+            return {}
         poor = {}
-        for group, rows in sorted(members.items()) if len(members) > 1 else ():
+        for group, rows in sorted(members.items()):
             observed = tally.observe(rows)
             luck = self._weigh_luck(alpha, observed, tally.case_rows[rows].unique(), sizes, TAIL / len(members))
             if luck.finding is Finding.UNDER:
@@ -253,7 +257,7 @@ class Validation:
             return GroupDraw(tested, calibrated, count_missed_gaps(calibrated, alpha, promise.confidence))
         # Weighted cases are worth fewer, and their threshold has no one rank.
         worth = calibrated * promise.effective_sample_size / self.calibration.group_sizes.total()
-        return GroupDraw(tested, worth, (1 - promised_coverage(alpha)) * (worth + 1))
+        return GroupDraw.at_the_promise(tested, worth, alpha)
 
 
 @dataclass(frozen=True)
