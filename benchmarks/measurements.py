@@ -24,10 +24,10 @@ from lightning_compass import (
     conformal_quantile,
 )
 from lightning_compass.conformal.quality import interval_scores
-from lightning_compass.measure.responses import jumpy, probing
-from lightning_compass.measure.responses.ruler import Ruler
+from lightning_compass.measure.responses import discontinuous, probing
+from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.metrics.grid import Grid
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 
 ALPHA, SPLITS, SAME = 0.1, 200, nn.Identity()
 
@@ -99,8 +99,10 @@ def print_speed() -> None:
     shape_filter.SetComputePerimeter(False)
 
     def ours() -> None:
-        ruler = Ruler(Diameter(unit="mm"), grid, tuple(logits.shape[2:]), ScoreMap(logits))
-        jumpy.at_shifts(ruler, probing.logit_probes(ruler.scores, {"": ruler}, {}, False)[""])
+        calculator = LogitCalculator(Diameter(unit="mm"), grid, tuple(logits.shape[2:]), LogitMap(logits))
+        discontinuous.at_perturbations(
+            calculator, probing.logit_probes(calculator.logit_map, {"": calculator}, {}, False)[""]
+        )
 
     print("A diameter with its spread over SimpleITK's:", *time_ratios(lambda: shape_filter.Execute(image), [ours], 15))
 

@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from torch.utils.data import DataLoader
 
 from lightning_compass import CompassCallback, Outline, conformal_quantile
-from lightning_compass.measure.outline_ranks import RanksByScores, signed_distances
+from lightning_compass.measure.outline_ranks import RanksByLogits, signed_distances
 
 ALPHA, TOLERANCE, SPLITS = 0.1, 0.05, 100
 
@@ -22,7 +22,7 @@ def ranks_of(margin: torch.Tensor) -> dict[str, np.ndarray]:
     """Under each way, the beta at which each pixel is undecided."""
     own, steps = margin.numpy() > 0, np.ones(margin.ndim)
     return {
-        "ours": RanksByScores(own, steps, margin).ranks,
+        "ours": RanksByLogits(own, steps, margin).ranks,
         "threshold": margin.abs().numpy(),
         "dilation": np.abs(signed_distances(own, steps)) if own.any() else np.full(own.shape, np.inf, np.float32),
     }

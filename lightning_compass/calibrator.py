@@ -36,7 +36,7 @@ from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.lesions import Lesions
 from lightning_compass.metrics.outline import OUTLINE, Outline
-from lightning_compass.problems import Problem, Shell, notice, warn, worded_for
+from lightning_compass.problems import Interface, Problem, notice, warn, worded_for
 from lightning_compass.report import summary
 from lightning_compass.report.latest import Latest, Outcome, Promise
 from lightning_compass.report.page import Report
@@ -109,7 +109,7 @@ class Calibrator:
     (tensor([392.], dtype=torch.float64), tensor([408.], dtype=torch.float64))
     """
 
-    _shell = Shell.ARRAYS
+    _interface = Interface.ARRAYS
 
     def __init__(
         self,
@@ -145,7 +145,7 @@ class Calibrator:
         state = from_plain(read_state(Path(path)))
         if state.calibration is None:
             raise ValueError(f"{path} holds a callback's directions and no calibration. Save it after validate.")
-        with worded_for(cls._shell):
+        with worded_for(cls._interface):
             calibrator = cls(**stored_arguments(state, metric, shift))
         calibrator._network = stored_network(state.calibration)
         calibrator._start_afresh(state)
@@ -176,7 +176,7 @@ class Calibrator:
         """Each metric's `Evaluation` in the latest test, and any ``"lesions"``. It has ``to_pandas()``."""
         latest = self._latest_results()
         if latest.test is None:
-            raise RuntimeError(_NOT_TESTED.worded(self._shell))
+            raise RuntimeError(_NOT_TESTED.worded(self._interface))
         return Evaluations(with_lesions(latest.evaluations, latest.test.results.lesions))
 
     @property
@@ -184,7 +184,7 @@ class Calibrator:
         """Each metric's intervals in the latest prediction."""
         latest = self._latest_results()
         if latest.prediction is None:
-            raise RuntimeError(_NOT_PREDICTED.worded(self._shell))
+            raise RuntimeError(_NOT_PREDICTED.worded(self._interface))
         return latest.prediction.results.as_returned()
 
     def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
@@ -200,7 +200,7 @@ class Calibrator:
         settings = self._given_settings().for_dims(measurements.dims)
         compatibility.check_same_settings(measurements, settings, self._directions(settings))
         _check_has_shift_key(measurements, settings)
-        with worded_for(self._shell):
+        with worded_for(self._interface):
             self._calibrate(measurements, self._state_for(measurements, settings))
         self._warn_of_problems()
         return self
@@ -228,7 +228,7 @@ class Calibrator:
         measurements = self._measure_new(predictions, None, table, is_test=False)
         if self._settings.shift.kind == "function":
             _check_has_shift_key(measurements, self._settings)
-        with worded_for(self._shell):
+        with worded_for(self._interface):
             return self._adapt(measurements)
 
     def undo_adapt(self) -> None:
@@ -239,7 +239,7 @@ class Calibrator:
     def shift_p_value(self, predictions: Predictions, table: Any = None) -> float:
         """Test whether these unlabelled cases look like the calibration cases. Small means that they do not."""
         measurements = self._measure_new(predictions, None, table, is_test=False)
-        with worded_for(self._shell):
+        with worded_for(self._interface):
             return self._shift_p_value(measurements)
 
     def summary(self, *, by: By = None, threshold: Threshold = None) -> str:
@@ -252,9 +252,9 @@ class Calibrator:
             threshold: Also count the cases whose whole interval lay above or below this number, and those for which
                 that was wrong. A mapping gives some metrics a threshold each.
         """
-        lines = [summary.summary(self._state, self._settings, self._shell)]
+        lines = [summary.summary(self._state, self._settings, self._interface)]
         if threshold is not None and self._latest_results().test is None:
-            raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.worded(self._shell)}")
+            raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.worded(self._interface)}")
         if (validation := self._validate(by, self._assign_thresholds(threshold))) is not None:
             lines.append(self._describe(validation))
             lines += [f"  warning: {message}" for message in validation.test.warnings]
@@ -282,16 +282,16 @@ class Calibrator:
         latest = self._latest_results().named(ids)
         latest.check_alpha(settings.alpha)
         if cohort and latest.prediction is None:
-            raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.worded(self._shell)}")
+            raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.worded(self._interface)}")
         means = summary.cohort_means(calibration, latest, settings.alpha) if cohort else {}
         thresholds = self._assign_thresholds(threshold)
         validation = self._validate(by, thresholds)
-        Report(self._state, settings, self._shell, latest, validation, thresholds, means).write(Path(path))
+        Report(self._state, settings, self._interface, latest, validation, thresholds, means).write(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the calibration to a JSON file, which is replaced only by a whole one."""
         if self._state.calibration is None and not self._state.directions:
-            raise RuntimeError(_NOTHING_TO_SAVE.worded(self._shell))
+            raise RuntimeError(_NOTHING_TO_SAVE.worded(self._interface))
         write_state(Path(path), to_plain(self._state, self._settings))
 
     # The shells build on what follows: first the settings and the state.
@@ -317,7 +317,7 @@ class Calibrator:
         return recipe if recipe is not None and is_about(recipe, settings) else None
 
     def _usable_calibration(self) -> Calibration:
-        return self._state.usable_calibration(self._settings, self._shell)
+        return self._state.usable_calibration(self._settings, self._interface)
 
     def _latest_results(self) -> Latest:
         return Latest() if self._state.calibration is None else self._latest
@@ -339,7 +339,7 @@ class Calibrator:
         for problem in [] if calibration is None else summary.problems_of(calibration, self._settings):
             if problem not in self._warned:
                 self._warned.add(problem)
-                self._warn(problem.worded(self._shell))
+                self._warn(problem.worded(self._interface))
 
     # The statistics, for cases that have been measured.
 
@@ -364,9 +364,9 @@ class Calibrator:
         outcome = None
         if results is not None:
             for remark in results.remarks:
-                self._remark(remark.worded(self._shell))
+                self._remark(remark.worded(self._interface))
             promise = Promise.of(self._usable_calibration(), self._settings)
-            warnings = [problem.worded(self._shell) for problem in results.problems]
+            warnings = [problem.worded(self._interface) for problem in results.problems]
             outcome = Outcome.of(results, promise, warnings, place_pictures(galleries, results.position))
         if is_test:
             self._latest = self._latest.after_test(outcome, self._settings.guarantee.is_grouped)
@@ -375,7 +375,7 @@ class Calibrator:
         return [] if outcome is None else outcome.warnings
 
     def _assign_thresholds(self, threshold: Threshold) -> dict[str, float]:
-        with worded_for(self._shell):
+        with worded_for(self._interface):
             return assign_thresholds(threshold, self._usable_calibration())
 
     def _validate(self, by: By, thresholds: Mapping[str, float]) -> Validation | None:
@@ -383,12 +383,12 @@ class Calibrator:
         if (test := self._latest_results().test) is not None:
             return Validation(test, self._usable_calibration(), self._settings, by, thresholds)
         if by is not None:
-            raise RuntimeError(f"by= divides a test's cases. {_NOT_TESTED.worded(self._shell)}")
+            raise RuntimeError(f"by= divides a test's cases. {_NOT_TESTED.worded(self._interface)}")
         return None
 
     def _describe(self, validation: Validation) -> str:
         present = Promise.of(self._usable_calibration(), self._settings)
-        return describe_validation(validation, self._state, present, self._shell)
+        return describe_validation(validation, self._state, present, self._interface)
 
     def _check_can_adapt(self) -> None:
         calibration, settings = self._usable_calibration(), self._settings
@@ -425,7 +425,7 @@ class Calibrator:
         measurements = self._measure_like_the_calibration(measurer, predictions, truths, table)
         if calibration.weighting is not None and calibration.weighting.kind == "function":
             _check_has_shift_key(measurements, settings)
-        with worded_for(self._shell):
+        with worded_for(self._interface):
             results = self._bound(measurements, is_test)
         if settings.case is None and measurements.rows.names is not None:
             results = results.with_case_ids(results.names)
@@ -444,7 +444,7 @@ class Calibrator:
     ) -> Measurements:
         measurements = self._measure(measurer, predictions, truths, table)
         compatibility.check_same_settings(measurements, measurer.settings, measurer.directions)
-        with worded_for(self._shell):
+        with worded_for(self._interface):
             return compatibility.like_the_calibration(measurements, self._state, self._usable_calibration())
 
     def _measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
@@ -460,7 +460,7 @@ class Calibrator:
         return replace(
             measurer,
             settings=settings,
-            with_scores=state.has_scores,
+            with_logits=state.has_logits,
             doubts_1_mm=doubts_1_mm,
             may_lack_images=True,
             drawing=drawing,
@@ -470,8 +470,8 @@ class Calibrator:
         settings = self._settings
         compatibility.check_needs_no_network(settings)
         recipe = self._folder_recipe(settings)
-        with_scores = None if recipe is None else recipe.has_scores
-        return CaseMeasurer(settings, self._directions(settings), conventions, recipe, with_truth, with_scores)
+        with_logits = None if recipe is None else recipe.has_logits
+        return CaseMeasurer(settings, self._directions(settings), conventions, recipe, with_truth, with_logits)
 
     def _measure(
         self, measurer: CaseMeasurer, predictions: Predictions, truths: Any, table: Any, skips_unlabelled: bool = True
@@ -499,12 +499,12 @@ class Calibrator:
     def _state_for(self, measurements: Measurements, settings: Settings) -> State:
         """The state that a calibration on plain predictions goes into."""
         state = self._state.without_calibration().without_stale_directions(settings)
-        evidence, has_scores = measurements.evidence, not measurements.rows.lacks_scores.any()
+        evidence, has_logits = measurements.evidence, not measurements.rows.lacks_logits.any()
         seen_labels = _seen_labels(measurements, settings)
         if (recipe := self._folder_recipe(settings)) is not None:
-            folder = replace(recipe, has_scores=has_scores, has_met_1_mm=evidence.has_1_mm, seen_labels=seen_labels)
+            folder = replace(recipe, has_logits=has_logits, has_met_1_mm=evidence.has_1_mm, seen_labels=seen_labels)
             return replace(state, folder=folder)
-        arrays = ArrayRecipe(has_scores, evidence.structures, evidence.is_renumbered, evidence.has_1_mm, seen_labels)
+        arrays = ArrayRecipe(has_logits, evidence.structures, evidence.is_renumbered, evidence.has_1_mm, seen_labels)
         return replace(state, arrays=arrays)
 
     def _returns_outline(self) -> bool:

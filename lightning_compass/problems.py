@@ -18,7 +18,7 @@ class CompassWarning(UserWarning):
     """The intervals may be invalid, or needlessly wide. The message names the cause and the remedy."""
 
 
-class Shell(Enum):
+class Interface(Enum):
     """The three ways in."""
 
     CALLBACK = "callback"
@@ -36,7 +36,7 @@ class Problem:
         arrays: The remedy for a user of `Calibrator`.
         command: The remedy for a user of the command line.
 
-    >>> Problem("There are too few cases.", arrays="Raise alpha.", command="Raise --alpha.").worded(Shell.COMMAND)
+    >>> Problem("There are too few cases.", arrays="Raise alpha.", command="Raise --alpha.").worded(Interface.COMMAND)
     'There are too few cases. Raise --alpha.'
     """
 
@@ -45,17 +45,17 @@ class Problem:
     arrays: str = ""
     command: str = ""
 
-    def worded(self, shell: Shell) -> str:
-        remedy = getattr(self, shell.value)
+    def worded(self, interface: Interface) -> str:
+        remedy = getattr(self, interface.value)
         return f"{self.finding} {remedy}".strip()
 
 
 class ProblemError(ValueError):
-    """An error with a remedy for each shell. Its own text has that of ``shell``, and another shell words it anew."""
+    """An error with a remedy for each interface. Its own text has the remedy for ``interface``."""
 
-    def __init__(self, problem: Problem | str, shell: Shell = Shell.CALLBACK) -> None:
+    def __init__(self, problem: Problem | str, interface: Interface = Interface.CALLBACK) -> None:
         self.problem = Problem(problem) if isinstance(problem, str) else problem
-        super().__init__(self.problem.worded(shell))
+        super().__init__(self.problem.worded(interface))
 
 
 class Unreadable(ProblemError):
@@ -65,8 +65,8 @@ class Unreadable(ProblemError):
 class BadCase(ProblemError):
     """One case cannot be measured, and the others still can. The finding names the case or its file."""
 
-    def __init__(self, problem: Problem | str, shell: Shell = Shell.ARRAYS) -> None:
-        super().__init__(problem, shell)
+    def __init__(self, problem: Problem | str, interface: Interface = Interface.ARRAYS) -> None:
+        super().__init__(problem, interface)
 
 
 class MissingReader(ImportError):
@@ -74,12 +74,12 @@ class MissingReader(ImportError):
 
 
 @contextmanager
-def worded_for(shell: Shell) -> Iterator[None]:
+def worded_for(interface: Interface) -> Iterator[None]:
     """Give a `ProblemError` that leaves the block this shell's remedy."""
     try:
         yield
     except ProblemError as error:
-        error.args = (error.problem.worded(shell),)
+        error.args = (error.problem.worded(interface),)
         raise
 
 

@@ -15,7 +15,7 @@ from lightning_compass.command.structures import doubt_numbered_objects, remark_
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.files.folders import read_folder
 from lightning_compass.files.mask_folder import MaskFolder
-from lightning_compass.measure.given.saved import NoScores
+from lightning_compass.measure.given.saved import NoLogits
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.store.folder import FolderRecipe
 
@@ -59,11 +59,11 @@ class _Study:
         recipe = first_recipe(self._options, self._folder, self._labels.cases)
         if takes_each_label(recipe) and self._labels.rows is not None:
             recipe = self._with_labels_that_the_table_needs(recipe)
-        recipe, measurements = self._measure_with_or_without_scores(recipe)
+        recipe, measurements = self._measure_with_or_without_logits(recipe)
         complete = with_all_labels(recipe, self._options, measurements.evidence.labels)
         if complete == recipe:
             return recipe, measurements
-        return self._measure_with_or_without_scores(complete)
+        return self._measure_with_or_without_logits(complete)
 
     def without_unlabelled_structures(self, recipe: FolderRecipe, measurements: Measurements) -> FolderRecipe:
         truths = {name: each.truth for name, each in measurements.rows.measurements.items()}
@@ -116,12 +116,12 @@ class _Study:
             return with_all_labels(recipe, self._options, labels_in(self._labels.cases))
         return recipe
 
-    def _measure_with_or_without_scores(self, recipe: FolderRecipe) -> tuple[FolderRecipe, Measurements]:
+    def _measure_with_or_without_logits(self, recipe: FolderRecipe) -> tuple[FolderRecipe, Measurements]:
         try:
             return recipe, self._measure(recipe)
-        except NoScores as reason:
+        except NoLogits as reason:
             self._remarks.append(f"the masks alone calibrate, since {reason.problem.finding}")
-        recipe = replace(recipe, has_scores=False)
+        recipe = replace(recipe, has_logits=False)
         return recipe, self._measure(recipe)
 
     def _measure(self, recipe: FolderRecipe) -> Measurements:

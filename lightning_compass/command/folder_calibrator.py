@@ -16,19 +16,19 @@ from lightning_compass.command.messages import tell
 from lightning_compass.command.workers import mapped
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.fallbacks import without_scores
+from lightning_compass.conformal.fallbacks import without_logits
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.measure.given.cases import GivenCase, GivenCases
 from lightning_compass.measure.given.measurer import CaseMeasurer, KeepLesionMap, KeepOutline, MeasuredCase
 from lightning_compass.measure.given.parts import CasePart, OpenedCase
-from lightning_compass.measure.given.saved import NoScores
+from lightning_compass.measure.given.saved import NoLogits
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.metrics.region import Region
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import BadCase, Shell
+from lightning_compass.problems import BadCase, Interface
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.page import Report
 from lightning_compass.report.pictures.gallery import Picture
@@ -47,7 +47,7 @@ class FolderCalibrator(Calibrator):
         keep_lesion_map: It gets each new scan's numbered lesions, in the process that measures it.
     """
 
-    _shell = Shell.COMMAND
+    _interface = Interface.COMMAND
     workers = 1
     failures: Sequence[str] = ()
     keep_lesion_map: KeepLesionMap | None = None
@@ -86,7 +86,7 @@ class FolderCalibrator(Calibrator):
             guarantee, joint=options.joint or guarantee.joint, confidence=options.confidence or guarantee.confidence
         )
         calibrator.workers = options.workers
-        if options.masks_only and calibrator.state.has_scores:
+        if options.masks_only and calibrator.state.has_logits:
             calibrator._use_masks_alone()
         return calibrator
 
@@ -158,7 +158,7 @@ class FolderCalibrator(Calibrator):
         if self.outline is not None:
             measurer = self._measurer_of_new_cases(is_test=False, keep_outline=keep)
             measurer.measure(case)
-        parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_scores=False)
+        parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_logits=False)
         part = next(part for part in parts if recipe is None or structure in part.structures)
         if recipe is not None:
             region = Region.of(part.structures[structure] or None, "softmax", None)
@@ -177,14 +177,14 @@ class FolderCalibrator(Calibrator):
         latest = self._latest.with_shown(pictures=pictures)
         warnings = [*warnings, *(f"A case is left out: {failure}" for failure in self.failures)]
         state, settings = self._state, self._settings
-        Report(state, settings, self._shell, latest, validation, thresholds, cohort or {}, warnings).write(path)
+        Report(state, settings, self._interface, latest, validation, thresholds, cohort or {}, warnings).write(path)
 
     def _use_masks_alone(self) -> None:
-        state = replace(self._state, calibration=without_scores(self.calibration))
+        state = replace(self._state, calibration=without_logits(self.calibration))
         if state.folder is not None:
-            state.folder = replace(state.folder, has_scores=False, tolerance=None)
+            state.folder = replace(state.folder, has_logits=False, tolerance=None)
         if state.arrays is not None:
-            state.arrays = replace(state.arrays, has_scores=False)
+            state.arrays = replace(state.arrays, has_logits=False)
         self.outline = None
         self._start_afresh(state)
 
@@ -220,10 +220,10 @@ class FolderCalibrator(Calibrator):
         attempt = partial(_attempt, measurer, given)
         with closing(mapped(attempt, range(len(given)), min(self.workers, len(given)))) as outcomes:
             for case, outcome in zip(given, outcomes, strict=True):
-                if isinstance(outcome, NoScores) and self._is_calibrating:
+                if isinstance(outcome, NoLogits) and self._is_calibrating:
                     raise outcome
                 if isinstance(outcome, BadCase):
-                    failure = outcome.problem.worded(Shell.COMMAND)
+                    failure = outcome.problem.worded(Interface.COMMAND)
                     if case_column is not None:
                         patient = as_label(case.cells[case_column])
                         self._incomplete.add(patient)

@@ -13,7 +13,7 @@ from lightning_compass.files.images import Images
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.numbering import first_complete, known_names, reading_of_predictions, spellings_of
-from lightning_compass.problems import Shell, worded_for
+from lightning_compass.problems import Interface, worded_for
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
 
@@ -45,7 +45,7 @@ def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
 
 def _members_to_read(members: list[Path], state: State) -> list[Path]:
     assert state.calibration is not None
-    with worded_for(Shell.COMMAND):
+    with worded_for(Interface.COMMAND):
         check_members(state.calibration, len(members))
     if members and not state.calibration.members:
         tell("warning", "The calibration was made without members, so --members is not used. Calibrate with them.")

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from lightning_compass.command.arguments import parse
 from lightning_compass.command.messages import tell
-from lightning_compass.problems import CompassWarning, MissingReader, Shell, worded_for
+from lightning_compass.problems import CompassWarning, Interface, MissingReader, worded_for
 
 _DONE, _NOT_ALL, _REFUSED, _INTERRUPTED = 0, 1, 2, 130
 _MODULES = {"calibrate": "calibrate", "test": "coverage", "predict": "predict"}
@@ -19,7 +19,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), worded_for(Shell.COMMAND):
+        with warnings.catch_warnings(), worded_for(Interface.COMMAND):
             warnings.simplefilter("ignore")  # the readers' own are meant for programmers
             warnings.simplefilter("default", CompassWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))

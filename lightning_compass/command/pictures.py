@@ -13,7 +13,7 @@ from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.scans import read_scan
 from lightning_compass.measure.given.arrays import as_tensor
 from lightning_compass.measure.given.grids import on_grid_of
-from lightning_compass.problems import BadCase, Shell
+from lightning_compass.problems import BadCase, Interface
 from lightning_compass.report.pictures.choice import Ranker, choose, list_keys
 from lightning_compass.report.pictures.gallery import Picture
 from lightning_compass.report.pictures.snapshot import Scene, take_snapshot
@@ -52,7 +52,7 @@ def take_pictures(
             scene = _read_scene(calibrator, predictions, table, name, claim.metric)
         except BadCase as error:
             if named_images is not None:
-                tell("warning", f"The report has no picture of {name}: {error.problem.worded(Shell.COMMAND)}")
+                tell("warning", f"The report has no picture of {name}: {error.problem.worded(Interface.COMMAND)}")
             continue
         pictures.append(Picture(row, claim.kind, claim.metric, take_snapshot(scene)))
     return pictures

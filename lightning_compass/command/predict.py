@@ -104,7 +104,7 @@ def run(options: Namespace) -> Sequence[str]:
 
 def _check_has_probabilities(predictions: MaskFolder, calibrator: FolderCalibrator) -> None:
     folder = predictions.folder
-    if calibrator.state.has_scores and not any(probabilities_of(case.path).exists() for case in folder.cases):
+    if calibrator.state.has_logits and not any(probabilities_of(case.path).exists() for case in folder.cases):
         raise ValueError(
             f"{folder.path} holds no probabilities (.npz). The calibration was made with probabilities. Save them "
             "too, or pass --masks-only."

@@ -47,7 +47,7 @@ def first_recipe(options: Namespace, folder: Folder, cases: Sequence[SavedCase])
         measures=_measures(options.measure, dims),
         dims=dims,
         is_physical=any(_states_spacing(mask.scan) for mask in masks),
-        has_scores=has_probabilities and not options.masks_only and not chosen.of_objects,
+        has_logits=has_probabilities and not options.masks_only and not chosen.of_objects,
         images=None if options.images is None else str(options.images.resolve()),
         tolerance=_outline_tolerance(options, len(structures)),
         has_patients=options.patients is not None,

@@ -133,7 +133,7 @@ class Calibration:
     lacking_structure: UnscoredCases = field(default_factory=UnscoredCases)
     dice: dict[str, Tensor] = field(default_factory=dict)
     members: int | None = None
-    has_scores: bool = True
+    has_logits: bool = True
     fallbacks: dict[str, dict[str, CaseSpreads]] = field(default_factory=dict)
     signs: dict[str, Tensor] = field(default_factory=dict)
     structure_counts: dict[str, StructureCounts] = field(default_factory=dict)

@@ -37,11 +37,11 @@ def with_spreads(
 ) -> Measurement:
     """One metric of whole cases, with ``down``, ``up`` and ``floor`` as its spreads are to have them."""
     measurement = rows.measurements[name]
-    has_scores = not rows.lacks_scores.any()
-    rule = rule_for(metric, directions, conventions, has_scores)
+    has_logits = not rows.lacks_logits.any()
+    rule = rule_for(metric, directions, conventions, has_logits)
 
     band = torch.stack([measurement.down, measurement.up])
-    if not has_scores:
+    if not has_logits:
         band = torch.zeros_like(band)
     if conventions.counts_members and rule is not Rule.ONE_MARGIN:
         band = band + _MEMBER_WEIGHT * measurement.disagreement.T

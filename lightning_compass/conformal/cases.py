@@ -16,7 +16,7 @@ from lightning_compass.conformal.shift import NewCases
 from lightning_compass.measure.identity import BLANK, PATIENT_COLUMNS, case_numbers, repeats, text_codes
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.measure.responses.intervals import Spread
+from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.responses.probing import is_plain, plain_floor_side
 from lightning_compass.measure.rows import (
     NO_VALUE,
@@ -64,7 +64,7 @@ class Cases:
     """
 
     rows: Rows
-    spreads: dict[str, Spread]
+    spreads: dict[str, LinearInputs]
     truths: dict[str, Tensor]
     groups: list[str]
     missing: dict[str, Tensor]
@@ -139,7 +139,7 @@ def assemble(
     for name in rows.measurements:
         metric, directions = settings.metrics[name], choice.get(name)
         measurements[name] = measurement = with_spreads(rows, name, metric, directions, conventions)
-        spreads[name] = _spread(measurement, metric, None if rows.lacks_scores.any() else directions)
+        spreads[name] = _spread(measurement, metric, None if rows.lacks_logits.any() else directions)
         if (truth := measurement.truth) is not None:
             truths[name] = _true_dice(truth) if isinstance(metric, Dice) else truth.value
     rows = replace(rows, measurements=measurements)
@@ -151,7 +151,7 @@ def assemble(
         estimate = derived.values(estimates).clamp(*derived.limits)
         down, up = derived.spreads(estimates, {each: (spread.down, spread.up) for each, spread in inputs.items()})
         lowest, highest = (torch.full_like(estimate, limit) for limit in derived.limits)
-        spreads[name] = Spread(estimate.masked_fill(estimate.isinf(), torch.nan), lowest, highest, down, up)
+        spreads[name] = LinearInputs(estimate.masked_fill(estimate.isinf(), torch.nan), lowest, highest, down, up)
         if name in rows.derived_truths:
             truths[name], missing[name] = rows.derived_truths[name], rows.derived_truths[name].isnan()
         elif truths:
@@ -166,7 +166,7 @@ def assemble(
         if rows.lesions.true is not None:
             truths[MISSED_LESIONS] = rows.lesions.true.missed.value
             missing[MISSED_LESIONS] = truths[MISSED_LESIONS].isnan()
-    if rows.lacks_scores.any() and not conventions.follows_boundaries:  # derived metrics have one margin too
+    if rows.lacks_logits.any() and not conventions.follows_boundaries:  # derived metrics have one margin too
         ones = torch.ones(len(rows), dtype=torch.float64)
         spreads = {name: replace(each, down=ones, up=ones) for name, each in spreads.items()}
     groups = group_labels(settings.guarantee, rows.group_values, next(iter(spreads.values())).estimate)
@@ -179,7 +179,7 @@ def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
     for name, each in rows.measurements.items():
         if each.truth is None:
             continue
-        if (key := tuple(each.truth.clues)) not in verdicts:
+        if (key := tuple(each.truth.observed_encodings)) not in verdicts:
             verdicts[key] = _turns_out_empty(each.truth, rows, is_calibration)
         if (is_empty := verdicts[key]).any():
             truth = each.truth.emptied(is_empty)
@@ -199,7 +199,14 @@ def _turns_out_empty(truth: Truth, rows: Rows, is_whole_set: bool = False) -> Te
     try:
         return truth.turns_out_empty(is_whole_set)
     except UnclearMask as error:
-        row = next((row for row, clues in enumerate(truth.clues) if error.clue in clues), None)
+        row = next(
+            (
+                row
+                for row, observed_encodings in enumerate(truth.observed_encodings)
+                if error.observed in observed_encodings
+            ),
+            None,
+        )
         if row is None:
             raise
         names = rows.case_ids or rows.names
@@ -236,14 +243,14 @@ def model_features(measurement: Measurement) -> Tensor:
     return spread_model.features(measurement.traits, down, up, measurement.floor, measurement.pixels)
 
 
-def _spread(measurement: Measurement, metric: MaskMetric, directions: Directions | None) -> Spread:
+def _spread(measurement: Measurement, metric: MaskMetric, directions: Directions | None) -> LinearInputs:
     down, up = measurement.down + measurement.floor, measurement.up + measurement.floor
     if isinstance(metric, Dice):
         zeros = 0 * measurement.estimate  # NaN for a skipped case
-        return Spread(estimate=zeros + 1, lowest=zeros, highest=zeros + 1, down=down, up=up, is_dice=True)
+        return LinearInputs(estimate=zeros + 1, lowest=zeros, highest=zeros + 1, down=down, up=up, is_dice=True)
     if directions is not None and directions.spread_model is not None:
         down, up = directions.spread_model.spreads(model_features(measurement), down, up, measurement.pixels)
-    return Spread(measurement.estimate, measurement.lowest, measurement.highest, down, up, metric.is_whole)
+    return LinearInputs(measurement.estimate, measurement.lowest, measurement.highest, down, up, metric.is_whole)
 
 
 def _true_dice(truth: Truth) -> Tensor:
@@ -306,7 +313,7 @@ def _by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], i
     if rows.lesions is not None:
         cases.lesions = lesions_by_case(rows, case_of, len(ids))
     cases.identity.mask = torch.zeros_like(firsts).index_add_(0, case_of, rows.identity.mask)
-    cases.lacks_scores = total(rows.lacks_scores) > 0
+    cases.lacks_logits = total(rows.lacks_logits) > 0
     cases.lacks_contrast = total(rows.lacks_contrast) > 0
     sizes = torch.bincount(case_of)[:, None]
     cases.features |= {kind: (total(each) / sizes).float() for kind, each in rows.features.items() if kind != "key"}

@@ -32,7 +32,7 @@ def check_needs_no_network(settings: Settings) -> None:
 
 
 def check_usual_threshold(state: State) -> None:
-    if state.has_scores and state.behaviour is not None and state.behaviour.has_own_threshold:
+    if state.has_logits and state.behaviour is not None and state.behaviour.has_own_threshold:
         raise ValueError(
             "The calibration is about a step that cuts its scores at a threshold of its own, and plain predictions "
             "cannot stand for that step. Use the callback, or a Calibrator that is calibrated on such predictions."
@@ -70,8 +70,8 @@ def check_members(calibration: Calibration, members: int) -> None:
 def like_the_calibration(measurements: Measurements, state: State, calibration: Calibration) -> Measurements:
     """The measurements as the calibration can use them. Raises if it cannot."""
     rows, evidence = measurements.rows, measurements.evidence
-    has_scores = not rows.lacks_scores.any()
-    if state.has_scores and not has_scores:
+    has_logits = not rows.lacks_logits.any()
+    if state.has_logits and not has_logits:
         raise ValueError("The calibration was made with scores, and these cases have none. Measure them with theirs.")
     check_members(calibration, evidence.members)
     if _spread_rules(measurements.conventions) != _spread_rules(state.conventions):
@@ -79,15 +79,15 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     if state.arrays is not None:
         check_same_labels(evidence.structures, "these files", state.arrays.structures, "the calibration's")
 
-    is_outlined_alike = has_scores == state.has_scores
+    is_outlined_alike = has_logits == state.has_logits
     for name, outline in rows.outlines.items():
         check_outline_unit(calibration, name, bool(outline.is_physical.all()))
         is_outlined_alike &= calibration.outlines[name].unit != "px" or not outline.is_physical.any()
     if rows.outlines and not is_outlined_alike:
         raise ValueError("These outlines were not measured as the calibration's were. Give test the predictions.")
 
-    if not state.has_scores:
-        rows = replace(rows, lacks_scores=torch.ones_like(rows.lacks_scores))
+    if not state.has_logits:
+        rows = replace(rows, lacks_logits=torch.ones_like(rows.lacks_logits))
     problems = evidence.problems | set(_new_labels(evidence, state))
     conventions = replace(
         measurements.conventions,

@@ -114,7 +114,7 @@ def _too_wide(calibration: Calibration, name: str, ratio: float, alpha: Alpha, i
         f"Intervals for {name!r} are about {ratio:.1f} times as wide as split conformal prediction's. They are valid, "
         f"but a few badly missed cases make beta {effect}."
     )
-    if not calibration.has_scores:
+    if not calibration.has_logits:
         return Problem(f"{finding} Check the labels, and any images and members.")
     return Problem(
         finding,
@@ -148,7 +148,7 @@ def _widened_by_joint_promise(calibration: Calibration, alpha: Alpha, guarantee:
     """The metrics that pay for another's beta. The spreads of masks alone, and of Dice, are on no common scale."""
     count = len(calibration.scores)
     has_dice = any(scores.is_dice for scores in calibration.scores.values())
-    if not guarantee.joint or count == 1 or (calibration.has_scores and not has_dice):
+    if not guarantee.joint or count == 1 or (calibration.has_logits and not has_dice):
         return []
     together = compared(calibration, alpha, guarantee)
     apart = compared(calibration, _divided(alpha, count), replace(guarantee, joint=False))

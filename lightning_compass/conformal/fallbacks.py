@@ -12,12 +12,12 @@ from lightning_compass._wording import listed, naturally
 from lightning_compass.conformal.calibration import Calibration, CaseSpreads
 from lightning_compass.conformal.linear_scores import score_linearly
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.responses.intervals import Spread
+from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.metrics.outline import OUTLINE
 
-NO_IMAGES = "no images"
-NO_SCORES = "no scores"
-NEITHER = "no scores and no images"
+NO_IMAGES = "no_images"
+NO_LOGITS = "no_logits"
+NEITHER = "no_logits_no_images"
 
 
 def uses_contrast(calibration: Calibration) -> bool:
@@ -29,11 +29,11 @@ def without_images(calibration: Calibration) -> Calibration:
     return calibration.once(NO_IMAGES, lambda: _with_spreads(calibration, calibration.fallbacks[NO_IMAGES]))
 
 
-def without_scores(calibration: Calibration) -> Calibration:
+def without_logits(calibration: Calibration) -> Calibration:
     """For masks alone. It has no outlines, since those were ranked by the scores."""
     fallbacks = calibration.fallbacks
-    if NO_SCORES in fallbacks:
-        rescored = _with_spreads(calibration, fallbacks[NO_SCORES])
+    if NO_LOGITS in fallbacks:
+        rescored = _with_spreads(calibration, fallbacks[NO_LOGITS])
     else:  # an earlier release made it, for which masks alone had one margin
         ones = torch.ones(len(calibration.groups), dtype=torch.float64)
         rescored = _with_spreads(calibration, dict.fromkeys(calibration.scores, CaseSpreads(ones, ones)))
@@ -41,7 +41,7 @@ def without_scores(calibration: Calibration) -> Calibration:
         rescored,
         made_with={key: value for key, value in calibration.made_with.items() if key != OUTLINE},
         outlines={},
-        has_scores=False,
+        has_logits=False,
         fallbacks={NO_IMAGES: fallbacks[NEITHER]} if NEITHER in fallbacks else {},
     )
 
@@ -56,7 +56,7 @@ def _with_spreads(calibration: Calibration, spreads: dict[str, CaseSpreads]) -> 
     scores, previews = {}, {}
     for name, own in calibration.scores.items():
         preview, sides = calibration.previews[name], spreads[name]
-        spread = Spread(
+        spread = LinearInputs(
             own.estimate, preview.lowest, preview.highest, sides.down, sides.up, preview.is_whole, own.is_dice
         )
         scores[name], previews[name] = score_linearly(spread, own.truth, own.is_missing, own.unit)

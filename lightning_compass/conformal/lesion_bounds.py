@@ -18,7 +18,7 @@ from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quantiles import Alpha, hierarchical_quantile
 from lightning_compass.conformal.results import Interval
 from lightning_compass.measure.lesions.records import LesionValues
-from lightning_compass.measure.responses.intervals import LINEAR, Spread
+from lightning_compass.measure.responses.intervals import LINEAR, LinearInputs
 from lightning_compass.measure.rows import selected, where
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
@@ -97,7 +97,7 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
 def usual_rule(calibration: Calibration) -> SpreadRule:
     """The band counts only if every lesion that calibrates has one."""
     assert calibration.lesions is not None
-    return SpreadRule.WITH_BAND if calibration.has_scores and calibration.lesions.has_band else SpreadRule.FLOOR_ALONE
+    return SpreadRule.WITH_BAND if calibration.has_logits and calibration.lesions.has_band else SpreadRule.FLOOR_ALONE
 
 
 def lesion_betas(calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], rule: SpreadRule) -> Tensor:
@@ -127,11 +127,11 @@ def _betas_by_group(
     return betas
 
 
-def _spread(values: LesionValues, rule: SpreadRule) -> Spread:
+def _spread(values: LesionValues, rule: SpreadRule) -> LinearInputs:
     sides = values.floor[:, None].expand(-1, 2)
     if rule is SpreadRule.WITH_BAND:
         sides = sides + values.band
     elif rule is SpreadRule.ONE_MARGIN:
         sides = torch.ones_like(sides)
     lowest = torch.zeros_like(values.estimate)
-    return Spread(values.estimate, lowest, lowest + torch.inf, down=sides[:, 0], up=sides[:, 1])
+    return LinearInputs(values.estimate, lowest, lowest + torch.inf, down=sides[:, 0], up=sides[:, 1])

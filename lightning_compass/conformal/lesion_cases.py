@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.lesions.records import FoundLesions, LesionRows, TrueLesions
-from lightning_compass.measure.responses.intervals import Spread
+from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.rows import Rows, joined, selected, where
 from lightning_compass.measure.truths.truth import Truth
 
@@ -30,11 +30,11 @@ def lesions_by_case(rows: Rows, case_of: Tensor, cases: int) -> LesionRows:
     return LesionRows([joined(scans) for scans in by_case], dims, total(lesions.has_affine) > 0, true)
 
 
-def missed_lesions_spread(rows: Rows) -> Spread:
+def missed_lesions_spread(rows: Rows) -> LinearInputs:
     """The mask says nothing of what it misses, so every case has the estimate 0 and one bound."""
     zeros = torch.zeros(len(rows), dtype=torch.float64).masked_fill(rows.is_skipped, torch.nan)
     ones = torch.ones_like(zeros)
-    return Spread(estimate=zeros, lowest=zeros, highest=zeros + torch.inf, down=ones, up=ones, is_whole=True)
+    return LinearInputs(estimate=zeros, lowest=zeros, highest=zeros + torch.inf, down=ones, up=ones, is_whole=True)
 
 
 def every_lesion(cases: Rows) -> tuple[FoundLesions, Tensor]:

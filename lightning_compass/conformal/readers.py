@@ -102,7 +102,7 @@ def _had_one_input(rows: Rows, first: int, second: int) -> bool:
 
     return (
         ("image" not in rows.features or are_close(rows.features["image"], 1e-4, 1e-6))
-        and are_close(rows.score_marks[:, 0], _LOGIT_ROUNDING, _LOGIT_ROUNDING)
-        and are_close(rows.score_marks[:, 1:], 0, _PLACE_ROUNDING)
+        and are_close(rows.logit_marks[:, 0], _LOGIT_ROUNDING, _LOGIT_ROUNDING)
+        and are_close(rows.logit_marks[:, 1:], 0, _PLACE_ROUNDING)
         and all(are_close(each.estimate, _ESTIMATE_ROUNDING, 0) for each in rows.measurements.values())
     )

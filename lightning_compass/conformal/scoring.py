@@ -8,7 +8,7 @@ import torch
 from lightning_compass.conformal.calibration import Calibration, CaseSpreads, Preview, UnscoredCases
 from lightning_compass.conformal.cases import Cases, added_scans, assemble, with_settled_masks
 from lightning_compass.conformal.drift import signs_to_keep
-from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, describe_unused_images
+from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_LOGITS, describe_unused_images
 from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.lesion_bounds import calibrate_lesions
 from lightning_compass.conformal.linear_scores import beyond_range, score_linearly, settle_scores
@@ -29,7 +29,7 @@ from lightning_compass.conformal.results import Scores
 from lightning_compass.measure.identity import BLANK, repeats, text_codes
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.responses.intervals import Spread
+from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
 from lightning_compass.measure.responses.rules import rule_for
 from lightning_compass.measure.responses.sweep import GRID
@@ -57,7 +57,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     calibration.lacking_structure = _lacking_structure(population)
     calibration.has_readers = has_readers
     calibration.members = evidence.members
-    calibration.has_scores = not rows.lacks_scores.any()
+    calibration.has_logits = not rows.lacks_logits.any()
     calibration.fallbacks = _fallbacks(whole_cases, population, settings, measurements.directions, conventions)
     calibration.signs = signs_to_keep(cases, conventions.uses_contrast, evidence.members)
     calibration.structure_counts = count_odd_structures(population)
@@ -90,9 +90,9 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
 
 def _conventions_for(measurements: Measurements, rows: Rows, settings: Settings) -> Conventions:
     """The contrast is used only if some spread reads it, and every case that calibrates has one."""
-    conventions, has_scores = measurements.conventions, not rows.lacks_scores.any()
+    conventions, has_logits = measurements.conventions, not rows.lacks_logits.any()
     rules = [
-        rule_for(metric, measurements.directions.get(name), conventions, has_scores)
+        rule_for(metric, measurements.directions.get(name), conventions, has_logits)
         for name, metric in settings.metrics.items()
     ]
     is_read = any(rule.reads_boundary for rule in rules) and not settings.needs_curves
@@ -103,13 +103,13 @@ def _fallbacks(
     rows: Rows, population: Cases, settings: Settings, choice: Choice, conventions: Conventions
 ) -> dict[str, dict[str, CaseSpreads]]:
     """The spreads of the labelled cases with less than they brought."""
-    masks_alone = replace(rows, lacks_scores=torch.ones_like(rows.lacks_scores))
+    masks_alone = replace(rows, lacks_logits=torch.ones_like(rows.lacks_logits))
     no_contrast = replace(conventions, uses_contrast=False)
     variants = {}
     if conventions.uses_contrast:
         variants[NO_IMAGES] = rows, no_contrast
-    if not rows.lacks_scores.any() and not settings.needs_network:
-        variants[NO_SCORES] = masks_alone, conventions
+    if not rows.lacks_logits.any() and not settings.needs_network:
+        variants[NO_LOGITS] = masks_alone, conventions
         if conventions.uses_contrast:
             variants[NEITHER] = masks_alone, no_contrast
 
@@ -178,7 +178,7 @@ def _scored(cases: Cases, settings: Settings, choice: Choice) -> Calibration:
     )
 
 
-def _curve_preview(curve: CurveScores, spread: Spread, probe: float) -> Preview:
+def _curve_preview(curve: CurveScores, spread: LinearInputs, probe: float) -> Preview:
     shown = where(curve.is_previewed)
     lower, upper = curve.preview.lower[shown], curve.preview.upper[shown]
     lowest, highest = spread.lowest[shown], spread.highest[shown]

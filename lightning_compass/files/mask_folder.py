@@ -34,7 +34,7 @@ from lightning_compass.measure.given.saved import (
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import Problem, Shell, warn
+from lightning_compass.problems import Interface, Problem, warn
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 MakeReading = Callable[[Folder, FolderRecipe], Reading]
@@ -97,8 +97,8 @@ class MaskFolder(SavedPredictions):
         self._images_by_path: dict[Path, Images] = {}
         self._latest_reading: tuple[FolderRecipe, MakeReading, Reading] | None = None
         has_regions = folder.table is not None and folder.table.has_regions
-        may_have_scores = not (masks_only or structures or has_regions)
-        self.has_scores = may_have_scores and all(probabilities_of(case.path).exists() for case in folder.cases)
+        may_have_logits = not (masks_only or structures or has_regions)
+        self.has_logits = may_have_logits and all(probabilities_of(case.path).exists() for case in folder.cases)
 
     def __getitem__(self, name: str) -> "MaskFile":
         return MaskFile(self, self._cases[name])
@@ -152,7 +152,7 @@ class MaskFile(SavedPrediction):
 
     def __init__(self, masks: MaskFolder, case: SavedCase) -> None:
         vars(self).update(path=case.path, name=case.name, fields=case.fields, fold=case.fold)
-        vars(self).update(has_scores=masks.has_scores, _masks=masks, _fault=case.fault)
+        vars(self).update(has_logits=masks.has_logits, _masks=masks, _fault=case.fault)
 
     _masks: MaskFolder
     _fault: str
@@ -172,11 +172,11 @@ class MaskFile(SavedPrediction):
 
     @property
     def probabilities(self) -> np.ndarray | None:  # type: ignore[override]
-        if not self.has_scores:
+        if not self.has_logits:
             return None
         (part,) = self.open(None).scored_parts(())
-        assert part.scores is not None
-        return _read_only(part.scores.values[0].numpy())
+        assert part.logit_map is not None
+        return _read_only(part.logit_map.values[0].numpy())
 
     @property
     def image(self) -> np.ndarray | None:  # type: ignore[override]
@@ -268,7 +268,7 @@ class MaskFile(SavedPrediction):
         files = self.open(None)
         (part,) = files.parts(())
         for problem in files.evidence.problems_of_files().values():
-            warn(problem.worded(Shell.ARRAYS))
+            warn(problem.worded(Interface.ARRAYS))
         return part
 
 

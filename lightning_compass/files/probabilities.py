@@ -11,9 +11,9 @@ from torch import Tensor
 
 from lightning_compass.files.formats.endings import stem_of
 from lightning_compass.measure.given.grids import from_ras
-from lightning_compass.measure.given.saved import NoScores, Part
+from lightning_compass.measure.given.saved import NoLogits, Part
 from lightning_compass.measure.given.scans import LabelScan, Scan
-from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, ScoreMap
+from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LogitMap
 from lightning_compass.store.folder import LabelTable
 
 _KEYS, _MOST_VALUES = ("probabilities", "softmax"), 2**33
@@ -46,19 +46,19 @@ def with_probabilities(part: Part, table: LabelTable | None, known: list[list[in
     values = _read_probabilities(part.mask.scan, agrees, table is not None and table.is_reoriented)
     if not has_sigmoids(values.shape[1]):
         if max(max(labels, default=1) for labels in part.structures.values()) >= values.shape[1]:
-            raise NoScores(f"{path} has too few channels for its mask's labels.")
-        yield replace(part, scores=ScoreMap(values, SOFTMAX))
+            raise NoLogits(f"{path} has too few channels for its mask's labels.")
+        yield replace(part, logit_map=LogitMap(values, SOFTMAX))
         return
     for name, labels in part.structures.items():
         if labels not in known:
-            raise NoScores(f"{path} has no channel for {name!r}.")
+            raise NoLogits(f"{path} has no channel for {name!r}.")
         yield _region(part, name, values[:, known.index(labels)][:, None])
 
 
 def _region(part: Part, name: str, chances: Tensor) -> Part:
     inside = part.pixels_of(name)
     mask = LabelScan(replace(part.mask.scan, pixels=inside.view(np.uint8)), {1: int(np.count_nonzero(inside))})
-    return Part(mask, {name: [1]}, ScoreMap(chances, SIGMOID))
+    return Part(mask, {name: [1]}, LogitMap(chances, SIGMOID))
 
 
 def _read_probabilities(
@@ -76,40 +76,40 @@ def _read_probabilities(
     ways += [from_ras(stored, mask)] if mask.affine is not None and stored.ndim == 4 == len(mask.shape) + 1 else []
     ways = ways[::-1] if is_reoriented else ways
     if not (ways := [each for each in ways if each.shape[:-1] == mask.shape]):
-        raise NoScores(f"{path} has its axes in another order than nnU-Net's.")
+        raise NoLogits(f"{path} has its axes in another order than nnU-Net's.")
     marked = np.flatnonzero(mask.pixels.T)
     if len(marked):
         places = np.unravel_index(marked[:: len(marked) // _VOXELS_COMPARED | 1], mask.shape, order="F")
         shares = [float(agrees(each[places], mask.pixels[places]).mean()) for each in ways]
         if max(shares) < _LEAST_AGREEMENT:
-            raise NoScores(f"{path} agrees with only {max(shares):.0%} of its mask.")
+            raise NoLogits(f"{path} agrees with only {max(shares):.0%} of its mask.")
         ways = [ways[int(np.argmax(shares))]]
     return torch.from_numpy(np.ascontiguousarray(np.moveaxis(ways[0], -1, 0), dtype=np.float32))[None]
 
 
 def _read_array(path: Path, shape: tuple[int, ...]) -> np.ndarray:
     if not path.exists():
-        raise NoScores(f"{path} does not exist.")
+        raise NoLogits(f"{path} does not exist.")
     try:
         with zipfile.ZipFile(path) as archive:
             if (key := next((each for each in _KEYS if f"{each}.npy" in archive.namelist()), None)) is None:
-                raise NoScores(f"{path} has no array named 'probabilities'.")
+                raise NoLogits(f"{path} has no array named 'probabilities'.")
             with archive.open(f"{key}.npy") as file:
                 is_first = np.lib.format.read_magic(file) == (1, 0)
                 read_header = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
                 sizes, _, dtype = read_header(file)
                 if _long_sides(sizes[1:]) != _long_sides(shape) or np.prod(sizes, dtype=float) > _MOST_VALUES:
-                    raise NoScores(f"{key!r} in {path} has the shape {sizes}, and its mask {shape}.")
+                    raise NoLogits(f"{key!r} in {path} has the shape {sizes}, and its mask {shape}.")
                 if dtype.kind != "f":
-                    raise NoScores(f"{key!r} in {path} holds {dtype}, and not probabilities.")
+                    raise NoLogits(f"{key!r} in {path} holds {dtype}, and not probabilities.")
                 file.seek(0)
                 values = np.lib.format.read_array(file, allow_pickle=False)
-    except NoScores:
+    except NoLogits:
         raise
     except Exception as error:  # zipfile, zlib and NumPy each have their own
-        raise NoScores(f"{path} is damaged ({error}).") from error
+        raise NoLogits(f"{path} is damaged ({error}).") from error
     if not -1e-3 <= values.min() <= values.max() <= 1 + 1e-3:
-        raise NoScores(f"{path} holds values outside 0 to 1.")
+        raise NoLogits(f"{path} holds values outside 0 to 1.")
     return values
 
 

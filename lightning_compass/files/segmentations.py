@@ -25,7 +25,7 @@ from lightning_compass.files.numbering import Reading, Source, first_complete
 from lightning_compass.files.probabilities import with_probabilities
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.measure.given.grids import share_a_grid
-from lightning_compass.measure.given.saved import NoScores, Part
+from lightning_compass.measure.given.saved import NoLogits, Part
 from lightning_compass.measure.given.scans import LabelScan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.metrics.boxed import parts_of
@@ -77,9 +77,9 @@ class Segmentation:
         yield from parts_by_layer.values()
 
     def scored_parts(self, names: Collection[str]) -> list[Part]:
-        """Raises `NoScores`."""
+        """Raises `NoLogits`."""
         if self.path.is_dir():
-            raise NoScores(f"{self.path} has a mask for each structure, and no probabilities.")
+            raise NoLogits(f"{self.path} has a mask for each structure, and no probabilities.")
         reading = self._reading
         known = [source.labels for source in reading.sources.values()]
         return [scored for part in self.parts(names) for scored in with_probabilities(part, reading.table, known)]

@@ -16,7 +16,7 @@ from lightning_compass.files.numbering import Reading, Source
 from lightning_compass.files.probabilities import with_probabilities
 from lightning_compass.files.segmentations import Segmentation
 from lightning_compass.measure.given.grids import share_a_grid
-from lightning_compass.measure.given.saved import NoScores, Part
+from lightning_compass.measure.given.saved import NoLogits, Part
 from lightning_compass.measure.given.scans import LabelScan, for_torch
 from lightning_compass.problems import Problem
 
@@ -54,13 +54,13 @@ class WholeSegmentation:
         return [self._part]
 
     def scored_parts(self, names: Collection[str] = ()) -> list[Part]:
-        """Raises `NoScores`."""
+        """Raises `NoLogits`."""
         table = self._folder.table
         if self._numbered or (table is not None and table.has_regions):
-            raise NoScores(f"{self._path} has no probabilities with a channel for each of its labels.")
+            raise NoLogits(f"{self._path} has no probabilities with a channel for each of its labels.")
         labels = [max(self._part.mask.counts, default=1)]
         (scored,) = with_probabilities(replace(self._part, structures={"all": labels}), table, [labels])
-        return [replace(self._part, scores=scored.scores)]
+        return [replace(self._part, logit_map=scored.logit_map)]
 
     @cached_property
     def _part(self) -> Part:

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 
 FACES, EDGE_FACES, COMPARED_FACES, SUMMED_CONTRAST = range(4)
@@ -24,7 +24,7 @@ _CHUNK = 2**18
 """Pixels. They stay in the cache, and bound the memory that a noisy mask takes."""
 
 
-def measure_boundaries(mask: ScoreMap | LabelMap, regions: Sequence[Region], image: Tensor | None) -> list[Tensor]:
+def measure_boundaries(mask: LogitMap | LabelMap, regions: Sequence[Region], image: Tensor | None) -> list[Tensor]:
     """Each region's boundary, as ``(cases, BOUNDARY_COLUMNS)`` on the CPU.
 
     The contrast compares the pixels just inside the faces with those just outside. For each channel it takes the
@@ -48,7 +48,7 @@ def measure_boundaries(mask: ScoreMap | LabelMap, regions: Sequence[Region], ima
     return [boundaries[region] for region in regions]
 
 
-def image_on_grid(image: Tensor | None, mask: ScoreMap | LabelMap) -> Tensor | None:
+def image_on_grid(image: Tensor | None, mask: LogitMap | LabelMap) -> Tensor | None:
     """The image as ``(cases, channels, *spatial)`` if it has the mask's shape. Axes of one pixel do not count."""
     if image is None or len(image) != len(mask.values) or image.is_complex():
         return None
@@ -71,7 +71,7 @@ def _on_host(image: Tensor) -> np.ndarray:
 
 
 def _label_maps(
-    mask: ScoreMap | LabelMap, regions: list[Region]
+    mask: LogitMap | LabelMap, regions: list[Region]
 ) -> Iterator[tuple[np.ndarray, dict[Region, Sequence[int]]]]:
     """Label maps ``(cases, *spatial)``, each with the labels of some regions that do not overlap in it."""
     if isinstance(mask, LabelMap) and mask.holds_labels:
@@ -81,7 +81,7 @@ def _label_maps(
             yield on_host, group
         return
 
-    masks = (mask.mask(mask.region(region) if isinstance(mask, ScoreMap) else region) for region in regions)
+    masks = (mask.mask(mask.region(region) if isinstance(mask, LogitMap) else region) for region in regions)
     if not mask.values.is_cpu:  # one transfer for all regions
         masks = (own for own in torch.stack(list(masks)).cpu())
     for region, own in zip(regions, masks, strict=True):

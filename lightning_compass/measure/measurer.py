@@ -7,11 +7,11 @@ from torch import Tensor
 
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.lesions import LESIONS
-from lightning_compass.metrics.maps import SIGMOID, LabelMap, ScoreMap, count_dims
+from lightning_compass.metrics.maps import SIGMOID, LabelMap, LogitMap, count_dims
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.problems import Problem, ProblemError, Unreadable
 from lightning_compass.settings import Settings
@@ -35,7 +35,7 @@ class Measurer:
         self.evidence = Evidence()
         self._checked_forms: set[tuple[object, ...]] = set()
 
-    def check(self, prediction: Predicted) -> None:
+    def check(self, prediction: PredictedRows) -> None:
         """Pick the default metric, and refuse metrics that cannot read the prediction."""
         mask = prediction.mask
         shape, channels = mask.shape, mask.channels
@@ -53,7 +53,7 @@ class Measurer:
                 raise Unreadable(wrong_dimensions(name, (len(mask.values), channels, *shape)))
         if self.wanted.lesions:
             self._check_lesions(prediction)
-        if channels > 1 or (isinstance(mask, ScoreMap) and mask.level is None):
+        if channels > 1 or (isinstance(mask, LogitMap) and mask.level is None):
             for region in self.settings.regions:
                 region.channels(channels)
         is_one_structure = isinstance(mask, LabelMap) and mask.is_binary and mask.values.shape[1] == 1
@@ -67,7 +67,7 @@ class Measurer:
         self.evidence.has_volumes |= dims == 3
         self._checked_forms.add(form)
 
-    def _check_lesions(self, prediction: Predicted) -> None:
+    def _check_lesions(self, prediction: PredictedRows) -> None:
         settings, mask = self.settings, prediction.mask
         if settings.lesions is None:
             return
@@ -83,7 +83,7 @@ class Measurer:
             if metric.spatial_dims not in (None, count_dims(mask.shape), len(mask.shape)):
                 raise ProblemError(wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
 
-    def measure(self, prediction: Predicted, fields: Rows, selections: Mapping[str, Tensor]) -> MeasuredPrediction:
+    def measure(self, prediction: PredictedRows, fields: Rows, selections: Mapping[str, Tensor]) -> MeasuredPrediction:
         """``fields`` are the rows before measuring, and ``selections`` say which of them each ``where=`` picks."""
         return MeasuredPrediction(prediction, self.settings, self.wanted, self.conventions, fields, selections)
 
@@ -99,8 +99,8 @@ class Measurer:
         evidence.members = max(evidence.members, measured.members)
 
 
-def _are_not_a_softmax(mask: ScoreMap | LabelMap) -> bool:
-    if not isinstance(mask, ScoreMap) or mask.kind != SIGMOID or mask.channels == 1 or mask.level is not None:
+def _are_not_a_softmax(mask: LogitMap | LabelMap) -> bool:
+    if not isinstance(mask, LogitMap) or mask.kind != SIGMOID or mask.channels == 1 or mask.level is not None:
         return False
     return float((mask.values.detach().sum(1, dtype=torch.float32) - 1).abs().mean()) > 0.05
 

@@ -13,18 +13,18 @@ from torch import Tensor
 from torch.nn.functional import interpolate
 
 from lightning_compass.measure.boundaries import EDGE_FACES, FACES, image_on_grid, measure_boundaries
-from lightning_compass.measure.features import as_features, mask_marks, score_marks, summed
+from lightning_compass.measure.features import as_features, logit_marks, mask_marks, summed
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.lesions.finder import LesionFinder
 from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.outlines import Outliner
 from lightning_compass.measure.planes import find_slice_axis
-from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.predicted import PredictedRows
+from lightning_compass.measure.responses.calculators import LogitCalculator, MetricCalculator
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.members import as_label_maps, disagreement
-from lightning_compass.measure.responses.ruler import MaskRuler, Ruler
-from lightning_compass.measure.responses.spreads import Moves, Spreads
+from lightning_compass.measure.responses.spreads import ProbedSpread, SpreadProber
 from lightning_compass.measure.rows import Measurement, OutlineScores, Rows
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measure.truths.overlap import OverlapCounter
@@ -34,7 +34,7 @@ from lightning_compass.metrics.boxed import BoxedMetric
 from lightning_compass.metrics.count import ObjectCount
 from lightning_compass.metrics.counting import as_labels_if_quicker, count_regions
 from lightning_compass.metrics.diameter import Diameter
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import BadCase, Problem
@@ -76,7 +76,7 @@ class Wanted:
 class MeasuredPrediction:
     def __init__(
         self,
-        prediction: Predicted,
+        prediction: PredictedRows,
         settings: Settings,
         wanted: Wanted,
         conventions: Conventions,
@@ -85,8 +85,8 @@ class MeasuredPrediction:
     ) -> None:
         self.prediction, self._settings, self._wanted, self._conventions = prediction, settings, wanted, conventions
         self._fields, self._selections = fields, selections
-        self._map, self._scores = prediction.mask, prediction.scores
-        if wanted.is_training and isinstance(self._map, ScoreMap) and prediction.image is not None:
+        self._map, self._logit_map = prediction.mask, prediction.logit_map
+        if wanted.is_training and isinstance(self._map, LogitMap) and prediction.image is not None:
             self._map = _on_grid_of(self._map, prediction.image)
         self._metrics = {
             name: metric.failing_only_on(
@@ -96,41 +96,41 @@ class MeasuredPrediction:
         }
         self._known_spacings: dict[Any, PixelSpacing] = {}
         self.spacings = {name: self._spacing_with_planes(metric) for name, metric in settings.metrics.items()}
-        self._rulers = {name: self._ruler(name) for name in settings.metrics}
-        self._spreads = None if self._scores is None else self._spreads_of(self._scores)
+        self._calculators = {name: self._calculator(name) for name in settings.metrics}
+        self._spreads = None if self._logit_map is None else self._spreads_of(self._logit_map)
         self._network = None if self._spreads is None else self._spreads.network
         self._raw: dict[str, Tensor] = {}
 
-    def at_cut(self) -> "MeasuredPrediction | None":
+    def at_binarisation(self) -> "MeasuredPrediction | None":
         """The same without the step's post-processing, if that keeps to the scores' grid. The spreads are shared."""
-        if self._scores is None or self._spreads is None or self._scores.shape != self._map.shape:
+        if self._logit_map is None or self._spreads is None or self._logit_map.shape != self._map.shape:
             return None
         other = copy(self)
         for name in _TAKEN_FROM_THE_MASK:
             vars(other).pop(name, None)
         if self._settings.dice_metrics:  # no other truth depends on the predicted mask
             vars(other).pop("_truths", None)
-        other.prediction, other._map = replace(self.prediction, mask=self._scores, is_direct=True), self._scores
-        other._network = other.prediction.network(self._scores, self._spreads.rulers)
+        other.prediction, other._map = replace(self.prediction, mask=self._logit_map, is_direct=True), self._logit_map
+        other._network = other.prediction.network(self._logit_map, self._spreads.calculators)
         return other
 
     def rows(self, choice: Mapping[str, Directions]) -> Rows:
         spreads, cases = self._spreads, len(self._fields)
         moves = spreads.moves(choice) if spreads is not None and self._wanted.spreads else {}
-        unshifted = {name: each.unshifted for name, each in moves.items() if each.unshifted is not None}
-        self._raw |= {name: values for name, values in unshifted.items() if not values.isnan().any()}
-        modelled = [name for name in self._rulers if self._wanted.traits or _has_model(choice.get(name))]
+        unperturbed = {name: each.unperturbed for name, each in moves.items() if each.unperturbed is not None}
+        self._raw |= {name: values for name, values in unperturbed.items() if not values.isnan().any()}
+        modelled = [name for name in self._calculators if self._wanted.traits or _has_model(choice.get(name))]
         traits = {} if spreads is None else spreads.traits(modelled)
-        no_moves, no_traits = Moves.none(cases), torch.empty(cases, 0, dtype=torch.float64)
+        no_moves, no_traits = ProbedSpread.none(cases), torch.empty(cases, 0, dtype=torch.float64)
         no_disagreement = torch.zeros(2, cases, dtype=torch.float64)
         pixels = torch.full((cases,), math.prod(self._map.shape), dtype=torch.float64)
         may_be_cropped = self.prediction.may_be_cropped
         measurements = {}
-        for name, ruler in self._rulers.items():
+        for name, calculator in self._calculators.items():
             own = moves.get(name, no_moves)
             measurements[name] = Measurement(
                 self.estimates[name],
-                *(ruler.metric.widest_range(ruler.grid) if may_be_cropped else ruler.value_range),
+                *(calculator.metric.widest_range(calculator.grid) if may_be_cropped else calculator.value_range),
                 down=own.down,
                 up=own.up,
                 floor=own.floor,
@@ -138,7 +138,7 @@ class MeasuredPrediction:
                 boundary=self._boundaries[name],
                 shape_floor=self._shape_floors.get(name, no_moves.floor),
                 pixels=pixels,
-                extent=pixels * ruler.pixel if isinstance(ruler.metric, Size) else pixels,
+                extent=pixels * calculator.pixel if isinstance(calculator.metric, Size) else pixels,
                 traits=traits.get(name, no_traits),
                 is_selected=self._selections[name],
                 is_monotone=own.is_monotone,
@@ -150,8 +150,8 @@ class MeasuredPrediction:
             features=self._fields.features | (self._features(choice) if self._wanted.features else {}),
             measurements=measurements,
             derived_truths={name: self._reader.measured(name) for name in derived},
-            score_marks=self._score_marks,
-            lacks_scores=torch.full((cases,), spreads is None),
+            logit_marks=self._logit_marks,
+            lacks_logits=torch.full((cases,), spreads is None),
             lacks_contrast=torch.full((cases,), self._image_under_mask is None),
             outlines=self._outline_scores,
             lesions=self._lesions,
@@ -174,9 +174,9 @@ class MeasuredPrediction:
 
     @cached_property
     def estimates(self) -> dict[str, Tensor]:
-        found = dict(self._raw) if self._map is self._scores else {}
+        found = dict(self._raw) if self._map is self._logit_map else {}
         with self._naming_the_case("prediction"):
-            others = {name: each for name, each in self._rulers.items() if name not in found}
+            others = {name: each for name, each in self._calculators.items() if name not in found}
             return found | metric_values(self._map, others)
 
     @cached_property
@@ -191,10 +191,10 @@ class MeasuredPrediction:
         return LesionFinder(self.prediction, self._settings, self._spacing_with_planes, self._axes_of_the_image())
 
     def doubts(self) -> Iterator[Problem]:
-        return (each for ruler in self._rulers.values() for each in ruler.metric.doubts(ruler.grid))
+        return (each for calculator in self._calculators.values() for each in calculator.metric.doubts(calculator.grid))
 
     def hints(self) -> set[Problem]:
-        return {each for ruler in self._rulers.values() for each in ruler.metric.hints(ruler.grid)}
+        return {each for calculator in self._calculators.values() for each in calculator.metric.hints(calculator.grid)}
 
     @contextmanager
     def _naming_the_case(self, mask: str) -> Iterator[None]:
@@ -212,7 +212,7 @@ class MeasuredPrediction:
         return [metric.regions[0] for metric in self._metrics.values()]
 
     @cached_property
-    def _labels(self) -> ScoreMap | LabelMap:
+    def _labels(self) -> LogitMap | LabelMap:
         """The mask, in the form that is quickest to read for all the regions."""
         return as_labels_if_quicker(self._map, self._regions)
 
@@ -233,11 +233,15 @@ class MeasuredPrediction:
     @cached_property
     def _shape_floors(self) -> dict[str, Tensor]:
         """They are taken beside scores too, since a calibration may later be asked to do without those."""
-        rulers = {name: ruler for name, ruler in self._rulers.items() if ruler.metric.has_shape_floor}
-        pixels = _count_pixels(self._labels, list(rulers.values()))
+        calculators = {
+            name: calculator for name, calculator in self._calculators.items() if calculator.metric.has_shape_floor
+        }
+        pixels = _count_pixels(self._labels, list(calculators.values()))
         return {
-            name: ruler.metric.shape_floor(self.estimates[name], self._boundaries[name][:, FACES], count, ruler.grid)
-            for (name, ruler), count in zip(rulers.items(), pixels, strict=True)
+            name: calculator.metric.shape_floor(
+                self.estimates[name], self._boundaries[name][:, FACES], count, calculator.grid
+            )
+            for (name, calculator), count in zip(calculators.items(), pixels, strict=True)
         }
 
     @cached_property
@@ -246,7 +250,9 @@ class MeasuredPrediction:
         if not self.members or not self._wanted.spreads:
             return {}
         if self.prediction.members:
-            return disagreement(self._labels, as_label_maps(self.prediction.members, self._map.channels), self._rulers)
+            return disagreement(
+                self._labels, as_label_maps(self.prediction.members, self._map.channels), self._calculators
+            )
         assert self._spreads is not None
         return self._spreads.disagreement_of_votes
 
@@ -256,7 +262,7 @@ class MeasuredPrediction:
             return {}
 
         def predicted(name: str, region: int) -> Tensor:
-            return self._map.mask(self._rulers[name].regions_of(self._map)[region])
+            return self._map.mask(self._calculators[name].regions_of(self._map)[region])
 
         needs_overlap = self._wanted.overlap or bool(self._settings.dice_metrics)
         overlaps = OverlapCounter(self._labels, self._regions) if needs_overlap else None
@@ -270,8 +276,8 @@ class MeasuredPrediction:
             return {}
         scores = {}
         for name, region in self._settings.outline_regions.items():
-            masks, clues = self._reader.outline_masks(name, region)
-            scores[name] = self.outliners[name].scores(masks, outline.tolerance, clues)
+            masks, observed_encodings = self._reader.outline_masks(name, region)
+            scores[name] = self.outliners[name].scores(masks, outline.tolerance, observed_encodings)
         return scores
 
     @cached_property
@@ -297,11 +303,11 @@ class MeasuredPrediction:
         return replace(self.prediction, mask=self._map).truth_source(self._settings)
 
     @cached_property
-    def _score_marks(self) -> Tensor:
+    def _logit_marks(self) -> Tensor:
         may_be_compared = self._wanted.truth or self._settings.case is not None
         if not may_be_compared or (self.prediction.image is None and (self._fields.identity.image == BLANK).all()):
-            return self._fields.score_marks
-        return mask_marks(self._map.values) if self._scores is None else score_marks(self._scores, self._sums[0])
+            return self._fields.logit_marks
+        return mask_marks(self._map.values) if self._logit_map is None else logit_marks(self._logit_map, self._sums[0])
 
     def _features(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
         layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
@@ -319,10 +325,10 @@ class MeasuredPrediction:
 
     @cached_property
     def _sums(self) -> tuple[Tensor, Tensor]:
-        if self._scores is None and self.prediction.image is None:
+        if self._logit_map is None and self.prediction.image is None:
             nothing = torch.empty(len(self._fields), 0)
             return nothing, nothing
-        return summed(self._scores, self.prediction.image, self._conventions)
+        return summed(self._logit_map, self.prediction.image, self._conventions)
 
     def _spacing(self, metric: MaskMetric, shape: tuple[int, ...]) -> PixelSpacing:
         key = shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing)
@@ -348,56 +354,58 @@ class MeasuredPrediction:
         ]
         return replace(spacing, slice_axes=tuple(slice_axes))
 
-    def _ruler(self, name: str) -> MaskRuler:
+    def _calculator(self, name: str) -> MetricCalculator:
         metric, shape = self._metrics[name], self._map.shape
         image = self.prediction.image_for(metric, shape)
         grid = self.spacings[name].grid
-        return MaskRuler(metric, grid if image is None else replace(grid, image=image), shape)
+        return MetricCalculator(metric, grid if image is None else replace(grid, image=image), shape)
 
-    def _spreads_of(self, scores: ScoreMap) -> Spreads:
-        image, rulers = self.prediction.image, {}
-        is_on_image = image is not None and scores.shape == image.shape[2:] != self._map.shape
-        for name, own in self._rulers.items():
+    def _spreads_of(self, logit_map: LogitMap) -> SpreadProber:
+        image, calculators = self.prediction.image, {}
+        is_on_image = image is not None and logit_map.shape == image.shape[2:] != self._map.shape
+        for name, own in self._calculators.items():
             is_stated = is_on_image and "affine" in self.spacings[name].source
-            axes = self._spacing(own.metric, scores.shape).axes if is_stated else None
-            rulers[name] = Ruler(own.metric, own.grid, own.shape, scores, axes)
-        return Spreads(self.prediction, scores, rulers, self._settings, self._conventions)
+            axes = self._spacing(own.metric, logit_map.shape).axes if is_stated else None
+            calculators[name] = LogitCalculator(own.metric, own.grid, own.shape, logit_map, axes)
+        return SpreadProber(self.prediction, logit_map, calculators, self._settings, self._conventions)
 
 
-def metric_values(prediction: ScoreMap | LabelMap, rulers: Mapping[str, MaskRuler]) -> dict[str, Tensor]:
+def metric_values(prediction: LogitMap | LabelMap, calculators: Mapping[str, MetricCalculator]) -> dict[str, Tensor]:
     """The metrics of a prediction, with all sizes counted together."""
-    sizes = {name: ruler for name, ruler in rulers.items() if isinstance(ruler.metric, Size)}
-    values = {name: _metric_value(prediction, ruler) for name, ruler in rulers.items() if name not in sizes}
-    for (name, ruler), count in zip(sizes.items(), _count_pixels(prediction, list(sizes.values())), strict=True):
-        values[name] = count * ruler.pixel
+    sizes = {name: calculator for name, calculator in calculators.items() if isinstance(calculator.metric, Size)}
+    values = {
+        name: _metric_value(prediction, calculator) for name, calculator in calculators.items() if name not in sizes
+    }
+    for (name, calculator), count in zip(sizes.items(), _count_pixels(prediction, list(sizes.values())), strict=True):
+        values[name] = count * calculator.pixel
     return values
 
 
-def _count_pixels(prediction: ScoreMap | LabelMap, rulers: list[MaskRuler]) -> tuple[Tensor, ...]:
+def _count_pixels(prediction: LogitMap | LabelMap, calculators: list[MetricCalculator]) -> tuple[Tensor, ...]:
     """Those of each ruler's first region."""
-    if not rulers:
+    if not calculators:
         return ()
-    regions = [ruler.regions_of(prediction)[0] for ruler in rulers]
+    regions = [calculator.regions_of(prediction)[0] for calculator in calculators]
     if isinstance(prediction, LabelMap):
         return prediction.counts(regions).double().unbind(1)
     return count_regions(prediction, regions)[0].cpu().double().unbind(1)
 
 
-def _metric_value(prediction: ScoreMap | LabelMap, ruler: MaskRuler) -> Tensor:
-    metric = ruler.metric
+def _metric_value(prediction: LogitMap | LabelMap, calculator: MetricCalculator) -> Tensor:
+    metric = calculator.metric
     if isinstance(metric, ObjectCount) and isinstance(prediction, LabelMap):
         return metric.count_numbers(prediction.values[:, 0])
     if isinstance(metric, BoxedMetric) and isinstance(prediction, LabelMap) and len(prediction.values) == 1:
-        return metric.measure_cutout(prediction.cutout(metric.regions[0]), ruler.grid)
-    return metric.measure(ruler.masks_of(prediction), ruler.grid)
+        return metric.measure_cutout(prediction.cutout(metric.regions[0]), calculator.grid)
+    return metric.measure(calculator.masks_of(prediction), calculator.grid)
 
 
-def _on_grid_of(scores: ScoreMap, image: Tensor) -> ScoreMap:
+def _on_grid_of(logit_map: LogitMap, image: Tensor) -> LogitMap:
     """Training masks lie on the image's grid, wherever the step makes its cut."""
     grid = tuple(image.shape[2:] if image.ndim > 3 else image.shape[1:])
-    if scores.shape == grid or len(scores.shape) != len(grid):
-        return scores
-    return replace(scores, values=interpolate(scores.values, grid), votes=())
+    if logit_map.shape == grid or len(logit_map.shape) != len(grid):
+        return logit_map
+    return replace(logit_map, values=interpolate(logit_map.values, grid), votes=())
 
 
 def _has_model(directions: Directions | None) -> bool:

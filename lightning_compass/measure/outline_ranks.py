@@ -100,7 +100,7 @@ class RanksByDistance:
         return np.concatenate(found)
 
 
-class RanksByScores:
+class RanksByLogits:
     """``margin`` is the region's logit at each pixel. It holds the detail, so the distances may be coarse."""
 
     def __init__(self, own: np.ndarray, steps: np.ndarray, margin: Tensor) -> None:
@@ -137,7 +137,7 @@ class RanksByScores:
 
 
 def pixel_ranks(own: Cutout, steps: np.ndarray, margin: Tensor | None) -> PixelRanks:
-    return RanksByDistance(own, steps) if margin is None else RanksByScores(own.whole(), steps, margin)
+    return RanksByDistance(own, steps) if margin is None else RanksByLogits(own.whole(), steps, margin)
 
 
 def _after_the_largest(ranks: np.ndarray, allowed: int) -> float:

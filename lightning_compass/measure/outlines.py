@@ -12,11 +12,11 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.outline_ranks import PixelRanks, pixel_ranks
-from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.region_logits import RegionLogits
 from lightning_compass.measure.rows import Bounds, OutlineScores
 from lightning_compass.measure.spacing import pixel_lengths
-from lightning_compass.measure.truths.mask_encoding import Clue
+from lightning_compass.measure.truths.mask_encoding import ObservedEncoding
 from lightning_compass.measure.truths.truth import TruePixels, Truth
 from lightning_compass.metrics.boxes import Cutout
 from lightning_compass.metrics.maps import LabelMap
@@ -26,18 +26,25 @@ from lightning_compass.metrics.region import Region
 class Outliner:
     """``axes`` are as in `Grid`, in millimetres, or ``None`` for pixels."""
 
-    def __init__(self, prediction: Predicted, region: Region, axes: Tensor | None) -> None:
+    def __init__(self, prediction: PredictedRows, region: Region, axes: Tensor | None) -> None:
         self._prediction, self._region, self._axes = prediction, region, axes
         self._logits = RegionLogits(prediction, region)
         self.is_physical = axes is not None
 
     def scores(
-        self, truths: Sequence[TruePixels | None], tolerance: float, clues: list[tuple[Clue, ...]] | None = None
+        self,
+        truths: Sequence[TruePixels | None],
+        tolerance: float,
+        observed_encodings: list[tuple[ObservedEncoding, ...]] | None = None,
     ) -> OutlineScores:
-        """``clues`` come from reading the true masks, which may yet turn out to be empty."""
+        """``observed_encodings`` come from reading the true masks, which may yet turn out to be empty."""
         pairs = list(zip(self._ranks, truths, strict=True))
         true_pixels = _column([math.nan if truth is None else truth.inside.count() for truth in truths])
-        truth = replace(Truth.measured(true_pixels), if_empty=0 * true_pixels, clues=clues or [()] * len(pairs))
+        truth = replace(
+            Truth.measured(true_pixels),
+            if_empty=0 * true_pixels,
+            observed_encodings=observed_encodings or [()] * len(pairs),
+        )
 
         def scored(is_emptied: bool) -> Bounds:
             found = [

@@ -11,15 +11,15 @@ from typing import Any, Protocol
 import numpy as np
 from torch import Tensor
 
+from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.responses.ruler import Ruler
 from lightning_compass.measure.responses.views import View
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measure.truths.reader import TruthReader
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.settings import Settings
 
 
@@ -31,13 +31,13 @@ class Network(Protocol):
 
     def curves(self, choice: Choice, estimates: Mapping[str, Tensor]) -> dict[str, Curve]: ...
 
-    def scores_in_view(self, view: View) -> ScoreMap: ...
+    def logits_in_view(self, view: View) -> LogitMap: ...
 
     def jacobians(self, choice: Choice) -> dict[str, Tensor]: ...
 
 
 @dataclass
-class Predicted(ABC):
+class PredictedRows(ABC):
     """Some rows that share a grid.
 
     Attributes:
@@ -48,8 +48,8 @@ class Predicted(ABC):
         members: Other label maps of the same cases that the user gave, each ``(cases, 1, *spatial)``.
     """
 
-    mask: ScoreMap | LabelMap
-    scores: ScoreMap | None
+    mask: LogitMap | LabelMap
+    logit_map: LogitMap | None
     is_direct: bool = True
     layer_sums: dict[str, Tensor] = field(default_factory=dict)
     members: tuple[Tensor, ...] = ()
@@ -92,7 +92,7 @@ class Predicted(ABC):
         """The spacing that the true masks state themselves, if they do."""
         return None
 
-    def network(self, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> Network | None:
+    def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> Network | None:
         return None
 
     def read_truths(self, found: Any, cases: int, rows: slice) -> TruthReader:
@@ -102,4 +102,4 @@ class Predicted(ABC):
     @property
     def has_open_classes(self) -> bool:
         """A map of labels with no scores does not say how many classes there are."""
-        return self.scores is None and isinstance(self.mask, LabelMap) and self.mask.values.shape[1] == 1
+        return self.logit_map is None and isinstance(self.mask, LabelMap) and self.mask.values.shape[1] == 1

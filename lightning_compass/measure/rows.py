@@ -14,7 +14,7 @@ from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.truths.truth import Truth
 
 R = TypeVar("R")
-SCORE_MARKS = 4
+LOGIT_MARKS = 4
 NO_VALUE = "(no value)"
 SEVERAL_VALUES = "(several values)"
 
@@ -137,14 +137,14 @@ class Rows:
         cells: Each labelled row's other cells in the table, as text, by which a test may be divided afterwards.
         features: ``"latent"``, and ``"image"`` if there is one; on request ``"jacobian"`` and the shift's ``"key"``.
         derived_truths: The measured values of `Derived` metrics.
-        score_marks: A few numbers that tell two prompts on one image apart.
+        logit_marks: A few numbers that tell two prompts on one image apart.
         lacks_contrast: The row has no image on its mask's grid.
     """
 
     position: Position
     identity: Identity
-    score_marks: Tensor
-    lacks_scores: Tensor
+    logit_marks: Tensor
+    lacks_logits: Tensor
     lacks_contrast: Tensor
     case_ids: list[str] | None = None
     group_values: list[str] | None = None
@@ -161,9 +161,9 @@ class Rows:
     @staticmethod
     def unmeasured(position: Position, identity: Identity) -> "Rows":
         count = len(position.item)
-        no_marks = torch.full((count, SCORE_MARKS), torch.nan)
+        no_marks = torch.full((count, LOGIT_MARKS), torch.nan)
         nowhere = torch.zeros(count, dtype=torch.bool)
-        return Rows(position, identity, no_marks, lacks_scores=nowhere, lacks_contrast=nowhere)
+        return Rows(position, identity, no_marks, lacks_logits=nowhere, lacks_contrast=nowhere)
 
     def __len__(self) -> int:
         return len(self.position.item)

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.base import count_on_device
-from lightning_compass.metrics.maps import LabelMap, ScoreMap, histogram
+from lightning_compass.metrics.maps import LabelMap, LogitMap, histogram
 from lightning_compass.metrics.region import Region
 
 _FEWEST_TO_SHARE = 3
 
 
-def count_regions(scores: ScoreMap, regions: Sequence[Region], probes: Tensor | None = None) -> Tensor:
+def count_regions(logit_map: LogitMap, regions: Sequence[Region], probes: Tensor | None = None) -> Tensor:
     """Pixel counts ``(shifts, cases, regions)``, left on the device.
 
     The first shift is 0. With ``probes``, which is ``(cases, regions)``, minus and plus the probe follow.
     """
-    values, channels = scores.values, scores.channels
+    values, channels = logit_map.values, logit_map.channels
     shifts = torch.zeros(1, len(values), len(regions), dtype=torch.float64)
     shifts = shifts if probes is None else torch.stack([shifts[0], -probes, probes])
     cuts = rounded_down(-shifts, torch.float64 if values.dtype == torch.float64 else torch.float32).to(values.device)
@@ -31,11 +31,11 @@ def count_regions(scores: ScoreMap, regions: Sequence[Region], probes: Tensor | 
     others = [index for index in range(len(regions)) if index not in single.values()]
     sweep = _ClassSweep(cuts[:, :, [single.get(each, 0) for each in range(channels)]]) if single else None
     counts = torch.zeros(cuts.shape, dtype=torch.int64, device=values.device)
-    for logits in scores.chunks():
+    for logits in logit_map.chunks():
         for index in others:
             margin = regions[index].margin(logits)
             for shift, cut in enumerate(cuts[:, :, index]):
-                counts[shift, :, index] += count_on_device(margin > cut.view(-1, *[1] * len(scores.shape)))
+                counts[shift, :, index] += count_on_device(margin > cut.view(-1, *[1] * len(logit_map.shape)))
         if sweep is not None:
             sweep.add(logits.flatten(2))
     if sweep is not None:
@@ -50,7 +50,7 @@ def rounded_down(cuts: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(rounded > cuts, rounded.nextafter(rounded.new_tensor(-torch.inf)), rounded)
 
 
-def as_labels_if_quicker(mask: ScoreMap | LabelMap, regions: Sequence[Region]) -> ScoreMap | LabelMap:
+def as_labels_if_quicker(mask: LogitMap | LabelMap, regions: Sequence[Region]) -> LogitMap | LabelMap:
     """For several classes of a softmax, one ``argmax`` is quicker than a mask for each."""
     if isinstance(mask, LabelMap) or mask.level is not None or mask.channels <= 2:
         return mask
@@ -58,15 +58,15 @@ def as_labels_if_quicker(mask: ScoreMap | LabelMap, regions: Sequence[Region]) -
     return winning_labels(mask) if are_classes and len(set(regions)) >= _FEWEST_TO_SHARE else mask
 
 
-def winning_labels(scores: ScoreMap) -> LabelMap:
+def winning_labels(logit_map: LogitMap) -> LabelMap:
     """The ``argmax`` over the channels, in a byte a pixel if that will do."""
-    dtype = torch.uint8 if scores.channels < 256 else torch.int32
+    dtype = torch.uint8 if logit_map.channels < 256 else torch.int32
     slabs = []
-    for logits in scores.chunks():
+    for logits in logit_map.chunks():
         rows = logits.flatten(2)
         winners = _best_and_winners(rows, torch.empty_like(rows))[1]
         slabs.append(winners.to(dtype).view(len(logits), 1, *logits.shape[2:]))
-    return LabelMap(torch.cat(slabs, dim=2), scores.channels)
+    return LabelMap(torch.cat(slabs, dim=2), logit_map.channels)
 
 
 def _best_and_winners(logits: Tensor, buffer: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ _CHUNK_VALUES = {True: 2**19, False: 2**23}
 
 
 @dataclass(frozen=True)
-class ScoreMap:
+class LogitMap:
     """``values`` is ``(cases, channels, *spatial)``. ``level`` is the threshold at which the step cuts each channel,
     or ``None`` for the usual reading. ``votes`` are the masks of the networks or copies that the step averaged."""
 
@@ -40,9 +40,9 @@ class ScoreMap:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.values.shape[2:])
 
-    def rows(self, rows: slice) -> "ScoreMap":
+    def rows(self, rows: slice) -> "LogitMap":
         level = self.level[rows] if isinstance(self.level, Tensor) and len(self.level) > 1 else self.level
-        return ScoreMap(self.values[rows], self.kind, level, tuple(each[rows] for each in self.votes))
+        return LogitMap(self.values[rows], self.kind, level, tuple(each[rows] for each in self.votes))
 
     def logits(self, values: Tensor | None = None) -> Tensor:
         """In at least float32, and zero at the threshold. ``values`` is a part of the map; by default all of it."""

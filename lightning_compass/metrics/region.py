@@ -75,7 +75,7 @@ class Region:
             return reduce(torch.add, (chances[:, each] for each in self.channels(logits.shape[1])))
         return self.margin(logits).sigmoid()
 
-    def shifted(self, logits: Tensor, steps: Tensor) -> Tensor:
+    def perturbed(self, logits: Tensor, steps: Tensor) -> Tensor:
         """Add each case's step to the region's own channels: a softmax ignores a shift of all of them."""
         inside = self.channels(logits.shape[1])
         direction = logits.new_tensor([float(each in inside) for each in range(logits.shape[1])])

@@ -14,7 +14,7 @@ from lightning_compass.measure.one_prediction import Wanted
 from lightning_compass.measure.responses.views import views
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.batch_prediction import BatchPrediction
-from lightning_compass.model.guards.same_pipeline import add_habits
+from lightning_compass.model.guards.same_pipeline import add_step_constants
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.interception import intercepting
@@ -28,13 +28,13 @@ from lightning_compass.model.tracing.copying import Copier, collect_leftovers
 from lightning_compass.model.tracing.guards.agreement import disagreement
 from lightning_compass.model.tracing.guards.batch_dependence import check_batch_independence
 from lightning_compass.model.tracing.guards.behaviour import check_behaviour, record_behaviour
-from lightning_compass.model.tracing.guards.habits import changed_habits, habits_of, unseen_cut
 from lightning_compass.model.tracing.guards.label_use import check_label_unused
+from lightning_compass.model.tracing.guards.step_constants import changed_step_constants, step_constants_of, unseen_cut
 from lightning_compass.model.tracing.guards.unchanged import appearance_of
 from lightning_compass.model.tracing.pipeline import Pipeline
 from lightning_compass.model.tracing.reading import Reader
 from lightning_compass.model.tracing.recipe import find_network, recipe_for_module
-from lightning_compass.model.tracing.runner import Run, Runner
+from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.model.tracing.source import StepSource
 from lightning_compass.model.tracing.watching import Networks
 from lightning_compass.settings import AUTO, Settings
@@ -56,7 +56,7 @@ class AutomaticSource(Source):
         wanted: Wanted,
     ) -> None:
         named = [] if settings.layer in (None, AUTO) else [str(settings.layer)]
-        runner = Runner(
+        runner = StepRunner(
             model,
             Pipeline(settings.forward, settings.inferer, model.host),
             Networks(model.module, tuple(dict.fromkeys([*trials, *named]))),
@@ -71,8 +71,8 @@ class AutomaticSource(Source):
             lambda recipe: _reader_for(recipe, settings),
             recipe,
             needs_curves=wanted.curves,
-            shifts_by_case=wanted.curves or settings.n_components > 1,
-            needs_scores=settings.needs_network or wanted.is_training,
+            perturbs_by_case=wanted.curves or settings.n_components > 1,
+            needs_logits=settings.needs_network or wanted.is_training,
             is_training=wanted.is_training,
         )
         self.checks = _StepChecks(model, settings, self._steps)
@@ -94,15 +94,15 @@ class AutomaticSource(Source):
             yield
 
     @override
-    def with_cases(self, batch: Batch, step_run: Run | None = None) -> Batch:
+    def with_cases(self, batch: Batch, step_run: StepTrace | None = None) -> Batch:
         return batch.knowing_image(self.recipe.image_path)
 
     @override
-    def measure(self, batch: Batch, step_run: Run | None, take: Take[T]) -> T:
+    def measure(self, batch: Batch, step_run: StepTrace | None, take: Take[T]) -> T:
         return self._steps.measure(batch, step_run, take)
 
     @override
-    def end_batch(self, step_run: Run | None = None) -> None:
+    def end_batch(self, step_run: StepTrace | None = None) -> None:
         self._steps.end_batch(step_run)
 
     @override
@@ -114,13 +114,13 @@ class AutomaticSource(Source):
         return self._steps.warnings()
 
     @override
-    def around_step(self, step: str, values: Any) -> AbstractContextManager[Run | None]:
+    def around_step(self, step: str, values: Any) -> AbstractContextManager[StepTrace | None]:
         if step == PREDICT_STEP or self._steps.can_read(step):
             return self._steps.watching(step, values)
         return nullcontext()
 
     @override
-    def real_run(self, batch: Batch) -> Run | None:
+    def real_run(self, batch: Batch) -> StepTrace | None:
         return self._steps.real_run(batch)
 
     @override
@@ -202,7 +202,7 @@ class _StepChecks(FunctionChecks):
 
     @override
     def record(self, batch: Batch, behaviour: Behaviour, is_first: bool) -> None:
-        add_habits(behaviour.habits, habits_of(self._steps))
+        add_step_constants(behaviour.step_constants, step_constants_of(self._steps))
         if is_first:
             record_behaviour(self._steps, batch, behaviour)
         if is_first or self._checks_label_use:
@@ -241,17 +241,19 @@ class _StepChecks(FunctionChecks):
         return ""
 
     @override
-    def doubts(self, stored: Behaviour, step_run: Run | None, predictions: Sequence[BatchPrediction]) -> dict[str, str]:
+    def doubts(
+        self, stored: Behaviour, step_run: StepTrace | None, predictions: Sequence[BatchPrediction]
+    ) -> dict[str, str]:
         doubts = {}
         if step_run is not None and (message := self._disagreement(step_run, predictions)):
             doubts["agreement"] = message
-        for message in changed_habits(stored, self._steps):
-            doubts.setdefault("habits", message)
+        for message in changed_step_constants(stored, self._steps):
+            doubts.setdefault("step_constants", message)
         return doubts
 
-    def _disagreement(self, step_run: Run, predictions: Sequence[BatchPrediction]) -> str:
+    def _disagreement(self, step_run: StepTrace, predictions: Sequence[BatchPrediction]) -> str:
         recipe = self._steps.recipe
-        is_measured_itself = recipe.rule == PREDICT_STEP and not recipe.stops_at_cut
+        is_measured_itself = recipe.rule == PREDICT_STEP and not recipe.stops_at_binarisation
         if not self._checks_agreement or step_run.code != PREDICT_STEP or is_measured_itself:
             return ""
         masks = [prediction.mask for prediction in predictions]

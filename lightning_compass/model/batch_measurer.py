@@ -13,14 +13,14 @@ from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import checked_case_ids, file_names, identity_of
-from lightning_compass.model.places import Place
+from lightning_compass.model.positions import LoopPosition
 from lightning_compass.problems import Problem
 
 
 class BatchMeasurer(Measurer):
     _derived_targets: set[str] | None = None
 
-    def each_of(self, predictions: Iterator[BatchPrediction], place: Place) -> Iterator[MeasuredPrediction]:
+    def each_of(self, predictions: Iterator[BatchPrediction], place: LoopPosition) -> Iterator[MeasuredPrediction]:
         """For the predictions of one batch, which came from ``place``."""
         whole = None
         for prediction in predictions:
@@ -42,7 +42,7 @@ class BatchMeasurer(Measurer):
         metrics = {name: each.for_training() for name, each in self.settings.metrics.items()}
         self.settings = replace(self.settings, metrics=metrics)
 
-    def fields(self, batch: Batch, place: Place) -> Rows:
+    def fields(self, batch: Batch, place: LoopPosition) -> Rows:
         settings, is_training = self.settings, self.wanted.is_training
         has_cases = settings.case is not None and (not is_training or batch.has(settings.case))
         ids = checked_case_ids(batch, settings.case) if has_cases and settings.case is not None else None

@@ -9,21 +9,21 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_compass._tensors import plain
-from lightning_compass.measure.predicted import Predicted
-from lightning_compass.measure.responses.ruler import Ruler
+from lightning_compass.measure.predicted import PredictedRows
+from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.images import image_under
 from lightning_compass.model.inputs.spacing import prediction_affine, prediction_spacing, stated_spacing
-from lightning_compass.model.network.shifting import Reruns, Shifter
+from lightning_compass.model.network.perturbing import PerturbedRuns, Perturber
 from lightning_compass.settings import Settings
 
 
 @dataclass(kw_only=True)
-class BatchPrediction(Predicted):
+class BatchPrediction(PredictedRows):
     """Some ``rows`` of a ``batch``.
 
     Attributes:
@@ -34,7 +34,7 @@ class BatchPrediction(Predicted):
     batch: Batch
     rows: slice
     geometry: Any = None
-    reruns: Reruns | None = None
+    reruns: PerturbedRuns | None = None
 
     @property
     @override
@@ -71,7 +71,7 @@ class BatchPrediction(Predicted):
         return None if found is None else found[self.rows]
 
     @override
-    def network(self, scores: ScoreMap, rulers: Mapping[str, Ruler]) -> Shifter | None:
+    def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> Perturber | None:
         if self.reruns is None:
             return None
-        return Shifter(self.reruns, scores, rulers, self.is_direct)
+        return Perturber(self.reruns, logit_map, calculators, self.is_direct)

@@ -18,8 +18,8 @@ from lightning_compass.model.guards.weights import BufferWatch, WeightsBeforeSte
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.passes import Gather, Part, Pass
-from lightning_compass.model.places import Place, as_place
 from lightning_compass.model.pooling import Collected, History, Pooled, pooled
+from lightning_compass.model.positions import LoopPosition, as_loop_position
 from lightning_compass.model.source import StepRun
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions
@@ -79,7 +79,7 @@ class CalibrationPass(Pass):
 
     def _start_afresh(self) -> None:
         self.stores = [RowStore() for _ in self.stores]
-        self._stores_at_cut: list[RowStore] | None = [RowStore() for _ in self.stores]
+        self._stores_at_binarisation: list[RowStore] | None = [RowStore() for _ in self.stores]
         self._behaviour, self._fingerprint = Behaviour(), ""
         self._checks_independence = True
         self._was_awaiting_step = False
@@ -88,7 +88,7 @@ class CalibrationPass(Pass):
         source = self.source
         return Collected(
             [store.all() for store in self.stores],
-            None if self._stores_at_cut is None else [store.all() for store in self._stores_at_cut],
+            None if self._stores_at_binarisation is None else [store.all() for store in self._stores_at_binarisation],
             source.recipe,
             source.awaits_step,
             self.skipped,
@@ -112,23 +112,23 @@ class CalibrationPass(Pass):
     def _part(self, measured: MeasuredPrediction) -> Part:
         part = super()._part(measured)
         if measured.prediction.is_direct:
-            part.rows_at_cut = part.rows
-        elif self.settings.segment is None and (at_cut := measured.at_cut()) is not None:
+            part.rows_at_binarisation = part.rows
+        elif self.settings.segment is None and (at_binarisation := measured.at_binarisation()) is not None:
             with suppress(ValueError):  # it matters only if the step does come to write
-                part.rows_at_cut = [self._rows(at_cut, choice) for choice in self.measurer.choices]
+                part.rows_at_binarisation = [self._rows(at_binarisation, choice) for choice in self.measurer.choices]
         return part
 
-    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+    def _keep(self, batch: Batch, place: LoopPosition, parts: list[Part]) -> None:
         if self._was_awaiting_step and not self.source.awaits_step:  # those rows were measured by a stand-in rule
             self.skipped += len(self.stores[0].all() or ())
             self._start_afresh()
         self._was_awaiting_step = self.source.awaits_step
         super()._keep(batch, place, parts)
         for part in parts:
-            if part.rows_at_cut is None or self._stores_at_cut is None:
-                self._stores_at_cut = None
+            if part.rows_at_binarisation is None or self._stores_at_binarisation is None:
+                self._stores_at_binarisation = None
             else:
-                for rows, store in zip(part.rows_at_cut, self._stores_at_cut, strict=True):
+                for rows, store in zip(part.rows_at_binarisation, self._stores_at_binarisation, strict=True):
                     store.add(rows)
 
     def _check(self, batch: Batch, step_run: StepRun | None, parts: list[Part]) -> None:
@@ -148,7 +148,9 @@ class CalibrationPass(Pass):
             return rows
         is_previewed = rows.position.item < PREVIEWED_CASES
         is_previewed = (
-            is_previewed if self._previewed or is_previewed.any() else as_place(rows.position).row < PREVIEWED_CASES
+            is_previewed
+            if self._previewed or is_previewed.any()
+            else as_loop_position(rows.position).row < PREVIEWED_CASES
         )
         self._previewed += int(is_previewed.sum())
         for name, curve in measured.curves(choice).items():

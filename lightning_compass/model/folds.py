@@ -10,8 +10,8 @@ from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.rows import Rows, joined
 from lightning_compass.model.guards.members import member_of
 from lightning_compass.model.guards.same_pipeline import without_work
-from lightning_compass.model.places import as_place
 from lightning_compass.model.pooling import Collected, History, Pooled, pooled
+from lightning_compass.model.positions import as_loop_position
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions, Member
 from lightning_compass.store.state import State
@@ -66,7 +66,7 @@ class Folds:
         behaviour = Behaviour(
             shape=old.shape,
             custom_metrics=old.custom_metrics,
-            habits=without_work(old.habits),
+            step_constants=without_work(old.step_constants),
             unchecked=unchecked,
             members=self._members,
         )
@@ -100,10 +100,10 @@ def _in_fold(rank: Collected, fold: int) -> Collected:
     def moved(rows: Rows | None) -> Rows | None:
         if rows is None:
             return None
-        place = as_place(rows.position)
+        place = as_loop_position(rows.position)
         source = torch.where(place.source < 0, -1, place.source + (fold * _MOST_DATASETS << 40))
         place = replace(place, loader=place.loader + fold * _MOST_LOADERS, source=source, fold=place.fold + fold)
         return replace(rows, position=place)
 
-    at_cut = rank.rows_at_cut and [*map(moved, rank.rows_at_cut)]
-    return replace(rank, rows=[*map(moved, rank.rows)], rows_at_cut=at_cut, was_trained_on=False)
+    at_binarisation = rank.rows_at_binarisation and [*map(moved, rank.rows_at_binarisation)]
+    return replace(rank, rows=[*map(moved, rank.rows)], rows_at_binarisation=at_binarisation, was_trained_on=False)

@@ -25,7 +25,7 @@ from lightning_compass.model.network.ranking import (
     shortlist,
 )
 from lightning_compass.model.passes import Pass
-from lightning_compass.model.places import merged
+from lightning_compass.model.positions import merged
 from lightning_compass.model.source import Source
 from lightning_compass.model.training_pass import Sample, TrainingSummary, training_pass
 from lightning_compass.store.ranking import LayerScore
@@ -51,7 +51,7 @@ class LayerChooser:
         self._source, self._measurer, self._costs = source, measurer, _replay_costs(source, measurer, training)
         settings = measurer.settings
         self._needs_a_layer = settings.n_components > 1 or settings.shift.kind == "jacobian"
-        self._needs_a_layer |= settings.needs_curves and not all(training.gather(source.can_shift_logits))
+        self._needs_a_layer |= settings.needs_curves and not all(training.gather(source.can_perturb_logits))
         is_open = self._needs_a_layer or settings.needs_curves
         affordable = [layer for layer, cost in self._costs.items() if is_open or cost <= _MOST_REPLAY_COST]
         cases = math.inf if is_open else _SCREENED_CASES

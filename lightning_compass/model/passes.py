@@ -15,7 +15,7 @@ from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.guards.modes import check_evaluation_mode
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.places import Place, Places
+from lightning_compass.model.positions import LoopPosition, PositionTracker
 from lightning_compass.model.routes import open_source
 from lightning_compass.model.source import StepRun
 from lightning_compass.model.unread import cut_short
@@ -39,7 +39,7 @@ class Part:
 
     prediction: BatchPrediction
     rows: list[Rows]
-    rows_at_cut: list[Rows] | None = None
+    rows_at_binarisation: list[Rows] | None = None
     outline: OutlineMasks | None = None
 
 
@@ -68,7 +68,7 @@ class Pass:
         self.source = open_source(model, settings, recipe, choices, wanted)
         self.stores = [RowStore() for _ in choices]
         self.skipped, self.unchecked = 0, list[str]()
-        self._places = Places(loaders)
+        self._places = PositionTracker(loaders)
         self._has_begun, self._checks_independence = False, self.checks_batches
 
     @property
@@ -121,7 +121,7 @@ class Pass:
     def as_measurements(self, rows: Rows, evidence: Evidence) -> Measurements:
         return Measurements(rows, evidence, {}, self.measurer.choices[0], self.measurer.conventions)
 
-    def _measured(self, place: Place, predictions: Iterator[BatchPrediction]) -> list[Part]:
+    def _measured(self, place: LoopPosition, predictions: Iterator[BatchPrediction]) -> list[Part]:
         return [self._part(measured) for measured in self.measurer.each_of(predictions, place)]
 
     def _part(self, measured: MeasuredPrediction) -> Part:
@@ -134,7 +134,7 @@ class Pass:
     def _begin(self) -> None:
         pass
 
-    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+    def _keep(self, batch: Batch, place: LoopPosition, parts: list[Part]) -> None:
         for part in parts:
             for rows, store in zip(part.rows, self.stores, strict=True):
                 store.add(rows)

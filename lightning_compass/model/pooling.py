@@ -9,8 +9,8 @@ from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.rows import Rows
 from lightning_compass.model.guards.leakage import DrawnItems, leaks
 from lightning_compass.model.guards.preparation import other_inputs_than_training
-from lightning_compass.model.guards.same_pipeline import add_habits
-from lightning_compass.model.places import each_item_once, merged
+from lightning_compass.model.guards.same_pipeline import add_step_constants
+from lightning_compass.model.positions import each_item_once, merged
 from lightning_compass.problems import Problem, notice
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions
@@ -35,7 +35,7 @@ class Collected:
     """
 
     rows: list[Rows | None]
-    rows_at_cut: list[Rows | None] | None
+    rows_at_binarisation: list[Rows | None] | None
     recipe: Recipe
     awaits_step: bool
     skipped: int
@@ -91,7 +91,9 @@ def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history
     ]
     evidence.caveats.update(map(Problem, findings))
 
-    recipe = next((each.recipe for each in busy if each.recipe.output_kind or each.recipe.cut_kind), busy[0].recipe)
+    recipe = next(
+        (each.recipe for each in busy if each.recipe.output_kind or each.recipe.kind_at_binarisation), busy[0].recipe
+    )
     state = replace(
         state.without_calibration().without_stale_directions(settings),
         recipe=replace(recipe, is_post_processed=any(rank.recipe.is_post_processed for rank in busy)),
@@ -120,24 +122,24 @@ def _skipped(rows: int) -> Iterator[str]:
 def _on_one_pipeline(ranks: list[Collected]) -> list[Collected]:
     """The step's own if any rank saw it predict, and at the cut if it was stopped on any. That rank comes first."""
     ranks = [rank for rank in ranks if not rank.awaits_step] or ranks
-    stopped = next((rank for rank in ranks if rank.recipe.stops_at_cut and rank.recipe.fallback), None)
+    stopped = next((rank for rank in ranks if rank.recipe.stops_at_binarisation and rank.recipe.fallback), None)
     if stopped is None or stopped.recipe.rule not in (FORWARD, PREDICT_STEP):
         return ranks
-    at_cut = []
+    at_binarisation = []
     for rank in (stopped, *(each for each in ranks if each is not stopped)):
-        if rank.rows_at_cut is None:
+        if rank.rows_at_binarisation is None:
             raise ValueError(
                 f"{stopped.recipe.fallback} Other cases had been measured on another grid than the cut's, so they "
                 "cannot be calibrated together. Skip the saving when is_measuring(), or pass segment=."
             )
-        at_cut.append(replace(rank, rows=rank.rows_at_cut))
-    return at_cut
+        at_binarisation.append(replace(rank, rows=rank.rows_at_binarisation))
+    return at_binarisation
 
 
 def _joined_behaviour(ranks: list[Collected]) -> Behaviour:
-    habits: dict[str, str] = {}
-    add_habits(habits, (pair for rank in ranks for pair in rank.behaviour.habits.items()))
-    return replace(ranks[0].behaviour, habits=habits)
+    step_constants: dict[str, str] = {}
+    add_step_constants(step_constants, (pair for rank in ranks for pair in rank.behaviour.step_constants.items()))
+    return replace(ranks[0].behaviour, step_constants=step_constants)
 
 
 def _check_read_alike(ranks: list[Collected]) -> None:
@@ -151,7 +153,7 @@ def _check_read_alike(ranks: list[Collected]) -> None:
             "The layer gave one row for each case in some processes and not in others, so its features cannot be "
             "compared. Choose a layer that runs once for each case, such as one in the image's encoder."
         )
-    whole = [rank.recipe for rank in ranks if not rank.recipe.stops_at_cut]
+    whole = [rank.recipe for rank in ranks if not rank.recipe.stops_at_binarisation]
     kinds, paths = {each.output_kind for each in whole} - {None}, {each.output_path for each in whole}
-    if len(kinds) > 1 or len(paths) > 1 or len({(rank.recipe.rule, rank.recipe.has_scores) for rank in ranks}) > 1:
+    if len(kinds) > 1 or len(paths) > 1 or len({(rank.recipe.rule, rank.recipe.has_logits) for rank in ranks}) > 1:
         raise RuntimeError("The processes, or the folds, read the model's output differently. State it with segment=.")

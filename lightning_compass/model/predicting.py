@@ -24,7 +24,7 @@ from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.layers import has_step
 from lightning_compass.model.passes import Gather, Part, Pass
-from lightning_compass.model.places import Place, as_place, each_item_once, merged
+from lightning_compass.model.positions import LoopPosition, as_loop_position, each_item_once, merged
 from lightning_compass.model.routes import stored_recipe
 from lightning_compass.model.source import StepRun
 from lightning_compass.problems import Problem, warn
@@ -179,7 +179,7 @@ class PredictionPass(CalibratedPass):
             part.rows[0].outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
         return part
 
-    def _keep(self, batch: Batch, place: Place, parts: list[Part]) -> None:
+    def _keep(self, batch: Batch, place: LoopPosition, parts: list[Part]) -> None:
         self.outlines = [None] * len(batch)
         for part in parts:
             if part.outline is not None:
@@ -192,12 +192,12 @@ class PredictionPass(CalibratedPass):
         for rows in self._latest:
             self.stores[0].add(rows)
         for part in parts:  # a row that only pads a rank's last batch must not take another's picture
-            padding = where(as_place(part.rows[0].position).is_padding).tolist()
+            padding = where(as_loop_position(part.rows[0].position).is_padding).tolist()
             self._gallery.offer(part.rows[0], part.prediction, part.outline, left_out=padding)
         if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
             self.output = self.source.output([part.prediction for part in parts])
 
-    def _skipped_row(self, batch: Batch, place: Place, row: int) -> Rows:
+    def _skipped_row(self, batch: Batch, place: LoopPosition, row: int) -> Rows:
         measurer, one = self.measurer, slice(row, row + 1)
         rows, selections = selected(measurer.fields(batch, place), one), selected(measurer.selections(batch), one)
         kinds = ("latent", "image", *["jacobian"] * measurer.wanted.jacobians)

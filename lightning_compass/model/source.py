@@ -97,7 +97,7 @@ class Source(ABC):
         return False
 
     @property
-    def can_shift_logits(self) -> bool:
+    def can_perturb_logits(self) -> bool:
         """Whether the logits can be shifted on their way to the mask, as the exact responses need."""
         return True
 

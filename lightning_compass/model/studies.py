@@ -19,7 +19,7 @@ from lightning_compass.measure.rows import Bounds, Rows
 from lightning_compass.model.guards.passed import PassedChecks
 from lightning_compass.model.host import Model
 from lightning_compass.model.passes import Gather, Pass
-from lightning_compass.model.places import each_item_once, merged
+from lightning_compass.model.positions import each_item_once, merged
 from lightning_compass.model.predicting import CalibratedPass
 from lightning_compass.model.routes import stored_recipe
 from lightning_compass.settings import Settings

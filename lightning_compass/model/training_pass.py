@@ -127,8 +127,8 @@ def _summary(found: Jacobians, settings: Settings, turns: Mapping[str, Tensor]) 
     summary = TrainingSummary()
     for name, metric in settings.metrics.items():
         rows = turns[name].nonzero()[:, 0].tolist()
-        parts = [found.scores] if turns[name].all() else [found.scores.rows(slice(row, row + 1)) for row in rows]
-        summary.logits[name] = [logit_statistics(scores, metric) for scores in parts]
+        parts = [found.logit_map] if turns[name].all() else [found.logit_map.rows(slice(row, row + 1)) for row in rows]
+        summary.logits[name] = [logit_statistics(logit_map, metric) for logit_map in parts]
     for layer, by_metric in found.by_layer.items():
         for name, jacobians in by_metric.items():
             summary.moments[layer, name] = JacobianMoments.of(jacobians, found.magnitudes[layer])

@@ -9,13 +9,13 @@ from typing import Any
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.places import Places, Unread
+from lightning_compass.model.positions import PositionTracker, Unread
 from lightning_compass.model.randomness import drawing_from
 
 _ITEMS_AHEAD = 256
 
 
-def cut_short(places: Places, rows: Rows | None, key: str | int, batch_type: type[Batch]) -> set[str]:
+def cut_short(places: PositionTracker, rows: Rows | None, key: str | int, batch_type: type[Batch]) -> set[str]:
     """The ids of the cases that have rows among this rank's unread items."""
     found: set[str] = set()
     for index, unread in places.unread().items():

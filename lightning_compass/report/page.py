@@ -12,7 +12,7 @@ from lightning_compass.conformal.cohort import doubts_about
 from lightning_compass.conformal.diagnostics import compared
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Interval
-from lightning_compass.problems import Shell
+from lightning_compass.problems import Interface
 from lightning_compass.report.latest import Latest, Promise
 from lightning_compass.report.lesions import lesion_promise
 from lightning_compass.report.numbers import choose_decimals, exact_percent
@@ -52,7 +52,7 @@ class Report:
 
     state: State
     settings: Settings
-    shell: Shell
+    interface: Interface
     latest: Latest
     validation: Validation | None
     thresholds: Mapping[str, float]
@@ -60,7 +60,7 @@ class Report:
     warnings: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        self._calibration = self.state.usable_calibration(self.settings, self.shell)
+        self._calibration = self.state.usable_calibration(self.settings, self.interface)
 
     def write(self, path: Path) -> None:
         style, script = (files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "sort.js"))
@@ -85,7 +85,7 @@ class Report:
         if (outcome := self.latest.shown) is not None:
             yield from first_look(outcome, self._calibration, settings)
         if self.validation is not None:
-            yield from validation_section(self.validation, Promise.of(self._calibration, settings), self.shell)
+            yield from validation_section(self.validation, Promise.of(self._calibration, settings), self.interface)
             yield heading(2, "Methods, to adapt for a paper")
             yield paragraph(write_methods(self.validation, self.state))
         yield from self._calibration_table()
@@ -115,7 +115,7 @@ class Report:
 
     def _warnings(self) -> Iterator[str]:
         calibration = self._calibration
-        warnings = [problem.worded(self.shell) for problem in problems_of(calibration, self.settings)]
+        warnings = [problem.worded(self.interface) for problem in problems_of(calibration, self.settings)]
         for outcome in filter(None, (self.latest.test, self.latest.prediction)):
             warnings += outcome.warnings
         warnings += self.warnings

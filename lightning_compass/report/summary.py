@@ -25,7 +25,7 @@ from lightning_compass.conformal.quality import interval_scores, worst_fifth_cov
 from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rates, side_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.problems import Problem, Shell
+from lightning_compass.problems import Interface, Problem
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.lesions import about_calibrated_lesions, lesion_betas_by_key, lesion_figures
 from lightning_compass.report.numbers import by_group, exact_percent
@@ -126,21 +126,21 @@ def cohort_caveat(calibration: Calibration) -> str:
     return f"{caveat} With pooled folds it is approximate." if calibration.folds else caveat
 
 
-def summary(state: State, settings: Settings, shell: Shell) -> str:
-    calibration = state.usable_calibration(settings, shell)
+def summary(state: State, settings: Settings, interface: Interface) -> str:
+    calibration = state.usable_calibration(settings, interface)
     layers = {name: each.layer or "logits" for name, each in state.usable_directions(settings).items()}
     unit = "" if settings.case is None else f" cases by {settings.case!r}"
     method = f", layer = {' and '.join(dict.fromkeys(layers.values())) or 'logits'}, response = {settings.response}"
     lines = [
         f"COMPASS calibration: n = {calibration.group_sizes.total()}{unit}, alpha = {settings.alpha}"
-        + method * state.has_scores
+        + method * state.has_logits
         + ", joint" * settings.guarantee.joint,
         *_about_the_source(state, calibration),
-        *_about_each_metric(calibration, settings, layers, state.has_scores),
+        *_about_each_metric(calibration, settings, layers, state.has_logits),
         *about_calibrated_lesions(calibration, settings),
         *_about_outlines(calibration, settings),
         *_about_coverage(calibration, settings),
-        *(f"  warning: {problem.worded(shell)}" for problem in problems_of(calibration, settings)),
+        *(f"  warning: {problem.worded(interface)}" for problem in problems_of(calibration, settings)),
         *(f"  note: {remark}" for remark in calibration.remarks),
     ]
     return "\n".join(lines)
@@ -161,13 +161,13 @@ def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
 
 def _about_the_spreads(calibration: Calibration) -> Iterator[str]:
     """A line, unless the scores alone make them."""
-    signs = ["its scores" if calibration.has_scores else "its mask's boundary"]
+    signs = ["its scores" if calibration.has_logits else "its mask's boundary"]
     if uses_contrast(calibration):
         signs.append("the image's contrast")
     if calibration.members:
         signs.append(f"the disagreement of {calibration.members} member(s)")
     follows = f"each case's width follows {' and '.join(signs)}"
-    if calibration.has_scores:
+    if calibration.has_logits:
         if len(signs) > 1:
             yield f"  {follows}"
     elif all(map(has_one_margin, calibration.scores.values())):
@@ -177,7 +177,7 @@ def _about_the_spreads(calibration: Calibration) -> Iterator[str]:
 
 
 def _about_each_metric(
-    calibration: Calibration, settings: Settings, layers: dict[str, str], has_scores: bool
+    calibration: Calibration, settings: Settings, layers: dict[str, str], has_logits: bool
 ) -> Iterator[str]:
     alpha, guarantee = settings.alpha, settings.guarantee
     comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
@@ -190,7 +190,7 @@ def _about_each_metric(
         title = name_with_unit(name, unit)
         if calibration.scores[name].is_dice:
             yield f"  {title}{layer}: {_about_dice_bound(calibration, settings, name)}"
-        elif has_scores or not has_one_margin(calibration.scores[name]):
+        elif has_logits or not has_one_margin(calibration.scores[name]):
             yield f"  {title}{layer}: {_about_beta(beta, found)}"
         else:
             yield f"  {title}{layer}: {_about_margins(calibration, settings, name)}"

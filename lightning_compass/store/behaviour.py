@@ -54,7 +54,7 @@ class Behaviour:
     outputs: list[Tensor] = field(default_factory=list)
     input_sizes: list[Sizes] | None = None
     custom_metrics: dict[str, Tensor] = field(default_factory=dict)
-    habits: dict[str, str] = field(default_factory=dict)
+    step_constants: dict[str, str] = field(default_factory=dict)
     tallied_buffers: list[int] = field(default_factory=list)
     fingerprint_after_step: str = ""
     changed_buffers: list[str] = field(default_factory=list)
@@ -64,7 +64,7 @@ class Behaviour:
     @property
     def has_own_threshold(self) -> bool:
         """Whether the step cut its scores elsewhere than at a probability of one half."""
-        return self.habits.get(THRESHOLD, "0 in logits") != "0 in logits"
+        return self.step_constants.get(THRESHOLD, "0 in logits") != "0 in logits"
 
 
 @dataclass(frozen=True)

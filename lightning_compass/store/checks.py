@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration, LesionCalibration, Preview
-from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_SCORES, uses_contrast
+from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_LOGITS, uses_contrast
 from lightning_compass.conformal.forest import forest_of
 from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
 from lightning_compass.conformal.results import Scores
@@ -57,8 +57,8 @@ def check_state(state: State) -> None:
         _require(recipe is not None and recipe.rule in RULES, "the pipeline")
         assert recipe is not None
         _require((recipe.rule == SEGMENT) == (recipe.parts is not None), "the parts of a prediction")
-        _require({recipe.output_kind, recipe.cut_kind} <= {None, *KINDS}, "the kind of output")
-        _require(recipe.place.way in WAYS if recipe.place else not recipe.stops_at_cut, "the step's cut")
+        _require({recipe.output_kind, recipe.kind_at_binarisation} <= {None, *KINDS}, "the kind of output")
+        _require(recipe.place.way in WAYS if recipe.place else not recipe.stops_at_binarisation, "the step's cut")
         _require(
             recipe.mask_form is None or isinstance(getattr(torch, recipe.mask_form.dtype), torch.dtype), "the mask"
         )
@@ -127,7 +127,7 @@ def _check_lesions(lesions: LesionCalibration, stated_names: Set[str], n: int) -
 
 
 def _check_fallbacks(calibration: Calibration, n: int) -> None:
-    _require(calibration.fallbacks.keys() <= {NO_IMAGES, NO_SCORES, NEITHER}, "the kind of a fallback")
+    _require(calibration.fallbacks.keys() <= {NO_IMAGES, NO_LOGITS, NEITHER}, "the kind of a fallback")
     _require(all(values.shape == (n,) for values in calibration.signs.values()), "the contrast or the disagreement")
     for spreads in calibration.fallbacks.values():
         _require(spreads.keys() == calibration.scores.keys(), "the metrics of a fallback")

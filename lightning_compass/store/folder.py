@@ -57,7 +57,7 @@ class FolderRecipe:
         has_names: The predictions named them.
         has_every_label: The user did not pick some of them.
         is_physical: The files state a spacing.
-        has_scores: Saved probabilities give the spreads.
+        has_logits: Saved probabilities give the spreads.
         images: The folder of the scans.
         tolerance: That of each structure's outline, if they have one.
         has_met_1_mm: Some calibration case had the spacing that also stands for none.
@@ -80,7 +80,7 @@ class FolderRecipe:
     measures: list[str]
     dims: int
     is_physical: bool
-    has_scores: bool
+    has_logits: bool
     images: str | None = None
     tolerance: float | None = None
     has_met_1_mm: bool = False
@@ -114,6 +114,6 @@ class FolderRecipe:
         return {measure: f"{name}_{measure}" for measure in self.measures}
 
     def describe(self) -> str:
-        spreads = ", with spreads from their probabilities" * self.has_scores
+        spreads = ", with spreads from their probabilities" * self.has_logits
         pixels = f"; the files state no spacing, so sizes count {'voxels' if self.dims == 3 else 'pixels'}"
         return f"the {' and '.join(self.measures)} of the saved masks{spreads}{pixels * (not self.is_physical)}"

@@ -11,14 +11,69 @@ import torch
 
 from lightning_compass.conformal.calibration import UnscoredCases
 from lightning_compass.problems import Problem
-from lightning_compass.store.behaviour import Behaviour, Conventions
-from lightning_compass.store.recipe import FORWARD, IMAGE, VALIDATION_CALL, Recipe
+from lightning_compass.store.recipe import FORWARD, IMAGE, VALIDATION_CALL
 from lightning_compass.store.state import Stated
 from lightning_compass.store.storage import encode
 
 _FIRST_FIELDS = {"fitted_with", "directions", "ranking", "trained_on", "selected_on", "calibration"}
 _FIRST_FIELDS |= {"alpha", "joint", "confidence"}
 _NO_SYNTHETIC_CASE = "the synthetic case, since an earlier release made this calibration"
+
+# What format 3 added to a part, with the values that mean "as in format 2". They are written out, since today's
+# classes have other fields.
+_THIRD_CONVENTIONS = {
+    "caps_volume_probe": False,
+    "channels_need_the_grid": False,
+    "spreads_all_as_sizes": True,
+    "counts_members": True,
+    "outlines_in_pixels": False,
+}
+_THIRD_RECIPE = {
+    "stops_at_cut": False,
+    "place": None,
+    "fallback": "",
+    "is_fallback_told": False,
+    "network": None,
+    "call": 0,
+    "has_windows": False,
+    "image_path": None,
+    "target_path": None,
+    "fields": 0,
+    "mask_form": None,
+    "output_path": None,
+    "output_kind": None,
+    "cut_kind": None,
+    "scales_up": None,
+    "has_scores": True,
+    "follows_cuts": True,
+    "sums_windows": False,
+}
+_THIRD_BEHAVIOUR = {
+    "shape": [],
+    "mean": [],
+    "spread": [],
+    "device": "cpu",
+    "is_half": False,
+    "outputs": [],
+    "custom_metrics": {},
+    "habits": {},
+    "tallied_buffers": [],
+    "fingerprint_after_step": "",
+    "unchecked": [_NO_SYNTHETIC_CASE],
+    "members": [],
+}
+
+# For each part of the state, the fields that format 4 calls by other names.
+_RENAMED_IN_FOURTH = {
+    "recipe": {
+        "has_scores": "has_logits",
+        "stops_at_cut": "stops_at_binarisation",
+        "cut_kind": "kind_at_binarisation",
+        "follows_cuts": "follows_binarisations",
+    },
+    "folder": {"has_scores": "has_logits"},
+    "behaviour": {"habits": "step_constants"},
+}
 
 
 def migrated(old: Mapping[str, Any], version: int) -> dict[str, Any]:
@@ -64,7 +119,7 @@ def _second_from_first(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
-    new: dict[str, Any] = old | {"conventions": encode(Conventions(spreads_all_as_sizes=True)), "folder": None}
+    new: dict[str, Any] = old | {"conventions": dict(_THIRD_CONVENTIONS), "folder": None}
     if old["calibration"] is not None:
         previews = {name: each | {"is_whole": False} for name, each in old["calibration"]["previews"].items()}
         new["calibration"] = old["calibration"] | {
@@ -83,14 +138,24 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
     if recipe.pop("is_first_format"):
         recipe |= {"follows_cuts": False, "sums_windows": True}
         new["conventions"] |= {"caps_volume_probe": True, "channels_need_the_grid": True, "counts_members": False}
-    new["recipe"] = encode(Recipe()) | recipe
+    new["recipe"] = _THIRD_RECIPE | recipe
     # Its synthetic case went through the whole step, which is no longer done.
     kept = {key: old["behaviour"][key] for key in ("shape", "custom_metrics") if old["behaviour"] is not None}
-    new["behaviour"] = encode(Behaviour(unchecked=[_NO_SYNTHETIC_CASE])) | kept
+    new["behaviour"] = _THIRD_BEHAVIOUR | kept
     return new
 
 
+def _rename_fields(state: dict[str, Any], renamed: Mapping[str, Mapping[str, str]]) -> dict[str, Any]:
+    """Give the fields of some parts of the state their new names. A part that is ``None`` stays so."""
+    state = dict(state)
+    for part, new_names in renamed.items():
+        if state[part] is not None:
+            state[part] = {new_names.get(name, name): value for name, value in state[part].items()}
+    return state
+
+
 def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
+    old = _rename_fields(old, _RENAMED_IN_FOURTH)
     new: dict[str, Any] = old | {"arrays": None, "stated": encode(Stated())}
     if old["behaviour"] is not None:
         new["behaviour"] = old["behaviour"] | {"input_sizes": None, "changed_buffers": []}
@@ -114,7 +179,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
         "lacking_structure": encode(UnscoredCases()),
         "dice": {},
         "members": None if old["folder"] is None else 0,
-        "has_scores": (old["recipe"] or old["folder"])["has_scores"],
+        "has_logits": (old["recipe"] or old["folder"])["has_logits"],
         "fallbacks": {},
         "signs": {},
         "structure_counts": {},

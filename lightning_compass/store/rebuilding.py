@@ -27,7 +27,7 @@ from lightning_compass.metrics.lesions import LESIONS, Lesions, identity_text
 from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
-from lightning_compass.problems import Problem, ProblemError, Shell
+from lightning_compass.problems import Interface, Problem, ProblemError
 from lightning_compass.settings import NetworkArguments, Settings, named_metrics
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
@@ -139,7 +139,7 @@ def _metrics(state: State, calibration: Calibration, given: Any) -> dict[str, Ma
             arrays=f"Pass it again, as in Calibrator.load(path, metric={{{lacking[0]!r}: ...}}).",
             command=_USE_PYTHON,
         )
-        raise ProblemError(problem, Shell.ARRAYS)
+        raise ProblemError(problem, Interface.ARRAYS)
     spacings = state.stated.spacings
     names = [name for name in calibration.scores if name in identities]  # in the user's order
     return {name: own.get(name) or _metric(identities[name], spacings.get(name)) for name in names}
@@ -212,4 +212,4 @@ def _shift(state: State, calibration: Calibration) -> Shift:
         arrays="Pass it again, as in Calibrator.load(path, shift=Shift(function, key)).",
         command=_USE_PYTHON,
     )
-    raise ProblemError(problem, Shell.ARRAYS)
+    raise ProblemError(problem, Interface.ARRAYS)

@@ -18,7 +18,7 @@ WAYS = (ARGMAX, ABOVE, BELOW, EXIT, FIRST, RETURNED, LAST)
 
 
 @dataclass(frozen=True)
-class ScoresPlace:
+class LogitsLocation:
     """Where in a run a case's scores are, in terms that hold for any batch.
 
     Attributes:
@@ -48,11 +48,11 @@ class StatedParts:
     """What each `Prediction` from ``segment=`` brings. Scores are comparable only between cases that bring the same.
 
     Attributes:
-        score_channels, image_channels: Zero for a part that is absent.
+        logit_channels, image_channels: Zero for a part that is absent.
         members: Their number, or ``None`` for pooled folds, which do not use them, so that any case suits those.
     """
 
-    score_channels: int
+    logit_channels: int
     image_channels: int
     members: int | None
 
@@ -61,7 +61,7 @@ class StatedParts:
         return self == other or self == replace(other, members=None)
 
     def describe(self) -> str:
-        scores = f"scores with {self.score_channels} channel(s)" if self.score_channels else "no scores"
+        scores = f"scores with {self.logit_channels} channel(s)" if self.logit_channels else "no scores"
         image = f"an image with {self.image_channels} channel(s)" if self.image_channels else "no image"
         members = f"{self.members} members" if self.members else "no members"
         return f"{scores}, {image} and {members}"
@@ -74,7 +74,7 @@ class Recipe:
     Attributes:
         rule: ``segment=``, ``forward=``, the module's ``predict_step``, its ``validation_step``, ``network`` on the
             image, or the ``call``-th call of ``network`` that ``validation_step`` makes.
-        stops_at_cut: The scores at ``place`` are measured, and not what the step makes of them.
+        stops_at_binarisation: The scores at ``place`` are measured, and not what the step makes of them.
         place: Where the scores are in the run.
         fallback: Why this is not what the user's own step returns, if it is not.
         is_fallback_told: The step ran in calibration, so ``predict`` has nothing to add about an unreadable output.
@@ -83,19 +83,19 @@ class Recipe:
         image_path, target_path, fields, mask_form: Where the calibration's batches had the image and the mask, their
             size, and what a blank mask must be like.
         output_path: Where the output has the prediction.
-        output_kind, cut_kind: What the returned scores are, and those caught at a cut.
+        output_kind, kind_at_binarisation: What the returned scores are, and those caught at a cut.
         scales_up: Scores smaller than the image are scaled up to it.
         is_post_processed: Some mask that the step returned was more than the cut of its scores.
-        has_scores: If not, the prediction is a label map and nothing more.
-        follows_cuts: Spreads come from the scores at a cut.
+        has_logits: If not, the prediction is a label map and nothing more.
+        follows_binarisations: Spreads come from the scores at a cut.
         sums_windows: A layer's features are summed over a case's windows, though that takes a run for each case.
         parts: What the predictions of ``segment=`` bring.
         summed_layers: The layers that gave one row for each case under ``segment=``, whose features then describe it.
     """
 
     rule: str | None = None
-    stops_at_cut: bool = False
-    place: ScoresPlace | None = None
+    stops_at_binarisation: bool = False
+    place: LogitsLocation | None = None
     fallback: str = ""
     is_fallback_told: bool = False
     network: str | None = None
@@ -107,11 +107,11 @@ class Recipe:
     mask_form: MaskForm | None = None
     output_path: str | None = None
     output_kind: str | None = None
-    cut_kind: str | None = None
+    kind_at_binarisation: str | None = None
     scales_up: bool | None = None
     is_post_processed: bool = False
-    has_scores: bool = True
-    follows_cuts: bool = True
+    has_logits: bool = True
+    follows_binarisations: bool = True
     sums_windows: bool = False
     parts: StatedParts | None = None
     summed_layers: list[str] = field(default_factory=list)
@@ -119,7 +119,7 @@ class Recipe:
     def describe(self) -> str:
         network = f"{self.network!r}" if self.network else "the module"
         code = f"{self.rule}=" if self.rule in (SEGMENT, FORWARD) else self.rule
-        if self.stops_at_cut:
+        if self.stops_at_binarisation:
             return f"{code} as far as {self._describe_place()}"
         key = f" under {self.output_path!r}" if self.output_path and self.output_path != "*" else ""
         return {

@@ -10,7 +10,7 @@ from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.metrics.lesions import MISSED_LESIONS
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.problems import Problem, Shell
+from lightning_compass.problems import Interface, Problem
 from lightning_compass.settings import Settings, differences
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.folder import FolderRecipe, Structures
@@ -36,21 +36,21 @@ class ArrayRecipe:
     """What the predictions were like from which a `Calibrator` was calibrated.
 
     Attributes:
-        has_scores: They had logits or probabilities.
+        has_logits: They had logits or probabilities.
         structures: The names that their files gave to the labels, if they did.
         is_renumbered: `read_masks` numbered those structures as the user listed them.
         has_met_1_mm: Some case had the spacing that also stands for none.
         seen_labels: All that their files held, if the metrics measure only some labels.
     """
 
-    has_scores: bool
+    has_logits: bool
     structures: Structures = field(default_factory=dict)
     is_renumbered: bool = False
     has_met_1_mm: bool = False
     seen_labels: list[int] | None = None
 
     def describe(self) -> str:
-        return "the masks that were given" + (", with spreads from their scores" if self.has_scores else "")
+        return "the masks that were given" + (", with spreads from their scores" if self.has_logits else "")
 
 
 @dataclass(frozen=True)
@@ -105,8 +105,8 @@ class State:
         return self.recipe or self.folder or self.arrays
 
     @property
-    def has_scores(self) -> bool:
-        return self.source is None or self.source.has_scores
+    def has_logits(self) -> bool:
+        return self.source is None or self.source.has_logits
 
     @property
     def ranking_in_use(self) -> list[LayerScore]:
@@ -165,11 +165,11 @@ class State:
         """Directions left from other settings are not used, and so not kept with a calibration."""
         return self if self.fits(settings) else State(trained_on=self.trained_on, selected_on=self.selected_on)
 
-    def usable_calibration(self, settings: Settings, shell: Shell = Shell.CALLBACK) -> Calibration:
+    def usable_calibration(self, settings: Settings, interface: Interface = Interface.CALLBACK) -> Calibration:
         if self.calibration is None:
-            raise RuntimeError(_NOT_CALIBRATED.worded(shell))
+            raise RuntimeError(_NOT_CALIBRATED.worded(interface))
         if mismatch := self.mismatch(settings):
-            raise refusal(mismatch, shell)
+            raise refusal(mismatch, interface)
         return self.calibration
 
     def restored(self, stored: "State", settings: Settings) -> "State":
@@ -189,10 +189,10 @@ class State:
         return replace(stored if is_better else self, **codes)
 
 
-def refusal(mismatch: str, shell: Shell = Shell.CALLBACK) -> RuntimeError:
+def refusal(mismatch: str, interface: Interface = Interface.CALLBACK) -> RuntimeError:
     problem = Problem(
         f"The calibration was made with other settings ({mismatch}), so its intervals would be invalid here.",
         callback="Give the callback those settings, or run trainer.validate again.",
         arrays="Use those settings, or calibrate again.",
     )
-    return RuntimeError(problem.worded(shell))
+    return RuntimeError(problem.worded(interface))

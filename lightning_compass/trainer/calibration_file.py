@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from lightning_compass._replacing import can_write
-from lightning_compass.model.places import own_rank
+from lightning_compass.model.positions import own_rank
 from lightning_compass.problems import notice, warn
 from lightning_compass.store.state import State
 from lightning_compass.store.storage import encode, read_state

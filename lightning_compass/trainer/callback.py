@@ -32,10 +32,10 @@ from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.calibration_file import CalibrationFile
 from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
+from lightning_compass.trainer.devices import TrainerDevice
 from lightning_compass.trainer.fit_watch import FitWatch
 from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
 from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
-from lightning_compass.trainer.placement import Placement
 from lightning_compass.trainer.ranks import from_first_rank
 from lightning_compass.trainer.setup_checks import (
     check_checkpoint,
@@ -263,7 +263,9 @@ class CompassCallback(Callback):
     @property
     @override
     def state_key(self) -> str:
-        self._calibrator.placement = Placement.of_new_trainer() or self._calibrator.placement  # which asks for this key
+        self._calibrator.placement = (
+            TrainerDevice.of_new_trainer() or self._calibrator.placement
+        )  # which asks for this key
         settings = self._calibrator.unresolved_settings()  # the key must not change once the default metric is known
         return "CompassCallback" + repr(
             {"layer": settings.layer, "metrics": sorted(settings.units), "response": settings.response}

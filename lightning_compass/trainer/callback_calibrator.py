@@ -17,15 +17,15 @@ from lightning_compass.model.guards.passed import PassedChecks
 from lightning_compass.model.guards.weights import warning_of_changed_buffers
 from lightning_compass.model.pooling import History, Pooled
 from lightning_compass.model.predicting import not_about_a_network
-from lightning_compass.problems import Problem, Shell, warn
+from lightning_compass.problems import Interface, Problem, warn
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.pictures.gallery import KeptCases
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.state import State, refusal
 from lightning_compass.store.storage import decode, encode, read_state
 from lightning_compass.store.stored import from_plain, to_plain
+from lightning_compass.trainer.devices import TrainerDevice
 from lightning_compass.trainer.handoff import Handoff, is_launched_worker
-from lightning_compass.trainer.placement import Placement
 
 
 class _OnTheCallback:
@@ -50,7 +50,7 @@ class CallbackCalibrator(Calibrator):
         last_results: Those of the latest loop, for `IntervalWriter`.
     """
 
-    _shell = Shell.CALLBACK
+    _interface = Interface.CALLBACK
     metric: Any = _OnTheCallback()
     alpha: Any = _OnTheCallback()
     guarantee: Any = _OnTheCallback()
@@ -64,7 +64,7 @@ class CallbackCalibrator(Calibrator):
         self.held_state = State()
         self.history = History(DrawnItems(), DrawnItems())
         self.passed_checks = PassedChecks()
-        self.placement: Placement | None = None
+        self.placement: TrainerDevice | None = None
         self.last_results: Results | None = None
         self._handoff = Handoff()
         super().__init__(

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from lightning_compass.measure.measurer import wrong_dimensions
 from lightning_compass.measure.spacing import PixelSpacing
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.size import Size
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.fitting import try_segment
@@ -137,7 +137,7 @@ class FirstBatches:
                 name: prediction_spacing(each, batch, grid) for name, each in sizes.items()
             }
             if sizes:
-                blank = ScoreMap(torch.empty(shape, device="meta"))  # only its shape is read
+                blank = LogitMap(torch.empty(shape, device="meta"))  # only its shape is read
                 prediction = BatchPrediction(blank, blank, batch=batch, rows=slice(None))
                 prediction.read_truths(batch.target(settings.target), len(batch), slice(None)).truths(sizes, spacings)
 

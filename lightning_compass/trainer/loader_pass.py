@@ -26,8 +26,8 @@ from lightning_compass.model.network.process_wide import shared
 from lightning_compass.model.randomness import devices_of, streams_given_back
 from lightning_compass.problems import warn
 from lightning_compass.settings import Settings
+from lightning_compass.trainer.devices import TrainerDevice, device_for, home_of, release_threads
 from lightning_compass.trainer.hosting import at_stage, host_of, preparer, substitute
-from lightning_compass.trainer.placement import Placement, device_for, home_of, release_threads
 from lightning_compass.trainer.ranks import gather
 
 _END_HOOKS = ("on_predict_epoch_end", "on_predict_end")
@@ -48,7 +48,7 @@ class LoaderPass:
         module: nn.Module,
         step: str,
         settings: Settings,
-        placement: Placement | None = None,
+        placement: TrainerDevice | None = None,
         is_predicting: bool = False,
     ) -> None:
         if not isinstance(module, nn.Module):

@@ -24,11 +24,11 @@ from lightning_compass.model.guards.leakage import DrawnItems
 from lightning_compass.model.guards.preparation import other_hooks_than_calibration
 from lightning_compass.model.host import is_datamodule
 from lightning_compass.model.passes import Gather, Pass
-from lightning_compass.model.places import as_place, own_rank
 from lightning_compass.model.pooling import History
+from lightning_compass.model.positions import as_loop_position, own_rank
 from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.model.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
-from lightning_compass.problems import Shell, warn
+from lightning_compass.problems import Interface, warn
 from lightning_compass.report.summary import Logged, evaluation_logs
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
@@ -97,7 +97,7 @@ class LoaderVerbs:
         results = self._results(module, data, PREDICT_STEP, lambda running: outlines.extend(running.outlines))
         intervals = results.as_returned()
         if self._settings.outline is not None:
-            place = as_place(results.position)
+            place = as_loop_position(results.position)
             places = zip(place.rank.tolist(), place.row.tolist(), strict=True)
             intervals[OUTLINE] = joined_masks([outlines[row] if rank == own_rank() else None for rank, row in places])
         return intervals
@@ -144,7 +144,7 @@ class LoaderVerbs:
         measurements = running.finish(exchange)
         for problem in measurements.evidence.all_problems():
             if problem not in running.calibration.notes:
-                warn(problem.worded(Shell.CALLBACK))
+                warn(problem.worded(Interface.CALLBACK))
         self._warn_of_other_hooks(running)
         return measurements
 

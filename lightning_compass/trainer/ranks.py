@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from lightning_compass.model.places import distributed_sampler
+from lightning_compass.model.positions import distributed_sampler
 
 T = TypeVar("T")
 

@@ -14,7 +14,7 @@ from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import file_names
 from lightning_compass.model.inputs.trees import leaves
-from lightning_compass.model.places import as_place
+from lightning_compass.model.positions import as_loop_position
 from lightning_compass.report.interval_table import rows_by_case, write_cases, write_intervals
 from lightning_compass.report.table_files import check_has_writer
 from lightning_compass.trainer.callback import CompassCallback
@@ -98,7 +98,7 @@ class IntervalWriter(Callback):
         self._ids += ids or [None] * len(cases)
 
     def _cases(self, results: Results, ids: list[list[str | None]]) -> Iterator[tuple[Any, int, str, list[list[Any]]]]:
-        place, case_ids = as_place(results.position), next(iter(results.intervals.values())).case_ids
+        place, case_ids = as_loop_position(results.position), next(iter(results.intervals.values())).case_ids
         loaders, items = place.loader.tolist(), place.item.tolist()
         # A stream that shards itself, or an item with several rows, leaves indices that name no single case.
         has_indices = len(set(zip(loaders, items, strict=True))) == len(items)

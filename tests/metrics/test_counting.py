@@ -7,7 +7,7 @@ from toys import Model, Scale, assert_same, calibrated, lesions, predicted, stac
 from lightning_compass import Area, Volume
 from lightning_compass.metrics import maps
 from lightning_compass.metrics.counting import count_regions
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 
 
@@ -20,7 +20,7 @@ def test_counts_equal_brute_force(chunk, seed, monkeypatch):
     classes = [(0,), (1,), (3,), (6,), (2, 5), (1, 2, 3, 4, 6)]
     probes = torch.randint(0, 3, (3, len(classes))) * 0.75
     regions = [Region.of(each, "softmax", None) for each in classes]
-    found = count_regions(ScoreMap(logits), regions, probes.double())
+    found = count_regions(LogitMap(logits), regions, probes.double())
     for row, sign in enumerate((0, -1, 1)):
         for column, inside in enumerate(classes):
             shifted = logits.clone()

@@ -37,16 +37,16 @@ def holds(outline, cases, tolerance=0.05):
     return torch.stack([false, missed]) <= tolerance * truth.flatten(1).sum(1).double() + 1e-9
 
 
-@pytest.mark.parametrize("has_scores", [True, False])
+@pytest.mark.parametrize("has_logits", [True, False])
 @pytest.mark.parametrize("shape", [(24, 20), (14, 12, 6), (48, 40, 20)])
-def test_a_mask_holds_exactly_from_its_score_on(shape, has_scores):
+def test_a_mask_holds_exactly_from_its_score_on(shape, has_logits):
     random = np.random.default_rng(0)
     for tolerance in (0, 0.05, 0.3):
         field, error = (ndimage.gaussian_filter(random.normal(size=shape), 2) for _ in range(2))
         margin = (field + error / 2) / field.std() - 0.5
         truth, own = field > 0.5 * field.std(), ndimage.binary_closing(margin > 0)
         ranks = pixel_ranks(
-            Cutout.of(own), random.uniform(0.5, 3, len(shape)), torch.tensor(margin) if has_scores else None
+            Cutout.of(own), random.uniform(0.5, 3, len(shape)), torch.tensor(margin) if has_logits else None
         )
         scores = np.array(ranks.scores(Cutout.of(truth), tolerance))
         for betas in (scores, scores * (1 - 1e-6), 2 * scores, 0 * scores):

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_compass._tensors import plain
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.spacing import triangle
-from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, ScoreMap, label_map_of
+from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, LogitMap, label_map_of
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
 
@@ -34,18 +34,18 @@ def as_tensor(array: Any, what: str) -> Tensor:
     return torch.from_numpy(values)
 
 
-def maps_of(prediction: Prediction, settings: Settings) -> tuple[ScoreMap | LabelMap, ScoreMap | None]:
+def maps_of(prediction: Prediction, settings: Settings) -> tuple[LogitMap | LabelMap, LogitMap | None]:
     """The mask and the scores, each with an axis for the one case."""
-    scores = _scores_of(prediction, settings)
+    logit_map = _scores_of(prediction, settings)
     if prediction.mask is not None:
-        mask: ScoreMap | LabelMap = _label_map_of(labels_of(prediction.mask, "Its mask"), scores, settings)
+        mask: LogitMap | LabelMap = _label_map_of(labels_of(prediction.mask, "Its mask"), logit_map, settings)
     else:
-        assert scores is not None
-        mask = scores
-    return mask, scores
+        assert logit_map is not None
+        mask = logit_map
+    return mask, logit_map
 
 
-def members_of(prediction: Prediction, mask: ScoreMap | LabelMap) -> tuple[Tensor, ...]:
+def members_of(prediction: Prediction, mask: LogitMap | LabelMap) -> tuple[Tensor, ...]:
     """Each as ``(1, 1, *spatial)``, on the mask's device."""
     members = [labels_of(member, "A member") for member in prediction.members]
     for member in members:
@@ -140,7 +140,7 @@ def _as_numbers(values: Any) -> np.ndarray:
     return np.asarray(plain(values).tolist() if isinstance(values, Tensor) else values, dtype=float)
 
 
-def _scores_of(prediction: Prediction, settings: Settings) -> ScoreMap | None:
+def _scores_of(prediction: Prediction, settings: Settings) -> LogitMap | None:
     are_logits = prediction.logits is not None
     if not are_logits and prediction.probabilities is None:
         return None
@@ -156,32 +156,32 @@ def _scores_of(prediction: Prediction, settings: Settings) -> ScoreMap | None:
     if not -np.inf < lowest <= highest < np.inf:
         raise ValueError(f"{what} hold NaN or infinite values. Repair them, or leave the case out.")
     if are_logits:
-        return ScoreMap(values, LOGITS)
+        return LogitMap(values, LOGITS)
     if lowest < -_OVERSHOOT or highest > 1 + _OVERSHOOT:
         raise ValueError(f"{what} span {lowest:.3g} to {highest:.3g}. Scale them to 0..1, or give them as logits=.")
     if values.shape[1] == 1 or settings.is_multi_label:
-        return ScoreMap(values, SIGMOID)
+        return LogitMap(values, SIGMOID)
     sum_to_one = (values.sum(1, dtype=torch.float32) - 1).abs().max() < _SOFTMAX_ROUNDING
-    return ScoreMap(values, SOFTMAX if sum_to_one else SIGMOID)
+    return LogitMap(values, SOFTMAX if sum_to_one else SIGMOID)
 
 
-def _label_map_of(labels: Tensor, scores: ScoreMap | None, settings: Settings) -> LabelMap:
+def _label_map_of(labels: Tensor, logit_map: LogitMap | None, settings: Settings) -> LabelMap:
     values = labels[None, None]
-    if scores is None:
+    if logit_map is None:
         return label_map_of(values, settings.highest_class)
-    if scores.channels > 1 and settings.is_multi_label:
+    if logit_map.channels > 1 and settings.is_multi_label:
         raise ValueError(
             "One label map cannot hold channels that may overlap. Give the scores without the mask. If the masks are "
             "post-processed, put that into the scores: logits=logits.where(masks == (logits > 0), 20.0 * masks - 10)."
         )
-    if tuple(labels.shape) != scores.shape:
+    if tuple(labels.shape) != logit_map.shape:
         raise ValueError(
-            f"Its mask has the shape {tuple(labels.shape)}, and its scores {tuple(scores.values.shape[1:])}. Give "
+            f"Its mask has the shape {tuple(labels.shape)}, and its scores {tuple(logit_map.values.shape[1:])}. Give "
             "the scores as (channels, *spatial), and the mask on the same grid as (*spatial), with no channel axis."
         )
-    if scores.channels > 2 and (highest := int(labels.max())) >= scores.channels:
+    if logit_map.channels > 2 and (highest := int(labels.max())) >= logit_map.channels:
         raise ValueError(
-            f"Its mask holds the label {highest}, but its scores have only the classes 0 to {scores.channels - 1}. "
+            f"Its mask holds the label {highest}, but its scores have only the classes 0 to {logit_map.channels - 1}. "
             "Number the labels as the channels are numbered."
         )
-    return LabelMap(values.to(scores.values.device), scores.channels, is_binary=labels.dtype == torch.bool)
+    return LabelMap(values.to(logit_map.values.device), logit_map.channels, is_binary=labels.dtype == torch.bool)

@@ -19,7 +19,7 @@ from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.given.cases import GivenCase
 from lightning_compass.measure.given.parts import CasePart, OpenedCase
-from lightning_compass.measure.given.saved import NoScores, SavedPrediction, check_same_labels
+from lightning_compass.measure.given.saved import NoLogits, SavedPrediction, check_same_labels
 from lightning_compass.measure.identity import (
     BLANK,
     Identity,
@@ -79,7 +79,7 @@ class CaseMeasurer:
     Attributes:
         recipe: The structures by name, if they are the command's.
         with_truth: The cases come with truths.
-        with_scores: Whether the cases must have scores, or are measured without; ``None`` takes them as they come.
+        with_logits: Whether the cases must have scores, or are measured without; ``None`` takes them as they come.
         doubts_1_mm: No calibration case had the spacing that also stands for none, so a file with it gets a warning.
         may_lack_images: Some cases may have an image and others none, since the calibration can serve both.
     """
@@ -89,7 +89,7 @@ class CaseMeasurer:
     conventions: Conventions
     recipe: FolderRecipe | None
     with_truth: bool
-    with_scores: bool | None
+    with_logits: bool | None
     doubts_1_mm: bool = False
     may_lack_images: bool = False
     drawing: Drawing | None = None
@@ -105,7 +105,7 @@ class CaseMeasurer:
         with _naming(given):
             case = OpenedCase(given, self.settings, self.recipe, evidence)
             rows_by_part, mask_codes, measured = [], [], None
-            for part in case.parts(self.with_scores):
+            for part in case.parts(self.with_logits):
                 measured, rows = self._measure_part(part)
                 rows_by_part.append(rows)
                 mask_codes.append(_mask_code(part))
@@ -236,7 +236,7 @@ class CaseMeasurer:
         Returns the masks of a `Calibrator`'s one outline. The command's have the names of their structures.
         """
         outline = None
-        again = (self._begin(part, with_truth=False)[1] for part in case.parts(self.with_scores))
+        again = (self._begin(part, with_truth=False)[1] for part in case.parts(self.with_logits))
         for measured in again if only_part is None else [only_part]:
             assert isinstance(measured.prediction, CasePart)
             if measured.outliners and measured.prediction.may_be_cropped:
@@ -255,14 +255,14 @@ class CaseMeasurer:
 def _naming(given: GivenCase) -> Iterator[None]:
     try:
         yield
-    except NoScores as error:
+    except NoLogits as error:
         problem = Problem(
             error.problem.finding,
             arrays="The calibration needs them of every case. Give them, or calibrate on the masks alone, as "
             "read_masks(folder, masks_only=True) gives them.",
             command="The calibration was made with probabilities. Save them too, or pass --masks-only.",
         )
-        raise NoScores(problem) from error
+        raise NoLogits(problem) from error
     except BadCase:
         raise
     except ValueError as error:
@@ -286,7 +286,7 @@ def _check_alike(first: MeasuredCase, case: MeasuredCase) -> None:
     def brings(measured: MeasuredCase) -> dict[str, Any]:
         features = measured.rows.features
         return {
-            "scores": not measured.rows.lacks_scores.any(),
+            "scores": not measured.rows.lacks_logits.any(),
             "the same number of members": measured.evidence.members,
             "an image": "image" in features,
             "the same number of channels": [each.shape[1:] for each in features.values()],

@@ -1,4 +1,4 @@
-"""A user's `Prediction`, in memory or in files, as the `Predicted` rows that the measuring asks for."""
+"""A user's `Prediction`, in memory or in files, as the `PredictedRows` rows that the measuring asks for."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,11 +19,11 @@ from lightning_compass.measure.given.grids import (
     share_a_spacing,
 )
 from lightning_compass.measure.given.images import SavedImage
-from lightning_compass.measure.given.saved import NoScores, OpenCase, Part, SavedPrediction, check_same_numbering
+from lightning_compass.measure.given.saved import NoLogits, OpenCase, Part, SavedPrediction, check_same_numbering
 from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
 from lightning_compass.measure.given.true_scans import ScanTruths
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.spacing import PixelSpacing, spacing_for
 from lightning_compass.measure.truths.mask_values import Levels
 from lightning_compass.measure.truths.truth import TruthSource
@@ -65,12 +65,12 @@ class OpenedCase:
         self._settings = settings
         self.prediction = given.prediction if isinstance(given.prediction, Prediction) else _bare(given.prediction)
 
-    def parts(self, with_scores: bool | None) -> Iterator["CasePart"]:
-        """``with_scores`` is ``None`` to take them if the case has any. Raises `NoScores` if they are lacking."""
+    def parts(self, with_logits: bool | None) -> Iterator["CasePart"]:
+        """``with_logits`` is ``None`` to take them if the case has any. Raises `NoLogits` if they are lacking."""
         if isinstance(self.prediction, SavedPrediction):
-            yield from self._saved_parts(self.prediction.has_scores if with_scores is None else with_scores)
+            yield from self._saved_parts(self.prediction.has_logits if with_logits is None else with_logits)
         else:
-            yield self._part_in_memory(with_scores)
+            yield self._part_in_memory(with_logits)
 
     def true_parts(self, structures: Collection[str]) -> Iterator[Part]:
         if isinstance(self.given.truth, SavedPrediction):
@@ -89,14 +89,14 @@ class OpenedCase:
         assert isinstance(self.prediction, SavedPrediction)
         return SavedImage(self.prediction, self.evidence)
 
-    def _part_in_memory(self, with_scores: bool | None) -> "CasePart":
+    def _part_in_memory(self, with_logits: bool | None) -> "CasePart":
         prediction = self.prediction
-        mask, scores = maps_of(prediction, self._settings)
-        if with_scores and scores is None:
-            raise NoScores(f"The case {self.given.label} has no logits or probabilities.")
-        if with_scores is False:
-            scores = None
-        if scores is not None and self.recipe is not None and self.recipe.table and self.recipe.table.has_regions:
+        mask, logit_map = maps_of(prediction, self._settings)
+        if with_logits and logit_map is None:
+            raise NoLogits(f"The case {self.given.label} has no logits or probabilities.")
+        if with_logits is False:
+            logit_map = None
+        if logit_map is not None and self.recipe is not None and self.recipe.table and self.recipe.table.has_regions:
             raise ValueError("The calibration has a channel for each of nnU-Net's regions. Give it read_masks(folder).")
         no_pixels = np.broadcast_to(False, mask.shape)  # the mask may be on a device, and only its geometry is needed
         scan = scan_of(prediction, no_pixels, f"the prediction of the case {self.given.label}")
@@ -104,14 +104,16 @@ class OpenedCase:
             self.own_image = image_of(prediction.image, mask.shape)
         structures = self._labels_in_one_map()
         members = members_of(prediction, mask)
-        return CasePart(mask, scores, mask is scores, members=members, case=self, scan=scan, structures=structures)
+        return CasePart(
+            mask, logit_map, mask is logit_map, members=members, case=self, scan=scan, structures=structures
+        )
 
-    def _saved_parts(self, with_scores: bool) -> Iterator["CasePart"]:
+    def _saved_parts(self, with_logits: bool) -> Iterator["CasePart"]:
         files, recipe = self._files, self.recipe
         names = [] if recipe is None else list(recipe.structures)
         assert isinstance(self.prediction, SavedPrediction)
         read_members = self.prediction.open_members(recipe)
-        for part in files.scored_parts(names) if with_scores else files.parts(names):
+        for part in files.scored_parts(names) if with_logits else files.parts(names):
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
                 raise BadCase(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
@@ -120,7 +122,14 @@ class OpenedCase:
             mask = part.mask.label_map(wanted)
             members = tuple(torch.from_numpy(member)[None, None] for member in read_members(part))
             yield CasePart(
-                mask, part.scores, False, members=members, case=self, scan=scan, structures=part.structures, saved=part
+                mask,
+                part.logit_map,
+                False,
+                members=members,
+                case=self,
+                scan=scan,
+                structures=part.structures,
+                saved=part,
             )
         self.evidence.add(files.evidence)
 
@@ -167,7 +176,7 @@ class OpenedCase:
 
 
 @dataclass(kw_only=True)
-class CasePart(Predicted):
+class CasePart(PredictedRows):
     """One mask of a case. A case in memory has just one.
 
     Attributes:

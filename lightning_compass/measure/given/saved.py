@@ -16,15 +16,15 @@ import numpy as np
 from lightning_compass.measure.given.grids import on_grid_of, share_a_grid
 from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import BadCase, Problem, ProblemError, Shell
+from lightning_compass.problems import BadCase, Interface, Problem, ProblemError
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 _MOST_UNCOVERED = 0.01
 
 
-class NoScores(BadCase):
+class NoLogits(BadCase):
     """The case has no scores that can be used. Its mask could be measured."""
 
 
@@ -40,7 +40,7 @@ class Part:
 
     mask: LabelScan
     structures: Structures
-    scores: ScoreMap | None = None
+    logit_map: LogitMap | None = None
     ignored: int | None = None
 
     def pixels_of(self, structure: str) -> np.ndarray:
@@ -68,7 +68,7 @@ class OpenCase(Protocol):
         """Those that hold these structures. With none named, one part with all labels."""
 
     def scored_parts(self, structures: Collection[str]) -> Iterable[Part]:
-        """The same with their probabilities. Raises `NoScores`."""
+        """The same with their probabilities. Raises `NoLogits`."""
 
 
 class SavedPrediction(Prediction, ABC):
@@ -78,14 +78,14 @@ class SavedPrediction(Prediction, ABC):
         path: Its label map, or its folder with a mask for each structure.
         fields: What the fields of a path pattern stand for in its path.
         fold: Its fold of a cross-validation, or else 0.
-        has_scores: Its folder has probabilities for all cases, and the user wants them.
+        has_logits: Its folder has probabilities for all cases, and the user wants them.
     """
 
     path: Path
     name: str
     fields: Mapping[str, str]
     fold: int
-    has_scores: bool
+    has_logits: bool
 
     @abstractmethod
     def open(self, recipe: FolderRecipe | None) -> OpenCase: ...
@@ -153,4 +153,4 @@ def _other_structure(finding: str) -> ProblemError:
         arrays="Read all folders with the same read_masks(folder, structures=[...]).",
         command="Calibrate with the command, which matches structures by their names.",
     )
-    return ProblemError(problem, Shell.ARRAYS)
+    return ProblemError(problem, Interface.ARRAYS)

@@ -36,7 +36,7 @@ from lightning_compass.measure.truths.overlap import TRUE
 from lightning_compass.measure.truths.truth import Beside, OwnGrid, TrueMasks, TruePixels, Truth, truth_from_masks
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.problems import BadCase, Problem
 from lightning_compass.store.folder import FolderRecipe, Structures
@@ -59,7 +59,7 @@ _LEFT_OUT_OF_LESIONS = Problem(
 class PredictedScan(Protocol):
     """The prediction that the truth belongs to."""
 
-    mask: ScoreMap | LabelMap
+    mask: LogitMap | LabelMap
     scan: Scan
     structures: Structures
 
@@ -228,7 +228,7 @@ def _as_true_masks(mask: TrueMask, region: Region, own_grid: OwnGrid | None = No
     ignored = mask.ignored(region)
     if ignored is not None and ignored.all():
         return [None], []
-    return [TruePixels(mask.cutout(region), ignored, own_grid)], [tuple(mask.clues)]
+    return [TruePixels(mask.cutout(region), ignored, own_grid)], [tuple(mask.observed_encodings)]
 
 
 def _true_region(region: Region, part: Part, structure: str) -> Region:

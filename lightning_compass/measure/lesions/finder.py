@@ -14,7 +14,7 @@ from lightning_compass.measure.lesions.records import FoundLesions, LesionRows, 
 from lightning_compass.measure.lesions.scale import ScanScale
 from lightning_compass.measure.lesions.spreads import size_spreads
 from lightning_compass.measure.lesions.truths import ScanTruth, measure_truth, stack_truths
-from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.region_logits import RegionLogits
 from lightning_compass.measure.spacing import PixelSpacing, pixel_lengths
 from lightning_compass.measure.truths.truth import TruePixels, TruthSource
@@ -44,7 +44,7 @@ class LesionFinder:
 
     def __init__(
         self,
-        prediction: Predicted,
+        prediction: PredictedRows,
         settings: Settings,
         spacing_of: Callable[[MaskMetric], PixelSpacing],
         image_axes: Tensor | None,
@@ -76,9 +76,9 @@ class LesionFinder:
         truths: list[ScanTruth | None] = [None for _ in scans]
         true = None
         if truth_source is not None:
-            true_masks, clues = truth_source.lesion_masks(self._region)
+            true_masks, observed_encodings = truth_source.lesion_masks(self._region)
             truths = [self._truth(row, true_mask) for row, true_mask in enumerate(true_masks)]
-            true = stack_truths(truths, clues)
+            true = stack_truths(truths, observed_encodings)
         affines = [self._affine(row) for row in scans]
         return LesionRows(
             found=[self._measure(row, truths[row], affines[row]) for row in scans],

@@ -13,7 +13,7 @@ from lightning_compass.measure.lesions.components import find_components
 from lightning_compass.measure.lesions.records import TrueLesions
 from lightning_compass.measure.lesions.scale import ScanScale
 from lightning_compass.measure.lesions.sharing import share_truth
-from lightning_compass.measure.truths.mask_encoding import Clue
+from lightning_compass.measure.truths.mask_encoding import ObservedEncoding
 from lightning_compass.measure.truths.truth import TruePixels, Truth
 
 
@@ -49,11 +49,15 @@ def measure_truth(numbered: np.ndarray, lesion_count: int, true_mask: TruePixels
     return ScanTruth(values, missed, missed + detected, float(code))
 
 
-def stack_truths(truths: Sequence[ScanTruth | None], clues: list[tuple[Clue, ...]]) -> TrueLesions:
-    """A row for each scan. ``None`` stands for one with no true mask, and the ``clues`` are as in `Truth`."""
+def stack_truths(
+    truths: Sequence[ScanTruth | None], observed_encodings: list[tuple[ObservedEncoding, ...]]
+) -> TrueLesions:
+    """A row for each scan. ``None`` stands for one with no true mask."""
     numbers = [[math.nan] * 3 if truth is None else [truth.missed, truth.count, truth.code] for truth in truths]
     missed, count, code = torch.tensor(numbers, dtype=torch.float64).unbind(1)
-    missed_truth = replace(Truth.measured(missed), if_empty=0 * missed, clues=clues or [()] * len(truths))
+    missed_truth = replace(
+        Truth.measured(missed), if_empty=0 * missed, observed_encodings=observed_encodings or [()] * len(truths)
+    )
     return TrueLesions(missed_truth, count, code)
 
 

@@ -74,7 +74,7 @@ class PipelineCurve(Curve):
         return self._measure(steps) if steps.any() else self.estimate
 
 
-class ScoreCurve(Curve):
+class DirectCurve(Curve):
     """For a prediction that is the cut of its logits."""
 
     def __init__(self, start: Start, metric: MaskMetric, logits: Tensor, grid: Grid) -> None:
@@ -98,14 +98,14 @@ class ScoreCurve(Curve):
         return torch.where(grows, -deciding, deciding), (deciding > 0) == grows
 
 
-class LogitCurve(ScoreCurve):
+class LogitCurve(DirectCurve):
     @override
     def logits_at(self, steps: Tensor) -> Tensor:
-        return self._metric.regions[0].shifted(self._logits, steps) if steps.any() else self._logits
+        return self._metric.regions[0].perturbed(self._logits, steps) if steps.any() else self._logits
 
     @override
     def _at(self, steps: Tensor) -> Tensor:
-        return shifted_value(self._metric, self._logits, self._grid, steps)
+        return perturbed_value(self._metric, self._logits, self._grid, steps)
 
     @property
     @override
@@ -122,7 +122,7 @@ class LogitCurve(ScoreCurve):
         return steps.masked_fill(truth == self.estimate, 0).clamp(min=0)
 
 
-class LayerCurve(ScoreCurve):
+class LayerCurve(DirectCurve):
     """``run`` gives the logits with the layer shifted by each case's step."""
 
     def __init__(
@@ -136,9 +136,9 @@ class LayerCurve(ScoreCurve):
         return self._run(steps) if steps.any() else self._logits
 
 
-def shifted_value(metric: MaskMetric, logits: Tensor, grid: Grid, steps: Tensor) -> Tensor:
+def perturbed_value(metric: MaskMetric, logits: Tensor, grid: Grid, steps: Tensor) -> Tensor:
     """The metric with each case's step added to its first region's logits."""
     if len(metric.regions) > 1:
-        return metric.of_logits(metric.regions[0].shifted(logits, steps) if steps.any() else logits, grid)
+        return metric.of_logits(metric.regions[0].perturbed(logits, steps) if steps.any() else logits, grid)
     cuts = rounded_down(-steps, logits.dtype).to(logits.device).view(-1, *[1] * (logits.ndim - 2))
     return metric.probe([metric.regions[0].margin(logits) > cuts], grid)

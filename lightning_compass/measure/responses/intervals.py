@@ -21,7 +21,7 @@ PREVIEWED_CASES = 32
 
 
 @dataclass
-class Spread:
+class LinearInputs:
     """What the linear response needs of each case. An estimate of NaN gets the whole range.
 
     A Dice score has the estimate 1 here, from which its lower bound falls.
@@ -36,7 +36,7 @@ class Spread:
     is_dice: bool = False
 
 
-Subject = TypeVar("Subject", Spread, Curve)
+Subject = TypeVar("Subject", LinearInputs, Curve)
 
 
 class Response(ABC, Generic[Subject]):
@@ -58,22 +58,22 @@ class Response(ABC, Generic[Subject]):
         return rounded_inwards(*bounds) if curve.is_whole else bounds
 
 
-class Linear(Response[Spread]):
+class Linear(Response[LinearInputs]):
     """The endpoint interval at one small probe, widened by a floor and stretched by beta."""
 
     @override
-    def scores(self, curve: Spread, truth: Tensor) -> tuple[Tensor, Tensor]:
+    def scores(self, curve: LinearInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
         error = (truth - curve.estimate).masked_fill(curve.estimate.isnan(), 0)
         return (-error).clamp(min=0) / curve.down * _ROUND_UP, error.clamp(min=0) / curve.up * _ROUND_UP
 
     @override
-    def preview(self, curve: Spread) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    def preview(self, curve: LinearInputs) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         betas, estimate = curve.estimate.new_tensor([0, 2.0**20]), curve.estimate[:, None]
         lower, upper = estimate - curve.down[:, None] * betas, estimate + curve.up[:, None] * betas
         return betas, lower, upper, torch.full_like(curve.down, torch.inf)
 
     @override
-    def _bounds(self, curve: Spread, betas: Tensor) -> tuple[Tensor, Tensor]:
+    def _bounds(self, curve: LinearInputs, betas: Tensor) -> tuple[Tensor, Tensor]:
         return curve.estimate - betas[:, 0] * curve.down, curve.estimate + betas[:, 1] * curve.up
 
 
@@ -81,13 +81,13 @@ class DiceBound(Linear):
     """The odds against a Dice score, ``(1 - Dice) / Dice``, are at most beta times the spread. No beta reaches 0."""
 
     @override
-    def scores(self, curve: Spread, truth: Tensor) -> tuple[Tensor, Tensor]:
+    def scores(self, curve: LinearInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
         lowered = torch.where(truth < 1, truth / _ROUND_UP, truth)
         odds = (1 - lowered).clamp(min=0) / lowered.clamp(min=0)
         return odds / curve.down * _ROUND_UP, torch.zeros_like(truth)
 
     @override
-    def _bounds(self, curve: Spread, betas: Tensor) -> tuple[Tensor, Tensor]:
+    def _bounds(self, curve: LinearInputs, betas: Tensor) -> tuple[Tensor, Tensor]:
         return dice_from_odds(betas[:, 0] * curve.down), curve.highest
 
 
@@ -156,7 +156,7 @@ CURVE_RESPONSES: dict[str, Response[Curve]] = {"endpoint": Endpoint(), "envelope
 RESPONSES = ("linear", *CURVE_RESPONSES, "tta")
 
 
-def response_for(spread: Spread) -> Linear:
+def response_for(spread: LinearInputs) -> Linear:
     return _DICE_BOUND if spread.is_dice else LINEAR
 
 

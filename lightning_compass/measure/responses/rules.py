@@ -26,14 +26,14 @@ class Rule(Enum):
         return self in (Rule.SIZE, Rule.DICE, Rule.SHAPE)
 
 
-def rule_for(metric: MaskMetric, directions: Directions | None, conventions: Conventions, has_scores: bool) -> Rule:
+def rule_for(metric: MaskMetric, directions: Directions | None, conventions: Conventions, has_logits: bool) -> Rule:
     if not conventions.follows_boundaries:
-        return Rule.PROBED if has_scores else Rule.ONE_MARGIN
+        return Rule.PROBED if has_logits else Rule.ONE_MARGIN
     if isinstance(metric, Dice):
         return Rule.DICE
     if isinstance(metric, Size):
         is_default = directions is None or directions.follows_boundary
-        return Rule.SIZE if is_default or not has_scores else Rule.PROBED
-    if has_scores:
+        return Rule.SIZE if is_default or not has_logits else Rule.PROBED
+    if has_logits:
         return Rule.PROBED
     return Rule.SHAPE if metric.has_shape_floor else Rule.ONE_MARGIN

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.base import count_on_device
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 
 TRAITS, FEATURES = 4, 6
@@ -33,8 +33,8 @@ class SpreadModel:
     def fit(features: Tensor, error: Tensor, down: Tensor, up: Tensor, pixels: Tensor) -> tuple["SpreadModel", Tensor]:
         """The model, and for each case what a model fitted without it predicts."""
         down, up = scaled(down, up, torch.zeros_like(down), 1)
-        scores = torch.maximum(-error / down, error / up)
-        target = (scores + _OFFSET * max(float(scores.median()), 0.1 * float(scores.mean()), 1e-12)).log()
+        logit_map = torch.maximum(-error / down, error / up)
+        target = (logit_map + _OFFSET * max(float(logit_map.median()), 0.1 * float(logit_map.mean()), 1e-12)).log()
         target = target - target.mean()
         mean, scale = features.mean(0), features.std(0).clamp(min=1e-3)
         rows = ((features - mean) / scale).clamp(-_MOST_DEVIATIONS, _MOST_DEVIATIONS)
@@ -56,14 +56,14 @@ def scaled(down: Tensor, up: Tensor, log_factor: Tensor, strength: float | Tenso
     return down * factor * balance, up * factor / balance
 
 
-def traits_of(scores: ScoreMap, region: Region) -> Tensor:
+def traits_of(logit_map: LogitMap, region: Region) -> Tensor:
     """``(cases, TRAITS)`` on the device, which add up over slices: the mask's pixels, its boundary, and the summed
     size of the logits inside and outside. A large map is read at every second pixel."""
-    step = 2 if math.prod(scores.shape) > _MOST_PIXELS else 1
+    step = 2 if math.prod(logit_map.shape) > _MOST_PIXELS else 1
     margin = region.margin(
-        scores.logits(scores.values[(slice(None),) * 2 + (slice(None, None, step),) * len(scores.shape)])
+        logit_map.logits(logit_map.values[(slice(None),) * 2 + (slice(None, None, step),) * len(logit_map.shape)])
     ).float()
-    mask, dims, margin = margin > 0, len(scores.shape), margin.nan_to_num(0, 0, 0)
+    mask, dims, margin = margin > 0, len(logit_map.shape), margin.nan_to_num(0, 0, 0)
     boundary = torch.stack([count_on_device(mask.diff(dim=axis)) for axis in range(1, dims + 1)]).sum(0) / step
     inside = margin.clamp(min=0).flatten(1).sum(1)
     return torch.stack([count_on_device(mask), boundary, inside, inside - margin.flatten(1).sum(1)], 1) * step**dims

@@ -1,4 +1,4 @@
-"""How a data set stores its masks. Each case is read alone and leaves a `Clue`; the clues must agree."""
+"""How a data set stores its masks. Each case is read alone and leaves a `ObservedEncoding`; the clues must agree."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -28,7 +28,7 @@ class Form(Enum):
 
 
 @dataclass(frozen=True)
-class Clue:
+class ObservedEncoding:
     """``value`` is the telling one as it is stored, and ``full`` the scale that it is on: 1, 255 or 65535."""
 
     form: Form
@@ -40,26 +40,28 @@ class Clue:
 
 
 class UnclearMask(ProblemError):
-    """``clue`` is the one at fault, if there is one. It leads to the case after the masks are gone."""
+    """``observed`` is the one at fault, if there is one. It leads to the case after the masks are gone."""
 
-    def __init__(self, problem: Problem | str, clue: Clue | None = None) -> None:
+    def __init__(self, problem: Problem | str, observed: ObservedEncoding | None = None) -> None:
         super().__init__(problem)
-        self.clue = clue
+        self.observed = observed
 
 
-def unclear_mask(finding: str, callback: str, arrays: str = GIVE_LABEL_MAPS, clue: Clue | None = None) -> ValueError:
+def unclear_mask(
+    finding: str, callback: str, arrays: str = GIVE_LABEL_MAPS, observed: ObservedEncoding | None = None
+) -> ValueError:
     """The command has no remedy here, since it reads its files as labels and never gets this far."""
-    return UnclearMask(Problem(finding, callback=callback, arrays=arrays), clue)
+    return UnclearMask(Problem(finding, callback=callback, arrays=arrays), observed)
 
 
-def empty_clues(clues: Iterable[Clue]) -> set[Clue]:
+def encodings_of_empty_masks(observed_encodings: Iterable[ObservedEncoding]) -> set[ObservedEncoding]:
     """The clues whose masks turn out to be empty. Raises if the cases contradict each other."""
-    by_form: dict[Form, list[Clue]] = {form: [] for form in Form}
-    for clue in sorted(set(clues), key=lambda each: each.value):
-        by_form[clue.form].append(clue)
+    by_form: dict[Form, list[ObservedEncoding]] = {form: [] for form in Form}
+    for observed in sorted(set(observed_encodings), key=lambda each: each.value):
+        by_form[observed.form].append(observed)
     if by_form[Form.ALPHA] and by_form[Form.ONE_HOT]:
         raise unclear_mask("Some masks have an alpha channel, and others a channel for each class.", REMEDY)
-    if len({clue.value < 1 for clue in by_form[Form.LABELS]}) > 1:
+    if len({observed.value < 1 for observed in by_form[Form.LABELS]}) > 1:
         raise unclear_mask(
             "Some masks hold labels divided by 255 and others whole numbers, so a 1 could be the label 1 or the value "
             "255.",
@@ -68,10 +70,10 @@ def empty_clues(clues: Iterable[Clue]) -> set[Clue]:
     return _faint_specks(by_form) | set(by_form[Form.FULL_OR_ALPHA] if by_form[Form.ALPHA] else ())
 
 
-def check_structure_survives(clues: Iterable[Clue]) -> None:
-    clues = set(clues)
-    if {clue.form for clue in clues} - {Form.SPECK, Form.NOISE} == {Form.IGNORED}:
-        raise erased(next(clue.value for clue in clues if clue.form is Form.IGNORED))
+def check_structure_survives(observed_encodings: Iterable[ObservedEncoding]) -> None:
+    observed_encodings = set(observed_encodings)
+    if {observed.form for observed in observed_encodings} - {Form.SPECK, Form.NOISE} == {Form.IGNORED}:
+        raise erased(next(observed.value for observed in observed_encodings if observed.form is Form.IGNORED))
 
 
 def erased(ignore_index: float) -> ValueError:
@@ -81,23 +83,25 @@ def erased(ignore_index: float) -> ValueError:
     )
 
 
-def third_value(clue: Clue) -> ValueError:
+def third_value(observed: ObservedEncoding) -> ValueError:
     return unclear_mask(
-        f"The mask holds the label {clue} besides 0 and {clue.full:g}, so it is unclear which is the structure. If one "
+        f"The mask holds the label {observed} besides 0 and {observed.full:g}, so it is unclear which is the "
+        "structure. If one "
         "marks unlabelled pixels, set ignore_index.",
         callback=f"For numbered instances use target=lambda batch: batch[...] > 0. {REMEDY}",
         arrays="For numbered instances give mask > 0.",
-        clue=clue,
+        observed=observed,
     )
 
 
-def several_values(clue: Clue) -> ValueError:
+def several_values(observed: ObservedEncoding) -> ValueError:
     return unclear_mask(
-        f"The masks hold several labels, up to {clue}, which is neither 0/1 nor 0/255, but the network predicts one "
+        f"The masks hold several labels, up to {observed}, which is neither 0/1 nor 0/255, but the network "
+        "predicts one "
         "structure. If a value marks unlabelled pixels, set ignore_index.",
         callback="Use target=lambda batch: batch[...] > 0 for all of them (numbered instances, say), or == for one.",
         arrays="Give mask > 0 for all of them (numbered instances, say), or mask == label for one.",
-        clue=clue,
+        observed=observed,
     )
 
 
@@ -121,11 +125,13 @@ def stray_label(
     )
 
 
-def _faint_specks(by_form: dict[Form, list[Clue]]) -> set[Clue]:
+def _faint_specks(by_form: dict[Form, list[ObservedEncoding]]) -> set[ObservedEncoding]:
     soft = by_form[Form.GREY_EDGES]
     if by_form[Form.ONE_GREY] and not soft:
         raise third_value(by_form[Form.ONE_GREY][0])
-    marks = [Clue(Form.ONE_VALUE, clue.full, clue.full) for clue in soft] + by_form[Form.ONE_VALUE]
+    marks = [ObservedEncoding(Form.ONE_VALUE, observed.full, observed.full) for observed in soft] + by_form[
+        Form.ONE_VALUE
+    ]
     marks = sorted(set(marks), key=lambda each: each.value)
     if len(marks) > 1:
         raise unclear_mask(
@@ -133,15 +139,19 @@ def _faint_specks(by_form: dict[Form, list[Clue]]) -> set[Clue]:
             "so the label is unclear. If one value marks unlabelled pixels, set ignore_index.",
             callback="If both are the structure, use target=lambda batch: batch[...] > 0.",
             arrays="If both are the structure, give mask > 0.",
-            clue=marks[-1],
+            observed=marks[-1],
         )
-    odd = [clue for clue in by_form[Form.SPECK] if not marks or clue.value != marks[0].value] + by_form[Form.NOISE]
+    odd = [observed for observed in by_form[Form.SPECK] if not marks or observed.value != marks[0].value] + by_form[
+        Form.NOISE
+    ]
     if not marks or marks[0].value != marks[0].full:
         if by_form[Form.NOISE] or len(marks) + len(odd) > 1:
             raise several_values(odd[-1])
         return set()
     full = marks[0].full
     # Among 0/1 masks with no grey edge, a dim value is a label that was divided by 255, and the 1 was 255.
-    if stray := [clue for clue in odd if clue.value > full or (full == 1 and not soft and clue.value < 16 / 255)]:
+    if stray := [
+        observed for observed in odd if observed.value > full or (full == 1 and not soft and observed.value < 16 / 255)
+    ]:
         raise several_values(stray[-1])
-    return {clue for clue in odd if clue.value <= full / 2}
+    return {observed for observed in odd if observed.value <= full / 2}

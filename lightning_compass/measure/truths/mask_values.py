@@ -4,7 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lightning_compass.measure.truths.mask_encoding import Clue, Form, erased, several_values, stray_label, third_value
+from lightning_compass.measure.truths.mask_encoding import (
+    Form,
+    ObservedEncoding,
+    erased,
+    several_values,
+    stray_label,
+    third_value,
+)
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.metrics.tally import byte_counts
 
@@ -58,7 +65,9 @@ class Levels:
         return np.isin(self.pixels, self.values[chosen].astype(self.pixels.dtype))
 
 
-def class_labels(levels: Levels, classes: float, ignore_index: int | None) -> tuple[np.ndarray, Clue | None]:
+def class_labels(
+    levels: Levels, classes: float, ignore_index: int | None
+) -> tuple[np.ndarray, ObservedEncoding | None]:
     """For a network of several classes: each value's class, and what the case says about the data set."""
     is_ignored = levels.is_ignored(ignore_index)
     labels = levels.values if levels.whole is None else levels.whole
@@ -67,49 +76,59 @@ def class_labels(levels: Levels, classes: float, ignore_index: int | None) -> tu
         raise stray_label(labels[~is_ignored].tolist(), labels[is_stray].tolist(), classes, ignore_index)
     labels = np.where(is_ignored, IGNORED, labels)
     if labels.max() <= 0:
-        return labels, Clue(Form.IGNORED, ignore_index or 0) if is_ignored.any() and ignore_index else None
-    return labels, Clue(Form.LABELS, 1 / 255 if levels.is_divided else 1)
+        return labels, ObservedEncoding(Form.IGNORED, ignore_index or 0) if is_ignored.any() and ignore_index else None
+    return labels, ObservedEncoding(Form.LABELS, 1 / 255 if levels.is_divided else 1)
 
 
-def structure_labels(levels: Levels, ignore_index: int | None) -> tuple[np.ndarray, Clue | None]:
+def structure_labels(levels: Levels, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
     """The same for a network of one structure, whose label is 1."""
     if ignore_index is None and levels.values.tolist() == [0, 1]:  # nearly every mask
-        return levels.values, Clue(Form.ONE_VALUE, 1, 1)
+        return levels.values, ObservedEncoding(Form.ONE_VALUE, 1, 1)
     is_ignored = levels.is_ignored(ignore_index)
     values = levels.values if levels.whole is None else levels.whole / (255 if levels.is_divided else 1)
     if (negative := values[~is_ignored & (values < -0.5)]).size:
         raise ValueError(f"The mask holds the value {negative[0]:g}. If it marks unlabelled pixels, set ignore_index.")
     is_marked = ~is_ignored & (values > 0)
     if not is_marked.any():
-        clue = Clue(Form.IGNORED, ignore_index) if is_ignored.any() and ignore_index in (1, 255, 65535) else None
-        return np.where(is_ignored, IGNORED, 0), clue
+        observed_encoding = (
+            ObservedEncoding(Form.IGNORED, ignore_index)
+            if is_ignored.any() and ignore_index in (1, 255, 65535)
+            else None
+        )
+        return np.where(is_ignored, IGNORED, 0), observed_encoding
 
     marks = np.unique(values[is_marked])
     peak = float(marks[-1])
     full = next((scale for scale in (1, 255) if peak <= 1.5 * scale), 65535)
     if _are_instances(levels, is_marked):
-        raise several_values(Clue(Form.NOISE, peak, full))
+        raise several_values(ObservedEncoding(Form.NOISE, peak, full))
     if len(marks) == 1:
         is_plain = peak == full or _solid_share(levels, is_marked, 0) > _SOLID_SHARE
-        is_inside, clue = is_marked, Clue(Form.ONE_VALUE if is_plain else Form.SPECK, peak, full)
+        is_inside, observed_encoding = (
+            is_marked,
+            ObservedEncoding(Form.ONE_VALUE if is_plain else Form.SPECK, peak, full),
+        )
         if levels.whole is None and peak < 1:  # a soft label, not a palette's value
-            is_inside, clue = values > 0.5, Clue(Form.GREY_EDGES if peak > 0.5 else Form.NOISE, peak, full)
+            is_inside, observed_encoding = (
+                values > 0.5,
+                ObservedEncoding(Form.GREY_EDGES if peak > 0.5 else Form.NOISE, peak, full),
+            )
     elif peak <= full / 2:
-        is_inside, clue = np.zeros_like(is_marked), Clue(Form.NOISE, peak, full)
+        is_inside, observed_encoding = np.zeros_like(is_marked), ObservedEncoding(Form.NOISE, peak, full)
         if levels.whole is not None and _solid_share(levels, is_marked, 0) > 2 * _SOLID_SHARE:
-            raise several_values(clue)
+            raise several_values(observed_encoding)
     else:
         if ignore_index == (255 if levels.is_divided else full) and peak > 0.9 * full:
             raise erased(ignore_index)
-        is_inside, clue = values > full / 2, _greys(levels, values, is_marked, full)
-    return np.where(is_ignored, IGNORED, is_inside), clue
+        is_inside, observed_encoding = values > full / 2, _greys(levels, values, is_marked, full)
+    return np.where(is_ignored, IGNORED, is_inside), observed_encoding
 
 
-def _greys(levels: Levels, values: np.ndarray, is_marked: np.ndarray, full: float) -> Clue:
+def _greys(levels: Levels, values: np.ndarray, is_marked: np.ndarray, full: float) -> ObservedEncoding:
     """Edges and noise take many values on thin lines. A grey that fills a region is a label of its own."""
     below_peak = values[is_marked][:-1]
     if levels.whole is not None and below_peak[-1] < 0.06 * full:
-        raise third_value(Clue(Form.ONE_GREY, float(below_peak[-1]), full))
+        raise third_value(ObservedEncoding(Form.ONE_GREY, float(below_peak[-1]), full))
     is_grey = is_marked & (values > 0.06 * full) & (values < 0.94 * full)
     if is_grey.any():
         common = values[is_grey][levels.counts[is_grey].argmax()]
@@ -117,10 +136,10 @@ def _greys(levels: Levels, values: np.ndarray, is_marked: np.ndarray, full: floa
         is_most = greys > 2 * levels.counts[values >= 0.94 * full].sum()
         is_a_label = _are_whole(np.array([common * (255 if full == 1 else 1)]), 0.02)
         if is_a_label and (2 * near >= greys or is_most) and _solid_share(levels, is_grey, full / 80) > _SOLID_SHARE:
-            raise third_value(Clue(Form.ONE_GREY, float(common), full))
+            raise third_value(ObservedEncoding(Form.ONE_GREY, float(common), full))
     if len(below_peak) == 1 and levels.whole is not None:
-        return Clue(Form.ONE_GREY, float(below_peak[0]), full)
-    return Clue(Form.GREY_EDGES, full, full)
+        return ObservedEncoding(Form.ONE_GREY, float(below_peak[0]), full)
+    return ObservedEncoding(Form.GREY_EDGES, full, full)
 
 
 def _are_instances(levels: Levels, is_marked: np.ndarray) -> bool:

@@ -12,8 +12,8 @@ from lightning_compass.measure.truths.mask_encoding import (
     GIVE_LABEL_MAPS,
     READERS,
     REMEDY,
-    Clue,
     Form,
+    ObservedEncoding,
     erased,
     unclear_mask,
 )
@@ -32,7 +32,7 @@ class TrueMask:
     """
 
     channels: int
-    clues: list[Clue] = field(default_factory=list)
+    observed_encodings: list[ObservedEncoding] = field(default_factory=list)
     levels: Levels | None = None
     labels: np.ndarray | None = None
     planes: np.ndarray | None = None
@@ -129,7 +129,7 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
     is_softmax, ignore_index = region.is_softmax(channels), region.ignore_index
     found = TrueMask(channels)
     if len(mask) > 1 and (channels == 1 or is_softmax or len(mask) != channels):
-        mask = _without_alpha(mask, channels, found.clues)
+        mask = _without_alpha(mask, channels, found.observed_encodings)
         if len(mask) == 3 and _is_grey(mask, is_exact=channels > 2):
             mask = mask[:1]
 
@@ -144,10 +144,12 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
         found.levels = Levels.of(mask[0])
         found.is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
         if found.is_binary:
-            found.labels, clue = structure_labels(found.levels, ignore_index)
+            found.labels, observed_encoding = structure_labels(found.levels, ignore_index)
         else:
-            found.labels, clue = class_labels(found.levels, channels if channels > 1 else np.inf, ignore_index)
-        found.clues += [clue] if clue else []
+            found.labels, observed_encoding = class_labels(
+                found.levels, channels if channels > 1 else np.inf, ignore_index
+            )
+        found.observed_encodings += [observed_encoding] if observed_encoding else []
         return found
 
     if len(mask) != channels and (channels, len(mask)) != (1, 2):
@@ -157,15 +159,17 @@ def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
             f"{cause}.",
             callback=f"Let target= turn it into labels. {READERS}",
         )
-    planes, clues = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
+    planes, observed_encodings = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
     found.planes = np.stack(planes)
     found.void = mask == ignore_index if ignore_index else None
-    is_doubtful = any(clue.form is Form.FULL_OR_ALPHA for clue in found.clues)
-    found.clues += [clue for clue in clues if clue and not is_doubtful]
+    is_doubtful = any(observed_encoding.form is Form.FULL_OR_ALPHA for observed_encoding in found.observed_encodings)
+    found.observed_encodings += [
+        observed_encoding for observed_encoding in observed_encodings if observed_encoding and not is_doubtful
+    ]
     if is_softmax or channels == 1:
         _check_one_hot(found.planes, mask, may_be_unlabelled=ignore_index is not None)
         found.void = None if found.void is None else found.void | ~found.planes.any(0)
-        found.clues += [] if is_doubtful or not found.planes.any() else [Clue(Form.ONE_HOT)]
+        found.observed_encodings += [] if is_doubtful or not found.planes.any() else [ObservedEncoding(Form.ONE_HOT)]
     return found
 
 
@@ -203,22 +207,29 @@ def _names_labels(region: Region, channels: int) -> bool:
     return channels == 1 and region.classes is not None and region.classes[-1] > 1
 
 
-def _plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarray, Clue | None]:
+def _plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
     if pixels.dtype == bool:
         return pixels, None
     levels = Levels.of(pixels)
-    labels, clue = structure_labels(levels, ignore_index)
-    return levels.where(labels == 1), None if clue and clue.form is Form.SPECK and clue.value > clue.full / 2 else clue
+    labels, observed_encoding = structure_labels(levels, ignore_index)
+    return (
+        levels.where(labels == 1),
+        None
+        if observed_encoding
+        and observed_encoding.form is Form.SPECK
+        and observed_encoding.value > observed_encoding.full / 2
+        else observed_encoding,
+    )
 
 
-def _without_alpha(mask: np.ndarray, channels: int, clues: list[Clue]) -> np.ndarray:
+def _without_alpha(mask: np.ndarray, channels: int, observed_encodings: list[ObservedEncoding]) -> np.ndarray:
     if len(mask) not in (2, 4):
         return mask
     colours, alpha = mask[:-1], mask[-1]
     could_be_one_hot = len(mask) == max(channels, 2)
     if alpha.flat[0] > 0 and (alpha == alpha.flat[0]).all():
         if could_be_one_hot and not colours.any():
-            clues.append(Clue(Form.FULL_OR_ALPHA))
+            observed_encodings.append(ObservedEncoding(Form.FULL_OR_ALPHA))
             return mask
     elif not (np.array_equal(alpha > 0, (colours > 0).any(0)) and (alpha.any() or not could_be_one_hot)):
         if len(mask) == 4 and not could_be_one_hot:
@@ -228,7 +239,7 @@ def _without_alpha(mask: np.ndarray, channels: int, clues: list[Clue]) -> np.nda
                 callback=f"Let target= return the channel that holds it. {READERS}",
             )
         return mask
-    clues.append(Clue(Form.ALPHA))
+    observed_encodings.append(ObservedEncoding(Form.ALPHA))
     return colours
 
 

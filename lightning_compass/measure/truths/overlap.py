@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_compass.measure.truths.mask_values import IGNORED
 from lightning_compass.measure.truths.masks import TrueMask
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.tally import pair_counts
 
@@ -33,7 +33,7 @@ def dice_scores(overlap: Tensor) -> Tensor:
 class OverlapCounter:
     """Counts for some cases' predicted masks. Label maps are compared once, however many ``regions`` there are."""
 
-    def __init__(self, predicted: ScoreMap | LabelMap, regions: Sequence[Region]) -> None:
+    def __init__(self, predicted: LogitMap | LabelMap, regions: Sequence[Region]) -> None:
         self._predicted = predicted
         self._regions = list(dict.fromkeys(regions))
         self._host_labels: np.ndarray | None = None
@@ -78,7 +78,7 @@ class OverlapCounter:
         return self._host_masks[self._regions.index(region)].numpy()
 
     def _mask_of(self, region: Region) -> Tensor:
-        if isinstance(self._predicted, ScoreMap):
+        if isinstance(self._predicted, LogitMap):
             region = self._predicted.region(region)
         return self._predicted.mask(region)
 

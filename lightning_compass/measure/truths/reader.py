@@ -128,7 +128,7 @@ class TruthReader:
             TruePixels(mask.cutout(region), mask.ignored(region)) if known else None
             for mask, known in zip(masks, is_known.tolist(), strict=True)
         ]
-        return found, [tuple(mask.clues) for mask in masks]
+        return found, [tuple(mask.observed_encodings) for mask in masks]
 
     def _by_case(self, target: Any) -> tuple[Tensor, Tensor]:
         """One entry a case, and which are ``None`` or wholly NaN. Another case's stands in the place of those."""

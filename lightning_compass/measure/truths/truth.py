@@ -9,7 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.spacing import PixelSpacing
-from lightning_compass.measure.truths.mask_encoding import Clue, Form, check_structure_survives, empty_clues
+from lightning_compass.measure.truths.mask_encoding import (
+    Form,
+    ObservedEncoding,
+    check_structure_survives,
+    encodings_of_empty_masks,
+)
 from lightning_compass.measure.truths.masks import TrueMask
 from lightning_compass.measure.truths.overlap import SHARED, TRUE, OverlapCounter, unknown_overlap
 from lightning_compass.measure.truths.unlabelled import unlabelled_share
@@ -35,7 +40,7 @@ class Truth:
 
     value: Tensor
     if_empty: Tensor
-    clues: list[tuple[Clue, ...]]
+    observed_encodings: list[tuple[ObservedEncoding, ...]]
     is_measured: Tensor
     unlabelled: Tensor
     overlap: Tensor
@@ -59,16 +64,29 @@ class Truth:
 
     @property
     def may_be_empty(self) -> bool:
-        return any(clue.form in _DOUBTFUL for clues in self.clues for clue in clues)
+        return any(
+            observed_encoding.form in _DOUBTFUL
+            for observed_encodings in self.observed_encodings
+            for observed_encoding in observed_encodings
+        )
 
     def turns_out_empty(self, is_whole_set: bool = False) -> Tensor:
         """Raises if the masks contradict each other."""
-        seen = {clue for clues in set(self.clues) for clue in clues}
+        seen = {
+            observed_encoding
+            for observed_encodings in set(self.observed_encodings)
+            for observed_encoding in observed_encodings
+        }
         if is_whole_set:
             check_structure_survives(seen)
-        empty = empty_clues(seen)
-        verdicts = {clues: _is_emptied(clues, empty) for clues in set(self.clues)}
-        return torch.tensor([verdicts[clues] for clues in self.clues], dtype=torch.bool)
+        empty = encodings_of_empty_masks(seen)
+        verdicts = {
+            observed_encodings: _is_emptied(observed_encodings, empty)
+            for observed_encodings in set(self.observed_encodings)
+        }
+        return torch.tensor(
+            [verdicts[observed_encodings] for observed_encodings in self.observed_encodings], dtype=torch.bool
+        )
 
 
 @dataclass
@@ -98,7 +116,7 @@ class TruePixels:
     own_grid: OwnGrid | None = None
 
 
-TrueMasks = tuple[list[TruePixels | None], list[tuple[Clue, ...]]]
+TrueMasks = tuple[list[TruePixels | None], list[tuple[ObservedEncoding, ...]]]
 """Each case's pixels, or ``None`` if it has no mask, and the clues as in `Truth`."""
 
 
@@ -152,7 +170,7 @@ def truth_from_masks(
         is_missing: The rows whose masks only stand in for a missing one.
         predicted: Gives the predicted masks of the n-th region, if they lie on that grid.
     """
-    clues = [tuple(mask.clues) for mask in masks[0]]
+    observed_encodings = [tuple(mask.observed_encodings) for mask in masks[0]]
     is_void, unlabelled = unlabelled_rows(masks, metric.regions, predicted)
     is_unknown = is_void | is_missing
     value = if_empty = _measure_masks(metric.failing_only_on(~is_unknown), masks, grid)
@@ -161,11 +179,11 @@ def truth_from_masks(
         if_empty = metric.probe([torch.ones(shape, dtype=torch.bool)] * len(masks), grid)
     elif isinstance(metric, Size):
         if_empty = torch.zeros_like(value)
-    elif any(clue.form in _DOUBTFUL for row in clues for clue in row):
+    elif any(observed_encoding.form in _DOUBTFUL for row in observed_encodings for observed_encoding in row):
         if_empty = metric.probe([torch.zeros(shape, dtype=torch.bool)] * len(masks), grid)
     value = value.masked_fill(is_unknown, torch.nan)
     if_empty = if_empty.masked_fill(is_unknown, torch.nan)
-    return Truth(value, if_empty, clues, is_missing, unlabelled, unknown_overlap(len(value)))
+    return Truth(value, if_empty, observed_encodings, is_missing, unlabelled, unknown_overlap(len(value)))
 
 
 def _measure_masks(metric: MaskMetric, masks: list[list[TrueMask]], grid: Grid) -> Tensor:
@@ -201,8 +219,14 @@ def unlabelled_rows(
     return is_void, shares
 
 
-def _is_emptied(clues: tuple[Clue, ...], empty: set[Clue]) -> bool:
+def _is_emptied(observed_encodings: tuple[ObservedEncoding, ...], empty: set[ObservedEncoding]) -> bool:
     """One faint channel among several does not empty the others."""
-    found = [clue for clue in clues if clue in empty]
-    others = [clue for clue in clues if clue not in empty and clue.form is not Form.ALPHA]
-    return any(clue.form is Form.FULL_OR_ALPHA for clue in found) or (bool(found) and not others)
+    found = [observed_encoding for observed_encoding in observed_encodings if observed_encoding in empty]
+    others = [
+        observed_encoding
+        for observed_encoding in observed_encodings
+        if observed_encoding not in empty and observed_encoding.form is not Form.ALPHA
+    ]
+    return any(observed_encoding.form is Form.FULL_OR_ALPHA for observed_encoding in found) or (
+        bool(found) and not others
+    )

@@ -21,7 +21,7 @@ from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import file_codes, file_names
 from lightning_compass.model.inputs.recognition import possible_image_codes
 from lightning_compass.model.inputs.stated import StatedBatch
-from lightning_compass.model.places import underlying
+from lightning_compass.model.positions import underlying
 
 _MOST_FINGERPRINTS = 512
 

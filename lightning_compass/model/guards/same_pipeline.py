@@ -14,7 +14,7 @@ WORK = "work for an image"
 """Begins the names of the habits that count a step's pixels."""
 VARIED = ""
 """The value of a habit that differed between batches."""
-_MOST_HABITS = 64
+_MAX_STEP_CONSTANTS = 64
 
 
 def another_pipeline(change: str, stored: Behaviour | None = None) -> RuntimeError:
@@ -46,11 +46,11 @@ def check_custom_metrics(metrics: Mapping[str, MaskMetric], stored: Behaviour) -
             raise another_pipeline(f"the function of the metric {name!r} gives other values")
 
 
-def add_habits(known: dict[str, str], seen: Iterable[tuple[str, str]]) -> None:
+def add_step_constants(known: dict[str, str], seen: Iterable[tuple[str, str]]) -> None:
     for name, value in seen:
-        if name in known or len(known) < _MOST_HABITS:
+        if name in known or len(known) < _MAX_STEP_CONSTANTS:
             known[name] = value if known.get(name, value) == value else VARIED
 
 
-def without_work(habits: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in habits.items() if not name.startswith(WORK)}
+def without_work(step_constants: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in step_constants.items() if not name.startswith(WORK)}

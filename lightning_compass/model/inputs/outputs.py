@@ -21,7 +21,7 @@ _MASK_WORDS = {"seg", "segmentation", "pred", "preds", "predicted", "prediction"
 _MASK_WORDS |= {"label", "labels", "binary", "classes", "argmax"}
 _OTHER_WORDS = r"feat|embed|latent|hidden|attention|std|^var|deviation|uncertain|unsure|entropy|error|edge|boundar"
 _OTHER_WORDS += "|ambig|doubt|disagree"
-_SCORE_WORDS = r"prob|logit|score|confiden"
+_LOGIT_WORDS = r"prob|logit|score|confiden"
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Returned:
 
     @property
     def is_named_as_mask(self) -> bool:
-        return not _MASK_WORDS.isdisjoint(self._words) and not any(re.match(_SCORE_WORDS, word) for word in self._words)
+        return not _MASK_WORDS.isdisjoint(self._words) and not any(re.match(_LOGIT_WORDS, word) for word in self._words)
 
     @property
     def is_named_as_other(self) -> bool:

@@ -43,7 +43,7 @@ def codes_of_cases(batch: StatedBatch) -> tuple[Tensor, Tensor, Tensor]:
     images, masks = [], []
     for case, arrays in zip(batch.cases, arrays_by_case, strict=True):
         images.append(_image_code(case, arrays))
-        has_only_a_mask = images[-1] == BLANK and case.scores is None
+        has_only_a_mask = images[-1] == BLANK and case.logit_map is None
         masks.append(int(image_fingerprints(case.mask.values)) if has_only_a_mask else BLANK)
     image = torch.tensor(images, dtype=torch.int64)
     content = image ^ text_codes(repr([array.code for array in arrays]) for arrays in arrays_by_case)
@@ -71,10 +71,10 @@ def _image_code(case: StatedCase, arrays: list[_Array]) -> int:
         return int(image_fingerprints(case.image))
     if inputs := [array.code for array in arrays if array.is_input]:
         return inputs[0]
-    if case.scores is None:
+    if case.logit_map is None:
         return BLANK
     # Rounded, since the last digits of the scores depend on the size of their batch.
-    spread, mean = torch.std_mean(case.scores.sample(VALUES_READ).cpu().double())
+    spread, mean = torch.std_mean(case.logit_map.sample(VALUES_READ).cpu().double())
     return BLANK if spread == 0 else int(text_codes([f"{mean:.4e} {spread:.4e}"]))
 
 

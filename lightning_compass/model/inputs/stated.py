@@ -13,7 +13,7 @@ from torch.utils.data import default_collate
 from typing_extensions import override
 
 from lightning_compass.measure.given.arrays import image_of, maps_of, members_of
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.batches import MASK_KEYS, Batch
 from lightning_compass.model.inputs.trees import Path, with_paths
 from lightning_compass.prediction import Prediction, may_be_by_axis
@@ -29,21 +29,21 @@ class StatedCase:
     """One `Prediction` that has been checked, and its arrays as maps of a single row."""
 
     prediction: Prediction
-    mask: ScoreMap | LabelMap
-    scores: ScoreMap | None
+    mask: LogitMap | LabelMap
+    logit_map: LogitMap | None
     image: Tensor | None
     members: tuple[Tensor, ...]
 
     @staticmethod
     def of(prediction: Prediction, settings: Settings) -> "StatedCase":
-        mask, scores = maps_of(prediction, settings)
+        mask, logit_map = maps_of(prediction, settings)
         image = None if prediction.image is None else image_of(prediction.image, mask.shape)
-        return StatedCase(prediction, mask, scores, image, members_of(prediction, mask))
+        return StatedCase(prediction, mask, logit_map, image, members_of(prediction, mask))
 
     @property
     def parts(self) -> StatedParts:
         return StatedParts(
-            score_channels=0 if self.scores is None else self.scores.channels,
+            logit_channels=0 if self.logit_map is None else self.logit_map.channels,
             image_channels=0 if self.image is None else self.image.shape[1],
             members=len(self.members),
         )

@@ -108,7 +108,7 @@ class RecordedCalls(Calls):
         return output
 
 
-class ShiftedCalls(Calls):
+class PerturbedCalls(Calls):
     """Repeats a recorded run with a layer shifted, or with ``layer=None`` as it was.
 
     A call is made in full if it is not the one that was recorded next, or if the shift may have changed its input.

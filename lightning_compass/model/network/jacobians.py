@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from lightning_compass._tensors import plain
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.network.interception import intercepting
 from lightning_compass.model.network.layers import add_to_channels, features_of, find_channel_axis, per_case
 from lightning_compass.model.network.names import LayerNames
@@ -24,12 +24,12 @@ class Jacobians:
     it does not affect is absent under it. ``magnitudes`` holds the size of each layer's output."""
 
     by_layer: ByLayer
-    scores: ScoreMap
+    logit_map: LogitMap
     magnitudes: dict[str, float]
 
 
 def summed_jacobians(
-    run: Callable[[], ScoreMap | None],
+    run: Callable[[], LogitMap | None],
     names: LayerNames,
     layers: Collection[str],
     metrics: Mapping[str, MaskMetric],
@@ -61,9 +61,9 @@ def summed_jacobians(
         return add_to_channels(output, offset, channel_axes[name])
 
     with torch.inference_mode(False), torch.enable_grad(), intercepting(add_offset):
-        if (scores := run()) is None:
+        if (logit_map := run()) is None:
             return None
-        logits = scores.logits()
+        logits = logit_map.logits()
         cases = len(logits)
         if cases > 1 and any([len(each) for each in own] != [cases] for own in runs.values()):
             return None  # a sliding window mixes cases in one call
@@ -72,7 +72,7 @@ def summed_jacobians(
         by_layer: ByLayer = {name: {} for name in offsets}
         for group in shared:
             total = torch.stack(
-                [soft_metric(metrics[name], scores, logits) * served[name].to(logits.device) for name in group]
+                [soft_metric(metrics[name], logit_map, logits) * served[name].to(logits.device) for name in group]
             ).sum()
             _backward(total, [offset for own in offsets.values() for offset in own.values()])
             for layer, own in offsets.items():
@@ -82,12 +82,12 @@ def summed_jacobians(
                 for offset in own.values():
                     offset.grad = None
     sizes = {name: float(each) for name, each in magnitudes.items()}
-    return Jacobians(by_layer, replace(scores, values=scores.values.detach()), sizes)
+    return Jacobians(by_layer, replace(logit_map, values=logit_map.values.detach()), sizes)
 
 
-def soft_metric(metric: MaskMetric, scores: ScoreMap, logits: Tensor) -> Tensor:
+def soft_metric(metric: MaskMetric, logit_map: LogitMap, logits: Tensor) -> Tensor:
     """Each case's metric on its soft mask, which unlike the hard one has a gradient. ``logits`` are the scores'."""
-    return metric.surrogate([scores.region(region).soft_mask(logits) for region in metric.regions])
+    return metric.surrogate([logit_map.region(region).soft_mask(logits) for region in metric.regions])
 
 
 def _sharing_a_pass(served: Mapping[str, Tensor]) -> list[list[str]]:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.given.arrays import scan_of
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
 
 # What two runs on a device may differ by: a probability in full and in half precision, and a share of a mask.
@@ -33,8 +33,10 @@ def _difference(first: StatedCase, second: StatedCase, is_half: bool) -> str:
         return f"their shapes ({first.mask.shape} and {second.mask.shape})"
     if _masks_differ(_labels(first.mask), _labels(second.mask)):
         return "their masks"
-    if first.scores is not None and second.scores is not None:
-        change = (_probabilities(first.scores) - _probabilities(second.scores).to(first.scores.values.device)).abs()
+    if first.logit_map is not None and second.logit_map is not None:
+        change = (
+            _probabilities(first.logit_map) - _probabilities(second.logit_map).to(first.logit_map.values.device)
+        ).abs()
         if change.max() > (_HALF_ROUNDING if is_half else _ROUNDING):
             return "their scores"
     if any(map(_masks_differ, first.members, second.members)):
@@ -47,12 +49,12 @@ def _difference(first: StatedCase, second: StatedCase, is_half: bool) -> str:
     return ""
 
 
-def _probabilities(scores: ScoreMap) -> Tensor:
+def _probabilities(logit_map: LogitMap) -> Tensor:
     """Of a sample of the pixels, which is all of them in a 2D image."""
-    return scores.chances(2**20)
+    return logit_map.chances(2**20)
 
 
-def _labels(mask: ScoreMap | LabelMap) -> Tensor:
+def _labels(mask: LogitMap | LabelMap) -> Tensor:
     if isinstance(mask, LabelMap):
         return mask.values
     if mask.channels == 1:

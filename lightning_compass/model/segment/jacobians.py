@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from lightning_compass._tensors import plain
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
 from lightning_compass.model.network.jacobians import ByLayer, soft_metric
 from lightning_compass.model.network.layers import features_of, find_channel_axis
@@ -57,10 +57,10 @@ class SummedJacobians:
         """A metric that a layer does not affect is absent under it."""
         by_layer: ByLayer = {layer: {} for layer in self._hooks}
         with _under_autograd(), hooked(self._call.model.module, self._hooks):  # a checkpoint reruns its hooks
-            scores = [_with_gradient(case) for case in self._call()]
-            self._check(scores)
+            logit_map = [_with_gradient(case) for case in self._call()]
+            self._check(logit_map)
             for name, metric in metrics.items():
-                values = torch.cat([soft_metric(metric, each, each.logits()) for each in scores])
+                values = torch.cat([soft_metric(metric, each, each.logits()) for each in logit_map])
                 for layer, jacobians in self._by_case(values).items():
                     by_layer[layer][name] = jacobians
         return by_layer
@@ -78,10 +78,10 @@ class SummedJacobians:
             self.magnitudes[name] = float(plain(features).detach()[0].abs().amax())
         return self._adders[name](layer, args, output)
 
-    def _check(self, scores: list[ScoreMap]) -> None:
+    def _check(self, logit_map: list[LogitMap]) -> None:
         if unseen := [layer for layer in self._hooks if layer not in self._offsets]:
             raise ValueError(unseen_by_hooks(unseen[0]))
-        if not any(each.values.requires_grad for each in scores):
+        if not any(each.values.requires_grad for each in logit_map):
             raise ValueError(f"No gradient reaches the scores. {_KEEP_THE_GRADIENT}")
 
     def _by_case(self, values: Tensor) -> dict[str, Tensor]:
@@ -118,13 +118,13 @@ def _under_autograd() -> Iterator[None]:
         raise ValueError(f"{_KEEP_THE_GRADIENT} torch says: {error}") from error
 
 
-def _with_gradient(case: StatedCase) -> ScoreMap:
+def _with_gradient(case: StatedCase) -> LogitMap:
     """Checking a prediction detaches its arrays."""
-    assert case.scores is not None
+    assert case.logit_map is not None
     given = case.prediction.probabilities if case.prediction.logits is None else case.prediction.logits
     if not isinstance(given, Tensor) or not given.requires_grad:
-        return case.scores
-    return ScoreMap(plain(given)[None], case.scores.kind)
+        return case.logit_map
+    return LogitMap(plain(given)[None], case.logit_map.kind)
 
 
 def _are_close(found: Tensor, expected: Tensor) -> bool:

@@ -19,12 +19,12 @@ from lightning_compass.measure.given.arrays import image_of, scan_of
 from lightning_compass.measure.spacing import PixelSpacing, spacing_for
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.stated import StatedCase
 from lightning_compass.settings import Settings
 
-M = TypeVar("M", bound=ScoreMap | LabelMap)
+M = TypeVar("M", bound=LogitMap | LabelMap)
 _SOURCE = "the predictions"
 
 
@@ -148,9 +148,9 @@ def _form(case: StatedCase) -> list[Any]:
     arrays = [case.mask.values, *case.members]
     if isinstance(case.mask, LabelMap):
         form += [case.mask.channels, case.mask.is_binary]
-    if case.scores is not None:
-        form.append(case.scores.kind)
-        arrays.append(case.scores.values)
+    if case.logit_map is not None:
+        form.append(case.logit_map.kind)
+        arrays.append(case.logit_map.values)
     if case.image is not None:
         arrays.append(case.image)
     return form + [(array.shape, array.dtype, array.device) for array in arrays]

@@ -13,7 +13,7 @@ from typing_extensions import override
 
 from lightning_compass.measure.one_prediction import Wanted
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
@@ -39,8 +39,12 @@ from lightning_compass.model.segment.calling import (
     unseen_by_hooks,
 )
 from lightning_compass.model.segment.jacobians import SummedJacobians
+from lightning_compass.model.segment.perturbations import (
+    CANNOT_PERTURB_LOGITS,
+    BatchPerturbations,
+    PerturbedSegmentRuns,
+)
 from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked, stacked_members
-from lightning_compass.model.segment.shifts import CANNOT_SHIFT_LOGITS, BatchShifts, RowShifts
 from lightning_compass.model.source import FunctionChecks, Source, T, Take
 from lightning_compass.settings import Settings, uncompiled
 from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT, Recipe
@@ -102,7 +106,7 @@ class SegmentSource(Source):
 
     @property
     @override
-    def can_shift_logits(self) -> bool:
+    def can_perturb_logits(self) -> bool:
         return not self._recipe.is_post_processed
 
     @override
@@ -182,8 +186,8 @@ class SegmentSource(Source):
                 layer: {name: jacobians[rows][turns[name][rows]] for name, jacobians in by_metric.items()}
                 for layer, by_metric in by_layer.items()
             }
-            scores = stacked([case.scores for case in self._cases[rows] if case.scores is not None])
-            yield rows, Jacobians(own, scores, summed.magnitudes)
+            logit_map = stacked([case.logit_map for case in self._cases[rows] if case.logit_map is not None])
+            yield rows, Jacobians(own, logit_map, summed.magnitudes)
 
     @override
     def images(self, batch: Batch) -> Iterator[Tensor]:
@@ -239,15 +243,15 @@ class SegmentSource(Source):
         """Refuse cases that bring other parts than the first did, or than the calibration's."""
         recipe = self._recipe
         recipe.parts = recipe.parts or cases[0].parts
-        recipe.has_scores = recipe.parts.score_channels > 0
+        recipe.has_logits = recipe.parts.logit_channels > 0
         for case in cases:
             if not recipe.parts.suit(parts := case.parts):
                 raise ValueError(
                     f"segment= gave a Prediction with {parts.describe()}, after others with {recipe.parts.describe()}, "
                     "so they cannot be compared. Give every case the same parts, in the calibration and after it."
                 )
-            recipe.is_post_processed |= case.scores is not None and case.mask is not case.scores
-        if not recipe.has_scores and (self._settings.needs_network or self._wanted.is_training or self._wanted.curves):
+            recipe.is_post_processed |= case.logit_map is not None and case.mask is not case.logit_map
+        if not recipe.has_logits and (self._settings.needs_network or self._wanted.is_training or self._wanted.curves):
             raise ValueError(
                 "segment= gives masks alone, which have no scores to shift. Give each Prediction its logits= or "
                 "probabilities=; or leave layer and response out, and call neither fit_directions nor sweep."
@@ -260,19 +264,19 @@ class SegmentSource(Source):
         assert self._latest is not None
         batch = self._latest.batch
         groups = list(alike_rows(self._cases))
-        shifts = BatchShifts(self._call, self._cases, self._trials, keeps_passes=len(groups) > 1)
+        shifts = BatchPerturbations(self._call, self._cases, self._trials, keeps_passes=len(groups) > 1)
         layer_sums = self._layer_sums(self._latest.run, shifts)
         for rows in groups:
             cases = self._cases[rows]
-            all_scores = [case.scores for case in cases if case.scores is not None]
-            scores = stacked(all_scores) if all_scores else None
-            is_direct = cases[0].mask is cases[0].scores
-            mask = scores if scores is not None and is_direct else stacked([case.mask for case in cases])
+            all_scores = [case.logit_map for case in cases if case.logit_map is not None]
+            logit_map = stacked(all_scores) if all_scores else None
+            is_direct = cases[0].mask is cases[0].logit_map
+            mask = logit_map if logit_map is not None and is_direct else stacked([case.mask for case in cases])
             own_sums = {layer: sums[rows] for layer, sums in layer_sums.items()}
-            reruns = RowShifts(shifts, rows)
+            reruns = PerturbedSegmentRuns(shifts, rows)
             yield StatedPrediction(
                 mask,
-                scores,
+                logit_map,
                 is_direct,
                 own_sums,
                 stacked_members(cases),
@@ -282,7 +286,7 @@ class SegmentSource(Source):
                 cases=cases,
             )
 
-    def _layer_sums(self, run: SegmentRun, shifts: BatchShifts) -> dict[str, Tensor]:
+    def _layer_sums(self, run: SegmentRun, shifts: BatchPerturbations) -> dict[str, Tensor]:
         """The features by which weights and typicality know a case, for the layers that give each case one row."""
         cases = len(self._cases)
         if unseen := [layer for layer in self._trials if layer not in run.layer_sums]:
@@ -310,9 +314,9 @@ def _row_count(run: SegmentRun, layer: str) -> int:
 
 def _as_its_scores(case: StatedCase, settings: Settings) -> StatedCase:
     """For the exact responses at the logits, which need a mask that follows from the scores alone."""
-    assert isinstance(case.scores, ScoreMap)
-    if case.mask is not case.scores:
+    assert isinstance(case.logit_map, LogitMap)
+    if case.mask is not case.logit_map:
         for region in settings.regions:
-            if not torch.equal(case.mask.mask(region), case.scores.mask(case.scores.region(region))):
-                raise ValueError(CANNOT_SHIFT_LOGITS)
-    return replace(case, mask=case.scores)
+            if not torch.equal(case.mask.mask(region), case.logit_map.mask(case.logit_map.region(region))):
+                raise ValueError(CANNOT_PERTURB_LOGITS)
+    return replace(case, mask=case.logit_map)

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 from lightning_compass.model.isolation.guard import START_THREADS_EARLY
 from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT
-from lightning_compass.model.tracing.runner import Run, Runner
+from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.model.tracing.stand_in import StandIn
 from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
 
@@ -17,7 +17,7 @@ class Caveats:
     def __init__(self, warnings: Sequence[str] = ()) -> None:
         self.warnings = list(warnings)
 
-    def fall_back(self, recipe: Recipe, run: Run, error: Exception) -> None:
+    def fall_back(self, recipe: Recipe, run: StepTrace, error: Exception) -> None:
         """``recipe`` is measured, since ``run`` of the user's own step ended in ``error``."""
         recipe.fallback = str(error) if run.has_returned else why_not_whole(run, with_remedy=False)
         recipe.is_fallback_told = run.error is None or bool(run.write)
@@ -30,7 +30,7 @@ class Caveats:
         else:
             self._add(_about_another_mask(recipe.fallback, recipe))
 
-    def leave_validation_step(self, recipe: Recipe, run: Run) -> None:
+    def leave_validation_step(self, recipe: Recipe, run: StepTrace) -> None:
         """``recipe`` is measured, since ``run`` of ``validation_step`` could not be followed to its cut."""
         if run.has_failed:
             reason = why_not_whole(run, with_remedy=False)
@@ -38,7 +38,7 @@ class Caveats:
             reason = "The scores in validation_step cannot be read."
         self._add(_about_another_mask(reason, recipe))
 
-    def depart_from(self, calibrated: Recipe, run: Run, error: Exception) -> None:
+    def depart_from(self, calibrated: Recipe, run: StepTrace, error: Exception) -> None:
         """A batch had to be measured at the cut, though whole runs were calibrated."""
         if calibrated.is_post_processed or not run.write:
             reason = str(error) if run.has_returned else why_not_whole(run, is_calibrated=True)
@@ -56,7 +56,7 @@ class Caveats:
                 f"{chosen!r}. To choose, return that one alone under the key 'prediction', or state it with segment=."
             )
 
-    def note_unused(self, recipe: Recipe, runner: Runner) -> None:
+    def note_unused(self, recipe: Recipe, runner: StepRunner) -> None:
         if runner.pipeline.inferer is not None and recipe.rule in (PREDICT_STEP, VALIDATION_STEP):
             self._add(f"inferer= is not used, since the module's {recipe.rule} gives the prediction. Drop it.")
 
@@ -95,7 +95,7 @@ def _about_another_mask(reason: str, recipe: Recipe) -> str:
     )
 
 
-def why_not_whole(run: Run, with_remedy: bool = True, is_calibrated: bool = False) -> str:
+def why_not_whole(run: StepTrace, with_remedy: bool = True, is_calibrated: bool = False) -> str:
     code = "forward=" if run.code == FORWARD else run.code if run.code.endswith("step") else "The model"
     if run.write:
         reason = f"{code} was about to {run.write} while the callback was measuring, and was stopped there."

@@ -7,7 +7,7 @@ import torch
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
-from lightning_compass.metrics.maps import LOGITS, ScoreMap
+from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
 from lightning_compass.model.network.layers import has_step
@@ -15,7 +15,7 @@ from lightning_compass.model.tracing.fallbacks import raise_unless_named_reason
 from lightning_compass.model.tracing.outputs import describe
 from lightning_compass.model.tracing.reading import NotAllRows, Reader, Reading
 from lightning_compass.model.tracing.recipe import storable
-from lightning_compass.model.tracing.runner import Run, Runner
+from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.problems import Unreadable
 from lightning_compass.store.recipe import (
     ABOVE,
@@ -27,8 +27,8 @@ from lightning_compass.store.recipe import (
     PREDICT_STEP,
     VALIDATION_CALL,
     VALIDATION_STEP,
+    LogitsLocation,
     Recipe,
-    ScoresPlace,
 )
 
 _SAMPLES = 4096
@@ -39,12 +39,12 @@ class Option:
     """``run`` is its run on the first batch, if there has been one. ``refusal`` rules it out unread."""
 
     recipe: Recipe
-    run: Run | None = None
+    run: StepTrace | None = None
     warnings: list[str] = field(default_factory=list)
     refusal: str = ""
     is_like_the_step: bool = False
     """``inferer=`` gives the very scores that ``validation_step`` has."""
-    abandoned: Run | None = None
+    abandoned: StepTrace | None = None
     """The run of ``validation_step`` that could not be followed, if this option is only a fallback from it."""
 
 
@@ -53,18 +53,18 @@ class Chooser:
 
     def __init__(
         self,
-        runner: Runner,
+        runner: StepRunner,
         reader_for: Callable[[Recipe], Reader],
         batch: Batch,
-        watched: Run | None,
+        watched: StepTrace | None,
         is_training: bool,
     ) -> None:
         self._runner, self._reader_for, self._batch = runner, reader_for, batch
         self._module, self._is_training = runner.model.module, is_training
         self._validation = watched
-        self.step_run: Run | None = None
+        self.step_run: StepTrace | None = None
         """The run of ``forward=`` or ``predict_step``."""
-        self.validation_place: ScoresPlace | None = None
+        self.validation_place: LogitsLocation | None = None
 
     def options(self) -> Iterator[Option]:
         if self._runner.pipeline.forward is not None:
@@ -78,10 +78,10 @@ class Chooser:
         has_a_pipeline = run is not None and (bool(run.watcher.step_calls) or _has_failed_before_its_cut(run))
         yield Option(Recipe(IMAGE), abandoned=run if has_a_pipeline else None)
 
-    def _first_run(self, recipe: Recipe) -> Run:
+    def _first_run(self, recipe: Recipe) -> StepTrace:
         runner, calls = self._runner, self._runner.recorded_calls()
         if self._is_training:
-            return runner.to_cut(recipe, self._batch, ScoresPlace(FIRST), calls)
+            return runner.to_binarisation(recipe, self._batch, LogitsLocation(FIRST), calls)
         return runner.whole(recipe, self._batch, calls)
 
     def _of_step(self, rule: str) -> Iterator[Option]:
@@ -92,7 +92,7 @@ class Chooser:
             yield Option(Recipe(rule), run)  # which fails, and says why
             return
         if self._is_training:
-            yield Option(Recipe(rule, stops_at_cut=True, place=ScoresPlace(FIRST)), run)
+            yield Option(Recipe(rule, stops_at_binarisation=True, place=LogitsLocation(FIRST)), run)
             return
         if run.has_skipped and rule == PREDICT_STEP:
             yield Option(
@@ -104,9 +104,9 @@ class Chooser:
             return
         yield Option(Recipe(rule), run)
         if rule == PREDICT_STEP or run.write:
-            yield Option(Recipe(rule, stops_at_cut=True, place=self._place_in(run)), run)
+            yield Option(Recipe(rule, stops_at_binarisation=True, place=self._place_in(run)), run)
 
-    def _returned_features(self, run: Run) -> str:
+    def _returned_features(self, run: StepTrace) -> str:
         """Features are told by the rest of the model: the step leaves it out, and it turns them into other channels."""
         called, names = set(run.watcher.called), self._runner.known.names
         if run.code != PREDICT_STEP or any(each.way != EXIT for each in run.tracer.cuts) or called <= {""}:
@@ -125,30 +125,30 @@ class Chooser:
         passes_them_on = last in other.watcher.called and other.watcher.called[-1] in other.watcher.downstream
         if not passes_them_on and not any(names.holds(each, last) and names.of(each) != last for each in outer):
             return ""
-        scores = self._scores(other, self._place_in(other))
+        logit_map = self._logit_map(other, self._place_in(other))
         if (
-            scores is None
-            or scores.shape != self._batch.grid
+            logit_map is None
+            or logit_map.shape != self._batch.grid
             or other.watcher.last_channels == run.watcher.last_channels
         ):
             return ""
         return f"predict_step returns the features of {last!r}, which the rest of the model has yet to decode."
 
-    def _run_on_image(self) -> Run | None:
+    def _run_on_image(self) -> StepTrace | None:
         try:
             return self._runner.whole(Recipe(IMAGE), self._batch)
         except (ValueError, RuntimeError) as error:
             raise_if_fatal(error)
             return None
 
-    def _validation_run(self) -> Run | None:
+    def _validation_run(self) -> StepTrace | None:
         if self._validation is None and has_step(self._module, VALIDATION_STEP):
             self._validation = self._first_run(Recipe(VALIDATION_STEP))
         return self._validation
 
-    def _of_validation(self, run: Run) -> Iterator[Option]:
-        self.validation_place = place = ScoresPlace(FIRST) if self._is_training else self._place_in(run)
-        scores, first = self._scores(run, place), run.watcher.step_calls[0]
+    def _of_validation(self, run: StepTrace) -> Iterator[Option]:
+        self.validation_place = place = LogitsLocation(FIRST) if self._is_training else self._place_in(run)
+        logit_map, first = self._logit_map(run, place), run.watcher.step_calls[0]
         read = [
             path
             for index, path in enumerate(self._batch.maps)
@@ -160,17 +160,21 @@ class Chooser:
         is_unchanged = all(each.is_unchanged for each in first.origins)
         unfinished = run if _has_failed_before_its_cut(run) else None
         if self._runner.pipeline.inferer is not None:
-            yield from self._of_inferer(run, on_image, scores)
+            yield from self._of_inferer(run, on_image, logit_map)
         elif (
-            as_call is not None and is_unchanged and (scores is None or self._is_the_output(on_image, as_call, scores))
+            as_call is not None
+            and is_unchanged
+            and (logit_map is None or self._is_the_output(on_image, as_call, logit_map))
         ):
             yield Option(on_image, as_call, abandoned=unfinished)
-        for each in dict.fromkeys((place, ScoresPlace(LAST))):
-            at_cut = Recipe(VALIDATION_STEP, stops_at_cut=True, place=each)
-            yield Option(at_cut, run, _other_thresholds(run, each), abandoned=unfinished)
-        yield Option(replace(on_image, output_kind=None, cut_kind=None, scales_up=None), as_call, abandoned=run)
+        for each in dict.fromkeys((place, LogitsLocation(LAST))):
+            at_binarisation = Recipe(VALIDATION_STEP, stops_at_binarisation=True, place=each)
+            yield Option(at_binarisation, run, _other_thresholds(run, each), abandoned=unfinished)
+        yield Option(
+            replace(on_image, output_kind=None, kind_at_binarisation=None, scales_up=None), as_call, abandoned=run
+        )
 
-    def _of_inferer(self, run: Run, on_image: Recipe, scores: ScoreMap | None) -> Iterator[Option]:
+    def _of_inferer(self, run: StepTrace, on_image: Recipe, logit_map: LogitMap | None) -> Iterator[Option]:
         """The inferer takes the place of the step's own windows, or goes round its call."""
         first, image = run.watcher.step_calls[0], self._batch.knowing_image(on_image.image_path).main_tensor
         given = tensors((first.args, first.kwargs))
@@ -186,45 +190,45 @@ class Chooser:
         option = Option(recipe, self._runner.whole(recipe, self._batch, self._runner.recorded_calls(), run.draws))
         assert option.run is not None
         own = self._readings(recipe, option.run)
-        if scores is not None and own and not self._is_training:
-            option.is_like_the_step = len(own) == 1 and _are_equal(own[0].scores, scores)
-            if not _agree(own[0].scores, scores):
+        if logit_map is not None and own and not self._is_training:
+            option.is_like_the_step = len(own) == 1 and _are_equal(own[0].logit_map, logit_map)
+            if not _agree(own[0].logit_map, logit_map):
                 option.warnings.append(
                     "inferer= gives other scores than validation_step does: look at its windows, overlap, mode and "
                     "flips. The intervals are about inferer=. Drop it to follow validation_step."
                 )
         yield option
 
-    def _is_the_output(self, recipe: Recipe, as_call: Run, scores: ScoreMap) -> bool:
+    def _is_the_output(self, recipe: Recipe, as_call: StepTrace, logit_map: LogitMap) -> bool:
         """Whether the step takes the usual mask of its one call, so that nothing of the step is needed."""
         own = self._readings(recipe, as_call)
-        usual_level = 0.0 if scores.kind == LOGITS else 0.5
-        is_usual = scores.level is None or (isinstance(scores.level, float) and scores.level == usual_level)
+        usual_level = 0.0 if logit_map.kind == LOGITS else 0.5
+        is_usual = logit_map.level is None or (isinstance(logit_map.level, float) and logit_map.level == usual_level)
         if len(own) != 1 or not is_usual:
             return False
-        is_softmax = own[0].scores.channels > 1 and not self._reader_for(recipe).is_multi_label
-        return _agree(own[0].scores, scores if is_softmax else replace(scores, level=None))
+        is_softmax = own[0].logit_map.channels > 1 and not self._reader_for(recipe).is_multi_label
+        return _agree(own[0].logit_map, logit_map if is_softmax else replace(logit_map, level=None))
 
-    def _readings(self, recipe: Recipe, run: Run) -> list[Reading]:
+    def _readings(self, recipe: Recipe, run: StepTrace) -> list[Reading]:
         try:
             return self._reader_for(replace(recipe)).returned(run)
         except Unreadable:
             return []
 
-    def _place_in(self, run: Run) -> ScoresPlace:
+    def _place_in(self, run: StepTrace) -> LogitsLocation:
         return self._reader_for(Recipe(run.code)).likely_place(run)
 
-    def _scores(self, run: Run, place: ScoresPlace) -> ScoreMap | None:
+    def _logit_map(self, run: StepTrace, place: LogitsLocation) -> LogitMap | None:
         """Of the first cases at least."""
         try:
-            return self._reader_for(Recipe(run.code)).scores_at(run, place)[0].scores
+            return self._reader_for(Recipe(run.code)).scores_at(run, place)[0].logit_map
         except NotAllRows as some:
-            return some.found[0].scores if some.found and some.found[0].rows.start == 0 else None
+            return some.found[0].logit_map if some.found and some.found[0].rows.start == 0 else None
         except Unreadable:
             return None
 
 
-def as_run_on_image(run: Run, batch: Batch, network: str | None) -> Run | None:
+def as_run_on_image(run: StepTrace, batch: Batch, network: str | None) -> StepTrace | None:
     """An evaluation step that makes one call, of this network on the batch's image as it came, is a run of `IMAGE`."""
     watcher = run.watcher
     if watcher.step_call_count != 1 or not run.was_at_rest or batch.image is None:
@@ -243,13 +247,13 @@ def as_run_on_image(run: Run, batch: Batch, network: str | None) -> Run | None:
     )
 
 
-def _has_failed_before_its_cut(run: Run) -> bool:
-    return run.has_failed and not run.tracer.cuts and run.tracer.compared_scores is None
+def _has_failed_before_its_cut(run: StepTrace) -> bool:
+    return run.has_failed and not run.tracer.cuts and run.tracer.compared_logits is None
 
 
-def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:
+def _other_thresholds(run: StepTrace, place: LogitsLocation) -> list[str]:
     """A warning for a step that tries several, and not two that together make one mask."""
-    cuts = {at: each for at, each in enumerate(run.tracer.cuts) if each.way == ABOVE and each.origin.is_scores}
+    cuts = {at: each for at, each in enumerate(run.tracer.cuts) if each.way == ABOVE and each.origin.is_logits}
     kinds = {each.origin.kind for each in cuts.values() if each.fixed_level == place.level}
     others = [
         each for at, each in cuts.items() if at not in run.tracer.compared_mask.cuts and each.origin.kind in kinds
@@ -262,13 +266,13 @@ def _other_thresholds(run: Run, place: ScoresPlace) -> list[str]:
     ]
 
 
-def _agree(first: ScoreMap, second: ScoreMap) -> bool:
+def _agree(first: LogitMap, second: LogitMap) -> bool:
     ours, theirs = first.chances(_SAMPLES).cpu(), second.chances(_SAMPLES).cpu()
     rows = min(len(ours), len(theirs))
     return ours.shape[1:] == theirs.shape[1:] and bool((ours[:rows] - theirs[:rows]).abs().max() <= 0.01)
 
 
-def _are_equal(first: ScoreMap, second: ScoreMap) -> bool:
+def _are_equal(first: LogitMap, second: LogitMap) -> bool:
     is_alike = (first.kind, first.values.shape, first.values.device) == (
         second.kind,
         second.values.shape,

@@ -6,13 +6,13 @@ Nothing here changes what is measured. Each doubt is a warning with the ``segmen
 from collections.abc import Iterator, Sequence
 
 from lightning_compass._wording import listed
-from lightning_compass.metrics.maps import LOGITS, ScoreMap
+from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import at_path
 from lightning_compass.model.tracing.outputs import Head, heads_in
 from lightning_compass.model.tracing.reading import Reading
-from lightning_compass.model.tracing.runner import Run
-from lightning_compass.store.recipe import ABOVE, ARGMAX, BELOW, LAST, RETURNED, ScoresPlace
+from lightning_compass.model.tracing.runner import StepTrace
+from lightning_compass.store.recipe import ABOVE, ARGMAX, BELOW, LAST, RETURNED, LogitsLocation
 
 ONE_FOR_EACH_CASE = (
     "If a case has several prompts, or the batch holds its images in a list, give one Prediction for each case, as in "
@@ -29,12 +29,12 @@ NEVER_NEGATIVE = (
 )
 
 
-def is_a_threshold(place: ScoresPlace | None) -> bool:
+def is_a_threshold(place: LogitsLocation | None) -> bool:
     """Whether the step was seen to make a mask of the scores there."""
     return place is not None and place.way in (ABOVE, BELOW, ARGMAX)
 
 
-def choice_among_outputs(run: Run, reading: Reading) -> Iterator[str]:
+def choice_among_outputs(run: StepTrace, reading: Reading) -> Iterator[str]:
     """For scores at which no threshold was seen."""
     if reading.place.way == RETURNED:
         heads = heads_in(run.output, run.batch, run.tracer.ledger)
@@ -49,8 +49,8 @@ def choice_among_outputs(run: Run, reading: Reading) -> Iterator[str]:
     is_named = any(head.has_telling_key for head in heads) and all(len(head.shape) > 3 for head in heads)
     if len(heads) > 1 and not is_named:
         outputs = listed([f"{head.name!r} {head.shape}" for head in heads])
-        taken = f"one with {reading.scores.channels} channel(s)"
-        if reading.place.way == LAST and run.tracer.compared_scores is not None:
+        taken = f"one with {reading.logit_map.channels} channel(s)"
+        if reading.place.way == LAST and run.tracer.compared_logits is not None:
             taken = "the first that met the true mask"
         yield (
             f"The network gives several outputs ({outputs}) and no threshold was seen, so {taken} was taken for the "
@@ -60,20 +60,20 @@ def choice_among_outputs(run: Run, reading: Reading) -> Iterator[str]:
         )
 
 
-def guessed_logits(readings: Sequence[Reading]) -> list[ScoreMap]:
+def guessed_logits(readings: Sequence[Reading]) -> list[LogitMap]:
     """The maps that are measured as logits, at a threshold that the step was not seen to use."""
     masks = [reading.mask for reading in readings if not is_a_threshold(reading.place)]
-    return [mask for mask in masks if isinstance(mask, ScoreMap) and mask.kind == LOGITS and mask.level is None]
+    return [mask for mask in masks if isinstance(mask, LogitMap) and mask.kind == LOGITS and mask.level is None]
 
 
-def has_unmatched_rows(run: Run, readings: Sequence[Reading]) -> bool:
+def has_unmatched_rows(run: StepTrace, readings: Sequence[Reading]) -> bool:
     """Whether the network's rows are prompts or the like, and not cases. Windows are told apart by their stitching."""
     if any(reading.is_stitched for reading in readings):
         return False
     return run.watcher.has_multiplied_rows or _reads_a_list_of_cases(run)
 
 
-def _reads_a_list_of_cases(run: Run) -> bool:
+def _reads_a_list_of_cases(run: StepTrace) -> bool:
     """Whether the network was given maps from a list with an item for each case, each of several rows."""
     batch = run.batch
     read = {index for call in run.watcher.step_calls for origin in call.origins for index in origin.inputs}

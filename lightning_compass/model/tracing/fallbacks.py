@@ -12,7 +12,7 @@ takes the best pipeline that runs, without a warning. Calibration chooses afresh
 """
 
 from lightning_compass._fatal import add_note, causes_of
-from lightning_compass.model.tracing.runner import Run
+from lightning_compass.model.tracing.runner import StepTrace
 
 # What code raises when a key, a field, a type or a case's file is not as it expects.
 _ERRORS_ABOUT_THE_BATCH = (
@@ -27,7 +27,7 @@ _ERRORS_ABOUT_THE_BATCH = (
 _LIGHTNINGS_WORDS_FOR_NO_TRAINER = "not attached to a `Trainer`"
 
 
-def raise_unless_named_reason(run: Run, is_first_batch: bool) -> None:
+def raise_unless_named_reason(run: StepTrace, is_first_batch: bool) -> None:
     """Call this before doing without ``run``. It raises the run's error, unless that is one of the reasons."""
     if run.error is None or run.write:
         return

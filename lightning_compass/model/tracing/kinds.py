@@ -42,16 +42,23 @@ class KindReader:
 
     def of_cut(self, values: Tensor, origin: Origin, is_checked: bool) -> str:
         recipe = self._recipe
-        if recipe.cut_kind is None or is_checked:
-            self._check_unchanged(recipe.cut_kind, origin)
+        if recipe.kind_at_binarisation is None or is_checked:
+            self._check_unchanged(recipe.kind_at_binarisation, origin)
             low, high = _finite_range(values, may_rule_out=True)
-            if recipe.cut_kind is None and origin.kind is None and low == high == 0:
+            if recipe.kind_at_binarisation is None and origin.kind is None and low == high == 0:
                 return SIGMOID
-            recipe.cut_kind = recipe.cut_kind or self._kind(values, origin, low, high, is_returned=False)
-        return recipe.cut_kind
+            recipe.kind_at_binarisation = recipe.kind_at_binarisation or self._kind(
+                values, origin, low, high, is_returned=False
+            )
+        return recipe.kind_at_binarisation
 
     def _check_unchanged(self, known: str | None, origin: Origin) -> None:
-        if self._recipe.follows_cuts and known and origin.kind and (known == LOGITS) != (origin.kind == LOGITS):
+        if (
+            self._recipe.follows_binarisations
+            and known
+            and origin.kind
+            and (known == LOGITS) != (origin.kind == LOGITS)
+        ):
             raise RuntimeError(
                 f"The pipeline is not the one that was calibrated: its scores were {known} and are {origin.kind}. "
                 "Restore the step, or run trainer.validate again."

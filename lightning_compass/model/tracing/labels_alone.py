@@ -10,13 +10,13 @@ from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.tracing.outputs import Candidate, candidates_in, has_fractions, main_head
 from lightning_compass.model.tracing.reading import Reader
-from lightning_compass.model.tracing.runner import Run
+from lightning_compass.model.tracing.runner import StepTrace
 from lightning_compass.problems import Unreadable
 from lightning_compass.settings import LABELS
 from lightning_compass.store.recipe import EXIT
 
 
-def has_labels_alone(run: Run, reader: Reader) -> bool:
+def has_labels_alone(run: StepTrace, reader: Reader) -> bool:
     """Of a calibration's first run, which has returned."""
     if reader.stated is not None:
         return reader.stated == LABELS
@@ -27,14 +27,14 @@ def has_labels_alone(run: Run, reader: Reader) -> bool:
     if not all(map(_are_labels, chosen.values)):
         return False
     if run.has_networks and run.watcher.called:
-        return not run.tracer.cuts and (not chosen.is_scores or _was_cut_unseen(chosen))
+        return not run.tracer.cuts and (not chosen.is_logits or _was_cut_unseen(chosen))
     if any(each.way != EXIT for each in run.tracer.cuts):  # of a saved map, which may be labels already
         saved = plain(run.batch.main_tensor)
         return _are_labels(saved) and int(saved.max()) <= BRIGHT // 2 and _is_telling(saved, reader)
     return any(_is_telling(each, reader) for each in chosen.values)
 
 
-def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[BatchPrediction]:
+def label_predictions(batch: Batch, run: StepTrace, reader: Reader) -> Iterator[BatchPrediction]:
     """One for the batch, or one a case."""
     chosen = _chosen(run, reader)
     reader.recipe.output_path = chosen.name
@@ -51,7 +51,7 @@ def label_predictions(batch: Batch, run: Run, reader: Reader) -> Iterator[BatchP
         )
 
 
-def _chosen(run: Run, reader: Reader) -> Candidate:
+def _chosen(run: StepTrace, reader: Reader) -> Candidate:
     try:
         return reader.choose(run)[0]
     except Unreadable:
@@ -75,7 +75,7 @@ def _was_cut_unseen(chosen: Candidate) -> bool:
         return False
     if not values[0].is_floating_point():
         return True
-    return not origin.is_scores and any(bool(each.any()) for each in values)
+    return not origin.is_logits and any(bool(each.any()) for each in values)
 
 
 def _are_labels(values: Tensor) -> bool:

@@ -22,10 +22,10 @@ def votes_of(arrays: list[Any], origins: list[Origin], is_multi_label: bool) -> 
     return tuple(vote for each, origin in merged for vote in origin.votes or (_vote(each, origin, is_multi_label),))
 
 
-def _vote(scores: Tensor, origin: Origin, is_multi_label: bool) -> Tensor:
-    scores = plain(scores).detach()
-    if scores.shape[1] == 1 or is_multi_label or origin.kind == SIGMOID:
-        return scores > (0 if origin.kind in (LOGITS, None) else 0.5 * origin.scale)
-    if scores.shape[1] == 2:
-        return scores[:, 1:] > scores[:, :1]
-    return scores.max(1, keepdim=True).indices.to(torch.int16)
+def _vote(logit_map: Tensor, origin: Origin, is_multi_label: bool) -> Tensor:
+    logit_map = plain(logit_map).detach()
+    if logit_map.shape[1] == 1 or is_multi_label or origin.kind == SIGMOID:
+        return logit_map > (0 if origin.kind in (LOGITS, None) else 0.5 * origin.scale)
+    if logit_map.shape[1] == 2:
+        return logit_map[:, 1:] > logit_map[:, :1]
+    return logit_map.max(1, keepdim=True).indices.to(torch.int16)

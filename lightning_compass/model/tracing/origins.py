@@ -57,7 +57,7 @@ class Origin(NamedTuple):
         case: The one row of the batch that it belongs to, if that is so and the batch has several.
         is_unchanged: It holds values of those maps, perhaps cropped or padded.
         is_continuous: A network's output reaches it uncut.
-        is_scores: That output was only put together and activated on the way, unlike in a loss.
+        is_logits: That output was only put together and activated on the way, unlike in a loss.
         is_deviation: It says how far scores are apart, or how unsure they are.
         is_features: A layer has read it.
         kind: Logits, a sigmoid or a softmax, if the operations say.
@@ -76,7 +76,7 @@ class Origin(NamedTuple):
     case: int | None = None
     is_unchanged: bool = False
     is_continuous: bool = False
-    is_scores: bool = False
+    is_logits: bool = False
     is_deviation: bool = False
     is_features: bool = False
     kind: str | None = None
@@ -107,17 +107,21 @@ def combined(origins: Sequence[Origin]) -> Origin:
 def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Origin:
     """The origin of an operation's result. At least one of ``origins`` depends on the network."""
     own = [each for each in origins if each.members]
-    scores = [each for each in own if each.is_continuous]
+    logit_map = [each for each in own if each.is_continuous]
     masks = [each for each in own if each.cuts and not each.is_continuous]
     keeps_values = name in COPIES or name in CROPS or name in _TURNS or name == "mul" or _is_nearest(args, kwargs)
-    is_entropy = name == "mul" and {LOGITS} < {each.kind for each in scores}  # p * log(p)
+    is_entropy = name == "mul" and {LOGITS} < {each.kind for each in logit_map}  # p * log(p)
     of_parts = any if name in _JOINS else all  # cat([-z, z]) gives one channel its background
     return combined(origins)._replace(
-        is_continuous=bool(scores),
-        is_scores=bool(scores) and of_parts(each.is_scores for each in scores) and _assembles(name, origins, args),
-        is_deviation=name in _DEVIATIONS or is_entropy or (bool(scores) and all(each.is_deviation for each in scores)),
-        kind=_kind(name, [each.kind for each in scores]),
-        scale=scores[0].scale * _factor(name, args) if len(scores) == 1 and name not in _MAKES else 1,
+        is_continuous=bool(logit_map),
+        is_logits=bool(logit_map)
+        and of_parts(each.is_logits for each in logit_map)
+        and _assembles(name, origins, args),
+        is_deviation=name in _DEVIATIONS
+        or is_entropy
+        or (bool(logit_map) and all(each.is_deviation for each in logit_map)),
+        kind=_kind(name, [each.kind for each in logit_map]),
+        scale=logit_map[0].scale * _factor(name, args) if len(logit_map) == 1 and name not in _MAKES else 1,
         cuts=NOTHING.union(*(each.cuts for each in own)),
         is_direct=name in COPIES and own[0].is_direct,
         is_binary=keeps_values
@@ -132,7 +136,7 @@ def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Map
 
 def adds_nothing(added: Origin, total: Origin) -> bool:
     """Whether adding a window leaves the total's origin as it is."""
-    is_alike = (added.kind, added.inputs, added.is_scores) == (total.kind, total.inputs, total.is_scores)
+    is_alike = (added.kind, added.inputs, added.is_logits) == (total.kind, total.inputs, total.is_logits)
     is_plain = added.is_continuous and not added.cuts and not added.is_guessed
     return is_alike and is_plain and total.case in (None, added.case)
 

@@ -12,7 +12,7 @@ from lightning_compass.metrics.maps import SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
 from lightning_compass.model.inputs.trees import with_paths
-from lightning_compass.model.tracing.cuts import Cut
+from lightning_compass.model.tracing.binarisations import Binarisation
 from lightning_compass.model.tracing.ledger import Ledger
 from lightning_compass.model.tracing.origins import CLEAN, NOTHING, Origin
 from lightning_compass.store.recipe import ABOVE, BELOW
@@ -25,7 +25,7 @@ class Candidate:
     returned: Returned
     origins: list[Origin]
     values: list[Tensor]
-    is_scores: bool
+    is_logits: bool
 
     @property
     def name(self) -> str:
@@ -101,15 +101,17 @@ def without_the_batchs_own(candidates: list[Candidate], batch: Batch) -> list[Ca
     return others if any(each.origins[0].members for each in others) else candidates
 
 
-def prediction_among(candidates: list[Candidate], cuts: Sequence[Cut]) -> tuple[Candidate | None, list[Candidate]]:
+def prediction_among(
+    candidates: list[Candidate], cuts: Sequence[Binarisation]
+) -> tuple[Candidate | None, list[Candidate]]:
     """The prediction, and other masks that might have been meant.
 
     A key that says "prediction" or "mask" wins, and then any telling key. Otherwise a mask goes before scores, since it
     is further down the step, and a later mask before an earlier one.
     """
     candidates = [each for each in candidates if any(origin.members for origin in each.origins) and _may_predict(each)]
-    masks = [each for each in candidates if not each.is_scores and each.cuts]
-    if any(each.is_scores for each in candidates):
+    masks = [each for each in candidates if not each.is_logits and each.cuts]
+    if any(each.is_logits for each in candidates):
         masks = [each for each in masks if not _is_a_band(each, cuts)]
     masks = [each for each in masks if not _is_picture(each)] or masks
     for wanted in (
@@ -120,7 +122,7 @@ def prediction_among(candidates: list[Candidate], cuts: Sequence[Cut]) -> tuple[
         if named_masks := [each for each in masks if wanted(each)]:
             chosen, others = _latest(named_masks)
             return chosen, others + [each for each in _variants_of(chosen, masks) if not wanted(each)]
-        named_scores = [each for each in candidates if each.is_scores and wanted(each)]
+        named_scores = [each for each in candidates if each.is_logits and wanted(each)]
         if (head := main_head(named_scores)) is not None:
             named_later = [each for each in masks if each.returned.is_named_as_mask]
             return _latest(named_later) if named_later else (head, [] if head.returned.is_named_as_mask else masks)
@@ -130,7 +132,7 @@ def prediction_among(candidates: list[Candidate], cuts: Sequence[Cut]) -> tuple[
 def main_head(candidates: list[Candidate]) -> Candidate | None:
     """The scores with a telling key, or the first of the largest. ``None`` if that leaves a doubt."""
     candidates = [each for each in candidates if _may_predict(each)]
-    candidates = [each for each in candidates if each.is_scores] or candidates
+    candidates = [each for each in candidates if each.is_logits] or candidates
     if not candidates:
         return None
     best = min(each.returned.key_rank for each in candidates)
@@ -191,7 +193,7 @@ def _are_scores(values: list[Tensor], origin: Origin) -> bool:
     return not origin.cuts or any(map(has_fractions, values))
 
 
-def _is_a_band(mask: Candidate, cuts: Sequence[Cut]) -> bool:
+def _is_a_band(mask: Candidate, cuts: Sequence[Binarisation]) -> bool:
     """The pixels whose scores lie between two levels, as the unsure ones do."""
     own = [cuts[each] for each in mask.cuts if each < len(cuts)]
     above, below = ({each.held.tensor.data_ptr() for each in own if each.way == way} for way in (ABOVE, BELOW))

@@ -16,9 +16,9 @@ from lightning_compass.store.recipe import (
     SEGMENT_LINE,
     VALIDATION_CALL,
     VALIDATION_STEP,
+    LogitsLocation,
     MaskForm,
     Recipe,
-    ScoresPlace,
 )
 
 ASK_FOR_SEGMENT = f"State the prediction, as in {SEGMENT_LINE}."
@@ -66,11 +66,13 @@ def recipe_for_module(recipe: Recipe, module: nn.Module) -> Recipe:
         rule = IMAGE
     elif rule == VALIDATION_CALL and not has_network:
         rule = VALIDATION_STEP
-    fresh = replace(recipe, rule=rule, output_kind=None, cut_kind=None, network=recipe.network if has_network else None)
+    fresh = replace(
+        recipe, rule=rule, output_kind=None, kind_at_binarisation=None, network=recipe.network if has_network else None
+    )
     if rule == recipe.rule:
         return fresh
-    place = ScoresPlace(LAST) if rule == VALIDATION_STEP else None
-    return replace(fresh, stops_at_cut=place is not None, place=place, output_path=None)
+    place = LogitsLocation(LAST) if rule == VALIDATION_STEP else None
+    return replace(fresh, stops_at_binarisation=place is not None, place=place, output_path=None)
 
 
 def note_layout(recipe: Recipe, batch: Batch) -> None:

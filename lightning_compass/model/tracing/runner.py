@@ -18,12 +18,12 @@ from lightning_compass.model.network.recording import Plan
 from lightning_compass.model.network.replay_plan import plan_replay
 from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.randomness import RandomState
-from lightning_compass.model.tracing.cuts import cuts_at
+from lightning_compass.model.tracing.binarisations import cuts_at
 from lightning_compass.model.tracing.pipeline import Pipeline, with_a_mask
 from lightning_compass.model.tracing.recipe import label_of
 from lightning_compass.model.tracing.shared_data import is_refused_write
 from lightning_compass.model.tracing.stand_in import StandIn, structure
-from lightning_compass.model.tracing.tracer import ReachedCut, Tracer
+from lightning_compass.model.tracing.tracer import ReachedBinarisation, Tracer
 from lightning_compass.model.tracing.watching import Change, Networks, Watcher
 from lightning_compass.problems import notice
 from lightning_compass.store.recipe import (
@@ -34,15 +34,15 @@ from lightning_compass.store.recipe import (
     RETURNED,
     VALIDATION_CALL,
     VALIDATION_STEP,
+    LogitsLocation,
     Recipe,
-    ScoresPlace,
 )
 
 T = TypeVar("T")
 
 
 @dataclass
-class Run:
+class StepTrace:
     """What one run of a step showed.
 
     Attributes:
@@ -83,7 +83,7 @@ class Run:
         return self.output is None or (self.code == PREDICT_STEP and not has_new_map)
 
 
-class Runner:
+class StepRunner:
     """Lives for one loop.
 
     Args:
@@ -110,7 +110,7 @@ class Runner:
         self.known = self.stand_in.known = known
 
     @contextmanager
-    def watching(self, code: str, batch: Batch, records: bool) -> Iterator[Run]:
+    def watching(self, code: str, batch: Batch, records: bool) -> Iterator[StepTrace]:
         """Around the user's own run on their own module. The caller sets the run's ``output``."""
         if records and self.trials:
             _ = self.stand_in.module  # before the step has changed anything
@@ -122,7 +122,7 @@ class Runner:
         self.stand_in.guard.awaits_first_prediction = False
         self.swaps_weights |= run.tracer.has_written_weights
 
-    def real(self, recipe: Recipe, batch: Batch) -> Run:
+    def real(self, recipe: Recipe, batch: Batch) -> StepTrace:
         """A real prediction, where no Trainer runs one."""
         with self.watching(str(recipe.rule), batch.snapshot(), records=True) as run:
             run.output = self.pipeline(recipe, self.model.module, run.batch.in_new_containers())
@@ -135,22 +135,22 @@ class Runner:
         calls: Calls | None = None,
         draws: int | RandomState | None = None,
         change: Change | None = None,
-    ) -> Run:
+    ) -> StepTrace:
         """Our run of the pipeline to its end, or to its first write."""
         return self._own_run(recipe, batch, calls or Calls(), draws, change, None)
 
-    def to_cut(
+    def to_binarisation(
         self,
         recipe: Recipe,
         batch: Batch,
-        place: ScoresPlace,
+        place: LogitsLocation,
         calls: Calls | None = None,
         draws: int | RandomState | None = None,
-    ) -> Run:
+    ) -> StepTrace:
         """Our run as far as the first case's scores."""
 
         def has_arrived(tracer: Tracer, watcher: Watcher) -> bool:
-            if place.way in (FIRST, LAST) and tracer.compared_scores is not None:
+            if place.way in (FIRST, LAST) and tracer.compared_logits is not None:
                 return True
             if place.way in (RETURNED, LAST) or not tracer.cuts or not watcher.is_past_the_layer:
                 return False
@@ -188,7 +188,7 @@ class Runner:
         draws: int | RandomState | None,
         change: Change | None,
         has_arrived: Callable[[Tracer, Watcher], bool] | None,
-    ) -> Run:
+    ) -> StepTrace:
         module, guard = self.stand_in.module, self.stand_in.guard
         batch = batch.knowing_image(recipe.image_path)
         batch = with_a_mask(batch, recipe) if recipe.rule in (VALIDATION_STEP, VALIDATION_CALL) else batch
@@ -204,7 +204,7 @@ class Runner:
 
         try:
             run.output, run.has_returned = self.stand_in.run(step, draws), True
-        except ReachedCut:
+        except ReachedBinarisation:
             pass
         except WriteStopped as stop:  # it may be an earlier run's, from a job that this one has waited for
             run.write = str(stop)
@@ -233,7 +233,7 @@ class Runner:
         draws: int | RandomState,
         change: Change | None = None,
         has_arrived: Callable[[Tracer, Watcher], bool] | None = None,
-    ) -> Run:
+    ) -> StepTrace:
         if not self._has_met_the_module:  # not earlier: callbacks may swap or move the weights once a loop has begun
             self._has_met_the_module = True
             self.known.add(self.model.module)
@@ -248,7 +248,7 @@ class Runner:
             keeps_gradient=isinstance(calls, DifferentiatedCalls),
         )
         if not has_weights(module):  # the image stands for the network's output, as a saved map does
-            tracer.take_as_scores(batch.main_tensor)
+            tracer.take_as_logits(batch.main_tensor)
         at_rest = structure(module, with_own_attributes=True) if is_evaluation else None
 
         def at_first_call() -> bool:
@@ -256,7 +256,7 @@ class Runner:
             return True
 
         watcher = Watcher(self.known, tracer, calls, change, at_first_call if is_evaluation else None)
-        run = Run(code, batch, tracer, watcher, calls, draws, has_weights(self.model.module))
+        run = StepTrace(code, batch, tracer, watcher, calls, draws, has_weights(self.model.module))
         return run
 
     def _plan_for(self, call: Call, layer: str) -> Plan | None:

@@ -8,14 +8,14 @@ from typing import Any
 import torch
 
 from lightning_compass._fatal import chaining_to, raise_if_fatal
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.host import START_HOOKS, own_hook
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.isolation.signals import keeping_interrupts
 from lightning_compass.model.network.calls import RecordedCalls
 from lightning_compass.model.network.layers import has_step, never_runs, per_case
-from lightning_compass.model.network.shifting import ImageChange
+from lightning_compass.model.network.perturbing import ImageChange
 from lightning_compass.model.source import T, Take
 from lightning_compass.model.tracing.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.model.tracing.choosing import Chooser, Option, as_run_on_image
@@ -31,10 +31,15 @@ from lightning_compass.model.tracing.doubts import (
 from lightning_compass.model.tracing.fallbacks import raise_unless_named_reason
 from lightning_compass.model.tracing.labels_alone import has_labels_alone, label_predictions
 from lightning_compass.model.tracing.outputs import candidates_in
+from lightning_compass.model.tracing.perturbed_runs import (
+    SAVES_BUT_NEEDS_CURVES,
+    PerturbedStepRuns,
+    RunsToBinarisation,
+    Skipped,
+)
 from lightning_compass.model.tracing.reading import NotAllRows, Reader, Reading, on_the_images_axes
 from lightning_compass.model.tracing.recipe import find_network, note_layout, storable
-from lightning_compass.model.tracing.reruns import SAVES_BUT_NEEDS_CURVES, CutRuns, Skipped, StepReruns
-from lightning_compass.model.tracing.runner import Run, Runner
+from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.problems import Unreadable
 from lightning_compass.store.recipe import (
     FIRST,
@@ -44,8 +49,8 @@ from lightning_compass.store.recipe import (
     PREDICT_STEP,
     RETURNED,
     VALIDATION_STEP,
+    LogitsLocation,
     Recipe,
-    ScoresPlace,
 )
 
 _STEP_RULES = (FORWARD, PREDICT_STEP)
@@ -57,8 +62,8 @@ class StepSource:
     Args:
         recipe: A calibration's, or ``None`` to choose one on the first batch.
         needs_curves: Whether the exact ``m(b)`` will be asked for.
-        needs_scores: Whether a label map alone will not do.
-        shifts_by_case: Whether each case will get a shift of its own.
+        needs_logits: Whether a label map alone will not do.
+        perturbs_by_case: Whether each case will get a shift of its own.
         is_training: For training batches, on which no step runs whole.
 
     Attributes:
@@ -68,19 +73,19 @@ class StepSource:
 
     def __init__(
         self,
-        runner: Runner,
+        runner: StepRunner,
         reader_for: Callable[[Recipe], Reader],
         recipe: Recipe | None,
         needs_curves: bool,
-        needs_scores: bool,
-        shifts_by_case: bool,
+        needs_logits: bool,
+        perturbs_by_case: bool,
         is_training: bool,
     ) -> None:
         self.runner, self._reader_for, self._is_stored = runner, reader_for, recipe is not None
-        self._needs_curves, self._shifts_by_case, self._is_training = needs_curves, shifts_by_case, is_training
-        self._needs_scores = needs_scores
+        self._needs_curves, self._perturbs_by_case, self._is_training = needs_curves, perturbs_by_case, is_training
+        self._needs_logits = needs_logits
         self.caveats, self.awaits_step = Caveats(), False
-        self._step_like_inferer: ScoresPlace | None = None
+        self._step_like_inferer: LogitsLocation | None = None
         self._has_guessed_logits = self._may_be_logits = False
         self._channels: int | None = None
         self._use(Recipe() if recipe is None else replace(recipe))
@@ -91,9 +96,9 @@ class StepSource:
         return self.cut_runs.reader.recipe
 
     def forget(self) -> None:
-        self.run: Run | None = None
+        self.run: StepTrace | None = None
         self.readings: list[Reading] = []
-        self._changed: dict[ImageChange, list[ScoreMap]] = {}
+        self._changed: dict[ImageChange, list[LogitMap]] = {}
 
     def close(self) -> None:
         """The loop has ended, so the copy of the module is freed."""
@@ -101,7 +106,7 @@ class StepSource:
             self.forget()
             self.runner.stand_in.close()
 
-    def end_batch(self, watched: Run | None) -> None:
+    def end_batch(self, watched: StepTrace | None) -> None:
         """Call it within `reporting_failures`: freeing a run calls finalisers, which would lose an interrupt."""
         self.forget()
         if watched is not None:
@@ -134,7 +139,7 @@ class StepSource:
             or (rule == IMAGE and self.runner.pipeline.inferer is None)
         )
 
-    def watching(self, step: str, values: Any) -> AbstractContextManager[Run]:
+    def watching(self, step: str, values: Any) -> AbstractContextManager[StepTrace]:
         batch = Batch(values).in_new_containers().knowing_image(self.recipe.image_path)
         return self.runner.watching(step, batch, self.can_read(step))
 
@@ -144,15 +149,15 @@ class StepSource:
         if recipe.rule != PREDICT_STEP or recipe.place is None:
             return
         with suppress(Skipped):
-            self._changed = {change: self.cut_runs.changed_scores(batch, recipe.place, change) for change in changes}
-        if recipe.stops_at_cut and recipe.place.way == LAST:  # the real run goes on past the write
-            self.run = self.runner.to_cut(recipe, batch, recipe.place, self.runner.recorded_calls())
+            self._changed = {change: self.cut_runs.changed_logits(batch, recipe.place, change) for change in changes}
+        if recipe.stops_at_binarisation and recipe.place.way == LAST:  # the real run goes on past the write
+            self.run = self.runner.to_binarisation(recipe, batch, recipe.place, self.runner.recorded_calls())
 
-    def real_run(self, batch: Batch) -> Run | None:
+    def real_run(self, batch: Batch) -> StepTrace | None:
         """The prediction itself, where Lightning does not make it. ``validation_step`` is never run for real."""
         return self.runner.real(self.recipe, batch) if self.recipe.rule in (*_STEP_RULES, IMAGE) else None
 
-    def measure(self, batch: Batch, watched: Run | None, take: Take[T]) -> T:
+    def measure(self, batch: Batch, watched: StepTrace | None, take: Take[T]) -> T:
         """``watched`` is a run of the user's own on this batch."""
         if self.recipe.rule is None or (self.awaits_step and self._step_predicts(batch)):
             return self._measure_first(batch, watched, take)
@@ -161,9 +166,9 @@ class StepSource:
         try:
             return take(self._predictions(batch, run))
         except Unreadable as error:
-            if self.recipe.rule not in _STEP_RULES or self.recipe.stops_at_cut or not self.recipe.has_scores:
+            if self.recipe.rule not in _STEP_RULES or self.recipe.stops_at_binarisation or not self.recipe.has_logits:
                 raise
-            return self._measure_at_cut(batch, run, take, error)
+            return self._measure_at_binarisation(batch, run, take, error)
 
     def output(self, predictions: Sequence[BatchPrediction]) -> Any:
         """What ``predict`` returns for a module with no ``predict_step``."""
@@ -171,21 +176,21 @@ class StepSource:
         assert run is not None
         if self.recipe.rule != VALIDATION_STEP and not self.recipe.scales_up:
             return run.output
-        scores = [each.scores for each in predictions if each.scores is not None]
+        logit_map = [each.logit_map for each in predictions if each.logit_map is not None]
         if run.watcher.step_call_count == 1 and (kept := run.watcher.step_calls[0].output) is not None:
             found = candidates_in(output := kept.restored(), run.batch, run.tracer.ledger)
-            if any(each.values[0].shape[2:] == scores[0].shape for each in found):
+            if any(each.values[0].shape[2:] == logit_map[0].shape for each in found):
                 return output
-        values = [each.values for each in scores]
+        values = [each.values for each in logit_map]
         return torch.cat(values) if len({each.shape[1:] for each in values}) == 1 else values
 
     def _use(self, recipe: Recipe) -> None:
-        self.cut_runs = CutRuns(self.runner, self._reader_for(recipe))
+        self.cut_runs = RunsToBinarisation(self.runner, self._reader_for(recipe))
 
     def _step_predicts(self, batch: Batch) -> bool:
-        return not self.runner.to_cut(Recipe(PREDICT_STEP), batch, ScoresPlace(FIRST)).has_skipped
+        return not self.runner.to_binarisation(Recipe(PREDICT_STEP), batch, LogitsLocation(FIRST)).has_skipped
 
-    def _measure_first(self, batch: Batch, watched: Run | None, take: Take[T]) -> T:
+    def _measure_first(self, batch: Batch, watched: StepTrace | None, take: Take[T]) -> T:
         if self.awaits_step:
             self.runner.stand_in.discard()
         is_validation = watched is not None and watched.code == VALIDATION_STEP
@@ -228,10 +233,10 @@ class StepSource:
         self._use(recipe := option.recipe)
         note_layout(recipe, batch.knowing_image(recipe.image_path))
         self.run = run = option.run or self._run_for(batch, None)
-        reader, is_whole = self.cut_runs.reader, not recipe.stops_at_cut and run.has_returned
-        if is_whole and not self._needs_scores:
-            recipe.has_scores = not has_labels_alone(run, reader)
-        if recipe.rule in _STEP_RULES and is_whole and recipe.has_scores:
+        reader, is_whole = self.cut_runs.reader, not recipe.stops_at_binarisation and run.has_returned
+        if is_whole and not self._needs_logits:
+            recipe.has_logits = not has_labels_alone(run, reader)
+        if recipe.rule in _STEP_RULES and is_whole and recipe.has_logits:
             chosen, others = reader.choose(run)
             recipe.output_path = chosen.name
             self.caveats.note_guess(recipe, chosen.name, [each.name for each in others])
@@ -240,7 +245,7 @@ class StepSource:
         run.batch = run.batch.knowing_image(recipe.image_path)
         return take(self._predictions(batch.knowing_image(recipe.image_path), run))
 
-    def _measure_at_cut(self, batch: Batch, run: Run, take: Take[T], error: Unreadable) -> T:
+    def _measure_at_binarisation(self, batch: Batch, run: StepTrace, take: Take[T], error: Unreadable) -> T:
         """A later batch writes, or cannot be read. A new calibration then measures all its cases at the cut."""
         raise_unless_named_reason(run, is_first_batch=self.runner.model.host.batch_index == 0)
         whole = self.recipe
@@ -248,7 +253,7 @@ class StepSource:
             raise ValueError(SAVES_BUT_NEEDS_CURVES.format(run.write)) from None
         has_cut = whole.place is not None and whole.place.way != RETURNED
         place = whole.place if has_cut else self.cut_runs.reader.likely_place(run)
-        self._use(replace(whole, stops_at_cut=True, place=place, output_kind=None))
+        self._use(replace(whole, stops_at_binarisation=True, place=place, output_kind=None))
         try:
             result = take(self._predictions(batch, run))
         except Unreadable:
@@ -260,27 +265,27 @@ class StepSource:
             self.caveats.fall_back(self.recipe, run, error)
         return result
 
-    def _run_for(self, batch: Batch, watched: Run | None) -> Run:
+    def _run_for(self, batch: Batch, watched: StepTrace | None) -> StepTrace:
         recipe, runner = self.recipe, self.runner
         if watched is not None:
             if watched.code == recipe.rule and (recipe.rule != VALIDATION_STEP or watched.watcher.called):
                 return watched
             if self._step_like_inferer is not None:
                 (reading,) = self._reader_for(Recipe(VALIDATION_STEP)).scores_at(watched, self._step_like_inferer)
-                return replace(watched, code=IMAGE, output=reading.scores.values, is_whole_pipeline=False)
+                return replace(watched, code=IMAGE, output=reading.logit_map.values, is_whole_pipeline=False)
             if recipe.rule == IMAGE and runner.pipeline.inferer is None:
                 network = find_network(recipe, runner.model.module)
                 name = runner.known.names.of(getattr(network, "_orig_mod", network))
                 if (as_call := as_run_on_image(watched, batch, name)) is not None:
                     return as_call
-        if recipe.stops_at_cut and recipe.place is not None:
-            return runner.to_cut(recipe, batch, recipe.place, runner.recorded_calls())
+        if recipe.stops_at_binarisation and recipe.place is not None:
+            return runner.to_binarisation(recipe, batch, recipe.place, runner.recorded_calls())
         return runner.whole(recipe, batch, runner.recorded_calls())
 
-    def _read(self, batch: Batch, run: Run) -> list[Reading]:
+    def _read(self, batch: Batch, run: StepTrace) -> list[Reading]:
         """At the cut, rows that the run did not reach are left out."""
         recipe, reader = self.recipe, self.cut_runs.reader
-        if recipe.stops_at_cut:
+        if recipe.stops_at_binarisation:
             assert recipe.place is not None
             try:
                 return reader.scores_at(run, recipe.place, is_checked=True)
@@ -300,13 +305,13 @@ class StepSource:
             if len(batch) == 1:
                 raise
             alone = [self._alone(batch, row, some.place)[1] for row in range(len(batch))]
-            return reader.returned(run, scores=[replace(each, is_cut_by_case=True) for each in alone])
+            return reader.returned(run, logit_map=[replace(each, is_cut_by_case=True) for each in alone])
 
-    def _predictions(self, batch: Batch, run: Run) -> Iterator[BatchPrediction]:
+    def _predictions(self, batch: Batch, run: StepTrace) -> Iterator[BatchPrediction]:
         """The batch whole if the network's rows can be told by case, or that is not needed; else case by case."""
         if run.has_skipped and self.recipe.rule == PREDICT_STEP:
             return
-        if not self.recipe.has_scores:
+        if not self.recipe.has_logits:
             if not run.has_returned:
                 raise Unreadable(why_not_whole(run, is_calibrated=self._is_stored)) from run.error
             yield from label_predictions(batch, run, self.cut_runs.reader)
@@ -328,40 +333,40 @@ class StepSource:
                     own_run, own = self._alone(batch, row, self.recipe.place)
                 except Skipped:
                     continue
-            elif self.runner.trials or (self._shifts_by_case and not own.is_direct):
+            elif self.runner.trials or (self._perturbs_by_case and not own.is_direct):
                 own_run, again = self._alone(batch, row, own.place)
-                own = replace(own, scores=again.scores, place=again.place)
+                own = replace(own, logit_map=again.logit_map, place=again.place)
             yield self._prediction(batch, batch.row(row), own_run, own)
 
-    def _alone(self, batch: Batch, row: int, place: ScoresPlace) -> tuple[Run, Reading]:
+    def _alone(self, batch: Batch, row: int, place: LogitsLocation) -> tuple[StepTrace, Reading]:
         run = self.cut_runs.run(batch.row(row), place, self.runner.recorded_calls)
         return run, replace(self.cut_runs.read(run, place, is_checked=True)[0], rows=slice(row, row + 1))
 
-    def _needs_each_row(self, batch: Batch, run: Run, reading: Reading) -> bool:
+    def _needs_each_row(self, batch: Batch, run: StepTrace, reading: Reading) -> bool:
         layers = self.runner.trials
-        if len(batch) == 1 or not (layers or (self._shifts_by_case and not reading.is_direct)):
+        if len(batch) == 1 or not (layers or (self._perturbs_by_case and not reading.is_direct)):
             return False
         if reading.is_cut_by_case and layers:
-            reruns = StepReruns(self.cut_runs, batch, run, reading, {})
+            reruns = PerturbedStepRuns(self.cut_runs, batch, run, reading, {})
             if not all(reruns.needs_no_step(layer) for layer in layers):
                 return True
-        return (self._sums_layers(reading) or self._shifts_by_case) and not _has_a_row_a_case(run, batch, reading)
+        return (self._sums_layers(reading) or self._perturbs_by_case) and not _has_a_row_a_case(run, batch, reading)
 
     def _sums_layers(self, reading: Reading) -> bool:
         return bool(self.runner.trials) and (self.recipe.sums_windows or not reading.is_stitched)
 
-    def _prediction(self, batch: Batch, part: Batch, run: Run, reading: Reading) -> BatchPrediction:
+    def _prediction(self, batch: Batch, part: Batch, run: StepTrace, reading: Reading) -> BatchPrediction:
         by_call = run.calls.layer_sums if isinstance(run.calls, RecordedCalls) else {}
         if missing := [name for name, each in by_call.items() if not each]:
             raise Unreadable(never_runs(missing[0]))
         sums = {name: per_case(each, len(part)) for name, each in by_call.items() if self._sums_layers(reading)}
         is_run_ahead = reading.place == self.recipe.place
         changed = {change: rows[reading.rows] for change, rows in self._changed.items() if is_run_ahead}
-        reruns = StepReruns(self.cut_runs, part, run, reading, changed)
-        mask = on_the_images_axes(reading, batch.grid).mask if self.recipe.stops_at_cut else reading.mask
+        reruns = PerturbedStepRuns(self.cut_runs, part, run, reading, changed)
+        mask = on_the_images_axes(reading, batch.grid).mask if self.recipe.stops_at_binarisation else reading.mask
         return BatchPrediction(
             mask,
-            reading.scores,
+            reading.logit_map,
             reading.is_direct,
             sums,
             batch=batch,
@@ -372,16 +377,16 @@ class StepSource:
 
     def _check_one_map_a_case(self, readings: list[Reading]) -> None:
         for reading in readings:
-            if {len(reading.scores.values), len(reading.mask.values)} != {reading.rows.stop - reading.rows.start}:
+            if {len(reading.logit_map.values), len(reading.mask.values)} != {reading.rows.stop - reading.rows.start}:
                 raise Unreadable(f"The network's outputs cannot be matched to the batch's cases. {ONE_FOR_EACH_CASE}")
-            self._channels = self._channels or reading.scores.channels
-            if reading.scores.channels != self._channels and not (self.runner.trials or self._is_training):
+            self._channels = self._channels or reading.logit_map.channels
+            if reading.logit_map.channels != self._channels and not (self.runner.trials or self._is_training):
                 raise Unreadable(
-                    f"The scores have {self._channels} channel(s) for some cases and {reading.scores.channels} for "
+                    f"The scores have {self._channels} channel(s) for some cases and {reading.logit_map.channels} for "
                     f"others. {ONE_FOR_EACH_CASE}"
                 )
 
-    def _note_doubts(self, run: Run, readings: list[Reading]) -> None:
+    def _note_doubts(self, run: StepTrace, readings: list[Reading]) -> None:
         if has_unmatched_rows(run, readings):
             self.caveats.add_all([UNMATCHED])
         # One new case may well be all structure, so only a whole calibration can show that values are never negative.
@@ -397,7 +402,7 @@ class StepSource:
             recipe.is_post_processed |= not all(each.is_direct for each in readings)
 
 
-def _has_a_row_a_case(run: Run, batch: Batch, reading: Reading) -> bool:
+def _has_a_row_a_case(run: StepTrace, batch: Batch, reading: Reading) -> bool:
     """A sliding window mixes cases in one call. Flipped copies and ensembles do not."""
     shapes, sums = run.watcher.input_shapes, run.calls.layer_sums if isinstance(run.calls, RecordedCalls) else {}
     rows = {len(each) for own in sums.values() for each in own} | {each[0] for each in shapes}
@@ -407,7 +412,7 @@ def _has_a_row_a_case(run: Run, batch: Batch, reading: Reading) -> bool:
     return rows <= {len(batch)} and is_whole
 
 
-def _image_read(batch: Batch, run: Run) -> list[str | int] | None:
+def _image_read(batch: Batch, run: StepTrace) -> list[str | int] | None:
     """The batch's keys may not say which map is the image, but the network was seen to read it."""
     used = {index for call in run.watcher.step_calls for origin in call.origins for index in origin.inputs}
     used |= {index for cut in run.tracer.cuts[:1] for index in cut.origin.inputs}

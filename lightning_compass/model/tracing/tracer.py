@@ -13,7 +13,7 @@ from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.unwatched import WatchingMode
 from lightning_compass.model.tracing import origins as rules
-from lightning_compass.model.tracing.cuts import Cut
+from lightning_compass.model.tracing.binarisations import Binarisation
 from lightning_compass.model.tracing.gradients import EXITS, with_gradient
 from lightning_compass.model.tracing.held import Held, Holdings
 from lightning_compass.model.tracing.ledger import Ledger
@@ -31,7 +31,7 @@ _WINDOW_STEPS = frozenset(("__getitem__", "__setitem__", "add_"))
 _VIEW_INDICES = (slice, int, type(None), type(...))
 
 
-class ReachedCut(BaseException):
+class ReachedBinarisation(BaseException):
     """Ends a step early, past any ``except Exception`` in it."""
 
 
@@ -64,18 +64,18 @@ class Tracer(WatchingMode):
         for index, each in enumerate(batch.maps.values()):
             self.ledger.mark(each, Origin(inputs=frozenset((index,)), is_unchanged=True))
         self._label = NOTHING if label is None else self.ledger.origin(label).inputs
-        self.cuts: list[Cut] = []
+        self.cuts: list[Binarisation] = []
         self.is_asleep = False
-        self.last_scores: Any = None
+        self.last_logits: Any = None
         self.last_mask = CLEAN
-        self.compared_scores: tuple[Held, Origin] | None = None
+        self.compared_logits: tuple[Held, Origin] | None = None
         """The first scores, and the first mask, to meet the label."""
         self.compared_mask = CLEAN
-        self.has_read_label = self.has_label_in_scores = self.has_written_weights = False
+        self.has_read_label = self.has_label_in_logits = self.has_written_weights = False
 
     @property
     def _has_compared(self) -> bool:
-        return self.compared_scores is not None or bool(self.cuts)
+        return self.compared_logits is not None or bool(self.cuts)
 
     @contextmanager
     def inside_a_network(self) -> Iterator[None]:
@@ -88,14 +88,14 @@ class Tracer(WatchingMode):
 
     def stop_if_arrived(self) -> None:
         if self.has_arrived is not None and not self._depth and self.has_arrived(self):
-            raise ReachedCut
+            raise ReachedBinarisation
 
-    def take_as_scores(self, image: Tensor) -> None:
+    def take_as_logits(self, image: Tensor) -> None:
         origin = self.ledger.origin(image)._replace(members=self.ledger.new_member())
-        self.ledger.mark(image, origin._replace(is_continuous=True, is_scores=True))
+        self.ledger.mark(image, origin._replace(is_continuous=True, is_logits=True))
 
     def note_network_output(self, output: Any) -> None:
-        self.last_scores = output
+        self.last_logits = output
 
     def note_label(self, origins: Sequence[Origin]) -> bool:
         """Whether the label is among these."""
@@ -108,10 +108,10 @@ class Tracer(WatchingMode):
         if not self.note_label(origins):
             return False
         for array, origin in zip(arrays, origins, strict=True) if not self._depth else ():
-            if origin.is_continuous and self.compared_scores is None:
-                scores = array if origin.is_scores and _is_a_map(array) else self.last_scores
-                if isinstance(scores, Tensor):
-                    self.compared_scores = self.holdings.hold(scores), self.ledger.origin(scores)
+            if origin.is_continuous and self.compared_logits is None:
+                logit_map = array if origin.is_logits and _is_a_map(array) else self.last_logits
+                if isinstance(logit_map, Tensor):
+                    self.compared_logits = self.holdings.hold(logit_map), self.ledger.origin(logit_map)
                     self.stop_if_arrived()
             elif origin.cuts and not origin.is_continuous and self.compared_mask is CLEAN:
                 self.compared_mask = origin
@@ -124,8 +124,8 @@ class Tracer(WatchingMode):
         stop_write_to_shared_array(name, args, kwargs)
         if name in _WINDOW_STEPS and not self._keeps_gradient and self._is_routine(name, args):
             result = func(*args, **kwargs)
-            if name == "__getitem__" and args[0] is self.last_scores and result.ndim == args[0].ndim:
-                self.last_scores = result  # as when padding is taken off
+            if name == "__getitem__" and args[0] is self.last_logits and result.ndim == args[0].ndim:
+                self.last_logits = result  # as when padding is taken off
             return result
         with torch._C.DisableTorchFunction():
             arrays = _arrays(args[:1] if name in rules.FIRST_ONLY else (*args, *kwargs.values()))
@@ -165,8 +165,8 @@ class Tracer(WatchingMode):
         if origins and origins[0].is_continuous:
             self.ledger.note_affine(arrays[0])
         origin = self._result_origin(name, arrays, origins, target, args, kwargs)
-        self.has_label_in_scores |= (
-            self.has_read_label and origin.is_scores and not self._depth and not self._has_compared
+        self.has_label_in_logits |= (
+            self.has_read_label and origin.is_logits and not self._depth and not self._has_compared
         )
         if len(self.cuts) > cuts_before:
             self.stop_if_arrived()
@@ -179,7 +179,7 @@ class Tracer(WatchingMode):
             self.holdings.before_write(target)
             is_weight = isinstance(target, nn.Parameter) or storage_of(target) in self.ledger.weights
             self.has_written_weights |= is_weight and not self._depth
-        return origin._replace(is_scores=False) if meets_label and origin.members else origin
+        return origin._replace(is_logits=False) if meets_label and origin.members else origin
 
     def _result_origin(
         self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
@@ -202,7 +202,7 @@ class Tracer(WatchingMode):
         if not origin.is_continuous:
             return origin
         if name in _WAYS and (cuts := self._cut(name, arrays[0], origins[0], args, kwargs)) is not None:
-            mask = origin._replace(is_continuous=False, is_scores=False, kind=None, votes=(), cuts=cuts)
+            mask = origin._replace(is_continuous=False, is_logits=False, kind=None, votes=(), cuts=cuts)
             return mask._replace(is_direct=_WAYS[name] != BELOW, is_deviation=origins[0].is_deviation)
         if name == "add" and target is not None and not origins[0].members and target.ndim > 2:
             return origin._replace(is_stitched=True)
@@ -224,7 +224,7 @@ class Tracer(WatchingMode):
     def _network_origin(self, origins: list[Origin], kind: str | None) -> Origin:
         origin = rules.combined(origins)
         members = origin.members or self.ledger.new_member()
-        return origin._replace(members=members, is_continuous=True, is_scores=True, kind=kind)
+        return origin._replace(members=members, is_continuous=True, is_logits=True, kind=kind)
 
     def _after(self, name: str, origins: list[Origin], target: Tensor | None, origin: Origin, result: Any) -> None:
         results = [target] if target is not None else _arrays(result if isinstance(result, tuple | list) else [result])
@@ -233,14 +233,14 @@ class Tracer(WatchingMode):
             if not isinstance(each, Tensor) or each.layout != torch.strided:
                 continue
             storage, own = each.untyped_storage(), origin
-            if origin.is_scores and not self._depth and len(results) == 1 and _is_a_map(each):
-                self.last_scores = each
+            if origin.is_logits and not self._depth and len(results) == 1 and _is_a_map(each):
+                self.last_logits = each
             if storage in self.ledger.weights or (target is None and storage in self.ledger.origins):  # a view
                 continue
             if target is None and origin.is_guessed and name in rules.COPIES:
                 own = origins[0]
             if origin.members and each.dtype == torch.bool:
-                own = origin._replace(is_continuous=False, is_scores=False, is_binary=True)
+                own = origin._replace(is_continuous=False, is_logits=False, is_binary=True)
             elif _WAYS.get(name) == ARGMAX and each.is_floating_point() and origin.cuts:  # the values by the indices
                 own = rules.combined(origins)._replace(is_continuous=True)
             if own.cuts and each.numel() == 1:  # a yes or no about a mask does not make what follows a mask
@@ -252,15 +252,15 @@ class Tracer(WatchingMode):
                 self.last_mask = own
             self.ledger.mark(each, own, is_stack_of_batches)
 
-    def _cut(self, name: str, scores: Any, origin: Origin, args: Any, kwargs: Any) -> frozenset[int] | None:
+    def _cut(self, name: str, logit_map: Any, origin: Origin, args: Any, kwargs: Any) -> frozenset[int] | None:
         """If the operation makes scores discrete, the cuts that its result depends on."""
-        if not origin.is_continuous or not isinstance(scores, Tensor):
+        if not origin.is_continuous or not isinstance(logit_map, Tensor):
             return None
         way, axis, level = _WAYS[name], None, None
         other = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis", kwargs.get("other")))
         if way not in (ARGMAX, EXIT) and not isinstance(other, Tensor):
-            scores = self._unflattened(scores)
-        if scores.ndim < 2:
+            logit_map = self._unflattened(logit_map)
+        if logit_map.ndim < 2:
             return None
         if way == ARGMAX:
             axis = kwargs.get("dim", args[2] if len(args) > 2 else -1) if name == "topk" else other
@@ -272,28 +272,32 @@ class Tracer(WatchingMode):
             level = 0.5
         elif way != EXIT:
             level = other
-        if _is_a_few_numbers(scores):
+        if _is_a_few_numbers(logit_map):
             return NOTHING
         if origin.cuts:
             return origin.cuts
-        self.cuts.append(self._caught(scores, origin, way, axis, level))
+        self.cuts.append(self._caught(logit_map, origin, way, axis, level))
         return frozenset((len(self.cuts) - 1,))
 
-    def _unflattened(self, scores: Tensor) -> Tensor:
+    def _unflattened(self, logit_map: Tensor) -> Tensor:
         """Metrics often flatten a map before they cut it."""
-        whole = self.ledger.whole(plain(scores), None) if scores.ndim < 4 else None
-        is_flat = whole is not None and whole.numel() == scores.numel() and scores.shape[-1] > max(whole.shape[2:])
-        return whole if whole is not None and is_flat else scores
+        whole = self.ledger.whole(plain(logit_map), None) if logit_map.ndim < 4 else None
+        is_flat = (
+            whole is not None and whole.numel() == logit_map.numel() and logit_map.shape[-1] > max(whole.shape[2:])
+        )
+        return whole if whole is not None and is_flat else logit_map
 
-    def _caught(self, scores: Tensor, origin: Origin, way: str, axis: int | None, level: Any) -> Cut:
-        values, case = plain(scores), origin.case
+    def _caught(self, logit_map: Tensor, origin: Origin, way: str, axis: int | None, level: Any) -> Binarisation:
+        values, case = plain(logit_map), origin.case
         if isinstance(level, Tensor) and level.ndim > 1 and level.shape[-2:].numel() > 1:  # one map against another
             difference = (
                 with_gradient(torch.sub, "sub", (values, plain(level)), {}) if self._keeps_gradient else values - level
             )
-            return Cut(Held(plain(difference)), origin._replace(kind=LOGITS, votes=()), way, None, 0.0, geometry=scores)
+            return Binarisation(
+                Held(plain(difference)), origin._replace(kind=LOGITS, votes=()), way, None, 0.0, geometry=logit_map
+            )
         if origin.kind in (SIGMOID, SOFTMAX) and isinstance(level, int | float) and level == (way == BELOW):
-            origin = origin._replace(is_scores=False)  # a check that these are probabilities
+            origin = origin._replace(is_logits=False)  # a check that these are probabilities
         if case is not None:
             votes = tuple(each[case : case + 1] if len(each) == self._cases else each for each in origin.votes)
             origin = origin._replace(votes=votes)
@@ -301,7 +305,7 @@ class Tracer(WatchingMode):
         whole = self.ledger.whole(values, case)
         held_whole = self.holdings.hold(whole) if whole is not None and whole.numel() > values.numel() else None
         has_own_level = isinstance(level, Tensor) or (level is not None and self._has_read_a_number)
-        return Cut(
+        return Binarisation(
             self.holdings.hold(values),
             origin,
             way,
@@ -309,19 +313,19 @@ class Tracer(WatchingMode):
             level,
             has_own_level,
             held_whole,
-            self.ledger.with_affine(scores),
+            self.ledger.with_affine(logit_map),
         )
 
 
-def _is_a_map(scores: Any) -> bool:
-    return scores.ndim > 2 and scores.shape[-2:].numel() > 1
+def _is_a_map(logit_map: Any) -> bool:
+    return logit_map.ndim > 2 and logit_map.shape[-2:].numel() > 1
 
 
-def _is_a_few_numbers(scores: Tensor) -> bool:
+def _is_a_few_numbers(logit_map: Tensor) -> bool:
     """A score for the whole case, and no map."""
-    if scores.ndim == 2:
-        return scores.numel() < 64 or 1 in scores.shape
-    return sum(size > 1 for size in scores.shape) < 2 or (scores.ndim > 3 and scores.shape[2:].numel() == 1)
+    if logit_map.ndim == 2:
+        return logit_map.numel() < 64 or 1 in logit_map.shape
+    return sum(size > 1 for size in logit_map.shape) < 2 or (logit_map.ndim > 3 and logit_map.shape[2:].numel() == 1)
 
 
 def _arrays(items: Sequence[Any]) -> list[Any]:

@@ -309,7 +309,7 @@ def _unseen(output: Tensor) -> Origin:
 def _like(form: Origin, own: Origin) -> Origin:
     return own._replace(
         is_continuous=form.is_continuous,
-        is_scores=form.is_continuous and not form.is_deviation,
+        is_logits=form.is_continuous and not form.is_deviation,
         is_deviation=form.is_deviation,
         is_features=form.is_features,
         kind=form.kind,

@@ -15,10 +15,10 @@ from lightning_compass.conformal.cases import assemble
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.warned_cases import find_odd_cases
 from lightning_compass.measure.boundaries import image_on_grid
-from lightning_compass.measure.predicted import Predicted
+from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.rows import Position, Rows
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.problems import notice
 from lightning_compass.report.pictures.choice import Claim, Ranker, RowKey, choose, list_keys
 from lightning_compass.report.pictures.snapshot import Scene, Snapshot, bring_to_host, take_snapshot
@@ -70,7 +70,7 @@ class Gallery:
         self._kept: KeptCases = {}
 
     def offer(
-        self, rows: Rows, prediction: Predicted, outline: OutlineMasks | None, left_out: Sequence[int] = ()
+        self, rows: Rows, prediction: PredictedRows, outline: OutlineMasks | None, left_out: Sequence[int] = ()
     ) -> None:
         """Let some cases compete for a picture, if their images are known and lie on the mask's grid.
 
@@ -101,7 +101,12 @@ class Gallery:
         return finished
 
     def _admit(
-        self, rows: Rows, prediction: Predicted, images: Tensor, outline: OutlineMasks | None, left_out: Sequence[int]
+        self,
+        rows: Rows,
+        prediction: PredictedRows,
+        images: Tensor,
+        outline: OutlineMasks | None,
+        left_out: Sequence[int],
     ) -> None:
         keys = list_keys(rows.position)
         row_of = {key: row for row, key in enumerate(keys) if row not in left_out}
@@ -139,7 +144,7 @@ class Gallery:
         return Ranker(self._calibration, self._settings)
 
     def _set_scene(
-        self, prediction: Predicted, images: Tensor, outline: OutlineMasks | None, row: int, name: str
+        self, prediction: PredictedRows, images: Tensor, outline: OutlineMasks | None, row: int, name: str
     ) -> Scene:
         metric = self._settings.metrics[name]
         mask = prediction.mask.rows(slice(row, row + 1))
@@ -147,7 +152,7 @@ class Gallery:
         own_outline = None
         if outline is not None and outline.classes == region.classes:
             own_outline = outline.by_case()[row]
-        if isinstance(mask, ScoreMap):
+        if isinstance(mask, LogitMap):
             region = mask.region(region)
 
         affine = prediction.affine(row, mask.shape)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.metrics.boxes import box_of
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 
 OWN = "own"
@@ -65,7 +65,7 @@ class Scene:
     """
 
     image: Tensor
-    mask: ScoreMap | LabelMap
+    mask: LogitMap | LabelMap
     region: Region
     outline: OutlineMasks | None
     steps: np.ndarray

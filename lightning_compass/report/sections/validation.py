@@ -6,7 +6,7 @@ from itertools import chain
 
 from lightning_compass._wording import name_with_unit
 from lightning_compass.metrics.lesions import LESIONS
-from lightning_compass.problems import Shell
+from lightning_compass.problems import Interface
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.numbers import choose_decimals, exact_percent, percent
 from lightning_compass.report.sections.charts import HOW_TO_GET_PLOTS, can_plot, charts_of
@@ -30,7 +30,7 @@ MOST_PLOTTED = 6
 _FINDINGS = {Finding.UNDER: "too low", Finding.UNDER_BUT_KEPT: "kept", Finding.WITHIN: "agrees", Finding.OVER: "higher"}
 
 
-def validation_section(validation: Validation, present: Promise, shell: Shell) -> Iterator[str]:
+def validation_section(validation: Validation, present: Promise, interface: Interface) -> Iterator[str]:
     metrics = list(validation.metrics.values())
     if not metrics:
         return
@@ -57,10 +57,10 @@ def validation_section(validation: Validation, present: Promise, shell: Shell) -
         )
     for metric in plotted:
         yield heading(3, metric.title)
-        yield from _details(metric, validation, shell, has_plots)
+        yield from _details(metric, validation, interface, has_plots)
     keys = {metric.key for metric in plotted}
     others = [
-        folded(metric.title, _details(metric, validation, shell, has_plots=False))
+        folded(metric.title, _details(metric, validation, interface, has_plots=False))
         for metric in metrics
         if metric.key not in keys
     ]
@@ -179,7 +179,7 @@ def _decisions_table(metrics: Sequence[MetricValidation], validation: Validation
     yield paragraph(describe_risk(validation.test.promise, [metric.key for metric in metrics]), style="note")
 
 
-def _details(metric: MetricValidation, validation: Validation, shell: Shell, has_plots: bool) -> Iterator[str]:
+def _details(metric: MetricValidation, validation: Validation, interface: Interface, has_plots: bool) -> Iterator[str]:
     observed = metric.observed
     counted = (
         f"over {observed.rows:,} lesions" if metric.is_of_lesions else f"{observed.covered:,} of {observed.rows:,}"
@@ -187,7 +187,7 @@ def _details(metric: MetricValidation, validation: Validation, shell: Shell, has
     yield paragraph(
         f"The coverage was {percent(observed.coverage)} ({counted}).",
         sentences.describe_luck(metric, validation),
-        sentences.describe_misses(metric, shell),
+        sentences.describe_misses(metric, interface),
         sentences.describe_bias(metric),
         style="warning" if _is_poor(metric) else "",
     )

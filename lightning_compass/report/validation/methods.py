@@ -57,10 +57,10 @@ def _describe_intervals(validation: Validation, state: State) -> str:
 
 def _describe_widths(validation: Validation, state: State) -> str:
     calibration, settings = validation.calibration, validation.settings
-    if not calibration.has_scores and all(map(has_one_margin, calibration.scores.values())):
+    if not calibration.has_logits and all(map(has_one_margin, calibration.scores.values())):
         return "From the masks alone, the intervals were those of split conformal prediction, with a constant margin."
 
-    if calibration.has_scores:
+    if calibration.has_logits:
         layers = {directions.layer for directions in state.usable_directions(settings).values()}
         places = [f"the layer {layer}" if layer else "the logits" for layer in sorted(layers or {None}, key=str)]
         signs = [f"the metric's response to a shift of {' or '.join(places)} (response: {settings.response})"]

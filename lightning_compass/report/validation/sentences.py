@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from lightning_compass._wording import listed
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.problems import Problem, Shell
+from lightning_compass.problems import Interface, Problem
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.numbers import exact_percent, number, percent
 from lightning_compass.report.thresholds import Decisions, describe_threshold
@@ -70,7 +70,7 @@ def _about_groups(poor_groups: Mapping[str, Observed]) -> str:
     return f" Each group has a promise of its own, and it was not kept for {name_poor_groups(poor_groups)}."
 
 
-def describe_misses(metric: MetricValidation, shell: Shell) -> str:
+def describe_misses(metric: MetricValidation, interface: Interface) -> str:
     """With a remedy if they gather on one side, which the promise allows."""
     below, above = metric.truths_below, metric.truths_above
     sentence = f"Of the misses, the truth lay below the interval in {below:,} and above it in {above:,}."
@@ -86,7 +86,7 @@ def describe_misses(metric: MetricValidation, shell: Shell) -> str:
         arrays=in_python,
         command=f"To bound each side by itself, pass --alpha {half}:{half}.",
     )
-    return f"{sentence} {lopsided.worded(shell)}"
+    return f"{sentence} {lopsided.worded(interface)}"
 
 
 def describe_bias(metric: MetricValidation) -> str:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.metrics.lesions import LESIONS
-from lightning_compass.problems import Shell
+from lightning_compass.problems import Interface
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.lesions import lesion_promise
 from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
@@ -18,7 +18,7 @@ from lightning_compass.report.validation.methods import write_methods
 from lightning_compass.store.state import State
 
 
-def describe_validation(validation: Validation, state: State, present: Promise, shell: Shell) -> str:
+def describe_validation(validation: Validation, state: State, present: Promise, interface: Interface) -> str:
     """``present`` is the promise as it stands now. The test's warnings are left to the caller."""
     results, alpha = validation.results, validation.settings.alpha
     promised = percent(promised_coverage(alpha))
@@ -29,10 +29,10 @@ def describe_validation(validation: Validation, state: State, present: Promise, 
         lines.append(f"    {sentences.describe_joint_luck(validation)}")
     for name, interval in results.intervals.items():
         if name in validation.metrics:
-            lines += _about_a_metric(validation.metrics[name], validation, shell)
+            lines += _about_a_metric(validation.metrics[name], validation, interface)
         else:
             lines.append(f"  {name_with_unit(name, interval.unit)}: no case has a truth")
-    lines += _about_the_lesions(validation, shell)
+    lines += _about_the_lesions(validation, interface)
     lines += [f"  {sentence}" for sentence in sentences.describe_the_whole(validation)]
     if validation.settings.needs_curves:
         lines.append(f"  {sentences.NO_CURVE}")
@@ -42,13 +42,13 @@ def describe_validation(validation: Validation, state: State, present: Promise, 
     return "\n".join(lines)
 
 
-def _about_a_metric(metric: MetricValidation, validation: Validation, shell: Shell) -> Iterator[str]:
+def _about_a_metric(metric: MetricValidation, validation: Validation, interface: Interface) -> Iterator[str]:
     def logged(figure: str) -> str:
         return number(validation.logged_for(metric, figure))
 
     yield f"  {metric.title}: {_about_coverage(metric.observed, metric.is_of_lesions)}"
     yield f"    {sentences.describe_luck(metric, validation)}"
-    yield f"    {sentences.describe_misses(metric, shell)}"
+    yield f"    {sentences.describe_misses(metric, interface)}"
     yield f"    mean width {logged('width')}, interval score {logged('interval_score')}"
     baseline = "with one margin for all lesions" if metric.is_of_lesions else "split conformal prediction's"
     yield f"    {baseline}: mean width {logged('split_cp_width')}, interval score {logged('split_cp_interval_score')}"
@@ -99,7 +99,7 @@ def _about_coverage(observed: Observed, is_of_lesions: bool = False) -> str:
     return f"{coverage}, exact 95% limits {sentences.as_percent_range(observed.limits)}"
 
 
-def _about_the_lesions(validation: Validation, shell: Shell) -> Iterator[str]:
+def _about_the_lesions(validation: Validation, interface: Interface) -> Iterator[str]:
     if validation.results.lesions is None:
         return
     metrics = [metric for metric in validation.metrics.values() if metric.is_of_lesions]
@@ -113,4 +113,4 @@ def _about_the_lesions(validation: Validation, shell: Shell) -> Iterator[str]:
     if not math.isnan(missed := validation.logged[f"compass/{LESIONS}/missed_share"]):
         yield f"    missed: {percent(missed)} of the true lesions"
     for metric in metrics:
-        yield from _about_a_metric(metric, validation, shell)
+        yield from _about_a_metric(metric, validation, interface)

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.counting import count_regions
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.tracing.reading import Reader
-from lightning_compass.model.tracing.runner import Run
+from lightning_compass.model.tracing.runner import StepTrace
 from lightning_compass.problems import Unreadable
 from lightning_compass.store.recipe import FORWARD, Recipe
 
@@ -21,7 +21,7 @@ _REMEDY = (
 
 
 def disagreement(
-    step: Run, reader: Reader, measured: Sequence[ScoreMap | LabelMap], recipe: Recipe, regions: Sequence[Region]
+    step: StepTrace, reader: Reader, measured: Sequence[LogitMap | LabelMap], recipe: Recipe, regions: Sequence[Region]
 ) -> str:
     """A warning, or nothing. ``reader`` is for ``predict_step``, and ``recipe`` is what gave the ``measured`` masks."""
     if step.has_skipped or not measured:
@@ -45,7 +45,7 @@ def disagreement(
     )
 
 
-def _sizes(masks: Sequence[ScoreMap | LabelMap], regions: Sequence[Region]) -> Tensor:
+def _sizes(masks: Sequence[LogitMap | LabelMap], regions: Sequence[Region]) -> Tensor:
     counts = [
         each.counts(regions)
         if isinstance(each, LabelMap)

@@ -7,7 +7,7 @@ import torch
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
 from lightning_compass.metrics.counting import count_regions
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.tracing.doubts import ONE_FOR_EACH_CASE, UNMATCHED
@@ -24,7 +24,7 @@ _FLIPPED_PIXELS = 1
 
 def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence[Region]) -> str:
     """Runs a case by itself, as far as the cut. Returns why that could not be done, if it could not."""
-    if not source.recipe.has_scores:
+    if not source.recipe.has_logits:
         return "dependence on the batch, since there are no scores to compare" if source.runner.known.weights else ""
     within = {row: each.row(row) for each in source.readings for row in range(each.rows.start, each.rows.stop)}
     for row in _telling_rows(batch, list(within)):
@@ -46,7 +46,7 @@ def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence
     return ""
 
 
-def scores_differ(first: ScoreMap, second: ScoreMap, regions: Sequence[Region], is_half: bool) -> bool:
+def logits_differ(first: LogitMap, second: LogitMap, regions: Sequence[Region], is_half: bool) -> bool:
     """By more than rounding: on average, or in some region's size, however small that is."""
     if first.values.shape != second.values.shape:
         return False
@@ -62,15 +62,15 @@ def scores_differ(first: ScoreMap, second: ScoreMap, regions: Sequence[Region], 
 
 
 def _depends(source: StepSource, case: Batch, within: Reading, regions: Sequence[Region]) -> bool:
-    def alone() -> ScoreMap:
+    def alone() -> LogitMap:
         return source.cut_runs.scores_by_row(case, within.place)[0]
 
     first, is_half = alone(), "16" in source.runner.model.host.precision
-    if first.channels != within.scores.channels:
+    if first.channels != within.logit_map.channels:
         source.caveats.add_all([UNMATCHED])
-    if not scores_differ(first, within.scores, regions, is_half):
+    if not logits_differ(first, within.logit_map, regions, is_half):
         return False
-    return not is_random(source.runner.stand_in, lambda: scores_differ(first, alone(), regions, is_half))
+    return not is_random(source.runner.stand_in, lambda: logits_differ(first, alone(), regions, is_half))
 
 
 def _telling_rows(batch: Batch, rows: list[int]) -> list[int]:

@@ -18,7 +18,7 @@ from lightning_compass.model.tracing.guards.prompts import doubtful_parts, lacks
 from lightning_compass.model.tracing.guards.synthetic import synthetic_batch
 from lightning_compass.model.tracing.source import StepSource
 from lightning_compass.store.behaviour import Behaviour, Sizes
-from lightning_compass.store.recipe import FIRST, FORWARD, ScoresPlace
+from lightning_compass.store.recipe import FIRST, FORWARD, LogitsLocation
 
 _SIDES = {2: 64, 3: 32}
 _SAMPLES = 128
@@ -134,7 +134,7 @@ def _inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:
 def _run_synthetic_case(source: StepSource, batch: Batch, form: Behaviour, seed: int) -> SyntheticRun:
     if form.fingerprint_after_step:
         raise CannotRun("the step loads other weights")
-    if source.recipe.rule == FORWARD and not source.recipe.has_scores:
+    if source.recipe.rule == FORWARD and not source.recipe.has_logits:
         raise CannotRun("forward= gives no scores")
     found = SyntheticRun([], [])
     reason = "the step calls no network"
@@ -157,13 +157,13 @@ def _run_synthetic_case(source: StepSource, batch: Batch, form: Behaviour, seed:
 
 
 def _of_forward(source: StepSource, case: Batch, seed: int) -> Tensor:
-    recipe, place = source.recipe, source.recipe.place or ScoresPlace(FIRST)
-    run = source.runner.to_cut(replace(recipe, image_path=None), case, place, draws=seed)
+    recipe, place = source.recipe, source.recipe.place or LogitsLocation(FIRST)
+    run = source.runner.to_binarisation(replace(recipe, image_path=None), case, place, draws=seed)
     try:
-        scores = source.cut_runs.read(run, place)[0].scores
+        logit_map = source.cut_runs.read(run, place)[0].logit_map
     except ValueError:  # the cut has changed
-        scores = source.cut_runs.read(run, ScoresPlace(FIRST))[0].scores
-    return _sampled(scores.logits().clamp(-12, 12))
+        logit_map = source.cut_runs.read(run, LogitsLocation(FIRST))[0].logit_map
+    return _sampled(logit_map.logits().clamp(-12, 12))
 
 
 def _of_network(source: StepSource, name: str, case: Batch, seed: int) -> Tensor:
@@ -197,5 +197,5 @@ def _differ(old: list[Tensor], new: list[Tensor], tolerance: float) -> bool:
 
 
 def _is_half(source: StepSource) -> bool:
-    has_half_scores = any(each.scores.values.element_size() < 4 for each in source.readings)
-    return has_half_scores or "16" in source.runner.model.host.precision
+    has_half_logits = any(each.logit_map.values.element_size() < 4 for each in source.readings)
+    return has_half_logits or "16" in source.runner.model.host.precision

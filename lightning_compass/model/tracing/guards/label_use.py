@@ -6,15 +6,15 @@ from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
-from lightning_compass.metrics.maps import ScoreMap
+from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import replaced_at
-from lightning_compass.model.tracing.guards.batch_dependence import scores_differ
+from lightning_compass.model.tracing.guards.batch_dependence import logits_differ
 from lightning_compass.model.tracing.guards.chance import is_random
+from lightning_compass.model.tracing.perturbed_runs import Skipped
 from lightning_compass.model.tracing.pipeline import blank_mask
 from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT, label_of, label_path
-from lightning_compass.model.tracing.reruns import Skipped
 from lightning_compass.model.tracing.source import StepSource
 from lightning_compass.store.recipe import VALIDATION_CALL, VALIDATION_STEP
 
@@ -26,18 +26,18 @@ def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Regio
         return True
     if run is None or not source.readings or not isinstance(label, Tensor) or not plain(label).any():
         return False
-    if not run.watcher.has_label_before_call and not run.tracer.has_label_in_scores:
+    if not run.watcher.has_label_before_call and not run.tracer.has_label_in_logits:
         return True
     row = int(plain(label).flatten(1).count_nonzero(1).argmax())
     real, place = batch.row(row), source.readings[0].place
     blank = Batch(replaced_at(real.values, path, blank_mask(real, recipe)))
     is_half, runs = "16" in source.runner.model.host.precision, source.cut_runs
 
-    def scores_of(case: Batch) -> ScoreMap:
-        return runs.read(runs.run(case, place, draws=0), place)[0].scores
+    def scores_of(case: Batch) -> LogitMap:
+        return runs.read(runs.run(case, place, draws=0), place)[0].logit_map
 
-    def differ(first: ScoreMap, second: ScoreMap) -> bool:
-        return first.values.shape != second.values.shape or scores_differ(first, second, regions, is_half)
+    def differ(first: LogitMap, second: LogitMap) -> bool:
+        return first.values.shape != second.values.shape or logits_differ(first, second, regions, is_half)
 
     expected = scores_of(real)
     try:

@@ -10,13 +10,13 @@ from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric, count_pixels
 from lightning_compass.metrics.grid import Grid
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Size
 
 
 @dataclass
-class MaskRuler:
+class MetricCalculator:
     metric: MaskMetric
     grid: Grid
     shape: tuple[int, ...]
@@ -25,10 +25,10 @@ class MaskRuler:
     def value_range(self) -> tuple[Tensor, Tensor]:
         return self.metric.value_range(self.shape, self.grid)
 
-    def regions_of(self, mask: ScoreMap | LabelMap) -> list[Region]:
-        return [mask.region(each) if isinstance(mask, ScoreMap) else each for each in self.metric.regions]
+    def regions_of(self, mask: LogitMap | LabelMap) -> list[Region]:
+        return [mask.region(each) if isinstance(mask, LogitMap) else each for each in self.metric.regions]
 
-    def masks_of(self, mask: ScoreMap | LabelMap) -> list[Tensor]:
+    def masks_of(self, mask: LogitMap | LabelMap) -> list[Tensor]:
         return [mask.mask(region) for region in self.regions_of(mask)]
 
     @cached_property
@@ -43,26 +43,26 @@ class MaskRuler:
 
 
 @dataclass
-class Ruler(MaskRuler):
+class LogitCalculator(MetricCalculator):
     """``grid`` is the prediction's. The scores may lie on another, whose ``stated_axes`` may be known."""
 
-    scores: ScoreMap
+    logit_map: LogitMap
     stated_axes: Tensor | None = None
 
     @cached_property
-    def on_scores(self) -> MaskMetric:
-        return self.metric.with_regions([self.scores.region(region) for region in self.metric.regions])
+    def on_logits(self) -> MaskMetric:
+        return self.metric.with_regions([self.logit_map.region(region) for region in self.metric.regions])
 
     @cached_property
-    def score_grid(self) -> Grid:
+    def logit_grid(self) -> Grid:
         """A guess will do, since only spreads rest on it."""
         axes, image = self.grid.axes, self.grid.image
         if self.stated_axes is not None:
             axes = self.stated_axes
-        elif sorted(self.scores.shape) != sorted(self.shape):
+        elif sorted(self.logit_map.shape) != sorted(self.shape):
             axes = axes * self._pixel_ratio ** (1 / axes.shape[1])
         if image is not None:
-            image = _resized(image, self.shape, self.scores.shape)
+            image = _resized(image, self.shape, self.logit_map.shape)
         return Grid(axes, image, self.grid.slice_axes)
 
     @cached_property
@@ -70,7 +70,7 @@ class Ruler(MaskRuler):
     def pixel(self) -> Tensor:
         """What one pixel of the scores adds to a size."""
         assert isinstance(self.metric, Size)
-        pixel = self.metric.pixel_size(self.score_grid)
+        pixel = self.metric.pixel_size(self.logit_grid)
         return pixel if self.metric.is_physical else pixel * self._pixel_ratio
 
     @override
@@ -78,11 +78,11 @@ class Ruler(MaskRuler):
         """The masks lie on the scores' grid."""
         if isinstance(self.metric, Size):
             return count_pixels(masks[0]) * self.pixel
-        return self.metric.probe(masks, self.score_grid)
+        return self.metric.probe(masks, self.logit_grid)
 
     @property
     def _pixel_ratio(self) -> float:
-        return math.prod(self.shape) / math.prod(self.scores.shape)
+        return math.prod(self.shape) / math.prod(self.logit_map.shape)
 
 
 def _resized(image: Tensor, shape: tuple[int, ...], wanted: tuple[int, ...]) -> Tensor:

@@ -11,17 +11,17 @@ from torch import Tensor
 
 from lightning_compass.measure.rows import selected
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
 from lightning_compass.model.inputs.trees import byte_count, nearly_equal
 from lightning_compass.model.network.jacobians import ByLayer
 from lightning_compass.model.network.layers import Perturbation
-from lightning_compass.model.network.shifting import ImageChange
+from lightning_compass.model.network.perturbing import ImageChange
 from lightning_compass.model.segment.calling import AddOffsets, SegmentCall
 from lightning_compass.model.segment.jacobians import SummedJacobians
 from lightning_compass.model.segment.predictions import stacked
 
-CANNOT_SHIFT_LOGITS = (
+CANNOT_PERTURB_LOGITS = (
     "segment= gives a mask that is not simply the threshold or argmax of its scores, and 'endpoint', 'envelope' and "
     "sweep would have to repeat that post-processing on shifted logits. Name the network's last layer as layer=, which "
     "shifts them before it; or use the default response."
@@ -29,7 +29,7 @@ CANNOT_SHIFT_LOGITS = (
 _MOST_KEPT_BYTES = 2**30
 
 
-class BatchShifts:
+class BatchPerturbations:
     """For one batch.
 
     Args:
@@ -50,11 +50,11 @@ class BatchShifts:
         self._has_a_row_a_case: dict[str, bool] = {}
         self._jacobians: dict[tuple[str, ...], ByLayer] = {}
 
-    def shifted(self, layer: str, perturbation: Perturbation, rows: slice) -> list[StatedCase]:
+    def perturbed(self, layer: str, perturbation: Perturbation, rows: slice) -> list[StatedCase]:
         """The cases at ``rows``. The ``perturbation`` has one shift for all of them, or one for each."""
         offsets = perturbation.amounts @ perturbation.basis
         if len(offsets) == 1:
-            return self._all_shifted_alike(layer, offsets)[rows]
+            return self._all_perturbed_alike(layer, offsets)[rows]
         if self.has_a_row_a_case(layer):
             for_the_batch = offsets.new_zeros(len(self._cases), offsets.shape[1])
             for_the_batch[rows] = offsets
@@ -82,7 +82,7 @@ class BatchShifts:
             )
         return cases
 
-    def _all_shifted_alike(self, layer: str, offsets: Tensor) -> list[StatedCase]:
+    def _all_perturbed_alike(self, layer: str, offsets: Tensor) -> list[StatedCase]:
         key = layer, offsets.numpy().tobytes()
         cases = self._kept.get(key) or self._run(layer, offsets)
         if self._keeps_passes and byte_count(_scores_of(cases)) * len(self._kept) < _MOST_KEPT_BYTES:
@@ -99,32 +99,32 @@ class BatchShifts:
         offset = trial.amounts @ trial.basis
         outcomes = _scores_of(self._cases), _scores_of(self._run(layer, offset))
         for digit in range((len(self._cases) - 1).bit_length()):
-            is_shifted = (torch.arange(len(self._cases)) >> digit) & 1
-            found = _scores_of(self._run(layer, is_shifted[:, None] * offset))
-            expected = [outcomes[choice][case] for case, choice in enumerate(is_shifted.tolist())]
+            is_perturbed = (torch.arange(len(self._cases)) >> digit) & 1
+            found = _scores_of(self._run(layer, is_perturbed[:, None] * offset))
+            expected = [outcomes[choice][case] for case, choice in enumerate(is_perturbed.tolist())]
             if not nearly_equal(found, expected):
                 return False
         return True
 
 
 @dataclass
-class RowShifts:
-    """The `Reruns` of some ``rows`` of a batch, which share a grid."""
+class PerturbedSegmentRuns:
+    """The `PerturbedRuns` of some ``rows`` of a batch, which share a grid."""
 
-    batch: BatchShifts
+    batch: BatchPerturbations
     rows: slice
 
-    def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap:
-        cases = self.batch.shifted(layer, perturbation, self.rows)
-        return stacked([case.scores for case in cases if case.scores is not None])
+    def perturbed_logits(self, layer: str, perturbation: Perturbation) -> LogitMap:
+        cases = self.batch.perturbed(layer, perturbation, self.rows)
+        return stacked([case.logit_map for case in cases if case.logit_map is not None])
 
-    def mask_with_shifted_layer(self, layer: str, perturbation: Perturbation) -> ScoreMap | LabelMap:
-        return stacked([case.mask for case in self.batch.shifted(layer, perturbation, self.rows)])
+    def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap:
+        return stacked([case.mask for case in self.batch.perturbed(layer, perturbation, self.rows)])
 
-    def mask_with_shifted_output(self, shift: Callable[[ScoreMap], Tensor]) -> ScoreMap | LabelMap:
-        raise ValueError(CANNOT_SHIFT_LOGITS)
+    def mask_with_perturbed_output(self, shift: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap:
+        raise ValueError(CANNOT_PERTURB_LOGITS)
 
-    def scores_for(self, change: ImageChange) -> ScoreMap:
+    def scores_for(self, change: ImageChange) -> LogitMap:
         raise AssertionError("The settings refuse response='tta' beside segment=.")
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
@@ -132,4 +132,4 @@ class RowShifts:
 
 
 def _scores_of(cases: list[StatedCase]) -> list[Tensor]:
-    return [case.scores.values for case in cases if case.scores is not None]
+    return [case.logit_map.values for case in cases if case.logit_map is not None]

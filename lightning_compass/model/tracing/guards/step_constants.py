@@ -11,18 +11,18 @@ from lightning_compass.store.behaviour import THRESHOLD, Behaviour
 from lightning_compass.store.recipe import EXIT, FORWARD, IMAGE, PREDICT_STEP, Recipe
 
 
-def habits_of(source: StepSource) -> Iterator[tuple[str, str]]:
+def step_constants_of(source: StepSource) -> Iterator[tuple[str, str]]:
     """Of the batch that was measured last."""
     run, recipe = source.run, source.recipe
     if run is None or not source.readings:
         return
     for reading in source.readings:
-        scores = reading.scores
-        is_fixed = scores.level is None or (reading.place.level is not None and isinstance(scores.level, float))
-        zero = torch.zeros(1, 1, 1) if scores.kind == "logits" else torch.full((1, 1, 1), 0.5)
-        offset = -float(scores.logits(zero)) if is_fixed and scores.level is not None else 0.0
+        logit_map = reading.logit_map
+        is_fixed = logit_map.level is None or (reading.place.level is not None and isinstance(logit_map.level, float))
+        zero = torch.zeros(1, 1, 1) if logit_map.kind == "logits" else torch.full((1, 1, 1), 0.5)
+        offset = -float(logit_map.logits(zero)) if is_fixed and logit_map.level is not None else 0.0
         yield THRESHOLD, f"{round(offset, 3) + 0.0:g} in logits" if is_fixed else "each case's own"
-    if recipe.stops_at_cut or recipe.rule not in (FORWARD, PREDICT_STEP, IMAGE):
+    if recipe.stops_at_binarisation or recipe.rule not in (FORWARD, PREDICT_STEP, IMAGE):
         return
     yield "post-processing", "none" if all(each.is_direct for each in source.readings) else "some"
     watcher = run.watcher
@@ -39,12 +39,12 @@ def unseen_cut(recipe: Recipe) -> Iterator[str]:
         yield "the threshold, and whether it depends on the batch, since the step cuts its scores outside torch"
 
 
-def changed_habits(stored: Behaviour, source: StepSource) -> Iterator[str]:
+def changed_step_constants(stored: Behaviour, source: StepSource) -> Iterator[str]:
     """Another threshold is an error. The rest may follow from the data, so they are warnings."""
-    for name, value in habits_of(source):
-        if stored.habits.get(name, VARIED) in (VARIED, value):
+    for name, value in step_constants_of(source):
+        if stored.step_constants.get(name, VARIED) in (VARIED, value):
             continue
-        change = f"its {name} was {stored.habits[name]}, and is {value}"
+        change = f"its {name} was {stored.step_constants[name]}, and is {value}"
         if name == THRESHOLD:
             raise another_pipeline(change, stored)
         yield (

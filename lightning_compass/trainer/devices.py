@@ -18,46 +18,46 @@ def home_of(module: nn.Module) -> torch.device:
 
 
 @dataclass(frozen=True)
-class Placement:
+class TrainerDevice:
     """Where a Trainer runs, and whether it has yet to fork."""
 
     device: torch.device
     may_fork: bool
 
     @staticmethod
-    def of(trainer: Any) -> "Placement":
+    def of(trainer: Any) -> "TrainerDevice":
         forks = (
             getattr(trainer.strategy.launcher, "_start_method", getattr(trainer.strategy, "_start_method", ""))
             == "fork"
         )
-        return Placement(trainer.strategy.root_device, forks and not torch.distributed.is_initialized())
+        return TrainerDevice(trainer.strategy.root_device, forks and not torch.distributed.is_initialized())
 
     @staticmethod
-    def of_new_trainer() -> "Placement | None":
+    def of_new_trainer() -> "TrainerDevice | None":
         """Of the Trainer being built further up the stack. Lightning tells a callback nothing until a loop runs."""
         frame = sys._getframe()
         for _ in range(8):
             if frame.f_code.co_name == "on_trainer_init" and hasattr(frame.f_locals.get("self"), "trainer"):
                 with suppress(Exception):  # some strategies know their device only once they are launched
-                    return Placement.of(frame.f_locals["self"].trainer)
+                    return TrainerDevice.of(frame.f_locals["self"].trainer)
             frame = frame.f_back or frame
         return None
 
     @staticmethod
-    def by_default() -> "Placement":
+    def by_default() -> "TrainerDevice":
         """Asked in ways that do not start the device."""
         if count := torch.cuda.device_count():
-            return Placement(torch.device("cuda", 0), count > 1)
-        return Placement(torch.device("mps" if torch.backends.mps.is_available() else "cpu"), False)
+            return TrainerDevice(torch.device("cuda", 0), count > 1)
+        return TrainerDevice(torch.device("mps" if torch.backends.mps.is_available() else "cpu"), False)
 
 
-def device_for(module: nn.Module, trainer: Any, expected: Placement | None) -> torch.device:
+def device_for(module: nn.Module, trainer: Any, expected: TrainerDevice | None) -> torch.device:
     """A module stays where the user put it. Lightning leaves its own on the CPU between loops, so those go where their
     Trainer runs; before they have one, where the callback's does, or a default one would."""
     home = home_of(module)
     if home.type != "cpu" or not hasattr(module, "_trainer"):
         return home
-    placement = Placement.of(trainer) if trainer is not None else expected or Placement.by_default()
+    placement = TrainerDevice.of(trainer) if trainer is not None else expected or TrainerDevice.by_default()
     device, may_fork = placement.device, placement.may_fork
     if device.type == "cuda" and may_fork and not torch.cuda.is_initialized():
         warn(

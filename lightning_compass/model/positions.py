@@ -17,7 +17,7 @@ from lightning_compass.model.inputs.batches import Batch
 
 
 @dataclass
-class Place(Position):
+class LoopPosition(Position):
     """Where in a loop a row came from.
 
     Attributes:
@@ -34,9 +34,9 @@ class Place(Position):
     is_sharded: Tensor
 
 
-def as_place(position: Position) -> Place:
+def as_loop_position(position: Position) -> LoopPosition:
     """For the position of rows that a loop has made."""
-    assert isinstance(position, Place)
+    assert isinstance(position, LoopPosition)
     return position
 
 
@@ -50,7 +50,7 @@ class Unread:
     is_in_order: bool
 
 
-class Places:
+class PositionTracker:
     """Follows one rank through a loop's loaders.
 
     Attributes:
@@ -64,7 +64,7 @@ class Places:
         self.latest_items = 0
         self._note_datasets()
 
-    def take(self, loader: int, rows: int) -> Place:
+    def take(self, loader: int, rows: int) -> LoopPosition:
         progress = self._loaders[loader]
         items, is_padding, are_known = progress.next_items(rows)
         counts = torch.tensor(progress.rows_of(items, rows, any(is_padding)) if are_known else _even(rows, len(items)))
@@ -72,7 +72,7 @@ class Places:
         self._rows += rows
         self.latest_items = len(items)
         item_of_row = torch.arange(len(items)).repeat_interleave(counts)
-        return Place(
+        return LoopPosition(
             loader=torch.full((rows,), loader),
             item=torch.tensor(items)[item_of_row],
             is_item_known=torch.full((rows,), are_known),
@@ -195,7 +195,7 @@ def merged(ranks: Sequence[Rows | None]) -> Rows | None:
     """
     kept, earlier = [], torch.empty(0, dtype=torch.int64)
     for rows in (each for each in ranks if each is not None):
-        identity, place = rows.identity, as_place(rows.position)
+        identity, place = rows.identity, as_loop_position(rows.position)
         codes = identity.content ^ identity.file ^ identity.case ^ identity.mask ^ place.loader
         is_repeat = torch.isin(codes, earlier) & ~place.is_sharded
         is_repeat &= (identity.content != BLANK) | is_repeat.all()
@@ -210,6 +210,6 @@ def merged(ranks: Sequence[Rows | None]) -> Rows | None:
 
 def each_item_once(rows: Rows) -> Rows:
     """Without the rows of items that an earlier loader or batch gave already."""
-    place = as_place(rows.position)
+    place = as_loop_position(rows.position)
     is_repeat = repeats(torch.stack([place.source, place.part], dim=1)) & (place.source >= 0)
     return selected(rows, (~is_repeat).nonzero()[:, 0]) if is_repeat.any() else rows

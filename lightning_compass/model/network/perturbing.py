@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.responses import probing
+from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.responses.curves import Curve, LayerCurve, LogitCurve, PipelineCurve, Start
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.measure.responses.ruler import Ruler
 from lightning_compass.measure.responses.views import View
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.maps import LabelMap, ScoreMap
+from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.network.jacobians import ByLayer
 from lightning_compass.model.network.layers import Perturbation
 
@@ -23,56 +23,58 @@ class ImageChange(Protocol):
     def apply(self, image: Tensor) -> Tensor: ...
 
 
-class Reruns(Protocol):
+class PerturbedRuns(Protocol):
     """The same cases again, with something changed."""
 
-    def shifted_scores(self, layer: str, perturbation: Perturbation) -> ScoreMap: ...
+    def perturbed_logits(self, layer: str, perturbation: Perturbation) -> LogitMap: ...
 
-    def mask_with_shifted_layer(self, layer: str, perturbation: Perturbation) -> ScoreMap | LabelMap: ...
+    def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap: ...
 
-    def mask_with_shifted_output(self, shift: Callable[[ScoreMap], Tensor]) -> ScoreMap | LabelMap: ...
+    def mask_with_perturbed_output(self, shift: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap: ...
 
-    def scores_for(self, change: ImageChange) -> ScoreMap: ...
+    def scores_for(self, change: ImageChange) -> LogitMap: ...
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
         """At each of the layers that are the keys of ``channel_axes``."""
 
 
-class Shifter:
-    def __init__(self, reruns: Reruns, scores: ScoreMap, rulers: Mapping[str, Ruler], is_direct: bool) -> None:
-        self._reruns, self._scores, self._rulers = reruns, scores, rulers
+class Perturber:
+    def __init__(
+        self, reruns: PerturbedRuns, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator], is_direct: bool
+    ) -> None:
+        self._reruns, self._logit_map, self._calculators = reruns, logit_map, calculators
         self._is_direct = is_direct
-        self._metrics = {name: ruler.metric for name, ruler in rulers.items()}
+        self._metrics = {name: calculator.metric for name, calculator in calculators.items()}
         self._jacobians: dict[tuple[str, str], Tensor] = {}
 
     def at_layer_probes(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
         """Each metric's values ``(3, cases)``: unshifted, and with its layer moved down and up by the probe."""
         jobs = []
         for name, directions in choice.items():
-            steps = torch.full((len(self._scores.values),), directions.probe, dtype=torch.float64)
-            makers = [partial(self._shifted_scores, choice, name, sign * steps) for sign in (-1, 1)]
-            jobs += [(self._rulers[name], make) for make in (partial(replace, self._scores), *makers)]
-        values = probing.of_score_maps(jobs)
+            steps = torch.full((len(self._logit_map.values),), directions.probe, dtype=torch.float64)
+            makers = [partial(self._perturbed_logit_map, choice, name, sign * steps) for sign in (-1, 1)]
+            jobs += [(self._calculators[name], make) for make in (partial(replace, self._logit_map), *makers)]
+        values = probing.of_logit_maps(jobs)
         return {name: torch.stack(values[3 * index : 3 * index + 3]) for index, name in enumerate(choice)}
 
     def curves(self, choice: Mapping[str, Directions], estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
         curves: dict[str, Curve] = {}
-        for name, ruler in self._rulers.items():
+        for name, calculator in self._calculators.items():
             directions = choice.get(name)
             scale = probing.PLAIN_PROBE if directions is None else directions.probe
-            start = Start(estimates[name], *ruler.value_range, scale, ruler.metric.is_whole)
+            start = Start(estimates[name], *calculator.value_range, scale, calculator.metric.is_whole)
             if not self._is_direct:
                 curves[name] = PipelineCurve(start, partial(self._through_pipeline, choice, name))
             elif directions is None or directions.layer is None:
-                curves[name] = LogitCurve(start, ruler.on_scores, self._logits, ruler.grid)
+                curves[name] = LogitCurve(start, calculator.on_logits, self._logits, calculator.grid)
             else:
-                run = partial(self._shifted_logits, choice, name)
-                curves[name] = LayerCurve(start, ruler.on_scores, self._logits, ruler.grid, run)
+                run = partial(self._perturbed_logits, choice, name)
+                curves[name] = LayerCurve(start, calculator.on_logits, self._logits, calculator.grid, run)
         return curves
 
-    def scores_in_view(self, view: View) -> ScoreMap:
-        scores = self._reruns.scores_for(view)
-        return replace(scores, values=view.undo(scores.values))
+    def logits_in_view(self, view: View) -> LogitMap:
+        logit_map = self._reruns.scores_for(view)
+        return replace(logit_map, values=view.undo(logit_map.values))
 
     def jacobians(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
         """Each metric's summed Jacobians at its own layer."""
@@ -91,7 +93,7 @@ class Shifter:
 
     @cached_property
     def _logits(self) -> Tensor:
-        return self._scores.logits()
+        return self._logit_map.logits()
 
     def _shift(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> tuple[str, Perturbation]:
         directions = choice[name]
@@ -99,20 +101,22 @@ class Shifter:
         is_shared = jacobians is None and bool((steps == steps[0]).all())
         return str(directions.layer), layer_shift(directions, jacobians, steps[:1] if is_shared else steps)
 
-    def _shifted_scores(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> ScoreMap:
-        return self._reruns.shifted_scores(*self._shift(choice, name, steps))
+    def _perturbed_logit_map(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> LogitMap:
+        return self._reruns.perturbed_logits(*self._shift(choice, name, steps))
 
-    def _shifted_logits(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
-        return self._shifted_scores(choice, name, steps).logits()
+    def _perturbed_logits(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
+        return self._perturbed_logit_map(choice, name, steps).logits()
 
     def _through_pipeline(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
         if name in choice and choice[name].layer is not None:
-            mask = self._reruns.mask_with_shifted_layer(*self._shift(choice, name, steps))
+            mask = self._reruns.mask_with_perturbed_layer(*self._shift(choice, name, steps))
         else:
             region = self._metrics[name].regions[0]
-            mask = self._reruns.mask_with_shifted_output(lambda each: each.region(region).shifted(each.logits(), steps))
-        ruler = self._rulers[name]
-        return ruler.metric.probe(ruler.masks_of(mask), ruler.grid)
+            mask = self._reruns.mask_with_perturbed_output(
+                lambda each: each.region(region).perturbed(each.logits(), steps)
+            )
+        calculator = self._calculators[name]
+        return calculator.metric.probe(calculator.masks_of(mask), calculator.grid)
 
 
 def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:
