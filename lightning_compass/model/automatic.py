@@ -22,6 +22,7 @@ from lightning_compass.model.network.jacobians import Jacobians
 from lightning_compass.model.network.layers import Perturbation, has_forward, has_step
 from lightning_compass.model.network.ranking import LayerSurvey
 from lightning_compass.model.network.unwatched import unwatched
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.source import FunctionChecks, Source, T, Take
 from lightning_compass.model.tracing.caveats import problems_of_the_copy
 from lightning_compass.model.tracing.copying import Copier, collect_leftovers
@@ -39,7 +40,7 @@ from lightning_compass.model.tracing.source import StepSource
 from lightning_compass.model.tracing.watching import Networks
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.behaviour import Behaviour
-from lightning_compass.store.recipe import IMAGE, PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP, Recipe
+from lightning_compass.store.recipe import IMAGE, PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP
 
 __all__ = ["AutomaticSource", "Copier", "collect_leftovers", "find_network", "recipe_for_module"]
 
@@ -51,7 +52,7 @@ class AutomaticSource(Source):
         self,
         model: Model,
         settings: Settings,
-        recipe: Recipe | None,
+        recipe: RecipeDraft | None,
         trials: Mapping[str, Perturbation],
         wanted: Wanted,
     ) -> None:
@@ -79,7 +80,7 @@ class AutomaticSource(Source):
 
     @property
     @override
-    def recipe(self) -> Recipe:
+    def recipe(self) -> RecipeDraft:
         return self._steps.recipe
 
     @property
@@ -155,9 +156,9 @@ class AutomaticSource(Source):
                 survey.note(name, layer, args, output)
             return output
 
-        assert self.recipe.place is not None
+        assert self.recipe.logits_location is not None
         with intercepting(note):
-            self._steps.cut_runs.run(batch, self.recipe.place)
+            self._steps.cut_runs.run(batch, self.recipe.logits_location)
         return survey.candidates()
 
     @override
@@ -169,8 +170,8 @@ class AutomaticSource(Source):
         channel_axes: dict[str, int],
         turns: Mapping[str, Tensor],
     ) -> Iterator[tuple[slice, Jacobians]]:
-        assert self.recipe.place is not None
-        return self._steps.cut_runs.jacobians(batch, self.recipe.place, layers, metrics, channel_axes, turns)
+        assert self.recipe.logits_location is not None
+        return self._steps.cut_runs.jacobians(batch, self.recipe.logits_location, layers, metrics, channel_axes, turns)
 
     @override
     def images(self, batch: Batch) -> Iterator[Tensor]:
@@ -188,7 +189,7 @@ class _StepChecks(FunctionChecks):
         self._steps = steps
         self._checks_label_use = True
         self._checks_agreement = True
-        self._step_reader = _reader_for(Recipe(PREDICT_STEP, scales_up=bool(steps.recipe.scales_up)), settings)
+        self._step_reader = _reader_for(RecipeDraft(PREDICT_STEP, scales_up=bool(steps.recipe.scales_up)), settings)
         self.learned = steps.runner.known
 
     @property
@@ -262,5 +263,5 @@ class _StepChecks(FunctionChecks):
         return message
 
 
-def _reader_for(recipe: Recipe, settings: Settings) -> Reader:
+def _reader_for(recipe: RecipeDraft, settings: Settings) -> Reader:
     return Reader(recipe, settings.output, settings.is_multi_label, settings.highest_class)

@@ -89,7 +89,7 @@ class CalibrationPass(Pass):
         return Collected(
             [store.all() for store in self.stores],
             None if self._stores_at_binarisation is None else [store.all() for store in self._stores_at_binarisation],
-            source.recipe,
+            source.recipe.freeze(),
             source.awaits_step,
             self.skipped,
             self.evidence(),

@@ -13,7 +13,7 @@ from lightning_compass.model.guards.same_pipeline import without_work
 from lightning_compass.model.pooling import Collected, History, Pooled, pooled
 from lightning_compass.model.positions import as_loop_position
 from lightning_compass.settings import Settings
-from lightning_compass.store.behaviour import Behaviour, Conventions, Member
+from lightning_compass.store.behaviour import Behaviour, Conventions, FoldNetwork
 from lightning_compass.store.state import State
 
 FOLD_CONVENTIONS = Conventions(counts_members=False)
@@ -32,7 +32,7 @@ class Folds:
             )
         self._settings = settings
         self._ranks: list[Collected] = []
-        self._members: list[Member] = []
+        self._members: list[FoldNetwork] = []
         self._codes: list[Tensor] = []
 
     def add(self, module: nn.Module, ranks: list[Collected]) -> None:
@@ -68,7 +68,7 @@ class Folds:
             custom_metrics=old.custom_metrics,
             step_constants=without_work(old.step_constants),
             unchecked=unchecked,
-            members=self._members,
+            fold_networks=self._members,
         )
         recipe = cases.state.recipe
         if recipe is not None and recipe.parts is not None:

@@ -192,7 +192,7 @@ class LayerChooser:
             units={name: each.unit for name, each in measurer.settings.metrics.items()},
             has_default_metric=False,
         )
-        recipe = self._source.recipe if is_training and self._source.recipe.rule else None
+        recipe = replace(self._source.recipe) if is_training and self._source.recipe.rule else None
         wanted = Wanted(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
         trial = _Trial(self._model, settings, recipe, choices, wanted, [None])
         trial.measurer.use_training_metrics()

@@ -16,13 +16,13 @@ from lightning_compass.model.guards.modes import check_evaluation_mode
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.positions import LoopPosition, PositionTracker
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.routes import open_source
 from lightning_compass.model.source import StepRun
 from lightning_compass.model.unread import cut_short
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
-from lightning_compass.store.recipe import Recipe
 
 Gather = Callable[[Any], list[Any]]
 """From this rank's value to every rank's. All ranks call it, once, at the end of a pass."""
@@ -57,7 +57,7 @@ class Pass:
         self,
         model: Model,
         settings: Settings,
-        recipe: Recipe | None,
+        recipe: RecipeDraft | None,
         choices: Sequence[Choice],
         wanted: Wanted,
         loaders: Sequence[Any],

@@ -122,15 +122,15 @@ def _skipped(rows: int) -> Iterator[str]:
 def _on_one_pipeline(ranks: list[Collected]) -> list[Collected]:
     """The step's own if any rank saw it predict, and at the cut if it was stopped on any. That rank comes first."""
     ranks = [rank for rank in ranks if not rank.awaits_step] or ranks
-    stopped = next((rank for rank in ranks if rank.recipe.stops_at_binarisation and rank.recipe.fallback), None)
+    stopped = next((rank for rank in ranks if rank.recipe.stops_at_binarisation and rank.recipe.fallback_reason), None)
     if stopped is None or stopped.recipe.rule not in (FORWARD, PREDICT_STEP):
         return ranks
     at_binarisation = []
     for rank in (stopped, *(each for each in ranks if each is not stopped)):
         if rank.rows_at_binarisation is None:
             raise ValueError(
-                f"{stopped.recipe.fallback} Other cases had been measured on another grid than the cut's, so they "
-                "cannot be calibrated together. Skip the saving when is_measuring(), or pass segment=."
+                f"{stopped.recipe.fallback_reason} Other cases had been measured on another grid than the cut's, so "
+                "they cannot be calibrated together. Skip the saving when is_measuring(), or pass segment=."
             )
         at_binarisation.append(replace(rank, rows=rank.rows_at_binarisation))
     return at_binarisation

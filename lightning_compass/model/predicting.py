@@ -77,8 +77,8 @@ class CalibratedPass(Pass):
         if (passed := self._passed.recall(self.model.module, self._subjects, appearance)) is not None:
             checks.reuse(passed.learned)
             return
-        if self._behaviour.members:
-            check_members(self._behaviour.members, self.model.origin)
+        if self._behaviour.fold_networks:
+            check_members(self._behaviour.fold_networks, self.model.origin)
         else:
             check_weights(self.calibration.weights_fingerprint, self._behaviour, self.model.origin)
         check_custom_metrics(self.settings.metrics, self._behaviour)

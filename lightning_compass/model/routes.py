@@ -12,15 +12,16 @@ from lightning_compass.measure.one_prediction import Wanted
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.model.host import Model
 from lightning_compass.model.network.layers import Perturbation
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.segment.source import SegmentSource
 from lightning_compass.model.source import Source
 from lightning_compass.settings import Settings
-from lightning_compass.store.recipe import SEGMENT, Recipe
+from lightning_compass.store.recipe import SEGMENT
 from lightning_compass.store.state import State
 
 
 def open_source(
-    model: Model, settings: Settings, recipe: Recipe | None, choices: Sequence[Choice], wanted: Wanted
+    model: Model, settings: Settings, recipe: RecipeDraft | None, choices: Sequence[Choice], wanted: Wanted
 ) -> Source:
     """``recipe`` is a calibration's, or ``None`` for a new one. The ``choices`` name the layers to shift."""
     trials = {}
@@ -37,12 +38,15 @@ def open_source(
     return AutomaticSource(model, settings, recipe, trials, wanted)
 
 
-def stored_recipe(state: State, module: nn.Module) -> Recipe | None:
+def stored_recipe(state: State, module: nn.Module) -> RecipeDraft | None:
     """The calibration's recipe. That of pooled folds is adapted, since the module may average them in its own code."""
-    is_pooled = state.behaviour is not None and bool(state.behaviour.members)
-    if state.recipe is None or state.recipe.rule == SEGMENT or not is_pooled:
-        return state.recipe
+    if state.recipe is None:
+        return None
+    recipe = RecipeDraft.from_recipe(state.recipe)
+    is_pooled = state.behaviour is not None and bool(state.behaviour.fold_networks)
+    if recipe.rule == SEGMENT or not is_pooled:
+        return recipe
 
     from lightning_compass.model.automatic import recipe_for_module
 
-    return recipe_for_module(state.recipe, module)
+    return recipe_for_module(recipe, module)

@@ -17,8 +17,8 @@ from lightning_compass.model.guards.weights import checksums_of
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.jacobians import Jacobians
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.store.behaviour import Behaviour
-from lightning_compass.store.recipe import Recipe
 
 T = TypeVar("T")
 Take = Callable[[Iterator[BatchPrediction]], T]
@@ -88,7 +88,7 @@ class Source(ABC):
 
     @property
     @abstractmethod
-    def recipe(self) -> Recipe:
+    def recipe(self) -> RecipeDraft:
         """How the prediction is obtained. A new one is filled in on the first batch."""
 
     @property

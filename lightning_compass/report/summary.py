@@ -149,8 +149,8 @@ def summary(state: State, settings: Settings, interface: Interface) -> str:
 def _about_the_source(state: State, calibration: Calibration) -> Iterator[str]:
     if state.source is not None:
         yield f"  measures {state.source.describe()}"
-    if state.recipe and state.recipe.fallback:
-        yield f"    because {state.recipe.fallback}"
+    if state.recipe and state.recipe.fallback_reason:
+        yield f"    because {state.recipe.fallback_reason}"
     yield from _about_the_spreads(calibration)
     yield from (f"  not checked: {each}" for each in (state.behaviour.unchecked if state.behaviour else ()))
     if calibration.has_readers:

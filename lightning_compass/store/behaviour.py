@@ -10,8 +10,20 @@ Sizes = dict[str, list[int] | None]
 
 An array has its shape, a list its length, ``None`` has ``None``, and anything else an empty list.
 """
+
+# The keys of `Behaviour.step_constants`.
 THRESHOLD = "threshold"
-"""Its key among the habits."""
+"""The threshold in logits, such as ``"0"``, or `PER_CASE`."""
+PREPROCESSING = "preprocessing"
+"""Whether the step changes the image before the network sees it: ``"none"`` or ``"some"``."""
+POST_PROCESSING = "post_processing"
+"""Whether the step changes the mask after binarising it: ``"none"`` or ``"some"``."""
+PIXELS_PER_IMAGE = "pixels_per_image/"
+"""With a shape after it, as in ``"pixels_per_image/64x64"``: how many pixels the network is given for such an image."""
+PER_CASE = "per_case"
+"""The value of a threshold that the step computes for each case."""
+VARIED = ""
+"""The value of a step constant that differed between batches, and so is no constant."""
 ON_THE_GRID = -1
 """In a shape, for an axis that is the image's."""
 
@@ -22,7 +34,7 @@ def size_key(path: Sequence[object]) -> str:
 
 
 @dataclass(frozen=True)
-class Member:
+class FoldNetwork:
     """One fold's network: the hash of its layers' weights, and how many tensors those are."""
 
     fingerprint: str
@@ -43,12 +55,12 @@ class Behaviour:
         fingerprint_after_step: That of the weights which the step leaves loaded, if they are others.
         changed_buffers: The names of the buffers that changed while the calibration was made.
         unchecked: The checks that could not run, and why.
-        members: The networks whose folds were pooled. A module may hold any of them.
+        fold_networks: The networks whose folds were pooled. A module may hold any of them.
     """
 
     shape: list[int] = field(default_factory=list)
     mean: list[float] = field(default_factory=list)
-    spread: list[float] = field(default_factory=list)
+    std: list[float] = field(default_factory=list)
     device: str = "cpu"
     is_half: bool = False
     outputs: list[Tensor] = field(default_factory=list)
@@ -59,12 +71,12 @@ class Behaviour:
     fingerprint_after_step: str = ""
     changed_buffers: list[str] = field(default_factory=list)
     unchecked: list[str] = field(default_factory=list)
-    members: list[Member] = field(default_factory=list)
+    fold_networks: list[FoldNetwork] = field(default_factory=list)
 
     @property
     def has_own_threshold(self) -> bool:
         """Whether the step cut its scores elsewhere than at a probability of one half."""
-        return self.step_constants.get(THRESHOLD, "0 in logits") != "0 in logits"
+        return self.step_constants.get(THRESHOLD, "0") != "0"
 
 
 @dataclass(frozen=True)

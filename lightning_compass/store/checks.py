@@ -58,7 +58,10 @@ def check_state(state: State) -> None:
         assert recipe is not None
         _require((recipe.rule == SEGMENT) == (recipe.parts is not None), "the parts of a prediction")
         _require({recipe.output_kind, recipe.kind_at_binarisation} <= {None, *KINDS}, "the kind of output")
-        _require(recipe.place.way in WAYS if recipe.place else not recipe.stops_at_binarisation, "the step's cut")
+        _require(
+            recipe.logits_location.way in WAYS if recipe.logits_location else not recipe.stops_at_binarisation,
+            "the step's cut",
+        )
         _require(
             recipe.mask_form is None or isinstance(getattr(torch, recipe.mask_form.dtype), torch.dtype), "the mask"
         )

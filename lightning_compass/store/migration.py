@@ -4,6 +4,7 @@ Nothing else knows of the older formats: what set them apart becomes plain setti
 """
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -70,9 +71,12 @@ _RENAMED_IN_FOURTH = {
         "stops_at_cut": "stops_at_binarisation",
         "cut_kind": "kind_at_binarisation",
         "follows_cuts": "follows_binarisations",
+        "place": "logits_location",
+        "fallback": "fallback_reason",
+        "fields": "batch_fields",
     },
     "folder": {"has_scores": "has_logits"},
-    "behaviour": {"habits": "step_constants"},
+    "behaviour": {"habits": "step_constants", "spread": "std", "members": "fold_networks"},
 }
 
 
@@ -159,6 +163,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     new: dict[str, Any] = old | {"arrays": None, "stated": encode(Stated())}
     if old["behaviour"] is not None:
         new["behaviour"] = old["behaviour"] | {"input_sizes": None, "changed_buffers": []}
+        new["behaviour"]["step_constants"] = _fourth_step_constants(old["behaviour"]["step_constants"])
     if old["recipe"] is not None:
         new["recipe"] = old["recipe"] | {"parts": None, "summed_layers": []}
     if old["folder"] is not None:
@@ -193,6 +198,20 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
         new["stated"]["shift_weights"] = calibration["weighting"]["kind"]
     elif calibration["classes"] is not None:
         new["stated"]["shift_weights"] = "class"
+    return new
+
+
+def _fourth_step_constants(old: dict[str, str]) -> dict[str, str]:
+    """Format 3 kept the step constants as phrases for messages. Format 4 keeps identifiers and bare numbers."""
+    new = {}
+    for name, value in old.items():
+        if name.startswith("work for an image"):
+            name = "pixels_per_image/" + "x".join(re.findall(r"\d+", name))
+        elif name == "post-processing":
+            name = "post_processing"
+        if value == "each case's own":
+            value = "per_case"
+        new[name] = value.removesuffix(" in logits").removesuffix(" pixels")
     return new
 
 

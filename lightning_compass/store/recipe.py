@@ -1,6 +1,6 @@
 """Which of the user's code gives the prediction, and how its output is read. It is stored with a calibration."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 SEGMENT, FORWARD, PREDICT_STEP, VALIDATION_STEP, IMAGE, VALIDATION_CALL = RULES = (
     "segment",
@@ -34,7 +34,7 @@ class LogitsLocation:
     takes_whole: bool = False
 
 
-@dataclass
+@dataclass(frozen=True)
 class MaskForm:
     """A batch's mask is of this ``dtype``, with these axes ``before`` and ``after`` the image's own."""
 
@@ -67,68 +67,87 @@ class StatedParts:
         return f"{scores}, {image} and {members}"
 
 
-@dataclass
+@dataclass(frozen=True)
 class Recipe:
-    """Filled in on the first batch.
+    """How the callback obtained its predictions during calibration, so that later loops obtain them the same way.
+
+    This is the stored record, and never changes. A running loop works on a `RecipeDraft`, and a calibration freezes
+    its draft into a recipe when it ends.
 
     Attributes:
-        rule: ``segment=``, ``forward=``, the module's ``predict_step``, its ``validation_step``, ``network`` on the
-            image, or the ``call``-th call of ``network`` that ``validation_step`` makes.
-        stops_at_binarisation: The scores at ``place`` are measured, and not what the step makes of them.
-        place: Where the scores are in the run.
-        fallback: Why this is not what the user's own step returns, if it is not.
+        rule: Which code gives the prediction. It is one of `RULES`.
+        stops_at_binarisation: The logits at ``logits_location`` are measured, not what the step makes of them.
+        logits_location: Where in a run the logits are.
+        fallback_reason: Why something other than the step's own output is measured, as a sentence for the user.
+            It is empty if the step's own output is measured.
         is_fallback_told: The step ran in calibration, so ``predict`` has nothing to add about an unreadable output.
-        network: A submodule's name; empty for the module itself, or ``None`` for its only network.
-        has_windows: That step calls it on windows, so the inferer gets the batch's whole image.
-        image_path, target_path, fields, mask_form: Where the calibration's batches had the image and the mask, their
-            size, and what a blank mask must be like.
-        output_path: Where the output has the prediction.
-        output_kind, kind_at_binarisation: What the returned scores are, and those caught at a cut.
-        scales_up: Scores smaller than the image are scaled up to it.
-        is_post_processed: Some mask that the step returned was more than the cut of its scores.
+        network: The name of the submodule that is the network. It is empty for the module itself, and ``None`` for
+            the module's only network.
+        call: Under `VALIDATION_CALL`, which of the step's calls of the network is meant, counted from 0.
+        has_windows: ``validation_step`` calls the network on windows, so the inferer gets the batch's whole image.
+        image_path: The keys that lead to the image in a calibration batch.
+        target_path: The keys that lead to the true mask.
+        batch_fields: The length of a calibration batch that is a tuple or a list, and else 0.
+        mask_form: What a blank mask must look like, for a step that unpacks one from an unlabelled batch.
+        output_path: Where the step's output holds the prediction.
+        output_kind: Whether the values that the step returns are logits or probabilities.
+        kind_at_binarisation: The same for the values that were caught at the binarisation.
+        scales_up: Logits that are smaller than the image are scaled up to it.
+        is_post_processed: Some mask that the step returned was more than the binarisation of its logits.
         has_logits: If not, the prediction is a label map and nothing more.
-        follows_binarisations: Spreads come from the scores at a cut.
+        follows_binarisations: Spreads come from the logits at the binarisation. This is false only in format 1.
         sums_windows: A layer's features are summed over a case's windows, though that takes a run for each case.
-        parts: What the predictions of ``segment=`` bring.
+            This is true only in format 1.
+        parts: What each `Prediction` from ``segment=`` brings.
         summed_layers: The layers that gave one row for each case under ``segment=``, whose features then describe it.
     """
 
-    rule: str | None = None
-    stops_at_binarisation: bool = False
-    place: LogitsLocation | None = None
-    fallback: str = ""
-    is_fallback_told: bool = False
-    network: str | None = None
-    call: int = 0
-    has_windows: bool = False
-    image_path: list[str | int] | None = None
-    target_path: list[str | int] | None = None
-    fields: int = 0
-    mask_form: MaskForm | None = None
-    output_path: str | None = None
-    output_kind: str | None = None
-    kind_at_binarisation: str | None = None
-    scales_up: bool | None = None
-    is_post_processed: bool = False
-    has_logits: bool = True
-    follows_binarisations: bool = True
-    sums_windows: bool = False
-    parts: StatedParts | None = None
-    summed_layers: list[str] = field(default_factory=list)
+    rule: str | None
+    stops_at_binarisation: bool
+    logits_location: LogitsLocation | None
+    fallback_reason: str
+    is_fallback_told: bool
+    network: str | None
+    call: int
+    has_windows: bool
+    image_path: list[str | int] | None
+    target_path: list[str | int] | None
+    batch_fields: int
+    mask_form: MaskForm | None
+    output_path: str | None
+    output_kind: str | None
+    kind_at_binarisation: str | None
+    scales_up: bool | None
+    is_post_processed: bool
+    has_logits: bool
+    follows_binarisations: bool
+    sums_windows: bool
+    parts: StatedParts | None
+    summed_layers: list[str]
 
     def describe(self) -> str:
-        network = f"{self.network!r}" if self.network else "the module"
-        code = f"{self.rule}=" if self.rule in (SEGMENT, FORWARD) else self.rule
+        """Say what is measured, as in "what predict_step returns", for the summary and for messages."""
+        code = self.rule
+        if self.rule in (SEGMENT, FORWARD):
+            code = f"{self.rule}="
         if self.stops_at_binarisation:
-            return f"{code} as far as {self._describe_place()}"
-        key = f" under {self.output_path!r}" if self.output_path and self.output_path != "*" else ""
-        return {
-            IMAGE: f"the output of {network} on the image",
-            VALIDATION_CALL: f"the output of {network} as validation_step calls it",
-        }.get(str(self.rule), f"what {code} returns{key}")
+            return f"{code} as far as {self._describe_location()}"
 
-    def _describe_place(self) -> str:
-        way, level = (None, None) if self.place is None else (self.place.way, self.place.level)
-        if way == ABOVE and level is not None:
-            return f"its cut at {level:g}"
-        return "its argmax" if way == ARGMAX else "its cut" if way == ABOVE else "its scores"
+        network = repr(self.network) if self.network else "the module"
+        if self.rule == IMAGE:
+            return f"the output of {network} on the image"
+        if self.rule == VALIDATION_CALL:
+            return f"the output of {network} as validation_step calls it"
+        if self.output_path and self.output_path != "*":
+            return f"what {code} returns under {self.output_path!r}"
+        return f"what {code} returns"
+
+    def _describe_location(self) -> str:
+        location = self.logits_location
+        if location is None or location.way not in (ARGMAX, ABOVE):
+            return "its scores"
+        if location.way == ARGMAX:
+            return "its argmax"
+        if location.level is None:
+            return "its cut"
+        return f"its cut at {location.level:g}"

@@ -24,9 +24,10 @@ from lightning_compass.model.inputs.trees import leaves, tensors
 from lightning_compass.model.isolation.profiling import check_profiler
 from lightning_compass.model.network.interception import intercepting
 from lightning_compass.model.network.layers import find_layer, has_step, has_weights, networks, never_runs
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.problems import ProblemError, warn
 from lightning_compass.settings import AUTO, Settings
-from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.trainer.loader_pass import LoaderPass
 
 
@@ -60,7 +61,7 @@ class FirstBatches:
         if not self._follows_a_step and not has_step(self._module, VALIDATION_STEP):
             from lightning_compass.model.automatic import find_network
 
-            find_network(Recipe(), self._module)
+            find_network(RecipeDraft(), self._module)
 
     def before_training_step(self, batch: Any) -> None:
         is_first, self._has_trained = not self._has_trained, True

@@ -8,12 +8,8 @@ from torch import Tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.custom import CustomMetric
 from lightning_compass.model.guards.weights import about_changed_buffers
-from lightning_compass.store.behaviour import Behaviour
+from lightning_compass.store.behaviour import PIXELS_PER_IMAGE, VARIED, Behaviour
 
-WORK = "work for an image"
-"""Begins the names of the habits that count a step's pixels."""
-VARIED = ""
-"""The value of a habit that differed between batches."""
 _MAX_STEP_CONSTANTS = 64
 
 
@@ -53,4 +49,4 @@ def add_step_constants(known: dict[str, str], seen: Iterable[tuple[str, str]]) -
 
 
 def without_work(step_constants: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in step_constants.items() if not name.startswith(WORK)}
+    return {name: value for name, value in step_constants.items() if not name.startswith(PIXELS_PER_IMAGE)}

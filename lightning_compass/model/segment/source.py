@@ -29,6 +29,7 @@ from lightning_compass.model.network.layers import (
 from lightning_compass.model.network.ranking import LayerSurvey
 from lightning_compass.model.network.unwatched import untraced
 from lightning_compass.model.randomness import RandomState, devices_of
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.segment.agreement import check_agreement
 from lightning_compass.model.segment.calling import (
     Hook,
@@ -47,7 +48,7 @@ from lightning_compass.model.segment.perturbations import (
 from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked, stacked_members
 from lightning_compass.model.source import FunctionChecks, Source, T, Take
 from lightning_compass.settings import Settings, uncompiled
-from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT, Recipe
+from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT
 
 
 @dataclass
@@ -85,13 +86,13 @@ class SegmentSource(Source):
         self,
         model: Model,
         settings: Settings,
-        recipe: Recipe | None,
+        recipe: RecipeDraft | None,
         trials: Mapping[str, Perturbation],
         wanted: Wanted,
     ) -> None:
         self._model = model
         self._settings = settings
-        self._recipe = Recipe(SEGMENT) if recipe is None else replace(recipe)
+        self._recipe = recipe or RecipeDraft(SEGMENT)
         self._trials = trials
         self._wanted = wanted
         self._is_first_batch = recipe is None
@@ -101,7 +102,7 @@ class SegmentSource(Source):
 
     @property
     @override
-    def recipe(self) -> Recipe:
+    def recipe(self) -> RecipeDraft:
         return self._recipe
 
     @property

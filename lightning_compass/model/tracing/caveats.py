@@ -3,10 +3,11 @@
 from collections.abc import Iterable, Iterator, Sequence
 
 from lightning_compass.model.isolation.guard import START_THREADS_EARLY
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT
 from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.model.tracing.stand_in import StandIn
-from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.store.recipe import FORWARD, PREDICT_STEP, VALIDATION_STEP
 
 _REMEDIES = "Skip that when lightning_compass.is_measuring(), or state a prediction that does not save, with segment=."
 
@@ -17,20 +18,20 @@ class Caveats:
     def __init__(self, warnings: Sequence[str] = ()) -> None:
         self.warnings = list(warnings)
 
-    def fall_back(self, recipe: Recipe, run: StepTrace, error: Exception) -> None:
+    def fall_back(self, recipe: RecipeDraft, run: StepTrace, error: Exception) -> None:
         """``recipe`` is measured, since ``run`` of the user's own step ended in ``error``."""
-        recipe.fallback = str(error) if run.has_returned else why_not_whole(run, with_remedy=False)
+        recipe.fallback_reason = str(error) if run.has_returned else why_not_whole(run, with_remedy=False)
         recipe.is_fallback_told = run.error is None or bool(run.write)
         if run.write:
             remedy = _REMEDIES if recipe.rule != FORWARD else "Skip that when lightning_compass.is_measuring()."
             self._add(
-                f"{recipe.fallback} So all cases are measured by {recipe.describe()}, without any post-processing "
-                f"that follows. {remedy}"
+                f"{recipe.fallback_reason} So all cases are measured by {recipe.describe()}, without any "
+                f"post-processing that follows. {remedy}"
             )
         else:
-            self._add(_about_another_mask(recipe.fallback, recipe))
+            self._add(_about_another_mask(recipe.fallback_reason, recipe))
 
-    def leave_validation_step(self, recipe: Recipe, run: StepTrace) -> None:
+    def leave_validation_step(self, recipe: RecipeDraft, run: StepTrace) -> None:
         """``recipe`` is measured, since ``run`` of ``validation_step`` could not be followed to its cut."""
         if run.has_failed:
             reason = why_not_whole(run, with_remedy=False)
@@ -38,7 +39,7 @@ class Caveats:
             reason = "The scores in validation_step cannot be read."
         self._add(_about_another_mask(reason, recipe))
 
-    def depart_from(self, calibrated: Recipe, run: StepTrace, error: Exception) -> None:
+    def depart_from(self, calibrated: RecipeDraft, run: StepTrace, error: Exception) -> None:
         """A batch had to be measured at the cut, though whole runs were calibrated."""
         if calibrated.is_post_processed or not run.write:
             reason = str(error) if run.has_returned else why_not_whole(run, is_calibrated=True)
@@ -48,7 +49,7 @@ class Caveats:
                 "calibrate again."
             )
 
-    def note_guess(self, recipe: Recipe, chosen: str, others: Sequence[str]) -> None:
+    def note_guess(self, recipe: RecipeDraft, chosen: str, others: Sequence[str]) -> None:
         if others:
             code = "forward=" if recipe.rule == FORWARD else recipe.rule
             self._add(
@@ -56,7 +57,7 @@ class Caveats:
                 f"{chosen!r}. To choose, return that one alone under the key 'prediction', or state it with segment=."
             )
 
-    def note_unused(self, recipe: Recipe, runner: StepRunner) -> None:
+    def note_unused(self, recipe: RecipeDraft, runner: StepRunner) -> None:
         if runner.pipeline.inferer is not None and recipe.rule in (PREDICT_STEP, VALIDATION_STEP):
             self._add(f"inferer= is not used, since the module's {recipe.rule} gives the prediction. Drop it.")
 
@@ -88,7 +89,7 @@ def _gist(message: str) -> str:
     return message.removesuffix(ASK_FOR_SEGMENT)[-80:]
 
 
-def _about_another_mask(reason: str, recipe: Recipe) -> str:
+def _about_another_mask(reason: str, recipe: RecipeDraft) -> str:
     return (
         f"{reason} So the intervals are about {recipe.describe()}, which may not be the step's own mask. "
         f"{ASK_FOR_SEGMENT}"

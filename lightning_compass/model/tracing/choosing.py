@@ -11,6 +11,7 @@ from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
 from lightning_compass.model.network.layers import has_step
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.fallbacks import raise_unless_named_reason
 from lightning_compass.model.tracing.outputs import describe
 from lightning_compass.model.tracing.reading import NotAllRows, Reader, Reading
@@ -28,7 +29,6 @@ from lightning_compass.store.recipe import (
     VALIDATION_CALL,
     VALIDATION_STEP,
     LogitsLocation,
-    Recipe,
 )
 
 _SAMPLES = 4096
@@ -38,7 +38,7 @@ _SAMPLES = 4096
 class Option:
     """``run`` is its run on the first batch, if there has been one. ``refusal`` rules it out unread."""
 
-    recipe: Recipe
+    recipe: RecipeDraft
     run: StepTrace | None = None
     warnings: list[str] = field(default_factory=list)
     refusal: str = ""
@@ -54,7 +54,7 @@ class Chooser:
     def __init__(
         self,
         runner: StepRunner,
-        reader_for: Callable[[Recipe], Reader],
+        reader_for: Callable[[RecipeDraft], Reader],
         batch: Batch,
         watched: StepTrace | None,
         is_training: bool,
@@ -76,35 +76,35 @@ class Chooser:
         if run is not None and run.watcher.step_calls:
             yield from self._of_validation(run)
         has_a_pipeline = run is not None and (bool(run.watcher.step_calls) or _has_failed_before_its_cut(run))
-        yield Option(Recipe(IMAGE), abandoned=run if has_a_pipeline else None)
+        yield Option(RecipeDraft(IMAGE), abandoned=run if has_a_pipeline else None)
 
-    def _first_run(self, recipe: Recipe) -> StepTrace:
+    def _first_run(self, recipe: RecipeDraft) -> StepTrace:
         runner, calls = self._runner, self._runner.recorded_calls()
         if self._is_training:
             return runner.to_binarisation(recipe, self._batch, LogitsLocation(FIRST), calls)
         return runner.whole(recipe, self._batch, calls)
 
     def _of_step(self, rule: str) -> Iterator[Option]:
-        self.step_run = run = self._first_run(Recipe(rule))
+        self.step_run = run = self._first_run(RecipeDraft(rule))
         if not self._is_training:
             raise_unless_named_reason(run, is_first_batch=True)
         if run.error is not None and not run.tracer.cuts:
-            yield Option(Recipe(rule), run)  # which fails, and says why
+            yield Option(RecipeDraft(rule), run)  # which fails, and says why
             return
         if self._is_training:
-            yield Option(Recipe(rule, stops_at_binarisation=True, place=LogitsLocation(FIRST)), run)
+            yield Option(RecipeDraft(rule, stops_at_binarisation=True, logits_location=LogitsLocation(FIRST)), run)
             return
         if run.has_skipped and rule == PREDICT_STEP:
             yield Option(
-                Recipe(rule), run, refusal=f"predict_step ran no network, and returned {describe(run.output)}."
+                RecipeDraft(rule), run, refusal=f"predict_step ran no network, and returned {describe(run.output)}."
             )
             return
         if features := self._returned_features(run):
-            yield Option(Recipe(rule), run, refusal=features)
+            yield Option(RecipeDraft(rule), run, refusal=features)
             return
-        yield Option(Recipe(rule), run)
+        yield Option(RecipeDraft(rule), run)
         if rule == PREDICT_STEP or run.write:
-            yield Option(Recipe(rule, stops_at_binarisation=True, place=self._place_in(run)), run)
+            yield Option(RecipeDraft(rule, stops_at_binarisation=True, logits_location=self._place_in(run)), run)
 
     def _returned_features(self, run: StepTrace) -> str:
         """Features are told by the rest of the model: the step leaves it out, and it turns them into other channels."""
@@ -136,14 +136,14 @@ class Chooser:
 
     def _run_on_image(self) -> StepTrace | None:
         try:
-            return self._runner.whole(Recipe(IMAGE), self._batch)
+            return self._runner.whole(RecipeDraft(IMAGE), self._batch)
         except (ValueError, RuntimeError) as error:
             raise_if_fatal(error)
             return None
 
     def _validation_run(self) -> StepTrace | None:
         if self._validation is None and has_step(self._module, VALIDATION_STEP):
-            self._validation = self._first_run(Recipe(VALIDATION_STEP))
+            self._validation = self._first_run(RecipeDraft(VALIDATION_STEP))
         return self._validation
 
     def _of_validation(self, run: StepTrace) -> Iterator[Option]:
@@ -154,7 +154,7 @@ class Chooser:
             for index, path in enumerate(self._batch.maps)
             if first.origins[:1] and first.origins[0].inputs == {index}
         ]
-        on_image = Recipe(IMAGE, network=first.name, image_path=storable(read[0]) if read else None)
+        on_image = RecipeDraft(IMAGE, network=first.name, image_path=storable(read[0]) if read else None)
         as_call = as_run_on_image(run, self._batch.knowing_image(on_image.image_path), first.name)
         # Equal values prove little: a clamp, or a prompt from an empty mask, may change the next batch.
         is_unchanged = all(each.is_unchanged for each in first.origins)
@@ -168,13 +168,13 @@ class Chooser:
         ):
             yield Option(on_image, as_call, abandoned=unfinished)
         for each in dict.fromkeys((place, LogitsLocation(LAST))):
-            at_binarisation = Recipe(VALIDATION_STEP, stops_at_binarisation=True, place=each)
+            at_binarisation = RecipeDraft(VALIDATION_STEP, stops_at_binarisation=True, logits_location=each)
             yield Option(at_binarisation, run, _other_thresholds(run, each), abandoned=unfinished)
         yield Option(
             replace(on_image, output_kind=None, kind_at_binarisation=None, scales_up=None), as_call, abandoned=run
         )
 
-    def _of_inferer(self, run: StepTrace, on_image: Recipe, logit_map: LogitMap | None) -> Iterator[Option]:
+    def _of_inferer(self, run: StepTrace, on_image: RecipeDraft, logit_map: LogitMap | None) -> Iterator[Option]:
         """The inferer takes the place of the step's own windows, or goes round its call."""
         first, image = run.watcher.step_calls[0], self._batch.knowing_image(on_image.image_path).main_tensor
         given = tensors((first.args, first.kwargs))
@@ -199,7 +199,7 @@ class Chooser:
                 )
         yield option
 
-    def _is_the_output(self, recipe: Recipe, as_call: StepTrace, logit_map: LogitMap) -> bool:
+    def _is_the_output(self, recipe: RecipeDraft, as_call: StepTrace, logit_map: LogitMap) -> bool:
         """Whether the step takes the usual mask of its one call, so that nothing of the step is needed."""
         own = self._readings(recipe, as_call)
         usual_level = 0.0 if logit_map.kind == LOGITS else 0.5
@@ -209,19 +209,19 @@ class Chooser:
         is_softmax = own[0].logit_map.channels > 1 and not self._reader_for(recipe).is_multi_label
         return _agree(own[0].logit_map, logit_map if is_softmax else replace(logit_map, level=None))
 
-    def _readings(self, recipe: Recipe, run: StepTrace) -> list[Reading]:
+    def _readings(self, recipe: RecipeDraft, run: StepTrace) -> list[Reading]:
         try:
             return self._reader_for(replace(recipe)).returned(run)
         except Unreadable:
             return []
 
     def _place_in(self, run: StepTrace) -> LogitsLocation:
-        return self._reader_for(Recipe(run.code)).likely_place(run)
+        return self._reader_for(RecipeDraft(run.code)).likely_place(run)
 
     def _logit_map(self, run: StepTrace, place: LogitsLocation) -> LogitMap | None:
         """Of the first cases at least."""
         try:
-            return self._reader_for(Recipe(run.code)).scores_at(run, place)[0].logit_map
+            return self._reader_for(RecipeDraft(run.code)).scores_at(run, place)[0].logit_map
         except NotAllRows as some:
             return some.found[0].logit_map if some.found and some.found[0].rows.start == 0 else None
         except Unreadable:

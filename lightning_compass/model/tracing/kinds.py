@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.origins import Origin
-from lightning_compass.store.recipe import Recipe
 
 _OVERSHOOT = 0.45
 """How far cubic interpolation can take probabilities beyond 0..1."""
@@ -19,7 +19,7 @@ class KindReader:
         is_multi_label: The user said that channels are independent.
     """
 
-    def __init__(self, recipe: Recipe, stated: str | None, is_multi_label: bool) -> None:
+    def __init__(self, recipe: RecipeDraft, stated: str | None, is_multi_label: bool) -> None:
         self._recipe, self._stated, self._is_multi_label = recipe, stated, is_multi_label
 
     def of_output(self, values: Tensor, origin: Origin, is_checked: bool) -> str:

@@ -13,8 +13,9 @@ from lightning_compass.model.host import BATCH_HOOK, Host, call_with_indices, ow
 from lightning_compass.model.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.model.inputs.trees import attribute_names, cloned, replaced, replaced_at, tensors
 from lightning_compass.model.network.interception import intercepting
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT, find_network
-from lightning_compass.store.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP, Recipe
+from lightning_compass.store.recipe import FORWARD, IMAGE, PREDICT_STEP, VALIDATION_STEP
 
 Forward = Callable[[Any, Any], Any]
 
@@ -25,7 +26,7 @@ class Pipeline:
     inferer: Callable[..., Any] | None
     host: Host
 
-    def __call__(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
+    def __call__(self, recipe: RecipeDraft, module: nn.Module, batch: Batch) -> Any:
         with self.host.autocast():
             if recipe.rule == FORWARD:
                 assert self.forward is not None
@@ -46,7 +47,7 @@ class Pipeline:
         with self.host.stage_of(module, name):
             return call_with_indices(getattr(module, name), self.host, batch.values)
 
-    def _on_image(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
+    def _on_image(self, recipe: RecipeDraft, module: nn.Module, batch: Batch) -> Any:
         if (image := batch.image) is None:
             raise ValueError(
                 f"Cannot tell which part of the batch ({batch.describe()}) is the image. Put it first in a tuple, or "
@@ -62,7 +63,7 @@ class Pipeline:
             raise_if_fatal(error)
             raise RuntimeError(f"Calling the model on the batch's image failed ({error}). {ASK_FOR_SEGMENT}") from error
 
-    def _validation_call(self, recipe: Recipe, module: nn.Module, batch: Batch) -> Any:
+    def _validation_call(self, recipe: RecipeDraft, module: nn.Module, batch: Batch) -> Any:
         """Run ``validation_step`` as far as its call of the network, which goes through the inferer if there is one."""
         network, outputs = find_network(recipe, module), list[Any]()
         network = getattr(network, "_orig_mod", network)
@@ -94,24 +95,24 @@ class _ReachedCall(BaseException):
     """Ends ``validation_step`` before its loss and its metrics."""
 
 
-def with_a_mask(batch: Batch, recipe: Recipe) -> Batch:
+def with_a_mask(batch: Batch, recipe: RecipeDraft) -> Batch:
     """An unlabelled batch gets a blank mask where the calibration's had theirs, for ``validation_step`` to read."""
     values = batch.values
     if not recipe.target_path or not recipe.image_path:
         return batch
     if isinstance(values, Tensor):
-        values = [values] if recipe.fields else _nested(recipe.image_path, values)
+        values = [values] if recipe.batch_fields else _nested(recipe.image_path, values)
     key = recipe.target_path[0]
     if isinstance(values, Mapping) and key not in values:
         values = {**values, key: _nested(recipe.target_path[1:], blank_mask(batch, recipe))}
-    elif isinstance(values, list | tuple) and isinstance(key, int) and len(values) < recipe.fields:
+    elif isinstance(values, list | tuple) and isinstance(key, int) and len(values) < recipe.batch_fields:
         values = [*values[:key], _nested(recipe.target_path[1:], blank_mask(batch, recipe)), *values[key:]]
     elif attribute_names(values) and getattr(values, str(key), None) is None:
         values = replaced_at(values, (key,), _nested(recipe.target_path[1:], blank_mask(batch, recipe)))
     return Batch(values).knowing_image(recipe.image_path) if values is not batch.values else batch
 
 
-def blank_mask(batch: Batch, recipe: Recipe) -> Tensor:
+def blank_mask(batch: Batch, recipe: RecipeDraft) -> Tensor:
     image, form = batch.main_tensor, recipe.mask_form
     if form is None:
         return torch.zeros_like(image[:, :1])

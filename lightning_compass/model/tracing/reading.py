@@ -12,6 +12,7 @@ from torch.nn.functional import interpolate
 
 from lightning_compass._tensors import plain
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, LogitMap
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.binarisations import (
     Binarisation,
     LogitsAtBinarisation,
@@ -42,7 +43,6 @@ from lightning_compass.store.recipe import (
     PREDICT_STEP,
     RETURNED,
     LogitsLocation,
-    Recipe,
 )
 
 _OR_MASKS_ALONE = "Or calibrate on the mask alone, with output='labels' and no layer or response."
@@ -89,7 +89,7 @@ class Reader:
         highest_class: The highest that a metric names.
     """
 
-    def __init__(self, recipe: Recipe, stated: str | None, is_multi_label: bool, highest_class: int) -> None:
+    def __init__(self, recipe: RecipeDraft, stated: str | None, is_multi_label: bool, highest_class: int) -> None:
         self.recipe, self.is_multi_label, self.highest_class = recipe, is_multi_label, highest_class
         self.stated = stated
         self._kinds = KindReader(recipe, stated, is_multi_label)
@@ -123,7 +123,7 @@ class Reader:
         if cuts and self.recipe.follows_binarisations and not logit_map:
             logit_map = self._behind_the_mask(run, cuts, [each.shape[2:] for each in parts], is_checked)
         if not logit_map and chosen.is_an_unseen_mask and run.tracer.cuts and self.recipe.follows_binarisations:
-            place = self.recipe.place or self.likely_place(run)
+            place = self.recipe.logits_location or self.likely_place(run)
             if place.way != RETURNED:
                 chosen.is_logits, logit_map = False, self.scores_at(run, place, is_checked)
         if not logit_map and not chosen.is_logits:
@@ -344,7 +344,7 @@ def _is_reduced(shape: Sequence[int], image: Sequence[int]) -> bool:
     )
 
 
-def _no_prediction(recipe: Recipe, run: StepTrace) -> str:
+def _no_prediction(recipe: RecipeDraft, run: StepTrace) -> str:
     returned, image = describe(run.output), tuple(run.batch.main_tensor.shape)
     found = candidates_in(run.output, run.batch, run.tracer.ledger)
     if recipe.rule == PREDICT_STEP and any(each.returned.is_named_as_mask for each in found):

@@ -1,4 +1,4 @@
-"""Filling in a `Recipe` from a module and its batches, and following one."""
+"""Filling in a `RecipeDraft` from a module and its batches, and following one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +8,7 @@ from torch import nn
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import at_path
 from lightning_compass.model.network.layers import has_forward, has_step, named_layers, networks
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.store.recipe import (
     FORWARD,
     IMAGE,
@@ -18,7 +19,6 @@ from lightning_compass.store.recipe import (
     VALIDATION_STEP,
     LogitsLocation,
     MaskForm,
-    Recipe,
 )
 
 ASK_FOR_SEGMENT = f"State the prediction, as in {SEGMENT_LINE}."
@@ -42,7 +42,7 @@ def storable(path: Sequence[object]) -> list[str | int] | None:
     return keys if len(keys) == len(path) else None
 
 
-def find_network(recipe: Recipe, module: nn.Module) -> nn.Module:
+def find_network(recipe: RecipeDraft, module: nn.Module) -> nn.Module:
     if recipe.network:
         if recipe.network not in (layers := named_layers(module)):
             raise ValueError(f"The calibration ran {recipe.network!r}, which this module lacks. Calibrate again.")
@@ -57,10 +57,10 @@ def find_network(recipe: Recipe, module: nn.Module) -> nn.Module:
     return found[0]
 
 
-def recipe_for_module(recipe: Recipe, module: nn.Module) -> Recipe:
+def recipe_for_module(recipe: RecipeDraft, module: nn.Module) -> RecipeDraft:
     """A fold's recipe for a module that may average the folds in code of its own, whose output is learned anew."""
     rule, has_network = recipe.rule, not recipe.network or recipe.network in named_layers(module)
-    if rule != FORWARD and has_step(module, PREDICT_STEP) and (rule == PREDICT_STEP or not recipe.fallback):
+    if rule != FORWARD and has_step(module, PREDICT_STEP) and (rule == PREDICT_STEP or not recipe.fallback_reason):
         rule = PREDICT_STEP
     elif rule == PREDICT_STEP or (rule != FORWARD and not has_step(module, VALIDATION_STEP)):
         rule = IMAGE
@@ -72,12 +72,12 @@ def recipe_for_module(recipe: Recipe, module: nn.Module) -> Recipe:
     if rule == recipe.rule:
         return fresh
     place = LogitsLocation(LAST) if rule == VALIDATION_STEP else None
-    return replace(fresh, stops_at_binarisation=place is not None, place=place, output_path=None)
+    return replace(fresh, stops_at_binarisation=place is not None, logits_location=place, output_path=None)
 
 
-def note_layout(recipe: Recipe, batch: Batch) -> None:
+def note_layout(recipe: RecipeDraft, batch: Batch) -> None:
     recipe.image_path = storable(batch.main_path)
-    recipe.fields = len(batch.values) if isinstance(batch.values, list | tuple) else 0
+    recipe.batch_fields = len(batch.values) if isinstance(batch.values, list | tuple) else 0
     recipe.target_path = storable(path) if (path := label_path(batch)) is not None else None
     if path is not None and path in batch.maps:
         mask, grid = batch.maps[path], batch.grid

@@ -18,6 +18,7 @@ from lightning_compass.model.network.recording import Plan
 from lightning_compass.model.network.replay_plan import plan_replay
 from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.randomness import RandomState
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.binarisations import cuts_at
 from lightning_compass.model.tracing.pipeline import Pipeline, with_a_mask
 from lightning_compass.model.tracing.recipe import label_of
@@ -35,7 +36,6 @@ from lightning_compass.store.recipe import (
     VALIDATION_CALL,
     VALIDATION_STEP,
     LogitsLocation,
-    Recipe,
 )
 
 T = TypeVar("T")
@@ -122,7 +122,7 @@ class StepRunner:
         self.stand_in.guard.awaits_first_prediction = False
         self.swaps_weights |= run.tracer.has_written_weights
 
-    def real(self, recipe: Recipe, batch: Batch) -> StepTrace:
+    def real(self, recipe: RecipeDraft, batch: Batch) -> StepTrace:
         """A real prediction, where no Trainer runs one."""
         with self.watching(str(recipe.rule), batch.snapshot(), records=True) as run:
             run.output = self.pipeline(recipe, self.model.module, run.batch.in_new_containers())
@@ -130,7 +130,7 @@ class StepRunner:
 
     def whole(
         self,
-        recipe: Recipe,
+        recipe: RecipeDraft,
         batch: Batch,
         calls: Calls | None = None,
         draws: int | RandomState | None = None,
@@ -141,7 +141,7 @@ class StepRunner:
 
     def to_binarisation(
         self,
-        recipe: Recipe,
+        recipe: RecipeDraft,
         batch: Batch,
         place: LogitsLocation,
         calls: Calls | None = None,
@@ -182,7 +182,7 @@ class StepRunner:
 
     def _own_run(
         self,
-        recipe: Recipe,
+        recipe: RecipeDraft,
         batch: Batch,
         calls: Calls,
         draws: int | RandomState | None,

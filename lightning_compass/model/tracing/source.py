@@ -16,6 +16,7 @@ from lightning_compass.model.isolation.signals import keeping_interrupts
 from lightning_compass.model.network.calls import RecordedCalls
 from lightning_compass.model.network.layers import has_step, never_runs, per_case
 from lightning_compass.model.network.perturbing import ImageChange
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.source import T, Take
 from lightning_compass.model.tracing.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.model.tracing.choosing import Chooser, Option, as_run_on_image
@@ -50,7 +51,6 @@ from lightning_compass.store.recipe import (
     RETURNED,
     VALIDATION_STEP,
     LogitsLocation,
-    Recipe,
 )
 
 _STEP_RULES = (FORWARD, PREDICT_STEP)
@@ -74,8 +74,8 @@ class StepSource:
     def __init__(
         self,
         runner: StepRunner,
-        reader_for: Callable[[Recipe], Reader],
-        recipe: Recipe | None,
+        reader_for: Callable[[RecipeDraft], Reader],
+        recipe: RecipeDraft | None,
         needs_curves: bool,
         needs_logits: bool,
         perturbs_by_case: bool,
@@ -88,11 +88,11 @@ class StepSource:
         self._step_like_inferer: LogitsLocation | None = None
         self._has_guessed_logits = self._may_be_logits = False
         self._channels: int | None = None
-        self._use(Recipe() if recipe is None else replace(recipe))
+        self._use(recipe or RecipeDraft())
         self.forget()
 
     @property
-    def recipe(self) -> Recipe:
+    def recipe(self) -> RecipeDraft:
         return self.cut_runs.reader.recipe
 
     def forget(self) -> None:
@@ -146,12 +146,14 @@ class StepSource:
     def run_ahead(self, batch: Batch, changes: Sequence[ImageChange]) -> None:
         """Before a real ``predict_step``, which may skip a case from then on."""
         recipe = self.recipe
-        if recipe.rule != PREDICT_STEP or recipe.place is None:
+        if recipe.rule != PREDICT_STEP or recipe.logits_location is None:
             return
         with suppress(Skipped):
-            self._changed = {change: self.cut_runs.changed_logits(batch, recipe.place, change) for change in changes}
-        if recipe.stops_at_binarisation and recipe.place.way == LAST:  # the real run goes on past the write
-            self.run = self.runner.to_binarisation(recipe, batch, recipe.place, self.runner.recorded_calls())
+            self._changed = {
+                change: self.cut_runs.changed_logits(batch, recipe.logits_location, change) for change in changes
+            }
+        if recipe.stops_at_binarisation and recipe.logits_location.way == LAST:  # the real run goes on past the write
+            self.run = self.runner.to_binarisation(recipe, batch, recipe.logits_location, self.runner.recorded_calls())
 
     def real_run(self, batch: Batch) -> StepTrace | None:
         """The prediction itself, where Lightning does not make it. ``validation_step`` is never run for real."""
@@ -184,11 +186,11 @@ class StepSource:
         values = [each.values for each in logit_map]
         return torch.cat(values) if len({each.shape[1:] for each in values}) == 1 else values
 
-    def _use(self, recipe: Recipe) -> None:
+    def _use(self, recipe: RecipeDraft) -> None:
         self.cut_runs = RunsToBinarisation(self.runner, self._reader_for(recipe))
 
     def _step_predicts(self, batch: Batch) -> bool:
-        return not self.runner.to_binarisation(Recipe(PREDICT_STEP), batch, LogitsLocation(FIRST)).has_skipped
+        return not self.runner.to_binarisation(RecipeDraft(PREDICT_STEP), batch, LogitsLocation(FIRST)).has_skipped
 
     def _measure_first(self, batch: Batch, watched: StepTrace | None, take: Take[T]) -> T:
         if self.awaits_step:
@@ -251,9 +253,9 @@ class StepSource:
         whole = self.recipe
         if self._is_stored and self._needs_curves and whole.is_post_processed and run.write:
             raise ValueError(SAVES_BUT_NEEDS_CURVES.format(run.write)) from None
-        has_cut = whole.place is not None and whole.place.way != RETURNED
-        place = whole.place if has_cut else self.cut_runs.reader.likely_place(run)
-        self._use(replace(whole, stops_at_binarisation=True, place=place, output_kind=None))
+        has_cut = whole.logits_location is not None and whole.logits_location.way != RETURNED
+        place = whole.logits_location if has_cut else self.cut_runs.reader.likely_place(run)
+        self._use(replace(whole, stops_at_binarisation=True, logits_location=place, output_kind=None))
         try:
             result = take(self._predictions(batch, run))
         except Unreadable:
@@ -271,24 +273,24 @@ class StepSource:
             if watched.code == recipe.rule and (recipe.rule != VALIDATION_STEP or watched.watcher.called):
                 return watched
             if self._step_like_inferer is not None:
-                (reading,) = self._reader_for(Recipe(VALIDATION_STEP)).scores_at(watched, self._step_like_inferer)
+                (reading,) = self._reader_for(RecipeDraft(VALIDATION_STEP)).scores_at(watched, self._step_like_inferer)
                 return replace(watched, code=IMAGE, output=reading.logit_map.values, is_whole_pipeline=False)
             if recipe.rule == IMAGE and runner.pipeline.inferer is None:
                 network = find_network(recipe, runner.model.module)
                 name = runner.known.names.of(getattr(network, "_orig_mod", network))
                 if (as_call := as_run_on_image(watched, batch, name)) is not None:
                     return as_call
-        if recipe.stops_at_binarisation and recipe.place is not None:
-            return runner.to_binarisation(recipe, batch, recipe.place, runner.recorded_calls())
+        if recipe.stops_at_binarisation and recipe.logits_location is not None:
+            return runner.to_binarisation(recipe, batch, recipe.logits_location, runner.recorded_calls())
         return runner.whole(recipe, batch, runner.recorded_calls())
 
     def _read(self, batch: Batch, run: StepTrace) -> list[Reading]:
         """At the cut, rows that the run did not reach are left out."""
         recipe, reader = self.recipe, self.cut_runs.reader
         if recipe.stops_at_binarisation:
-            assert recipe.place is not None
+            assert recipe.logits_location is not None
             try:
-                return reader.scores_at(run, recipe.place, is_checked=True)
+                return reader.scores_at(run, recipe.logits_location, is_checked=True)
             except NotAllRows as some:
                 if len(batch) == 1:
                     raise
@@ -328,9 +330,9 @@ class StepSource:
             own = next((each.row(row) for each in readings if each.rows.start <= row < each.rows.stop), None)
             own_run = run
             if own is None:
-                assert self.recipe.place is not None
+                assert self.recipe.logits_location is not None
                 try:
-                    own_run, own = self._alone(batch, row, self.recipe.place)
+                    own_run, own = self._alone(batch, row, self.recipe.logits_location)
                 except Skipped:
                     continue
             elif self.runner.trials or (self._perturbs_by_case and not own.is_direct):
@@ -360,7 +362,7 @@ class StepSource:
         if missing := [name for name, each in by_call.items() if not each]:
             raise Unreadable(never_runs(missing[0]))
         sums = {name: per_case(each, len(part)) for name, each in by_call.items() if self._sums_layers(reading)}
-        is_run_ahead = reading.place == self.recipe.place
+        is_run_ahead = reading.place == self.recipe.logits_location
         changed = {change: rows[reading.rows] for change, rows in self._changed.items() if is_run_ahead}
         reruns = PerturbedStepRuns(self.cut_runs, part, run, reading, changed)
         mask = on_the_images_axes(reading, batch.grid).mask if self.recipe.stops_at_binarisation else reading.mask
@@ -398,7 +400,7 @@ class StepSource:
     def _note(self, readings: list[Reading]) -> None:
         recipe = self.recipe
         if readings and not self._is_stored:
-            recipe.place = recipe.place or readings[0].place
+            recipe.logits_location = recipe.logits_location or readings[0].place
             recipe.is_post_processed |= not all(each.is_direct for each in readings)
 
 

@@ -8,10 +8,11 @@ from torch import Tensor
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
+from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.reading import Reader
 from lightning_compass.model.tracing.runner import StepTrace
 from lightning_compass.problems import Unreadable
-from lightning_compass.store.recipe import FORWARD, Recipe
+from lightning_compass.store.recipe import FORWARD
 
 _ROUNDING_SHARE, _FLIPPED_PIXELS = 1e-3, 1
 _REMEDY = (
@@ -21,7 +22,11 @@ _REMEDY = (
 
 
 def disagreement(
-    step: StepTrace, reader: Reader, measured: Sequence[LogitMap | LabelMap], recipe: Recipe, regions: Sequence[Region]
+    step: StepTrace,
+    reader: Reader,
+    measured: Sequence[LogitMap | LabelMap],
+    recipe: RecipeDraft,
+    regions: Sequence[Region],
 ) -> str:
     """A warning, or nothing. ``reader`` is for ``predict_step``, and ``recipe`` is what gave the ``measured`` masks."""
     if step.has_skipped or not measured:

@@ -49,7 +49,7 @@ def record_behaviour(source: StepSource, batch: Batch, into: Behaviour) -> None:
     into.mean, spread = (
         [float(f"{each:.2g}") for each in part.tolist()] for part in (channels.mean(1), channels.std(1))
     )
-    into.spread = [each or 1.0 for each in spread]
+    into.std = [each or 1.0 for each in spread]
     into.device, into.is_half = image.device.type, _is_half(source)
     reason = ""
     for into.shape in ([min(size, _SIDES.get(len(grid), size)) for size in grid], grid):
@@ -141,7 +141,7 @@ def _run_synthetic_case(source: StepSource, batch: Batch, form: Behaviour, seed:
     wanted_sizes = iter(form.input_sizes or ())
     for name, inputs in _inputs(source, batch):
         try:
-            case, sizes = synthetic_batch(inputs, form.shape, form.mean, form.spread, next(wanted_sizes, {}))
+            case, sizes = synthetic_batch(inputs, form.shape, form.mean, form.std, next(wanted_sizes, {}))
             if source.recipe.rule == FORWARD:
                 found.outputs.append(_of_forward(source, case, seed))
             else:
@@ -157,7 +157,7 @@ def _run_synthetic_case(source: StepSource, batch: Batch, form: Behaviour, seed:
 
 
 def _of_forward(source: StepSource, case: Batch, seed: int) -> Tensor:
-    recipe, place = source.recipe, source.recipe.place or LogitsLocation(FIRST)
+    recipe, place = source.recipe, source.recipe.logits_location or LogitsLocation(FIRST)
     run = source.runner.to_binarisation(replace(recipe, image_path=None), case, place, draws=seed)
     try:
         logit_map = source.cut_runs.read(run, place)[0].logit_map
