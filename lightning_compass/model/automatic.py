@@ -23,7 +23,7 @@ from lightning_compass.model.network.layers import Perturbation, has_forward, ha
 from lightning_compass.model.network.ranking import LayerSurvey
 from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.recipe_draft import RecipeDraft
-from lightning_compass.model.source import FunctionChecks, Source, T, Take
+from lightning_compass.model.source import FunctionChecks, PredictionConsumer, Source, T
 from lightning_compass.model.tracing.caveats import problems_of_the_copy
 from lightning_compass.model.tracing.copying import Copier, collect_leftovers
 from lightning_compass.model.tracing.guards.agreement import disagreement
@@ -99,7 +99,7 @@ class AutomaticSource(Source):
         return batch.knowing_image(self.recipe.image_path)
 
     @override
-    def measure(self, batch: Batch, step_run: StepTrace | None, take: Take[T]) -> T:
+    def measure(self, batch: Batch, step_run: StepTrace | None, take: PredictionConsumer[T]) -> T:
         return self._steps.measure(batch, step_run, take)
 
     @override
@@ -121,11 +121,11 @@ class AutomaticSource(Source):
         return nullcontext()
 
     @override
-    def real_run(self, batch: Batch) -> StepTrace | None:
+    def run_real_prediction(self, batch: Batch) -> StepTrace | None:
         return self._steps.real_run(batch)
 
     @override
-    def output(self, predictions: Sequence[BatchPrediction]) -> Any:
+    def build_output(self, predictions: Sequence[BatchPrediction]) -> Any:
         return self._steps.output(predictions)
 
     @override
@@ -140,13 +140,13 @@ class AutomaticSource(Source):
             self._steps.run_ahead(batch, views(len(batch.grid)) if self._settings.response == "tta" else [])
 
     @override
-    def look_at(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
+    def inspect_training_batch(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
         if self.recipe.rule is None:
             self._steps.measure(batch.rows(slice(2)), None, lambda predictions: [*map(check, predictions)])
             self._steps.forget()
 
     @override
-    def candidate_layers(self, batch: Batch) -> dict[str, float]:
+    def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
         survey = LayerSurvey()
 
         def note(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
@@ -162,7 +162,7 @@ class AutomaticSource(Source):
         return survey.candidates()
 
     @override
-    def jacobians(
+    def compute_jacobians(
         self,
         batch: Batch,
         layers: Sequence[str],
@@ -174,7 +174,7 @@ class AutomaticSource(Source):
         return self._steps.cut_runs.jacobians(batch, self.recipe.logits_location, layers, metrics, channel_axes, turns)
 
     @override
-    def images(self, batch: Batch) -> Iterator[Tensor]:
+    def read_images(self, batch: Batch) -> Iterator[Tensor]:
         yield batch.main_tensor
 
     @override
@@ -194,7 +194,7 @@ class _StepChecks(FunctionChecks):
 
     @property
     @override
-    def copy(self) -> nn.Module | None:
+    def latest_copy(self) -> nn.Module | None:
         return self._steps.runner.stand_in.latest_module
 
     @override
@@ -210,7 +210,7 @@ class _StepChecks(FunctionChecks):
             self._checks_label_use = not check_label_unused(self._steps, batch, self._settings.regions)
 
     @override
-    def unchecked(self) -> list[str]:
+    def list_unchecked(self) -> list[str]:
         return list(unseen_cut(self._steps.recipe))
 
     @override
@@ -224,7 +224,7 @@ class _StepChecks(FunctionChecks):
             )
 
     @override
-    def appearance(self) -> list[Any]:
+    def read_appearance(self) -> list[Any]:
         return appearance_of(self._model.module, self._model.host.precision)
 
     @override
@@ -242,7 +242,7 @@ class _StepChecks(FunctionChecks):
         return ""
 
     @override
-    def doubts(
+    def find_doubts(
         self, stored: Behaviour, step_run: StepTrace | None, predictions: Sequence[BatchPrediction]
     ) -> dict[str, str]:
         doubts = {}

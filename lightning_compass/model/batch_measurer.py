@@ -20,13 +20,13 @@ from lightning_compass.problems import Problem
 class BatchMeasurer(Measurer):
     _derived_targets: set[str] | None = None
 
-    def each_of(self, predictions: Iterator[BatchPrediction], place: LoopPosition) -> Iterator[MeasuredPrediction]:
+    def measure_each(self, predictions: Iterator[BatchPrediction], place: LoopPosition) -> Iterator[MeasuredPrediction]:
         """For the predictions of one batch, which came from ``place``."""
         whole = None
         for prediction in predictions:
             self.check(prediction)
             batch, rows = prediction.batch, prediction.rows
-            whole = whole or (self.fields(batch, place), self.selections(batch))
+            whole = whole or (self.start_rows(batch, place), self.select_rows(batch))
             fields, selections = whole
             if rows != slice(0, len(batch)):
                 fields, selections = selected(fields, rows), selected(selections, rows)
@@ -35,14 +35,14 @@ class BatchMeasurer(Measurer):
             self.note(measured)
             self._check_target_keys(measured.target_keys)
 
-    def selections(self, batch: Batch) -> dict[str, Tensor]:
+    def select_rows(self, batch: Batch) -> dict[str, Tensor]:
         return {name: self._selection(batch, metric.where) for name, metric in self.settings.metrics.items()}
 
     def use_training_metrics(self) -> None:
         metrics = {name: each.for_training() for name, each in self.settings.metrics.items()}
         self.settings = replace(self.settings, metrics=metrics)
 
-    def fields(self, batch: Batch, place: LoopPosition) -> Rows:
+    def start_rows(self, batch: Batch, place: LoopPosition) -> Rows:
         settings, is_training = self.settings, self.wanted.is_training
         has_cases = settings.case is not None and (not is_training or batch.has(settings.case))
         ids = checked_case_ids(batch, settings.case) if has_cases and settings.case is not None else None

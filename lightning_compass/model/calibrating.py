@@ -13,12 +13,12 @@ from lightning_compass.measure.responses.intervals import PREVIEWED_CASES
 from lightning_compass.measure.responses.sweep import GRID
 from lightning_compass.measure.rows import Bounds, CurveScores, Rows, RowStore
 from lightning_compass.model.guards.modes import check_batch_norms
-from lightning_compass.model.guards.same_pipeline import custom_metric_values
+from lightning_compass.model.guards.same_pipeline import evaluate_custom_metrics
 from lightning_compass.model.guards.weights import BufferWatch, WeightsBeforeStep
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.passes import Gather, Part, Pass
-from lightning_compass.model.pooling import Collected, History, Pooled, pooled
+from lightning_compass.model.pooling import DataHistory, PooledCases, RankResult, pool_ranks
 from lightning_compass.model.positions import LoopPosition, as_loop_position
 from lightning_compass.model.source import StepRun
 from lightning_compass.settings import Settings
@@ -61,12 +61,12 @@ class CalibrationPass(Pass):
         self._start_afresh()
         self._previewed, self.is_on_every_rank = 0, True
 
-    def finish(self, gather: Gather, history: History) -> Pooled | None:
+    def finish(self, gather: Gather, history: DataHistory) -> PooledCases | None:
         """All ranks' cases, or ``None`` if there were none."""
-        return pooled(self._state, self.settings, self.collected(gather, history), history)
+        return pool_ranks(self._state, self.settings, self.collected(gather, history), history)
 
-    def collected(self, gather: Gather, history: History) -> list[Collected]:
-        ranks: list[Collected] = gather(self._own_result(history))
+    def collected(self, gather: Gather, history: DataHistory) -> list[RankResult]:
+        ranks: list[RankResult] = gather(self._own_result(history))
         busy = [rank for rank in ranks if rank.rows[0] is not None]
         self.is_on_every_rank = len(busy) == len(ranks)
         if len({rank.weights_at_rest for rank in busy}) > 1:
@@ -84,9 +84,9 @@ class CalibrationPass(Pass):
         self._checks_independence = True
         self._was_awaiting_step = False
 
-    def _own_result(self, history: History) -> Collected:
+    def _own_result(self, history: DataHistory) -> RankResult:
         source = self.source
-        return Collected(
+        return RankResult(
             [store.all() for store in self.stores],
             None if self._stores_at_binarisation is None else [store.all() for store in self._stores_at_binarisation],
             source.recipe.freeze(),
@@ -96,7 +96,8 @@ class CalibrationPass(Pass):
             self._weights.fingerprint if self._weights else "",
             self._fingerprint,
             replace(
-                self._behaviour, unchecked=[*self._behaviour.unchecked, *self.unchecked, *source.checks.unchecked()]
+                self._behaviour,
+                unchecked=[*self._behaviour.unchecked, *self.unchecked, *source.checks.list_unchecked()],
             ),
             self.model.host.prepared_by,
             self.model.host.precision,
@@ -135,11 +136,11 @@ class CalibrationPass(Pass):
         checks, behaviour = self.source.checks, self._behaviour
         is_first = not self._fingerprint
         if is_first and self._weights is not None:
-            self._fingerprint = self._weights.calibrated_fingerprint(checks.copy, behaviour)
+            self._fingerprint = self._weights.calibrated_fingerprint(checks.latest_copy, behaviour)
             behaviour.shape = list(parts[0].prediction.mask.shape)
         checks.record(batch, behaviour, is_first)
         if is_first:
-            behaviour.custom_metrics = custom_metric_values(self.settings.metrics, len(behaviour.shape))
+            behaviour.custom_metrics = evaluate_custom_metrics(self.settings.metrics, len(behaviour.shape))
         super()._check(batch, step_run, parts)
 
     def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:

@@ -14,15 +14,15 @@ from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.layer_choice import LayerChooser
 from lightning_compass.model.routes import open_source
 from lightning_compass.model.source import Source
-from lightning_compass.model.training_pass import Sample, training_pass
+from lightning_compass.model.training_pass import CaseSample, run_training_pass
 from lightning_compass.problems import warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.state import State
 
 
-def with_directions(
-    state: State, model: Model, settings: Settings, training: Sample, validation: Sample | None
+def learn_directions(
+    state: State, model: Model, settings: Settings, training: CaseSample, validation: CaseSample | None
 ) -> State:
     """The state with new directions, and without the calibration that rested on the old ones."""
     wanted = Wanted(is_training=True)
@@ -38,23 +38,28 @@ def with_directions(
 
 
 def try_segment(model: Model, settings: Settings, batch: Batch) -> None:
-    """Try ``segment=`` on one training batch, since `with_directions` would refuse it only after the training."""
+    """Try ``segment=`` on one training batch, since `learn_directions` would refuse it only after the training."""
     wanted = Wanted(is_training=True)
     measurer = BatchMeasurer(settings, [{}], wanted, Conventions())
     source = open_source(model, settings, None, [{}], wanted)
     with closing(source), source.working():
-        source.look_at(batch, measurer.check)
-        layers = list(source.candidate_layers(batch)) if settings.layer == AUTO else [str(settings.layer)]
-        list(source.jacobians(batch, layers, metrics={}, channel_axes={}, turns={}))
+        source.inspect_training_batch(batch, measurer.check)
+        layers = list(source.find_candidate_layers(batch)) if settings.layer == AUTO else [str(settings.layer)]
+        list(source.compute_jacobians(batch, layers, metrics={}, channel_axes={}, turns={}))
 
 
 def _fitted(
-    state: State, model: Model, source: Source, measurer: BatchMeasurer, training: Sample, validation: Sample | None
+    state: State,
+    model: Model,
+    source: Source,
+    measurer: BatchMeasurer,
+    training: CaseSample,
+    validation: CaseSample | None,
 ) -> State:
     settings = measurer.settings
     fitted = State(selected_on=state.selected_on)
     if settings.layer != AUTO:
-        summary = training_pass(source, measurer, training, [] if settings.layer is None else [settings.layer])
+        summary = run_training_pass(source, measurer, training, [] if settings.layer is None else [settings.layer])
         fitted.directions, codes = summary.required_directions(settings.layer, settings.n_components), []
     else:
         chooser = LayerChooser(model, source, measurer, training)
@@ -70,7 +75,7 @@ def _fitted(
     )
 
 
-def _chosen_again(fitted: State, chooser: LayerChooser, validation: Sample) -> State:
+def _chosen_again(fitted: State, chooser: LayerChooser, validation: CaseSample) -> State:
     """Validation cases show real errors. They never calibrate, so choosing on them leaves the guarantee exact."""
     try:
         chosen = chooser.choose(validation, is_training=False)

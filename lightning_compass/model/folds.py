@@ -10,7 +10,7 @@ from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.rows import Rows, joined
 from lightning_compass.model.guards.members import member_of
 from lightning_compass.model.guards.same_pipeline import without_work
-from lightning_compass.model.pooling import Collected, History, Pooled, pooled
+from lightning_compass.model.pooling import DataHistory, PooledCases, RankResult, pool_ranks
 from lightning_compass.model.positions import as_loop_position
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions, FoldNetwork
@@ -21,7 +21,7 @@ FOLD_CONVENTIONS = Conventions(counts_members=False)
 _MOST_LOADERS, _MOST_DATASETS = 2**8, 2**12
 
 
-class Folds:
+class FoldPool:
     """Keeps a few numbers of each fold, and no network."""
 
     def __init__(self, settings: Settings) -> None:
@@ -31,11 +31,11 @@ class Folds:
                 "pooled. calibrate_folds works at the logits: leave layer out."
             )
         self._settings = settings
-        self._ranks: list[Collected] = []
+        self._ranks: list[RankResult] = []
         self._members: list[FoldNetwork] = []
         self._codes: list[Tensor] = []
 
-    def add(self, module: nn.Module, ranks: list[Collected]) -> None:
+    def add(self, module: nn.Module, ranks: list[RankResult]) -> None:
         fold, member = len(self._members), member_of(module)
         if not (busy := [rank.rows[0] for rank in ranks if rank.rows[0] is not None]):
             raise ValueError(f"The loader of fold {fold} is empty. Give it that fold's held-out cases.")
@@ -50,13 +50,13 @@ class Folds:
         self._codes.append(codes)
         self._ranks += [_in_fold(rank, fold) for rank in ranks]
 
-    def pooled(self, history: History) -> Pooled:
+    def pooled(self, history: DataHistory) -> PooledCases:
         if len(self._members) < 2:
             raise ValueError(
                 f"calibrate_folds got {len(self._members)} fold(s), and needs two or more. For one network, call "
                 "compass.calibrate(module, loader)."
             )
-        cases = pooled(State(), self._settings, self._ranks, history)
+        cases = pool_ranks(State(), self._settings, self._ranks, history)
         assert cases is not None
         old = cases.state.behaviour
         assert old is not None
@@ -94,7 +94,7 @@ def _codes_of(rows: Rows) -> Tensor:
     )
 
 
-def _in_fold(rank: Collected, fold: int) -> Collected:
+def _in_fold(rank: RankResult, fold: int) -> RankResult:
     """Each fold has numbered its loaders and data sets from 0. What one network was trained on is no leak here."""
 
     def moved(rows: Rows | None) -> Rows | None:

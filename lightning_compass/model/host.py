@@ -58,7 +58,7 @@ class Model:
         return self.module if self.before_hooks is None else self.before_hooks
 
 
-def own_hook(module: Any, name: str) -> Callable[..., Any] | None:
+def find_user_hook(module: Any, name: str) -> Callable[..., Any] | None:
     """The user's hook of this name, unless it is Lightning's empty one."""
     hook = getattr(module, name, None)
     is_default = str(getattr(hook, "__module__", "")) in (

@@ -10,7 +10,7 @@ from lightning_compass.conformal.cases import model_features
 from lightning_compass.measure.responses.spread_model import SpreadModel, scaled
 from lightning_compass.measure.rows import Measurement, selected
 
-FEWEST_CASES = 20
+MIN_JUDGED_CASES = 20
 """With fewer, no gain can be told from chance."""
 _COST_PENALTY = 0.6
 """The gain asked for each share of the network that a layer runs again. It runs twice a metric."""
@@ -21,7 +21,7 @@ _TRAINING_PENALTY = 0.03
 
 
 @dataclass
-class Verdict:
+class Judgement:
     """``width`` and ``interval_score`` are shares of split conformal prediction's. ``loss`` is their mean over the
     plain logits', plus what the candidate must gain to be worth taking."""
 
@@ -31,17 +31,17 @@ class Verdict:
     model: SpreadModel | None = None
 
 
-def gain_needed(cases: float, replay_cost: float, is_training: bool) -> float:
+def compute_required_gain(cases: float, replay_cost: float, is_training: bool) -> float:
     """Over the plain logits: more than chance gives, and more for a layer that costs more."""
     return _CHANCE / math.sqrt(cases) + _COST_PENALTY * replay_cost + _TRAINING_PENALTY * is_training
 
 
-def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_training: bool) -> Verdict:
+def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_training: bool) -> Judgement:
     """The candidate at its best strength of spread model. The model is judged with each case left out."""
     assert candidate.truth is not None
     is_plain, known = candidate is plain, (~(candidate.truth.value - candidate.estimate).isnan()).nonzero()[:, 0]
-    if len(known) < len(candidate.estimate) and len(known) < FEWEST_CASES:  # no layer can be shown to gain
-        return Verdict(math.nan, math.nan, 1 + replay_cost + (not is_plain))
+    if len(known) < len(candidate.estimate) and len(known) < MIN_JUDGED_CASES:  # no layer can be shown to gain
+        return Judgement(math.nan, math.nan, 1 + replay_cost + (not is_plain))
     error = (candidate.truth.value - candidate.estimate)[known]
     candidate, plain = selected(candidate, known), selected(plain, known)
     n = len(known)
@@ -49,12 +49,12 @@ def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_tra
     baseline = _quality(plain, error, plain.down + plain.floor, plain.up + plain.floor)
     split_cp = _quality(plain, error, torch.ones_like(error), torch.ones_like(error))
     caution = _TRAINING_PENALTY * is_training
-    penalty = 0.0 if is_plain else gain_needed(n, replay_cost, is_training)
+    penalty = 0.0 if is_plain else compute_required_gain(n, replay_cost, is_training)
 
-    def verdict(spreads: tuple[Tensor, Tensor], extra: float = 0, model: SpreadModel | None = None) -> Verdict:
+    def verdict(spreads: tuple[Tensor, Tensor], extra: float = 0, model: SpreadModel | None = None) -> Judgement:
         quality = _quality(plain, error, *spreads)
         width, score = (quality / split_cp).nanmean(1).tolist()
-        return Verdict(width, score, float((quality / baseline).nanmean().nan_to_num(1)) + penalty + extra, model)
+        return Judgement(width, score, float((quality / baseline).nanmean().nan_to_num(1)) + penalty + extra, model)
 
     verdicts = [verdict((down, up))]
     if strengths := _strengths(n, is_training):

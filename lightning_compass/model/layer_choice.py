@@ -17,7 +17,7 @@ from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.size import Size
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.host import Model
-from lightning_compass.model.judging import FEWEST_CASES, Verdict, gain_needed, judge
+from lightning_compass.model.judging import MIN_JUDGED_CASES, Judgement, compute_required_gain, judge
 from lightning_compass.model.network.ranking import (
     by_the_papers_criteria,
     channels,
@@ -25,9 +25,9 @@ from lightning_compass.model.network.ranking import (
     shortlist,
 )
 from lightning_compass.model.passes import Pass
-from lightning_compass.model.positions import merged
+from lightning_compass.model.positions import merge_ranks
 from lightning_compass.model.source import Source
-from lightning_compass.model.training_pass import Sample, TrainingSummary, training_pass
+from lightning_compass.model.training_pass import CaseSample, TrainingSummary, run_training_pass
 from lightning_compass.store.ranking import LayerScore
 
 _SCREENED_CASES, _TRAINING_CASES, _SWEPT_CASES = 96, 256, 16
@@ -45,7 +45,7 @@ class Chosen:
 class LayerChooser:
     """Screens on training cases. `choose` may then be called with those, and with validation cases."""
 
-    def __init__(self, model: Model, source: Source, measurer: BatchMeasurer, training: Sample) -> None:
+    def __init__(self, model: Model, source: Source, measurer: BatchMeasurer, training: CaseSample) -> None:
         self._model = model
         self._prefers_default: dict[str, bool] = {}
         self._source, self._measurer, self._costs = source, measurer, _replay_costs(source, measurer, training)
@@ -55,7 +55,7 @@ class LayerChooser:
         is_open = self._needs_a_layer or settings.needs_curves
         affordable = [layer for layer, cost in self._costs.items() if is_open or cost <= _MOST_REPLAY_COST]
         cases = math.inf if is_open else _SCREENED_CASES
-        self.summary: TrainingSummary = training_pass(
+        self.summary: TrainingSummary = run_training_pass(
             source, measurer, training, list(self._costs), cases, takes_turns=True
         )
         self._screened: dict[str | None, dict[str, Directions]] = {
@@ -73,21 +73,25 @@ class LayerChooser:
                 "No layer with enough channels affects the logits. Use layer=None, with the other defaults."
             )
 
-    def choose(self, sample: Sample, is_training: bool) -> Chosen:
+    def choose(self, sample: CaseSample, is_training: bool) -> Chosen:
         settings = self._measurer.settings
-        can_judge = (sample.size is None or sample.size >= FEWEST_CASES) and (
+        can_judge = (sample.size is None or sample.size >= MIN_JUDGED_CASES) and (
             settings.case is None or sample.is_complete
         )
         tried, cases = self._tried, min(sample.size or _TRAINING_CASES, _TRAINING_CASES)
         if not self._needs_a_layer and not settings.needs_curves:  # a layer that could not win is not worth its passes
-            gains = {layer: gain_needed(cases, self._costs[layer], is_training) for layer in tried if layer is not None}
+            gains = {
+                layer: compute_required_gain(cases, self._costs[layer], is_training)
+                for layer in tried
+                if layer is not None
+            }
             tried = [*(layer for layer, gain in gains.items() if can_judge and gain <= _MOST_GAIN), None]
         # All are judged against the plain probe on its low floor, which follows large errors better than the default.
         at_logits = self.summary.required_directions(None, 1)
         plain_probe = {name: replace(each, is_plain=True) for name, each in at_logits.items()}
         choices: list[Choice] = [{}, plain_probe, *(self._screened[layer] for layer in tried)]
         default, plain, *candidates = self._trial(sample, choices, is_training)
-        verdicts: dict[str | None, dict[str, Verdict]] = {}
+        verdicts: dict[str | None, dict[str, Judgement]] = {}
         for layer, rows in zip(tried, candidates, strict=True):
             cost = self._costs.get(layer or "", 0.0)
             verdicts[layer] = (
@@ -102,7 +106,7 @@ class LayerChooser:
         if settings.needs_curves:
             return self._by_the_paper(sample, verdicts, plain)
 
-        can_judge = can_judge and len(plain) >= FEWEST_CASES
+        can_judge = can_judge and len(plain) >= MIN_JUDGED_CASES
         directions = {}
         for name in settings.metrics:
             options = {
@@ -110,7 +114,7 @@ class LayerChooser:
             }
             directions[name], verdict = self._best(name, options, plain, is_training)
             if not self._needs_a_layer and isinstance(settings.metrics[name], Size):
-                at_default = Verdict(math.nan, math.nan, math.inf)
+                at_default = Judgement(math.nan, math.nan, math.inf)
                 if len(plain):
                     at_default = judge(default.measurements[name], plain.measurements[name], 0, is_training)
                 if self._takes_default(name, at_default, verdict if can_judge else None):
@@ -124,7 +128,7 @@ class LayerChooser:
         ranking.sort(key=lambda each: (-used.count(each.layer), _mean_loss(verdicts.get(each.layer))))
         return Chosen(directions, ranking, plain.identity.codes())
 
-    def _takes_default(self, name: str, at_default: Verdict, best: Verdict | None) -> bool:
+    def _takes_default(self, name: str, at_default: Judgement, best: Judgement | None) -> bool:
         """Whether a size gets the default spread in place of the ``best`` other, which is ``None`` for too few cases.
 
         Where these cases cannot tell, the training cases' answer stands. If those could not either, it is yes, since
@@ -135,8 +139,8 @@ class LayerChooser:
         return self._prefers_default.get(name, True)
 
     def _best(
-        self, name: str, options: Mapping[str | None, Verdict], plain: Rows, is_training: bool
-    ) -> tuple[Directions, Verdict | None]:
+        self, name: str, options: Mapping[str | None, Judgement], plain: Rows, is_training: bool
+    ) -> tuple[Directions, Judgement | None]:
         layer = min(options, key=lambda each: round(options[each].loss, 5), default=self._tried[-1])
         best, is_plain = options.get(layer), False
         if not self._needs_a_layer:
@@ -149,7 +153,7 @@ class LayerChooser:
         return replace(found, is_plain=is_plain, spread_model=None if best is None else best.model), best
 
     def _by_the_paper(
-        self, sample: Sample, verdicts: Mapping[str | None, Mapping[str, Verdict]], plain: Rows
+        self, sample: CaseSample, verdicts: Mapping[str | None, Mapping[str, Judgement]], plain: Rows
     ) -> Chosen:
         choices = [self._screened[layer] for layer in verdicts]
         swept = self._trial(sample, choices, is_training=True, sweeps=True)
@@ -159,7 +163,7 @@ class LayerChooser:
         return Chosen(directions, ranking, plain.identity.codes())
 
     def _ranking(
-        self, verdicts: Mapping[str | None, Mapping[str, Verdict]], monotone: Mapping[str | None, float | None]
+        self, verdicts: Mapping[str | None, Mapping[str, Judgement]], monotone: Mapping[str | None, float | None]
     ) -> list[LayerScore]:
         def mean(layer: str | None, field: str) -> float | None:
             values = [getattr(each, field) for each in verdicts.get(layer, {}).values()]
@@ -179,7 +183,9 @@ class LayerChooser:
             for layer, found in self._screened.items()
         ]
 
-    def _trial(self, sample: Sample, choices: Sequence[Choice], is_training: bool, sweeps: bool = False) -> list[Rows]:
+    def _trial(
+        self, sample: CaseSample, choices: Sequence[Choice], is_training: bool, sweeps: bool = False
+    ) -> list[Rows]:
         """Each choice's cases, from one pass."""
         measurer = self._measurer
         settings = replace(
@@ -200,7 +206,7 @@ class LayerChooser:
         for batch in sample.batches("layers", most):
             trial.add(batch)
         ranks = sample.gather([store.all() for store in trial.stores])
-        found = [merged([rank[index] for rank in ranks]) for index in range(len(choices))]
+        found = [merge_ranks([rank[index] for rank in ranks]) for index in range(len(choices))]
         if any(rows is None for rows in found):
             raise ValueError("layer='auto' reads its data several times. Name a layer, or use a loader that allows it.")
         if sweeps:
@@ -223,11 +229,11 @@ class _Trial(Pass):
         return rows
 
 
-def _replay_costs(source: Source, measurer: BatchMeasurer, training: Sample) -> dict[str, float]:
+def _replay_costs(source: Source, measurer: BatchMeasurer, training: CaseSample) -> dict[str, float]:
     costs: dict[str, float] = {}
     for batch in training.batches("layers", cases=training.ranks):
-        source.look_at(batch, measurer.check)
-        costs = source.candidate_layers(batch)
+        source.inspect_training_batch(batch, measurer.check)
+        costs = source.find_candidate_layers(batch)
         source.end_batch()
     return training.gather(costs)[0]
 
@@ -240,5 +246,5 @@ def _monotone_share(rows: Rows) -> float | None:
     )
 
 
-def _mean_loss(verdicts: Mapping[str, Verdict] | None) -> float:
+def _mean_loss(verdicts: Mapping[str, Judgement] | None) -> float:
     return round(sum(each.loss for each in verdicts.values()) / len(verdicts), 5) if verdicts else math.inf

@@ -19,7 +19,7 @@ from lightning_compass.model.positions import LoopPosition, PositionTracker
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.routes import open_source
 from lightning_compass.model.source import StepRun
-from lightning_compass.model.unread import cut_short
+from lightning_compass.model.unread import find_partial_cases
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
@@ -113,7 +113,7 @@ class Pass:
         evidence = self.measurer.evidence
         evidence.problems.update(map(Problem, self.source.warnings()))
         if self.settings.case is not None:
-            evidence.partial_cases = cut_short(
+            evidence.partial_cases = find_partial_cases(
                 self._places, self.stores[0].all(), self.settings.case, self.model.host.batch_type
             )
         return evidence
@@ -122,7 +122,7 @@ class Pass:
         return Measurements(rows, evidence, {}, self.measurer.choices[0], self.measurer.conventions)
 
     def _measured(self, place: LoopPosition, predictions: Iterator[BatchPrediction]) -> list[Part]:
-        return [self._part(measured) for measured in self.measurer.each_of(predictions, place)]
+        return [self._part(measured) for measured in self.measurer.measure_each(predictions, place)]
 
     def _part(self, measured: MeasuredPrediction) -> Part:
         assert isinstance(measured.prediction, BatchPrediction)

@@ -7,10 +7,10 @@ import torch
 
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.rows import Rows
-from lightning_compass.model.guards.leakage import DrawnItems, leaks
+from lightning_compass.model.guards.leakage import DrawnItems, describe_leaks
 from lightning_compass.model.guards.preparation import other_inputs_than_training
 from lightning_compass.model.guards.same_pipeline import add_step_constants
-from lightning_compass.model.positions import each_item_once, merged
+from lightning_compass.model.positions import drop_repeated_items, merge_ranks
 from lightning_compass.problems import Problem, notice
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions
@@ -19,7 +19,7 @@ from lightning_compass.store.state import State
 
 
 @dataclass
-class History:
+class DataHistory:
     """The items that this process has trained on and chosen a layer on, and what it has said already."""
 
     trained: DrawnItems
@@ -28,10 +28,10 @@ class History:
 
 
 @dataclass
-class Collected:
+class RankResult:
     """One rank's calibration pass. There are rows for each choice of directions.
 
-    ``was_trained_on`` and ``has_chosen`` say that its loaders share items with those of the `History`.
+    ``was_trained_on`` and ``has_chosen`` say that its loaders share items with those of the `DataHistory`.
     """
 
     rows: list[Rows | None]
@@ -51,7 +51,7 @@ class Collected:
 
 
 @dataclass
-class Pooled:
+class PooledCases:
     """What the calibrator is handed: the cases, and what the calibration is to remember of the network behind them."""
 
     measurements: Measurements
@@ -60,11 +60,13 @@ class Pooled:
     conditions: dict[str, str]
 
 
-def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history: History) -> Pooled | None:
+def pool_ranks(
+    state: State, settings: Settings, ranks: Sequence[RankResult], history: DataHistory
+) -> PooledCases | None:
     """``None`` if there were no cases."""
     busy = _on_one_pipeline([rank for rank in ranks if rank.rows[0] is not None])
     _check_read_alike(busy)
-    if (everything := merged([rank.rows[0] for rank in busy])) is None:
+    if (everything := merge_ranks([rank.rows[0] for rank in busy])) is None:
         return None
     _announce(busy[0].recipe, history)
     codes = everything.identity.codes()
@@ -76,17 +78,17 @@ def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history
             "the calibration cases are among those that chose the layer, so the choice made on training cases is "
             "used. A separate calibration split may give narrower intervals."
         )
-        everything = merged([rank.rows[1] for rank in busy]) or everything
+        everything = merge_ranks([rank.rows[1] for rank in busy]) or everything
     settings = settings.for_dims(3 if "volume" in everything.measurements else 2)
     choice = state.usable_choices(settings)[int(has_chosen)]
-    rows = each_item_once(everything)
+    rows = drop_repeated_items(everything)
 
     evidence = Evidence.joined(rank.evidence for rank in busy)
     evidence.partial_cases.update(*(rank.evidence.partial_cases for rank in ranks))
     evidence.repeated_rows = len(everything) - len(rows)
     findings = [
         *_skipped(sum(rank.skipped for rank in busy)),
-        *leaks(codes, state.trained_on, state.selected_on, any(rank.was_trained_on for rank in ranks)),
+        *describe_leaks(codes, state.trained_on, state.selected_on, any(rank.was_trained_on for rank in ranks)),
         *(other_inputs_than_training(state.training_inputs, rows, busy[0].prepared_by) if choice else ()),
     ]
     evidence.caveats.update(map(Problem, findings))
@@ -102,10 +104,10 @@ def pooled(state: State, settings: Settings, ranks: Sequence[Collected], history
         uses_fallback=has_chosen,
     )
     measurements = Measurements(rows, evidence, {}, choice, busy[0].conventions)
-    return Pooled(measurements, state, busy[0].weights_fingerprint, settings.conditions(busy[0].precision))
+    return PooledCases(measurements, state, busy[0].weights_fingerprint, settings.conditions(busy[0].precision))
 
 
-def _announce(recipe: Recipe, history: History) -> None:
+def _announce(recipe: Recipe, history: DataHistory) -> None:
     if recipe.rule == PREDICT_STEP and not history.has_announced_the_step:
         history.has_announced_the_step = True
         notice("calibration and test run your predict_step too, on a copy of the module that cannot write files.")
@@ -119,7 +121,7 @@ def _skipped(rows: int) -> Iterator[str]:
         )
 
 
-def _on_one_pipeline(ranks: list[Collected]) -> list[Collected]:
+def _on_one_pipeline(ranks: list[RankResult]) -> list[RankResult]:
     """The step's own if any rank saw it predict, and at the cut if it was stopped on any. That rank comes first."""
     ranks = [rank for rank in ranks if not rank.awaits_step] or ranks
     stopped = next((rank for rank in ranks if rank.recipe.stops_at_binarisation and rank.recipe.fallback_reason), None)
@@ -136,13 +138,13 @@ def _on_one_pipeline(ranks: list[Collected]) -> list[Collected]:
     return at_binarisation
 
 
-def _joined_behaviour(ranks: list[Collected]) -> Behaviour:
+def _joined_behaviour(ranks: list[RankResult]) -> Behaviour:
     step_constants: dict[str, str] = {}
     add_step_constants(step_constants, (pair for rank in ranks for pair in rank.behaviour.step_constants.items()))
     return replace(ranks[0].behaviour, step_constants=step_constants)
 
 
-def _check_read_alike(ranks: list[Collected]) -> None:
+def _check_read_alike(ranks: list[RankResult]) -> None:
     if len(parts := {rank.recipe.parts.describe() for rank in ranks if rank.recipe.parts is not None}) > 1:
         raise RuntimeError(
             f"segment= gave {' in some processes or folds, and '.join(sorted(parts))} in others. Give every case the "

@@ -41,7 +41,7 @@ def as_loop_position(position: Position) -> LoopPosition:
 
 
 @dataclass
-class Unread:
+class UnreadItems:
     """``count`` of a rank's ``items`` were not read: the last ones, if they are in order."""
 
     loader: Any
@@ -78,19 +78,19 @@ class PositionTracker:
             is_item_known=torch.full((rows,), are_known),
             part=torch.arange(rows) - (counts.cumsum(0) - counts)[item_of_row],
             source=torch.tensor(sources)[item_of_row],
-            rank=torch.full((rows,), own_rank()),
+            rank=torch.full((rows,), current_rank()),
             row=torch.arange(self._rows - rows, self._rows),
             is_padding=torch.tensor(is_padding)[item_of_row],
             is_sharded=torch.full((rows,), progress.shards is not None),
             fold=torch.zeros(rows, dtype=torch.int64),
         )
 
-    def unread(self) -> dict[int, Unread]:
+    def unread(self) -> dict[int, UnreadItems]:
         """By loader, at the end of a loop."""
         return {index: found for index, each in enumerate(self._loaders) if (found := each.unread()) is not None}
 
     def _source(self, dataset: Any, index: int) -> int:
-        dataset, index = underlying(dataset, index)
+        dataset, index = find_underlying_item(dataset, index)
         return self._datasets[id(dataset)] << 40 | index
 
     def _note_datasets(self) -> None:
@@ -106,7 +106,7 @@ class PositionTracker:
 
 class _Progress:
     def __init__(self, loader: Any) -> None:
-        self.loader, self.shards = loader, distributed_sampler(loader)
+        self.loader, self.shards = loader, find_distributed_sampler(loader)
         self._batches = self._items = 0
         batcher = getattr(loader, "batch_sampler", None)
         self._sampler: Any = getattr(batcher, "sampler", getattr(loader, "sampler", None))
@@ -131,7 +131,7 @@ class _Progress:
         shared = [self.shards.rank + position * self.shards.num_replicas for position in positions]
         return indices or shared, [each >= len(self.shards.dataset) for each in shared], indices is not None  # type: ignore[arg-type]
 
-    def unread(self) -> Unread | None:
+    def unread(self) -> UnreadItems | None:
         """A stream, or a batch sampler of the user's own, does not say what it would have given."""
         batcher, sampler = getattr(self.loader, "batch_sampler", None), self._sampler
         batcher = getattr(batcher, "_batch_sampler", batcher)  # Lightning wraps it for predict
@@ -139,8 +139,8 @@ class _Progress:
         if not is_plain or (count := len(sampler) - self._items) <= 0:
             return None
         if isinstance(sampler, SequentialSampler | DistributedSampler | list | range):
-            return Unread(self.loader, list(sampler), count, is_in_order=True)
-        return Unread(self.loader, getattr(sampler, "indices", range(len(self.loader.dataset))), count, False)
+            return UnreadItems(self.loader, list(sampler), count, is_in_order=True)
+        return UnreadItems(self.loader, getattr(sampler, "indices", range(len(self.loader.dataset))), count, False)
 
     def rows_of(self, items: list[int], rows: int, has_padding: bool) -> list[int]:
         """An item may give several rows, as MONAI's ``num_samples`` does. Where it matters, it is read again."""
@@ -162,7 +162,7 @@ class _Progress:
         return self._order
 
 
-def own_rank() -> int:
+def current_rank() -> int:
     return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
 
 
@@ -170,7 +170,7 @@ def _even(rows: int, items: int) -> list[int]:
     return [rows // items + (index < rows % items) for index in range(items)]
 
 
-def underlying(dataset: Any, index: int) -> tuple[Any, int]:
+def find_underlying_item(dataset: Any, index: int) -> tuple[Any, int]:
     """The data set and index behind subsets and concatenations."""
     while isinstance(dataset, Subset | ConcatDataset):
         if isinstance(dataset, Subset):
@@ -181,13 +181,13 @@ def underlying(dataset: Any, index: int) -> tuple[Any, int]:
     return dataset, index
 
 
-def distributed_sampler(loader: Any) -> DistributedSampler | None:
+def find_distributed_sampler(loader: Any) -> DistributedSampler | None:
     batches = getattr(loader, "batch_sampler", None)
     samplers = (getattr(batches, "sampler", None), getattr(loader, "sampler", None))
     return next((each for each in samplers if isinstance(each, DistributedSampler)), None)
 
 
-def merged(ranks: Sequence[Rows | None]) -> Rows | None:
+def merge_ranks(ranks: Sequence[Rows | None]) -> Rows | None:
     """All ranks' rows without padding, in data set order.
 
     Without a distributed sampler every rank may have read the same data. Counting those cases twice would claim a
@@ -208,7 +208,7 @@ def merged(ranks: Sequence[Rows | None]) -> Rows | None:
     return rows if (order.diff() == 1).all() else selected(rows, order)
 
 
-def each_item_once(rows: Rows) -> Rows:
+def drop_repeated_items(rows: Rows) -> Rows:
     """Without the rows of items that an earlier loader or batch gave already."""
     place = as_loop_position(rows.position)
     is_repeat = repeats(torch.stack([place.source, place.part], dim=1)) & (place.source >= 0)

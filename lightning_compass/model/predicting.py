@@ -24,8 +24,8 @@ from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.layers import has_step
 from lightning_compass.model.passes import Gather, Part, Pass
-from lightning_compass.model.positions import LoopPosition, as_loop_position, each_item_once, merged
-from lightning_compass.model.routes import stored_recipe
+from lightning_compass.model.positions import LoopPosition, as_loop_position, drop_repeated_items, merge_ranks
+from lightning_compass.model.routes import load_recipe
 from lightning_compass.model.source import StepRun
 from lightning_compass.problems import Problem, warn
 from lightning_compass.report.pictures.gallery import Gallery, KeptCases
@@ -34,7 +34,7 @@ from lightning_compass.store.recipe import PREDICT_STEP
 from lightning_compass.store.state import State
 
 
-def not_about_a_network(what: str) -> ValueError:
+def no_network_error(what: str) -> ValueError:
     return ValueError(
         f"{what} was made from saved masks or arrays, so it has no fingerprint of the network's weights, and cannot "
         "serve the callback. Use it with Calibrator.load or lightning-compass predict, or run trainer.validate."
@@ -55,11 +55,9 @@ class CalibratedPass(Pass):
     ) -> None:
         self.calibration, self._passed = state.usable_calibration(settings), passed
         if state.behaviour is None:
-            raise not_about_a_network("The calibration")
+            raise no_network_error("The calibration")
         choices = [state.usable_directions(settings)]
-        super().__init__(
-            model, settings, stored_recipe(state, model.module), choices, wanted, loaders, state.conventions
-        )
+        super().__init__(model, settings, load_recipe(state, model.module), choices, wanted, loaders, state.conventions)
         self._behaviour, self._warnings = state.behaviour, dict[str, str]()
         functions = [getattr(metric, "function", None) for metric in settings.metrics.values()]
         self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]
@@ -73,7 +71,7 @@ class CalibratedPass(Pass):
     def _begin(self) -> None:
         checks = self.source.checks
         checks.check_module()
-        appearance = checks.appearance()
+        appearance = checks.read_appearance()
         if (passed := self._passed.recall(self.model.module, self._subjects, appearance)) is not None:
             checks.reuse(passed.learned)
             return
@@ -93,7 +91,7 @@ class CalibratedPass(Pass):
                 passed = Passed(self._subjects, self._unchecked_appearance, checks.learned)
                 self._passed.remember(self.model.module, passed)
             self._unchecked_appearance = None
-        doubts = checks.doubts(self._behaviour, step_run, [part.prediction for part in parts])
+        doubts = checks.find_doubts(self._behaviour, step_run, [part.prediction for part in parts])
         self._warnings = doubts | self._warnings
         super()._check(batch, step_run, parts)
 
@@ -161,10 +159,10 @@ class PredictionPass(CalibratedPass):
         own = self.stores[0].all(), evidence, self._gallery.finish()
         ranks, evidence_by_rank, self.galleries = zip(*gather(own), strict=True)
         self.is_on_every_rank = all(rows is not None for rows in ranks)
-        if (rows := merged(ranks)) is None:
+        if (rows := merge_ranks(ranks)) is None:
             return None
         if rows.case_ids is not None:
-            rows = each_item_once(rows)
+            rows = drop_repeated_items(rows)
         return self.as_measurements(rows, Evidence.joined(evidence_by_rank))
 
     def _part(self, measured: MeasuredPrediction) -> Part:
@@ -195,11 +193,11 @@ class PredictionPass(CalibratedPass):
             padding = where(as_loop_position(part.rows[0].position).is_padding).tolist()
             self._gallery.offer(part.rows[0], part.prediction, part.outline, left_out=padding)
         if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
-            self.output = self.source.output([part.prediction for part in parts])
+            self.output = self.source.build_output([part.prediction for part in parts])
 
     def _skipped_row(self, batch: Batch, place: LoopPosition, row: int) -> Rows:
         measurer, one = self.measurer, slice(row, row + 1)
-        rows, selections = selected(measurer.fields(batch, place), one), selected(measurer.selections(batch), one)
+        rows, selections = selected(measurer.start_rows(batch, place), one), selected(measurer.select_rows(batch), one)
         kinds = ("latent", "image", *["jacobian"] * measurer.wanted.jacobians)
         rows.features |= {
             kind: self.calibration.features[kind][:1] for kind in kinds if kind in self.calibration.features

@@ -55,7 +55,7 @@ class RandomState:
         return zlib.crc32(self.cpu.numpy().tobytes() + salt.encode())
 
 
-def devices_of(module: nn.Module) -> set[torch.device]:
+def find_devices(module: nn.Module) -> set[torch.device]:
     """Where its weights are and, since it may have none, where Lightning has put it."""
     devices = {tensor.device for tensor in all_tensors(module)}
     if isinstance(own_device := getattr(module, "device", None), torch.device):
@@ -66,7 +66,7 @@ def devices_of(module: nn.Module) -> set[torch.device]:
 @contextmanager
 def drawing_from(start: int | RandomState, devices: Devices = ()) -> Iterator[None]:
     """Draw from a seed, or again from an earlier state."""
-    with streams_given_back(devices):
+    with restoring_random_streams(devices):
         if isinstance(start, RandomState):
             start.restore()
         else:
@@ -75,7 +75,7 @@ def drawing_from(start: int | RandomState, devices: Devices = ()) -> Iterator[No
 
 
 @contextmanager
-def streams_given_back(devices: Devices = ()) -> Iterator[None]:
+def restoring_random_streams(devices: Devices = ()) -> Iterator[None]:
     # Of threads that overlap, the last to finish restores what the first found.
     with (
         shared("random streams", partial(_given_back, devices)) as is_first,

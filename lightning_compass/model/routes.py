@@ -38,7 +38,7 @@ def open_source(
     return AutomaticSource(model, settings, recipe, trials, wanted)
 
 
-def stored_recipe(state: State, module: nn.Module) -> RecipeDraft | None:
+def load_recipe(state: State, module: nn.Module) -> RecipeDraft | None:
     """The calibration's recipe. That of pooled folds is adapted, since the module may average them in its own code."""
     if state.recipe is None:
         return None

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.batch_prediction import BatchPrediction
-from lightning_compass.model.guards.weights import checksums_of
+from lightning_compass.model.guards.weights import checksum_module
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.jacobians import Jacobians
@@ -21,7 +21,7 @@ from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.store.behaviour import Behaviour
 
 T = TypeVar("T")
-Take = Callable[[Iterator[BatchPrediction]], T]
+PredictionConsumer = Callable[[Iterator[BatchPrediction]], T]
 """Measures a batch's predictions, each of which is valid until the next is asked for. It may raise `Unreadable`."""
 
 
@@ -47,7 +47,7 @@ class FunctionChecks:
         self._model = model
 
     @property
-    def copy(self) -> nn.Module | None:
+    def latest_copy(self) -> nn.Module | None:
         """The copy of the module that ran last, if any did."""
         return None
 
@@ -58,16 +58,16 @@ class FunctionChecks:
     def record(self, batch: Batch, behaviour: Behaviour, is_first: bool) -> None:
         """Add what a batch of the calibration shows to ``behaviour``."""
 
-    def unchecked(self) -> list[str]:
+    def list_unchecked(self) -> list[str]:
         """What a calibration's summary is to list as not checked."""
         return ["whether segment= stays the same function, and treats each case by itself"]
 
     def check_module(self) -> None:
         """Before the first batch, refuse a module that lacks the calibrated code."""
 
-    def appearance(self) -> list[Any]:
+    def read_appearance(self) -> list[Any]:
         """While this stays the same, the module need not be checked again."""
-        return checksums_of(self._model.module)
+        return checksum_module(self._model.module)
 
     def reuse(self, learned: Any) -> None:
         """Take over what an earlier loop has `learned`."""
@@ -76,7 +76,7 @@ class FunctionChecks:
         """Refuse another function than the calibrated one. Returns a warning if that could not be checked."""
         return ""
 
-    def doubts(self, stored: Behaviour, step_run: Any, predictions: Sequence[BatchPrediction]) -> dict[str, str]:
+    def find_doubts(self, stored: Behaviour, step_run: Any, predictions: Sequence[BatchPrediction]) -> dict[str, str]:
         """Warnings that the latest batch gives cause for, by their subject."""
         return {}
 
@@ -110,7 +110,7 @@ class Source(ABC):
         """The batch, knowing how many cases it holds."""
 
     @abstractmethod
-    def measure(self, batch: Batch, step_run: Any, take: Take[T]) -> T:
+    def measure(self, batch: Batch, step_run: Any, take: PredictionConsumer[T]) -> T:
         """Hand the batch's predictions to ``take``."""
 
     @abstractmethod
@@ -132,11 +132,11 @@ class Source(ABC):
         """Around the Trainer's run of a step on ``values``. It gives ``None`` if that run is of no use."""
 
     @abstractmethod
-    def real_run(self, batch: Batch) -> StepRun | None:
+    def run_real_prediction(self, batch: Batch) -> StepRun | None:
         """The prediction itself, where Lightning does not make it."""
 
     @abstractmethod
-    def output(self, predictions: Sequence[BatchPrediction]) -> Any:
+    def build_output(self, predictions: Sequence[BatchPrediction]) -> Any:
         """What ``predict`` returns for a module with no ``predict_step``."""
 
     def suits_default_step(self, values: Any) -> bool:
@@ -149,15 +149,15 @@ class Source(ABC):
     # For learning the directions.
 
     @abstractmethod
-    def look_at(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
+    def inspect_training_batch(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
         """Fill in the recipe on a training batch, and give its predictions to ``check``."""
 
     @abstractmethod
-    def candidate_layers(self, batch: Batch) -> dict[str, float]:
+    def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
         """The layers that ``"auto"`` screens, each with the share of the network that follows it."""
 
     @abstractmethod
-    def jacobians(
+    def compute_jacobians(
         self,
         batch: Batch,
         layers: Sequence[str],
@@ -171,7 +171,7 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def images(self, batch: Batch) -> Iterator[Tensor]:
+    def read_images(self, batch: Batch) -> Iterator[Tensor]:
         """The images of some rows at a time, if they are known."""
 
     def fitting_warnings(self) -> list[str]:

@@ -19,9 +19,9 @@ from lightning_compass.measure.rows import Bounds, Rows
 from lightning_compass.model.guards.passed import PassedChecks
 from lightning_compass.model.host import Model
 from lightning_compass.model.passes import Gather, Pass
-from lightning_compass.model.positions import each_item_once, merged
+from lightning_compass.model.positions import drop_repeated_items, merge_ranks
 from lightning_compass.model.predicting import CalibratedPass
-from lightning_compass.model.routes import stored_recipe
+from lightning_compass.model.routes import load_recipe
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
@@ -54,7 +54,7 @@ class _StudyPass(Pass):
         read: Callable[[str, Curve], Bounds] | None,
     ) -> None:
         is_current = state.recipe is not None and state.calibration is not None and not state.mismatch(settings)
-        recipe, conventions = (stored_recipe(state, model.module), state.conventions) if is_current else (None, None)
+        recipe, conventions = (load_recipe(state, model.module), state.conventions) if is_current else (None, None)
         wanted = Wanted(spreads=read is None, curves=read is not None, groups=False, reads_shift_key=False)
         super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders, conventions)
         self._read = read
@@ -123,9 +123,9 @@ class BetaPass(_StudyPass):
 
 
 def all_rows(finished: Pass, gather: Gather) -> Rows:
-    if (rows := merged(gather(finished.stores[0].all()))) is None:
+    if (rows := merge_ranks(gather(finished.stores[0].all()))) is None:
         raise ValueError(NO_CASES)
-    return rows if rows.case_ids is None else each_item_once(rows)
+    return rows if rows.case_ids is None else drop_repeated_items(rows)
 
 
 def all_cases(finished: Pass, gather: Gather) -> Cases:

@@ -26,7 +26,7 @@ NO_CASES = (
 )
 
 
-class Sample(Protocol):
+class CaseSample(Protocol):
     """Some cases of a loader, shared between the ranks. ``size`` is ``None`` if it is not known beforehand."""
 
     size: int | None
@@ -87,10 +87,10 @@ class TrainingSummary:
         return found
 
 
-def training_pass(
+def run_training_pass(
     source: Source,
     measurer: BatchMeasurer,
-    sample: Sample,
+    sample: CaseSample,
     layers: Sequence[str],
     cases: float = math.inf,
     takes_turns: bool = False,
@@ -99,18 +99,18 @@ def training_pass(
     own, seen = TrainingSummary(), 0
     for batch in sample.batches("directions", cases):
         if not seen:
-            source.look_at(batch, measurer.check)
+            source.inspect_training_batch(batch, measurer.check)
         batch = source.with_cases(batch)
         metrics, key = measurer.settings.metrics, measurer.settings.case
         case_ids = batch.labels(key, "the case") if key is not None and batch.has(key) else None
         own.codes.append(identity_of(batch, case_ids).codes())
-        own.image_moments += [image_moments(images, images.ndim > 3).cpu() for images in source.images(batch)]
+        own.image_moments += [image_moments(images, images.ndim > 3).cpu() for images in source.read_images(batch)]
 
         positions = sample.rank + sample.ranks * torch.arange(seen, seen + len(batch))
         seen += len(batch)
         groups = min(len(metrics), int(min(sample.size or 0, cases)) // _FEWEST_FOR_A_TURN) if takes_turns else 1
         turns = {name: (positions - index) % max(groups, 1) == 0 for index, name in enumerate(metrics)}
-        for rows, found in source.jacobians(batch, layers, metrics, own.channel_axes, turns):
+        for rows, found in source.compute_jacobians(batch, layers, metrics, own.channel_axes, turns):
             own.add(_summary(found, measurer.settings, selected(turns, rows)))
         source.end_batch()
 

@@ -9,13 +9,13 @@ from typing import Any
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.measure.rows import Rows, selected
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.positions import PositionTracker, Unread
+from lightning_compass.model.positions import PositionTracker, UnreadItems
 from lightning_compass.model.randomness import drawing_from
 
 _ITEMS_AHEAD = 256
 
 
-def cut_short(places: PositionTracker, rows: Rows | None, key: str | int, batch_type: type[Batch]) -> set[str]:
+def find_partial_cases(places: PositionTracker, rows: Rows | None, key: str | int, batch_type: type[Batch]) -> set[str]:
     """The ids of the cases that have rows among this rank's unread items."""
     found: set[str] = set()
     for index, unread in places.unread().items():
@@ -29,7 +29,7 @@ def cut_short(places: PositionTracker, rows: Rows | None, key: str | int, batch_
     return found
 
 
-def _in_one_loader(unread: Unread, seen: Sequence[str], ids_of: Callable[[Iterable[int]], list[str]]) -> set[str]:
+def _in_one_loader(unread: UnreadItems, seen: Sequence[str], ids_of: Callable[[Iterable[int]], list[str]]) -> set[str]:
     """Loading is slow, so it reads as many items as the loop did, or a few hundred. Beyond those, a patient's rows
     are taken to lie together if they have so far."""
     ahead = max(_ITEMS_AHEAD, len(unread.items) - unread.count, getattr(unread.loader, "batch_size", None) or 0)

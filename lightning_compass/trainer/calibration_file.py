@@ -9,13 +9,13 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from lightning_compass._replacing import can_write
-from lightning_compass.model.positions import own_rank
+from lightning_compass.model.positions import current_rank
 from lightning_compass.problems import notice, warn
 from lightning_compass.store.state import State
 from lightning_compass.store.storage import encode, read_state
 from lightning_compass.store.stored import from_plain
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
-from lightning_compass.trainer.ranks import from_first_rank
+from lightning_compass.trainer.ranks import broadcast_from_first_rank
 
 
 class CalibrationFile:
@@ -101,7 +101,7 @@ class CalibrationFile:
 
     def write_calibration(self) -> None:
         calibration = self._calibrator.state.calibration
-        if self._path is None or calibration is None or own_rank() != 0:
+        if self._path is None or calibration is None or current_rank() != 0:
             return
         self._calibrator.save(self._path)
         if self._weights_of_directions not in (None, calibration.weights_fingerprint):
@@ -115,7 +115,7 @@ class CalibrationFile:
         """At the end of fit, so that a later program can calibrate. A calibration in the file is never lost to that."""
         calibrator = self._calibrator
         has_directions = calibrator.settings.layer is not None and bool(calibrator.state.directions)
-        if self._path is None or not has_directions or own_rank() != 0:
+        if self._path is None or not has_directions or current_rank() != 0:
             return
         if _is_in_use(self._path):
             notice(
@@ -128,7 +128,7 @@ class CalibrationFile:
 
 def _read(path: Path, will_write: bool) -> State | None:
     """``None`` if the file is absent or empty. Any other file that is not ours is refused, and so never replaced."""
-    if will_write and own_rank() == 0 and not can_write(path):
+    if will_write and current_rank() == 0 and not can_write(path):
         raise ValueError(
             f"The calibration_file {path} cannot be written. Give a file name in a writable folder, and no link to a "
             "read-only file."
@@ -149,12 +149,12 @@ def _read(path: Path, will_write: bool) -> State | None:
 def _read_on_rank_0(path: Path, will_write: bool) -> State | None:
     """An error is raised on every rank, since the others would else wait for ever."""
     outcome: State | Exception | None = None
-    if own_rank() == 0:
+    if current_rank() == 0:
         try:
             outcome = _read(path, will_write)
         except (ValueError, OSError) as error:
             outcome = error
-    outcome = from_first_rank(outcome)
+    outcome = broadcast_from_first_rank(outcome)
     if isinstance(outcome, Exception):
         raise outcome
     return outcome

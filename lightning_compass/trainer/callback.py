@@ -34,17 +34,17 @@ from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.devices import TrainerDevice
 from lightning_compass.trainer.fit_watch import FitWatch
-from lightning_compass.trainer.loader_verbs import MAX_SAMPLES, LoaderVerbs
 from lightning_compass.trainer.loops import CalibrationLoop, Loop, PredictionLoop, TestLoop
-from lightning_compass.trainer.ranks import from_first_rank
+from lightning_compass.trainer.ranks import broadcast_from_first_rank
 from lightning_compass.trainer.setup_checks import (
     check_checkpoint,
     check_own_files,
     check_setup,
-    imported,
+    import_if_path,
     lend_forward,
     take_back_forward,
 )
+from lightning_compass.trainer.standalone_methods import MAX_SAMPLES, StandaloneMethods
 
 _LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
 
@@ -109,8 +109,8 @@ class CompassCallback(Callback):
         calibration_file: str | os.PathLike[str] | None = None,
     ) -> None:
         self.layer, self.response, self.n_components = layer, response, n_components
-        self.segment = imported(segment, "segment")
-        self.target = imported(target, "target")
+        self.segment = import_if_path(segment, "segment")
+        self.target = import_if_path(target, "target")
         self.forward, self.inferer = forward, inferer
         self.calibration_file = calibration_file
         self.output, self.attach = output, attach
@@ -263,8 +263,8 @@ class CompassCallback(Callback):
     @property
     @override
     def state_key(self) -> str:
-        self._calibrator.placement = (
-            TrainerDevice.of_new_trainer() or self._calibrator.placement
+        self._calibrator.trainer_device = (
+            TrainerDevice.of_new_trainer() or self._calibrator.trainer_device
         )  # which asks for this key
         settings = self._calibrator.unresolved_settings()  # the key must not change once the default metric is known
         return "CompassCallback" + repr(
@@ -295,7 +295,7 @@ class CompassCallback(Callback):
         check_own_files([each.calibration_file for each in compasses])
         is_shared = trainer.world_size > 1
         if is_shared:  # only rank 0 need have loaded or adapted the state: nodes may share no disk
-            self._calibrator.state = from_first_rank(self._state)
+            self._calibrator.state = broadcast_from_first_rank(self._state)
         stage = getattr(stage, "value", stage)
         self._file = CalibrationFile(self._calibrator, stage in ("fit", "validate"), is_shared)
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
@@ -399,8 +399,8 @@ class CompassCallback(Callback):
         return self._calibrator.state
 
     @property
-    def _verbs(self) -> LoaderVerbs:
-        return LoaderVerbs(self._calibrator)
+    def _verbs(self) -> StandaloneMethods:
+        return StandaloneMethods(self._calibrator)
 
     def _calibrated(self) -> AbstractContextManager[None]:
         return CalibrationFile(self._calibrator, will_write=False).calibrated()

@@ -15,8 +15,8 @@ from lightning_compass.measure.measurements import Measurements
 from lightning_compass.model.guards.leakage import DrawnItems
 from lightning_compass.model.guards.passed import PassedChecks
 from lightning_compass.model.guards.weights import warning_of_changed_buffers
-from lightning_compass.model.pooling import History, Pooled
-from lightning_compass.model.predicting import not_about_a_network
+from lightning_compass.model.pooling import DataHistory, PooledCases
+from lightning_compass.model.predicting import no_network_error
 from lightning_compass.problems import Interface, Problem, warn
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.pictures.gallery import KeptCases
@@ -62,9 +62,9 @@ class CallbackCalibrator(Calibrator):
     def __init__(self, callback: Any) -> None:
         self.callback = callback
         self.held_state = State()
-        self.history = History(DrawnItems(), DrawnItems())
+        self.history = DataHistory(DrawnItems(), DrawnItems())
         self.passed_checks = PassedChecks()
-        self.placement: TrainerDevice | None = None
+        self.trainer_device: TrainerDevice | None = None
         self.last_results: Results | None = None
         self._handoff = Handoff()
         super().__init__(
@@ -104,7 +104,7 @@ class CallbackCalibrator(Calibrator):
         """Before the state has said which the default metric is."""
         return self._given_settings()
 
-    def calibrate_pooled(self, pooled: Pooled) -> Calibration:
+    def calibrate_pooled(self, pooled: PooledCases) -> Calibration:
         """The caller then calls `warn_of_problems`, once nothing is left that a raised warning would lose."""
         calibration = self._calibrate(pooled.measurements, pooled.state)
         calibration.weights_fingerprint = pooled.weights_fingerprint
@@ -140,7 +140,7 @@ class CallbackCalibrator(Calibrator):
     def take(self, stored: State, path: Path) -> None:
         """Replace the state by what was read from ``path``."""
         if stored.calibration is not None and stored.recipe is None:
-            raise not_about_a_network(str(path))
+            raise no_network_error(str(path))
         settings = self._settings
         if mismatch := stored.mismatch(settings):
             raise refusal(mismatch)

@@ -13,7 +13,7 @@ from torch import nn
 from lightning_compass.problems import warn
 
 
-def home_of(module: nn.Module) -> torch.device:
+def find_home_device(module: nn.Module) -> torch.device:
     return next(itertools.chain(module.parameters(), module.buffers()), torch.empty(0)).device
 
 
@@ -51,10 +51,10 @@ class TrainerDevice:
         return TrainerDevice(torch.device("mps" if torch.backends.mps.is_available() else "cpu"), False)
 
 
-def device_for(module: nn.Module, trainer: Any, expected: TrainerDevice | None) -> torch.device:
+def choose_device(module: nn.Module, trainer: Any, expected: TrainerDevice | None) -> torch.device:
     """A module stays where the user put it. Lightning leaves its own on the CPU between loops, so those go where their
     Trainer runs; before they have one, where the callback's does, or a default one would."""
-    home = home_of(module)
+    home = find_home_device(module)
     if home.type != "cpu" or not hasattr(module, "_trainer"):
         return home
     placement = TrainerDevice.of(trainer) if trainer is not None else expected or TrainerDevice.by_default()

@@ -28,7 +28,7 @@ from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.problems import ProblemError, warn
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
-from lightning_compass.trainer.loader_pass import LoaderPass
+from lightning_compass.trainer.standalone_loop import StandaloneLoop
 
 
 class FirstBatches:
@@ -75,7 +75,7 @@ class FirstBatches:
     def _try_segment(self, batch: Any) -> None:
         """Only if the end of fit will need it."""
         if self._settings.layer is not None:
-            loader_pass = LoaderPass(self._module, VALIDATION_STEP, self._settings)
+            loader_pass = StandaloneLoop(self._module, VALIDATION_STEP, self._settings)
             with loader_pass.evaluating():
                 try_segment(loader_pass.model, self._settings, StatedBatch(batch))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import torch
 
-from lightning_compass.model.calibrating import History
+from lightning_compass.model.calibrating import DataHistory
 from lightning_compass.model.guards.leakage import SeenCases
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.stated import StatedBatch
@@ -13,10 +13,10 @@ from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import VALIDATION_STEP
 from lightning_compass.store.state import State
 from lightning_compass.trainer.first_batches import FirstBatches
-from lightning_compass.trainer.loader_pass import LoaderPass
-from lightning_compass.trainer.loader_verbs import fitted
-from lightning_compass.trainer.loops import loaders_of
+from lightning_compass.trainer.loops import find_loaders
 from lightning_compass.trainer.ranks import gather
+from lightning_compass.trainer.standalone_loop import StandaloneLoop
+from lightning_compass.trainer.standalone_methods import fit_on_loaders
 
 
 class FitWatch:
@@ -45,7 +45,7 @@ class FitWatch:
         if self._selected_on is not None:
             state.selected_on = self._selected_on.added_to(state.selected_on)
 
-    def finished(self, state: State, history: History) -> State:
+    def finished(self, state: State, history: DataHistory) -> State:
         trainer, is_shared = self._trainer, self._trainer.world_size > 1
         self.note_seen_cases(state)
         seen = gather((state.trained_on, state.selected_on), is_shared)
@@ -54,11 +54,13 @@ class FitWatch:
         history.trained.note(training)
         if self._settings.layer is None or training[0] is None:
             return state
-        validation = loaders_of(loop) if trainer.enable_validation else []
+        validation = find_loaders(loop) if trainer.enable_validation else []
         limits = trainer.num_training_batches, (loop._max_batches or [torch.inf])[0]
         try:
-            source = LoaderPass(trainer.lightning_module, VALIDATION_STEP, self._settings)
-            return fitted(state, self._settings, source, training, validation, history, is_shared, batch_limits=limits)
+            source = StandaloneLoop(trainer.lightning_module, VALIDATION_STEP, self._settings)
+            return fit_on_loaders(
+                state, self._settings, source, training, validation, history, is_shared, batch_limits=limits
+            )
         except ValueError as error:
             advice = (
                 "Training itself has finished: once this is mended, call compass.fit_directions(module, train_loader)."

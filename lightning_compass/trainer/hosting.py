@@ -11,7 +11,7 @@ from torch import nn
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
-from lightning_compass.model.host import Host, own_hook
+from lightning_compass.model.host import Host, find_user_hook
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.isolation.binding import WriteStopped
@@ -25,7 +25,7 @@ _STAGES = {"validation_step": "validating", "test_step": "testing", "predict_ste
 _TRANSFER_HOOKS = ("on_before_batch_transfer", "on_after_batch_transfer")
 
 
-def host_of(trainer: Any, loop: str, settings: Settings, is_predicting: bool = False) -> Host:
+def build_host(trainer: Any, loop: str, settings: Settings, is_predicting: bool = False) -> Host:
     rank = dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
     host = Host(stage_of=_stage_of, substitute=substitute, is_predicting=is_predicting, name=f"{loop} {rank}")
     host.has_segment = settings.segment is not None
@@ -115,11 +115,11 @@ def substitute(value: Any, copier: Callable[[Any], Any]) -> Any:
     return SilentLogger(value) if kinds & {"Logger", "SummaryWriter"} else None
 
 
-def before_start_hooks(module: nn.Module, step: str) -> nn.Module | None:
+def copy_before_start_hooks(module: nn.Module, step: str) -> nn.Module | None:
     """A copy, if the module prepares both this loop and prediction. Each may swap the same weights in, say."""
     stage = step.removesuffix("_step")
     has_both = all(
-        own_hook(module, f"on_{each}_start") or own_hook(module, f"on_{each}_epoch_start")
+        find_user_hook(module, f"on_{each}_start") or find_user_hook(module, f"on_{each}_epoch_start")
         for each in (stage, "predict")
     )
     if stage == "predict" or not has_both:
@@ -131,12 +131,12 @@ def before_start_hooks(module: nn.Module, step: str) -> nn.Module | None:
         return Copier(module, lambda value, copier: None if substitute(value, copier) is None else value)(module)
 
 
-def preparer(datamodule: Any, batch: Batch) -> str:
+def find_preparing_datamodule(datamodule: Any, batch: Batch) -> str:
     """The DataModule's name, if its transfer hooks change an image. They are tried on a copy of it.
 
     With ``segment=`` nothing is copied, so any such hook is taken to change it.
     """
-    if not any(own_hook(datamodule, name) for name in _TRANSFER_HOOKS):
+    if not any(find_user_hook(datamodule, name) for name in _TRANSFER_HOOKS):
         return ""
     if isinstance(batch, StatedBatch):
         return type(datamodule).__name__

@@ -22,7 +22,7 @@ from lightning_compass.settings import AUTO, Settings
 from lightning_compass.trainer import logs
 from lightning_compass.trainer.calibration_file import CalibrationFile
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
-from lightning_compass.trainer.hosting import before_start_hooks, host_of
+from lightning_compass.trainer.hosting import build_host, copy_before_start_hooks
 from lightning_compass.trainer.patch import Patch
 from lightning_compass.trainer.ranks import gather
 from lightning_compass.trainer.step_wrapper import StepWrapper, tell_of_attach, with_intervals, with_outline
@@ -100,8 +100,8 @@ class Loop:
         module, layer = self._trainer.lightning_module, self._given_settings.layer
         if layer not in (None, AUTO):
             find_layer(module, str(layer))  # a wrong name is the likelier cause of no directions
-        host = host_of(self._trainer, self.step, self._given_settings, is_predicting=self.step == "predict_step")
-        return Model(module, host, None if host.has_segment else before_start_hooks(module, self.step))
+        host = build_host(self._trainer, self.step, self._given_settings, is_predicting=self.step == "predict_step")
+        return Model(module, host, None if host.has_segment else copy_before_start_hooks(module, self.step))
 
     def _log(self, values: Iterable[summary.Logged], is_on_every_rank: bool) -> None:
         if self._wrapper is not None:
@@ -124,7 +124,7 @@ class CalibrationLoop(Loop):
     def _new_pass(self) -> CalibrationPass:
         self._file.supply_directions()
         return CalibrationPass(
-            self._model(), self._settings, self._calibrator.state, loaders_of(self._trainer.validate_loop)
+            self._model(), self._settings, self._calibrator.state, find_loaders(self._trainer.validate_loop)
         )
 
     def _finish(self) -> None:
@@ -140,7 +140,7 @@ class CalibrationLoop(Loop):
 
     def _cut_short(self, cases: int) -> Iterator[Problem]:
         loop = self._trainer.validate_loop
-        for loader, limit in zip(loaders_of(loop), loop.max_batches, strict=False):
+        for loader, limit in zip(find_loaders(loop), loop.max_batches, strict=False):
             if limit < _length(loader) and loop.batch_progress.current.ready >= limit:
                 yield Problem(
                     f"limit_val_batches or fast_dev_run cut the calibration short, at {cases} cases. Unless the loader "
@@ -165,7 +165,7 @@ class PredictionLoop(Loop):
         calibrator, settings = self._calibrator, self._settings
         settings = settings if is_test or self._attaches else replace(settings, outline=None)
         return PredictionPass(
-            self._model(), settings, calibrator.state, loaders_of(loop), calibrator.passed_checks, is_test
+            self._model(), settings, calibrator.state, find_loaders(loop), calibrator.passed_checks, is_test
         )
 
     def explain(self, error: BaseException) -> None:
@@ -222,7 +222,7 @@ class TestLoop(PredictionLoop):
         logs.log_figures(self._trainer, results.evaluations(self._given_settings.guarantee.is_grouped))
 
 
-def loaders_of(loop: Any) -> list[Any]:
+def find_loaders(loop: Any) -> list[Any]:
     # After a fit, trainer.val_dataloaders gives the fit's loaders even inside trainer.validate.
     return [] if loop._combined_loader is None else list(loop._combined_loader.flattened)
 

@@ -9,7 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import nn
 
-from lightning_compass.model.positions import distributed_sampler
+from lightning_compass.model.positions import find_distributed_sampler
 
 T = TypeVar("T")
 
@@ -34,7 +34,7 @@ def gather(value: T, is_shared: bool) -> list[T]:
     return values
 
 
-def from_first_rank(value: T) -> T:
+def broadcast_from_first_rank(value: T) -> T:
     box = [value]
     dist.broadcast_object_list(box, src=0)
     return box[0]
@@ -57,7 +57,7 @@ def _close_gloo_group() -> None:
 
 def is_sharded(loader: Any) -> bool:
     """Whether every process is reading its own part of the loader's data."""
-    return dist.is_available() and dist.is_initialized() and distributed_sampler(loader) is not None
+    return dist.is_available() and dist.is_initialized() and find_distributed_sampler(loader) is not None
 
 
 @contextmanager
@@ -68,7 +68,7 @@ def first_ranks_buffers(module: nn.Module, is_shared: bool) -> Iterator[None]:
     own = [buffer.clone() for buffer in buffers]
     try:
         if buffers:
-            shared = from_first_rank([buffer.cpu().clone() for buffer in buffers])
+            shared = broadcast_from_first_rank([buffer.cpu().clone() for buffer in buffers])
             for buffer, value in zip(buffers, shared, strict=True):
                 buffer.copy_(value)
         yield

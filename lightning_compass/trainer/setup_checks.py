@@ -31,7 +31,7 @@ def check_own_files(paths: Sequence[str | os.PathLike[str] | None]) -> None:
         raise ValueError(f"Two CompassCallbacks have the calibration_file {shared[0]}. Give each its own.")
 
 
-def imported(function: Any, argument: str) -> Any:
+def import_if_path(function: Any, argument: str) -> Any:
     """The function that a configuration file names by its import path. Anything but a string stays as it is."""
     if not isinstance(function, str):
         return function

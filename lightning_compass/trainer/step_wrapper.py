@@ -17,7 +17,7 @@ from lightning_compass.model.passes import Pass
 from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.problems import CompassWarning, warn
 from lightning_compass.store.recipe import PREDICT_STEP
-from lightning_compass.trainer.hosting import preparer
+from lightning_compass.trainer.hosting import find_preparing_datamodule
 from lightning_compass.trainer.patch import Patch
 
 _HOOKS_WITH_OUTPUTS = (
@@ -59,7 +59,10 @@ class StepWrapper:
         host = self._pass.model.host
         host.batch_index, host.loader_index = index, loader
         if self._is_first_batch:
-            self._is_first_batch, host.prepared_by = False, preparer(self._trainer.datamodule, host.batch_type(batch))
+            self._is_first_batch, host.prepared_by = (
+                False,
+                find_preparing_datamodule(self._trainer.datamodule, host.batch_type(batch)),
+            )
 
     def close(self) -> None:
         for patch in self._patches:
@@ -76,7 +79,7 @@ class StepWrapper:
         running.before_step(batch)
         source = running.source
         if self._may_stand_in and isinstance(running, PredictionPass) and not source.suits_default_step(values):
-            running.add(batch, host.loader_index, source.real_run(batch))
+            running.add(batch, host.loader_index, source.run_real_prediction(batch))
             return self._extend(running.output)
         with source.around_step(self._name, values) as run:
             output = step(*args, **kwargs)

@@ -21,7 +21,7 @@ from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import file_codes, file_names
 from lightning_compass.model.inputs.recognition import possible_image_codes
 from lightning_compass.model.inputs.stated import StatedBatch
-from lightning_compass.model.positions import underlying
+from lightning_compass.model.positions import find_underlying_item
 
 _MOST_FINGERPRINTS = 512
 
@@ -72,7 +72,7 @@ class DrawnItems:
         return DrawnItems, ()  # the data sets of one process mean nothing in another
 
 
-def leaks(codes: Tensor, trained_on: Tensor, selected_on: Tensor, shares_dataset: bool) -> Iterator[str]:
+def describe_leaks(codes: Tensor, trained_on: Tensor, selected_on: Tensor, shares_dataset: bool) -> Iterator[str]:
     if shares_dataset or torch.isin(codes, trained_on).any():
         yield (
             "The calibration data includes training data: the same images, files or cases. The network's errors there "
@@ -86,7 +86,7 @@ def leaks(codes: Tensor, trained_on: Tensor, selected_on: Tensor, shares_dataset
         )
 
 
-def drawn_indices(loader: Any) -> list[int] | None:
+def find_drawn_indices(loader: Any) -> list[int] | None:
     """The part of the data set that a loader draws from, if that is certain: the rest may be calibration data."""
     is_plain = getattr(type(loader), "__iter__", None) is DataLoader.__iter__
     if not is_plain or type(loader.batch_sampler) is not BatchSampler:
@@ -103,7 +103,7 @@ def drawn_indices(loader: Any) -> list[int] | None:
 
 def _sources(loaders: Sequence[Any]) -> Iterator[tuple[Dataset, int]]:
     for loader in loaders:
-        for index in drawn_indices(loader) or ():
-            dataset, own = underlying(loader.dataset, index)
+        for index in find_drawn_indices(loader) or ():
+            dataset, own = find_underlying_item(loader.dataset, index)
             if isinstance(dataset, Dataset) and isinstance(dataset, Hashable):
                 yield dataset, own

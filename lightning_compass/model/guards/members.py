@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from torch import Tensor, nn
 
-from lightning_compass.model.guards.weights import hashed
+from lightning_compass.model.guards.weights import hash_tensors
 from lightning_compass.store.behaviour import FoldNetwork
 
 
 def member_of(module: nn.Module) -> FoldNetwork:
     weights = _layer_weights(module)
-    return FoldNetwork(hashed(weights), len(weights))
+    return FoldNetwork(hash_tensors(weights), len(weights))
 
 
 def check_members(members: Sequence[FoldNetwork], module: nn.Module) -> None:
@@ -18,7 +18,7 @@ def check_members(members: Sequence[FoldNetwork], module: nn.Module) -> None:
     left, sizes = _layer_weights(module), sorted({each.tensors for each in members} - {0}, reverse=True)
     is_known = bool(left) or not sizes
     while left and is_known:
-        size = next((size for size in sizes if FoldNetwork(hashed(left[:size]), size) in members), 0)
+        size = next((size for size in sizes if FoldNetwork(hash_tensors(left[:size]), size) in members), 0)
         left, is_known = left[size:], size > 0
     if not is_known:
         raise RuntimeError(

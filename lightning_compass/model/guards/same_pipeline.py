@@ -7,25 +7,25 @@ from torch import Tensor
 
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.custom import CustomMetric
-from lightning_compass.model.guards.weights import about_changed_buffers
+from lightning_compass.model.guards.weights import describe_changed_buffers
 from lightning_compass.store.behaviour import PIXELS_PER_IMAGE, VARIED, Behaviour
 
 _MAX_STEP_CONSTANTS = 64
 
 
-def another_pipeline(change: str, stored: Behaviour | None = None) -> RuntimeError:
+def changed_pipeline_error(change: str, stored: Behaviour | None = None) -> RuntimeError:
     """With ``stored``, the error names the buffers that changed during ``validate``, which are the likely cause."""
     remedy = (
         "Restore what has changed (an attribute, a buffer, a function or a threshold), or run trainer.validate again."
     )
     if stored is not None and stored.changed_buffers:
-        remedy = about_changed_buffers(stored.changed_buffers)
+        remedy = describe_changed_buffers(stored.changed_buffers)
     return RuntimeError(
         f"The pipeline is not the one that was calibrated: {change}. Its intervals would be invalid. {remedy}"
     )
 
 
-def custom_metric_values(metrics: Mapping[str, MaskMetric], dims: int) -> dict[str, Tensor]:
+def evaluate_custom_metrics(metrics: Mapping[str, MaskMetric], dims: int) -> dict[str, Tensor]:
     """What each of the user's own metrics gives for some made-up masks."""
     return {
         name: torch.tensor(metric.on_test_masks(dims), dtype=torch.float64)
@@ -35,11 +35,11 @@ def custom_metric_values(metrics: Mapping[str, MaskMetric], dims: int) -> dict[s
 
 
 def check_custom_metrics(metrics: Mapping[str, MaskMetric], stored: Behaviour) -> None:
-    found = custom_metric_values(metrics, len(stored.shape)) if stored.custom_metrics else {}
+    found = evaluate_custom_metrics(metrics, len(stored.shape)) if stored.custom_metrics else {}
     for name, values in stored.custom_metrics.items():
         now = found.get(name)
         if now is None or now.shape != values.shape or not torch.allclose(now, values, 1e-4, 1e-9, equal_nan=True):
-            raise another_pipeline(f"the function of the metric {name!r} gives other values")
+            raise changed_pipeline_error(f"the function of the metric {name!r} gives other values")
 
 
 def add_step_constants(known: dict[str, str], seen: Iterable[tuple[str, str]]) -> None:

@@ -16,12 +16,12 @@ from lightning_compass.store.behaviour import Behaviour
 _INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
 
 
-def weights_fingerprint(module: nn.Module, without: Collection[int] = ()) -> str:
+def fingerprint_weights(module: nn.Module, without: Collection[int] = ()) -> str:
     """A hash of the parameters and saved buffers. Names are left out, since wrappers change them."""
-    return hashed([tensor for place, tensor in enumerate(_weights(module)) if place not in without])
+    return hash_tensors([tensor for place, tensor in enumerate(_weights(module)) if place not in without])
 
 
-def hashed(tensors: list[Tensor]) -> str:
+def hash_tensors(tensors: list[Tensor]) -> str:
     digest = hashlib.sha1(usedforsecurity=False)
     for tensor in tensors:
         digest.update(_stored_values(plain(tensor)).detach().cpu().float().contiguous().numpy().data)
@@ -29,23 +29,23 @@ def hashed(tensors: list[Tensor]) -> str:
 
 
 def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> None:
-    if weights_fingerprint(module, behaviour.tallied_buffers) in (fingerprint, behaviour.fingerprint_after_step):
+    if fingerprint_weights(module, behaviour.tallied_buffers) in (fingerprint, behaviour.fingerprint_after_step):
         return
     remedy = (
         "Load the weights that were calibrated (the averaged ones, if a callback averages them; in the same "
         "precision), or run trainer.validate again."
     )
     if behaviour.changed_buffers:
-        remedy = f"{about_changed_buffers(behaviour.changed_buffers)} Or load the weights that were calibrated."
+        remedy = f"{describe_changed_buffers(behaviour.changed_buffers)} Or load the weights that were calibrated."
     raise RuntimeError(f"The calibration belongs to other weights, so its intervals would be invalid. {remedy}")
 
 
 def warning_of_changed_buffers(names: Sequence[str]) -> str:
     """For a calibration that was made with ``segment=``."""
-    return f"If segment= reads a buffer that has changed, the intervals are invalid. {about_changed_buffers(names)}"
+    return f"If segment= reads a buffer that has changed, the intervals are invalid. {describe_changed_buffers(names)}"
 
 
-def about_changed_buffers(names: Sequence[str]) -> str:
+def describe_changed_buffers(names: Sequence[str]) -> str:
     buffers = "buffer" if len(names) == 1 else "buffers"
     return (
         f"The {buffers} {listed([repr(name) for name in names])} changed during validate, after cases had been "
@@ -72,22 +72,22 @@ class BufferWatch:
     def _buffer_hashes(self) -> dict[str, str]:
         metrics = _metric_prefixes(self._module)
         return {
-            name: hashed([buffer])
+            name: hash_tensors([buffer])
             for name, buffer in self._module.named_buffers()
             if buffer.layout == torch.strided and not buffer.is_complex() and not name.startswith(metrics)
         }
 
     def _parameter_sums(self) -> list[int]:
         """Only their last 32 bits are the same on every device, and a Trainer moves the module when its loop ends."""
-        return [total % 2**32 for total in checksums(list(self._module.parameters()))]
+        return [total % 2**32 for total in compute_checksums(list(self._module.parameters()))]
 
 
 class WeightsBeforeStep:
     """A step may count in a buffer, or load each fold's weights in turn. Neither makes it another function."""
 
     def __init__(self, module: nn.Module) -> None:
-        self._module, self._sums = module, checksums(_weights(module))
-        self.fingerprint = weights_fingerprint(module)
+        self._module, self._sums = module, compute_checksums(_weights(module))
+        self.fingerprint = fingerprint_weights(module)
 
     def calibrated_fingerprint(self, copy: nn.Module | None, behaviour: Behaviour) -> str:
         """After the first batch, which may have run on ``copy``. ``behaviour`` gets what the steps changed."""
@@ -96,18 +96,18 @@ class WeightsBeforeStep:
             if len(each) == len(self._sums):
                 changed |= {
                     place
-                    for place, pair in enumerate(zip(checksums(each), self._sums, strict=True))
+                    for place, pair in enumerate(zip(compute_checksums(each), self._sums, strict=True))
                     if len(set(pair)) > 1
                 }
         if any(isinstance(weights[place], nn.Parameter) for place in changed):
-            behaviour.fingerprint_after_step = weights_fingerprint(copy or self._module)
+            behaviour.fingerprint_after_step = fingerprint_weights(copy or self._module)
         elif changed:
             behaviour.tallied_buffers = sorted(changed)
-            return weights_fingerprint(self._module, changed)
+            return fingerprint_weights(self._module, changed)
         return self.fingerprint
 
 
-def checksums(tensors: list[Tensor]) -> list[int]:
+def compute_checksums(tensors: list[Tensor]) -> list[int]:
     """Each tensor's bits, added up: far quicker than a hash, and enough to see a change within one process."""
     # A Parameter carries no metadata to strip, and most of them are Parameters.
     tensors = [tensor if type(tensor) is nn.Parameter else plain(tensor) for tensor in tensors]
@@ -118,9 +118,9 @@ def checksums(tensors: list[Tensor]) -> list[int]:
     return torch.stack([_bits(tensor).sum().to(tensors[0].device) for tensor in tensors]).tolist()
 
 
-def checksums_of(module: nn.Module) -> list[int]:
+def checksum_module(module: nn.Module) -> list[int]:
     """Of all its parameters and buffers."""
-    return checksums(all_tensors(module))
+    return compute_checksums(all_tensors(module))
 
 
 def _stored_values(tensor: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from lightning_compass.model.inputs.trees import cloned
 from lightning_compass.model.isolation.binding import measuring
 from lightning_compass.model.network.interception import eager
 from lightning_compass.model.network.layers import add_to_channels, features_of, find_layer, never_runs
-from lightning_compass.model.randomness import RandomState, devices_of, drawing_from
+from lightning_compass.model.randomness import RandomState, drawing_from, find_devices
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
 
@@ -48,7 +48,7 @@ class SegmentCall:
         """The batch's cases, with the ``hooks`` on the layers that they name."""
         module, segment = self.model.module, self.settings.segment
         assert segment is not None
-        drawing = nullcontext() if self.draws is None else drawing_from(self.draws, devices_of(module))
+        drawing = nullcontext() if self.draws is None else drawing_from(self.draws, find_devices(module))
         with hooked(module, hooks or {}), drawing, measuring(), self.model.host.autocast():
             try:
                 returned = segment(module, cloned(self.values))

@@ -28,7 +28,7 @@ from lightning_compass.model.network.layers import (
 )
 from lightning_compass.model.network.ranking import LayerSurvey
 from lightning_compass.model.network.unwatched import untraced
-from lightning_compass.model.randomness import RandomState, devices_of
+from lightning_compass.model.randomness import RandomState, find_devices
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.segment.agreement import check_agreement
 from lightning_compass.model.segment.calling import (
@@ -46,7 +46,7 @@ from lightning_compass.model.segment.perturbations import (
     PerturbedSegmentRuns,
 )
 from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked, stacked_members
-from lightning_compass.model.source import FunctionChecks, Source, T, Take
+from lightning_compass.model.source import FunctionChecks, PredictionConsumer, Source, T
 from lightning_compass.settings import Settings, uncompiled
 from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT
 
@@ -124,7 +124,7 @@ class SegmentSource(Source):
         return batch
 
     @override
-    def measure(self, batch: Batch, step_run: SegmentRun | None, take: Take[T]) -> T:
+    def measure(self, batch: Batch, step_run: SegmentRun | None, take: PredictionConsumer[T]) -> T:
         self.with_cases(batch, step_run)
         return take(self._predictions())
 
@@ -144,27 +144,27 @@ class SegmentSource(Source):
         if step != PREDICT_STEP:
             yield None
             return
-        run = SegmentRun(RandomState.now(devices_of(self._model.module)))
+        run = SegmentRun(RandomState.now(find_devices(self._model.module)))
         with hooked(self._model.module, self._summing_hooks(run)):
             yield run
 
     @override
-    def real_run(self, batch: Batch) -> SegmentRun:
+    def run_real_prediction(self, batch: Batch) -> SegmentRun:
         """It has no output yet, so `with_cases` calls ``segment``, which then draws from the user's own streams."""
         return SegmentRun()
 
     @override
-    def output(self, predictions: Sequence[BatchPrediction]) -> Any:
+    def build_output(self, predictions: Sequence[BatchPrediction]) -> Any:
         return [case.prediction for case in self._cases]
 
     @override
-    def look_at(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
+    def inspect_training_batch(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
         self.with_cases(batch)
         for prediction in self._predictions():
             check(prediction)
 
     @override
-    def candidate_layers(self, batch: Batch) -> dict[str, float]:
+    def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
         survey = LayerSurvey()
         layers = [(uncompiled(name), layer) for name, layer in self._model.module.named_modules()]
         names = [name for name, layer in layers if name and has_forward(layer) and not is_compiled_wrapper(layer)]
@@ -172,7 +172,7 @@ class SegmentSource(Source):
         return survey.candidates()
 
     @override
-    def jacobians(
+    def compute_jacobians(
         self,
         batch: Batch,
         layers: Sequence[str],
@@ -191,7 +191,7 @@ class SegmentSource(Source):
             yield rows, Jacobians(own, logit_map, summed.magnitudes)
 
     @override
-    def images(self, batch: Batch) -> Iterator[Tensor]:
+    def read_images(self, batch: Batch) -> Iterator[Tensor]:
         return (case.image for case in self._cases if case.image is not None)
 
     @cached_property
@@ -218,7 +218,7 @@ class SegmentSource(Source):
         else:
             run = SegmentRun()
             if draws is None and self._trials:  # a real prediction, whose draws the shifted runs must repeat
-                draws = RandomState.now(devices_of(self._model.module))
+                draws = RandomState.now(find_devices(self._model.module))
             cases = call(self._summing_hooks(run))
         batch.set_cases(self._as_calibrated(cases))
         return SegmentedBatch(batch, run, replace(call, draws=draws))

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.model.host import BATCH_HOOK, Host, call_with_indices, own_hook
+from lightning_compass.model.host import BATCH_HOOK, Host, call_with_indices, find_user_hook
 from lightning_compass.model.inputs.batches import IMAGE_KEYS, Batch
 from lightning_compass.model.inputs.trees import attribute_names, cloned, replaced, replaced_at, tensors
 from lightning_compass.model.network.interception import intercepting
@@ -39,7 +39,7 @@ class Pipeline:
 
     def start_batch(self, module: nn.Module, batch: Batch) -> None:
         """On a copy of the module. In a real prediction the hook has had its turn with the batch already."""
-        if (hook := own_hook(module, BATCH_HOOK)) is not None:
+        if (hook := find_user_hook(module, BATCH_HOOK)) is not None:
             with self.host.stage_of(module, PREDICT_STEP):
                 call_with_indices(hook, self.host, cloned(batch.values) if self.host.is_predicting else batch.values)
 

@@ -10,14 +10,14 @@ import torch
 from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.batch_prediction import BatchPrediction
-from lightning_compass.model.host import START_HOOKS, own_hook
+from lightning_compass.model.host import START_HOOKS, find_user_hook
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.isolation.signals import keeping_interrupts
 from lightning_compass.model.network.calls import RecordedCalls
 from lightning_compass.model.network.layers import has_step, never_runs, per_case
 from lightning_compass.model.network.perturbing import ImageChange
 from lightning_compass.model.recipe_draft import RecipeDraft
-from lightning_compass.model.source import T, Take
+from lightning_compass.model.source import PredictionConsumer, T
 from lightning_compass.model.tracing.caveats import Caveats, problems_of_the_copy, why_not_whole
 from lightning_compass.model.tracing.choosing import Chooser, Option, as_run_on_image
 from lightning_compass.model.tracing.doubts import (
@@ -129,7 +129,7 @@ class StepSource:
         module, rule = self.runner.model.module, self.recipe.rule
         if step == PREDICT_STEP:
             return rule == PREDICT_STEP and self.run is None
-        if self.runner.pipeline.forward is not None or any(own_hook(module, name) for name in START_HOOKS):
+        if self.runner.pipeline.forward is not None or any(find_user_hook(module, name) for name in START_HOOKS):
             return False
         if rule is None:
             return step == VALIDATION_STEP and not has_step(module, PREDICT_STEP)
@@ -159,7 +159,7 @@ class StepSource:
         """The prediction itself, where Lightning does not make it. ``validation_step`` is never run for real."""
         return self.runner.real(self.recipe, batch) if self.recipe.rule in (*_STEP_RULES, IMAGE) else None
 
-    def measure(self, batch: Batch, watched: StepTrace | None, take: Take[T]) -> T:
+    def measure(self, batch: Batch, watched: StepTrace | None, take: PredictionConsumer[T]) -> T:
         """``watched`` is a run of the user's own on this batch."""
         if self.recipe.rule is None or (self.awaits_step and self._step_predicts(batch)):
             return self._measure_first(batch, watched, take)
@@ -192,7 +192,7 @@ class StepSource:
     def _step_predicts(self, batch: Batch) -> bool:
         return not self.runner.to_binarisation(RecipeDraft(PREDICT_STEP), batch, LogitsLocation(FIRST)).has_skipped
 
-    def _measure_first(self, batch: Batch, watched: StepTrace | None, take: Take[T]) -> T:
+    def _measure_first(self, batch: Batch, watched: StepTrace | None, take: PredictionConsumer[T]) -> T:
         if self.awaits_step:
             self.runner.stand_in.discard()
         is_validation = watched is not None and watched.code == VALIDATION_STEP
@@ -229,7 +229,7 @@ class StepSource:
             return result
         raise _all_failed(failures)
 
-    def _try(self, option: Option, batch: Batch, take: Take[T]) -> T:
+    def _try(self, option: Option, batch: Batch, take: PredictionConsumer[T]) -> T:
         if option.refusal:
             raise Unreadable(option.refusal)
         self._use(recipe := option.recipe)
@@ -247,7 +247,9 @@ class StepSource:
         run.batch = run.batch.knowing_image(recipe.image_path)
         return take(self._predictions(batch.knowing_image(recipe.image_path), run))
 
-    def _measure_at_binarisation(self, batch: Batch, run: StepTrace, take: Take[T], error: Unreadable) -> T:
+    def _measure_at_binarisation(
+        self, batch: Batch, run: StepTrace, take: PredictionConsumer[T], error: Unreadable
+    ) -> T:
         """A later batch writes, or cannot be read. A new calibration then measures all its cases at the cut."""
         raise_unless_named_reason(run, is_first_batch=self.runner.model.host.batch_index == 0)
         whole = self.recipe

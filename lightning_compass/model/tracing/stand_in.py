@@ -10,11 +10,11 @@ import torch
 from torch import nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.model.host import START_HOOKS, Model, own_hook
+from lightning_compass.model.host import START_HOOKS, Model, find_user_hook
 from lightning_compass.model.isolation.binding import WriteStopped
 from lightning_compass.model.isolation.guard import WriteGuard
 from lightning_compass.model.network.unwatched import unwatched
-from lightning_compass.model.randomness import Devices, RandomState, devices_of, drawing_from
+from lightning_compass.model.randomness import Devices, RandomState, drawing_from, find_devices
 from lightning_compass.model.tracing.copying import Copier, collect_leftovers
 from lightning_compass.model.tracing.watching import Networks
 from lightning_compass.store.recipe import PREDICT_STEP
@@ -58,7 +58,7 @@ class StandIn:
     @cached_property
     def devices(self) -> Devices:
         """Those whose random streams a run may draw from."""
-        return devices_of(self._model.module)
+        return find_devices(self._model.module)
 
     def discard(self) -> None:
         self._module = None
@@ -107,7 +107,7 @@ class StandIn:
         if hasattr(module, "log_dict"):
             vars(module).update(log=_ignore, log_dict=_ignore, print=_ignore)
         for name in () if host.is_predicting else START_HOOKS:
-            if (hook := own_hook(module, name)) is not None:
+            if (hook := find_user_hook(module, name)) is not None:
                 self._start(module, name, hook)
         self.known.add(module)
         return module

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import plain
-from lightning_compass.model.guards.same_pipeline import another_pipeline
+from lightning_compass.model.guards.same_pipeline import changed_pipeline_error
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
 from lightning_compass.model.isolation.binding import WriteStopped
@@ -102,7 +102,7 @@ def check_behaviour(source: StepSource, batch: Batch, stored: Behaviour) -> str:
             return "an earlier release did not record the size of its prompt, which may be why its output differs"
         return "its prompt cannot be given the size that it had, which may be why its output differs"
     what = "forward=" if source.recipe.rule == FORWARD else "a network"
-    raise another_pipeline(f"on a synthetic case, {what} gives another output", stored)
+    raise changed_pipeline_error(f"on a synthetic case, {what} gives another output", stored)
 
 
 def _outputs_without(source: StepSource, batch: Batch, form: Behaviour, parts: list[list[str]]) -> list[Tensor]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import torch
 
-from lightning_compass.model.guards.same_pipeline import another_pipeline
+from lightning_compass.model.guards.same_pipeline import changed_pipeline_error
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.source import StepSource
 from lightning_compass.store.behaviour import (
@@ -55,7 +55,7 @@ def changed_step_constants(stored: Behaviour, source: StepSource) -> Iterator[st
             continue
         change = _describe_change(name, stored.step_constants[name], value)
         if name == THRESHOLD:
-            raise another_pipeline(change, stored)
+            raise changed_pipeline_error(change, stored)
         yield (
             f"The pipeline may not be the one that was calibrated: {change}. If the step has changed, its intervals "
             "are invalid: restore it, or run trainer.validate again."

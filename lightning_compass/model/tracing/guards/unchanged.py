@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import nn
 
-from lightning_compass.model.guards.weights import checksums_of
+from lightning_compass.model.guards.weights import checksum_module
 from lightning_compass.model.tracing.stand_in import structure
 
 _MOST_ITEMS = 64
@@ -16,7 +16,7 @@ _MOST_ITEMS = 64
 def appearance_of(module: nn.Module, precision: str) -> list[Any]:
     """Its weights, buffers, parts and plain attributes, and those of the settings objects that it holds."""
     own = [value for name, value in vars(module).items() if not name.startswith("_") or name == "_hparams"]
-    sums = checksums_of(module)
+    sums = checksum_module(module)
     return [precision, *sums, *structure(module, with_own_attributes=True), *_plain_values(own, depth=3)]
 
 

@@ -18,14 +18,14 @@ from lightning_compass.measure.outlines import joined_masks
 from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.calibrating import CalibrationPass
-from lightning_compass.model.fitting import with_directions
-from lightning_compass.model.folds import FOLD_CONVENTIONS, Folds
+from lightning_compass.model.fitting import learn_directions
+from lightning_compass.model.folds import FOLD_CONVENTIONS, FoldPool
 from lightning_compass.model.guards.leakage import DrawnItems
 from lightning_compass.model.guards.preparation import other_hooks_than_calibration
 from lightning_compass.model.host import is_datamodule
 from lightning_compass.model.passes import Gather, Pass
-from lightning_compass.model.pooling import History
-from lightning_compass.model.positions import as_loop_position, own_rank
+from lightning_compass.model.pooling import DataHistory
+from lightning_compass.model.positions import as_loop_position, current_rank
 from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.model.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
 from lightning_compass.problems import Interface, warn
@@ -35,8 +35,8 @@ from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.store.state import State
 from lightning_compass.trainer.calibration_file import CalibrationFile
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
-from lightning_compass.trainer.loader_pass import LoaderPass, LoaderSample
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
+from lightning_compass.trainer.standalone_loop import LoaderSample, StandaloneLoop
 
 P = TypeVar("P", bound=Pass)
 MAX_SAMPLES = 512
@@ -44,7 +44,7 @@ _MOST_VALIDATION_CASES, _MOST_VALIDATION_ROWS = 256, 16384
 _SPLITS = {VALIDATION_STEP: ("val",), "test_step": ("test",), PREDICT_STEP: ("predict", "test", "val")}
 
 
-class LoaderVerbs:
+class StandaloneMethods:
     """``data`` is a loader, several, or a DataModule."""
 
     def __init__(self, calibrator: CallbackCalibrator) -> None:
@@ -53,7 +53,7 @@ class LoaderVerbs:
     def fit_directions(self, module: nn.Module, data: Any, val_data: Any, limit: int) -> None:
         settings, source = (
             self._settings,
-            LoaderPass(module, VALIDATION_STEP, self._settings, self._calibrator.placement),
+            StandaloneLoop(module, VALIDATION_STEP, self._settings, self._calibrator.trainer_device),
         )
         training, validation = source.loaders(data, "train"), []
         if val_data is not None:
@@ -63,7 +63,7 @@ class LoaderVerbs:
         is_shared = is_sharded(training[0])
         if settings.layer == AUTO:
             note_start("choosing a layer, which takes several passes")
-        self._calibrator.state = fitted(
+        self._calibrator.state = fit_on_loaders(
             self._state, settings, source, training, validation, self._calibrator.history, is_shared, limit
         )
 
@@ -77,7 +77,7 @@ class LoaderVerbs:
         self._calibrator.warn_of_problems()
 
     def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]], file: CalibrationFile) -> None:
-        folds, history = Folds(self._settings), self._calibrator.history
+        folds, history = FoldPool(self._settings), self._calibrator.history
         for pair in pairs:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(
@@ -99,7 +99,9 @@ class LoaderVerbs:
         if self._settings.outline is not None:
             place = as_loop_position(results.position)
             places = zip(place.rank.tolist(), place.row.tolist(), strict=True)
-            intervals[OUTLINE] = joined_masks([outlines[row] if rank == own_rank() else None for rank, row in places])
+            intervals[OUTLINE] = joined_masks(
+                [outlines[row] if rank == current_rank() else None for rank, row in places]
+            )
         return intervals
 
     def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
@@ -166,7 +168,7 @@ class LoaderVerbs:
         is_predicting: bool = False,
         after_batch: Callable[[P], None] | None = None,
     ) -> tuple[P, Gather]:
-        source = LoaderPass(module, step, self._settings, self._calibrator.placement, is_predicting)
+        source = StandaloneLoop(module, step, self._settings, self._calibrator.trainer_device, is_predicting)
         loaders = source.loaders(data, *_SPLITS[step])
         with source.evaluating():
             running = make(source.model, self._settings, self._state, loaders)
@@ -174,19 +176,19 @@ class LoaderVerbs:
                 for index, loader in enumerate(loaders):
                     for batch in source.batches(loader, description, index):
                         running.before_step(batch)
-                        running.add(batch, index, running.source.real_run(batch) if is_predicting else None)
+                        running.add(batch, index, running.source.run_real_prediction(batch) if is_predicting else None)
                         if after_batch is not None:
                             after_batch(running)
         return running, partial(gather, is_shared=any(map(is_sharded, loaders)))
 
 
-def fitted(
+def fit_on_loaders(
     state: State,
     settings: Settings,
-    source: LoaderPass,
+    source: StandaloneLoop,
     training: Sequence[Any],
     validation: Sequence[Any],
-    history: History,
+    history: DataHistory,
     is_shared: bool,
     limit: int = MAX_SAMPLES,
     batch_limits: tuple[float, float] = (math.inf, math.inf),
@@ -196,7 +198,7 @@ def fitted(
         most = _MOST_VALIDATION_CASES if settings.case is None else _MOST_VALIDATION_ROWS
         others = LoaderSample(source, validation[0], most, is_shared, batch_limits[1])
     with source.evaluating(), first_ranks_buffers(source.module, is_shared):
-        state = with_directions(state, source.model, settings, sample, others)
+        state = learn_directions(state, source.model, settings, sample, others)
     history.trained.note(training)
     history.chosen = DrawnItems()
     history.chosen.note(validation[:1] if state.fallback_directions else [])

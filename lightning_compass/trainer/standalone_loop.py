@@ -16,25 +16,32 @@ from torch.utils.data import DataLoader
 
 from lightning_compass._fatal import chaining_to, raise_if_fatal
 from lightning_compass._progress import with_progress
-from lightning_compass.model.guards.leakage import drawn_indices
-from lightning_compass.model.host import BATCH_HOOK, START_HOOKS, Model, call_with_indices, is_datamodule, own_hook
+from lightning_compass.model.guards.leakage import find_drawn_indices
+from lightning_compass.model.host import (
+    BATCH_HOOK,
+    START_HOOKS,
+    Model,
+    call_with_indices,
+    find_user_hook,
+    is_datamodule,
+)
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import leaves
 from lightning_compass.model.isolation.binding import measuring
 from lightning_compass.model.network.layers import all_modules
 from lightning_compass.model.network.process_wide import shared
-from lightning_compass.model.randomness import devices_of, streams_given_back
+from lightning_compass.model.randomness import find_devices, restoring_random_streams
 from lightning_compass.problems import warn
 from lightning_compass.settings import Settings
-from lightning_compass.trainer.devices import TrainerDevice, device_for, home_of, release_threads
-from lightning_compass.trainer.hosting import at_stage, host_of, preparer, substitute
+from lightning_compass.trainer.devices import TrainerDevice, choose_device, find_home_device, release_threads
+from lightning_compass.trainer.hosting import at_stage, build_host, find_preparing_datamodule, substitute
 from lightning_compass.trainer.ranks import gather
 
 _END_HOOKS = ("on_predict_epoch_end", "on_predict_end")
 _STAGE_OF_SPLIT = {"train": "fit", "val": "validate", "test": "test", "predict": "predict"}
 
 
-class LoaderPass:
+class StandaloneLoop:
     """Uses the device, precision, hooks and progress bar setting of the module's Trainer, if it has had one.
 
     Args:
@@ -56,11 +63,11 @@ class LoaderPass:
         self.module = module = getattr(module, "_orig_mod", module)
         self._trainer, self._step = getattr(module, "_trainer", None), step
         self._datamodule = getattr(self._trainer, "datamodule", None)
-        self.model = Model(module, host_of(self._trainer, step, settings, is_predicting))
+        self.model = Model(module, build_host(self._trainer, step, settings, is_predicting))
         self._copier: Any = None
         self._hook_errors: list[Exception] = []
         self._borrowed: Trainer | None = None
-        self._home, self._device = home_of(module), device_for(module, self._trainer, placement)
+        self._home, self._device = find_home_device(module), choose_device(module, self._trainer, placement)
 
     def loaders(self, data: Any, *splits: str, is_optional: bool = False) -> list[Any]:
         """``data`` itself, or from a DataModule the loaders of the first split that it has."""
@@ -71,7 +78,7 @@ class LoaderPass:
             return leaves(data) if is_several and data else [data]
         self._datamodule = data
         for split in splits:
-            if (make := own_hook(data, f"{split}_dataloader")) is not None:
+            if (make := find_user_hook(data, f"{split}_dataloader")) is not None:
                 with self._attached():
                     if not is_optional:  # an optional split follows one that has set the DataModule up
                         data.prepare_data()
@@ -93,7 +100,7 @@ class LoaderPass:
                 stack.enter_context(chaining_to(self._hook_errors))
                 stack.enter_context(self._predicting())
             else:
-                stack.enter_context(streams_given_back(devices_of(self.module)))
+                stack.enter_context(restoring_random_streams(find_devices(self.module)))
             yield
 
     def _free_copy(self) -> None:
@@ -122,10 +129,10 @@ class LoaderPass:
         trainer = self._trainer
         with nullcontext() if trainer is None else shared(trainer, partial(at_stage, trainer, self._step)):
             for name in START_HOOKS:
-                self._run_hook(name, own_hook(self.module, name))
+                self._run_hook(name, find_user_hook(self.module, name))
             yield
             for name in _END_HOOKS:
-                self._run_hook(name, own_hook(self.module, name))
+                self._run_hook(name, find_user_hook(self.module, name))
 
     def _run_hook(self, name: str, hook: Callable[[], Any] | None) -> None:
         """It was written for a Trainer's loop, and may need one."""
@@ -146,8 +153,8 @@ class LoaderPass:
             host.batch_index, host.loader_index = number, index
             with self._attached():
                 batch = host.batch_type(self._transferred(values, index), loaded)
-                host.prepared_by = host.prepared_by if number else preparer(self._datamodule, batch)
-            if host.is_predicting and (hook := own_hook(self.module, BATCH_HOOK)) is not None:
+                host.prepared_by = host.prepared_by if number else find_preparing_datamodule(self._datamodule, batch)
+            if host.is_predicting and (hook := find_user_hook(self.module, BATCH_HOOK)) is not None:
                 batch = batch.snapshot()
                 self._run_hook(BATCH_HOOK, partial(call_with_indices, hook, host, batch.values))
             yield batch
@@ -164,7 +171,7 @@ class LoaderPass:
 
     def _transfer_hook(self, name: str) -> Callable[..., Any] | None:
         """In the automatic route's own passes it is that of a copy, which has the stage that the original has now."""
-        hook = own_hook(self._datamodule, name) or own_hook(self.module, name)
+        hook = find_user_hook(self._datamodule, name) or find_user_hook(self.module, name)
         if hook is None or self.model.host.is_predicting or self.model.host.has_segment:
             return hook
 
@@ -205,7 +212,7 @@ class LoaderSample:
     """
 
     def __init__(
-        self, source: LoaderPass, loader: Any, limit: int, is_shared: bool, batch_limit: float = math.inf
+        self, source: StandaloneLoop, loader: Any, limit: int, is_shared: bool, batch_limit: float = math.inf
     ) -> None:
         if not isinstance(limit, int) or limit < 1:
             raise ValueError(f"max_samples={limit!r} must be a whole number of at least 1.")
@@ -215,7 +222,7 @@ class LoaderSample:
         self._own_items: list[int] | None = None
         self.size: int | None = None
         self.is_complete = False
-        if (pool := drawn_indices(loader)) is not None:
+        if (pool := find_drawn_indices(loader)) is not None:
             batch_size, everything = loader.batch_sampler.batch_size, len(pool)
             pool = pool[: int(batch_limit) * batch_size * self.ranks] if batch_limit < len(loader) else pool
             order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(0))[:limit].tolist()
