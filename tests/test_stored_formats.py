@@ -51,6 +51,18 @@ def test_a_saved_file_keeps_its_pipeline(folder, name):
     torch.testing.assert_close(numbers(module, compass), STEPS[folder][name], rtol=1e-6, atol=0)
 
 
+@pytest.mark.parametrize("name", STEPS[FOLDERS[2]])
+def test_the_step_constants_of_format_3_still_guard_the_pipeline(name):
+    """A constant under a key that no run gives any longer would never be compared, and so raise no alarm."""
+    _, compass = jobs()[name]
+    compass.load(FOLDERS[2] / "steps" / f"{name}.json")
+    compass.save("migrated.json")
+    migrated = json.loads(Path("migrated.json").read_text())["behaviour"]["step_constants"]
+    fresh = json.loads((FOLDERS[-1] / "steps" / f"{name}.json").read_text())["behaviour"]["step_constants"]
+    assert "threshold" in migrated
+    assert migrated == fresh
+
+
 @pytest.mark.parametrize("folder", FOLDERS[2:], ids=lambda folder: folder.name)
 def test_the_commands_file_gives_the_same_table(folder):
     shutil.copy(folder / "command" / "state.json", "state.json")

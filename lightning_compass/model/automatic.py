@@ -1,6 +1,7 @@
-"""The automatic route, on which the user's steps are followed to find their prediction.
+"""The automatic route, on which the user's own steps are followed to find their prediction.
 
-This is the one door to `tracing/`. It is imported only when it is needed, which with ``segment=`` is never.
+`tracing/` does the following. This module is the one door to it: it fits a `StepSource` and its guards to the `Source`
+and `FunctionChecks` that a pass asks for. It is imported only when it is needed, which with ``segment=`` is never.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -56,11 +57,13 @@ class AutomaticSource(Source):
         trials: Mapping[str, Perturbation],
         wanted: Wanted,
     ) -> None:
-        named = [] if settings.layer in (None, AUTO) else [str(settings.layer)]
+        layers = list(trials)
+        if settings.layer not in (None, AUTO, *layers):
+            layers.append(str(settings.layer))
         runner = StepRunner(
             model,
             Pipeline(settings.forward, settings.inferer, model.host),
-            Networks(model.module, tuple(dict.fromkeys([*trials, *named]))),
+            Networks(model.module, tuple(layers)),
             trials,
             keeps_outputs=wanted.curves,
             is_multi_label=settings.is_multi_label,
@@ -137,13 +140,21 @@ class AutomaticSource(Source):
     def before_prediction(self, batch: Batch) -> None:
         with self.working():
             batch = self.with_cases(batch)
-            self._steps.run_ahead(batch, views(len(batch.grid)) if self._settings.response == "tta" else [])
+            changes = views(len(batch.grid)) if self._settings.response == "tta" else []
+            self._steps.run_ahead(batch, changes)
 
     @override
     def inspect_training_batch(self, batch: Batch, check: Callable[[BatchPrediction], None]) -> None:
-        if self.recipe.rule is None:
-            self._steps.measure(batch.rows(slice(2)), None, lambda predictions: [*map(check, predictions)])
-            self._steps.forget()
+        if self.recipe.rule is not None:
+            return
+
+        def check_all(predictions: Iterator[BatchPrediction]) -> None:
+            for prediction in predictions:
+                check(prediction)
+
+        # Two rows show how the step treats a batch, and more would only cost time.
+        self._steps.measure(batch.rows(slice(2)), None, check_all)
+        self._steps.forget()
 
     @override
     def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
@@ -183,10 +194,13 @@ class AutomaticSource(Source):
 
 
 class _StepChecks(FunctionChecks):
+    """The checks of `tracing/guards/`, which run the step on the copy of the module."""
+
     def __init__(self, model: Model, settings: Settings, steps: StepSource) -> None:
         super().__init__(model)
         self._settings = settings
         self._steps = steps
+        # Each of these checks goes on from batch to batch until it has an answer.
         self._checks_label_use = True
         self._checks_agreement = True
         self._step_reader = _reader_for(RecipeDraft(PREDICT_STEP, scales_up=bool(steps.recipe.scales_up)), settings)
@@ -234,7 +248,8 @@ class _StepChecks(FunctionChecks):
 
     @override
     def check_same_function(self, batch: Batch, stored: Behaviour) -> str:
-        if reason := check_behaviour(self._steps, batch, stored):
+        reason = check_behaviour(self._steps, batch, stored)
+        if reason:
             return (
                 f"The synthetic case of the calibration could not be run again, since {reason}. If the pipeline "
                 "has changed, its intervals are invalid: run trainer.validate again."
@@ -246,13 +261,16 @@ class _StepChecks(FunctionChecks):
         self, stored: Behaviour, step_run: StepTrace | None, predictions: Sequence[BatchPrediction]
     ) -> dict[str, str]:
         doubts = {}
-        if step_run is not None and (message := self._disagreement(step_run, predictions)):
-            doubts["agreement"] = message
+        if step_run is not None:
+            message = self._describe_disagreement(step_run, predictions)
+            if message:
+                doubts["agreement"] = message
         for message in changed_step_constants(stored, self._steps):
             doubts.setdefault("step_constants", message)
         return doubts
 
-    def _disagreement(self, step_run: StepTrace, predictions: Sequence[BatchPrediction]) -> str:
+    def _describe_disagreement(self, step_run: StepTrace, predictions: Sequence[BatchPrediction]) -> str:
+        """Return a warning if ``predict_step`` gave another mask than the pipeline that is measured in its place."""
         recipe = self._steps.recipe
         is_measured_itself = recipe.rule == PREDICT_STEP and not recipe.stops_at_binarisation
         if not self._checks_agreement or step_run.code != PREDICT_STEP or is_measured_itself:

@@ -1,4 +1,7 @@
-"""Measuring a batch's predictions, with the ids, groups and keys that the batch holds beside them."""
+"""Measuring a batch's predictions together with the ids, groups and keys that the batch holds beside them.
+
+The core's `Measurer` knows only predictions. What a table gives the `Calibrator`, this subclass reads from the batch.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -18,68 +21,99 @@ from lightning_compass.problems import Problem
 
 
 class BatchMeasurer(Measurer):
+    """A `Measurer` for predictions that come in batches. It lives for one pass."""
+
+    # The derived metrics that target= gave a truth for in the first batch, which all others must give too.
     _derived_targets: set[str] | None = None
 
-    def measure_each(self, predictions: Iterator[BatchPrediction], place: LoopPosition) -> Iterator[MeasuredPrediction]:
-        """For the predictions of one batch, which came from ``place``."""
-        whole = None
+    def measure_each(
+        self, predictions: Iterator[BatchPrediction], position: LoopPosition
+    ) -> Iterator[MeasuredPrediction]:
+        """Yield the predictions of one batch, ready to be measured. Use each before asking for the next."""
+        batch_rows: Rows | None = None
+        batch_selections: dict[str, Tensor] = {}
         for prediction in predictions:
-            self.check(prediction)
-            batch, rows = prediction.batch, prediction.rows
-            whole = whole or (self.start_rows(batch, place), self.select_rows(batch))
-            fields, selections = whole
-            if rows != slice(0, len(batch)):
-                fields, selections = selected(fields, rows), selected(selections, rows)
-            measured = self.measure(prediction, fields, selections)
+            self.check(prediction)  # this settles the default metric, so it comes before the selections
+            batch = prediction.batch
+            if batch_rows is None:
+                batch_rows = self.start_rows(batch, position)
+                batch_selections = self.select_rows(batch)
+
+            if prediction.rows == slice(0, len(batch)):
+                measured = self.measure(prediction, batch_rows, batch_selections)
+            else:
+                rows = selected(batch_rows, prediction.rows)
+                measured = self.measure(prediction, rows, selected(batch_selections, prediction.rows))
             yield measured
             self.note(measured)
             self._check_target_keys(measured.target_keys)
 
     def select_rows(self, batch: Batch) -> dict[str, Tensor]:
-        return {name: self._selection(batch, metric.where) for name, metric in self.settings.metrics.items()}
+        """For each metric, say which of the batch's rows its ``where=`` picks."""
+        return {name: self._select(batch, metric.where) for name, metric in self.settings.metrics.items()}
 
     def use_training_metrics(self) -> None:
-        metrics = {name: each.for_training() for name, each in self.settings.metrics.items()}
+        """Swap each metric for its form that training batches can serve, which may lack a spacing."""
+        metrics = {name: metric.for_training() for name, metric in self.settings.metrics.items()}
         self.settings = replace(self.settings, metrics=metrics)
 
-    def start_rows(self, batch: Batch, place: LoopPosition) -> Rows:
-        settings, is_training = self.settings, self.wanted.is_training
-        has_cases = settings.case is not None and (not is_training or batch.has(settings.case))
-        ids = checked_case_ids(batch, settings.case) if has_cases and settings.case is not None else None
-        group = settings.guarantee.group
-        groups = None if group is None or not self.wanted.groups else batch.labels(group, "the group")
-        rows = Rows.unmeasured(place, identity_of(batch, ids))
-        rows.case_ids = ids
+    def start_rows(self, batch: Batch, position: LoopPosition) -> Rows:
+        """Make the batch's rows with all that is known before measuring: who they are, and their groups and keys."""
+        case_key = self.settings.case
+        case_ids = None
+        if case_key is not None and (not self.wanted.is_training or batch.has(case_key)):
+            case_ids = checked_case_ids(batch, case_key)
+
+        group_key = self.settings.guarantee.group
+        groups = None
+        if group_key is not None and self.wanted.groups:
+            groups = batch.labels(group_key, "the group")
+
+        rows = Rows.unmeasured(position, identity_of(batch, case_ids))
+        rows.case_ids = case_ids
         rows.group_values = groups
         rows.names = file_names(batch)
-        key = settings.shift.key if self.wanted.shift_key is None else self.wanted.shift_key
-        if key is not None and self.wanted.reads_shift_key and (self.wanted.needs_shift_key or batch.has(key)):
-            purpose = "what the weights are computed from"
-            values = batch.field(key, purpose)
-            if isinstance(values, Tensor):
-                rows.features["key"] = values.as_subclass(Tensor).cpu().double()
-            if not isinstance(values, Tensor) or values.numel() == len(batch):
-                rows.classes = batch.labels(key, purpose)
+        self._read_shift_key(batch, rows)
         return rows
 
-    def _selection(self, batch: Batch, where: Mapping[str | int, list[str]]) -> Tensor:
+    def _read_shift_key(self, batch: Batch, rows: Rows) -> None:
+        """Add the values under the `Shift`'s key: as features if they are a tensor, and as classes if one a row."""
+        wanted = self.wanted
+        key = self.settings.shift.key if wanted.shift_key is None else wanted.shift_key
+        if key is None or not wanted.reads_shift_key:
+            return
+        if not wanted.needs_shift_key and not batch.has(key):
+            return
+        purpose = "what the weights are computed from"
+        values = batch.field(key, purpose)
+        if isinstance(values, Tensor):
+            rows.features["key"] = values.as_subclass(Tensor).cpu().double()
+        if not isinstance(values, Tensor) or values.numel() == len(batch):
+            rows.classes = batch.labels(key, purpose)
+
+    def _select(self, batch: Batch, where: Mapping[str | int, list[str]]) -> Tensor:
+        """Pick the rows that have one of the allowed values under every key. A training batch may lack a key."""
         is_selected = torch.ones(len(batch), dtype=torch.bool)
-        for key, values in where.items():
+        for key, allowed in where.items():
             if batch.has(key) or not self.wanted.is_training:
-                is_selected &= torch.tensor([each in values for each in batch.labels(key, "what where= selects by")])
+                values = batch.labels(key, "what where= selects by")
+                is_selected &= torch.tensor([value in allowed for value in values])
         return is_selected
 
     def _check_target_keys(self, keys: list[Any]) -> None:
-        if unused := [key for key in keys if key not in self.settings.truth_keys]:
+        """Warn of keys from ``target=`` that name no metric, and refuse a derived truth that comes and goes."""
+        unused = [key for key in keys if key not in self.settings.truth_keys]
+        if unused:
             problem = Problem(
                 f"target= returns {unused}, which name no metric and are not used. The metrics are "
                 f"{list(self.settings.units)}: correct the keys, or leave them out."
             )
             self.evidence.problems.add(problem)
+
         derived = {key for key in keys if key in self.settings.derived}
-        if self._derived_targets not in (None, derived):
+        if self._derived_targets is not None and self._derived_targets != derived:
             raise ValueError(
-                f"target= gives {sorted(derived ^ (self._derived_targets or set()))} for some batches only. Give it "
+                f"target= gives {sorted(derived ^ self._derived_targets)} for some batches only. Give it "
                 "for all, with None or NaN where it was not measured."
             )
         self._derived_targets = derived

@@ -1,4 +1,8 @@
-"""A network's prediction for some rows of a batch, as the core asks for it."""
+"""Presenting a network's prediction for some rows of a batch in the form that the core measures.
+
+The core asks a `PredictedRows` for an image, a spacing or a truth, and knows nothing of batches. `BatchPrediction`
+answers by looking those up in the batch.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,11 +28,13 @@ from lightning_compass.settings import Settings
 
 @dataclass(kw_only=True)
 class BatchPrediction(PredictedRows):
-    """Some ``rows`` of a ``batch``.
+    """The prediction for some rows of a batch, which share a grid.
 
     Attributes:
-        geometry: What may carry the mask's affine.
-        reruns: The way to shift a layer, if there is one.
+        batch: The whole batch.
+        rows: Which of its rows these are.
+        geometry: The tensor as the step had it, which may carry the mask's affine.
+        reruns: The way to run these rows again with a layer perturbed, if there is one.
     """
 
     batch: Batch
@@ -44,8 +50,10 @@ class BatchPrediction(PredictedRows):
     @property
     @override
     def image_for_contrast(self) -> Tensor | None:
-        """Where the batch does not say which its image is, the likeliest tensor might be the true mask."""
-        return None if self.batch.image_path is None else self.image
+        # Where the batch does not say which its image is, the likeliest tensor might be the true mask.
+        if self.batch.image_path is None:
+            return None
+        return self.image
 
     @override
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
@@ -53,8 +61,8 @@ class BatchPrediction(PredictedRows):
 
     @override
     def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
-        found = prediction_spacing(metric, self.batch, shape, self.geometry)
-        return replace(found, axes=found.axes[self.rows])
+        spacing = prediction_spacing(metric, self.batch, shape, self.geometry)
+        return replace(spacing, axes=spacing.axes[self.rows])
 
     @override
     def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
@@ -67,8 +75,10 @@ class BatchPrediction(PredictedRows):
 
     @override
     def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
-        found = stated_spacing(self.batch.holder_of(target), shape, axes)
-        return None if found is None else found[self.rows]
+        spacing = stated_spacing(self.batch.holder_of(target), shape, axes)
+        if spacing is None:
+            return None
+        return spacing[self.rows]
 
     @override
     def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> Perturber | None:

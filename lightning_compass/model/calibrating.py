@@ -1,37 +1,54 @@
-"""The pass over labelled batches that a calibration is made from."""
+"""The pass over labelled batches that a calibration is made from.
+
+It keeps each row's numbers, and records what later loops need in order to know the same model again: the fingerprint
+of its weights, and its `Behaviour`. The statistics come afterwards, when `pooling.py` has joined the ranks' results and
+the `Calibrator` takes them.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.intervals import PREVIEWED_CASES
 from lightning_compass.measure.responses.sweep import GRID
 from lightning_compass.measure.rows import Bounds, CurveScores, Rows, RowStore
+from lightning_compass.measure.truths.truth import Truth
+from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.guards.modes import check_batch_norms
 from lightning_compass.model.guards.same_pipeline import evaluate_custom_metrics
 from lightning_compass.model.guards.weights import BufferWatch, WeightsBeforeStep
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.passes import Gather, Part, Pass
+from lightning_compass.model.loop_measurer import Gather, IndependenceCheck, LoopMeasurer, MeasuredBatch, MeasuredPart
 from lightning_compass.model.pooling import DataHistory, PooledCases, RankResult, pool_ranks
-from lightning_compass.model.positions import LoopPosition, as_loop_position
+from lightning_compass.model.positions import as_loop_position
 from lightning_compass.model.source import StepRun
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.state import State
 
 
-class CalibrationPass(Pass):
-    """Two things may turn out only later, so rows are kept both ways.
+class CalibrationPass:
+    """Collects one rank's calibration cases.
 
-    If the layer was chosen on validation data, these may be the same cases: the choice made on training data is
-    measured beside it. And the step may write on some later batch or another rank, after which all cases count as
-    they are at the cut.
+    Each batch goes to `before_step` and then to `add`. The user's own step, if there is one, runs between the two.
+
+    Two things may turn out only at the end, so rows are kept for either outcome:
+
+    - The calibration cases may be those on which the layer was chosen. So every row is also measured under the
+      directions that the training cases chose.
+    - The step may try to write on a later batch, or on another rank. All cases then count as they are at the
+      binarisation, so every row is also measured there.
+
+    Attributes:
+        loop: Measures the batches.
+        is_on_every_rank: Every rank had some cases. It is known once the pass has finished.
     """
 
     def __init__(
@@ -42,127 +59,182 @@ class CalibrationPass(Pass):
         loaders: Sequence[Any],
         conventions: Conventions | None = None,
     ) -> None:
-        choices = state.usable_choices(settings)
-        needs_curves = settings.needs_curves
         wanted = Wanted(
             truth=True,
             overlap=True,
-            spreads=not needs_curves,
-            curves=needs_curves,
+            spreads=not settings.needs_curves,
+            curves=settings.needs_curves,
             jacobians=settings.shift.kind == "jacobian",
             lesions=True,
             needs_shift_key=True,
         )
-        super().__init__(model, settings, None, choices, wanted, loaders, conventions)
+        self.loop = LoopMeasurer(model, settings, None, state.usable_choices(settings), wanted, loaders, conventions)
         check_batch_norms(model.module)
-        self._state, self._loaders = state, loaders
+        self.is_on_every_rank = True
+        self._state = state
+        self._loaders = loaders
+        self._independence = IndependenceCheck(self.loop)
         self._weights: WeightsBeforeStep | None = None
         self._buffers: BufferWatch | None = None
+        self._previewed_rows = 0
         self._start_afresh()
-        self._previewed, self.is_on_every_rank = 0, True
+
+    def before_step(self, batch: Batch) -> None:
+        """Note the weights as they are before the first step."""
+        self.loop.begin(self._note_weights)
+
+    def add(self, batch: Batch, loader: int = 0, step_run: StepRun | None = None) -> None:
+        """Measure a batch and keep its rows. ``step_run`` is the user's own step on it."""
+        with self.loop.working_on_batch(step_run):
+            self._keep(self.loop.measure(batch, loader, step_run, self._measure_part))
 
     def finish(self, gather: Gather, history: DataHistory) -> PooledCases | None:
-        """All ranks' cases, or ``None`` if there were none."""
-        return pool_ranks(self._state, self.settings, self.collected(gather, history), history)
+        """Return all ranks' cases, or ``None`` if there were none."""
+        ranks = self.gather_results(gather, history)
+        return pool_ranks(self._state, self.loop.settings, ranks, history)
 
-    def collected(self, gather: Gather, history: DataHistory) -> list[RankResult]:
-        ranks: list[RankResult] = gather(self._own_result(history))
-        busy = [rank for rank in ranks if rank.rows[0] is not None]
-        self.is_on_every_rank = len(busy) == len(ranks)
-        if len({rank.weights_at_rest for rank in busy}) > 1:
+    def gather_results(self, gather: Gather, history: DataHistory) -> list[RankResult]:
+        """Exchange this rank's result for every rank's, and refuse ranks that hold different weights."""
+        ranks: list[RankResult] = gather(self._build_result(history))
+        busy_ranks = [rank for rank in ranks if rank.has_rows]
+        self.is_on_every_rank = len(busy_ranks) == len(ranks)
+        if len({rank.fingerprint_before_step for rank in busy_ranks}) > 1:
             raise RuntimeError("The processes hold different weights. Load the same checkpoint in each of them.")
         return ranks
 
-    def changed_buffers(self) -> list[str]:
-        """Those that have changed since the first batch. Ask once the module's own hooks have run."""
-        return [] if self._buffers is None else self._buffers.changed()
+    def find_changed_buffers(self) -> list[str]:
+        """Name the buffers that have changed since the first batch. Ask once the module's own hooks have run."""
+        if self._buffers is None:
+            return []
+        return self._buffers.find_changed()
 
     def _start_afresh(self) -> None:
-        self.stores = [RowStore() for _ in self.stores]
-        self._stores_at_binarisation: list[RowStore] | None = [RowStore() for _ in self.stores]
-        self._behaviour, self._fingerprint = Behaviour(), ""
-        self._checks_independence = True
+        """Forget the rows so far, and what was recorded of their pipeline."""
+        choices = self.loop.measurer.choices
+        self._stores = [RowStore() for _ in choices]
+        self._stores_at_binarisation: list[RowStore] | None = [RowStore() for _ in choices]
+        self._behaviour = Behaviour()
+        self._fingerprint = ""
+        self._independence.is_due = True
         self._was_awaiting_step = False
 
-    def _own_result(self, history: DataHistory) -> RankResult:
-        source = self.source
-        return RankResult(
-            [store.all() for store in self.stores],
-            None if self._stores_at_binarisation is None else [store.all() for store in self._stores_at_binarisation],
-            source.recipe.freeze(),
-            source.awaits_step,
-            self.skipped,
-            self.evidence(),
-            self._weights.fingerprint if self._weights else "",
-            self._fingerprint,
-            replace(
-                self._behaviour,
-                unchecked=[*self._behaviour.unchecked, *self.unchecked, *source.checks.list_unchecked()],
-            ),
-            self.model.host.prepared_by,
-            self.model.host.precision,
-            self.measurer.conventions,
-            history.trained.overlap(self._loaders),
-            history.chosen.overlap(self._loaders),
-        )
+    def _note_weights(self) -> None:
+        self._weights = WeightsBeforeStep(self.loop.model.origin)
+        self._buffers = BufferWatch(self.loop.model.module)
 
-    def _begin(self) -> None:
-        self._weights = WeightsBeforeStep(self.model.origin)
-        self._buffers = BufferWatch(self.model.module)
-
-    def _part(self, measured: MeasuredPrediction) -> Part:
-        part = super()._part(measured)
-        if measured.prediction.is_direct:
+    def _measure_part(self, prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+        """Measure one prediction as the step returns it, and as it is at the binarisation."""
+        part = MeasuredPart(prediction, self._measure_choices(measured))
+        if prediction.is_direct:
             part.rows_at_binarisation = part.rows
-        elif self.settings.segment is None and (at_binarisation := measured.at_binarisation()) is not None:
-            with suppress(ValueError):  # it matters only if the step does come to write
-                part.rows_at_binarisation = [self._rows(at_binarisation, choice) for choice in self.measurer.choices]
+        elif self.loop.settings.segment is None:
+            at_binarisation = measured.at_binarisation()
+            if at_binarisation is not None:
+                with suppress(ValueError):  # it matters only if the step does come to write
+                    part.rows_at_binarisation = self._measure_choices(at_binarisation)
         return part
 
-    def _keep(self, batch: Batch, place: LoopPosition, parts: list[Part]) -> None:
-        if self._was_awaiting_step and not self.source.awaits_step:  # those rows were measured by a stand-in rule
-            self.skipped += len(self.stores[0].all() or ())
-            self._start_afresh()
-        self._was_awaiting_step = self.source.awaits_step
-        super()._keep(batch, place, parts)
-        for part in parts:
-            if part.rows_at_binarisation is None or self._stores_at_binarisation is None:
-                self._stores_at_binarisation = None
-            else:
-                for rows, store in zip(part.rows_at_binarisation, self._stores_at_binarisation, strict=True):
-                    store.add(rows)
+    def _measure_choices(self, measured: MeasuredPrediction) -> list[Rows]:
+        return [self._measure_rows(measured, choice) for choice in self.loop.measurer.choices]
 
-    def _check(self, batch: Batch, step_run: StepRun | None, parts: list[Part]) -> None:
-        checks, behaviour = self.source.checks, self._behaviour
+    def _measure_rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+        """Measure under one choice of directions.
+
+        The paper's responses are scored here, while the network is at hand.
+        """
+        rows = measured.rows(choice)
+        if not self.loop.settings.needs_curves:
+            return rows
+        is_previewed = self._pick_previewed(rows)
+        for name, curve in measured.curves(choice).items():
+            measurement = rows.measurements[name]
+            assert measurement.truth is not None
+            measurement.curve_scores = self._score_curve(name, curve, measurement.truth, is_previewed)
+        return rows
+
+    def _pick_previewed(self, rows: Rows) -> Tensor:
+        """Say which rows get their whole curve sampled: the data set's first, or failing those this rank's first."""
+        is_previewed = rows.position.item < PREVIEWED_CASES
+        if not self._previewed_rows and not is_previewed.any():
+            is_previewed = as_loop_position(rows.position).row < PREVIEWED_CASES
+        self._previewed_rows += int(is_previewed.sum())
+        return is_previewed
+
+    def _score_curve(self, name: str, curve: Curve, truth: Truth, is_previewed: Tensor) -> CurveScores:
+        """Find the perturbation at which each row's interval first holds its truth."""
+        response = self.loop.settings.curve_response(name)
+        is_missing = truth.value.isnan()
+
+        def score(values: Tensor) -> Bounds:
+            # A row with no truth is given its estimate, which needs no search.
+            return Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, values)))
+
+        scores = score(truth.value)
+        scores_if_empty = score(truth.if_empty) if truth.may_be_empty else scores
+
+        if is_previewed.any():
+            lower, upper, turns_at = response.preview(curve)[1:]
+        else:
+            lower = upper = curve.estimate[:, None].expand(-1, len(GRID))
+            turns_at = lower[:, 0]
+        return CurveScores(scores, scores_if_empty, is_previewed, Bounds(lower, upper), turns_at)
+
+    def _keep(self, measured: MeasuredBatch) -> None:
+        """Store a batch's rows, and record and check the pipeline that made them."""
+        source = self.loop.source
+        if self._was_awaiting_step and not source.awaits_step:
+            # predict_step has stopped skipping. The rows so far came from another pipeline, so they cannot count.
+            self.loop.skipped_rows += len(self._stores[0].all() or ())
+            self._start_afresh()
+        self._was_awaiting_step = source.awaits_step
+
+        for part in measured.parts:
+            _add_rows(self._stores, part.rows)
+            if part.rows_at_binarisation is None:
+                self._stores_at_binarisation = None  # they are of use only if every case is among them
+            elif self._stores_at_binarisation is not None:
+                _add_rows(self._stores_at_binarisation, part.rows_at_binarisation)
+
+        if measured.parts:
+            self._record_behaviour(measured)
+            self._independence.check(measured.batch)
+
+    def _record_behaviour(self, measured: MeasuredBatch) -> None:
+        checks = self.loop.source.checks
+        behaviour = self._behaviour
         is_first = not self._fingerprint
         if is_first and self._weights is not None:
             self._fingerprint = self._weights.calibrated_fingerprint(checks.latest_copy, behaviour)
-            behaviour.shape = list(parts[0].prediction.mask.shape)
-        checks.record(batch, behaviour, is_first)
+            behaviour.shape = list(measured.parts[0].prediction.mask.shape)
+        checks.record(measured.batch, behaviour, is_first)
         if is_first:
-            behaviour.custom_metrics = evaluate_custom_metrics(self.settings.metrics, len(behaviour.shape))
-        super()._check(batch, step_run, parts)
+            behaviour.custom_metrics = evaluate_custom_metrics(self.loop.settings.metrics, len(behaviour.shape))
 
-    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = measured.rows(choice)
-        if not self.settings.needs_curves:
-            return rows
-        is_previewed = rows.position.item < PREVIEWED_CASES
-        is_previewed = (
-            is_previewed
-            if self._previewed or is_previewed.any()
-            else as_loop_position(rows.position).row < PREVIEWED_CASES
+    def _build_result(self, history: DataHistory) -> RankResult:
+        loop = self.loop
+        rows = [store.all() for store in self._stores]
+        rows_at_binarisation = None
+        if self._stores_at_binarisation is not None:
+            rows_at_binarisation = [store.all() for store in self._stores_at_binarisation]
+        return RankResult(
+            rows=rows,
+            rows_at_binarisation=rows_at_binarisation,
+            recipe=loop.source.recipe.freeze(),
+            awaits_step=loop.source.awaits_step,
+            skipped_rows=loop.skipped_rows,
+            evidence=loop.collect_evidence(rows[0]),
+            fingerprint_before_step=self._weights.fingerprint if self._weights else "",
+            weights_fingerprint=self._fingerprint,
+            behaviour=self._behaviour,
+            unchecked=[*self._independence.unchecked, *loop.source.checks.list_unchecked()],
+            prepared_by=loop.model.host.prepared_by,
+            precision=loop.model.host.precision,
+            conventions=loop.conventions,
+            shares_training_items=history.trained.overlaps(self._loaders),
+            shares_choosing_items=history.chosen.overlaps(self._loaders),
         )
-        self._previewed += int(is_previewed.sum())
-        for name, curve in measured.curves(choice).items():
-            measurement, response = rows.measurements[name], self.settings.curve_response(name)
-            assert measurement.truth is not None
-            truth = measurement.truth
-            is_missing = truth.value.isnan()
-            scores = if_empty = Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, truth.value)))
-            if truth.may_be_empty:
-                if_empty = Bounds(*response.scores(curve, torch.where(is_missing, curve.estimate, truth.if_empty)))
-            blank = curve.estimate[:, None].expand(-1, len(GRID))
-            lower, upper, turns_at = response.preview(curve)[1:] if is_previewed.any() else (blank, blank, blank[:, 0])
-            measurement.curve_scores = CurveScores(scores, if_empty, is_previewed, Bounds(lower, upper), turns_at)
-        return rows
+
+
+def _add_rows(stores: Sequence[RowStore], rows_by_choice: Sequence[Rows]) -> None:
+    for store, rows in zip(stores, rows_by_choice, strict=True):
+        store.add(rows)

@@ -1,4 +1,8 @@
-"""Learning the directions, and with ``layer="auto"`` the layer and the spread."""
+"""What the end of ``fit`` learns: the directions, and with ``layer="auto"`` the layer and the spread too.
+
+This is step 1 of COMPASS. It sees training and validation cases only, so nothing that it chooses can bias the scores
+of the calibration cases.
+"""
 
 from contextlib import closing
 from dataclasses import replace
@@ -8,7 +12,7 @@ import torch
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.measure.one_prediction import Wanted
 from lightning_compass.model.batch_measurer import BatchMeasurer
-from lightning_compass.model.guards.preparation import typical_inputs
+from lightning_compass.model.guards.preparation import summarise_inputs
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.layer_choice import LayerChooser
@@ -24,14 +28,10 @@ from lightning_compass.store.state import State
 def learn_directions(
     state: State, model: Model, settings: Settings, training: CaseSample, validation: CaseSample | None
 ) -> State:
-    """The state with new directions, and without the calibration that rested on the old ones."""
-    wanted = Wanted(is_training=True)
-    measurer, source = (
-        BatchMeasurer(settings, [{}], wanted, Conventions()),
-        open_source(model, settings, None, [{}], wanted),
-    )
+    """Return the state with new directions, and without the calibration that rested on the old ones."""
+    measurer, source = _open_training_source(model, settings)
     with closing(source), source.working():
-        fitted = _fitted(state, model, source, measurer, training, validation)
+        fitted = _fit(state, model, source, measurer, training, validation)
     for message in source.fitting_warnings():
         warn(message)
     return fitted
@@ -39,16 +39,22 @@ def learn_directions(
 
 def try_segment(model: Model, settings: Settings, batch: Batch) -> None:
     """Try ``segment=`` on one training batch, since `learn_directions` would refuse it only after the training."""
-    wanted = Wanted(is_training=True)
-    measurer = BatchMeasurer(settings, [{}], wanted, Conventions())
-    source = open_source(model, settings, None, [{}], wanted)
+    measurer, source = _open_training_source(model, settings)
     with closing(source), source.working():
         source.inspect_training_batch(batch, measurer.check)
-        layers = list(source.find_candidate_layers(batch)) if settings.layer == AUTO else [str(settings.layer)]
+        layers = [str(settings.layer)]
+        if settings.layer == AUTO:
+            layers = list(source.find_candidate_layers(batch))
         list(source.compute_jacobians(batch, layers, metrics={}, channel_axes={}, turns={}))
 
 
-def _fitted(
+def _open_training_source(model: Model, settings: Settings) -> tuple[BatchMeasurer, Source]:
+    wanted = Wanted(is_training=True)
+    measurer = BatchMeasurer(settings, [{}], wanted, Conventions())
+    return measurer, open_source(model, settings, None, [{}], wanted)
+
+
+def _fit(
     state: State,
     model: Model,
     source: Source,
@@ -56,27 +62,36 @@ def _fitted(
     training: CaseSample,
     validation: CaseSample | None,
 ) -> State:
+    """Learn the directions, and note which cases and what kind of images they were learned on."""
     settings = measurer.settings
     fitted = State(selected_on=state.selected_on)
-    if settings.layer != AUTO:
-        summary = run_training_pass(source, measurer, training, [] if settings.layer is None else [settings.layer])
-        fitted.directions, codes = summary.required_directions(settings.layer, settings.n_components), []
-    else:
+    trained_on = [state.trained_on]
+    if settings.layer == AUTO:
         chooser = LayerChooser(model, source, measurer, training)
-        summary, chosen = chooser.summary, chooser.choose(training, is_training=True)
-        fitted.directions, fitted.ranking, codes = chosen.directions, chosen.ranking, [chosen.codes]
+        summary = chooser.summary
+        chosen = chooser.choose(training, is_training=True)
+        fitted.directions = chosen.directions
+        fitted.ranking = chosen.ranking
+        trained_on.append(chosen.codes)
         if validation is not None and not settings.needs_curves:
-            fitted = _chosen_again(fitted, chooser, validation)
-    return replace(
-        fitted,
-        fitted_with=measurer.settings.for_directions(),
-        trained_on=torch.cat([state.trained_on, *summary.codes, *codes]).unique(),
-        training_inputs=typical_inputs(torch.cat(summary.image_moments)) if summary.image_moments else [],
-    )
+            fitted = _choose_on_validation(fitted, chooser, validation)
+    else:
+        layers = [] if settings.layer is None else [settings.layer]
+        summary = run_training_pass(source, measurer, training, layers)
+        fitted.directions = summary.require_directions(settings.layer, settings.n_components)
+
+    fitted.fitted_with = measurer.settings.for_directions()
+    fitted.trained_on = torch.cat([*trained_on, *summary.codes]).unique()
+    if summary.image_moments:
+        fitted.training_inputs = summarise_inputs(torch.cat(summary.image_moments))
+    return fitted
 
 
-def _chosen_again(fitted: State, chooser: LayerChooser, validation: CaseSample) -> State:
-    """Validation cases show real errors. They never calibrate, so choosing on them leaves the guarantee exact."""
+def _choose_on_validation(fitted: State, chooser: LayerChooser, validation: CaseSample) -> State:
+    """Choose again on validation cases, which show real errors, and keep the training cases' choice to fall back on.
+
+    Those cases never calibrate, so choosing on them leaves the guarantee exact.
+    """
     try:
         chosen = chooser.choose(validation, is_training=False)
     except (ValueError, RuntimeError, KeyError, TypeError) as error:

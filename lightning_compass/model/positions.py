@@ -1,4 +1,11 @@
-"""Which item of which data set each row came from, and so which rows are real."""
+"""Working out which item of which data set each row came from, and so which rows are real.
+
+A batch does not say that. But a distributed sampler pads each rank's share with repeated items, ranks without one may
+all read the same data, and results must come back in the data set's order. So a `PositionTracker` follows the loaders'
+samplers beside the loop, and `merge_ranks` uses what it found.
+
+An *item* is what a data set returns for one index. It usually gives one row, but may give several.
+"""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -15,15 +22,21 @@ from lightning_compass.measure.identity import BLANK, repeats
 from lightning_compass.measure.rows import Position, Rows, joined, selected
 from lightning_compass.model.inputs.batches import Batch
 
+INDEX_BITS = 40
+"""One integer holds an item's index in these low bits, and the number of its data set or loader above them."""
+
 
 @dataclass
 class LoopPosition(Position):
-    """Where in a loop a row came from.
+    """Where in a loop each of some rows came from. Every tensor has one entry a row.
 
     Attributes:
-        part: Its number among the rows of its item.
-        source: A code for that item across loaders, or -1 if it is not known.
-        row: Its number among the rows of its rank.
+        part: The row's number among the rows of its item.
+        source: A code for that item that is the same in every loader, or -1 if it is not known.
+        rank: The process that measured the row.
+        row: Its number among the rows of that process.
+        is_padding: A distributed sampler repeated the item to give all ranks as many.
+        is_sharded: The loader has a distributed sampler, so no other rank was given this item.
     """
 
     part: Tensor
@@ -35,19 +48,40 @@ class LoopPosition(Position):
 
 
 def as_loop_position(position: Position) -> LoopPosition:
-    """For the position of rows that a loop has made."""
+    """Narrow the type of the position of rows that a loop has made."""
     assert isinstance(position, LoopPosition)
     return position
 
 
 @dataclass
 class UnreadItems:
-    """``count`` of a rank's ``items`` were not read: the last ones, if they are in order."""
+    """What a loop left unread of one loader, through ``drop_last`` or a limit on its batches.
+
+    Attributes:
+        loader: The loader.
+        items: All the indices that this rank was to read.
+        count: How many of them it did not read.
+        is_in_order: The items are read in this order, so the unread ones are the last.
+    """
 
     loader: Any
     items: Sequence[int]
     count: int
     is_in_order: bool
+
+
+@dataclass
+class _BatchItems:
+    """The items of one batch.
+
+    Attributes:
+        numbers: Their indices in the data set if those ``are_known``, and else their order of arrival.
+        is_padding: Whether each only pads a rank's share.
+    """
+
+    numbers: list[int]
+    is_padding: list[bool]
+    are_known: bool
 
 
 class PositionTracker:
@@ -58,158 +92,259 @@ class PositionTracker:
     """
 
     def __init__(self, loaders: Sequence[Any]) -> None:
-        self._datasets: dict[int, int] = {}
-        self._loaders = [_Progress(loader) for loader in loaders]
-        self._rows = 0
+        self._progress = [_LoaderProgress(loader) for loader in loaders]
+        self._dataset_numbers = _number_datasets(loaders)
+        self._rows_so_far = 0
         self.latest_items = 0
-        self._note_datasets()
 
     def take(self, loader: int, rows: int) -> LoopPosition:
-        progress = self._loaders[loader]
-        items, is_padding, are_known = progress.next_items(rows)
-        counts = torch.tensor(progress.rows_of(items, rows, any(is_padding)) if are_known else _even(rows, len(items)))
-        sources = [self._source(progress.loader.dataset, item) if are_known else -1 for item in items]
-        self._rows += rows
-        self.latest_items = len(items)
-        item_of_row = torch.arange(len(items)).repeat_interleave(counts)
+        """Return the position of the next batch from the loader with this index, which has ``rows`` rows."""
+        progress = self._progress[loader]
+        items = progress.take_items(rows)
+        if items.are_known:
+            counts = progress.count_rows_by_item(items, rows)
+            sources = [self._encode_source(progress.loader.dataset, index) for index in items.numbers]
+        else:
+            counts = _share_evenly(rows, len(items.numbers))
+            sources = [-1] * len(items.numbers)
+
+        rows_by_item = torch.tensor(counts)
+        item_of_row = torch.arange(len(items.numbers)).repeat_interleave(rows_by_item)
+        first_row_of_item = rows_by_item.cumsum(0) - rows_by_item
+        first_row = self._rows_so_far
+        self._rows_so_far += rows
+        self.latest_items = len(items.numbers)
         return LoopPosition(
             loader=torch.full((rows,), loader),
-            item=torch.tensor(items)[item_of_row],
-            is_item_known=torch.full((rows,), are_known),
-            part=torch.arange(rows) - (counts.cumsum(0) - counts)[item_of_row],
+            item=torch.tensor(items.numbers)[item_of_row],
+            is_item_known=torch.full((rows,), items.are_known),
+            part=torch.arange(rows) - first_row_of_item[item_of_row],
             source=torch.tensor(sources)[item_of_row],
             rank=torch.full((rows,), current_rank()),
-            row=torch.arange(self._rows - rows, self._rows),
-            is_padding=torch.tensor(is_padding)[item_of_row],
-            is_sharded=torch.full((rows,), progress.shards is not None),
+            row=torch.arange(first_row, self._rows_so_far),
+            is_padding=torch.tensor(items.is_padding)[item_of_row],
+            is_sharded=torch.full((rows,), progress.distributed_sampler is not None),
             fold=torch.zeros(rows, dtype=torch.int64),
         )
 
-    def unread(self) -> dict[int, UnreadItems]:
-        """By loader, at the end of a loop."""
-        return {index: found for index, each in enumerate(self._loaders) if (found := each.unread()) is not None}
+    def find_unread(self) -> dict[int, UnreadItems]:
+        """At the end of a loop, return what it left unread, by the index of the loader."""
+        unread_by_loader = {}
+        for index, progress in enumerate(self._progress):
+            unread = progress.find_unread()
+            if unread is not None:
+                unread_by_loader[index] = unread
+        return unread_by_loader
 
-    def _source(self, dataset: Any, index: int) -> int:
+    def _encode_source(self, dataset: Any, index: int) -> int:
         dataset, index = find_underlying_item(dataset, index)
-        return self._datasets[id(dataset)] << 40 | index
-
-    def _note_datasets(self) -> None:
-        """In the loaders' order, so that codes are the same on every rank."""
-        pending = [getattr(each.loader, "dataset", None) for each in self._loaders]
-        while pending:
-            dataset = pending.pop(0)
-            if isinstance(dataset, Subset | ConcatDataset):
-                pending += [dataset.dataset] if isinstance(dataset, Subset) else dataset.datasets
-            else:
-                self._datasets.setdefault(id(dataset), len(self._datasets))
+        return self._dataset_numbers[id(dataset)] << INDEX_BITS | index
 
 
-class _Progress:
+def _number_datasets(loaders: Sequence[Any]) -> dict[int, int]:
+    """Number the data sets behind the loaders, by their ``id``. The loaders' order makes it the same on every rank."""
+    numbers: dict[int, int] = {}
+    pending = [getattr(loader, "dataset", None) for loader in loaders]
+    while pending:
+        dataset = pending.pop(0)
+        if isinstance(dataset, Subset):
+            pending.append(dataset.dataset)
+        elif isinstance(dataset, ConcatDataset):
+            pending += dataset.datasets
+        else:
+            numbers.setdefault(id(dataset), len(numbers))
+    return numbers
+
+
+class _LoaderProgress:
+    """How far one rank has come through one loader, which may be any iterable of batches."""
+
     def __init__(self, loader: Any) -> None:
-        self.loader, self.shards = loader, find_distributed_sampler(loader)
-        self._batches = self._items = 0
-        batcher = getattr(loader, "batch_sampler", None)
-        self._sampler: Any = getattr(batcher, "sampler", getattr(loader, "sampler", None))
-        is_plain = type(batcher) is BatchSampler or (batcher is None and self.shards is not None)
-        self._size = getattr(batcher, "batch_size", 1) if is_plain and hasattr(self._sampler, "__len__") else None
+        self.loader = loader
+        self.distributed_sampler = find_distributed_sampler(loader)
+        self._batches_so_far = 0
+        self._items_so_far = 0
         self._order: Sequence[int] | None = None
 
-    def next_items(self, rows: int) -> tuple[list[int], list[bool], bool]:
-        """The next batch's items, whether each is padding, and whether they are indices in the data set."""
-        noted = getattr(getattr(self.loader, "batch_sampler", None), "seen_batch_indices", ())  # in Lightning's predict
-        indices = None
-        if self._batches < len(noted) and all(hasattr(each, "__index__") for each in noted[self._batches]):
-            indices = [int(each) for each in noted[self._batches]]
-        count = rows if self._size is None else min(self._size, len(self._sampler) - self._items)
-        count = len(indices) if indices is not None else count if count > 0 else rows
-        positions = range(self._items, self._items + count)
-        if indices is None and self._size is not None and (order := self._fixed_order()) is not None:
-            indices = list(order[positions.start : positions.stop]) or None
-        self._batches, self._items = self._batches + 1, self._items + count
-        if self.shards is None:
-            return indices or list(positions), [False] * count, indices is not None
-        shared = [self.shards.rank + position * self.shards.num_replicas for position in positions]
-        return indices or shared, [each >= len(self.shards.dataset) for each in shared], indices is not None  # type: ignore[arg-type]
+        batch_sampler = getattr(loader, "batch_sampler", None)
+        self._sampler: Any = getattr(batch_sampler, "sampler", getattr(loader, "sampler", None))
+        is_unbatched_shard = batch_sampler is None and self.distributed_sampler is not None
+        is_regular = type(batch_sampler) is BatchSampler or is_unbatched_shard
+        # The batch size says how many items a batch has only if the batches are the usual ones.
+        self._batch_size: int | None = None
+        if is_regular and hasattr(self._sampler, "__len__"):
+            self._batch_size = getattr(batch_sampler, "batch_size", 1)
 
-    def unread(self) -> UnreadItems | None:
-        """A stream, or a batch sampler of the user's own, does not say what it would have given."""
-        batcher, sampler = getattr(self.loader, "batch_sampler", None), self._sampler
-        batcher = getattr(batcher, "_batch_sampler", batcher)  # Lightning wraps it for predict
-        is_plain = (batcher is None or type(batcher) is BatchSampler) and hasattr(sampler, "__len__")
-        if not is_plain or (count := len(sampler) - self._items) <= 0:
+    def take_items(self, rows: int) -> _BatchItems:
+        """Return the items of the next batch, which has ``rows`` rows."""
+        indices = self._read_noted_indices()
+        count = self._count_items(rows) if indices is None else len(indices)
+        positions = range(self._items_so_far, self._items_so_far + count)
+        if indices is None:
+            indices = self._look_up_indices(positions)
+        self._batches_so_far += 1
+        self._items_so_far += count
+
+        are_known = indices is not None
+        sampler = self.distributed_sampler
+        if sampler is None:
+            return _BatchItems(indices or list(positions), [False] * count, are_known)
+
+        # The sampler deals items to the ranks in turn, and starts again where the data set runs out.
+        dealt = [sampler.rank + position * sampler.num_replicas for position in positions]
+        dataset: Any = sampler.dataset
+        is_padding = [position >= len(dataset) for position in dealt]
+        return _BatchItems(indices or dealt, is_padding, are_known)
+
+    def find_unread(self) -> UnreadItems | None:
+        """Return what is left.
+
+        A stream, or a batch sampler of the user's own, does not say what it would have given.
+        """
+        sampler = self._sampler
+        batch_sampler = getattr(self.loader, "batch_sampler", None)
+        batch_sampler = getattr(batch_sampler, "_batch_sampler", batch_sampler)  # Lightning wraps it for predict
+        is_regular = batch_sampler is None or type(batch_sampler) is BatchSampler
+        if not is_regular or not hasattr(sampler, "__len__"):
+            return None
+        count = len(sampler) - self._items_so_far
+        if count <= 0:
             return None
         if isinstance(sampler, SequentialSampler | DistributedSampler | list | range):
             return UnreadItems(self.loader, list(sampler), count, is_in_order=True)
-        return UnreadItems(self.loader, getattr(sampler, "indices", range(len(self.loader.dataset))), count, False)
+        items = getattr(sampler, "indices", range(len(self.loader.dataset)))
+        return UnreadItems(self.loader, items, count, is_in_order=False)
 
-    def rows_of(self, items: list[int], rows: int, has_padding: bool) -> list[int]:
-        """An item may give several rows, as MONAI's ``num_samples`` does. Where it matters, it is read again."""
-        if rows == len(items) or len(items) == 1 or (rows % len(items) == 0 and not has_padding):
-            return _even(rows, len(items))
+    def count_rows_by_item(self, items: _BatchItems, rows: int) -> list[int]:
+        """Say how many of a batch's rows each item gave, since one may give several, as MONAI's ``num_samples`` does.
+
+        They are taken to give as many each. Where that cannot be, or padding rests on it, the items are read again.
+        """
+        item_count = len(items.numbers)
+        is_certain = item_count in (rows, 1)
+        if is_certain or (rows % item_count == 0 and not any(items.is_padding)):
+            return _share_evenly(rows, item_count)
         try:
-            counts = [len(Batch(self.loader.collate_fn([self.loader.dataset[item]]))) for item in items]
+            counts = [self._count_rows(index) for index in items.numbers]
         except Exception as error:  # a collate function that drops broken items, say
             raise_if_fatal(error)
             counts = []
-        return counts if sum(counts) == rows else _even(rows, len(items))
+        if sum(counts) == rows:
+            return counts
+        return _share_evenly(rows, item_count)
 
-    def _fixed_order(self) -> Sequence[int] | None:
-        sampler = self._sampler
-        if self._order is None and type(sampler) is SequentialSampler:
-            self._order = range(len(sampler))
-        elif self._order is None and type(sampler) is DistributedSampler:
-            self._order = list(sampler)
-        return self._order
+    def _count_rows(self, index: int) -> int:
+        item = self.loader.dataset[index]
+        return len(Batch(self.loader.collate_fn([item])))
+
+    def _read_noted_indices(self) -> list[int] | None:
+        """Return the next batch's indices if Lightning has noted them, which it does in ``predict``."""
+        batch_sampler = getattr(self.loader, "batch_sampler", None)
+        noted_batches = getattr(batch_sampler, "seen_batch_indices", ())
+        if self._batches_so_far >= len(noted_batches):
+            return None
+        noted = noted_batches[self._batches_so_far]
+        if not all(hasattr(index, "__index__") for index in noted):
+            return None
+        return [int(index) for index in noted]
+
+    def _count_items(self, rows: int) -> int:
+        """Say how many items the next batch has. Where the sampler does not tell, each row counts as one."""
+        if self._batch_size is None:
+            return rows
+        items_left = len(self._sampler) - self._items_so_far
+        if items_left <= 0:
+            return rows
+        return min(self._batch_size, items_left)
+
+    def _look_up_indices(self, positions: range) -> list[int] | None:
+        """Return the indices at these positions in the loop, if the sampler's order can be known without it."""
+        if self._batch_size is None:
+            return None
+        if self._order is None:
+            if type(self._sampler) is SequentialSampler:
+                self._order = range(len(self._sampler))
+            elif type(self._sampler) is DistributedSampler:
+                self._order = list(self._sampler)
+            else:
+                return None
+        return list(self._order[positions.start : positions.stop]) or None
 
 
 def current_rank() -> int:
-    return dist.get_rank() if dist.is_available() and dist.is_initialized() else 0
+    """Return this process's rank, which is 0 if it is the only one."""
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank()
+    return 0
 
 
-def _even(rows: int, items: int) -> list[int]:
-    return [rows // items + (index < rows % items) for index in range(items)]
+def _share_evenly(rows: int, items: int) -> list[int]:
+    share, remainder = divmod(rows, items)
+    return [share + 1] * remainder + [share] * (items - remainder)
 
 
 def find_underlying_item(dataset: Any, index: int) -> tuple[Any, int]:
-    """The data set and index behind subsets and concatenations."""
+    """Return the data set and the index behind any subsets and concatenations."""
     while isinstance(dataset, Subset | ConcatDataset):
         if isinstance(dataset, Subset):
-            dataset, index = dataset.dataset, int(dataset.indices[index])
+            index = int(dataset.indices[index])
+            dataset = dataset.dataset
         else:
             part = bisect_right(dataset.cumulative_sizes, index)
-            dataset, index = dataset.datasets[part], index - (dataset.cumulative_sizes[part - 1] if part else 0)
+            if part > 0:
+                index -= dataset.cumulative_sizes[part - 1]
+            dataset = dataset.datasets[part]
     return dataset, index
 
 
 def find_distributed_sampler(loader: Any) -> DistributedSampler | None:
-    batches = getattr(loader, "batch_sampler", None)
-    samplers = (getattr(batches, "sampler", None), getattr(loader, "sampler", None))
-    return next((each for each in samplers if isinstance(each, DistributedSampler)), None)
+    """Return the loader's distributed sampler, which may be inside its batch sampler."""
+    batch_sampler = getattr(loader, "batch_sampler", None)
+    for sampler in (getattr(batch_sampler, "sampler", None), getattr(loader, "sampler", None)):
+        if isinstance(sampler, DistributedSampler):
+            return sampler
+    return None
 
 
 def merge_ranks(ranks: Sequence[Rows | None]) -> Rows | None:
-    """All ranks' rows without padding, in data set order.
+    """Join all ranks' rows without their padding, in data set order. Return ``None`` if none are left.
 
     Without a distributed sampler every rank may have read the same data. Counting those cases twice would claim a
     larger calibration set than there is, so a row that a lower rank has is dropped.
     """
-    kept, earlier = [], torch.empty(0, dtype=torch.int64)
-    for rows in (each for each in ranks if each is not None):
-        identity, place = rows.identity, as_loop_position(rows.position)
-        codes = identity.content ^ identity.file ^ identity.case ^ identity.mask ^ place.loader
-        is_repeat = torch.isin(codes, earlier) & ~place.is_sharded
+    kept = []
+    earlier_codes = torch.empty(0, dtype=torch.int64)
+    for rows in ranks:
+        if rows is None:
+            continue
+        identity = rows.identity
+        position = as_loop_position(rows.position)
+        codes = identity.content ^ identity.file ^ identity.case ^ identity.mask ^ position.loader
+        is_repeat = torch.isin(codes, earlier_codes) & ~position.is_sharded
+        # Blank images are all alike, so they count as repeats only if the rank's other rows do.
         is_repeat &= (identity.content != BLANK) | is_repeat.all()
-        is_real = ~is_repeat & ~place.is_padding
-        kept.append(rows if is_real.all() else selected(rows, is_real.nonzero()[:, 0]))
-        earlier = torch.cat([earlier, codes])
-    if not kept or not len(rows := joined(kept)):
+        kept.append(_drop_rows(rows, is_repeat | position.is_padding))
+        earlier_codes = torch.cat([earlier_codes, codes])
+    if not kept:
         return None
-    order = (rows.position.loader << 40 | rows.position.item).argsort(stable=True)
-    return rows if (order.diff() == 1).all() else selected(rows, order)
+
+    merged = joined(kept)
+    if not len(merged):
+        return None
+    order = (merged.position.loader << INDEX_BITS | merged.position.item).argsort(stable=True)
+    if (order.diff() == 1).all():
+        return merged
+    return selected(merged, order)
 
 
 def drop_repeated_items(rows: Rows) -> Rows:
-    """Without the rows of items that an earlier loader or batch gave already."""
-    place = as_loop_position(rows.position)
-    is_repeat = repeats(torch.stack([place.source, place.part], dim=1)) & (place.source >= 0)
-    return selected(rows, (~is_repeat).nonzero()[:, 0]) if is_repeat.any() else rows
+    """Drop the rows of items that an earlier loader or batch gave already."""
+    position = as_loop_position(rows.position)
+    is_repeat = repeats(torch.stack([position.source, position.part], dim=1))
+    return _drop_rows(rows, is_repeat & (position.source >= 0))
+
+
+def _drop_rows(rows: Rows, is_dropped: Tensor) -> Rows:
+    if not is_dropped.any():
+        return rows
+    return selected(rows, (~is_dropped).nonzero()[:, 0])

@@ -1,30 +1,32 @@
-"""Prediction and testing: from batches to intervals."""
+"""The pass of a test or a prediction: from batches to rows that the calibration can bound.
+
+``predict`` attaches intervals to each batch's output, so the latest batch's rows are bounded at once. All rows are
+also kept, and the `Calibrator` bounds them together at the end of the loop.
+"""
 
 from collections.abc import Sequence
 from typing import Any
 
 from lightning_compass.conformal.applying import check_weights_apply, draw_outline
 from lightning_compass.conformal.bounding import Bounder
+from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import assemble
 from lightning_compass.conformal.lesion_results import with_lesions
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.spread_model import TRAITS
-from lightning_compass.measure.rows import Bounds, Measurement, Rows, joined, selected, where
+from lightning_compass.measure.rows import Bounds, Measurement, Rows, RowStore, joined, selected, where
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.outline import OUTLINE
-from lightning_compass.model.guards.members import check_members
-from lightning_compass.model.guards.passed import Passed, PassedChecks
-from lightning_compass.model.guards.same_pipeline import check_custom_metrics
-from lightning_compass.model.guards.weights import check_weights
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.guards.same_model import PassedChecks, SameModelGuard, require_behaviour
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.loop_measurer import Gather, IndependenceCheck, LoopMeasurer, MeasuredBatch, MeasuredPart
 from lightning_compass.model.network.layers import has_step
-from lightning_compass.model.passes import Gather, Part, Pass
-from lightning_compass.model.positions import LoopPosition, as_loop_position, drop_repeated_items, merge_ranks
+from lightning_compass.model.positions import as_loop_position, drop_repeated_items, merge_ranks
 from lightning_compass.model.routes import load_recipe
 from lightning_compass.model.source import StepRun
 from lightning_compass.problems import Problem, warn
@@ -34,73 +36,29 @@ from lightning_compass.store.recipe import PREDICT_STEP
 from lightning_compass.store.state import State
 
 
-def no_network_error(what: str) -> ValueError:
-    return ValueError(
-        f"{what} was made from saved masks or arrays, so it has no fingerprint of the network's weights, and cannot "
-        "serve the callback. Use it with Calibrator.load or lightning-compass predict, or run trainer.validate."
-    )
+def open_calibrated_loop(
+    model: Model, settings: Settings, state: State, wanted: Wanted, loaders: Sequence[Any], passed: PassedChecks
+) -> tuple[LoopMeasurer, SameModelGuard]:
+    """Prepare to measure new cases exactly as the calibration's were, with the guard that this is the same model."""
+    state.usable_calibration(settings)
+    require_behaviour(state)
+    choices = [state.usable_directions(settings)]
+    recipe = load_recipe(state, model.module)
+    loop = LoopMeasurer(model, settings, recipe, choices, wanted, loaders, state.conventions)
+    return loop, SameModelGuard(model, settings, state, loop.source.checks, passed)
 
 
-class CalibratedPass(Pass):
-    """A pass that relies on a calibration, and so checks that it still holds."""
+class PredictionPass:
+    """Collects one rank's cases in a test or a prediction.
 
-    def __init__(
-        self,
-        model: Model,
-        settings: Settings,
-        state: State,
-        wanted: Wanted,
-        loaders: Sequence[Any],
-        passed: PassedChecks,
-    ) -> None:
-        self.calibration, self._passed = state.usable_calibration(settings), passed
-        if state.behaviour is None:
-            raise no_network_error("The calibration")
-        choices = [state.usable_directions(settings)]
-        super().__init__(model, settings, load_recipe(state, model.module), choices, wanted, loaders, state.conventions)
-        self._behaviour, self._warnings = state.behaviour, dict[str, str]()
-        functions = [getattr(metric, "function", None) for metric in settings.metrics.values()]
-        self._subjects = [self._behaviour, settings.forward, settings.inferer, *functions]
-        self._unchecked_appearance: list[Any] | None = None
+    Each batch goes to `before_step` and then to `add`. The user's own step, if there is one, runs between the two.
 
-    def evidence(self) -> Evidence:
-        evidence = super().evidence()
-        evidence.problems.update(map(Problem, self._warnings.values()))
-        return evidence
-
-    def _begin(self) -> None:
-        checks = self.source.checks
-        checks.check_module()
-        appearance = checks.read_appearance()
-        if (passed := self._passed.recall(self.model.module, self._subjects, appearance)) is not None:
-            checks.reuse(passed.learned)
-            return
-        if self._behaviour.fold_networks:
-            check_members(self._behaviour.fold_networks, self.model.origin)
-        else:
-            check_weights(self.calibration.weights_fingerprint, self._behaviour, self.model.origin)
-        check_custom_metrics(self.settings.metrics, self._behaviour)
-        self._unchecked_appearance = appearance
-
-    def _check(self, batch: Batch, step_run: StepRun | None, parts: list[Part]) -> None:
-        checks = self.source.checks
-        if self._unchecked_appearance is not None:
-            if warning := checks.check_same_function(batch, self._behaviour):
-                self._warnings["synthetic"] = warning
-            else:
-                passed = Passed(self._subjects, self._unchecked_appearance, checks.learned)
-                self._passed.remember(self.model.module, passed)
-            self._unchecked_appearance = None
-        doubts = checks.find_doubts(self._behaviour, step_run, [part.prediction for part in parts])
-        self._warnings = doubts | self._warnings
-        super()._check(batch, step_run, parts)
-
-
-class PredictionPass(CalibratedPass):
-    """``output`` is what the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing.
-
-    ``outlines`` has the masks of each of that batch's cases, if they are asked for.
-    ``galleries`` has every rank's pictures, once the pass has finished.
+    Attributes:
+        loop: Measures the batches.
+        output: What the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing.
+        outlines: The inner and outer masks of each of that batch's cases, if they are asked for.
+        galleries: Every rank's pictures for the report, once the pass has finished.
+        is_on_every_rank: Every rank had some cases. It is known once the pass has finished.
     """
 
     def __init__(
@@ -112,108 +70,166 @@ class PredictionPass(CalibratedPass):
         passed: PassedChecks,
         is_test: bool,
     ) -> None:
-        weighting = state.usable_calibration(settings).weighting
-        kind = None if weighting is None else weighting.kind
-        wanted = Wanted(
-            truth=is_test,
-            spreads=not settings.needs_curves,
-            curves=settings.needs_curves,
-            jacobians=kind == "jacobian",
-            lesions=True,
-            shift_key=state.usable_calibration(settings).shift_key if kind == "class" else None,
-            needs_shift_key=kind == "function",
-            reads_shift_key=kind in ("class", "function"),
-        )
-        super().__init__(model, settings, state, wanted, loaders, passed)
-        check_weights_apply(self.calibration, settings)
-        conditions = settings.conditions(model.host.precision)
-        stored = self.calibration.conditions
-        if self._behaviour.outputs:  # the synthetic case judges forward= by what it does, whatever its name
-            stored = {"precision": stored["precision"]}
-        if changes := differences(stored, conditions):
-            warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")
-        self._is_test, self._bounder = is_test, Bounder(self.calibration, settings)
-        self._latest: list[Rows] = []
-        self._gallery = Gallery(self.calibration, settings, self.measurer.choices[0], self.measurer.conventions)
-        self.galleries: Sequence[KeptCases] = ()
-        self.is_on_every_rank = True
+        calibration = state.usable_calibration(settings)
+        wanted = _choose_wanted(calibration, settings, is_test)
+        self.loop, self._guard = open_calibrated_loop(model, settings, state, wanted, loaders, passed)
+        check_weights_apply(calibration, settings)
+        _warn_of_other_conditions(state, settings, model.host.precision)
+
+        self._calibration = calibration
+        self._is_test = is_test
+        self._bounder = Bounder(calibration, settings)
+        self._independence = IndependenceCheck(self.loop)
+        self._store = RowStore()
+        self._latest_rows: list[Rows] = []
+        self._gallery = Gallery(calibration, settings, self.loop.choice, self.loop.conventions)
         self.output: Any = None
         self.outlines: list[OutlineMasks | None] = []
+        self.galleries: Sequence[KeptCases] = ()
+        self.is_on_every_rank = True
 
     def before_step(self, batch: Batch) -> None:
-        super().before_step(batch)
+        """Check the weights before the first step, and make any runs that must precede a real prediction."""
+        self.loop.begin(self._guard.check_weights)
         if not self._is_test:
-            self.source.before_prediction(batch)
+            self.loop.source.before_prediction(batch)
 
-    def latest_intervals(self) -> dict[str, Any]:
-        """Those of the batch that was added last, whose rows are whole cases."""
-        cases = assemble(joined(self._latest), self.settings, self.measurer.choices[0], self.measurer.conventions)
+    def add(self, batch: Batch, loader: int = 0, step_run: StepRun | None = None) -> None:
+        """Measure a batch and keep its rows. ``step_run`` is the user's own step on it."""
+        with self.loop.working_on_batch(step_run):
+            self._keep(self.loop.measure(batch, loader, step_run, self._measure_part), step_run)
+
+    def bound_latest_batch(self) -> dict[str, Any]:
+        """Return the intervals of the batch that was added last. Each of its rows must be a whole case."""
+        loop = self.loop
+        cases = assemble(joined(self._latest_rows), loop.settings, loop.choice, loop.conventions)
         return with_lesions(self._bounder.intervals(cases), self._bounder.lesions(cases))
 
     def finish(self, gather: Gather) -> Measurements | None:
-        """All ranks' cases, or ``None`` if there were none."""
-        evidence = self.evidence()
-        if self._is_test and self.skipped:
-            finding = f"The step skipped {self.skipped} rows, which the test leaves out."
+        """Return all ranks' cases, or ``None`` if there were none."""
+        own_rows = self._store.all()
+        evidence = self.loop.collect_evidence(own_rows)
+        evidence.problems.update(self._guard.problems)
+        if self._is_test and self.loop.skipped_rows:
+            finding = f"The step skipped {self.loop.skipped_rows} rows, which the test leaves out."
             evidence.problems.add(Problem(finding, callback="Skip only when not is_measuring()."))
-        own = self.stores[0].all(), evidence, self._gallery.finish()
-        ranks, evidence_by_rank, self.galleries = zip(*gather(own), strict=True)
-        self.is_on_every_rank = all(rows is not None for rows in ranks)
-        if (rows := merge_ranks(ranks)) is None:
+
+        ranks = gather((own_rows, evidence, self._gallery.finish()))
+        rows_by_rank, evidence_by_rank, self.galleries = zip(*ranks, strict=True)
+        self.is_on_every_rank = all(rows is not None for rows in rows_by_rank)
+        rows = merge_ranks(rows_by_rank)
+        if rows is None:
             return None
         if rows.case_ids is not None:
-            rows = drop_repeated_items(rows)
-        return self.as_measurements(rows, Evidence.joined(evidence_by_rank))
+            rows = drop_repeated_items(rows)  # a slice that came twice would count twice in its patient's sum
+        return self.loop.as_measurements(rows, Evidence.joined(evidence_by_rank))
 
-    def _part(self, measured: MeasuredPrediction) -> Part:
-        part = super()._part(measured)
-        if self.settings.outline is None:
-            return part
-        rows, outliner = part.rows[0], measured.outliners[OUTLINE]
-        part.outline = masks = draw_outline(
-            self.calibration, self.settings, self.measurer.choices[0], rows, OUTLINE, outliner
-        )
+    def _measure_part(self, prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+        """Measure one prediction, and take now whatever needs both the calibration and the logits."""
+        loop = self.loop
+        rows = measured.rows(loop.choice)
+        if loop.settings.needs_curves:
+            self._bound_curves(rows, measured)
+        if loop.settings.outline is None:
+            return MeasuredPart(prediction, [rows])
+
+        outliner = measured.outliners[OUTLINE]
+        masks = draw_outline(self._calibration, loop.settings, loop.choice, rows, OUTLINE, outliner)
         if self._is_test:
-            part.rows[0].outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
-        return part
+            rows.outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
+        return MeasuredPart(prediction, [rows], outline=masks)
 
-    def _keep(self, batch: Batch, place: LoopPosition, parts: list[Part]) -> None:
-        self.outlines = [None] * len(batch)
-        for part in parts:
+    def _bound_curves(self, rows: Rows, measured: MeasuredPrediction) -> None:
+        """Perturb the network by beta each way, which is how the paper's responses get their bounds."""
+        loop = self.loop
+        betas = self._bounder.betas(assemble(rows, loop.settings, loop.choice, loop.conventions))
+        for name, curve in measured.curves(loop.choice).items():
+            lower, upper = loop.settings.curve_response(name).interval(curve, betas[name])
+            rows.measurements[name].curve_bounds = Bounds(lower, upper)
+
+    def _keep(self, measured: MeasuredBatch, step_run: StepRun | None) -> None:
+        """Store a batch's rows, outlines, pictures and output, and check the pipeline that made them."""
+        self.outlines = [None] * len(measured.batch)
+        for part in measured.parts:
             if part.outline is not None:
                 self.outlines[part.prediction.rows] = part.outline.by_case()
-        by_start = {part.prediction.rows.start: part.rows[0] for part in parts}
-        if not self._is_test:  # a skipped case keeps its place, so that no other is taken for it
-            measured = {row for part in parts for row in range(len(batch))[part.prediction.rows]}
-            by_start |= {row: self._skipped_row(batch, place, row) for row in range(len(batch)) if row not in measured}
-        self._latest = [by_start[start] for start in sorted(by_start)]
-        for rows in self._latest:
-            self.stores[0].add(rows)
-        for part in parts:  # a row that only pads a rank's last batch must not take another's picture
+
+        self._latest_rows = self._order_rows(measured)
+        for rows in self._latest_rows:
+            self._store.add(rows)
+
+        for part in measured.parts:
+            # A row that only pads a rank's last batch must not take another's picture.
             padding = where(as_loop_position(part.rows[0].position).is_padding).tolist()
             self._gallery.offer(part.rows[0], part.prediction, part.outline, left_out=padding)
-        if parts and not self._is_test and not has_step(self.model.module, PREDICT_STEP):
-            self.output = self.source.build_output([part.prediction for part in parts])
 
-    def _skipped_row(self, batch: Batch, place: LoopPosition, row: int) -> Rows:
-        measurer, one = self.measurer, slice(row, row + 1)
-        rows, selections = selected(measurer.start_rows(batch, place), one), selected(measurer.select_rows(batch), one)
-        kinds = ("latent", "image", *["jacobian"] * measurer.wanted.jacobians)
-        rows.features |= {
-            kind: self.calibration.features[kind][:1] for kind in kinds if kind in self.calibration.features
-        }
+        if not measured.parts:
+            return
+        if not self._is_test and not has_step(self.loop.model.module, PREDICT_STEP):
+            self.output = self.loop.source.build_output(measured.predictions)
+        self._guard.check_batch(measured.batch, step_run, measured.predictions)
+        self._independence.check(measured.batch)
+
+    def _order_rows(self, measured: MeasuredBatch) -> list[Rows]:
+        """List the batch's rows in its own order.
+
+        In a prediction, a row that the step skipped keeps its position as a blank, so that no other is taken for it.
+        """
+        by_first_row = {part.prediction.rows.start: part.rows[0] for part in measured.parts}
+        if not self._is_test:
+            all_rows = range(len(measured.batch))
+            skipped = set(all_rows)
+            for part in measured.parts:
+                skipped -= set(all_rows[part.prediction.rows])
+            for row in sorted(skipped):
+                by_first_row[row] = self._make_blank_row(measured, row)
+        return [by_first_row[row] for row in sorted(by_first_row)]
+
+    def _make_blank_row(self, measured: MeasuredBatch, row: int) -> Rows:
+        """Make a row with no estimate, in the form of the measured ones so that they can be joined."""
+        measurer = self.loop.measurer
+        only_row = slice(row, row + 1)
+        rows = selected(measurer.start_rows(measured.batch, measured.position), only_row)
+        selections = selected(measurer.select_rows(measured.batch), only_row)
+
+        feature_kinds = ["latent", "image"]
+        if measurer.wanted.jacobians:
+            feature_kinds.append("jacobian")
+        for kind in feature_kinds:
+            if kind in self._calibration.features:
+                rows.features[kind] = self._calibration.features[kind][:1]
+
         for name, is_selected in selections.items():
-            has_model = name in measurer.choices[0] and measurer.choices[0][name].spread_model is not None
-            rows.measurements[name] = Measurement.blank(is_selected, TRAITS * has_model)
-        if self.calibration.lesions is not None:
-            rows.lesions = LesionRows.blank(self.calibration.lesions.units)
+            directions = self.loop.choice.get(name)
+            has_spread_model = directions is not None and directions.spread_model is not None
+            rows.measurements[name] = Measurement.blank(is_selected, TRAITS if has_spread_model else 0)
+        if self._calibration.lesions is not None:
+            rows.lesions = LesionRows.blank(self._calibration.lesions.units)
         return rows
 
-    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = measured.rows(choice)
-        if self.settings.needs_curves:
-            betas = self._bounder.betas(assemble(rows, self.settings, choice, self.measurer.conventions))
-            for name, curve in measured.curves(choice).items():
-                bounds = self.settings.curve_response(name).interval(curve, betas[name])
-                rows.measurements[name].curve_bounds = Bounds(*bounds)
-        return rows
+
+def _choose_wanted(calibration: Calibration, settings: Settings, is_test: bool) -> Wanted:
+    """Say what must be taken from each new case. An adapted calibration also needs what weighs the case."""
+    weights_kind = None
+    if calibration.weighting is not None:
+        weights_kind = calibration.weighting.kind
+    return Wanted(
+        truth=is_test,
+        spreads=not settings.needs_curves,
+        curves=settings.needs_curves,
+        jacobians=weights_kind == "jacobian",
+        lesions=True,
+        shift_key=calibration.shift_key if weights_kind == "class" else None,
+        needs_shift_key=weights_kind == "function",
+        reads_shift_key=weights_kind in ("class", "function"),
+    )
+
+
+def _warn_of_other_conditions(state: State, settings: Settings, precision: str) -> None:
+    """Warn of another precision, or of a ``forward=`` with another name, than the calibration had."""
+    stored = state.usable_calibration(settings).conditions
+    if require_behaviour(state).outputs:  # the synthetic case judges forward= by what it does, whatever its name
+        stored = {"precision": stored["precision"]}
+    changes = differences(stored, settings.conditions(precision))
+    if changes:
+        warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")

@@ -1,4 +1,4 @@
-"""The process's random streams, which our runs borrow and give back.
+"""Borrowing the process's random streams and giving them back, so that our runs do not change the user's later draws.
 
 Each accelerator has a stream of its own, and a module need not be on the current one. So callers name the ``devices``
 that their module is on.
@@ -25,6 +25,8 @@ Devices = Collection[torch.device]
 
 @dataclass
 class RandomState:
+    """The state of Python's, NumPy's and torch's global random streams at one moment."""
+
     python: Any
     numpy: Any
     cpu: Tensor
@@ -32,10 +34,12 @@ class RandomState:
 
     @staticmethod
     def now(devices: Devices = ()) -> "RandomState":
+        """Read the streams, among them those of these ``devices`` and of the current accelerator."""
         accelerators = {device: _backend(device).get_rng_state(device) for device in _accelerators_in_use(devices)}
         return RandomState(random.getstate(), np.random.get_state(legacy=False), torch.get_rng_state(), accelerators)
 
     def restore(self) -> None:
+        """Put the streams back to this state."""
         random.setstate(self.python)
         np.random.set_state(self.numpy)
         torch.set_rng_state(self.cpu)
@@ -43,29 +47,31 @@ class RandomState:
             _backend(device).set_rng_state(state, device)
 
     def equals(self, other: "RandomState") -> bool:
+        """Whether nothing was drawn between the two states."""
         if self.python != other.python or pickle.dumps(self.numpy) != pickle.dumps(other.numpy):
             return False
+        if not torch.equal(self.cpu, other.cpu):
+            return False
         common = self.accelerators.keys() & other.accelerators.keys()
-        return torch.equal(self.cpu, other.cpu) and all(
-            torch.equal(self.accelerators[device], other.accelerators[device]) for device in common
-        )
+        return all(torch.equal(self.accelerators[device], other.accelerators[device]) for device in common)
 
     def as_seed(self, salt: str) -> int:
-        """A number that follows from the user's seed, and costs their streams no draw."""
+        """Return a number that follows from the user's seed and the ``salt``, and costs their streams no draw."""
         return zlib.crc32(self.cpu.numpy().tobytes() + salt.encode())
 
 
 def find_devices(module: nn.Module) -> set[torch.device]:
-    """Where its weights are and, since it may have none, where Lightning has put it."""
+    """Return the devices of the module's weights and, since it may have none, the one that Lightning has put it on."""
     devices = {tensor.device for tensor in all_tensors(module)}
-    if isinstance(own_device := getattr(module, "device", None), torch.device):
-        devices.add(own_device)
+    lightning_device = getattr(module, "device", None)
+    if isinstance(lightning_device, torch.device):
+        devices.add(lightning_device)
     return devices
 
 
 @contextmanager
 def drawing_from(start: int | RandomState, devices: Devices = ()) -> Iterator[None]:
-    """Draw from a seed, or again from an earlier state."""
+    """Within the block, draw from a seed or again from an earlier state. The streams are restored afterwards."""
     with restoring_random_streams(devices):
         if isinstance(start, RandomState):
             start.restore()
@@ -76,16 +82,17 @@ def drawing_from(start: int | RandomState, devices: Devices = ()) -> Iterator[No
 
 @contextmanager
 def restoring_random_streams(devices: Devices = ()) -> Iterator[None]:
-    # Of threads that overlap, the last to finish restores what the first found.
-    with (
-        shared("random streams", partial(_given_back, devices)) as is_first,
-        nullcontext() if is_first else _given_back(devices),
-    ):
-        yield
+    """Undo the block's draws. Of threads that overlap, the last to finish restores what the first found."""
+    with shared("random_streams", partial(_restoring, devices)) as is_first:
+        if is_first:
+            yield
+        else:
+            with _restoring(devices):
+                yield
 
 
 @contextmanager
-def _given_back(devices: Devices) -> Iterator[None]:
+def _restoring(devices: Devices) -> Iterator[None]:
     before = RandomState.now(devices)
     try:
         yield
@@ -105,15 +112,18 @@ def _seed(seed: int, devices: Devices) -> None:
 
 
 def _accelerators_in_use(devices: Devices) -> set[torch.device]:
-    """The given ones and the current one. Seeding CUDA before it has started would reach the user's later draws."""
-    found = {device for device in devices if hasattr(_backend(device), "get_rng_state")}
+    """Return the accelerators among these devices, and the current one.
+
+    CUDA counts only once it has started, since a seed given before that would reach the user's later draws.
+    """
+    accelerators = {device for device in devices if hasattr(_backend(device), "get_rng_state")}
     if torch.cuda.is_initialized():
-        found.add(torch.device("cuda", torch.cuda.current_device()))
+        accelerators.add(torch.device("cuda", torch.cuda.current_device()))
     elif torch.backends.mps.is_available():
-        found.add(torch.device("mps", 0))
-    return found
+        accelerators.add(torch.device("mps", 0))
+    return accelerators
 
 
 def _backend(device: torch.device) -> Any:
-    """Such as ``torch.cuda``."""
+    """Return torch's module for the device, such as ``torch.cuda``."""
     return getattr(torch, device.type, None)

@@ -23,7 +23,15 @@ from lightning_compass.store.state import State
 def open_source(
     model: Model, settings: Settings, recipe: RecipeDraft | None, choices: Sequence[Choice], wanted: Wanted
 ) -> Source:
-    """``recipe`` is a calibration's, or ``None`` for a new one. The ``choices`` name the layers to shift."""
+    """Return the source of one loop's predictions. The caller must close it.
+
+    Args:
+        model: The user's module.
+        settings: The callback's arguments, whose ``segment`` picks the route.
+        recipe: A calibration's, or ``None`` to find one. The source goes on filling it in.
+        choices: The sets of directions. Each layer that they name is recorded, and tried with one perturbation.
+        wanted: What will be asked of the predictions.
+    """
     trials = {}
     for choice in choices:
         for directions in choice.values():
@@ -39,7 +47,10 @@ def open_source(
 
 
 def load_recipe(state: State, module: nn.Module) -> RecipeDraft | None:
-    """The calibration's recipe. That of pooled folds is adapted, since the module may average them in its own code."""
+    """Return a working copy of the calibration's recipe.
+
+    That of pooled folds is adapted to the module, which may average the networks in code of its own.
+    """
     if state.recipe is None:
         return None
     recipe = RecipeDraft.from_recipe(state.recipe)

@@ -22,7 +22,11 @@ from lightning_compass.store.behaviour import Behaviour
 
 T = TypeVar("T")
 PredictionConsumer = Callable[[Iterator[BatchPrediction]], T]
-"""Measures a batch's predictions, each of which is valid until the next is asked for. It may raise `Unreadable`."""
+"""Measures a batch's predictions, each of which is valid until the next is asked for.
+
+It may raise `Unreadable`. The automatic source then calls it again with another reading of the step, which is why it is
+handed a function and does not simply return the predictions.
+"""
 
 
 class StepRun(Protocol):
@@ -59,14 +63,17 @@ class FunctionChecks:
         """Add what a batch of the calibration shows to ``behaviour``."""
 
     def list_unchecked(self) -> list[str]:
-        """What a calibration's summary is to list as not checked."""
+        """List what a calibration's summary is to show as not checked."""
         return ["whether segment= stays the same function, and treats each case by itself"]
 
     def check_module(self) -> None:
         """Before the first batch, refuse a module that lacks the calibrated code."""
 
     def read_appearance(self) -> list[Any]:
-        """While this stays the same, the module need not be checked again."""
+        """Return what can be seen of the module without running it.
+
+        While that stays the same, it is not checked again.
+        """
         return checksum_module(self._model.module)
 
     def reuse(self, learned: Any) -> None:
@@ -77,12 +84,19 @@ class FunctionChecks:
         return ""
 
     def find_doubts(self, stored: Behaviour, step_run: Any, predictions: Sequence[BatchPrediction]) -> dict[str, str]:
-        """Warnings that the latest batch gives cause for, by their subject."""
+        """Return the warnings that the latest batch gives cause for, each under a key for its subject."""
         return {}
 
 
 class Source(ABC):
-    """Lives for one loop. Each batch goes to `with_cases`, `measure` and `end_batch`, all within `working`."""
+    """Gets predictions from the user's module, for one loop.
+
+    Each batch goes to `with_cases`, `measure` and `end_batch`, all within `working`. A ``step_run`` is what
+    `around_step` or `run_real_prediction` gave for the same batch, and saves the source a run of its own.
+
+    Attributes:
+        checks: The checks that this source can make.
+    """
 
     checks: FunctionChecks
 
@@ -98,20 +112,20 @@ class Source(ABC):
 
     @property
     def can_perturb_logits(self) -> bool:
-        """Whether the logits can be shifted on their way to the mask, as the exact responses need."""
+        """Whether the logits can be perturbed on their way to the mask, as the paper's responses need."""
         return True
 
     @abstractmethod
     def working(self) -> AbstractContextManager[object]:
-        """Around our own work."""
+        """Return the context for our own work, as opposed to the user's step."""
 
     @abstractmethod
     def with_cases(self, batch: Batch, step_run: Any = None) -> Batch:
-        """The batch, knowing how many cases it holds."""
+        """Return the batch in a form that knows how many rows it holds. Under ``segment=`` that takes a prediction."""
 
     @abstractmethod
     def measure(self, batch: Batch, step_run: Any, take: PredictionConsumer[T]) -> T:
-        """Hand the batch's predictions to ``take``."""
+        """Hand the batch's predictions to ``take``, and return its result."""
 
     @abstractmethod
     def end_batch(self, step_run: Any = None) -> None:
@@ -122,22 +136,25 @@ class Source(ABC):
         """Free what was kept for the loop."""
 
     def warnings(self) -> list[str]:
-        """Where what has been measured is not, or may not be, the user's own prediction."""
+        """List where what has been measured is not, or may not be, the user's own prediction."""
         return []
 
     # Beside the user's own steps.
 
     @abstractmethod
     def around_step(self, step: str, values: Any) -> AbstractContextManager[StepRun | None]:
-        """Around the Trainer's run of a step on ``values``. It gives ``None`` if that run is of no use."""
+        """Return the context for the Trainer's run of a step on ``values``.
+
+        It gives ``None`` if that run is of no use.
+        """
 
     @abstractmethod
     def run_real_prediction(self, batch: Batch) -> StepRun | None:
-        """The prediction itself, where Lightning does not make it."""
+        """Make the real prediction, on the user's own module, where Lightning does not make it."""
 
     @abstractmethod
     def build_output(self, predictions: Sequence[BatchPrediction]) -> Any:
-        """What ``predict`` returns for a module with no ``predict_step``."""
+        """Build what ``predict`` returns for a module with no ``predict_step``."""
 
     def suits_default_step(self, values: Any) -> bool:
         """Whether Lightning's own ``predict_step``, which calls the module on the whole batch, is the prediction."""
@@ -154,7 +171,7 @@ class Source(ABC):
 
     @abstractmethod
     def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
-        """The layers that ``"auto"`` screens, each with the share of the network that follows it."""
+        """Return the layers that ``"auto"`` screens, each with the share of the network that follows it."""
 
     @abstractmethod
     def compute_jacobians(
@@ -165,15 +182,20 @@ class Source(ABC):
         channel_axes: dict[str, int],
         turns: Mapping[str, Tensor],
     ) -> Iterator[tuple[slice, Jacobians]]:
-        """The summed Jacobians of some rows at a time.
+        """Yield the summed Jacobians of some of the batch's rows at a time, after the slice of those rows.
 
-        ``channel_axes`` is filled in for layers that it lacks. ``turns`` says which cases serve each metric.
+        Args:
+            batch: A training batch.
+            layers: The layers to differentiate by.
+            metrics: The metrics to differentiate.
+            channel_axes: Each layer's channel axis. It is filled in for the layers that it lacks.
+            turns: For each metric, which rows serve it.
         """
 
     @abstractmethod
     def read_images(self, batch: Batch) -> Iterator[Tensor]:
-        """The images of some rows at a time, if they are known."""
+        """Yield the images of some of the batch's rows at a time, if they are known."""
 
     def fitting_warnings(self) -> list[str]:
-        """Those of the `warnings` that matter although no case was measured."""
+        """List those of the `warnings` that matter although no case was measured."""
         return []

@@ -1,134 +1,203 @@
-"""Passes over unlabelled cases: their features for `adapt`, and their responses for plots and resplitting."""
+"""Passes over unlabelled cases that give no calibrated interval.
 
-from collections.abc import Callable, Sequence
+`measure_features` serves ``adapt`` and ``shift_p_value``, `sweep_responses` serves ``sweep``, and `bound_at_betas`
+serves ``intervals_at``. None of them runs inside a Trainer's loop, so each reads its batches itself.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.cases import Cases, assemble
+from lightning_compass.conformal.cases import assemble
 from lightning_compass.conformal.results import Interval
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.curves import Curve
-from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.intervals import response_for
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
 from lightning_compass.measure.responses.sweep import GRID, ResponseCurves, sweep
-from lightning_compass.measure.rows import Bounds, Rows
-from lightning_compass.model.guards.passed import PassedChecks
+from lightning_compass.measure.rows import Bounds, Rows, RowStore
+from lightning_compass.model.batch_prediction import BatchPrediction
+from lightning_compass.model.guards.same_model import PassedChecks
 from lightning_compass.model.host import Model
-from lightning_compass.model.passes import Gather, Pass
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.loop_measurer import Gather, IndependenceCheck, LoopMeasurer, MeasuredBatch, MeasuredPart
 from lightning_compass.model.positions import drop_repeated_items, merge_ranks
-from lightning_compass.model.predicting import CalibratedPass
+from lightning_compass.model.predicting import open_calibrated_loop
 from lightning_compass.model.routes import load_recipe
+from lightning_compass.problems import warn
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
 NO_CASES = "The loader is empty. Give it at least one case."
 _PLOTTED_GRID = GRID[GRID <= 8]
+"""The perturbations of a sweep, in probes."""
+
+CurveReader = Callable[[str, Curve], Bounds]
+"""Takes some numbers from a metric's curve, given the metric's name, while the network is at hand."""
 
 
-class UnlabelledPass(CalibratedPass):
-    def __init__(
-        self, model: Model, settings: Settings, state: State, loaders: Sequence[Any], passed: PassedChecks, kind: str
-    ) -> None:
-        wanted = Wanted(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
-        super().__init__(model, settings, state, wanted, loaders, passed)
+@dataclass
+class LoaderData:
+    """A module and its data, for a pass outside a Trainer's loop.
 
-    def finish(self, gather: Gather) -> Measurements:
-        return self.as_measurements(all_rows(self, gather), self.evidence())
+    Attributes:
+        model: The user's module, in evaluation mode.
+        loaders: Its loaders.
+        batches: Each batch of those loaders in turn, after the index of its loader. It can be read once.
+        gather: Exchanges a value with the other ranks, if they share the work.
+    """
 
-
-class _StudyPass(Pass):
-    """Needs no calibration, but keeps to its pipeline if there is one. ``read`` takes numbers from a curve."""
-
-    checks_batches = False
-
-    def __init__(
-        self,
-        model: Model,
-        settings: Settings,
-        state: State,
-        loaders: Sequence[Any],
-        read: Callable[[str, Curve], Bounds] | None,
-    ) -> None:
-        is_current = state.recipe is not None and state.calibration is not None and not state.mismatch(settings)
-        recipe, conventions = (load_recipe(state, model.module), state.conventions) if is_current else (None, None)
-        wanted = Wanted(spreads=read is None, curves=read is not None, groups=False, reads_shift_key=False)
-        super().__init__(model, settings, recipe, [state.usable_directions(settings)], wanted, loaders, conventions)
-        self._read = read
-
-    def _rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
-        rows = measured.rows(choice)
-        if self._read is not None:
-            for name, curve in measured.curves(choice).items():
-                rows.measurements[name].curve_bounds = self._read(name, curve)
-        return rows
+    model: Model
+    loaders: Sequence[Any]
+    batches: Iterator[tuple[int, Batch]]
+    gather: Gather
 
 
-class SweepPass(_StudyPass):
-    def __init__(self, model: Model, settings: Settings, state: State, loaders: Sequence[Any]) -> None:
-        if len(settings.dice_metrics) == len(settings.metrics):
-            raise ValueError("A Dice score cannot be measured without the truth, so it has no curve. Sweep an Area.")
+def measure_features(
+    data: LoaderData, settings: Settings, state: State, passed: PassedChecks, kind: str
+) -> Measurements:
+    """Measure the features by which new cases are compared with the calibration's. ``kind`` is that of a `Shift`."""
+    wanted = Wanted(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
+    loop, guard = open_calibrated_loop(data.model, settings, state, wanted, data.loaders, passed)
+    independence = IndependenceCheck(loop)
+    store = RowStore()
 
-        def read(name: str, curve: Curve) -> Bounds:
-            values = sweep(curve, _PLOTTED_GRID)[1]
-            return Bounds(values, values)
+    def measure_part(prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+        return MeasuredPart(prediction, [measured.rows(loop.choice)])
 
-        super().__init__(model, settings, state, loaders, read)
+    def keep(measured: MeasuredBatch) -> None:
+        _store_rows(store, measured)
+        if measured.parts:
+            guard.check_batch(measured.batch, None, measured.predictions)
+            independence.check(measured.batch)
 
-    def finish(self, gather: Gather) -> dict[str, ResponseCurves]:
-        rows, choice, curves = all_rows(self, gather), self.measurer.choices[0], {}
-        for name, each in rows.measurements.items():
-            if name in self.settings.dice_metrics:
-                continue
-            assert each.curve_bounds is not None
-            sizes = _PLOTTED_GRID * (choice[name].probe if name in choice else PLAIN_PROBE)
-            steps = torch.cat([-sizes[1:].flip(0), sizes])
-            curves[name] = ResponseCurves(steps, each.curve_bounds.lower, self.settings.units[name])
-        return curves
+    with closing(loop.source):
+        for loader, batch in data.batches:
+            loop.begin(guard.check_weights)
+            with loop.working_on_batch():
+                keep(loop.measure(batch, loader, None, measure_part))
 
-
-class BetaPass(_StudyPass):
-    def __init__(
-        self, model: Model, settings: Settings, state: State, loaders: Sequence[Any], betas: Sequence[float]
-    ) -> None:
-        self._sizes = torch.as_tensor(betas, dtype=torch.float64)
-        if self._sizes.ndim != 1 or not len(self._sizes) or not (self._sizes >= 0).all():
-            raise ValueError(f"betas must be a list of numbers of at least 0, not {betas!r}.")
-        super().__init__(model, settings, state, loaders, self._curve_bounds if settings.needs_curves else None)
-
-    def finish(self, gather: Gather) -> dict[str, Interval]:
-        cases, intervals = all_cases(self, gather), {}
-        for name, spread in cases.spreads.items():
-            bounds = (
-                cases.rows.measurements[name].curve_bounds if self._read else self._bounds(response_for(spread), spread)
-            )
-            assert bounds is not None
-            unit = self.settings.units[name]
-            intervals[name] = Interval(
-                spread.estimate, bounds.lower, bounds.upper, unit, case_ids=cases.rows.case_ids, is_dice=spread.is_dice
-            )
-        return intervals
-
-    def _curve_bounds(self, name: str, curve: Curve) -> Bounds:
-        return self._bounds(self.settings.curve_response(name), curve)
-
-    def _bounds(self, response: Any, subject: Any) -> Bounds:
-        found: list[tuple[Tensor, Tensor]] = [
-            response.interval(subject, size.repeat(len(subject.estimate), 2)) for size in self._sizes
-        ]
-        return Bounds(*(torch.stack(side, dim=1) for side in zip(*found, strict=True)))
+    rows = _gather_rows(store, data.gather)
+    evidence = loop.collect_evidence(store.all())
+    evidence.problems.update(guard.problems)
+    return loop.as_measurements(rows, evidence)
 
 
-def all_rows(finished: Pass, gather: Gather) -> Rows:
-    if (rows := merge_ranks(gather(finished.stores[0].all()))) is None:
+def sweep_responses(data: LoaderData, settings: Settings, state: State) -> dict[str, ResponseCurves]:
+    """Measure each row's metrics over a range of perturbations, as the paper's check of monotonicity does."""
+    if len(settings.dice_metrics) == len(settings.metrics):
+        raise ValueError("A Dice score cannot be measured without the truth, so it has no curve. Sweep an Area.")
+
+    def read_curve(name: str, curve: Curve) -> Bounds:
+        values = sweep(curve, _PLOTTED_GRID)[1]
+        return Bounds(values, values)
+
+    loop = _open_uncalibrated_loop(data, settings, state, needs_curves=True)
+    rows = _measure_uncalibrated(loop, data, read_curve)
+    curves = {}
+    for name, measurement in rows.measurements.items():
+        if name in loop.settings.dice_metrics:
+            continue
+        assert measurement.curve_bounds is not None
+        probe = loop.choice[name].probe if name in loop.choice else PLAIN_PROBE
+        upwards = _PLOTTED_GRID * probe
+        downwards = -upwards[1:].flip(0)
+        steps = torch.cat([downwards, upwards])
+        curves[name] = ResponseCurves(steps, measurement.curve_bounds.lower, loop.settings.units[name])
+    return curves
+
+
+def bound_at_betas(data: LoaderData, settings: Settings, state: State, betas: Sequence[float]) -> dict[str, Interval]:
+    """Return each case's uncalibrated intervals, with bounds of shape ``(cases, betas)``."""
+    beta_values = torch.as_tensor(betas, dtype=torch.float64)
+    if beta_values.ndim != 1 or not len(beta_values) or not (beta_values >= 0).all():
+        raise ValueError(f"betas must be a list of numbers of at least 0, not {betas!r}.")
+
+    def read_curve(name: str, curve: Curve) -> Bounds:
+        return _bound_at(beta_values, loop.settings.curve_response(name), curve)
+
+    loop = _open_uncalibrated_loop(data, settings, state, needs_curves=settings.needs_curves)
+    rows = _measure_uncalibrated(loop, data, read_curve if settings.needs_curves else None)
+    cases = assemble(rows, loop.settings, loop.choice, loop.conventions)
+
+    intervals = {}
+    for name, spread in cases.spreads.items():
+        if settings.needs_curves:
+            bounds = cases.rows.measurements[name].curve_bounds
+        else:
+            bounds = _bound_at(beta_values, response_for(spread), spread)
+        assert bounds is not None
+        intervals[name] = Interval(
+            spread.estimate,
+            bounds.lower,
+            bounds.upper,
+            loop.settings.units[name],
+            case_ids=cases.rows.case_ids,
+            is_dice=spread.is_dice,
+        )
+    return intervals
+
+
+def _bound_at(betas: Tensor, response: Any, subject: Any) -> Bounds:
+    """Bound the cases of ``subject``, which is what the response reads, at each beta in turn."""
+    lowers = []
+    uppers = []
+    for beta in betas:
+        lower, upper = response.interval(subject, beta.repeat(len(subject.estimate), 2))
+        lowers.append(lower)
+        uppers.append(upper)
+    return Bounds(torch.stack(lowers, dim=1), torch.stack(uppers, dim=1))
+
+
+def _open_uncalibrated_loop(data: LoaderData, settings: Settings, state: State, needs_curves: bool) -> LoopMeasurer:
+    """Prepare a pass that needs no calibration, but keeps to its pipeline if there is one."""
+    recipe = None
+    conventions = None
+    if state.recipe is not None and state.calibration is not None and not state.mismatch(settings):
+        recipe = load_recipe(state, data.model.module)
+        conventions = state.conventions
+    wanted = Wanted(spreads=not needs_curves, curves=needs_curves, groups=False, reads_shift_key=False)
+    choices = [state.usable_directions(settings)]
+    return LoopMeasurer(data.model, settings, recipe, choices, wanted, data.loaders, conventions)
+
+
+def _measure_uncalibrated(loop: LoopMeasurer, data: LoaderData, read_curve: CurveReader | None) -> Rows:
+    """Measure all batches, and return all ranks' rows. What ``read_curve`` gives goes into their ``curve_bounds``."""
+
+    def measure_part(prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+        rows = measured.rows(loop.choice)
+        if read_curve is not None:
+            for name, curve in measured.curves(loop.choice).items():
+                rows.measurements[name].curve_bounds = read_curve(name, curve)
+        return MeasuredPart(prediction, [rows])
+
+    store = RowStore()
+    with closing(loop.source):
+        for loader, batch in data.batches:
+            loop.begin()
+            with loop.working_on_batch():
+                _store_rows(store, loop.measure(batch, loader, None, measure_part))
+
+    for message in loop.source.warnings():
+        warn(message)
+    return _gather_rows(store, data.gather)
+
+
+def _store_rows(store: RowStore, measured: MeasuredBatch) -> None:
+    for part in measured.parts:
+        store.add(part.rows[0])
+
+
+def _gather_rows(store: RowStore, gather: Gather) -> Rows:
+    """Join all ranks' rows in data set order, and refuse a loader that gave none."""
+    rows = merge_ranks(gather(store.all()))
+    if rows is None:
         raise ValueError(NO_CASES)
-    return rows if rows.case_ids is None else drop_repeated_items(rows)
-
-
-def all_cases(finished: Pass, gather: Gather) -> Cases:
-    return assemble(
-        all_rows(finished, gather), finished.settings, finished.measurer.choices[0], finished.measurer.conventions
-    )
+    if rows.case_ids is not None:
+        rows = drop_repeated_items(rows)
+    return rows

@@ -1,7 +1,8 @@
-"""``calibration_file=``, which carries the callback's state from one program to the next.
+"""Carrying the callback's state from one program to the next, which is what ``calibration_file=`` asks for.
 
-The file only fills in what the callback lacks. So it is read at set-up, where a mistake costs nothing, and used when
-the loop starts, after Lightning has loaded any checkpoint.
+Under LightningCLI, ``fit``, ``validate`` and ``predict`` are separate programs with no place to call ``save`` or
+``load``. The file only fills in what the callback lacks. So it is read at set-up, where a mistake costs nothing, and
+used when the loop starts, after Lightning has loaded any checkpoint.
 """
 
 from collections.abc import Iterator
@@ -19,7 +20,7 @@ from lightning_compass.trainer.ranks import broadcast_from_first_rank
 
 
 class CalibrationFile:
-    """Lives for one loop, or one call of the callback's own methods. If the callback has no file, it does nothing.
+    """The callback's file during one loop, or one call of its own methods. If it has no file, this does nothing.
 
     Args:
         calibrator: The callback's.
@@ -37,7 +38,8 @@ class CalibrationFile:
         self._weights_of_directions: str | None = None
         """If the directions came with a calibration in the file, the fingerprint of its weights."""
         if self._path is not None and (will_write or calibrator.state.calibration is None):
-            self._stored = _read_on_rank_0(self._path, will_write) if is_shared else _read(self._path, will_write)
+            read = _read_on_rank_0 if is_shared else _read
+            self._stored = read(self._path, will_write)
 
     @property
     def has_calibration(self) -> bool:
@@ -45,7 +47,8 @@ class CalibrationFile:
 
     def supply_directions(self) -> None:
         """Before calibrating, give the callback the directions that its layer lacks."""
-        calibrator, stored = self._calibrator, self._stored
+        calibrator = self._calibrator
+        stored = self._stored
         if stored is None or calibrator.settings.layer is None or calibrator.state.directions:
             return
         calibrator.state = calibrator.state.restored(stored.without_calibration(), calibrator.settings)
@@ -54,14 +57,15 @@ class CalibrationFile:
 
     def supply_calibration(self) -> None:
         """Before testing or predicting, give the callback the file's calibration if it has none."""
-        own, stored = self._calibrator.state, self._stored
+        held = self._calibrator.state
+        stored = self._stored
         self._stored = None  # a loop asks several times, and must warn only once
         if self._path is None or stored is None or stored.calibration is None:
             return
-        if own.calibration is None:
+        if held.calibration is None:
             self._calibrator.take(stored, self._path)
-            self._replaced = own
-        elif encode(own.calibration) != encode(stored.calibration):
+            self._replaced = held
+        elif encode(held.calibration) != encode(stored.calibration):
             warn(
                 f"The checkpoint holds another calibration than {self._path}, and the checkpoint's is used. For the "
                 "file's, save the checkpoint again after validate, or load only its weights."
@@ -77,14 +81,17 @@ class CalibrationFile:
             )
 
     def withdraw_calibration(self) -> None:
-        """After an error. The file may belong to older weights, and must not cost the callback newer directions."""
+        """After an error, give the callback its own state back.
+
+        The file may belong to older weights, and must not cost the callback newer directions.
+        """
         if self._replaced is not None:
             self._calibrator.state = self._replaced
             self._replaced = None
 
     @contextmanager
     def calibrated(self) -> Iterator[None]:
-        """Around a method that needs a calibration."""
+        """Supply the calibration to a block that needs one, and withdraw it if the block fails."""
         self.require_calibration()
         try:
             yield
@@ -93,13 +100,14 @@ class CalibrationFile:
             raise
 
     def about_missing_calibration(self) -> str:
-        """A sentence to put before the news that the callback is not calibrated."""
+        """Return a sentence about the file, to put before the news that the callback is not calibrated."""
         if self._path is None:
             return ""
         finding = "holds no calibration" if self._path.exists() else "does not exist"
         return f"The calibration_file {self._path} {finding}. "
 
     def write_calibration(self) -> None:
+        """Write a new calibration to the file, on rank 0."""
         calibration = self._calibrator.state.calibration
         if self._path is None or calibration is None or current_rank() != 0:
             return
@@ -112,7 +120,7 @@ class CalibrationFile:
             )
 
     def write_directions(self) -> None:
-        """At the end of fit, so that a later program can calibrate. A calibration in the file is never lost to that."""
+        """Write the directions at the end of fit, so that a later program can calibrate. No calibration is replaced."""
         calibrator = self._calibrator
         has_directions = calibrator.settings.layer is not None and bool(calibrator.state.directions)
         if self._path is None or not has_directions or current_rank() != 0:
@@ -127,7 +135,10 @@ class CalibrationFile:
 
 
 def _read(path: Path, will_write: bool) -> State | None:
-    """``None`` if the file is absent or empty. Any other file that is not ours is refused, and so never replaced."""
+    """Read the file, or return ``None`` if it is absent or empty.
+
+    One that is not ours is refused, and so never replaced.
+    """
     if will_write and current_rank() == 0 and not can_write(path):
         raise ValueError(
             f"The calibration_file {path} cannot be written. Give a file name in a writable folder, and no link to a "
@@ -147,7 +158,10 @@ def _read(path: Path, will_write: bool) -> State | None:
 
 
 def _read_on_rank_0(path: Path, will_write: bool) -> State | None:
-    """An error is raised on every rank, since the others would else wait for ever."""
+    """Read the file on rank 0 for all ranks.
+
+    An error is raised on every rank, since the others would else wait for ever.
+    """
     outcome: State | Exception | None = None
     if current_rank() == 0:
         try:
@@ -161,7 +175,10 @@ def _read_on_rank_0(path: Path, will_write: bool) -> State | None:
 
 
 def _is_in_use(path: Path) -> bool:
-    """It is read afresh, since another program may have written it during a long fit."""
+    """Whether the file holds a calibration, or something foreign.
+
+    Another program may have written it during a long fit.
+    """
     try:
         stored = _read(path, will_write=False)
     except ValueError:

@@ -1,4 +1,8 @@
-"""The callback: thin hooks, and the few methods that users call."""
+"""The callback that users add to their Trainer.
+
+Its hooks and methods are thin. The work is done by a `Loop` or a `FitWatch` while the Trainer runs, by
+`StandaloneMethods` when there is no Trainer, and by the `Calibrator` for all statistics.
+"""
 
 import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -6,6 +10,8 @@ from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any, Literal
 
+import lightning.pytorch
+import pytorch_lightning
 from torch import nn
 from typing_extensions import override
 
@@ -30,7 +36,6 @@ from lightning_compass.store.ranking import Ranking
 from lightning_compass.store.state import State
 from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.calibration_file import CalibrationFile
-from lightning_compass.trainer.callback_base import Callback
 from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.devices import TrainerDevice
 from lightning_compass.trainer.fit_watch import FitWatch
@@ -46,45 +51,77 @@ from lightning_compass.trainer.setup_checks import (
 )
 from lightning_compass.trainer.standalone_methods import MAX_SAMPLES, StandaloneMethods
 
-_LOOPS: dict[str, type[Loop]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
+_LOOPS: dict[str, type[Loop[Any]]] = {"validate": CalibrationLoop, "test": TestLoop, "predict": PredictionLoop}
+
+
+class Callback(lightning.pytorch.Callback, pytorch_lightning.Callback):  # type: ignore[misc]
+    """A base class that the Trainers of both Lightning packages accept.
+
+    ``lightning`` installs ``pytorch_lightning`` too, as a copy whose classes are unrelated to its own.
+    """
 
 
 class CompassCallback(Callback):
-    """Conformal intervals for numbers taken from segmentation masks (COMPASS, arXiv 2509.22240).
+    """A Lightning callback that gives conformal intervals for numbers taken from segmentation masks.
 
     ``fit`` ends by learning the metric's sensitive directions, ``validate`` calibrates, ``test`` logs coverage and
-    width, and ``predict`` adds ``"intervals"`` to each batch's output.
+    width, and ``predict`` adds ``"intervals"`` to each batch's output. The methods `calibrate`, `test` and `predict` do
+    the same for any ``nn.Module``, with no Trainer. Wherever a method takes a loader, it also takes several, or a
+    DataModule.
+
+    A batch holds images of shape ``(batch, channels, *spatial)``, and for calibration and test their true masks. Every
+    result is a float64 tensor on the CPU, with one row for each case.
 
     Args:
-        layer: ``None`` shifts the logits (COMPASS-L) and needs no ``fit``. A name from ``module.named_modules()``
-            shifts that layer (COMPASS-J). ``"auto"`` picks one at the end of ``fit``.
-        metric: A metric, or a mapping of names to metrics. By default ``Area()`` for 2D predictions and
-            ``Volume()`` for 3D ones.
-        alpha: The miss rate, or a pair of them for the lower and the upper bound. ``None`` in a pair gives a
-            one-sided bound. It can be changed after calibration.
-        response: ``"linear"``, the paper's ``"endpoint"`` or ``"envelope"``, or ``"tta"``, which is narrower than
-            ``"linear"`` for three more forward passes.
-        n_components: How many principal components of the Jacobians to keep.
-        segment: ``segment(module, batch)`` returns a `Prediction` for each case. It is called on your own module,
-            several times a batch at a layer, so it must not save. In a configuration file, give its import path. By
-            default the callback works the prediction out from ``predict_step`` or, without one, ``validation_step``.
-        forward: ``forward(module, batch)`` returns a mask, logits or whatever a ``predict_step`` may. It is followed
-            on a copy of the module, as a step is.
-        target: ``target(batch)`` returns the masks or measured numbers, or a mapping of metric names to them. It may
-            be an import path too.
-        guarantee: A stronger promise: by group, joint, or with a confidence level.
-        shift: How `adapt` weighs cases.
-        inferer: A MONAI ``Inferer``, for a module that has no ``predict_step``.
-        case: A batch key (an index, for tuple batches). All rows with one value of it are a single case.
-        output: ``"logits"``, ``"probabilities"`` or ``"labels"``, if the callback should not work out which it is.
+        layer: Where the network is perturbed. ``None`` is the logits (COMPASS-L), which needs no ``fit``. A name from
+            ``module.named_modules()`` is that layer (COMPASS-J). ``"auto"`` chooses at the end of ``fit``.
+        metric: What to measure: a metric, or a mapping from names to metrics. By default it is ``Area()`` for 2D
+            predictions and ``Volume()`` for 3D ones.
+        alpha: The share of cases that an interval may miss, so 0.1 gives 90% intervals. A pair gives the shares below
+            the lower and above the upper bound, and ``None`` in a pair leaves that side open.
+        response: How an interval grows. ``"linear"`` stretches a spread. ``"tta"`` adds flipped copies of the image to
+            that, which is narrower for three more forward passes. ``"endpoint"`` and ``"envelope"`` are the paper's.
+        n_components: How many principal components of a layer's Jacobians to keep. With more than one, each case gets
+            its own direction, for a backward pass in every batch.
+        segment: A function ``segment(module, batch)`` that returns a `Prediction` for each case, or its import path. It
+            is called on your own module, several times a batch at a layer, so it must not save. Without it, the
+            callback works the prediction out from ``predict_step`` or, if there is none, from ``validation_step``.
+        forward: A function ``forward(module, batch)`` that returns a mask, logits or whatever a ``predict_step`` may.
+            It is followed on a copy of the module, as a step is.
+        target: A function ``target(batch)``, or its import path, that returns the true masks or measured numbers, or a
+            mapping from metric names to them. ``None`` or NaN stands for a case with no truth. Without it, the masks
+            are looked for in the batch.
+        guarantee: A stronger promise: by group, joint over the metrics, or with a confidence level.
+        shift: How `adapt` weighs cases for another population.
+        inferer: A MONAI ``Inferer``, such as a sliding window, for a module that has no ``predict_step``.
+        case: A batch key, or an index for tuple batches. All rows with one value of it are a single case, such as a
+            patient's slices.
+        output: ``"logits"``, ``"probabilities"`` or ``"labels"``, if the callback should not work out which of them the
+            model returns.
         attach: Whether ``predict`` adds the intervals to each batch's output. They are in `predicted` either way.
-        outline: Also learn an inner and an outer mask, which ``predict`` adds as ``"outline"``.
+        outline: Also calibrate an inner and an outer mask, which ``predict`` adds as ``"outline"``.
         lesions: Also give each lesion an interval. The intervals gain ``"lesions"`` and ``"missed_lesions"``.
-        calibration_file: ``validate`` writes the calibration there, and ``test`` and ``predict`` read it if they have
-            none. With a layer, it also carries the directions from ``fit`` to ``validate``.
+        calibration_file: A file to which ``validate`` writes the calibration, and from which ``test`` and ``predict``
+            read it if they have none. With a layer, it also carries the directions from ``fit`` to ``validate``.
 
-    >>> compass = CompassCallback(layer="net.model.1", alpha=0.1)
-    >>> compass.alpha = (0.05, 0.05)
+    Examples:
+        Here the network returns its input, and the images are the logits of noisy discs.
+
+        >>> import torch
+        >>> _ = torch.manual_seed(0)
+        >>> distance = torch.hypot(*torch.meshgrid(*[torch.arange(-16.0, 16.0)] * 2, indexing="ij"))
+        >>> def make_batch(cases):
+        ...     radius = 5 + 6 * torch.rand(cases, 1, 1, 1)
+        ...     predicted_radius = radius + 0.5 * torch.randn(cases, 1, 1, 1)
+        ...     return {"image": predicted_radius - distance, "label": distance < radius}
+        >>> network = torch.nn.Identity()
+        >>> compass = CompassCallback(alpha=0.1)
+        >>> compass.calibrate(network, [make_batch(100)])
+        >>> area = compass.predict(network, [make_batch(5)])["area"]
+        >>> area.lower.shape, area.unit
+        (torch.Size([5]), 'px')
+        >>> bool((area.lower < area.estimate).all() and (area.estimate < area.upper).all())
+        True
     """
 
     def __init__(
@@ -108,22 +145,31 @@ class CompassCallback(Callback):
         lesions: Lesions | None = None,
         calibration_file: str | os.PathLike[str] | None = None,
     ) -> None:
-        self.layer, self.response, self.n_components = layer, response, n_components
+        self.layer = layer
+        self.metric = metric
+        self.alpha = alpha
+        self.response = response
+        self.n_components = n_components
         self.segment = import_if_path(segment, "segment")
         self.target = import_if_path(target, "target")
-        self.forward, self.inferer = forward, inferer
-        self.calibration_file = calibration_file
-        self.output, self.attach = output, attach
-        self.metric, self.alpha, self.guarantee = metric, alpha, guarantee
-        self.shift, self.case, self.outline = shift, case, outline
+        self.forward = forward
+        self.guarantee = guarantee
+        self.shift = shift
+        self.inferer = inferer
+        self.case = case
+        self.output = output
+        self.attach = attach
+        self.outline = outline
         self.lesions = lesions
+        self.calibration_file = calibration_file
         self._core = CallbackCalibrator(self)
         self._fit: FitWatch | None = None
-        self._loop: Loop | None = None
+        self._loop: Loop[Any] | None = None
         self._file: CalibrationFile | None = None
 
     @property
     def alpha(self) -> Alpha:
+        """The miss rate. Setting it takes effect at once, with no new pass over the calibration data."""
         return self._alpha
 
     @alpha.setter
@@ -132,97 +178,161 @@ class CompassCallback(Callback):
 
     @property
     def calibrator(self) -> Calibrator:
-        """The core that holds this callback's calibration. At the logits it also takes plain predictions."""
+        """The `Calibrator` that holds this callback's calibration. At the logits it also takes plain predictions."""
         return self._calibrator
 
     @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
-        """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
+        """Each metric's calibrated multiplier, as in `Calibrator.beta`."""
         return self._calibrator.beta
 
     @property
     def scores(self) -> dict[str, Scores]:
-        """Each metric's calibration cases: those that have a truth for it."""
+        """Each metric's `Scores`, of the calibration cases that have a truth for it."""
         return self._calibrator.scores
 
     @property
     def directions(self) -> dict[str, Directions]:
-        """What the training pass learned for each metric, with the layer and the explained variance."""
+        """Each metric's `Directions`: what the training pass learned, with the layer and the explained variance."""
         return dict(self._state.usable_directions(self._settings))
 
     @property
     def ranking(self) -> Ranking:
-        """The layers that ``layer="auto"`` weighed, best first; otherwise empty."""
+        """A `LayerScore` for each layer that ``layer="auto"`` weighed, best first. The list prints as a table."""
         return Ranking(self._state.ranking_in_use)
 
     @property
     def evaluation(self) -> Evaluations:
-        """Each metric's `Evaluation` in the latest ``trainer.test``, and any ``"lesions"``. It has ``to_pandas()``."""
+        """Each metric's `Evaluation` in the latest test, and any ``"lesions"``. The dict has ``to_pandas()``."""
         return self._calibrator.evaluation
 
     @property
     def predicted(self) -> Intervals:
-        """Each metric's intervals in the latest ``predict``, from all processes, in data set order."""
+        """Each metric's `Interval` in the latest prediction, with all processes' cases in data set order."""
         return self._calibrator.predicted
 
     def fit_directions(
         self, module: nn.Module, loader: Any, max_samples: int = MAX_SAMPLES, *, val_loader: Any = None
     ) -> None:
-        """Do what the end of ``fit`` does, for a network trained earlier. Give it training data; calibrate after.
+        """Learn the directions for a network that was trained earlier, as the end of ``fit`` does.
 
-        ``layer="auto"`` chooses better with a ``val_loader``. Here and below, a DataModule may stand for a loader.
+        Any calibration is discarded, since it rested on the old directions.
+
+        Args:
+            module: The trained network or LightningModule.
+            loader: Its training data. ``layer="auto"`` needs the masks too.
+            max_samples: The most training cases to use.
+            val_loader: Validation data, on which ``layer="auto"`` chooses better. It must not be the calibration data.
         """
-        self._verbs.fit_directions(module, loader, val_loader, max_samples)
+        self._standalone.fit_directions(module, loader, val_loader, max_samples)
 
     def calibrate(self, module: nn.Module, loader: Any) -> None:
-        """What ``trainer.validate`` does, for any module, with no Trainer."""
-        file = CalibrationFile(self._calibrator, will_write=True)
-        file.supply_directions()
-        self._verbs.calibrate(module, loader, file)
+        """Calibrate with no Trainer, as ``trainer.validate`` does.
 
-    def calibrate_folds(self, folds: Iterable[tuple[nn.Module, Any]]) -> None:
-        """One calibration from each fold's network on its own held-out cases. Its promise is approximate.
-
-        It then serves any of those networks, or a module that averages them. A generator may load them one by one.
+        Args:
+            module: The trained network or LightningModule.
+            loader: Labelled cases that the network has never seen.
         """
         file = CalibrationFile(self._calibrator, will_write=True)
         file.supply_directions()
-        self._verbs.calibrate_folds(folds, file)
+        self._standalone.calibrate(module, loader, file)
+
+    def calibrate_folds(self, folds: Iterable[tuple[nn.Module, Any]]) -> None:
+        """Make one calibration from the folds of a cross-validation. Its promise is approximate.
+
+        It then serves any of those networks, or a module that averages them.
+
+        Args:
+            folds: A ``(module, loader)`` pair for each fold, with that fold's network and its held-out cases. A
+                generator may load the networks one by one.
+        """
+        file = CalibrationFile(self._calibrator, will_write=True)
+        file.supply_directions()
+        self._standalone.calibrate_folds(folds, file)
 
     def test(self, module: nn.Module, loader: Any) -> dict[str, float]:
-        """What ``trainer.test`` does, with no Trainer and no ``test_step``. Returns the values that it would log."""
+        """Measure coverage and width with no Trainer and no ``test_step``, as ``trainer.test`` does.
+
+        Args:
+            module: The calibrated module.
+            loader: Labelled cases that neither trained nor calibrated.
+
+        Returns:
+            The values that ``trainer.test`` would log, under keys such as ``"compass/area/coverage"``.
+        """
         with self._calibrated():
-            return {key + suffix: value for key, suffix, value in self._verbs.test(module, loader)}
+            return {key + suffix: value for key, suffix, value in self._standalone.test(module, loader)}
 
     def predict(self, module: nn.Module, loader: Any) -> Intervals:
-        """An `Interval` for each metric, and any ``"outline"`` or ``"lesions"``, for any module, with no Trainer."""
+        """Predict with no Trainer, running the module's prediction hooks as ``trainer.predict`` does.
+
+        Args:
+            module: The calibrated module.
+            loader: The new cases. A list of batches will do.
+
+        Returns:
+            A dict with an `Interval` for each metric, and any ``"outline"`` or ``"lesions"``.
+        """
         with self._calibrated():
-            return self._verbs.predict(module, loader)
+            return self._standalone.predict(module, loader)
 
     def adapt(self, module: nn.Module, loader: Any) -> ShiftReport:
-        """Weigh the calibration for data like the unlabelled cases in ``loader``, replacing any earlier weights."""
+        """Weigh the calibration cases so that they resemble another population, replacing any earlier weights.
+
+        Args:
+            module: The calibrated module.
+            loader: Unlabelled cases of the new population.
+
+        Returns:
+            How far apart the populations are, and what the weights cost.
+        """
         with self._calibrated():
-            return self._verbs.adapt(module, loader)
+            return self._standalone.adapt(module, loader)
 
     def undo_adapt(self) -> None:
         """Go back to equal weights."""
         self._calibrator.undo_adapt()
 
     def shift_p_value(self, module: nn.Module, loader: Any) -> float:
-        """Test whether the unlabelled cases in ``loader`` look like the calibration cases. Small means they do not."""
+        """Test whether new cases look like the calibration cases.
+
+        Args:
+            module: The calibrated module.
+            loader: Unlabelled cases.
+
+        Returns:
+            A p-value. A small one says that they do not.
+        """
         with self._calibrated():
-            return self._verbs.shift_p_value(module, loader)
+            return self._standalone.shift_p_value(module, loader)
 
     def sweep(self, module: nn.Module, loader: Any) -> dict[str, ResponseCurves]:
-        """Each row's metric over a range of shifts: the paper's monotonicity check."""
-        return self._verbs.sweep(module, loader)
+        """Measure each row over a range of perturbations, which is the paper's check of monotonicity.
+
+        Args:
+            module: The network or LightningModule. It needs no calibration.
+            loader: Some cases, which need no labels.
+
+        Returns:
+            Each metric's curves.
+        """
+        return self._standalone.sweep(module, loader)
 
     def intervals_at(self, module: nn.Module, loader: Any, betas: Sequence[float]) -> dict[str, Interval]:
-        """Uncalibrated intervals, with bounds of shape ``(cases, betas)``, for studies that resplit one pass."""
-        return self._verbs.intervals_at(module, loader, betas)
+        """Give uncalibrated intervals at many betas, for studies that resplit the cases of one pass.
+
+        Args:
+            module: The network or LightningModule. It needs no calibration.
+            loader: Some cases, which need no labels.
+            betas: The multipliers, each at least 0.
+
+        Returns:
+            Each metric's `Interval`, with bounds of shape ``(cases, betas)``.
+        """
+        return self._standalone.intervals_at(module, loader, betas)
 
     def summary(self, *, by: By = None, threshold: Threshold = None) -> str:
-        """Some lines to print about the calibration, with its warnings. After a test, they go on to its validation.
+        """Describe the calibration and its warnings in some lines to print, and after a test its validation too.
 
         Args:
             by: Also give the test's coverage and width by some columns, as in ``{"site": values}``. The values are in
@@ -253,23 +363,32 @@ class CompassCallback(Callback):
         self._calibrator.report(path, cohort=cohort, ids=ids, by=by, threshold=threshold)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the directions and the calibration to a JSON file, which is replaced only by a whole one."""
+        """Write the directions and the calibration to a JSON file.
+
+        Args:
+            path: The file, which is replaced only by a whole one.
+        """
         self._calibrator.save(path)
 
     def load(self, path: str | os.PathLike[str]) -> None:
-        """Read what `save` wrote. The callback must have the same layer, metrics and response."""
+        """Read what `save` wrote. The callback must have the same layer, metrics and response as the one that saved.
+
+        Args:
+            path: The file.
+        """
         self._calibrator.load_in_place(Path(path))
 
     @property
     @override
     def state_key(self) -> str:
-        self._calibrator.trainer_device = (
-            TrainerDevice.of_new_trainer() or self._calibrator.trainer_device
-        )  # which asks for this key
+        # A new Trainer asks for this key, which is our only chance to learn its device: see `of_new_trainer`.
+        trainer_device = TrainerDevice.of_new_trainer()
+        if trainer_device is not None:
+            self._calibrator.trainer_device = trainer_device
+
         settings = self._calibrator.unresolved_settings()  # the key must not change once the default metric is known
-        return "CompassCallback" + repr(
-            {"layer": settings.layer, "metrics": sorted(settings.units), "response": settings.response}
-        )
+        arguments = {"layer": settings.layer, "metrics": sorted(settings.units), "response": settings.response}
+        return f"CompassCallback{arguments!r}"
 
     @override
     def state_dict(self) -> dict[str, Any]:
@@ -290,30 +409,33 @@ class CompassCallback(Callback):
     @override
     def setup(self, trainer: Any, pl_module: Any, stage: str) -> None:
         take_back_forward(pl_module)
-        compasses = [each for each in trainer.callbacks if isinstance(each, CompassCallback)]
-        check_setup(trainer, [each._calibrator.unresolved_settings() for each in compasses])
-        check_own_files([each.calibration_file for each in compasses])
+        compasses = [callback for callback in trainer.callbacks if isinstance(callback, CompassCallback)]
+        check_setup(trainer, [callback._calibrator.unresolved_settings() for callback in compasses])
+        check_own_files([callback.calibration_file for callback in compasses])
         is_shared = trainer.world_size > 1
         if is_shared:  # only rank 0 need have loaded or adapted the state: nodes may share no disk
             self._calibrator.state = broadcast_from_first_rank(self._state)
         stage = getattr(stage, "value", stage)
-        self._file = CalibrationFile(self._calibrator, stage in ("fit", "validate"), is_shared)
+        will_write = stage in ("fit", "validate")
+        self._file = CalibrationFile(self._calibrator, will_write, is_shared)
         self._fit = FitWatch(trainer, self._settings) if stage == "fit" else None
-        kind = _LOOPS.get(stage)
-        self._loop = None if kind is None else kind(trainer, self._settings, self._calibrator, self._file, self.attach)
+        self._loop = None
+        if stage in _LOOPS:
+            self._loop = _LOOPS[stage](trainer, self._settings, self._calibrator, self._file, self.attach)
 
     @override
     def teardown(self, trainer: Any, pl_module: Any, stage: str) -> None:
         loop = self._loop
         try:
-            self._finished_results()
+            self._finish_loop()
             if loop is not None:
                 loop.after_hooks()
         finally:
             self._close()
         self._calibrator.return_to_parent(trainer)
-        for message in loop.alarms if loop is not None and trainer.is_global_zero else ():
-            warn(message)
+        if loop is not None and trainer.is_global_zero:
+            for message in loop.alarms:
+                warn(message)
 
     @override
     def on_exception(self, trainer: Any, pl_module: Any, exception: BaseException) -> None:
@@ -343,9 +465,10 @@ class CompassCallback(Callback):
     @override
     def on_fit_end(self, trainer: Any, pl_module: Any) -> None:
         if self._fit is not None:
-            fit, self._fit = self._fit, None
+            fit = self._fit
+            self._fit = None
             fit.first_batches.close()
-            self._calibrator.state = fit.finished(self._state, self._calibrator.history)
+            self._calibrator.state = fit.finish(self._state, self._calibrator.history)
             if self._file is not None and not trainer.fast_dev_run:
                 self._file.write_directions()
 
@@ -365,19 +488,20 @@ class CompassCallback(Callback):
 
     @override
     def on_validation_epoch_end(self, trainer: Any, pl_module: Any) -> None:
-        self._finished_results()
+        self._finish_loop()
 
     @override
     def on_test_start(self, trainer: Any, pl_module: Any) -> None:
         self.on_validation_start(trainer, pl_module)
         self._calibrator.warn_of_problems()
 
+    # The running `Loop` knows which loop it is, so the three share their hooks.
     on_test_batch_start = on_predict_batch_start = on_validation_batch_start
     on_test_epoch_end = on_validation_epoch_end
     on_predict_start = on_test_start
 
     def __setattr__(self, name: str, value: Any) -> None:
-        # Lightning hands each callback the module's `log` just before it refuses a module with no `forward`.
+        # `lend_forward` explains this trick.
         if name == "log":
             lend_forward(getattr(value, "__self__", None))
         super().__setattr__(name, value)
@@ -399,17 +523,20 @@ class CompassCallback(Callback):
         return self._calibrator.state
 
     @property
-    def _verbs(self) -> StandaloneMethods:
+    def _standalone(self) -> StandaloneMethods:
         return StandaloneMethods(self._calibrator)
 
     def _calibrated(self) -> AbstractContextManager[None]:
         return CalibrationFile(self._calibrator, will_write=False).calibrated()
 
-    def _finished_results(self) -> Results | None:
-        """End the running loop, if it has not ended yet. `IntervalWriter` may be torn down before this callback."""
+    def _finish_loop(self) -> Results | None:
+        """End the running loop if it has not ended yet, and return its results.
+
+        `IntervalWriter` calls this too, since it may be torn down before this callback.
+        """
         if self._loop is not None:
             self._loop.finish()
-            self._calibrator.last_results = getattr(self._loop, "results", None)
+            self._calibrator.last_results = self._loop.results
         return self._calibrator.last_results
 
     def _close(self) -> None:

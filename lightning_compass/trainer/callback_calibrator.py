@@ -1,4 +1,8 @@
-"""The callback's `Calibrator`, whose state also travels in checkpoints and between processes."""
+"""Joining the callback to the core.
+
+A `CallbackCalibrator` adds no statistics to `Calibrator`. It takes its arguments from the callback and its cases from a
+pass, and lets its state travel in checkpoints and between processes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import fields
@@ -13,10 +17,9 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.measurements import Measurements
 from lightning_compass.model.guards.leakage import DrawnItems
-from lightning_compass.model.guards.passed import PassedChecks
+from lightning_compass.model.guards.same_model import PassedChecks, no_network_error
 from lightning_compass.model.guards.weights import warning_of_changed_buffers
 from lightning_compass.model.pooling import DataHistory, PooledCases
-from lightning_compass.model.predicting import no_network_error
 from lightning_compass.problems import Interface, Problem, warn
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.pictures.gallery import KeptCases
@@ -29,7 +32,7 @@ from lightning_compass.trainer.handoff import Handoff, is_launched_worker
 
 
 class _OnTheCallback:
-    """An argument that the callback holds, so that it can be read and changed on either."""
+    """A descriptor for an argument that the callback holds, so that it can be read and changed on either object."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self._name = name
@@ -42,11 +45,14 @@ class _OnTheCallback:
 
 
 class CallbackCalibrator(Calibrator):
-    """Users get it as ``compass.calibrator``. What it adds to `Calibrator` is internal.
+    """The callback's `Calibrator`, which users get as ``compass.calibrator``. What it adds to that class is internal.
 
     Attributes:
         callback: It holds the arguments.
         held_state: The state without a look for a worker's, for hooks that run on every batch.
+        history: The data that this process has trained on or chosen a layer on.
+        passed_checks: The modules that are known to be the calibrated one.
+        trainer_device: Where the callback's Trainer runs, if it has been given to one.
         last_results: Those of the latest loop, for `IntervalWriter`.
     """
 
@@ -84,7 +90,9 @@ class CallbackCalibrator(Calibrator):
 
     @property
     def state(self) -> State:
-        if (payload := self._handoff.receive()) is not None:
+        """All that has been learned. Reading it first collects whatever a spawned or forked worker has left."""
+        payload = self._handoff.receive()
+        if payload is not None:
             self.held_state = from_plain(payload["state"])
             self._latest = decode(Latest, payload["latest"])
         return self.held_state
@@ -94,18 +102,21 @@ class CallbackCalibrator(Calibrator):
         self._handoff.receive()  # whatever a worker left is older
         self.held_state = state
 
-    _state = state
+    _state = state  # the base class reads and writes it under this name
 
     @property
     def settings(self) -> Settings:
         return self._settings
 
     def unresolved_settings(self) -> Settings:
-        """Before the state has said which the default metric is."""
+        """Return the settings as they are before the state has said which the default metric is."""
         return self._given_settings()
 
     def calibrate_pooled(self, pooled: PooledCases) -> Calibration:
-        """The caller then calls `warn_of_problems`, once nothing is left that a raised warning would lose."""
+        """Calibrate on a pass's cases.
+
+        Call `warn_of_problems` later, once nothing is left that a raised warning would lose.
+        """
         calibration = self._calibrate(pooled.measurements, pooled.state)
         calibration.weights_fingerprint = pooled.weights_fingerprint
         calibration.conditions = pooled.conditions
@@ -114,7 +125,10 @@ class CallbackCalibrator(Calibrator):
     def bound_measured(
         self, measurements: Measurements | None, is_test: bool, galleries: Sequence[KeptCases]
     ) -> tuple[Results | None, list[str]]:
-        """The results of a test or a prediction, and the warnings that the caller is to give."""
+        """Bound the cases of a test or a prediction.
+
+        Return the results, and the warnings that the caller is to give.
+        """
         results = None if measurements is None else self._bound(measurements, is_test)
         return results, self._keep_results(results, is_test, galleries)
 
@@ -142,12 +156,14 @@ class CallbackCalibrator(Calibrator):
         if stored.calibration is not None and stored.recipe is None:
             raise no_network_error(str(path))
         settings = self._settings
-        if mismatch := stored.mismatch(settings):
+        mismatch = stored.mismatch(settings)
+        if mismatch:
             raise refusal(mismatch)
         self._start_afresh(stored)
         _warn_of_other_promise(stored, settings)
 
     def restore(self, stored: State) -> None:
+        """Take a checkpoint's state, unless the callback holds something newer."""
         settings = self._settings
         restored = self.state.restored(stored, settings)
         if restored.calibration is self.state.calibration:
@@ -157,8 +173,9 @@ class CallbackCalibrator(Calibrator):
             _warn_of_other_promise(stored, settings)
 
     def note_changed_buffers(self, names: list[str]) -> None:
-        """Those that changed while the calibration was made. The caller then calls `warn_of_problems`."""
-        behaviour, calibration = self.state.behaviour, self.state.calibration
+        """Note the buffers that changed while the calibration was made. Call `warn_of_problems` afterwards."""
+        behaviour = self.state.behaviour
+        calibration = self.state.calibration
         if not names or behaviour is None or calibration is None:
             return
         behaviour.changed_buffers = names
@@ -166,16 +183,19 @@ class CallbackCalibrator(Calibrator):
             calibration.notes.append(Problem(warning_of_changed_buffers(names)))
 
     def return_to_parent(self, trainer: Any) -> None:
+        """In a spawned or forked worker, leave the state for the process that launched it."""
         if is_launched_worker(trainer):
             self._handoff.send({"state": to_plain(self.state, self._settings), "latest": encode(self._latest)})
 
     def __getstate__(self) -> dict[str, Any]:
         state = self.state
-        return vars(self) | {"held_state": state, "placement": None, "last_results": None}
+        return vars(self) | {"held_state": state, "trainer_device": None, "last_results": None}
 
     @override
     def _network_arguments(self) -> NetworkArguments:
-        return NetworkArguments(**{each.name: getattr(self.callback, each.name) for each in fields(NetworkArguments)})
+        return NetworkArguments(
+            **{field.name: getattr(self.callback, field.name) for field in fields(NetworkArguments)}
+        )
 
     @override
     def _given_settings(self) -> Settings:
@@ -187,10 +207,14 @@ class CallbackCalibrator(Calibrator):
 
 
 def _warn_of_other_promise(stored: State, settings: Settings) -> None:
+    """Warn if a loaded calibration was saved with another ``alpha``, ``joint`` or ``confidence``."""
+    if stored.calibration is None:
+        return
     old = {"alpha": stored.alpha, "joint": stored.joint, "confidence": stored.confidence}
     new = {"alpha": settings.alpha, "joint": settings.guarantee.joint, "confidence": settings.guarantee.confidence}
-    if stored.calibration is not None and (changed := [key for key in old if old[key] != new[key]]):
-        before, now = (", ".join(f"{key}={values[key]}" for key in changed) for values in (old, new))
-        warn(
-            f"The calibration was saved with {before}. This callback's own {now} applies; set it if you want the other."
-        )
+    changed = [key for key in old if old[key] != new[key]]
+    if not changed:
+        return
+    before = ", ".join(f"{key}={old[key]}" for key in changed)
+    now = ", ".join(f"{key}={new[key]}" for key in changed)
+    warn(f"The calibration was saved with {before}. This callback's own {now} applies; set it if you want the other.")

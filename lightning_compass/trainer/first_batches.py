@@ -1,6 +1,7 @@
-"""What the first batches of a fit reveal, so that a mistake does not wait for the last epoch.
+"""Finding mistakes on the first batches of a fit, which would otherwise come to light only after the last epoch.
 
-The automatic route adds no pass for that. ``segment=`` at a layer is tried on one batch.
+On the automatic route this only watches the first training step, and adds no pass. ``segment=`` at a layer is tried on
+one batch.
 """
 
 from collections.abc import Callable
@@ -32,12 +33,16 @@ from lightning_compass.trainer.standalone_loop import StandaloneLoop
 
 
 class FirstBatches:
+    """Checks the callback's settings against the module, its first training batch and its first validation batch."""
+
     def __init__(self, trainer: Any, settings: Settings) -> None:
-        self._trainer, self._settings = trainer, settings
-        self._has_trained = self._has_validated = False
+        self._trainer = trainer
+        self._settings = settings
+        self._has_trained = False
+        self._has_validated = False
         self._watching = ExitStack()
         self._batch: Batch | None = None
-        self._outputs: list[tuple[int, ...]] = []
+        self._output_shapes: list[tuple[int, ...]] = []
         self._networks: list[nn.Module] = []
         self._layer: nn.Module | None = None
         self._has_seen_layer = True
@@ -48,10 +53,11 @@ class FirstBatches:
 
     @property
     def _follows_a_step(self) -> bool:
+        """Whether the prediction will be what ``forward=`` or ``predict_step`` returns."""
         return self._settings.forward is not None or has_step(self._module, PREDICT_STEP)
 
     def start(self) -> None:
-        """Not in ``setup``, where the module may not have built its network yet."""
+        """Check the module itself. This cannot be done in ``setup``, where it may not have built its network yet."""
         check_batch_norms(self._module)
         if self._settings.layer not in (None, AUTO):
             find_layer(self._module, str(self._settings.layer))
@@ -64,8 +70,11 @@ class FirstBatches:
             find_network(RecipeDraft(), self._module)
 
     def before_training_step(self, batch: Any) -> None:
-        is_first, self._has_trained = not self._has_trained, True
-        if not is_first or len(leaves(self._trainer.train_dataloader)) > 1:
+        """Start checking the first training batch, unless it is a mixture from several loaders."""
+        if self._has_trained:
+            return
+        self._has_trained = True
+        if len(leaves(self._trainer.train_dataloader)) > 1:
             return
         if self._settings.segment is not None:
             self._try_segment(batch)
@@ -73,38 +82,50 @@ class FirstBatches:
             self._watch_step(batch)
 
     def _try_segment(self, batch: Any) -> None:
-        """Only if the end of fit will need it."""
+        """Try ``segment=`` if the end of fit will need it."""
         if self._settings.layer is not None:
-            loader_pass = StandaloneLoop(self._module, VALIDATION_STEP, self._settings)
-            with loader_pass.evaluating():
-                try_segment(loader_pass.model, self._settings, StatedBatch(batch))
+            loop = StandaloneLoop(self._module, VALIDATION_STEP, self._settings)
+            with loop.evaluating():
+                try_segment(loop.model, self._settings, StatedBatch(batch))
 
     def _watch_step(self, batch: Any) -> None:
-        layer, self._batch = self._settings.layer, Batch(batch).snapshot()
+        """Note, during the coming training step, the shapes that the networks return and whether the layer runs."""
+        layer = self._settings.layer
+        self._batch = Batch(batch).snapshot()
         if layer == AUTO:
-            self._batch.target(self._settings.target)
+            self._batch.target(self._settings.target)  # this raises if the batch has no masks to choose by
         if _is_compiled(self._module):
             return
+
         self._networks = networks(self._module)
-        self._layer = None if layer in (None, AUTO) else find_layer(self._module, str(layer))
-        self._has_seen_layer = self._layer is None
-        watched = [*self._networks, *([] if self._layer is None else [self._layer])]
+        watched = list(self._networks)
+        if layer not in (None, AUTO):
+            self._layer = find_layer(self._module, str(layer))
+            self._has_seen_layer = False
+            watched.append(self._layer)
         self._watching.enter_context(intercepting(self._note_call, forwards_of=watched))
 
     def after_training_step(self) -> None:
-        if self._batch is None:
+        """Judge what the first training step showed."""
+        batch = self._batch
+        if batch is None:
             return
-        batch, self._batch = self._batch, None
+        self._batch = None
         self.close()
-        image = tuple(batch.main_tensor.shape)
-        if len(self._outputs) == 1 and len(image) > 3 and self._outputs[0][2:] == image[2:]:
-            self._check_output(batch, self._outputs[0])
+
+        # Only a single output on the image's grid is certain to be the logits.
+        image_shape = tuple(batch.main_tensor.shape)
+        if len(self._output_shapes) == 1 and len(image_shape) > 3 and self._output_shapes[0][2:] == image_shape[2:]:
+            self._check_output(batch, self._output_shapes[0])
         if not self._has_seen_layer:
             warn(f"If it runs in evaluation mode only, ignore this; otherwise: {never_runs(str(self._settings.layer))}")
 
     def before_validation_step(self, values: Any) -> None:
-        is_first, self._has_validated = not self._has_validated, True
-        if not is_first or self._settings.segment is not None or not tensors(values):
+        """Warn if the first validation batch lacks a spacing that a metric needs."""
+        if self._has_validated:
+            return
+        self._has_validated = True
+        if self._settings.segment is not None or not tensors(values):
             return
         batch = Batch(values)
         for metric in self._settings.every_metric.values():
@@ -118,38 +139,53 @@ class FirstBatches:
         self._watching.close()
 
     def _check_output(self, batch: Batch, shape: tuple[int, ...]) -> None:
-        channels, grid = shape[1], shape[2:]
+        """Refuse metrics that could not read logits of this shape, ``(batch, channels, *spatial)``."""
+        channels = shape[1]
+        grid = shape[2:]
         settings = self._settings.for_dims(len(grid))
+        is_volume = len(grid) == 3 and grid[2] > 1
+        # A network that is trained on slices may still predict volumes, through a step or an inferer.
+        has_steps = self._follows_a_step or has_step(self._module, VALIDATION_STEP)
+        may_stack = has_steps or settings.case is not None or settings.inferer is not None
+        stays_flat = len(grid) == 2 and not may_stack
+        reads_these_logits = not self._follows_a_step or settings.layer is not None
+
         for name, metric in settings.every_metric.items():
-            # A network that is trained on slices may still predict volumes, through a step or an inferer.
-            has_steps = self._follows_a_step or has_step(self._module, VALIDATION_STEP)
-            may_stack = has_steps or settings.case is not None or settings.inferer is not None
-            is_volume = len(grid) == 3 and grid[2] > 1
-            if (metric.spatial_dims == 2 and is_volume) or (
-                metric.spatial_dims == 3 and len(grid) == 2 and not may_stack
-            ):
+            if (metric.spatial_dims == 2 and is_volume) or (metric.spatial_dims == 3 and stays_flat):
                 raise ProblemError(wrong_dimensions(name, shape))
-            for region in metric.regions if not self._follows_a_step or settings.layer is not None else ():
-                if channels > 1:
-                    region.channels(channels)
+            if reads_these_logits and channels > 1:
+                for region in metric.regions:
+                    region.channels(channels)  # this raises if the class has no channel
         if settings.layer == AUTO and settings.forward is None:
-            sizes = {name: each.for_training() for name, each in settings.metrics.items() if isinstance(each, Size)}
-            spacings: dict[str, PixelSpacing] = {
-                name: prediction_spacing(each, batch, grid) for name, each in sizes.items()
-            }
-            if sizes:
-                blank = LogitMap(torch.empty(shape, device="meta"))  # only its shape is read
-                prediction = BatchPrediction(blank, blank, batch=batch, rows=slice(None))
-                prediction.read_truths(batch.target(settings.target), len(batch), slice(None)).truths(sizes, spacings)
+            _check_masks(batch, shape, settings)
 
     def _note_call(self, module: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
         self._has_seen_layer |= module is self._layer
         if module in self._networks and has_weights(module):
-            self._outputs.append(tuple(output.shape) if isinstance(output, Tensor) else ())
+            self._output_shapes.append(tuple(output.shape) if isinstance(output, Tensor) else ())
         return output
 
 
+def _check_masks(batch: Batch, shape: tuple[int, ...], settings: Settings) -> None:
+    """Read the batch's true masks as ``layer="auto"`` will at the end of fit, so that any error comes now."""
+    sizes = {}
+    spacings: dict[str, PixelSpacing] = {}
+    for name, metric in settings.metrics.items():
+        if isinstance(metric, Size):
+            sizes[name] = metric.for_training()
+            spacings[name] = prediction_spacing(sizes[name], batch, shape[2:])
+    if not sizes:
+        return
+    blank = LogitMap(torch.empty(shape, device="meta"))  # only its shape is read
+    prediction = BatchPrediction(blank, blank, batch=batch, rows=slice(None))
+    prediction.read_truths(batch.target(settings.target), len(batch), slice(None)).truths(sizes, spacings)
+
+
 def _is_compiled(module: nn.Module) -> bool:
+    """Whether any part is compiled, by the marks of ``torch.compile``, ``Module.compile`` and Lightning."""
     marks = ("_orig_mod", "_compiled_call_impl", "_compiler_ctx")
-    return any(getattr(each, mark, None) is not None for each in module.modules() for mark in marks)
+    for submodule in module.modules():
+        if any(getattr(submodule, mark, None) is not None for mark in marks):
+            return True
+    return False

@@ -1,14 +1,18 @@
-"""What happens during and at the end of fit."""
+"""The callback's part in ``fit``, which must not slow the training or change it.
+
+While training runs it only notes which cases it meets, so that they can be recognised if they turn up in calibration.
+The directions are learned once, at the end.
+"""
 
 from typing import Any
 
 import torch
 
-from lightning_compass.model.calibrating import DataHistory
 from lightning_compass.model.guards.leakage import SeenCases
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.inputs.trees import leaves
+from lightning_compass.model.pooling import DataHistory
 from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import VALIDATION_STEP
 from lightning_compass.store.state import State
@@ -20,10 +24,11 @@ from lightning_compass.trainer.standalone_methods import fit_on_loaders
 
 
 class FitWatch:
-    """Runs no pass until the end. Before that it notes the cases that it meets, and checks the first batches."""
+    """Lives for one ``fit``. It notes the cases, checks the first batches, and at the end learns the directions."""
 
     def __init__(self, trainer: Any, settings: Settings) -> None:
-        self._trainer, self._settings = trainer, settings
+        self._trainer = trainer
+        self._settings = settings
         self._trained_on = SeenCases(settings.case)
         # A monitor means that a checkpoint or the stopping point may be picked by the validation data.
         is_selecting = any(getattr(callback, "monitor", None) for callback in trainer.callbacks)
@@ -41,25 +46,33 @@ class FitWatch:
         self.first_batches.before_validation_step(batch)
 
     def note_seen_cases(self, state: State) -> None:
-        state.trained_on = self._trained_on.added_to(state.trained_on)
+        """Add the cases that this rank has met so far to the state."""
+        state.trained_on = self._trained_on.add_to(state.trained_on)
         if self._selected_on is not None:
-            state.selected_on = self._selected_on.added_to(state.selected_on)
+            state.selected_on = self._selected_on.add_to(state.selected_on)
 
-    def finished(self, state: State, history: DataHistory) -> State:
-        trainer, is_shared = self._trainer, self._trainer.world_size > 1
+    def finish(self, state: State, history: DataHistory) -> State:
+        """Return the state with every rank's seen cases and, if there is a layer, with its directions."""
+        trainer = self._trainer
+        is_shared = trainer.world_size > 1
         self.note_seen_cases(state)
-        seen = gather((state.trained_on, state.selected_on), is_shared)
-        state.trained_on, state.selected_on = (torch.cat(each).unique() for each in zip(*seen, strict=True))
-        training, loop = leaves(trainer.train_dataloader), trainer.fit_loop.epoch_loop.val_loop
+        seen_by_rank = gather((state.trained_on, state.selected_on), is_shared)
+        state.trained_on = torch.cat([trained_on for trained_on, _ in seen_by_rank]).unique()
+        state.selected_on = torch.cat([selected_on for _, selected_on in seen_by_rank]).unique()
+
+        training = leaves(trainer.train_dataloader)
         history.trained.note(training)
         if self._settings.layer is None or training[0] is None:
             return state
-        validation = find_loaders(loop) if trainer.enable_validation else []
-        limits = trainer.num_training_batches, (loop._max_batches or [torch.inf])[0]
+
+        validation_loop = trainer.fit_loop.epoch_loop.val_loop
+        validation = find_loaders(validation_loop) if trainer.enable_validation else []
+        validation_limits = validation_loop._max_batches or [torch.inf]
+        limits = (trainer.num_training_batches, validation_limits[0])
         try:
-            source = StandaloneLoop(trainer.lightning_module, VALIDATION_STEP, self._settings)
+            loop = StandaloneLoop(trainer.lightning_module, VALIDATION_STEP, self._settings)
             return fit_on_loaders(
-                state, self._settings, source, training, validation, history, is_shared, batch_limits=limits
+                state, self._settings, loop, training, validation, history, is_shared, batch_limits=limits
             )
         except ValueError as error:
             advice = (

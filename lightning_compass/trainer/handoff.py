@@ -18,6 +18,8 @@ from lightning_compass._replacing import replacing
 
 
 class Handoff:
+    """The address at which a callback's workers leave its state: a private file in the temporary folder."""
+
     def __init__(self) -> None:
         self._name = f"lightning_compass-{uuid.uuid4().hex}"
         self._folder = tempfile.gettempdir()
@@ -27,14 +29,18 @@ class Handoff:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         # A worker's copy keeps the address. Any other copy is a callback of its own.
-        return (Handoff, (), vars(self)) if get_spawning_popen() is not None else (Handoff, ())
+        is_for_a_worker = get_spawning_popen() is not None
+        if is_for_a_worker:
+            return Handoff, (), vars(self)
+        return Handoff, ()
 
     def send(self, payload: Any) -> None:
-        with replacing(self._path(_launcher()), mode=0o600) as file:
+        """In a worker, leave plain values for the process that launched it."""
+        with replacing(self._path(_find_launcher_pid()), mode=0o600) as file:
             json.dump(payload, file)
 
     def receive(self) -> Any:
-        """What a worker has left since the last call, if anything."""
+        """Return what a worker has left since the last call, or ``None``."""
         path = self._path(os.getpid())
         if path.exists():
             payload = json.loads(path.read_bytes())
@@ -43,7 +49,8 @@ class Handoff:
         if os.getpid() != self._owner and not self._has_inherited:
             # A fork copies the parent before it has collected, and the file stays for the parent.
             self._has_inherited = True
-            if (path := self._path(_launcher())).exists():
+            path = self._path(_find_launcher_pid())
+            if path.exists():
                 return json.loads(path.read_bytes())
         return None
 
@@ -57,10 +64,12 @@ def is_launched_worker(trainer: Any) -> bool:
     return "_MultiProcessingLauncher" in launchers and trainer.local_rank == 0
 
 
-def _launcher() -> int:
-    """Under ``forkserver`` the operating system's parent is the server, not the process that asked for this one."""
+def _find_launcher_pid() -> int:
+    """Return the id of the process that asked for this one. Under ``forkserver`` that is not the system's parent."""
     parent = parent_process()
-    return os.getppid() if parent is None or parent.pid is None else parent.pid
+    if parent is None or parent.pid is None:
+        return os.getppid()
+    return parent.pid
 
 
 def _discard(path: Path, owner: int) -> None:

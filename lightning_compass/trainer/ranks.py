@@ -1,4 +1,8 @@
-"""Several processes: which strategies work, and the one exchange a loop."""
+"""Working in several processes: which strategies allow it, and how the ranks exchange their results.
+
+Ranks may have different numbers of batches, so an exchange on every batch would hang. They exchange once, at the end
+of a loop.
+"""
 
 import atexit
 from collections.abc import Iterator
@@ -15,8 +19,11 @@ T = TypeVar("T")
 
 
 def check_strategy(strategy: Any) -> None:
-    kinds = {kind.__name__ for kind in type(strategy).__mro__}
-    if not kinds & {"SingleDeviceStrategy", "DDPStrategy"} or any("DeepSpeed" in k or "XLA" in k for k in kinds):
+    """Refuse a strategy under which a process does not hold the whole network, or cannot run it eagerly."""
+    class_names = {kind.__name__ for kind in type(strategy).__mro__}
+    is_supported = bool(class_names & {"SingleDeviceStrategy", "DDPStrategy"})
+    is_excluded = any("DeepSpeed" in name or "XLA" in name for name in class_names)  # which subclass those two
+    if not is_supported or is_excluded:
         raise ValueError(
             f"CompassCallback cannot work under {type(strategy).__name__}: it runs the network by itself, so each "
             "process needs all the weights, in eager mode. Use one device or a 'ddp' strategy. If you must train this "
@@ -25,7 +32,7 @@ def check_strategy(strategy: Any) -> None:
 
 
 def gather(value: T, is_shared: bool) -> list[T]:
-    """Every rank's value, whatever their sizes."""
+    """Return every rank's value, whatever their sizes. Unless the work ``is_shared``, that is this rank's alone."""
     if not is_shared:
         return [value]
     values: list[Any] = [None] * dist.get_world_size()
@@ -35,6 +42,7 @@ def gather(value: T, is_shared: bool) -> list[T]:
 
 
 def broadcast_from_first_rank(value: T) -> T:
+    """Return rank 0's value on every rank."""
     box = [value]
     dist.broadcast_object_list(box, src=0)
     return box[0]
@@ -62,16 +70,22 @@ def is_sharded(loader: Any) -> bool:
 
 @contextmanager
 def first_ranks_buffers(module: nn.Module, is_shared: bool) -> Iterator[None]:
-    """At the end of fit, BatchNorm statistics differ between ranks. Rank 0 has the ones that will be calibrated."""
-    norms = [each for each in module.modules() if is_shared and getattr(each, "running_mean", None) is not None]
-    buffers = [buffer for each in norms for buffer in each.buffers(recurse=False)]
-    own = [buffer.clone() for buffer in buffers]
+    """Lend every rank the BatchNorm statistics of rank 0.
+
+    At the end of fit they differ between ranks, and rank 0 has the ones that will be saved and calibrated.
+    """
+    buffers: list[torch.Tensor] = []
+    if is_shared:
+        for layer in module.modules():
+            if getattr(layer, "running_mean", None) is not None:
+                buffers += layer.buffers(recurse=False)
+    own_values = [buffer.clone() for buffer in buffers]
     try:
         if buffers:
-            shared = broadcast_from_first_rank([buffer.cpu().clone() for buffer in buffers])
-            for buffer, value in zip(buffers, shared, strict=True):
+            first_ranks_values = broadcast_from_first_rank([buffer.cpu().clone() for buffer in buffers])
+            for buffer, value in zip(buffers, first_ranks_values, strict=True):
                 buffer.copy_(value)
         yield
     finally:
-        for buffer, value in zip(buffers, own, strict=True):
+        for buffer, value in zip(buffers, own_values, strict=True):
             buffer.copy_(value)

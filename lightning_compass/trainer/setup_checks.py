@@ -1,4 +1,7 @@
-"""Checks made before any batch runs."""
+"""Refusing a Trainer, or a mix of callbacks, that cannot work, before any batch runs.
+
+It also gets a module with no ``forward`` past the one check of Lightning's that does not apply with this callback.
+"""
 
 import os
 import pkgutil
@@ -13,26 +16,31 @@ from lightning_compass.trainer.ranks import check_strategy
 
 
 def check_setup(trainer: Any, callbacks: Sequence[Settings]) -> None:
+    """Refuse the strategy, or callbacks whose results would collide. ``callbacks`` has each one's settings."""
     check_strategy(trainer.strategy)
     if sum(settings.lesions is not None for settings in callbacks) > 1:
         raise ValueError("Two CompassCallbacks have lesions=, so their logs and intervals would collide. Keep one.")
-    names = Counter(name for settings in callbacks for name in settings.result_keys)
-    if repeated := [name for name, count in names.items() if count > 1]:
-        raise ValueError(
-            f"Two CompassCallbacks have a metric named {repeated[0]!r}, so their logs and intervals would collide. "
-            f"Give one another name, as in metric={{'{repeated[0]}_2': ...}}."
-        )
+    counts: Counter[str] = Counter()
+    for settings in callbacks:
+        counts.update(list(settings.result_keys))
+    for name, count in counts.items():
+        if count > 1:
+            raise ValueError(
+                f"Two CompassCallbacks have a metric named {name!r}, so their logs and intervals would collide. "
+                f"Give one another name, as in metric={{'{name}_2': ...}}."
+            )
 
 
 def check_own_files(paths: Sequence[str | os.PathLike[str] | None]) -> None:
-    """``paths`` has each callback's ``calibration_file``."""
+    """Refuse two callbacks with one ``calibration_file``. ``paths`` has each callback's."""
     counts = Counter(os.path.realpath(path) for path in paths if path is not None)
-    if shared := [path for path, count in counts.items() if count > 1]:
-        raise ValueError(f"Two CompassCallbacks have the calibration_file {shared[0]}. Give each its own.")
+    for path, count in counts.items():
+        if count > 1:
+            raise ValueError(f"Two CompassCallbacks have the calibration_file {path}. Give each its own.")
 
 
 def import_if_path(function: Any, argument: str) -> Any:
-    """The function that a configuration file names by its import path. Anything but a string stays as it is."""
+    """Import the function that a configuration file names by its path. Anything but a string is returned as it is."""
     if not isinstance(function, str):
         return function
     try:
@@ -45,23 +53,30 @@ def import_if_path(function: Any, argument: str) -> Any:
 
 
 def check_checkpoint(checkpoint: Mapping[str, Any], state_key: str) -> None:
-    """Name the cause when the only calibration in a checkpoint is another callback's."""
+    """Name the cause when the only calibration in a checkpoint is that of a callback with other settings."""
     states = checkpoint.get("callbacks") or {}
-    others = [
-        key for key, state in states.items() if str(key).startswith("CompassCallback{") and state.get("calibration")
-    ]
-    if others and state_key not in states:
-        raise refusal(f"{others[0]}, not {state_key}")
+    if state_key in states:
+        return
+    for key, state in states.items():
+        if str(key).startswith("CompassCallback{") and state.get("calibration"):
+            raise refusal(f"{key}, not {state_key}")
 
 
 def lend_forward(module: Any) -> None:
-    """Get a module with neither ``forward`` nor ``predict_step`` past Lightning's check. We predict for it."""
+    """Give a module with no ``forward`` a dummy one, so that ``trainer.predict`` does not refuse it.
+
+    Many segmentation modules have only training and validation steps, and the callback can predict for those. But
+    Lightning refuses them before it calls any hook. The last thing that it does before that is to set each callback's
+    ``log`` to the module's, so `CompassCallback.__setattr__` calls this trick from there. `take_back_forward` undoes it
+    in ``setup``.
+    """
     trainer = getattr(module, "_trainer", None)
     if trainer is not None and trainer.state.fn == "predict" and not has_forward(module):
         vars(module).setdefault("forward", _lent_forward)
 
 
 def take_back_forward(module: Any) -> None:
+    """Remove what `lend_forward` lent, if it lent anything."""
     if vars(module).get("forward") is _lent_forward:
         del module.forward
 

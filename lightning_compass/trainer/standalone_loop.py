@@ -1,4 +1,8 @@
-"""Going through a loader or a DataModule outside Lightning's loops, as those would, and leaving no trace."""
+"""Going through a loader or a DataModule outside Lightning's loops, as those would, and leaving no trace.
+
+``compass.calibrate``, ``compass.predict`` and the end of ``fit`` have no Trainer loop to ride on. A `StandaloneLoop`
+does that loop's chores for them: the device, evaluation mode, the precision, and the hooks that prepare a batch.
+"""
 
 import logging
 import math
@@ -42,12 +46,18 @@ _STAGE_OF_SPLIT = {"train": "fit", "val": "validate", "test": "test", "predict":
 
 
 class StandaloneLoop:
-    """Uses the device, precision, hooks and progress bar setting of the module's Trainer, if it has had one.
+    """One pass over a module's data. It takes its settings from the module's Trainer, if the module has had one.
 
     Args:
+        module: The user's module.
         step: The step whose stage hooks will see.
+        settings: The callback's arguments.
+        trainer_device: That of the callback's Trainer, for a module that has had none.
         is_predicting: It is a real prediction, which runs on the module itself, between its hooks.
-        placement: That of the callback's Trainer, for a module that has had none.
+
+    Attributes:
+        module: The module, without any wrapper of ``torch.compile``.
+        model: The same with its `Host`.
     """
 
     def __init__(
@@ -55,41 +65,58 @@ class StandaloneLoop:
         module: nn.Module,
         step: str,
         settings: Settings,
-        placement: TrainerDevice | None = None,
+        trainer_device: TrainerDevice | None = None,
         is_predicting: bool = False,
     ) -> None:
         if not isinstance(module, nn.Module):
             raise TypeError(f"Expected the model first and the loader second, but got a {type(module).__name__} first.")
         self.module = module = getattr(module, "_orig_mod", module)
-        self._trainer, self._step = getattr(module, "_trainer", None), step
+        self._trainer = getattr(module, "_trainer", None)
+        self._step = step
         self._datamodule = getattr(self._trainer, "datamodule", None)
         self.model = Model(module, build_host(self._trainer, step, settings, is_predicting))
         self._copier: Any = None
         self._hook_errors: list[Exception] = []
         self._borrowed: Trainer | None = None
-        self._home, self._device = find_home_device(module), choose_device(module, self._trainer, placement)
+        self._home = find_home_device(module)
+        self._device = choose_device(module, self._trainer, trainer_device)
 
-    def loaders(self, data: Any, *splits: str, is_optional: bool = False) -> list[Any]:
-        """``data`` itself, or from a DataModule the loaders of the first split that it has."""
+    def find_loaders(self, data: Any, *splits: str, is_optional: bool = False) -> list[Any]:
+        """Return the loaders in ``data``: one, several, or a DataModule's.
+
+        Args:
+            data: What the user passed.
+            splits: Such as ``"val"``. A DataModule gives the loaders of the first that it has.
+            is_optional: A DataModule may have none of them. It has been set up for another split already.
+        """
         if not is_datamodule(data):
-            is_several = isinstance(data, list | tuple | dict) and all(
-                isinstance(each, DataLoader) for each in leaves(data)
-            )
-            return leaves(data) if is_several and data else [data]
+            # A list may also be a loader itself, whose entries are batches.
+            is_container = isinstance(data, list | tuple | dict) and bool(data)
+            if is_container and all(isinstance(entry, DataLoader) for entry in leaves(data)):
+                return leaves(data)
+            return [data]
+
         self._datamodule = data
         for split in splits:
-            if (make := find_user_hook(data, f"{split}_dataloader")) is not None:
-                with self._attached():
-                    if not is_optional:  # an optional split follows one that has set the DataModule up
-                        data.prepare_data()
-                        data.setup(_STAGE_OF_SPLIT[split])
-                    return leaves(make())
+            make_loaders = find_user_hook(data, f"{split}_dataloader")
+            if make_loaders is None:
+                continue
+            with self._attached():
+                if not is_optional:
+                    data.prepare_data()
+                    data.setup(_STAGE_OF_SPLIT[split])
+                return leaves(make_loaders())
         if is_optional:
             return []
         raise ValueError(f"{type(data).__name__} has no {splits[0]}_dataloader. Add it, or pass a loader.")
 
     @contextmanager
     def evaluating(self) -> Iterator[None]:
+        """Surround the pass.
+
+        The module's device and modes are restored afterwards, and but for a real prediction so are the
+        random streams.
+        """
         with ExitStack() as stack:
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
@@ -112,20 +139,24 @@ class StandaloneLoop:
 
     @contextmanager
     def _in_evaluation_mode(self) -> Iterator[None]:
-        """The module itself, and not only its copy, since a closure may call it."""
-        modes = [(each, each.training) for each in all_modules(self.module)]
+        """Put the module itself in evaluation mode, and not only its copy, since a closure may call it."""
+        modes = [(submodule, submodule.training) for submodule in all_modules(self.module)]
         is_moved = self._device != self._home
         try:
-            self.module.to(self._device) if is_moved else None
-            self.module.eval() if any(was_training for _, was_training in modes) else None
+            if is_moved:
+                self.module.to(self._device)
+            if any(was_training for _, was_training in modes):
+                self.module.eval()
             yield
         finally:
-            self.module.to(self._home) if is_moved else None
-            for each, was_training in modes:
-                vars(each)["training"] = was_training
+            if is_moved:
+                self.module.to(self._home)
+            for submodule, was_training in modes:
+                vars(submodule)["training"] = was_training  # train() would also set the children's modes
 
     @contextmanager
     def _predicting(self) -> Iterator[None]:
+        """Run the module's hooks for the start and the end of a prediction, at that stage."""
         trainer = self._trainer
         with nullcontext() if trainer is None else shared(trainer, partial(at_stage, trainer, self._step)):
             for name in START_HOOKS:
@@ -135,42 +166,64 @@ class StandaloneLoop:
                 self._run_hook(name, find_user_hook(self.module, name))
 
     def _run_hook(self, name: str, hook: Callable[[], Any] | None) -> None:
-        """It was written for a Trainer's loop, and may need one."""
+        """Run a hook if there is one. It was written for a Trainer's loop and may need one, so a failure only warns."""
+        if hook is None:
+            return
         try:
-            hook() if hook is not None else None
+            hook()
         except Exception as error:
             raise_if_fatal(error)
             self._hook_errors.append(error)
             warn(f"{name} failed outside a Trainer's loop ({type(error).__name__}: {error}). Use trainer.predict.")
 
     def batches(self, loader: Iterable[Any], description: str, index: int = 0) -> Iterator[Batch]:
-        trainer, host = self._trainer, self.model.host
-        bar = getattr(trainer, "progress_bar_callback", None)
-        is_shown = trainer is None or (bar is not None and getattr(bar, "is_enabled", True) and trainer.is_global_zero)
-        is_shown &= not (isinstance(loader, list) and len(loader) == 1)  # as in serving
-        for number, loaded in enumerate(with_progress(loader, description) if is_shown else loader):
-            values = loaded if trainer is None else trainer.precision_plugin.convert_input(loaded)
-            host.batch_index, host.loader_index = number, index
+        """Yield the batches of the loader with this ``index``, prepared as Lightning would prepare them."""
+        host = self.model.host
+        if self._shows_progress(loader):
+            loader = with_progress(loader, description)
+        for number, loaded in enumerate(loader):
+            values = loaded
+            if self._trainer is not None:
+                values = self._trainer.precision_plugin.convert_input(loaded)
+            host.batch_index = number
+            host.loader_index = index
             with self._attached():
-                batch = host.batch_type(self._transferred(values, index), loaded)
-                host.prepared_by = host.prepared_by if number else find_preparing_datamodule(self._datamodule, batch)
-            if host.is_predicting and (hook := find_user_hook(self.module, BATCH_HOOK)) is not None:
+                batch = host.batch_type(self._transfer(values, index), loaded)
+                if number == 0:
+                    host.prepared_by = find_preparing_datamodule(self._datamodule, batch)
+
+            hook = find_user_hook(self.module, BATCH_HOOK) if host.is_predicting else None
+            if hook is not None:
                 batch = batch.snapshot()
                 self._run_hook(BATCH_HOOK, partial(call_with_indices, hook, host, batch.values))
             yield batch
 
-    def _transferred(self, values: Any, index: int) -> Any:
-        """Each hook is the DataModule's if that overrides it, and else the module's."""
-        before, move, after = map(
-            self._transfer_hook, ("on_before_batch_transfer", "transfer_batch_to_device", "on_after_batch_transfer")
-        )
-        with nullcontext() if self.model.host.is_predicting else measuring():
-            values = before(values, index) if before else values
-            values = move(values, self._device, index) if move else move_data_to_device(values, self._device)
-            return after(values, index) if after else values
+    def _shows_progress(self, loader: Iterable[Any]) -> bool:
+        if isinstance(loader, list) and len(loader) == 1:  # as in serving
+            return False
+        if self._trainer is None:
+            return True
+        bar = getattr(self._trainer, "progress_bar_callback", None)
+        return bar is not None and getattr(bar, "is_enabled", True) and self._trainer.is_global_zero
 
-    def _transfer_hook(self, name: str) -> Callable[..., Any] | None:
-        """In the automatic route's own passes it is that of a copy, which has the stage that the original has now."""
+    def _transfer(self, values: Any, index: int) -> Any:
+        """Move a batch to the device, through the user's three transfer hooks."""
+        before = self._find_transfer_hook("on_before_batch_transfer")
+        move = self._find_transfer_hook("transfer_batch_to_device")
+        after = self._find_transfer_hook("on_after_batch_transfer")
+        with nullcontext() if self.model.host.is_predicting else measuring():
+            if before:
+                values = before(values, index)
+            values = move(values, self._device, index) if move else move_data_to_device(values, self._device)
+            if after:
+                values = after(values, index)
+        return values
+
+    def _find_transfer_hook(self, name: str) -> Callable[..., Any] | None:
+        """Return the DataModule's hook of this name, or else the module's.
+
+        In the automatic route's own passes it is the hook of a copy, which has the stage that the original has now.
+        """
         hook = find_user_hook(self._datamodule, name) or find_user_hook(self.module, name)
         if hook is None or self.model.host.is_predicting or self.model.host.has_segment:
             return hook
@@ -182,19 +235,22 @@ class StandaloneLoop:
 
     @contextmanager
     def _attached(self) -> Iterator[None]:
-        """Hooks ask their Trainer for the stage, so a DataModule that has none borrows one."""
+        """Give the DataModule a Trainer at this step's stage, since its hooks may ask for that.
+
+        It may be a borrowed one.
+        """
         datamodule = self._datamodule
         with ExitStack() as stack:
             trainer = self._trainer or getattr(datamodule, "trainer", None)
             if datamodule is not None:
-                trainer = trainer or self._stand_in()
+                trainer = trainer or self._borrow_trainer()
                 stack.callback(setattr, datamodule, "trainer", datamodule.trainer)
                 datamodule.trainer = trainer
             if trainer is not None:
                 stack.enter_context(shared(trainer, partial(at_stage, trainer, self._step)))
             yield
 
-    def _stand_in(self) -> Trainer:
+    def _borrow_trainer(self) -> Trainer:
         if self._borrowed is None:
             disabled = logging.root.manager.disable
             logging.disable(max(disabled, logging.WARNING))  # it announces its devices, which are not the ones used
@@ -206,43 +262,74 @@ class StandaloneLoop:
 
 
 class LoaderSample:
-    """At most ``limit`` cases, shared between the ranks.
+    """The `CaseSample` of a loader: at most ``limit`` cases, shared between the ranks.
 
-    For a plain ``DataLoader`` they are the same cases whatever its shuffling and the number of processes.
+    For a plain ``DataLoader`` they are the same cases whatever its shuffling and the number of processes. From any
+    other loader they are the first that come.
+
+    Args:
+        loop: Prepares the batches.
+        loader: The user's loader.
+        limit: The most cases to take.
+        is_shared: The ranks share the work.
+        batch_limit: The Trainer's limit on each rank's batches.
     """
 
     def __init__(
-        self, source: StandaloneLoop, loader: Any, limit: int, is_shared: bool, batch_limit: float = math.inf
+        self, loop: StandaloneLoop, loader: Any, limit: int, is_shared: bool, batch_limit: float = math.inf
     ) -> None:
         if not isinstance(limit, int) or limit < 1:
             raise ValueError(f"max_samples={limit!r} must be a whole number of at least 1.")
-        self.rank, self.ranks = (dist.get_rank(), dist.get_world_size()) if is_shared else (0, 1)
-        self._source, self._is_shared, self._limit = source, is_shared, limit
-        self._loader, self._batch_limit = loader, batch_limit
-        self._own_items: list[int] | None = None
+        self.rank = dist.get_rank() if is_shared else 0
+        self.ranks = dist.get_world_size() if is_shared else 1
         self.size: int | None = None
         self.is_complete = False
-        if (pool := find_drawn_indices(loader)) is not None:
-            batch_size, everything = loader.batch_sampler.batch_size, len(pool)
-            pool = pool[: int(batch_limit) * batch_size * self.ranks] if batch_limit < len(loader) else pool
-            order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(0))[:limit].tolist()
-            self._own_items = [pool[index] for index in order][self.rank :: self.ranks]
-            self.size, self.is_complete, self._batch_limit = len(order), len(order) == everything, math.inf
+        self._loop = loop
+        self._loader = loader
+        self._is_shared = is_shared
+        self._limit = limit
+        self._batch_limit = batch_limit
+        self._own_items: list[int] | None = None
+
+        indices = find_drawn_indices(loader)
+        if indices is not None:
+            self._draw_items(indices)
 
     def batches(self, description: str, cases: float = math.inf) -> Iterator[Batch]:
-        """This rank's share of the first ``cases`` cases. Under ``segment=`` the last batch may go beyond that."""
-        if not (left := len(range(self.rank, int(min(cases, self._limit)), self.ranks))):
+        """Yield this rank's share of the first ``cases`` cases. Under ``segment=`` the last batch may go beyond it."""
+        cases_left = len(range(self.rank, int(min(cases, self._limit)), self.ranks))
+        if not cases_left:
             return
-        loader = self._loader if self._own_items is None else self._loader_of(self._own_items[:left])
-        for count, whole in enumerate(self._source.batches(loader, description), start=1):
-            batch = whole.at_most(left)
+        loader = self._loader
+        if self._own_items is not None:
+            loader = self._build_loader(self._own_items[:cases_left])
+        for count, whole in enumerate(self._loop.batches(loader, description), start=1):
+            batch = whole.at_most(cases_left)
             yield batch
-            left -= len(batch)  # which under segment= is known only now
-            if left <= 0 or count >= self._batch_limit:
+            cases_left -= len(batch)  # which under segment= is known only now
+            if cases_left <= 0 or count >= self._batch_limit:
                 return
 
-    def _loader_of(self, items: list[int]) -> DataLoader[Any]:
-        loader, size = self._loader, self._loader.batch_sampler.batch_size
+    def gather(self, value: Any) -> list[Any]:
+        """Exchange this rank's value for every rank's."""
+        return gather(value, self._is_shared)
+
+    def _draw_items(self, indices: list[int]) -> None:
+        """Draw the sample from these indices with a fixed seed, and deal it to the ranks."""
+        pool = indices
+        if self._batch_limit < len(self._loader):
+            pool = indices[: int(self._batch_limit) * self._loader.batch_sampler.batch_size * self.ranks]
+        self._batch_limit = math.inf  # the pool keeps to it
+        order = torch.randperm(len(pool), generator=torch.Generator().manual_seed(0))[: self._limit].tolist()
+        items = [pool[position] for position in order]
+        self._own_items = items[self.rank :: self.ranks]
+        self.size = len(items)
+        self.is_complete = len(items) == len(indices)
+
+    def _build_loader(self, items: list[int]) -> DataLoader[Any]:
+        """Build a loader like the user's that gives just these items."""
+        loader = self._loader
+        size = loader.batch_sampler.batch_size
         return DataLoader(
             loader.dataset,
             batch_sampler=[items[start : start + size] for start in range(0, len(items), size)],
@@ -251,6 +338,3 @@ class LoaderSample:
             worker_init_fn=loader.worker_init_fn,
             multiprocessing_context=loader.multiprocessing_context,
         )
-
-    def gather(self, value: Any) -> list[Any]:
-        return gather(value, self._is_shared)

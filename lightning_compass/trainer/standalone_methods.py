@@ -1,11 +1,15 @@
-"""The callback's verbs that need no Trainer loop. They run the same passes as the loops do."""
+"""The callback's methods that take a module and a loader, and need no Trainer.
+
+They run the same passes as the Trainer's loops do, on batches from a `StandaloneLoop`. `CompassCallback` documents each
+method for its users.
+"""
 
 import gc
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from torch import nn
 
@@ -21,16 +25,18 @@ from lightning_compass.model.calibrating import CalibrationPass
 from lightning_compass.model.fitting import learn_directions
 from lightning_compass.model.folds import FOLD_CONVENTIONS, FoldPool
 from lightning_compass.model.guards.leakage import DrawnItems
-from lightning_compass.model.guards.preparation import other_hooks_than_calibration
-from lightning_compass.model.host import is_datamodule
-from lightning_compass.model.passes import Gather, Pass
+from lightning_compass.model.guards.preparation import describe_skipped_hooks
+from lightning_compass.model.host import Model, is_datamodule
+from lightning_compass.model.inputs.batches import Batch
+from lightning_compass.model.loop_measurer import Gather
 from lightning_compass.model.pooling import DataHistory
 from lightning_compass.model.positions import as_loop_position, current_rank
 from lightning_compass.model.predicting import PredictionPass
-from lightning_compass.model.studies import NO_CASES, BetaPass, SweepPass, UnlabelledPass
+from lightning_compass.model.studies import NO_CASES, LoaderData, bound_at_betas, measure_features, sweep_responses
 from lightning_compass.problems import Interface, warn
 from lightning_compass.report.summary import Logged, evaluation_logs
 from lightning_compass.settings import AUTO, Settings
+from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
 from lightning_compass.store.state import State
 from lightning_compass.trainer.calibration_file import CalibrationFile
@@ -38,154 +44,180 @@ from lightning_compass.trainer.callback_calibrator import CallbackCalibrator
 from lightning_compass.trainer.ranks import first_ranks_buffers, gather, is_sharded
 from lightning_compass.trainer.standalone_loop import LoaderSample, StandaloneLoop
 
-P = TypeVar("P", bound=Pass)
 MAX_SAMPLES = 512
-_MOST_VALIDATION_CASES, _MOST_VALIDATION_ROWS = 256, 16384
-_SPLITS = {VALIDATION_STEP: ("val",), "test_step": ("test",), PREDICT_STEP: ("predict", "test", "val")}
+"""The most training cases that the directions are learned on, by default."""
+_MAX_VALIDATION_CASES = 256
+"""The most validation cases that ``layer="auto"`` chooses on."""
+_MAX_VALIDATION_ROWS = 16384
+"""The same with ``case=``, where a case has many rows."""
+_TEST_STEP = "test_step"
+_SPLITS = {VALIDATION_STEP: ("val",), _TEST_STEP: ("test",), PREDICT_STEP: ("predict", "test", "val")}
+"""For each step, the splits of a DataModule that may serve it, best first."""
 
 
 class StandaloneMethods:
-    """``data`` is a loader, several, or a DataModule."""
+    """Lives for one call. Everywhere, ``data`` is a loader, several, or a DataModule."""
 
     def __init__(self, calibrator: CallbackCalibrator) -> None:
-        self._calibrator, self._settings, self._state = calibrator, calibrator.settings, calibrator.state
+        self._calibrator = calibrator
+        self._settings = calibrator.settings
+        self._state = calibrator.state
 
     def fit_directions(self, module: nn.Module, data: Any, val_data: Any, limit: int) -> None:
-        settings, source = (
-            self._settings,
-            StandaloneLoop(module, VALIDATION_STEP, self._settings, self._calibrator.trainer_device),
-        )
-        training, validation = source.loaders(data, "train"), []
+        """Learn the directions on at most ``limit`` cases. A DataModule brings its own validation data."""
+        settings = self._settings
+        loop = StandaloneLoop(module, VALIDATION_STEP, settings, self._calibrator.trainer_device)
+        training = loop.find_loaders(data, "train")
+        validation = []
         if val_data is not None:
-            validation = source.loaders(val_data, "val")
+            validation = loop.find_loaders(val_data, "val")
         elif is_datamodule(data) and settings.layer == AUTO:
-            validation = source.loaders(data, "val", is_optional=True)
+            validation = loop.find_loaders(data, "val", is_optional=True)
         is_shared = is_sharded(training[0])
         if settings.layer == AUTO:
             note_start("choosing a layer, which takes several passes")
         self._calibrator.state = fit_on_loaders(
-            self._state, settings, source, training, validation, self._calibrator.history, is_shared, limit
+            self._state, settings, loop, training, validation, self._calibrator.history, is_shared, limit
         )
 
     def calibrate(self, module: nn.Module, data: Any, file: CalibrationFile) -> None:
-        running, exchange = self._run(CalibrationPass, module, data, VALIDATION_STEP, "calibration")
-        if (pooled := running.finish(exchange, self._calibrator.history)) is None:
+        """Calibrate, and write the result to the callback's file if it has one."""
+        calibration_pass, gather_ranks = self._run_calibration_pass(module, data)
+        cases = calibration_pass.finish(gather_ranks, self._calibrator.history)
+        if cases is None:
             raise ValueError(NO_CASES)
-        self._calibrator.calibrate_pooled(pooled)
-        self._calibrator.note_changed_buffers(running.changed_buffers())
+        self._calibrator.calibrate_pooled(cases)
+        self._calibrator.note_changed_buffers(calibration_pass.find_changed_buffers())
         file.write_calibration()
         self._calibrator.warn_of_problems()
 
     def calibrate_folds(self, pairs: Iterable[tuple[nn.Module, Any]], file: CalibrationFile) -> None:
-        folds, history = FoldPool(self._settings), self._calibrator.history
+        """Calibrate on each fold's network and data in turn, holding one network at a time."""
+        folds = FoldPool(self._settings)
+        history = self._calibrator.history
         for pair in pairs:
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise TypeError(
                     "calibrate_folds takes a (module, loader) pair for each fold, in a list or a generator."
                 )
-            make = partial(CalibrationPass, conventions=FOLD_CONVENTIONS)
-            running, exchange = self._run(make, pair[0], pair[1], VALIDATION_STEP, "calibration")
-            folds.add(running.model.module, running.collected(exchange, history))
-            del pair, running  # so that the next network can take this one's memory
+            calibration_pass, gather_ranks = self._run_calibration_pass(pair[0], pair[1], FOLD_CONVENTIONS)
+            folds.add(calibration_pass.loop.model.module, calibration_pass.gather_results(gather_ranks, history))
+            del pair, calibration_pass  # so that the next network can take this one's memory
             gc.collect()
-        self._calibrator.calibrate_pooled(folds.pooled(history))
+        self._calibrator.calibrate_pooled(folds.pool(history))
         file.write_calibration()
         self._calibrator.warn_of_problems()
 
     def predict(self, module: nn.Module, data: Any) -> Intervals:
-        outlines: list[OutlineMasks | None] = []
-        results = self._results(module, data, PREDICT_STEP, lambda running: outlines.extend(running.outlines))
+        """Return all ranks' intervals. Outlines are too large to exchange, so another rank's are ``None``."""
+        results, own_outlines = self._bound(module, data, PREDICT_STEP)
         intervals = results.as_returned()
         if self._settings.outline is not None:
-            place = as_loop_position(results.position)
-            places = zip(place.rank.tolist(), place.row.tolist(), strict=True)
-            intervals[OUTLINE] = joined_masks(
-                [outlines[row] if rank == current_rank() else None for rank, row in places]
-            )
+            position = as_loop_position(results.position)
+            outlines = []
+            for rank, row in zip(position.rank.tolist(), position.row.tolist(), strict=True):
+                outlines.append(own_outlines[row] if rank == current_rank() else None)
+            intervals[OUTLINE] = joined_masks(outlines)
         return intervals
 
     def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
-        return evaluation_logs(self._results(module, data, "test_step"), self._settings)
+        """Return the values that ``trainer.test`` would log."""
+        results, _ = self._bound(module, data, _TEST_STEP)
+        return evaluation_logs(results, self._settings)
 
     def adapt(self, module: nn.Module, data: Any) -> ShiftReport:
         self._calibrator.check_can_adapt()
-        return self._calibrator.adapt_to_measured(self._new_cases(module, data, self._settings.shift.kind))
+        return self._calibrator.adapt_to_measured(self._measure_features(module, data, self._settings.shift.kind))
 
     def shift_p_value(self, module: nn.Module, data: Any) -> float:
-        return self._calibrator.p_value_of_measured(self._new_cases(module, data, "latent"))
+        return self._calibrator.p_value_of_measured(self._measure_features(module, data, "latent"))
 
     def sweep(self, module: nn.Module, data: Any) -> dict[str, ResponseCurves]:
-        running, exchange = self._run(SweepPass, module, data, PREDICT_STEP, "sweep")
-        self._warn_of_caveats(running)
-        return running.finish(exchange)
+        with self._reading(module, data, PREDICT_STEP, "sweep") as loaded:
+            return sweep_responses(loaded, self._settings, self._state)
 
     def intervals_at(self, module: nn.Module, data: Any, betas: Sequence[float]) -> dict[str, Interval]:
-        running, exchange = self._run(partial(BetaPass, betas=betas), module, data, PREDICT_STEP, "intervals")
-        self._warn_of_caveats(running)
-        return running.finish(exchange)
+        with self._reading(module, data, PREDICT_STEP, "intervals") as loaded:
+            return bound_at_betas(loaded, self._settings, self._state, betas)
 
-    def _results(
-        self, module: nn.Module, data: Any, step: str, after_batch: Callable[[PredictionPass], None] | None = None
-    ) -> Results:
-        self._calibrator.warn_of_problems()
-        is_test = step != PREDICT_STEP
-        make = partial(PredictionPass, passed=self._calibrator.passed_checks, is_test=is_test)
-        running, exchange = self._run(make, module, data, step, "intervals", not is_test, after_batch)
-        if (measurements := running.finish(exchange)) is None:
+    def _run_calibration_pass(
+        self, module: nn.Module, data: Any, conventions: Conventions | None = None
+    ) -> tuple[CalibrationPass, Gather]:
+        """Feed a calibration pass all its batches, and return it with the exchange that finishing it needs."""
+        with self._reading(module, data, VALIDATION_STEP, "calibration") as loaded:
+            calibration_pass = CalibrationPass(loaded.model, self._settings, self._state, loaded.loaders, conventions)
+            with closing(calibration_pass.loop.source):
+                for loader, batch in loaded.batches:
+                    calibration_pass.before_step(batch)
+                    calibration_pass.add(batch, loader)
+        return calibration_pass, loaded.gather
+
+    def _bound(self, module: nn.Module, data: Any, step: str) -> tuple[Results, list[OutlineMasks | None]]:
+        """Run a test or a prediction. Return its results, and for a prediction the outlines of this rank's rows."""
+        calibrator = self._calibrator
+        calibrator.warn_of_problems()
+        is_test = step == _TEST_STEP
+        outlines: list[OutlineMasks | None] = []
+        with self._reading(module, data, step, "intervals", is_predicting=not is_test) as loaded:
+            prediction_pass = PredictionPass(
+                loaded.model, self._settings, self._state, loaded.loaders, calibrator.passed_checks, is_test
+            )
+            with closing(prediction_pass.loop.source) as source:
+                for loader, batch in loaded.batches:
+                    prediction_pass.before_step(batch)
+                    if is_test:
+                        prediction_pass.add(batch, loader)
+                    else:
+                        prediction_pass.add(batch, loader, source.run_real_prediction(batch))
+                        outlines += prediction_pass.outlines
+
+        measurements = prediction_pass.finish(loaded.gather)
+        if measurements is None:
             raise ValueError(NO_CASES)
-        results, alarms = self._calibrator.bound_measured(measurements, is_test, running.galleries)
+        results, alarms = calibrator.bound_measured(measurements, is_test, prediction_pass.galleries)
         assert results is not None
-        self._warn_of_other_hooks(running)
+        self._warn_of_skipped_hooks(loaded.model)
         for message in alarms:
             warn(message)
-        return results
+        return results, outlines
 
-    def _new_cases(self, module: nn.Module, data: Any, kind: str) -> Measurements:
-        make = partial(UnlabelledPass, passed=self._calibrator.passed_checks, kind=kind)
-        running, exchange = self._run(make, module, data, PREDICT_STEP, "features")
-        measurements = running.finish(exchange)
+    def _measure_features(self, module: nn.Module, data: Any, kind: str) -> Measurements:
+        """Measure unlabelled cases, and give the warnings that the calibration has not given already."""
+        with self._reading(module, data, PREDICT_STEP, "features") as loaded:
+            measurements = measure_features(loaded, self._settings, self._state, self._calibrator.passed_checks, kind)
+        known_problems = self._state.usable_calibration(self._settings).notes
         for problem in measurements.evidence.all_problems():
-            if problem not in running.calibration.notes:
+            if problem not in known_problems:
                 warn(problem.worded(Interface.CALLBACK))
-        self._warn_of_other_hooks(running)
+        self._warn_of_skipped_hooks(loaded.model)
         return measurements
 
-    def _warn_of_caveats(self, finished: Pass) -> None:
-        for message in finished.source.warnings():
+    def _warn_of_skipped_hooks(self, model: Model) -> None:
+        for message in describe_skipped_hooks(self._state.prepared_by, model.host.prepared_by):
             warn(message)
 
-    def _warn_of_other_hooks(self, finished: Pass) -> None:
-        for message in other_hooks_than_calibration(self._state.prepared_by, finished.model.host.prepared_by):
-            warn(message)
+    @contextmanager
+    def _reading(
+        self, module: nn.Module, data: Any, step: str, description: str, is_predicting: bool = False
+    ) -> Iterator[LoaderData]:
+        """Hold the module ready for a pass at the stage of ``step``. The ``description`` is for the progress bar."""
+        loop = StandaloneLoop(module, step, self._settings, self._calibrator.trainer_device, is_predicting)
+        loaders = loop.find_loaders(data, *_SPLITS[step])
 
-    def _run(
-        self,
-        make: Callable[..., P],
-        module: nn.Module,
-        data: Any,
-        step: str,
-        description: str,
-        is_predicting: bool = False,
-        after_batch: Callable[[P], None] | None = None,
-    ) -> tuple[P, Gather]:
-        source = StandaloneLoop(module, step, self._settings, self._calibrator.trainer_device, is_predicting)
-        loaders = source.loaders(data, *_SPLITS[step])
-        with source.evaluating():
-            running = make(source.model, self._settings, self._state, loaders)
-            with closing(running.source):
-                for index, loader in enumerate(loaders):
-                    for batch in source.batches(loader, description, index):
-                        running.before_step(batch)
-                        running.add(batch, index, running.source.run_real_prediction(batch) if is_predicting else None)
-                        if after_batch is not None:
-                            after_batch(running)
-        return running, partial(gather, is_shared=any(map(is_sharded, loaders)))
+        def read_batches() -> Iterator[tuple[int, Batch]]:
+            for index, loader in enumerate(loaders):
+                for batch in loop.batches(loader, description, index):
+                    yield index, batch
+
+        gather_ranks = partial(gather, is_shared=any(map(is_sharded, loaders)))
+        with loop.evaluating():
+            yield LoaderData(loop.model, loaders, read_batches(), gather_ranks)
 
 
 def fit_on_loaders(
     state: State,
     settings: Settings,
-    source: StandaloneLoop,
+    loop: StandaloneLoop,
     training: Sequence[Any],
     validation: Sequence[Any],
     history: DataHistory,
@@ -193,13 +225,30 @@ def fit_on_loaders(
     limit: int = MAX_SAMPLES,
     batch_limits: tuple[float, float] = (math.inf, math.inf),
 ) -> State:
-    sample, others = LoaderSample(source, training[0], limit, is_shared, batch_limits[0]), None
+    """Return the state with new directions. This serves both ``fit_directions`` and the end of ``fit``.
+
+    Args:
+        state: The callback's state so far.
+        settings: The callback's arguments.
+        loop: Prepares the module and its batches.
+        training: The training loaders, of which the first is read.
+        validation: The validation loaders, of which ``layer="auto"`` reads the first.
+        history: It is told which items trained the network and which chose the layer.
+        is_shared: The ranks share the work.
+        limit: The most training cases to read.
+        batch_limits: The Trainer's limits on the training batches and the validation batches.
+    """
+    training_sample = LoaderSample(loop, training[0], limit, is_shared, batch_limits[0])
+    validation_sample = None
     if validation and settings.layer == AUTO:
-        most = _MOST_VALIDATION_CASES if settings.case is None else _MOST_VALIDATION_ROWS
-        others = LoaderSample(source, validation[0], most, is_shared, batch_limits[1])
-    with source.evaluating(), first_ranks_buffers(source.module, is_shared):
-        state = learn_directions(state, source.model, settings, sample, others)
+        max_rows = _MAX_VALIDATION_CASES if settings.case is None else _MAX_VALIDATION_ROWS
+        validation_sample = LoaderSample(loop, validation[0], max_rows, is_shared, batch_limits[1])
+
+    with loop.evaluating(), first_ranks_buffers(loop.module, is_shared):
+        state = learn_directions(state, loop.model, settings, training_sample, validation_sample)
+
     history.trained.note(training)
     history.chosen = DrawnItems()
-    history.chosen.note(validation[:1] if state.fallback_directions else [])
+    if state.fallback_directions:  # only then did the validation cases choose
+        history.chosen.note(validation[:1])
     return state

@@ -1,4 +1,9 @@
-"""Noticing calibration data that the network, or the choice of layer, has already met."""
+"""Noticing calibration data that the network, or the choice of layer, has already met.
+
+A network's errors on its training cases are too small, so intervals calibrated on them cover too seldom. Cases are
+known again in two ways. `SeenCases` keeps codes of their files, ids and images, which are stored and so outlive the
+process. `DrawnItems` keeps their indices in the data set, which sees through augmentation.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
@@ -23,34 +28,39 @@ from lightning_compass.model.inputs.recognition import possible_image_codes
 from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.positions import find_underlying_item
 
-_MOST_FINGERPRINTS = 512
+_MAX_FINGERPRINTS = 512
+"""Hashing images costs training time, so only the first of a fit are hashed."""
 
 
 class SeenCases:
-    """The codes of the files and ids that a fit meets, and of its first images."""
+    """The codes of the files and ids that a fit meets, and of its first images. ``case`` is the callback's."""
 
     def __init__(self, case: str | int | None) -> None:
-        self._case, self._images = case, 0
+        self._case = case
+        self._image_count = 0
         self._codes: set[int] = set()
 
     def note(self, batch: Batch) -> None:
-        is_stated = isinstance(batch, StatedBatch)
-        if not is_stated and not batch.maps:
+        """Add the cases of one batch."""
+        if not isinstance(batch, StatedBatch) and not batch.maps:
             return
         if self._case is not None and batch.has(self._case):
             self._codes.update(case_codes(batch.labels(self._case, "the case")).tolist())
         self._codes.update(file_codes(file_names(batch) or []).tolist())
-        if self._images >= _MOST_FINGERPRINTS:
+
+        if self._image_count >= _MAX_FINGERPRINTS:
             return
         if isinstance(batch, StatedBatch):
             codes = list(possible_image_codes(batch))
         else:
             codes = image_fingerprints(batch.main_tensor).tolist()
-        self._images += max(len(codes), 1)
+        self._image_count += max(len(codes), 1)
         self._codes.update(codes)
 
-    def added_to(self, known: Tensor) -> Tensor:
-        return torch.cat([known, torch.tensor(list(self._codes - {BLANK}), dtype=torch.int64)]).unique()
+    def add_to(self, known: Tensor) -> Tensor:
+        """Return the ``known`` codes together with these, each once."""
+        codes = torch.tensor(list(self._codes - {BLANK}), dtype=torch.int64)
+        return torch.cat([known, codes]).unique()
 
 
 class DrawnItems:
@@ -60,34 +70,41 @@ class DrawnItems:
         self._indices: WeakKeyDictionary[Dataset, set[int]] = WeakKeyDictionary()
 
     def note(self, loaders: Sequence[Any]) -> None:
-        for dataset, index in _sources(loaders):
+        """Add every item that these loaders draw from."""
+        for dataset, index in _find_drawn_items(loaders):
             self._indices.setdefault(dataset, set()).add(index)
 
-    def overlap(self, loaders: Sequence[Any]) -> bool:
-        return bool(self._indices) and any(
-            index in self._indices.get(dataset, ()) for dataset, index in _sources(loaders)
-        )
+    def overlaps(self, loaders: Sequence[Any]) -> bool:
+        """Whether these loaders draw from any item that has been noted."""
+        if not self._indices:
+            return False
+        return any(index in self._indices.get(dataset, ()) for dataset, index in _find_drawn_items(loaders))
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return DrawnItems, ()  # the data sets of one process mean nothing in another
 
 
-def describe_leaks(codes: Tensor, trained_on: Tensor, selected_on: Tensor, shares_dataset: bool) -> Iterator[str]:
-    if shares_dataset or torch.isin(codes, trained_on).any():
-        yield (
+def describe_leaks(codes: Tensor, trained_on: Tensor, selected_on: Tensor, shares_training_items: bool) -> list[str]:
+    """Return a warning if the calibration's ``codes`` are among those that trained the network or selected it."""
+    if shares_training_items or torch.isin(codes, trained_on).any():
+        return [
             "The calibration data includes training data: the same images, files or cases. The network's errors there "
             "are too small, so the intervals will cover less than they promise. Calibrate on cases that were held out "
             "of training."
-        )
-    elif torch.isin(codes, selected_on).any():
-        yield (
+        ]
+    if torch.isin(codes, selected_on).any():
+        return [
             "The calibration data is the validation data that picked the checkpoint or stopped the training, so the "
             "intervals may cover less than they promise. Give trainer.validate a separate calibration split."
-        )
+        ]
+    return []
 
 
 def find_drawn_indices(loader: Any) -> list[int] | None:
-    """The part of the data set that a loader draws from, if that is certain: the rest may be calibration data."""
+    """Return the indices in the data set that a loader draws from, or ``None`` if they are not certain.
+
+    The whole data set is no safe answer, since the rest of it may be the calibration data.
+    """
     is_plain = getattr(type(loader), "__iter__", None) is DataLoader.__iter__
     if not is_plain or type(loader.batch_sampler) is not BatchSampler:
         return None
@@ -95,15 +112,18 @@ def find_drawn_indices(loader: Any) -> list[int] | None:
     sampler = getattr(getattr(sampler, "dataset", None), "_sampler", sampler)  # Lightning's DistributedSamplerWrapper
     if type(sampler) is SubsetRandomSampler:
         return [int(index) for index in sampler.indices]
-    if type(sampler) in (SequentialSampler, RandomSampler, DistributedSampler):
-        source: Any = sampler.dataset if type(sampler) is DistributedSampler else sampler.data_source
-        return list(range(len(source)))
+    if type(sampler) is DistributedSampler:
+        dataset: Any = sampler.dataset
+        return list(range(len(dataset)))
+    if type(sampler) in (SequentialSampler, RandomSampler):
+        return list(range(len(sampler.data_source)))
     return None
 
 
-def _sources(loaders: Sequence[Any]) -> Iterator[tuple[Dataset, int]]:
+def _find_drawn_items(loaders: Sequence[Any]) -> Iterator[tuple[Dataset, int]]:
+    """Yield the data set and the index behind each item that the loaders are certain to draw from."""
     for loader in loaders:
         for index in find_drawn_indices(loader) or ():
-            dataset, own = find_underlying_item(loader.dataset, index)
+            dataset, underlying_index = find_underlying_item(loader.dataset, index)
             if isinstance(dataset, Dataset) and isinstance(dataset, Hashable):
-                yield dataset, own
+                yield dataset, underlying_index

@@ -1,4 +1,8 @@
-"""Whether the weights are those that were calibrated."""
+"""Whether the weights are those that were calibrated.
+
+There are two measures. A *fingerprint* is a hash that is the same on every machine, and is stored with a calibration.
+A *checksum* is far quicker, and only shows a change within one process.
+"""
 
 import hashlib
 from collections.abc import Collection, Sequence
@@ -13,15 +17,20 @@ from lightning_compass._wording import listed
 from lightning_compass.model.network.layers import all_tensors
 from lightning_compass.store.behaviour import Behaviour
 
-_INTEGERS = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+_INTEGER_TYPES = {2: torch.int16, 4: torch.int32, 8: torch.int64}
+"""By their size in bytes."""
 
 
 def fingerprint_weights(module: nn.Module, without: Collection[int] = ()) -> str:
-    """A hash of the parameters and saved buffers. Names are left out, since wrappers change them."""
-    return hash_tensors([tensor for place, tensor in enumerate(_weights(module)) if place not in without])
+    """Hash the parameters and saved buffers, but for those at the indices ``without``.
+
+    Their names are left out, since wrappers change them.
+    """
+    return hash_tensors([tensor for index, tensor in enumerate(_list_weights(module)) if index not in without])
 
 
 def hash_tensors(tensors: list[Tensor]) -> str:
+    """Hash the tensors' values as float32, so that their device and layout make no difference."""
     digest = hashlib.sha1(usedforsecurity=False)
     for tensor in tensors:
         digest.update(_stored_values(plain(tensor)).detach().cpu().float().contiguous().numpy().data)
@@ -29,6 +38,7 @@ def hash_tensors(tensors: list[Tensor]) -> str:
 
 
 def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> None:
+    """Refuse a module whose weights are neither the calibrated ones nor those that its step leaves loaded."""
     if fingerprint_weights(module, behaviour.tallied_buffers) in (fingerprint, behaviour.fingerprint_after_step):
         return
     remedy = (
@@ -41,11 +51,12 @@ def check_weights(fingerprint: str, behaviour: Behaviour, module: nn.Module) -> 
 
 
 def warning_of_changed_buffers(names: Sequence[str]) -> str:
-    """For a calibration that was made with ``segment=``."""
+    """Word the warning for a calibration with ``segment=`` during which these buffers changed."""
     return f"If segment= reads a buffer that has changed, the intervals are invalid. {describe_changed_buffers(names)}"
 
 
 def describe_changed_buffers(names: Sequence[str]) -> str:
+    """Name the buffers that changed during ``validate``, and say how to calibrate without that."""
     buffers = "buffer" if len(names) == 1 else "buffers"
     return (
         f"The {buffers} {listed([repr(name) for name in names])} changed during validate, after cases had been "
@@ -62,88 +73,114 @@ class BufferWatch:
         self._buffers = self._buffer_hashes()
         self._parameters = self._parameter_sums()
 
-    def changed(self) -> list[str]:
-        """Empty if the parameters have changed too, as when a callback swaps averaged weights back out."""
+    def find_changed(self) -> list[str]:
+        """Name the changed buffers, unless the parameters changed too, as when averaged weights are swapped out."""
         names = [name for name, code in self._buffer_hashes().items() if self._buffers.get(name) != code]
         if not names or self._parameter_sums() != self._parameters:
             return []
         return names
 
     def _buffer_hashes(self) -> dict[str, str]:
-        metrics = _metric_prefixes(self._module)
-        return {
-            name: hash_tensors([buffer])
-            for name, buffer in self._module.named_buffers()
-            if buffer.layout == torch.strided and not buffer.is_complex() and not name.startswith(metrics)
-        }
+        metric_prefixes = _find_metric_prefixes(self._module)
+        hashes = {}
+        for name, buffer in self._module.named_buffers():
+            is_plain = buffer.layout == torch.strided and not buffer.is_complex()
+            if is_plain and not name.startswith(metric_prefixes):
+                hashes[name] = hash_tensors([buffer])
+        return hashes
 
     def _parameter_sums(self) -> list[int]:
-        """Only their last 32 bits are the same on every device, and a Trainer moves the module when its loop ends."""
+        """Return the last 32 bits of each parameter's checksum.
+
+        Only those are the same on every device, and a Trainer moves the module when its loop ends.
+        """
         return [total % 2**32 for total in compute_checksums(list(self._module.parameters()))]
 
 
 class WeightsBeforeStep:
-    """A step may count in a buffer, or load each fold's weights in turn. Neither makes it another function."""
+    """The weights before a calibration's first step, from which is seen what the step itself changes.
+
+    A step may count in a buffer, or load each fold's weights in turn. Neither makes it another function, so the stored
+    fingerprint must allow for both.
+    """
 
     def __init__(self, module: nn.Module) -> None:
-        self._module, self._sums = module, compute_checksums(_weights(module))
+        self._module = module
+        self._checksums = compute_checksums(_list_weights(module))
         self.fingerprint = fingerprint_weights(module)
 
     def calibrated_fingerprint(self, copy: nn.Module | None, behaviour: Behaviour) -> str:
-        """After the first batch, which may have run on ``copy``. ``behaviour`` gets what the steps changed."""
-        changed, weights = set(), _weights(self._module)
-        for each in (weights, [] if copy is None else _weights(copy)):
-            if len(each) == len(self._sums):
-                changed |= {
-                    place
-                    for place, pair in enumerate(zip(compute_checksums(each), self._sums, strict=True))
-                    if len(set(pair)) > 1
-                }
-        if any(isinstance(weights[place], nn.Parameter) for place in changed):
+        """Return the fingerprint to store, and note in ``behaviour`` what the step changed.
+
+        Call it after the first batch, whose step may have run on ``copy``.
+        """
+        weights = _list_weights(self._module)
+        changed = self._find_changed(weights)
+        if copy is not None:
+            changed |= self._find_changed(_list_weights(copy))
+
+        if any(isinstance(weights[index], nn.Parameter) for index in changed):
             behaviour.fingerprint_after_step = fingerprint_weights(copy or self._module)
         elif changed:
             behaviour.tallied_buffers = sorted(changed)
-            return fingerprint_weights(self._module, changed)
+            return fingerprint_weights(self._module, without=changed)
         return self.fingerprint
+
+    def _find_changed(self, weights: list[Tensor]) -> set[int]:
+        """Return the indices of the weights that have changed, if they are still as many."""
+        if len(weights) != len(self._checksums):
+            return set()
+        checksums = compute_checksums(weights)
+        return {index for index, checksum in enumerate(checksums) if checksum != self._checksums[index]}
 
 
 def compute_checksums(tensors: list[Tensor]) -> list[int]:
-    """Each tensor's bits, added up: far quicker than a hash, and enough to see a change within one process."""
+    """Add up each tensor's bits, which is far quicker than a hash, and enough to see a change within one process."""
     # A Parameter carries no metadata to strip, and most of them are Parameters.
     tensors = [tensor if type(tensor) is nn.Parameter else plain(tensor) for tensor in tensors]
-    if all(tensor.is_cpu for tensor in tensors):
-        # NumPy is quicker at this, and adds in 32 bits without first widening every number.
-        arrays = [_bits(tensor).numpy() for tensor in tensors]
-        return [int(np.add.reduce(array, None, np.int64 if array.itemsize == 8 else np.int32)) for array in arrays]
-    return torch.stack([_bits(tensor).sum().to(tensors[0].device) for tensor in tensors]).tolist()
+    if not all(tensor.is_cpu for tensor in tensors):
+        sums = [_view_as_integers(tensor).sum().to(tensors[0].device) for tensor in tensors]
+        return torch.stack(sums).tolist()
+
+    # NumPy is quicker at this, and adds in 32 bits without first widening every number.
+    checksums = []
+    for tensor in tensors:
+        array = _view_as_integers(tensor).numpy()
+        sum_type = np.int64 if array.itemsize == 8 else np.int32
+        checksums.append(int(np.add.reduce(array, None, sum_type)))
+    return checksums
 
 
 def checksum_module(module: nn.Module) -> list[int]:
-    """Of all its parameters and buffers."""
+    """Return the checksums of all a module's parameters and buffers."""
     return compute_checksums(all_tensors(module))
 
 
 def _stored_values(tensor: Tensor) -> Tensor:
-    """The tensor itself, unless it is sparse."""
-    return tensor if tensor.layout == torch.strided else tensor.to_sparse_coo().coalesce().values()
+    """Return the tensor itself, or the values of a sparse one."""
+    if tensor.layout == torch.strided:
+        return tensor
+    return tensor.to_sparse_coo().coalesce().values()
 
 
-def _bits(tensor: Tensor) -> Tensor:
+def _view_as_integers(tensor: Tensor) -> Tensor:
     tensor = _stored_values(tensor)
-    if (integers := _INTEGERS.get(tensor.element_size())) is not None:
-        return tensor.view(integers)
+    integer_type = _INTEGER_TYPES.get(tensor.element_size())
+    if integer_type is not None:
+        return tensor.view(integer_type)
     return tensor.reshape(-1).view(torch.int8)
 
 
-def _weights(module: nn.Module) -> list[Tensor]:
-    metrics = _metric_prefixes(module)
-    return [
-        tensor
-        for name, tensor in module.state_dict(keep_vars=True).items()
-        if isinstance(tensor, Tensor) and tensor.is_floating_point() and not name.startswith(metrics)
-    ]
+def _list_weights(module: nn.Module) -> list[Tensor]:
+    """List the floating-point tensors that a checkpoint of the module would hold."""
+    metric_prefixes = _find_metric_prefixes(module)
+    weights = []
+    for name, tensor in module.state_dict(keep_vars=True).items():
+        if isinstance(tensor, Tensor) and tensor.is_floating_point() and not name.startswith(metric_prefixes):
+            weights.append(tensor)
+    return weights
 
 
-def _metric_prefixes(module: nn.Module) -> tuple[str, ...]:
-    """The state of a torchmetrics metric is a tally, and no part of the network."""
-    return tuple(f"{name}." for name, each in module.named_modules() if isinstance(each, Metric))
+def _find_metric_prefixes(module: nn.Module) -> tuple[str, ...]:
+    """Name the module's torchmetrics metrics, whose state is a tally and no part of the network."""
+    return tuple(f"{name}." for name, submodule in module.named_modules() if isinstance(submodule, Metric))
