@@ -1,6 +1,9 @@
-"""Conformal intervals for numbers taken from segmentation masks: in a Lightning Trainer, from arrays or from files.
+"""Conformal intervals for numbers taken from segmentation masks, such as a lesion's area or an organ's volume.
 
-The public names are those in ``__all__`` and in `lightning_compass.plots`. Everything else is internal.
+There are three interfaces to one core: `CompassCallback` for a Lightning Trainer, `Calibrator` for predictions in
+arrays, and the ``lightning-compass`` command for saved masks. To read the code, start with ``calibrator.py``.
+
+The public names are those in ``__all__`` and in ``lightning_compass.plots``. Everything else is internal.
 """
 
 import importlib

@@ -1,3 +1,5 @@
+"""Running the command as ``python -m lightning_compass``, for when its script is not on the path."""
+
 import sys
 
 from lightning_compass.command.main import main

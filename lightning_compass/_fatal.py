@@ -38,10 +38,11 @@ def raise_if_fatal(error: BaseException) -> None:
 
 
 def causes_of(error: BaseException) -> Iterator[BaseException]:
-    """``error``, the error that led to it, and so on.
+    """Yield ``error``, the error that led to it, and so on.
 
     An error that one of our callers is still handling is no cause. A user may well calibrate again, with smaller
-    batches, inside ``except OutOfMemoryError``.
+    batches, inside ``except OutOfMemoryError``. Such an error is known by its traceback, which starts in a frame that
+    is still running.
     """
     running_frames = {frame for frame, _ in traceback.walk_stack(sys._getframe())}
     seen: set[int] = set()
@@ -73,6 +74,7 @@ def chaining_to(earlier_errors: list[Exception]) -> Iterator[None]:
 
 
 def _is_fatal(error: BaseException) -> bool:
+    """Whether the error is an interrupt, a lack of memory or a profiler conflict, whatever code it came from."""
     if isinstance(error, KeyboardInterrupt | SystemExit | bdb.BdbQuit | ProfilerConflict):
         return True
     if isinstance(error, MemoryError | torch.OutOfMemoryError):

@@ -1,4 +1,4 @@
-"""A progress bar that stays out of log files."""
+"""Showing progress on a terminal, without filling a log file with bars."""
 
 import sys
 from collections.abc import Iterable
@@ -14,16 +14,21 @@ class _Bar(tqdm):
 
 
 def with_progress(items: Iterable[T], description: str, total: int | None = None) -> Iterable[T]:
-    terminal = _terminal()
-    return items if terminal is None else _Bar(items, f"COMPASS {description}", total, leave=False, file=terminal)
+    """Return the items behind a progress bar, or as they are if there is no terminal."""
+    terminal = _find_terminal()
+    if terminal is None:
+        return items
+    return _Bar(items, f"COMPASS {description}", total, leave=False, file=terminal)
 
 
 def note_start(description: str) -> None:
-    """For a job of minutes, a log file gets one line in place of the bars."""
-    if _terminal() is None:
+    """Announce a job of minutes in a log file, which gets this one line in place of the bars."""
+    if _find_terminal() is None:
         print(f"COMPASS: {description}.", file=sys.stderr)
 
 
-def _terminal() -> TextIO | None:
+def _find_terminal() -> TextIO | None:
     stream = getattr(sys.stderr, "rich_proxied_file", sys.stderr)  # Lightning's own bar may have taken it over
-    return stream if getattr(stream, "isatty", bool)() else None
+    if hasattr(stream, "isatty") and stream.isatty():
+        return stream
+    return None

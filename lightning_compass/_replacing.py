@@ -1,4 +1,7 @@
-"""Writing a file so that the one that it replaces is never harmed."""
+"""Writing a file so that the one that it replaces is never harmed, even by a crash or a full disk.
+
+Every output is first written as a hidden draft in the same folder, and then renamed, which the system does in one step.
+"""
 
 import os
 import shutil
@@ -13,19 +16,24 @@ from lightning_compass.problems import warn
 
 
 def is_writable_folder(path: Path) -> bool:
-    """Or whether one can be made there."""
-    nearest = next(each for each in (path.absolute(), *path.absolute().parents) if each.exists())
+    """Whether this is a folder that can be written in, or such a folder can be made there."""
+    nearest = path.absolute()
+    while not nearest.exists() and nearest != nearest.parent:
+        nearest = nearest.parent
     return nearest.is_dir() and os.access(nearest, os.W_OK)
 
 
 def can_write(path: Path) -> bool:
     """Whether `replacing` could put a file there."""
-    return not path.is_dir() and is_writable_folder(_behind_links(path).parent) and not _links_to_read_only(path)
+    return not path.is_dir() and is_writable_folder(_follow_links(path).parent) and not _links_to_read_only(path)
 
 
 @contextmanager
 def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[TextIO]:
-    """Write a text file as a `replacement_for` this one."""
+    """Open a text file that takes the place of ``path`` once it is whole.
+
+    The arguments are those of `replacement_for`.
+    """
     # A file's name need not be valid text, and a message that names it must not cost the whole output.
     with (
         replacement_for(path, mode, keeps_rejected) as draft,
@@ -36,9 +44,12 @@ def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> It
 
 @contextmanager
 def replacement_for(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[Path]:
-    """A file to write, which takes the place of ``path`` only once it is whole.
+    """Give a path to write, whose file takes the place of ``path`` only once it is whole.
 
-    If ``path`` cannot be replaced, ``keeps_rejected`` puts the file beside it and warns, so that nothing is lost.
+    Args:
+        path: The file to make or replace.
+        mode: The permissions of a new file.
+        keeps_rejected: If ``path`` cannot be replaced, put the file beside it and warn, so that nothing is lost.
     """
     with draft_for(path, mode) as draft:
         yield draft
@@ -58,11 +69,11 @@ def replacement_for(path: Path, mode: int = 0o666, keeps_rejected: bool = False)
 
 @contextmanager
 def draft_for(path: Path, mode: int = 0o666, ending: str = "") -> Iterator[Path]:
-    """An empty, hidden file to write and then `put_in_place`. It is removed if that does not happen.
+    """Give an empty, hidden file to write and then `put_in_place`. It is removed if that does not happen.
 
     ``mode`` is for a new file. The draft of an existing one is private until it gets that file's permissions.
     """
-    target = _behind_links(path)
+    target = _follow_links(path)
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{uuid.uuid4().hex}{ending}")
     try:
@@ -73,10 +84,13 @@ def draft_for(path: Path, mode: int = 0o666, ending: str = "") -> Iterator[Path]
 
 
 def put_in_place(draft: Path, path: Path) -> None:
-    """A symbolic link stays, and the file that it leads to is replaced. That file keeps its owner and permissions."""
+    """Rename a draft to ``path``, with the owner and the permissions of the file that it replaces.
+
+    A symbolic link stays, and the file that it leads to is replaced.
+    """
     if _links_to_read_only(path):
         raise PermissionError(f"{path} is a link to a read-only file. Remove the link, or choose another name.")
-    target = _behind_links(path)
+    target = _follow_links(path)
     if target.exists():
         old = target.stat()
         if hasattr(os, "chown"):
@@ -89,9 +103,12 @@ def put_in_place(draft: Path, path: Path) -> None:
 
 
 def _links_to_read_only(path: Path) -> bool:
-    """Tools that keep versions of data link to such files, and replacing one would spoil that version."""
+    """Whether this is a link to a read-only file.
+
+    Tools that keep versions of data make those, and replacing one would spoil that version.
+    """
     return path.is_symlink() and path.exists() and not path.stat().st_mode & 0o222
 
 
-def _behind_links(path: Path) -> Path:
+def _follow_links(path: Path) -> Path:
     return Path(os.path.realpath(path))

@@ -1,8 +1,10 @@
-"""Tensors without the subclasses that libraries wrap them in."""
+"""Getting rid of the tensor subclasses that libraries such as MONAI use, which slow every operation down."""
 
 from torch import Tensor
 
 
 def plain(tensor: Tensor) -> Tensor:
-    """Drop a subclass such as ``MetaTensor``, which copies its metadata in every operation."""
-    return tensor if type(tensor) is Tensor else tensor.as_subclass(Tensor)
+    """Drop a subclass such as ``MetaTensor``, which copies its metadata in every operation. No data is copied."""
+    if type(tensor) is Tensor:
+        return tensor
+    return tensor.as_subclass(Tensor)

@@ -1,4 +1,4 @@
-"""Parts of messages."""
+"""Listing, sorting and comparing the user's names in one way throughout the package."""
 
 import re
 import unicodedata
@@ -7,25 +7,34 @@ from typing import Any
 
 
 def listed(names: Collection[str], most: int = 5) -> str:
-    """
+    """Join the first few names for a message, and count the rest.
+
     >>> listed("abcd", 2)
     'a, b and 2 more'
     """
-    return ", ".join(list(names)[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+    text = ", ".join(list(names)[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most} more"
+    return text
 
 
 def as_label(value: Any) -> str:
-    """The text by which a class or group is known. The integer 1, the float 1.0 and the string "1" are one."""
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
+    """Return the text by which a class or group is known. The integer 1, the float 1.0 and the string "1" are one."""
+    if isinstance(value, float) and value.is_integer():
+        return str(int(value))
+    return str(value)
 
 
 def naturally(text: str) -> tuple[list[Any], str]:
-    """A key to sort by, which puts patient 2 before patient 10."""
-    return [int(part) if index % 2 else part for index, part in enumerate(re.split(r"([0-9]+)", text))], text
+    """Return a key to sort by, which puts patient 2 before patient 10."""
+    parts: list[Any] = re.split(r"([0-9]+)", text)
+    parts[1::2] = map(int, parts[1::2])  # every second part is a run of digits
+    return parts, text
 
 
 def plain_name(name: str) -> str:
-    """
+    """Reduce a name to lower case and underscores, so that its spellings compare equal.
+
     >>> plain_name(" Left-Kidney ")
     'left_kidney'
     """
@@ -33,7 +42,8 @@ def plain_name(name: str) -> str:
 
 
 def name_with_unit(name: str, unit: str) -> str:
-    """
+    """Write a heading for a column or an axis.
+
     >>> name_with_unit("liver", "mL"), name_with_unit("dice", "")
     ('liver (mL)', 'dice')
     """

@@ -1,7 +1,16 @@
 """The core: conformal intervals for the measurements of predictions, wherever those came from.
 
 It knows nothing of networks, loaders or files. The callback and the command obtain predictions, check their own source,
-and hand them over.
+and hand them over through subclasses of `Calibrator`.
+
+One case goes through three steps:
+
+1. **Measuring** (`Calibrator._measure`, and ``measure/``) reduces its arrays to a few numbers: an *estimate*, its
+   *truth* if it is labelled, and a *spread*, which says how far off the estimate is likely to be.
+2. **Calibrating** (`Calibrator._calibrate`, and `calibration_from`) gives each labelled case a *score*: its error in
+   units of its spread. The `Calibration` keeps the scores.
+3. **Bounding** (`Calibrator._bound`, and `results_for`) takes *beta*, the conformal quantile of those scores, and gives
+   a new case the interval ``estimate - beta * spread`` to ``estimate + beta * spread``.
 """
 
 import os
@@ -80,33 +89,28 @@ class Calibrator:
     its true value with probability ``1 - alpha``. The cases are read one at a time, and only a few numbers are kept.
 
     Args:
-        metric: A metric, or a mapping of names to metrics. By default ``Area()`` in 2D and ``Volume()`` in 3D.
-        alpha: The miss rate, or a pair of them for the lower and the upper bound. ``None`` in a pair gives a
-            one-sided bound. It can be changed after calibration.
-        guarantee: A stronger promise: by group, joint, or with a confidence level.
-        shift: How `adapt` weighs cases.
+        metric: What to measure: a metric, or a mapping from names to metrics. By default it is ``Area()`` in 2D and
+            ``Volume()`` in 3D.
+        alpha: The share of cases that an interval may miss, so 0.1 gives 90% intervals. A pair gives the shares below
+            the lower and above the upper bound, and ``None`` in a pair leaves that side open.
+        guarantee: A stronger promise: by group, joint over the metrics, or with a confidence level.
+        shift: How `adapt` weighs cases for another population.
         case: A column of the table. All predictions with one value in it are a single case, such as a patient.
-        outline: Also learn an inner and an outer mask, which `predict` adds as ``"outline"``.
+        outline: Also calibrate an inner and an outer mask, which `predict` adds as ``"outline"``.
         lesions: Also give each lesion an interval. `predict` adds ``"lesions"`` and the metric ``"missed_lesions"``.
 
-    The verbs share three arguments:
+    Examples:
+        Here each predicted mask is a square that is 7 pixels smaller than its truth.
 
-    - ``predictions`` is an iterable of `Prediction` objects or bare label maps, or a mapping from names to them, such
-      as `read_masks` returns. What `measure` returned may stand for all three arguments.
-    - ``truths`` has for each prediction a mask, a measured number, a mapping of metric names to those, or ``None``. Two
-      mappings are matched by name.
-    - ``table`` is a DataFrame or a dict of columns, which ``case=``, ``where=``, ``group=``, a `Shift`'s key and the
-      parameters of a `Derived` function may name. Named cases are joined to its column of names. Otherwise it has a
-      row for each prediction, in order.
-
-    >>> import numpy as np
-    >>> def square(side):
-    ...     return np.pad(np.ones((side, side), dtype=bool), (0, 32 - side))
-    >>> sides = range(10, 29)
-    >>> calibrator = Calibrator(alpha=0.1).calibrate([square(side) for side in sides], [side**2 + 7 for side in sides])
-    >>> area = calibrator.predict([square(20)])["area"]
-    >>> area.lower.round(), area.upper.round()
-    (tensor([392.], dtype=torch.float64), tensor([408.], dtype=torch.float64))
+        >>> import numpy as np
+        >>> def square(side):
+        ...     return np.pad(np.ones((side, side), dtype=bool), (0, 32 - side))
+        >>> masks = [square(side) for side in range(10, 29)]
+        >>> true_areas = [mask.sum() + 7 for mask in masks]
+        >>> calibrator = Calibrator(alpha=0.1).calibrate(masks, true_areas)
+        >>> area = calibrator.predict([square(20)])["area"]
+        >>> area.lower.round(), area.upper.round()
+        (tensor([392.], dtype=torch.float64), tensor([408.], dtype=torch.float64))
     """
 
     _interface = Interface.ARRAYS
@@ -135,12 +139,15 @@ class Calibrator:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], *, metric: Metrics = None, shift: Shift | None = None) -> Self:
-        """A new calibrator from a file that a `Calibrator`, the command or the callback saved, with its settings.
+        """Open a file that a `Calibrator`, the command or the callback saved. It brings its own settings.
 
         Args:
             path: The file.
             metric: A file cannot hold functions, so give each `Derived` and `CustomMetric` again, under its name.
             shift: Likewise, if its weights come from your own function.
+
+        Returns:
+            A new calibrator.
         """
         state = from_plain(read_state(Path(path)))
         if state.calibration is None:
@@ -154,6 +161,7 @@ class Calibrator:
 
     @property
     def alpha(self) -> Alpha:
+        """The miss rate. Setting it takes effect at once, with no need to calibrate again."""
         return self._alpha
 
     @alpha.setter
@@ -162,18 +170,25 @@ class Calibrator:
 
     @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
-        """Each metric's threshold, a pair if ``alpha`` is. Under groups or weights, the calibration cases' median."""
+        """Each metric's calibrated multiplier of the spread, which is a pair if ``alpha`` is.
+
+        Under groups or weights it differs from case to case, and this is the calibration cases' median. The lesions'
+        are under ``"lesions/<metric>"``.
+        """
         return summary.typical_betas(self._usable_calibration(), self._settings)
 
     @property
     def scores(self) -> dict[str, Scores]:
-        """Each metric's calibration cases: those that have a truth for it."""
+        """Each metric's `Scores`, of the calibration cases that have a truth for it."""
         calibration = self._usable_calibration()
         return {name: calibration.scores_of(name) for name in calibration.scores}
 
     @property
     def evaluation(self) -> Evaluations:
-        """Each metric's `Evaluation` in the latest test, and any ``"lesions"``. It has ``to_pandas()``."""
+        """Each metric's `Evaluation` in the latest test, and any ``"lesions"`` with their truths.
+
+        The dict's ``to_pandas()`` has the columns ``truth`` and ``covered`` too.
+        """
         latest = self._latest_results()
         if latest.test is None:
             raise RuntimeError(_NOT_TESTED.worded(self._interface))
@@ -181,22 +196,46 @@ class Calibrator:
 
     @property
     def predicted(self) -> Intervals:
-        """Each metric's intervals in the latest prediction."""
+        """Each metric's `Interval` in the latest prediction, and any ``"lesions"``."""
         latest = self._latest_results()
         if latest.prediction is None:
             raise RuntimeError(_NOT_PREDICTED.worded(self._interface))
         return latest.prediction.results.as_returned()
 
     def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
-        """Do the slow half of the other verbs, once. They take the result, or some of its cases, as their argument."""
+        """Do the slow half of the other methods once, for a study that splits the same cases many times.
+
+        Args:
+            predictions: As in `calibrate`.
+            truths: As in `calibrate`. They may be left out for cases that will only be predicted.
+            table: As in `calibrate`.
+
+        Returns:
+            The measured cases. The other methods take them, or some of them, in place of these three arguments.
+        """
         conventions = replace(self._state.conventions, uses_contrast=True)  # they may serve another calibration
-        measurer = self._measurer(conventions, with_truth=truths is not None)
+        measurer = self._build_measurer(conventions, with_truth=truths is not None)
         return self._measure(measurer, predictions, truths, table, skips_unlabelled=False)
 
     def calibrate(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Self:
-        """Learn the errors of labelled cases, in place of any earlier calibration. Returns the calibrator."""
+        """Learn from labelled cases how large the errors are, in place of any earlier calibration.
+
+        Args:
+            predictions: An iterable of `Prediction` objects or bare label maps ``(*spatial)``, or a mapping from names
+                to them, such as `read_masks` returns. What `measure` returned may stand for all three arguments.
+            truths: For each prediction a true mask, a measured number, a mapping from metric names to those, or
+                ``None``. If both arguments are mappings, they are matched by name.
+            table: A DataFrame or a dict of columns, which ``case=``, ``where=``, ``group=``, a `Shift`'s key and the
+                parameters of a `Derived` function may name. Named cases are joined to its column of names. Otherwise
+                it has a row for each prediction, in order.
+
+        Returns:
+            The calibrator itself.
+        """
         _check_has_truths(predictions, truths)
-        measurements = self._measure(self._measurer(Conventions(), with_truth=True), predictions, truths, table)
+        measurer = self._build_measurer(Conventions(), with_truth=True)
+        measurements = self._measure(measurer, predictions, truths, table)
+
         settings = self._given_settings().for_dims(measurements.dims)
         compatibility.check_same_settings(measurements, settings, self._directions(settings))
         _check_has_shift_key(measurements, settings)
@@ -206,24 +245,54 @@ class Calibrator:
         return self
 
     def test(self, predictions: Predictions, truths: Any = None, table: Any = None) -> dict[str, float]:
-        """Check the intervals on other labelled cases. Returns the coverage and the width, under the logged keys."""
+        """Check the intervals on other labelled cases. `summary`, `report` and `evaluation` then describe this test.
+
+        Args:
+            predictions: As in `calibrate`.
+            truths: As in `calibrate`.
+            table: As in `calibrate`.
+
+        Returns:
+            The coverage, the width and more, under the keys that the callback logs, such as
+            ``"compass/area/coverage"``.
+        """
         _check_has_truths(predictions, truths)
         keep_outline = _discard if self._returns_outline() else None
-        results = self._apply(predictions, truths, table, is_test=True, keep_outline=keep_outline)
+        results = self._measure_and_bound(predictions, truths, table, is_test=True, keep_outline=keep_outline)
         return {key + suffix: value for key, suffix, value in summary.evaluation_logs(results, self._settings)}
 
     def predict(self, predictions: Predictions, table: Any = None) -> Intervals:
-        """A dict with an `Interval` for each metric, and any ``"outline"`` or ``"lesions"``. It has ``to_pandas()``."""
+        """Give each new case its intervals.
+
+        Args:
+            predictions: As in `calibrate`. They must bring what the calibration's did, such as logits.
+            table: As in `calibrate`.
+
+        Returns:
+            A dict with an `Interval` for each metric, and any ``"outline"`` or ``"lesions"``. It has ``to_pandas()``.
+        """
         outlines: list[OutlineMasks] = []
-        keep_outline = (lambda part, name, masks: outlines.append(masks)) if self._returns_outline() else None
-        results = self._apply(predictions, None, table, is_test=False, keep_outline=keep_outline)
+
+        def collect_outline(part: Any, name: str, masks: OutlineMasks) -> None:
+            outlines.append(masks)
+
+        keep_outline = collect_outline if self._returns_outline() else None
+        results = self._measure_and_bound(predictions, None, table, is_test=False, keep_outline=keep_outline)
         intervals = results.as_returned()
         if outlines:
             intervals[OUTLINE] = joined_masks(outlines)
         return intervals
 
     def adapt(self, predictions: Predictions, table: Any = None) -> ShiftReport:
-        """Weigh the calibration for data like these unlabelled cases, replacing any earlier weights."""
+        """Weigh the calibration cases so that they resemble another population, replacing any earlier weights.
+
+        Args:
+            predictions: Unlabelled cases of the new population, as in `calibrate`.
+            table: As in `calibrate`.
+
+        Returns:
+            How far apart the populations are, and what the weights cost.
+        """
         self._check_can_adapt()
         measurements = self._measure_new(predictions, None, table, is_test=False)
         if self._settings.shift.kind == "function":
@@ -233,17 +302,26 @@ class Calibrator:
 
     def undo_adapt(self) -> None:
         """Go back to equal weights."""
-        if (calibration := self._state.calibration) is not None:
+        calibration = self._state.calibration
+        if calibration is not None:
             self._state.calibration = replace(calibration, weighting=None, shift_report=None, adapted_to={})
 
     def shift_p_value(self, predictions: Predictions, table: Any = None) -> float:
-        """Test whether these unlabelled cases look like the calibration cases. Small means that they do not."""
+        """Test whether new cases look like the calibration cases.
+
+        Args:
+            predictions: Unlabelled cases, as in `calibrate`.
+            table: As in `calibrate`.
+
+        Returns:
+            A p-value. A small one says that they do not.
+        """
         measurements = self._measure_new(predictions, None, table, is_test=False)
         with worded_for(self._interface):
             return self._shift_p_value(measurements)
 
     def summary(self, *, by: By = None, threshold: Threshold = None) -> str:
-        """Some lines to print about the calibration, with its warnings. After a test, they go on to its validation.
+        """Describe the calibration and its warnings in some lines to print, and after a test its validation too.
 
         Args:
             by: Also give the test's coverage and width by this column of its table, or by each of a list of columns.
@@ -255,7 +333,8 @@ class Calibrator:
         lines = [summary.summary(self._state, self._settings, self._interface)]
         if threshold is not None and self._latest_results().test is None:
             raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.worded(self._interface)}")
-        if (validation := self._validate(by, self._assign_thresholds(threshold))) is not None:
+        validation = self._validate(by, self._assign_thresholds(threshold))
+        if validation is not None:
             lines.append(self._describe(validation))
             lines += [f"  warning: {message}" for message in validation.test.warnings]
         return "\n".join(lines)
@@ -278,7 +357,8 @@ class Calibrator:
             by: As in `summary`.
             threshold: As in `summary`. The predicted cases get their verdicts too.
         """
-        calibration, settings = self._usable_calibration(), self._settings
+        calibration = self._usable_calibration()
+        settings = self._settings
         latest = self._latest_results().named(ids)
         latest.check_alpha(settings.alpha)
         if cohort and latest.prediction is None:
@@ -289,34 +369,46 @@ class Calibrator:
         Report(self._state, settings, self._interface, latest, validation, thresholds, means).write(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the calibration to a JSON file, which is replaced only by a whole one."""
+        """Write the calibration to a JSON file, which `load` and the command can open.
+
+        Args:
+            path: The file, which is replaced only by a whole one.
+        """
         if self._state.calibration is None and not self._state.directions:
             raise RuntimeError(_NOTHING_TO_SAVE.worded(self._interface))
         write_state(Path(path), to_plain(self._state, self._settings))
 
-    # The shells build on what follows: first the settings and the state.
+    # The callback's and the command's subclasses build on what follows. First come the settings and the state.
 
     def _network_arguments(self) -> NetworkArguments:
-        """The defaults, unless a file of the callback has been loaded."""
+        """Return the arguments about the network.
+
+        They are the defaults, unless a file of the callback has been loaded.
+        """
         return self._network
 
     def _given_settings(self) -> Settings:
-        """From the attributes as they are now, since users may change them."""
+        """Build the settings from the attributes as they are now, since users may change them."""
         return Settings.of(self, self._network_arguments())
 
     @property
     def _settings(self) -> Settings:
-        """With the default metric and the structures that the state was made for."""
+        """The settings, with the default metric and the structures that the state was made for."""
         settings = self._state.resolved(self._given_settings())
         recipe = self._folder_recipe(settings)
-        return settings if recipe is None else replace(settings, structures=recipe.structures)
+        if recipe is None:
+            return settings
+        return replace(settings, structures=recipe.structures)
 
     def _folder_recipe(self, settings: Settings) -> FolderRecipe | None:
-        """The command's structures, as long as the metrics are still theirs."""
+        """Return the command's recipe, if it made the state and the metrics are still those of its structures."""
         recipe = self._state.folder
-        return recipe if recipe is not None and is_about(recipe, settings) else None
+        if recipe is not None and is_about(recipe, settings):
+            return recipe
+        return None
 
     def _usable_calibration(self) -> Calibration:
+        """Return the calibration, or raise an error if there is none or it was made with other settings."""
         return self._state.usable_calibration(self._settings, self._interface)
 
     def _latest_results(self) -> Latest:
@@ -336,7 +428,9 @@ class Calibrator:
     def _warn_of_problems(self) -> None:
         """Give each of the calibration's warnings once. A new alpha may bring new ones."""
         calibration = self._state.calibration
-        for problem in [] if calibration is None else summary.problems_of(calibration, self._settings):
+        if calibration is None:
+            return
+        for problem in summary.problems_of(calibration, self._settings):
             if problem not in self._warned:
                 self._warned.add(problem)
                 self._warn(problem.worded(self._interface))
@@ -344,11 +438,16 @@ class Calibrator:
     # The statistics, for cases that have been measured.
 
     def _calibrate(self, measurements: Measurements, state: State) -> Calibration:
-        """``state`` says where the cases came from."""
+        """Score the measured cases, and keep the result.
+
+        ``state`` is what it goes into, and says where they came from.
+        """
         settings = self._given_settings().for_dims(measurements.dims)
         if state.folder is not None:
             settings = replace(settings, structures=state.folder.structures)
         calibration = calibration_from(measurements, settings)
+
+        # New cases must be measured as these were.
         outlines_in_pixels = any(scores.unit == "px" for scores in calibration.outlines.values())
         conventions = replace(
             measurements.conventions, outlines_in_pixels=outlines_in_pixels, uses_contrast=uses_contrast(calibration)
@@ -357,10 +456,14 @@ class Calibrator:
         return calibration
 
     def _bound(self, measurements: Measurements, is_test: bool) -> Results:
+        """Give measured cases their intervals, and in a test compare those with the truths."""
         return results_for(measurements, self._usable_calibration(), self._settings, is_test)
 
     def _keep_results(self, results: Results | None, is_test: bool, galleries: Sequence[KeptCases]) -> list[str]:
-        """Returns their warnings, which the caller gives last, so that one that is raised loses no results."""
+        """Keep the results of a test or a prediction for the summary and the report, and return their warnings.
+
+        The caller gives those last, so that one that is raised as an error loses no results.
+        """
         outcome = None
         if results is not None:
             for remark in results.remarks:
@@ -379,8 +482,9 @@ class Calibrator:
             return assign_thresholds(threshold, self._usable_calibration())
 
     def _validate(self, by: By, thresholds: Mapping[str, float]) -> Validation | None:
-        """Of the latest test, if there was one."""
-        if (test := self._latest_results().test) is not None:
+        """Compute the figures of the latest test, or return ``None`` if there was none."""
+        test = self._latest_results().test
+        if test is not None:
             return Validation(test, self._usable_calibration(), self._settings, by, thresholds)
         if by is not None:
             raise RuntimeError(f"by= divides a test's cases. {_NOT_TESTED.worded(self._interface)}")
@@ -391,14 +495,16 @@ class Calibrator:
         return describe_validation(validation, self._state, present, self._interface)
 
     def _check_can_adapt(self) -> None:
-        calibration, settings = self._usable_calibration(), self._settings
+        calibration = self._usable_calibration()
+        settings = self._settings
         check_weighting_allowed(settings.guarantee)
         if settings.lesions is not None:
             check_promise_suits_lesions(settings.guarantee, is_weighted=True)
         check_stored(calibration, settings.shift)
 
     def _adapt(self, measurements: Measurements) -> ShiftReport:
-        calibration, settings = self._usable_calibration(), self._settings
+        calibration = self._usable_calibration()
+        settings = self._settings
         new_cases = new_cases_of(measurements, calibration, settings)
         calibration = adapted(calibration, settings.shift, new_cases, settings.alpha, settings.guarantee)
         self._state.calibration = calibration
@@ -413,18 +519,23 @@ class Calibrator:
 
     # Measuring plain predictions.
 
-    def _apply(
+    def _measure_and_bound(
         self, predictions: Predictions, truths: Any, table: Any, is_test: bool, keep_outline: KeepOutline | None
     ) -> Results:
-        calibration, settings = self._usable_calibration(), self._settings
+        """Do the work of `test` and `predict`. ``keep_outline`` is handed each outline that is drawn."""
+        calibration = self._usable_calibration()
+        settings = self._settings
         check_weights_apply(calibration, settings)
         self._warn_of_problems()
-        measurer = self._measurer_of_new_cases(is_test, keep_outline)
+
+        measurer = self._build_measurer_of_new_cases(is_test, keep_outline)
+        # The report's pictures must be taken while each case's arrays are at hand.
         gallery = Gallery(calibration, measurer.settings, measurer.directions, measurer.conventions)
         measurer.offer_picture = gallery.offer
         measurements = self._measure_like_the_calibration(measurer, predictions, truths, table)
         if calibration.weighting is not None and calibration.weighting.kind == "function":
             _check_has_shift_key(measurements, settings)
+
         with worded_for(self._interface):
             results = self._bound(measurements, is_test)
         if settings.case is None and measurements.rows.names is not None:
@@ -436,25 +547,29 @@ class Calibrator:
     def _measure_new(
         self, predictions: Predictions, truths: Any, table: Any, is_test: bool, keep_outline: KeepOutline | None = None
     ) -> Measurements:
-        measurer = self._measurer_of_new_cases(is_test, keep_outline)
+        measurer = self._build_measurer_of_new_cases(is_test, keep_outline)
         return self._measure_like_the_calibration(measurer, predictions, truths, table)
 
     def _measure_like_the_calibration(
         self, measurer: CaseMeasurer, predictions: Predictions, truths: Any, table: Any
     ) -> Measurements:
+        """Measure new cases, and refuse those whose scores could not be compared with the calibration's."""
         measurements = self._measure(measurer, predictions, truths, table)
         compatibility.check_same_settings(measurements, measurer.settings, measurer.directions)
         with worded_for(self._interface):
             return compatibility.like_the_calibration(measurements, self._state, self._usable_calibration())
 
-    def _measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
-        """It measures them as the calibration's own were measured."""
-        state, calibration = self._state, self._usable_calibration()
-        measurer = self._measurer(compatibility.conventions_for_new_cases(state, calibration), with_truth=is_test)
+    def _build_measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
+        """Build a measurer that treats new cases as the calibration's own were treated."""
+        state = self._state
+        calibration = self._usable_calibration()
+        measurer = self._build_measurer(compatibility.conventions_for_new_cases(state, calibration), with_truth=is_test)
         compatibility.check_usual_threshold(state)
         settings = replace(measurer.settings, has_default_metric=False)
-        draw = partial(draw_outline, calibration, settings, measurer.directions)
-        drawing = None if keep_outline is None else Drawing(draw, keep_outline)
+        drawing = None
+        if keep_outline is not None:
+            drawing = Drawing(partial(draw_outline, calibration, settings, measurer.directions), keep_outline)
+        # Files that state no spacing say 1 mm, so that is suspect unless some calibration case had it too.
         source = state.folder or state.arrays
         doubts_1_mm = source is not None and not source.has_met_1_mm
         return replace(
@@ -466,7 +581,7 @@ class Calibrator:
             drawing=drawing,
         )
 
-    def _measurer(self, conventions: Conventions, with_truth: bool) -> CaseMeasurer:
+    def _build_measurer(self, conventions: Conventions, with_truth: bool) -> CaseMeasurer:
         settings = self._settings
         compatibility.check_needs_no_network(settings)
         recipe = self._folder_recipe(settings)
@@ -476,6 +591,10 @@ class Calibrator:
     def _measure(
         self, measurer: CaseMeasurer, predictions: Predictions, truths: Any, table: Any, skips_unlabelled: bool = True
     ) -> Measurements:
+        """Reduce each case to its few numbers, one case at a time.
+
+        Cases that are measured already pass straight through.
+        """
         if isinstance(predictions, Measurements):
             if truths is not None or table is not None:
                 raise TypeError("Measurements hold their truths and their table already. Pass them alone.")
@@ -490,50 +609,68 @@ class Calibrator:
         return measurements
 
     def _measure_each(self, measurer: CaseMeasurer, cases: GivenCases) -> Iterator[MeasuredCase]:
+        """Measure the cases in turn. The command overrides this to use several processes."""
         return map(measurer.measure, cases)
 
     def _directions(self, settings: Settings) -> Choice:
-        """Empty, unless a callback has learned a probe and a floor at the logits."""
+        """Return each metric's directions.
+
+        There are none unless a callback has learned a probe and a floor at the logits.
+        """
         return self._state.usable_directions(settings)
 
     def _state_for(self, measurements: Measurements, settings: Settings) -> State:
-        """The state that a calibration on plain predictions goes into."""
+        """Build the state that a calibration on plain predictions goes into, with a recipe of what they were like."""
         state = self._state.without_calibration().without_stale_directions(settings)
-        evidence, has_logits = measurements.evidence, not measurements.rows.lacks_logits.any()
-        seen_labels = _seen_labels(measurements, settings)
-        if (recipe := self._folder_recipe(settings)) is not None:
+        evidence = measurements.evidence
+        has_logits = not measurements.rows.lacks_logits.any()
+        seen_labels = _list_seen_labels(measurements, settings)
+        recipe = self._folder_recipe(settings)
+        if recipe is not None:
             folder = replace(recipe, has_logits=has_logits, has_met_1_mm=evidence.has_1_mm, seen_labels=seen_labels)
             return replace(state, folder=folder)
         arrays = ArrayRecipe(has_logits, evidence.structures, evidence.is_renumbered, evidence.has_1_mm, seen_labels)
         return replace(state, arrays=arrays)
 
     def _returns_outline(self) -> bool:
-        """The command learns an outline for each structure unasked, and those are for its ``--outlines``."""
+        """Whether `predict` returns an outline.
+
+        Those that the command learns unasked are for its ``--outlines`` alone.
+        """
         return OUTLINE in self._settings.outline_regions and not self._settings.structures
 
 
-def _seen_labels(measurements: Measurements, settings: Settings) -> list[int] | None:
-    """Those that the files held or the metrics name. ``None`` if no other label could go unmeasured in silence."""
+def _list_seen_labels(measurements: Measurements, settings: Settings) -> list[int] | None:
+    """List the labels that the files held or the metrics name, so that a new one can be warned of.
+
+    It is ``None`` if no label could go unmeasured in silence: the cases are no files, or a metric takes every label.
+    """
     evidence = measurements.evidence
-    classes = [region.classes for metric in settings.every_metric.values() for region in metric.regions]
-    if not evidence.labels_by_file or None in classes:
+    if not evidence.labels_by_file:
         return None
-    return sorted(evidence.labels.union(*filter(None, classes)))
+    labels = set(evidence.labels)
+    for metric in settings.every_metric.values():
+        for region in metric.regions:
+            if region.classes is None:
+                return None
+            labels.update(region.classes)
+    return sorted(labels)
 
 
 def _check_has_truths(predictions: Predictions, truths: Any) -> None:
     if not isinstance(predictions, Measurements):
         if truths is None:
             raise TypeError("The truths are missing. Give a true mask or a measured number for each prediction.")
-    elif any(each.truth is None for each in predictions.rows.measurements.values()):
+    elif any(measurement.truth is None for measurement in predictions.rows.measurements.values()):
         raise ValueError("These Measurements have no truths. Call measure(predictions, truths).")
 
 
 def _check_has_shift_key(measurements: Measurements, settings: Settings) -> None:
-    rows, key = measurements.rows, settings.shift.key
+    rows = measurements.rows
+    key = settings.shift.key
     if key is not None and rows.classes is None and "key" not in rows.features:
         raise ValueError(f"The table must have a column {key!r}, from which the Shift's weights are computed.")
 
 
 def _discard(*arguments: Any) -> None:
-    """A test draws the outlines only to know their sizes."""
+    """Drop an outline. A test draws them only to know their sizes."""

@@ -1,4 +1,7 @@
-"""One case's prediction, as a user states it."""
+"""Letting users state a prediction outright, so that nothing about it has to be guessed.
+
+A `Prediction` only holds the user's arrays. `measure/given/arrays.py` checks them when the case is measured.
+"""
 
 from collections.abc import Sequence
 from copy import copy
@@ -18,8 +21,9 @@ class Prediction:
 
     Args:
         mask: A label map ``(*spatial)``, with 0 for the background. The estimate is taken from it. Without one, the
-            scores make it: a single channel is cut at a probability of one half, and several go through an ``argmax``.
-        logits: The scores ``(channels, *spatial)``. They tell hard cases from easy ones, which narrows the intervals.
+            logits are binarised: a single channel at a probability of one half, and several by an ``argmax``.
+        logits: The network's output, ``(channels, *spatial)``. It tells hard cases from easy ones, which narrows the
+            intervals.
         probabilities: The same after a sigmoid or a softmax, in place of the logits.
         members: Other label maps of the same case, from an ensemble or another network. Their disagreement tells
             hard cases from easy ones too.
@@ -28,8 +32,9 @@ class Prediction:
         spacing: The millimetres per pixel along each axis. A slice may have its thickness as a third number.
         affine: The matrix from indices to millimetres, 4 by 4, or 3 by 3 for a picture. It gives the spacing too.
 
-    >>> Prediction(np.zeros((64, 64, 20), dtype=np.uint8), spacing=(0.8, 0.8, 3.0))
-    Prediction(mask=(64, 64, 20), spacing=(0.8, 0.8, 3.0))
+    Examples:
+        >>> Prediction(np.zeros((64, 64, 20), dtype=np.uint8), spacing=(0.8, 0.8, 3.0))
+        Prediction(mask=(64, 64, 20), spacing=(0.8, 0.8, 3.0))
     """
 
     def __init__(
@@ -66,13 +71,20 @@ class Prediction:
         spacing: Any = None,
         affine: Array | Sequence[Array] | None = None,
     ) -> list["Prediction"]:
-        """A prediction for each case of arrays whose first axis is the batch.
+        """Make a prediction for each case of arrays whose first axis is the batch. Lists of arrays will do too.
 
-        Each of the ``members`` is such an array too. ``spacing`` is ``(cases, axes)``, or ``(axes,)`` for all cases,
-        and ``affine`` likewise has a matrix for each case or one for all.
+        Args:
+            mask: Label maps, ``(cases, *spatial)``.
+            logits: ``(cases, channels, *spatial)``.
+            probabilities: The same, in place of the logits.
+            members: For each other network, its label maps ``(cases, *spatial)``.
+            image: ``(cases, channels, *spatial)``.
+            spacing: ``(cases, axes)``, or ``(axes,)`` for all cases.
+            affine: A matrix for each case, or one for all.
 
-        >>> Prediction.batch(logits=np.zeros((2, 1, 8, 8)), spacing=(0.5, 0.5))[0]
-        Prediction(logits=(1, 8, 8), spacing=(0.5, 0.5))
+        Examples:
+            >>> Prediction.batch(logits=np.zeros((2, 1, 8, 8)), spacing=(0.5, 0.5))[0]
+            Prediction(logits=(1, 8, 8), spacing=(0.5, 0.5))
         """
         if may_be_by_axis(spacing):
             raise ValueError(
@@ -81,6 +93,7 @@ class Prediction:
             )
         by_case: dict[str, Any] = {"mask": mask, "logits": logits, "probabilities": probabilities, "image": image}
         for_all: dict[str, Any] = {}
+        # One spacing has one axis and one affine has two. With more, there is one for each case.
         for name, value, axes_for_all in (("spacing", spacing, 1), ("affine", affine, 2)):
             if _count_axes(value) > axes_for_all:
                 by_case[name] = value
@@ -112,20 +125,27 @@ class Prediction:
         return predictions
 
     def to(self, device: torch.device | str) -> "Prediction":
-        """The same with its tensors on another device. Lightning moves what ``predict`` returns to the CPU by it."""
+        """Return the same prediction with its tensors on another device.
 
-        def moved(array: Any) -> Any:
+        Lightning calls this to move what ``predict`` returns to the CPU.
+
+        Args:
+            device: The device.
+        """
+
+        def move(array: Any) -> Any:
             return array.to(device) if isinstance(array, Tensor) else array
 
         other = copy(self)
-        vars(other).update({name: moved(value) for name, value in vars(self).items()})
-        other.members = tuple(map(moved, self.members))
+        vars(other).update({name: move(value) for name, value in vars(self).items()})
+        other.members = tuple(map(move, self.members))
         return other
 
     def __repr__(self) -> str:
         parts = []
         for name in ("mask", "logits", "probabilities", "image", "affine"):
-            if (array := getattr(self, name)) is not None:
+            array = getattr(self, name)
+            if array is not None:
                 parts.append(f"{name}={tuple(np.shape(array))}")
         if self.members:
             parts.append(f"members={len(self.members)}")
@@ -135,7 +155,10 @@ class Prediction:
 
 
 def may_be_by_axis(spacing: Any) -> bool:
-    """Whether a list of tensors could be read either way, with different results."""
+    """Whether a list of tensors could hold a spacing for each case or one number for each case of each axis.
+
+    That is in doubt only if there are as many cases as axes, and the two readings differ.
+    """
     if not isinstance(spacing, list | tuple) or not spacing:
         return False
     if not all(isinstance(item, Tensor) and item.shape == (len(spacing),) for item in spacing):
@@ -145,7 +168,7 @@ def may_be_by_axis(spacing: Any) -> bool:
 
 
 def _count_axes(value: Any) -> int:
-    """Unlike ``np.ndim``, it takes a list of tensors on any device."""
+    """Count the axes of an array or a nested list. Unlike ``np.ndim``, it takes a list of tensors on any device."""
     if isinstance(value, list | tuple) and value:
         return 1 + _count_axes(value[0])
     return getattr(value, "ndim", 0)

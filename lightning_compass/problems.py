@@ -1,7 +1,7 @@
-"""Warnings and errors as data, so that each way into the package can give a remedy that its user can follow.
+"""Keeping warnings and errors as data, so that each interface can give a remedy that its user can follow.
 
 One finding needs different advice in a Trainer, in a notebook and in a terminal: ``target=`` means nothing to someone
-who has only folders of masks.
+who has only folders of masks. So the core states a `Problem` with all three remedies, and the interface words it.
 """
 
 import logging
@@ -15,11 +15,20 @@ _log = logging.getLogger("lightning.pytorch.lightning_compass")
 
 
 class CompassWarning(UserWarning):
-    """The intervals may be invalid, or needlessly wide. The message names the cause and the remedy."""
+    """The category of every warning: the intervals may be invalid, or needlessly wide.
+
+    The message names the cause and the remedy. Turn these warnings into errors to make them stop a run.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", CompassWarning)
+        ...     pass  # calibrate and predict here
+    """
 
 
 class Interface(Enum):
-    """The three ways in."""
+    """The three ways to use the package. Each value is the name of a field of `Problem`."""
 
     CALLBACK = "callback"
     ARRAYS = "arrays"
@@ -46,6 +55,7 @@ class Problem:
     command: str = ""
 
     def worded(self, interface: Interface) -> str:
+        """Return the finding with the remedy for this interface."""
         remedy = getattr(self, interface.value)
         return f"{self.finding} {remedy}".strip()
 
@@ -75,7 +85,7 @@ class MissingReader(ImportError):
 
 @contextmanager
 def worded_for(interface: Interface) -> Iterator[None]:
-    """Give a `ProblemError` that leaves the block this shell's remedy."""
+    """Give a `ProblemError` that leaves the block the remedy for this interface."""
     try:
         yield
     except ProblemError as error:
@@ -84,9 +94,10 @@ def worded_for(interface: Interface) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
+    """Give a `CompassWarning`."""
     warnings.warn(message, CompassWarning, stacklevel=3)
 
 
 def notice(message: str) -> None:
-    """Something worth knowing that needs no action. It goes where Lightning's own notices go."""
+    """Say something that is worth knowing and needs no action. It goes where Lightning's own notices go."""
     _log.info("COMPASS: %s", message)

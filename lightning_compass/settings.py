@@ -1,4 +1,8 @@
-"""The user's arguments, checked, and what stored state must have in common with them."""
+"""Checking the user's arguments once, and holding them in one form for all that follows.
+
+`Settings` also describes itself in plain strings. A calibration stores those, and is refused later if they differ,
+since its scores would mean nothing for another metric or layer.
+"""
 
 import json
 from collections.abc import Callable, Mapping
@@ -33,6 +37,7 @@ from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.store.folder import Structures
 
 AUTO = "auto"
+"""The value of ``layer`` that asks for one to be chosen."""
 LABELS = "labels"
 OUTPUTS = (LOGITS, "probabilities", LABELS)
 
@@ -51,7 +56,10 @@ class NetworkArguments:
     output: str | None = None
 
     def check(self) -> None:
-        layer, response, n_components = self.layer, self.response, self.n_components
+        """Refuse an argument of the wrong kind, or two that contradict each other."""
+        layer = self.layer
+        response = self.response
+        n_components = self.n_components
         if layer is not None and not (isinstance(layer, str) and layer):
             raise TypeError(f"layer must be a name from module.named_modules(), 'auto' or None, not {layer!r}.")
         if response not in RESPONSES:
@@ -84,10 +92,16 @@ class NetworkArguments:
 
 @dataclass(frozen=True)
 class Settings:
-    """``metrics`` are taken from masks. ``derived`` is in an order in which it can be computed, and ``units`` has
-    both, in the user's order. With no metric given, `for_dims` picks one once a prediction has been seen.
+    """The arguments of a `Calibrator` or a callback, checked and with their defaults filled in.
 
-    ``structures`` are the command's, by name, with their labels.
+    Most fields are the arguments of the same name, which `CompassCallback` explains. These are the others.
+
+    Attributes:
+        metrics: The metrics that are taken from masks, by name.
+        derived: Those that are computed from others, in an order in which that can be done.
+        units: The unit of each of both kinds, in the user's order.
+        has_default_metric: The user gave no metric, so `for_dims` picks one once a prediction has been seen.
+        structures: The command's structures, by name, with their labels.
     """
 
     layer: str | None
@@ -120,12 +134,15 @@ class Settings:
         if shift.kind == "jacobian" and network.layer is None:
             raise ValueError("Jacobian weights need a layer. Name one in CompassCallback, or use layer='auto'.")
         named = named_metrics(given.metric)
-        metrics = {name: each for name, each in named.items() if isinstance(each, MaskMetric)}
+        metrics = {name: metric for name, metric in named.items() if isinstance(metric, MaskMetric)}
+        lesions = None
+        if given.lesions is not None and metrics:
+            lesions = given.lesions.completed_by(metrics)
         settings = cls(
             layer=network.layer and uncompiled(network.layer),
             metrics=metrics,
-            derived=_in_order(named),
-            units={name: each.unit for name, each in named.items()},
+            derived=_order_derived(named),
+            units={name: metric.unit for name, metric in named.items()},
             has_default_metric=given.metric is None,
             alpha=checked_alpha(given.alpha),
             response=network.response,
@@ -139,7 +156,7 @@ class Settings:
             case=given.case,
             output=network.output,
             outline=given.outline,
-            lesions=None if given.lesions is None or not metrics else given.lesions.completed_by(metrics),
+            lesions=lesions,
         )
         settings._check_dice()
         settings._check_across_rows()
@@ -150,15 +167,20 @@ class Settings:
 
     @property
     def needs_curves(self) -> bool:
+        """Whether the response is one of the paper's, which follow each case's metric through many perturbations."""
         return self.response in CURVE_RESPONSES
 
     @property
     def needs_network(self) -> bool:
+        """Whether a saved prediction would not do, since the network has to be run again."""
         return self.layer is not None or self.response != "linear"
 
     def curve_response(self, name: str) -> Response[Curve]:
-        """Diameters, counts and the like are never monotone, so their endpoint interval would not be valid."""
-        return CURVE_RESPONSES["envelope" if isinstance(self.metrics[name], BoxedMetric) else self.response]
+        """Return the paper's response for one metric."""
+        if isinstance(self.metrics[name], BoxedMetric):
+            # Diameters, counts and the like are never monotone, so their endpoint interval would not be valid.
+            return CURVE_RESPONSES["envelope"]
+        return CURVE_RESPONSES[self.response]
 
     @property
     def every_metric(self) -> dict[str, MaskMetric]:
@@ -170,15 +192,19 @@ class Settings:
     @property
     def result_keys(self) -> list[str]:
         """The names under which intervals are returned and logged."""
-        return list(self.units) if self.lesions is None else [*self.units, LESIONS, MISSED_LESIONS]
+        if self.lesions is None:
+            return list(self.units)
+        return [*self.units, LESIONS, MISSED_LESIONS]
 
     @property
     def truth_keys(self) -> list[str]:
-        """Those that a mapping of truths may have."""
-        return [*self.units, OUTLINE] if self.lesions is None else [*self.units, OUTLINE, LESIONS]
+        """The keys that a mapping of truths may have."""
+        if self.lesions is None:
+            return [*self.units, OUTLINE]
+        return [*self.units, OUTLINE, LESIONS]
 
     def lesion_metrics(self, dims: int) -> dict[str, LesionMetric]:
-        """What is measured of each lesion, in masks of so many dimensions."""
+        """Return what is measured of each lesion, in masks of so many dimensions."""
         if self.lesions is None:
             return {}
         if self.lesions.metric is not None:
@@ -191,17 +217,22 @@ class Settings:
         return self.lesions is not None and name == MISSED_LESIONS
 
     def unit_of(self, name: str) -> str:
-        """Of a metric of the whole case, which the count of missed lesions is too."""
-        return Count.unit if self.counts_missed_lesions(name) else self.units[name]
+        """Return the unit of a metric of the whole case, which the count of missed lesions is too."""
+        if self.counts_missed_lesions(name):
+            return Count.unit
+        return self.units[name]
 
     @property
     def regions(self) -> list[Region]:
-        measured = [region for metric in self.every_metric.values() for region in metric.regions]
-        return [*measured, *self.outline_regions.values()]
+        """Every region of the mask that a metric or an outline reads."""
+        regions: list[Region] = []
+        for metric in self.every_metric.values():
+            regions += metric.regions
+        return [*regions, *self.outline_regions.values()]
 
     @property
     def outline_regions(self) -> dict[str, Region]:
-        """One region, or one for each of the command's named structures."""
+        """The regions that get an outline: one, or one for each of the command's named structures."""
         if self.outline is None:
             return {}
         if self.structures:
@@ -214,39 +245,47 @@ class Settings:
         return [name for name, metric in self.metrics.items() if isinstance(metric, Dice)]
 
     def alpha_of(self, name: str) -> Alpha:
-        """What a metric's intervals promise. A Dice score has only the first rate of a pair."""
+        """Return what a metric's intervals promise. A Dice score has only the first rate of a pair."""
         if isinstance(self.alpha, tuple) and isinstance(self.metrics.get(name), Dice):
             return lower_side_of(self.alpha)
         return self.alpha
 
     @property
     def highest_class(self) -> int:
-        return max((region.classes or (0,))[-1] for region in self.regions)
+        """The highest class that any region names, or 0 if none names one."""
+        return max(region.classes[-1] if region.classes else 0 for region in self.regions)
 
     @property
     def derived_columns(self) -> list[str]:
         """The columns of the table that `Derived` metrics read."""
-        return sorted({column for each in self.derived.values() for column in each.columns(self.units)})
+        columns: set[str] = set()
+        for derived in self.derived.values():
+            columns.update(derived.columns(self.units))
+        return sorted(columns)
 
     @property
     def is_multi_label(self) -> bool:
         return any(region.activation == "sigmoid" for region in self.regions)
 
     def for_dims(self, dims: int) -> "Settings":
+        """Return the settings with the default metric for masks of so many dimensions, unless the user gave one."""
         if not self.has_default_metric:
             return self
         metric = Volume() if dims == 3 else Area()
         return replace(self, metrics={metric.name: metric}, units={metric.name: metric.unit})
 
     def for_directions(self) -> dict[str, str]:
-        """What directions depend on, in a form that can be stored and compared."""
+        """Describe what directions depend on, in strings that can be stored and compared."""
         metrics = json.dumps({name: metric.identity() for name, metric in self.metrics.items()}, sort_keys=True)
         return {"layer": repr(self.layer), "metric": metrics, "n_components": str(self.n_components)}
 
     def for_calibration(self) -> dict[str, str]:
-        """What scores depend on. Nothing else about the guarantee does."""
+        """Describe what scores depend on.
+
+        ``alpha``, ``joint`` and ``confidence`` are absent, since they may change later.
+        """
         sizes_of = f" of {next(iter(self.units))}" if self.guarantee.size_bins else ""
-        derived = {name: each.identity(self.units) for name, each in self.derived.items()}
+        derived = {name: metric.identity(self.units) for name, metric in self.derived.items()}
         return self.for_directions() | {
             "response": self.response,
             "segment": "none" if self.segment is None else "given",
@@ -260,17 +299,18 @@ class Settings:
         }
 
     def for_measuring(self) -> dict[str, str]:
-        """What `Measurements` depend on. The promise and the size bins are applied afterwards."""
+        """Describe what `Measurements` depend on. The promise and the size bins are applied afterwards."""
         stored = self.for_calibration()
-        return {key: stored[key] for key in ("metric", "derived", "case", LESIONS)} | {
+        shared = {key: stored[key] for key in ("metric", "derived", "case", LESIONS)}
+        return shared | {
             "spacing": repr(self.stated_spacings()),
             "group": repr(self.guarantee.group),
-            "the shift's key": repr(self.shift.key),
+            "shift.key": repr(self.shift.key),
             OUTLINE: self.for_outline().get(OUTLINE, "none"),
         }
 
     def stated_spacings(self) -> dict[str, str | int | float | list[float]]:
-        """Each metric's ``spacing=``, if it is a key or numbers."""
+        """Return each metric's ``spacing=``, if it is a key or numbers. A function cannot be stored."""
         stated: dict[str, str | int | float | list[float]] = {}
         for name, metric in self.every_metric.items():
             if isinstance(metric.spacing, str | int):
@@ -280,20 +320,21 @@ class Settings:
         return stated
 
     def for_outline(self) -> dict[str, str]:
-        """A callback may do without the outline of its calibration, but cannot have another."""
-        return (
-            {}
-            if self.outline is None
-            else {OUTLINE: f"classes={self.outline.classes}, tolerance={self.outline.tolerance}"}
-        )
+        """Describe the outline. It stands apart, since a callback may do without the outline of its calibration."""
+        if self.outline is None:
+            return {}
+        return {OUTLINE: f"classes={self.outline.classes}, tolerance={self.outline.tolerance}"}
 
     def conditions(self, precision: str) -> dict[str, str]:
-        """What may well change the scores, but need not."""
+        """Describe what may well change the logits but need not, so that a difference is a warning and not an error."""
         forward = getattr(self.forward, "func", self.forward)
         return {"forward": getattr(forward, "__name__", type(forward).__name__), "precision": precision}
 
     def _check_dice(self) -> None:
-        """A Dice score's estimate comes from the calibration, and it is no sum over slices."""
+        """Refuse what a Dice score cannot serve.
+
+        Its estimate comes from the calibration, and it is no sum over slices.
+        """
         for name in self.dice_metrics:
             if self.guarantee.size_bins and name == next(iter(self.units)):
                 raise ValueError(
@@ -318,6 +359,7 @@ class Settings:
                 )
 
     def _check_across_rows(self) -> None:
+        """Refuse what cannot work where a case has several rows, or what needs several and has none."""
         if not isinstance(self.case, str | int | None):
             raise TypeError(f"case must name a batch key (an index, for tuple batches) or a column, not {self.case!r}.")
         if self.needs_curves and (self.case is not None or self.derived):
@@ -358,7 +400,12 @@ class Settings:
 
 
 def differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:
-    return "; ".join(f"{key}: {old}, not {current.get(key)}" for key, old in stored.items() if old != current.get(key))
+    """List the stored settings that differ now, as in "layer: 'a', not None". It is empty if none do."""
+    changes = []
+    for key, old in stored.items():
+        if old != current.get(key):
+            changes.append(f"{key}: {old}, not {current.get(key)}")
+    return "; ".join(changes)
 
 
 def _check_optional(name: str, value: Any, kind: Any) -> None:
@@ -367,14 +414,20 @@ def _check_optional(name: str, value: Any, kind: Any) -> None:
         raise TypeError(f"{name} must be {article} {kind.__name__} or None, not {value!r}.")
 
 
-def named_metrics(metric: Any) -> dict[str, MaskMetric | Derived]:
-    if isinstance(metric, Lesions):
+def named_metrics(given: Any) -> dict[str, MaskMetric | Derived]:
+    """Turn the argument ``metric`` into a dict by name. A single metric goes by its own, and ``None`` is an `Area`."""
+    if isinstance(given, Lesions):
         raise TypeError("Lesions is not a metric of the whole case. Pass it as lesions=Lesions(...).")
-    metric = Area() if metric is None else metric
-    metrics = dict(metric) if isinstance(metric, Mapping) else {getattr(metric, "name", ""): metric}
-    if not metrics or not all(isinstance(each, MaskMetric | Derived) for each in metrics.values()):
+    if given is None:
+        given = Area()
+    if isinstance(given, Mapping):
+        metrics = dict(given)
+    else:
+        metrics = {getattr(given, "name", ""): given}
+
+    if not metrics or not all(isinstance(metric, MaskMetric | Derived) for metric in metrics.values()):
         raise TypeError(
-            f"metric must be Area(), Volume(), Ratio(...) or a mapping of names to those, not {metric!r}. Wrap a "
+            f"metric must be Area(), Volume(), Ratio(...) or a mapping of names to those, not {given!r}. Wrap a "
             "function of the mask in CustomMetric."
         )
     if not all(isinstance(name, str) and name and "/" not in name for name in metrics):
@@ -382,10 +435,12 @@ def named_metrics(metric: Any) -> dict[str, MaskMetric | Derived]:
     return metrics
 
 
-def _in_order(named: Mapping[str, MaskMetric | Derived]) -> dict[str, Derived]:
-    derived = {name: each for name, each in named.items() if isinstance(each, Derived)}
+def _order_derived(named: Mapping[str, MaskMetric | Derived]) -> dict[str, Derived]:
+    """Return the `Derived` metrics, each after those that it reads."""
+    derived = {name: metric for name, metric in named.items() if isinstance(metric, Derived)}
+    inputs = {name: metric.inputs(named) for name, metric in derived.items()}
     try:
-        order = list(TopologicalSorter({name: each.inputs(named) for name, each in derived.items()}).static_order())
+        order = list(TopologicalSorter(inputs).static_order())
     except CycleError as error:
         raise ValueError(
             f"The Derived metrics {error.args[1]} depend on each other. Start from measured ones."
@@ -394,5 +449,5 @@ def _in_order(named: Mapping[str, MaskMetric | Derived]) -> dict[str, Derived]:
 
 
 def uncompiled(name: str) -> str:
-    """A layer's name without what ``torch.compile`` adds to it."""
+    """Return a layer's name without what ``torch.compile`` adds to it."""
     return ".".join(part for part in name.split(".") if part != "_orig_mod")

@@ -119,7 +119,7 @@ class FolderCalibrator(Calibrator):
         return self._measure_new(predictions, truths, table, truths is not None, keep_outline)
 
     def results_of(self, measurements: Measurements, is_test: bool) -> Results:
-        return self._apply(measurements, None, None, is_test, keep_outline=None)
+        return self._measure_and_bound(measurements, None, None, is_test, keep_outline=None)
 
     def assign_thresholds(self, stated: Sequence[tuple[str, float]]) -> dict[str, float]:
         """``stated`` has the items of ``--threshold``, in which an empty name stands for all metrics."""
@@ -156,7 +156,7 @@ class FolderCalibrator(Calibrator):
 
         (case,) = GivenCases({name: prediction}, None, table, settings, skips_unlabelled=False)
         if self.outline is not None:
-            measurer = self._measurer_of_new_cases(is_test=False, keep_outline=keep)
+            measurer = self._build_measurer_of_new_cases(is_test=False, keep_outline=keep)
             measurer.measure(case)
         parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_logits=False)
         part = next(part for part in parts if recipe is None or structure in part.structures)

@@ -1,4 +1,9 @@
-"""What a calibration records of its pipeline, so that a later loop can tell it from another."""
+"""What a calibration records of its pipeline, so that a later loop can tell it from another.
+
+Equal weights do not make an equal prediction: a threshold, a normalisation or a window's size may have changed. Code
+cannot be stored, so `Behaviour` keeps what the code did. `Conventions` keeps how the package itself measured, which
+differs between formats.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -29,7 +34,7 @@ ON_THE_GRID = -1
 
 
 def size_key(path: Sequence[object]) -> str:
-    """The key in `Sizes` of the part at this path, such as ``"prompt/0"``."""
+    """Return the key in `Sizes` of the part at this path, such as ``"prompt/0"``."""
     return "/".join(map(str, path))
 
 
@@ -43,18 +48,25 @@ class FoldNetwork:
 
 @dataclass
 class Behaviour:
-    """
+    """What the calibrated pipeline did, on a synthetic case and on the real ones.
+
+    The synthetic case is a made-up image that is the same on every machine, so that no patient's image need be stored.
+
     Attributes:
-        shape, mean, spread: They describe the synthetic image.
+        shape: The spatial shape of the synthetic image.
+        mean: Its mean in each channel.
+        std: Its standard deviation in each channel.
+        device: The type of device that it ran on. Off the CPU, the comparison is given more tolerance.
+        is_half: It ran in 16 bits, and so is given more tolerance too.
         outputs: Samples of what ``forward=``, or each network, gave for it.
-        input_sizes: The sizes of the other parts of the case behind each output; empty if it reads none of them, and
-            ``None`` if they were not recorded.
+        input_sizes: The sizes of the other parts of the case behind each output. They are empty if it reads none of
+            them, and ``None`` if they were not recorded.
         custom_metrics: Each one's values on some made-up masks.
-        habits: What real runs showed, such as the threshold. Empty for one that varied.
-        tallied_buffers: The places of the buffers that a step changes, which the weights' fingerprint leaves out.
+        step_constants: What the real runs did alike, under the keys above.
+        tallied_buffers: The indices of the buffers that a step changes, which the weights' fingerprint leaves out.
         fingerprint_after_step: That of the weights which the step leaves loaded, if they are others.
         changed_buffers: The names of the buffers that changed while the calibration was made.
-        unchecked: The checks that could not run, and why.
+        unchecked: The checks that could not run, and why, as the summary shows them.
         fold_networks: The networks whose folds were pooled. A module may hold any of them.
     """
 
@@ -75,22 +87,25 @@ class Behaviour:
 
     @property
     def has_own_threshold(self) -> bool:
-        """Whether the step cut its scores elsewhere than at a probability of one half."""
+        """Whether the step binarised elsewhere than at a probability of one half."""
         return self.step_constants.get(THRESHOLD, "0") != "0"
 
 
 @dataclass(frozen=True)
 class Conventions:
-    """Details on which stored scores and features rest.
+    """Details of measuring on which stored scores and features rest. New cases must be measured under the same.
+
+    The defaults are today's. Most other values come from the migration of an older format, so that its calibration
+    gives the intervals that it gave.
 
     Attributes:
         caps_volume_probe: A volume's probe follows each case's logits, as an area's does.
-        channels_need_the_grid: An image counts as having channels only if it has the scores' grid.
+        channels_need_the_grid: An image counts as having channels only if it has the logits' grid.
         spreads_all_as_sizes: A `CustomMetric` has one-sided spreads and a low floor.
         counts_members: The disagreement of an ensemble's members widens the spreads.
         outlines_in_pixels: No calibration case had a spacing, so a new case's is not used for its outline.
         planes_cross_thickest_axis: An in-plane diameter is taken across each mask's own thickest axis.
-        trusts_every_box: A size's upper bound is cut to its mask's grid, unless that is evidently cropped.
+        trusts_every_box: A size's upper bound is clipped to its mask's grid, unless that is evidently cropped.
         follows_boundaries: The default spreads read the mask's boundary. If not, masks alone have one margin.
         uses_contrast: They also read the image's contrast there, for the cases that have one.
     """

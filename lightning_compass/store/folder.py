@@ -1,4 +1,4 @@
-"""What the command line measures in a folder. It is stored with a calibration, as a step's `Recipe` is.
+"""Recording what the command measured in a folder, so that ``test`` and ``predict`` measure the same.
 
 The command's ``--help`` reads this module, so it imports nothing that is slow to load.
 """
@@ -25,15 +25,20 @@ _KEYS_OF_LESIONS = ("lesions", "missed_lesions")
 """Those of `metrics/lesions.py`, which is slow to import."""
 
 Structures = dict[str, list[int]]
-"""A region is the voxels with any of its labels."""
+"""Each structure's name and its labels. The structure is the voxels with any of them."""
 
 
 @dataclass(frozen=True)
 class LabelTable:
-    """``has_regions`` says that the network may have a sigmoid channel for each structure, in their order.
+    """What a data set says of its labels, as in nnU-Net's ``dataset.json``.
 
-    ``is_reoriented`` says that nnU-Net's reader turns the scans to RAS. ``is_in_header`` says that each file has a
-    table of its own, and may number the structures in its own way.
+    Attributes:
+        structures: The structures that it names.
+        ignored: The label of the voxels that nobody labelled, if there is one.
+        has_regions: The network may have a sigmoid channel for each structure, in their order.
+        ending: That of its files.
+        is_in_header: Each file has a table of its own, and may number the structures in its own way.
+        is_reoriented: nnU-Net's reader turns the scans to RAS.
     """
 
     structures: Structures
@@ -45,17 +50,21 @@ class LabelTable:
 
     @property
     def labels(self) -> set[int]:
-        return {label for labels in self.structures.values() for label in labels}
+        """Every label of any structure."""
+        return set().union(*self.structures.values())
 
 
 @dataclass(frozen=True)
 class FolderRecipe:
-    """
+    """What the command measured in the calibration's folders, and what their files were like.
+
     Attributes:
         structures: Each one's labels; none if it has a file of its own, or is made of every label.
         table: All that the predictions' label maps may hold, if they said.
         has_names: The predictions named them.
         has_every_label: The user did not pick some of them.
+        measures: The words of ``--measure``, each of which is one of `MEASURES`.
+        dims: 2 for pictures and 3 for volumes.
         is_physical: The files state a spacing.
         has_logits: Saved probabilities give the spreads.
         images: The folder of the scans.
@@ -97,16 +106,16 @@ class FolderRecipe:
 
     @property
     def reads_images(self) -> bool:
-        return any(each.startswith("intensity") for each in self.measures)
+        return any(measure.startswith("intensity") for measure in self.measures)
 
     def labels_of(self, structure: str) -> list[int]:
-        """Those that it has in a plain label map. None at all stand for every label but the background."""
+        """Return a structure's labels in a plain label map. None at all stand for every label but the background."""
         if structure in self.of_any_label:
             return []
         return self.structures[structure] or [1]
 
     def metric_names(self, structure: str) -> dict[str, str]:
-        """By measure. They become logged keys elsewhere, so they have no slash."""
+        """Return the name of a structure's metric for each measure. They become logged keys, so they have no slash."""
         name = structure.replace("/", "_")
         is_taken = self.lesion_min_size is not None and name in _KEYS_OF_LESIONS
         if len(self.measures) == 1 and not is_taken:
@@ -114,6 +123,11 @@ class FolderRecipe:
         return {measure: f"{name}_{measure}" for measure in self.measures}
 
     def describe(self) -> str:
-        spreads = ", with spreads from their probabilities" * self.has_logits
-        pixels = f"; the files state no spacing, so sizes count {'voxels' if self.dims == 3 else 'pixels'}"
-        return f"the {' and '.join(self.measures)} of the saved masks{spreads}{pixels * (not self.is_physical)}"
+        """Say what is measured, for the summary."""
+        text = f"the {' and '.join(self.measures)} of the saved masks"
+        if self.has_logits:
+            text += ", with spreads from their probabilities"
+        if not self.is_physical:
+            unit = "voxels" if self.dims == 3 else "pixels"
+            text += f"; the files state no spacing, so sizes count {unit}"
+        return text

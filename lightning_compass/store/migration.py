@@ -1,6 +1,7 @@
 """Bringing stored state of an older format to the present one, with its intervals as they were.
 
-Nothing else knows of the older formats: what set them apart becomes plain settings here.
+Each function takes the plain values of one format and returns those of the next. Nothing else in the package knows of
+the older formats: what set them apart becomes plain settings here, mostly `Conventions`.
 """
 
 import json
@@ -16,8 +17,17 @@ from lightning_compass.store.recipe import FORWARD, IMAGE, VALIDATION_CALL
 from lightning_compass.store.state import Stated
 from lightning_compass.store.storage import encode
 
-_FIRST_FIELDS = {"fitted_with", "directions", "ranking", "trained_on", "selected_on", "calibration"}
-_FIRST_FIELDS |= {"alpha", "joint", "confidence"}
+_FIRST_FIELDS = {
+    "fitted_with",
+    "directions",
+    "ranking",
+    "trained_on",
+    "selected_on",
+    "calibration",
+    "alpha",
+    "joint",
+    "confidence",
+}
 _NO_SYNTHETIC_CASE = "the synthetic case, since an earlier release made this calibration"
 
 # What format 3 added to a part, with the values that mean "as in format 2". They are written out, since today's
@@ -81,6 +91,7 @@ _RENAMED_IN_FOURTH = {
 
 
 def migrated(old: Mapping[str, Any], version: int) -> dict[str, Any]:
+    """Return the fields of a state of this format ``version`` in the present format."""
     steps = (_second_from_first, _third_from_second, _fourth_from_third)
     state = dict(old)
     for step in steps[version - 1 :]:
@@ -89,43 +100,52 @@ def migrated(old: Mapping[str, Any], version: int) -> dict[str, Any]:
 
 
 def has_checksum(old: Mapping[str, Any], version: int) -> bool:
-    """A checkpoint of format 1 has none."""
+    """Whether the state must have a valid checksum. A checkpoint of format 1 has none."""
     return version > 1 or "sha256" in old
 
 
+def _add_to_all(records: Mapping[str, dict[str, Any]], added: dict[str, Any]) -> dict[str, Any]:
+    """Add the same fields to each metric's record."""
+    return {name: record | added for name, record in records.items()}
+
+
 def _second_from_first(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 always measured the module's logits on the image, or ``forward=``. Format 2 says so in a recipe."""
     if old.keys() != _FIRST_FIELDS:
         raise KeyError(sorted(old.keys() ^ _FIRST_FIELDS))
     new: dict[str, Any] = old | {
         "training_inputs": [],
         "chosen_on": encode(torch.empty(0, dtype=torch.int64)),
         "prepared_by": "",
-    }
-    new |= {
         "fallback_directions": {},
         "fallback_ranking": [],
         "uses_fallback": False,
         "recipe": None,
         "behaviour": None,
+        "directions": _add_to_all(old["directions"], {"is_plain": False, "spread_model": None}),
+        "ranking": [row | {"interval_score": None} for row in old["ranking"]],
     }
-    new["directions"] = {
-        name: each | {"is_plain": False, "spread_model": None} for name, each in old["directions"].items()
+    if old["calibration"] is None:
+        return new
+
+    calibration = dict(old["calibration"])
+    new["recipe"] = {
+        "rule": IMAGE if calibration["made_with"]["forward"] == "default" else FORWARD,
+        "output_kind": calibration.pop("output_kind"),
+        "scales_up": False,
+        "must_finish": False,
+        "is_first_format": True,
     }
-    new["ranking"] = [each | {"interval_score": None} for each in old["ranking"]]
-    if old["calibration"] is not None:
-        calibration = dict(old["calibration"])
-        rule = IMAGE if calibration["made_with"]["forward"] == "default" else FORWARD
-        new["recipe"] = {"rule": rule, "output_kind": calibration.pop("output_kind"), "scales_up": False}
-        new["recipe"] |= {"must_finish": False, "is_first_format": True}
-        made_with = calibration["made_with"] | {"derived": "{}", "case": "None", "output": "None", "inferer": "none"}
-        new["calibration"] = calibration | {"made_with": made_with, "adapted_to": {}, "repeats": [], "spacings": {}}
+    made_with = calibration["made_with"] | {"derived": "{}", "case": "None", "output": "None", "inferer": "none"}
+    new["calibration"] = calibration | {"made_with": made_with, "adapted_to": {}, "repeats": [], "spacings": {}}
     return new
 
 
 def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 3 added the conventions, folds, outlines and the command, and follows a step to its binarisation."""
     new: dict[str, Any] = old | {"conventions": dict(_THIRD_CONVENTIONS), "folder": None}
     if old["calibration"] is not None:
-        previews = {name: each | {"is_whole": False} for name, each in old["calibration"]["previews"].items()}
+        previews = _add_to_all(old["calibration"]["previews"], {"is_whole": False})
         new["calibration"] = old["calibration"] | {
             "has_readers": False,
             "folds": [],
@@ -144,8 +164,10 @@ def _third_from_second(old: dict[str, Any]) -> dict[str, Any]:
         new["conventions"] |= {"caps_volume_probe": True, "channels_need_the_grid": True, "counts_members": False}
     new["recipe"] = _THIRD_RECIPE | recipe
     # Its synthetic case went through the whole step, which is no longer done.
-    kept = {key: old["behaviour"][key] for key in ("shape", "custom_metrics") if old["behaviour"] is not None}
-    new["behaviour"] = _THIRD_BEHAVIOUR | kept
+    new["behaviour"] = dict(_THIRD_BEHAVIOUR)
+    if old["behaviour"] is not None:
+        new["behaviour"]["shape"] = old["behaviour"]["shape"]
+        new["behaviour"]["custom_metrics"] = old["behaviour"]["custom_metrics"]
     return new
 
 
@@ -159,46 +181,60 @@ def _rename_fields(state: dict[str, Any], renamed: Mapping[str, Mapping[str, str
 
 
 def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
+    """Format 4 added arrays, ``segment=``, lesions and Dice scores, and spreads that read the mask's boundary."""
     old = _rename_fields(old, _RENAMED_IN_FOURTH)
     new: dict[str, Any] = old | {"arrays": None, "stated": encode(Stated())}
     if old["behaviour"] is not None:
-        new["behaviour"] = old["behaviour"] | {"input_sizes": None, "changed_buffers": []}
-        new["behaviour"]["step_constants"] = _fourth_step_constants(old["behaviour"]["step_constants"])
+        new["behaviour"] = old["behaviour"] | {
+            "input_sizes": None,
+            "changed_buffers": [],
+            "step_constants": _fourth_step_constants(old["behaviour"]["step_constants"]),
+        }
     if old["recipe"] is not None:
         new["recipe"] = old["recipe"] | {"parts": None, "summed_layers": []}
     if old["folder"] is not None:
         new["folder"] = _fourth_folder_from_third(old["folder"])
-    calibration = old["calibration"]
-    metrics = {} if calibration is None else json.loads(calibration["made_with"]["metric"])
-    has_planes = any(metric.get("in_plane") for metric in metrics.values())
-    new["conventions"] = old["conventions"] | {"planes_cross_thickest_axis": has_planes, "trusts_every_box": True}
-    new["conventions"] |= {"follows_boundaries": False, "uses_contrast": False}
     for field in ("directions", "fallback_directions"):
-        new[field] = {name: each | {"follows_boundary": False} for name, each in old[field].items()}
+        new[field] = _add_to_all(old[field], {"follows_boundary": False})
+    new["conventions"] = old["conventions"] | {
+        "planes_cross_thickest_axis": False,
+        "trusts_every_box": True,
+        "follows_boundaries": False,
+        "uses_contrast": False,
+    }
+
+    calibration = old["calibration"]
     if calibration is None:
         return new
-    new["calibration"] = calibration | {
-        "made_with": calibration["made_with"] | {"segment": "none", "lesions": "none"},
-        "notes": [encode(Problem(note)) for note in calibration["notes"]],
-        "input_codes": calibration["fingerprints"],
-        "lacking_structure": encode(UnscoredCases()),
-        "dice": {},
-        "members": None if old["folder"] is None else 0,
-        "has_logits": (old["recipe"] or old["folder"])["has_logits"],
-        "fallbacks": {},
-        "signs": {},
-        "structure_counts": {},
-        "lesions": None,
-        "previews": {name: each | {"is_dice": False} for name, each in calibration["previews"].items()},
-    }
-    for field in ("scores", "outlines"):
-        added = {"input_codes": None, "is_dice": False}
-        new["calibration"][field] = {name: each | added for name, each in calibration[field].items()}
+    metrics = json.loads(calibration["made_with"]["metric"])
+    new["conventions"]["planes_cross_thickest_axis"] = any(metric.get("in_plane") for metric in metrics.values())
+    new["calibration"] = _fourth_calibration_from_third(old)
     if calibration["weighting"] is not None:
         new["stated"]["shift_weights"] = calibration["weighting"]["kind"]
     elif calibration["classes"] is not None:
         new["stated"]["shift_weights"] = "class"
     return new
+
+
+def _fourth_calibration_from_third(state: dict[str, Any]) -> dict[str, Any]:
+    calibration = state["calibration"]
+    added_to_scores = {"input_codes": None, "is_dice": False}
+    return calibration | {
+        "made_with": calibration["made_with"] | {"segment": "none", "lesions": "none"},
+        "notes": [encode(Problem(note)) for note in calibration["notes"]],
+        "input_codes": calibration["fingerprints"],
+        "lacking_structure": encode(UnscoredCases()),
+        "dice": {},
+        "members": None if state["folder"] is None else 0,
+        "has_logits": (state["recipe"] or state["folder"])["has_logits"],
+        "fallbacks": {},
+        "signs": {},
+        "structure_counts": {},
+        "lesions": None,
+        "previews": _add_to_all(calibration["previews"], {"is_dice": False}),
+        "scores": _add_to_all(calibration["scores"], added_to_scores),
+        "outlines": _add_to_all(calibration["outlines"], added_to_scores),
+    }
 
 
 def _fourth_step_constants(old: dict[str, str]) -> dict[str, str]:
@@ -219,7 +255,7 @@ def _fourth_folder_from_third(old: dict[str, Any]) -> dict[str, Any]:
     """The labels that calibration saw are known only where each of them became a structure."""
     seen_labels = None
     if old["has_every_label"] and not old["has_names"]:
-        seen_labels = sorted({label for labels in old["structures"].values() for label in labels})
+        seen_labels = sorted(set().union(*old["structures"].values()))
     return old | {
         "true_labels": {},
         "unions": {},

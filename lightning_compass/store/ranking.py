@@ -1,4 +1,4 @@
-"""The layers that ``layer="auto"`` weighed, as they are stored and shown."""
+"""Recording the layers that ``layer="auto"`` weighed, so that users can see why it chose as it did."""
 
 from dataclasses import dataclass
 
@@ -17,6 +17,11 @@ class LayerScore:
         monotone: The share of cases with a monotone response. ``None`` for a layer that was not shortlisted.
         width: The ``linear`` response's width over split conformal prediction's. ``None`` if not measured.
         interval_score: The same for the interval score.
+
+    Examples:
+        >>> row = LayerScore("decoder.3", channels=16, explained_variance=0.97, replay_cost=0.12)
+        >>> row.width is None
+        True
     """
 
     layer: str | None
@@ -32,12 +37,18 @@ class Ranking(list[LayerScore]):
     """A list of `LayerScore`, best first, that prints as a table."""
 
     def __str__(self) -> str:
-        rows: list[tuple[str, ...]] = [
-            ("layer", "channels", "explained variance", "share monotone", "replay cost", "width", "interval score")
+        table = [
+            ["layer", "channels", "explained variance", "share monotone", "replay cost", "width", "interval score"]
         ]
-        for each in self:
-            shares = (each.explained_variance, each.monotone, each.replay_cost, each.width, each.interval_score)
-            cells = ["-" if share is None else f"{share:.2f}" for share in shares]
-            rows.append((each.layer or "(logits)", str(each.channels), *cells))
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+        for row in self:
+            cells = [row.layer or "(logits)", str(row.channels)]
+            for share in (row.explained_variance, row.monotone, row.replay_cost, row.width, row.interval_score):
+                cells.append("-" if share is None else f"{share:.2f}")
+            table.append(cells)
+
+        widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+        lines = []
+        for cells in table:
+            padded = [cell.ljust(width) for cell, width in zip(cells, widths, strict=True)]
+            lines.append("  ".join(padded).rstrip())
+        return "\n".join(lines)

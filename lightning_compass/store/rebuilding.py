@@ -1,6 +1,7 @@
-"""The arguments that a stored calibration was made with, rebuilt from what it says of itself.
+"""Rebuilding the arguments that a stored calibration was made with, from what it says of itself.
 
-That is why a file opens with no settings. Only the user's own functions are not stored.
+That is why `Calibrator.load` and the command open a file with no settings. Only the user's own functions are not
+stored, and must be given again.
 """
 
 import json
@@ -52,26 +53,29 @@ _USE_PYTHON = "The command cannot take a function. Open the file with Calibrator
 
 
 def folder_metrics(recipe: FolderRecipe) -> dict[str, MaskMetric]:
-    """A metric for each of the recipe's structures and measures."""
+    """Build a metric for each of the recipe's structures and measures."""
     metrics = {}
     for structure in recipe.structures:
         for measure, name in recipe.metric_names(structure).items():
-            metrics[name] = _folder_metric(recipe, structure, measure)
+            metrics[name] = _build_folder_metric(recipe, structure, measure)
     return metrics
 
 
 def folder_lesions(recipe: FolderRecipe) -> Lesions | None:
-    """Each lesion gets its size, and those of the recipe's measures that are diameters."""
+    """Build the recipe's `Lesions`, if it has any.
+
+    Each lesion gets its size, and those of the measures that are diameters.
+    """
     if recipe.lesion_min_size is None:
         return None
     (structure,) = recipe.structures
     size = "volume" if recipe.dims == 3 else "area"
-    measures = [size, *(measure for measure in recipe.measures if measure.startswith("diameter"))]
-    metrics = {measure: _folder_metric(recipe, structure, measure) for measure in measures}
+    diameters = [measure for measure in recipe.measures if measure.startswith("diameter")]
+    metrics = {measure: _build_folder_metric(recipe, structure, measure) for measure in [size, *diameters]}
     return Lesions(metrics, min_size=recipe.lesion_min_size)
 
 
-def _folder_metric(recipe: FolderRecipe, structure: str, measure: str) -> MaskMetric:
+def _build_folder_metric(recipe: FolderRecipe, structure: str, measure: str) -> MaskMetric:
     make, unit = _MEASURES[measure]
     if make is Count and structure in recipe.of_objects:
         make = ObjectCount
@@ -81,58 +85,66 @@ def _folder_metric(recipe: FolderRecipe, structure: str, measure: str) -> MaskMe
 
 def is_about(recipe: FolderRecipe, settings: Settings) -> bool:
     """Whether the settings measure just what the recipe does."""
-    own = {name: metric.identity() for name, metric in folder_metrics(recipe).items()}
+    recorded = {name: metric.identity() for name, metric in folder_metrics(recipe).items()}
     given = {name: metric.identity() for name, metric in settings.metrics.items()}
     has_its_lesions = identity_text(settings.lesions) == identity_text(folder_lesions(recipe))
-    return own == given and has_its_lesions and not settings.derived and settings.outline == folder_outline(recipe)
+    return recorded == given and has_its_lesions and not settings.derived and settings.outline == folder_outline(recipe)
 
 
 def folder_outline(recipe: FolderRecipe) -> Outline | None:
-    return None if recipe.tolerance is None else Outline(None, recipe.tolerance)
+    """Build the recipe's `Outline`, if it has one."""
+    if recipe.tolerance is None:
+        return None
+    return Outline(None, recipe.tolerance)
 
 
 def stored_arguments(state: State, own_metrics: Any, own_shift: Shift | None) -> dict[str, Any]:
-    """The arguments of `Calibrator`. ``own_metrics`` and ``own_shift`` bring the user's functions, if there are any."""
+    """Return the arguments of `Calibrator`. ``own_metrics`` and ``own_shift`` bring the user's functions, if any."""
     calibration = state.calibration
     assert calibration is not None
     return {
-        "metric": _metrics(state, calibration, own_metrics),
+        "metric": _rebuild_metrics(state, calibration, own_metrics),
         "alpha": state.alpha,
-        "guarantee": _guarantee(state, calibration),
-        "shift": own_shift or _shift(state, calibration),
+        "guarantee": _rebuild_guarantee(state, calibration),
+        "shift": own_shift or _rebuild_shift(state, calibration),
         "case": literal_eval(calibration.made_with["case"]),
-        "outline": _outline(calibration),
-        "lesions": _lesions(state, calibration),
+        "outline": _rebuild_outline(calibration),
+        "lesions": _rebuild_lesions(state, calibration),
     }
 
 
 def stored_network(calibration: Calibration) -> NetworkArguments:
+    """Return the callback's arguments about the network, so that its calibration matches the settings."""
     made_with = calibration.made_with
-    return NetworkArguments(
+    arguments = NetworkArguments(
         layer=literal_eval(made_with["layer"]),
         response=made_with["response"],
         n_components=int(made_with["n_components"]),
-        segment=_not_stored if made_with["segment"] == "given" else None,
-        forward=_not_stored if made_with["forward"] == "given" else None,
-        inferer=_not_stored if made_with["inferer"] == "given" else None,
         output=literal_eval(made_with["output"]),
     )
+    for name in ("segment", "forward", "inferer"):
+        if made_with[name] == "given":
+            setattr(arguments, name, _not_stored)
+    return arguments
 
 
 def _not_stored(*arguments: Any) -> None:
     """Stands for a function that made the callback's predictions. Plain predictions never reach it."""
 
 
-def _metrics(state: State, calibration: Calibration, given: Any) -> dict[str, MaskMetric | Derived]:
+def _rebuild_metrics(state: State, calibration: Calibration, given: Any) -> dict[str, MaskMetric | Derived]:
+    """Rebuild the built-in metrics, and take the others from those that the user has ``given``."""
     identities = json.loads(calibration.made_with["metric"]) | json.loads(calibration.made_with["derived"])
-    own = {} if given is None else named_metrics(given)
-    if unknown := [repr(name) for name in own if name not in identities]:
+    users_metrics = {} if given is None else named_metrics(given)
+    unknown = [repr(name) for name in users_metrics if name not in identities]
+    if unknown:
         raise ValueError(
             f"The calibration has no metric named {listed(unknown)}. Key metric= by its names, "
             f"{list(calibration.scores)}."
         )
     functions = [name for name, identity in identities.items() if identity["kind"] in ("custom", "derived")]
-    if lacking := [name for name in functions if name not in own]:
+    lacking = [name for name in functions if name not in users_metrics]
+    if lacking:
         problem = Problem(
             f"The calibration has your own function for {listed([repr(name) for name in lacking])}, which a file "
             "cannot hold.",
@@ -142,26 +154,29 @@ def _metrics(state: State, calibration: Calibration, given: Any) -> dict[str, Ma
         raise ProblemError(problem, Interface.ARRAYS)
     spacings = state.stated.spacings
     names = [name for name in calibration.scores if name in identities]  # in the user's order
-    return {name: own.get(name) or _metric(identities[name], spacings.get(name)) for name in names}
+    return {name: users_metrics.get(name) or _rebuild_metric(identities[name], spacings.get(name)) for name in names}
 
 
-def _lesions(state: State, calibration: Calibration) -> Lesions | None:
+def _rebuild_lesions(state: State, calibration: Calibration) -> Lesions | None:
     if calibration.lesions is None:
         return None
-    identity, spacings = json.loads(calibration.made_with[LESIONS]), state.stated.spacings
+    identity = json.loads(calibration.made_with[LESIONS])
+    spacings = state.stated.spacings
     names = [name for name in calibration.lesions.units if name in identity["metric"]]
-    metrics = {name: _metric(identity["metric"][name], spacings.get(f"{LESIONS}/{name}")) for name in names}
-    return Lesions(metrics or None, min_size=_min_size(identity), connectivity=identity["connectivity"])
+    metrics = {name: _rebuild_metric(identity["metric"][name], spacings.get(f"{LESIONS}/{name}")) for name in names}
+    return Lesions(metrics or None, min_size=_format_min_size(identity), connectivity=identity["connectivity"])
 
 
-def _min_size(identity: dict[str, Any]) -> str:
+def _format_min_size(identity: dict[str, Any]) -> str:
     size, unit = identity["min_size"]
     return f"{np.format_float_positional(size)} {unit}"
 
 
-def _metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
-    """The inverse of `MaskMetric.identity`, for the built-in metrics."""
-    kind, unit, region = identity["kind"], identity["unit"], identity["regions"][0]
+def _rebuild_metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
+    """Rebuild a built-in metric from its `MaskMetric.identity`."""
+    kind = identity["kind"]
+    unit = identity["unit"]
+    region = identity["regions"][0]
     classes = region["classes"]
     shared = {
         "activation": region["activation"],
@@ -178,32 +193,33 @@ def _metric(identity: dict[str, Any], spacing: Any) -> MaskMetric:
     if identity.get("counts_numbers"):
         return ObjectCount(classes, **shared)
     if kind == Count.name:
-        min_size = _min_size(identity)
+        min_size = _format_min_size(identity)
         return Count(classes, min_size=min_size, connectivity=identity["connectivity"], spacing=spacing, **shared)
     if kind == Diameter.name:
         return Diameter(classes, unit=unit, in_plane=identity["in_plane"], spacing=spacing, **shared)
     return _WITH_A_UNIT[kind](classes, unit=unit, spacing=spacing, **shared)
 
 
-def _guarantee(state: State, calibration: Calibration) -> Guarantee:
-    group, size_bins = _parsed(r"group=(.*?), size_bins=(\([^()]*\)).*", calibration.made_with["grouping"])
+def _rebuild_guarantee(state: State, calibration: Calibration) -> Guarantee:
+    group, size_bins = _parse_setting(r"group=(.*?), size_bins=(\([^()]*\)).*", calibration.made_with["grouping"])
     return Guarantee(group, size_bins, state.joint, state.confidence)
 
 
-def _outline(calibration: Calibration) -> Outline | None:
+def _rebuild_outline(calibration: Calibration) -> Outline | None:
     if OUTLINE not in calibration.made_with:
         return None
-    return Outline(*_parsed(r"classes=(.*), tolerance=(.*)", calibration.made_with[OUTLINE]))
+    return Outline(*_parse_setting(r"classes=(.*), tolerance=(.*)", calibration.made_with[OUTLINE]))
 
 
-def _parsed(pattern: str, text: str) -> list[Any]:
-    """The values in a text of `Settings.for_calibration`."""
-    if (found := re.fullmatch(pattern, text)) is None:
+def _parse_setting(pattern: str, text: str) -> list[Any]:
+    """Read the Python literals that the pattern's groups match in a text of `Settings.for_calibration`."""
+    match = re.fullmatch(pattern, text)
+    if match is None:
         raise ValueError(f"The stored setting {text!r} is damaged. Restore the file, or calibrate again.")
-    return [literal_eval(value) for value in found.groups()]
+    return [literal_eval(value) for value in match.groups()]
 
 
-def _shift(state: State, calibration: Calibration) -> Shift:
+def _rebuild_shift(state: State, calibration: Calibration) -> Shift:
     weights: Any = state.stated.shift_weights
     if weights != "function":
         return Shift(weights, calibration.shift_key)

@@ -1,31 +1,51 @@
-"""Which of the user's code gives the prediction, and how its output is read. It is stored with a calibration."""
+"""Recording which of the user's code gave the calibration's predictions, and how its output was read.
+
+Scores are comparable only between predictions that were obtained in the same way. So the callback works that way out
+once, in calibration, and every later loop follows the stored `Recipe`.
+"""
 
 from dataclasses import dataclass, replace
 
-SEGMENT, FORWARD, PREDICT_STEP, VALIDATION_STEP, IMAGE, VALIDATION_CALL = RULES = (
-    "segment",
-    "forward",
-    "predict_step",
-    "validation_step",
-    "image",
-    "validation_call",
-)
+# The rules: which code gives the prediction.
+SEGMENT = "segment"
+"""The user's ``segment=``."""
+FORWARD = "forward"
+"""The user's ``forward=``."""
+PREDICT_STEP = "predict_step"
+VALIDATION_STEP = "validation_step"
+IMAGE = "image"
+"""The network, called on the batch's image."""
+VALIDATION_CALL = "validation_call"
+"""One of the calls of the network that ``validation_step`` makes."""
+RULES = (SEGMENT, FORWARD, PREDICT_STEP, VALIDATION_STEP, IMAGE, VALIDATION_CALL)
 SEGMENT_LINE = "CompassCallback(segment=lambda module, batch: Prediction.batch(logits=module(batch['image'])))"
 """What a message offers the user to adapt."""
-ARGMAX, ABOVE, BELOW, EXIT = "argmax", "above", "below", "exit"
-FIRST, RETURNED, LAST = "first", "returned", "last"
+
+# The ways: what happens to the logits at the point where they are caught.
+ARGMAX = "argmax"
+ABOVE = "above"
+"""They are compared with a threshold, and the mask is what lies above it."""
+BELOW = "below"
+EXIT = "exit"
+"""They leave torch, as for NumPy, where they cannot be followed."""
+FIRST = "first"
+"""Whichever of those four comes first."""
+RETURNED = "returned"
+"""They are never binarised, and the step returns them."""
+LAST = "last"
+"""They are never binarised, and are the last logits that the step makes."""
 WAYS = (ARGMAX, ABOVE, BELOW, EXIT, FIRST, RETURNED, LAST)
 
 
 @dataclass(frozen=True)
 class LogitsLocation:
-    """Where in a run a case's scores are, in terms that hold for any batch.
+    """Where in a run a case's logits are, in terms that hold for any batch.
 
     Attributes:
-        way: How they are cut. `FIRST` is the first cut of any way. With no cut to see, they are `RETURNED` or `LAST`.
+        way: What happens to them there. It is one of `WAYS`.
         level: The threshold, if it is fixed.
-        earlier: How many such cuts of the case come before.
-        takes_whole: The step cuts a channel at a time, and all are wanted.
+        earlier: How many such binarisations of the case come before.
+        takes_whole: The step binarises a channel at a time, and all channels are wanted.
     """
 
     way: str
@@ -48,7 +68,8 @@ class StatedParts:
     """What each `Prediction` from ``segment=`` brings. Scores are comparable only between cases that bring the same.
 
     Attributes:
-        logit_channels, image_channels: Zero for a part that is absent.
+        logit_channels: The channels of its logits or probabilities, or 0 if it has none.
+        image_channels: Those of its image, or 0.
         members: Their number, or ``None`` for pooled folds, which do not use them, so that any case suits those.
     """
 
@@ -61,10 +82,10 @@ class StatedParts:
         return self == other or self == replace(other, members=None)
 
     def describe(self) -> str:
-        scores = f"scores with {self.logit_channels} channel(s)" if self.logit_channels else "no scores"
+        logits = f"scores with {self.logit_channels} channel(s)" if self.logit_channels else "no scores"
         image = f"an image with {self.image_channels} channel(s)" if self.image_channels else "no image"
         members = f"{self.members} members" if self.members else "no members"
-        return f"{scores}, {image} and {members}"
+        return f"{logits}, {image} and {members}"
 
 
 @dataclass(frozen=True)

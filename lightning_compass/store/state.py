@@ -1,4 +1,8 @@
-"""Everything that has been learned, and when stored state may replace it."""
+"""Holding everything that has been learned, in one record that is also the stored format.
+
+A `State` has up to two stages: the directions from the end of ``fit``, and the calibration that rests on them. Its
+methods say whether either is still usable under the present settings.
+"""
 
 from dataclasses import dataclass, field, replace
 
@@ -17,7 +21,6 @@ from lightning_compass.store.folder import FolderRecipe, Structures
 from lightning_compass.store.ranking import LayerScore
 from lightning_compass.store.recipe import Recipe
 
-_CODES = ("trained_on", "selected_on")
 _NOT_CALIBRATED = Problem(
     "",
     callback="The callback is not calibrated. Call trainer.validate(module, calibration_loader) first, or "
@@ -50,7 +53,10 @@ class ArrayRecipe:
     seen_labels: list[int] | None = None
 
     def describe(self) -> str:
-        return "the masks that were given" + (", with spreads from their scores" if self.has_logits else "")
+        """Say what is measured, for the summary."""
+        if self.has_logits:
+            return "the masks that were given, with spreads from their scores"
+        return "the masks that were given"
 
 
 @dataclass(frozen=True)
@@ -68,14 +74,33 @@ class Stated:
 
 @dataclass
 class State:
-    """The fields of this class, and of those inside it, are the stored format.
+    """All that a callback or a `Calibrator` has learned. Its fields, and those inside it, are the stored format.
 
-    ``trained_on`` and ``selected_on`` are the codes of cases that calibration should not use. ``alpha``, ``joint`` and
-    ``confidence`` record the promise in force when the state was stored.
+    A *code* is a hash by which a case is known again. A calibration has one of three sources: ``recipe``, ``folder`` or
+    ``arrays``.
 
-    If validation cases chose the directions, ``chosen_on`` has their codes, and the ``fallback`` fields what training
-    cases chose. The fields from ``uses_fallback`` on belong to the calibration. It has one of three sources: the
-    callback's ``recipe``, the command line's ``folder``, or a `Calibrator`'s ``arrays``.
+    Attributes:
+        fitted_with: The settings that the directions were learned under.
+        directions: Each metric's directions. They are empty if no training pass has run.
+        ranking: The layers that ``layer="auto"`` weighed.
+        trained_on: The codes of the cases that trained the network, which must not calibrate.
+        selected_on: Those of the validation cases that may have picked its checkpoint, which should not either.
+        calibration: The scores, and all else that calibrating leaves.
+        alpha: The miss rate when the state was stored.
+        joint: Whether the promise was joint then.
+        confidence: Its confidence level then.
+        training_inputs: The mean and the standard deviation of a typical training image.
+        chosen_on: The codes of the validation cases that chose the directions, if any did.
+        fallback_directions: What the training cases chose, for a calibration on those very validation cases.
+        fallback_ranking: The ranking that goes with those.
+        uses_fallback: The calibration rests on the fallback directions.
+        recipe: How the callback obtained the calibration's predictions.
+        behaviour: What its pipeline did.
+        prepared_by: The DataModule whose transfer hooks changed the calibration's images, if one did.
+        conventions: How the calibration's cases were measured.
+        folder: What the command measured, if it made the calibration.
+        arrays: What the predictions were like, if a plain `Calibrator` made it.
+        stated: The arguments that are kept only so that they can be given back.
     """
 
     fitted_with: dict[str, str] = field(default_factory=dict)
@@ -113,42 +138,57 @@ class State:
         return self.fallback_ranking if self.uses_fallback else self.ranking
 
     def resolved(self, settings: Settings) -> Settings:
-        """The settings with the default metric that this state was made for."""
+        """Return the settings with the default metric that this state was made for."""
         names = self.directions if self.calibration is None else self.calibration.scores
         return settings.for_dims(3 if set(names) - {MISSED_LESIONS} == {"volume"} else 2)
 
     def mismatch(self, settings: Settings) -> str:
-        """How the settings differ from those that this state was made with; empty if they do not."""
-        if self.calibration is not None:
-            stored = {key: each for key, each in self.calibration.made_with.items() if key != OUTLINE}
-            stored |= {key: self.calibration.made_with.get(key, "none") for key in settings.for_outline()}
-            return differences(stored, self.resolved(settings).for_calibration() | settings.for_outline())
-        return differences(self.fitted_with, self.resolved(settings).for_directions())
+        """Say how the settings differ from those that this state was made with. It is empty if they do not."""
+        resolved = self.resolved(settings)
+        if self.calibration is None:
+            return differences(self.fitted_with, resolved.for_directions())
+
+        # Settings may do without the calibration's outline, but cannot ask for another, or for one that it lacks.
+        stored = dict(self.calibration.made_with)
+        stored_outline = stored.pop(OUTLINE, "none")
+        if settings.outline is not None:
+            stored[OUTLINE] = stored_outline
+        return differences(stored, resolved.for_calibration() | settings.for_outline())
 
     def fits(self, settings: Settings) -> bool:
         """Whether the directions are for these settings. A network trained on slices may predict volumes."""
         return any(self.fitted_with == settings.for_dims(dims).for_directions() for dims in (2, 3))
 
     def usable_choices(self, settings: Settings) -> list[dict[str, Directions]]:
-        """The directions, and after them those to fall back on."""
+        """Return the directions, and after them any to fall back on.
+
+        Raise an error if a layer needs some and has none.
+        """
         if self.directions and self.fits(settings):
-            choices = [each for each in (self.directions, self.fallback_directions) if each]
-            if settings.has_default_metric:
-                return [dict(zip(settings.metrics, each.values(), strict=True)) for each in choices]
+            choices = [self.directions]
+            if self.fallback_directions:
+                choices.append(self.fallback_directions)
+            if settings.has_default_metric:  # an area's directions serve the volume of the same network's slices
+                return [dict(zip(settings.metrics, choice.values(), strict=True)) for choice in choices]
             return choices
         if settings.layer is None:
             return [{}]
-        other = f" (the stored ones are for {differences(self.fitted_with, settings.for_directions())})"
+
+        about_stored = ""
+        if self.directions:
+            about_stored = f" (the stored ones are for {differences(self.fitted_with, settings.for_directions())})"
         raise RuntimeError(
-            f"layer={settings.layer!r} needs directions, and there are none{other if self.directions else ''}. Run "
+            f"layer={settings.layer!r} needs directions, and there are none{about_stored}. Run "
             "trainer.fit with this callback, or call compass.fit_directions(module, train_loader) for a trained "
             "network; checkpoints written during fit do not hold them yet. layer=None needs no directions."
         )
 
     def usable_directions(self, settings: Settings) -> dict[str, Directions]:
+        """Return the directions that the calibration rests on, or would."""
         return self.usable_choices(settings)[-1 if self.uses_fallback else 0]
 
     def without_calibration(self) -> "State":
+        """Return the state with only what the end of ``fit`` learned."""
         return replace(
             self,
             calibration=None,
@@ -162,34 +202,48 @@ class State:
         )
 
     def without_stale_directions(self, settings: Settings) -> "State":
-        """Directions left from other settings are not used, and so not kept with a calibration."""
-        return self if self.fits(settings) else State(trained_on=self.trained_on, selected_on=self.selected_on)
+        """Drop directions that are left from other settings, since a calibration would not use them."""
+        if self.fits(settings):
+            return self
+        return State(trained_on=self.trained_on, selected_on=self.selected_on)
 
     def usable_calibration(self, settings: Settings, interface: Interface = Interface.CALLBACK) -> Calibration:
+        """Return the calibration, or raise an error if there is none or it was made with other settings."""
         if self.calibration is None:
             raise RuntimeError(_NOT_CALIBRATED.worded(interface))
-        if mismatch := self.mismatch(settings):
+        mismatch = self.mismatch(settings)
+        if mismatch:
             raise refusal(mismatch, interface)
         return self.calibration
 
     def restored(self, stored: "State", settings: Settings) -> "State":
-        """The state after a checkpoint is loaded. Lightning does that on every ``ckpt_path=``, and a checkpoint is
-        usually older than what the callback holds, so it must not wipe fresh directions or a fresh calibration."""
-        codes = {name: torch.cat([getattr(self, name), getattr(stored, name)]).unique() for name in _CODES}
-        if stored.fitted_with and not stored.fits(settings) and stored.calibration is None:
-            is_better = False
-        elif stored.calibration is None:
-            is_better = not self.directions and self.calibration is None
-        elif self.calibration is None:
+        """Return the state to go on with after a checkpoint's has been loaded. The seen cases of both are kept."""
+        kept = stored if self._should_yield_to(stored, settings) else self
+        return replace(
+            kept,
+            trained_on=torch.cat([self.trained_on, stored.trained_on]).unique(),
+            selected_on=torch.cat([self.selected_on, stored.selected_on]).unique(),
+        )
+
+    def _should_yield_to(self, stored: "State", settings: Settings) -> bool:
+        """Whether a checkpoint's state is the better one.
+
+        Lightning loads one on every ``ckpt_path=``, and it is usually older than what the callback holds. So it must
+        not wipe fresh directions or a fresh calibration.
+        """
+        if stored.calibration is None:
+            if stored.fitted_with and not stored.fits(settings):
+                return False
+            return not self.directions and self.calibration is None
+        if self.calibration is None:
             # A calibration for other settings is kept if there is nothing else, so that its use is refused by name.
-            is_better = not self.directions or not stored.mismatch(settings)
-        else:
-            is_for_other_weights = stored.calibration.weights_fingerprint != self.calibration.weights_fingerprint
-            is_better = is_for_other_weights and not stored.mismatch(settings)
-        return replace(stored if is_better else self, **codes)
+            return not self.directions or not stored.mismatch(settings)
+        is_for_other_weights = stored.calibration.weights_fingerprint != self.calibration.weights_fingerprint
+        return is_for_other_weights and not stored.mismatch(settings)
 
 
 def refusal(mismatch: str, interface: Interface = Interface.CALLBACK) -> RuntimeError:
+    """Build the error for a calibration that was made with other settings, which ``mismatch`` lists."""
     problem = Problem(
         f"The calibration was made with other settings ({mismatch}), so its intervals would be invalid here.",
         callback="Give the callback those settings, or run trainer.validate again.",

@@ -1,4 +1,8 @@
-"""The stored form of the state: plain values for checkpoints, and a JSON file of them."""
+"""Encoding the state so that loading it can run no code, and so that damage is noticed.
+
+Dataclasses and tensors become plain values, which both JSON and a checkpoint's ``weights_only`` loading accept. The
+data never names a class: `decode` is guided by our own annotations. A checksum covers the whole.
+"""
 
 import base64
 import hashlib
@@ -32,12 +36,14 @@ def encode(value: Any) -> Any:
             "data": base64.b64encode(array.tobytes()).decode(),
         }
     if is_dataclass(value):
-        return {each.name: encode(getattr(value, each.name)) for each in fields(value)}
+        return {field.name: encode(getattr(value, field.name)) for field in fields(value)}
     if isinstance(value, Mapping):
         return {key: encode(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [encode(item) for item in value]
-    return value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, np.generic):
+        return value.item()
+    return value
 
 
 def decode(kind: Any, value: Any) -> Any:
@@ -48,7 +54,7 @@ def decode(kind: Any, value: Any) -> Any:
             with suppress(TypeError):
                 return decode(option, value)
     elif kind is Tensor and isinstance(value, Mapping):
-        return _decoded_tensor(value)
+        return _decode_tensor(value)
     elif isinstance(kind, type) and is_dataclass(kind) and isinstance(value, Mapping):
         hints = get_type_hints(kind)
         if hints.keys() != value.keys():
@@ -65,7 +71,7 @@ def decode(kind: Any, value: Any) -> Any:
     raise TypeError(f"a {type(value).__name__} stands where {kind} belongs")
 
 
-def _decoded_tensor(value: Mapping[str, Any]) -> Tensor:
+def _decode_tensor(value: Mapping[str, Any]) -> Tensor:
     if np.dtype(value["dtype"]).kind not in "fib" or len(value["data"]) > LARGEST_STATE:
         raise ValueError("a tensor is too large, or of an unknown type")
     array = np.frombuffer(base64.b64decode(value["data"], validate=True), value["dtype"]).reshape(value["shape"])
@@ -73,6 +79,7 @@ def _decoded_tensor(value: Mapping[str, Any]) -> Tensor:
 
 
 def check_version(version: Any) -> None:
+    """Refuse a state with no format version, or with one from a later release."""
     if not isinstance(version, int) or version < 1:
         raise ValueError("This state has no format version, so lightning_compass did not write it. Calibrate again.")
     if version > FORMAT_VERSION:
@@ -83,15 +90,16 @@ def check_version(version: Any) -> None:
 
 
 def sealed(state: Mapping[str, Any]) -> dict[str, Any]:
-    return {**state, "sha256": _checksum(state)}
+    """Return the plain state with its checksum."""
+    return {**state, "sha256": _compute_checksum(state)}
 
 
 def is_intact(state: Mapping[str, Any]) -> bool:
-    return state.get("sha256") == _checksum({key: value for key, value in state.items() if key != "sha256"})
+    return state.get("sha256") == _compute_checksum({key: value for key, value in state.items() if key != "sha256"})
 
 
 def write_state(path: Path, state: Mapping[str, Any]) -> None:
-    """``state`` is `sealed`."""
+    """Write a state, which `sealed` has given its checksum, to a JSON file."""
     text = json.dumps({"format": _MARK, **state}, indent=1) + "\n"
     _check_size(len(text), "The state", "Calibrate on fewer cases.")
     with replacing(path) as file:
@@ -99,6 +107,7 @@ def write_state(path: Path, state: Mapping[str, Any]) -> None:
 
 
 def read_state(path: Path) -> dict[str, Any]:
+    """Read what `write_state` wrote, and refuse a file that is damaged or of another kind."""
     damaged = f"{path} is truncated, damaged or not a saved calibration. Restore it from a copy, or calibrate again."
     _check_size(path.stat().st_size, str(path), "It is not a saved calibration.")
     try:
@@ -118,5 +127,5 @@ def _check_size(size: int, what: str, remedy: str) -> None:
         raise ValueError(f"{what} has {size:,} bytes, and the limit is {LARGEST_STATE:,}. {remedy}")
 
 
-def _checksum(state: Mapping[str, Any]) -> str:
+def _compute_checksum(state: Mapping[str, Any]) -> str:
     return hashlib.sha256(json.dumps(state, sort_keys=True).encode()).hexdigest()
