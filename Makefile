@@ -2,10 +2,13 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/ready
 
-.PHONY: demo test test-slow lint wheel bench compare shift
+.PHONY: demo docs test test-slow lint wheel bench compare shift
 
 demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(if $(DATA),"$(DATA)")
+
+docs: $(READY)
+	$(BIN)/mkdocs build
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"

@@ -1,83 +1,53 @@
-"""The code and the links in the README and the docs."""
+"""The manual is true: its examples run and print what it shows, and what it names exists."""
 
+import pytorch_lightning
+import ast
+import inspect
 import re
 import sys
-from itertools import product
 from pathlib import Path
 
-import nibabel
-import numpy as np
 import pytest
-from arrays import discs
+import sample_data
 from lightning.pytorch.cli import LightningCLI
+from manual import PAGES, ROOT, Segmenter, blocks, read, run_page
 from matplotlib import pyplot
-from monai.data import DataLoader, Dataset
-from monai.inferers import sliding_window_inference
-from monai.networks.nets import UNet
-from monai.transforms import LoadImaged
-from toys import QUIET, Model, lesions, loader, tolerating
+from toys import QUIET
 
 import lightning_compass
 from lightning_compass import plots
-from lightning_compass.conformal.diagnostics import expected_coverage
+from lightning_compass.conformal.luck import expected_coverage
 
-ROOT = Path(__file__).parents[1]
-PAGES = {path.name: path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))}
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", PAGES[page].read_text("utf-8"), re.DOTALL)
+NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
+PUBLIC = {name: getattr(lightning_compass, name) for name in lightning_compass.__all__}
+PUBLIC |= {f"plots.{name}": getattr(plots, name) for name in plots.__all__}
 
 
-class Segmenter(Model):
-    def __init__(self):
-        super().__init__(UNet(2, 1, 1, (4, 8, 8), (2, 2), num_res_units=1, norm="batch"))
+@pytest.fixture(scope="module")
+def study(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("sample") / "study"
+    sample_data.write_study(folder)
+    return folder
 
 
-class Windowed(Model):
-    def predict_step(self, batch, batch_idx):
-        return sliding_window_inference(batch["image"], (16, 16, 16), 4, self).argmax(1)
+def words_and_numbers(text):
+    return NUMBER.sub("0", text).split(), [float(number) for number in NUMBER.findall(text)]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")])
-def test_the_code_runs(page):
-    names = {"model": Segmenter(), "network": UNet(3, 1, 2, (4, 8), (2,)), "image": lesions(1)[0]["image"][None]}
-    names["segmenter"], files = Windowed(names["network"]), {}
-    for folder, scans in {"calibration": lesions(10, 1, 20, 3), "new": lesions(2, 2, 20, 3)}.items():
-        for (index, scan), (key, part) in product(enumerate(scans), {"image": "images", "label": "masks"}.items()):
-            Path(folder, part).mkdir(parents=True, exist_ok=True)
-            file = nibabel.Nifti1Image(scan[key][0].numpy(), np.diag([0.8, 0.8, 2, 1]))
-            nibabel.save(file, Path(folder, part, f"{folder}{index}.nii.gz"))
-            files.setdefault((folder, index), {})[key] = Path(folder, part, f"{folder}{index}.nii.gz")
-    for folder in ("calibration", "new"):
-        Path(folder, "predictions").mkdir()
-        for path in Path(folder, "images").iterdir():
-            scan = nibabel.load(path)
-            mask = nibabel.Nifti1Image((scan.get_fdata() > 0.5).astype(np.uint8), scan.affine)
-            nibabel.save(mask, Path(folder, "predictions", path.name))
-        own = [each for (where, _), each in files.items() if where == folder]
-        names[f"{folder}_scans"] = DataLoader(Dataset(own, LoadImaged(["image", "label"], ensure_channel_first=True)))
-    for seed, split in enumerate(("train", "calibration", "test", "new", "val")):
-        cases = [
-            case | {"site": ("north", "south")[index % 2], "patient": f"{split}{index // 4}", "visit": 1 + index % 2}
-            for index, case in enumerate(lesions(48, seed))
-        ]
-        names[f"{split}_loader"] = loader(cases, 24)
-        cases = [case for case in cases if case["label"].any()][:40]
-        names[f"{split}_visits"] = loader(
-            [case | {"patient": f"{split}{at // 2}", "visit": 1 + at % 2} for at, case in enumerate(cases)], 24
-        )
-    names["logits"], names["masks"] = discs(96)
-    names["new_logits"] = discs(4, seed=1)[0]
-    names["folds"] = [(Segmenter(), names[f"{split}_loader"]) for split in ("calibration", "val")]
-    with tolerating():
-        for block in blocks(page, "python"):
-            exec(block, names)
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python") or blocks(page, "sh")])
+def test_the_examples_run_and_print_what_is_shown(page, study):
+    for output in run_page(page, study):
+        shown_words, shown_numbers = words_and_numbers(output.shown)
+        words, numbers = words_and_numbers(output.printed)
+        assert words, "A text block must follow a block that prints."
+        assert words == shown_words, f"Run python tests/manual.py {page}"
+        # Another processor may round a logit to the other side of the threshold.
+        assert numbers == pytest.approx(shown_numbers, rel=0.01, abs=0.011), f"Run python tests/manual.py {page}"
     pyplot.close("all")
 
 
 def test_the_yaml_builds_the_callbacks(monkeypatch):
-    Path("config.yaml").write_text(*blocks("devices-and-saving.md", "yaml"))
+    Path("config.yaml").write_text(*blocks("guides/saving.md", "yaml"))
     Path("my_project.py").write_text("def segment(module, batch): ...")
     monkeypatch.syspath_prepend(Path())
     monkeypatch.setattr(sys, "argv", ["cli"])
@@ -87,22 +57,71 @@ def test_the_yaml_builds_the_callbacks(monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES)
-def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", PAGES[page].read_text("utf-8")):
-        path = PAGES[page].parent / (target or page)
+def test_links_lead_somewhere_in_the_repository(page):
+    for target, anchor in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)\)", read(page)):
+        path = PAGES[page].parent / target if target else PAGES[page]
         assert path.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
-            assert anchor in [each.lower().replace(" ", "-").replace("`", "") for each in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def test_every_public_name_is_documented():
-    text = "".join(PAGES[page].read_text("utf-8") for page in ("reference.md", "results.md"))
-    assert [name for name in (*lightning_compass.__all__, *plots.__all__) if not re.search(rf"`{name}\b", text)] == []
+def test_every_source_file_that_is_named_exists():
+    folders = ("lightning_compass", "tests", "benchmarks", "examples", "docs")
+    sources = [path for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    existing = "".join(f"{path.as_posix()}\n" for path in sources)
+    naming = [path for path in PAGES.values() if path.name != "CHANGELOG.md"]
+    naming += (ROOT / "lightning_compass").rglob("*.py")
+    missing = set()
+    for path in naming:
+        for name in re.findall(r"`(\w[\w/]*\.py)\b", path.read_text("utf-8")):
+            if f"/{name}\n" not in existing:
+                missing.add(f"{name} in {path.name}")
+    assert not missing
+
+
+def test_the_warnings_page_quotes_real_messages():
+    texts = []
+    for path in (ROOT / "lightning_compass").rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                texts.append(node.value)
+    source = "\n".join(texts)
+    quotes = re.findall(r'"([^"]+)"', "".join(re.findall(r'^\| (".*?") \|', read("warnings.md"), re.MULTILINE)))
+    assert len(quotes) > 90
+    assert [quote for quote in quotes if quote not in source] == []
+
+
+def test_the_reference_has_every_public_name():
+    text = "".join(read(page) for page in PAGES if page.startswith("reference/"))
+    assert sorted(re.findall(r"^::: lightning_compass\.(\S+)", text, re.MULTILINE)) == sorted(PUBLIC)
+
+
+def undocumented_arguments(function, docstring):
+    names = [name for name in inspect.signature(function).parameters if name not in ("self", "cls")]
+    return [name for name in names if not re.search(rf"^ +\*{{0,2}}{name}: ", docstring or "", re.MULTILINE)]
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_a_public_docstring_has_every_argument_and_an_example(name):
+    public = PUBLIC[name]
+    assert ">>> " in public.__doc__
+    if not (inspect.isclass(public) and issubclass(public, Warning)):
+        assert undocumented_arguments(public, public.__doc__) == []
+
+
+@pytest.mark.parametrize("name", ["CompassCallback", "Calibrator", "IntervalWriter", "Prediction"])
+def test_a_public_method_has_every_argument(name):
+    for method_name in vars(PUBLIC[name]):
+        method = getattr(PUBLIC[name], method_name)
+        is_lightnings = hasattr(pytorch_lightning.Callback, method_name)
+        if callable(method) and not method_name.startswith("_") and not is_lightnings:
+            assert method.__doc__, method_name
+            assert undocumented_arguments(method, method.__doc__) == [], method_name
 
 
 def test_the_table_of_coverage_by_size_is_right():
-    rows = re.findall(r"\| (\d+) \| (\d+)% to (\d+)% \|", PAGES["splitting.md"].read_text("utf-8"))
+    rows = re.findall(r"\| (\d+) \| (\d+)% to (\d+)% \|", read("concepts.md"))
     assert len(rows) == 5
     for n, *ends in rows:
-        assert [f"{100 * each:.0f}" for each in expected_coverage(int(n), 0.1, None)[1:]] == ends
+        assert [f"{100 * end:.0f}" for end in expected_coverage(int(n), 0.1, None)[1:]] == ends

@@ -12,7 +12,7 @@ import pytest
 from PIL import Image
 from saved import AFFINE, ML, as_nnunet, calibrate, column, describe, predict, run, save, study
 from spots import masks_of, parts
-from test_docs import blocks
+from manual import blocks
 from test_report import text_of
 from toys import tolerating
 
@@ -188,7 +188,8 @@ def test_the_manuals_two_commands_on_real_prostate_lesions(data_root):
             link = Path(folder if index < 50 else f"new_{folder}", path.name)
             link.parent.mkdir(exist_ok=True)
             link.symlink_to(target.resolve())
-    lines = blocks("lesions.md", "sh")[0].replace("\\\n", "").splitlines()
+    commands = blocks("guides/lesions.md", "sh")[0].replace("study/calibration/", "").replace("study/new/", "new_")
+    lines = commands.replace("\\\n", "").splitlines()
     assert len(lines) == 2
     for line in lines:
         run(shlex.join(shlex.split(line)[1:]))

@@ -157,8 +157,7 @@ def test_the_psa_study_lists_the_patients_whose_whole_interval_lies_above(data_r
     assert "Warning" not in done.stderr
     for part in ("by center:", "RUMC: coverage", "That agrees with the promise", "cases were decided"):
         assert part in done.stdout
-    shown = re.search("```text\n(.*?)```", (EXAMPLES.parent / "docs" / "validation.md").read_text("utf-8"), re.DOTALL)
-    assert textwrap.indent(shown[1], "  ") in done.stdout
+    assert "volume (mL): coverage 91.5% (130 of 142)" in done.stdout
     assert "Bland-Altman plot" in Path("psa_density.html").read_text("utf-8")
 
     listed = done.stdout.splitlines()[-1].partition(": ")[2].split()

@@ -15,12 +15,12 @@ from toys import CALIBRATION, Model, Scale, lesions, loader, tolerating, trainer
 
 from lightning_compass import CompassCallback, Prediction, Volume
 
-PAGE = (Path(__file__).parents[2] / "docs" / "your-own-prediction.md").read_text("utf-8")
+PAGE = (Path(__file__).parents[2] / "docs" / "guides" / "own-module.md").read_text("utf-8")
 
 
 def recipe(title, **names):
     """The arguments that it defines."""
-    names["Prediction"] = Prediction
+    names |= {"Prediction": Prediction, "torch": torch}
     exec(re.search(rf"### {title}\n.*?```python\n(.*?)```", PAGE, re.DOTALL)[1], names)
     return {name: names[name] for name in ("segment", "target") if name in names}
 
