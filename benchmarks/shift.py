@@ -19,7 +19,7 @@ from torch import Tensor
 
 from lightning_compass import CompassCallback, CompassWarning, Guarantee, Scores, Shift, cases_needed
 from lightning_compass.conformal.calibration import Calibration, Preview
-from lightning_compass.conformal.shift import NewCases, adapted, new_weights
+from lightning_compass.conformal.shift import NewCases, adapted, weigh_new_cases
 
 ALPHA = 0.1
 HARD = "adenocarcinoma"
@@ -49,7 +49,7 @@ def outcome(
     cases, weights = cases_of(whole, new, by_group), None
     if shift is not None:
         calibration = adapted(calibration, shift, cases, ALPHA, Guarantee())
-        weights = new_weights(calibration.weighting, shift, cases)
+        weights = weigh_new_cases(calibration.weighting, shift, cases)
     betas = calibration.betas(ALPHA, Guarantee(), cases.groups, weights)["area"]
     # The linear response's preview holds every case's bounds exactly.
     own = Preview(

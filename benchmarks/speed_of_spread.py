@@ -25,8 +25,8 @@ from lightning_compass.measure import one_prediction
 
 TIMED = {
     one_prediction: ("as_labels_if_quicker", "image_on_grid", "measure_boundaries"),
-    cases: ("with_spreads",),
-    alarms: ("odd_structures", "changed_signs"),
+    cases: ("apply_spread_rule",),
+    alarms: ("warn_of_odd_structures", "warn_of_changed_signs"),
 }
 
 

@@ -33,8 +33,8 @@ def rates(old: Features, new: Features, splits: list[tuple[Tensor, Tensor]], lev
     for calibration, test in splits:
         novelty = Novelty({kind: each[calibration] for kind, each in old.items()})
         cases = {kind: each[test] for kind, each in new.items()}
-        flagged.append(float((novelty.typicality(cases) <= level).double().mean()))
-        alarms.append(novelty.evidence_of_shift(cases) is not None)
+        flagged.append(float((novelty.compute_typicality(cases) <= level).double().mean()))
+        alarms.append(novelty.find_evidence_of_shift(cases) is not None)
     return [f"{np.mean(flagged):.1%}", f"{np.mean(alarms):.1%}"]
 
 

@@ -12,12 +12,15 @@ from torch import Tensor
 CONFIDENCE = 0.95
 """The level of every confidence limit in a validation."""
 _NORMAL_QUANTILE = 1.96
-_FEWEST_CASES = 3
+"""95% of a normal distribution lies within this many standard deviations of its mean."""
+_MIN_CASES = 3
+"""With fewer, no agreement is reported."""
 
 
 @dataclass(frozen=True)
 class Agreement:
-    """
+    """How well one metric's estimates agree with their truths.
+
     Attributes:
         bias: The mean of the estimate less the truth.
         bias_limits: Its 95% confidence limits, from Student's t.
@@ -35,7 +38,7 @@ class Agreement:
 
 
 def compute_agreement(estimate: Tensor, truth: Tensor) -> Agreement | None:
-    """Compare the rows that have both values. With fewer than three there is nothing to say.
+    """Compare the cases that have both an estimate and a truth. Return ``None`` if there are fewer than three.
 
     >>> import torch
     >>> agreement = compute_agreement(torch.tensor([11.0, 22.0, 33.0]), torch.tensor([10.0, 20.0, 30.0]))
@@ -47,7 +50,7 @@ def compute_agreement(estimate: Tensor, truth: Tensor) -> Agreement | None:
     is_known = estimate.isfinite() & truth.isfinite()
     ratings = np.stack([estimate[is_known].double().numpy(), truth[is_known].double().numpy()], axis=1)
     count = len(ratings)
-    if count < _FEWEST_CASES:
+    if count < _MIN_CASES:
         return None
 
     differences = ratings[:, 0] - ratings[:, 1]
@@ -65,13 +68,17 @@ def compute_agreement(estimate: Tensor, truth: Tensor) -> Agreement | None:
 
 
 def compute_icc(ratings: np.ndarray) -> tuple[float, tuple[float, float]]:
-    """ICC(2,1) and its 95% confidence limits, as in Shrout and Fleiss (Psychological Bulletin 1979).
+    """Compute ICC(2,1) and its 95% confidence limits, as in Shrout and Fleiss (Psychological Bulletin 1979).
 
     It is the two-way random model, for absolute agreement of single ratings. So a constant bias lowers it, which it
-    does not do to Pearson's correlation.
+    does not do to Pearson's correlation. With ``n`` cases, ``k`` raters, and the mean squares ``C`` between cases,
+    ``R`` between raters and ``E`` of the error, it is ``(C - E) / (C + (k - 1) E + k (R - E) / n)``.
 
     Args:
-        ratings: ``(cases, raters)``.
+        ratings: Each rater's value for each case, ``(cases, raters)``.
+
+    >>> round(compute_icc(np.array([[1.0, 2.0], [2.0, 3.0], [3.0, 4.0]]))[0], 3)
+    0.667
     """
     from scipy.stats import f
 

@@ -1,22 +1,28 @@
-"""Applying a calibration to measured cases: their intervals in a test or a prediction, and weights for them."""
+"""Applying a calibration to the measurements of new cases, in a test or a prediction.
+
+Start at `results_for`, the counterpart of `calibration_from`. It prepares the rows as calibration did, has a `Bounder`
+compute the intervals, and collects the warnings. The other functions prepare new cases for ``adapt``, and draw their
+outlines.
+"""
 
 from dataclasses import replace
 
 from torch import Tensor
 
-from lightning_compass.conformal.alarms import alarms
+from lightning_compass.conformal.alarms import find_alarms
 from lightning_compass.conformal.bounding import Bounder, Results
 from lightning_compass.conformal.calibration import Calibration, UnscoredCases
-from lightning_compass.conformal.cases import Cases, added_scans, assemble, with_settled_masks
+from lightning_compass.conformal.cases import Cases, assemble
 from lightning_compass.conformal.coverage_curve import compute_coverage_curves
 from lightning_compass.conformal.fallbacks import describe_unused_images, uses_contrast
 from lightning_compass.conformal.guarantee import check_weighting_allowed
+from lightning_compass.conformal.merging import exclude_partial_cases, remark_on_added_scans, warn_of_partial_cases
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
-from lightning_compass.conformal.partial_cases import partial_cases, without_partial_cases
-from lightning_compass.conformal.readers import one_reading_each
+from lightning_compass.conformal.readers import keep_one_reading
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.reuse import find_reused_rows
 from lightning_compass.conformal.shift import NewCases, check_same_function
+from lightning_compass.conformal.true_masks import with_settled_masks
 from lightning_compass.conformal.warned_cases import find_doubted_cases, find_warned_cases
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.measurements import Evidence, Measurements
@@ -36,47 +42,81 @@ _NEEDS_IMAGES = Problem(
 
 
 def results_for(measurements: Measurements, calibration: Calibration, settings: Settings, is_test: bool) -> Results:
-    """The intervals of the cases that count, with all that their numbers show."""
+    """Compute the intervals of measured cases, with the warnings about them.
+
+    Args:
+        measurements: The new cases.
+        calibration: The calibration to apply.
+        settings: The user's settings, with the miss rate and the promise.
+        is_test: Also judge the intervals by the cases' truths. Otherwise any truths are ignored.
+    """
     evidence = measurements.evidence
+
+    # 1. Decide which rows count.
     calibration, rows = made_comparable(calibration, measurements.rows, settings)
-    rows = with_settled_masks(rows if is_test else rows.without_truths(), is_calibration=False)
     problems = [problem for problem in evidence.all_problems() if problem not in calibration.notes]
     problems += evidence.problems_of_files().values()
+    rows, row_problems = _prepare_rows(rows, calibration, evidence, is_test)
+    problems += row_problems
 
-    has_ids = rows.case_ids is not None
-    if has_ids or is_test:
-        every_reading = len(rows)
-        rows, has_readers = one_reading_each(rows, by_loader=not has_ids)
-        if has_ids and len(rows) < every_reading and not (has_readers or calibration.has_readers):
-            problems.append(_repeated_slices(every_reading - len(rows)))
-    if evidence.has_volumes:
-        added_scans(rows)
-    problems += partial_cases(rows, evidence.partial_cases)
-    rows = without_partial_cases(rows, evidence.partial_cases, keeps_places=not is_test)
-
+    # 2. Give each case its estimate and its spread, and from those its interval.
     cases = assemble(rows, settings, measurements.directions, measurements.conventions)
     bounder = Bounder(calibration, settings)
     may_be_cropped = evidence.has_placed_files and not measurements.conventions.trusts_every_box
-    coverage_curves = compute_coverage_curves(cases, calibration, settings, may_be_cropped) if is_test else {}
+    coverage_curves = {}
+    if is_test:
+        coverage_curves = compute_coverage_curves(cases, calibration, settings, may_be_cropped)
     if may_be_cropped:
-        cases = bounder.without_small_boxes(cases)
-    results = bounder.results(cases)
+        cases = bounder.lift_limits_of_cropped_masks(cases)
+    results = bounder.compute_results(cases)
     results.coverage_curves = coverage_curves
     if evidence.has_repeated_patients:
         results.patients = None
+
+    # 3. Collect what the user should be told.
     results.warned_cases = find_warned_cases(calibration, settings, cases)
     results.warned_cases += find_doubted_cases(evidence, cases.names, calibration.notes)
     if evidence.has_files or is_test:
-        results.reused_rows, about_reuse = find_reused_rows(calibration, cases, results.has_calibrated, evidence)
-        problems += about_reuse
-    results.problems = [*problems, *alarms(calibration, settings, cases, results)]
+        results.reused_rows, reuse_problems = find_reused_rows(calibration, cases, results.has_calibrated, evidence)
+        problems += reuse_problems
+    results.problems = [*problems, *find_alarms(calibration, settings, cases, results)]
     if uses_contrast(calibration) and cases.rows.lacks_contrast.any():
-        results.remarks.append(_without_images(cases, evidence))
+        results.remarks.append(_describe_missing_images(cases, evidence))
     return results
 
 
-def _without_images(cases: Cases, evidence: Evidence) -> Problem:
-    """Their intervals are valid, and may be a little wider."""
+def _prepare_rows(
+    rows: Rows, calibration: Calibration, evidence: Evidence, is_test: bool
+) -> tuple[Rows, list[Problem]]:
+    """Return the rows that count, and the warnings about those that do not."""
+    if not is_test:
+        rows = rows.without_truths()
+    rows = with_settled_masks(rows, is_calibration=False)
+
+    problems = []
+    has_ids = rows.case_ids is not None
+    if has_ids or is_test:  # in a plain prediction, every row gets its interval
+        row_count = len(rows)
+        rows, has_readers = keep_one_reading(rows, by_loader=not has_ids)
+        dropped_count = row_count - len(rows)
+        may_be_readings = has_readers or calibration.has_readers
+        if has_ids and dropped_count and not may_be_readings:
+            problems.append(_describe_repeated_slices(dropped_count))
+    if evidence.has_volumes:
+        remark_on_added_scans(rows)
+    problems += warn_of_partial_cases(rows, evidence.partial_cases)
+    return exclude_partial_cases(rows, evidence.partial_cases, keeps_positions=not is_test), problems
+
+
+def _describe_repeated_slices(count: int) -> Problem:
+    return Problem(
+        f"{count} rows have the very image of another row of their case, and count once. If they are slices of their "
+        "own, as after resampling by nearest neighbour, the sums are too small: give whole volumes."
+    )
+
+
+def _describe_missing_images(cases: Cases, evidence: Evidence) -> Problem:
+    """Word the remark on cases that have no image. It is no warning: their intervals are valid, if a little wider."""
     start = "the calibration without images is used where there is no image"
     if evidence.unused_images:
         return Problem(f"{start}: {describe_unused_images(evidence)}")
@@ -88,73 +128,86 @@ def _without_images(cases: Cases, evidence: Evidence) -> Problem:
     )
 
 
-def check_weights_apply(calibration: Calibration, settings: Settings) -> None:
-    if calibration.weighting is not None:
-        check_weighting_allowed(settings.guarantee)
-        check_same_function(calibration, settings.shift)
-
-
-def new_cases_of(measurements: Measurements, calibration: Calibration, settings: Settings) -> NewCases:
-    """What weights are computed from."""
-    comparable, rows = made_comparable(calibration, measurements.rows.without_truths(), settings)
-    if comparable is not calibration:
-        raise ProblemError(_NEEDS_IMAGES)
-    return assemble(rows, settings, measurements.directions, measurements.conventions).as_new_cases()
-
-
 def made_comparable(calibration: Calibration, rows: Rows, settings: Settings) -> tuple[Calibration, Rows]:
-    """The two with the same features. If only one side has images, both are compared by their estimates alone."""
+    """Return the calibration and the new rows with the same features, from which typicality and weights are computed.
+
+    If only one side has images, both are reduced to their estimates. A side that needs no change is returned as it is.
+
+    Raises:
+        ProblemError: The calibration would have to be reduced, but its weights are computed from its features.
+    """
     if _has_same_features(calibration, rows):
         return calibration, rows
     rows = with_estimates_as_features(rows)
     if _has_same_features(calibration, rows):
         return calibration, rows
     weighting = calibration.weighting
-    if weighting is not None and weighting.kind != "class" and settings.shift.key is None:
+    do_weights_read_features = weighting is not None and weighting.kind != "class" and settings.shift.key is None
+    if do_weights_read_features:
         raise ProblemError(_NEEDS_IMAGES)
-    return calibration.once("by estimates", lambda: _by_estimates(calibration, len(settings.metrics))), rows
+    reduced = calibration.once("by_estimates", lambda: _reduce_to_estimates(calibration, len(settings.metrics)))
+    return reduced, rows
 
 
 def _has_same_features(calibration: Calibration, rows: Rows) -> bool:
-    stored = {kind: each for kind, each in calibration.features.items() if kind in NOVELTY_FEATURES}
-    return all(kind in rows.features and rows.features[kind].shape[1] == each.shape[1] for kind, each in stored.items())
+    for kind, stored in calibration.features.items():
+        if kind not in NOVELTY_FEATURES:
+            continue
+        if kind not in rows.features or rows.features[kind].shape[1] != stored.shape[1]:
+            return False
+    return True
 
 
-def _by_estimates(calibration: Calibration, metrics: int) -> Calibration:
-    """At the logits, the estimates are the last of the latent features."""
+def _reduce_to_estimates(calibration: Calibration, metric_count: int) -> Calibration:
+    """Return a calibration that knows its cases by their estimates alone, as new cases with no image are known."""
 
-    def reduced(features: dict[str, Tensor]) -> dict[str, Tensor]:
-        kept = {kind: each for kind, each in features.items() if kind != "image"}
-        return kept | {"latent": features["latent"][:, -metrics:]} if features else {}
+    def reduce(features: dict[str, Tensor]) -> dict[str, Tensor]:
+        if not features:
+            return {}
+        kept = {kind: values for kind, values in features.items() if kind != "image"}
+        kept["latent"] = features["latent"][:, -metric_count:]  # at the logits, the estimates are the last columns
+        return kept
 
     lacking = calibration.lacking_structure
     return replace(
         calibration,
-        features=reduced(calibration.features),
-        adapted_to=reduced(calibration.adapted_to),
-        lacking_structure=UnscoredCases(lacking.groups, reduced(lacking.features)),
+        features=reduce(calibration.features),
+        adapted_to=reduce(calibration.adapted_to),
+        lacking_structure=UnscoredCases(lacking.groups, reduce(lacking.features)),
     )
 
 
-def _repeated_slices(count: int) -> Problem:
-    return Problem(
-        f"{count} rows have the very image of another row of their case, and count once. If they are slices of their "
-        "own, as after resampling by nearest neighbour, the sums are too small: give whole volumes."
-    )
+def check_weights_apply(calibration: Calibration, settings: Settings) -> None:
+    """Refuse settings under which a weighted calibration is not valid: a confidence level, or another function."""
+    if calibration.weighting is not None:
+        check_weighting_allowed(settings.guarantee)
+        check_same_function(calibration, settings.shift)
+
+
+def new_cases_of(measurements: Measurements, calibration: Calibration, settings: Settings) -> NewCases:
+    """Reduce measured cases to what ``adapt`` and ``shift_p_value`` compare with the calibration's."""
+    comparable, rows = made_comparable(calibration, measurements.rows.without_truths(), settings)
+    if comparable is not calibration:
+        raise ProblemError(_NEEDS_IMAGES)
+    return assemble(rows, settings, measurements.directions, measurements.conventions).as_new_cases()
 
 
 def draw_outline(
     calibration: Calibration, settings: Settings, directions: Choice, rows: Rows, name: str, outliner: Outliner
 ) -> OutlineMasks:
-    """The inner and outer masks of some whole cases, while their predictions are at hand."""
+    """Draw the inner and outer masks of the outline ``name`` for some whole cases.
+
+    It is called during measuring, while the ``outliner`` still has the predictions of these ``rows`` at hand.
+    """
     check_outline_unit(calibration, name, outliner.is_physical)
     calibration, rows = made_comparable(calibration, rows.without_truths(), settings)
     cases = assemble(rows, settings, directions, Conventions())  # for their groups and weights, and not their spreads
-    betas = Bounder(calibration, settings).outline_betas(cases)
+    betas = Bounder(calibration, settings).compute_outline_betas(cases)
     return outliner.masks(betas[name])
 
 
 def check_outline_unit(calibration: Calibration, name: str, is_physical: bool) -> None:
+    """Refuse cases that have no spacing (``is_physical`` is false) for an outline calibrated in millimetres."""
     if calibration.outlines[name].unit == "mm" and not is_physical:
         raise ProblemError(
             Problem(

@@ -1,4 +1,13 @@
-"""From measured cases to their intervals, whatever their source."""
+"""Turning cases into their intervals, whichever interface measured them.
+
+Start at `Bounder.bounds`. It gets each case's betas from the calibration, and computes::
+
+    lower = estimate - beta_lower * spread.down
+    upper = estimate + beta_upper * spread.up
+
+Both are clipped to the metric's range, and an infinite beta gives the end of that range. `Bounder.intervals` wraps the
+bounds as users get them, and `Bounder.compute_results` adds all else that a test or a prediction reports.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -6,19 +15,19 @@ from dataclasses import dataclass, field, replace
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.calibration import MEDIAN, Calibration, split_cp_bounds
+from lightning_compass.conformal.calibration import MEDIAN_RATE, Calibration, compute_split_cp_bounds
 from lightning_compass.conformal.cases import Cases
-from lightning_compass.conformal.fallbacks import uses_contrast, without_images
+from lightning_compass.conformal.fallbacks import rescore_without_images, uses_contrast
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.lesion_bounds import bound_lesions
 from lightning_compass.conformal.lesion_results import LesionIntervals, with_lesions
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import CoverageCurve, Evaluation, Interval, Intervals
-from lightning_compass.conformal.shift import new_weights
+from lightning_compass.conformal.shift import weigh_new_cases
 from lightning_compass.conformal.warned_cases import WarnedCases
 from lightning_compass.measure.identity import BLANK
 from lightning_compass.measure.responses.intervals import response_for
-from lightning_compass.measure.rows import Bounds, OutlineScores, Position, selected, where
+from lightning_compass.measure.rows import Bounds, Position, selected, where
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -26,9 +35,12 @@ from lightning_compass.settings import Settings
 
 @dataclass
 class OutlineResults:
-    """``is_covered`` and ``sizes`` have a column for the inner masks and one for the outer.
+    """How one outline did on the cases of a test.
 
-    The sizes are known only if the masks were drawn.
+    Attributes:
+        is_covered: Whether the inner mask kept its promise, and whether the outer did, ``(cases, 2)``.
+        sizes: The sizes of the two masks, ``(cases, 2)``. They are known only if the masks were drawn.
+        true_size: The size of each true mask, or NaN where there is none.
     """
 
     is_covered: Tensor
@@ -42,20 +54,31 @@ class OutlineResults:
 
 @dataclass
 class Results:
-    """The cases of a test or a prediction, in their given order or that of their ids.
+    """All that a test or a prediction found.
+
+    The cases are in their given order or, with ``case=``, in that of their ids.
 
     Attributes:
-        truths, missing, split_cp, dice, outlines: Empty for a prediction.
-        has_calibrated: Marks the cases that the calibration knows.
+        intervals: Each metric's intervals.
+        position: Where each case stands among the user's data.
+        groups: Each case's group.
+        names: What each case is called.
+        has_calibrated: Marks the cases whose fingerprint the calibration knows.
+        truths: In a test, each metric's true values. This and the next four are empty for a prediction.
+        missing: Which of those truths are not known.
+        split_cp: Each metric's bounds under split conformal prediction, for comparison.
+        dice: Each metric's Dice scores, where its truths were masks.
+        outlines: How each outline did.
+        lesions: With ``lesions=``, the intervals of the predicted lesions.
         novelty: The distance behind each case's typicality, which also ranks those that share the lowest one. It is
             NaN for a case that the step skipped.
-        patients: A number that the rows of one patient share, as several readings of one image do. ``None`` if some
-            patients are known to have several rows, and not which.
+        patients: In a test, a number that the rows of one patient share, as several readings of one image do. It is
+            ``None`` if some patients are known to have several rows, and not which.
         cells: In a test, each case's row of the user's table, as in `Rows`.
         coverage_curves: In a test, as `compute_coverage_curves` gives them.
         warned_cases: Which cases the problems are about, where they are about some.
         reused_rows: The cases that get a warning because they calibrated, or because their patients did.
-        problems: What these cases say about the guarantee.
+        problems: The warnings: what these cases say about the guarantee.
         remarks: What is worth a line, and no warning.
     """
 
@@ -80,11 +103,11 @@ class Results:
     remarks: list[Problem] = field(default_factory=list)
 
     def as_returned(self) -> Intervals:
-        """What ``predict`` returns, but for any outline."""
+        """Return the dict that ``predict`` gives to the user, but for the masks of any outline."""
         return Intervals(with_lesions(self.intervals, self.lesions))
 
     def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
-        """Of the cases that have each metric's truth."""
+        """Build each metric's `Evaluation` after a test, from the cases that have its truth."""
         groups = self.groups if is_grouped else None
         evaluations = {}
         for name, interval in self.intervals.items():
@@ -98,93 +121,71 @@ class Results:
         return evaluations
 
     def dice_bounds(self) -> dict[str, Tensor]:
+        """Return the lower bounds of the metrics that are Dice scores."""
         return {name: interval.lower for name, interval in self.intervals.items() if interval.is_dice}
 
     def estimates(self) -> dict[str, Tensor]:
         return {name: interval.estimate for name, interval in self.intervals.items()}
 
     def covers_jointly(self) -> tuple[Tensor, Tensor]:
-        """After a test: whether all of a case's intervals held their truths, and whether it has all the truths."""
+        """After a test, mark the cases whose intervals all held their truths, and those that have all the truths."""
         are_covered = [interval.covers(self.truths[name]) for name, interval in self.intervals.items()]
-        return torch.stack(are_covered).all(0), ~torch.stack(list(self.missing.values())).any(0)
+        is_covered = torch.stack(are_covered).all(0)
+        has_all_truths = ~torch.stack(list(self.missing.values())).any(0)
+        return is_covered, has_all_truths
 
     def with_case_ids(self, ids: list[str]) -> "Results":
-        return replace(self, intervals={name: replace(each, case_ids=ids) for name, each in self.intervals.items()})
+        """Return a copy in which every interval has these ``case_ids``."""
+        intervals = {name: replace(interval, case_ids=ids) for name, interval in self.intervals.items()}
+        return replace(self, intervals=intervals)
 
 
 class Bounder:
     """Applies one calibration, under one promise, to any number of cases."""
 
     def __init__(self, calibration: Calibration, settings: Settings) -> None:
-        self._calibration, self._settings = calibration, settings
+        self._calibration = calibration
+        self._settings = settings
 
-    def results(self, cases: Cases) -> Results:
-        split_cp = {}
-        if cases.truths:
-            margins = self.betas(cases, split_cp=True)
-            for name, spread in cases.spreads.items():
-                split_cp[name] = Bounds(*split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest))
-        codes = cases.as_new_cases().fingerprints
-        outline_betas = self.outline_betas(cases) if cases.rows.outlines else {}
-        novelty = self._calibration.novelty().scores(cases.rows.features)
-        return Results(
-            intervals=self.intervals(cases),
-            position=cases.rows.position,
-            groups=cases.groups,
-            names=cases.names,
-            has_calibrated=torch.isin(codes, self._calibration.fingerprints) & (codes != BLANK),
-            truths=cases.truths,
-            missing=cases.missing,
-            split_cp=split_cp,
-            dice=cases.dice(),
-            outlines={name: _outline_results(each, outline_betas[name]) for name, each in cases.rows.outlines.items()},
-            lesions=self.lesions(cases),
-            novelty=novelty.masked_fill(cases.rows.is_skipped, torch.nan),
-            patients=cases.number_patients() if cases.truths else None,
-            cells=cases.rows.cells,
-        )
-
-    def lesions(self, cases: Cases) -> LesionIntervals | None:
-        if self._calibration.lesions is None:
-            return None
-        return bound_lesions(cases, self._calibration, self._settings.alpha)
-
-    def without_small_boxes(self, cases: Cases) -> Cases:
-        """The cases with no greatest size wherever a finite upper bound would be cut to it.
-
-        A whole scan is far larger than any such bound, so that mask was probably cropped, with a margin of any width.
-        """
-        betas, spreads = self.betas(cases), dict(cases.spreads)
-        for name, metric in self._settings.metrics.items():
-            if isinstance(metric, Size) and not spreads[name].is_dice:
-                spread = spreads[name]
-                upper = spread.estimate + betas[name][:, 1] * spread.up
-                is_small = upper.isfinite() & (upper > spread.highest)
-                spreads[name] = replace(spread, highest=spread.highest.masked_fill(is_small, torch.inf))
-        return replace(cases, spreads=spreads)
+    def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
+        """Compute each case's lower and upper beta under the user's promise, as `Calibration.betas` does."""
+        return self._compute_betas_under(self._settings.alpha, self._settings.guarantee, cases, split_cp)
 
     def bounds(self, cases: Cases) -> dict[str, Bounds]:
-        """Each metric's. Those of a curve were found while the batch was at hand."""
-        measurements = cases.rows.measurements if self._settings.needs_curves else {}
-        curve_bounds = {name: measurement.curve_bounds for name, measurement in measurements.items()}
-        betas: Mapping[str, Tensor] = {} if curve_bounds.keys() == cases.spreads.keys() else self.betas(cases)
-        bounds = {}
+        """Compute each metric's lower and upper bounds."""
+        # The responses "endpoint" and "envelope" need the network, so they were bounded while the batch was at hand.
+        curve_bounds = {}
+        if self._settings.needs_curves:
+            curve_bounds = {name: measurement.curve_bounds for name, measurement in cases.rows.measurements.items()}
+        betas: Mapping[str, Tensor] = {}
+        if curve_bounds.keys() != cases.spreads.keys():
+            betas = self.betas(cases)
+
+        bounds_by_metric = {}
         for name, spread in cases.spreads.items():
-            bounds[name] = curve_bounds.get(name) or Bounds(*response_for(spread).interval(spread, betas[name]))
-        return bounds
+            bounds = curve_bounds.get(name)
+            if bounds is None:
+                lower, upper = response_for(spread).interval(spread, betas[name])
+                bounds = Bounds(lower, upper)
+            bounds_by_metric[name] = bounds
+        return bounds_by_metric
 
     def intervals(self, cases: Cases) -> dict[str, Interval]:
-        settings, rows = self._settings, cases.rows
-        typicality = self._calibration.novelty().typicality(rows.features).masked_fill(rows.is_skipped, torch.nan)
-        names, input_codes, intervals = cases.names, cases.input_codes(), {}
+        """Compute each metric's `Interval`, which has the bounds with the estimates, the names and the typicality."""
+        rows = cases.rows
+        typicality = self._calibration.novelty().compute_typicality(rows.features)
+        typicality = typicality.masked_fill(rows.is_skipped, torch.nan)
+        names = cases.names
+        input_codes = cases.input_codes()
+        intervals = {}
         for name, bounds in self.bounds(cases).items():
             spread = cases.spreads[name]
             intervals[name] = Interval(
-                estimate=self._median_bound(cases, name) if spread.is_dice else spread.estimate,
+                estimate=self._estimate_dice(cases, name) if spread.is_dice else spread.estimate,
                 lower=bounds.lower,
                 upper=bounds.upper,
-                unit=settings.unit_of(name),
-                alpha=settings.alpha_of(name),
+                unit=self._settings.unit_of(name),
+                alpha=self._settings.alpha_of(name),
                 typicality=typicality,
                 case_ids=rows.case_ids,
                 row_names=names,
@@ -193,37 +194,110 @@ class Bounder:
             )
         return intervals
 
-    def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
-        return self._betas_under(self._settings.alpha, self._settings.guarantee, cases, split_cp)
+    def compute_results(self, cases: Cases) -> Results:
+        """Compute the intervals and, for cases with truths, what they are judged by. The warnings are left empty."""
+        rows = cases.rows
+        split_cp = {}
+        if cases.truths:
+            split_cp = self._compute_split_cp_bounds(cases)
+        fingerprints = cases.as_new_cases().fingerprints
+        outlines = self._judge_outlines(cases)
+        novelty = self._calibration.novelty().scores(rows.features)
+        return Results(
+            intervals=self.intervals(cases),
+            position=rows.position,
+            groups=cases.groups,
+            names=cases.names,
+            has_calibrated=torch.isin(fingerprints, self._calibration.fingerprints) & (fingerprints != BLANK),
+            truths=cases.truths,
+            missing=cases.missing,
+            split_cp=split_cp,
+            dice=cases.compute_dice_scores(),
+            outlines=outlines,
+            lesions=self.lesions(cases),
+            novelty=novelty.masked_fill(rows.is_skipped, torch.nan),
+            patients=cases.number_patients() if cases.truths else None,
+            cells=rows.cells,
+        )
 
-    def _median_bound(self, cases: Cases, name: str) -> Tensor:
-        """A Dice score's estimate. It keeps the groups and the weights, and no stronger promise."""
-        plain = replace(self._settings.guarantee, joint=False, confidence=None)
-        spread = cases.spreads[name]
-        return response_for(spread).interval(spread, self._betas_under(MEDIAN, plain, cases)[name])[0]
+    def lesions(self, cases: Cases) -> LesionIntervals | None:
+        """Compute the intervals of the cases' predicted lesions, if the calibration is for lesions."""
+        if self._calibration.lesions is None:
+            return None
+        return bound_lesions(cases, self._calibration, self._settings.alpha)
 
-    def _betas_under(
+    def compute_outline_betas(self, cases: Cases) -> dict[str, Tensor]:
+        """Compute each case's inner and outer beta, as ``(cases, 2)`` for each outline."""
+        settings = self._settings
+        weights = self._weigh(cases)
+        return self._calibration.compute_outline_betas(settings.alpha, settings.guarantee, cases.groups, weights)
+
+    def lift_limits_of_cropped_masks(self, cases: Cases) -> Cases:
+        """Return the cases with no greatest size wherever a finite upper bound would be clipped to it.
+
+        A size cannot exceed that of the whole image. But a whole scan is far larger than any such bound, so a mask
+        whose bound passes it was probably cropped, with a margin of any width. Its structure may reach beyond the crop.
+        """
+        betas = self.betas(cases)
+        spreads = dict(cases.spreads)
+        for name, metric in self._settings.metrics.items():
+            spread = spreads[name]
+            if isinstance(metric, Size) and not spread.is_dice:
+                upper = spread.estimate + betas[name][:, 1] * spread.up
+                is_cropped = upper.isfinite() & (upper > spread.highest)
+                spreads[name] = replace(spread, highest=spread.highest.masked_fill(is_cropped, torch.inf))
+        return replace(cases, spreads=spreads)
+
+    def _compute_betas_under(
         self, alpha: Alpha, guarantee: Guarantee, cases: Cases, split_cp: bool = False
     ) -> dict[str, Tensor]:
-        """A case with no contrast meets the scores that the calibration's cases have without theirs."""
-        calibration, weights = self._calibration, self._weights(cases)
+        """Compute the betas under any promise, with the weights, and with the fallback for cases with no image."""
+        calibration = self._calibration
+        weights = self._weigh(cases)
         betas = calibration.betas(alpha, guarantee, cases.groups, weights, split_cp)
         lacks_contrast = cases.rows.lacks_contrast[:, None]
         if not uses_contrast(calibration) or not lacks_contrast.any():
             return betas
-        others = without_images(calibration).betas(alpha, guarantee, cases.groups, weights, split_cp)
-        return {name: torch.where(lacks_contrast, others[name], own) for name, own in betas.items()}
+        # A case with no image meets the scores that the calibration's cases would have had without theirs.
+        fallback_betas = rescore_without_images(calibration).betas(alpha, guarantee, cases.groups, weights, split_cp)
+        return {name: torch.where(lacks_contrast, fallback_betas[name], betas[name]) for name in betas}
 
-    def outline_betas(self, cases: Cases) -> dict[str, Tensor]:
-        alpha, guarantee = self._settings.alpha, self._settings.guarantee
-        return self._calibration.outline_betas(alpha, guarantee, cases.groups, self._weights(cases))
-
-    def _weights(self, cases: Cases) -> Tensor | None:
+    def _weigh(self, cases: Cases) -> Tensor | None:
+        """Compute each case's weight, if the calibration has been adapted to a shifted population."""
         weighting = self._calibration.weighting
-        return None if weighting is None else new_weights(weighting, self._settings.shift, cases.as_new_cases())
+        if weighting is None:
+            return None
+        return weigh_new_cases(weighting, self._settings.shift, cases.as_new_cases())
 
+    def _estimate_dice(self, cases: Cases, name: str) -> Tensor:
+        """Estimate a Dice score, which no prediction shows, by the lower bound that holds for half of the cases.
 
-def _outline_results(outline: OutlineScores, betas: Tensor) -> OutlineResults:
-    scores = torch.stack([outline.scores.lower, outline.scores.upper], dim=1)
-    sizes = None if outline.sizes is None else torch.stack([outline.sizes.lower, outline.sizes.upper], dim=1)
-    return OutlineResults(scores <= betas, sizes, outline.truth.value)
+        That bound keeps the groups and the weights, and no stronger promise.
+        """
+        plain_guarantee = replace(self._settings.guarantee, joint=False, confidence=None)
+        betas = self._compute_betas_under(MEDIAN_RATE, plain_guarantee, cases)[name]
+        spread = cases.spreads[name]
+        lower, _ = response_for(spread).interval(spread, betas)
+        return lower
+
+    def _compute_split_cp_bounds(self, cases: Cases) -> dict[str, Bounds]:
+        margins = self.betas(cases, split_cp=True)
+        bounds = {}
+        for name, spread in cases.spreads.items():
+            lower, upper = compute_split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest)
+            bounds[name] = Bounds(lower, upper)
+        return bounds
+
+    def _judge_outlines(self, cases: Cases) -> dict[str, OutlineResults]:
+        """Find for a test's cases whether each mask keeps its promise, which it does if its score is at most beta."""
+        if not cases.rows.outlines:
+            return {}
+        betas = self.compute_outline_betas(cases)
+        results = {}
+        for name, outline in cases.rows.outlines.items():
+            scores = torch.stack([outline.scores.lower, outline.scores.upper], dim=1)
+            sizes = None
+            if outline.sizes is not None:
+                sizes = torch.stack([outline.sizes.lower, outline.sizes.upper], dim=1)
+            results[name] = OutlineResults(scores <= betas[name], sizes, outline.truth.value)
+        return results

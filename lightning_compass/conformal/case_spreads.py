@@ -1,14 +1,18 @@
-"""Each case's spreads, from the sums of its rows.
+"""Each case's spread: the scale of its expected error, downwards and upwards.
 
 An interval is the estimate plus or minus beta times a spread. The guarantee holds for any spread that depends on its
 own case only. A spread that foretells the error makes the intervals narrower, and their coverage more even.
 
-A size's default spread uses whatever the prediction brings. In pixels it is::
+Every spread is a band plus a floor. The band is the part of the metric that is in doubt, and the floor is the least
+spread. `measure/responses/rules.py` says which rule gives a metric its two. A size's default spread uses whatever the
+prediction brings. In pixels it is::
 
     (band + (faces + k) ** 0.75) / sqrt(contrast + 0.5)
 
-The band holds the pixels that a shift of the logits moves, and those on which other masks disagree. The faces and the
-contrast are those of `measure/boundaries.py`. Without an image there is no divisor.
+The band holds the pixels that change at the probe of the logits, and those on which the members disagree. The faces
+and the contrast are those of `measure/boundaries.py`. Without an image there is no divisor.
+
+The constants here are part of the stored format, since a stored score means nothing under other ones.
 """
 
 from dataclasses import replace
@@ -17,30 +21,38 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.boundaries import FACES, mean_contrast
+from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.responses.rules import Rule, rule_for
 from lightning_compass.measure.rows import Measurement, Rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boundary import boundary_floor
+from lightning_compass.metrics.dice import Dice
 from lightning_compass.store.behaviour import Conventions
 
 _MEMBER_WEIGHT = 2.0
-_OWN_SIDE = 0.75
+"""What the members add or remove on average counts this many times as much as what changes at the probe."""
+_OWN_SIDE_SHARE = 0.75
 """Each side's share of its own band. The rest is the other side's, since doubt on one side is a sign for both."""
 _CONTRAST_OFFSET = 0.5
-_FACES_IN_DOUBT = 0.1
-"""For a Dice score, the pixels in doubt for each face."""
+"""It is added to the contrast, so that a boundary with no contrast still has a finite spread."""
+_DOUBTFUL_PIXELS_PER_FACE = 0.1
+"""For the floor of a Dice score, how many pixels are in doubt for each face of the boundary."""
 
 
-def with_spreads(
+def apply_spread_rule(
     rows: Rows, name: str, metric: MaskMetric, directions: Directions | None, conventions: Conventions
 ) -> Measurement:
-    """One metric of whole cases, with ``down``, ``up`` and ``floor`` as its spreads are to have them."""
+    """Return the measurement ``name`` of whole cases, with its final band in ``down`` and ``up`` and its ``floor``.
+
+    The rules are not linear, so they are applied once to a case's sums, and not to each of its rows.
+    """
     measurement = rows.measurements[name]
     has_logits = not rows.lacks_logits.any()
     rule = rule_for(metric, directions, conventions, has_logits)
 
-    band = torch.stack([measurement.down, measurement.up])
+    band = torch.stack([measurement.down, measurement.up])  # (2, cases)
     if not has_logits:
         band = torch.zeros_like(band)
     if conventions.counts_members and rule is not Rule.ONE_MARGIN:
@@ -49,12 +61,13 @@ def with_spreads(
         band = band.mean(0).expand(2, -1)
 
     if rule is Rule.SIZE:
-        band = _OWN_SIDE * band + (1 - _OWN_SIDE) * band.flip(0)
+        band = _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(0)
         pixel_size = measurement.extent / measurement.pixels
         floor = boundary_floor(measurement.boundary[:, FACES], metric.spatial_dims) * pixel_size
     elif rule is Rule.DICE:
+        # A Dice metric is measured as the mask's size in pixels, so these are shares of the mask.
         band = band.sum(0).expand(2, -1) / (measurement.estimate + 1)
-        floor = (_FACES_IN_DOUBT * measurement.boundary[:, FACES] + 1) / (measurement.estimate + 1)
+        floor = (_DOUBTFUL_PIXELS_PER_FACE * measurement.boundary[:, FACES] + 1) / (measurement.estimate + 1)
     elif rule is Rule.SHAPE:
         floor = measurement.shape_floor
     elif rule is Rule.ONE_MARGIN:
@@ -63,11 +76,35 @@ def with_spreads(
         floor = measurement.floor
 
     if rule.reads_boundary and conventions.uses_contrast:
-        divisor = _contrast_divisor(measurement, rows.lacks_contrast)
-        band, floor = band / divisor, floor / divisor
+        divisor = (mean_contrast(measurement.boundary) + _CONTRAST_OFFSET).sqrt()
+        divisor = divisor.masked_fill(rows.lacks_contrast, 1)
+        band = band / divisor
+        floor = floor / divisor
     return replace(measurement, down=band[0], up=band[1], floor=floor)
 
 
-def _contrast_divisor(measurement: Measurement, lacks_contrast: Tensor) -> Tensor:
-    divisor = (mean_contrast(measurement.boundary) + _CONTRAST_OFFSET).sqrt()
-    return divisor.masked_fill(lacks_contrast, 1)
+def build_linear_inputs(measurement: Measurement, metric: MaskMetric, directions: Directions | None) -> LinearInputs:
+    """Gather what scores and bounds are computed from: each case's estimate, its range, and its band plus its floor.
+
+    Args:
+        measurement: What `apply_spread_rule` returned.
+        metric: The metric that was measured.
+        directions: If they have a learned spread model, it corrects the spreads.
+    """
+    down, up = _add_floor(measurement)
+    if isinstance(metric, Dice):  # its lower bound falls from 1
+        zeros = 0 * measurement.estimate  # NaN for a skipped case
+        return LinearInputs(estimate=zeros + 1, lowest=zeros, highest=zeros + 1, down=down, up=up, is_dice=True)
+    if directions is not None and directions.spread_model is not None:
+        down, up = directions.spread_model.spreads(model_features(measurement), down, up, measurement.pixels)
+    return LinearInputs(measurement.estimate, measurement.lowest, measurement.highest, down, up, metric.is_whole)
+
+
+def model_features(measurement: Measurement) -> Tensor:
+    """Compute the inputs of a learned spread model, ``(cases, features)``."""
+    down, up = _add_floor(measurement)
+    return spread_model.features(measurement.traits, down, up, measurement.floor, measurement.pixels)
+
+
+def _add_floor(measurement: Measurement) -> tuple[Tensor, Tensor]:
+    return measurement.down + measurement.floor, measurement.up + measurement.floor

@@ -1,7 +1,8 @@
-"""Whether plain predictions are of the kind that a calibration was made from.
+"""Checking that plain predictions are of the kind that a calibration was made from.
 
 The callback checks its own source, by the network's weights and behaviour. Plain predictions show less, but what they
-do show must agree: a threshold means nothing for spreads that were found in another way.
+do show must agree: a beta means nothing for spreads that were found in another way. The `Calibrator` calls these
+checks. The main one is `like_the_calibration`, once new cases have been measured.
 """
 
 from collections.abc import Iterator
@@ -23,6 +24,7 @@ from lightning_compass.store.state import State
 
 
 def check_needs_no_network(settings: Settings) -> None:
+    """Refuse a layer or a response that only the callback can serve."""
     if settings.needs_network:
         what = f"layer={settings.layer!r}" if settings.layer is not None else f"response={settings.response!r}"
         raise ValueError(
@@ -32,7 +34,9 @@ def check_needs_no_network(settings: Settings) -> None:
 
 
 def check_usual_threshold(state: State) -> None:
-    if state.has_logits and state.behaviour is not None and state.behaviour.has_own_threshold:
+    """Refuse a callback's calibration whose step binarises its logits at a threshold of its own."""
+    has_own_threshold = state.behaviour is not None and state.behaviour.has_own_threshold
+    if state.has_logits and has_own_threshold:
         raise ValueError(
             "The calibration is about a step that cuts its scores at a threshold of its own, and plain predictions "
             "cannot stand for that step. Use the callback, or a Calibrator that is calibrated on such predictions."
@@ -40,13 +44,16 @@ def check_usual_threshold(state: State) -> None:
 
 
 def check_same_settings(measurements: Measurements, settings: Settings, directions: Choice) -> None:
-    if changed := differences(measurements.made_with, settings.for_measuring()):
+    """Refuse measurements that were made under other settings, or with other probes and floors."""
+    changed = differences(measurements.made_with, settings.for_measuring())
+    if changed:
         raise ValueError(f"These Measurements were made under other settings ({changed}). Measure the cases again.")
-    if _probes(measurements.directions) != _probes(directions):
+    if _list_probes_and_floors(measurements.directions) != _list_probes_and_floors(directions):
         raise ValueError("These Measurements were made with other directions. Measure the cases again.")
 
 
 def conventions_for_new_cases(state: State, calibration: Calibration) -> Conventions:
+    """Choose the conventions under which new cases are measured, to match what the calibration's cases had."""
     return replace(
         state.conventions,
         counts_members=state.conventions.counts_members and calibration.members != 0,
@@ -55,7 +62,10 @@ def conventions_for_new_cases(state: State, calibration: Calibration) -> Convent
 
 
 def check_members(calibration: Calibration, members: int) -> None:
-    """Fewer masks agree more often, so their number must be the same. A calibration with none does not read them."""
+    """Refuse cases with another number of members than the calibration's, since fewer masks agree more often.
+
+    A calibration that had no members does not read them, and so accepts any number.
+    """
     if not calibration.members or members == calibration.members:
         return
     problem = Problem(
@@ -68,13 +78,18 @@ def check_members(calibration: Calibration, members: int) -> None:
 
 
 def like_the_calibration(measurements: Measurements, state: State, calibration: Calibration) -> Measurements:
-    """The measurements as the calibration can use them. Raises if it cannot."""
-    rows, evidence = measurements.rows, measurements.evidence
+    """Return the measurements as the calibration can use them, ignoring logits, members and images that it lacked.
+
+    Raises:
+        ValueError: The cases bring less than the calibration needs, or were measured in another way.
+    """
+    rows = measurements.rows
+    evidence = measurements.evidence
     has_logits = not rows.lacks_logits.any()
     if state.has_logits and not has_logits:
         raise ValueError("The calibration was made with scores, and these cases have none. Measure them with theirs.")
     check_members(calibration, evidence.members)
-    if _spread_rules(measurements.conventions) != _spread_rules(state.conventions):
+    if _reduce_to_spread_rules(measurements.conventions) != _reduce_to_spread_rules(state.conventions):
         raise ValueError("The calibration is from an earlier release. Measure the cases with its own Calibrator.")
     if state.arrays is not None:
         check_same_labels(evidence.structures, "these files", state.arrays.structures, "the calibration's")
@@ -82,13 +97,14 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     is_outlined_alike = has_logits == state.has_logits
     for name, outline in rows.outlines.items():
         check_outline_unit(calibration, name, bool(outline.is_physical.all()))
-        is_outlined_alike &= calibration.outlines[name].unit != "px" or not outline.is_physical.any()
+        if calibration.outlines[name].unit == "px" and outline.is_physical.any():
+            is_outlined_alike = False
     if rows.outlines and not is_outlined_alike:
         raise ValueError("These outlines were not measured as the calibration's were. Give test the predictions.")
 
     if not state.has_logits:
         rows = replace(rows, lacks_logits=torch.ones_like(rows.lacks_logits))
-    problems = evidence.problems | set(_new_labels(evidence, state))
+    problems = evidence.problems | set(_warn_of_new_labels(evidence, state))
     conventions = replace(
         measurements.conventions,
         counts_members=conventions_for_new_cases(state, calibration).counts_members,
@@ -97,7 +113,8 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     return replace(measurements, rows=rows, evidence=replace(evidence, problems=problems), conventions=conventions)
 
 
-def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
+def _warn_of_new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
+    """Warn of labels that the calibration's masks never held, which would otherwise go unmeasured in silence."""
     source = state.folder or state.arrays
     if source is None or source.seen_labels is None:
         return
@@ -105,20 +122,24 @@ def _new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
     measured = seen if state.folder is None else set().union(*state.folder.structures.values())
     if len(measured) == 1:
         seen.add(BRIGHT)  # a bright mask is read as the only structure
-    if new := [str(label) for label in sorted(evidence.labels - seen)]:
+    new_labels = [str(label) for label in sorted(evidence.labels - seen)]
+    if new_labels:
         files = [file for file, labels in evidence.labels_by_file.items() if not seen.issuperset(labels)]
         yield Problem(
-            f"The masks hold the labels [{listed(new, 20)}], which the calibration's did not, so these are not "
+            f"The masks hold the labels [{listed(new_labels, 20)}], which the calibration's did not, so these are not "
             f"measured. Check that the same network made both. This concerns {listed(files, 20)}."
         )
 
 
-def _spread_rules(conventions: Conventions) -> Conventions:
-    """Members, images and outlines are checked by what the cases had, and no spread rests on a mask's box."""
+def _reduce_to_spread_rules(conventions: Conventions) -> Conventions:
+    """Reset the conventions that may differ, so that the rest can be compared.
+
+    Members, images and outlines are checked by what the cases had, and no spread rests on a mask's box.
+    """
     return replace(
         conventions, counts_members=True, uses_contrast=True, outlines_in_pixels=False, trusts_every_box=False
     )
 
 
-def _probes(directions: Choice) -> list[tuple[float, float]]:
-    return [(each.probe, each.floor) for each in directions.values()]
+def _list_probes_and_floors(choice: Choice) -> list[tuple[float, float]]:
+    return [(directions.probe, directions.floor) for directions in choice.values()]

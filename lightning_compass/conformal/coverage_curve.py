@@ -9,24 +9,25 @@ from dataclasses import replace
 from lightning_compass.conformal.bounding import Bounder
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import Cases
-from lightning_compass.conformal.quantiles import Alpha, miss_rates, promised_coverage
+from lightning_compass.conformal.quantiles import Alpha, map_rates, miss_rates, promised_coverage
 from lightning_compass.conformal.results import CoverageCurve
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.settings import Settings
 
 _MISS_RATES = (0.5, 0.4, 0.3, 0.2, 0.1, 0.05, 0.02)
+"""The points of every curve, to which the user's own rate is added."""
 
 
 def compute_coverage_curves(
     cases: Cases, calibration: Calibration, settings: Settings, may_be_cropped: bool
 ) -> dict[str, CoverageCurve]:
-    """A curve for each metric, and for the lesions' under ``"lesions/<metric>"``.
+    """Compute a curve for each metric, and for the lesions' metrics under ``"lesions/<metric>"``.
 
     Args:
-        cases: The test's.
-        calibration: That which gives them their intervals.
-        settings: Their own ``alpha`` is one of the points.
-        may_be_cropped: As in `Bounder.without_small_boxes`.
+        cases: The cases of a test, with their truths.
+        calibration: The calibration that gives them their intervals.
+        settings: The user's settings, whose ``alpha`` is one of the points.
+        may_be_cropped: Apply `Bounder.lift_limits_of_cropped_masks`, as for the real intervals.
     """
     if settings.needs_curves:  # their bounds at another alpha would take another pass of the network
         return {}
@@ -34,13 +35,14 @@ def compute_coverage_curves(
     for alpha in _list_alphas(settings.alpha):
         other_settings = replace(settings, alpha=alpha)
         bounder = Bounder(calibration, other_settings)
-        own_cases = bounder.without_small_boxes(cases) if may_be_cropped else cases
-        for name, bounds in bounder.bounds(own_cases).items():
+        bounded_cases = bounder.lift_limits_of_cropped_masks(cases) if may_be_cropped else cases
+        for name, bounds in bounder.bounds(bounded_cases).items():
             truth = cases.truths[name]
             is_covered = (bounds.lower <= truth) & (truth <= bounds.upper)
             observed = float(is_covered[~cases.missing[name]].double().mean())
             curves.setdefault(name, []).append((promised_coverage(other_settings.alpha_of(name)), observed))
-        if (lesions := bounder.lesions(cases)) is not None:
+        lesions = bounder.lesions(cases)
+        if lesions is not None:
             for name in lesions.truths:
                 observed = float(lesions.coverage_by_case(name).nanmean())
                 curves.setdefault(f"{LESIONS}/{name}", []).append((promised_coverage(alpha), observed))
@@ -48,17 +50,20 @@ def compute_coverage_curves(
 
 
 def _list_alphas(alpha: Alpha) -> Iterator[Alpha]:
-    """From the highest miss rate to the lowest. A pair's two sides keep their shares.
+    """Yield the curve's alphas, from the highest miss rate to the lowest. A pair's two sides keep their shares.
 
     >>> list(_list_alphas((0.02, 0.08)))[-3:]
     [(0.02, 0.08), (0.01, 0.04), (0.004, 0.016)]
     """
-    own_rate = round(sum(miss_rates(alpha)), 12)
-    for rate in sorted({*_MISS_RATES, own_rate}, reverse=True):
-        if rate == own_rate:
+    users_rate = round(sum(miss_rates(alpha)), 12)
+
+    def scale_pair(rate: float) -> Alpha:
+        return map_rates(lambda side_rate: round(side_rate * rate / users_rate, 12), alpha)
+
+    for rate in sorted({*_MISS_RATES, users_rate}, reverse=True):
+        if rate == users_rate:
             yield alpha
         elif isinstance(alpha, tuple):
-            lower, upper = (None if side is None else round(side * rate / own_rate, 12) for side in alpha)
-            yield lower, upper
+            yield scale_pair(rate)
         else:
             yield rate

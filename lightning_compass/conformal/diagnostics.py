@@ -1,115 +1,148 @@
-"""What a user should know about a calibration at a given alpha."""
+"""The warnings about a calibration that depend on the miss rate and the promise.
 
-import math
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+The user can change ``alpha`` after calibrating, so these are found anew for each one, and are not stored. They say when
+the intervals span the whole range, are needlessly wide, or may not be valid. Start at `problems`. The warnings about
+the data itself are in `plausibility.py`, and those about new cases in `alarms.py`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from lightning_compass._wording import listed
-from lightning_compass.conformal.calibration import Calibration, is_covered_at
+from lightning_compass.conformal.calibration import Calibration, Preview
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
-from lightning_compass.conformal.luck import GroupDraw, compute_chances_of_counts, count_missed_gaps
-from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
-from lightning_compass.conformal.quantiles import (
-    Alpha,
-    cases_needed,
-    lower_side_of,
-    promised_coverage,
-    side_rates,
-)
-from lightning_compass.conformal.results import Scores
-from lightning_compass.conformal.uneven_coverage import uneven_calibration
+from lightning_compass.conformal.luck import expected_coverage as expected_coverage  # MOVED
+from lightning_compass.conformal.quality import Comparison as Comparison  # MOVED
+from lightning_compass.conformal.quality import compared as compared  # MOVED
+from lightning_compass.conformal.quality import has_one_margin as has_one_margin  # MOVED
+from lightning_compass.conformal.quantiles import Alpha, cases_needed, map_rates, side_rates
+from lightning_compass.conformal.quantiles import asked_sides as asked_sides  # MOVED
+from lightning_compass.conformal.uneven_coverage import warn_of_uneven_coverage
 from lightning_compass.problems import Problem
 
-_FLOODING_RATIO = 1.5
-_COSTLY_JOINT = 2.0
-_POOR_OVERLAP_AUC = 0.95
-_POOR_OVERLAP_WHOLE_RANGE = 0.05
+_MAX_WIDTH_RATIO = 1.5
+"""How many times as wide as split conformal prediction's the intervals may be with no warning."""
+_MAX_JOINT_WIDTH_RATIO = 2.0
+"""The same for joint intervals, against separate ones that share the miss rate."""
+_MAX_SHIFT_AUC = 0.95
+"""If the weights tell new cases from calibration cases better than this, the two sets hardly overlap."""
+_MAX_WHOLE_RANGE_SHARE = 0.05
+"""They also overlap too little if the weights give a larger share of the new cases the whole range."""
 
 
 def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
-    """Each problem with its cause and its remedy."""
+    """Yield the warnings about the metrics' intervals under this promise, each with its cause and its remedy."""
     needed = cases_needed(alpha, guarantee.confidence)
-    counts = calibration.group_sizes
-    for group, n in counts.items():
-        if n < needed:
-            yield too_few(group, n, needed)
+    for group, size in calibration.group_sizes.items():
+        if size < needed:
+            yield describe_too_few(group, size, needed)
     if calibration.lesions is not None:
-        yield from _too_few_with_lesions(calibration, needed)
-    is_a_curve = calibration.made_with["response"] in ("endpoint", "envelope")
-    ratios = compared(calibration, alpha, guarantee)
-    tied_up = _widened_by_joint_promise(calibration, alpha, guarantee)
+        yield from _warn_of_too_few_with_lesions(calibration, needed)
+
+    comparisons = compared(calibration, alpha, guarantee)
+    widened_names = _find_widened_by_joint_promise(calibration, alpha, guarantee)
     for name, betas in calibration.own_betas(alpha, guarantee).items():
-        beta, own = asked_sides(betas, alpha).amax(1), calibration.sizes_for(name, guarantee.joint)
-        for group in (each for each, n in own.items() if n < needed <= counts[each]):
-            which = "every metric" if guarantee.joint else repr(name)
-            problem = too_few(group, own[group], needed)
-            yield replace(problem, finding=f"Counting the cases that have a truth for {which}: {problem.finding}")
-        is_enough = torch.tensor([own.get(group, 0) >= needed for group in calibration.groups])
+        labelled_sizes = calibration.sizes_for(name, guarantee.joint)
+        yield from _warn_of_too_few_labelled(calibration, name, guarantee, labelled_sizes, needed)
+        # A group that is too small has infinite betas for that reason, of which the user has just been told.
+        is_in_large_group = torch.tensor([labelled_sizes.get(group, 0) >= needed for group in calibration.groups])
         if calibration.scores[name].is_dice:
-            yield from _useless_dice_bound(calibration, name, betas[is_enough, 0], alpha)
-            continue
-        if name in tied_up:
-            continue
-        if calibration.weighting is None and (beta.isinf() & is_enough).any():
-            yield _whole_range(calibration, name, guarantee, is_a_curve)
-        if ratios[name].width > _FLOODING_RATIO:
-            yield _too_wide(calibration, name, ratios[name].width, alpha, is_a_curve)
-        preview = calibration.previews[name]
-        turns = (preview.turns_at < beta[preview.rows]) & beta[preview.rows].isfinite()
-        if turns.any():
-            yield Problem(
-                f"The response of {name!r} is not monotone up to beta for {int(turns.sum())} of {len(turns)} cases "
-                "checked, so response='endpoint' may cover less than it promises. Use response='linear' or "
-                "'envelope', which need no monotonicity, or a layer nearer the logits."
-            )
-    yield from uneven_calibration(calibration, alpha, guarantee)
-    if tied_up:
+            yield from _warn_of_useless_dice_bound(calibration, name, betas[is_in_large_group, 0], alpha)
+        elif name not in widened_names:
+            largest_betas = asked_sides(betas, alpha).amax(1)
+            if calibration.weighting is None and (largest_betas.isinf() & is_in_large_group).any():
+                yield _describe_whole_range(calibration, name, guarantee)
+            if comparisons[name].width > _MAX_WIDTH_RATIO:
+                yield _describe_too_wide(calibration, name, comparisons[name].width, alpha)
+            yield from _warn_of_turning_response(name, calibration.previews[name], largest_betas)
+
+    yield from warn_of_uneven_coverage(calibration, alpha, guarantee)
+    if widened_names:
         yield Problem(
-            f"The joint intervals of {listed([repr(name) for name in tied_up])} are valid but over twice as wide as "
-            "they need be, since all metrics get the beta of the hardest. Without the joint promise, and with alpha "
+            f"The joint intervals of {listed([repr(name) for name in widened_names])} are valid but over twice as wide "
+            "as they need be, since all metrics get the beta of the hardest. Without the joint promise, and with alpha "
             f"divided by {len(calibration.scores)}, they also hold all at once."
         )
-    report = calibration.shift_report
-    if report is not None and (
-        report.auc > _POOR_OVERLAP_AUC
-        or report.whole_range_share > _POOR_OVERLAP_WHOLE_RANGE
-        or report.effective_sample_size < 2 * needed
-    ):
-        yield Problem(
-            f"The new data and the calibration data overlap too little to trust the weights (AUC {report.auc:.2f}, "
-            f"effective sample size {report.effective_sample_size:.0f} of {len(calibration.groups)}, "
-            f"{report.whole_range_share:.0%} of new cases get the whole range). Calibrate on labelled new cases."
-        )
+    yield from _warn_of_poor_overlap(calibration, needed)
 
 
-def _too_few_with_lesions(calibration: Calibration, needed: int) -> Iterator[Problem]:
-    """A group that is too small anyway has its own warning. One with no lesion may be a bin for empty masks."""
+def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
+    """Yield a warning for each outline whose beta is infinite, so that its outer mask is the whole image."""
+    needed = cases_needed(alpha, guarantee.confidence)
+    if calibration.weighting is not None or min(calibration.group_sizes.values()) < needed:
+        return  # which has a warning of its own
+    for name, betas in calibration.compute_outline_betas(alpha, guarantee, calibration.groups, None).items():
+        scores = calibration.outlines[name]
+        if asked_sides(betas, alpha).isinf().any():
+            labelled = int((~scores.is_missing).sum())
+            unreached = int(scores.upper.isinf().sum())
+            yield Problem(
+                f"The outer mask of {name!r} is the whole image: {labelled} calibration cases have a true mask, where "
+                f"each group needs {needed}, and {unreached} of them have an empty prediction, which cannot grow."
+            )
+
+
+def describe_too_few(group: str, size: int, needed: int) -> Problem:
+    """Word the warning for a group that has ``size`` calibration cases, where the promise takes ``needed``."""
+    in_group = "" if group == EVERYONE else f" in the group {group!r}"
+    in_python = "Calibrate on more cases, or raise alpha."
+    return Problem(
+        f"There are {size} calibration cases{in_group}, and this guarantee needs at least {needed}, so "
+        f"intervals{in_group} span the metric's whole range.",
+        callback=in_python,
+        arrays=in_python,
+        command="Calibrate on more cases, or raise --alpha.",
+    )
+
+
+def _warn_of_too_few_labelled(
+    calibration: Calibration, name: str, guarantee: Guarantee, labelled_sizes: dict[str, int], needed: int
+) -> Iterator[Problem]:
+    """Warn of each group that has enough cases, but too few with this metric's truth."""
+    metrics = "every metric" if guarantee.joint else repr(name)
+    for group, size in labelled_sizes.items():
+        if size < needed <= calibration.group_sizes[group]:
+            problem = describe_too_few(group, size, needed)
+            yield replace(problem, finding=f"Counting the cases that have a truth for {metrics}: {problem.finding}")
+
+
+def _warn_of_too_few_with_lesions(calibration: Calibration, needed: int) -> Iterator[Problem]:
+    """Warn of each group that has enough cases, but too few with a predicted lesion.
+
+    A group with no lesion at all may be a bin for empty masks, so it gets no warning unless every group is like that.
+    """
     with_lesions = calibration.count_cases_with_lesions()
-    for group, cases in calibration.group_sizes.items():
+    for group, size in calibration.group_sizes.items():
         is_used = with_lesions[group] > 0 or not with_lesions
-        if is_used and with_lesions[group] < needed <= cases:
-            problem = too_few(group, with_lesions[group], needed)
+        if is_used and with_lesions[group] < needed <= size:
+            problem = describe_too_few(group, with_lesions[group], needed)
             yield replace(problem, finding=f"For the lesions, only cases with a predicted one count. {problem.finding}")
 
 
-def _whole_range(calibration: Calibration, name: str, guarantee: Guarantee, is_a_curve: bool) -> Problem:
+def _follows_a_curve(calibration: Calibration) -> bool:
+    """Whether the bounds come from perturbing the network by beta itself, and not from a spread."""
+    return calibration.made_with["response"] in ("endpoint", "envelope")
+
+
+def _describe_whole_range(calibration: Calibration, name: str, guarantee: Guarantee) -> Problem:
+    """Word the warning for a metric whose beta is infinite, though it has enough cases."""
     start = f"Intervals for {name!r} span the whole range"
     scores = calibration.scores[name].symmetric
     unreached = int(scores.isinf().sum())
     if guarantee.joint and not unreached:
         return Problem(f"{start}: the joint promise ties it to a metric whose truths are out of reach. Do without it.")
-    ending = ", or use response='linear'." if is_a_curve else "."
+    ending = ", or use response='linear'." if _follows_a_curve(calibration) else "."
     return Problem(
         f"{start}: no shift reaches the truth of {unreached} of {len(scores)} calibration cases. Check their masks and "
         f"units{ending}"
     )
 
 
-def _too_wide(calibration: Calibration, name: str, ratio: float, alpha: Alpha, is_a_curve: bool) -> Problem:
-    effect = "so large that the masks flood" if is_a_curve else "large"
+def _describe_too_wide(calibration: Calibration, name: str, ratio: float, alpha: Alpha) -> Problem:
+    effect = "so large that the masks flood" if _follows_a_curve(calibration) else "large"
     finding = (
         f"Intervals for {name!r} are about {ratio:.1f} times as wide as split conformal prediction's. They are valid, "
         f"but a few badly missed cases make beta {effect}."
@@ -118,164 +151,93 @@ def _too_wide(calibration: Calibration, name: str, ratio: float, alpha: Alpha, i
         return Problem(f"{finding} Check the labels, and any images and members.")
     return Problem(
         finding,
-        callback=f"{_narrower(calibration.made_with['layer'], is_a_curve, alpha)}.",
+        callback=_suggest_narrower_setting(calibration, alpha),
         arrays="Look at the cases with the highest scores, or try the masks without their scores.",
         command="Try --masks-only.",
     )
 
 
-def _useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alpha: Alpha) -> Iterator[Problem]:
-    """``betas`` are the lower ones of the cases in groups that are large enough."""
-    if side_rates(alpha)[0] is None:
+def _suggest_narrower_setting(calibration: Calibration, alpha: Alpha) -> str:
+    """Suggest a setting of the callback that may narrow the intervals, and is not the one in use."""
+    if _follows_a_curve(calibration):
+        if isinstance(alpha, tuple):
+            return "Use response='linear'."
+        return "Use response='linear', or an asymmetric alpha such as (0.05, 0.05)."
+    layer = calibration.made_with["layer"]  # which is stored as its repr
+    if layer == repr("auto"):
+        return "Choose the layer on validation data that is like the calibration data, or use layer=None."
+    if layer == repr(None):
+        return "Use layer='auto'."
+    return "Use layer='auto', or another layer."
+
+
+def _warn_of_turning_response(name: str, preview: Preview, largest_betas: Tensor) -> Iterator[Problem]:
+    """Warn if some previewed case's response turns back before its beta, so that its intervals are not nested."""
+    betas = largest_betas[preview.rows]
+    turns = (preview.turns_at < betas) & betas.isfinite()
+    if turns.any():
+        yield Problem(
+            f"The response of {name!r} is not monotone up to beta for {int(turns.sum())} of {len(turns)} cases "
+            "checked, so response='endpoint' may cover less than it promises. Use response='linear' or "
+            "'envelope', which need no monotonicity, or a layer nearer the logits."
+        )
+
+
+def _warn_of_useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alpha: Alpha) -> Iterator[Problem]:
+    """Warn if a Dice score's lower bound is 0, given the lower betas of the cases in groups that are large enough."""
+    lower_rate, _ = side_rates(alpha)
+    if lower_rate is None:
         yield Problem(
             f"Every lower bound of the Dice score {name!r} is 0, since alpha has no rate for the lower side. Give one."
         )
-    elif calibration.weighting is None and betas.isinf().any():
-        scores = calibration.scores[name].labelled()
-        failed = int(scores.symmetric.isinf().sum())
-        which = "Every lower bound" if betas.isinf().all() else "In some groups, every lower bound"
+        return
+    if calibration.weighting is not None or not betas.isinf().any():
+        return
+
+    scores = calibration.scores[name].labelled()
+    impossible = int(scores.upper.isinf().sum())
+    failed = int(scores.symmetric.isinf().sum())
+    if impossible:
+        reason = f"{impossible} of its truths are over 1"
+    elif failed:
         reason = f"{failed} of {len(scores.lower)} calibration cases have a Dice score of 0"
-        if impossible := int(scores.upper.isinf().sum()):
-            reason = f"{impossible} of its truths are over 1"
-        elif not failed:
-            reason = "the joint promise ties it to a metric whose truths are out of reach"
-        finding = f"{which} of the Dice score {name!r} is 0, since {reason}. That is too many for this miss rate."
-        in_python = "Raise alpha, or go by the estimate, which is the bound at 0.5."
-        yield Problem(finding, in_python, in_python, command=in_python.replace("alpha", "--alpha"))
-
-
-def _widened_by_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> list[str]:
-    """The metrics that pay for another's beta. The spreads of masks alone, and of Dice, are on no common scale."""
-    count = len(calibration.scores)
-    has_dice = any(scores.is_dice for scores in calibration.scores.values())
-    if not guarantee.joint or count == 1 or (calibration.has_logits and not has_dice):
-        return []
-    together = compared(calibration, alpha, guarantee)
-    apart = compared(calibration, _divided(alpha, count), replace(guarantee, joint=False))
-    return [name for name in together if together[name].mean_width > _COSTLY_JOINT * apart[name].mean_width]
-
-
-def _divided(alpha: Alpha, count: int) -> Alpha:
-    """Bonferroni's miss rate for each of ``count`` metrics. An open side stays open."""
-    if not isinstance(alpha, tuple):
-        return alpha / count
-    lower, upper = (None if rate is None else rate / count for rate in alpha)
-    return lower, upper
-
-
-def has_one_margin(scores: Scores) -> bool:
-    """Whether all cases had the same spread, so that beta is in the metric's unit."""
-    return torch.allclose(scores.symmetric, (scores.truth - scores.estimate).abs(), equal_nan=True)
-
-
-def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
-    needed = cases_needed(alpha, guarantee.confidence)
-    if calibration.weighting is not None or min(calibration.group_sizes.values()) < needed:
-        return  # which has a warning of its own
-    for name, betas in calibration.outline_betas(alpha, guarantee, calibration.groups, None).items():
-        scores = calibration.outlines[name]
-        if asked_sides(betas, alpha).isinf().any():
-            known, unreached = int((~scores.is_missing).sum()), int(scores.upper.isinf().sum())
-            yield Problem(
-                f"The outer mask of {name!r} is the whole image: {known} calibration cases have a true mask, where "
-                f"each group needs {needed}, and {unreached} of them have an empty prediction, which cannot grow."
-            )
-
-
-def too_few(group: str, n: int, needed: int) -> Problem:
-    where = "" if group == EVERYONE else f" in the group {group!r}"
-    in_python = "Calibrate on more cases, or raise alpha."
-    return Problem(
-        f"There are {n} calibration cases{where}, and this guarantee needs at least {needed}, so intervals{where} "
-        "span the metric's whole range.",
+    else:
+        reason = "the joint promise ties it to a metric whose truths are out of reach"
+    subject = "Every lower bound" if betas.isinf().all() else "In some groups, every lower bound"
+    in_python = "Raise alpha, or go by the estimate, which is the bound at 0.5."
+    yield Problem(
+        f"{subject} of the Dice score {name!r} is 0, since {reason}. That is too many for this miss rate.",
         callback=in_python,
         arrays=in_python,
-        command="Calibrate on more cases, or raise --alpha.",
+        command=in_python.replace("alpha", "--alpha"),
     )
 
 
-@dataclass
-class Comparison:
-    """Mean width and interval score over split conformal prediction's, and the worst fifth's coverage. They are
-    taken on the previewed calibration cases, and are NaN if there is nothing to compare. ``mean_width`` is in the
-    metric's unit."""
+def _find_widened_by_joint_promise(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> list[str]:
+    """Find the metrics that pay for another's beta, and would be far narrower with Bonferroni's share of ``alpha``.
 
-    width: float
-    interval_score: float
-    worst_fifth: float
-    mean_width: float
-
-
-def compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
-    return calibration.once(("compared", alpha, guarantee), lambda: _compared(calibration, alpha, guarantee))
-
-
-def _compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
-    betas, margins = (calibration.own_betas(alpha, guarantee, split_cp) for split_cp in (False, True))
-    found = {}
-    for name, preview in calibration.previews.items():
-        beta, scores = betas[name][preview.rows], calibration.scores[name]
-        both = preview.bounds(beta), preview.split_cp_bounds(margins[name][preview.rows])
-        widths = torch.stack([upper - lower for lower, upper in both])
-        rates = lower_side_of(alpha) if scores.is_dice else alpha
-        penalised = torch.stack([interval_scores(*bounds, scores.truth[preview.rows], rates) for bounds in both])
-        rows = asked_sides(beta, alpha).isfinite().all(1) & penalised.isfinite().all(0)
-        width, score = (float(each[0, rows].sum() / each[1, rows].sum()) for each in (widths, penalised))
-        is_covered = is_covered_at(scores, betas[name])
-        known = ~scores.is_missing
-        has_sizes = not scores.is_dice and not calibration.counts_missed_lesions(name)
-        worst_fifth = worst_fifth_coverage(scores.estimate[known], is_covered[known]) if has_sizes else math.nan
-        found[name] = Comparison(width, score, worst_fifth, float(widths[0].nanmean()))
-    return found
+    That happens where the spreads are on no common scale, as are those of masks alone and of a Dice score.
+    """
+    metric_count = len(calibration.scores)
+    has_dice = any(scores.is_dice for scores in calibration.scores.values())
+    has_common_scale = calibration.has_logits and not has_dice
+    if not guarantee.joint or metric_count == 1 or has_common_scale:
+        return []
+    together = compared(calibration, alpha, guarantee)
+    divided_alpha = map_rates(lambda rate: rate / metric_count, alpha)
+    apart = compared(calibration, divided_alpha, replace(guarantee, joint=False))
+    return [name for name in together if together[name].mean_width > _MAX_JOINT_WIDTH_RATIO * apart[name].mean_width]
 
 
-def _narrower(layer: str, is_a_curve: bool, alpha: Alpha) -> str:
-    """Advice that is not the setting in use."""
-    if is_a_curve:
-        return "Use response='linear'" + (
-            "" if isinstance(alpha, tuple) else ", or an asymmetric alpha such as (0.05, 0.05)"
+def _warn_of_poor_overlap(calibration: Calibration, needed: int) -> Iterator[Problem]:
+    """After ``adapt``, warn if the new cases are too unlike the calibration's for weights to make up for it."""
+    report = calibration.shift_report
+    if report is None:
+        return
+    are_sets_apart = report.auc > _MAX_SHIFT_AUC or report.whole_range_share > _MAX_WHOLE_RANGE_SHARE
+    if are_sets_apart or report.effective_sample_size < 2 * needed:
+        yield Problem(
+            f"The new data and the calibration data overlap too little to trust the weights (AUC {report.auc:.2f}, "
+            f"effective sample size {report.effective_sample_size:.0f} of {len(calibration.groups)}, "
+            f"{report.whole_range_share:.0%} of new cases get the whole range). Calibrate on labelled new cases."
         )
-    if layer == repr("auto"):
-        return "Choose the layer on validation data that is like the calibration data, or use layer=None"
-    return "Use layer='auto'" + ("" if layer == repr(None) else ", or another layer")
-
-
-def undercoverage(
-    what: str, covered: int, groups: Sequence[tuple[int, float]], alpha: Alpha, risk: float
-) -> Problem | None:
-    """A warning if so few test cases are covered by chance less often than ``risk``.
-
-    ``groups`` has each group's numbers of test and calibration cases. Each group has the luck of its own calibration.
-    """
-    promise = promised_coverage(alpha)
-    cases = sum(tested for tested, _ in groups)
-    if covered >= promise * cases:
-        return None
-    draws = [GroupDraw.at_the_promise(tested, calibrated, alpha) for tested, calibrated in groups]
-    if compute_chances_of_counts(draws)[: covered + 1].sum() > risk:
-        return None
-    return Problem(
-        f"{what} cover {covered} of {cases} test cases ({covered / cases:.0%}), significantly "
-        f"fewer than the promised {promise:.0%}. The test cases differ from the calibration cases, or those were seen "
-        "in training. Check the splits and the preprocessing, or calibrate on cases like these."
-    )
-
-
-def asked_sides(betas: Tensor, alpha: Alpha) -> Tensor:
-    """The columns of ``betas`` less the open side of a one-sided bound."""
-    return betas[:, [rate is not None for rate in alpha]] if isinstance(alpha, tuple) else betas
-
-
-def expected_coverage(n: int, alpha: Alpha, confidence: float | None) -> tuple[float, float, float]:
-    """The mean coverage over calibration sets of this size, and the range that nine in ten of them fall in.
-
-    >>> [round(each, 3) for each in expected_coverage(199, 0.1, None)]
-    [0.9, 0.863, 0.932]
-    """
-    from scipy.stats import beta
-
-    misses = count_missed_gaps(n, alpha, confidence)
-    if misses == 0:
-        return 1.0, 1.0, 1.0
-    low, high = beta.interval(0.9, n + 1 - misses, misses)
-    return 1 - misses / (n + 1), float(low), float(high)

@@ -1,7 +1,8 @@
-"""A calibration for new cases that bring less than its own cases did.
+"""Serving new cases that bring less than the calibration's did: no image, no logits, or neither.
 
-A threshold means something only for spreads that were found as the calibration's were. So a calibration also keeps the
-spreads that its cases would have had without their images, without their scores, and without both.
+A beta means something only for spreads that were found as the calibration's were. So a calibration also keeps the
+spreads that its cases would have had without their images, without their logits, and without both. `compute_fallbacks`
+finds those, and the calibration is scored again with them when such a case comes.
 """
 
 from dataclasses import replace
@@ -10,54 +11,107 @@ import torch
 
 from lightning_compass._wording import listed, naturally
 from lightning_compass.conformal.calibration import Calibration, CaseSpreads
-from lightning_compass.conformal.linear_scores import score_linearly
+from lightning_compass.conformal.case_scores import score_linearly
+from lightning_compass.conformal.cases import Cases, assemble
 from lightning_compass.measure.measurements import Evidence
+from lightning_compass.measure.responses.directions import Choice
 from lightning_compass.measure.responses.intervals import LinearInputs
+from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.outline import OUTLINE
+from lightning_compass.settings import Settings
+from lightning_compass.store.behaviour import Conventions
 
+# The keys of `Calibration.fallbacks`, which are stored.
 NO_IMAGES = "no_images"
 NO_LOGITS = "no_logits"
 NEITHER = "no_logits_no_images"
 
 
+def compute_fallbacks(
+    rows: Rows, population: Cases, settings: Settings, choice: Choice, conventions: Conventions
+) -> dict[str, dict[str, CaseSpreads]]:
+    """Compute the spreads that the labelled cases would have had with less than they brought.
+
+    Args:
+        rows: The calibration's rows.
+        population: What `assemble` made of those rows, with the next three arguments.
+        settings: The user's settings.
+        choice: Each metric's directions.
+        conventions: The calibration's conventions.
+
+    Returns:
+        Each metric's spreads, under each of the three keys that applies.
+    """
+
+    def compute_spreads(poorer_rows: Rows, poorer_conventions: Conventions) -> dict[str, CaseSpreads]:
+        spreads = assemble(poorer_rows, settings, choice, poorer_conventions).spreads
+        labelled_spreads = replace(population, spreads=spreads).labelled().spreads
+        return {name: CaseSpreads(spread.down, spread.up) for name, spread in labelled_spreads.items()}
+
+    masks_alone = replace(rows, lacks_logits=torch.ones_like(rows.lacks_logits))
+    no_contrast = replace(conventions, uses_contrast=False)
+    fallbacks = {}
+    if conventions.uses_contrast:
+        fallbacks[NO_IMAGES] = compute_spreads(rows, no_contrast)
+    if not rows.lacks_logits.any() and not settings.needs_network:
+        fallbacks[NO_LOGITS] = compute_spreads(masks_alone, conventions)
+        if conventions.uses_contrast:
+            fallbacks[NEITHER] = compute_spreads(masks_alone, no_contrast)
+    return fallbacks
+
+
 def uses_contrast(calibration: Calibration) -> bool:
+    """Whether the calibration's spreads read the images. Only then does it keep spreads without them."""
     return NO_IMAGES in calibration.fallbacks
 
 
-def without_images(calibration: Calibration) -> Calibration:
-    """For a calibration that `uses_contrast`."""
-    return calibration.once(NO_IMAGES, lambda: _with_spreads(calibration, calibration.fallbacks[NO_IMAGES]))
+def rescore_without_images(calibration: Calibration) -> Calibration:
+    """Return the calibration for cases with no image, given one that `uses_contrast`."""
+    return calibration.once(NO_IMAGES, lambda: _rescore(calibration, calibration.fallbacks[NO_IMAGES]))
 
 
 def without_logits(calibration: Calibration) -> Calibration:
-    """For masks alone. It has no outlines, since those were ranked by the scores."""
+    """Return the calibration for cases with no logits. It has no outlines, whose pixels were ranked by the logits."""
     fallbacks = calibration.fallbacks
     if NO_LOGITS in fallbacks:
-        rescored = _with_spreads(calibration, fallbacks[NO_LOGITS])
+        spreads = fallbacks[NO_LOGITS]
     else:  # an earlier release made it, for which masks alone had one margin
         ones = torch.ones(len(calibration.groups), dtype=torch.float64)
-        rescored = _with_spreads(calibration, dict.fromkeys(calibration.scores, CaseSpreads(ones, ones)))
+        spreads = dict.fromkeys(calibration.scores, CaseSpreads(ones, ones))
+
+    remaining_fallbacks = {}
+    if NEITHER in fallbacks:
+        remaining_fallbacks[NO_IMAGES] = fallbacks[NEITHER]
     return replace(
-        rescored,
+        _rescore(calibration, spreads),
         made_with={key: value for key, value in calibration.made_with.items() if key != OUTLINE},
         outlines={},
         has_logits=False,
-        fallbacks={NO_IMAGES: fallbacks[NEITHER]} if NEITHER in fallbacks else {},
+        fallbacks=remaining_fallbacks,
     )
 
 
 def describe_unused_images(evidence: Evidence) -> str:
-    """Which saved cases have no image that gives a contrast, and the first one's reason."""
+    """Say which saved cases have no image that gives a contrast, and give the first one's reason."""
     names = sorted(evidence.unused_images, key=naturally)
-    return f"{len(names)} cases have none on their mask's grid: {listed(names, 20)}. {evidence.unused_images[names[0]]}"
+    first_reason = evidence.unused_images[names[0]]
+    return f"{len(names)} cases have none on their mask's grid: {listed(names, 20)}. {first_reason}"
 
 
-def _with_spreads(calibration: Calibration, spreads: dict[str, CaseSpreads]) -> Calibration:
-    scores, previews = {}, {}
-    for name, own in calibration.scores.items():
-        preview, sides = calibration.previews[name], spreads[name]
+def _rescore(calibration: Calibration, spreads: dict[str, CaseSpreads]) -> Calibration:
+    """Return a calibration with the same estimates and truths, scored with other spreads."""
+    scores = {}
+    previews = {}
+    for name, stored in calibration.scores.items():
+        preview = calibration.previews[name]
         spread = LinearInputs(
-            own.estimate, preview.lowest, preview.highest, sides.down, sides.up, preview.is_whole, own.is_dice
+            estimate=stored.estimate,
+            lowest=preview.lowest,
+            highest=preview.highest,
+            down=spreads[name].down,
+            up=spreads[name].up,
+            is_whole=preview.is_whole,
+            is_dice=stored.is_dice,
         )
-        scores[name], previews[name] = score_linearly(spread, own.truth, own.is_missing, own.unit)
+        scores[name], previews[name] = score_linearly(spread, stored.truth, stored.is_missing, stored.unit)
     return replace(calibration, scores=scores, previews=previews, fallbacks={})

@@ -2,6 +2,8 @@
 
 A lesion's interval is its estimate plus or minus beta times its spread, as a case's is. But the case is what is
 exchangeable, so beta is a `hierarchical_quantile`, among the cases of the same group that have a predicted lesion.
+
+`calibrate_lesions` keeps the calibration's lesions, `lesion_betas` scores them, and `bound_lesions` bounds new ones.
 """
 
 from collections.abc import Sequence
@@ -13,7 +15,7 @@ from torch import Tensor
 from lightning_compass.conformal.calibration import Calibration, LesionCalibration
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.guarantee import rows_by_group
-from lightning_compass.conformal.lesion_cases import every_lesion
+from lightning_compass.conformal.lesion_cases import gather_lesions
 from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quantiles import Alpha, hierarchical_quantile
 from lightning_compass.conformal.results import Interval
@@ -32,102 +34,128 @@ _NO_TRUE_MASKS = Problem(
 
 
 class SpreadRule(Enum):
-    """A beta means something only for spreads that follow the rule of its own scores."""
+    """What a lesion's spread is made of. A beta means something only for spreads under the rule of its own scores."""
 
     WITH_BAND = auto()
+    """The floor plus the band, which needs logits."""
     FLOOR_ALONE = auto()
+    """For masks with no logits."""
     ONE_MARGIN = auto()
+    """1 for every lesion, as in split conformal prediction, with which a test compares the intervals."""
 
 
 def calibrate_lesions(cases: Cases, settings: Settings) -> LesionCalibration:
-    """Keep the lesions that have a truth. Those of a repeated case are kept once."""
+    """Keep the predicted lesions that have a truth. Those of a repeated case are kept once."""
     rows = cases.rows
     assert rows.lesions is not None
     assert rows.lesions.true is not None
     if rows.lesions.true.missed.value.isnan().all():
         raise ProblemError(_NO_TRUE_MASKS)
-    found, case_rows = every_lesion(rows)
-    kept = where(found.has_truth & ~cases.is_duplicate()[case_rows])
-    units = {name: metric.unit for name, metric in settings.lesion_metrics(int(rows.lesions.dims.max())).items()}
-    return LesionCalibration(case_rows[kept], selected(found.values, kept), units, bool(found.has_band[kept].all()))
+    lesions, case_rows = gather_lesions(rows)
+    kept = where(lesions.has_truth & ~cases.is_duplicate()[case_rows])
+    metrics = settings.lesion_metrics(int(rows.lesions.dims.max()))
+    return LesionCalibration(
+        case_rows=case_rows[kept],
+        values=selected(lesions.values, kept),
+        units={name: metric.unit for name, metric in metrics.items()},
+        has_band=bool(lesions.has_band[kept].all()),
+    )
 
 
 def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> LesionIntervals:
+    """Compute the intervals of the cases' predicted lesions.
+
+    In a test, add their truths and the baseline's intervals.
+    """
     rows = cases.rows
     assert calibration.lesions is not None
     assert rows.lesions is not None
     units = calibration.lesions.units
-    found, case_rows = every_lesion(rows)
-    if found.values.keys() != units.keys():
+    lesions, case_rows = gather_lesions(rows)
+    if lesions.values.keys() != units.keys():
         raise ValueError(f"The calibration is about each lesion's {' and '.join(units)}. Give masks of that kind.")
 
-    def interval_under(rule: SpreadRule, name: str) -> Interval:
+    def bound_under(rule: SpreadRule, name: str) -> Interval:
         betas = lesion_betas(calibration, name, alpha, cases.groups, rule)[case_rows]
-        spread = _spread(found.values[name], rule)
-        return Interval(spread.estimate, *LINEAR.interval(spread, betas), units[name], alpha)
+        spread = _build_spread(lesions.values[name], rule)
+        lower, upper = LINEAR.interval(spread, betas)
+        return Interval(spread.estimate, lower, upper, units[name], alpha)
 
     rule = usual_rule(calibration)
-    intervals = {name: interval_under(rule, name) for name in units}
-    if rule is SpreadRule.WITH_BAND and not found.has_band.all():
+    intervals = {name: bound_under(rule, name) for name in units}
+    if rule is SpreadRule.WITH_BAND and not lesions.has_band.all():
         # A lesion with no band meets the scores that the calibration's lesions have without theirs.
         for name, interval in intervals.items():
-            plain = interval_under(SpreadRule.FLOOR_ALONE, name)
-            interval.lower = torch.where(found.has_band, interval.lower, plain.lower)
-            interval.upper = torch.where(found.has_band, interval.upper, plain.upper)
+            without_band = bound_under(SpreadRule.FLOOR_ALONE, name)
+            interval.lower = torch.where(lesions.has_band, interval.lower, without_band.lower)
+            interval.upper = torch.where(lesions.has_band, interval.upper, without_band.upper)
 
-    predicted = LesionIntervals(
+    results = LesionIntervals(
         intervals=intervals,
         case_names=cases.names,
         case_loaders=rows.position.loader,
         case_rows=case_rows,
-        scans=found.scans,
-        number=found.number,
-        centre=found.centre,
-        centre_mm=found.centre_mm,
+        scans=lesions.scans,
+        number=lesions.number,
+        centre=lesions.centre,
+        centre_mm=lesions.centre_mm,
         dims=int(rows.lesions.dims.max()),
         has_affine=bool(rows.lesions.has_affine.any()),
     )
-    if (true := rows.lesions.true) is not None:
-        predicted.truths = {name: found.values[name].truth for name in units}
-        predicted.missed_shares = true.missed.value / true.count
-        predicted.split_cp = {name: interval_under(SpreadRule.ONE_MARGIN, name) for name in units}
-    return predicted
+    true = rows.lesions.true
+    if true is not None:
+        results.truths = {name: lesions.values[name].truth for name in units}
+        results.missed_shares = true.missed.value / true.count
+        results.split_cp = {name: bound_under(SpreadRule.ONE_MARGIN, name) for name in units}
+    return results
 
 
 def usual_rule(calibration: Calibration) -> SpreadRule:
-    """The band counts only if every lesion that calibrates has one."""
+    """Choose the calibration's own rule. The band counts only if every lesion that calibrates has one."""
     assert calibration.lesions is not None
-    return SpreadRule.WITH_BAND if calibration.has_logits and calibration.lesions.has_band else SpreadRule.FLOOR_ALONE
+    if calibration.has_logits and calibration.lesions.has_band:
+        return SpreadRule.WITH_BAND
+    return SpreadRule.FLOOR_ALONE
 
 
 def lesion_betas(calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], rule: SpreadRule) -> Tensor:
-    """The lower and the upper beta for the lesions of a case in each of these groups, as ``(cases, 2)``."""
-    key = "lesion betas", name, alpha, rule
-    by_group = calibration.once(key, lambda: _betas_by_group(calibration, name, alpha, rule))
+    """Compute the lower and the upper beta for the lesions of a case in each of these groups, as ``(cases, 2)``.
+
+    A group in which no calibration case had a lesion gets infinity.
+    """
+    key = ("lesion_betas", name, alpha, rule)
+    by_group = calibration.once(key, lambda: _compute_betas_by_group(calibration, name, alpha, rule))
     return torch.tensor([by_group.get(group, (torch.inf, torch.inf)) for group in groups], dtype=torch.float64)
 
 
-def _betas_by_group(
+def _compute_betas_by_group(
     calibration: Calibration, name: str, alpha: Alpha, rule: SpreadRule
 ) -> dict[str, tuple[float, float]]:
+    """Score the calibration's lesions under a rule, and take each group's lower and upper quantile."""
     assert calibration.lesions is not None
-    values, case_rows = calibration.lesions.values[name], calibration.lesions.case_rows
-    lower, upper = LINEAR.scores(_spread(values, rule), values.truth)
+    values = calibration.lesions.values[name]
+    case_rows = calibration.lesions.case_rows
+    lower_scores, upper_scores = LINEAR.scores(_build_spread(values, rule), values.truth)
 
-    def threshold(scores: Tensor, members: Tensor, rate: float | None) -> float:
-        return torch.inf if rate is None else hierarchical_quantile(scores[members], case_rows[members], rate)
+    def take_quantile(scores: Tensor, lesions: Tensor, rate: float | None) -> float:
+        if rate is None:
+            return torch.inf
+        return hierarchical_quantile(scores[lesions], case_rows[lesions], rate)
 
     betas = {}
-    for group, members in rows_by_group(selected(calibration.groups, case_rows)).items():
+    for group, lesions in rows_by_group(selected(calibration.groups, case_rows)).items():
         if isinstance(alpha, tuple):
-            betas[group] = threshold(lower, members, alpha[0]), threshold(upper, members, alpha[1])
+            lower_rate, upper_rate = alpha
+            lower_beta = take_quantile(lower_scores, lesions, lower_rate)
+            upper_beta = take_quantile(upper_scores, lesions, upper_rate)
         else:
-            beta = threshold(lower.maximum(upper), members, alpha)
-            betas[group] = beta, beta
+            lower_beta = upper_beta = take_quantile(lower_scores.maximum(upper_scores), lesions, alpha)
+        betas[group] = (lower_beta, upper_beta)
     return betas
 
 
-def _spread(values: LesionValues, rule: SpreadRule) -> LinearInputs:
+def _build_spread(values: LesionValues, rule: SpreadRule) -> LinearInputs:
+    """Build the lesions' spreads under a rule, with a range from 0 to infinity."""
     sides = values.floor[:, None].expand(-1, 2)
     if rule is SpreadRule.WITH_BAND:
         sides = sides + values.band

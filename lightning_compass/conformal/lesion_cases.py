@@ -1,4 +1,9 @@
-"""From the lesions of rows to those of cases, which with ``case=`` are patients with several scans."""
+"""Gathering the lesions of rows into those of cases, which with ``case=`` are patients with several scans.
+
+Measuring leaves a list of lesions for each row. `merge_lesions_by_case` joins the lists of a patient's scans, and
+`gather_lesions` then joins those of all cases, for `lesion_bounds.py`. The lesions that were missed have no estimate
+to bound, so their count becomes a metric of the whole case.
+"""
 
 from dataclasses import replace
 
@@ -11,44 +16,58 @@ from lightning_compass.measure.rows import Rows, joined, selected, where
 from lightning_compass.measure.truths.truth import Truth
 
 
-def lesions_by_case(rows: Rows, case_of: Tensor, cases: int) -> LesionRows:
-    """``case_of`` has the number of each row's case. A scan with no true mask leaves its whole case without one."""
+def merge_lesions_by_case(rows: Rows, case_of: Tensor, case_count: int) -> LesionRows:
+    """Join the lesions of each case's scans. A scan with no true mask leaves its whole case without one.
+
+    Args:
+        rows: One for each scan.
+        case_of: The index of each row's case.
+        case_count: The number of cases.
+    """
     assert rows.lesions is not None
     lesions = rows.lesions
-    names = rows.names or [str(item) for item in rows.position.item.tolist()]
-    by_case: list[list[FoundLesions]] = [[] for _ in range(cases)]
-    for case, name, found in zip(case_of.tolist(), names, lesions.found, strict=True):
-        by_case[case].append(replace(found, scans=[name] * len(found.number)))
+    scan_names = rows.names or [str(item) for item in rows.position.item.tolist()]
+    scans_by_case: list[list[FoundLesions]] = [[] for _ in range(case_count)]
+    for case, scan_name, of_scan in zip(case_of.tolist(), scan_names, lesions.found, strict=True):
+        scans_by_case[case].append(replace(of_scan, scans=[scan_name] * len(of_scan.number)))
 
-    def total(values: Tensor) -> Tensor:
-        return torch.zeros(cases, dtype=torch.float64).index_add_(0, case_of, values.double())
+    def add_up(values: Tensor) -> Tensor:
+        return torch.zeros(case_count, dtype=torch.float64).index_add_(0, case_of, values.double())
 
     true = lesions.true
     if true is not None:
-        true = TrueLesions(Truth.measured(total(true.missed.value)), total(true.count), total(true.code))
-    dims = lesions.dims.max().expand(cases)
-    return LesionRows([joined(scans) for scans in by_case], dims, total(lesions.has_affine) > 0, true)
+        true = TrueLesions(Truth.measured(add_up(true.missed.value)), add_up(true.count), add_up(true.code))
+    return LesionRows(
+        found=[joined(scans) for scans in scans_by_case],
+        dims=lesions.dims.max().expand(case_count),
+        has_affine=add_up(lesions.has_affine) > 0,
+        true=true,
+    )
 
 
-def missed_lesions_spread(rows: Rows) -> LinearInputs:
-    """The mask says nothing of what it misses, so every case has the estimate 0 and one bound."""
+def build_missed_lesions_spread(rows: Rows) -> LinearInputs:
+    """Give the count of missed lesions its estimates and spreads.
+
+    The mask says nothing of what it misses, so every case has the estimate 0 and the spread 1, and thus the same bound.
+    """
     zeros = torch.zeros(len(rows), dtype=torch.float64).masked_fill(rows.is_skipped, torch.nan)
     ones = torch.ones_like(zeros)
     return LinearInputs(estimate=zeros, lowest=zeros, highest=zeros + torch.inf, down=ones, up=ones, is_whole=True)
 
 
-def every_lesion(cases: Rows) -> tuple[FoundLesions, Tensor]:
-    """Those of all whole cases together, and the row of each one's case."""
+def gather_lesions(cases: Rows) -> tuple[FoundLesions, Tensor]:
+    """Join the predicted lesions of all whole cases. Return them, and for each one the row of its case."""
     assert cases.lesions is not None
     by_case = list(cases.lesions.found)
     if cases.lesions.true is not None:
         # A patient with one unlabelled scan has no truth, though the lesions of the other scans have theirs.
         for row in where(cases.lesions.true.missed.value.isnan()).tolist():
             by_case[row] = by_case[row].with_truths(torch.nan)
-    found = joined(by_case)
-    if any(own.values.keys() != found.values.keys() for own in by_case):
+    lesions = joined(by_case)
+    if any(of_case.values.keys() != lesions.values.keys() for of_case in by_case):
         raise ValueError("Some masks are 2D and others 3D, so their lesions have no common size. Give one kind.")
 
-    case_rows = torch.repeat_interleave(torch.tensor([len(own.number) for own in by_case]))
+    lesion_counts = torch.tensor([len(of_case.number) for of_case in by_case])
+    case_rows = torch.repeat_interleave(lesion_counts)
     kept = where(~cases.is_skipped[case_rows])  # a part of a case has no guarantee
-    return selected(found, kept), case_rows[kept]
+    return selected(lesions, kept), case_rows[kept]

@@ -17,15 +17,16 @@ from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
-_RARE = 0.05
+_RARE_SHARE = 0.05
 """The share of calibration cases under which a kind of case is rare."""
-_FEWEST_CASES = 9
+_MIN_CASES = 9
 """With fewer, nothing can be called rare."""
-_MOST_NAMED = 50
+_MAX_NAMED = 50
+"""The most cases that a warning lists."""
 
 
 def count_odd_structures(cases: Cases) -> dict[str, StructureCounts]:
-    """What a calibration keeps of its own cases, for each metric."""
+    """Count for each metric how often its structure is empty or at the edge, for a calibration to keep."""
     counts = {}
     for name, measurement in cases.rows.measurements.items():
         empty = int(_is_empty(measurement).sum())
@@ -34,27 +35,35 @@ def count_odd_structures(cases: Cases) -> dict[str, StructureCounts]:
     return counts
 
 
-def odd_structures(calibration: Calibration, settings: Settings, cases: Cases) -> Iterator[Problem]:
-    """One warning for each kind, with the names of its cases."""
+def warn_of_odd_structures(calibration: Calibration, settings: Settings, cases: Cases) -> Iterator[Problem]:
+    """Yield one warning for each of the two kinds that occurs, with the names of its cases."""
     empty, at_edge = find_odd_structures(calibration, settings, cases.rows)
-    rare = f"That held for under {_RARE:.0%} of the calibration cases, so the intervals may well miss for these."
-    if named := _name_cases(cases, empty):
+    rare = f"That held for under {_RARE_SHARE:.0%} of the calibration cases, so the intervals may well miss for these."
+    empty_cases = _name_cases(cases, empty)
+    if empty_cases:
         yield Problem(
-            f"The predicted structure is empty in {named}. {rare} Look at them: the segmentation may have failed, or "
-            "the structure may lie outside the scan."
+            f"The predicted structure is empty in {empty_cases}. {rare} Look at them: the segmentation may have "
+            "failed, or the structure may lie outside the scan."
         )
-    if named := _name_cases(cases, at_edge):
+    edge_cases = _name_cases(cases, at_edge)
+    if edge_cases:
         yield Problem(
-            f"The predicted structure touches the scan's edge in {named}. {rare} Look at them: an interval does not "
-            "include a part that the edge cuts off."
+            f"The predicted structure touches the scan's edge in {edge_cases}. {rare} Look at them: an interval does "
+            "not include a part that the edge cuts off."
         )
 
 
 def find_odd_structures(
     calibration: Calibration, settings: Settings, rows: Rows
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Which cases are empty, and which at the edge, for each metric in whose calibration that was rare."""
-    empty, at_edge = {}, {}
+    """Mark the cases whose structure is empty, and those in which it is at the edge.
+
+    Returns:
+        Two dicts of boolean tensors, one for each kind. Each has only the metrics in whose calibration its kind was
+        rare.
+    """
+    empty = {}
+    at_edge = {}
     for name, measurement in rows.measurements.items():
         counts = calibration.structure_counts.get(name)
         if counts is not None:
@@ -78,22 +87,31 @@ def _is_at_edge(measurement: Measurement) -> Tensor:
 
 
 def _is_rare(count: int, cases: int) -> bool:
-    """The new case counts too, as in a conformal p-value. A small set shows only what never happened in it."""
+    """Whether a kind of case is rare, if ``count`` of the calibration's ``cases`` were of it.
+
+    The new case counts too, as in a conformal p-value. A small set shows only what never happened in it.
+
+    >>> _is_rare(0, 9), _is_rare(1, 20), _is_rare(1, 100)
+    (True, False, True)
+    """
     if count == 0:
-        return cases >= _FEWEST_CASES
-    return count + 1 < _RARE * (cases + 1)
+        return cases >= _MIN_CASES
+    return count + 1 < _RARE_SHARE * (cases + 1)
 
 
 def _name_cases(cases: Cases, is_odd_by_metric: Mapping[str, Tensor]) -> str:
-    """Such as ``2 cases: 'a' (liver), 'b' (liver, spleen)``; empty if there are none."""
+    """List the marked cases, as in ``2 of 9 cases: 'a' (liver), 'b' (liver, spleen)``. Return "" if there are none."""
     metrics_by_row: dict[int, list[str]] = {}
     for metric, is_odd in is_odd_by_metric.items():
         for row in where(is_odd).tolist():
             metrics_by_row.setdefault(row, []).append(metric)
     if not metrics_by_row:
         return ""
-    names, has_several = cases.names, len(cases.rows.measurements) > 1
-    named = []
+    names = cases.names
+    entries = []
     for row, metrics in sorted(metrics_by_row.items()):
-        named.append(f"{names[row]!r} ({listed(metrics)})" if has_several else repr(names[row]))
-    return f"{len(named)} of {len(names)} cases: {listed(named, _MOST_NAMED)}"
+        entry = repr(names[row])
+        if len(cases.rows.measurements) > 1:
+            entry += f" ({listed(metrics)})"
+        entries.append(entry)
+    return f"{len(entries)} of {len(names)} cases: {listed(entries, _MAX_NAMED)}"

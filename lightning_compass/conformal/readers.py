@@ -1,4 +1,9 @@
-"""Rows that gave the network the same input: several readers' masks of one image, or one slice listed twice."""
+"""Rows that gave the network the same input: several readers' masks of one image, or one slice listed twice.
+
+Such rows are not independent cases, so only one of them may count. `keep_one_reading` picks it as if at random, which
+makes the promise one about a randomly chosen reader. The pick comes from a hash, so it is the same in every run and in
+any order of the rows.
+"""
 
 import math
 from collections import Counter
@@ -10,99 +15,194 @@ from torch import Tensor
 
 from lightning_compass._wording import listed
 from lightning_compass.measure.identity import BLANK, text_codes
-from lightning_compass.measure.rows import Rows, selected, shared_cells
+from lightning_compass.measure.rows import Rows, selected, shared_cells, where
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
-_LOGIT_ROUNDING, _PLACE_ROUNDING, _ESTIMATE_ROUNDING = 1e-3, 0.05, 0.02
+# How far rounding may part two passes over one input.
+_IMAGE_RELATIVE_TOLERANCE = 1e-4
+_IMAGE_ABSOLUTE_TOLERANCE = 1e-6
+_MEAN_LOGIT_TOLERANCE = 1e-3
+_PEAK_MARK_TOLERANCE = 0.05
+_ESTIMATE_RELATIVE_TOLERANCE = 0.02
+
+_NO_TRUTH = -math.inf
+"""It stands for a truth of NaN, which could be neither sorted nor compared."""
 
 
-def one_reading_each(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
-    """The rows that count, and whether some input has several readings. ``by_loader`` keeps the loaders apart.
+def keep_one_reading(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
+    """Keep the first of each set of rows that had the same input, and give it the truth of one of their readers.
 
-    Without readers or ``case=``, plain duplicates stay: the calibration lists them, and counts them once.
+    With no readers and no ``case=``, plain duplicates stay: the calibration lists them, and counts them once.
+
+    Args:
+        rows: All rows of a loop.
+        by_loader: Never take the rows of two loaders for readings of one input.
+
+    Returns:
+        The rows that count, and whether some input had readings that differ.
     """
-    alike = _alike(rows, by_loader)
-    if not alike:
+    row_sets = _find_rows_with_same_input(rows, by_loader)
+    if not row_sets:
         return rows, False
-    truths = {name: each.truth.value for name, each in rows.measurements.items() if each.truth is not None}
-    truths |= rows.derived_truths | {name: each.truth.value for name, each in rows.outlines.items()}
-    if rows.lesions is not None and rows.lesions.true is not None:
-        truths[LESIONS] = rows.lesions.true.code
-    columns = {name: each.nan_to_num(-math.inf, neginf=-math.inf).tolist() for name, each in truths.items()}
-    table = list(zip(*columns.values(), strict=True)) or [()] * len(rows)
-    if rows.case_ids is None and all(table[row] == table[same[0]] for same in alike for row in same):
+    truths = _list_truths(rows)
+    if rows.case_ids is None and not _do_readings_differ(row_sets, truths):
         return rows, False
-    is_kept, has_readers = torch.ones(len(rows), dtype=torch.bool), False
-    sources = {name: torch.arange(len(rows)) for name in columns}
-    codes = rows.identity.image if rows.case_ids is None else rows.identity.case
-    rows_of_case = Counter(rows.identity.case.tolist() if rows.case_ids else ())
-    for same in alike:
-        is_a_part = rows_of_case[int(codes[same[0]])] > len(same)
-        # The sorting takes away the rows' order, and the hash gives every rank the same chance whatever the masks.
-        ranked = sorted(same, key=table.__getitem__)
-        chance = int(text_codes([f"reader {int(codes[same[0]])}"])) / 2**63
-        is_kept[same], is_kept[same[0]] = False, True
-        for name, column in columns.items():  # a reading may have only some of the metrics
-            labelled = [row for row in ranked if column[row] > -math.inf] or ranked
-            if is_a_part:  # with a reader at random on each slice, their habits would average out
-                labelled = sorted(labelled, key=column.__getitem__)
-            sources[name][same[0]] = labelled[int(chance * len(labelled))]
-            has_readers |= len({column[row] for row in labelled}) > 1
-    measurements = {name: selected(each, sources.get(name, slice(None))) for name, each in rows.measurements.items()}
-    derived = {name: each[sources[name]] for name, each in rows.derived_truths.items()}
-    outlines = {name: selected(each, sources[name]) for name, each in rows.outlines.items()}
-    lesions = selected(rows.lesions, sources.get(LESIONS, slice(None)))
-    rows = replace(rows, measurements=measurements, derived_truths=derived, outlines=outlines, lesions=lesions)
+
+    source_rows, has_readers = _pick_readings(rows, row_sets, truths)
+    rows = _take_readings(rows, source_rows)
     if rows.cells is not None:  # the row that is kept may have another reader's truth
         rows.cells = list(rows.cells)
-        for same in alike:
-            rows.cells[same[0]] = shared_cells([rows.cells[row] for row in same])
-    return selected(rows, is_kept.nonzero()[:, 0]), has_readers
+        for row_set in row_sets:
+            rows.cells[row_set[0]] = shared_cells([rows.cells[row] for row in row_set])
+
+    is_kept = torch.ones(len(rows), dtype=torch.bool)
+    for row_set in row_sets:
+        is_kept[row_set[1:]] = False
+    return selected(rows, where(is_kept)), has_readers
 
 
-def pieced_readings(rows: Rows, settings: Settings) -> Iterator[Problem]:
-    """For what `one_reading_each` left of several readers. One rank by size suits a sum, and nothing else."""
+def _list_truths(rows: Rows) -> dict[str, list[float]]:
+    """List every row's truth for each metric and outline, and for the lesions a checksum of theirs."""
+    truths = {}
+    for name, measurement in rows.measurements.items():
+        if measurement.truth is not None:
+            truths[name] = measurement.truth.value
+    truths |= rows.derived_truths
+    for name, outline in rows.outlines.items():
+        truths[name] = outline.truth.value
+    if rows.lesions is not None and rows.lesions.true is not None:
+        truths[LESIONS] = rows.lesions.true.code
+    return {name: values.nan_to_num(_NO_TRUTH, neginf=_NO_TRUTH).tolist() for name, values in truths.items()}
+
+
+def _do_readings_differ(row_sets: list[list[int]], truths: dict[str, list[float]]) -> bool:
+    for values in truths.values():
+        for row_set in row_sets:
+            if len({values[row] for row in row_set}) > 1:
+                return True
+    return False
+
+
+def _pick_readings(
+    rows: Rows, row_sets: list[list[int]], truths: dict[str, list[float]]
+) -> tuple[dict[str, Tensor], bool]:
+    """Pick a reading of each input, for each of the ``truths``.
+
+    Returns:
+        For each of them, the row from which every row is to take it. And whether some labelled readings differ.
+    """
+
+    def list_row_truths(row: int) -> list[float]:
+        return [values[row] for values in truths.values()]
+
+    source_rows = {name: torch.arange(len(rows)) for name in truths}
+    has_readers = False
+    codes = rows.identity.image if rows.case_ids is None else rows.identity.case
+    row_count_by_case: Counter[int] = Counter()
+    if rows.case_ids:
+        row_count_by_case.update(rows.identity.case.tolist())
+
+    for row_set in row_sets:
+        first_row = row_set[0]
+        code = int(codes[first_row])
+        is_part_of_case = row_count_by_case[code] > len(row_set)
+        # The sorting takes away the rows' order, and the hash gives every rank the same chance whatever the masks.
+        ranked = sorted(row_set, key=list_row_truths)
+        draw = int(text_codes([f"reader {code}"])) / 2**63  # from 0 to 1, and the same for all slices of a case
+        for name, values in truths.items():  # a reading may have only some of the metrics
+            labelled = [row for row in ranked if values[row] > _NO_TRUTH] or ranked
+            if is_part_of_case:
+                # With a reader at random on each slice, their biases would average out. So all take one rank by size.
+                labelled = sorted(labelled, key=values.__getitem__)
+            source_rows[name][first_row] = labelled[int(draw * len(labelled))]
+            has_readers |= len({values[row] for row in labelled}) > 1
+    return source_rows, has_readers
+
+
+def _take_readings(rows: Rows, source_rows: dict[str, Tensor]) -> Rows:
+    """Return a copy of the rows in which each metric, each outline and the lesions come from their source rows."""
+    every_row = slice(None)
+    measurements = {}
+    for name, measurement in rows.measurements.items():
+        measurements[name] = selected(measurement, source_rows.get(name, every_row))
+    return replace(
+        rows,
+        measurements=measurements,
+        derived_truths={name: values[source_rows[name]] for name, values in rows.derived_truths.items()},
+        outlines={name: selected(outline, source_rows[name]) for name, outline in rows.outlines.items()},
+        lesions=selected(rows.lesions, source_rows.get(LESIONS, every_row)),
+    )
+
+
+def _find_rows_with_same_input(rows: Rows, by_loader: bool) -> list[list[int]]:
+    """Find the sets of two or more rows that had one input, within one case and group, and for the same metrics."""
+    images = rows.identity.image
+    known_images = images[images != BLANK]
+    if len(known_images.unique()) == len(known_images):
+        return []
+
+    key_columns = [images, rows.identity.case]
+    if by_loader:
+        key_columns.append(rows.position.loader)
+    key_columns += [measurement.is_selected.long() for measurement in rows.measurements.values()]
+
+    # Rows that share a key may still differ in their prompts, and then form several sets.
+    sets_by_key: dict[tuple[object, ...], list[list[int]]] = {}
+    for row, codes in enumerate(torch.stack(key_columns, 1).tolist()):
+        if codes[0] == BLANK:  # no image
+            continue
+        group = rows.group_values[row] if rows.group_values else None
+        candidate_sets = sets_by_key.setdefault((*codes, group), [])
+        for row_set in candidate_sets:
+            if _had_same_input(rows, row_set[0], row):
+                row_set.append(row)
+                break
+        else:
+            candidate_sets.append([row])
+
+    row_sets = []
+    for candidate_sets in sets_by_key.values():
+        row_sets += [row_set for row_set in candidate_sets if len(row_set) > 1]
+    return row_sets
+
+
+def _had_same_input(rows: Rows, first: int, second: int) -> bool:
+    """Whether two rows of one image also had the same prompt.
+
+    A prompt may be anything in the batch, so it is known only by its effect on the logits and the estimates.
+    """
+
+    def are_close(values: Tensor, relative: float = 0, absolute: float = 0) -> bool:
+        return torch.allclose(values[first], values[second], relative, absolute, equal_nan=True)
+
+    image_features = rows.features.get("image")
+    if image_features is not None and not are_close(
+        image_features, _IMAGE_RELATIVE_TOLERANCE, _IMAGE_ABSOLUTE_TOLERANCE
+    ):
+        return False
+    if not are_close(rows.logit_marks[:, 0], _MEAN_LOGIT_TOLERANCE, _MEAN_LOGIT_TOLERANCE):
+        return False
+    if not are_close(rows.logit_marks[:, 1:], absolute=_PEAK_MARK_TOLERANCE):
+        return False
+    measurements = rows.measurements.values()
+    return all(are_close(measurement.estimate, _ESTIMATE_RELATIVE_TOLERANCE) for measurement in measurements)
+
+
+def warn_of_pieced_readings(rows: Rows, settings: Settings) -> Iterator[Problem]:
+    """Warn where the truth that `keep_one_reading` pieced together from several readers' rows is not good enough.
+
+    It takes one rank by size on all rows of a case. That suits a sum, but not a derived metric or a joint promise.
+    """
     if rows.case_ids is None or len(set(rows.case_ids)) == len(rows):
         return
     affected = [repr(name) for name in settings.derived if name not in rows.derived_truths]
-    affected += ["the joint promise"] * (settings.guarantee.joint and len(settings.units) > 1)
+    if settings.guarantee.joint and len(settings.units) > 1:
+        affected.append("the joint promise")
     if affected:
         yield Problem(
             "Nothing says which of the readers drew which row of a case, so each metric's truth is pieced together by "
             f"size. That hides the readers' disagreement in {listed(affected)}, whose intervals may be too narrow. "
             "Keep the rows of one reader for each case, picked at random."
         )
-
-
-def _alike(rows: Rows, by_loader: bool) -> list[list[int]]:
-    images = rows.identity.image
-    if len(images[images != BLANK].unique()) == int((images != BLANK).sum()):
-        return []
-    columns = [images, rows.identity.case, rows.position.loader * by_loader]
-    columns += [each.is_selected.long() for each in rows.measurements.values()]
-    by_key: dict[tuple[object, ...], list[list[int]]] = {}
-    for row, key in enumerate(torch.stack(columns, 1).tolist()):
-        if key[0] == BLANK:
-            continue
-        sets = by_key.setdefault((*key, rows.group_values and rows.group_values[row]), [])
-        if same := next((each for each in sets if _had_one_input(rows, each[0], row)), None):
-            same.append(row)
-        else:
-            sets.append([row])
-    return [same for sets in by_key.values() for same in sets if len(same) > 1]
-
-
-def _had_one_input(rows: Rows, first: int, second: int) -> bool:
-    """For rows of one image. A prompt may be anything in the batch, so it is known by its effect on the scores."""
-
-    def are_close(values: Tensor, relative: float, absolute: float) -> bool:
-        return torch.allclose(values[first], values[second], relative, absolute, equal_nan=True)
-
-    return (
-        ("image" not in rows.features or are_close(rows.features["image"], 1e-4, 1e-6))
-        and are_close(rows.logit_marks[:, 0], _LOGIT_ROUNDING, _LOGIT_ROUNDING)
-        and are_close(rows.logit_marks[:, 1:], 0, _PLACE_ROUNDING)
-        and all(are_close(each.estimate, _ESTIMATE_ROUNDING, 0) for each in rows.measurements.values())
-    )

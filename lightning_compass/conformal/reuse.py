@@ -1,6 +1,6 @@
 """Recognising calibration cases among those of a test, or among saved new cases.
 
-They set the thresholds themselves, so they are covered at the promised rate whatever new cases would be.
+They set the betas themselves, so they are covered at the promised rate whatever new cases would be.
 """
 
 import torch
@@ -14,44 +14,45 @@ from lightning_compass.measure.measurements import Evidence
 from lightning_compass.measure.rows import where
 from lightning_compass.problems import Problem
 
-_MOST_REPEATED = 0.1
+_MAX_REPEATED_SHARE = 0.1
 """If a larger share of the calibration's masks repeat each other, masks of this kind agree by chance."""
 
 
 def find_reused_rows(
     calibration: Calibration, cases: Cases, has_calibrated: Tensor, evidence: Evidence
 ) -> tuple[list[int], list[Problem]]:
-    """The rows, and the warnings about them.
+    """Find the cases that calibrated, or whose patients did. Return their rows, and the warnings about them.
 
     A file's name or an image is proof. An id or a mask counts only if the truths agree too, since ids may start afresh
     in each data set, and two patients may have the same mask.
 
     Args:
-        calibration: That which is applied.
-        cases: Those that it is applied to.
+        calibration: The calibration that is applied.
+        cases: The cases that it is applied to.
         has_calibrated: Which of them have a fingerprint that the calibration knows.
-        evidence: Theirs.
+        evidence: What measuring them showed.
     """
     rows = where(has_calibrated).tolist()
+    has_ids = cases.rows.case_ids is not None
     if evidence.has_files:
-        sign = "names"
-    elif cases.rows.case_ids is None and (cases.rows.identity.image != BLANK).any():
-        sign = "images"
+        proof = "names"
+    elif not has_ids and (cases.rows.identity.image != BLANK).any():
+        proof = "images"
     else:
-        sign = "masks and truths" if cases.rows.case_ids is None else "ids and truths"
-        rows = _with_the_same_truths(calibration, cases, rows)
+        proof = "ids and truths" if has_ids else "masks and truths"
+        rows = _confirm_by_truths(calibration, cases, rows)
     of_known_patients = {row for row, name in enumerate(cases.names) if name in evidence.of_calibrated_patients}
     other_scans = sorted(of_known_patients.difference(rows))
 
     problems = []
     if rows:
-        problems.append(_warn_of(cases, rows, f"have the {sign} of cases that calibrated"))
+        problems.append(_describe_reuse(cases, rows, f"have the {proof} of cases that calibrated"))
     if other_scans:
-        problems.append(_warn_of(cases, other_scans, "are other scans of patients who calibrated"))
+        problems.append(_describe_reuse(cases, other_scans, "are other scans of patients who calibrated"))
     return sorted(rows + other_scans), problems
 
 
-def _warn_of(cases: Cases, rows: list[int], finding: str) -> Problem:
+def _describe_reuse(cases: Cases, rows: list[int], finding: str) -> Problem:
     names = cases.names
     advice = " Leave them out of the test, whose coverage they make look right." if cases.truths else ""
     return Problem(
@@ -60,16 +61,21 @@ def _warn_of(cases: Cases, rows: list[int], finding: str) -> Problem:
     )
 
 
-def _with_the_same_truths(calibration: Calibration, cases: Cases, rows: list[int]) -> list[int]:
-    known = calibration.fingerprints
-    if not rows or repeats(known[known != BLANK]).double().mean() > _MOST_REPEATED:
+def _confirm_by_truths(calibration: Calibration, cases: Cases, rows: list[int]) -> list[int]:
+    """Keep those of the rows that have the truths of a calibration case with their fingerprint."""
+    if not rows:
+        return []
+    known_fingerprints = calibration.fingerprints
+    repeated_share = repeats(known_fingerprints[known_fingerprints != BLANK]).double().mean()
+    if repeated_share > _MAX_REPEATED_SHARE:
         return []
     fingerprints = cases.as_new_cases().fingerprints
     truths = torch.stack(list(cases.truths.values()), dim=1)
     known_truths = torch.stack([calibration.scores[name].truth for name in cases.truths], dim=1)
     confirmed = []
     for row in rows:
-        is_same = torch.isclose(known_truths[known == fingerprints[row]], truths[row], equal_nan=True).all(1)
-        if is_same.any() and truths[row].nan_to_num().any():  # two healthy patients have the same truths too
+        candidates = known_truths[known_fingerprints == fingerprints[row]]
+        has_match = torch.isclose(candidates, truths[row], equal_nan=True).all(1).any()
+        if has_match and truths[row].nan_to_num().any():  # two healthy patients have the same truths too
             confirmed.append(row)
     return confirmed

@@ -12,7 +12,7 @@ from PIL import Image
 from saved import AFFINE, ML, balls, calibrate, column, describe, labels_of, predict, run, save, study
 
 from lightning_compass import Calibrator, CompassWarning, Prediction, Volume, read_masks
-from lightning_compass.conformal.drift import differ
+from lightning_compass.conformal.drift import do_distributions_differ
 
 CASES = balls(26)
 OPTIONS = "--structures core --no-outlines"
@@ -120,7 +120,7 @@ def test_a_copy_of_the_predictions_as_a_member_is_a_warning():
 
 def test_alike_contrasts_or_members_are_told_apart_at_most_once_in_a_hundred():
     generator = torch.Generator().manual_seed(0)
-    assert sum(differ(*torch.rand(130, generator=generator).split([100, 30])) for _ in range(500)) <= 5
+    assert sum(do_distributions_differ(*torch.rand(130, generator=generator).split([100, 30])) for _ in range(500)) <= 5
 
 
 def test_cases_that_lack_the_members_are_refused():

@@ -6,11 +6,11 @@ import torch
 from crepes import ConformalRegressor
 
 from lightning_compass import Guarantee, Scores
-from lightning_compass.conformal.guarantee import Thresholds
+from lightning_compass.conformal.betas import BetaTable
 
 
 def thresholds(scores, alpha, guarantee, groups, new_groups, weights=(None, None)):
-    return Thresholds(scores, alpha, guarantee, groups, weights[0]).betas(new_groups, weights[1])
+    return BetaTable(scores, alpha, guarantee, groups, weights[0]).look_up(new_groups, weights[1])
 
 
 def scores_of(errors):

@@ -8,7 +8,7 @@ from crepes import ConformalRegressor
 from scipy import stats
 
 from lightning_compass import cases_needed, conformal_quantile
-from lightning_compass.conformal.diagnostics import expected_coverage
+from lightning_compass.conformal.luck import expected_coverage
 from lightning_compass.conformal.quantiles import conformal_rank, weighted_quantile
 
 

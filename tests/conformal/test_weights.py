@@ -3,14 +3,18 @@ import pytest
 import torch
 from sklearn.metrics import roc_auc_score
 
-from lightning_compass.conformal.forest import forest_of
-from lightning_compass.conformal.two_sample import two_sample_p_value
-from lightning_compass.conformal.weights import classifier_weighting, effective_sample_size, separation
+from lightning_compass.conformal.novelty import two_sample_p_value
+from lightning_compass.conformal.weights import (
+    compute_auc,
+    compute_effective_sample_size,
+    forest_of,
+    weigh_by_classifier,
+)
 
 
 def weighting_for(old, new):
     codes = torch.randint(1, 2**40, (len(old) + len(new),))
-    return classifier_weighting("latent", old, codes[: len(old)], new, codes[len(old) :]), codes[len(old) :]
+    return weigh_by_classifier("latent", old, codes[: len(old)], new, codes[len(old) :]), codes[len(old) :]
 
 
 def test_estimated_weights_follow_the_true_ratio():
@@ -23,8 +27,8 @@ def test_estimated_weights_follow_the_true_ratio():
 def test_cross_fitting_does_not_memorise_noise():
     old, new = torch.randn(200, 60), torch.randn(200, 60)
     weighting, codes = weighting_for(old, new)
-    assert separation(weighting.weights, weighting.of_features(new, codes)) == pytest.approx(0.5, abs=0.1)
-    assert effective_sample_size(weighting.weights) > 100
+    assert compute_auc(weighting.weights, weighting.of_features(new, codes)) == pytest.approx(0.5, abs=0.1)
+    assert compute_effective_sample_size(weighting.weights) > 100
 
 
 def test_too_few_cases_are_refused():
@@ -34,11 +38,11 @@ def test_too_few_cases_are_refused():
 
 def test_separation_is_the_area_under_the_roc_curve():
     old, new = torch.randint(0, 5, (30,)).double(), torch.randint(1, 7, (20,)).double()
-    assert separation(old, new) == pytest.approx(roc_auc_score([0] * 30 + [1] * 20, torch.cat([old, new])))
+    assert compute_auc(old, new) == pytest.approx(roc_auc_score([0] * 30 + [1] * 20, torch.cat([old, new])))
 
 
 def test_the_effective_sample_size_is_kishs():
-    assert effective_sample_size(torch.tensor([1.0, 1.0, 2.0, 0.0])) == pytest.approx(16 / 6)
+    assert compute_effective_sample_size(torch.tensor([1.0, 1.0, 2.0, 0.0])) == pytest.approx(16 / 6)
 
 
 def test_the_p_value_raises_false_alarms_at_its_level():
@@ -54,6 +58,6 @@ def test_the_p_value_notices_a_shift_whatever_the_order():
 
 def test_stored_trees_give_what_lightgbm_does():
     rows, codes = torch.randn(300, 5), torch.arange(300)
-    for text in classifier_weighting("latent", rows[:150], codes[:150], rows[150:] + 0.5, codes[150:]).classifiers:
+    for text in weigh_by_classifier("latent", rows[:150], codes[:150], rows[150:] + 0.5, codes[150:]).classifiers:
         expected = lightgbm.Booster(model_str=text).predict(rows.numpy(), raw_score=True, num_threads=1)
         assert forest_of(text).predict(rows.double().numpy()) == pytest.approx(expected, rel=1e-12)

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from lightning_compass import Area, Calibrator, CompassWarning, Count, Dice, Guarantee, Prediction
-from lightning_compass.conformal.uneven_coverage import Covered, poor_fifths
+from lightning_compass.conformal.uneven_coverage import CoveredCases, warn_of_poor_fifths
 
 
 def blob(size, is_at_edge=False):
@@ -95,10 +95,10 @@ def test_even_coverage_is_called_uneven_at_most_once_in_a_hundred(cases, metrics
     generator, rounds = torch.Generator().manual_seed(0), 1000 // metrics**0.5
 
     def draw():
-        return Covered(torch.rand(cases, generator=generator), torch.rand(cases, generator=generator) < 0.9, "px")
+        return CoveredCases(torch.rand(cases, generator=generator), torch.rand(cases, generator=generator) < 0.9, "px")
 
     alarms = [
-        any(poor_fifths({str(at): draw() for at in range(metrics)}, 0.1, Guarantee(), "test"))
+        any(warn_of_poor_fifths({str(at): draw() for at in range(metrics)}, 0.1, Guarantee(), "test"))
         for _ in range(int(rounds))
     ]
     assert np.mean(alarms) <= 0.01

@@ -211,7 +211,7 @@ def test_the_alarm_sounds_on_at_most_one_clean_set_in_a_hundred(old, new, featur
         return {"latent": (torch.randn(count, features) @ mixing).exp()}
 
     mixing = torch.randn(features, features) / features**0.5
-    assert sum(bool(Novelty(draw(old)).evidence_of_shift(draw(new))) for _ in range(600)) <= 6
+    assert sum(bool(Novelty(draw(old)).find_evidence_of_shift(draw(new))) for _ in range(600)) <= 6
 
 
 @pytest.mark.parametrize("seed", range(20))

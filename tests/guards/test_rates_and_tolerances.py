@@ -23,9 +23,8 @@ from toys import (
 )
 
 from lightning_compass import CompassCallback, CompassWarning, Guarantee
-from lightning_compass.conformal.diagnostics import undercoverage
-from lightning_compass.conformal.novelty import Novelty
-from lightning_compass.conformal.two_sample import differ_at
+from lightning_compass.conformal.alarms import warn_of_undercoverage
+from lightning_compass.conformal.novelty import Novelty, do_sets_differ
 
 
 def with_rare_classes(count, classes=20):
@@ -40,13 +39,16 @@ def skewed(count):
 @pytest.mark.parametrize("draw", [with_rare_classes, skewed])
 @pytest.mark.parametrize(("cases", "level"), [(9, 0.1), (19, 0.05), (99, 0.01), (99, 0.1)])
 def test_typicality_is_a_p_value(draw, cases, level):
-    values = torch.cat([Novelty(draw(cases)).typicality(draw(100)) for _ in range(300)])
+    values = torch.cat([Novelty(draw(cases)).compute_typicality(draw(100)) for _ in range(300)])
     assert 0.6 * level < (values <= level + 1e-9).double().mean() < 1.2 * level
 
 
 @pytest.mark.parametrize(("old", "new"), [(9, 200), (99, 200), (60, 3)])
 def test_the_alarm_keeps_its_rate_with_rare_classes(old, new):
-    assert sum(bool(Novelty(with_rare_classes(old)).evidence_of_shift(with_rare_classes(new))) for _ in range(400)) <= 4
+    assert (
+        sum(bool(Novelty(with_rare_classes(old)).find_evidence_of_shift(with_rare_classes(new))) for _ in range(400))
+        <= 4
+    )
 
 
 @pytest.mark.parametrize(("far_cases", "sounds"), [(8, True), (6, False)])
@@ -55,8 +57,8 @@ def test_the_tail_alarm_sounds_at_its_level_where_the_sets_are_alike_as_wholes(f
     old = torch.randn(200, 30)
     new = old[old.norm(dim=1).argsort()[:20]] + 0.1 * torch.randn(20, 30)
     new[:far_cases] *= 2
-    assert not differ_at(old, new, 0.002)
-    assert bool(Novelty({"latent": old}).evidence_of_shift({"latent": new})) is sounds
+    assert not do_sets_differ(old, new, 0.002)
+    assert bool(Novelty({"latent": old}).find_evidence_of_shift({"latent": new})) is sounds
 
 
 @pytest.mark.parametrize("groups", [[(500, 19)], [(30, 199)], [(300, 19), (20, 299)], [(40, 9)] * 5])
@@ -66,7 +68,7 @@ def test_the_coverage_alarm_keeps_its_rate_and_is_no_looser(groups):
         return (scores[:, old:] <= scores[:, :old].kthvalue(round(0.9 * (old + 1))).values[:, None]).sum(1)
 
     counts, times = sum(covered(*group) for group in groups).unique(return_counts=True)
-    sounds = torch.tensor([undercoverage("a", int(each), groups, 0.1, 0.005) is not None for each in counts])
+    sounds = torch.tensor([any(warn_of_undercoverage("a", int(each), groups, 0.1, 0.005)) for each in counts])
     assert 4 <= times[sounds].sum() <= 32  # 0.5% is 20
 
 
