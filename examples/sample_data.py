@@ -3,7 +3,7 @@
     python examples/sample_data.py study
 
 The scans show bright lesions on a noisy background. The "network" only blurs a scan and thresholds it, so it needs no
-training, and makes larger errors on faint lesions, as a real one does.
+training, and makes larger errors on blurred lesions, as a real one does.
 """
 
 import argparse
@@ -28,13 +28,13 @@ def make_case(shape: tuple[int, ...], random: np.random.Generator) -> tuple[np.n
     """Return an image and its true mask, which has one large lesion and often a small one."""
     grid = np.moveaxis(np.indices(shape), 0, -1)
     size = np.array(shape)
-    radii = size * random.uniform(0.12, 0.24) * random.uniform(0.85, 1.15, len(shape))
-    mask = np.linalg.norm((grid - 0.42 * size) / radii, axis=-1) < 1
+    radii = size * random.uniform(0.15, 0.25) * random.uniform(0.85, 1.15, len(shape))
+    mask = np.linalg.norm((grid - 0.4 * size) / radii, axis=-1) < 1
     if random.random() < 0.5:
-        mask |= np.linalg.norm(grid - 0.78 * size, axis=-1) < random.uniform(2.0, 3.2)
+        mask |= np.linalg.norm(grid - 0.79 * size, axis=-1) < random.uniform(2.4, 3.4)
 
-    blur = random.uniform(0.4, 1.4)
-    brightness = 1 + 0.12 * blur * random.standard_normal()
+    blur = random.uniform(0.3, 1.3)
+    brightness = 1.1 + 0.1 * blur * random.standard_normal()
     image = brightness * ndimage.gaussian_filter(mask.astype(float), blur) + 0.15 * random.standard_normal(shape)
     return image.astype(np.float32), mask.astype(np.uint8)
 
@@ -105,7 +105,8 @@ def main(arguments: list[str] | None = None) -> None:
     folder = parser.parse_args(arguments).folder
     if folder.exists():
         parser.error(f"{folder} exists already. Name a new folder.")
+    write_study(folder)
+
 
 if __name__ == "__main__":
     main()
-XX

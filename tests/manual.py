@@ -1,7 +1,7 @@
 """Running the manual's examples as a reader would.
 
-A block marked ``python`` or ``sh`` is run, and a block marked ``text`` shows what the block before it prints. If its last
-line is ``...``, it shows only the first lines. Commands that the tests do not run are marked ``console``.
+A block marked ``python`` or ``sh`` is run, and a block marked ``text`` shows what the block before it prints. If its
+last line is ``...``, it shows only the first lines. Commands that the tests do not run are marked ``console``.
 
 After a change to what the package prints, ``python tests/manual.py`` rewrites the shown output and, with Chromium, the
 tutorials' pictures of the report.
@@ -26,7 +26,7 @@ import sample_data  # noqa: E402
 from arrays import discs  # noqa: E402
 from monai.networks.nets import UNet  # noqa: E402
 from saved import describe, run  # noqa: E402
-from toys import Model, lesions, loader, tolerating  # noqa: E402
+from toys import BESIDE_THE_POINT, Model, lesions, loader, tolerating  # noqa: E402
 
 PATHS = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
 PAGES = {path.relative_to(ROOT).as_posix().removeprefix("docs/"): path for path in PATHS}
@@ -88,7 +88,7 @@ def _allowing_toy_warnings(is_tutorial):
     if is_tutorial:
         yield
     else:
-        with tolerating():
+        with tolerating(*BESIDE_THE_POINT, "overlap too little"):
             yield
 
 
@@ -148,7 +148,7 @@ def _update(page, study):
     if page.startswith("tutorials/") and chromium:
         picture = ROOT / "docs" / "pictures" / f"report-{Path(page).stem}.png"
         options = ["--headless", "--no-sandbox", "--disable-background-networking", "--hide-scrollbars"]
-        options += ["--user-data-dir=profile", "--window-size=1000,760", f"--screenshot={picture}"]
+        options += ["--user-data-dir=profile", "--window-size=1000,860", f"--screenshot={picture}"]
         subprocess.run([chromium, *options, Path("report.html").resolve().as_uri()], check=True, capture_output=True)
 
 

@@ -1,6 +1,5 @@
 """The manual is true: its examples run and print what it shows, and what it names exists."""
 
-import pytorch_lightning
 import ast
 import inspect
 import re
@@ -8,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+import pytorch_lightning
 import sample_data
 from lightning.pytorch.cli import LightningCLI
 from manual import PAGES, ROOT, Segmenter, blocks, read, run_page

@@ -9,10 +9,10 @@ import nibabel
 import numpy as np
 import pandas as pd
 import pytest
+from manual import blocks
 from PIL import Image
 from saved import AFFINE, ML, as_nnunet, calibrate, column, describe, predict, run, save, study
 from spots import masks_of, parts
-from manual import blocks
 from test_report import text_of
 from toys import tolerating
 
