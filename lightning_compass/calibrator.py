@@ -30,11 +30,11 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import Guarantee, check_promise_suits_lesions, check_weighting_allowed
 from lightning_compass.conformal.lesion_results import with_lesions
+from lightning_compass.conformal.novelty import two_sample_p_value
 from lightning_compass.conformal.quantiles import Alpha, checked_alpha
 from lightning_compass.conformal.results import Evaluations, Intervals, OutlineMasks, Scores
 from lightning_compass.conformal.scoring import calibration_from
 from lightning_compass.conformal.shift import Shift, adapted, check_stored
-from lightning_compass.conformal.two_sample import two_sample_p_value
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.given.cases import GivenCases, check_stated_spacings
 from lightning_compass.measure.given.measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase

@@ -1,4 +1,8 @@
-"""What the command takes. It imports nothing that is slow to load, so that ``--help`` is quick."""
+"""Defining the command's flags, and reading their values as people type them.
+
+A comma may be a decimal mark, so a value that could be read in two ways is refused. This module imports nothing that is
+slow to load, so that ``--help`` is quick.
+"""
 
 import argparse
 import math
@@ -22,7 +26,14 @@ _PAIR = "; LOWER:UPPER gives each bound its own, and :0.1 an upper bound alone"
 
 @dataclass(frozen=True)
 class AskedStructure:
-    """One item of ``--structures``. After its equals sign come ``labels``, names of ``parts``, or a ``keyword``."""
+    """One item of ``--structures``. At most one of the last three fields is set, by what follows its equals sign.
+
+    Attributes:
+        name: The structure's name.
+        labels: The numbers that it is made of, as in ``whole=1+2``.
+        parts: The named structures that it is made of, as in ``lung=lobe_a+lobe_b``.
+        keyword: `ANY_LABEL` or `OBJECTS`.
+    """
 
     name: str
     labels: list[int] = field(default_factory=list)
@@ -31,10 +42,11 @@ class AskedStructure:
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    return parser().parse_args(_with_edges_joined(words))
+    """Read the command line, or exit with a message if it is wrong."""
+    return build_parser().parse_args(_join_edges(words))
 
 
-def parser() -> argparse.ArgumentParser:
+def build_parser() -> argparse.ArgumentParser:
     whole = argparse.ArgumentParser(
         prog="lightning-compass",
         description="Conformal intervals for volumes and other measurements of saved segmentation masks.",
@@ -45,12 +57,12 @@ def parser() -> argparse.ArgumentParser:
     _add_calibrate(verbs.add_parser("calibrate", help="learn the errors of predictions that have labels"))
     _add_test(verbs.add_parser("test", help="validate the intervals on other predictions that have labels"))
     _add_predict(verbs.add_parser("predict", help="write a table of intervals for new predictions"))
-    for verb in verbs.choices.values():
+    for verb in verbs.choices.values():  # the flags that all three share
         verb.add_argument("--table", type=Path, metavar="TABLE", help="a table with each case's group or patient")
         verb.add_argument("--joint", action="store_true", help="cover all of a case's measurements at once")
         verb.add_argument(
             "--confidence",
-            type=_confidence,
+            type=_parse_confidence,
             metavar="LEVEL",
             help="the chance that this very calibration gives the coverage, such as 0.95",
         )
@@ -69,7 +81,9 @@ def parser() -> argparse.ArgumentParser:
             help="another network's masks of the same cases, which narrow the intervals; it may be repeated",
         )
         verb.add_argument("--masks-only", action="store_true", help="do without saved probabilities")
-        verb.add_argument("--workers", type=_count, default=1, metavar="N", help="cases read at once (default: 1)")
+        verb.add_argument(
+            "--workers", type=_parse_count, default=1, metavar="N", help="cases read at once (default: 1)"
+        )
     return whole
 
 
@@ -78,19 +92,19 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     _add_labels(verb)
     verb.add_argument("--out", type=Path, required=True, metavar="FILE", help="the calibration to write, as JSON")
     verb.add_argument(
-        "--alpha", type=_alpha, default=0.1, help=f"the miss rate (default: 0.1, for 90%% coverage){_PAIR}"
+        "--alpha", type=_parse_alpha, default=0.1, help=f"the miss rate (default: 0.1, for 90%% coverage){_PAIR}"
     )
     verb.add_argument("--group", metavar="COLUMN", help="cover each value of this column of --table, such as the site")
     verb.add_argument(
         "--size-bins",
-        type=_size_bins,
+        type=_parse_size_bins,
         default=(),
         metavar="EDGES",
         help="cover each bin of the first measurement's estimate; 30,60 gives three bins",
     )
     verb.add_argument(
         "--measure",
-        type=_measures,
+        type=_parse_measures,
         action="extend",
         default=[],
         metavar="NAMES",
@@ -98,7 +112,7 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     )
     verb.add_argument(
         "--structures",
-        type=_structures,
+        type=_parse_structures,
         action="extend",
         default=[],
         metavar="NAMES",
@@ -110,11 +124,13 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help=f"learn an inner and an outer mask too; done unasked for up to {MOST_OUTLINED} structures",
     )
-    verb.add_argument("--tolerance", type=_share, default=0.05, help="how much an outline may be off (default: 0.05)")
+    verb.add_argument(
+        "--tolerance", type=_parse_share, default=0.05, help="how much an outline may be off (default: 0.05)"
+    )
     verb.add_argument("--lesions", action="store_true", help="learn an interval for each lesion of the one structure")
     verb.add_argument(
         "--min-size",
-        type=_min_size,
+        type=_parse_min_size,
         metavar="SIZE",
         help="with --lesions, smaller parts are no lesions: a number of voxels, or a size such as 10mm3 (default: 1)",
     )
@@ -124,7 +140,7 @@ def _add_test(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("calibration", type=Path, metavar="FILE", help="what calibrate wrote")
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     _add_labels(verb)
-    verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
+    verb.add_argument("--alpha", type=_parse_alpha, help=f"another miss rate than the calibration's{_PAIR}")
     verb.add_argument(
         "--by",
         action="append",
@@ -141,7 +157,7 @@ def _add_predict(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("calibration", type=Path, metavar="FILE", help="what calibrate wrote")
     verb.add_argument("predictions", type=Path, metavar="PREDICTIONS", help=_PREDICTIONS)
     verb.add_argument("--out", type=Path, required=True, metavar="TABLE", help="the .csv, .tsv or .xlsx file to write")
-    verb.add_argument("--alpha", type=_alpha, help=f"another miss rate than the calibration's{_PAIR}")
+    verb.add_argument("--alpha", type=_parse_alpha, help=f"another miss rate than the calibration's{_PAIR}")
     _add_threshold(verb, "add a column that says whether the whole interval lies above or below it")
     verb.add_argument("--outlines", type=Path, metavar="FOLDER", help="write each structure's inner and outer mask")
     verb.add_argument("--lesions", type=Path, metavar="TABLE", help="write a table with each lesion's intervals")
@@ -153,7 +169,7 @@ def _add_predict(verb: argparse.ArgumentParser) -> None:
 def _add_threshold(verb: argparse.ArgumentParser, purpose: str) -> None:
     verb.add_argument(
         "--threshold",
-        type=_thresholds,
+        type=_parse_thresholds,
         action="extend",
         default=[],
         metavar="[NAME=]VALUE",
@@ -165,7 +181,7 @@ def _add_labels(verb: argparse.ArgumentParser) -> None:
     verb.add_argument("labels", type=Path, metavar="LABELS", help=_LABELS)
     verb.add_argument(
         "--truth",
-        type=_truth_columns,
+        type=_parse_truth_columns,
         action="extend",
         default=[],
         metavar="COLUMN",
@@ -178,10 +194,10 @@ def _add_labels(verb: argparse.ArgumentParser) -> None:
     )
 
 
-def _with_edges_joined(words: Sequence[str]) -> list[str]:
-    """``--size-bins`` may have several words, and argparse would take the folders after them for edges too.
+def _join_edges(words: Sequence[str]) -> list[str]:
+    """Join the edges after ``--size-bins`` into one word, or argparse would take the next folders for edges.
 
-    >>> _with_edges_joined(["--size-bins", "0,5", "2", "predictions"])
+    >>> _join_edges(["--size-bins", "0,5", "2", "predictions"])
     ['--size-bins', '0,5:2', 'predictions']
     """
     joined: list[str] = []
@@ -193,13 +209,14 @@ def _with_edges_joined(words: Sequence[str]) -> list[str]:
     return joined
 
 
-def _size_bins(text: str) -> list[float]:
-    """Commas part the edges, unless colons do. A comma is then a decimal mark."""
+def _parse_size_bins(text: str) -> list[float]:
+    """Read the edges of the size bins. Commas part them, unless colons do, in which case a comma is a decimal mark."""
     example = "Write 30,60, or with decimals 0.5,2.5"
     if text.startswith("0,") and ":" not in text:
         raise argparse.ArgumentTypeError(f"{text!r} could be one edge or two. {example}")
+    separator = ":" if ":" in text else ","
     try:
-        edges = [float(edge.rstrip(",").replace(",", ".")) for edge in text.split(":" if ":" in text else ",")]
+        edges = [float(edge.rstrip(",").replace(",", ".")) for edge in text.split(separator)]
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers. {example}") from None
     if not all(map(math.isfinite, edges)) or sorted(set(edges)) != edges:
@@ -207,40 +224,50 @@ def _size_bins(text: str) -> list[float]:
     return edges
 
 
-def _alpha(text: str) -> float | tuple[float | None, float | None]:
-    """
-    >>> _alpha("0,1"), _alpha("0.02:0,08"), _alpha(":0.1")
+def _parse_alpha(text: str) -> float | tuple[float | None, float | None]:
+    """Read one miss rate, or one for each side.
+
+    >>> _parse_alpha("0,1"), _parse_alpha("0.02:0,08"), _parse_alpha(":0.1")
     (0.1, (0.02, 0.08), (None, 0.1))
     """
     if ":" not in text:
-        return _rate(text)
-    lower, upper = (None if side.lower() in ("", "none") else _rate(side) for side in text.split(":", 1))
+        return _parse_rate(text)
+    lower, upper = map(_parse_side, text.split(":", 1))
     if not 0 < (lower or 0) + (upper or 0) < 1:
         raise argparse.ArgumentTypeError(f"{text!r} must have a rate on some side, and a sum under 1, as 0.05:0.05 has")
     return lower, upper
 
 
-def _confidence(text: str) -> float:
+def _parse_side(text: str) -> float | None:
+    if text.lower() in ("", "none"):
+        return None
+    return _parse_rate(text)
+
+
+def _parse_confidence(text: str) -> float:
     if not re.fullmatch(r"0?[.,]\d*[1-9]\d*", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a level between 0 and 1, such as 0.95")
     return float(text.replace(",", "."))
 
 
-def _rate(text: str) -> float:
-    if not re.fullmatch(r"0?[.,]\d+|\de-\d+", text) or not 0 < (rate := float(text.replace(",", "."))) < 1:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a miss rate between 0 and 1, such as 0.1 for 90% coverage")
-    return rate
+def _parse_rate(text: str) -> float:
+    if re.fullmatch(r"0?[.,]\d+|\de-\d+", text):
+        rate = float(text.replace(",", "."))
+        if 0 < rate < 1:
+            return rate
+    raise argparse.ArgumentTypeError(f"{text!r} is not a miss rate between 0 and 1, such as 0.1 for 90% coverage")
 
 
-def _share(text: str) -> float:
+def _parse_share(text: str) -> float:
     if not re.fullmatch(r"0|0?[.,]\d+", text):
         raise argparse.ArgumentTypeError(f"{text!r} is not a share from 0 to under 1, such as 0.05 for 5%")
     return float(text.replace(",", "."))
 
 
-def _min_size(text: str) -> str:
-    """
-    >>> _min_size("0,05 mL")
+def _parse_min_size(text: str) -> str:
+    """Give a size a decimal point. Its unit is checked later, by `Count`.
+
+    >>> _parse_min_size("0,05 mL")
     '0.05 mL'
     """
     if re.match(r"\s*[1-9]\d*,\d{3}(?!\d)", text):
@@ -248,10 +275,10 @@ def _min_size(text: str) -> str:
     return text.replace(",", ".")
 
 
-def _thresholds(text: str) -> list[tuple[str, float]]:
-    """Each with its metric's name, which is empty if it is for all.
+def _parse_thresholds(text: str) -> list[tuple[str, float]]:
+    """Read thresholds, each with its metric's name, which is empty if it is for all.
 
-    >>> _thresholds("0,15"), _thresholds("liver=2000,lesions/diameter=7,5")
+    >>> _parse_thresholds("0,15"), _parse_thresholds("liver=2000,lesions/diameter=7,5")
     ([('', 0.15)], [('liver', 2000.0), ('lesions/diameter', 7.5)])
     """
     thresholds = []
@@ -267,40 +294,46 @@ def _thresholds(text: str) -> list[tuple[str, float]]:
     return thresholds
 
 
-def _count(text: str) -> int:
+def _parse_count(text: str) -> int:
     if not text.isdecimal():
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number")
     return max(1, int(text))
 
 
-def _measures(text: str) -> list[str]:
-    names = [each.strip().lower().replace("_", "-").removesuffix("-mean") for each in text.split(",")]
-    if unknown := [name for name in names if name not in MEASURES]:
-        raise argparse.ArgumentTypeError(f"{unknown[0]!r} is unknown. Choose from {', '.join(MEASURES)}")
+def _parse_measures(text: str) -> list[str]:
+    names = [word.strip().lower().replace("_", "-").removesuffix("-mean") for word in text.split(",")]
+    for name in names:
+        if name not in MEASURES:
+            raise argparse.ArgumentTypeError(f"{name!r} is unknown. Choose from {', '.join(MEASURES)}")
     return names
 
 
-def _truth_columns(text: str) -> list[str]:
-    """A heading may have a comma of its own.
+def _parse_truth_columns(text: str) -> list[str]:
+    """Split the words of ``--truth``, in which a heading may have a comma of its own.
 
-    >>> _truth_columns("liver=Volume, mL,spleen=Spleen")
+    >>> _parse_truth_columns("liver=Volume, mL,spleen=Spleen")
     ['liver=Volume, mL', 'spleen=Spleen']
     """
     return [word.strip() for word in re.split(r",(?=[^,=]+=)", text)]
 
 
-def _structures(text: str) -> list[AskedStructure]:
-    return [_structure(item.strip()) for item in text.split(",")]
+def _parse_structures(text: str) -> list[AskedStructure]:
+    return [_parse_structure(item.strip()) for item in text.split(",")]
 
 
-def _structure(text: str) -> AskedStructure:
-    """
-    >>> _structure("lung=lobe_a+lobe_b").parts, _structure("whole=1+2").labels, _structure("cells=objects").keyword
-    (['lobe_a', 'lobe_b'], [1, 2], 'objects')
+def _parse_structure(text: str) -> AskedStructure:
+    """Read one item of ``--structures``.
+
+    >>> _parse_structure("lung=lobe_a+lobe_b").parts
+    ['lobe_a', 'lobe_b']
+    >>> _parse_structure("whole=1+2").labels
+    [1, 2]
+    >>> _parse_structure("cells=objects").keyword
+    'objects'
     """
     name, equals_sign, meaning = (part.strip() for part in text.partition("="))
     items = [item.strip() for item in meaning.split("+")]
-    if re.search(r"\D", name):
+    if re.search(r"\D", name):  # a bare number is no name
         if not equals_sign:
             return AskedStructure(name)
         if meaning.lower() in (ANY_LABEL, OBJECTS):

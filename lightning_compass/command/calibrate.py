@@ -1,4 +1,8 @@
-"""``lightning-compass calibrate``."""
+"""``lightning-compass calibrate``: from labelled predictions to a calibration file.
+
+Unlike a user of `Calibrator`, the command's user need not say what the masks hold. So this first works that out, and
+may have to measure twice: when later masks have more labels than the first, or their probabilities turn out unusable.
+"""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -10,7 +14,7 @@ from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.labels import read_labels
 from lightning_compass.command.outputs import CALIBRATION, check_output
 from lightning_compass.command.patients import Patients, remark_on_repeated_patients
-from lightning_compass.command.recipe import first_recipe, labels_in, takes_each_label, with_all_labels
+from lightning_compass.command.recipe import build_first_recipe, read_all_labels, takes_each_label, with_all_labels
 from lightning_compass.command.structures import doubt_numbered_objects, remark_on_unpredicted_labels
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.files.folders import read_folder
@@ -21,7 +25,7 @@ from lightning_compass.store.folder import FolderRecipe
 
 
 def run(options: Namespace) -> Sequence[str]:
-    """Returns why some cases were left out."""
+    """Calibrate and save. Return why some cases were left out."""
     check_output(options.out, CALIBRATION)
     study = _Study(options)
     recipe, measurements = study.measure_all_structures()
@@ -56,7 +60,8 @@ class _Study:
         return FolderCalibrator.for_recipe(recipe, self._options.alpha, self._guarantee, self._options.workers)
 
     def measure_all_structures(self) -> tuple[FolderRecipe, Measurements]:
-        recipe = first_recipe(self._options, self._folder, self._labels.cases)
+        """Measure every structure, and again if the masks turn out to have more than the first of them showed."""
+        recipe = build_first_recipe(self._options, self._folder, self._labels.cases)
         if takes_each_label(recipe) and self._labels.rows is not None:
             recipe = self._with_labels_that_the_table_needs(recipe)
         recipe, measurements = self._measure_with_or_without_logits(recipe)
@@ -66,32 +71,36 @@ class _Study:
         return self._measure_with_or_without_logits(complete)
 
     def without_unlabelled_structures(self, recipe: FolderRecipe, measurements: Measurements) -> FolderRecipe:
-        truths = {name: each.truth for name, each in measurements.rows.measurements.items()}
-        labelled = {name for name, truth in truths.items() if truth is not None and not truth.value.isnan().all()}
-        kept = {
-            structure: labels
-            for structure, labels in recipe.structures.items()
-            if labelled.intersection(recipe.metric_names(structure).values())
-        }
+        """Drop the structures of which no case has a truth, and note all that are left out."""
+        labelled = set()
+        for name, measurement in measurements.rows.measurements.items():
+            if measurement.truth is not None and not measurement.truth.value.isnan().all():
+                labelled.add(name)
+        kept = {}
+        for structure, labels in recipe.structures.items():
+            if labelled.intersection(recipe.metric_names(structure).values()):
+                kept[structure] = labels
         if not kept:
             advice = self._labels.advise_names(next(iter(recipe.structures)))
             raise ValueError(f"{self._options.labels} has no truth for {listed(recipe.structures)}. {advice}")
-        if others := [structure for structure in recipe.structures if structure not in kept]:
-            self._remarks.append(f"left out for want of a truth: {listed(others)}.")
-        if recipe.has_every_label and (
-            rare := [name for name in self._folder.structures if name not in recipe.structures]
-        ):
+
+        unlabelled = [structure for structure in recipe.structures if structure not in kept]
+        if unlabelled:
+            self._remarks.append(f"left out for want of a truth: {listed(unlabelled)}.")
+        rare = [name for name in self._folder.structures if name not in recipe.structures]
+        if recipe.has_every_label and rare:
             self._remarks.append(
                 f"left out since few predictions name them: {listed(rare, 20)}. --structures asks for them."
             )
         return replace(recipe, structures=kept)
 
     def with_what_a_test_needs(self, recipe: FolderRecipe) -> FolderRecipe:
+        """Add the column that gave the truths, and the codes by which a test knows the same patients."""
         patient_codes = [] if self._patients is None else self._patients.list_codes()
         return replace(recipe, found_truth_column=self._labels.truth_heading, patient_codes=patient_codes)
 
     def cases_that_count(self, recipe: FolderRecipe, measurements: Measurements) -> Measurements:
-        """One scan of each patient, with all that the summary should say of the inputs."""
+        """Return one scan of each patient, with all that the summary should say of the inputs."""
         evidence = measurements.evidence
         evidence.problems |= self._labels.problems
         if takes_each_label(recipe):
@@ -109,14 +118,15 @@ class _Study:
         return measurements
 
     def _with_labels_that_the_table_needs(self, recipe: FolderRecipe) -> FolderRecipe:
-        """The table may be about labels that the first mask lacks. Only then are all masks read beforehand."""
+        """Read all masks beforehand for their labels, but only if the table is about some that the first mask lacks."""
         try:
             self._labels.truths(self.calibrator_for(recipe).settings, recipe)
         except ValueError:
-            return with_all_labels(recipe, self._options, labels_in(self._labels.cases))
+            return with_all_labels(recipe, self._options, read_all_labels(self._labels.cases))
         return recipe
 
     def _measure_with_or_without_logits(self, recipe: FolderRecipe) -> tuple[FolderRecipe, Measurements]:
+        """Measure with the saved probabilities, or start again without them at the first case whose are unusable."""
         try:
             return recipe, self._measure(recipe)
         except NoLogits as reason:

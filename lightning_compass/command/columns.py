@@ -1,4 +1,8 @@
-"""What else is known of each case, such as its site or its patient: from a path pattern's fields, or from a table."""
+"""Looking up what else is known of each case, such as its site or its patient.
+
+A flag such as ``--group`` names a column. That may be a field of the predictions' path pattern, or a column of
+``--table`` or of a table of truths, and they are searched in this order.
+"""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -14,7 +18,8 @@ from lightning_compass.settings import Settings
 
 
 class CaseColumns:
-    """
+    """The columns that are known for the predictions' cases. Headings match whatever their letter case.
+
     Args:
         folder: The predictions.
         table: That of ``--table``.
@@ -29,13 +34,16 @@ class CaseColumns:
         self._fields = {column_name(field): field for field in folder.cases[0].fields}
         self._tables: list[CaseRows] = []
         self._table_error: Exception | None = None
-        try:
-            self._tables += [] if table is None else [CaseRows(table, folder)]
-        except (ValueError, OSError, MissingReader) as error:  # it matters only if some setting needs a column
-            self._table_error = error
-        self.remarks = [remark for rows in self._tables for remark in rows.remarks]
-        if self._table_error is not None:
-            self.remarks.append(f"--table is not used. {self._table_error}")
+        self.remarks: list[str] = []
+        if table is not None:
+            try:
+                rows = CaseRows(table, folder)
+            except (ValueError, OSError, MissingReader) as error:  # it matters only if some setting needs a column
+                self._table_error = error
+                self.remarks.append(f"--table is not used. {error}")
+            else:
+                self._tables.append(rows)
+                self.remarks += rows.remarks
         if labels is not None:
             self._tables.append(labels)
 
@@ -48,7 +56,7 @@ class CaseColumns:
             raise self._table_error
 
     def list_columns(self, heading: str) -> str:
-        """For an error about a column that it lacks."""
+        """Say which columns there are, for an error about one that is missing."""
         sentences = [
             f"{rows.table.name} has no column named {heading!r}. {rows.table.list_columns()}" for rows in self._tables
         ]
@@ -57,8 +65,12 @@ class CaseColumns:
         return " ".join(sentences)
 
     def read(self, heading: str, names: Sequence[str], spelling: Callable[[str], str]) -> list[str]:
-        """The value of each of these cases in a column that it `has`. It raises if a case has none, or several."""
-        if (field := self._fields.get(column_name(heading))) is not None:
+        """Return each of these cases' value in a column that it `has`, and refuse a case with none or several.
+
+        ``spelling`` reduces a value to the form in which two are compared.
+        """
+        field = self._fields.get(column_name(heading))
+        if field is not None:
             return [spelling(self._cases[name].fields.get(field, "")) for name in names]
         rows = self._table_with(heading)
         assert rows is not None
@@ -66,7 +78,7 @@ class CaseColumns:
         return [rows.one_value_in(column, name, spelling) for name in names]
 
     def read_where_known(self, heading: str, names: Sequence[str], spelling: Callable[[str], str]) -> list[str]:
-        """The same, without the cases that have no single value."""
+        """Do what `read` does, but pass over the cases that have no single value."""
         rows = self._table_with(heading)
         if rows is None or column_name(heading) in self._fields:
             return self.read(heading, names, spelling)
@@ -76,7 +88,7 @@ class CaseColumns:
     def table_for(
         self, settings: Settings, names: Sequence[str], by: Sequence[str] = ()
     ) -> dict[Any, list[str]] | None:
-        """A `Calibrator`'s table for these cases, with any columns that the settings or ``by`` name."""
+        """Build a `Calibrator`'s table for these cases, with any columns that the settings or ``by`` name."""
         purposes = needed_columns(settings)
         purposes |= {key: "the spacing" for key in settings.stated_spacings().values() if isinstance(key, str)}
         if self._tables and settings.shift.key is not None:
@@ -91,7 +103,9 @@ class CaseColumns:
             if column_name(str(key)) not in self._fields:  # the predictions bring those themselves
                 table[key] = self.read(str(key), names, as_category)
             self.remarks.append(f"the column {key!r} gives {purpose}.")
-        return table | {"case": list(names)} if table else None
+        if not table:
+            return None
+        return table | {"case": list(names)}
 
     def _check_has(self, heading: str, purpose: str) -> None:
         self.check_table_for(heading)
@@ -102,7 +116,10 @@ class CaseColumns:
             )
 
     def _read_for_subsets(self, heading: str, names: Sequence[str]) -> list[str]:
-        """No promise rests on it, so the cases without one value are a subset of their own."""
+        """Read a column of ``--by``.
+
+        No promise rests on it, so the cases without one value are a subset of their own.
+        """
         rows = self._table_with(heading)
         if rows is None or column_name(heading) in self._fields:
             return self.read(heading, names, str)
@@ -110,4 +127,7 @@ class CaseColumns:
         return [as_one_cell(rows.values_in(column, name, as_category)) for name in names]
 
     def _table_with(self, heading: str) -> CaseRows | None:
-        return next((rows for rows in self._tables if column_name(heading) in rows.table.headings), None)
+        for rows in self._tables:
+            if column_name(heading) in rows.table.headings:
+                return rows
+        return None

@@ -1,4 +1,8 @@
-"""The command's `Calibrator`. It reads cases in several processes, and goes on past those that cannot be measured."""
+"""Joining the command to the core.
+
+A `FolderCalibrator` adds no statistics to `Calibrator`. It reads cases in several processes, goes on past those that
+cannot be measured, and words its warnings for a terminal.
+"""
 
 from argparse import Namespace
 from collections.abc import Iterator, Mapping, Sequence
@@ -13,7 +17,7 @@ from typing_extensions import override
 from lightning_compass._wording import as_label
 from lightning_compass.calibrator import Calibrator, Predictions
 from lightning_compass.command.messages import tell
-from lightning_compass.command.workers import mapped
+from lightning_compass.command.workers import map_in_processes
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.fallbacks import without_logits
@@ -40,7 +44,8 @@ from lightning_compass.store.state import State
 
 
 class FolderCalibrator(Calibrator):
-    """
+    """The command's `Calibrator`.
+
     Attributes:
         workers: How many cases are read at once.
         failures: Why some cases of the latest pass were left out.
@@ -55,7 +60,7 @@ class FolderCalibrator(Calibrator):
 
     @classmethod
     def for_recipe(cls, recipe: FolderRecipe, alpha: Alpha, guarantee: Guarantee, workers: int) -> "FolderCalibrator":
-        """One to calibrate. Its `measure` stops at the first case whose probabilities cannot be used."""
+        """Build one to calibrate. Its `measure` stops at the first case whose probabilities cannot be used."""
         calibrator = cls(
             folder_metrics(recipe),
             alpha,
@@ -70,7 +75,7 @@ class FolderCalibrator(Calibrator):
 
     @classmethod
     def for_options(cls, options: Namespace) -> "FolderCalibrator":
-        """The saved calibration that ``test`` or ``predict`` names, under their flags."""
+        """Load the calibration that ``test`` or ``predict`` names, and apply their flags to it."""
         path = options.calibration
         if not path.is_file():
             raise ValueError(f"{path} is not a file. Name what calibrate wrote, and then the predictions.")
@@ -110,19 +115,25 @@ class FolderCalibrator(Calibrator):
     def remembered_images(self) -> Path | None:
         """The ``--images`` of ``calibrate``."""
         recipe = self._state.folder
-        return Path(recipe.images) if recipe is not None and recipe.images else None
+        if recipe is None or not recipe.images:
+            return None
+        return Path(recipe.images)
 
     def measure_new(
         self, predictions: Any, truths: Any = None, table: Any = None, keep_outline: KeepOutline | None = None
     ) -> Measurements:
-        """Cases for `results_of`. ``keep_outline`` gets their outlines, in the process that measures them."""
+        """Measure cases for `results_of`. ``keep_outline`` gets their outlines, in the process that measures them."""
         return self._measure_new(predictions, truths, table, truths is not None, keep_outline)
 
     def results_of(self, measurements: Measurements, is_test: bool) -> Results:
+        """Bound measured cases, give their warnings, and keep the results for the report."""
         return self._measure_and_bound(measurements, None, None, is_test, keep_outline=None)
 
     def assign_thresholds(self, stated: Sequence[tuple[str, float]]) -> dict[str, float]:
-        """``stated`` has the items of ``--threshold``, in which an empty name stands for all metrics."""
+        """Give each metric its threshold.
+
+        ``stated`` has the items of ``--threshold``, where an empty name stands for all.
+        """
         by_name = dict(stated)
         if len(by_name) < len(stated) or ("" in by_name and len(stated) > 1):
             raise ValueError(
@@ -132,7 +143,7 @@ class FolderCalibrator(Calibrator):
         return self._assign_thresholds(by_name.get("", by_name))
 
     def validate(self, by: Sequence[str], thresholds: Mapping[str, float]) -> Validation:
-        """After a test."""
+        """Compute the figures of the test that has just been made."""
         validation = self._validate(by, thresholds)
         assert validation is not None
         return validation
@@ -143,11 +154,16 @@ class FolderCalibrator(Calibrator):
     def reopen(
         self, name: str, prediction: Prediction, table: Any, metric: str
     ) -> tuple[CasePart, Region, OutlineMasks | None]:
-        """For a picture: the part of a case with the metric's structure, that structure in it, and any outline."""
-        settings, recipe = self._settings, self._state.folder
-        structure, region = OUTLINE, settings.metrics[metric].regions[0]
+        """Read a case again for a picture.
+
+        Return its mask with the metric's structure, that region, and any outline.
+        """
+        settings = self._settings
+        recipe = self._state.folder
+        region = settings.metrics[metric].regions[0]
+        structure = OUTLINE
         if recipe is not None:
-            structure = next(each for each in recipe.structures if metric in recipe.metric_names(each).values())
+            structure = next(own for own in recipe.structures if metric in recipe.metric_names(own).values())
         outlines = []
 
         def keep(part: CasePart, outlined: str, outline: OutlineMasks) -> None:
@@ -162,7 +178,7 @@ class FolderCalibrator(Calibrator):
         part = next(part for part in parts if recipe is None or structure in part.structures)
         if recipe is not None:
             region = Region.of(part.structures[structure] or None, "softmax", None)
-        return part, region, next(iter(outlines), None)
+        return part, region, outlines[0] if outlines else None
 
     def write_report(
         self,
@@ -173,13 +189,16 @@ class FolderCalibrator(Calibrator):
         cohort: Mapping[str, Interval] | None = None,
         warnings: Sequence[str] = (),
     ) -> None:
-        """Of the one test or prediction that the command has made."""
+        """Write the report of the one test or prediction that the command has made."""
         latest = self._latest.with_shown(pictures=pictures)
         warnings = [*warnings, *(f"A case is left out: {failure}" for failure in self.failures)]
-        state, settings = self._state, self._settings
-        Report(state, settings, self._interface, latest, validation, thresholds, cohort or {}, warnings).write(path)
+        report = Report(
+            self._state, self._settings, self._interface, latest, validation, thresholds, cohort or {}, warnings
+        )
+        report.write(path)
 
     def _use_masks_alone(self) -> None:
+        """Switch to the calibration that was kept for cases with no probabilities. It has no outlines."""
         state = replace(self._state, calibration=without_logits(self.calibration))
         if state.folder is not None:
             state.folder = replace(state.folder, has_logits=False, tolerance=None)
@@ -213,12 +232,13 @@ class FolderCalibrator(Calibrator):
 
     @override
     def _measure_each(self, measurer: CaseMeasurer, cases: GivenCases) -> Iterator[MeasuredCase]:
-        failures, has_measured = [], False
+        failures = []
+        has_measured = False
         case_column = measurer.settings.case
         measurer.keep_lesion_map = self.keep_lesion_map
         given = list(cases)  # they hold no masks yet
         attempt = partial(_attempt, measurer, given)
-        with closing(mapped(attempt, range(len(given)), min(self.workers, len(given)))) as outcomes:
+        with closing(map_in_processes(attempt, range(len(given)), min(self.workers, len(given)))) as outcomes:
             for case, outcome in zip(given, outcomes, strict=True):
                 if isinstance(outcome, NoLogits) and self._is_calibrating:
                     raise outcome
@@ -241,6 +261,7 @@ class FolderCalibrator(Calibrator):
 
 
 def _attempt(measurer: CaseMeasurer, cases: list[GivenCase], position: int) -> MeasuredCase | BadCase:
+    """Measure one case, perhaps in a worker, and return the error if that case alone is at fault."""
     case = cases[position]
     try:
         return measurer.measure(case)

@@ -1,4 +1,4 @@
-"""The predictions of ``test`` and ``predict``, read as the calibration's were."""
+"""Reading the predictions of ``test`` and ``predict`` as the calibration's were read, or refusing them early."""
 
 from argparse import Namespace
 from dataclasses import replace
@@ -19,7 +19,10 @@ from lightning_compass.store.state import State
 
 
 def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
-    path, images, members = options.predictions, options.images, _members_to_read(options.members, state)
+    """List the new cases with their images and members, and check that they have the calibration's structures."""
+    path = options.predictions
+    images = options.images
+    members = _members_to_read(options.members, state)
     folder = read_folder(path)
     names = [case.name for case in folder.cases]
     if len(set(names)) < len(names):
@@ -27,14 +30,16 @@ def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
         raise ValueError(f"The case {twice!r} is in two folds of {path}. Predict for one fold's folder at a time.")
     if images is not None and not Images.may_exist(images):
         raise ValueError(f"The folder of images {images} does not exist.")
-    if (recipe := state.folder) is None:
-        return MaskFolder(folder, images, numbered_structures(state), members=members)
+    recipe = state.folder
+    if recipe is None:  # a Calibrator made the calibration
+        return MaskFolder(folder, images, list_numbered_structures(state), members=members)
 
     if _is_one_scan(folder, recipe):
         folder = replace(folder, cases=[SavedCase(readable_name(path.resolve().name), path)], lost=[])
     predictions = MaskFolder(folder, images, members=members)
     predictions.reading(recipe, reading_of_predictions)  # so that other structures are refused before any work
-    if new_names := _names_that_calibration_never_saw(folder, recipe):
+    new_names = _names_that_calibration_never_saw(folder, recipe)
+    if new_names:
         tell(
             "warning",
             f"{path} names the structures {listed(new_names, 20)}, which the calibration's masks did not, so these are "
@@ -44,6 +49,7 @@ def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
 
 
 def _members_to_read(members: list[Path], state: State) -> list[Path]:
+    """Refuse another number of members than the calibration had, or drop them if it had none."""
     assert state.calibration is not None
     with worded_for(Interface.COMMAND):
         check_members(state.calibration, len(members))
@@ -53,9 +59,11 @@ def _members_to_read(members: list[Path], state: State) -> list[Path]:
     return members
 
 
-def numbered_structures(state: State) -> list[str]:
-    """Those that `read_masks` numbered for a `Calibrator`'s calibration, which must be numbered alike again."""
-    return list(state.arrays.structures) if state.arrays is not None and state.arrays.is_renumbered else []
+def list_numbered_structures(state: State) -> list[str]:
+    """List the structures that `read_masks` numbered for a `Calibrator`, which must be numbered alike again."""
+    if state.arrays is None or not state.arrays.is_renumbered:
+        return []
+    return list(state.arrays.structures)
 
 
 def _is_one_scan(folder: Folder, recipe: FolderRecipe) -> bool:

@@ -1,4 +1,4 @@
-"""``LABELS``: true masks or a table of measured values, matched to the predictions."""
+"""Matching the argument ``LABELS`` to the predictions. It is either true masks or a table of measured values."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Iterator, Sequence
@@ -27,12 +27,13 @@ from lightning_compass.store.folder import FolderRecipe
 
 
 class Labels(ABC):
-    """
+    """The truths of a folder of predictions, of either kind.
+
     Attributes:
         cases: The predictions that it names and that are not lost, in their folder's order.
         rows: The table, if it is one.
         problems: What the user should be warned of, once `truths` has been called.
-        truth_heading: Likewise, as `MeasuredValues.only_heading`.
+        truth_heading: The column that gave the only metric its truths, once `truths` has been called.
     """
 
     rows: CaseRows | None = None
@@ -46,22 +47,25 @@ class Labels(ABC):
 
     @abstractmethod
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
-        """Each case's, by the name of its prediction. A row of the table with no value gives ``None``."""
+        """Return each case's truth, by the name of its prediction. A row of the table with no value gives ``None``."""
 
     @abstractmethod
     def remarks(self, recipe: FolderRecipe | None) -> list[str]:
-        """For the summary, once `truths` has been called."""
+        """List the notes for the summary, once `truths` has been called."""
 
     def check_is_no_member(self, predictions: MaskFolder) -> None:  # noqa: B027
-        """True masks among the members would make the intervals far too narrow."""
+        """Refuse the true masks as a member, which would make the intervals far too narrow."""
 
     def advise_names(self, structure: str) -> str:
-        """What to do if none of the predictions' structures has a truth."""
+        """Say what to do if none of the predictions' structures has a truth."""
         return "Name the structures as the predictions do, or say which label is which with --structures NAME=LABEL."
 
 
 def read_labels(path: Path, predictions: Folder, truth_columns: Sequence[str], numbered: Sequence[str] = ()) -> Labels:
-    """``truth_columns`` are the words of ``--truth``, and ``numbered`` is as in `read_masks`."""
+    """Open a table or a folder.
+
+    ``truth_columns`` are the words of ``--truth``, and ``numbered`` is as in `read_masks`.
+    """
     if is_table(path):
         return _TrueValues(path, predictions, truth_columns)
     masks = _TrueMasks(path, predictions, numbered)
@@ -71,6 +75,8 @@ def read_labels(path: Path, predictions: Folder, truth_columns: Sequence[str], n
 
 
 class _TrueValues(Labels):
+    """A table of measured values. Without ``--truth``, a test reads the columns that calibrated."""
+
     rows: CaseRows
 
     def __init__(self, path: Path, predictions: Folder, truth_columns: Sequence[str]) -> None:
@@ -88,10 +94,10 @@ class _TrueValues(Labels):
         stated = self._stated
         if not stated and recipe is not None:
             stated = recipe.truth_columns
-            found = recipe.found_truth_column
-            if not stated and found is not None and column_name(found) in self.rows.table.headings:
-                stated = [f"{next(iter(settings.metrics))}={found}"]
-        values = read_measured_values(self.rows, _quantities(settings, recipe), stated)
+            heading = recipe.found_truth_column
+            if not stated and heading is not None and column_name(heading) in self.rows.table.headings:
+                stated = [f"{next(iter(settings.metrics))}={heading}"]
+        values = read_measured_values(self.rows, _describe_quantities(settings, recipe), stated)
         self._column_remarks = values.remarks
         self.problems = values.problems
         self.truth_heading = values.only_heading
@@ -103,6 +109,8 @@ class _TrueValues(Labels):
 
 
 class _TrueMasks(Labels):
+    """A folder of true masks, which are read only when their cases are measured."""
+
     def __init__(self, path: Path, predictions: Folder, numbered: Sequence[str]) -> None:
         folder = read_folder(path)
         if share_files(folder, predictions):
@@ -111,9 +119,9 @@ class _TrueMasks(Labels):
         # A folder with no mask in it is a missing truth, while a file that cannot be read is a failure.
         self._folder = replace(folder, lost=[case for case in folder.lost if not case.path.is_dir()])
         self._masks = MaskFolder(self._folder, structures=numbered)
-        self._own_names = _names_by_prediction(predictions, self._folder)
+        self._own_names = _match_names(predictions, self._folder)
         if not self._own_names:
-            raise _no_shared_name(predictions, folder)
+            raise _no_shared_name_error(predictions, folder)
         used = set(self._own_names.values())
         super().__init__(predictions, self._own_names, [name for name in self._masks if name not in used])
         self._faults = [case.fault for case in folder.lost if case.name not in used]
@@ -127,9 +135,12 @@ class _TrueMasks(Labels):
     @override
     def remarks(self, recipe: FolderRecipe | None) -> list[str]:
         remarks = [*self._folder.remarks, *self._faults, *self._unmatched_remarks]
-        if recipe is not None and (lacking := list(self._lacking_files(recipe))):
+        if recipe is None:
+            return remarks
+        lacking = list(self._lacking_files(recipe))
+        if lacking:
             remarks.append(f"some labels have no file of a structure, and so no truth for it: {listed(lacking, 20)}.")
-        if recipe is not None and takes_the_predictions_numbers(self._folder, recipe):
+        if takes_the_predictions_numbers(self._folder, recipe):
             remarks.append("the labels name no structures, and are taken to number them as the predictions do.")
         return remarks
 
@@ -156,6 +167,7 @@ class _TrueMasks(Labels):
         )
 
     def _lacking_files(self, recipe: FolderRecipe) -> Iterator[str]:
+        """Name each structure for which a case's folder has no file, as in "liver of case_07"."""
         sources = self._masks.reading(recipe, reading_of_truths).sources
         for name in self._own_names.values():
             if not self._masks[name].path.is_dir():
@@ -166,19 +178,28 @@ class _TrueMasks(Labels):
                     yield f"{structure} of {name}"
 
 
-def _names_by_prediction(predictions: Folder, labels: Folder) -> dict[str, str]:
-    """Letter case counts only where it tells two labels apart. Two single files are one case, whatever their names."""
+def _match_names(predictions: Folder, labels: Folder) -> dict[str, str]:
+    """Map each prediction's name to that of its true mask.
+
+    Letter case counts only where it tells two labels apart. Two single files are one case, whatever their names.
+    """
     if predictions.path.is_file() and labels.path.is_file():
         return {predictions.cases[0].name: labels.cases[0].name}
-    order = list(predictions.cases[0].fields)
-    exact = {name_in_order_of(order, case.name, case.fields): case.name for case in labels.every_case}
-    loose = {name.casefold(): own_name for name, own_name in exact.items()}
-    matches = {case.name: exact.get(case.name) or loose.get(case.name.casefold()) for case in predictions.every_case}
-    return {name: own_name for name, own_name in matches.items() if own_name is not None}
+    field_order = list(predictions.cases[0].fields)
+    exact = {name_in_order_of(field_order, case.name, case.fields): case.name for case in labels.every_case}
+    loose = {name.casefold(): label_name for name, label_name in exact.items()}
+
+    matches = {}
+    for case in predictions.every_case:
+        label_name = exact.get(case.name) or loose.get(case.name.casefold())
+        if label_name is not None:
+            matches[case.name] = label_name
+    return matches
 
 
-def _no_shared_name(predictions: Folder, labels: Folder) -> ValueError:
-    predicted, labelled = (listed([case.name for case in folder.cases], 3) for folder in (predictions, labels))
+def _no_shared_name_error(predictions: Folder, labels: Folder) -> ValueError:
+    predicted = listed([case.name for case in predictions.cases], 3)
+    labelled = listed([case.name for case in labels.cases], 3)
     advice = advise_two_patterns(predictions.path, labels.path)
     return ValueError(
         f"No name is in both {predictions.path} ({predicted}) and {labels.path} ({labelled}). "
@@ -186,8 +207,8 @@ def _no_shared_name(predictions: Folder, labels: Folder) -> ValueError:
     )
 
 
-def _quantities(settings: Settings, recipe: FolderRecipe | None) -> dict[str, Quantity]:
-    """What a table of measured values may call each metric."""
+def _describe_quantities(settings: Settings, recipe: FolderRecipe | None) -> dict[str, Quantity]:
+    """Describe each metric by the headings that a table of measured values may give it."""
     quantities = {}
     if recipe is None:
         for name, metric in settings.metrics.items():

@@ -13,7 +13,7 @@ from lightning_compass.store.folder import FolderRecipe
 
 
 def lesion_min_size(options: Namespace) -> str | None:
-    """What a recipe stores for ``calibrate``'s flags."""
+    """Return the least size of a lesion for the recipe, or ``None`` if ``calibrate`` was not asked for lesions."""
     if not options.lesions:
         if options.min_size is not None:
             raise ValueError("--min-size is the least size of a lesion. Pass --lesions too, or leave it out.")
@@ -22,6 +22,7 @@ def lesion_min_size(options: Namespace) -> str | None:
 
 
 def check_can_have_lesions(recipe: FolderRecipe) -> None:
+    """Refuse ``--lesions`` unless there is one structure, and ``--min-size`` unless its unit suits the masks."""
     if recipe.lesion_min_size is None:
         return
     if len(recipe.structures) > 1:
@@ -49,4 +50,5 @@ def check_can_have_lesions(recipe: FolderRecipe) -> None:
 
 
 def write_lesion_map(folder: Path, part: CasePart, numbered: np.ndarray) -> None:
+    """Write one scan with each lesion's number in its voxels."""
     write_numbered_map(numbered, part.scan, folder, f"{part.case.given.name}_lesion_numbers")

@@ -10,11 +10,17 @@ from lightning_compass.command.arguments import parse
 from lightning_compass.command.messages import tell
 from lightning_compass.problems import CompassWarning, Interface, MissingReader, worded_for
 
-_DONE, _NOT_ALL, _REFUSED, _INTERRUPTED = 0, 1, 2, 130
-_MODULES = {"calibrate": "calibrate", "test": "coverage", "predict": "predict"}
+# The exit statuses.
+_DONE = 0
+_SOME_CASES_LEFT_OUT = 1
+_NOTHING_WRITTEN = 2
+_INTERRUPTED = 130
+
+_MODULES = {"calibrate": "calibrate", "test": "testing", "predict": "predict"}
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, or the process's own, and return its exit status."""
     options = parse(sys.argv[1:] if arguments is None else arguments)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -28,11 +34,13 @@ def main(arguments: Sequence[str] | None = None) -> int:
             failures = verb.run(options)
     except (ValueError, OSError, MissingReader) as error:
         tell("error", str(error))
-        return _REFUSED
+        return _NOTHING_WRITTEN
     except KeyboardInterrupt:
         return _INTERRUPTED
+
+    if not failures:
+        return _DONE
     for failure in failures:
         tell("error", failure)
-    if failures:
-        tell("error", f"{len(failures)} cases are left out of {getattr(options, 'out', 'the test')}.")
-    return _NOT_ALL if failures else _DONE
+    tell("error", f"{len(failures)} cases are left out of {options.out or 'the test'}.")
+    return _SOME_CASES_LEFT_OUT

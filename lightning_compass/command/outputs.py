@@ -22,7 +22,8 @@ from lightning_compass.report.table_files import (
 
 @dataclass(frozen=True)
 class Output:
-    """
+    """A kind of file that the command writes, and how one is known again, since only such a file may be replaced.
+
     Attributes:
         name: What a message calls this kind of file.
         endings: Those of the formats in which it is written.
@@ -36,21 +37,24 @@ class Output:
     header: str | None = None
 
 
-def _table(name: str, header: str) -> Output:
+def _describe_table(name: str, header: str) -> Output:
+    # As text, it starts with any byte-order mark and then its headings, between commas or tabs.
     start = b"(\xef\xbb\xbf)?%b[\r\n]" % header.replace(",", "[,\t]").encode()
     return Output(name, TABLE_ENDINGS, start, header)
 
 
 CALIBRATION = Output("calibration", (".json",), rb'\{\s*"format": "lightning_compass"')
 _VERDICTS = f"(,{','.join(VERDICT_COLUMNS)})?"
-TABLE = _table("table of intervals", ",".join(header_of()) + _VERDICTS)
-TEST_TABLE = _table("table of a test", ",".join([*header_of(), *TRUTH_COLUMNS]) + _VERDICTS)
-LESION_TABLE = _table("table of lesions", ",".join(LESION_COLUMNS) + ",i,j(,k)?(,x_mm,y_mm,z_mm)?(,scan)?" + _VERDICTS)
+TABLE = _describe_table("table of intervals", ",".join(header_of()) + _VERDICTS)
+TEST_TABLE = _describe_table("table of a test", ",".join([*header_of(), *TRUTH_COLUMNS]) + _VERDICTS)
+LESION_TABLE = _describe_table(
+    "table of lesions", ",".join(LESION_COLUMNS) + ",i,j(,k)?(,x_mm,y_mm,z_mm)?(,scan)?" + _VERDICTS
+)
 PAGE = Output("report", (".html", ".htm"), rb"<!DOCTYPE html>.*<title>Measurements with intervals</title>")
 
 
 def check_output(path: Path, kind: Output) -> None:
-    """Only a file of the same kind is replaced."""
+    """Refuse a path that cannot be written, holds a file of another kind, or ends as another format does."""
     is_a_file = path.is_file() or not path.exists()
     if not is_a_file or not can_write(path):
         raise ValueError(
@@ -72,19 +76,25 @@ def check_fits_a_sheet(path: Path, rows: int) -> None:
 
 def check_distinct(outputs: Iterable[Path | None]) -> None:
     for path, other in combinations(filter(None, outputs), 2):
-        if _are_one(path, other):
+        if _are_same_file(path, other):
             raise ValueError(f"{other} is given for two outputs. Choose another name for one.")
 
 
 def check_is_no_input(output: Path, inputs: Iterable[Path | None]) -> None:
-    """An earlier result may serve as a table of the cases, and is then of the kind that would be replaced."""
+    """Refuse to replace an input.
+
+    An earlier result may serve as a table of the cases, and is of the kind that is replaced.
+    """
     for path in filter(None, inputs):
-        if _are_one(output, path):
+        if _are_same_file(output, path):
             raise ValueError(f"Writing {output} would replace a table that this run reads. Choose another name.")
 
 
 def check_mask_folder(path: Path, flag: str, inputs: Iterable[Path | None]) -> None:
-    """For the masks that ``flag`` writes. ``inputs`` are the predictions and the scans: folders, patterns or files."""
+    """Refuse a folder for the masks of ``flag`` in which they would later be taken for cases.
+
+    ``inputs`` are the predictions and the scans, as folders, patterns or files.
+    """
     if not is_writable_folder(path):
         raise ValueError(f"{path} cannot be written. Give {flag} a writable folder.")
     for given in filter(None, inputs):
@@ -95,7 +105,9 @@ def check_mask_folder(path: Path, flag: str, inputs: Iterable[Path | None]) -> N
         if not folder.is_dir():
             continue
         has_folder_for_each_case = pattern is None and not image_files(folder)
-        if _are_one(path, folder) or (has_folder_for_each_case and _are_one(path.absolute().parent, folder)):
+        if _are_same_file(path, folder) or (
+            has_folder_for_each_case and _are_same_file(path.absolute().parent, folder)
+        ):
             raise ValueError(
                 f"The masks of {flag} would be taken for cases in {path}. Give them a folder of their own."
             )
@@ -109,5 +121,7 @@ def _is_of_kind(path: Path, kind: Output) -> bool:
         return re.match(kind.start, file.read(1024), re.DOTALL) is not None
 
 
-def _are_one(path: Path, other: Path) -> bool:
-    return path.samefile(other) if path.exists() and other.exists() else path.resolve() == other.resolve()
+def _are_same_file(path: Path, other: Path) -> bool:
+    if path.exists() and other.exists():
+        return path.samefile(other)
+    return path.resolve() == other.resolve()

@@ -1,4 +1,4 @@
-"""``--patients``. Scans of one patient are not independent, so only one of each counts."""
+"""Keeping one scan of each patient, for ``--patients``, since scans of one patient are not independent cases."""
 
 from collections.abc import Collection, Sequence
 from pathlib import Path
@@ -13,10 +13,13 @@ from lightning_compass.measure.measurements import Measurements
 
 
 class Patients:
-    """
+    """Whose each labelled scan is.
+
     Args:
         stated: A table with a column of patients, or the name of such a column among the ``columns``.
-        labelled: The names of the cases that have a truth.
+        predictions: The scans, whose folds must not share a patient.
+        labelled: The names of those that have a truth.
+        columns: What else is known of them.
     """
 
     def __init__(self, stated: str, predictions: MaskFolder, labelled: Sequence[str], columns: CaseColumns) -> None:
@@ -25,7 +28,8 @@ class Patients:
             columns.check_table_for(stated)
         if is_a_table:
             rows = CaseRows(Path(stated), predictions.folder)
-            if (column := rows.table.first_of(PATIENT_COLUMNS)) is None:
+            column = rows.table.first_of(PATIENT_COLUMNS)
+            if column is None:
                 raise ValueError(
                     f"{stated} has no column named 'patient'. {rows.table.list_columns()} Name the one that is meant, "
                     f"as in --table {stated} --patients COLUMN."
@@ -45,21 +49,22 @@ class Patients:
         check_folds(patients, [predictions[name].fold for name in labelled], "patient")
 
     def list_codes(self) -> list[int]:
-        """Hashes of the patients' ids, by which a calibration knows them again."""
+        """List the hashes of the patients' ids, by which a calibration knows them again."""
         return case_codes(self._patients.values()).unique().tolist()
 
     def find_scans_of(self, codes: Collection[int]) -> set[str]:
-        """The names of the scans whose patients have these codes."""
+        """Return the names of the scans whose patients have these codes."""
         wanted = set(codes)
         own_codes = case_codes(self._patients.values()).tolist()
         return {name for name, code in zip(self._patients, own_codes, strict=True) if code in wanted}
 
     def one_scan_each(self, measurements: Measurements) -> tuple[Measurements, list[str]]:
-        """With remarks. It picks among the scans that turned out to have a truth.
+        """Return one scan of each patient, among those that turned out to have a truth, and remarks for the summary.
 
         A hash of the names decides, since the first scans or the last need not be typical.
         """
-        names, has_truth = measurements.names, measurements.rows.has_truth
+        names = measurements.names
+        has_truth = measurements.rows.has_truth
         if not has_truth.any():
             return measurements, ["no scan has a truth."]
         in_random_order = [position for position in case_codes(names).argsort().tolist() if has_truth[position]]
@@ -69,7 +74,7 @@ class Patients:
 
 
 def remark_on_repeated_patients(labelled: Sequence[str], columns: CaseColumns) -> list[str]:
-    """For a run without ``--patients``. There is none unless a table or a pattern shows a patient twice."""
+    """Return a remark for a run without ``--patients``, if a table or a pattern shows some patient twice."""
     for column in filter(columns.has, PATIENT_COLUMNS):
         patients = columns.read_where_known(column, labelled, as_patient)
         if len(set(patients)) < len(patients):

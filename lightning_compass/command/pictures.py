@@ -1,4 +1,7 @@
-"""The report's pictures of saved cases. Other processes may have measured those, so the chosen few are read again."""
+"""Taking the report's pictures of saved cases.
+
+Other processes may have measured those, so the chosen few are read again.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -22,7 +25,7 @@ from lightning_compass.report.pictures.snapshot import Scene, take_snapshot
 def take_pictures(
     calibrator: FolderCalibrator, results: Results, predictions: MaskFolder, table: Any, named_images: Path | None
 ) -> list[Picture]:
-    """There are none without images.
+    """Take pictures of the cases to look at first. There are none without images.
 
     Args:
         calibrator: That which gave the ``results``.
@@ -59,11 +62,13 @@ def take_pictures(
 
 
 def _read_scene(calibrator: FolderCalibrator, predictions: MaskFolder, table: Any, name: str, metric: str) -> Scene:
+    """Read one case's image, mask and outline, all on the mask's grid."""
     image_path = predictions.image_path(name, calibrator.state.folder)
     part, region, outline = calibrator.reopen(name, predictions[name], table, metric)
     scan = part.scan
     pixels = as_tensor(on_grid_of(read_scan(image_path).with_dims(len(scan.shape)), scan), "Its image")
-    image = pixels.movedim(-1, 0)[:3] if pixels.ndim > len(scan.shape) else pixels[None]
+    has_colours = pixels.ndim > len(scan.shape)
+    image = pixels.movedim(-1, 0)[:3] if has_colours else pixels[None]
     steps = np.ones(len(scan.shape)) if scan.axes is None else np.linalg.norm(scan.axes, axis=0)
     affine = scan.affine if scan.has_a_place else None
     return Scene(image, part.mask, region, outline, steps, affine, has_x_first=True)

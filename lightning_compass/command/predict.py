@@ -1,4 +1,4 @@
-"""``lightning-compass predict``."""
+"""``lightning-compass predict``: from a calibration and new predictions to a table of intervals."""
 
 import re
 from argparse import Namespace
@@ -47,16 +47,12 @@ _ONE_SCAN_EACH = (
 
 
 def run(options: Namespace) -> Sequence[str]:
-    """Returns why some cases were left out."""
-    for folder in (options.outlines, options.lesion_maps):  # these two may be the same
-        check_distinct([options.out, options.report, options.lesions, folder])
-    check_is_no_input(options.out, [options.table])
-    check_output(options.out, TABLE)
-    if options.report is not None:
-        check_output(options.report, PAGE)
+    """Predict, and write what was asked for. Return why some cases were left out."""
+    _check_outputs(options)
     calibrator = FolderCalibrator.for_options(options)
     thresholds = calibrator.assign_thresholds(options.threshold)
-    recipe = calibrator.state.folder
+
+    # Masks are too large to keep, so each case's are written while it is measured.
     images = options.images or calibrator.remembered_images
     keep_outline = None
     if options.outlines is not None:
@@ -66,6 +62,7 @@ def run(options: Namespace) -> Sequence[str]:
         _check_lesions(options, calibrator, images)
     if options.lesion_maps is not None:
         calibrator.keep_lesion_map = partial(write_lesion_map, options.lesion_maps)
+
     predictions = read_new_predictions(options, calibrator.state)
     _check_has_probabilities(predictions, calibrator)
     check_fits_a_sheet(options.out, len(predictions) * len(calibrator.calibration.scores))
@@ -78,6 +75,36 @@ def run(options: Namespace) -> Sequence[str]:
     measurements = calibrator.measure_new(predictions.in_natural_order(names), table=table, keep_outline=keep_outline)
     calibrator.failures = [*calibrator.failures, *(case.fault for case in lost)]
     results = calibrator.results_of(measurements, is_test=False)
+    _write_tables(options, results, calibrator, thresholds)
+    for remark in (*predictions.folder.remarks, *columns.remarks):
+        print(f"  note: {remark}")
+
+    cohort = _print_cohort(calibrator) if options.cohort else {}
+    recipe = calibrator.state.folder
+    warnings = []
+    if cohort and recipe is not None and recipe.has_patients:
+        warnings.append(_ONE_SCAN_EACH)
+        tell("warning", _ONE_SCAN_EACH)
+    if options.report is not None:
+        pictures = take_pictures(calibrator, results, predictions, table, options.images)
+        calibrator.write_report(options.report, pictures, None, thresholds, cohort, warnings)
+        print(f"Saved {options.report}")
+    return calibrator.failures
+
+
+def _check_outputs(options: Namespace) -> None:
+    for folder in (options.outlines, options.lesion_maps):  # these two may be the same
+        check_distinct([options.out, options.report, options.lesions, folder])
+    check_is_no_input(options.out, [options.table])
+    check_output(options.out, TABLE)
+    if options.report is not None:
+        check_output(options.report, PAGE)
+
+
+def _write_tables(
+    options: Namespace, results: Results, calibrator: FolderCalibrator, thresholds: Mapping[str, float]
+) -> None:
+    """Write the tables of lesions and of cases, and say what was written."""
     if options.lesions is not None and results.lesions is not None:  # first, since it may still be refused
         _write_lesions(options.lesions, results.lesions, calibrator, thresholds)
     write_results(options.out, results, thresholds)
@@ -88,18 +115,6 @@ def run(options: Namespace) -> Sequence[str]:
         print(f"Saved each scan's numbered lesions in {options.lesion_maps}")
     if options.lesions is None and results.lesions is not None:
         print("  note: --lesions TABLE would also write each lesion's intervals")
-    for remark in (*predictions.folder.remarks, *columns.remarks):
-        print(f"  note: {remark}")
-
-    cohort = _print_cohort(calibrator) if options.cohort else {}
-    warnings = [_ONE_SCAN_EACH] if cohort and recipe is not None and recipe.has_patients else []
-    for message in warnings:
-        tell("warning", message)
-    if options.report is not None:
-        pictures = take_pictures(calibrator, results, predictions, table, options.images)
-        calibrator.write_report(options.report, pictures, None, thresholds, cohort, warnings)
-        print(f"Saved {options.report}")
-    return calibrator.failures
 
 
 def _check_has_probabilities(predictions: MaskFolder, calibrator: FolderCalibrator) -> None:
@@ -141,7 +156,7 @@ def _write_lesions(
 
 
 def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineMasks) -> None:
-    if re.search(r"[^\w ()+,.-]", structure):
+    if re.search(r"[^\w ()+,.-]", structure):  # such as a slash, which no file's name can have
         structure = quote(structure, safe=" ()+,")
     for side, mask in (("outer", masks.outer), ("inner", masks.inner)):
         write_mask(mask[0].numpy(), part.scan, folder, f"{part.case.given.name}_{structure}_{side}")
@@ -156,7 +171,7 @@ def _print_verdicts(results: Results, thresholds: Mapping[str, float], calibrato
 
 
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
-    """Returns each metric's mean, or nothing if there is none."""
+    """Print each metric's mean and return those, or warn and return nothing if there are none."""
     try:
         means = summary.cohort_means(calibrator.calibration, calibrator.latest, calibrator.alpha)
     except ValueError as error:

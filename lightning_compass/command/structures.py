@@ -1,4 +1,4 @@
-"""Which structures to measure: those that ``--structures`` asks for, those that the masks name, or each label."""
+"""Choosing the structures to measure: those of ``--structures``, those that the masks name, or each label."""
 
 import re
 from collections import Counter
@@ -13,8 +13,10 @@ from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.problems import Problem
 from lightning_compass.store.folder import Structures
 
-_MOST_ORGANS = 255
-_FEWEST_COUNTED = 10
+_MAX_ORGANS = 255
+"""A mask with more labels than this has numbered objects."""
+_MIN_COUNTED_OBJECTS = 10
+"""So has one with this many, if the user asks for a count."""
 _NUMBERED_OBJECTS = Problem(
     "The masks look like numbered objects, such as cells or lesions, but each number is measured as a structure of its "
     "own. If they are objects, pass --structures cells=objects to count them one by one, or --structures lesion=any "
@@ -24,7 +26,7 @@ _NUMBERED_OBJECTS = Problem(
 
 @dataclass
 class ChosenStructures:
-    """The attributes are those of `FolderRecipe`."""
+    """What ``--structures`` asks for. The attributes are those of `FolderRecipe`, which explains them."""
 
     structures: Structures = field(default_factory=dict)
     true_labels: Structures = field(default_factory=dict)
@@ -34,7 +36,10 @@ class ChosenStructures:
 
 
 def choose_structures(asked: Sequence[AskedStructure], folder: Folder) -> ChosenStructures:
-    """A name may be asked for twice: with its parts in the predictions, and with its numbers in the true masks."""
+    """Find the labels of the structures that were asked for.
+
+    A name may be asked for twice: with its parts in the predictions, and with its numbers in the true masks.
+    """
     spellings = {plain_name(name): name for name in folder.structures}
     chosen = ChosenStructures()
     for structure in asked:
@@ -52,27 +57,30 @@ def choose_structures(asked: Sequence[AskedStructure], folder: Folder) -> Chosen
     if not _numbers_are_for_truths(folder):
         check_numbers(chosen.true_labels, folder.structures, folder.path)
     for name in chosen.structures:
-        chosen.structures[name] = _predicted_labels(name, chosen, folder)
+        chosen.structures[name] = _find_predicted_labels(name, chosen, folder)
     return chosen
 
 
-def usual_structures(folder: Folder) -> Structures:
-    """Those that most cases name. Where cases have nothing in common, as Slicer's files may not, all of them."""
+def find_usual_structures(folder: Folder) -> Structures:
+    """Return the structures that most cases name, or all if the cases have none in common, as Slicer's may not."""
     usual = {name: labels for name, labels in folder.structures.items() if plain_name(name) in folder.usual_names}
-    return usual if usual or folder.has_file_for_each_structure else folder.structures
+    if usual or folder.has_file_for_each_structure:
+        return usual
+    return folder.structures
 
 
 def structures_from_labels(labels: Collection[int]) -> Structures:
-    """For masks that name nothing."""
+    """Name the structures of masks that name nothing themselves."""
     if set(labels) <= {1, BRIGHT}:
         return {"foreground": [1]}
     return {f"label_{label}": [label] for label in sorted(labels)}
 
 
 def doubt_numbered_objects(labels_by_file: Collection[Sequence[int]], is_counting: bool) -> set[Problem]:
-    """Objects are numbered from 1 with few gaps, up to a number that differs from case to case. Organs keep theirs.
+    """Return a warning if the masks' labels look like the numbers of objects, and not of structures.
 
-    It stays a warning, since grades or vertebrae can look the same.
+    Objects are numbered from 1 with few gaps, up to a number that differs from case to case. Organs keep theirs. It
+    stays a warning, since grades or vertebrae can look the same.
     """
     label_sets = [labels for labels in labels_by_file if labels]
     gapless = [labels for labels in label_sets if len(labels) >= 0.8 * max(labels)]
@@ -81,15 +89,17 @@ def doubt_numbered_objects(labels_by_file: Collection[Sequence[int]], is_countin
     files_by_count = Counter(len(labels) for labels in label_sets)
     varies = len(files_by_count) >= 3 and 2 * max(files_by_count.values()) <= len(label_sets)
     most = max(files_by_count)
-    if varies or most > _MOST_ORGANS or (is_counting and most >= _FEWEST_COUNTED):
+    if varies or most > _MAX_ORGANS or (is_counting and most >= _MIN_COUNTED_OBJECTS):
         return {_NUMBERED_OBJECTS}
     return set()
 
 
 def remark_on_unpredicted_labels(labels_by_file: Mapping[str, Sequence[int]], predictions: Folder) -> list[str]:
-    """True masks may give each lesion its grade, where the network only marks it."""
-    predicted = {label for case in predictions.cases for label in labels_by_file.get(str(case.path), ())}
-    others = {label for labels in labels_by_file.values() for label in labels} - predicted
+    """Return a remark if only the true masks have some labels, as when they give each lesion its grade."""
+    predicted: set[int] = set()
+    for case in predictions.cases:
+        predicted.update(labels_by_file.get(str(case.path), ()))
+    others = set().union(*labels_by_file.values()) - predicted
     if not others or not predicted or predicted | others <= {1, BRIGHT}:
         return []
     return [
@@ -99,18 +109,19 @@ def remark_on_unpredicted_labels(labels_by_file: Mapping[str, Sequence[int]], pr
 
 
 def _numbers_are_for_truths(folder: Folder) -> bool:
-    """TotalSegmentator's numbers are its own, so those that the user states are then the true masks' alone."""
+    """Whether stated numbers are the true masks' alone, as they are where the predictions number in their own way."""
     return bool(folder.structures) and (folder.table is None or folder.table.is_in_header)
 
 
-def _predicted_labels(name: str, chosen: ChosenStructures, folder: Folder) -> list[int]:
+def _find_predicted_labels(name: str, chosen: ChosenStructures, folder: Folder) -> list[int]:
+    """Return a chosen structure's labels in the predictions, or raise an error that says how to state them."""
     if name in chosen.of_any_label:
         return []
-    labels_by_name = {plain_name(own): labels for own, labels in folder.structures.items()}
+    labels_by_name = {plain_name(structure): labels for structure, labels in folder.structures.items()}
     parts = [plain_name(part) for part in chosen.unions.get(name, ())]
     unknown_parts = [part for part in parts if part not in labels_by_name]
     if parts and not unknown_parts:
-        return sorted({label for part in parts for label in labels_by_name[part]})
+        return sorted(set().union(*(labels_by_name[part] for part in parts)))
 
     # The parts may be those of the true masks alone.
     is_whole = plain_name(name) not in parts
@@ -118,7 +129,8 @@ def _predicted_labels(name: str, chosen: ChosenStructures, folder: Folder) -> li
         return labels_by_name[plain_name(name)]
     if name in chosen.true_labels and not _numbers_are_for_truths(folder):
         return chosen.true_labels[name]
-    if not folder.structures and (numbered := re.fullmatch(r"label_([1-9][0-9]{0,4})", name)):
+    numbered = re.fullmatch(r"label_([1-9][0-9]{0,4})", name)
+    if numbered and not folder.structures:
         return [int(numbered[1])]
 
     unknown = unknown_parts[0] if unknown_parts else name

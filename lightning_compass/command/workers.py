@@ -1,4 +1,4 @@
-"""One function over many items, in several processes. Threads would mostly wait for each other."""
+"""Measuring cases in several processes, for ``--workers``. Threads would mostly wait for each other."""
 
 import io
 import multiprocessing
@@ -18,9 +18,11 @@ import torch
 T = TypeVar("T")
 R = TypeVar("R")
 _work: Callable[[Any], Any]
+"""In a worker, the function to apply. It is handed over once, and not with every item."""
 
 
-def mapped(work: Callable[[T], R], items: Iterable[T], workers: int) -> Generator[R, None, None]:
+def map_in_processes(work: Callable[[T], R], items: Iterable[T], workers: int) -> Generator[R, None, None]:
+    """Yield the function's result for each item, in order. Close the generator to stop the workers early."""
     if workers == 1:
         yield from map(work, items)
         return
@@ -36,6 +38,7 @@ def mapped(work: Callable[[T], R], items: Iterable[T], workers: int) -> Generato
 
 
 def _start(work: Callable[[Any], Any]) -> None:
+    """Set a worker up. Ctrl-C is left to the command, which then stops its workers."""
     global _work
     _work = work
     torch.set_num_threads(1)
@@ -44,7 +47,7 @@ def _start(work: Callable[[Any], Any]) -> None:
 
 
 def _end_with_the_command() -> None:
-    """A command that is killed cannot stop its workers, which would wait for more work for ever."""
+    """End this worker when the command ends. One that is killed cannot stop its workers, which would wait for ever."""
     command = multiprocessing.parent_process()
     assert command is not None
     command.join()
@@ -52,8 +55,9 @@ def _end_with_the_command() -> None:
 
 
 def _packed_result(item: Any) -> bytes:
-    """As arrays, since torch would give each small tensor a file of shared memory."""
-    pickler = pickle.Pickler(packed := io.BytesIO())
+    """Do one item's work, and pickle its tensors as arrays. torch would give each a file of shared memory."""
+    packed = io.BytesIO()
+    pickler = pickle.Pickler(packed)
     pickler.dispatch_table = {torch.Tensor: lambda tensor: (torch.from_numpy, (tensor.numpy(),))}
     pickler.dump(_work(item))
     return packed.getvalue()

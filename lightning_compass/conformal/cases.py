@@ -13,12 +13,10 @@ from torch import Tensor
 
 from lightning_compass._wording import plain_name
 from lightning_compass.conformal.case_spreads import apply_spread_rule, build_linear_inputs
-from lightning_compass.conformal.case_spreads import model_features as model_features  # MOVED
 from lightning_compass.conformal.guarantee import assign_groups
 from lightning_compass.conformal.lesion_cases import build_missed_lesions_spread
 from lightning_compass.conformal.merging import merge_rows_by_case
 from lightning_compass.conformal.shift import NewCases
-from lightning_compass.conformal.true_masks import with_settled_masks as with_settled_masks  # MOVED
 from lightning_compass.measure.identity import BLANK, PATIENT_COLUMNS, case_numbers, repeats, text_codes
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import LinearInputs

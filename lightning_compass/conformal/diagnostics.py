@@ -14,12 +14,8 @@ from torch import Tensor
 from lightning_compass._wording import listed
 from lightning_compass.conformal.calibration import Calibration, Preview
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
-from lightning_compass.conformal.luck import expected_coverage as expected_coverage  # MOVED
-from lightning_compass.conformal.quality import Comparison as Comparison  # MOVED
-from lightning_compass.conformal.quality import compared as compared  # MOVED
-from lightning_compass.conformal.quality import has_one_margin as has_one_margin  # MOVED
-from lightning_compass.conformal.quantiles import Alpha, cases_needed, map_rates, side_rates
-from lightning_compass.conformal.quantiles import asked_sides as asked_sides  # MOVED
+from lightning_compass.conformal.quality import compared
+from lightning_compass.conformal.quantiles import Alpha, asked_sides, cases_needed, map_rates, side_rates
 from lightning_compass.conformal.uneven_coverage import warn_of_uneven_coverage
 from lightning_compass.problems import Problem
 

@@ -1,4 +1,7 @@
-"""Metrics that need only the box around the structure."""
+"""The base of the metrics that need only the box around the structure, which is far smaller than a scan.
+
+Most new metrics belong here. A subclass writes `BoxedMetric.of_box` for one case in NumPy, and `MaskMetric.scale`.
+"""
 
 import math
 from abc import abstractmethod
@@ -17,27 +20,41 @@ from lightning_compass.metrics.structure import StructureMetric
 
 
 class BoxedMetric(StructureMetric):
+    """A metric that is measured one case at a time, inside the box around the structure.
+
+    Attributes:
+        if_empty: Its value for an empty mask.
+    """
+
     limits = (0.0, math.inf)
     if_empty = 0.0
 
     @abstractmethod
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
-        """One case's value. The mask touches every side of its array, and has a dimension for each of the ``axes``."""
+        """Return one case's value.
+
+        Args:
+            mask: The structure, which is not empty and touches every side of its array.
+            axes: A square matrix whose columns are one step along each of the mask's axes, as in `Grid`.
+            image: The image within the same box, if the metric reads one.
+        """
 
     @override
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         values = []
         for row, (mask, axes) in enumerate(zip(masks[0].cpu().numpy(), grid.axes.numpy(), strict=True)):
-            if (box := box_of(mask)) is None:
+            box = box_of(mask)
+            if box is None:
                 values.append(self.if_empty)
                 continue
-            image = None if grid.image is None else grid.image[row].numpy()[box].astype(float)
-            flat = tuple(axis for axis, size in enumerate(mask.shape) if size == 1)
-            values.append(self.of_box(_with_dims(mask[box], len(axes), flat), axes, image))
+            image = None
+            if grid.image is not None:
+                image = grid.image[row].numpy()[box].astype(float)
+            values.append(self.of_box(_match_dims(mask[box], len(axes), mask.shape), axes, image))
         return torch.tensor(values, dtype=torch.float64)
 
     def measure_cutout(self, structure: Cutout, grid: Grid) -> Tensor:
-        """`measure` for one case, which touches nothing outside the structure's box."""
+        """Do what `measure` does for one case, without touching anything outside the structure's box."""
         if structure.box is None:
             return torch.tensor([self.if_empty], dtype=torch.float64)
         # The margin keeps each axis two pixels long at least, since a flat one means a picture.
@@ -48,20 +65,26 @@ class BoxedMetric(StructureMetric):
 
 
 def side_of(shape: Sequence[int], grid: Grid) -> Tensor:
-    """The image's longest side, which does not follow the number of slices. Pixels count as cubes."""
+    """Return the image's longest side, which does not follow the number of slices. Pixels count as cubes."""
     return max(shape) * grid.pixel_side
 
 
 def parts_of(mask: np.ndarray, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
-    """The connected parts, numbered from 1, and the pixels of each."""
+    """Return a map of the connected parts, numbered from 1, and the number of pixels in each."""
     from scipy import ndimage
 
     numbered, count = ndimage.label(mask, ndimage.generate_binary_structure(mask.ndim, connectivity))
     return numbered, np.bincount(numbered[mask], minlength=count + 1)[1:]
 
 
-def _with_dims(mask: np.ndarray, dims: int, flat_axes: tuple[int, ...]) -> np.ndarray:
-    """TorchIO gives a picture a third axis, and a network of slices is trained without one."""
+def _match_dims(mask: np.ndarray, dims: int, whole_shape: Sequence[int]) -> np.ndarray:
+    """Give a box from a mask of the ``whole_shape`` as many axes as its spacing has.
+
+    TorchIO gives a picture a third axis, and a network of slices is trained without one.
+    """
     if mask.ndim > dims:
+        flat_axes = [axis for axis, size in enumerate(whole_shape) if size == 1]
         return mask.squeeze(flat_axes[-1])
-    return mask if mask.ndim == dims else mask[..., None]
+    if mask.ndim < dims:
+        return mask[..., None]
+    return mask

@@ -12,10 +12,13 @@ from functools import cached_property
 import numpy as np
 
 Box = tuple[slice, ...]
+"""A slice for each axis."""
 GAP = 16
 """Pixels. Parts that lie further apart than this along some axis get boxes of their own."""
 _SLAB_PIXELS = 2**20
-_MOST_BOXED_LABELS = 2**16
+"""So many fit into the processor's cache."""
+_MAX_BOXED_LABELS = 2**16
+"""SciPy returns a list as long as the highest label, so higher ones get the whole array as their box."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Cutout:
 
     @staticmethod
     def of(mask: np.ndarray) -> "Cutout":
+        """Return the cutout of all that is set in a mask."""
         return Cutout(mask, None, box_of(mask))
 
     @property
@@ -41,14 +45,18 @@ class Cutout:
         return self.pixels.shape
 
     def within(self, box: Box) -> np.ndarray:
+        """Make the structure's boolean mask within a box."""
         pixels = self.pixels[box]
         if self.labels is None:
-            return pixels if pixels.dtype == bool else pixels > 0
+            if pixels.dtype == bool:
+                return pixels
+            return pixels > 0
         if len(self.labels) == 1:
             return pixels == self.labels[0]
         return np.isin(pixels, self.labels)
 
     def whole(self) -> np.ndarray:
+        """Make the structure's boolean mask at the full size."""
         if self.pixels.dtype == bool and self.labels is None:
             return self.pixels
         mask = np.zeros_like(self.pixels, dtype=bool)
@@ -57,9 +65,10 @@ class Cutout:
         return mask
 
     def count(self) -> int:
+        """Count the structure's pixels."""
         if self.box is None:
             return 0
-        return sum(int(np.count_nonzero(self.within(slab))) for slab in _slabs(self.box, self.pixels))
+        return sum(int(np.count_nonzero(self.within(slab))) for slab in _split_into_slabs(self.box, self.pixels))
 
 
 class LabelBoxes:
@@ -69,9 +78,10 @@ class LabelBoxes:
         self._pixels = pixels
 
     def cutout(self, labels: Sequence[float] | None) -> Cutout:
+        """Return the structure that is made of these labels, or of all above 0."""
         if labels is None:
             return Cutout.of(self._pixels)
-        has_boxes = self._pixels.dtype.kind in "iu" and all(0 < label < _MOST_BOXED_LABELS for label in labels)
+        has_boxes = self._pixels.dtype.kind in "iu" and all(0 < label < _MAX_BOXED_LABELS for label in labels)
         if not has_boxes:
             return Cutout(self._pixels, labels, whole_box(self._pixels.shape))
         boxes = [self._boxes.get(int(label)) for label in labels]
@@ -81,20 +91,26 @@ class LabelBoxes:
     def _boxes(self) -> dict[int, Box | None]:
         from scipy import ndimage
 
-        found: dict[int, Box | None] = {}
-        is_reversed = _slowest_axis(self._pixels) > 0  # SciPy is several times quicker along the memory's order
+        boxes: dict[int, Box | None] = {}
+        is_transposed = _slowest_axis(self._pixels) > 0  # SciPy is several times quicker along the memory's order
         for part in separate_boxes([Cutout.of(self._pixels)]):
-            pixels = self._pixels[part].T if is_reversed else self._pixels[part]
-            highest = min(int(pixels.max()), _MOST_BOXED_LABELS)
+            pixels = self._pixels[part]
+            if is_transposed:
+                pixels = pixels.T
+            highest = min(int(pixels.max()), _MAX_BOXED_LABELS)
             for label, inner in enumerate(ndimage.find_objects(pixels, highest), start=1):
-                if inner is not None:
-                    box = moved(inner[::-1] if is_reversed else inner, part)
-                    found[label] = box_around([found.get(label), box])
-        return found
+                if inner is None:
+                    continue
+                if is_transposed:
+                    inner = inner[::-1]
+                boxes[label] = box_around([boxes.get(label), moved(inner, part)])
+        return boxes
 
 
 def box_of(mask: np.ndarray) -> Box | None:
-    """``None`` for an empty mask. Only the first axis is searched in the whole array.
+    """Return the tight box around a mask, or ``None`` if it is empty.
+
+    Only the first axis is searched in the whole array. Each later one is searched in what that leaves.
 
     >>> box_of(np.array([[0, 0, 0], [0, 1, 1]], dtype=bool))
     (slice(1, 2, None), slice(1, 3, None))
@@ -114,16 +130,20 @@ def whole_box(shape: Sequence[int]) -> Box:
 
 
 def box_around(boxes: Sequence[Box | None]) -> Box | None:
-    """The smallest box that holds all of these."""
+    """Return the smallest box that holds all of these, or ``None`` if there are none."""
     known = [box for box in boxes if box is not None]
     if not known:
         return None
-    by_axis = zip(*known, strict=True)
-    return tuple(slice(min(side.start for side in sides), max(side.stop for side in sides)) for sides in by_axis)
+    around = []
+    for sides in zip(*known, strict=True):
+        start = min(side.start for side in sides)
+        stop = max(side.stop for side in sides)
+        around.append(slice(start, stop))
+    return tuple(around)
 
 
 def widened(box: Box, margins: Sequence[int], shape: Sequence[int]) -> Box:
-    """The box with a margin along each axis, as far as the array goes."""
+    """Return the box with a margin along each axis, as far as an array of this shape goes."""
     return tuple(
         slice(max(side.start - margin, 0), min(side.stop + margin, size))
         for side, margin, size in zip(box, margins, shape, strict=True)
@@ -131,7 +151,7 @@ def widened(box: Box, margins: Sequence[int], shape: Sequence[int]) -> Box:
 
 
 def separate_boxes(structures: Sequence[Cutout]) -> list[Box]:
-    """Tight boxes that hold all pixels of the structures, with more than `GAP` empty planes between any two.
+    """Find tight boxes that hold all pixels of the structures, with more than `GAP` empty planes between any two.
 
     One stray speck would otherwise stretch a structure's box over the whole scan.
 
@@ -141,29 +161,32 @@ def separate_boxes(structures: Sequence[Cutout]) -> list[Box]:
     [(0, 4), (39, 40)]
     """
     around_all = box_around([structure.box for structure in structures])
-    pending = [] if around_all is None else [around_all]
-    found = []
+    if around_all is None:
+        return []
+    pending = [around_all]
+    separate = []
     while pending:
         box = pending.pop()
-        runs = [_runs(filled) for filled in _filled_planes(structures, box)]
+        runs = [_find_runs(filled) for filled in _find_filled_planes(structures, box)]
         if not runs[0]:
             continue
-        tight = [slice(own[0].start, own[-1].stop) for own in runs]
-        axis = int(np.argmax([len(own) for own in runs]))
+        # Tighten the box, and split it along the axis that has the most runs. Each part may then split along another.
+        tight = [slice(axis_runs[0].start, axis_runs[-1].stop) for axis_runs in runs]
+        axis = int(np.argmax([len(axis_runs) for axis_runs in runs]))
         parts = [moved((*tight[:axis], run, *tight[axis + 1 :]), box) for run in runs[axis]]
         if len(parts) == 1:
-            found += parts
+            separate += parts
         else:
             pending += parts
-    return found
+    return separate
 
 
-def _filled_planes(structures: Sequence[Cutout], box: Box) -> list[np.ndarray]:
-    """For each axis, which of the box's planes hold a pixel of some structure."""
+def _find_filled_planes(structures: Sequence[Cutout], box: Box) -> list[np.ndarray]:
+    """For each axis, say which of the box's planes hold a pixel of some structure."""
     filled = [np.zeros(side.stop - side.start, dtype=bool) for side in box]
     axes = range(len(box))
     for structure in structures:
-        for slab in _slabs(box, structure.pixels):
+        for slab in _split_into_slabs(box, structure.pixels):
             mask = structure.within(slab)
             if not mask.any():
                 continue
@@ -174,16 +197,17 @@ def _filled_planes(structures: Sequence[Cutout], box: Box) -> list[np.ndarray]:
     return filled
 
 
-def _runs(is_filled: np.ndarray) -> list[slice]:
-    places = np.flatnonzero(is_filled)
-    if not len(places):
+def _find_runs(is_filled: np.ndarray) -> list[slice]:
+    """Return the stretches of filled planes, which only a gap of more than `GAP` parts."""
+    indices = np.flatnonzero(is_filled)
+    if not len(indices):
         return []
-    runs = np.split(places, np.flatnonzero(np.diff(places) > GAP + 1) + 1)
+    runs = np.split(indices, np.flatnonzero(np.diff(indices) > GAP + 1) + 1)
     return [slice(int(run[0]), int(run[-1]) + 1) for run in runs]
 
 
-def _slabs(box: Box, pixels: np.ndarray) -> Iterator[Box]:
-    """The box in pieces that fit into the processor's cache."""
+def _split_into_slabs(box: Box, pixels: np.ndarray) -> Iterator[Box]:
+    """Yield the box in pieces that fit into the processor's cache."""
     axis = _slowest_axis(pixels)
     sizes = [side.stop - side.start for side in box]
     thickness = max(1, _SLAB_PIXELS * sizes[axis] // math.prod(sizes))
@@ -196,5 +220,8 @@ def _slowest_axis(pixels: np.ndarray) -> int:
 
 
 def moved(inner: Box, outer: Box) -> Box:
-    """From the indices within ``outer`` to those of the whole array."""
-    return tuple(slice(own.start + side.start, own.stop + side.start) for own, side in zip(inner, outer, strict=True))
+    """Turn a box within ``outer`` into the same box in the indices of the whole array."""
+    return tuple(
+        slice(inner_side.start + side.start, inner_side.stop + side.start)
+        for inner_side, side in zip(inner, outer, strict=True)
+    )

@@ -1,4 +1,4 @@
-"""The number of a structure's connected parts."""
+"""Counting a structure's connected parts, or the numbers in a map of objects."""
 
 import math
 import re
@@ -19,23 +19,39 @@ from lightning_compass.metrics.region import Activation, Classes
 from lightning_compass.metrics.structure import AREAS, VOLUMES, spelled
 
 _SIZES = {unit: worth for unit, worth in (AREAS | VOLUMES).items() if worth is not None}
+"""The physical units of ``min_size``."""
 _AXES_BY_NEIGHBOURS = {4: 1, 6: 1, 8: 2, 18: 2, 26: 3}
+"""SciPy's connectivity, which is along how many axes two neighbours may differ."""
 _NEIGHBOURS = {1: "4 neighbours in 2D, 6 in 3D", 2: "8 neighbours in 2D, 18 in 3D", 3: "8 neighbours in 2D, 26 in 3D"}
+
+_SIZE_WITH_UNIT = re.compile(r"\s*(?P<size>\d+\.?\d*|\.\d+)\s*(?P<unit>[^\d\s.,]\S*)?\s*")
 
 
 class Count(BoxedMetric):
-    """The number of connected parts, such as lesions or nuclei. Its bounds are whole numbers.
+    """The number of connected parts of a structure, such as lesions or nuclei, in a 2D or 3D mask.
+
+    Its bounds are whole numbers, and so must its truths be.
 
     Args:
-        min_size: Smaller parts are not counted: a number of pixels, or a size with its unit, such as ``"3 mm3"``.
-        connectivity: A pixel's neighbours: 4 or 8 in 2D, and 6, 18 or 26 in 3D; or SciPy's 1, 2 or 3. By default,
-            all that touch it.
-        spacing: As for `Area`, if ``min_size`` is physical.
+        classes: The class to measure, or several for their union. By default it is all but the background.
+        min_size: Smaller parts are not counted. It is a number of pixels, or a size with its unit, such as ``"3 mm3"``.
+        connectivity: A pixel's neighbours: 4 or 8 in 2D, and 6, 18 or 26 in 3D, or SciPy's 1, 2 or 3. By default they
+            are all that touch it, even at a corner.
+        spacing: As for `Area`, if ``min_size`` has a physical unit.
+        activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for a multi-label network.
+        ignore_index: The value of the unlabelled pixels in a true mask. They count as outside the structure.
+        where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``.
 
-    The other arguments are those of `Area`.
-
-    >>> Count(min_size="3 mm3", connectivity=18).describe()
-    'parts of at least 3 mm³, joined over 8 neighbours in 2D, 18 in 3D'
+    Examples:
+        >>> import numpy as np
+        >>> from lightning_compass import Calibrator, Prediction
+        >>> mask = np.zeros((12, 12), dtype=bool)
+        >>> mask[1:4, 1:4] = mask[7:10, 7:10] = mask[1, 9] = True
+        >>> case = Prediction(mask)
+        >>> calibrator = Calibrator(Count(min_size=2), alpha=0.5)
+        >>> _ = calibrator.calibrate([case], [3])
+        >>> round(calibrator.predict([case])["count"].estimate.item(), 1)
+        2.0
     """
 
     name = "count"
@@ -57,8 +73,9 @@ class Count(BoxedMetric):
         if connectivity not in (None, *_NEIGHBOURS, *_AXES_BY_NEIGHBOURS):
             raise ValueError(f"connectivity={connectivity!r} is unknown. Use 4 or 8 in 2D, and 6, 18 or 26 in 3D.")
         self.connectivity = 3 if connectivity is None else _AXES_BY_NEIGHBOURS.get(connectivity, connectivity)
-        self.min_size, self.size_unit = _size_and_unit(min_size)
-        self.is_physical, self.spacing = self.size_unit in _SIZES, spacing
+        self.min_size, self.size_unit = _parse_min_size(min_size)
+        self.is_physical = self.size_unit in _SIZES
+        self.spacing = spacing
         if self.is_physical:
             self.spatial_dims = 3 if self.size_unit in VOLUMES else 2
         elif spacing is not None:
@@ -67,10 +84,11 @@ class Count(BoxedMetric):
 
     @override
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
-        return float((parts_of(mask, self.connectivity)[1] >= self.least_pixels(axes)).sum())
+        _, sizes = parts_of(mask, self.connectivity)
+        return float((sizes >= self.least_pixels(axes)).sum())
 
     def least_pixels(self, axes: np.ndarray) -> float:
-        """``min_size`` in the pixels of one case, whose ``axes`` are as in `Grid`."""
+        """Return ``min_size`` in the pixels of one case, whose ``axes`` are as in `Grid`."""
         pixel = axes.diagonal().prod() / _SIZES.get(self.size_unit, 1.0)
         # A file's spacing has seven digits, which must not drop a part of just the least size.
         return float(self.min_size * (1 - 1e-6) / pixel)
@@ -81,7 +99,7 @@ class Count(BoxedMetric):
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
-        """A mask in many parts has more to split, join or invent."""
+        # A mask in many parts has more to split, join or invent.
         return (value + 1).sqrt()
 
     @override
@@ -89,7 +107,10 @@ class Count(BoxedMetric):
         if not self.is_physical:
             return self
         counting = copy(self)
-        counting.min_size, counting.size_unit, counting.is_physical, counting.spatial_dims = 1, "px", False, None
+        counting.min_size = 1
+        counting.size_unit = "px"
+        counting.is_physical = False
+        counting.spatial_dims = None
         return counting
 
     @override
@@ -108,7 +129,7 @@ class ObjectCount(Count):
     """
 
     def count_numbers(self, label_maps: Tensor) -> Tensor:
-        """How many different numbers each map of ``(cases, *spatial)`` holds besides the background."""
+        """Count the different numbers that each map of ``(cases, *spatial)`` holds besides the background."""
         counts = [len(labels[labels > 0].unique()) for labels in label_maps]
         return torch.tensor(counts, dtype=torch.float64)
 
@@ -121,10 +142,14 @@ class ObjectCount(Count):
         return super().identity() | {"counts_numbers": True}
 
 
-def _size_and_unit(min_size: Any) -> tuple[float, str]:
+def _parse_min_size(min_size: Any) -> tuple[float, str]:
+    """Read a number of pixels, or a text such as ``"3 mm3"``."""
     if isinstance(min_size, Real) and 0 <= float(min_size) < math.inf:
         return float(min_size), "px"
-    if isinstance(min_size, str) and (found := re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)\s*([^\d\s.,]\S*)?\s*", min_size)):
-        unit = spelled(found[2] or "px", AREAS | VOLUMES, "min_size")
-        return float(found[1]), unit if unit in _SIZES else "px"
-    raise ValueError(f"min_size={min_size!r} must be a number of pixels, or a size with its unit, such as '3 mm3'.")
+    match = _SIZE_WITH_UNIT.fullmatch(min_size) if isinstance(min_size, str) else None
+    if match is None:
+        raise ValueError(f"min_size={min_size!r} must be a number of pixels, or a size with its unit, such as '3 mm3'.")
+    unit = spelled(match["unit"] or "px", AREAS | VOLUMES, "min_size")
+    if unit not in _SIZES:  # "voxels" is the same count
+        unit = "px"
+    return float(match["size"]), unit

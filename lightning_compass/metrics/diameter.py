@@ -1,4 +1,8 @@
-"""The longest distance across a structure."""
+"""Measuring the longest distance across a structure, quickly enough for a large scan.
+
+Comparing all pairs of pixels would take too long. Only corners of the convex hull can be the ends, so the pixels are
+first thinned to those that end their line along every axis, and then to their hull.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any, ClassVar
@@ -15,26 +19,43 @@ from lightning_compass.metrics.region import Activation, Classes
 from lightning_compass.metrics.structure import LENGTHS
 
 _POINTS_AT_ONCE = 256
-
+"""Distances are taken from so many points at a time. With no more in all, their hull is not worth finding."""
 _FLOOR_PIXELS = 64
+"""The factor of the floor from a mask alone."""
 _SPECK = 10
 """Added to the faces and the pixels, so that an empty mask counts as thin."""
 
 
 class Diameter(BoxedMetric):
-    """The longest distance across the largest connected part, in ``"px"``, ``"um"``, ``"mm"``, ``"cm"`` and so on.
+    """The longest distance across the largest connected part of a structure, in a 2D or 3D mask.
 
-    As IBSI defines it, it runs between the centres of the pixels' outer faces. Parts that touch at a corner are one.
+    As IBSI defines it, it runs between the centres of the pixels' outer faces. Parts that touch at a corner are one,
+    and an empty mask gives 0.
+
+    The plane of acquisition lies across the axis whose step differs from the other two, or across the thickest if all
+    three differ. On cubic voxels it is the axial plane, or with no affine that of the first two axes. The prediction
+    settles the plane for its truth too.
 
     Args:
-        in_plane: Keep within the plane of acquisition, as RECIST does. That lies across the axis whose step differs
-            from the other two, and on cubic voxels it is the axial plane. As in pyradiomics, the planes between two
-            slices count too, which lengthens a lesion that runs obliquely through thick slices.
+        classes: The class to measure, or several for their union. By default it is all but the background.
+        unit: ``"px"``, ``"um"``, ``"mm"``, ``"cm"``, ``"m"`` or ``"km"``. The default is pixels.
+        in_plane: Keep within the plane of acquisition, as RECIST does. As in pyradiomics, the planes between two slices
+            count too, which lengthens a lesion that runs obliquely through thick slices.
+        spacing: The millimetres per pixel, for a physical unit: a number or a tuple for all cases, a batch key or a
+            table's column, or a function of the batch. By default it is that of the file, the `Prediction`, the image's
+            affine or the batch key ``"spacing"``.
+        activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for a multi-label network.
+        ignore_index: The value of the unlabelled pixels in a true mask. They count as outside the structure.
+        where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``.
 
-    The other arguments are those of `Area`.
-
-    >>> Diameter(1, unit="mm", in_plane=True).name
-    'diameter'
+    Examples:
+        >>> import numpy as np
+        >>> from lightning_compass import Calibrator, Prediction
+        >>> case = Prediction(np.pad(np.ones((4, 6), dtype=bool), 3), spacing=(0.5, 0.5))
+        >>> calibrator = Calibrator(Diameter(unit="mm"), alpha=0.5)
+        >>> _ = calibrator.calibrate([case], [3.5])
+        >>> round(calibrator.predict([case])["diameter"].estimate.item(), 1)
+        3.4
     """
 
     name = "diameter"
@@ -61,13 +82,15 @@ class Diameter(BoxedMetric):
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         shape = masks[0].shape[1:]
         if grid.slice_axes is None:
-            grid = _in_its_plane(grid, shape)
+            grid = _drop_flat_axis(grid, shape)
         if not self.in_plane or len(shape) < 3 or grid.axes.shape[2] < 3:
             return super().measure(masks, grid)
         diameters = []
         for row, mask in enumerate(masks[0]):
-            # Calibrations of earlier releases state no plane, and took that across the thickest axis.
-            across = _thickest(grid.axes[row].numpy()) if grid.slice_axes is None else grid.slice_axes[row]
+            if grid.slice_axes is None:  # a calibration of format 3 states no plane, and takes the thickest axis
+                across = _find_thickest_axis(grid.axes[row].numpy())
+            else:
+                across = grid.slice_axes[row]
             order = [axis for axis in range(3) if axis != across] + [across]
             diameters.append(super().measure([mask.permute(order)[None]], Grid(grid.axes[row][None, :, order])))
         return torch.cat(diameters)
@@ -82,22 +105,24 @@ class Diameter(BoxedMetric):
         parts = [numbered[boxes[number - 1]] == number for number in largest]
         if self.in_plane and mask.ndim == 3:
             # `measure` has put the slice axis last.
-            planes = [each for part in parts for each in _faces_by_plane(np.moveaxis(part, 2, 0))]
-            return max(_longest_distance(each, axes[:, :2]) for each in planes) / self._worth
-        return max(_longest_distance(_faces(part), axes) for part in parts) / self._worth
+            planes: list[np.ndarray] = []
+            for part in parts:
+                planes += _find_faces_by_plane(np.moveaxis(part, 2, 0))
+            return max(_longest_distance(points, axes[:, :2]) for points in planes) / self._worth
+        return max(_longest_distance(_find_faces(part), axes) for part in parts) / self._worth
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return side_of(shape, _in_its_plane(grid, shape)) / 16 / self._worth
+        return side_of(shape, _drop_flat_axis(grid, shape)) / 16 / self._worth
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
-        """A thin or scattered mask has the least certain ends. A long one does not."""
+        # A thin or scattered mask has the least certain ends. A long one does not.
         thinness = (faces + _SPECK) / (pixels + _SPECK)
         return _FLOOR_PIXELS * thinness.sqrt() * grid.pixel_side / self._worth
 
     def pixel_side(self, grid: Grid) -> Tensor:
-        """That of a square or a cube of the pixel's size, in the metric's unit."""
+        """Return the side of a square or a cube of the pixel's size, in the metric's unit."""
         return grid.pixel_side / self._worth
 
     @override
@@ -105,28 +130,36 @@ class Diameter(BoxedMetric):
         return super().identity() | {"in_plane": self.in_plane}
 
 
-def _in_its_plane(grid: Grid, shape: Sequence[int]) -> Grid:
-    """TorchIO gives a picture a third axis, whose step means nothing."""
-    flat = [axis for axis, size in enumerate(shape) if size == 1]
-    return grid.without_axis(flat[-1]) if flat and len(shape) == grid.axes.shape[2] == 3 else grid
+def _drop_flat_axis(grid: Grid, shape: Sequence[int]) -> Grid:
+    """Drop the third axis that TorchIO gives a picture, whose step means nothing."""
+    flat_axes = [axis for axis, size in enumerate(shape) if size == 1]
+    if flat_axes and len(shape) == grid.axes.shape[2] == 3:
+        return grid.without_axis(flat_axes[-1])
+    return grid
 
 
-def _thickest(axes: np.ndarray) -> int:
+def _find_thickest_axis(axes: np.ndarray) -> int:
+    """Return the axis with the longest step, or the last of several that are as long."""
     steps = np.linalg.norm(axes, axis=0)
     return int(np.flatnonzero(steps >= 0.999 * steps.max())[-1])
 
 
-def _faces(mask: np.ndarray) -> np.ndarray:
+def _find_faces(mask: np.ndarray) -> np.ndarray:
+    """Return the centres of the faces of the outermost pixels, as ``(points, axes)``."""
     half_steps = np.concatenate([np.eye(mask.ndim), -np.eye(mask.ndim)]) / 2
-    return (_outermost(mask)[:, None] + half_steps).reshape(-1, mask.ndim)
+    return (_find_outermost(mask)[:, None] + half_steps).reshape(-1, mask.ndim)
 
 
-def _faces_by_plane(slices: np.ndarray) -> Iterator[np.ndarray]:
-    yield from map(_faces, slices)
-    yield from (_outermost(between) for between in slices[1:] ^ slices[:-1] if between.any())
+def _find_faces_by_plane(slices: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the centres of the outer faces in each slice, and then in each plane between two slices."""
+    yield from map(_find_faces, slices)
+    for between in slices[1:] ^ slices[:-1]:
+        if between.any():
+            yield _find_outermost(between)
 
 
 def _longest_distance(points: np.ndarray, axes: np.ndarray) -> float:
+    """Return the longest distance between any two points, whose coordinates count steps along these ``axes``."""
     from scipy.spatial import ConvexHull
     from scipy.spatial.distance import cdist
 
@@ -137,12 +170,14 @@ def _longest_distance(points: np.ndarray, axes: np.ndarray) -> float:
     return max(float(cdist(points[start : start + _POINTS_AT_ONCE], points[start:]).max()) for start in starts)
 
 
-def _outermost(mask: np.ndarray) -> np.ndarray:
-    """The pixels that end their line along every axis. No other can be a corner of the convex hull."""
+def _find_outermost(mask: np.ndarray) -> np.ndarray:
+    """Return the pixels that end their line along every axis. No other can be a corner of the convex hull."""
     is_end = mask.copy()
     for axis, size in enumerate(mask.shape):
         ends = np.zeros_like(mask)
-        for places in (mask.argmax(axis, keepdims=True), size - 1 - np.flip(mask, axis).argmax(axis, keepdims=True)):
-            np.put_along_axis(ends, places, True, axis)
+        first = mask.argmax(axis, keepdims=True)
+        last = size - 1 - np.flip(mask, axis).argmax(axis, keepdims=True)
+        np.put_along_axis(ends, first, True, axis)
+        np.put_along_axis(ends, last, True, axis)
         is_end &= ends
     return np.argwhere(is_end)

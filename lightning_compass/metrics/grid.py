@@ -1,4 +1,4 @@
-"""What lies under some cases' masks: the pixels' size and shape, and the image."""
+"""Giving a metric what it needs besides the masks: the size and shape of their pixels, and the image under them."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,7 +12,8 @@ _SQUARE = 0.01
 
 @dataclass(frozen=True)
 class Grid:
-    """
+    """What lies under some cases' masks.
+
     Attributes:
         axes: ``(cases, axes, axes)``. Each column is one step along an axis, in millimetres or else in pixels. The
             matrix is upper triangular, so its diagonal multiplies to the pixel's size.
@@ -26,6 +27,7 @@ class Grid:
 
     @staticmethod
     def of_pixels(cases: int, axes: int) -> "Grid":
+        """Return a grid whose steps are all 1, for a metric that counts pixels."""
         return Grid(torch.eye(axes, dtype=torch.float64).expand(cases, -1, -1))
 
     def __len__(self) -> int:
@@ -33,6 +35,10 @@ class Grid:
 
     @property
     def spacing(self) -> Tensor:
+        """The steps, ``(cases, axes)``.
+
+        On a sheared grid their product is the pixel's size, but distances need ``axes``.
+        """
         return self.axes.diagonal(dim1=1, dim2=2)
 
     @cached_property
@@ -41,20 +47,23 @@ class Grid:
 
     @property
     def pixel_side(self) -> Tensor:
-        """That of a square or a cube of the pixel's size."""
+        """The side of a square or a cube of the pixel's size."""
         return self.pixel_size ** (1 / self.spacing.shape[1])
 
     @property
     def is_sheared(self) -> bool:
+        """Whether some case's axes are not at right angles, as those of a CT with a tilted gantry are not."""
         directions = self.axes / self.axes.norm(dim=1, keepdim=True)
         return bool(((directions.mT @ directions).triu(1).abs() > _SQUARE).any())
 
     def without_axis(self, axis: int) -> "Grid":
-        kept = [each for each in range(self.axes.shape[2]) if each != axis]
+        """Return the grid of the plane that the other axes span, in upper triangular form with positive steps."""
+        kept = [other for other in range(self.axes.shape[2]) if other != axis]
         axes = torch.linalg.qr(self.axes[:, :, kept]).R
         return Grid(axes * axes.diagonal(dim1=1, dim2=2).sign()[:, :, None], self.image)
 
     def row(self, index: int) -> "Grid":
+        """Return the grid of one case."""
         row = slice(index, index + 1)
         image = None if self.image is None else self.image[row]
         slice_axes = None if self.slice_axes is None else self.slice_axes[row]

@@ -1,4 +1,8 @@
-"""A statistic of the image inside a structure."""
+"""Measuring the image inside a structure, such as an organ's mean density.
+
+A network's input is usually normalised, so a value in HU or SUV from it would be plausible and wrong. That is warned
+of.
+"""
 
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -23,25 +27,37 @@ _STATISTICS: dict[str, Callable[[np.ndarray], Any]] = {
     "sum": np.sum,
 }
 _NOT_PHYSICAL = ("", "1", "a.u.", "au", "arbitrary", "normalised", "normalized", "z", "sd", "fraction", "ratio", "fa")
+"""Units that a normalised image may well have."""
 _PIXELS_SAMPLED = 2**14
 
 
 class Intensity(BoxedMetric):
     """A statistic of the image inside the mask, such as an organ's mean density or a lesion's greatest uptake.
 
-    An empty mask has none. Such an estimate is NaN, with the image's whole range, and such a truth is missing.
+    An empty mask has none. Such an estimate is NaN, with the image's whole range, and such a truth is missing. So the
+    promise is about the cases that have the structure.
 
     Args:
+        classes: The class to measure, or several for their union. By default it is all but the background.
         statistic: ``"mean"``, ``"median"``, ``"max"`` or ``"sum"``. Pixels that are NaN are left out.
-        image: The batch key (an index, for tuple batches) of the values to measure, on the mask's grid. By default
-            the network's input, which is often normalised.
+        image: The batch key of the values to measure, ``(batch, channels, *spatial)`` on the mask's grid. By default it
+            is the `Prediction`'s image, or the network's input, which is often normalised.
         channel: Which of the image's channels, if it has several.
         unit: The image's own unit, such as ``"HU"``. Nothing is converted.
+        activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for a multi-label network.
+        ignore_index: The value of the unlabelled pixels in a true mask. They count as outside the structure.
+        where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``. Only a sum adds up over
+            several.
 
-    The other arguments are those of `Area`.
-
-    >>> Intensity(1, statistic="max", image="pet", unit="SUV").name
-    'intensity'
+    Examples:
+        >>> import numpy as np
+        >>> from lightning_compass import Calibrator, Prediction
+        >>> mask = np.pad(np.ones((4, 6), dtype=bool), 3)
+        >>> case = Prediction(mask, image=np.where(mask, 60.0, -100.0)[None])
+        >>> calibrator = Calibrator(Intensity(unit="HU"), alpha=0.5)
+        >>> _ = calibrator.calibrate([case], [55.0])
+        >>> round(calibrator.predict([case])["intensity"].estimate.item(), 1)
+        60.0
     """
 
     name = "intensity"
@@ -67,7 +83,9 @@ class Intensity(BoxedMetric):
         if not isinstance(image, str | int | None):
             raise TypeError(f"image must be a batch key (an index, for tuple batches), not {type(image).__name__}.")
         self.image = None if isinstance(image, bool) else image
-        self.channel, self.unit, self.adds_up = channel, unit, self.statistic == "sum"
+        self.channel = channel
+        self.unit = unit
+        self.adds_up = self.statistic == "sum"
         self._select(classes, activation, ignore_index, where)
 
     @override
@@ -84,22 +102,26 @@ class Intensity(BoxedMetric):
     def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         assert image is not None
         values = image[mask & np.isfinite(image)]
-        return float(_STATISTICS[self.statistic](values)) if len(values) else math.nan
+        if not len(values):
+            return math.nan
+        return float(_STATISTICS[self.statistic](values))
 
     @override
     def value_range(self, shape: Sequence[int], grid: Grid) -> tuple[Tensor, Tensor]:
         assert grid.image is not None
         values = grid.image.flatten(1)
-        values = values.nan_to_num(0, 0, 0) if self.adds_up else _filled(values)
         if not self.adds_up:
+            values = _fill_missing(values)
             return values.amin(1).double(), values.amax(1).double()
-        lowest, highest = (each.sum(1, dtype=torch.float64) for each in (values.clamp(max=0), values.clamp(min=0)))
+        values = values.nan_to_num(0, 0, 0)
+        lowest = values.clamp(max=0).sum(1, dtype=torch.float64)
+        highest = values.clamp(min=0).sum(1, dtype=torch.float64)
         return lowest * (1 + 1e-12), highest * (1 + 1e-12)  # whatever the order of adding
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
         assert grid.image is not None
-        sample = _sampled(grid.image)
+        sample = _sample_pixels(grid.image)
         if self.adds_up:
             return sample.square().mean(1).sqrt() * math.prod(shape) / 256
         return 0.06 * (sample.amax(1) - sample.amin(1))
@@ -109,15 +131,19 @@ class Intensity(BoxedMetric):
         assert grid.image is not None
         if self.adds_up:
             return super().own_scale(value, mask, grid)
-        inside = [image[own].double().numpy() for image, own in zip(grid.image, mask, strict=True)]
-        return value.new_tensor([0.4 * each.std() if len(each) else 0 for each in inside]).nan_to_num(0, 0, 0)
+        # The more the image varies inside the structure, the more a wrong boundary changes the statistic.
+        scales = []
+        for image, case_mask in zip(grid.image, mask, strict=True):
+            inside = image[case_mask].double().numpy()
+            scales.append(0.4 * inside.std() if len(inside) else 0)
+        return value.new_tensor(scales).nan_to_num(0, 0, 0)
 
     @override
     def hints(self, grid: Grid) -> Iterator[Problem]:
         assert grid.image is not None
-        if self.unit.lower() not in _NOT_PHYSICAL and all(
-            _looks_normalised(each, self.unit) for each in _sampled(grid.image)
-        ):
+        if self.unit.lower() in _NOT_PHYSICAL:
+            return
+        if all(_looks_normalised(values, self.unit) for values in _sample_pixels(grid.image)):
             yield Problem(
                 f"The image looks normalised, yet its intensity is reported in {self.unit}.",
                 callback="Keep the raw values under another batch key, and give Intensity image='<that key>'; or use "
@@ -131,24 +157,29 @@ class Intensity(BoxedMetric):
         if self.image is None:
             return self
         of_input = copy(self)
-        of_input.image, of_input.channel = None, 0
+        of_input.image = None
+        of_input.channel = 0
         return of_input
 
     @override
     def describe(self) -> str:
-        return f"the {self.statistic} of " + ("the image" if self.image is None else f"batch[{self.image!r}]")
+        if self.image is None:
+            return f"the {self.statistic} of the image"
+        return f"the {self.statistic} of batch[{self.image!r}]"
 
     @override
     def identity(self) -> dict[str, Any]:
         return super().identity() | {"statistic": self.statistic, "image": self.image, "channel": self.channel or 0}
 
 
-def _sampled(images: Tensor) -> Tensor:
-    return _filled(images.flatten(1)[:, :: images[0].numel() // _PIXELS_SAMPLED | 1].double())
+def _sample_pixels(images: Tensor) -> Tensor:
+    """Return some evenly spread pixels of each image, ``(cases, pixels)``."""
+    step = images[0].numel() // _PIXELS_SAMPLED | 1  # an odd step does not keep to a few columns
+    return _fill_missing(images.flatten(1)[:, ::step].double())
 
 
-def _filled(rows: Tensor) -> Tensor:
-    """With a row's median where it has no value, since 0 may lie far from the rest."""
+def _fill_missing(rows: Tensor) -> Tensor:
+    """Put a row's median where it has no finite value, since 0 may lie far from the rest."""
     if rows.sum().isfinite():
         return rows
     rows = rows.nan_to_num(math.nan, math.nan, math.nan)
@@ -156,9 +187,13 @@ def _filled(rows: Tensor) -> Tensor:
 
 
 def _looks_normalised(values: Tensor, unit: str) -> bool:
-    if len(values := values[values != 0]) < 2:  # the background is often left at 0
+    """Whether an image's values look standardised, or scaled to 1 or to 255."""
+    values = values[values != 0]  # the background is often left at 0
+    if len(values) < 2:
         return False
-    largest, mean, spread = float(values.abs().max()), float(values.mean()), float(values.std())
-    is_z_scored = abs(mean) < 0.2 and abs(spread - 1) < 0.2
+    largest = float(values.abs().max())
+    is_standardised = abs(float(values.mean())) < 0.2 and abs(float(values.std()) - 1) < 0.2
     fills_a_byte = largest == 255 and bool(values.min() > 0)
-    return is_z_scored or fills_a_byte or 0.25 < largest < 1.001 or (unit.upper() == "HU" and largest < 20)
+    is_scaled_to_one = 0.25 < largest < 1.001
+    is_too_small_for_ct = unit.upper() == "HU" and largest < 20
+    return is_standardised or fills_a_byte or is_scaled_to_one or is_too_small_for_ct

@@ -1,4 +1,8 @@
-"""A network's scores, and a step's labels, as maps from which a region's mask can be taken."""
+"""Holding a prediction in one of two forms, from either of which a region's mask can be taken.
+
+A `LogitMap` has the network's output before binarisation, so it can be perturbed. A `LabelMap` has only the result.
+Neither copies its values, which may fill most of a device's memory.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -15,17 +19,29 @@ from lightning_compass.metrics.boxes import Cutout, LabelBoxes
 from lightning_compass.metrics.region import Region
 from lightning_compass.problems import Unreadable
 
-LOGITS, SIGMOID, SOFTMAX = KINDS = ("logits", "sigmoid", "softmax")
+# What the values of a `LogitMap` are.
+LOGITS = "logits"
+SIGMOID = "sigmoid"
+SOFTMAX = "softmax"
+KINDS = (LOGITS, SIGMOID, SOFTMAX)
 BRIGHT = 255
 """In a picture of a mask, this is the structure and no label."""
 # On the CPU a chunk stays in the cache. On a device, fewer and larger kernels pay.
-_CHUNK_VALUES = {True: 2**19, False: 2**23}
+_CHUNK_VALUES_ON_CPU = 2**19
+_CHUNK_VALUES_ON_DEVICE = 2**23
 
 
 @dataclass(frozen=True)
 class LogitMap:
-    """``values`` is ``(cases, channels, *spatial)``. ``level`` is the threshold at which the step cuts each channel,
-    or ``None`` for the usual reading. ``votes`` are the masks of the networks or copies that the step averaged."""
+    """Some cases' logits or probabilities, which its methods always give as logits.
+
+    Attributes:
+        values: ``(cases, channels, *spatial)``.
+        kind: What they are. It is one of `KINDS`.
+        level: The threshold at which the step binarises each channel, which may differ by case and channel. It is
+            ``None`` for the usual reading: a probability of one half, or an ``argmax``.
+        votes: The masks of the networks or flipped copies that the step averaged.
+    """
 
     values: Tensor
     kind: str = LOGITS
@@ -41,50 +57,59 @@ class LogitMap:
         return tuple(self.values.shape[2:])
 
     def rows(self, rows: slice) -> "LogitMap":
-        level = self.level[rows] if isinstance(self.level, Tensor) and len(self.level) > 1 else self.level
-        return LogitMap(self.values[rows], self.kind, level, tuple(each[rows] for each in self.votes))
+        """Return some of the cases."""
+        level = self.level
+        if isinstance(level, Tensor) and len(level) > 1:
+            level = level[rows]
+        return LogitMap(self.values[rows], self.kind, level, tuple(mask[rows] for mask in self.votes))
 
     def logits(self, values: Tensor | None = None) -> Tensor:
-        """In at least float32, and zero at the threshold. ``values`` is a part of the map; by default all of it."""
-        values = self.values if values is None else values
-        values = values if values.dtype == torch.float64 else values.float()
+        """Return logits in at least float32, with 0 at the threshold. ``values`` is a part of the map, or else all."""
+        if values is None:
+            values = self.values
+        if values.dtype != torch.float64:
+            values = values.float()
         if self.level is None:
             return self._to_logits(values)
+
         level = torch.as_tensor(self.level, dtype=values.dtype).to(values.device)
-        level = level.view(*level.shape[:2], *[1] * (values.ndim - 2)) if level.ndim else level
+        if level.ndim:
+            level = level.view(*level.shape[:2], *[1] * (values.ndim - 2))
         if self.kind != LOGITS and not isinstance(self.level, Tensor) and self.level >= 1:  # a sum of probabilities
             return self._to_logits(values / (2 * level))
         return self._to_logits(values) - self._to_logits(level)
 
     def chunks(self) -> Iterator[Tensor]:
-        """The logits a slab at a time, so that no copy of them all is made."""
-        slab = self.values[:, :, :1].numel()
-        for values in self.values.split(max(1, _CHUNK_VALUES[self.values.is_cpu] // slab), dim=2):
+        """Yield the logits a slab at a time, so that no copy of them all is made."""
+        for values in _split_into_chunks(self.values):
             yield self.logits(values)
 
     def sample(self, size: int) -> Tensor:
-        """The logits at about ``size`` evenly spread pixels, as ``(cases, channels, pixels)``."""
+        """Return the logits at about ``size`` evenly spread pixels, as ``(cases, channels, pixels)``."""
         pixels = math.prod(self.shape)
-        step = pixels // size | 1
+        step = pixels // size | 1  # an odd step does not keep to a few columns
         if self.values.is_contiguous():
             return self.logits(self.values.flatten(2)[:, :, ::step])
-        places: Any = (..., *torch.unravel_index(torch.arange(0, pixels, step), self.shape))
-        return self.logits(self.values[places])
+        indices: Any = (..., *torch.unravel_index(torch.arange(0, pixels, step), self.shape))
+        return self.logits(self.values[indices])
 
     def chances(self, size: int) -> Tensor:
-        """A `sample` as probabilities, in which a threshold counts as one half."""
+        """Return a `sample` as probabilities, in which a threshold counts as one half."""
         logits = self.sample(size).float()
-        return logits.softmax(1) if self.channels > 1 and self.level is None else logits.sigmoid()
+        if self.channels > 1 and self.level is None:
+            return logits.softmax(1)
+        return logits.sigmoid()
 
     def region(self, region: Region) -> Region:
-        """The channels of these scores that speak for a region of the prediction."""
+        """Return the channels of these logits that speak for a region of the prediction."""
         if region.classes is not None and region.classes[-1] >= max(self.channels, 2):
-            region = replace(region, classes=None)
-        if self.level is not None and region.is_softmax(self.channels):
+            region = replace(region, classes=None)  # the step gave the labels, so all of the foreground stands for it
+        if self.level is not None and region.is_softmax(self.channels):  # each channel is thresholded by itself
             return Region(region.channels(self.channels), "sigmoid", region.ignore_index)
         return region
 
     def mask(self, region: Region) -> Tensor:
+        """Binarise the logits into the region's masks, ``(cases, *spatial)``."""
         return torch.cat([region.margin(logits) > 0 for logits in self.chunks()], dim=1)
 
     def _to_logits(self, values: Tensor) -> Tensor:
@@ -99,10 +124,13 @@ class LogitMap:
 
 @dataclass(frozen=True)
 class LabelMap:
-    """``values`` is ``(cases, 1, *spatial)`` labels, or has a plane for each class.
+    """Some cases' binarised predictions.
 
-    ``channels`` counts the network's classes, and ``is_binary`` says that the step picked one structure from them.
-    ``known_counts`` is ``(cases, channels)``, if the labels have been counted already.
+    Attributes:
+        values: Labels ``(cases, 1, *spatial)``, or a plane for each class, ``(cases, planes, *spatial)``.
+        channels: The number of the network's classes.
+        is_binary: The step picked one structure from them, so the values are no class numbers.
+        known_counts: Each class's pixels, ``(cases, channels)``, if they have been counted already.
     """
 
     values: Tensor
@@ -116,29 +144,33 @@ class LabelMap:
 
     @property
     def holds_labels(self) -> bool:
+        """Whether the values are class numbers, and not planes or one binary mask."""
         return self.values.shape[1] == 1 and self.channels > 2 and not self.is_binary
 
     def rows(self, rows: slice) -> "LabelMap":
         return replace(self, values=self.values[rows], known_counts=None)
 
     def mask(self, region: Region) -> Tensor:
+        """Return the region's boolean masks, ``(cases, *spatial)``."""
         planes = self.values.shape[1]
         if planes > 1:
             dropped = self.channels - planes  # the background, if the step leaves it out
             inside = region.channels(self.channels)
             if inside[0] < dropped:
                 raise Unreadable("The step's mask has no plane for class 0. Measure other classes, or return it too.")
-            return torch.stack([_is_set(self.values[:, each - dropped]) for each in inside]).any(0)
+            return torch.stack([_is_set(self.values[:, channel - dropped]) for channel in inside]).any(0)
         labels = self.values[:, 0]
         if not self.holds_labels:
             is_background = region.is_softmax(self.channels) and region.channels(self.channels) == (0,)
-            return ~_is_set(labels) if is_background else _is_set(labels)
+            if is_background:
+                return ~_is_set(labels)
+            return _is_set(labels)
         if region.classes is None:
             return labels > 0
-        return reduce(torch.logical_or, (labels == each for each in region.channels(self.channels)))
+        return reduce(torch.logical_or, (labels == channel for channel in region.channels(self.channels)))
 
     def cutout(self, region: Region) -> Cutout:
-        """The first case's region, on the CPU."""
+        """Return the first case's region, on the CPU."""
         if not self.holds_labels or not self.values.is_cpu or self.values.is_floating_point():
             return Cutout.of(self.mask(region)[0].cpu().numpy())
         return self._boxes.cutout(None if region.classes is None else region.channels(self.channels))
@@ -148,38 +180,44 @@ class LabelMap:
         return LabelBoxes(self.values[0, 0].numpy())
 
     def counts(self, regions: Sequence[Region]) -> Tensor:
-        """Pixels as ``(cases, regions)``, on the CPU."""
+        """Count each region's pixels, as ``(cases, regions)`` on the CPU."""
         if not self.holds_labels:
             return torch.stack([count_on_device(self.mask(region)) for region in regions], dim=1).cpu()
-        histogram = self._histogram().cpu() if self.known_counts is None else self.known_counts
-        if histogram[:, self.channels :].any():
+        by_class = self.known_counts
+        if by_class is None:
+            by_class = self._count_classes().cpu()
+        if by_class[:, self.channels :].any():
             raise Unreadable(
                 f"The step's label map holds values besides the network's classes, 0 to {self.channels - 1}. Return "
                 "the classes themselves, and resize them by nearest neighbour."
             )
-        inside = [range(1, self.channels) if each.classes is None else each.channels(self.channels) for each in regions]
-        return torch.from_numpy(np.stack([histogram.numpy()[:, list(each)].sum(1) for each in inside], axis=1))
+        by_region = []
+        for region in regions:
+            classes = range(1, self.channels) if region.classes is None else region.channels(self.channels)
+            by_region.append(by_class.numpy()[:, list(classes)].sum(1))
+        return torch.from_numpy(np.stack(by_region, axis=1))
 
-    def _histogram(self) -> Tensor:
-        """A column for each class, and a last one for any other value."""
-        total = torch.zeros(len(self.values), self.channels + 1, dtype=torch.int64, device=self.values.device)
-        for values in self.values.split(max(1, _CHUNK_VALUES[self.values.is_cpu] // self.values[:, :, :1].numel()), 2):
+    def _count_classes(self) -> Tensor:
+        """Count each case's pixels, with a column for each class and a last one for any other value."""
+        other = self.channels
+        total = torch.zeros(len(self.values), other + 1, dtype=torch.int64, device=self.values.device)
+        for values in _split_into_chunks(self.values):
             labels = values.flatten(1).long()
             if values.is_floating_point():
                 labels = labels.masked_fill(labels != values.flatten(1), -1)
-            total += histogram(
-                labels.clamp(max=self.channels).masked_fill_(labels < 0, self.channels), self.channels + 1
-            )
+            total += histogram(labels.clamp(max=other).masked_fill_(labels < 0, other), other + 1)
         return total
 
 
 def count_dims(shape: Sequence[int]) -> int:
-    """Of a mask with this spatial shape. A picture may have a third axis of one pixel."""
-    return 2 if tuple(shape[2:]) == (1,) else len(shape)
+    """Count the dimensions of a mask with this spatial shape. A picture may have a third axis of one pixel."""
+    if tuple(shape[2:]) == (1,):
+        return 2
+    return len(shape)
 
 
 def label_map_of(values: Tensor, highest_class: int) -> LabelMap:
-    """For labels that have no scores to say how many classes there are. The metrics name up to ``highest_class``."""
+    """Wrap labels that have no logits to say how many classes there are. The metrics name up to ``highest_class``."""
     if values.shape[1] > 1:
         return LabelMap(values, values.shape[1])
     top = int(values.max())
@@ -196,7 +234,7 @@ def label_map_of(values: Tensor, highest_class: int) -> LabelMap:
 
 
 def histogram(labels: Tensor, bins: int) -> Tensor:
-    """Counts of each row's labels, with no transfer to the host."""
+    """Count each row's labels into so many bins, with no transfer to the host."""
     if labels.is_cpu:
         return torch.stack([row.bincount(minlength=bins) for row in labels])
     counts = torch.zeros(len(labels), bins, dtype=torch.int32, device=labels.device)
@@ -204,4 +242,15 @@ def histogram(labels: Tensor, bins: int) -> Tensor:
 
 
 def _is_set(values: Tensor) -> Tensor:
-    return values if values.dtype == torch.bool else values > 0.5 if values.is_floating_point() else values > 0
+    if values.dtype == torch.bool:
+        return values
+    if values.is_floating_point():
+        return values > 0.5
+    return values > 0
+
+
+def _split_into_chunks(values: Tensor) -> Sequence[Tensor]:
+    """Split ``(cases, channels, *spatial)`` along its first spatial axis, into views of a handy size."""
+    chunk_values = _CHUNK_VALUES_ON_CPU if values.is_cpu else _CHUNK_VALUES_ON_DEVICE
+    plane_values = values[:, :, :1].numel()
+    return values.split(max(1, chunk_values // plane_values), dim=2)

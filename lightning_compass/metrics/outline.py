@@ -1,4 +1,4 @@
-"""The request for an inner and an outer mask."""
+"""Letting users ask for an inner and an outer mask. `measure/outlines.py` draws them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,16 +12,21 @@ OUTLINE = "outline"
 
 @dataclass(frozen=True)
 class Outline:
-    """Two masks for each new case, nested around the step's own. Each holds with probability ``1 - alpha``.
+    """The argument ``outline``: two masks for each new case, one within the predicted mask and one around it.
+
+    Each holds with probability ``1 - alpha``, and a pair for ``alpha`` gives the inner mask the first rate. Groups,
+    weights and folds work as for a metric, but a joint promise does not join them. A pixel that ``ignore_index`` marks
+    is neither true nor false. A callback with no ``outline`` may load such a calibration, and then pays nothing for it.
 
     Args:
-        classes: The channel to outline, or several for their union. By default, all but the background. The
+        classes: The class to outline, or several for their union. By default it is all but the background. The
             ``activation`` and ``ignore_index`` are the first metric's.
         tolerance: The outer mask may miss this share of the true pixels, and the inner may hold false pixels up to
             this share of the true size.
 
-    >>> Outline(classes=[2, 1]).classes
-    (1, 2)
+    Examples:
+        >>> from lightning_compass import Calibrator
+        >>> calibrator = Calibrator(outline=Outline(classes=(1, 2), tolerance=0.05))
     """
 
     classes: int | Sequence[int] | None = None

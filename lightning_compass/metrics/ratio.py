@@ -1,4 +1,4 @@
-"""The ratio of two regions' sizes."""
+"""Measuring one structure's size against another's, as in a cup-to-disc ratio."""
 
 import math
 from collections.abc import Sequence
@@ -12,17 +12,23 @@ from lightning_compass.metrics.region import Activation, Classes, Region
 
 
 class Ratio(MaskMetric):
-    """One region's size over another's, in 2D or 3D. An empty denominator counts as one pixel.
+    """One structure's size over another's, in a 2D or 3D mask. An empty denominator counts as one pixel.
 
     Args:
-        numerator: Its channel, or several for their union.
+        numerator: Its class, or several for their union.
         denominator: The same. Under a softmax, a disc that includes its cup lists both classes.
-        activation: ``"softmax"``, or ``"sigmoid"`` for multi-label.
-        ignore_index: The mask value of unlabelled pixels. They count as outside both regions.
+        activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for a multi-label network.
+        ignore_index: The value of the unlabelled pixels in a true mask. They count as outside both structures.
         where: With ``case=``, the one row of a case to measure, such as ``{"phase": "ed"}``.
 
-    >>> Ratio(numerator=2, denominator=(1, 2)).limits
-    (0.0, 1.0)
+    Examples:
+        >>> import numpy as np
+        >>> from lightning_compass import Calibrator, Prediction
+        >>> case = Prediction(np.pad([[1, 1, 1, 2]], 3))
+        >>> calibrator = Calibrator(Ratio(numerator=2, denominator=(1, 2)), alpha=0.5)
+        >>> _ = calibrator.calibrate([case], [0.3])
+        >>> round(calibrator.predict([case])["ratio"].estimate.item(), 2)
+        0.25
     """
 
     name = "ratio"
@@ -39,14 +45,12 @@ class Ratio(MaskMetric):
         where: Where = None,
     ) -> None:
         self.where = checked_where(where)
-        top, bottom = self.regions = tuple(
-            Region.of(each, activation, ignore_index) for each in (numerator, denominator)
-        )
+        top = Region.of(numerator, activation, ignore_index)
+        bottom = Region.of(denominator, activation, ignore_index)
+        self.regions = (top, bottom)
         if top == bottom:
             raise ValueError("The numerator and denominator are the same region. Give them different classes.")
-        part = set(top.classes or ())
-        is_part = set(bottom.classes) >= part if bottom.classes else activation == "sigmoid" or 0 not in part
-        self.limits = (0.0, 1.0 if part and is_part else math.inf)
+        self.limits = (0.0, 1.0 if _is_part_of(top, bottom) else math.inf)
 
     @override
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
@@ -60,3 +64,12 @@ class Ratio(MaskMetric):
     def surrogate(self, soft_masks: Sequence[Tensor]) -> Tensor:
         top, bottom = (mask.flatten(1).sum(1) for mask in soft_masks)
         return top / (bottom + 1)
+
+
+def _is_part_of(part: Region, whole: Region) -> bool:
+    """Whether the first region is certain to lie within the second."""
+    if not part.classes:
+        return False
+    if whole.classes:
+        return set(part.classes) <= set(whole.classes)
+    return whole.activation == "sigmoid" or 0 not in part.classes  # the whole is all but a softmax's background

@@ -1,4 +1,4 @@
-"""What the built-in metrics of one structure share: their arguments, and their units."""
+"""The arguments and the units that the built-in metrics of one structure share."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -18,6 +18,8 @@ VOLUMES: Units = {"voxels": None, "mm³": 1.0, "cm³": 1000.0, "mL": 1000.0}
 
 
 class StructureMetric(MaskMetric):
+    """A metric of one structure, in one of a subclass's ``_units``. `Area` explains the arguments."""
+
     _units: ClassVar[Units]
 
     def __init__(
@@ -30,53 +32,56 @@ class StructureMetric(MaskMetric):
         ignore_index: int | None = None,
         where: Where = None,
     ) -> None:
-        """
-        Args:
-            classes: The channel to measure, or several for their union. By default, all but the background.
-            unit: By default pixels. A physical unit needs a spacing.
-            spacing: The batch key that holds millimetres per pixel, a tuple of them that holds for all cases, or a
-                function of the batch. By default, the image's affine or the batch key ``"spacing"``.
-            activation: How to read several channels: ``"softmax"``, or ``"sigmoid"`` for multi-label.
-            ignore_index: The mask value of unlabelled pixels. They count as outside the structure.
-            where: With ``case=``, the rows of a case to measure, such as ``{"phase": "ed"}``.
-        """
-        self.unit = next(iter(self._units)) if unit is None else spelled(unit, self._units, type(self).__name__)
+        self.unit = self._pixel_unit if unit is None else spelled(unit, self._units, type(self).__name__)
         self.is_physical = self._units[self.unit] is not None
         if spacing is not None and not self.is_physical:
-            raise ValueError(
-                f"spacing has no effect on a count of pixels. Give a unit too: {', '.join(_typed(self._units)[1:])}."
-            )
+            physical_units = ", ".join(_spell_plainly(self._units)[1:])
+            raise ValueError(f"spacing has no effect on a count of pixels. Give a unit too: {physical_units}.")
         self.spacing = spacing
         self._select(classes, activation, ignore_index, where)
 
     @classmethod
     def per_class(cls, classes: int | Sequence[str] | Mapping[str, Classes], **options: Any) -> dict[str, Self]:
-        """A metric for each class but a softmax's background, to pass as ``metric=``.
+        """Make a metric for each class but a softmax's background, to pass as ``metric=``.
+
+        Every built-in metric of one structure has this method.
 
         Args:
-            classes: The number of the network's channels, a name for each channel, or a mapping of names to classes.
-            options: As for one metric.
+            classes: The number of the network's channels, a name for each channel, or a mapping from names to classes.
+            **options: The other arguments of one metric.
 
-        >>> from lightning_compass import Volume
-        >>> list(Volume.per_class(3)), list(Volume.per_class(["background", "liver", "spleen"], unit="mL"))
-        (['volume_1', 'volume_2'], ['liver', 'spleen'])
+        Examples:
+            >>> from lightning_compass import Volume
+            >>> list(Volume.per_class(3)), list(Volume.per_class(["background", "liver", "spleen"], unit="mL"))
+            (['volume_1', 'volume_2'], ['liver', 'spleen'])
         """
-        if not isinstance(classes, Mapping):
-            names = [f"{cls.name}_{each}" for each in range(classes)] if isinstance(classes, int) else list(classes)
-            first = int(options.get("activation", "softmax") == "softmax")
-            if isinstance(classes, str) or len(set(names)) < len(names) or len(names) <= first:
-                raise ValueError("per_class takes a different name for each channel, the background's included.")
-            classes = {name: channel for channel, name in enumerate(names) if channel >= first}
-        return {name: cls(each, **options) for name, each in classes.items()}
+        if isinstance(classes, Mapping):
+            return {name: cls(own_classes, **options) for name, own_classes in classes.items()}
+
+        if isinstance(classes, int):
+            names = [f"{cls.name}_{channel}" for channel in range(classes)]
+        else:
+            names = list(classes)
+        first = 1 if options.get("activation", "softmax") == "softmax" else 0
+        if isinstance(classes, str) or len(set(names)) < len(names) or len(names) <= first:
+            raise ValueError("per_class takes a different name for each channel, the background's included.")
+        return {names[channel]: cls(channel, **options) for channel in range(first, len(names))}
 
     @override
     def for_training(self) -> Self:
         counting = copy(self)
-        counting.unit, counting.is_physical, counting.spacing = next(iter(self._units)), False, None
+        counting.unit = self._pixel_unit
+        counting.is_physical = False
+        counting.spacing = None
         return counting
 
     @property
+    def _pixel_unit(self) -> str:
+        return next(iter(self._units))
+
+    @property
     def _worth(self) -> float:
+        """The unit in millimetres, or in their square or cube. It is 1 for pixels."""
         return self._units[self.unit] or 1.0
 
     def _select(self, classes: Classes, activation: Activation, ignore_index: int | None, where: Where) -> None:
@@ -85,15 +90,19 @@ class StructureMetric(MaskMetric):
 
 
 def spelled(unit: str, units: Units, owner: str) -> str:
-    """
+    """Return our spelling of a unit that a user typed. ``owner`` is what an error says has no such unit.
+
     >>> spelled("MM^2", AREAS, "Area")
     'mm²'
     """
-    spellings = dict(zip(_typed(units), units, strict=True))
-    if (typed := _typed([unit])[0]) not in spellings:
+    spellings = dict(zip(_spell_plainly(units), units, strict=True))
+    (typed,) = _spell_plainly([unit])
+    if typed not in spellings:
         raise ValueError(f"{owner} has no unit {unit!r}. Choose from {', '.join(spellings)}.")
     return spellings[typed]
 
 
-def _typed(units: Units | Sequence[str]) -> list[str]:
-    return [each.lower().translate(str.maketrans("²³\u00b5\u03bc", "23uu", "^")) for each in units]
+def _spell_plainly(units: Units | Sequence[str]) -> list[str]:
+    """Spell units as a plain keyboard does, so that "µm²" and "um^2" are both "um2"."""
+    plain_letters = str.maketrans("²³\u00b5\u03bc", "23uu", "^")
+    return [unit.lower().translate(plain_letters) for unit in units]

@@ -1,4 +1,7 @@
-"""Counting the labels of a large map on the CPU."""
+"""Counting the labels of a large map on the CPU, quickly.
+
+A label map is mostly long runs of one value. So these functions find where the runs end, and count each run at once.
+"""
 
 from collections import Counter
 from typing import Any
@@ -10,16 +13,17 @@ _CHUNK = 2**20
 
 
 def byte_counts(pixels: np.ndarray) -> np.ndarray:
-    """How often each of the 256 values occurs. A label map is mostly long runs, and counting those is quicker.
+    """Count how often each of the 256 values of a byte occurs.
 
     >>> byte_counts(np.repeat(np.uint8([0, 2, 0]), [50, 7, 3]))[:3].tolist()
     [53, 0, 7]
     """
-    flat, counts = pixels.ravel("K"), np.zeros(256)
+    flat = pixels.ravel("K")
+    counts = np.zeros(256)
     for start in range(0, flat.size, _CHUNK):
         part = flat[start : start + _CHUNK]
         changes = np.flatnonzero(part[1:] != part[:-1])
-        if len(changes) > len(part) // 8:
+        if len(changes) > len(part) // 8:  # the runs are too short to pay
             counts += np.bincount(part, minlength=256)
         else:
             ends = np.concatenate([[-1], changes, [len(part) - 1]])
@@ -28,7 +32,7 @@ def byte_counts(pixels: np.ndarray) -> np.ndarray:
 
 
 def pair_counts(first: np.ndarray, second: np.ndarray, second_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How often each value of one map meets each of another: their confusion matrix.
+    """Count how often each value of one map meets each of another: their confusion matrix.
 
     Args:
         first: A map of whole numbers from 0.
@@ -42,12 +46,16 @@ def pair_counts(first: np.ndarray, second: np.ndarray, second_values: np.ndarray
     [[1, 1], [0, 2]]
     """
     order: Any = "F" if first.flags.f_contiguous else "C"
-    first, second = first.ravel(order), second.ravel(order)
+    first = first.ravel(order)
+    second = second.ravel(order)
     columns = len(second_values)
     totals: Counter[int] = Counter()
     for start in range(0, first.size, _CHUNK):
-        one, other = first[start : start + _CHUNK], second[start : start + _CHUNK]
-        run_ends = np.append(np.flatnonzero((one[1:] != one[:-1]) | (other[1:] != other[:-1])), len(one) - 1)
+        one = first[start : start + _CHUNK]
+        other = second[start : start + _CHUNK]
+        is_change = (one[1:] != one[:-1]) | (other[1:] != other[:-1])
+        run_ends = np.append(np.flatnonzero(is_change), len(one) - 1)
+        # A pair of values is coded as its position in the flattened matrix.
         pairs = one[run_ends].astype(np.int64) * columns + np.searchsorted(second_values, other[run_ends])
         counts = np.bincount(pairs, np.diff(run_ends, prepend=-1))
         met = np.flatnonzero(counts)

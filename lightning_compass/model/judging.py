@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.cases import model_features
+from lightning_compass.conformal.case_spreads import model_features
 from lightning_compass.measure.responses.spread_model import SpreadModel, scaled
 from lightning_compass.measure.rows import Measurement, selected
 

@@ -16,9 +16,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.cases import assemble, with_settled_masks
+from lightning_compass.conformal.cases import assemble
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.shift import Shift
+from lightning_compass.conformal.true_masks import with_settled_masks
 from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
 from lightning_compass.measure.responses.directions import Choice, Directions
 from lightning_compass.measure.responses.sweep import is_monotone, sweep

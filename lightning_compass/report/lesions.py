@@ -8,10 +8,10 @@ from collections.abc import Iterator
 from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.diagnostics import expected_coverage
 from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.lesion_bounds import lesion_betas, usual_rule
 from lightning_compass.conformal.lesion_results import LesionIntervals
+from lightning_compass.conformal.luck import expected_coverage
 from lightning_compass.conformal.quality import interval_scores
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS

@@ -9,7 +9,7 @@ from pathlib import Path
 from lightning_compass import __version__
 from lightning_compass._replacing import replacing
 from lightning_compass.conformal.cohort import doubts_about
-from lightning_compass.conformal.diagnostics import compared
+from lightning_compass.conformal.quality import compared
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Interval
 from lightning_compass.problems import Interface

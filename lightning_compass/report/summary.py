@@ -10,19 +10,18 @@ from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cohort import cohort_mean
-from lightning_compass.conformal.diagnostics import (
-    Comparison,
-    asked_sides,
-    compared,
-    expected_coverage,
-    has_one_margin,
-    outline_problems,
-    problems,
-)
+from lightning_compass.conformal.diagnostics import outline_problems, problems
 from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
-from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
-from lightning_compass.conformal.quantiles import Alpha, lower_side_of, miss_rates, side_rates
+from lightning_compass.conformal.luck import expected_coverage
+from lightning_compass.conformal.quality import (
+    Comparison,
+    compared,
+    has_one_margin,
+    interval_scores,
+    worst_fifth_coverage,
+)
+from lightning_compass.conformal.quantiles import Alpha, asked_sides, lower_side_of, miss_rates, side_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Interface, Problem

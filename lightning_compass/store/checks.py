@@ -13,10 +13,9 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration, LesionCalibration, Preview
 from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_LOGITS, uses_contrast
-from lightning_compass.conformal.forest import forest_of
 from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
 from lightning_compass.conformal.results import Scores
-from lightning_compass.conformal.weights import FOLDS, Weighting
+from lightning_compass.conformal.weights import FOLDS, Weighting, forest_of
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import CURVE_RESPONSES
 from lightning_compass.measure.responses.spread_model import FEATURES

@@ -166,13 +166,13 @@ def test_replaced_files_keep_their_permissions_and_their_links():
 
 WAITING_WORKERS = """
 import os, pathlib, time
-from lightning_compass.command.workers import mapped
+from lightning_compass.command.workers import map_in_processes
 
 def wait(item):
     pathlib.Path(f"{os.getpid()}.worker").touch()
     time.sleep(100)
 
-list(mapped(wait, range(2), 2))
+list(map_in_processes(wait, range(2), 2))
 """
 
 

@@ -14,7 +14,7 @@ from lightning_compass.metrics.region import Region
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("chunk", [200, 2**19])
 def test_counts_equal_brute_force(chunk, seed, monkeypatch):
-    monkeypatch.setitem(maps._CHUNK_VALUES, True, chunk)
+    monkeypatch.setattr(maps, "_CHUNK_VALUES_ON_CPU", chunk)
     torch.manual_seed(seed)
     logits = (2 * torch.randn(3, 7, 9, 6, 5)).round()[:, :, 1:]  # with ties, and not contiguous
     classes = [(0,), (1,), (3,), (6,), (2, 5), (1, 2, 3, 4, 6)]

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from lightning_compass.metrics.selection import order_statistics
+from lightning_compass.metrics.size import order_statistics
 
 ROWS = {
     "noise": lambda size: torch.randn(size),

@@ -6,8 +6,8 @@ from statistics import median
 
 from lightning_compass import __version__
 from lightning_compass._wording import listed, name_with_unit, naturally
-from lightning_compass.conformal.diagnostics import has_one_margin
 from lightning_compass.conformal.fallbacks import uses_contrast
+from lightning_compass.conformal.quality import has_one_margin
 from lightning_compass.conformal.quantiles import lower_side_of, promised_coverage
 from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
 from lightning_compass.report.validation.figures import MetricValidation, Observed, Validation
