@@ -100,8 +100,8 @@ def print_speed() -> None:
 
     def ours() -> None:
         calculator = LogitCalculator(Diameter(unit="mm"), grid, tuple(logits.shape[2:]), LogitMap(logits))
-        discontinuous.at_perturbations(
-            calculator, probing.logit_probes(calculator.logit_map, {"": calculator}, {}, False)[""]
+        discontinuous.probe_discontinuous(
+            calculator, probing.choose_logit_probes(calculator.logit_map, {"": calculator}, {}, False)[""]
         )
 
     print("A diameter with its spread over SimpleITK's:", *time_ratios(lambda: shape_filter.Execute(image), [ours], 15))

@@ -13,7 +13,7 @@ from torch.nn.functional import interpolate
 from torch.utils.data import DataLoader
 
 from lightning_compass import CompassCallback, Outline, conformal_quantile
-from lightning_compass.measure.outline_ranks import RanksByLogits, signed_distances
+from lightning_compass.measure.outline_ranks import RanksByLogits, compute_signed_distances
 
 ALPHA, TOLERANCE, SPLITS = 0.1, 0.05, 100
 
@@ -24,7 +24,9 @@ def ranks_of(margin: torch.Tensor) -> dict[str, np.ndarray]:
     return {
         "ours": RanksByLogits(own, steps, margin).ranks,
         "threshold": margin.abs().numpy(),
-        "dilation": np.abs(signed_distances(own, steps)) if own.any() else np.full(own.shape, np.inf, np.float32),
+        "dilation": np.abs(compute_signed_distances(own, steps))
+        if own.any()
+        else np.full(own.shape, np.inf, np.float32),
     }
 
 

@@ -1,4 +1,8 @@
-"""Who a row is: by its file, its id or its inputs. Codes are non-negative integers."""
+"""Recognising a row again, by hashes of its image, its file or its id.
+
+The guarantee needs cases that are distinct, and that neither trained the network nor calibrated it before being tested.
+Only hashes are kept to check that. They are called *codes* here, and are non-negative 64-bit integers.
+"""
 
 import hashlib
 import zlib
@@ -13,6 +17,7 @@ from torch import Tensor
 from lightning_compass._tensors import plain
 
 VALUES_READ = 8192
+"""An image is hashed from about this many evenly spread values, so that the cost does not grow with the scan."""
 BLANK = 0
 """The code of what says nothing about the case: a constant image, an empty mask, no file, no id."""
 PATIENT_COLUMNS = (
@@ -31,19 +36,23 @@ PATIENT_COLUMNS = (
 )
 """The headings by which a table's column of patients is known, as `plain_name` gives them."""
 _BLANK_IDS = ("", "none", "nan", "nat", "<na>", "n/a", "null")
+"""What a missing value becomes when it is turned into text, in lower case."""
 
 
 @dataclass
 class Identity:
-    """The codes of some rows.
+    """The codes of some rows. Each field has one for each row, which is `BLANK` where nothing is known.
 
     Attributes:
-        image: Of the image. Without one, of the prediction's file.
-        content: Of everything that the row holds, such as its prompts and its mask. Rows that share it are duplicates.
-        file: Of the file's name.
-        case: Of the ``case=`` id.
-        fingerprint: By which a calibration knows the row again: its image, or else its saved name or its mask.
-        mask: Of the predicted mask, where there is no image. Two patients may have the same, so it proves nothing.
+        image: The code of the image or, without one, of the prediction's file.
+        content: The code of everything that the row holds, such as its prompts and its mask. Rows that share it are
+            duplicates.
+        file: The code of the file's name.
+        case: The code of the ``case=`` id.
+        fingerprint: The code by which a calibration knows the row again: that of its image, or else of its saved name
+            or its mask.
+        mask: The code of the predicted mask, where there is no image. Two patients may have the same, so it proves
+            nothing.
     """
 
     image: Tensor
@@ -54,54 +63,73 @@ class Identity:
     mask: Tensor
 
     def codes(self) -> Tensor:
-        """Everything by which these cases can be recognised later."""
+        """Return the distinct codes by which these cases can be recognised later."""
         codes = torch.cat([self.image, self.case, self.file]).unique()
         return codes[codes != BLANK]
 
 
 def is_blank_id(text: str) -> bool:
+    """Return whether a text stands for a missing value."""
     return text.strip().lower() in _BLANK_IDS
 
 
 def case_codes(ids: Iterable[str]) -> Tensor:
-    return text_codes(f"case {each}" for each in ids)
+    """Hash some cases' ids. The prefix keeps them apart from a file's name with the same text."""
+    return text_codes(f"case {case_id}" for case_id in ids)
 
 
 def image_fingerprints(images: Tensor) -> Tensor:
+    """Hash each image of a batch. A constant image gets `BLANK`."""
     return torch.tensor(sample_codes(sampled(images)), dtype=torch.int64)
 
 
 def sampled(images: Tensor) -> np.ndarray:
-    """A few thousand evenly spread values of each image, as ``(images, values)``."""
+    """Take about `VALUES_READ` evenly spread values of each image, as ``(images, values)``."""
     rows = plain(images).detach().reshape(len(images), -1)
-    # An odd step does not fall on the same column of every row.
-    return rows[:, :: rows.shape[1] // VALUES_READ | 1].cpu().float().contiguous().numpy()
+    stride = rows.shape[1] // VALUES_READ | 1  # an odd stride does not fall on the same column of every row
+    return rows[:, ::stride].cpu().float().contiguous().numpy()
 
 
 def sample_codes(samples: np.ndarray) -> list[int]:
-    """For each row of what `sampled` gave."""
+    """Hash each row of what `sampled` returned. A constant row gets `BLANK`."""
     are_constant = samples.min(axis=1) == samples.max(axis=1)
-    return [BLANK if is_constant else array_code(row) for row, is_constant in zip(samples, are_constant, strict=True)]
+    codes = []
+    for sample, is_constant in zip(samples, are_constant, strict=True):
+        codes.append(BLANK if is_constant else array_code(sample))
+    return codes
 
 
 def text_codes(texts: Iterable[str]) -> Tensor:
-    digests = (hashlib.sha256(text.encode("utf-8", "replace")).digest() for text in texts)
-    return torch.tensor([int.from_bytes(each[:8], "big") >> 1 for each in digests], dtype=torch.int64)
+    """Hash each text to the first 63 bits of its SHA-256, which fit a signed integer."""
+    codes = []
+    for text in texts:
+        digest = hashlib.sha256(text.encode("utf-8", "replace")).digest()
+        codes.append(int.from_bytes(digest[:8], "big") >> 1)
+    return torch.tensor(codes, dtype=torch.int64)
 
 
 def array_code(values: np.ndarray) -> int:
-    return zlib.adler32(values.data) >> 1 << 32 | zlib.crc32(values.data)
+    """Hash a contiguous array to 63 bits, from two quick checksums of its bytes."""
+    high_bits = zlib.adler32(values.data) >> 1
+    low_bits = zlib.crc32(values.data)
+    return (high_bits << 32) | low_bits
 
 
 def repeats(codes: Tensor) -> Tensor:
-    """Whether each row of ``codes`` equals an earlier one."""
-    seen: dict[Any, int] = {}
-    keys = map(tuple, codes.reshape(len(codes), -1).tolist())
-    return torch.tensor([seen.setdefault(key, row) != row for row, key in enumerate(keys)], dtype=torch.bool)
+    """Return whether each row of ``codes`` equals an earlier one."""
+    seen: set[tuple[Any, ...]] = set()
+    is_repeat = []
+    for row in codes.reshape(len(codes), -1).tolist():
+        key = tuple(row)
+        is_repeat.append(key in seen)
+        seen.add(key)
+    return torch.tensor(is_repeat, dtype=torch.bool)
 
 
 def case_numbers(input_codes: Tensor, values: Tensor) -> Tensor:
-    """For each row, the first row that had the same input and gave the same ``values``. A blank code matches none.
+    """Number each row by the first row that had the same input and gave the same ``values``.
+
+    Rows with one number are readings of one case. A `BLANK` code matches no other row.
 
     >>> case_numbers(torch.tensor([7, 7, 7, BLANK, BLANK]), torch.tensor([1.0, 1.0, 2.0, 1.0, 1.0])).tolist()
     [0, 0, 2, 3, 4]

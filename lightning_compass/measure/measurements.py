@@ -1,9 +1,14 @@
-"""What is left of some cases once they are measured, and all that calibrating, testing and predicting need."""
+"""What is left of a set of cases once they have been measured.
+
+`Measurements` is all that calibrating, testing and predicting need. It holds the numbers of each row, and the
+`Evidence`: what measuring noticed about the set as a whole, from which warnings and the summary are later written.
+"""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -27,25 +32,26 @@ class Evidence:
     """What measuring showed about a set of cases as a whole.
 
     Attributes:
-        problems: Those that the user is to be warned of.
-        hints: Problems that one prediction may show by chance, with how many of the ``predictions`` did.
+        problems: What the user is to be warned of.
+        hints: Problems that one prediction may show by chance, each with the number of predictions that did.
+        predictions: How many predictions were measured.
         caveats: Problems that matter only if these cases calibrate.
         remarks: What is worth a line in the summary, and no warning.
-        spacings: Each metric's, if it has one.
-        has_volumes: Some row was a 3D scan.
-        members: The most other masks that a prediction had.
-        unused_images: For each saved case whose image gives no contrast, why not.
-        has_files: The predictions were read from files.
-        has_placed_files: Some of those were volumes with an affine, which may have been cropped.
-        has_1_mm: Some case had the spacing that also stands for none.
-        labels_by_file: Those that each label map held, unless it was read by its structures' names or as a whole.
+        spacings: The range of the spacings, for each metric that has one.
+        has_volumes: Whether some row was a 3D scan.
+        members: The largest number of members that a prediction had.
+        unused_images: For each saved case whose image gives no contrast, the reason.
+        has_files: Whether the predictions were read from files.
+        has_placed_files: Whether some of those were volumes with an affine, which may have been cropped.
+        has_1_mm: Whether some case had a spacing of 1 mm, which also stands for none.
+        labels_by_file: The labels in each label map, unless it was read by its structures' names or as a whole.
         doubted_files: For each doubt about some files, those files.
         cases_by_problem: The names of the cases that showed each problem or doubt, if they were measured one by one.
         structures: The names that the files give to their labels, if they do.
-        is_renumbered: The user had those numbered anew.
-        has_repeated_patients: The source knows that some patients have several of these cases.
-        of_calibrated_patients: The names of the cases that it knows to be of patients who calibrated.
-        repeated_rows: How many rows the source has dropped, since they repeated others.
+        is_renumbered: Whether the user had those labels numbered anew.
+        has_repeated_patients: Whether the source knows that some patients have several of these cases.
+        of_calibrated_patients: The names of the cases that the source knows to be of patients who calibrated.
+        repeated_rows: How many rows the source has dropped because they repeated others.
         partial_cases: The ids of the cases of which some rows were not read.
     """
 
@@ -73,14 +79,19 @@ class Evidence:
 
     @property
     def labels(self) -> set[int]:
-        """All that the files held."""
-        return {label for labels in self.labels_by_file.values() for label in labels}
+        """Every label that some file held."""
+        return set(chain.from_iterable(self.labels_by_file.values()))
 
     def doubt(self, problem: Problem, file: object) -> None:
+        """Note that a problem concerns a file. All files with that problem later share one warning."""
         self.doubted_files.setdefault(problem, set()).add(str(file))
 
     def problems_of_files(self) -> dict[Problem, Problem]:
-        """One for each doubt, in two forms: that which a calibration stores, and that with the files' names."""
+        """Word each doubt about files in two ways.
+
+        Returns:
+            A mapping from the form that a calibration stores, which only counts the files, to the form that names them.
+        """
         forms = {}
         for problem, files in sorted(self.doubted_files.items()):
             stored = f"{problem.finding} This concerns {len(files)} of the files that calibrated."
@@ -89,14 +100,16 @@ class Evidence:
         return forms
 
     def all_problems(self) -> list[Problem]:
+        """Return the problems, together with the hints that more than half of the predictions showed."""
         frequent = {hint for hint, count in self.hints.items() if 2 * count > self.predictions}
         return sorted(self.problems | frequent)
 
     def note_spacings(self, spacings: Mapping[str, PixelSpacing]) -> None:
+        """Widen each metric's range of spacings to hold these. A metric in pixels has no source, and is left out."""
         self._widen_spacings({name: spacing.range for name, spacing in spacings.items() if spacing.source})
 
     def add(self, other: "Evidence") -> None:
-        """Take in the evidence of other cases, from another process perhaps."""
+        """Take in the evidence of other cases, which may have been measured in another process."""
         self.problems |= other.problems
         self.hints += other.hints
         self.predictions += other.predictions
@@ -123,6 +136,7 @@ class Evidence:
 
     @staticmethod
     def joined(parts: Iterable["Evidence"]) -> "Evidence":
+        """Combine the evidence of several sets of cases into a new object."""
         whole = Evidence()
         for part in parts:
             whole.add(part)
@@ -135,25 +149,54 @@ class Evidence:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Measurements:
-    """Cases that `Calibrator.measure` has measured: a few numbers each, and no mask.
+    """Cases that have been measured once, so that they can be split, calibrated and tested many times.
 
-    `Calibrator.calibrate`, `test`, `predict` and `adapt` take them in place of their arguments, so a study can split
-    its cases many times and measure them once. ``len`` counts whole cases, and a list of positions picks some. With
-    ``case=`` the cases are in the order of their ids, and otherwise in the order in which they were given. Several
-    readings of one image are one case, so that no split can part them.
+    Measuring the masks is the slow half of the work. `Calibrator.measure` does it and returns this object, which keeps
+    a few numbers of each case and no mask. Pass it, or some of its cases, to `Calibrator.calibrate`, `Calibrator.test`,
+    `Calibrator.predict`, `Calibrator.adapt` or `Calibrator.shift_p_value`, in place of the predictions, the truths and
+    the table. Do not construct it yourself.
 
-    Only ``len``, indexing and `names` are public.
+    ``len(measurements)`` is the number of cases. ``measurements[positions]`` picks some of them, where ``positions`` is
+    a list, an array or a tensor of integers, one of booleans, or a slice.
+
+    A position stands for a whole case, so that no split can part its rows: all rows of a patient under ``case=``, or
+    all readings of one image. With ``case=`` the cases are in the order of their ids, and otherwise in the order in
+    which they were given.
+
+    Between splits you may change ``alpha``, and the guarantee's ``joint``, ``confidence`` and size bins. Other metrics
+    or columns need a new call of `Calibrator.measure`. Having no masks, the object gives an outline's coverage, but not
+    the outline or its size.
+
+    Only ``len``, indexing and ``names`` are public.
+
+    Attributes:
+        names: Each case's id, name or number, as text.
+
+    Examples:
+        >>> import numpy as np
+        >>> from lightning_compass import Calibrator
+        >>> sides = range(1, 31)
+        >>> masks = [np.pad(np.ones((side, side), dtype=bool), (0, 32 - side)) for side in sides]
+        >>> calibrator = Calibrator(alpha=0.1)
+        >>> measured = calibrator.measure(masks, [side**2 + 7 for side in sides])
+        >>> measured
+        Measurements(30 cases, of ['area'])
+        >>> measured[[0, 2, 5]].names
+        ['0', '2', '5']
+        >>> calibrator.calibrate(measured[0::2]).test(measured[1::2])["compass/area/coverage"]
+        1.0
     """
 
     rows: Rows
     evidence: Evidence
+    # How the cases were measured, so that a calibrator can refuse cases that were measured otherwise.
     made_with: dict[str, str]
     directions: Choice
     conventions: Conventions
 
     @property
     def names(self) -> list[str]:
-        """Each case's id, name or number."""
+        """Each case's name as text: its id under ``case=``, or else its name, or else its number counted from 0."""
         names = self.rows.names_or_numbers
         return [names[rows[0]] for rows in self._rows_by_case]
 
@@ -161,24 +204,28 @@ class Measurements:
     def _rows_by_case(self) -> list[list[int]]:
         """For each position, the rows that it stands for."""
         rows = self.rows
-        keys: Sequence[Any] = range(len(rows))
+        case_keys: Sequence[Any]
         if rows.case_ids is not None:
-            keys = rows.case_ids
-        elif "image" in rows.features:
-            keys = case_numbers(rows.identity.image, rows.features["latent"]).tolist()
-        by_key: dict[Any, list[int]] = {}
-        for row, key in enumerate(keys):
-            by_key.setdefault(key, []).append(row)
-        order = by_key if rows.case_ids is None else sorted(by_key, key=naturally)
-        return [by_key[key] for key in order]
+            case_keys = rows.case_ids
+        elif "image" in rows.features:  # several readings of one image are one case
+            case_keys = case_numbers(rows.identity.image, rows.features["latent"]).tolist()
+        else:
+            case_keys = range(len(rows))
+
+        rows_by_key: dict[Any, list[int]] = {}
+        for row, key in enumerate(case_keys):
+            rows_by_key.setdefault(key, []).append(row)
+        if rows.case_ids is None:
+            return list(rows_by_key.values())
+        return [rows_by_key[key] for key in sorted(rows_by_key, key=naturally)]
 
     @property
     def dims(self) -> int:
-        """Which default metric they have."""
+        """The number of axes by which the default metric is chosen: 3 if they hold a ``"volume"``, and else 2."""
         return 3 if "volume" in self.rows.measurements else 2
 
     def only_of(self, settings: Settings) -> "Measurements":
-        """For settings that have only some of the command's structures."""
+        """Keep only the metrics and outlines of ``settings``, which name some of the command's structures."""
         measurements = {name: self.rows.measurements[name] for name in settings.metrics}
         outlines = {name: self.rows.outlines[name] for name in settings.outline_regions}
         rows = with_estimates_as_features(replace(self.rows, measurements=measurements, outlines=outlines))
@@ -188,8 +235,19 @@ class Measurements:
         return len(self._rows_by_case)
 
     def __getitem__(self, positions: Sequence[int] | np.ndarray | Tensor | slice) -> "Measurements":
-        chosen = self._checked(positions)
-        rows = [row for position in chosen for row in self._rows_by_case[position]]
+        """Pick some of the cases.
+
+        Args:
+            positions: Integers that count from 0, a boolean for each case, or a slice. They must pick at least one
+                case, and with ``case=`` no case twice.
+
+        Returns:
+            The measurements of those cases.
+        """
+        chosen = self._resolve_positions(positions)
+        rows = []
+        for position in chosen:
+            rows.extend(self._rows_by_case[position])
         if self.rows.case_ids is not None:
             if len(set(chosen)) < len(chosen):
                 raise ValueError("A position is repeated, so that case's rows would be added up twice. Give each once.")
@@ -199,12 +257,14 @@ class Measurements:
     def __repr__(self) -> str:
         return f"Measurements({len(self)} cases, of {list(self.rows.measurements)})"
 
-    def _checked(self, positions: Any) -> list[int]:
+    def _resolve_positions(self, positions: Any) -> list[int]:
+        """Turn any accepted index into a list of positions that is not empty."""
         if not isinstance(positions, slice):
             positions = np.asarray(positions)
             if positions.ndim != 1 or (positions.size and positions.dtype.kind not in "iub"):
                 raise TypeError("Index Measurements with a list of positions, as in measurements[[0, 2, 5]].")
-            positions = positions if positions.size else slice(0)
+            if positions.size == 0:  # an empty list becomes an array of floats, which cannot index
+                positions = slice(0)
         chosen = np.arange(len(self))[positions].tolist()
         if not chosen:
             raise ValueError(f"That picks none of the {len(self)} measured cases. Give at least one position.")

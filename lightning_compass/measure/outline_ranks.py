@@ -1,7 +1,12 @@
-"""The order in which one case's pixels leave its inner mask and join its outer one.
+"""The order in which one case's pixels leave its inner mask and join its outer mask.
 
-A pixel's rank grows with its distance from the predicted boundary and with the network's confidence in it, and shrinks
-with the case's doubt. At ``beta`` the pixels up to that rank are undecided.
+Every pixel gets a rank, and at ``beta`` those whose rank is at most ``beta`` are undecided. The inner mask is the
+prediction without them, and the outer mask the prediction with them.
+
+With logits (`RanksByLogits`), a pixel's rank grows with its distance from the predicted boundary and with the network's
+confidence in it, and shrinks with the case's doubt. Without logits (`RanksByDistance`) it is just that distance.
+
+The constants were chosen on the benchmarks' networks, and are part of the stored format.
 """
 
 import math
@@ -17,135 +22,209 @@ from lightning_compass.conformal.quantiles import as_fraction
 from lightning_compass.measure.responses.probing import PLAIN_PROBE, PLAIN_PROBE_SHARE
 from lightning_compass.metrics.boxes import GAP, Box, Cutout, separate_boxes, widened
 
-_OUTER_WEIGHT, _INNER_WEIGHT = 1 / 3, 0.6
-"""In image sides: for a logit of the median size outside, and for a logit of 1 inside."""
-_OUTER_FLOOR, _INNER_FLOOR = 0.015, 0.05
-_COARSE_PIXELS, _VALUES_FOR_MEDIAN = 2**15, 2**12
+_OUTER_WEIGHT = 1 / 3
+"""Outside the mask, a margin of the median size counts as a distance of this many image sides."""
+_INNER_WEIGHT = 0.6
+"""Inside the mask, a margin of 1 counts as a distance of this many image sides."""
+_OUTER_DOUBT_OFFSET = 0.015
+"""Added to the doubt for the outer mask, so that the ranks of a case with no doubt stay finite."""
+_INNER_DOUBT_OFFSET = 0.05
+"""The same for the inner mask."""
+_MAX_COARSE_PIXELS = 2**15
+"""Beside logits, distances are taken on a grid of at most this many pixels, for speed."""
+_VALUES_FOR_MEDIAN = 2**12
+"""About this many evenly spread pixels give the median margin."""
+_MAX_MARGIN = 1e4
+"""What an infinite margin counts as."""
 
 
 class PixelRanks(Protocol):
-    def scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
-        """The least beta at which the inner mask holds, and the outer. An ``ignored`` pixel is never false."""
+    """The ranks of one case's pixels."""
 
-    def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]: ...
+    def compute_scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        """Find the least beta at which the inner mask holds, and that for the outer mask.
+
+        Args:
+            truth: The true structure.
+            tolerance: The share of the true size that the inner mask may hold falsely, and the outer mask may miss.
+            ignored: The pixels that nobody labelled. They are never false.
+        """
+
+    def draw_masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inner and the outer mask at these betas."""
 
 
 class RanksByDistance:
-    """For a mask with no scores: it is eroded and dilated. Nothing grows from an empty one.
+    """The ranks for a mask with no logits, which is eroded and dilated. Nothing grows from an empty one.
 
-    Exact distances take about 50 bytes a pixel, so they are taken in a box around each group of parts.
-    ``own`` is the predicted mask, and ``steps`` the length of each of its axes.
+    Exact distances take about 50 bytes a pixel, so they are taken only in a box around each group of nearby parts.
+
+    Args:
+        predicted: The predicted mask.
+        steps: The length of a pixel along each axis.
     """
 
-    def __init__(self, own: Cutout, steps: np.ndarray) -> None:
-        self._own, self._steps = own, steps
+    def __init__(self, predicted: Cutout, steps: np.ndarray) -> None:
+        self._predicted = predicted
+        self._steps = steps
 
-    def scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
-        boxes = [self._with_margin(box, 0) for box in separate_boxes([self._own, truth])]
-        false_ranks, missed_ranks = [np.empty(0, np.float32)], [np.empty(0, np.float32)]
-        true_pixels = 0
+    def compute_scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        """Score both masks, as in `PixelRanks`. Only the false and the missed pixels need ranks."""
+        boxes = [self._widen(box, 0) for box in separate_boxes([self._predicted, truth])]
+        false_ranks = [np.empty(0, np.float32)]
+        missed_ranks = [np.empty(0, np.float32)]
+        true_size = 0
         for box in boxes:
-            own, true = self._own.within(box), truth.within(box)
-            true_pixels += int(np.count_nonzero(true))
-            is_false = own & ~true
+            predicted = self._predicted.within(box)
+            true = truth.within(box)
+            true_size += int(np.count_nonzero(true))
+            is_false = predicted & ~true
             if ignored is not None:
                 is_false &= ~ignored[box]
             if is_false.any():
-                false_ranks.append(_depths(own, self._steps)[is_false])
-            if (is_missed := true & ~own).any():
-                missed_ranks.append(self._distances_of(is_missed, own, box, boxes))
-        allowed = int(as_fraction(tolerance) * true_pixels)
-        inner = _after_the_largest(np.concatenate(false_ranks), allowed)
-        return inner, _after_the_largest(np.concatenate(missed_ranks), allowed)
+                false_ranks.append(_compute_depths(predicted, self._steps)[is_false])
+            is_missed = true & ~predicted
+            if is_missed.any():
+                missed_ranks.append(self._measure_distances(is_missed, predicted, box, boxes))
 
-    def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
-        inner = np.zeros_like(self._own.pixels, dtype=bool)
+        allowed = int(as_fraction(tolerance) * true_size)
+        inner_score = _find_least_beta(np.concatenate(false_ranks), allowed)
+        outer_score = _find_least_beta(np.concatenate(missed_ranks), allowed)
+        return inner_score, outer_score
+
+    def draw_masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
+        """Erode the mask by ``inner_beta``, and dilate it by ``outer_beta``."""
+        inner = np.zeros_like(self._predicted.pixels, dtype=bool)
         outer = np.full_like(inner, math.isinf(outer_beta))
-        for part in separate_boxes([self._own]):
-            box = self._with_margin(part, 0)
-            own = self._own.within(box)
-            inner[box] = own & (_depths(own, self._steps) > inner_beta)
+        for tight_box in separate_boxes([self._predicted]):
+            box = self._widen(tight_box, 0)
+            predicted = self._predicted.within(box)
+            inner[box] = predicted & (_compute_depths(predicted, self._steps) > inner_beta)
             if not math.isinf(outer_beta):
-                box = self._with_margin(part, outer_beta)
-                outer[box] |= _distances_to(self._own.within(box), self._steps) <= outer_beta
+                box = self._widen(tight_box, outer_beta)
+                outer[box] |= _compute_distances(self._predicted.within(box), self._steps) <= outer_beta
         return inner, outer
 
-    def _with_margin(self, box: Box, reach: float) -> Box:
-        margins = (reach / self._steps).astype(int) + 1
-        return widened(box, margins.tolist(), self._own.shape)
+    def _widen(self, box: Box, distance: float) -> Box:
+        """Widen a box by a distance and one more pixel, so that there is background around its content."""
+        margins = (distance / self._steps).astype(int) + 1
+        return widened(box, margins.tolist(), self._predicted.shape)
 
-    def _distances_of(self, is_asked: np.ndarray, own: np.ndarray, box: Box, boxes: list[Box]) -> np.ndarray:
-        """From some pixels of a box to the nearest predicted pixel, which may lie in another of the ``boxes``."""
-        distances = _distances_to(own, self._steps)[is_asked]
-        is_far = distances > GAP * self._steps.min()
+    def _measure_distances(
+        self, is_missed: np.ndarray, predicted: np.ndarray, box: Box, boxes: list[Box]
+    ) -> np.ndarray:
+        """Measure from the missed pixels of one box to the nearest predicted pixel, which may lie in another box."""
+        distances = _compute_distances(predicted, self._steps)[is_missed]
+        is_far = distances > GAP * self._steps.min()  # the other boxes are at least this far away
         if len(boxes) == 1 or not is_far.any():
             return distances
         from scipy.spatial import KDTree
 
-        if len(others := self._edge_pixels([other for other in boxes if other != box])):
-            asked = np.argwhere(is_asked)[is_far] + [side.start for side in box]
-            nearest = others[KDTree(others * self._steps).query(asked * self._steps)[1]]
-            # From whole offsets, as within a box, so that equal distances tie exactly.
-            across_boxes = np.sqrt(np.square((asked - nearest) * self._steps).sum(1))
-            distances[is_far] = np.minimum(distances[is_far], across_boxes)
+        edge_pixels = self._find_edge_pixels([other_box for other_box in boxes if other_box != box])
+        if len(edge_pixels) == 0:
+            return distances
+        far_pixels = _find_pixels(is_missed, box)[is_far]
+        _, nearest = KDTree(edge_pixels * self._steps).query(far_pixels * self._steps)
+        # From whole offsets, as within a box, so that equal distances tie exactly.
+        across_boxes = np.sqrt(np.square((far_pixels - edge_pixels[nearest]) * self._steps).sum(1))
+        distances[is_far] = np.minimum(distances[is_far], across_boxes)
         return distances
 
-    def _edge_pixels(self, boxes: list[Box]) -> np.ndarray:
+    def _find_edge_pixels(self, boxes: list[Box]) -> np.ndarray:
+        """Find the predicted mask's outermost pixels in these boxes, as indices ``(pixels, axes)`` in the scan."""
         from scipy import ndimage
 
-        found = []
+        edge_pixels = []
         for box in boxes:
-            own = self._own.within(box)
-            found.append(np.argwhere(own & ~ndimage.binary_erosion(own)) + [side.start for side in box])
-        return np.concatenate(found)
+            predicted = self._predicted.within(box)
+            edge_pixels.append(_find_pixels(predicted & ~ndimage.binary_erosion(predicted), box))
+        return np.concatenate(edge_pixels)
 
 
 class RanksByLogits:
-    """``margin`` is the region's logit at each pixel. It holds the detail, so the distances may be coarse."""
+    """The ranks for a mask that has logits on its grid.
 
-    def __init__(self, own: np.ndarray, steps: np.ndarray, margin: Tensor) -> None:
-        self.own, self._steps = own, steps
-        self._margin = margin.float().nan_to_num(0, 1e4, -1e4)
+    With ``side`` the image's longest side and ``median`` the median absolute margin::
 
-    def scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        outside the mask:  rank = (distance + side / 3 * |margin| / median) / sqrt(doubt + 0.015)
+        inside the mask:   rank = (distance + 0.6 * side * margin) / (doubt + 0.05)
+
+    The doubt is the share of the mask that comes and goes at the plain probe. A margin whose sign contradicts the mask,
+    as it may after post-processing, counts as 0. The margins hold the detail, so the distances may be coarse.
+
+    Args:
+        predicted: The predicted mask.
+        steps: The length of a pixel along each axis.
+        margin: The region's logit at each pixel.
+    """
+
+    def __init__(self, predicted: np.ndarray, steps: np.ndarray, margin: Tensor) -> None:
+        self.predicted = predicted
+        self._steps = steps
+        self._margin = margin.float().nan_to_num(0, _MAX_MARGIN, -_MAX_MARGIN)
+
+    def compute_scores(self, truth: Cutout, tolerance: float, ignored: np.ndarray | None = None) -> tuple[float, float]:
+        """Score both masks, as in `PixelRanks`."""
         true = truth.whole()
         allowed = int(as_fraction(tolerance) * int(np.count_nonzero(true)))
-        is_false = self.own & ~true
+        is_false = self.predicted & ~true
         if ignored is not None:
             is_false &= ~ignored
-        inner = _after_the_largest(self.ranks[is_false], allowed)
-        return inner, _after_the_largest(self.ranks[true & ~self.own], allowed)
+        inner_score = _find_least_beta(self.ranks[is_false], allowed)
+        outer_score = _find_least_beta(self.ranks[true & ~self.predicted], allowed)
+        return inner_score, outer_score
 
-    def masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
-        return self.own & (self.ranks > inner_beta), self.own | (self.ranks <= outer_beta)
+    def draw_masks(self, inner_beta: float, outer_beta: float) -> tuple[np.ndarray, np.ndarray]:
+        return self.predicted & (self.ranks > inner_beta), self.predicted | (self.ranks <= outer_beta)
 
     @cached_property
     def ranks(self) -> np.ndarray:
-        margin, side = self._margin, float(max(self.own.shape * self._steps))
-        median = max(float(margin.flatten()[:: margin.numel() // _VALUES_FOR_MEDIAN | 1].abs().median()), 1e-6)
+        """Every pixel's rank."""
+        margin = self._margin
+        side = float(max(self.predicted.shape * self._steps))
+        stride = margin.numel() // _VALUES_FOR_MEDIAN | 1
+        median = max(float(margin.flatten()[::stride].abs().median()), 1e-6)
+
         probe = min(PLAIN_PROBE, PLAIN_PROBE_SHARE * median)
-        most, fewest = (np.count_nonzero(margin.numpy() > cut) for cut in (-probe, probe))
+        most = np.count_nonzero(margin.numpy() > -probe)
+        fewest = np.count_nonzero(margin.numpy() > probe)
         doubt = (most - fewest) / (most + 1)
-        distances = _coarse_distances(self.own, self._steps)
+
+        # Most pixels lie outside, so that formula is applied to all, in place, and the inside is then overwritten.
+        distances = _compute_coarse_distances(self.predicted, self._steps)
         outside = distances.clamp(min=0).sub_(margin.clamp(max=0), alpha=_OUTER_WEIGHT * side / median)
-        ranks = outside.div_(math.sqrt(doubt + _OUTER_FLOOR)).numpy()
-        inside = np.maximum(-distances.numpy()[self.own], 0) + _INNER_WEIGHT * side * np.maximum(
-            margin.numpy()[self.own], 0
-        )
-        ranks[self.own] = inside / (doubt + _INNER_FLOOR)
+        ranks = outside.div_(math.sqrt(doubt + _OUTER_DOUBT_OFFSET)).numpy()
+        depths = np.maximum(-distances.numpy()[self.predicted], 0)
+        confidence = np.maximum(margin.numpy()[self.predicted], 0)
+        ranks[self.predicted] = (depths + _INNER_WEIGHT * side * confidence) / (doubt + _INNER_DOUBT_OFFSET)
         return ranks
 
 
-def pixel_ranks(own: Cutout, steps: np.ndarray, margin: Tensor | None) -> PixelRanks:
-    return RanksByDistance(own, steps) if margin is None else RanksByLogits(own.whole(), steps, margin)
+def rank_pixels(predicted: Cutout, steps: np.ndarray, margin: Tensor | None) -> PixelRanks:
+    """Rank a case's pixels by its logits if it has any on the mask's grid, and else by distance alone."""
+    if margin is None:
+        return RanksByDistance(predicted, steps)
+    return RanksByLogits(predicted.whole(), steps, margin)
 
 
-def _after_the_largest(ranks: np.ndarray, allowed: int) -> float:
-    return float(np.partition(ranks, -allowed - 1)[-allowed - 1]) if len(ranks) > allowed else 0.0
+def _find_least_beta(wrong_ranks: np.ndarray, allowed: int) -> float:
+    """Find the least beta that leaves at most ``allowed`` of the wrong pixels decided.
+
+    Those are the pixels with the largest ranks, so it is the next rank below theirs.
+    """
+    if len(wrong_ranks) <= allowed:
+        return 0.0
+    index = -allowed - 1
+    return float(np.partition(wrong_ranks, index)[index])
 
 
-def _distances_to(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """From each pixel to the nearest one of the mask; infinite if that is empty."""
+def _find_pixels(mask: np.ndarray, box: Box) -> np.ndarray:
+    """Return the scan's indices ``(pixels, axes)`` of the pixels that are set in the mask of a box."""
+    return np.argwhere(mask) + [side.start for side in box]
+
+
+def _compute_distances(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Compute the distance from each pixel to the nearest one of the mask, or infinity if the mask is empty."""
     from scipy import ndimage
 
     if not mask.any():
@@ -153,28 +232,44 @@ def _distances_to(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return ndimage.distance_transform_edt(~mask, steps).astype(np.float32)
 
 
-def _depths(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """From each pixel to the nearest one outside the mask; the longest side if there is none."""
+def _compute_depths(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Compute the distance from each pixel to the nearest one outside the mask, or else the longest side."""
     if mask.all():
         return np.full(mask.shape, max(mask.shape * steps), dtype=np.float32)
-    return _distances_to(~mask, steps)
+    return _compute_distances(~mask, steps)
 
 
-def signed_distances(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """To the nearest pixel on the other side, and negative inside. Zero for an empty mask."""
+def compute_signed_distances(mask: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Compute the distance to the nearest pixel across the boundary, negative inside. An empty mask gives 0."""
     if not mask.any():
         return np.zeros(mask.shape, dtype=np.float32)
-    return _distances_to(mask, steps) - _depths(mask, steps)
+    return _compute_distances(mask, steps) - _compute_depths(mask, steps)
 
 
-def _coarse_distances(mask: np.ndarray, steps: np.ndarray) -> Tensor:
-    coarse, factors = mask, np.ones(mask.ndim, dtype=int)
-    while np.prod(sizes := -(-np.array(mask.shape) // factors)) > _COARSE_PIXELS:
-        factors[np.where(sizes > 1, factors * steps, np.inf).argmin()] += 1
-    if (factors > 1).any():
-        coarse = np.zeros(sizes, dtype=bool)
-        places = np.unravel_index(np.flatnonzero(mask), mask.shape)
-        coarse[tuple(at * few // many for at, few, many in zip(places, sizes, mask.shape, strict=True))] = True
-    distances = torch.from_numpy(signed_distances(coarse, steps * mask.shape / sizes))[None, None]
+def _compute_coarse_distances(mask: np.ndarray, steps: np.ndarray) -> Tensor:
+    """Approximate the signed distances, by taking them on a coarser grid and interpolating back."""
+    coarse_shape = _choose_coarse_shape(mask.shape, steps)
+    is_coarsened = tuple(coarse_shape) != mask.shape
+    coarse_mask = mask
+    if is_coarsened:  # a coarse pixel is set if any pixel in it is, so that no speck is lost
+        indices = np.unravel_index(np.flatnonzero(mask), mask.shape)
+        coarse_indices = tuple(indices[axis] * coarse_shape[axis] // mask.shape[axis] for axis in range(mask.ndim))
+        coarse_mask = np.zeros(coarse_shape, dtype=bool)
+        coarse_mask[coarse_indices] = True
+
+    distances = torch.from_numpy(compute_signed_distances(coarse_mask, steps * mask.shape / coarse_shape))
+    if not is_coarsened:
+        return distances
     mode = "bilinear" if mask.ndim == 2 else "trilinear"
-    return (distances if coarse is mask else interpolate(distances, mask.shape, mode=mode))[0, 0]
+    return interpolate(distances[None, None], mask.shape, mode=mode)[0, 0]
+
+
+def _choose_coarse_shape(shape: tuple[int, ...], steps: np.ndarray) -> np.ndarray:
+    """Coarsen the axis with the shortest pixels, again and again, until the grid is small enough."""
+    factors = np.ones(len(shape), dtype=int)
+    coarse_shape = np.array(shape)
+    while np.prod(coarse_shape) > _MAX_COARSE_PIXELS:
+        pixel_lengths = np.where(coarse_shape > 1, factors * steps, np.inf)
+        factors[pixel_lengths.argmin()] += 1
+        coarse_shape = (np.array(shape) + factors - 1) // factors  # rounded up
+    return coarse_shape

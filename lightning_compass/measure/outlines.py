@@ -1,4 +1,9 @@
-"""One region's inner and outer masks, and their scores, for the cases of one prediction."""
+"""The inner and outer masks of ``outline=``, and their conformal scores, for the cases of one prediction.
+
+The outer mask holds if it misses at most ``tolerance`` of the true pixels, and the inner mask if its false pixels are
+at most that share of the true size. Both are nested in beta, by the ranks of ``outline_ranks.py``. An `Outliner` gives
+labelled cases the least betas at which their masks hold, and draws new cases' masks at the calibrated betas.
+"""
 
 import math
 from collections.abc import Sequence
@@ -11,11 +16,11 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.results import OutlineMasks
-from lightning_compass.measure.outline_ranks import PixelRanks, pixel_ranks
+from lightning_compass.measure.outline_ranks import PixelRanks, rank_pixels
 from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.region_logits import RegionLogits
 from lightning_compass.measure.rows import Bounds, OutlineScores
-from lightning_compass.measure.spacing import pixel_lengths
+from lightning_compass.measure.spacing import compute_pixel_lengths
 from lightning_compass.measure.truths.mask_encoding import ObservedEncoding
 from lightning_compass.measure.truths.truth import TruePixels, Truth
 from lightning_compass.metrics.boxes import Cutout
@@ -24,79 +29,115 @@ from lightning_compass.metrics.region import Region
 
 
 class Outliner:
-    """``axes`` are as in `Grid`, in millimetres, or ``None`` for pixels."""
+    """Scores and draws one region's outlines.
+
+    Args:
+        prediction: The masks and any logits.
+        region: The outlined structure.
+        axes: As in `Grid`, in millimetres, or ``None`` to measure distances in pixels.
+    """
 
     def __init__(self, prediction: PredictedRows, region: Region, axes: Tensor | None) -> None:
-        self._prediction, self._region, self._axes = prediction, region, axes
+        self._prediction = prediction
+        self._region = region
+        self._axes = axes
         self._logits = RegionLogits(prediction, region)
         self.is_physical = axes is not None
 
-    def scores(
+    def compute_scores(
         self,
         truths: Sequence[TruePixels | None],
         tolerance: float,
         observed_encodings: list[tuple[ObservedEncoding, ...]] | None = None,
     ) -> OutlineScores:
-        """``observed_encodings`` come from reading the true masks, which may yet turn out to be empty."""
-        pairs = list(zip(self._ranks, truths, strict=True))
-        true_pixels = _column([math.nan if truth is None else truth.inside.count() for truth in truths])
+        """Find for each case the least betas at which its inner and its outer mask hold.
+
+        Args:
+            truths: Each case's true pixels. A case that has none scores NaN.
+            tolerance: The share of the true size by which each mask may be wrong.
+            observed_encodings: What reading each true mask showed. If one may yet turn out to be empty, the cases are
+                scored against empty masks too.
+        """
+        true_sizes = _as_column([math.nan if true is None else true.inside.count() for true in truths])
         truth = replace(
-            Truth.measured(true_pixels),
-            if_empty=0 * true_pixels,
-            observed_encodings=observed_encodings or [()] * len(pairs),
+            Truth.measured(true_sizes),
+            if_empty=0 * true_sizes,  # which keeps NaN
+            observed_encodings=observed_encodings or [()] * len(truths),
         )
-
-        def scored(is_emptied: bool) -> Bounds:
-            found = [
-                (math.nan, math.nan)
-                if true is None
-                else ranks.scores(
-                    replace(true.inside, labels=(), box=None) if is_emptied else true.inside, tolerance, true.ignored
-                )
-                for ranks, true in pairs
-            ]
-            return Bounds(*map(_column, zip(*found, strict=True)))
-
-        scores, pixels = scored(False), _column([own.count() for own in self._own])
-        is_physical = torch.full((len(pairs),), self.is_physical)
-        return OutlineScores(pixels, truth, scores, scored(True) if truth.may_be_empty else scores, is_physical)
+        scores = self._score_cases(truths, tolerance, as_if_empty=False)
+        scores_if_empty = scores
+        if truth.may_be_empty:
+            scores_if_empty = self._score_cases(truths, tolerance, as_if_empty=True)
+        predicted_sizes = _as_column([predicted.count() for predicted in self._predicted])
+        is_physical = torch.full((len(truths),), self.is_physical)
+        return OutlineScores(predicted_sizes, truth, scores, scores_if_empty, is_physical)
 
     def masks(self, betas: Tensor) -> OutlineMasks:
-        found = [ranks.masks(*own) for ranks, own in zip(self._ranks, betas.tolist(), strict=True)]
-        inner, outer = (_stacked(each) for each in zip(*found, strict=True))
-        return OutlineMasks(inner, outer, _stacked([own.whole() for own in self._own]), **vars(self._region))
+        """Draw each case's masks. ``betas`` is ``(cases, 2)``, for the inner mask and the outer."""
+        inner_masks = []
+        outer_masks = []
+        for ranks, (inner_beta, outer_beta) in zip(self._ranks, betas.tolist(), strict=True):
+            inner, outer = ranks.draw_masks(inner_beta, outer_beta)
+            inner_masks.append(inner)
+            outer_masks.append(outer)
+        predicted_masks = [predicted.whole() for predicted in self._predicted]
+        return OutlineMasks(_stack(inner_masks), _stack(outer_masks), _stack(predicted_masks), **vars(self._region))
+
+    def _score_cases(self, truths: Sequence[TruePixels | None], tolerance: float, as_if_empty: bool) -> Bounds:
+        """Score every case against its true mask, or against an empty one with the same ignored pixels."""
+        inner_scores = []
+        outer_scores = []
+        for ranks, true in zip(self._ranks, truths, strict=True):
+            inner = outer = math.nan
+            if true is not None:
+                inside = replace(true.inside, labels=(), box=None) if as_if_empty else true.inside
+                inner, outer = ranks.compute_scores(inside, tolerance, true.ignored)
+            inner_scores.append(inner)
+            outer_scores.append(outer)
+        return Bounds(_as_column(inner_scores), _as_column(outer_scores))
 
     @cached_property
-    def _own(self) -> list[Cutout]:
+    def _predicted(self) -> list[Cutout]:
         """Each case's predicted mask."""
         mask = self._prediction.mask
         if isinstance(mask, LabelMap) and len(mask.values) == 1:
             return [mask.cutout(self._region)]
-        return [Cutout.of(each) for each in self._logits.masks()]
+        return [Cutout.of(case_mask) for case_mask in self._logits.make_masks()]
 
     @cached_property
     def _ranks(self) -> list[PixelRanks]:
-        steps = pixel_lengths(self._axes, len(self._own), len(self._prediction.mask.shape))
-        return [
-            pixel_ranks(own, steps[row], self._logits.margin_under(row, own.whole)) for row, own in enumerate(self._own)
-        ]
+        """The ranks of each case's pixels."""
+        steps = compute_pixel_lengths(self._axes, len(self._predicted), len(self._prediction.mask.shape))
+        ranks = []
+        for row, predicted in enumerate(self._predicted):
+            ranks.append(rank_pixels(predicted, steps[row], self._logits.find_margin(row, predicted.whole)))
+        return ranks
 
 
 def joined_masks(cases: Sequence[OutlineMasks | None]) -> OutlineMasks | None:
-    """From one for each case. Tensors if all have one shape, and else lists, with ``None`` for a skipped case."""
-    if not (known := [each for each in cases if each is not None]):
+    """Join the outlines of single cases, where ``None`` stands for a skipped case.
+
+    Returns:
+        Stacked tensors if every case has masks of one shape, and else lists. ``None`` if no case has any.
+    """
+    drawn = [case for case in cases if case is not None]
+    if not drawn:
         return None
-    is_even = len(known) == len(cases) and len({each.mask[0].shape for each in known}) == 1
-    parts: list[list[Any]] = [
-        [each and getattr(each, part)[0] for each in cases] for part in ("inner", "outer", "mask")
-    ]
-    inner, outer, own = (torch.stack(each) if is_even else each for each in parts)
-    return replace(known[0], inner=inner, outer=outer, mask=own)
+    shapes = {case.mask[0].shape for case in drawn}
+    can_stack = len(drawn) == len(cases) and len(shapes) == 1
+
+    fields: dict[str, Any] = {}
+    for name in ("inner", "outer", "mask"):
+        masks: list[Any] = [None if case is None else getattr(case, name)[0] for case in cases]
+        fields[name] = torch.stack(masks) if can_stack else masks
+    return replace(drawn[0], **fields)
 
 
-def _column(values: Sequence[Any]) -> Tensor:
+def _as_column(values: Sequence[Any]) -> Tensor:
     return torch.tensor(values, dtype=torch.float64)
 
 
-def _stacked(masks: Sequence[np.ndarray]) -> Tensor:
-    return torch.from_numpy(masks[0][None] if len(masks) == 1 else np.stack(masks))
+def _stack(masks: Sequence[np.ndarray]) -> Tensor:
+    if len(masks) == 1:  # a whole scan is not worth copying
+        return torch.from_numpy(masks[0][None])
+    return torch.from_numpy(np.stack(masks))

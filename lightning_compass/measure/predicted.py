@@ -1,6 +1,7 @@
-"""The seam between a source of predictions and the measuring: all that may be asked of some predicted rows.
+"""The interface between a source of predictions and the measuring.
 
-A network's batch and a user's arrays both stand behind it, so nothing after it knows of either.
+A network's batch and a user's arrays or files hold their spacing, image and truths in quite different ways. Each
+source therefore implements `PredictedRows`, which is all that the measuring may ask of it.
 """
 
 from abc import ABC, abstractmethod
@@ -14,7 +15,7 @@ from torch import Tensor
 from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.responses.views import View
+from lightning_compass.measure.responses.members import View
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measure.truths.reader import TruthReader
 from lightning_compass.measure.truths.truth import TruthSource
@@ -23,27 +24,30 @@ from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.settings import Settings
 
 
-class Network(Protocol):
-    """What only the network behind a prediction can tell."""
+class PerturbableNetwork(Protocol):
+    """What can only be learned by running the network behind a prediction again."""
 
     def at_layer_probes(self, choice: Choice) -> dict[str, Tensor]:
-        """Each metric's values ``(3, cases)``: unshifted, and with its layer moved down and up by the probe."""
+        """Return each metric's values ``(3, cases)``: unperturbed, and with its layer probed downwards and upwards."""
 
-    def curves(self, choice: Choice, estimates: Mapping[str, Tensor]) -> dict[str, Curve]: ...
+    def curves(self, choice: Choice, estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
+        """Return each metric's response curve, which starts at its estimates."""
 
-    def logits_in_view(self, view: View) -> LogitMap: ...
+    def logits_in_view(self, view: View) -> LogitMap:
+        """Return the logits for a flipped or translated copy of the image, brought back to the image's own grid."""
 
-    def jacobians(self, choice: Choice) -> dict[str, Tensor]: ...
+    def jacobians(self, choice: Choice) -> dict[str, Tensor]:
+        """Return each metric's Jacobians at its layer, summed over space, as ``(cases, channels)``."""
 
 
 @dataclass
 class PredictedRows(ABC):
-    """Some rows that share a grid.
+    """The predictions of some rows that share a grid: a part of a batch, or one mask of a given case.
 
     Attributes:
-        mask: What the estimate is taken from.
-        scores: What a probe shifts, if there are any.
-        is_direct: The mask is the scores, or their cut, with no post-processing.
+        mask: What the estimates are taken from: a label map, or logits that are binarised.
+        logit_map: The logits or probabilities that a probe perturbs, if there are any.
+        is_direct: Whether the mask is just the binarised logits, with no post-processing.
         layer_sums: Each tapped layer's output, summed over space.
         members: Other label maps of the same cases that the user gave, each ``(cases, 1, *spatial)``.
     """
@@ -66,17 +70,22 @@ class PredictedRows(ABC):
 
     @abstractmethod
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
-        """What the metric reads under masks of this shape, on the CPU; ``None`` if it reads no image."""
+        """Return what the metric reads of the image under masks of this shape, on the CPU, or ``None`` if nothing."""
 
     @abstractmethod
     def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
-        """That of a map of this shape; ones if the metric needs none. Raises ``ValueError`` if none is stated."""
+        """Return the spacing with which the metric measures a map of this shape. It is ones for a metric in pixels.
+
+        Raises:
+            ValueError: If the metric needs a spacing and none is stated.
+        """
 
     @abstractmethod
-    def truth_source(self, settings: Settings) -> TruthSource: ...
+    def truth_source(self, settings: Settings) -> TruthSource:
+        """Return the reader of these rows' truths."""
 
     def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
-        """That of one row's mask of this shape, if it is known."""
+        """Return the affine of one row's mask of this shape, if it is known."""
         return None
 
     @property
@@ -89,17 +98,18 @@ class PredictedRows(ABC):
         return False
 
     def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
-        """The spacing that the true masks state themselves, if they do."""
+        """Return the `Grid.axes` that the true masks in ``target`` state themselves, if they do."""
         return None
 
-    def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> Network | None:
+    def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> PerturbableNetwork | None:
+        """Return a way to run the network again for these rows, or ``None`` if there is no network at hand."""
         return None
 
-    def read_truths(self, found: Any, cases: int, rows: slice) -> TruthReader:
-        """For truths that come as arrays, with those of ``cases`` rows in all."""
-        return TruthReader(found, cases, rows, self, self.mask.channels, self.mask.shape, self.has_open_classes)
+    def read_truths(self, target: Any, cases: int, rows: slice) -> TruthReader:
+        """Make a reader of truths that come as arrays. ``target`` has ``cases`` entries, of which ``rows`` are ours."""
+        return TruthReader(target, cases, rows, self, self.mask.channels, self.mask.shape, self.has_open_classes)
 
     @property
     def has_open_classes(self) -> bool:
-        """A map of labels with no scores does not say how many classes there are."""
+        """Whether the number of classes is unknown, as it is for a label map that comes without logits."""
         return self.logit_map is None and isinstance(self.mask, LabelMap) and self.mask.values.shape[1] == 1

@@ -1,7 +1,15 @@
-"""The few numbers that are kept of each row. Every tensor and list in a record has one entry a row."""
+"""The records in which the few numbers of each measured row are kept.
+
+A row is one measured image: a whole case or, with ``case=``, a part of one such as a slice. `Rows` is the outermost
+record, and holds a `Measurement` for each metric.
+
+The records are stored by column: every tensor and list in them, however deeply it is nested, has one entry for each
+row along its first axis. So `joined` and `selected` can work on any of them without knowing its fields.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, is_dataclass, replace
+from itertools import chain
 from typing import Any, TypeVar
 
 import torch
@@ -13,20 +21,26 @@ from lightning_compass.measure.identity import Identity
 from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.truths.truth import Truth
 
-R = TypeVar("R")
+Record = TypeVar("Record")
+
 LOGIT_MARKS = 4
+"""The number of columns in `Rows.logit_marks`."""
 NO_VALUE = "(no value)"
+"""The text of an empty cell of the table."""
 SEVERAL_VALUES = "(several values)"
+"""The text of a cell that holds an array, or in which the rows of a case differ."""
+_BATCHES_IN_A_BLOCK = 64
+"""How many batches a `RowStore` lets gather before it joins them."""
 
 
 @dataclass
 class Position:
-    """Where a row stands among the user's data. A source may add fields of its own, which then travel with the row.
+    """Where each row stands in the user's data. A source may add fields of its own, which then travel with the row.
 
     Attributes:
-        loader: Which of several sets of cases it is from.
+        loader: Which of several sets of cases the row is from.
         item: Its index in that set.
-        is_item_known: If not, ``item`` is only its place in the order of loading.
+        is_item_known: Whether that index is known. If not, ``item`` only counts in the order of loading.
         fold: Its fold of a cross-validation, or else 0.
     """
 
@@ -36,20 +50,32 @@ class Position:
     fold: Tensor
 
     def numbers(self, rows: Sequence[int]) -> str:
-        """For a message."""
+        """List the indices of some rows for a message."""
         items = listed([str(int(self.item[row])) for row in rows], 10)
-        return items if self.is_item_known[list(rows)].all() else f"{items} (in the order of loading)"
+        if self.is_item_known[list(rows)].all():
+            return items
+        return f"{items} (in the order of loading)"
 
 
 @dataclass
 class Bounds:
+    """A value for each side of an interval: the bounds themselves, or their scores."""
+
     lower: Tensor
     upper: Tensor
 
 
 @dataclass
 class CurveScores:
-    """What a calibration case's curve gave while its batch was at hand. Only the first cases are previewed."""
+    """What the response curves of calibration rows gave. A curve can only be followed while its batch is at hand.
+
+    Attributes:
+        scores: The score of each side.
+        scores_if_empty: The same if the true mask turns out to be empty. `Truth` explains how it can.
+        is_previewed: Whether the row has a preview. Only the first cases do, since it costs passes.
+        preview: Its bounds at a grid of betas, as ``(rows, betas)``.
+        turns_at: The beta up to which its curve was seen to be monotone.
+    """
 
     scores: Bounds
     scores_if_empty: Bounds
@@ -60,16 +86,29 @@ class CurveScores:
 
 @dataclass
 class Measurement:
-    """One metric. The fields before ``is_selected`` add up over the rows of a case.
+    """One metric's numbers for some rows. The fields before ``is_selected`` add up over the rows of a case.
+
+    They hold the ingredients of the spreads, which ``conformal/case_spreads.py`` combines once the cases are whole.
+    Values are in the metric's unit, and have the shape ``(rows,)`` unless another is given.
 
     Attributes:
-        down, up, floor: How far it moves at the probe, and the least spread beside that.
-        disagreement: ``(rows, 2)``, how much of it other masks of the case lose and gain.
-        boundary: That of its first region, with the columns of `measure/boundaries.py`.
-        shape_floor: The metric's own, for a mask with no scores.
-        pixels, extent: The size of the whole image, in pixels and, for a size, in the metric's unit.
-        traits: They feed a spread model.
-        is_selected: Whether ``where=`` picks the row.
+        estimate: The metric of the predicted mask.
+        lowest: The least value that the truth can have. NaN marks a row that has no prediction.
+        highest: The greatest value that the truth can have.
+        down: How far the metric falls at the probe.
+        up: How far it rises at the probe.
+        floor: The least spread that goes with that probe.
+        disagreement: How much of the metric the members lose and gain on average, as ``(rows, 2)``.
+        boundary: The boundary of its first region, with the columns of ``measure/boundaries.py``.
+        shape_floor: The floor that the metric takes from a mask with no logits.
+        pixels: The number of pixels in the whole image.
+        extent: For a size, that of the whole image in the metric's unit. Otherwise the same as ``pixels``.
+        traits: The inputs of a `SpreadModel`, as ``(rows, TRAITS)``. It has no columns if none is needed.
+        is_selected: Whether the metric's ``where=`` picks the row.
+        is_monotone: False if the downward and the upward probe changed the metric in the same direction.
+        truth: The true values, if they were wanted.
+        curve_scores: For calibration rows under a response that follows curves, their scores.
+        curve_bounds: For new rows under such a response, their bounds.
     """
 
     estimate: Tensor
@@ -92,7 +131,7 @@ class Measurement:
 
     @staticmethod
     def blank(is_selected: Tensor, traits: int) -> "Measurement":
-        """For rows that have no prediction."""
+        """Make the placeholder for rows that have no prediction. ``traits`` is the number of columns in that field."""
         nan = torch.full((len(is_selected),), torch.nan, dtype=torch.float64)
         ones = torch.ones_like(nan)
         return Measurement(
@@ -116,7 +155,18 @@ class Measurement:
 
 @dataclass
 class OutlineScores:
-    """``pixels`` is the predicted size and ``truth`` the true one. Bounds are the inner mask's and the outer's."""
+    """One outlined region's numbers for some rows.
+
+    In each `Bounds`, ``lower`` is the inner mask and ``upper`` the outer.
+
+    Attributes:
+        pixels: The predicted size, in pixels.
+        truth: The true size, in pixels.
+        scores: The least beta at which each mask holds.
+        scores_if_empty: The same if the true mask turns out to be empty.
+        is_physical: Whether the distances behind the scores are in millimetres, and not in pixels.
+        sizes: The pixels in each mask, once it has been drawn.
+    """
 
     pixels: Tensor
     truth: Truth
@@ -131,14 +181,23 @@ class Rows:
     """All that is kept of some rows. A row is a whole case, or with ``case=`` a part of one.
 
     Attributes:
-        case_ids, group_values, classes: Each row's value of ``case=``, of the group and of the shift's key.
-        names: The names of the rows or of their files, if they have any.
-        columns: The numbers from the table that `Derived` metrics read.
-        cells: Each labelled row's other cells in the table, as text, by which a test may be divided afterwards.
-        features: ``"latent"``, and ``"image"`` if there is one; on request ``"jacobian"`` and the shift's ``"key"``.
-        derived_truths: The measured values of `Derived` metrics.
-        logit_marks: A few numbers that tell two prompts on one image apart.
-        lacks_contrast: The row has no image on its mask's grid.
+        position: Where each row stands in the user's data.
+        identity: The hashes by which it is recognised.
+        logit_marks: A few numbers that tell two prompts on one image apart, as ``(rows, LOGIT_MARKS)``.
+        lacks_logits: Whether it was measured without logits or probabilities.
+        lacks_contrast: Whether it has no image on its mask's grid.
+        case_ids: Its value of ``case=``.
+        group_values: Its value of the guarantee's group.
+        classes: Its value of the `Shift`'s key.
+        names: Its name or that of its file, if it has one.
+        cells: For a labelled row, its cells in the table as text, by which a test may be divided afterwards.
+        columns: The numbers from the table that `Derived` metrics read, by column.
+        features: The numbers by which cases are compared, by kind: ``"latent"``, and ``"image"`` if there is one. On
+            request also ``"jacobian"``, and the `Shift`'s ``"key"``.
+        measurements: Each metric's numbers.
+        derived_truths: The true values that the user gave for `Derived` metrics.
+        outlines: Each outlined region's scores.
+        lesions: The numbers of each row's lesions, with ``lesions=``.
     """
 
     position: Position
@@ -160,10 +219,11 @@ class Rows:
 
     @staticmethod
     def unmeasured(position: Position, identity: Identity) -> "Rows":
+        """Make rows that have only a position and an identity so far."""
         count = len(position.item)
         no_marks = torch.full((count, LOGIT_MARKS), torch.nan)
-        nowhere = torch.zeros(count, dtype=torch.bool)
-        return Rows(position, identity, no_marks, lacks_logits=nowhere, lacks_contrast=nowhere)
+        all_false = torch.zeros(count, dtype=torch.bool)
+        return Rows(position, identity, no_marks, lacks_logits=all_false, lacks_contrast=all_false)
 
     def __len__(self) -> int:
         return len(self.position.item)
@@ -176,58 +236,76 @@ class Rows:
     @property
     def is_skipped(self) -> Tensor:
         """Whether the step gave no prediction for the row, or for some row of the case."""
-        return torch.stack([each.lowest.isnan() for each in self.measurements.values()]).any(0)
+        return torch.stack([measurement.lowest.isnan() for measurement in self.measurements.values()]).any(0)
 
     @property
     def has_truth(self) -> Tensor:
-        """Whether the row has a true value for some metric."""
-        truths = [each.truth.value for each in self.measurements.values() if each.truth is not None]
+        """Whether each row has a true value for some metric."""
+        truths = []
+        for measurement in self.measurements.values():
+            if measurement.truth is not None:
+                truths.append(measurement.truth.value)
         if self.lesions is not None and self.lesions.true is not None:
             truths.append(self.lesions.true.missed.value)
+        truths.extend(self.derived_truths.values())
+
         has_truth = torch.zeros(len(self), dtype=torch.bool)
-        for values in (*truths, *self.derived_truths.values()):
+        for values in truths:
             has_truth |= ~values.isnan()
         return has_truth
 
     def without_truths(self) -> "Rows":
-        measurements = {name: replace(each, truth=None) for name, each in self.measurements.items()}
+        """Return the rows without their truths, and without the outlines' scores, which rest on those."""
+        measurements = {name: replace(measurement, truth=None) for name, measurement in self.measurements.items()}
         lesions = None if self.lesions is None else replace(self.lesions, true=None)
         return replace(self, measurements=measurements, derived_truths={}, outlines={}, lesions=lesions)
 
 
-def joined(records: Sequence[R]) -> R:
-    """One record with the rows of them all. A field that some lack is left out."""
-    first: Any = records[0]
-    parts: Sequence[Any] = records
+def joined(records: Sequence[Record]) -> Record:
+    """Concatenate the rows of some records of one kind: tensors, lists, or dicts or dataclasses of those.
+
+    A field that is ``None`` in any record becomes ``None``, and a key that any dict lacks is left out.
+    """
+    return _join(records)
+
+
+def _join(parts: Sequence[Any]) -> Any:
+    """Do the work of `joined`, whose recursion through types of all kinds cannot be typed."""
+    first = parts[0]
     if len(parts) == 1:
         return first
-    if any(each is None for each in parts):
-        return None  # type: ignore[return-value]
+    if any(part is None for part in parts):
+        return None
     if isinstance(first, Tensor):
-        return torch.cat(list(parts))  # type: ignore[return-value]
+        return torch.cat(list(parts))
     if isinstance(first, list):
-        return [item for each in parts for item in each]  # type: ignore[return-value]
+        return list(chain.from_iterable(parts))
     if isinstance(first, dict):
-        keys = [key for key in first if all(key in each for each in parts)]
-        return {key: joined([each[key] for each in parts]) for key in keys}  # type: ignore[return-value]
-    return type(first)(**joined([vars(each) for each in parts]))
+        values_by_key = {}
+        for key in first:
+            if all(key in part for part in parts):
+                values_by_key[key] = _join([part[key] for part in parts])
+        return values_by_key
+    fields = _join([vars(part) for part in parts])
+    return type(first)(**fields)
 
 
-def selected(record: R, rows: Tensor | slice) -> R:
+def selected(record: Record, rows: Tensor | slice) -> Record:
+    """Take some rows of a record: a tensor, a list, or a dict or dataclass of those. Anything else is left as it is."""
     item: Any = record
     if isinstance(item, Tensor) or (isinstance(item, list) and isinstance(rows, slice)):
         item = item[rows]
     elif isinstance(item, list) and isinstance(rows, Tensor):
         item = [item[row] for row in rows.tolist()]
     elif isinstance(item, dict):
-        item = {key: selected(each, rows) for key, each in item.items()}
+        item = {key: selected(value, rows) for key, value in item.items()}
     elif is_dataclass(item):
         item = type(item)(**selected(vars(item), rows))  # type: ignore[misc]
     return item
 
 
 class RowStore:
-    """Joins batches as they come, since many small tensors would outweigh their numbers."""
+    """Collects the rows of a pass. It joins them in blocks, since many small tensors would outweigh their numbers."""
 
     def __init__(self) -> None:
         self._blocks: list[Rows] = []
@@ -235,32 +313,41 @@ class RowStore:
 
     def add(self, rows: Rows) -> None:
         self._recent.append(rows)
-        if len(self._recent) == 64:
-            self._blocks, self._recent = [*self._blocks, joined(self._recent)], []
+        if len(self._recent) == _BATCHES_IN_A_BLOCK:
+            self._blocks = [*self._blocks, joined(self._recent)]
+            self._recent = []
 
-    def changed(self, change: Callable[[Rows], Rows]) -> "RowStore":
-        """Another store, with the change made to all rows so far."""
-        other = RowStore()
-        if (rows := self.all()) is not None:
-            other.add(change(rows))
-        return other
+    def with_change(self, change: Callable[[Rows], Rows]) -> "RowStore":
+        """Return another store, in which the change has been made to all rows so far."""
+        changed = RowStore()
+        rows = self.all()
+        if rows is not None:
+            changed.add(change(rows))
+        return changed
 
     def all(self) -> Rows | None:
-        return joined(self._blocks + self._recent) if self._blocks or self._recent else None
+        """Return all rows so far as one record, or ``None`` if there are none."""
+        parts = self._blocks + self._recent
+        if not parts:
+            return None
+        return joined(parts)
 
 
 def where(is_chosen: Tensor) -> Tensor:
-    """The numbers of the chosen rows."""
+    """Return the indices of the rows at which a boolean tensor is true."""
     return is_chosen.nonzero()[:, 0]
 
 
 def shared_cells(cells_by_row: Sequence[dict[str, str]]) -> dict[str, str]:
-    """For rows that become one case. A column in which they differ, such as the date, has no one value for it."""
-    return {column: as_one_cell({cells[column] for cells in cells_by_row}) for column in cells_by_row[0]}
+    """Merge the cells of rows that become one case. A column in which they differ gets `SEVERAL_VALUES`."""
+    merged = {}
+    for column in cells_by_row[0]:
+        merged[column] = as_one_cell({cells[column] for cells in cells_by_row})
+    return merged
 
 
 def as_one_cell(texts: set[str]) -> str:
-    """A case's cell, from the texts that its rows have in one column.
+    """Return a case's cell, from the texts that its rows have in one column.
 
     >>> as_one_cell({"north"}), as_one_cell({"north", "south"}), as_one_cell(set())
     ('north', '(several values)', '(no value)')

@@ -245,7 +245,7 @@ def test_thousands_of_specks_finish_and_more_are_refused_by_min_size(monkeypatch
     assert len(table) == 3000
     assert table.truth.sum() == mask.size
 
-    monkeypatch.setattr(finder, "MOST_LESIONS", 2999)
+    monkeypatch.setattr(finder, "MAX_LESIONS", 2999)
     with pytest.raises(ValueError, match=r"case 0 .* over 2,999 lesions.* min_size"):
         evaluated([mask], [mask])
     assert evaluated([mask], [mask], Lesions(min_size=2))[0].empty

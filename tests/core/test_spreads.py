@@ -30,7 +30,7 @@ def spreads(calibrator, name="area"):
 @pytest.mark.parametrize("seed", range(12))
 def test_faces_and_contrast_equal_brute_force(seed, monkeypatch):
     random = np.random.default_rng(seed)
-    monkeypatch.setattr(boundaries, "_CHUNK", (7, 64, 2**18)[seed % 3])
+    monkeypatch.setattr(boundaries, "_CHUNK_PIXELS", (7, 64, 2**18)[seed % 3])
     shape = random.integers(2, 7, size=2 + seed % 2)
     labels = np.asarray(random.integers(0, 4, size=(3, *shape)), order="CF"[seed // 6])
     labels[0][labels[0] == 2] = 0

@@ -46,9 +46,9 @@ def test_outlines_of_scattered_parts_have_the_distances_of_the_whole_scan(seed):
     for tolerance in (0, 0.1):
         allowed = int(tolerance * truth.sum())
         wrong = [np.sort([*each, *[0] * (allowed + 1)]) for each in (inside[own & ~truth], outside[truth & ~own])]
-        betas = ranks.scores(Cutout.of(truth), tolerance)
+        betas = ranks.compute_scores(Cutout.of(truth), tolerance)
         assert list(betas) == [each[-allowed - 1] for each in wrong]
-        inner, outer = ranks.masks(*betas)
+        inner, outer = ranks.draw_masks(*betas)
         assert np.array_equal(inner, inside > betas[0])
         assert np.array_equal(outer, outside <= betas[1])
 

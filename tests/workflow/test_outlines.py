@@ -24,7 +24,7 @@ from toys import (
 )
 
 from lightning_compass import Area, CompassCallback, CompassWarning, Guarantee, IntervalWriter, Outline, Volume, plots
-from lightning_compass.measure.outline_ranks import pixel_ranks
+from lightning_compass.measure.outline_ranks import rank_pixels
 from lightning_compass.metrics.boxes import Cutout
 
 SAME = nn.Identity()
@@ -45,12 +45,12 @@ def test_a_mask_holds_exactly_from_its_score_on(shape, has_logits):
         field, error = (ndimage.gaussian_filter(random.normal(size=shape), 2) for _ in range(2))
         margin = (field + error / 2) / field.std() - 0.5
         truth, own = field > 0.5 * field.std(), ndimage.binary_closing(margin > 0)
-        ranks = pixel_ranks(
+        ranks = rank_pixels(
             Cutout.of(own), random.uniform(0.5, 3, len(shape)), torch.tensor(margin) if has_logits else None
         )
-        scores = np.array(ranks.scores(Cutout.of(truth), tolerance))
+        scores = np.array(ranks.compute_scores(Cutout.of(truth), tolerance))
         for betas in (scores, scores * (1 - 1e-6), 2 * scores, 0 * scores):
-            inner, outer = ranks.masks(*betas.tolist())
+            inner, outer = ranks.draw_masks(*betas.tolist())
             assert (inner <= own).all()
             assert (own <= outer).all()
             wrong = np.array([(inner & ~truth).sum(), (truth & ~outer).sum()])

@@ -1,4 +1,8 @@
-"""Checking the arrays of a user's `Prediction`, and making of them the maps that the metrics read."""
+"""Checking the arrays of a `Prediction` in memory, and making from them the maps that the metrics read.
+
+Nothing is guessed here: an array of the wrong shape or content is refused, with a message that says what to give. The
+messages speak of "its mask" and so on, since the caller puts the case's name before them.
+"""
 
 from typing import Any
 
@@ -13,49 +17,56 @@ from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, L
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
 
-_OVERSHOOT = 0.45
+_MAX_OVERSHOOT = 0.45
 """How far cubic interpolation can take probabilities beyond 0..1."""
-_SOFTMAX_ROUNDING = 0.02
+_MAX_SOFTMAX_ROUNDING = 0.02
+"""Probabilities are a softmax if their sum is this close to 1 at every pixel, which allows for half precision."""
 
 
 def as_tensor(array: Any, what: str) -> Tensor:
-    """It shares the array's memory where torch can. ``what`` names it in an error."""
+    """Return a user's array as a plain tensor, which shares its memory where torch can. ``what`` names it in errors."""
     if isinstance(array, Tensor):
         tensor = plain(array).detach()
-        is_wide_unsigned = tensor.dtype in (torch.uint16, torch.uint32, torch.uint64)  # torch cannot compare those
-        return tensor.long() if is_wide_unsigned else tensor
+        if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch cannot compare those
+            return tensor.long()
+        return tensor
+
     values = np.asarray(array)
     if values.dtype.kind not in "biuf":
         raise ValueError(f"{what} must be a NumPy array or a tensor of numbers, but it is a {type(array).__name__}.")
     if values.dtype.kind == "u" and values.itemsize > 1:
         values = values.astype(np.int32 if values.itemsize == 2 else np.int64)
-    if not (values.dtype.isnative and values.flags.writeable and min(values.strides, default=0) >= 0):
+    can_share_memory = values.dtype.isnative and values.flags.writeable and min(values.strides, default=0) >= 0
+    if not can_share_memory:
         values = values.astype(values.dtype.newbyteorder("="))
     return torch.from_numpy(values)
 
 
 def maps_of(prediction: Prediction, settings: Settings) -> tuple[LogitMap | LabelMap, LogitMap | None]:
-    """The mask and the scores, each with an axis for the one case."""
-    logit_map = _scores_of(prediction, settings)
-    if prediction.mask is not None:
-        mask: LogitMap | LabelMap = _label_map_of(labels_of(prediction.mask, "Its mask"), logit_map, settings)
-    else:
+    """Check a prediction's mask and its logits or probabilities, and return them as a batch of one case.
+
+    Returns:
+        What the estimate is taken from, and the logits if there are any. With no mask, the first is the second.
+    """
+    logit_map = _read_logit_map(prediction, settings)
+    if prediction.mask is None:
         assert logit_map is not None
-        mask = logit_map
-    return mask, logit_map
+        return logit_map, logit_map
+    labels = _read_labels(prediction.mask, "Its mask")
+    return _make_label_map(labels, logit_map, settings), logit_map
 
 
 def members_of(prediction: Prediction, mask: LogitMap | LabelMap) -> tuple[Tensor, ...]:
-    """Each as ``(1, 1, *spatial)``, on the mask's device."""
-    members = [labels_of(member, "A member") for member in prediction.members]
+    """Check a prediction's members, and return each as ``(1, 1, *spatial)`` on the mask's device."""
+    members = [_read_labels(member, "A member") for member in prediction.members]
     for member in members:
         if tuple(member.shape) != mask.shape:
             raise ValueError(f"A member has the shape {tuple(member.shape)}, and the prediction {mask.shape}.")
     return tuple(member.to(mask.values.device)[None, None] for member in members)
 
 
-def labels_of(array: Any, what: str) -> Tensor:
-    """A label map ``(*spatial)`` as booleans or integers."""
+def _read_labels(array: Any, what: str) -> Tensor:
+    """Check that an array is a label map, and return it as booleans or integers ``(*spatial)``."""
     labels = as_tensor(array, what)
     if labels.ndim not in (2, 3) or not labels.numel():
         raise ValueError(
@@ -77,14 +88,18 @@ def labels_of(array: Any, what: str) -> Tensor:
 
 
 def _is_one_hot(labels: Tensor) -> bool:
-    """No scan has exactly one marked voxel in every line along its first axis. Most fail in the first line."""
+    """Return whether an array of three axes is a one-hot picture, and not a volume.
+
+    No scan has exactly one marked voxel in every line along its first axis. Most fail in the first line, which is
+    therefore looked at first.
+    """
     if labels.ndim != 3 or len(labels) < 2 or labels[:, 0, 0].count_nonzero() != 1:
         return False
     return bool((labels.count_nonzero(0) == 1).all()) and int(labels.max()) == 1
 
 
 def image_of(array: Any, shape: tuple[int, ...]) -> Tensor:
-    """As ``(1, channels, *spatial)``, for a mask of this shape."""
+    """Check that an image lies under a mask of this shape, and return it as ``(1, channels, *spatial)``."""
     image = as_tensor(array, "Its image")
     if tuple(image.shape) == shape:
         return image[None, None]
@@ -97,38 +112,51 @@ def image_of(array: Any, shape: tuple[int, ...]) -> Tensor:
 
 
 def scan_of(prediction: Prediction, pixels: np.ndarray, what: str) -> Scan:
-    """The ``pixels`` with the prediction's geometry. ``what`` names them in a message."""
-    axes = None if prediction.spacing is None else axes_from_spacing(prediction.spacing, pixels.shape)
+    """Give some pixels the spacing and the affine that a prediction states. ``what`` names them in messages."""
+    spacing_axes = None
+    if prediction.spacing is not None:
+        spacing_axes = axes_from_spacing(prediction.spacing, pixels.shape)
     if prediction.affine is None:
-        return Scan(what, pixels, axes=axes)
+        return Scan(what, pixels, axes=spacing_axes)
 
-    stated = _as_numbers(prediction.affine)
-    sizes = [(4, 4)] if len(pixels.shape) == 3 else [(4, 4), (3, 3)]
-    if stated.shape not in sizes or not np.isfinite(stated).all() or not np.linalg.det(stated[:-1, :-1]):
+    stated = _read_affine(prediction.affine, pixels.ndim)
+    dims = len(stated) - 1
+    linear_part = stated[:-1, :-1]
+    affine = np.eye(4)
+    affine[:dims, :dims] = linear_part
+    affine[:dims, 3] = stated[:-1, -1]
+    if spacing_axes is not None:
+        steps = np.linalg.norm(linear_part, axis=0)
+        if not np.allclose(spacing_axes.diagonal()[:dims], steps[: len(spacing_axes)], rtol=1e-3):
+            raise ValueError(
+                f"The affine gives the spacing {steps.tolist()}, and spacing= {spacing_axes.diagonal().tolist()}. Give "
+                "only the one that is right."
+            )
+        if len(spacing_axes) > dims:  # the spacing also has a slice's thickness
+            return Scan(what, pixels, affine, spacing_axes)
+    return Scan(what, pixels, affine, triangle(linear_part))
+
+
+def _read_affine(affine: Any, dims: int) -> np.ndarray:
+    """Check a user's affine for a mask with so many axes, and return it as an array."""
+    stated = _as_numbers(affine)
+    accepted_shapes = [(4, 4)] if dims == 3 else [(4, 4), (3, 3)]
+    if stated.shape not in accepted_shapes or not np.isfinite(stated).all() or np.linalg.det(stated[:-1, :-1]) == 0:
         raise ValueError(
             f"An affine must be an invertible 4 by 4 matrix, or 3 by 3 for a picture, but it is {stated.tolist()}. "
             "Correct it, or give spacing= in its place."
         )
-    count = len(stated) - 1
-    affine = np.eye(4)
-    affine[:count, :count] = stated[:-1, :-1]
-    affine[:count, 3] = stated[:-1, -1]
-    steps = np.linalg.norm(stated[:-1, :-1], axis=0)
-    if axes is not None and not np.allclose(axes.diagonal()[:count], steps[: len(axes)], rtol=1e-3):
-        raise ValueError(
-            f"The affine gives the spacing {steps.tolist()}, and spacing= {axes.diagonal().tolist()}. Give only the "
-            "one that is right."
-        )
-    has_further_axis = axes is not None and len(axes) > count  # a thickness
-    return Scan(what, pixels, affine, axes if has_further_axis else triangle(stated[:-1, :-1]))
+    return stated
 
 
 def axes_from_spacing(spacing: Any, shape: tuple[int, ...]) -> np.ndarray:
-    """As in `Grid`, from one number for all axes or one for each."""
+    """Check a user's spacing, which is one number for all axes or one for each, and return it as axes of a `Grid`."""
     steps = _as_numbers(spacing).reshape(-1)
-    steps = steps.repeat(len(shape)) if len(steps) == 1 else steps
+    if len(steps) == 1:
+        steps = steps.repeat(len(shape))
     is_a_slice = shape[2:] in ((), (1,))
-    if len(steps) not in ((2, 3) if is_a_slice else (3,)) or not (np.isfinite(steps) & (steps > 0)).all():
+    has_right_length = len(steps) == 3 or (is_a_slice and len(steps) == 2)  # a slice may state its thickness
+    if not has_right_length or not (np.isfinite(steps) & (steps > 0)).all():
         raise ValueError(
             f"The spacing must be a positive number of millimetres for each axis of the shape {shape}, but it is "
             f"{steps.tolist()}. Correct it."
@@ -137,35 +165,53 @@ def axes_from_spacing(spacing: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _as_numbers(values: Any) -> np.ndarray:
-    return np.asarray(plain(values).tolist() if isinstance(values, Tensor) else values, dtype=float)
+    if isinstance(values, Tensor):  # which may be on a device
+        values = plain(values).tolist()
+    return np.asarray(values, dtype=float)
 
 
-def _scores_of(prediction: Prediction, settings: Settings) -> LogitMap | None:
-    are_logits = prediction.logits is not None
-    if not are_logits and prediction.probabilities is None:
+def _read_logit_map(prediction: Prediction, settings: Settings) -> LogitMap | None:
+    """Check a prediction's logits or probabilities, if it has any, and tell a softmax from sigmoids."""
+    if prediction.logits is not None:
+        values = _read_channels(prediction.logits, "Its logits")
+        _check_range(values, "Its logits", are_probabilities=False)
+        return LogitMap(values, LOGITS)
+    if prediction.probabilities is None:
         return None
-    what = "Its logits" if are_logits else "Its probabilities"
-    values = as_tensor(prediction.logits if are_logits else prediction.probabilities, what)
+
+    values = _read_channels(prediction.probabilities, "Its probabilities")
+    _check_range(values, "Its probabilities", are_probabilities=True)
+    if values.shape[1] == 1 or settings.is_multi_label:
+        return LogitMap(values, SIGMOID)
+    sum_to_one = (values.sum(1, dtype=torch.float32) - 1).abs().max() < _MAX_SOFTMAX_ROUNDING
+    return LogitMap(values, SOFTMAX if sum_to_one else SIGMOID)
+
+
+def _read_channels(array: Any, what: str) -> Tensor:
+    """Check the shape of logits or probabilities, and return them as floats ``(1, channels, *spatial)``."""
+    values = as_tensor(array, what)
     if values.ndim not in (3, 4) or not values.numel():
         raise ValueError(
             f"{what} have the shape {tuple(values.shape)}, but one case's are (channels, *spatial), even with a single "
             "channel. Add that axis, or use Prediction.batch for several cases."
         )
-    values = values[None] if values.is_floating_point() else values[None].float()
-    lowest, highest = float(values.amin()), float(values.amax())
-    if not -np.inf < lowest <= highest < np.inf:
+    if not values.is_floating_point():
+        values = values.float()
+    return values[None]
+
+
+def _check_range(values: Tensor, what: str, are_probabilities: bool) -> None:
+    """Raise unless the values are finite and, if they are probabilities, about between 0 and 1."""
+    lowest = float(values.amin())
+    highest = float(values.amax())
+    if not -np.inf < lowest <= highest < np.inf:  # NaN fails too
         raise ValueError(f"{what} hold NaN or infinite values. Repair them, or leave the case out.")
-    if are_logits:
-        return LogitMap(values, LOGITS)
-    if lowest < -_OVERSHOOT or highest > 1 + _OVERSHOOT:
+    if are_probabilities and (lowest < -_MAX_OVERSHOOT or highest > 1 + _MAX_OVERSHOOT):
         raise ValueError(f"{what} span {lowest:.3g} to {highest:.3g}. Scale them to 0..1, or give them as logits=.")
-    if values.shape[1] == 1 or settings.is_multi_label:
-        return LogitMap(values, SIGMOID)
-    sum_to_one = (values.sum(1, dtype=torch.float32) - 1).abs().max() < _SOFTMAX_ROUNDING
-    return LogitMap(values, SOFTMAX if sum_to_one else SIGMOID)
 
 
-def _label_map_of(labels: Tensor, logit_map: LogitMap | None, settings: Settings) -> LabelMap:
+def _make_label_map(labels: Tensor, logit_map: LogitMap | None, settings: Settings) -> LabelMap:
+    """Wrap a case's labels as a `LabelMap`, and check that they agree with its logits if it has any."""
     values = labels[None, None]
     if logit_map is None:
         return label_map_of(values, settings.highest_class)
@@ -179,9 +225,11 @@ def _label_map_of(labels: Tensor, logit_map: LogitMap | None, settings: Settings
             f"Its mask has the shape {tuple(labels.shape)}, and its scores {tuple(logit_map.values.shape[1:])}. Give "
             "the scores as (channels, *spatial), and the mask on the same grid as (*spatial), with no channel axis."
         )
-    if logit_map.channels > 2 and (highest := int(labels.max())) >= logit_map.channels:
-        raise ValueError(
-            f"Its mask holds the label {highest}, but its scores have only the classes 0 to {logit_map.channels - 1}. "
-            "Number the labels as the channels are numbered."
-        )
+    if logit_map.channels > 2:
+        highest = int(labels.max())
+        if highest >= logit_map.channels:
+            raise ValueError(
+                f"Its mask holds the label {highest}, but its scores have only the classes 0 to "
+                f"{logit_map.channels - 1}. Number the labels as the channels are numbered."
+            )
     return LabelMap(values.to(logit_map.values.device), logit_map.channels, is_binary=labels.dtype == torch.bool)

@@ -1,4 +1,11 @@
-"""A user's `Prediction`, in memory or in files, as the `PredictedRows` rows that the measuring asks for."""
+"""Reading a given case, from memory or from files, into the form that the measuring asks for.
+
+A *part* of a case is one mask, together with the structures that it holds. A case in memory has one part. A case in
+files may have many, such as a file for each organ, and they are read one at a time to bound the memory.
+
+`OpenedCase` reads a case and yields a `CasePart` for each part. That implements `PredictedRows`, so it answers the
+questions that `MeasuredPrediction` asks: the spacing, the image and the truths.
+"""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -18,8 +25,14 @@ from lightning_compass.measure.given.grids import (
     share_a_grid,
     share_a_spacing,
 )
-from lightning_compass.measure.given.images import SavedImage
-from lightning_compass.measure.given.saved import NoLogits, OpenCase, Part, SavedPrediction, check_same_numbering
+from lightning_compass.measure.given.saved import (
+    NoLogits,
+    OpenCase,
+    Part,
+    SavedImage,
+    SavedPrediction,
+    check_same_numbering,
+)
 from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
 from lightning_compass.measure.given.true_scans import ScanTruths
 from lightning_compass.measure.measurements import Evidence
@@ -47,84 +60,108 @@ _STAND_IN_SPACING = Problem(
 
 
 class OpenedCase:
-    """One case while it is measured. Its files are read once, and freed with it.
+    """Reads one case's prediction, image and true masks on demand. What it keeps of its files is freed with it.
 
     Args:
-        given: The case.
+        given: The case as the user gave it.
         settings: What is measured.
         recipe: The structures by name, if the command made the calibration.
         evidence: Where to note what the case shows.
+
+    Attributes:
+        prediction: The given prediction, with a bare label map wrapped in a `Prediction`.
+        image_in_memory: The image of a case in memory, as ``(1, channels, *spatial)``, once its part has been read.
     """
 
     def __init__(self, given: GivenCase, settings: Settings, recipe: FolderRecipe | None, evidence: Evidence) -> None:
         self.given = given
         self.recipe = recipe
         self.evidence = evidence
-        self.own_image: Tensor | None = None
-        """That of a case in memory, as ``(1, channels, *spatial)``."""
+        self.prediction = _as_prediction(given.prediction)
+        self.image_in_memory: Tensor | None = None
         self._settings = settings
-        self.prediction = given.prediction if isinstance(given.prediction, Prediction) else _bare(given.prediction)
 
     def parts(self, with_logits: bool | None) -> Iterator["CasePart"]:
-        """``with_logits`` is ``None`` to take them if the case has any. Raises `NoLogits` if they are lacking."""
-        if isinstance(self.prediction, SavedPrediction):
-            yield from self._saved_parts(self.prediction.has_logits if with_logits is None else with_logits)
-        else:
-            yield self._part_in_memory(with_logits)
+        """Yield the predicted parts, one at a time.
 
-    def true_parts(self, structures: Collection[str]) -> Iterator[Part]:
+        Args:
+            with_logits: Whether to read logits or probabilities too. ``None`` takes them if the case has any.
+
+        Raises:
+            NoLogits: If they are required and the case has none.
+        """
+        if not isinstance(self.prediction, SavedPrediction):
+            yield self._read_part_in_memory(with_logits)
+            return
+        if with_logits is None:
+            with_logits = self.prediction.has_logits
+        yield from self._read_saved_parts(with_logits)
+
+    def read_true_parts(self, structures: Collection[str]) -> Iterator[Part]:
+        """Yield the true masks that hold these structures, or with none named the one mask with all labels."""
         if isinstance(self.given.truth, SavedPrediction):
             yield from self._true_files.parts(structures)
             self.evidence.add(self._true_files.evidence)
         else:
-            labels = {name: self._labels_in_one_map()[name] for name in structures}
+            labels = {name: self._find_structure_labels()[name] for name in structures}
             yield Part(self._true_label_map, labels)
 
     @cached_property
     def saved_image(self) -> Scan | None:
-        return self.prediction.read_image(self.recipe) if isinstance(self.prediction, SavedPrediction) else None
+        """The image of a case in files, for a metric that is measured on it."""
+        if not isinstance(self.prediction, SavedPrediction):
+            return None
+        return self.prediction.read_image(self.recipe)
 
     @cached_property
     def image_for_contrast(self) -> SavedImage:
+        """The image of a case in files, for the contrast. Unlike `saved_image`, it may be absent or damaged."""
         assert isinstance(self.prediction, SavedPrediction)
         return SavedImage(self.prediction, self.evidence)
 
-    def _part_in_memory(self, with_logits: bool | None) -> "CasePart":
+    def _read_part_in_memory(self, with_logits: bool | None) -> "CasePart":
+        """Check the arrays of a `Prediction`, and make its one part."""
         prediction = self.prediction
         mask, logit_map = maps_of(prediction, self._settings)
         if with_logits and logit_map is None:
             raise NoLogits(f"The case {self.given.label} has no logits or probabilities.")
         if with_logits is False:
             logit_map = None
-        if logit_map is not None and self.recipe is not None and self.recipe.table and self.recipe.table.has_regions:
+        label_table = None if self.recipe is None else self.recipe.table
+        if logit_map is not None and label_table is not None and label_table.has_regions:
             raise ValueError("The calibration has a channel for each of nnU-Net's regions. Give it read_masks(folder).")
+
         no_pixels = np.broadcast_to(False, mask.shape)  # the mask may be on a device, and only its geometry is needed
         scan = scan_of(prediction, no_pixels, f"the prediction of the case {self.given.label}")
         if prediction.image is not None:
-            self.own_image = image_of(prediction.image, mask.shape)
-        structures = self._labels_in_one_map()
+            self.image_in_memory = image_of(prediction.image, mask.shape)
+        structures = self._find_structure_labels()
         members = members_of(prediction, mask)
         return CasePart(
-            mask, logit_map, mask is logit_map, members=members, case=self, scan=scan, structures=structures
+            mask, logit_map, is_direct=mask is logit_map, members=members, case=self, scan=scan, structures=structures
         )
 
-    def _saved_parts(self, with_logits: bool) -> Iterator["CasePart"]:
-        files, recipe = self._files, self.recipe
-        names = [] if recipe is None else list(recipe.structures)
+    def _read_saved_parts(self, with_logits: bool) -> Iterator["CasePart"]:
+        """Yield a part for each mask that the case's files hold of the wanted structures."""
         assert isinstance(self.prediction, SavedPrediction)
+        files = self._predicted_files
+        recipe = self.recipe
+        structure_names = [] if recipe is None else list(recipe.structures)
         read_members = self.prediction.open_members(recipe)
-        for part in files.scored_parts(names) if with_logits else files.parts(names):
+        read_parts = files.scored_parts if with_logits else files.parts
+        for part in read_parts(structure_names):
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
                 raise BadCase(f"{scan.path} states no spacing, and the other cases are measured in millimetres.")
             self.evidence.has_placed_files |= scan.has_a_place and len(scan.shape) == 3
-            wanted = [max(labels, default=1) for labels in part.structures.values()] or [self._settings.highest_class]
-            mask = part.mask.label_map(wanted)
+
+            highest_labels = [max(labels, default=1) for labels in part.structures.values()]
+            mask = part.mask.to_label_map(highest_labels or [self._settings.highest_class])
             members = tuple(torch.from_numpy(member)[None, None] for member in read_members(part))
             yield CasePart(
                 mask,
                 part.logit_map,
-                False,
+                is_direct=False,
                 members=members,
                 case=self,
                 scan=scan,
@@ -133,20 +170,22 @@ class OpenedCase:
             )
         self.evidence.add(files.evidence)
 
-    def _labels_in_one_map(self) -> Structures:
-        """What the command's structures are in a label map that a user gives."""
-        if (recipe := self.recipe) is None:
+    def _find_structure_labels(self) -> Structures:
+        """Return the labels that the command's structures have in a label map in memory. Empty without a recipe."""
+        recipe = self.recipe
+        if recipe is None:
             return {}
-        has_labels = [labels or name in recipe.of_any_label for name, labels in recipe.structures.items()]
-        if len(has_labels) > 1 and not all(has_labels):
-            raise ValueError(
-                "The calibration's structures each have a file of their own, so a label map does not say which is "
-                "which. Give it read_masks(folder)."
-            )
+        for name, labels in recipe.structures.items():
+            has_its_own_file = not labels and name not in recipe.of_any_label
+            if has_its_own_file and len(recipe.structures) > 1:
+                raise ValueError(
+                    "The calibration's structures each have a file of their own, so a label map does not say which is "
+                    "which. Give it read_masks(folder)."
+                )
         return {name: recipe.labels_of(name) for name in recipe.structures}
 
     @cached_property
-    def _files(self) -> OpenCase:
+    def _predicted_files(self) -> OpenCase:
         assert isinstance(self.prediction, SavedPrediction)
         self.prediction.describe_folder(self.evidence)
         return self.prediction.open(self.recipe)
@@ -160,29 +199,39 @@ class OpenedCase:
 
     @cached_property
     def _true_label_map(self) -> LabelScan:
-        truth = self.given.truth if isinstance(self.given.truth, Prediction) else Prediction(self.given.truth)
+        """A true mask that was given in memory, with whatever geometry it states."""
+        truth = self.given.truth
+        if not isinstance(truth, Prediction):
+            truth = Prediction(truth)
         if truth.mask is None or np.ndim(truth.mask) not in (2, 3):
             raise ValueError(
                 "Its truth must have a mask: a label map with two or three spatial axes and no others. "
                 "The predictions come first, and then the truths."
             )
         levels = Levels.of(as_tensor(truth.mask, "Its truth").cpu().numpy())
-        if self.recipe is not None and (levels.whole is None or levels.is_divided or levels.whole[0] < 0):
+        holds_labels = levels.whole is not None and not levels.is_divided and levels.whole[0] >= 0
+        if self.recipe is not None and not holds_labels:
             raise ValueError("Its truth holds fractions or negative numbers. Give a label map of whole numbers.")
         counts = {} if levels.whole is None else label_counts(levels)
         mask = LabelScan(scan_of(truth, levels.pixels, f"the truth of the case {self.given.label}"), counts)
-        known = {label for labels in self._labels_in_one_map().values() for label in labels}
-        return mask.as_one_structure(*known) if len(known) == 1 else mask
+
+        known_labels: set[int] = set()
+        for labels in self._find_structure_labels().values():
+            known_labels.update(labels)
+        if len(known_labels) == 1:
+            return mask.as_one_structure(*known_labels)
+        return mask
 
 
 @dataclass(kw_only=True)
 class CasePart(PredictedRows):
-    """One mask of a case. A case in memory has just one.
+    """One predicted mask of a given case, ready to be measured as a batch of one row.
 
     Attributes:
+        case: The case that it belongs to.
         scan: The mask's geometry.
-        structures: The labels that the command's structures have in it; empty for other calibrations.
-        saved: The part as it was read from files.
+        structures: The labels that the command's structures have in this mask. Empty for other calibrations.
+        saved: The part as it was read from files, or ``None`` for a case in memory.
     """
 
     case: OpenedCase
@@ -199,7 +248,7 @@ class CasePart(PredictedRows):
         return self.case.evidence
 
     def is_measured_at_1_mm(self, settings: Settings) -> bool:
-        """Whether its sizes rest on the 1 mm of a file that was saved with no header."""
+        """Return whether its sizes rest on the 1 mm spacing of a file that was saved with no header."""
         if self.saved is None or not lacks_geometry(self.scan) or self.scan.pixels.size == 1:
             return False
         if self.scan.axes is not None and self.scan.affine is None:
@@ -213,7 +262,7 @@ class CasePart(PredictedRows):
     def may_be_cropped(self) -> bool:
         if self.scan.is_cropped:
             return True
-        # Only an affine can say where a box was cut from, so a mask without one is whole.
+        # Only an affine can say where a box was cropped from, so a mask without one is whole.
         return self.scan.has_a_place and isinstance(self.mask, LabelMap) and fills_its_box(self.mask.values[0, 0])
 
     @property
@@ -228,15 +277,18 @@ class CasePart(PredictedRows):
     @property
     @override
     def image(self) -> Tensor | None:
-        return self.case.own_image
+        return self.case.image_in_memory
 
     @property
     @override
     def image_for_contrast(self) -> Tensor | None:
-        return self.image if self.saved is None else self.case.image_for_contrast.under(self.scan)
+        if self.saved is None:
+            return self.image
+        return self.case.image_for_contrast.read_on_grid_of(self.scan)
 
     @override
     def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+        """Read the metric's image from the column of the table that it names, or else from the case's own image."""
         if not metric.reads_image:
             return None
         if metric.image is not None:
@@ -248,6 +300,7 @@ class CasePart(PredictedRows):
         return metric.read_image(self.image, shape)
 
     def image_under_truth(self, metric: MaskMetric, truth: Part) -> Tensor | None:
+        """Return what the metric reads of the image on a true mask's grid, or ``None`` if it reads no image."""
         if not metric.reads_image:
             return None
         if self.saved is not None and metric.image is None:
@@ -258,14 +311,20 @@ class CasePart(PredictedRows):
 
     @override
     def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+        """Take the spacing from the metric's ``spacing=``, as a column or as numbers, or else from the prediction."""
         if not metric.is_physical:
             return PixelSpacing(Grid.of_pixels(1, metric.spatial_dims or len(shape)).axes)
-        stated, cells = metric.spacing, self.case.given.cells
-        if isinstance(stated, str | int) and stated in cells:
-            return spacing_for(metric, axes_from_spacing(cells[stated], tuple(shape)), shape, f"the column {stated!r}")
-        if stated is not None and not isinstance(stated, str | int) and not callable(stated):
+
+        stated = metric.spacing
+        cells = self.case.given.cells
+        if isinstance(stated, str | int):
+            if stated in cells:
+                axes = axes_from_spacing(cells[stated], tuple(shape))
+                return spacing_for(metric, axes, shape, f"the column {stated!r}")
+        elif stated is not None and not callable(stated):
             return spacing_for(metric, axes_from_spacing(stated, tuple(shape)), shape, "the metric's spacing=")
-        if self.scan.axes is None or (self.recipe is not None and not self.recipe.is_physical):
+
+        if self.scan.axes is None or self._is_calibrated_in_pixels:
             raise BadCase(
                 Problem(
                     f"The unit {metric.unit} needs a pixel spacing, but {self.scan.path} states none.",
@@ -281,29 +340,54 @@ class CasePart(PredictedRows):
 
     @override
     def truth_source(self, settings: Settings) -> TruthSource:
+        """Choose how the case's truth is read.
+
+        A mask with a geometry of its own, or one that holds the command's structures, goes to `ScanTruths`. Numbers,
+        bare masks and mappings of those go to a `TruthReader`, as a batch of one case.
+        """
         truth = self.case.given.truth
-        is_a_mask = not isinstance(truth, Mapping) and getattr(truth, "ndim", 0) > 1
-        if isinstance(truth, Prediction) or (self.recipe is not None and is_a_mask):
-            metrics = [*settings.metrics.values(), *settings.lesion_metrics(count_dims(self.mask.shape)).values()]
-            counts_pixels = any(metric.unit in _PIXEL_UNITS for metric in metrics)
-            counts_pixels |= self.recipe is not None and not self.recipe.is_physical
-            return ScanTruths(self, self.case.true_parts, counts_pixels)
-        if not isinstance(truth, Mapping):
-            return self.read_truths(_as_one_row(truth), 1, slice(None))
-        if unknown := [key for key in truth if key not in settings.truth_keys]:
-            raise ValueError(f"Its truth has the keys {unknown}, which name no metric. Use {list(settings.units)}.")
+        is_a_bare_mask = not isinstance(truth, Mapping) and getattr(truth, "ndim", 0) > 1
+        if isinstance(truth, Prediction) or (self.recipe is not None and is_a_bare_mask):
+            return ScanTruths(self, self.case.read_true_parts, self._counts_pixels(settings))
+        if isinstance(truth, Mapping):
+            return self.read_truths(self._complete_truth_mapping(truth, settings), 1, slice(None))
+        return self.read_truths(_as_one_row(truth), 1, slice(None))
+
+    @property
+    def _is_calibrated_in_pixels(self) -> bool:
+        """Whether the command calibrated on files that state no spacing."""
+        return self.recipe is not None and not self.recipe.is_physical
+
+    def _counts_pixels(self, settings: Settings) -> bool:
+        """Return whether some metric is in pixels, so that a truth on another grid could not be compared."""
+        lesion_metrics = settings.lesion_metrics(count_dims(self.mask.shape))
+        metrics = [*settings.metrics.values(), *lesion_metrics.values()]
+        return self._is_calibrated_in_pixels or any(metric.unit in _PIXEL_UNITS for metric in metrics)
+
+    def _complete_truth_mapping(self, truth: Mapping[Any, Any], settings: Settings) -> dict[str, Tensor | None]:
+        """Check a truth that is a mapping by metric, and give it ``None`` under each key that it lacks."""
+        unknown_keys = [key for key in truth if key not in settings.truth_keys]
+        if unknown_keys:
+            raise ValueError(
+                f"Its truth has the keys {unknown_keys}, which name no metric. Use {list(settings.units)}."
+            )
         for key, value in truth.items():
-            self._check_on_own_grid(value, key)
-        by_metric = dict.fromkeys(settings.metrics) | {key: _as_one_row(value) for key, value in truth.items()}
+            self._check_is_on_own_grid(value, key)
+
+        by_metric: dict[str, Tensor | None] = dict.fromkeys(settings.metrics)
+        for key, value in truth.items():
+            by_metric[key] = _as_one_row(value)
+
+        # The only entry of a mapping serves the outline and the lesions too, so their keys must not be added to it.
         if settings.outline is not None and len(by_metric) > 1:
             by_metric.setdefault(OUTLINE, None)
-        is_one_mask = len(by_metric) == 1 and all(getattr(own, "ndim", 0) > 2 for own in by_metric.values())
+        is_one_mask = len(by_metric) == 1 and all(getattr(value, "ndim", 0) > 2 for value in by_metric.values())
         if settings.lesions is not None and not is_one_mask:
             by_metric.setdefault(LESIONS, None)
-        return self.read_truths(by_metric, 1, slice(None))
+        return by_metric
 
-    def _check_on_own_grid(self, truth: Any, key: str) -> None:
-        """The masks in a mapping are measured with the prediction's geometry, so their own must be the same."""
+    def _check_is_on_own_grid(self, truth: Any, key: str) -> None:
+        """Raise if a mask in a mapping states another geometry than the prediction's, with which it is measured."""
         if not isinstance(truth, Prediction) or truth.mask is None:
             return
         scan = scan_of(truth, np.broadcast_to(False, np.shape(truth.mask)), "its truth")
@@ -319,18 +403,23 @@ class CasePart(PredictedRows):
         return metric.read_image(torch.from_numpy(part.image_under(image))[None, None], part.mask.scan.shape)
 
 
-def _bare(mask: Any) -> Prediction:
-    if not isinstance(mask, np.ndarray | Tensor | list):
-        raise ValueError(f"It is a {type(mask).__name__}. Give each case as a Prediction, or as a bare label map.")
-    return Prediction(mask)  # type: ignore[arg-type]
+def _as_prediction(given: Any) -> Prediction:
+    if isinstance(given, Prediction):
+        return given
+    if not isinstance(given, np.ndarray | Tensor | list):
+        raise ValueError(f"It is a {type(given).__name__}. Give each case as a Prediction, or as a bare label map.")
+    return Prediction(given)  # type: ignore[arg-type]
 
 
 def _as_one_row(truth: Any) -> Tensor | None:
-    """A mask or a number, as a batch of one case."""
-    truth = truth.mask if isinstance(truth, Prediction) else truth
+    """Return a true mask or a measured number as a batch of one case, or ``None`` if it is missing."""
+    if isinstance(truth, Prediction):
+        truth = truth.mask
     if truth is None or type(truth).__name__ == "NAType":  # pandas' missing value
         return None
     values = as_tensor(truth, "Its truth")
+    if values.ndim > 1:
+        return values[None]
     if values.ndim == 1 and len(values) != 1:
         raise ValueError(f"Its truth is {len(values)} numbers. Give a mask, one number, or a mapping by metric.")
-    return values.reshape(1) if values.ndim < 2 else values[None]
+    return values.reshape(1)

@@ -1,40 +1,51 @@
-"""What the core asks of a case that lies in files. `read_masks` and the command provide it.
+"""What the measuring asks of a case that lies in files.
+
+The core must not import the readers of files, so it states its needs here as interfaces. The package ``files``
+implements them, for `read_masks` and the command.
 
 Files can hold what one label map cannot: a mask for each structure, or a sigmoid channel for each region. So a saved
-case is measured in parts, each with the labels that its structures have there.
+case is read in parts, each with the labels that its structures have there. A `SavedPrediction` says where a case lies.
+Opening it gives an `OpenCase`, which yields each `Part`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
+from torch import Tensor
 
-from lightning_compass.measure.given.grids import on_grid_of, share_a_grid
+from lightning_compass.measure.given.arrays import as_tensor
+from lightning_compass.measure.given.grids import on_grid_of, share_a_grid, turned_like
 from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.prediction import Prediction
-from lightning_compass.problems import BadCase, Interface, Problem, ProblemError
+from lightning_compass.problems import BadCase, Interface, MissingReader, Problem, ProblemError
 from lightning_compass.store.folder import FolderRecipe, Structures
 
-_MOST_UNCOVERED = 0.01
+_MAX_UNCOVERED_SHARE = 0.01
+"""The share of a structure that may lie outside an image on another grid, if a metric is measured on that image."""
 
 
 class NoLogits(BadCase):
-    """The case has no scores that can be used. Its mask could be measured."""
+    """Raised for a case that has no usable logits or probabilities, though its mask could be measured."""
 
 
 @dataclass(frozen=True)
 class Part:
-    """Some of a case's structures that share a mask.
+    """One label map of a case, predicted or true, with the structures that it holds.
 
     Attributes:
-        structures: Their labels in this mask, where no labels at all stand for every label but the background. It is
-            empty if the metrics' own ``classes`` say which to measure.
+        mask: The label map.
+        structures: Each structure's labels in it, where no labels at all stand for every label but the background. The
+            mapping is empty if the metrics' own ``classes`` say what to measure.
+        logit_map: The probabilities behind a predicted mask, if they were asked for.
         ignored: The label of the pixels that nobody labelled, if there is one.
     """
 
@@ -44,41 +55,55 @@ class Part:
     ignored: int | None = None
 
     def pixels_of(self, structure: str) -> np.ndarray:
+        """Return the boolean mask of one structure."""
         return self.mask.pixels_of(self.structures[structure])
 
     def image_under(self, image: Scan) -> np.ndarray:
-        """The image on the mask's grid, with NaN where it does not reach."""
+        """Return the image on the mask's grid, with NaN where it does not reach.
+
+        Raises:
+            BadCase: If it does not cover a structure.
+        """
         scan = self.mask.scan
         pixels = on_grid_of(image, scan, outside=np.nan)
         if share_a_grid(image, scan):
             return pixels
         for structure in self.structures or ["the structure"]:
-            inside = pixels[self.pixels_of(structure) if self.structures else scan.pixels > 0]
-            if np.isnan(inside).sum() > _MOST_UNCOVERED * len(inside):
+            is_inside = self.pixels_of(structure) if self.structures else scan.pixels > 0
+            intensities = pixels[is_inside]
+            if np.isnan(intensities).sum() > _MAX_UNCOVERED_SHARE * len(intensities):
                 raise BadCase(f"{image.path} covers only a part of {structure!r} in {scan.path}. Leave it out.")
         return pixels
 
 
 class OpenCase(Protocol):
-    """One case's files while it is measured. ``evidence`` has what they showed, once they have been read."""
+    """The files of one case, while it is being measured.
+
+    Attributes:
+        evidence: What the files showed. It is complete once they have been read.
+    """
 
     evidence: Evidence
 
     def parts(self, structures: Collection[str]) -> Iterable[Part]:
-        """Those that hold these structures. With none named, one part with all labels."""
+        """Read the parts that hold these structures. With none named, read one part with all labels."""
 
     def scored_parts(self, structures: Collection[str]) -> Iterable[Part]:
-        """The same with their probabilities. Raises `NoLogits`."""
+        """Read the same parts with their probabilities, and raise `NoLogits` if there are none."""
 
 
 class SavedPrediction(Prediction, ABC):
-    """A prediction that is read only when it is measured. A ``recipe`` names the structures of a command's calibration.
+    """A prediction in files, which are read only when it is measured.
+
+    Where a method takes a ``recipe``, that names the structures of a calibration by the command. It is ``None`` for any
+    other calibration.
 
     Attributes:
         path: Its label map, or its folder with a mask for each structure.
+        name: The case's name.
         fields: What the fields of a path pattern stand for in its path.
         fold: Its fold of a cross-validation, or else 0.
-        has_logits: Its folder has probabilities for all cases, and the user wants them.
+        has_logits: Whether its folder has probabilities for all cases, and the user wants them.
     """
 
     path: Path
@@ -88,38 +113,91 @@ class SavedPrediction(Prediction, ABC):
     has_logits: bool
 
     @abstractmethod
-    def open(self, recipe: FolderRecipe | None) -> OpenCase: ...
+    def open(self, recipe: FolderRecipe | None) -> OpenCase:
+        """Open the files as a prediction."""
 
     @abstractmethod
     def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
-        """True masks may number the structures in a way of their own."""
+        """Open the files as true masks, which may number the structures in a way of their own."""
 
     @abstractmethod
-    def read_image(self, recipe: FolderRecipe | None) -> Scan: ...
+    def read_image(self, recipe: FolderRecipe | None) -> Scan:
+        """Read the case's image, for a metric that is measured on it."""
 
     @abstractmethod
     def read_channels(self) -> Scan | None:
-        """Its image as it was saved, in colour perhaps; ``None`` unless images were named for these very masks."""
+        """Read the image as it was saved, perhaps in colour. ``None`` unless images were named for these very masks."""
 
     @abstractmethod
     def open_members(self, recipe: FolderRecipe | None) -> Callable[[Part], list[np.ndarray]]:
-        """A reader of the other networks' label maps, each on the grid and with the labels of a predicted part."""
+        """Return a reader of the members' label maps, each on the grid and with the labels of a predicted part."""
 
     @abstractmethod
     def named_labels(self) -> Structures:
-        """The labels of the structures that its folder names, by their `plain_name`."""
+        """Return the labels of the structures that its folder names, by their `plain_name`."""
 
     @abstractmethod
     def describe_folder(self, evidence: Evidence) -> None:
-        """Add what its folder says about all its cases."""
+        """Add to the evidence what its folder says about all its cases."""
 
 
 class SavedPredictions(Mapping[str, Prediction], ABC):
     """A mapping whose values cost nothing to look at, since each is a `SavedPrediction`."""
 
 
+class SavedImage:
+    """A saved case's image, for the contrast at its masks' boundaries. It is read once, when a mask first needs it.
+
+    The intervals can do without it. So an image that is absent, damaged or on another grid is noted in the evidence,
+    and is no failure.
+    """
+
+    def __init__(self, prediction: SavedPrediction, evidence: Evidence) -> None:
+        self._prediction = prediction
+        self._evidence = evidence
+        self._latest: tuple[Scan, Tensor] | None = None
+
+    def read_on_grid_of(self, mask: Scan) -> Tensor | None:
+        """Return the image as ``(1, channels, *spatial)``, or ``None`` if it does not lie on the mask's grid.
+
+        It may be reoriented, but is never resampled, which would blur its contrast.
+        """
+        if self._latest is not None:  # each structure may have a file of its own, and all on one grid
+            latest_scan, latest_channels = self._latest
+            if share_a_grid(latest_scan, mask):
+                return latest_channels
+        image = self._scan
+        if image is None:
+            return None
+        with suppress(BadCase):  # an image with other dimensions is noted just below
+            image = turned_like(image.with_dims(len(mask.shape)), mask)
+        if not share_a_grid(image, mask):
+            self._note_unused(f"{image.path} lies on another grid than {mask.path}.")
+            return None
+        pixels = as_tensor(image.pixels, "Its image")
+        channels = pixels.movedim(-1, 0) if image.has_colours else pixels[None]
+        self._latest = (image, channels[None])
+        return channels[None]
+
+    @cached_property
+    def _scan(self) -> Scan | None:
+        """The image as it was saved, if it can be read."""
+        try:
+            return self._prediction.read_channels()
+        except BadCase as error:
+            self._note_unused(error.problem.finding)
+        except MissingReader as error:
+            self._note_unused(str(error))
+        return None
+
+    def _note_unused(self, reason: str) -> None:
+        self._evidence.unused_images[self._prediction.name] = reason
+
+
 def name_in_order_of(order: Sequence[str], name: str, fields: Mapping[str, str]) -> str:
-    """The name that a path pattern would give a case if its fields came in this order. Other names stay.
+    """Return the name that a path pattern would give a case if its fields came in this order.
+
+    A name that was not made from just these fields stays as it is.
 
     >>> name_in_order_of(["patient", "visit"], "2_07", {"visit": "2", "patient": "07"})
     '07_2'
@@ -129,25 +207,37 @@ def name_in_order_of(order: Sequence[str], name: str, fields: Mapping[str, str])
     return "_".join(fields[field] for field in order)
 
 
-def check_same_numbering(own: Structures, whose: str, others: Structures, whose_else: str) -> None:
-    """A metric names its classes by number, so two folders must not give one structure different labels."""
-    for name, labels in others.items():
-        if sorted(own.get(name, labels)) != sorted(labels):
-            raise _other_structure(f"In {whose} {name!r} has the labels {own[name]}, and in {whose_else} {labels}")
+def check_same_numbering(structures: Structures, source: str, reference: Structures, reference_source: str) -> None:
+    """Raise if two folders give one structure different labels, since a metric names its classes by number.
 
-
-def check_same_labels(own: Structures, whose: str, others: Structures, whose_else: str) -> None:
-    """Predictions of one network must not give one label to different structures either.
-
-    True masks may, since their authors may have called a structure otherwise.
+    Args:
+        structures: The labels in one folder.
+        source: What the message calls that folder.
+        reference: The labels in the other.
+        reference_source: What the message calls the other.
     """
-    check_same_numbering(own, whose, others, whose_else)
-    for name, other in product(own.keys() - others.keys(), others.keys() - own.keys()):
-        if sorted(own[name]) == sorted(others[other]):
-            raise _other_structure(f"In {whose} the labels {own[name]} are {name!r}, and in {whose_else} {other!r}")
+    for name, labels in reference.items():
+        if name in structures and sorted(structures[name]) != sorted(labels):
+            raise _make_numbering_error(
+                f"In {source} {name!r} has the labels {structures[name]}, and in {reference_source} {labels}"
+            )
 
 
-def _other_structure(finding: str) -> ProblemError:
+def check_same_labels(structures: Structures, source: str, reference: Structures, reference_source: str) -> None:
+    """Do `check_same_numbering`, and also raise if the two folders give one label to different structures.
+
+    That is for the predictions of one network. True masks are let off, since their authors may have called a structure
+    otherwise.
+    """
+    check_same_numbering(structures, source, reference, reference_source)
+    for name, reference_name in product(structures.keys() - reference.keys(), reference.keys() - structures.keys()):
+        if sorted(structures[name]) == sorted(reference[reference_name]):
+            raise _make_numbering_error(
+                f"In {source} the labels {structures[name]} are {name!r}, and in {reference_source} {reference_name!r}"
+            )
+
+
+def _make_numbering_error(finding: str) -> ProblemError:
     problem = Problem(
         f"{finding}, so another structure would be measured.",
         arrays="Read all folders with the same read_masks(folder, structures=[...]).",

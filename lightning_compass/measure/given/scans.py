@@ -1,4 +1,8 @@
-"""Pixels together with their place in space, so that a truth or an image can be laid beside a prediction."""
+"""Pixels together with their geometry, so that a truth or an image can be laid over a prediction.
+
+The readers of all file formats return a `Scan`, and a user's array with a spacing or an affine becomes one too. A
+`LabelScan` is a scan that is known to hold labels, which have been counted once.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -16,16 +20,18 @@ from lightning_compass.store.folder import LabelTable
 
 @dataclass(frozen=True)
 class Scan:
-    """
+    """An image or a mask, with what is known of its size and position in space.
+
     Attributes:
         path: Its file or, for a user's array, what a message calls it.
-        pixels: A picture's colours follow its two axes.
-        affine: From indices to RAS, in millimetres, 4 by 4; ``None`` for a picture.
-        axes: As in `Grid`, in millimetres; ``None`` if the file states no spacing.
+        pixels: Its values. A picture's colours follow its two axes.
+        affine: The 4 by 4 matrix from indices to RAS, in millimetres. ``None`` for a picture.
+        axes: As in `Grid`, in millimetres. ``None`` if the file states no spacing.
+        has_colours: Whether the last axis of ``pixels`` holds colours.
         table: The labels that its header names.
         doubts: What the user should be told of the file.
-        is_cropped: Its format keeps only a box around the content.
-        has_stand_in_spacing: Its steps are those that nnU-Net gives to an image that has none.
+        is_cropped: Whether its format keeps only a box around the content.
+        has_stand_in_spacing: Whether its steps are those that nnU-Net gives to an image that has none.
         rounding: How far a value may be off, since the file holds it as a scaled whole number.
     """
 
@@ -42,6 +48,7 @@ class Scan:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The spatial shape, without any colours."""
         return self.pixels.shape[:2] if self.has_colours else self.pixels.shape
 
     @property
@@ -50,7 +57,11 @@ class Scan:
         return self.affine is not None and self.axes is not None
 
     def with_dims(self, dims: int) -> "Scan":
-        """A volume of one slice may stand for a picture."""
+        """Return the scan with so many axes. A volume of one slice may stand for a picture.
+
+        Raises:
+            BadCase: If its shape does not allow that.
+        """
         if len(self.shape) == dims:
             return self
         if len(self.shape) < dims or 1 not in self.shape:
@@ -64,10 +75,12 @@ class Scan:
 
 @dataclass(frozen=True)
 class LabelScan:
-    """
+    """A scan that holds labels.
+
     Attributes:
-        counts: The voxels of each label that occurs, but for the background.
-        has_large_numbers: The file's numbers were too large for labels, and have been replaced by 1, 2 and so on.
+        scan: The label map and its geometry.
+        counts: The number of voxels of each label that occurs, except the background.
+        has_large_numbers: Whether the file's numbers were too large for labels, and were replaced by 1, 2 and so on.
     """
 
     scan: Scan
@@ -75,35 +88,48 @@ class LabelScan:
     has_large_numbers: bool = False
 
     def pixels_of(self, labels: Sequence[int]) -> np.ndarray:
-        """Where these labels are. No labels at all stand for every label but the background."""
+        """Return the boolean mask of these labels. No labels at all stand for every label but the background."""
         pixels = self.scan.pixels
         if not labels:
             return pixels > 0
-        return pixels == labels[0] if len(labels) == 1 else np.isin(pixels, labels)
+        if len(labels) == 1:
+            return pixels == labels[0]
+        return np.isin(pixels, labels)
 
     def as_one_structure(self, label: int) -> "LabelScan":
-        """Where there is only one structure, a bright mask shows it."""
+        """Give this label to a mask of just 0 and 255. That is right where there is known to be only one structure."""
         if label == BRIGHT or self.counts.keys() != {BRIGHT}:
             return self
         pixels = (self.scan.pixels > 0) * np.min_scalar_type(label).type(label)
         return LabelScan(replace(self.scan, pixels=for_torch(pixels, label)), {label: self.counts[BRIGHT]})
 
     def renumbered(self, numbers: Mapping[int, int]) -> "LabelScan":
-        """Other labels become background."""
-        lookup = np.array([numbers.get(label, 0) for label in range(max(self.counts, default=0) + 1)])
+        """Give each label its new number. A label that ``numbers`` lacks becomes background."""
+        highest_label = max(self.counts, default=0)
+        lookup = np.array([numbers.get(label, 0) for label in range(highest_label + 1)])
         pixels = for_torch(lookup, int(lookup.max()))[self.scan.pixels]
-        counts = np.bincount(lookup[list(self.counts)], list(self.counts.values())).tolist() if self.counts else []
-        return LabelScan(replace(self.scan, pixels=pixels), {at: int(n) for at, n in enumerate(counts) if at and n})
 
-    def label_map(self, wanted: Collection[int]) -> LabelMap:
-        counts = np.zeros(max(2, *wanted, *self.counts) + 1, dtype=np.int64)
+        counts = {}
+        if self.counts:
+            totals = np.bincount(lookup[list(self.counts)], weights=list(self.counts.values()))
+            for label, total in enumerate(totals.tolist()):
+                if label > 0 and total > 0:
+                    counts[label] = int(total)
+        return LabelScan(replace(self.scan, pixels=pixels), counts)
+
+    def to_label_map(self, wanted_labels: Collection[int]) -> LabelMap:
+        """Return it as a batch of one case, with a class for each label that it holds or that a metric will ask for.
+
+        There are at least three classes, since with two a `LabelMap` would take any label for the one structure.
+        """
+        counts = np.zeros(max(2, *wanted_labels, *self.counts) + 1, dtype=np.int64)
         counts[list(self.counts)] = list(self.counts.values())
         values = torch.from_numpy(self.scan.pixels)[None, None]
         return LabelMap(values, len(counts), known_counts=torch.from_numpy(counts)[None])
 
 
 def label_counts(levels: Levels) -> dict[int, int]:
-    """The pixels of each label but the background, for a mask of whole numbers."""
+    """Count the pixels of each label but the background, for a mask of whole numbers."""
     assert levels.whole is not None
     counts: dict[int, int] = {}
     for label, count in zip(map(int, levels.whole), levels.counts.tolist(), strict=True):
@@ -113,5 +139,7 @@ def label_counts(levels: Levels) -> dict[int, int]:
 
 
 def for_torch(pixels: np.ndarray, highest: int) -> np.ndarray:
-    pixels = np.rint(pixels) if pixels.dtype.kind == "f" else pixels
+    """Convert labels up to ``highest`` to an integer type that torch can compare: bytes if they fit, and else int32."""
+    if pixels.dtype.kind == "f":
+        pixels = np.rint(pixels)
     return pixels.astype(np.uint8 if highest <= BRIGHT else np.int32, copy=False)

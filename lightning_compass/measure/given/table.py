@@ -1,6 +1,11 @@
-"""Finding each case's row in the user's table."""
+"""Finding each case's row in the user's table.
 
-from collections.abc import Collection, Mapping, Sequence, Sized
+The table gives what the callback would read from a batch's keys: a case's group, its patient, its spacing and so on.
+Cases without names take the rows in order. Named cases are joined to the table, on the fields of their path pattern or
+on whichever column holds their names. No library of tables is imported: a DataFrame is known by its attributes.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from typing import Any, TypeVar
 
 from lightning_compass._wording import as_label, listed, plain_name
@@ -9,25 +14,30 @@ from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES, as_one_cell
 
 T = TypeVar("T")
 _INDEX = "(the index)"
-_ID_WORDS = {"case", "id", "name", "file", "scan", "patient", "subject"}
+"""The heading under which a DataFrame's index takes part in the search for the cases' names."""
+_WORDS_OF_ID_COLUMNS = {"case", "id", "name", "file", "scan", "patient", "subject"}
+"""A heading with one of these words is taken for that of a column of ids."""
 
-Fields = Mapping[str, Mapping[str, str]]
-"""For each case, what the fields of a path pattern stand for."""
+PatternFields = Mapping[str, Mapping[str, str]]
+"""For each case's name, what the fields of a path pattern stand for in its path."""
 
 
-class _UnnamedCases(ValueError):
+class _NoColumnOfNames(ValueError):
     """No column holds the names of all cases."""
 
 
 class CaseTable:
-    """The cells of some columns, a case at a time.
+    """Gives the cells of the user's table, one case at a time.
 
     Args:
         table: A DataFrame, a dict of columns, or ``None``.
-        names: Those of the cases. Without names, the rows are in the cases' order.
-        needed: The columns that must be there, each with what it is for.
-        optional: Those that are read if they are.
-        fields: Those of a path pattern, by case. They serve as columns, and the table may be joined on them.
+        names: The cases' names. Without names, the rows are in the cases' order.
+        needed: The columns that must be there, each with the words that say in an error what it is for.
+        optional: The columns that are read if they are there.
+        fields: The fields of a path pattern, by case. They serve as columns, and the table may be joined on them.
+
+    Attributes:
+        length: The number of rows, or ``None`` if the table has no columns.
     """
 
     def __init__(
@@ -36,144 +46,203 @@ class CaseTable:
         names: Sequence[str] | None,
         needed: Mapping[Any, str],
         optional: Collection[Any],
-        fields: Fields | None = None,
+        fields: PatternFields | None = None,
     ) -> None:
-        columns = _columns_of(table)
+        columns = _read_columns(table)
+        self._all_columns = columns
         self._fields = fields or {}
-        field_names = {field: field for field in next(iter(self._fields.values()), ())}
-        self._every_column = columns
-        self._columns = {}
-        self._fields_to_read = {}
+        field_names = list(next(iter(self._fields.values()))) if self._fields else []
+
+        # Each key that the settings name is read from a field of the pattern, or else from a column.
+        self._fields_by_key: dict[Any, str] = {}
+        self._columns_by_key: dict[Any, Sequence[Any]] = {}
         for key in (*needed, *optional):
-            if (field := find_column(key, field_names)) is not None:
-                self._fields_to_read[key] = field
-            elif (column := find_column(key, columns)) is not None:
-                self._columns[key] = column
+            field = find_column(key, {name: name for name in field_names})
+            column = find_column(key, columns)
+            if field is not None:
+                self._fields_by_key[key] = field
+            elif column is not None:
+                self._columns_by_key[key] = column
             elif key in needed:
-                has = "Pass table=, a DataFrame or a dict of columns."
-                if columns or field_names:
-                    has = f"Its columns are {[*field_names, *columns]}."
-                raise ValueError(f"The table must have a column {key!r}, which gives {needed[key]}. {has}")
+                raise _make_missing_column_error(key, needed[key], [*field_names, *columns])
+
         self.length = len(next(iter(columns.values()))) if columns else None
         self._rows_by_name = None
         if names is not None and columns:
-            self._rows_by_name = self._join(names, columns | _index_of(table), list(field_names))
+            self._rows_by_name = self._join(names, columns | _read_index(table), field_names)
 
-    def cells(self, position: int, name: str | None) -> dict[Any, Any]:
-        row = self._rows_of(position, name)[0]
-        return self._row(row) | {key: self._fields[str(name)][field] for key, field in self._fields_to_read.items()}
+    def read_cells(self, position: int, name: str | None) -> dict[Any, Any]:
+        """Return a case's cells in the needed and the optional columns."""
+        cells = self._read_row(self._find_rows(position, name)[0])
+        for key, field in self._fields_by_key.items():
+            cells[key] = self._fields[str(name)][field]
+        return cells
 
-    def texts(self, position: int, name: str | None) -> dict[str, str]:
-        """The case's cell in every column and field, as text."""
-        rows = self._rows_of(position, name)
+    def read_texts(self, position: int, name: str | None) -> dict[str, str]:
+        """Return a case's cell in every column and every field, as text."""
+        rows = self._find_rows(position, name)
         texts = {}
-        for key, column in self._every_column.items():
+        for key, column in self._all_columns.items():
             texts[str(key)] = as_one_cell({as_cell_text(column[row]) for row in rows})
-        return texts | dict(self._fields.get(str(name), {}))
+        texts.update(self._fields.get(str(name), {}))
+        return texts
 
-    def check_length(self, cases: int) -> None:
-        if self._rows_by_name is None and self.length not in (None, cases):
-            raise self._wrong_length(cases)
+    def check_length(self, case_count: int) -> None:
+        """Raise if the rows are matched by position, and there is not exactly one for each case."""
+        if self._rows_by_name is None and self.length not in (None, case_count):
+            raise self._make_length_error(case_count)
 
-    def _rows_of(self, position: int, name: str | None) -> list[int]:
-        """A named case may have several, which agree in the columns that the settings name."""
+    def _find_rows(self, position: int, name: str | None) -> list[int]:
+        """Find a case's rows. A named case may have several, which agree in the columns that the settings name."""
         if self._rows_by_name is not None and name is not None:
             return self._rows_by_name[name]
         if self.length is not None and position >= self.length:
-            raise self._wrong_length(position + 1)
+            raise self._make_length_error(position + 1)
         return [position]
 
-    def _row(self, row: int) -> dict[Any, Any]:
-        return {key: _as_plain(column[row]) for key, column in self._columns.items()}
+    def _read_row(self, row: int) -> dict[Any, Any]:
+        return {key: _as_plain(column[row]) for key, column in self._columns_by_key.items()}
 
-    def _wrong_length(self, cases: int) -> ValueError:
+    def _make_length_error(self, case_count: int) -> ValueError:
         assert self.length is not None
-        if cases > self.length:
+        if case_count > self.length:
             finding = f"so there is none for the case {self.length}, counting from 0"
         else:
-            finding = f"but there are {cases} predictions, and the last is the case {cases - 1}"
+            finding = f"but there are {case_count} predictions, and the last is the case {case_count - 1}"
         return ValueError(
             f"The table has {self.length} rows, {finding}. Give a row for each prediction, in their order. Or give the "
             "predictions as a mapping from names, and the table a column 'case' with those names."
         )
 
     def _join(
-        self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]], fields: list[str]
+        self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]], field_names: list[str]
     ) -> dict[str, list[int]]:
-        """On all of a pattern's fields, or else on the cases' names, or else on the fields that the table has."""
-        shared = {field: column for field in fields if (column := find_column(field, columns)) is not None}
-        if fields and len(shared) == len(fields):
-            rows = self._rows_with_fields(names, shared)
+        """Find each named case's rows.
+
+        The table is joined on all of a pattern's fields if it has them, or else on the cases' names, or else on those
+        of the fields that it has.
+        """
+        columns_by_field = {}
+        for field in field_names:
+            column = find_column(field, columns)
+            if column is not None:
+                columns_by_field[field] = column
+
+        if field_names and len(columns_by_field) == len(field_names):
+            rows_by_name = self._join_on_fields(names, columns_by_field)
         else:
             try:
-                rows = self._rows_with_names(names, columns)
-            except _UnnamedCases:
-                if not shared:
+                rows_by_name = _join_on_names(names, columns)
+            except _NoColumnOfNames:
+                if not columns_by_field:
                     raise
-                rows = self._rows_with_fields(names, shared)
-        for name, own in rows.items():
-            if len({repr(self._row(row)) for row in own}) > 1:
-                raise ValueError(f"The table has {len(own)} different rows for the case {name!r}. Keep one.")
-        return rows
+                rows_by_name = self._join_on_fields(names, columns_by_field)
 
-    def _rows_with_fields(self, names: Sequence[str], columns: Mapping[str, Sequence[Any]]) -> dict[str, list[int]]:
-        rows_by_values: dict[tuple[str, ...], list[int]] = {}
+        for name, rows in rows_by_name.items():
+            distinct_rows = {repr(self._read_row(row)) for row in rows}
+            if len(distinct_rows) > 1:
+                raise ValueError(f"The table has {len(rows)} different rows for the case {name!r}. Keep one.")
+        return rows_by_name
+
+    def _join_on_fields(self, names: Sequence[str], columns: Mapping[str, Sequence[Any]]) -> dict[str, list[int]]:
+        """Find the rows that agree with each case's path in these columns, each of which belongs to a field."""
+        rows_by_texts: dict[tuple[str, ...], list[int]] = {}
         for row, cells in enumerate(zip(*columns.values(), strict=True)):
-            rows_by_values.setdefault(tuple(as_label(_as_plain(cell)) for cell in cells), []).append(row)
-        # A column of numbers has lost the leading zeros that a path still has.
-        has_text = {field: any(isinstance(cell, str) for cell in column) for field, column in columns.items()}
+            texts = tuple(as_label(_as_plain(cell)) for cell in cells)
+            rows_by_texts.setdefault(texts, []).append(row)
+        numeric_fields = {field for field, column in columns.items() if not _holds_text(column)}
 
-        rows = {}
+        rows_by_name = {}
         for name in names:
             values = {field: self._fields[name][field] for field in columns}
-            key = tuple(text if has_text[field] else text.lstrip("0") or "0" for field, text in values.items())
-            if key not in rows_by_values:
+            key = []
+            for field, text in values.items():
+                if field in numeric_fields:  # a column of numbers has lost the leading zeros that a path still has
+                    text = text.lstrip("0") or "0"
+                key.append(text)
+            if tuple(key) not in rows_by_texts:
                 raise ValueError(f"The table has no row with {values}, for the case {name!r}. Add it, or leave it out.")
-            rows[name] = rows_by_values[key]
-        return rows
-
-    def _rows_with_names(self, names: Sequence[str], columns: Mapping[Any, Sequence[Any]]) -> dict[str, list[int]]:
-        """On the column that names every case. Several may, if they agree, and ``case`` comes before any other."""
-        rows_by_column = {key: _rows_by_text(column) for key, column in columns.items()}
-        absent = {key: [name for name in names if name not in rows] for key, rows in rows_by_column.items()}
-        if all(name.isdecimal() for name in names):
-            absent = {key: absent[key] for key in _columns_for_numbers(absent)}
-        complete = [key for key in absent if not absent[key]]
-        if not complete:
-            raise _unnamed_cases(absent, len(names))
-        keys = [key for key in complete if plain_name(str(key)) == "case"] or complete
-        rows = {name: rows_by_column[keys[0]][name] for name in names}
-        for other in keys[1:]:
-            if any(rows_by_column[other][name] != rows[name] for name in names):
-                raise ValueError(
-                    f"The columns {keys[0]!r} and {other!r} both hold the cases' names, in different rows. Call the "
-                    "one that is meant 'case'."
-                )
-        return rows
+            rows_by_name[name] = rows_by_texts[tuple(key)]
+        return rows_by_name
 
 
-def _columns_for_numbers(absent: Mapping[Any, list[str]]) -> list[Any]:
-    """Names that are numbers may be among the ages or the weights by chance, so a column of ids must have them."""
-    if stated := [key for key in absent if plain_name(str(key)) == "case"]:
-        return stated
-    ids = [key for key in absent if key == _INDEX or _ID_WORDS.intersection(plain_name(str(key)).split("_"))]
-    if ids and all(absent[key] for key in ids):
-        return ids
-    return list(absent)
+def _join_on_names(names: Sequence[str], columns: Mapping[Any, Sequence[Any]]) -> dict[str, list[int]]:
+    """Find each case's rows in the column that holds every case's name.
+
+    Several columns may, if they agree on the rows. One that is called ``case`` comes before any other.
+    """
+    rows_by_column = {key: _index_by_text(column) for key, column in columns.items()}
+    absent_names = {}
+    for key, rows_by_text in rows_by_column.items():
+        absent_names[key] = [name for name in names if name not in rows_by_text]
+    if all(name.isdecimal() for name in names):
+        absent_names = {key: absent_names[key] for key in _choose_columns_for_numbers(absent_names)}
+
+    complete_keys = [key for key, absent in absent_names.items() if not absent]
+    if not complete_keys:
+        raise _make_absent_names_error(absent_names, len(names))
+    first_key, *further_keys = _find_case_columns(complete_keys) or complete_keys
+    rows_by_name = {name: rows_by_column[first_key][name] for name in names}
+    for key in further_keys:
+        if any(rows_by_column[key][name] != rows_by_name[name] for name in names):
+            raise ValueError(
+                f"The columns {first_key!r} and {key!r} both hold the cases' names, in different rows. Call the "
+                "one that is meant 'case'."
+            )
+    return rows_by_name
 
 
-def _unnamed_cases(absent: Mapping[Any, list[str]], cases: int) -> ValueError:
-    best = min(absent, key=lambda key: len(absent[key]))
-    names = listed([repr(name) for name in absent[best]])
-    if len(absent[best]) < cases:
-        return _UnnamedCases(f"The table's column {best!r} has no row for the case {names}. Add it, or leave it out.")
-    return _UnnamedCases(
+def _find_case_columns(keys: Iterable[Any]) -> list[Any]:
+    return [key for key in keys if plain_name(str(key)) == "case"]
+
+
+def _holds_text(column: Sequence[Any]) -> bool:
+    return any(isinstance(cell, str) for cell in column)
+
+
+def _choose_columns_for_numbers(absent_names: Mapping[Any, list[str]]) -> list[Any]:
+    """Choose the columns in which names that are numbers may be looked for.
+
+    Such names may be among the ages or the weights by chance. So if the table has columns of ids and none of those has
+    all the names, no other column is accepted either.
+
+    Args:
+        absent_names: For each column, the names that it lacks.
+    """
+    case_keys = _find_case_columns(absent_names)
+    if case_keys:
+        return case_keys
+    id_keys = []
+    for key in absent_names:
+        words = plain_name(str(key)).split("_")
+        if key == _INDEX or _WORDS_OF_ID_COLUMNS.intersection(words):
+            id_keys.append(key)
+    if id_keys and all(absent_names[key] for key in id_keys):
+        return id_keys
+    return list(absent_names)
+
+
+def _make_absent_names_error(absent_names: Mapping[Any, list[str]], case_count: int) -> ValueError:
+    """Make the error for a table in which no column has all names. It speaks of the column that has the most."""
+    best_key = min(absent_names, key=lambda key: len(absent_names[key]))
+    names = listed([repr(name) for name in absent_names[best_key]])
+    if len(absent_names[best_key]) < case_count:
+        return _NoColumnOfNames(
+            f"The table's column {best_key!r} has no row for the case {names}. Add it, or leave it out."
+        )
+    return _NoColumnOfNames(
         f"No column of the table holds the cases' names, {names}. Add a column 'case' with them, as text. These "
-        f"were looked at: {[key for key in absent if key != _INDEX]}."
+        f"were looked at: {[key for key in absent_names if key != _INDEX]}."
     )
 
 
-def _columns_of(table: Any) -> dict[Any, Sequence[Any]]:
+def _make_missing_column_error(key: Any, purpose: str, headings: list[Any]) -> ValueError:
+    remedy = f"Its columns are {headings}." if headings else "Pass table=, a DataFrame or a dict of columns."
+    return ValueError(f"The table must have a column {key!r}, which gives {purpose}. {remedy}")
+
+
+def _read_columns(table: Any) -> dict[Any, Sequence[Any]]:
+    """Check the user's table, and return its columns as sequences that are indexed by position."""
     if table is None:
         return {}
     if not (isinstance(table, Mapping) or hasattr(table, "columns")):
@@ -191,7 +260,7 @@ def _columns_of(table: Any) -> dict[Any, Sequence[Any]]:
 
 
 def has_named_index(values: Any) -> bool:
-    """Whether it is a DataFrame or a Series that is indexed by names.
+    """Return whether ``values`` is a DataFrame or a Series that is indexed by names.
 
     Whole numbers count only if the index was made from a column. Otherwise they may be what sorting or filtering has
     left of the rows' numbers.
@@ -200,19 +269,26 @@ def has_named_index(values: Any) -> bool:
     return hasattr(index, "to_list") and (index.name is not None or index.dtype.kind not in "iu")
 
 
-def _index_of(table: Any) -> dict[Any, Sequence[Any]]:
-    return {_INDEX: table.index.to_list()} if has_named_index(table) else {}
+def _read_index(table: Any) -> dict[Any, Sequence[Any]]:
+    """Return a DataFrame's index as one more column, if it holds names."""
+    if not has_named_index(table):
+        return {}
+    return {_INDEX: table.index.to_list()}
 
 
 def find_column(key: Any, columns: Mapping[Any, T]) -> T | None:
-    """A spreadsheet's "Patient ID" is the column ``patient_id`` too, as it is for the command."""
+    """Find the column with this heading, or else the only one that differs from it just in case and punctuation.
+
+    So a spreadsheet's "Patient ID" is the column ``patient_id`` too, as it is for the command.
+    """
     if key in columns:
         return columns[key]
     alike = [column for name, column in columns.items() if plain_name(str(name)) == plain_name(str(key))]
     return alike[0] if len(alike) == 1 else None
 
 
-def _rows_by_text(column: Sequence[Any]) -> dict[str, list[int]]:
+def _index_by_text(column: Sequence[Any]) -> dict[str, list[int]]:
+    """Map each text or number in a column to the rows that hold it."""
     rows: dict[str, list[int]] = {}
     for row, cell in enumerate(map(_as_plain, column)):
         if isinstance(cell, str | int | float):
@@ -221,7 +297,7 @@ def _rows_by_text(column: Sequence[Any]) -> dict[str, list[int]]:
 
 
 def as_cell_text(cell: Any) -> str:
-    """A column may also hold a whole array for each case, such as an image.
+    """Return a cell as text. A cell may also be empty, or hold a whole array such as an image.
 
     >>> [as_cell_text(cell) for cell in (2.0, "north", float("nan"), [0.5, 0.5])]
     ['2', 'north', '(no value)', '(several values)']
@@ -234,5 +310,5 @@ def as_cell_text(cell: Any) -> str:
 
 
 def _as_plain(cell: Any) -> Any:
-    """A Python number in the place of NumPy's or torch's."""
+    """Turn a scalar of NumPy or torch into a Python number, and leave anything else as it is."""
     return cell.item() if getattr(cell, "ndim", None) == 0 else cell

@@ -1,4 +1,8 @@
-"""Turning some pixels of one scan into a lesion's sizes and diameters."""
+"""Turning a set of pixels in one scan into a lesion's sizes and diameters.
+
+Predicted lesions and their shares of the true mask are measured by the same `ScanScale`, so that estimate and truth
+mean the same. A true mask on another grid gets a copy with that grid's spacing.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -9,8 +13,7 @@ from torch import Tensor
 
 from lightning_compass.measure.lesions.components import Component
 from lightning_compass.measure.spacing import spacing_for
-from lightning_compass.measure.truths.truth import OwnGrid
-from lightning_compass.metrics.base import MaskMetric
+from lightning_compass.measure.truths.truth import TrueGrid
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.lesions import LesionMetric
@@ -18,41 +21,46 @@ from lightning_compass.metrics.lesions import LesionMetric
 
 @dataclass(frozen=True)
 class ScanScale:
-    """What the pixels of one scan are worth.
+    """All that is needed to find and to measure the lesions on one scan's grid.
 
     Attributes:
-        metrics, grids: What is measured of each lesion, and the grid of each of those metrics.
+        metrics: What is measured of each lesion.
+        grids: The grid of each of those metrics.
         connectivity: Which pixels are neighbours, as SciPy counts it.
-        least_pixels: The ``min_size`` of a lesion, in this scan's pixels.
-        pixel_lengths: Along each axis, in millimetres if those are known.
-        shape: The scan's.
+        min_pixels: The ``min_size`` of a lesion, in this scan's pixels.
+        pixel_lengths: The length of a pixel along each axis, in millimetres if those are known.
+        shape: The scan's shape.
     """
 
     metrics: dict[str, LesionMetric]
     grids: dict[str, Grid]
     connectivity: int
-    least_pixels: float
+    min_pixels: float
     pixel_lengths: np.ndarray
     shape: tuple[int, ...]
 
-    def on_other_grid(self, true_grid: OwnGrid, shape: tuple[int, ...]) -> "ScanScale":
-        """For a true mask. The prediction's plane of acquisition stays, and so does the smallest lesion's volume."""
-        axes = true_grid.axes
+    def to_true_grid(self, true_grid: TrueGrid, shape: tuple[int, ...]) -> "ScanScale":
+        """Return the scale for a true mask on another grid.
 
-        def regridded(metric: MaskMetric, grid: Grid) -> Grid:
-            return replace(grid, axes=spacing_for(metric, axes, shape, "").axes) if metric.is_physical else grid
-
-        grids = {name: regridded(metric, self.grids[name]) for name, metric in self.metrics.items()}
-        least_pixels = self.least_pixels * true_grid.voxel_ratio
-        return ScanScale(self.metrics, grids, self.connectivity, least_pixels, np.linalg.norm(axes, axis=0), shape)
+        The prediction's plane of acquisition stays, and so does the volume of the smallest lesion.
+        """
+        grids = dict(self.grids)
+        for name, metric in self.metrics.items():
+            if metric.is_physical:
+                grids[name] = replace(grids[name], axes=spacing_for(metric, true_grid.axes, shape, "").axes)
+        min_pixels = self.min_pixels * true_grid.voxel_ratio
+        pixel_lengths = np.linalg.norm(true_grid.axes, axis=0)
+        return ScanScale(self.metrics, grids, self.connectivity, min_pixels, pixel_lengths, shape)
 
     def measure(self, components: Sequence[Component | None]) -> dict[str, Tensor]:
-        """Each metric's values. ``None`` stands for no pixels at all, and measures 0."""
-        pixels = torch.tensor([0 if own is None else own.pixels for own in components], dtype=torch.float64)
+        """Measure every metric of each component. ``None`` stands for no pixels at all, and measures 0."""
+        pixels = torch.tensor(
+            [0 if component is None else component.pixels for component in components], dtype=torch.float64
+        )
         values = {}
         for name, metric in self.metrics.items():
             if isinstance(metric, Diameter):
-                diameters = [self._measure_diameter(own, metric, self.grids[name]) for own in components]
+                diameters = [self._measure_diameter(component, metric, self.grids[name]) for component in components]
                 values[name] = torch.tensor(diameters, dtype=torch.float64)
             else:
                 values[name] = pixels * metric.pixel_size(self.grids[name])

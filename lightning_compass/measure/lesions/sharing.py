@@ -1,4 +1,4 @@
-"""What the truth of a predicted lesion is.
+"""Dividing a true mask among the predicted lesions, which gives each lesion its truth.
 
 Each true component's pixels go to the nearest of the predicted lesions that overlap it. So a false lesion gets nothing,
 a lesion that merges two true ones gets both, and a true one that was split is shared out. No threshold of overlap is
@@ -20,7 +20,8 @@ class SharedTruth:
 
     Attributes:
         shares: Each lesion's part of it, or ``None`` if the lesion is false.
-        detected_sizes, missed_sizes: In pixels, of the true components that some lesion overlaps, and that none does.
+        detected_sizes: The number of pixels in each true component that some lesion overlaps.
+        missed_sizes: The same for the components that none overlaps.
     """
 
     shares: list[Component | None]
@@ -31,9 +32,17 @@ class SharedTruth:
 def share_truth(
     numbered: np.ndarray, lesion_count: int, true_components: Iterable[Component], pixel_lengths: np.ndarray
 ) -> SharedTruth:
-    """``numbered`` is the scan with each predicted lesion's number. Distances follow the ``pixel_lengths``."""
-    pieces: list[list[Component]] = [[] for _ in range(lesion_count)]
-    detected_sizes, missed_sizes = [], []
+    """Divide the true components among the predicted lesions.
+
+    Args:
+        numbered: The scan with each predicted lesion's number in its pixels.
+        lesion_count: How many predicted lesions there are.
+        true_components: The components of the true mask, on the same grid.
+        pixel_lengths: The length of a pixel along each axis, by which distances are measured.
+    """
+    pieces_by_lesion: list[list[Component]] = [[] for _ in range(lesion_count)]
+    detected_sizes = []
+    missed_sizes = []
     for component in true_components:
         numbers = np.unique(numbered[component.box][component.mask])
         numbers = numbers[numbers > 0]
@@ -41,43 +50,46 @@ def share_truth(
             missed_sizes.append(component.pixels)
             continue
         detected_sizes.append(component.pixels)
-        own_pieces = [component] if len(numbers) == 1 else _divide(component, numbered, numbers, pixel_lengths)
-        for number, piece in zip(numbers.tolist(), own_pieces, strict=True):
-            pieces[number - 1].append(piece)
-    return SharedTruth([_unite(own_pieces) for own_pieces in pieces], detected_sizes, missed_sizes)
+        pieces = [component] if len(numbers) == 1 else _divide(component, numbered, numbers, pixel_lengths)
+        for number, piece in zip(numbers.tolist(), pieces, strict=True):
+            pieces_by_lesion[number - 1].append(piece)
+    return SharedTruth([_unite(pieces) for pieces in pieces_by_lesion], detected_sizes, missed_sizes)
 
 
 def _divide(
     component: Component, numbered: np.ndarray, numbers: np.ndarray, pixel_lengths: np.ndarray
 ) -> Iterator[Component]:
-    """For each of the lesions with these rising ``numbers``, the true component's pixels that are nearest to it."""
+    """Yield for each lesion with one of these rising ``numbers`` the true component's pixels that are nearest to it."""
     from scipy import ndimage
 
-    box = _box_to_search(component, numbered, numbers, pixel_lengths)
+    box = _find_box_to_search(component, numbered, numbers, pixel_lengths)
     is_elsewhere = ~np.isin(numbered[box], numbers)
     nearest = ndimage.distance_transform_edt(is_elsewhere, pixel_lengths, return_distances=False, return_indices=True)
 
     is_true = number_components([component], box) > 0
-    owners = np.zeros(is_true.shape, dtype=numbered.dtype)  # each true pixel's place among the numbers, from 1
+    owners = np.zeros(is_true.shape, dtype=numbered.dtype)  # for each true pixel, 1 + an index in ``numbers``
     owners[is_true] = 1 + np.searchsorted(numbers, numbered[box][tuple(nearest[:, is_true])])
-    for place, inner_box in enumerate(ndimage.find_objects(owners), start=1):
-        piece = owners[inner_box] == place
+    for owner, inner_box in enumerate(ndimage.find_objects(owners), start=1):
+        piece = owners[inner_box] == owner
         yield Component(moved(inner_box, box), piece, int(np.count_nonzero(piece)))
 
 
-def _box_to_search(component: Component, numbered: np.ndarray, numbers: np.ndarray, pixel_lengths: np.ndarray) -> Box:
-    """It holds the component and all that may be nearest to it, and no more of a lesion that is much larger."""
+def _find_box_to_search(
+    component: Component, numbered: np.ndarray, numbers: np.ndarray, pixel_lengths: np.ndarray
+) -> Box:
+    """Find a box that holds the component and all that may be nearest to it, and no more of a much larger lesion."""
     # The lesions overlap the component, so none is further from any of its pixels than its box is long.
     diagonal = np.linalg.norm(component.mask.shape * pixel_lengths)
     reach = widened(component.box, np.ceil(diagonal / pixel_lengths).astype(int).tolist(), numbered.shape)
-    of_lesions = box_of(np.isin(numbered[reach], numbers))
-    assert of_lesions is not None
-    box = box_around([component.box, moved(of_lesions, reach)])
+    lesions_box = box_of(np.isin(numbered[reach], numbers))
+    assert lesions_box is not None
+    box = box_around([component.box, moved(lesions_box, reach)])
     assert box is not None
     return box
 
 
 def _unite(pieces: Sequence[Component]) -> Component | None:
+    """Join disjoint pieces into one component, which need not be connected. ``None`` if there are none."""
     box = box_around([piece.box for piece in pieces])
     if box is None:
         return None

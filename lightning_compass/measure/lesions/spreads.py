@@ -1,8 +1,12 @@
-"""How far each lesion's numbers are expected to be off, up to the factor that the calibration finds.
+"""Each lesion's spread: how far its numbers are expected to be off, up to the beta that the calibration finds.
 
-In pixels, the spread of a lesion's size is ``band + faces + k``. The faces are those of its own boundary. The constant
-``k`` allows for a speck that is the tip of something larger. The band holds the pixels whose logits are close to the
-threshold, and is 0 for a mask with no scores. Nothing here depends on another scan, which the guarantee requires.
+In pixels, the spread of a lesion's size is::
+
+    band + faces + k
+
+The faces are those of its own boundary. The constant ``k`` allows for a speck that is the tip of something larger. The
+band holds the pixels whose logits are close to the threshold, and is 0 for a mask with no logits. Nothing here depends
+on another scan, which the guarantee requires.
 
 The constants are part of the stored format, since a stored score means nothing under others.
 """
@@ -20,13 +24,13 @@ from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.lesions import LesionMetric
 
-_FEWEST_FACES = {2: 64, 3: 384}
-"""Those of a square 16 pixels wide, and of a cube 8 voxels wide."""
+_EXTRA_FACES = {2: 64, 3: 384}
+"""The constant ``k`` in 2D and in 3D: the faces of a square 16 pixels wide, and of a cube 8 voxels wide."""
 _PROBE = 2.0
 """A pixel is in the band if its logit is this close to the threshold."""
 _REACH = 16
 """How many pixels beyond a lesion's box its band is followed."""
-_OWN_SIDE = 0.75
+_OWN_SIDE_SHARE = 0.75
 """Each side's share of its own band. The rest is the other side's, as for the size of a whole structure."""
 _SPECK_PIXELS = 16
 """Added to a lesion's size, so that the spread of a speck's diameter stays finite and small."""
@@ -34,15 +38,22 @@ _SPECK_PIXELS = 16
 
 @dataclass
 class SizeSpreads:
-    """In pixels, with an entry for each lesion. ``band`` has a column for downwards and one for upwards."""
+    """The spreads of some lesions' sizes, in pixels. Each tensor has an entry for each lesion.
+
+    Attributes:
+        pixels: The lesion's size.
+        band: What the logits add downwards and upwards, as ``(lesions, 2)``.
+        floor: The spread without logits.
+        dims: 2 for a picture, and 3 for a volume.
+    """
 
     pixels: Tensor
     band: Tensor
     floor: Tensor
     dims: int
 
-    def in_unit_of(self, metric: LesionMetric, grid: Grid) -> tuple[Tensor, Tensor]:
-        """The band and the floor of a metric. ``grid`` is that of the one scan."""
+    def to_unit_of(self, metric: LesionMetric, grid: Grid) -> tuple[Tensor, Tensor]:
+        """Convert the band and the floor to a metric's unit. ``grid`` is that of the one scan."""
         if isinstance(metric, Diameter):
             # Pixels that are added to a square or a cube lengthen it by their number over its cross-section.
             cross_section = (self.pixels + _SPECK_PIXELS) ** ((self.dims - 1) / self.dims)
@@ -52,19 +63,21 @@ class SizeSpreads:
         return self.band * factor[:, None], self.floor * factor
 
 
-def size_spreads(lesions: Sequence[Component], mask: np.ndarray, margin: np.ndarray | None, dims: int) -> SizeSpreads:
-    """``mask`` is the whole scan's, and ``margin`` its logits if it has any."""
+def compute_size_spreads(
+    lesions: Sequence[Component], mask: np.ndarray, margin: np.ndarray | None, dims: int
+) -> SizeSpreads:
+    """Compute the spreads of one scan's lesions. ``mask`` is the whole scan's, and ``margin`` its logits, if any."""
     pixels = torch.tensor([lesion.pixels for lesion in lesions], dtype=torch.float64)
     faces = torch.tensor([_count_faces(lesion, mask.shape) for lesion in lesions], dtype=torch.float64)
     band = torch.zeros(len(lesions), 2, dtype=torch.float64)
     if margin is not None and lesions:
         band = torch.tensor([_count_band(lesion, mask, margin) for lesion in lesions], dtype=torch.float64)
-    band = _OWN_SIDE * band + (1 - _OWN_SIDE) * band.flip(1)
-    return SizeSpreads(pixels, band, faces + _FEWEST_FACES[dims], dims)
+    band = _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(1)
+    return SizeSpreads(pixels, band, faces + _EXTRA_FACES[dims], dims)
 
 
 def _count_faces(lesion: Component, shape: Sequence[int]) -> int:
-    """Each pixel has two faces along an axis, less those that it shares. A picture's flat third axis has none."""
+    """Count a lesion's faces: two for each pixel along each axis, less the shared ones. A flat axis has none."""
     faces = 0
     for axis, size in enumerate(shape):
         if size > 1:
@@ -74,15 +87,17 @@ def _count_faces(lesion: Component, shape: Sequence[int]) -> int:
 
 
 def _count_band(lesion: Component, mask: np.ndarray, margin: np.ndarray) -> tuple[int, int]:
-    """The lesion's own pixels that are in doubt, and the pixels of the background in doubt that connect to it."""
+    """Count the lesion's own pixels that are in doubt, and the background's pixels in doubt that connect to it."""
     from scipy import ndimage
 
     doubted_inside = int(np.count_nonzero(margin[lesion.box][lesion.mask] <= _PROBE))
 
     box = widened(lesion.box, [_REACH] * mask.ndim, mask.shape)
-    own = number_components([lesion], box) > 0
-    possible = own | ((margin[box] > -_PROBE) & ~mask[box])
-    tight = box_of(possible)
-    numbered, _ = ndimage.label(possible[tight], np.ones((3,) * mask.ndim))
-    grown = int(np.count_nonzero(numbered == numbered[own[tight]][0]))
-    return doubted_inside, grown - lesion.pixels
+    is_lesion = number_components([lesion], box) > 0
+    is_doubted_background = (margin[box] > -_PROBE) & ~mask[box]
+    may_be_lesion = is_lesion | is_doubted_background
+    tight_box = box_of(may_be_lesion)
+    numbered, _ = ndimage.label(may_be_lesion[tight_box], np.ones((3,) * mask.ndim))
+    lesion_number = numbered[is_lesion[tight_box]][0]
+    grown_size = int(np.count_nonzero(numbered == lesion_number))
+    return doubted_inside, grown_size - lesion.pixels

@@ -1,4 +1,17 @@
-"""The metrics at one small shift each way, from which the linear response takes its spreads."""
+"""The probe: the one small perturbation, down and up, from which the linear response takes its spreads.
+
+With ``m`` the response curve and ``p`` the probe, a case's spreads start from::
+
+    down = m(0) - min(m(-p), m(0), m(p))
+    up   = max(m(-p), m(0), m(p)) - m(0)
+
+A training pass learns ``p`` and a floor, from what `logit_statistics` gathers. Without one, the logits get the *plain*
+probe, which follows each case's own logits::
+
+    p = min(0.6 * median |margin|, 3.5)
+
+A pixel's margin is its logit for the region, which is positive inside the mask (see `Region.margin`).
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,7 +20,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.responses.calculators import LogitCalculator
-from lightning_compass.measure.responses.curves import perturbed_value
+from lightning_compass.measure.responses.curves import measure_perturbed
 from lightning_compass.measure.responses.directions import FLOOR_SIDE, PROBE_SHARE, Directions, LogitStatistics
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.counting import count_regions
@@ -17,118 +30,177 @@ from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.size import Size, Volume
 
 PLAIN_PROBE = 3.5
-"""With no training pass, the probe is this many logits, or less if that would flood the case."""
-PLAIN_PROBE_SHARE, _PLAIN_FLOOR_SHARE = 0.6, 1 / 16
+"""The largest plain probe, in logits."""
+PLAIN_PROBE_SHARE = 0.6
+"""The plain probe is at most this share of the case's median absolute margin. Most background logits lie on one
+plateau, so a probe that reached the median would flood the image."""
 _VOLUME_PROBE = 2.0
+"""The plain probe of a volume, in logits. It does not follow the case, so that slices add up to what the whole
+gives."""
+_PLAIN_FLOOR_SHARE = 1 / 16
+"""The plain floor is the metric's change for a box this share of the image wide. That low floor suits organs with a few
+large errors."""
 _VALUES_FOR_MEDIAN = 2048
+"""About this many evenly spread pixels give a case's median margin, so that the whole map need not be sorted."""
 
 
 def is_plain(directions: Directions | None) -> bool:
+    """Return whether a metric with these directions gets the plain probe, and not a learned one."""
     return directions is None or directions.is_plain
 
 
-def logit_probes(
+def choose_logit_probes(
     logit_map: LogitMap,
     calculators: Mapping[str, LogitCalculator],
     directions: Mapping[str, Directions],
     caps_volumes: bool,
 ) -> dict[str, Tensor]:
-    """How far each case's logits are shifted for each metric."""
-    cases = len(logit_map.values)
-    probes = {name: _VOLUME_PROBE if is_plain(directions.get(name)) else directions[name].probe for name in calculators}
-    steps = {name: torch.full((cases,), probe, dtype=torch.float64) for name, probe in probes.items()}
-    capped = [
-        name
-        for name, calculator in calculators.items()
-        if is_plain(directions.get(name)) and (caps_volumes or not _has_fixed_probe(calculator))
-    ]
-    if capped:
-        magnitudes = _magnitudes(logit_map, [calculators[name].on_logits for name in capped])
-        steps |= dict(zip(capped, (PLAIN_PROBE_SHARE * magnitudes).clamp(max=PLAIN_PROBE), strict=True))
-    return steps
+    """Choose the size of each metric's probe of the logits, as ``(cases,)``.
+
+    Args:
+        logit_map: The logits.
+        calculators: The metrics.
+        directions: What a training pass learned at the logits, for the metrics that had one.
+        caps_volumes: Whether a volume's plain probe follows the case's logits too, as an area's does.
+    """
+    case_count = len(logit_map.values)
+    probes = {}
+    following_the_case = []
+    for name, calculator in calculators.items():
+        if not is_plain(directions.get(name)):
+            probes[name] = torch.full((case_count,), directions[name].probe, dtype=torch.float64)
+        elif _has_fixed_probe(calculator) and not caps_volumes:
+            probes[name] = torch.full((case_count,), _VOLUME_PROBE, dtype=torch.float64)
+        else:
+            following_the_case.append(name)
+
+    if following_the_case:
+        magnitudes = _measure_magnitudes(logit_map, [calculators[name].on_logits for name in following_the_case])
+        plain_probes = (PLAIN_PROBE_SHARE * magnitudes).clamp(max=PLAIN_PROBE)
+        probes.update(zip(following_the_case, plain_probes, strict=True))
+    return probes
 
 
 def _has_fixed_probe(calculator: LogitCalculator) -> bool:
-    """A volume has, so that its slices add up to what the whole gives. Its Dice score rests on the same pixels."""
+    """Return whether the metric is a volume, or the Dice score of one, which rests on the same pixels."""
     if isinstance(calculator.metric, Dice):
         return sum(size > 1 for size in calculator.shape) == 3
     return isinstance(calculator.metric, Volume)
 
 
-def at_logit_probes(
-    logit_map: LogitMap, calculators: Mapping[str, LogitCalculator], steps: Mapping[str, Tensor]
+def measure_at_logit_probes(
+    logit_map: LogitMap, calculators: Mapping[str, LogitCalculator], probes: Mapping[str, Tensor]
 ) -> dict[str, Tensor]:
-    """Each metric's values ``(3, cases)``: unshifted, and with the logits moved down and up by the probe."""
-    sizes = [name for name, calculator in calculators.items() if isinstance(calculator.metric, Size)]
+    """Measure each metric at ``m(0)``, ``m(-probe)`` and ``m(probe)``, as ``(3, cases)``."""
     values = {}
-    if sizes:
-        regions = [calculators[name].on_logits.regions[0] for name in sizes]
-        counts = count_regions(logit_map, regions, torch.stack([steps[name] for name in sizes], dim=1)).cpu().double()
-        values = {name: counts[:, :, index] * calculators[name].pixel for index, name in enumerate(sizes)}
-    if others := {name: calculator for name, calculator in calculators.items() if name not in values}:
+    size_names = [name for name, calculator in calculators.items() if isinstance(calculator.metric, Size)]
+    if size_names:  # all sizes are counted in one pass, and leave the device together
+        regions = [calculators[name].on_logits.regions[0] for name in size_names]
+        size_probes = torch.stack([probes[name] for name in size_names], dim=1)
+        counts = count_regions(logit_map, regions, size_probes).cpu().double()
+        for index, name in enumerate(size_names):
+            values[name] = counts[:, :, index] * calculators[name].pixel_size
+
+    other_names = [name for name in calculators if name not in values]
+    if other_names:
         logits = logit_map.logits()
-        for name, calculator in others.items():
-            at = [
-                perturbed_value(calculator.on_logits, logits, calculator.logit_grid, sign * steps[name])
-                for sign in (0, -1, 1)
-            ]
-            values[name] = torch.stack(at)
+        for name in other_names:
+            calculator = calculators[name]
+            values[name] = _measure_at_probe(calculator.on_logits, logits, calculator.logit_grid, probes[name])
     return values
 
 
+def _measure_at_probe(metric: MaskMetric, logits: Tensor, grid: Grid, probes: Tensor) -> Tensor:
+    return torch.stack([measure_perturbed(metric, logits, grid, sign * probes) for sign in (0, -1, 1)])
+
+
 def of_logit_maps(jobs: Sequence[tuple[LogitCalculator, Callable[[], LogitMap]]]) -> list[Tensor]:
-    """Each ruler's value of its scores, which are made one at a time. Sizes leave the device together."""
-    found, counts = [], {}
-    for index, (calculator, make) in enumerate(jobs):
-        logit_map, regions = make(), calculator.on_logits.regions
+    """Measure several maps of logits, which are made one at a time to bound the memory.
+
+    Args:
+        jobs: Pairs of a calculator, and a function that makes the logits which it is to measure.
+
+    Returns:
+        Each job's values, as ``(cases,)``. The pixel counts of all sizes leave the device together.
+    """
+    values = {}
+    pixel_counts = {}
+    for index, (calculator, make_logits) in enumerate(jobs):
+        logit_map = make_logits()
+        regions = calculator.on_logits.regions
         if isinstance(calculator.metric, Size):
-            counts[index] = count_regions(logit_map, regions)[0, :, 0]
-            found.append(calculator.pixel)
+            pixel_counts[index] = count_regions(logit_map, regions)[0, :, 0]
         else:
-            found.append(calculator.probe([logit_map.mask(region) for region in regions]))
-    for index, count in zip(counts, torch.stack(list(counts.values())).cpu() if counts else (), strict=True):
-        found[index] = found[index] * count
-    return found
+            values[index] = calculator.probe([logit_map.mask(region) for region in regions])
+
+    if pixel_counts:
+        counts_on_host = torch.stack(list(pixel_counts.values())).cpu()
+        for index, count in zip(pixel_counts, counts_on_host, strict=True):
+            calculator, _ = jobs[index]
+            values[index] = calculator.pixel_size * count
+    return [values[index] for index in range(len(jobs))]
 
 
-def distances(values: Tensor) -> Tensor:
-    """From the first row of ``values`` down and up to the ends of their hull, as ``(2, cases)``. NaN is no move."""
+def measure_fall_and_rise(values: Tensor) -> Tensor:
+    """Measure how far the rows of ``values`` reach below and above its first row.
+
+    Args:
+        values: ``(variants, cases)``, with the unperturbed values first. A NaN counts as no change.
+
+    Returns:
+        The largest fall and the largest rise, as ``(2, cases)``. Neither is negative.
+    """
     lowest, highest = (values - values[0]).nan_to_num(0).aminmax(dim=0)
     return torch.stack([-lowest, highest])
 
 
-def floor_of(calculator: LogitCalculator, directions: Directions | None) -> Tensor:
-    """The least spread: with no training pass, what a box a sixteenth of the image wide adds."""
+def compute_floor(calculator: LogitCalculator, directions: Directions | None) -> Tensor:
+    """Compute each case's least spread, in the metric's unit: the learned floor, or else the plain one."""
+    metric = calculator.metric
     if directions is not None and not directions.is_plain:
-        return directions.floor * calculator.metric.small_change(calculator.shape, calculator.grid, FLOOR_SIDE)
-    return calculator.metric.small_change(
-        calculator.shape, calculator.grid, plain_floor_side(math.prod(calculator.shape), len(calculator.shape))
-    )
+        return directions.floor * metric.small_change(calculator.shape, calculator.grid, FLOOR_SIDE)
+    side = plain_floor_side(math.prod(calculator.shape), len(calculator.shape))
+    return metric.small_change(calculator.shape, calculator.grid, side)
 
 
 def plain_floor_side(pixels: float, dims: int) -> int:
-    return math.ceil(_PLAIN_FLOOR_SHARE * pixels ** (1 / dims) - 1e-9)
+    """Return the side, in pixels, of the box that gives the plain floor in an image of so many pixels."""
+    image_side = pixels ** (1 / dims)
+    return math.ceil(_PLAIN_FLOOR_SHARE * image_side - 1e-9)  # a root may be a rounding above a whole number
 
 
 def logit_statistics(logit_map: LogitMap, metric: MaskMetric) -> LogitStatistics:
-    """A batch's part of the training pass. The floor is stored free of units, so training patches need no spacing."""
-    metric, logits = metric.with_regions([logit_map.region(region) for region in metric.regions]), logit_map.logits()
-    magnitudes, half_widths = _magnitudes(logit_map, [metric])[0], torch.empty(0)
-    if metric.has_one_sided_spreads:  # the others' floor follows a rule
+    """Gather from one training batch what is needed to learn a metric's probe and floor.
+
+    The half-widths are measured in pixels and are free of units, so training patches need no spacing.
+    """
+    metric = metric.with_regions([logit_map.region(region) for region in metric.regions])
+    logits = logit_map.logits()
+    magnitudes = _measure_magnitudes(logit_map, [metric])[0]
+
+    half_widths = torch.empty(0)
+    if metric.has_one_sided_spreads:  # a discontinuous metric's floor is not learned
         grid = Grid.of_pixels(len(logits), max(len(logit_map.shape), metric.spatial_dims or 0))
-        moved = [perturbed_value(metric, logits, grid, sign * PROBE_SHARE * magnitudes) for sign in (0, -1, 1)]
-        half_widths = distances(torch.stack(moved)).mean(0) / metric.small_change(logit_map.shape, grid, FLOOR_SIDE)
+        values = _measure_at_probe(metric, logits, grid, PROBE_SHARE * magnitudes)
+        half_widths = measure_fall_and_rise(values).mean(0) / metric.small_change(logit_map.shape, grid, FLOOR_SIDE)
+
+    slopes = _compute_slopes(metric, logits)
+    return LogitStatistics(float(slopes.cpu().double().square().sum()), magnitudes.tolist(), half_widths.tolist())
+
+
+def _compute_slopes(metric: MaskMetric, logits: Tensor) -> Tensor:
+    """Compute the derivative of each case's soft metric with respect to a step that is added to its logits."""
     with torch.enable_grad():
-        steps = torch.zeros(len(magnitudes), requires_grad=True, device=logits.device)
+        steps = torch.zeros(len(logits), requires_grad=True, device=logits.device)
         perturbed = metric.regions[0].perturbed(logits, steps)
         total = metric.surrogate([region.soft_mask(perturbed) for region in metric.regions]).sum()
         with torch.autograd.set_multithreading_enabled(False):
             (slopes,) = torch.autograd.grad(total, steps)
-    return LogitStatistics(float(slopes.cpu().double().square().sum()), magnitudes.tolist(), half_widths.tolist())
+    return slopes
 
 
-def _magnitudes(logit_map: LogitMap, metrics: Sequence[MaskMetric]) -> Tensor:
-    """The median size of each metric's margin, as ``(metrics, cases)``."""
+def _measure_magnitudes(logit_map: LogitMap, metrics: Sequence[MaskMetric]) -> Tensor:
+    """Measure the median absolute margin of each metric's first region, as ``(metrics, cases)``."""
     sample = logit_map.sample(_VALUES_FOR_MEDIAN)
     margins = torch.stack([metric.regions[0].margin(sample) for metric in metrics])
     # On the CPU, since CUDA has no deterministic median along an axis.

@@ -1,4 +1,8 @@
-"""Which rule gives a metric its spread. `conformal/case_spreads.py` has the formulas."""
+"""Choosing the formula that gives a metric its spread.
+
+Which formula suits depends on the metric, on whether there are logits, and on what a training pass learned. The
+formulas themselves are in ``conformal/case_spreads.py``, since they apply to whole cases.
+"""
 
 from enum import Enum, auto
 
@@ -10,23 +14,27 @@ from lightning_compass.store.behaviour import Conventions
 
 
 class Rule(Enum):
+    """The formulas for a spread."""
+
     SIZE = auto()
-    """The default of an area or a volume, from its boundary and whatever else the prediction brings."""
+    """The default spread of an area or a volume, from its boundary and whatever else the prediction brings."""
     DICE = auto()
     """The share of the mask that is in doubt."""
     SHAPE = auto()
-    """Another measure of a mask with no scores, on the metric's own `shape_floor`."""
+    """For another metric of a mask with no logits: the floor that `MaskMetric.shape_floor` takes from its shape."""
     PROBED = auto()
-    """How far the metric moves at a probe, on the floor that comes with that probe."""
+    """How far the metric changes at a probe, on the floor that comes with that probe."""
     ONE_MARGIN = auto()
     """The same for all cases, as in split conformal prediction."""
 
     @property
     def reads_boundary(self) -> bool:
+        """Whether the formula uses the mask's boundary, and so the image's contrast there too."""
         return self in (Rule.SIZE, Rule.DICE, Rule.SHAPE)
 
 
 def rule_for(metric: MaskMetric, directions: Directions | None, conventions: Conventions, has_logits: bool) -> Rule:
+    """Choose the formula for one metric. ``directions`` is what a training pass learned for it, if there was one."""
     if not conventions.follows_boundaries:
         return Rule.PROBED if has_logits else Rule.ONE_MARGIN
     if isinstance(metric, Dice):

@@ -1,4 +1,9 @@
-"""Reading one true mask, in the forms that people store them. What is ambiguous is refused."""
+"""Reading one true mask, in any of the forms in which people store them. What is ambiguous is refused.
+
+Start at `read_mask`, which decides what the mask's channels are. It drops an alpha channel, and reduces grey that was
+saved as RGB to one channel. What remains is either one channel, whose values ``mask_values.py`` interprets, or a plane
+for each class. The result is a `TrueMask`, from which any region can be taken.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
@@ -10,92 +15,125 @@ from torch import Tensor
 
 from lightning_compass.measure.truths.mask_encoding import (
     GIVE_LABEL_MAPS,
-    READERS,
-    REMEDY,
-    Form,
+    IF_CHANNELS_ARE_READERS,
+    USE_A_PLAIN_FORM,
+    EncodingKind,
     ObservedEncoding,
-    erased,
-    unclear_mask,
+    make_erased_structure_error,
+    make_unclear_mask_error,
 )
-from lightning_compass.measure.truths.mask_values import IGNORED, Levels, class_labels, structure_labels
+from lightning_compass.measure.truths.mask_values import IGNORED, Levels, read_class_labels, structure_labels
 from lightning_compass.metrics.boxes import Cutout, LabelBoxes
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.metrics.region import Region
 from lightning_compass.problems import Problem, Unreadable
 
+_MAX_JPEG_COLOUR = 0.15
+"""JPEG leaves the channels of a grey picture apart by up to this share of its brightest value."""
+_MAX_UNCLAIMED_SHARE = 0.05
+"""In a one-hot mask, interpolation leaves a few pixels with no class where classes meet. A mask that lacks the
+background's channel leaves far more than this share."""
+
 
 @dataclass
 class TrueMask:
-    """One case, as a label for each value of its ``levels``, or as boolean ``planes`` for the classes.
+    """One case's true mask, once its encoding is understood. It has either ``levels`` and ``labels``, or ``planes``.
 
-    ``void`` has the pixels that each plane leaves unlabelled.
+    Attributes:
+        channels: The number of classes by which it was read.
+        observed_encodings: What it showed of the data set's encoding.
+        levels: For a mask of one channel, that channel with its distinct values.
+        labels: The class of each of those values, or `IGNORED`.
+        is_binary: Whether ``labels`` only tells one structure from the rest.
+        planes: For a mask with a channel for each class, booleans ``(classes, *spatial)``.
+        ignored_planes: With an ``ignore_index``, the pixels that each plane leaves unlabelled.
     """
 
     channels: int
     observed_encodings: list[ObservedEncoding] = field(default_factory=list)
     levels: Levels | None = None
     labels: np.ndarray | None = None
-    planes: np.ndarray | None = None
     is_binary: bool = False
-    void: np.ndarray | None = None
+    planes: np.ndarray | None = None
+    ignored_planes: np.ndarray | None = None
 
     @staticmethod
-    def of_labels(pixels: np.ndarray, counts: Mapping[int, int], ignore_index: int | None) -> "TrueMask":
-        """For a map that is known to hold labels. ``counts`` has the pixels of each but the background."""
-        values = np.array([0, *sorted(counts)], dtype=float)
-        sizes = np.array([pixels.size - sum(counts.values()), *(counts[label] for label in sorted(counts))])
+    def from_labels(pixels: np.ndarray, counts: Mapping[int, int], ignore_index: int | None) -> "TrueMask":
+        """Wrap a map that is known to hold labels. ``counts`` has the pixels of each label but the background."""
+        present = sorted(counts)
+        values = np.array([0, *present], dtype=float)
+        background_size = pixels.size - sum(counts.values())
+        sizes = np.array([background_size, *(counts[label] for label in present)])
         labels = np.where(values == ignore_index, IGNORED, values) if ignore_index else values
         channels = max(3, int(values[-1]) + 1)
         return TrueMask(channels, levels=Levels(pixels, values, sizes, values, is_divided=False), labels=labels)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return self.levels.pixels.shape if self.levels else () if self.planes is None else self.planes.shape[1:]
+        if self.levels is not None:
+            return self.levels.pixels.shape
+        assert self.planes is not None
+        return self.planes.shape[1:]
 
     def count(self, region: Region) -> int:
+        """Count the region's pixels. For a mask of one channel, that needs no pass over them."""
         if self.levels is None:
             return int(np.count_nonzero(self.mask(region)))
-        return int(self.levels.counts[self.chosen_levels(region)].sum())
+        return int(self.levels.counts[self.select_values(region)].sum())
 
     def mask(self, region: Region) -> np.ndarray:
+        """Return the region's boolean mask."""
         if self.levels is not None:
-            return self.levels.where(self.chosen_levels(region))
+            return self.levels.where(self.select_values(region))
         assert self.planes is not None
-        return self.planes[1] if self.channels == 1 else np.max(self.planes[list(region.channels(self.channels))], 0)
+        if self.channels == 1:  # the planes are the background and the structure
+            return self.planes[1]
+        return np.max(self.planes[list(region.channels(self.channels))], 0)
 
-    def ignored(self, region: Region) -> np.ndarray | None:
-        """The pixels that say nothing about the region, if there are any. An ``ignore_index`` of 0 is background."""
+    def find_ignored(self, region: Region) -> np.ndarray | None:
+        """Return the pixels that say nothing about the region, or ``None``. An ``ignore_index`` of 0 is background."""
         if not region.ignore_index:
             return None
         if self.levels is not None and self.labels is not None:
-            return self.levels.where(is_void) if (is_void := self.labels == IGNORED).any() else None
-        assert self.void is not None
-        return np.max(self.void[[1] if self.channels == 1 else list(region.channels(self.channels))], 0)
+            is_ignored = self.labels == IGNORED
+            return self.levels.where(is_ignored) if is_ignored.any() else None
+        assert self.ignored_planes is not None
+        planes = [1] if self.channels == 1 else list(region.channels(self.channels))
+        return np.max(self.ignored_planes[planes], 0)
 
-    def cutout(self, region: Region) -> Cutout:
+    def make_cutout(self, region: Region) -> Cutout:
+        """Return the region with its box. For integer labels, no mask of the whole scan is made."""
         if self.levels is None or self.levels.pixels.dtype.kind == "f":
             return Cutout.of(self.mask(region))
-        return self._boxes.cutout([int(value) for value in self.levels.values[self.chosen_levels(region)]])
+        return self._boxes.cutout([int(value) for value in self.levels.values[self.select_values(region)]])
+
+    def select_values(self, region: Region) -> np.ndarray:
+        """Return whether each distinct value of a one-channel mask belongs to the region."""
+        assert self.labels is not None
+        if self.is_binary:
+            is_background = region.is_softmax(self.channels) and region.channels(self.channels) == (0,)
+            return self.labels == (0 if is_background else 1)
+        if region.classes is None:
+            return self.labels > 0
+        if len(region.classes) == 1:
+            return self.labels == region.classes[0]
+        return np.isin(self.labels, region.classes)
 
     @cached_property
     def _boxes(self) -> LabelBoxes:
         assert self.levels is not None
         return LabelBoxes(self.levels.pixels)
 
-    def chosen_levels(self, region: Region) -> np.ndarray:
-        """Which of the mask's values belong to the region."""
-        assert self.labels is not None
-        if self.is_binary:
-            return self.labels == int(not region.is_softmax(self.channels) or region.channels(self.channels) != (0,))
-        if region.classes is None:
-            return self.labels > 0
-        return self.labels == region.classes[0] if len(region.classes) == 1 else np.isin(self.labels, region.classes)
-
 
 def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
-    """A batch of masks as ``(cases, mask channels, *spatial)``, for a prediction with these channels and shape."""
+    """Bring a batch of true masks to the CPU, as an array ``(cases, mask channels, *spatial)``.
+
+    The masks may lack the axis of the channels, or have it last. ``channels`` and ``shape`` are the prediction's.
+    """
     target = target.detach().cpu()
-    masks = (target.float() if target.dtype in (torch.bfloat16, torch.float16) else target).numpy()
+    if target.dtype in (torch.bfloat16, torch.float16):
+        target = target.float()
+    masks = target.numpy()
     shape = tuple(shape)
     if masks.ndim == len(shape) + 3 and masks.shape[2:] == (*shape, 1):  # TorchIO's 2D images have a third axis
         masks = masks[..., 0]
@@ -105,175 +143,246 @@ def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
         raise Unreadable(
             Problem(
                 f"A mask of shape {masks.shape[1:]} cannot match a prediction of {(channels, *shape)}.",
-                callback=f"{REMEDY} {READERS}",
+                callback=f"{USE_A_PLAIN_FORM} {IF_CHANNELS_ARE_READERS}",
                 arrays=f"The prediction's spatial shape is {shape}. Give it and its truth as label maps of one shape, "
                 "with no channel axis.",
             )
         )
-    return np.moveaxis(masks, -1, 1) if masks.shape[2:] != shape and masks.shape[1:-1] == shape else masks
+    has_channels_last = masks.shape[2:] != shape and masks.shape[1:-1] == shape
+    return np.moveaxis(masks, -1, 1) if has_channels_last else masks
 
 
-def reading_key(region: Region, channels: int, is_open: bool) -> tuple[object, ...]:
-    """Regions with one key read a mask in the same way."""
-    names_a_later_class = is_open and (region.classes or (0,))[-1] > 1
+def make_reading_key(region: Region, channels: int, has_open_classes: bool) -> tuple[object, ...]:
+    """Make a key that is equal for regions which read a mask in the same way, so that it need be read only once."""
+    names_a_later_class = has_open_classes and _find_highest_class(region) > 1
     return region.ignore_index, region.is_softmax(channels), _names_labels(region, channels), names_a_later_class
 
 
-def read_mask_beside(mask: np.ndarray, region: Region, channels: int, is_open: bool) -> TrueMask:
-    """`read_mask` for a prediction with these ``channels``. With ``is_open`` the mask may hold more classes."""
-    return read_mask(mask, region, classes_in(mask, region, channels) if is_open else channels)
+def read_mask_for_prediction(mask: np.ndarray, region: Region, channels: int, has_open_classes: bool) -> TrueMask:
+    """Read a mask for a prediction with these ``channels``. With ``has_open_classes`` it may hold more classes."""
+    if has_open_classes:
+        channels = classes_in(mask, region, channels)
+    return read_mask(mask, region, channels)
 
 
 def read_mask(mask: np.ndarray, region: Region, channels: int) -> TrueMask:
-    """``mask`` is ``(mask channels, *spatial)``, and ``channels`` the network's."""
-    is_softmax, ignore_index = region.is_softmax(channels), region.ignore_index
-    found = TrueMask(channels)
-    if len(mask) > 1 and (channels == 1 or is_softmax or len(mask) != channels):
-        mask = _without_alpha(mask, channels, found.observed_encodings)
+    """Work out how one true mask is stored.
+
+    Args:
+        mask: ``(mask channels, *spatial)``.
+        region: The structure that will be measured. Its activation and its ``ignore_index`` bear on the reading.
+        channels: The number of the network's channels.
+
+    Raises:
+        UnclearMask: If the mask could mean several things.
+    """
+    observed_encodings = []
+    # A multi-label mask with a channel for each of the network's is taken as it is: any planes could be meant.
+    matches_multi_label = not region.is_softmax(channels) and len(mask) == channels
+    if len(mask) > 1 and not matches_multi_label:
+        mask, alpha_encoding = _drop_alpha(mask, channels)
+        if alpha_encoding is not None:
+            observed_encodings.append(alpha_encoding)
         if len(mask) == 3 and _is_grey(mask, is_exact=channels > 2):
             mask = mask[:1]
 
     if len(mask) == 1:
-        if channels > 1 and not is_softmax and len(region.channels(channels)) > 1:
-            raise unclear_mask(
-                f"The network has {channels} independent channels but the mask has one, so it is unclear which label "
-                "each channel predicts.",
-                callback="Name the mask's channel in the metric, or return one for each from target=.",
-                arrays="Name the mask's channel in the metric, or give truths with a channel for each.",
-            )
-        found.levels = Levels.of(mask[0])
-        found.is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
-        if found.is_binary:
-            found.labels, observed_encoding = structure_labels(found.levels, ignore_index)
-        else:
-            found.labels, observed_encoding = class_labels(
-                found.levels, channels if channels > 1 else np.inf, ignore_index
-            )
-        found.observed_encodings += [observed_encoding] if observed_encoding else []
-        return found
+        return _read_one_channel(mask[0], region, channels, observed_encodings)
+    return _read_planes(mask, region, channels, observed_encodings)
 
-    if len(mask) != channels and (channels, len(mask)) != (1, 2):
+
+def _read_one_channel(
+    pixels: np.ndarray, region: Region, channels: int, observed_encodings: list[ObservedEncoding]
+) -> TrueMask:
+    """Read a mask of one channel, as one structure or as class labels. ``observed_encodings`` is added to."""
+    is_softmax = region.is_softmax(channels)
+    if channels > 1 and not is_softmax and len(region.channels(channels)) > 1:
+        raise make_unclear_mask_error(
+            f"The network has {channels} independent channels but the mask has one, so it is unclear which label "
+            "each channel predicts.",
+            callback="Name the mask's channel in the metric, or return one for each from target=.",
+            arrays="Name the mask's channel in the metric, or give truths with a channel for each.",
+        )
+    levels = Levels.of(pixels)
+    is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
+    if is_binary:
+        labels, observed = structure_labels(levels, region.ignore_index)
+    else:
+        labels, observed = read_class_labels(levels, channels if channels > 1 else np.inf, region.ignore_index)
+    if observed is not None:
+        observed_encodings.append(observed)
+    return TrueMask(channels, observed_encodings, levels=levels, labels=labels, is_binary=is_binary)
+
+
+def _read_planes(
+    mask: np.ndarray, region: Region, channels: int, observed_encodings: list[ObservedEncoding]
+) -> TrueMask:
+    """Read a mask that has a channel for each class. ``observed_encodings`` is added to."""
+    is_background_and_structure = channels == 1 and len(mask) == 2
+    if len(mask) != channels and not is_background_and_structure:
         cause = "in colour (RGB)" if len(mask) in (3, 4) else "neither labels nor one-hot"
-        raise unclear_mask(
+        raise make_unclear_mask_error(
             f"The mask has {len(mask)} channels, which are not one grey image, and the network has {channels}: it is "
             f"{cause}.",
-            callback=f"Let target= turn it into labels. {READERS}",
+            callback=f"Let target= turn it into labels. {IF_CHANNELS_ARE_READERS}",
         )
-    planes, observed_encodings = zip(*(_plane(each, ignore_index) for each in mask), strict=True)
-    found.planes = np.stack(planes)
-    found.void = mask == ignore_index if ignore_index else None
-    is_doubtful = any(observed_encoding.form is Form.FULL_OR_ALPHA for observed_encoding in found.observed_encodings)
-    found.observed_encodings += [
-        observed_encoding for observed_encoding in observed_encodings if observed_encoding and not is_doubtful
-    ]
-    if is_softmax or channels == 1:
-        _check_one_hot(found.planes, mask, may_be_unlabelled=ignore_index is not None)
-        found.void = None if found.void is None else found.void | ~found.planes.any(0)
-        found.observed_encodings += [] if is_doubtful or not found.planes.any() else [ObservedEncoding(Form.ONE_HOT)]
-    return found
+
+    # Planes that may be an empty picture with alpha must not testify to how the data set is stored.
+    may_be_alpha = any(observed.kind is EncodingKind.FULL_OR_ALPHA for observed in observed_encodings)
+    ignore_index = region.ignore_index
+    plane_list = []
+    for pixels in mask:
+        plane, observed = _read_plane(pixels, ignore_index)
+        plane_list.append(plane)
+        if observed is not None and not may_be_alpha:
+            observed_encodings.append(observed)
+    planes = np.stack(plane_list)
+    ignored_planes = mask == ignore_index if ignore_index else None
+
+    if region.is_softmax(channels) or channels == 1:
+        _check_one_hot(planes, mask, may_be_unlabelled=ignore_index is not None)
+        if ignored_planes is not None:  # a pixel with no class is unlabelled too
+            ignored_planes = ignored_planes | ~planes.any(0)
+        if not may_be_alpha and planes.any():
+            observed_encodings.append(ObservedEncoding(EncodingKind.ONE_HOT))
+    return TrueMask(channels, observed_encodings, planes=planes, ignored_planes=ignored_planes)
 
 
 def classes_in(mask: np.ndarray, region: Region, least: int) -> int:
-    """The ``channels`` by which to read a mask, where no network says how many classes there are."""
-    named = (region.classes or (0,))[-1]
+    """Choose the ``channels`` by which to read a mask, where no network says how many classes there are.
+
+    A picture of one structure is read with two. A label map gets a class for each of its labels, and at least
+    ``least``.
+    """
+    highest_named = _find_highest_class(region)
+    just_enough = max(2, highest_named + 1)
     if len(mask) > 1:
-        is_one_hot = len(mask) > named and mask.max() <= 1 and mask.sum(0).max() <= 1
-        return len(mask) if is_one_hot else max(2, named + 1)
+        is_one_hot = len(mask) > highest_named and mask.max() <= 1 and mask.sum(0).max() <= 1
+        return len(mask) if is_one_hot else just_enough
     levels = Levels.of(mask[0])
-    if levels.whole is None or (named <= 1 and levels.is_a_picture(region.ignore_index)):
-        return max(2, named + 1)
-    return max(least, 3, int(levels.whole[~levels.is_ignored(region.ignore_index)].max(initial=0)) + 1)
+    if levels.whole is None or (highest_named <= 1 and levels.is_a_picture(region.ignore_index)):
+        return just_enough
+    highest_label = int(levels.whole[~levels.is_ignored(region.ignore_index)].max(initial=0))
+    return max(least, 3, highest_label + 1)
 
 
 def as_grey(mask: np.ndarray) -> np.ndarray | None:
-    """The one image in a picture's channels, which come first; ``None`` if it is in colour."""
-    colours = _without_alpha(mask, 0, [])
-    return colours[0] if len(colours) == 1 or _is_grey(colours, is_exact=colours.max() < BRIGHT // 2) else None
+    """Return the one grey image in a picture's channels, which come first, or ``None`` if it is in colour."""
+    colours, _ = _drop_alpha(mask, channels=0)
+    # A dim picture holds labels, whose channels must agree exactly.
+    if len(colours) == 1 or _is_grey(colours, is_exact=colours.max() < BRIGHT // 2):
+        return colours[0]
+    return None
 
 
 def check_ignore_index(region: Region, channels: int) -> None:
+    """Raise if the region's ``ignore_index`` is one of its own labels."""
     if region.ignore_index is None:
         return
     if _names_labels(region, channels):
         labels = region.classes or ()
+    elif region.is_softmax(channels):
+        labels = region.channels(channels)
     else:
-        labels = region.channels(channels) if region.is_softmax(channels) else (1,)
+        labels = (1,)
     if region.ignore_index in labels:
-        raise erased(region.ignore_index)
+        raise make_erased_structure_error(region.ignore_index)
+
+
+def _find_highest_class(region: Region) -> int:
+    return region.classes[-1] if region.classes else 0
 
 
 def _names_labels(region: Region, channels: int) -> bool:
-    """Whether the step returns one structure, which ``classes`` finds in a mask of several."""
+    """Return whether the prediction is one structure, which the region's ``classes`` find in a true mask of several."""
     return channels == 1 and region.classes is not None and region.classes[-1] > 1
 
 
-def _plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
+def _read_plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
+    """Read one class's channel as a mask of one structure. A bright speck in it says nothing of the encoding."""
     if pixels.dtype == bool:
         return pixels, None
     levels = Levels.of(pixels)
-    labels, observed_encoding = structure_labels(levels, ignore_index)
-    return (
-        levels.where(labels == 1),
-        None
-        if observed_encoding
-        and observed_encoding.form is Form.SPECK
-        and observed_encoding.value > observed_encoding.full / 2
-        else observed_encoding,
-    )
+    labels, observed = structure_labels(levels, ignore_index)
+    plane = levels.where(labels == 1)
+    if observed is not None and observed.kind is EncodingKind.SPECK and observed.value > observed.full_scale / 2:
+        return plane, None
+    return plane, observed
 
 
-def _without_alpha(mask: np.ndarray, channels: int, observed_encodings: list[ObservedEncoding]) -> np.ndarray:
+def _drop_alpha(mask: np.ndarray, channels: int) -> tuple[np.ndarray, ObservedEncoding | None]:
+    """Drop the last of two or four channels if it is alpha: opaque everywhere, or opaque just on the structure.
+
+    Returns:
+        The remaining channels, and what the last one showed, if anything.
+    """
     if len(mask) not in (2, 4):
-        return mask
-    colours, alpha = mask[:-1], mask[-1]
+        return mask, None
+    colours = mask[:-1]
+    alpha = mask[-1]
     could_be_one_hot = len(mask) == max(channels, 2)
-    if alpha.flat[0] > 0 and (alpha == alpha.flat[0]).all():
-        if could_be_one_hot and not colours.any():
-            observed_encodings.append(ObservedEncoding(Form.FULL_OR_ALPHA))
-            return mask
-    elif not (np.array_equal(alpha > 0, (colours > 0).any(0)) and (alpha.any() or not could_be_one_hot)):
-        if len(mask) == 4 and not could_be_one_hot:
-            raise unclear_mask(
-                "The mask has an alpha channel that is partly transparent, so the structure may be in it or in the "
-                "colours.",
-                callback=f"Let target= return the channel that holds it. {READERS}",
-            )
-        return mask
-    observed_encodings.append(ObservedEncoding(Form.ALPHA))
-    return colours
+
+    is_opaque = alpha.flat[0] > 0 and (alpha == alpha.flat[0]).all()
+    if is_opaque:
+        if could_be_one_hot and not colours.any():  # only the other masks can settle this one
+            return mask, ObservedEncoding(EncodingKind.FULL_OR_ALPHA)
+        return colours, ObservedEncoding(EncodingKind.ALPHA)
+
+    follows_the_colours = np.array_equal(alpha > 0, (colours > 0).any(0))
+    if follows_the_colours and (alpha.any() or not could_be_one_hot):
+        return colours, ObservedEncoding(EncodingKind.ALPHA)
+    if len(mask) == 4 and not could_be_one_hot:
+        raise make_unclear_mask_error(
+            "The mask has an alpha channel that is partly transparent, so the structure may be in it or in the "
+            "colours.",
+            callback=f"Let target= return the channel that holds it. {IF_CHANNELS_ARE_READERS}",
+        )
+    return mask, None
 
 
 def _is_grey(mask: np.ndarray, is_exact: bool) -> bool:
-    """Whether three channels are one image. JPEG leaves them slightly apart, which labels cannot afford."""
+    """Return whether the channels are one image. JPEG leaves them slightly apart, which labels cannot afford."""
     values = mask.astype(np.float32)
-    return bool(np.ptp(values, axis=0).max() <= (0 if is_exact else 0.15 * values.max()))
+    tolerance = 0 if is_exact else _MAX_JPEG_COLOUR * values.max()
+    return bool(np.ptp(values, axis=0).max() <= tolerance)
 
 
 def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bool) -> None:
+    """Raise unless the planes give each pixel one class, apart from padding and a few pixels where classes meet.
+
+    Args:
+        planes: The boolean planes.
+        stored: The channels as they were stored.
+        may_be_unlabelled: Whether there is an ``ignore_index``, so that any pixel may have no class.
+    """
     claims = planes.sum(0, dtype=np.int16)
-    is_free = claims == 0
-    # Interpolation leaves a few pixels unclaimed where classes meet; a missing background leaves most of them.
-    has_gaps = not may_be_unlabelled and is_free.mean() > 0.05 and not (stored.max() <= 1 and _is_padded(planes))
+    has_gaps = not may_be_unlabelled and (claims == 0).mean() > _MAX_UNCLAIMED_SHARE
+    if has_gaps and stored.max() <= 1 and _is_padded(planes):
+        has_gaps = False
     if has_gaps or (claims > 1).any():
         colour = "If it is in colour (RGB), let target= turn the colours into labels. " if len(planes) == 3 else ""
-        raise unclear_mask(
+        raise make_unclear_mask_error(
             "The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. For "
             "a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set ignore_index.",
-            callback=f"{colour}{READERS}",
+            callback=f"{colour}{IF_CHANNELS_ARE_READERS}",
             arrays=f"{GIVE_LABEL_MAPS} If it is a volume, the scores lack their first axis, that of the channels.",
         )
 
 
 def _is_padded(planes: np.ndarray) -> bool:
-    """Padding leaves most of the image, or frames a box whose rim is mostly background."""
+    """Return whether the pixels with no class are padding, and not a background that has no channel.
+
+    Padding leaves most of the image to the classes, or else it frames a box whose rim is mostly background.
+    """
     from scipy import ndimage
 
     is_claimed = planes.max(0)
-    if not is_claimed.any():
+    if not is_claimed.any() or is_claimed.mean() > 0.5:
         return True
     box = is_claimed[ndimage.find_objects(is_claimed.view(np.uint8))[0]]
-    spans_the_image = any(a == b > 1 for a, b in zip(box.shape, is_claimed.shape, strict=True))
-    if is_claimed.mean() > 0.5 or not (box.mean() > 0.95 or spans_the_image):
-        return bool(is_claimed.mean() > 0.5)
+    fills_its_box = box.mean() > 0.95
+    spans_the_image = any(side == size > 1 for side, size in zip(box.shape, is_claimed.shape, strict=True))
+    if not (fills_its_box or spans_the_image):
+        return False
     rim = ndimage.binary_dilation(~is_claimed) & is_claimed
     return bool(2 * np.count_nonzero(rim & planes[0]) > np.count_nonzero(rim))
