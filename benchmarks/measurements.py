@@ -23,7 +23,7 @@ from lightning_compass import (
     Surface,
     conformal_quantile,
 )
-from lightning_compass.conformal.quality import interval_scores
+from lightning_compass.conformal.quality import compute_interval_scores
 from lightning_compass.measure.responses import discontinuous, probing
 from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.metrics.grid import Grid
@@ -63,7 +63,7 @@ def compared(cases: list[Case], in_plane: bool) -> dict[str, np.ndarray]:
             ours = table.lower[:, column], table.upper[:, column]
             plain = (scores.estimate - margin).fmax(lowest), (scores.estimate + margin).fmin(highest)
             widths = [upper - lower for lower, upper in (ours, plain)]
-            penalised = [interval_scores(*each, scores.truth, ALPHA) for each in (ours, plain)]
+            penalised = [compute_interval_scores(*each, scores.truth, ALPHA) for each in (ours, plain)]
             covered = (ours[0] <= scores.truth) & (scores.truth <= ours[1])
             totals.append([float(each[new].double().mean()) for each in (*widths, *penalised, covered)])
         width, plain_width, score, plain_score, coverage = np.mean(totals, 0)

@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader
 
 from lightning_compass import Area, CompassCallback, CompassWarning, Volume
-from lightning_compass.conformal.quality import interval_scores, worst_fifth_coverage
+from lightning_compass.conformal.quality import compute_interval_scores, compute_worst_fifth_coverage
 
 ALPHA, DRAWS = 0.1, 3
 SETTINGS = {
@@ -140,11 +140,14 @@ def figures(task: Task, truth: Tensor, columns: list[Tensor], others: Tensor, se
             lower, upper = (bound.clamp(min=0).minimum(highest[new]) for bound in method(old, new, ALPHA))
             totals[index, :2] += [
                 float((upper - lower).mean()),
-                float(interval_scores(lower, upper, truth[new], ALPHA).mean()),
+                float(compute_interval_scores(lower, upper, truth[new], ALPHA).mean()),
             ]
             covered[index].append((lower <= truth[new]) & (truth[new] <= upper))
     for index, flags in enumerate(map(torch.cat, covered)):
-        totals[index, 2:] = float(flags.double().mean()), worst_fifth_coverage(estimate[torch.cat(tested)], flags)
+        totals[index, 2:] = (
+            float(flags.double().mean()),
+            compute_worst_fifth_coverage(estimate[torch.cat(tested)], flags),
+        )
     return totals
 
 

@@ -19,7 +19,7 @@ from torch import Tensor
 
 from lightning_compass import CompassCallback, CompassWarning, Guarantee, Scores, Shift, cases_needed
 from lightning_compass.conformal.calibration import Calibration, Preview
-from lightning_compass.conformal.shift import NewCases, adapted, weigh_new_cases
+from lightning_compass.conformal.shift import NewCases, adapt_calibration, weigh_new_cases
 
 ALPHA = 0.1
 HARD = "adenocarcinoma"
@@ -48,9 +48,9 @@ def outcome(
     calibration = replace(whole, repeats=[], scores={"area": kept}, **vars(cases_of(whole, old, by_group)))
     cases, weights = cases_of(whole, new, by_group), None
     if shift is not None:
-        calibration = adapted(calibration, shift, cases, ALPHA, Guarantee())
+        calibration = adapt_calibration(calibration, shift, cases, ALPHA, Guarantee())
         weights = weigh_new_cases(calibration.weighting, shift, cases)
-    betas = calibration.betas(ALPHA, Guarantee(), cases.groups, weights)["area"]
+    betas = calibration.compute_betas(ALPHA, Guarantee(), cases.groups, weights)["area"]
     # The linear response's preview holds every case's bounds exactly.
     own = Preview(
         **{
@@ -58,7 +58,7 @@ def outcome(
             for name, each in vars(preview).items()
         }
     )
-    lower, upper = own.bounds(betas)
+    lower, upper = own.compute_bounds(betas)
     widths = upper - lower
     size = len(old) if shift is None else calibration.shift_report.effective_sample_size
     return {

@@ -32,12 +32,12 @@ def raise_if_fatal(error: BaseException) -> None:
 
     Libraries wrap errors in their own, as MONAI's transforms do, so the whole chain is searched, from its root.
     """
-    for cause in reversed(list(causes_of(error))):
+    for cause in reversed(list(walk_causes(error))):
         if _is_fatal(cause):
             raise cause
 
 
-def causes_of(error: BaseException) -> Iterator[BaseException]:
+def walk_causes(error: BaseException) -> Iterator[BaseException]:
     """Yield ``error``, the error that led to it, and so on.
 
     An error that one of our callers is still handling is no cause. A user may well calibrate again, with smaller
@@ -64,7 +64,7 @@ def chaining_to(earlier_errors: list[Exception]) -> Iterator[None]:
     try:
         yield
     except Exception as error:
-        chain = list(causes_of(error))
+        chain = list(walk_causes(error))
         if earlier_errors and earlier_errors[0] not in chain:
             # A traceback shows nothing behind a link that was raised "from None".
             hiding_links = [link for link in chain if link.__suppress_context__ and link.__cause__ is None]

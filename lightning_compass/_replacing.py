@@ -32,18 +32,18 @@ def can_write(path: Path) -> bool:
 def replacing(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[TextIO]:
     """Open a text file that takes the place of ``path`` once it is whole.
 
-    The arguments are those of `replacement_for`.
+    The arguments are those of `replacing_path`.
     """
     # A file's name need not be valid text, and a message that names it must not cost the whole output.
     with (
-        replacement_for(path, mode, keeps_rejected) as draft,
+        replacing_path(path, mode, keeps_rejected) as draft,
         draft.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file,
     ):
         yield file
 
 
 @contextmanager
-def replacement_for(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[Path]:
+def replacing_path(path: Path, mode: int = 0o666, keeps_rejected: bool = False) -> Iterator[Path]:
     """Give a path to write, whose file takes the place of ``path`` only once it is whole.
 
     Args:
@@ -51,7 +51,7 @@ def replacement_for(path: Path, mode: int = 0o666, keeps_rejected: bool = False)
         mode: The permissions of a new file.
         keeps_rejected: If ``path`` cannot be replaced, put the file beside it and warn, so that nothing is lost.
     """
-    with draft_for(path, mode) as draft:
+    with creating_draft(path, mode) as draft:
         yield draft
         with draft.open("r+b") as file:
             os.fsync(file.fileno())
@@ -68,7 +68,7 @@ def replacement_for(path: Path, mode: int = 0o666, keeps_rejected: bool = False)
 
 
 @contextmanager
-def draft_for(path: Path, mode: int = 0o666, ending: str = "") -> Iterator[Path]:
+def creating_draft(path: Path, mode: int = 0o666, ending: str = "") -> Iterator[Path]:
     """Give an empty, hidden file to write and then `put_in_place`. It is removed if that does not happen.
 
     ``mode`` is for a new file. The draft of an existing one is private until it gets that file's permissions.

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 
-def plain(tensor: Tensor) -> Tensor:
+def as_plain_tensor(tensor: Tensor) -> Tensor:
     """Drop a subclass such as ``MetaTensor``, which copies its metadata in every operation. No data is copied."""
     if type(tensor) is Tensor:
         return tensor

@@ -6,10 +6,10 @@ from collections.abc import Collection
 from typing import Any
 
 
-def listed(names: Collection[str], most: int = 5) -> str:
+def list_names(names: Collection[str], most: int = 5) -> str:
     """Join the first few names for a message, and count the rest.
 
-    >>> listed("abcd", 2)
+    >>> list_names("abcd", 2)
     'a, b and 2 more'
     """
     text = ", ".join(list(names)[:most])
@@ -25,17 +25,17 @@ def as_label(value: Any) -> str:
     return str(value)
 
 
-def naturally(text: str) -> tuple[list[Any], str]:
+def natural_sort_key(text: str) -> tuple[list[Any], str]:
     """Return a key to sort by, which puts patient 2 before patient 10."""
     parts: list[Any] = re.split(r"([0-9]+)", text)
     parts[1::2] = map(int, parts[1::2])  # every second part is a run of digits
     return parts, text
 
 
-def plain_name(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Reduce a name to lower case and underscores, so that its spellings compare equal.
 
-    >>> plain_name(" Left-Kidney ")
+    >>> normalise_name(" Left-Kidney ")
     'left_kidney'
     """
     return re.sub(r"[\W_]+", "_", unicodedata.normalize("NFKC", name).casefold()).strip("_")

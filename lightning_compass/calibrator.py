@@ -7,10 +7,10 @@ One case goes through three steps:
 
 1. **Measuring** (`Calibrator._measure`, and ``measure/``) reduces its arrays to a few numbers: an *estimate*, its
    *truth* if it is labelled, and a *spread*, which says how far off the estimate is likely to be.
-2. **Calibrating** (`Calibrator._calibrate`, and `calibration_from`) gives each labelled case a *score*: its error in
+2. **Calibrating** (`Calibrator._calibrate`, and `build_calibration`) gives each labelled case a *score*: its error in
    units of its spread. The `Calibration` keeps the scores.
-3. **Bounding** (`Calibrator._bound`, and `results_for`) takes *beta*, the conformal quantile of those scores, and gives
-   a new case the interval ``estimate - beta * spread`` to ``estimate + beta * spread``.
+3. **Bounding** (`Calibrator._bound`, and `apply_calibration`) takes *beta*, the conformal quantile of those scores, and
+   gives a new case the interval ``estimate - beta * spread`` to ``estimate + beta * spread``.
 """
 
 import os
@@ -24,28 +24,28 @@ from typing_extensions import Self
 
 from lightning_compass._progress import with_progress
 from lightning_compass.conformal import compatibility
-from lightning_compass.conformal.applying import check_weights_apply, draw_outline, new_cases_of, results_for
+from lightning_compass.conformal.applying import apply_calibration, check_weights_apply, draw_outline, prepare_new_cases
 from lightning_compass.conformal.bounding import Results
+from lightning_compass.conformal.calibrating import build_calibration
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.guarantee import Guarantee, check_promise_suits_lesions, check_weighting_allowed
 from lightning_compass.conformal.lesion_results import with_lesions
 from lightning_compass.conformal.novelty import two_sample_p_value
-from lightning_compass.conformal.quantiles import Alpha, checked_alpha
+from lightning_compass.conformal.quantiles import Alpha, parse_alpha
 from lightning_compass.conformal.results import Evaluations, Intervals, OutlineMasks, Scores
-from lightning_compass.conformal.scoring import calibration_from
-from lightning_compass.conformal.shift import Shift, adapted, check_stored
+from lightning_compass.conformal.shift import Shift, adapt_calibration, check_shift_inputs_kept
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.given.cases import GivenCases, check_stated_spacings
-from lightning_compass.measure.given.measurer import CaseMeasurer, Drawing, KeepOutline, MeasuredCase
+from lightning_compass.measure.given.measurer import CaseMeasurer, KeepOutline, MeasuredCase, OutlineDrawing
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measure.outlines import joined_masks
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.outlines import join_outline_masks
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.lesions import Lesions
 from lightning_compass.metrics.outline import OUTLINE, Outline
-from lightning_compass.problems import Interface, Problem, notice, warn, worded_for
+from lightning_compass.problems import Interface, Problem, notice, warn, wording_errors_for
 from lightning_compass.report import summary
 from lightning_compass.report.latest import Latest, Outcome, Promise
 from lightning_compass.report.page import Report
@@ -57,7 +57,7 @@ from lightning_compass.report.validation.text import describe_validation
 from lightning_compass.settings import NetworkArguments, Settings
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.folder import FolderRecipe
-from lightning_compass.store.rebuilding import is_about, stored_arguments, stored_network
+from lightning_compass.store.rebuilding import measures_the_same, rebuild_arguments, rebuild_network_arguments
 from lightning_compass.store.state import ArrayRecipe, State
 from lightning_compass.store.storage import read_state, write_state
 from lightning_compass.store.stored import from_plain, to_plain
@@ -152,9 +152,9 @@ class Calibrator:
         state = from_plain(read_state(Path(path)))
         if state.calibration is None:
             raise ValueError(f"{path} holds a callback's directions and no calibration. Save it after validate.")
-        with worded_for(cls._interface):
-            calibrator = cls(**stored_arguments(state, metric, shift))
-        calibrator._network = stored_network(state.calibration)
+        with wording_errors_for(cls._interface):
+            calibrator = cls(**rebuild_arguments(state, metric, shift))
+        calibrator._network = rebuild_network_arguments(state.calibration)
         calibrator._start_afresh(state)
         calibrator._usable_calibration()  # which checks the user's functions
         return calibrator
@@ -166,7 +166,7 @@ class Calibrator:
 
     @alpha.setter
     def alpha(self, alpha: Alpha) -> None:
-        self._alpha = checked_alpha(alpha)
+        self._alpha = parse_alpha(alpha)
 
     @property
     def beta(self) -> dict[str, float | tuple[float, float]]:
@@ -181,7 +181,7 @@ class Calibrator:
     def scores(self) -> dict[str, Scores]:
         """Each metric's `Scores`, of the calibration cases that have a truth for it."""
         calibration = self._usable_calibration()
-        return {name: calibration.scores_of(name) for name in calibration.scores}
+        return {name: calibration.get_labelled_scores(name) for name in calibration.scores}
 
     @property
     def evaluation(self) -> Evaluations:
@@ -191,7 +191,7 @@ class Calibrator:
         """
         latest = self._latest_results()
         if latest.test is None:
-            raise RuntimeError(_NOT_TESTED.worded(self._interface))
+            raise RuntimeError(_NOT_TESTED.word_for(self._interface))
         return Evaluations(with_lesions(latest.evaluations, latest.test.results.lesions))
 
     @property
@@ -199,7 +199,7 @@ class Calibrator:
         """Each metric's `Interval` in the latest prediction, and any ``"lesions"``."""
         latest = self._latest_results()
         if latest.prediction is None:
-            raise RuntimeError(_NOT_PREDICTED.worded(self._interface))
+            raise RuntimeError(_NOT_PREDICTED.word_for(self._interface))
         return latest.prediction.results.as_returned()
 
     def measure(self, predictions: Predictions, truths: Any = None, table: Any = None) -> Measurements:
@@ -236,10 +236,10 @@ class Calibrator:
         measurer = self._build_measurer(Conventions(), with_truth=True)
         measurements = self._measure(measurer, predictions, truths, table)
 
-        settings = self._given_settings().for_dims(measurements.dims)
+        settings = self._given_settings().with_default_metric(measurements.dims)
         compatibility.check_same_settings(measurements, settings, self._directions(settings))
         _check_has_shift_key(measurements, settings)
-        with worded_for(self._interface):
+        with wording_errors_for(self._interface):
             self._calibrate(measurements, self._state_for(measurements, settings))
         self._warn_of_problems()
         return self
@@ -280,7 +280,7 @@ class Calibrator:
         results = self._measure_and_bound(predictions, None, table, is_test=False, keep_outline=keep_outline)
         intervals = results.as_returned()
         if outlines:
-            intervals[OUTLINE] = joined_masks(outlines)
+            intervals[OUTLINE] = join_outline_masks(outlines)
         return intervals
 
     def adapt(self, predictions: Predictions, table: Any = None) -> ShiftReport:
@@ -297,7 +297,7 @@ class Calibrator:
         measurements = self._measure_new(predictions, None, table, is_test=False)
         if self._settings.shift.kind == "function":
             _check_has_shift_key(measurements, self._settings)
-        with worded_for(self._interface):
+        with wording_errors_for(self._interface):
             return self._adapt(measurements)
 
     def undo_adapt(self) -> None:
@@ -317,7 +317,7 @@ class Calibrator:
             A p-value. A small one says that they do not.
         """
         measurements = self._measure_new(predictions, None, table, is_test=False)
-        with worded_for(self._interface):
+        with wording_errors_for(self._interface):
             return self._shift_p_value(measurements)
 
     def summary(self, *, by: By = None, threshold: Threshold = None) -> str:
@@ -332,7 +332,7 @@ class Calibrator:
         """
         lines = [summary.summary(self._state, self._settings, self._interface)]
         if threshold is not None and self._latest_results().test is None:
-            raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.worded(self._interface)}")
+            raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.word_for(self._interface)}")
         validation = self._validate(by, self._assign_thresholds(threshold))
         if validation is not None:
             lines.append(self._describe(validation))
@@ -362,7 +362,7 @@ class Calibrator:
         latest = self._latest_results().named(ids)
         latest.check_alpha(settings.alpha)
         if cohort and latest.prediction is None:
-            raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.worded(self._interface)}")
+            raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.word_for(self._interface)}")
         means = summary.cohort_means(calibration, latest, settings.alpha) if cohort else {}
         thresholds = self._assign_thresholds(threshold)
         validation = self._validate(by, thresholds)
@@ -375,7 +375,7 @@ class Calibrator:
             path: The file, which is replaced only by a whole one.
         """
         if self._state.calibration is None and not self._state.directions:
-            raise RuntimeError(_NOTHING_TO_SAVE.worded(self._interface))
+            raise RuntimeError(_NOTHING_TO_SAVE.word_for(self._interface))
         write_state(Path(path), to_plain(self._state, self._settings))
 
     # The callback's and the command's subclasses build on what follows. First come the settings and the state.
@@ -394,7 +394,7 @@ class Calibrator:
     @property
     def _settings(self) -> Settings:
         """The settings, with the default metric and the structures that the state was made for."""
-        settings = self._state.resolved(self._given_settings())
+        settings = self._state.resolve_settings(self._given_settings())
         recipe = self._folder_recipe(settings)
         if recipe is None:
             return settings
@@ -403,7 +403,7 @@ class Calibrator:
     def _folder_recipe(self, settings: Settings) -> FolderRecipe | None:
         """Return the command's recipe, if it made the state and the metrics are still those of its structures."""
         recipe = self._state.folder
-        if recipe is not None and is_about(recipe, settings):
+        if recipe is not None and measures_the_same(recipe, settings):
             return recipe
         return None
 
@@ -433,7 +433,7 @@ class Calibrator:
         for problem in summary.problems_of(calibration, self._settings):
             if problem not in self._warned:
                 self._warned.add(problem)
-                self._warn(problem.worded(self._interface))
+                self._warn(problem.word_for(self._interface))
 
     # The statistics, for cases that have been measured.
 
@@ -442,10 +442,10 @@ class Calibrator:
 
         ``state`` is what it goes into, and says where they came from.
         """
-        settings = self._given_settings().for_dims(measurements.dims)
+        settings = self._given_settings().with_default_metric(measurements.dims)
         if state.folder is not None:
             settings = replace(settings, structures=state.folder.structures)
-        calibration = calibration_from(measurements, settings)
+        calibration = build_calibration(measurements, settings)
 
         # New cases must be measured as these were.
         outlines_in_pixels = any(scores.unit == "px" for scores in calibration.outlines.values())
@@ -457,7 +457,7 @@ class Calibrator:
 
     def _bound(self, measurements: Measurements, is_test: bool) -> Results:
         """Give measured cases their intervals, and in a test compare those with the truths."""
-        return results_for(measurements, self._usable_calibration(), self._settings, is_test)
+        return apply_calibration(measurements, self._usable_calibration(), self._settings, is_test)
 
     def _keep_results(self, results: Results | None, is_test: bool, galleries: Sequence[KeptCases]) -> list[str]:
         """Keep the results of a test or a prediction for the summary and the report, and return their warnings.
@@ -467,9 +467,9 @@ class Calibrator:
         outcome = None
         if results is not None:
             for remark in results.remarks:
-                self._remark(remark.worded(self._interface))
+                self._remark(remark.word_for(self._interface))
             promise = Promise.of(self._usable_calibration(), self._settings)
-            warnings = [problem.worded(self._interface) for problem in results.problems]
+            warnings = [problem.word_for(self._interface) for problem in results.problems]
             outcome = Outcome.of(results, promise, warnings, place_pictures(galleries, results.position))
         if is_test:
             self._latest = self._latest.after_test(outcome, self._settings.guarantee.is_grouped)
@@ -478,7 +478,7 @@ class Calibrator:
         return [] if outcome is None else outcome.warnings
 
     def _assign_thresholds(self, threshold: Threshold) -> dict[str, float]:
-        with worded_for(self._interface):
+        with wording_errors_for(self._interface):
             return assign_thresholds(threshold, self._usable_calibration())
 
     def _validate(self, by: By, thresholds: Mapping[str, float]) -> Validation | None:
@@ -487,7 +487,7 @@ class Calibrator:
         if test is not None:
             return Validation(test, self._usable_calibration(), self._settings, by, thresholds)
         if by is not None:
-            raise RuntimeError(f"by= divides a test's cases. {_NOT_TESTED.worded(self._interface)}")
+            raise RuntimeError(f"by= divides a test's cases. {_NOT_TESTED.word_for(self._interface)}")
         return None
 
     def _describe(self, validation: Validation) -> str:
@@ -500,13 +500,13 @@ class Calibrator:
         check_weighting_allowed(settings.guarantee)
         if settings.lesions is not None:
             check_promise_suits_lesions(settings.guarantee, is_weighted=True)
-        check_stored(calibration, settings.shift)
+        check_shift_inputs_kept(calibration, settings.shift)
 
     def _adapt(self, measurements: Measurements) -> ShiftReport:
         calibration = self._usable_calibration()
         settings = self._settings
-        new_cases = new_cases_of(measurements, calibration, settings)
-        calibration = adapted(calibration, settings.shift, new_cases, settings.alpha, settings.guarantee)
+        new_cases = prepare_new_cases(measurements, calibration, settings)
+        calibration = adapt_calibration(calibration, settings.shift, new_cases, settings.alpha, settings.guarantee)
         self._state.calibration = calibration
         self._warn_of_problems()
         assert calibration.shift_report is not None
@@ -514,8 +514,8 @@ class Calibrator:
 
     def _shift_p_value(self, measurements: Measurements) -> float:
         calibration = self._usable_calibration()
-        new_cases = new_cases_of(measurements, calibration, self._settings)
-        return two_sample_p_value(calibration.distinct_features()["latent"], new_cases.features["latent"])
+        new_cases = prepare_new_cases(measurements, calibration, self._settings)
+        return two_sample_p_value(calibration.select_distinct_features()["latent"], new_cases.features["latent"])
 
     # Measuring plain predictions.
 
@@ -536,7 +536,7 @@ class Calibrator:
         if calibration.weighting is not None and calibration.weighting.kind == "function":
             _check_has_shift_key(measurements, settings)
 
-        with worded_for(self._interface):
+        with wording_errors_for(self._interface):
             results = self._bound(measurements, is_test)
         if settings.case is None and measurements.rows.names is not None:
             results = results.with_case_ids(results.names)
@@ -556,19 +556,21 @@ class Calibrator:
         """Measure new cases, and refuse those whose scores could not be compared with the calibration's."""
         measurements = self._measure(measurer, predictions, truths, table)
         compatibility.check_same_settings(measurements, measurer.settings, measurer.directions)
-        with worded_for(self._interface):
-            return compatibility.like_the_calibration(measurements, self._state, self._usable_calibration())
+        with wording_errors_for(self._interface):
+            return compatibility.conform_to_calibration(measurements, self._state, self._usable_calibration())
 
     def _build_measurer_of_new_cases(self, is_test: bool, keep_outline: KeepOutline | None) -> CaseMeasurer:
         """Build a measurer that treats new cases as the calibration's own were treated."""
         state = self._state
         calibration = self._usable_calibration()
-        measurer = self._build_measurer(compatibility.conventions_for_new_cases(state, calibration), with_truth=is_test)
+        measurer = self._build_measurer(
+            compatibility.choose_conventions_for_new_cases(state, calibration), with_truth=is_test
+        )
         compatibility.check_usual_threshold(state)
         settings = replace(measurer.settings, has_default_metric=False)
         drawing = None
         if keep_outline is not None:
-            drawing = Drawing(partial(draw_outline, calibration, settings, measurer.directions), keep_outline)
+            drawing = OutlineDrawing(partial(draw_outline, calibration, settings, measurer.directions), keep_outline)
         # Files that state no spacing say 1 mm, so that is suspect unless some calibration case had it too.
         source = state.folder or state.arrays
         doubts_1_mm = source is not None and not source.has_met_1_mm
@@ -612,7 +614,7 @@ class Calibrator:
         """Measure the cases in turn. The command overrides this to use several processes."""
         return map(measurer.measure, cases)
 
-    def _directions(self, settings: Settings) -> Choice:
+    def _directions(self, settings: Settings) -> DirectionsByMetric:
         """Return each metric's directions.
 
         There are none unless a callback has learned a probe and a floor at the logits.

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.agreement import compute_agreement
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Evaluation, Interval, OutlineMasks, Scores
 from lightning_compass.measure.responses.sweep import ResponseCurves
-from lightning_compass.measure.truths.masks import classes_in, on_host, read_mask
+from lightning_compass.measure.truths.masks import choose_class_count, masks_to_numpy, read_mask
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size
 from lightning_compass.report.numbers import number
@@ -90,7 +90,7 @@ def plot_case(
         >>> plot_case(logits, logits, interval).axes[0].get_title()
         '64 px (50 to 80)'
     """
-    image = plain(images[index : index + 1]).detach().cpu().float()[0]
+    image = as_plain_tensor(images[index : index + 1]).detach().cpu().float()[0]
     if outline is not None:
         region = Region(outline.classes, outline.activation, outline.ignore_index)
         channels = None
@@ -111,7 +111,7 @@ def plot_case(
     for name, colour in zip(bounds, ("cyan", "magenta"), strict=False):
         contours[name] = _Contour(bounds[name], colour, "--")
     if masks is not None:
-        truth = _read_true_mask(plain(masks)[index : index + 1], region, channels, predicted.shape)
+        truth = _read_true_mask(as_plain_tensor(masks)[index : index + 1], region, channels, predicted.shape)
         contours["truth"] = _Contour(truth, "lime", "-")
 
     title = _describe_interval(interval, index)
@@ -394,12 +394,12 @@ def _describe_interval(interval: Interval, index: int) -> str:
 
 def _read_true_mask(masks: Tensor, region: Region, channels: int | None, shape: Sequence[int]) -> Tensor:
     """Return the region in a batch of one true mask. ``channels`` is the network's number, if that is known."""
-    truth = on_host(masks, channels or 1, shape)[0]
+    truth = masks_to_numpy(masks, channels or 1, shape)[0]
     if not channels and region.activation == "sigmoid":
         channels = len(truth)
     elif not channels:
         highest_class = max(2, *(region.classes or (0,)))
-        channels = classes_in(truth, region, highest_class + 1)
+        channels = choose_class_count(truth, region, highest_class + 1)
     return torch.from_numpy(read_mask(truth, region, channels).mask(region))
 
 
@@ -419,7 +419,7 @@ def _find_level_sets(
     logits: Tensor, region: Region, interval: Interval, index: int
 ) -> tuple[Tensor, dict[str, Tensor]]:
     """Return one case's predicted mask, and the masks of its likeliest pixels whose sizes match the bounds."""
-    logits = plain(logits)[index : index + 1].detach().cpu().float()
+    logits = as_plain_tensor(logits)[index : index + 1].detach().cpu().float()
     if logits.min() >= 0 and logits.max() <= 1:
         logits = logits.logit(1e-7)
     margin = region.margin(logits)[0]

@@ -45,7 +45,7 @@ class Problem:
         arrays: The remedy for a user of `Calibrator`.
         command: The remedy for a user of the command line.
 
-    >>> Problem("There are too few cases.", arrays="Raise alpha.", command="Raise --alpha.").worded(Interface.COMMAND)
+    >>> Problem("There are too few cases.", arrays="Raise alpha.", command="Raise --alpha.").word_for(Interface.COMMAND)
     'There are too few cases. Raise --alpha.'
     """
 
@@ -54,7 +54,7 @@ class Problem:
     arrays: str = ""
     command: str = ""
 
-    def worded(self, interface: Interface) -> str:
+    def word_for(self, interface: Interface) -> str:
         """Return the finding with the remedy for this interface."""
         remedy = getattr(self, interface.value)
         return f"{self.finding} {remedy}".strip()
@@ -65,7 +65,7 @@ class ProblemError(ValueError):
 
     def __init__(self, problem: Problem | str, interface: Interface = Interface.CALLBACK) -> None:
         self.problem = Problem(problem) if isinstance(problem, str) else problem
-        super().__init__(self.problem.worded(interface))
+        super().__init__(self.problem.word_for(interface))
 
 
 class Unreadable(ProblemError):
@@ -84,12 +84,12 @@ class MissingReader(ImportError):
 
 
 @contextmanager
-def worded_for(interface: Interface) -> Iterator[None]:
+def wording_errors_for(interface: Interface) -> Iterator[None]:
     """Give a `ProblemError` that leaves the block the remedy for this interface."""
     try:
         yield
     except ProblemError as error:
-        error.args = (error.problem.worded(interface),)
+        error.args = (error.problem.word_for(interface),)
         raise
 
 

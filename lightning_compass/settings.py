@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lightning_compass.conformal.guarantee import Guarantee, check_promise_suits_lesions
-from lightning_compass.conformal.quantiles import Alpha, checked_alpha, lower_side_of
+from lightning_compass.conformal.quantiles import Alpha, keep_lower_side, parse_alpha
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.intervals import CURVE_RESPONSES, RESPONSES, Response
@@ -100,7 +100,7 @@ class Settings:
         metrics: The metrics that are taken from masks, by name.
         derived: Those that are computed from others, in an order in which that can be done.
         units: The unit of each of both kinds, in the user's order.
-        has_default_metric: The user gave no metric, so `for_dims` picks one once a prediction has been seen.
+        has_default_metric: The user gave no metric, so `with_default_metric` picks one once a prediction has been seen.
         structures: The command's structures, by name, with their labels.
     """
 
@@ -133,18 +133,18 @@ class Settings:
         shift = given.shift or Shift()
         if shift.kind == "jacobian" and network.layer is None:
             raise ValueError("Jacobian weights need a layer. Name one in CompassCallback, or use layer='auto'.")
-        named = named_metrics(given.metric)
+        named = name_metrics(given.metric)
         metrics = {name: metric for name, metric in named.items() if isinstance(metric, MaskMetric)}
         lesions = None
         if given.lesions is not None and metrics:
             lesions = given.lesions.completed_by(metrics)
         settings = cls(
-            layer=network.layer and uncompiled(network.layer),
+            layer=network.layer and strip_compile_prefix(network.layer),
             metrics=metrics,
             derived=_order_derived(named),
             units={name: metric.unit for name, metric in named.items()},
             has_default_metric=given.metric is None,
-            alpha=checked_alpha(given.alpha),
+            alpha=parse_alpha(given.alpha),
             response=network.response,
             n_components=network.n_components,
             segment=network.segment,
@@ -247,7 +247,7 @@ class Settings:
     def alpha_of(self, name: str) -> Alpha:
         """Return what a metric's intervals promise. A Dice score has only the first rate of a pair."""
         if isinstance(self.alpha, tuple) and isinstance(self.metrics.get(name), Dice):
-            return lower_side_of(self.alpha)
+            return keep_lower_side(self.alpha)
         return self.alpha
 
     @property
@@ -267,26 +267,26 @@ class Settings:
     def is_multi_label(self) -> bool:
         return any(region.activation == "sigmoid" for region in self.regions)
 
-    def for_dims(self, dims: int) -> "Settings":
+    def with_default_metric(self, dims: int) -> "Settings":
         """Return the settings with the default metric for masks of so many dimensions, unless the user gave one."""
         if not self.has_default_metric:
             return self
         metric = Volume() if dims == 3 else Area()
         return replace(self, metrics={metric.name: metric}, units={metric.name: metric.unit})
 
-    def for_directions(self) -> dict[str, str]:
+    def directions_identity(self) -> dict[str, str]:
         """Describe what directions depend on, in strings that can be stored and compared."""
         metrics = json.dumps({name: metric.identity() for name, metric in self.metrics.items()}, sort_keys=True)
         return {"layer": repr(self.layer), "metric": metrics, "n_components": str(self.n_components)}
 
-    def for_calibration(self) -> dict[str, str]:
+    def calibration_identity(self) -> dict[str, str]:
         """Describe what scores depend on.
 
         ``alpha``, ``joint`` and ``confidence`` are absent, since they may change later.
         """
         sizes_of = f" of {next(iter(self.units))}" if self.guarantee.size_bins else ""
         derived = {name: metric.identity(self.units) for name, metric in self.derived.items()}
-        return self.for_directions() | {
+        return self.directions_identity() | {
             "response": self.response,
             "segment": "none" if self.segment is None else "given",
             "forward": "default" if self.forward is None else "given",
@@ -298,15 +298,15 @@ class Settings:
             LESIONS: identity_text(self.lesions),
         }
 
-    def for_measuring(self) -> dict[str, str]:
+    def measuring_identity(self) -> dict[str, str]:
         """Describe what `Measurements` depend on. The promise and the size bins are applied afterwards."""
-        stored = self.for_calibration()
+        stored = self.calibration_identity()
         shared = {key: stored[key] for key in ("metric", "derived", "case", LESIONS)}
         return shared | {
             "spacing": repr(self.stated_spacings()),
             "group": repr(self.guarantee.group),
             "shift.key": repr(self.shift.key),
-            OUTLINE: self.for_outline().get(OUTLINE, "none"),
+            OUTLINE: self.outline_identity().get(OUTLINE, "none"),
         }
 
     def stated_spacings(self) -> dict[str, str | int | float | list[float]]:
@@ -319,7 +319,7 @@ class Settings:
                 stated[name] = np.asarray(metric.spacing, dtype=float).tolist()
         return stated
 
-    def for_outline(self) -> dict[str, str]:
+    def outline_identity(self) -> dict[str, str]:
         """Describe the outline. It stands apart, since a callback may do without the outline of its calibration."""
         if self.outline is None:
             return {}
@@ -399,7 +399,7 @@ class Settings:
                 raise ValueError(f"With lesions=, no metric can be named {name!r}. Rename it.")
 
 
-def differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:
+def describe_differences(stored: Mapping[str, str], current: Mapping[str, str]) -> str:
     """List the stored settings that differ now, as in "layer: 'a', not None". It is empty if none do."""
     changes = []
     for key, old in stored.items():
@@ -414,7 +414,7 @@ def _check_optional(name: str, value: Any, kind: Any) -> None:
         raise TypeError(f"{name} must be {article} {kind.__name__} or None, not {value!r}.")
 
 
-def named_metrics(given: Any) -> dict[str, MaskMetric | Derived]:
+def name_metrics(given: Any) -> dict[str, MaskMetric | Derived]:
     """Turn the argument ``metric`` into a dict by name. A single metric goes by its own, and ``None`` is an `Area`."""
     if isinstance(given, Lesions):
         raise TypeError("Lesions is not a metric of the whole case. Pass it as lesions=Lesions(...).")
@@ -448,6 +448,6 @@ def _order_derived(named: Mapping[str, MaskMetric | Derived]) -> dict[str, Deriv
     return {name: derived[name] for name in order if name in derived}
 
 
-def uncompiled(name: str) -> str:
+def strip_compile_prefix(name: str) -> str:
     """Return a layer's name without what ``torch.compile`` adds to it."""
     return ".".join(part for part in name.split(".") if part != "_orig_mod")

@@ -16,7 +16,7 @@ from toys import QUIET
 
 import lightning_compass
 from lightning_compass import plots
-from lightning_compass.conformal.luck import expected_coverage
+from lightning_compass.conformal.luck import compute_expected_coverage
 
 NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e-?\d+)?")
 PUBLIC = {name: getattr(lightning_compass, name) for name in lightning_compass.__all__}
@@ -124,4 +124,4 @@ def test_the_table_of_coverage_by_size_is_right():
     rows = re.findall(r"\| (\d+) \| (\d+)% to (\d+)% \|", read("concepts.md"))
     assert len(rows) == 5
     for n, *ends in rows:
-        assert [f"{100 * end:.0f}" for end in expected_coverage(int(n), 0.1, None)[1:]] == ends
+        assert [f"{100 * end:.0f}" for end in compute_expected_coverage(int(n), 0.1, None)[1:]] == ends

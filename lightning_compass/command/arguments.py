@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lightning_compass import __version__
-from lightning_compass.store.folder import MEASURES, MOST_OUTLINED
+from lightning_compass.store.folder import MAX_OUTLINED_STRUCTURES, MEASURES
 
 ANY_LABEL = "any"
 OBJECTS = "objects"
@@ -122,7 +122,7 @@ def _add_calibrate(verb: argparse.ArgumentParser) -> None:
     verb.add_argument(
         "--outlines",
         action=argparse.BooleanOptionalAction,
-        help=f"learn an inner and an outer mask too; done unasked for up to {MOST_OUTLINED} structures",
+        help=f"learn an inner and an outer mask too; done unasked for up to {MAX_OUTLINED_STRUCTURES} structures",
     )
     verb.add_argument(
         "--tolerance", type=_parse_share, default=0.05, help="how much an outline may be off (default: 0.05)"

@@ -8,7 +8,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.command.columns import CaseColumns
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.labels import read_labels
@@ -82,15 +82,15 @@ class _Study:
                 kept[structure] = labels
         if not kept:
             advice = self._labels.advise_names(next(iter(recipe.structures)))
-            raise ValueError(f"{self._options.labels} has no truth for {listed(recipe.structures)}. {advice}")
+            raise ValueError(f"{self._options.labels} has no truth for {list_names(recipe.structures)}. {advice}")
 
         unlabelled = [structure for structure in recipe.structures if structure not in kept]
         if unlabelled:
-            self._remarks.append(f"left out for want of a truth: {listed(unlabelled)}.")
+            self._remarks.append(f"left out for want of a truth: {list_names(unlabelled)}.")
         rare = [name for name in self._folder.structures if name not in recipe.structures]
         if recipe.has_every_label and rare:
             self._remarks.append(
-                f"left out since few predictions name them: {listed(rare, 20)}. --structures asks for them."
+                f"left out since few predictions name them: {list_names(rare, 20)}. --structures asks for them."
             )
         return replace(recipe, structures=kept)
 

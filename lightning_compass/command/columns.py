@@ -11,7 +11,7 @@ from typing import Any
 from lightning_compass.files.case_rows import CaseRows, as_category
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.tables import column_name
-from lightning_compass.measure.given.cases import needed_columns
+from lightning_compass.measure.given.cases import list_needed_columns
 from lightning_compass.measure.rows import as_one_cell
 from lightning_compass.problems import MissingReader
 from lightning_compass.settings import Settings
@@ -89,7 +89,7 @@ class CaseColumns:
         self, settings: Settings, names: Sequence[str], by: Sequence[str] = ()
     ) -> dict[Any, list[str]] | None:
         """Build a `Calibrator`'s table for these cases, with any columns that the settings or ``by`` name."""
-        purposes = needed_columns(settings)
+        purposes = list_needed_columns(settings)
         purposes |= {key: "the spacing" for key in settings.stated_spacings().values() if isinstance(key, str)}
         if self._tables and settings.shift.key is not None:
             purposes[settings.shift.key] = "each case's class"

@@ -20,13 +20,13 @@ from lightning_compass.command.messages import tell
 from lightning_compass.command.workers import map_in_processes
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.fallbacks import without_logits
+from lightning_compass.conformal.fallbacks import rescore_without_logits
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.measure.given.cases import GivenCase, GivenCases
 from lightning_compass.measure.given.measurer import CaseMeasurer, KeepLesionMap, KeepOutline, MeasuredCase
-from lightning_compass.measure.given.parts import CasePart, OpenedCase
+from lightning_compass.measure.given.parts import CaseReader, PredictedPart
 from lightning_compass.measure.given.saved import NoLogits
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.metrics.outline import OUTLINE
@@ -39,7 +39,7 @@ from lightning_compass.report.pictures.gallery import Picture
 from lightning_compass.report.validation.figures import Validation
 from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe
-from lightning_compass.store.rebuilding import folder_lesions, folder_metrics, folder_outline
+from lightning_compass.store.rebuilding import build_folder_lesions, build_folder_metrics, build_folder_outline
 from lightning_compass.store.state import State
 
 
@@ -62,11 +62,11 @@ class FolderCalibrator(Calibrator):
     def for_recipe(cls, recipe: FolderRecipe, alpha: Alpha, guarantee: Guarantee, workers: int) -> "FolderCalibrator":
         """Build one to calibrate. Its `measure` stops at the first case whose probabilities cannot be used."""
         calibrator = cls(
-            folder_metrics(recipe),
+            build_folder_metrics(recipe),
             alpha,
             guarantee=guarantee,
-            outline=folder_outline(recipe),
-            lesions=folder_lesions(recipe),
+            outline=build_folder_outline(recipe),
+            lesions=build_folder_lesions(recipe),
         )
         calibrator._state = State(folder=recipe)
         calibrator.workers = workers
@@ -153,7 +153,7 @@ class FolderCalibrator(Calibrator):
 
     def reopen(
         self, name: str, prediction: Prediction, table: Any, metric: str
-    ) -> tuple[CasePart, Region, OutlineMasks | None]:
+    ) -> tuple[PredictedPart, Region, OutlineMasks | None]:
         """Read a case again for a picture.
 
         Return its mask with the metric's structure, that region, and any outline.
@@ -166,7 +166,7 @@ class FolderCalibrator(Calibrator):
             structure = next(own for own in recipe.structures if metric in recipe.metric_names(own).values())
         outlines = []
 
-        def keep(part: CasePart, outlined: str, outline: OutlineMasks) -> None:
+        def keep(part: PredictedPart, outlined: str, outline: OutlineMasks) -> None:
             if outlined == structure and (recipe is not None or outline.classes == region.classes):
                 outlines.append(outline)
 
@@ -174,7 +174,7 @@ class FolderCalibrator(Calibrator):
         if self.outline is not None:
             measurer = self._build_measurer_of_new_cases(is_test=False, keep_outline=keep)
             measurer.measure(case)
-        parts = OpenedCase(case, settings, recipe, Evidence()).parts(with_logits=False)
+        parts = CaseReader(case, settings, recipe, Evidence()).read_parts(with_logits=False)
         part = next(part for part in parts if recipe is None or structure in part.structures)
         if recipe is not None:
             region = Region.of(part.structures[structure] or None, "softmax", None)
@@ -199,7 +199,7 @@ class FolderCalibrator(Calibrator):
 
     def _use_masks_alone(self) -> None:
         """Switch to the calibration that was kept for cases with no probabilities. It has no outlines."""
-        state = replace(self._state, calibration=without_logits(self.calibration))
+        state = replace(self._state, calibration=rescore_without_logits(self.calibration))
         if state.folder is not None:
             state.folder = replace(state.folder, has_logits=False, tolerance=None)
         if state.arrays is not None:
@@ -243,7 +243,7 @@ class FolderCalibrator(Calibrator):
                 if isinstance(outcome, NoLogits) and self._is_calibrating:
                     raise outcome
                 if isinstance(outcome, BadCase):
-                    failure = outcome.problem.worded(Interface.COMMAND)
+                    failure = outcome.problem.word_for(Interface.COMMAND)
                     if case_column is not None:
                         patient = as_label(case.cells[case_column])
                         self._incomplete.add(patient)

@@ -4,7 +4,7 @@ from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.command.messages import tell
 from lightning_compass.conformal.compatibility import check_members
 from lightning_compass.files.entries import readable_name
@@ -13,7 +13,7 @@ from lightning_compass.files.images import Images
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.numbering import first_complete, known_names, reading_of_predictions, spellings_of
-from lightning_compass.problems import Interface, worded_for
+from lightning_compass.problems import Interface, wording_errors_for
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
 
@@ -42,8 +42,8 @@ def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
     if new_names:
         tell(
             "warning",
-            f"{path} names the structures {listed(new_names, 20)}, which the calibration's masks did not, so these are "
-            "not measured. Check that the same network made both.",
+            f"{path} names the structures {list_names(new_names, 20)}, which the calibration's masks did not, so these "
+            "are not measured. Check that the same network made both.",
         )
     return predictions
 
@@ -51,7 +51,7 @@ def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
 def _members_to_read(members: list[Path], state: State) -> list[Path]:
     """Refuse another number of members than the calibration had, or drop them if it had none."""
     assert state.calibration is not None
-    with worded_for(Interface.COMMAND):
+    with wording_errors_for(Interface.COMMAND):
         check_members(state.calibration, len(members))
     if members and not state.calibration.members:
         tell("warning", "The calibration was made without members, so --members is not used. Calibrate with them.")
@@ -70,7 +70,7 @@ def _is_one_scan(folder: Folder, recipe: FolderRecipe) -> bool:
     """Whether the folder's files are not cases, but the structures of one."""
     if not recipe.has_names or not folder.path.is_dir():
         return False
-    names = {plain_name(case.name) for case in folder.cases}
+    names = {normalise_name(case.name) for case in folder.cases}
     return all(first_complete(spellings_of(name, recipe, folder), names) for name in recipe.structures)
 
 
@@ -78,4 +78,4 @@ def _names_that_calibration_never_saw(folder: Folder, recipe: FolderRecipe) -> l
     if recipe.table is None or recipe.of_any_label:
         return []
     seen = known_names(folder, recipe)
-    return [name for name in folder.structures if plain_name(name) not in seen]
+    return [name for name in folder.structures if normalise_name(name) not in seen]

@@ -8,7 +8,7 @@ from typing import Any
 
 from typing_extensions import override
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.case_rows import CaseRows
 from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder, read_folder
@@ -19,8 +19,8 @@ from lightning_compass.files.numbering import first_complete, reading_of_truths,
 from lightning_compass.files.proposals import advise_a_pattern, advise_two_patterns
 from lightning_compass.files.tables import column_name, is_table
 from lightning_compass.files.truth_columns import Quantity
-from lightning_compass.measure.given.cases import unmatched_names
-from lightning_compass.measure.given.saved import name_in_order_of
+from lightning_compass.measure.given.cases import describe_unmatched_names
+from lightning_compass.measure.given.saved import reorder_name
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 from lightning_compass.store.folder import FolderRecipe
@@ -43,7 +43,7 @@ class Labels(ABC):
         self.cases = [case for case in predictions.cases if case.name in matched]
         self.problems: set[Problem] = set()
         unlabelled = [case.name for case in predictions.cases if case.name not in matched]
-        self._unmatched_remarks = unmatched_names(unlabelled, unpredicted)
+        self._unmatched_remarks = describe_unmatched_names(unlabelled, unpredicted)
 
     @abstractmethod
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
@@ -139,7 +139,9 @@ class _TrueMasks(Labels):
             return remarks
         lacking = list(self._lacking_files(recipe))
         if lacking:
-            remarks.append(f"some labels have no file of a structure, and so no truth for it: {listed(lacking, 20)}.")
+            remarks.append(
+                f"some labels have no file of a structure, and so no truth for it: {list_names(lacking, 20)}."
+            )
         if takes_the_predictions_numbers(self._folder, recipe):
             remarks.append("the labels name no structures, and are taken to number them as the predictions do.")
         return remarks
@@ -157,12 +159,12 @@ class _TrueMasks(Labels):
     def advise_names(self, structure: str) -> str:
         if not self._folder.has_file_for_each_structure:
             return super().advise_names(structure)
-        names = [name for name in self._folder.structures if plain_name(name) in self._folder.usual_names]
+        names = [name for name in self._folder.structures if normalise_name(name) in self._folder.usual_names]
         if not names:
             return f"Its folders have no file's name in common. {advise_a_pattern(self._folder.path)}"
         return (
-            f"Each case's folder has the files {listed(names)}, which are taken for a structure each. If they are, say "
-            f"which is meant, as in --structures {structure}={names[-1]}. If one is a label map, it must be named. "
+            f"Each case's folder has the files {list_names(names)}, which are taken for a structure each. If they are, "
+            f"say which is meant, as in --structures {structure}={names[-1]}. If one is a label map, it must be named. "
             f"{advise_a_pattern(self._folder.path)}"
         )
 
@@ -172,7 +174,7 @@ class _TrueMasks(Labels):
         for name in self._own_names.values():
             if not self._masks[name].path.is_dir():
                 continue
-            files = {plain_name(file) for file in structure_files(self._masks[name].path)}
+            files = {normalise_name(file) for file in structure_files(self._masks[name].path)}
             for structure, source in sources.items():
                 if not source.takes_every_label and first_complete(source.spellings, files) is None:
                     yield f"{structure} of {name}"
@@ -186,7 +188,7 @@ def _match_names(predictions: Folder, labels: Folder) -> dict[str, str]:
     if predictions.path.is_file() and labels.path.is_file():
         return {predictions.cases[0].name: labels.cases[0].name}
     field_order = list(predictions.cases[0].fields)
-    exact = {name_in_order_of(field_order, case.name, case.fields): case.name for case in labels.every_case}
+    exact = {reorder_name(field_order, case.name, case.fields): case.name for case in labels.every_case}
     loose = {name.casefold(): label_name for name, label_name in exact.items()}
 
     matches = {}
@@ -198,8 +200,8 @@ def _match_names(predictions: Folder, labels: Folder) -> dict[str, str]:
 
 
 def _no_shared_name_error(predictions: Folder, labels: Folder) -> ValueError:
-    predicted = listed([case.name for case in predictions.cases], 3)
-    labelled = listed([case.name for case in labels.cases], 3)
+    predicted = list_names([case.name for case in predictions.cases], 3)
+    labelled = list_names([case.name for case in labels.cases], 3)
     advice = advise_two_patterns(predictions.path, labels.path)
     return ValueError(
         f"No name is in both {predictions.path} ({predicted}) and {labels.path} ({labelled}). "
@@ -212,7 +214,7 @@ def _describe_quantities(settings: Settings, recipe: FolderRecipe | None) -> dic
     quantities = {}
     if recipe is None:
         for name, metric in settings.metrics.items():
-            quantities[name] = Quantity((plain_name(name),), metric.name, metric.unit, metric.is_whole)
+            quantities[name] = Quantity((normalise_name(name),), metric.name, metric.unit, metric.is_whole)
         return quantities
     has_name = recipe.has_names or not recipe.has_every_label
     for structure in recipe.structures:
@@ -221,8 +223,8 @@ def _describe_quantities(settings: Settings, recipe: FolderRecipe | None) -> dic
             if len(recipe.structures) == 1:
                 spellings.append(measure)
             metric = settings.metrics[name]
-            names = tuple(map(plain_name, spellings))
+            names = tuple(map(normalise_name, spellings))
             quantities[name] = Quantity(
-                names, plain_name(measure), metric.unit, metric.is_whole, plain_name(structure), has_name
+                names, normalise_name(measure), metric.unit, metric.is_whole, normalise_name(structure), has_name
             )
     return quantities

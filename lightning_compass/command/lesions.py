@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.files.mask_writing import write_numbered_map
-from lightning_compass.measure.given.parts import CasePart
+from lightning_compass.measure.given.parts import PredictedPart
 from lightning_compass.metrics.count import Count
 from lightning_compass.store.folder import FolderRecipe
 
@@ -27,7 +27,7 @@ def check_can_have_lesions(recipe: FolderRecipe) -> None:
         return
     if len(recipe.structures) > 1:
         raise ValueError(
-            f"--lesions needs one structure, and the masks have {listed(recipe.structures, 20)}. Pick the one with "
+            f"--lesions needs one structure, and the masks have {list_names(recipe.structures, 20)}. Pick the one with "
             f"the lesions, as in --structures {list(recipe.structures)[-1]}. If all labels are lesions, as with "
             "grades, pass --structures lesion=any."
         )
@@ -49,6 +49,6 @@ def check_can_have_lesions(recipe: FolderRecipe) -> None:
         raise ValueError(f"The masks are {recipe.dims}D, so --min-size must be {example}.")
 
 
-def write_lesion_map(folder: Path, part: CasePart, numbered: np.ndarray) -> None:
+def write_lesion_map(folder: Path, part: PredictedPart, numbered: np.ndarray) -> None:
     """Write one scan with each lesion's number in its voxels."""
     write_numbered_map(numbered, part.scan, folder, f"{part.case.given.name}_lesion_numbers")

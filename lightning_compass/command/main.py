@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from lightning_compass.command.arguments import parse
 from lightning_compass.command.messages import tell
-from lightning_compass.problems import CompassWarning, Interface, MissingReader, worded_for
+from lightning_compass.problems import CompassWarning, Interface, MissingReader, wording_errors_for
 
 # The exit statuses.
 _DONE = 0
@@ -25,7 +25,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with warnings.catch_warnings(), worded_for(Interface.COMMAND):
+        with warnings.catch_warnings(), wording_errors_for(Interface.COMMAND):
             warnings.simplefilter("ignore")  # the readers' own are meant for programmers
             warnings.simplefilter("default", CompassWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", str(message))

@@ -4,11 +4,11 @@ from collections.abc import Collection, Sequence
 from pathlib import Path
 
 from lightning_compass.command.columns import CaseColumns
-from lightning_compass.conformal.scoring import check_folds
+from lightning_compass.conformal.calibrating import check_folds
 from lightning_compass.files.case_rows import CaseRows, as_patient
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.tables import is_table
-from lightning_compass.measure.identity import PATIENT_COLUMNS, case_codes
+from lightning_compass.measure.identity import PATIENT_COLUMNS, hash_case_ids
 from lightning_compass.measure.measurements import Measurements
 
 
@@ -50,12 +50,12 @@ class Patients:
 
     def list_codes(self) -> list[int]:
         """List the hashes of the patients' ids, by which a calibration knows them again."""
-        return case_codes(self._patients.values()).unique().tolist()
+        return hash_case_ids(self._patients.values()).unique().tolist()
 
     def find_scans_of(self, codes: Collection[int]) -> set[str]:
         """Return the names of the scans whose patients have these codes."""
         wanted = set(codes)
-        own_codes = case_codes(self._patients.values()).tolist()
+        own_codes = hash_case_ids(self._patients.values()).tolist()
         return {name for name, code in zip(self._patients, own_codes, strict=True) if code in wanted}
 
     def one_scan_each(self, measurements: Measurements) -> tuple[Measurements, list[str]]:
@@ -67,7 +67,7 @@ class Patients:
         has_truth = measurements.rows.has_truth
         if not has_truth.any():
             return measurements, ["no scan has a truth."]
-        in_random_order = [position for position in case_codes(names).argsort().tolist() if has_truth[position]]
+        in_random_order = [position for position in hash_case_ids(names).argsort().tolist() if has_truth[position]]
         chosen = {self._patients[names[position]]: position for position in in_random_order}
         remark = f"one scan of each of {len(chosen)} patients counts, of {len(in_random_order)} scans with a truth."
         return measurements[sorted(chosen.values())], [*self._remarks, remark]

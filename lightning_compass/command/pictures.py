@@ -15,7 +15,7 @@ from lightning_compass.files.images import Images
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.scans import read_scan
 from lightning_compass.measure.given.arrays import as_tensor
-from lightning_compass.measure.given.grids import on_grid_of
+from lightning_compass.measure.given.grids import resample_onto
 from lightning_compass.problems import BadCase, Interface
 from lightning_compass.report.pictures.choice import Ranker, choose, list_keys
 from lightning_compass.report.pictures.gallery import Picture
@@ -47,7 +47,7 @@ def take_pictures(
     ranker = Ranker(calibrator.calibration, calibrator.settings)
     pictures = []
     odd_masks = [cases for cases in results.warned_cases if cases.metric is not None]
-    claims = ranker.list_claims(keys, results.estimates(), results.novelty, results.dice_bounds(), odd_masks)
+    claims = ranker.list_claims(keys, results.get_estimates(), results.novelty, results.get_dice_bounds(), odd_masks)
     for claim in choose(claims):
         row = keys.index(claim.key)
         name = results.names[row]
@@ -55,7 +55,7 @@ def take_pictures(
             scene = _read_scene(calibrator, predictions, table, name, claim.metric)
         except BadCase as error:
             if named_images is not None:
-                tell("warning", f"The report has no picture of {name}: {error.problem.worded(Interface.COMMAND)}")
+                tell("warning", f"The report has no picture of {name}: {error.problem.word_for(Interface.COMMAND)}")
             continue
         pictures.append(Picture(row, claim.kind, claim.metric, take_snapshot(scene)))
     return pictures
@@ -66,7 +66,7 @@ def _read_scene(calibrator: FolderCalibrator, predictions: MaskFolder, table: An
     image_path = predictions.image_path(name, calibrator.state.folder)
     part, region, outline = calibrator.reopen(name, predictions[name], table, metric)
     scan = part.scan
-    pixels = as_tensor(on_grid_of(read_scan(image_path).with_dims(len(scan.shape)), scan), "Its image")
+    pixels = as_tensor(resample_onto(read_scan(image_path).with_dims(len(scan.shape)), scan), "Its image")
     has_colours = pixels.ndim > len(scan.shape)
     image = pixels.movedim(-1, 0)[:3] if has_colours else pixels[None]
     steps = np.ones(len(scan.shape)) if scan.axes is None else np.linalg.norm(scan.axes, axis=0)

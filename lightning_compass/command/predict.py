@@ -30,7 +30,7 @@ from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.mask_writing import write_mask
 from lightning_compass.files.probabilities import probabilities_of
-from lightning_compass.measure.given.parts import CasePart
+from lightning_compass.measure.given.parts import PredictedPart
 from lightning_compass.report import summary
 from lightning_compass.report.interval_table import write_results
 from lightning_compass.report.latest import Promise
@@ -38,7 +38,7 @@ from lightning_compass.report.lesion_tables import write_lesions
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
 from lightning_compass.report.numbers import exact_percent, number
 from lightning_compass.report.thresholds import count_verdicts, describe_risk
-from lightning_compass.store.folder import MOST_OUTLINED
+from lightning_compass.store.folder import MAX_OUTLINED_STRUCTURES
 
 _ONE_SCAN_EACH = (
     "The cohort's mean takes each scan for a new patient. Its interval is too narrow unless the folder has one scan of "
@@ -131,7 +131,7 @@ def _check_outlines(options: Namespace, calibrator: FolderCalibrator, images: Pa
         remedy = "--masks-only --outlines" if options.masks_only else "--outlines"
         raise ValueError(
             f"{options.calibration} has no outlines for these masks. They need a folder of true masks, and are "
-            f"learned unasked for up to {MOST_OUTLINED} structures: calibrate again with {remedy}."
+            f"learned unasked for up to {MAX_OUTLINED_STRUCTURES} structures: calibrate again with {remedy}."
         )
     check_mask_folder(options.outlines, "--outlines", [options.predictions, images])
 
@@ -155,7 +155,7 @@ def _write_lesions(
     print(f"  note: {MAY_NOT_BE_THERE}")
 
 
-def _write_outline(folder: Path, part: CasePart, structure: str, masks: OutlineMasks) -> None:
+def _write_outline(folder: Path, part: PredictedPart, structure: str, masks: OutlineMasks) -> None:
     if re.search(r"[^\w ()+,.-]", structure):  # such as a slash, which no file's name can have
         structure = quote(structure, safe=" ()+,")
     for side, mask in (("outer", masks.outer), ("inner", masks.inner)):

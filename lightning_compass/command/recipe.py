@@ -19,7 +19,7 @@ from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.files.tables import is_table
 from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.problems import BadCase
-from lightning_compass.store.folder import MOST_OUTLINED, FolderRecipe
+from lightning_compass.store.folder import MAX_OUTLINED_STRUCTURES, FolderRecipe
 
 _MEASURES_OF_PICTURES = {"area", "perimeter"}
 _MEASURES_OF_VOLUMES = {"volume", "surface"}
@@ -143,7 +143,7 @@ def _should_learn_outlines(options: Namespace, structure_count: int) -> bool:
         return False
     if options.outlines is not None:
         return options.outlines
-    return structure_count <= MOST_OUTLINED
+    return structure_count <= MAX_OUTLINED_STRUCTURES
 
 
 def _read_first_masks(folder: Folder, cases: Sequence[SavedCase], has_objects: bool) -> list[LabelScan]:

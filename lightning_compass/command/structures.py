@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.command.arguments import ANY_LABEL, OBJECTS, AskedStructure
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.names import check_numbers
@@ -40,10 +40,10 @@ def choose_structures(asked: Sequence[AskedStructure], folder: Folder) -> Chosen
 
     A name may be asked for twice: with its parts in the predictions, and with its numbers in the true masks.
     """
-    spellings = {plain_name(name): name for name in folder.structures}
+    spellings = {normalise_name(name): name for name in folder.structures}
     chosen = ChosenStructures()
     for structure in asked:
-        name = spellings.setdefault(plain_name(structure.name), structure.name)
+        name = spellings.setdefault(normalise_name(structure.name), structure.name)
         chosen.structures[name] = []
         if structure.labels:
             chosen.true_labels[name] = structure.labels
@@ -63,7 +63,7 @@ def choose_structures(asked: Sequence[AskedStructure], folder: Folder) -> Chosen
 
 def find_usual_structures(folder: Folder) -> Structures:
     """Return the structures that most cases name, or all if the cases have none in common, as Slicer's may not."""
-    usual = {name: labels for name, labels in folder.structures.items() if plain_name(name) in folder.usual_names}
+    usual = {name: labels for name, labels in folder.structures.items() if normalise_name(name) in folder.usual_names}
     if usual or folder.has_file_for_each_structure:
         return usual
     return folder.structures
@@ -103,8 +103,8 @@ def remark_on_unpredicted_labels(labels_by_file: Mapping[str, Sequence[int]], pr
     if not others or not predicted or predicted | others <= {1, BRIGHT}:
         return []
     return [
-        f"only the true masks hold the labels {listed([str(label) for label in sorted(others)])}. If all labels are "
-        "one structure, such as lesions with their grades, pass --structures lesion=any."
+        f"only the true masks hold the labels {list_names([str(label) for label in sorted(others)])}. If all labels "
+        "are one structure, such as lesions with their grades, pass --structures lesion=any."
     ]
 
 
@@ -117,16 +117,16 @@ def _find_predicted_labels(name: str, chosen: ChosenStructures, folder: Folder) 
     """Return a chosen structure's labels in the predictions, or raise an error that says how to state them."""
     if name in chosen.of_any_label:
         return []
-    labels_by_name = {plain_name(structure): labels for structure, labels in folder.structures.items()}
-    parts = [plain_name(part) for part in chosen.unions.get(name, ())]
+    labels_by_name = {normalise_name(structure): labels for structure, labels in folder.structures.items()}
+    parts = [normalise_name(part) for part in chosen.unions.get(name, ())]
     unknown_parts = [part for part in parts if part not in labels_by_name]
     if parts and not unknown_parts:
         return sorted(set().union(*(labels_by_name[part] for part in parts)))
 
     # The parts may be those of the true masks alone.
-    is_whole = plain_name(name) not in parts
-    if is_whole and plain_name(name) in labels_by_name:
-        return labels_by_name[plain_name(name)]
+    is_whole = normalise_name(name) not in parts
+    if is_whole and normalise_name(name) in labels_by_name:
+        return labels_by_name[normalise_name(name)]
     if name in chosen.true_labels and not _numbers_are_for_truths(folder):
         return chosen.true_labels[name]
     numbered = re.fullmatch(r"label_([1-9][0-9]{0,4})", name)
@@ -135,7 +135,7 @@ def _find_predicted_labels(name: str, chosen: ChosenStructures, folder: Folder) 
 
     unknown = unknown_parts[0] if unknown_parts else name
     if folder.structures:
-        remedy = f"Choose from {listed(folder.structures, 200)}."
+        remedy = f"Choose from {list_names(folder.structures, 200)}."
     else:
         remedy = f"Give its label, as in {name}=1, or take every label with {name}=any."
     raise ValueError(f"The predictions name no structure {unknown!r}. {remedy}")

@@ -14,12 +14,12 @@ cases, the chance of that is at least ``1 - alpha``, however poor the spreads ar
 
 **The main path,** in reading order. The first five calibrate, and the others give a new case its interval.
 
-1. `scoring.py`: `calibration_from`, where `Calibrator.calibrate` enters.
-2. `cases.py`: `assemble` turns measured rows into cases, each with an estimate, a spread and a truth.
+1. `calibrating.py`: `build_calibration`, where `Calibrator.calibrate` enters.
+2. `cases.py`: `assemble_cases` turns measured rows into cases, each with an estimate, a spread and a truth.
 3. `case_spreads.py`: the formula of the spread.
 4. `case_scores.py`: the scores.
 5. `calibration.py`: the `Calibration`, which stores the scores. It stores no beta, so ``alpha`` can change later.
-6. `applying.py`: `results_for`, where `Calibrator.test` and `Calibrator.predict` enter.
+6. `applying.py`: `apply_calibration`, where `Calibrator.test` and `Calibrator.predict` enter.
 7. `bounding.py`: the `Bounder` asks the calibration for betas, and turns them into intervals.
 8. `betas.py` and `quantiles.py`: beta, as a quantile of the scores of the case's group.
 

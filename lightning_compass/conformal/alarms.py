@@ -10,7 +10,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration, mark_first_readings
 from lightning_compass.conformal.cases import Cases
@@ -19,10 +19,10 @@ from lightning_compass.conformal.drift import describe_changed_estimates, warn_o
 from lightning_compass.conformal.luck import GroupDraw, compute_chances_of_counts
 from lightning_compass.conformal.odd_structures import warn_of_odd_structures
 from lightning_compass.conformal.plausibility import warn_of_dice_without_overlap, warn_of_partial_labels
-from lightning_compass.conformal.quantiles import Alpha, cases_needed, promised_coverage, side_rates
+from lightning_compass.conformal.quantiles import Alpha, cases_needed, get_side_rates, promised_coverage
 from lightning_compass.conformal.uneven_coverage import CoveredCases, warn_of_poor_fifths
-from lightning_compass.measure.identity import BLANK, repeats
-from lightning_compass.measure.rows import selected, where
+from lightning_compass.measure.identity import BLANK, find_repeats
+from lightning_compass.measure.rows import find_rows, take_rows
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -61,7 +61,7 @@ def find_alarms(calibration: Calibration, settings: Settings, cases: Cases, resu
 def _warn_of_unknown_groups(calibration: Calibration, settings: Settings, cases: Cases) -> Iterator[Problem]:
     needed = cases_needed(settings.alpha, settings.guarantee.confidence)
     for group in sorted(set(cases.groups) - set(calibration.group_sizes)):
-        known_groups = listed([repr(name) for name in sorted(calibration.group_sizes)], 10)
+        known_groups = list_names([repr(name) for name in sorted(calibration.group_sizes)], 10)
         yield Problem(
             f"{describe_too_few(group, 0, needed).finding} The calibration's groups are {known_groups}. Check the "
             "group's spelling, or calibrate on cases of that group too."
@@ -76,13 +76,13 @@ def _find_evidence_of_shift(calibration: Calibration, cases: Cases) -> str | Non
     if len(rows) < 2:  # one case cannot sound the alarm, so serving it need not ask
         return None
     # The XOR makes one code of the two, which repeats where both do.
-    is_repeat = repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
+    is_repeat = find_repeats(rows.identity.content ^ rows.identity.case) & (rows.identity.content != BLANK)
     is_first_reading = mark_first_readings(cases.input_codes(), rows.features["latent"])
-    independent = where(~is_repeat & ~rows.is_skipped & is_first_reading)
+    independent = find_rows(~is_repeat & ~rows.is_skipped & is_first_reading)
     if not len(independent):
         return None
-    novelty = calibration.build_novelty_for_mix(selected(cases.groups, independent))
-    return novelty.find_evidence_of_shift(selected(rows.features, independent))
+    novelty = calibration.build_novelty_for_mix(take_rows(cases.groups, independent))
+    return novelty.find_evidence_of_shift(take_rows(rows.features, independent))
 
 
 def _describe_shift(calibration: Calibration, settings: Settings, cases: Cases, evidence: str) -> Problem:
@@ -122,12 +122,12 @@ def _warn_of_groups_without_lesions(calibration: Calibration, results: Results) 
     calibrated = calibration.count_cases_with_lesions()
     if not calibrated:  # of which calibrating has warned
         return
-    groups = set(selected(results.groups, results.lesions.case_rows))
+    groups = set(take_rows(results.groups, results.lesions.case_rows))
     unserved = sorted((groups & calibration.group_sizes.keys()) - calibrated.keys())
     if unserved:
         yield Problem(
-            f"No calibration case of the groups {listed([repr(group) for group in unserved])} had a predicted lesion, "
-            "so the intervals of their lesions have no bounds. Calibrate on more cases of those groups."
+            f"No calibration case of the groups {list_names([repr(group) for group in unserved])} had a predicted "
+            "lesion, so the intervals of their lesions have no bounds. Calibrate on more cases of those groups."
         )
 
 
@@ -178,7 +178,7 @@ def _test_metrics(
     """Test each metric's coverage by itself."""
     for name, truth in results.truths.items():
         is_tested = is_counted & ~results.missing[name]
-        sizes = calibration.sizes_for(name, settings.guarantee.joint)
+        sizes = calibration.count_labelled_cases(name, settings.guarantee.joint)
         counts = _count_by_group(calibration, results, is_tested, sizes)
         covered = int(results.intervals[name].covers(truth)[is_tested].sum())
         risk = _UNDERCOVERAGE_RISK / len(results.truths)
@@ -194,7 +194,7 @@ def _test_joint_promise(
     is_covered, has_all_truths = results.covers_jointly()
     is_tested = is_counted & has_all_truths
     any_metric = next(iter(results.truths))
-    sizes = calibration.sizes_for(any_metric, is_joint=True)
+    sizes = calibration.count_labelled_cases(any_metric, is_joint=True)
     counts = _count_by_group(calibration, results, is_tested, sizes)
     covered = int(is_covered[is_tested].sum())
     yield from warn_of_undercoverage("All intervals at once", covered, counts, settings.alpha, _UNDERCOVERAGE_RISK)
@@ -218,12 +218,12 @@ def _test_outlines(
     """Test the coverage of each outline's inner and outer masks, which have a promise each."""
     for name, outline in results.outlines.items():
         is_tested = is_counted & ~outline.is_missing
-        sizes = Counter(selected(calibration.groups, where(~calibration.outlines[name].is_missing)))
+        sizes = Counter(take_rows(calibration.groups, find_rows(~calibration.outlines[name].is_missing)))
         counts = _count_by_group(calibration, results, is_tested, sizes)
         risk = _UNDERCOVERAGE_RISK / (2 * len(results.outlines))
         of_outline = "" if name == OUTLINE else f" of {name!r}"
         for column, side in enumerate(("inner", "outer")):
-            rate = side_rates(settings.alpha)[column]
+            rate = get_side_rates(settings.alpha)[column]
             if rate is not None:
                 covered = int(outline.is_covered[is_tested, column].sum())
                 yield from warn_of_undercoverage(f"The {side} masks{of_outline}", covered, counts, rate, risk)
@@ -240,7 +240,7 @@ def _test_lesions(
     if lesions is None:
         return
     for name in lesions.truths:
-        shares = lesions.coverage_by_case(name)
+        shares = lesions.compute_coverage_by_case(name)
         is_tested = is_counted & ~shares.isnan()
         counts = _count_by_group(calibration, results, is_tested, calibration.count_cases_with_lesions())
         covered = int(shares[is_tested].sum().round())
@@ -256,5 +256,5 @@ def _count_by_group(
     worth_of_a_case = 1.0
     if calibration.shift_report is not None:
         worth_of_a_case = calibration.shift_report.effective_sample_size / calibration.group_sizes.total()
-    tested_counts = Counter(selected(results.groups, where(is_tested)))
+    tested_counts = Counter(take_rows(results.groups, find_rows(is_tested)))
     return [(count, worth_of_a_case * calibration_sizes.get(group, 0)) for group, count in tested_counts.items()]

@@ -1,8 +1,8 @@
 """Applying a calibration to the measurements of new cases, in a test or a prediction.
 
-Start at `results_for`, the counterpart of `calibration_from`. It prepares the rows as calibration did, has a `Bounder`
-compute the intervals, and collects the warnings. The other functions prepare new cases for ``adapt``, and draw their
-outlines.
+Start at `apply_calibration`, the counterpart of `build_calibration`. It prepares the rows as calibration did, has a
+`Bounder` compute the intervals, and collects the warnings. The other functions prepare new cases for ``adapt``, and
+draw their outlines.
 """
 
 from dataclasses import replace
@@ -12,7 +12,7 @@ from torch import Tensor
 from lightning_compass.conformal.alarms import find_alarms
 from lightning_compass.conformal.bounding import Bounder, Results
 from lightning_compass.conformal.calibration import Calibration, UnscoredCases
-from lightning_compass.conformal.cases import Cases, assemble
+from lightning_compass.conformal.cases import Cases, assemble_cases
 from lightning_compass.conformal.coverage_curve import compute_coverage_curves
 from lightning_compass.conformal.fallbacks import describe_unused_images, uses_contrast
 from lightning_compass.conformal.guarantee import check_weighting_allowed
@@ -22,12 +22,12 @@ from lightning_compass.conformal.readers import keep_one_reading
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.reuse import find_reused_rows
 from lightning_compass.conformal.shift import NewCases, check_same_function
-from lightning_compass.conformal.true_masks import with_settled_masks
+from lightning_compass.conformal.true_masks import settle_true_masks
 from lightning_compass.conformal.warned_cases import find_doubted_cases, find_warned_cases
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.outlines import Outliner
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.rows import Rows
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
@@ -41,7 +41,9 @@ _NEEDS_IMAGES = Problem(
 )
 
 
-def results_for(measurements: Measurements, calibration: Calibration, settings: Settings, is_test: bool) -> Results:
+def apply_calibration(
+    measurements: Measurements, calibration: Calibration, settings: Settings, is_test: bool
+) -> Results:
     """Compute the intervals of measured cases, with the warnings about them.
 
     Args:
@@ -53,14 +55,14 @@ def results_for(measurements: Measurements, calibration: Calibration, settings: 
     evidence = measurements.evidence
 
     # 1. Decide which rows count.
-    calibration, rows = made_comparable(calibration, measurements.rows, settings)
+    calibration, rows = make_comparable(calibration, measurements.rows, settings)
     problems = [problem for problem in evidence.all_problems() if problem not in calibration.notes]
-    problems += evidence.problems_of_files().values()
+    problems += evidence.word_doubts_of_files().values()
     rows, row_problems = _prepare_rows(rows, calibration, evidence, is_test)
     problems += row_problems
 
     # 2. Give each case its estimate and its spread, and from those its interval.
-    cases = assemble(rows, settings, measurements.directions, measurements.conventions)
+    cases = assemble_cases(rows, settings, measurements.directions, measurements.conventions)
     bounder = Bounder(calibration, settings)
     may_be_cropped = evidence.has_placed_files and not measurements.conventions.trusts_every_box
     coverage_curves = {}
@@ -91,7 +93,7 @@ def _prepare_rows(
     """Return the rows that count, and the warnings about those that do not."""
     if not is_test:
         rows = rows.without_truths()
-    rows = with_settled_masks(rows, is_calibration=False)
+    rows = settle_true_masks(rows, is_calibration=False)
 
     problems = []
     has_ids = rows.case_ids is not None
@@ -128,7 +130,7 @@ def _describe_missing_images(cases: Cases, evidence: Evidence) -> Problem:
     )
 
 
-def made_comparable(calibration: Calibration, rows: Rows, settings: Settings) -> tuple[Calibration, Rows]:
+def make_comparable(calibration: Calibration, rows: Rows, settings: Settings) -> tuple[Calibration, Rows]:
     """Return the calibration and the new rows with the same features, from which typicality and weights are computed.
 
     If only one side has images, both are reduced to their estimates. A side that needs no change is returned as it is.
@@ -145,7 +147,7 @@ def made_comparable(calibration: Calibration, rows: Rows, settings: Settings) ->
     do_weights_read_features = weighting is not None and weighting.kind != "class" and settings.shift.key is None
     if do_weights_read_features:
         raise ProblemError(_NEEDS_IMAGES)
-    reduced = calibration.once("by_estimates", lambda: _reduce_to_estimates(calibration, len(settings.metrics)))
+    reduced = calibration.compute_once("by_estimates", lambda: _reduce_to_estimates(calibration, len(settings.metrics)))
     return reduced, rows
 
 
@@ -184,26 +186,33 @@ def check_weights_apply(calibration: Calibration, settings: Settings) -> None:
         check_same_function(calibration, settings.shift)
 
 
-def new_cases_of(measurements: Measurements, calibration: Calibration, settings: Settings) -> NewCases:
+def prepare_new_cases(measurements: Measurements, calibration: Calibration, settings: Settings) -> NewCases:
     """Reduce measured cases to what ``adapt`` and ``shift_p_value`` compare with the calibration's."""
-    comparable, rows = made_comparable(calibration, measurements.rows.without_truths(), settings)
+    comparable, rows = make_comparable(calibration, measurements.rows.without_truths(), settings)
     if comparable is not calibration:
         raise ProblemError(_NEEDS_IMAGES)
-    return assemble(rows, settings, measurements.directions, measurements.conventions).as_new_cases()
+    return assemble_cases(rows, settings, measurements.directions, measurements.conventions).as_new_cases()
 
 
 def draw_outline(
-    calibration: Calibration, settings: Settings, directions: Choice, rows: Rows, name: str, outliner: Outliner
+    calibration: Calibration,
+    settings: Settings,
+    directions: DirectionsByMetric,
+    rows: Rows,
+    name: str,
+    outliner: Outliner,
 ) -> OutlineMasks:
     """Draw the inner and outer masks of the outline ``name`` for some whole cases.
 
     It is called during measuring, while the ``outliner`` still has the predictions of these ``rows`` at hand.
     """
     check_outline_unit(calibration, name, outliner.is_physical)
-    calibration, rows = made_comparable(calibration, rows.without_truths(), settings)
-    cases = assemble(rows, settings, directions, Conventions())  # for their groups and weights, and not their spreads
+    calibration, rows = make_comparable(calibration, rows.without_truths(), settings)
+    cases = assemble_cases(
+        rows, settings, directions, Conventions()
+    )  # for their groups and weights, and not their spreads
     betas = Bounder(calibration, settings).compute_outline_betas(cases)
-    return outliner.masks(betas[name])
+    return outliner.draw_masks(betas[name])
 
 
 def check_outline_unit(calibration: Calibration, name: str, is_physical: bool) -> None:

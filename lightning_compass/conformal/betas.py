@@ -16,7 +16,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed, rows_by_group
+from lightning_compass.conformal.guarantee import Guarantee, check_weighting_allowed, index_rows_by_group
 from lightning_compass.conformal.quantiles import Alpha, WeightedScores, compute_side_confidence, conformal_quantile
 from lightning_compass.conformal.results import Scores
 
@@ -66,7 +66,7 @@ class BetaTable:
             worst_scores = torch.stack(list(side_scores_by_metric.values())).amax(0)
             side_scores_by_metric = dict.fromkeys(side_scores_by_metric, worst_scores)
 
-        group_rows = rows_by_group(groups)
+        group_rows = index_rows_by_group(groups)
         self._quantiles: dict[str, dict[str, tuple[_Quantile, _Quantile]]] = {}
         for name, side_scores in side_scores_by_metric.items():
             self._quantiles[name] = {}
@@ -80,7 +80,7 @@ class BetaTable:
             groups: The group of each new case. One that did not calibrate gets infinity, and so the whole range.
             weights: The new cases' density ratios, if the table was built with weights.
         """
-        group_rows = rows_by_group(groups)
+        group_rows = index_rows_by_group(groups)
         betas_by_metric = {}
         for name, quantiles_by_group in self._quantiles.items():
             betas = torch.full((len(groups), 2), math.inf, dtype=torch.float64)

@@ -1,12 +1,12 @@
 """Turning cases into their intervals, whichever interface measured them.
 
-Start at `Bounder.bounds`. It gets each case's betas from the calibration, and computes::
+Start at `Bounder.compute_bounds`. It gets each case's betas from the calibration, and computes::
 
     lower = estimate - beta_lower * spread.down
     upper = estimate + beta_upper * spread.up
 
-Both are clipped to the metric's range, and an infinite beta gives the end of that range. `Bounder.intervals` wraps the
-bounds as users get them, and `Bounder.compute_results` adds all else that a test or a prediction reports.
+Both are clipped to the metric's range, and an infinite beta gives the end of that range. `Bounder.compute_intervals`
+wraps the bounds as users get them, and `Bounder.compute_results` adds all else that a test or a prediction reports.
 """
 
 from collections.abc import Mapping
@@ -26,8 +26,8 @@ from lightning_compass.conformal.results import CoverageCurve, Evaluation, Inter
 from lightning_compass.conformal.shift import weigh_new_cases
 from lightning_compass.conformal.warned_cases import WarnedCases
 from lightning_compass.measure.identity import BLANK
-from lightning_compass.measure.responses.intervals import response_for
-from lightning_compass.measure.rows import Bounds, Position, selected, where
+from lightning_compass.measure.responses.intervals import choose_linear_response
+from lightning_compass.measure.rows import Bounds, Position, find_rows, take_rows
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -106,25 +106,25 @@ class Results:
         """Return the dict that ``predict`` gives to the user, but for the masks of any outline."""
         return Intervals(with_lesions(self.intervals, self.lesions))
 
-    def evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
+    def build_evaluations(self, is_grouped: bool) -> dict[str, Evaluation]:
         """Build each metric's `Evaluation` after a test, from the cases that have its truth."""
         groups = self.groups if is_grouped else None
         evaluations = {}
         for name, interval in self.intervals.items():
-            has_truth = where(~self.missing[name])
+            has_truth = find_rows(~self.missing[name])
             evaluations[name] = Evaluation(
-                interval=selected(replace(interval, row_names=self.names), has_truth),
+                interval=take_rows(replace(interval, row_names=self.names), has_truth),
                 truth=self.truths[name][has_truth],
-                groups=selected(groups, has_truth),
+                groups=take_rows(groups, has_truth),
                 coverage_curve=self.coverage_curves.get(name, []),
             )
         return evaluations
 
-    def dice_bounds(self) -> dict[str, Tensor]:
+    def get_dice_bounds(self) -> dict[str, Tensor]:
         """Return the lower bounds of the metrics that are Dice scores."""
         return {name: interval.lower for name, interval in self.intervals.items() if interval.is_dice}
 
-    def estimates(self) -> dict[str, Tensor]:
+    def get_estimates(self) -> dict[str, Tensor]:
         return {name: interval.estimate for name, interval in self.intervals.items()}
 
     def covers_jointly(self) -> tuple[Tensor, Tensor]:
@@ -147,11 +147,11 @@ class Bounder:
         self._calibration = calibration
         self._settings = settings
 
-    def betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
-        """Compute each case's lower and upper beta under the user's promise, as `Calibration.betas` does."""
+    def compute_betas(self, cases: Cases, split_cp: bool = False) -> dict[str, Tensor]:
+        """Compute each case's lower and upper beta under the user's promise, as `Calibration.compute_betas` does."""
         return self._compute_betas_under(self._settings.alpha, self._settings.guarantee, cases, split_cp)
 
-    def bounds(self, cases: Cases) -> dict[str, Bounds]:
+    def compute_bounds(self, cases: Cases) -> dict[str, Bounds]:
         """Compute each metric's lower and upper bounds."""
         # The responses "endpoint" and "envelope" need the network, so they were bounded while the batch was at hand.
         curve_bounds = {}
@@ -159,26 +159,26 @@ class Bounder:
             curve_bounds = {name: measurement.curve_bounds for name, measurement in cases.rows.measurements.items()}
         betas: Mapping[str, Tensor] = {}
         if curve_bounds.keys() != cases.spreads.keys():
-            betas = self.betas(cases)
+            betas = self.compute_betas(cases)
 
         bounds_by_metric = {}
         for name, spread in cases.spreads.items():
             bounds = curve_bounds.get(name)
             if bounds is None:
-                lower, upper = response_for(spread).interval(spread, betas[name])
+                lower, upper = choose_linear_response(spread).interval(spread, betas[name])
                 bounds = Bounds(lower, upper)
             bounds_by_metric[name] = bounds
         return bounds_by_metric
 
-    def intervals(self, cases: Cases) -> dict[str, Interval]:
+    def compute_intervals(self, cases: Cases) -> dict[str, Interval]:
         """Compute each metric's `Interval`, which has the bounds with the estimates, the names and the typicality."""
         rows = cases.rows
-        typicality = self._calibration.novelty().compute_typicality(rows.features)
+        typicality = self._calibration.get_novelty().compute_typicality(rows.features)
         typicality = typicality.masked_fill(rows.is_skipped, torch.nan)
         names = cases.names
         input_codes = cases.input_codes()
         intervals = {}
-        for name, bounds in self.bounds(cases).items():
+        for name, bounds in self.compute_bounds(cases).items():
             spread = cases.spreads[name]
             intervals[name] = Interval(
                 estimate=self._estimate_dice(cases, name) if spread.is_dice else spread.estimate,
@@ -202,9 +202,9 @@ class Bounder:
             split_cp = self._compute_split_cp_bounds(cases)
         fingerprints = cases.as_new_cases().fingerprints
         outlines = self._judge_outlines(cases)
-        novelty = self._calibration.novelty().scores(rows.features)
+        novelty = self._calibration.get_novelty().compute_distances(rows.features)
         return Results(
-            intervals=self.intervals(cases),
+            intervals=self.compute_intervals(cases),
             position=rows.position,
             groups=cases.groups,
             names=cases.names,
@@ -214,13 +214,13 @@ class Bounder:
             split_cp=split_cp,
             dice=cases.compute_dice_scores(),
             outlines=outlines,
-            lesions=self.lesions(cases),
+            lesions=self.compute_lesion_intervals(cases),
             novelty=novelty.masked_fill(rows.is_skipped, torch.nan),
             patients=cases.number_patients() if cases.truths else None,
             cells=rows.cells,
         )
 
-    def lesions(self, cases: Cases) -> LesionIntervals | None:
+    def compute_lesion_intervals(self, cases: Cases) -> LesionIntervals | None:
         """Compute the intervals of the cases' predicted lesions, if the calibration is for lesions."""
         if self._calibration.lesions is None:
             return None
@@ -238,7 +238,7 @@ class Bounder:
         A size cannot exceed that of the whole image. But a whole scan is far larger than any such bound, so a mask
         whose bound passes it was probably cropped, with a margin of any width. Its structure may reach beyond the crop.
         """
-        betas = self.betas(cases)
+        betas = self.compute_betas(cases)
         spreads = dict(cases.spreads)
         for name, metric in self._settings.metrics.items():
             spread = spreads[name]
@@ -254,12 +254,14 @@ class Bounder:
         """Compute the betas under any promise, with the weights, and with the fallback for cases with no image."""
         calibration = self._calibration
         weights = self._weigh(cases)
-        betas = calibration.betas(alpha, guarantee, cases.groups, weights, split_cp)
+        betas = calibration.compute_betas(alpha, guarantee, cases.groups, weights, split_cp)
         lacks_contrast = cases.rows.lacks_contrast[:, None]
         if not uses_contrast(calibration) or not lacks_contrast.any():
             return betas
         # A case with no image meets the scores that the calibration's cases would have had without theirs.
-        fallback_betas = rescore_without_images(calibration).betas(alpha, guarantee, cases.groups, weights, split_cp)
+        fallback_betas = rescore_without_images(calibration).compute_betas(
+            alpha, guarantee, cases.groups, weights, split_cp
+        )
         return {name: torch.where(lacks_contrast, fallback_betas[name], betas[name]) for name in betas}
 
     def _weigh(self, cases: Cases) -> Tensor | None:
@@ -277,11 +279,11 @@ class Bounder:
         plain_guarantee = replace(self._settings.guarantee, joint=False, confidence=None)
         betas = self._compute_betas_under(MEDIAN_RATE, plain_guarantee, cases)[name]
         spread = cases.spreads[name]
-        lower, _ = response_for(spread).interval(spread, betas)
+        lower, _ = choose_linear_response(spread).interval(spread, betas)
         return lower
 
     def _compute_split_cp_bounds(self, cases: Cases) -> dict[str, Bounds]:
-        margins = self.betas(cases, split_cp=True)
+        margins = self.compute_betas(cases, split_cp=True)
         bounds = {}
         for name, spread in cases.spreads.items():
             lower, upper = compute_split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest)

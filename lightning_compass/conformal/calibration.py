@@ -1,7 +1,7 @@
 """What calibrating leaves behind, and the betas that follow from it.
 
 A `Calibration` keeps every case's scores and no beta, so the miss rate and the promise can change with no new pass.
-Start at `Calibration.betas`. Most of its other fields serve the warnings and the summary.
+Start at `Calibration.compute_betas`. Most of its other fields serve the warnings and the summary.
 
 The dataclasses here are part of the stored format: do not rename or reorder their fields. The functions at the end are
 the arithmetic of bounds that a `Preview` shares with the responses in `measure/responses/intervals.py`.
@@ -17,12 +17,12 @@ import torch
 from torch import Tensor
 
 from lightning_compass.conformal.betas import BetaTable
-from lightning_compass.conformal.guarantee import Guarantee, rows_by_group
+from lightning_compass.conformal.guarantee import Guarantee, index_rows_by_group
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES, Novelty
-from lightning_compass.conformal.quantiles import Alpha, side_rates
+from lightning_compass.conformal.quantiles import Alpha, get_side_rates
 from lightning_compass.conformal.results import Scores
 from lightning_compass.conformal.weights import ShiftReport, Weighting
-from lightning_compass.measure.identity import case_numbers
+from lightning_compass.measure.identity import number_cases
 from lightning_compass.measure.lesions.records import LesionValues
 from lightning_compass.metrics.lesions import MISSED_LESIONS
 from lightning_compass.problems import Problem
@@ -60,19 +60,19 @@ class Preview:
     is_whole: bool = False
     is_dice: bool = False
 
-    def bounds(self, betas: Tensor) -> tuple[Tensor, Tensor]:
+    def compute_bounds(self, betas: Tensor) -> tuple[Tensor, Tensor]:
         """Interpolate the previewed cases' lower and upper bounds at their ``(cases, 2)`` betas."""
         lower = interpolate(self.betas, self.lower, betas[:, 0])
         upper = interpolate(self.betas, self.upper, betas[:, 1])
         if self.is_dice:
-            lower = dice_from_odds(1 - lower)
+            lower = convert_odds_to_dice(1 - lower)
             upper = self.highest
-        lower, upper = within_range(lower, upper, betas, self.lowest, self.highest)
+        lower, upper = clip_to_range(lower, upper, betas, self.lowest, self.highest)
         if self.is_whole:
-            return rounded_inwards(lower, upper)
+            return round_inwards(lower, upper)
         return lower, upper
 
-    def split_cp_bounds(self, margins: Tensor) -> tuple[Tensor, Tensor]:
+    def compute_split_cp_bounds(self, margins: Tensor) -> tuple[Tensor, Tensor]:
         """Compute the bounds that split conformal prediction gives the same cases, from its ``(cases, 2)`` margins."""
         estimate = self.lower[:, 0]
         return compute_split_cp_bounds(estimate, margins, self.lowest, self.highest)
@@ -202,7 +202,7 @@ class Calibration:
         self.remarks: list[str] = []
         """Lines for the summary. They may name cases too."""
 
-    def betas(
+    def compute_betas(
         self, alpha: Alpha, guarantee: Guarantee, groups: Sequence[str], weights: Tensor | None, split_cp: bool = False
     ) -> dict[str, Tensor]:
         """Compute each new case's lower and upper beta, as ``(cases, 2)`` for each metric.
@@ -222,7 +222,7 @@ class Calibration:
                 scores = {name: metric_scores.as_residuals() for name, metric_scores in scores.items()}
             return BetaTable(scores, alpha, guarantee, self._list_counted_groups(), calibration_weights)
 
-        table = self.once((alpha, guarantee, split_cp, calibration_weights is None), build_table)
+        table = self.compute_once((alpha, guarantee, split_cp, calibration_weights is None), build_table)
         return table.look_up(groups, weights)
 
     def compute_outline_betas(
@@ -234,7 +234,7 @@ class Calibration:
         share its confidence with the other.
         """
         calibration_weights = self._get_weights_to_match(weights)
-        inner_rate, outer_rate = side_rates(alpha)
+        inner_rate, outer_rate = get_side_rates(alpha)
 
         def build_tables() -> tuple[BetaTable, BetaTable]:
             not_joint = replace(guarantee, joint=False)
@@ -243,18 +243,20 @@ class Calibration:
             outer = BetaTable(self.outlines, (None, outer_rate), not_joint, counted_groups, calibration_weights)
             return inner, outer
 
-        inner_table, outer_table = self.once(("outlines", alpha, guarantee, calibration_weights is None), build_tables)
+        inner_table, outer_table = self.compute_once(
+            ("outlines", alpha, guarantee, calibration_weights is None), build_tables
+        )
         inner_betas = inner_table.look_up(groups, weights)
         outer_betas = outer_table.look_up(groups, weights)
         # Each has infinity on its open side, so the minimum takes one column from each.
         return {name: inner_betas[name].minimum(outer_betas[name]) for name in self.outlines}
 
-    def own_betas(self, alpha: Alpha, guarantee: Guarantee, split_cp: bool = False) -> dict[str, Tensor]:
+    def compute_own_betas(self, alpha: Alpha, guarantee: Guarantee, split_cp: bool = False) -> dict[str, Tensor]:
         """Compute the betas that new cases would get if they had the calibration cases' groups and weights."""
         weights = None if self.weighting is None else self.weighting.weights
-        return self.betas(alpha, guarantee, self.groups, weights, split_cp)
+        return self.compute_betas(alpha, guarantee, self.groups, weights, split_cp)
 
-    def once(self, key: Hashable, compute: Callable[[], T]) -> T:
+    def compute_once(self, key: Hashable, compute: Callable[[], T]) -> T:
         """Call ``compute`` the first time that ``key`` is asked for, and return the same result from then on.
 
         Thus no batch, and no later loop, pays for the size of the calibration. The cache is never cleared, so change a
@@ -267,7 +269,7 @@ class Calibration:
     @property
     def group_sizes(self) -> Counter[str]:
         """The number of cases in each group, without repeats."""
-        return self.once("group_sizes", lambda: Counter(self.groups[row] for row in self._list_counted_rows()))
+        return self.compute_once("group_sizes", lambda: Counter(self.groups[row] for row in self._list_counted_rows()))
 
     def counts_missed_lesions(self, name: str) -> bool:
         """Whether the metric ``name`` is the count of missed lesions, which is not measured on the prediction."""
@@ -277,30 +279,32 @@ class Calibration:
         """Count each group's cases that have a predicted lesion. Only those calibrate the lesions' intervals."""
         assert self.lesions is not None
         case_rows = self.lesions.case_rows
-        return self.once("cases_with_lesions", lambda: Counter(self.groups[row] for row in case_rows.unique().tolist()))
+        return self.compute_once(
+            "cases_with_lesions", lambda: Counter(self.groups[row] for row in case_rows.unique().tolist())
+        )
 
-    def scores_of(self, name: str) -> Scores:
+    def get_labelled_scores(self, name: str) -> Scores:
         """Return a metric's scores as users get them: only the cases that have its truth.
 
         A Dice score's stored estimate is 1, so it is replaced by the median bound, which is what new cases get.
         """
         scores = replace(self.scores[name], input_codes=self.input_codes)
         if scores.is_dice:
-            median_betas = self.own_betas(MEDIAN_RATE, Guarantee())[name]
-            scores.estimate, _ = self.previews[name].bounds(median_betas)
+            median_betas = self.compute_own_betas(MEDIAN_RATE, Guarantee())[name]
+            scores.estimate, _ = self.previews[name].compute_bounds(median_betas)
         return scores.labelled()
 
-    def sizes_for(self, name: str, is_joint: bool) -> dict[str, int]:
+    def count_labelled_cases(self, name: str, is_joint: bool) -> dict[str, int]:
         """Count each group's cases that have a truth for this metric or, under a joint promise, for every metric."""
         missing_marks = []
         for metric_name, scores in self.scores.items():
             if is_joint or metric_name == name:
                 missing_marks.append(scores.is_missing)
         has_truth = ~torch.stack(missing_marks).any(0)
-        group_rows = self.once("group_rows", lambda: rows_by_group(self._list_counted_groups()))
+        group_rows = self.compute_once("group_rows", lambda: index_rows_by_group(self._list_counted_groups()))
         return {group: int(has_truth[rows].sum()) for group, rows in group_rows.items()}
 
-    def covered_across_folds(self, alpha: Alpha, guarantee: Guarantee) -> dict[str, Tensor]:
+    def find_covered_across_folds(self, alpha: Alpha, guarantee: Guarantee) -> dict[str, Tensor]:
         """Find for each metric whether each case with a truth is covered when only the other folds calibrate."""
         folds = torch.tensor(self.folds)
         is_covered = {name: torch.zeros(len(folds), dtype=torch.bool) for name in self.scores}
@@ -317,13 +321,13 @@ class Calibration:
     @property
     def population(self) -> UnscoredCases:
         """All cases that were drawn for calibration, without repeats. Those that lack the structure come last."""
-        return self.once("population", self._build_population)
+        return self.compute_once("population", self._build_population)
 
-    def novelty(self) -> Novelty:
+    def get_novelty(self) -> Novelty:
         """Return the measure of how unlike the `population` a case is or, after ``adapt``, the cases adapted to."""
-        return self.once("novelty", lambda: Novelty(self.adapted_to or self.distinct_features()))
+        return self.compute_once("novelty", lambda: Novelty(self.adapted_to or self.select_distinct_features()))
 
-    def distinct_features(self, rows: Tensor | None = None) -> dict[str, Tensor]:
+    def select_distinct_features(self, rows: Tensor | None = None) -> dict[str, Tensor]:
         """Return the features of some rows of the `population`, by default all, with one reading of each case."""
         population = self.population
         if rows is None:
@@ -345,10 +349,10 @@ class Calibration:
         Args:
             groups: The group of each new case.
         """
-        group_rows = rows_by_group(self.population.groups)
+        group_rows = index_rows_by_group(self.population.groups)
         new_counts = Counter(group for group in groups if group in group_rows)
         if self.adapted_to or len(group_rows) == 1 or not new_counts:
-            return self.novelty()
+            return self.get_novelty()
 
         # Draw as many calibration cases for each new one as the scarcest group allows.
         drawn_per_case = _MAX_COMPARED_CASES / new_counts.total()
@@ -361,7 +365,7 @@ class Calibration:
             rows = group_rows[group]
             shuffled = rows[torch.randperm(len(rows), generator=generator)]
             drawn_rows.append(shuffled[: math.ceil(drawn_per_case * count)])
-        return Novelty(self.distinct_features(torch.cat(drawn_rows)))
+        return Novelty(self.select_distinct_features(torch.cat(drawn_rows)))
 
     def _build_population(self) -> UnscoredCases:
         rows = self._list_counted_rows()
@@ -404,27 +408,29 @@ def mark_first_readings(input_codes: Tensor, values: Tensor) -> Tensor:
     >>> mark_first_readings(torch.tensor([7, 7, 7]), torch.tensor([1.0, 1.0, 2.0])).tolist()
     [True, False, True]
     """
-    cases = case_numbers(input_codes, values)
+    cases = number_cases(input_codes, values)
     return cases == torch.arange(len(cases))
 
 
-def within_range(lower: Tensor, upper: Tensor, betas: Tensor, lowest: Tensor, highest: Tensor) -> tuple[Tensor, Tensor]:
+def clip_to_range(
+    lower: Tensor, upper: Tensor, betas: Tensor, lowest: Tensor, highest: Tensor
+) -> tuple[Tensor, Tensor]:
     """Clip bounds to the metric's range. An infinite beta, or a bound of NaN, gives the end of the range."""
     lower = torch.where(betas[:, 0].isinf(), lowest, lower.fmax(lowest))
     upper = torch.where(betas[:, 1].isinf(), highest, upper.fmin(highest))
     return lower, upper
 
 
-def dice_from_odds(odds: Tensor) -> Tensor:
+def convert_odds_to_dice(odds: Tensor) -> Tensor:
     """Turn the odds against a Dice score, ``(1 - Dice) / Dice``, back into the Dice score.
 
-    >>> dice_from_odds(torch.tensor([0.0, 1.0, 3.0])).tolist()
+    >>> convert_odds_to_dice(torch.tensor([0.0, 1.0, 3.0])).tolist()
     [1.0, 0.5, 0.25]
     """
     return 1 / (1 + odds)
 
 
-def rounded_inwards(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
+def round_inwards(lower: Tensor, upper: Tensor) -> tuple[Tensor, Tensor]:
     """Round the bounds of a count towards each other. They still hold just the same whole numbers."""
     return lower.ceil(), upper.floor()
 
@@ -436,7 +442,7 @@ def compute_split_cp_bounds(
 
     The baseline is split conformal prediction with no spreads, whose scores are the plain errors.
     """
-    return within_range(estimate - margins[:, 0], estimate + margins[:, 1], margins, lowest, highest)
+    return clip_to_range(estimate - margins[:, 0], estimate + margins[:, 1], margins, lowest, highest)
 
 
 def interpolate(knots: Tensor, values: Tensor, points: Tensor) -> Tensor:

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Preview
 from lightning_compass.conformal.results import Scores
-from lightning_compass.measure.responses.intervals import LINEAR, LinearInputs, response_for
+from lightning_compass.measure.responses.intervals import LINEAR, LinearInputs, choose_linear_response
 from lightning_compass.measure.responses.sweep import GRID
-from lightning_compass.measure.rows import Bounds, CurveScores, OutlineScores, where
+from lightning_compass.measure.rows import Bounds, CurveScores, OutlineScores, find_rows
 
 
 def score_linearly(spread: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str) -> tuple[Scores, Preview]:
@@ -40,7 +40,7 @@ def score_linearly(spread: LinearInputs, truth: Tensor, is_missing: Tensor, unit
         >>> scores.symmetric
         tensor([3.0000, 2.0000,    inf], dtype=torch.float64)
     """
-    raw_scores = Bounds(*response_for(spread).scores(spread, truth))
+    raw_scores = Bounds(*choose_linear_response(spread).scores(spread, truth))
     betas, lower, upper, turns_at = LINEAR.preview(spread)
     preview = Preview(
         rows=torch.arange(len(truth)),
@@ -65,7 +65,7 @@ def score_curve(
     first few cases were previewed, at the betas ``GRID * probe``.
     """
     scores = _settle_scores(curve.scores, spread, truth, is_missing, unit)
-    rows = where(curve.is_previewed)
+    rows = find_rows(curve.is_previewed)
     preview = Preview(
         rows=rows,
         betas=GRID * probe,

@@ -20,12 +20,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.boundaries import FACES, mean_contrast
+from lightning_compass.measure.boundaries import FACES, compute_mean_contrast
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import LinearInputs
-from lightning_compass.measure.responses.rules import Rule, rule_for
-from lightning_compass.measure.rows import Measurement, Rows
+from lightning_compass.measure.responses.rules import SpreadFormula, choose_spread_formula
+from lightning_compass.measure.rows import MetricRows, Rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.boundary import boundary_floor
 from lightning_compass.metrics.dice import Dice
@@ -43,47 +43,47 @@ _DOUBTFUL_PIXELS_PER_FACE = 0.1
 
 def apply_spread_rule(
     rows: Rows, name: str, metric: MaskMetric, directions: Directions | None, conventions: Conventions
-) -> Measurement:
+) -> MetricRows:
     """Return the measurement ``name`` of whole cases, with its final band in ``down`` and ``up`` and its ``floor``.
 
     The rules are not linear, so they are applied once to a case's sums, and not to each of its rows.
     """
     measurement = rows.measurements[name]
     has_logits = not rows.lacks_logits.any()
-    rule = rule_for(metric, directions, conventions, has_logits)
+    rule = choose_spread_formula(metric, directions, conventions, has_logits)
 
     band = torch.stack([measurement.down, measurement.up])  # (2, cases)
     if not has_logits:
         band = torch.zeros_like(band)
-    if conventions.counts_members and rule is not Rule.ONE_MARGIN:
+    if conventions.counts_members and rule is not SpreadFormula.ONE_MARGIN:
         band = band + _MEMBER_WEIGHT * measurement.disagreement.T
     if not (metric.has_one_sided_spreads or conventions.spreads_all_as_sizes):
         band = band.mean(0).expand(2, -1)
 
-    if rule is Rule.SIZE:
+    if rule is SpreadFormula.SIZE:
         band = _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(0)
         pixel_size = measurement.extent / measurement.pixels
         floor = boundary_floor(measurement.boundary[:, FACES], metric.spatial_dims) * pixel_size
-    elif rule is Rule.DICE:
+    elif rule is SpreadFormula.DICE:
         # A Dice metric is measured as the mask's size in pixels, so these are shares of the mask.
         band = band.sum(0).expand(2, -1) / (measurement.estimate + 1)
         floor = (_DOUBTFUL_PIXELS_PER_FACE * measurement.boundary[:, FACES] + 1) / (measurement.estimate + 1)
-    elif rule is Rule.SHAPE:
+    elif rule is SpreadFormula.SHAPE:
         floor = measurement.shape_floor
-    elif rule is Rule.ONE_MARGIN:
+    elif rule is SpreadFormula.ONE_MARGIN:
         floor = torch.ones_like(measurement.floor)
     else:
         floor = measurement.floor
 
     if rule.reads_boundary and conventions.uses_contrast:
-        divisor = (mean_contrast(measurement.boundary) + _CONTRAST_OFFSET).sqrt()
+        divisor = (compute_mean_contrast(measurement.boundary) + _CONTRAST_OFFSET).sqrt()
         divisor = divisor.masked_fill(rows.lacks_contrast, 1)
         band = band / divisor
         floor = floor / divisor
     return replace(measurement, down=band[0], up=band[1], floor=floor)
 
 
-def build_linear_inputs(measurement: Measurement, metric: MaskMetric, directions: Directions | None) -> LinearInputs:
+def build_linear_inputs(measurement: MetricRows, metric: MaskMetric, directions: Directions | None) -> LinearInputs:
     """Gather what scores and bounds are computed from: each case's estimate, its range, and its band plus its floor.
 
     Args:
@@ -96,15 +96,15 @@ def build_linear_inputs(measurement: Measurement, metric: MaskMetric, directions
         zeros = 0 * measurement.estimate  # NaN for a skipped case
         return LinearInputs(estimate=zeros + 1, lowest=zeros, highest=zeros + 1, down=down, up=up, is_dice=True)
     if directions is not None and directions.spread_model is not None:
-        down, up = directions.spread_model.spreads(model_features(measurement), down, up, measurement.pixels)
+        down, up = directions.spread_model.apply(compute_model_features(measurement), down, up, measurement.pixels)
     return LinearInputs(measurement.estimate, measurement.lowest, measurement.highest, down, up, metric.is_whole)
 
 
-def model_features(measurement: Measurement) -> Tensor:
+def compute_model_features(measurement: MetricRows) -> Tensor:
     """Compute the inputs of a learned spread model, ``(cases, features)``."""
     down, up = _add_floor(measurement)
-    return spread_model.features(measurement.traits, down, up, measurement.floor, measurement.pixels)
+    return spread_model.compute_model_inputs(measurement.traits, down, up, measurement.floor, measurement.pixels)
 
 
-def _add_floor(measurement: Measurement) -> tuple[Tensor, Tensor]:
+def _add_floor(measurement: MetricRows) -> tuple[Tensor, Tensor]:
     return measurement.down + measurement.floor, measurement.up + measurement.floor

@@ -1,8 +1,8 @@
 """Turning measured rows into cases, each with an estimate, a spread and perhaps a truth for every metric.
 
 A row is one measured image. A case is what gets one interval: usually a single row, or with ``case=`` all the rows of a
-patient. Calibration cases and new ones both go through `assemble`, so their spreads are found in the same way, as the
-guarantee requires.
+patient. Calibration cases and new ones both go through `assemble_cases`, so their spreads are found in the same way, as
+the guarantee requires.
 """
 
 from collections.abc import Mapping
@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import plain_name
+from lightning_compass._wording import normalise_name
 from lightning_compass.conformal.case_spreads import apply_spread_rule, build_linear_inputs
 from lightning_compass.conformal.guarantee import assign_groups
 from lightning_compass.conformal.lesion_cases import build_missed_lesions_spread
 from lightning_compass.conformal.merging import merge_rows_by_case
 from lightning_compass.conformal.shift import NewCases
-from lightning_compass.measure.identity import BLANK, PATIENT_COLUMNS, case_numbers, repeats, text_codes
+from lightning_compass.measure.identity import BLANK, PATIENT_COLUMNS, find_repeats, hash_texts, number_cases
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import LinearInputs
-from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES, Rows, selected, where
-from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, dice_scores
+from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES, Rows, find_rows, take_rows
+from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, compute_dice_from_overlap
 from lightning_compass.measure.truths.truth import Truth
 from lightning_compass.metrics.derived import Derived
 from lightning_compass.metrics.dice import Dice
@@ -68,7 +68,7 @@ class Cases:
         has_truth = self.has_truth
         if has_truth.all() or not has_truth.any():
             return self
-        return selected(self, where(has_truth))
+        return take_rows(self, find_rows(has_truth))
 
     def compute_dice_scores(self) -> dict[str, Tensor]:
         """Compute the Dice scores of each metric's structure, if some truths were masks on their predictions' grids."""
@@ -76,7 +76,7 @@ class Cases:
         for name, measurement in self.rows.measurements.items():
             truth = measurement.truth
             if truth is not None and not truth.overlap.isnan().all():
-                dice_by_metric[name] = dice_scores(truth.overlap).float()
+                dice_by_metric[name] = compute_dice_from_overlap(truth.overlap).float()
         return dice_by_metric
 
     def input_codes(self) -> Tensor:
@@ -100,15 +100,15 @@ class Cases:
         rows = self.rows
         codes = rows.identity.image if rows.case_ids is None else rows.identity.case
         cells = rows.cells or [{}]
-        headings = [heading for heading in cells[0] if plain_name(heading) in PATIENT_COLUMNS]
+        headings = [heading for heading in cells[0] if normalise_name(heading) in PATIENT_COLUMNS]
         for heading in headings:
             texts = [row[heading] for row in cells]
-            patient_codes = text_codes(texts)
+            patient_codes = hash_texts(texts)
             is_known = torch.tensor([text not in (NO_VALUE, SEVERAL_VALUES) for text in texts])
             shows_a_patient_twice = len(patient_codes[is_known].unique()) < is_known.sum()
             if shows_a_patient_twice:
                 codes = torch.where(is_known, patient_codes, codes)
-        return case_numbers(codes, values=torch.zeros(len(rows)))
+        return number_cases(codes, values=torch.zeros(len(rows)))
 
     def is_duplicate(self) -> Tensor:
         """Whether each case repeats an earlier one of its own group.
@@ -119,8 +119,8 @@ class Cases:
         if self.rows.case_ids is not None:
             return torch.zeros(len(self.rows), dtype=torch.bool)
         is_known = (identity.content != BLANK) | (identity.file != BLANK)
-        keys = torch.stack([identity.content, identity.file, text_codes(self.groups)], dim=1)
-        return repeats(keys) & is_known
+        keys = torch.stack([identity.content, identity.file, hash_texts(self.groups)], dim=1)
+        return find_repeats(keys) & is_known
 
     def as_new_cases(self) -> NewCases:
         """Reduce the cases to what their weights are computed from."""
@@ -129,7 +129,7 @@ class Cases:
         return NewCases(self.groups, fingerprints, self.rows.features, self.rows.classes)
 
 
-def assemble(
+def assemble_cases(
     rows: Rows, settings: Settings, choice: Mapping[str, Directions], conventions: Conventions, is_lenient: bool = False
 ) -> Cases:
     """Make cases of measured rows: merge each case's rows, finish the spreads, derive metrics and assign the groups.
@@ -190,7 +190,7 @@ def _start_with_measured_metrics(
 def _compute_true_dice(truth: Truth) -> Tensor:
     """Compute the Dice score of the two masks, unless the user gave that number itself. Two empty masks score 1."""
     are_both_empty = truth.overlap[:, PREDICTED] + truth.overlap[:, TRUE] == 0
-    from_masks = dice_scores(truth.overlap).masked_fill(are_both_empty, 1)
+    from_masks = compute_dice_from_overlap(truth.overlap).masked_fill(are_both_empty, 1)
     return torch.where(truth.is_measured | truth.value.isnan(), truth.value, from_masks)
 
 

@@ -1,8 +1,8 @@
 """The mean of a population, by prediction-powered inference (PPI++, arXiv 2311.01453).
 
 A mean of estimates keeps the network's bias, however many scans there are. `cohort_mean` corrects it by the bias that
-the labelled cases show. Its interval is a large-sample one and not conformal, so `doubts_about` looks for signs that
-the sample is too small for it.
+the labelled cases show. Its interval is a large-sample one and not conformal, so `find_cohort_doubts` looks for signs
+that the sample is too small for it.
 """
 
 import math
@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.quantiles import checked_alpha
+from lightning_compass.conformal.quantiles import parse_alpha
 from lightning_compass.conformal.results import Interval, Scores
-from lightning_compass.measure.identity import case_numbers
+from lightning_compass.measure.identity import number_cases
 from lightning_compass.problems import warn
 
 _RESAMPLES = 4000
@@ -108,7 +108,7 @@ def cohort_mean(scores: Scores, interval: Interval, alpha: float = 0.1) -> Inter
             f"A cohort's mean needs at least {_MIN_LABELLED} labelled cases and 2 new ones, and about 50 labelled "
             f"ones to be trusted. There are {len(sample.truths)} and {len(sample.new_estimates)}."
         )
-    for message in doubts_about(scores, interval):
+    for message in find_cohort_doubts(scores, interval):
         warn(message)
 
     mean, standard_error = _compute_corrected_mean(sample, sample.new_estimates.mean())
@@ -127,7 +127,7 @@ def _check_arguments(scores: Scores, interval: Interval, alpha: float) -> None:
             "A cohort's mean corrects estimates that were measured on the predictions, and a Dice score's estimate "
             "comes from the calibration itself. The summary has the mean Dice score of the labelled cases."
         )
-    if isinstance(checked_alpha(alpha), tuple):
+    if isinstance(parse_alpha(alpha), tuple):
         raise ValueError(f"cohort_mean takes one miss rate, not the pair {alpha}. Give their sum.")
     if scores.unit != interval.unit:
         raise ValueError(f"The scores are in {scores.unit} and the intervals in {interval.unit}. Give one metric's.")
@@ -147,7 +147,7 @@ def _average_readings(values: Tensor, rows: Scores | Interval, is_known: Tensor)
     known_values = values[is_known].double().numpy()
     if rows.input_codes is None:
         return known_values
-    cases = case_numbers(rows.input_codes[is_known], rows.estimate[is_known]).numpy()
+    cases = number_cases(rows.input_codes[is_known], rows.estimate[is_known]).numpy()
     _, case_of = np.unique(cases, return_inverse=True)
     return np.bincount(case_of, known_values) / np.bincount(case_of)
 
@@ -211,7 +211,7 @@ def _compute_margins(t_statistics: np.ndarray, alpha: float) -> np.ndarray:
     return np.maximum([below, above], symmetric)
 
 
-def doubts_about(scores: Scores, interval: Interval) -> Iterator[str]:
+def find_cohort_doubts(scores: Scores, interval: Interval) -> Iterator[str]:
     """Yield a warning, at most one, if a large-sample interval may not hold for these cases."""
     sample = _build_sample(scores, interval)
     labelled_count = len(sample.truths)

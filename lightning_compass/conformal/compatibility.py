@@ -2,7 +2,7 @@
 
 The callback checks its own source, by the network's weights and behaviour. Plain predictions show less, but what they
 do show must agree: a beta means nothing for spreads that were found in another way. The `Calibrator` calls these
-checks. The main one is `like_the_calibration`, once new cases have been measured.
+checks. The main one is `conform_to_calibration`, once new cases have been measured.
 """
 
 from collections.abc import Iterator
@@ -10,15 +10,15 @@ from dataclasses import replace
 
 import torch
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.applying import check_outline_unit
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.measure.given.saved import check_same_labels
 from lightning_compass.measure.measurements import Evidence, Measurements
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.problems import Problem, ProblemError
-from lightning_compass.settings import Settings, differences
+from lightning_compass.settings import Settings, describe_differences
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.state import State
 
@@ -43,16 +43,16 @@ def check_usual_threshold(state: State) -> None:
         )
 
 
-def check_same_settings(measurements: Measurements, settings: Settings, directions: Choice) -> None:
+def check_same_settings(measurements: Measurements, settings: Settings, directions: DirectionsByMetric) -> None:
     """Refuse measurements that were made under other settings, or with other probes and floors."""
-    changed = differences(measurements.made_with, settings.for_measuring())
+    changed = describe_differences(measurements.made_with, settings.measuring_identity())
     if changed:
         raise ValueError(f"These Measurements were made under other settings ({changed}). Measure the cases again.")
     if _list_probes_and_floors(measurements.directions) != _list_probes_and_floors(directions):
         raise ValueError("These Measurements were made with other directions. Measure the cases again.")
 
 
-def conventions_for_new_cases(state: State, calibration: Calibration) -> Conventions:
+def choose_conventions_for_new_cases(state: State, calibration: Calibration) -> Conventions:
     """Choose the conventions under which new cases are measured, to match what the calibration's cases had."""
     return replace(
         state.conventions,
@@ -77,7 +77,7 @@ def check_members(calibration: Calibration, members: int) -> None:
     raise ProblemError(problem)
 
 
-def like_the_calibration(measurements: Measurements, state: State, calibration: Calibration) -> Measurements:
+def conform_to_calibration(measurements: Measurements, state: State, calibration: Calibration) -> Measurements:
     """Return the measurements as the calibration can use them, ignoring logits, members and images that it lacked.
 
     Raises:
@@ -107,7 +107,7 @@ def like_the_calibration(measurements: Measurements, state: State, calibration: 
     problems = evidence.problems | set(_warn_of_new_labels(evidence, state))
     conventions = replace(
         measurements.conventions,
-        counts_members=conventions_for_new_cases(state, calibration).counts_members,
+        counts_members=choose_conventions_for_new_cases(state, calibration).counts_members,
         uses_contrast=state.conventions.uses_contrast,
     )
     return replace(measurements, rows=rows, evidence=replace(evidence, problems=problems), conventions=conventions)
@@ -126,8 +126,8 @@ def _warn_of_new_labels(evidence: Evidence, state: State) -> Iterator[Problem]:
     if new_labels:
         files = [file for file, labels in evidence.labels_by_file.items() if not seen.issuperset(labels)]
         yield Problem(
-            f"The masks hold the labels [{listed(new_labels, 20)}], which the calibration's did not, so these are not "
-            f"measured. Check that the same network made both. This concerns {listed(files, 20)}."
+            f"The masks hold the labels [{list_names(new_labels, 20)}], which the calibration's did not, so these are "
+            f"not measured. Check that the same network made both. This concerns {list_names(files, 20)}."
         )
 
 
@@ -141,5 +141,5 @@ def _reduce_to_spread_rules(conventions: Conventions) -> Conventions:
     )
 
 
-def _list_probes_and_floors(choice: Choice) -> list[tuple[float, float]]:
+def _list_probes_and_floors(choice: DirectionsByMetric) -> list[tuple[float, float]]:
     return [(directions.probe, directions.floor) for directions in choice.values()]

@@ -9,7 +9,7 @@ from dataclasses import replace
 from lightning_compass.conformal.bounding import Bounder
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import Cases
-from lightning_compass.conformal.quantiles import Alpha, map_rates, miss_rates, promised_coverage
+from lightning_compass.conformal.quantiles import Alpha, list_miss_rates, map_rates, promised_coverage
 from lightning_compass.conformal.results import CoverageCurve
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.settings import Settings
@@ -36,15 +36,15 @@ def compute_coverage_curves(
         other_settings = replace(settings, alpha=alpha)
         bounder = Bounder(calibration, other_settings)
         bounded_cases = bounder.lift_limits_of_cropped_masks(cases) if may_be_cropped else cases
-        for name, bounds in bounder.bounds(bounded_cases).items():
+        for name, bounds in bounder.compute_bounds(bounded_cases).items():
             truth = cases.truths[name]
             is_covered = (bounds.lower <= truth) & (truth <= bounds.upper)
             observed = float(is_covered[~cases.missing[name]].double().mean())
             curves.setdefault(name, []).append((promised_coverage(other_settings.alpha_of(name)), observed))
-        lesions = bounder.lesions(cases)
+        lesions = bounder.compute_lesion_intervals(cases)
         if lesions is not None:
             for name in lesions.truths:
-                observed = float(lesions.coverage_by_case(name).nanmean())
+                observed = float(lesions.compute_coverage_by_case(name).nanmean())
                 curves.setdefault(f"{LESIONS}/{name}", []).append((promised_coverage(alpha), observed))
     return curves
 
@@ -55,7 +55,7 @@ def _list_alphas(alpha: Alpha) -> Iterator[Alpha]:
     >>> list(_list_alphas((0.02, 0.08)))[-3:]
     [(0.02, 0.08), (0.01, 0.04), (0.004, 0.016)]
     """
-    users_rate = round(sum(miss_rates(alpha)), 12)
+    users_rate = round(sum(list_miss_rates(alpha)), 12)
 
     def scale_pair(rate: float) -> Alpha:
         return map_rates(lambda side_rate: round(side_rate * rate / users_rate, 12), alpha)

@@ -1,8 +1,8 @@
 """The warnings about a calibration that depend on the miss rate and the promise.
 
 The user can change ``alpha`` after calibrating, so these are found anew for each one, and are not stored. They say when
-the intervals span the whole range, are needlessly wide, or may not be valid. Start at `problems`. The warnings about
-the data itself are in `plausibility.py`, and those about new cases in `alarms.py`.
+the intervals span the whole range, are needlessly wide, or may not be valid. Start at `diagnose_calibration`. The
+warnings about the data itself are in `plausibility.py`, and those about new cases in `alarms.py`.
 """
 
 from collections.abc import Iterator
@@ -11,11 +11,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.calibration import Calibration, Preview
 from lightning_compass.conformal.guarantee import EVERYONE, Guarantee
-from lightning_compass.conformal.quality import compared
-from lightning_compass.conformal.quantiles import Alpha, asked_sides, cases_needed, map_rates, side_rates
+from lightning_compass.conformal.quality import compare_with_split_cp
+from lightning_compass.conformal.quantiles import Alpha, cases_needed, drop_open_side, get_side_rates, map_rates
 from lightning_compass.conformal.uneven_coverage import warn_of_uneven_coverage
 from lightning_compass.problems import Problem
 
@@ -29,7 +29,7 @@ _MAX_WHOLE_RANGE_SHARE = 0.05
 """They also overlap too little if the weights give a larger share of the new cases the whole range."""
 
 
-def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
+def diagnose_calibration(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
     """Yield the warnings about the metrics' intervals under this promise, each with its cause and its remedy."""
     needed = cases_needed(alpha, guarantee.confidence)
     for group, size in calibration.group_sizes.items():
@@ -38,17 +38,17 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
     if calibration.lesions is not None:
         yield from _warn_of_too_few_with_lesions(calibration, needed)
 
-    comparisons = compared(calibration, alpha, guarantee)
+    comparisons = compare_with_split_cp(calibration, alpha, guarantee)
     widened_names = _find_widened_by_joint_promise(calibration, alpha, guarantee)
-    for name, betas in calibration.own_betas(alpha, guarantee).items():
-        labelled_sizes = calibration.sizes_for(name, guarantee.joint)
+    for name, betas in calibration.compute_own_betas(alpha, guarantee).items():
+        labelled_sizes = calibration.count_labelled_cases(name, guarantee.joint)
         yield from _warn_of_too_few_labelled(calibration, name, guarantee, labelled_sizes, needed)
         # A group that is too small has infinite betas for that reason, of which the user has just been told.
         is_in_large_group = torch.tensor([labelled_sizes.get(group, 0) >= needed for group in calibration.groups])
         if calibration.scores[name].is_dice:
             yield from _warn_of_useless_dice_bound(calibration, name, betas[is_in_large_group, 0], alpha)
         elif name not in widened_names:
-            largest_betas = asked_sides(betas, alpha).amax(1)
+            largest_betas = drop_open_side(betas, alpha).amax(1)
             if calibration.weighting is None and (largest_betas.isinf() & is_in_large_group).any():
                 yield _describe_whole_range(calibration, name, guarantee)
             if comparisons[name].width > _MAX_WIDTH_RATIO:
@@ -58,21 +58,21 @@ def problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> It
     yield from warn_of_uneven_coverage(calibration, alpha, guarantee)
     if widened_names:
         yield Problem(
-            f"The joint intervals of {listed([repr(name) for name in widened_names])} are valid but over twice as wide "
-            "as they need be, since all metrics get the beta of the hardest. Without the joint promise, and with alpha "
-            f"divided by {len(calibration.scores)}, they also hold all at once."
+            f"The joint intervals of {list_names([repr(name) for name in widened_names])} are valid but over twice as "
+            "wide as they need be, since all metrics get the beta of the hardest. Without the joint promise, and with "
+            f"alpha divided by {len(calibration.scores)}, they also hold all at once."
         )
     yield from _warn_of_poor_overlap(calibration, needed)
 
 
-def outline_problems(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
+def diagnose_outlines(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> Iterator[Problem]:
     """Yield a warning for each outline whose beta is infinite, so that its outer mask is the whole image."""
     needed = cases_needed(alpha, guarantee.confidence)
     if calibration.weighting is not None or min(calibration.group_sizes.values()) < needed:
         return  # which has a warning of its own
     for name, betas in calibration.compute_outline_betas(alpha, guarantee, calibration.groups, None).items():
         scores = calibration.outlines[name]
-        if asked_sides(betas, alpha).isinf().any():
+        if drop_open_side(betas, alpha).isinf().any():
             labelled = int((~scores.is_missing).sum())
             unreached = int(scores.upper.isinf().sum())
             yield Problem(
@@ -181,7 +181,7 @@ def _warn_of_turning_response(name: str, preview: Preview, largest_betas: Tensor
 
 def _warn_of_useless_dice_bound(calibration: Calibration, name: str, betas: Tensor, alpha: Alpha) -> Iterator[Problem]:
     """Warn if a Dice score's lower bound is 0, given the lower betas of the cases in groups that are large enough."""
-    lower_rate, _ = side_rates(alpha)
+    lower_rate, _ = get_side_rates(alpha)
     if lower_rate is None:
         yield Problem(
             f"Every lower bound of the Dice score {name!r} is 0, since alpha has no rate for the lower side. Give one."
@@ -219,9 +219,9 @@ def _find_widened_by_joint_promise(calibration: Calibration, alpha: Alpha, guara
     has_common_scale = calibration.has_logits and not has_dice
     if not guarantee.joint or metric_count == 1 or has_common_scale:
         return []
-    together = compared(calibration, alpha, guarantee)
+    together = compare_with_split_cp(calibration, alpha, guarantee)
     divided_alpha = map_rates(lambda rate: rate / metric_count, alpha)
-    apart = compared(calibration, divided_alpha, replace(guarantee, joint=False))
+    apart = compare_with_split_cp(calibration, divided_alpha, replace(guarantee, joint=False))
     return [name for name in together if together[name].mean_width > _MAX_JOINT_WIDTH_RATIO * apart[name].mean_width]
 
 

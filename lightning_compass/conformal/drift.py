@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_compass.conformal.calibration import Calibration, mark_first_readings
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.novelty import FALSE_ALARM_RATE
-from lightning_compass.measure.boundaries import COMPARED_FACES, mean_contrast
+from lightning_compass.measure.boundaries import COMPARED_FACES, compute_mean_contrast
 from lightning_compass.problems import Problem
 
 # The keys of `Calibration.signs`, which are stored.
@@ -105,7 +105,7 @@ def _compute_sign(cases: Cases, kind: str) -> Tensor:
         return shares.masked_fill(shares.isinf(), torch.nan).nanmean(0)
     boundary = torch.stack([metric.boundary for metric in measurements]).sum(0)
     is_unknown = cases.rows.lacks_contrast | (boundary[:, COMPARED_FACES] == 0)
-    return mean_contrast(boundary).masked_fill(is_unknown, torch.nan)
+    return compute_mean_contrast(boundary).masked_fill(is_unknown, torch.nan)
 
 
 def _select_independent(group: str, values: Tensor, groups: list[str], input_codes: Tensor) -> Tensor:

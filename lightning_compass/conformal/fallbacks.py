@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import torch
 
-from lightning_compass._wording import listed, naturally
+from lightning_compass._wording import list_names, natural_sort_key
 from lightning_compass.conformal.calibration import Calibration, CaseSpreads
 from lightning_compass.conformal.case_scores import score_linearly
-from lightning_compass.conformal.cases import Cases, assemble
+from lightning_compass.conformal.cases import Cases, assemble_cases
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.outline import OUTLINE
@@ -28,13 +28,13 @@ NEITHER = "no_logits_no_images"
 
 
 def compute_fallbacks(
-    rows: Rows, population: Cases, settings: Settings, choice: Choice, conventions: Conventions
+    rows: Rows, population: Cases, settings: Settings, choice: DirectionsByMetric, conventions: Conventions
 ) -> dict[str, dict[str, CaseSpreads]]:
     """Compute the spreads that the labelled cases would have had with less than they brought.
 
     Args:
         rows: The calibration's rows.
-        population: What `assemble` made of those rows, with the next three arguments.
+        population: What `assemble_cases` made of those rows, with the next three arguments.
         settings: The user's settings.
         choice: Each metric's directions.
         conventions: The calibration's conventions.
@@ -44,7 +44,7 @@ def compute_fallbacks(
     """
 
     def compute_spreads(poorer_rows: Rows, poorer_conventions: Conventions) -> dict[str, CaseSpreads]:
-        spreads = assemble(poorer_rows, settings, choice, poorer_conventions).spreads
+        spreads = assemble_cases(poorer_rows, settings, choice, poorer_conventions).spreads
         labelled_spreads = replace(population, spreads=spreads).labelled().spreads
         return {name: CaseSpreads(spread.down, spread.up) for name, spread in labelled_spreads.items()}
 
@@ -67,10 +67,10 @@ def uses_contrast(calibration: Calibration) -> bool:
 
 def rescore_without_images(calibration: Calibration) -> Calibration:
     """Return the calibration for cases with no image, given one that `uses_contrast`."""
-    return calibration.once(NO_IMAGES, lambda: _rescore(calibration, calibration.fallbacks[NO_IMAGES]))
+    return calibration.compute_once(NO_IMAGES, lambda: _rescore(calibration, calibration.fallbacks[NO_IMAGES]))
 
 
-def without_logits(calibration: Calibration) -> Calibration:
+def rescore_without_logits(calibration: Calibration) -> Calibration:
     """Return the calibration for cases with no logits. It has no outlines, whose pixels were ranked by the logits."""
     fallbacks = calibration.fallbacks
     if NO_LOGITS in fallbacks:
@@ -93,9 +93,9 @@ def without_logits(calibration: Calibration) -> Calibration:
 
 def describe_unused_images(evidence: Evidence) -> str:
     """Say which saved cases have no image that gives a contrast, and give the first one's reason."""
-    names = sorted(evidence.unused_images, key=naturally)
+    names = sorted(evidence.unused_images, key=natural_sort_key)
     first_reason = evidence.unused_images[names[0]]
-    return f"{len(names)} cases have none on their mask's grid: {listed(names, 20)}. {first_reason}"
+    return f"{len(names)} cases have none on their mask's grid: {list_names(names, 20)}. {first_reason}"
 
 
 def _rescore(calibration: Calibration, spreads: dict[str, CaseSpreads]) -> Calibration:

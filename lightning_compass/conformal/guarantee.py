@@ -113,10 +113,10 @@ def _name_bins(edges: Sequence[float]) -> list[str]:
     return [f"size_below_{texts[0]}", *inner_names, f"size_from_{texts[-1]}"]
 
 
-def rows_by_group(groups: Sequence[str | None]) -> dict[str, Tensor]:
+def index_rows_by_group(groups: Sequence[str | None]) -> dict[str, Tensor]:
     """Return the indices of each group's rows. A row whose group is ``None`` is in none.
 
-    >>> rows_by_group(["a", "b", None, "a"])
+    >>> index_rows_by_group(["a", "b", None, "a"])
     {'a': tensor([0, 3]), 'b': tensor([1])}
     """
     rows: dict[str, list[int]] = {}

@@ -3,7 +3,8 @@
 A lesion's interval is its estimate plus or minus beta times its spread, as a case's is. But the case is what is
 exchangeable, so beta is a `hierarchical_quantile`, among the cases of the same group that have a predicted lesion.
 
-`calibrate_lesions` keeps the calibration's lesions, `lesion_betas` scores them, and `bound_lesions` bounds new ones.
+`calibrate_lesions` keeps the calibration's lesions, `compute_lesion_betas` scores them, and `bound_lesions` bounds new
+ones.
 """
 
 from collections.abc import Sequence
@@ -14,14 +15,14 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration, LesionCalibration
 from lightning_compass.conformal.cases import Cases
-from lightning_compass.conformal.guarantee import rows_by_group
+from lightning_compass.conformal.guarantee import index_rows_by_group
 from lightning_compass.conformal.lesion_cases import gather_lesions
 from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.quantiles import Alpha, hierarchical_quantile
 from lightning_compass.conformal.results import Interval
 from lightning_compass.measure.lesions.records import LesionValues
 from lightning_compass.measure.responses.intervals import LINEAR, LinearInputs
-from lightning_compass.measure.rows import selected, where
+from lightning_compass.measure.rows import find_rows, take_rows
 from lightning_compass.problems import Problem, ProblemError
 from lightning_compass.settings import Settings
 
@@ -52,11 +53,11 @@ def calibrate_lesions(cases: Cases, settings: Settings) -> LesionCalibration:
     if rows.lesions.true.missed.value.isnan().all():
         raise ProblemError(_NO_TRUE_MASKS)
     lesions, case_rows = gather_lesions(rows)
-    kept = where(lesions.has_truth & ~cases.is_duplicate()[case_rows])
+    kept = find_rows(lesions.has_truth & ~cases.is_duplicate()[case_rows])
     metrics = settings.lesion_metrics(int(rows.lesions.dims.max()))
     return LesionCalibration(
         case_rows=case_rows[kept],
-        values=selected(lesions.values, kept),
+        values=take_rows(lesions.values, kept),
         units={name: metric.unit for name, metric in metrics.items()},
         has_band=bool(lesions.has_band[kept].all()),
     )
@@ -76,12 +77,12 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
         raise ValueError(f"The calibration is about each lesion's {' and '.join(units)}. Give masks of that kind.")
 
     def bound_under(rule: SpreadRule, name: str) -> Interval:
-        betas = lesion_betas(calibration, name, alpha, cases.groups, rule)[case_rows]
+        betas = compute_lesion_betas(calibration, name, alpha, cases.groups, rule)[case_rows]
         spread = _build_spread(lesions.values[name], rule)
         lower, upper = LINEAR.interval(spread, betas)
         return Interval(spread.estimate, lower, upper, units[name], alpha)
 
-    rule = usual_rule(calibration)
+    rule = choose_spread_rule(calibration)
     intervals = {name: bound_under(rule, name) for name in units}
     if rule is SpreadRule.WITH_BAND and not lesions.has_band.all():
         # A lesion with no band meets the scores that the calibration's lesions have without theirs.
@@ -110,7 +111,7 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
     return results
 
 
-def usual_rule(calibration: Calibration) -> SpreadRule:
+def choose_spread_rule(calibration: Calibration) -> SpreadRule:
     """Choose the calibration's own rule. The band counts only if every lesion that calibrates has one."""
     assert calibration.lesions is not None
     if calibration.has_logits and calibration.lesions.has_band:
@@ -118,13 +119,15 @@ def usual_rule(calibration: Calibration) -> SpreadRule:
     return SpreadRule.FLOOR_ALONE
 
 
-def lesion_betas(calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], rule: SpreadRule) -> Tensor:
+def compute_lesion_betas(
+    calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], rule: SpreadRule
+) -> Tensor:
     """Compute the lower and the upper beta for the lesions of a case in each of these groups, as ``(cases, 2)``.
 
     A group in which no calibration case had a lesion gets infinity.
     """
     key = ("lesion_betas", name, alpha, rule)
-    by_group = calibration.once(key, lambda: _compute_betas_by_group(calibration, name, alpha, rule))
+    by_group = calibration.compute_once(key, lambda: _compute_betas_by_group(calibration, name, alpha, rule))
     return torch.tensor([by_group.get(group, (torch.inf, torch.inf)) for group in groups], dtype=torch.float64)
 
 
@@ -143,7 +146,7 @@ def _compute_betas_by_group(
         return hierarchical_quantile(scores[lesions], case_rows[lesions], rate)
 
     betas = {}
-    for group, lesions in rows_by_group(selected(calibration.groups, case_rows)).items():
+    for group, lesions in index_rows_by_group(take_rows(calibration.groups, case_rows)).items():
         if isinstance(alpha, tuple):
             lower_rate, upper_rate = alpha
             lower_beta = take_quantile(lower_scores, lesions, lower_rate)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from lightning_compass.measure.lesions.records import FoundLesions, LesionRows, TrueLesions
 from lightning_compass.measure.responses.intervals import LinearInputs
-from lightning_compass.measure.rows import Rows, joined, selected, where
+from lightning_compass.measure.rows import Rows, find_rows, join_rows, take_rows
 from lightning_compass.measure.truths.truth import Truth
 
 
@@ -38,7 +38,7 @@ def merge_lesions_by_case(rows: Rows, case_of: Tensor, case_count: int) -> Lesio
     if true is not None:
         true = TrueLesions(Truth.measured(add_up(true.missed.value)), add_up(true.count), add_up(true.code))
     return LesionRows(
-        found=[joined(scans) for scans in scans_by_case],
+        found=[join_rows(scans) for scans in scans_by_case],
         dims=lesions.dims.max().expand(case_count),
         has_affine=add_up(lesions.has_affine) > 0,
         true=true,
@@ -61,13 +61,13 @@ def gather_lesions(cases: Rows) -> tuple[FoundLesions, Tensor]:
     by_case = list(cases.lesions.found)
     if cases.lesions.true is not None:
         # A patient with one unlabelled scan has no truth, though the lesions of the other scans have theirs.
-        for row in where(cases.lesions.true.missed.value.isnan()).tolist():
+        for row in find_rows(cases.lesions.true.missed.value.isnan()).tolist():
             by_case[row] = by_case[row].with_truths(torch.nan)
-    lesions = joined(by_case)
+    lesions = join_rows(by_case)
     if any(of_case.values.keys() != lesions.values.keys() for of_case in by_case):
         raise ValueError("Some masks are 2D and others 3D, so their lesions have no common size. Give one kind.")
 
     lesion_counts = torch.tensor([len(of_case.number) for of_case in by_case])
     case_rows = torch.repeat_interleave(lesion_counts)
-    kept = where(~cases.is_skipped[case_rows])  # a part of a case has no guarantee
-    return selected(lesions, kept), case_rows[kept]
+    kept = find_rows(~cases.is_skipped[case_rows])  # a part of a case has no guarantee
+    return take_rows(lesions, kept), case_rows[kept]

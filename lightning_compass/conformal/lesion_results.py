@@ -91,9 +91,9 @@ class LesionIntervals:
         - ``loader``: with several loaders, the one that its case came from.
         - ``truth``: after a test, the true value. It is NaN for a lesion that has none.
         """
-        return import_or_refuse("pandas", "to_pandas").DataFrame(self.columns())
+        return import_or_refuse("pandas", "to_pandas").DataFrame(self.build_columns())
 
-    def columns(self) -> dict[str, np.ndarray]:
+    def build_columns(self) -> dict[str, np.ndarray]:
         """Build the columns of `to_pandas`, in which a lesion's metrics stand together."""
         intervals = self.intervals.values()
 
@@ -138,7 +138,7 @@ class LesionIntervals:
         """The first metric's truths. A lesion that has no truth, or is false, is so for every metric."""
         return next(iter(self.truths.values()))
 
-    def mean_by_case(self, values: Tensor) -> Tensor:
+    def average_by_case(self, values: Tensor) -> Tensor:
         """After a test, average one value of each lesion within each case, over the lesions that have a truth.
 
         A case with no such lesion gets NaN.
@@ -148,13 +148,13 @@ class LesionIntervals:
         sums = torch.zeros(len(self.case_names), dtype=torch.float64).index_add_(0, rows, values[is_known].double())
         return sums / rows.bincount(minlength=len(self.case_names))
 
-    def false_shares(self) -> Tensor:
+    def compute_false_shares(self) -> Tensor:
         """After a test, compute the share of each case's lesions that lie on no true one."""
-        return self.mean_by_case(self._first_truths == 0)
+        return self.average_by_case(self._first_truths == 0)
 
-    def coverage_by_case(self, name: str) -> Tensor:
+    def compute_coverage_by_case(self, name: str) -> Tensor:
         """After a test, compute the share of each case's lesions whose interval holds their truth of this metric."""
-        return self.mean_by_case(self.intervals[name].covers(self.truths[name]))
+        return self.average_by_case(self.intervals[name].covers(self.truths[name]))
 
 
 def with_lesions(by_metric: Mapping[str, Any], lesions: LesionIntervals | None) -> dict[str, Any]:

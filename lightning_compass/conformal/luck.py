@@ -15,7 +15,7 @@ from lightning_compass.conformal.quantiles import (
     Alpha,
     compute_side_confidence,
     conformal_rank,
-    miss_rates,
+    list_miss_rates,
     promised_coverage,
 )
 
@@ -54,16 +54,16 @@ def count_missed_gaps(calibrated: int, alpha: Alpha, confidence: float | None) -
     (10, 0)
     """
     side_confidence = compute_side_confidence(alpha, confidence)
-    return sum(calibrated + 1 - conformal_rank(calibrated, rate, side_confidence) for rate in miss_rates(alpha))
+    return sum(calibrated + 1 - conformal_rank(calibrated, rate, side_confidence) for rate in list_miss_rates(alpha))
 
 
-def expected_coverage(n: int, alpha: Alpha, confidence: float | None) -> tuple[float, float, float]:
+def compute_expected_coverage(n: int, alpha: Alpha, confidence: float | None) -> tuple[float, float, float]:
     """Compute the mean coverage over calibration sets of ``n`` cases, and the range that nine in ten of them fall in.
 
     Returns:
         The mean, and the lower and the upper end of the range.
 
-    >>> [round(coverage, 3) for coverage in expected_coverage(199, 0.1, None)]
+    >>> [round(coverage, 3) for coverage in compute_expected_coverage(199, 0.1, None)]
     [0.9, 0.863, 0.932]
     """
     from scipy.stats import beta  # slow to import

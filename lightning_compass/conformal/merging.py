@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import naturally
+from lightning_compass._wording import natural_sort_key
 from lightning_compass.conformal.lesion_cases import merge_lesions_by_case
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.measure.responses.probing import is_plain, plain_floor_side
-from lightning_compass.measure.rows import Measurement, Rows, selected, shared_cells, where
+from lightning_compass.measure.responses.probing import compute_plain_floor_side, is_plain
+from lightning_compass.measure.rows import MetricRows, Rows, find_rows, merge_cells, take_rows
 from lightning_compass.measure.truths.truth import Truth
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.size import Volume
@@ -37,7 +37,7 @@ _ADDED_FIELDS = (
     "extent",
     "traits",
 )
-"""The fields of a `Measurement` that are plain sums over a case's rows."""
+"""The fields of a `MetricRows` that are plain sums over a case's rows."""
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class _CaseIndex:
 
     @staticmethod
     def from_ids(id_by_row: Sequence[str]) -> "_CaseIndex":
-        ids = sorted(set(id_by_row), key=naturally)
+        ids = sorted(set(id_by_row), key=natural_sort_key)
         index_by_id = {case_id: index for index, case_id in enumerate(ids)}
         return _CaseIndex(ids, torch.tensor([index_by_id[case_id] for case_id in id_by_row]))
 
@@ -82,7 +82,7 @@ class _CaseIndex:
     def take_single_number(self, name: str, values: Tensor) -> Tensor:
         """Return the one number that each case's rows state for the metric ``name``. Refuse rows that differ."""
         least, greatest = self.find_extremes(values)
-        differing_cases = where(least < greatest).tolist()
+        differing_cases = find_rows(least < greatest).tolist()
         if differing_cases:
             case = differing_cases[0]
             raise ValueError(
@@ -105,10 +105,10 @@ class _CaseIndex:
 
 
 def merge_rows_by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool) -> Rows:
-    """Return one row for each case, in the natural order of the ids. The arguments are those of `assemble`."""
+    """Return one row for each case, in the natural order of the ids. The arguments are those of `assemble_cases`."""
     assert rows.case_ids is not None
     index = _CaseIndex.from_ids(rows.case_ids)
-    merged = selected(rows, index.find_first_rows())  # a copy, whose fields are overwritten below
+    merged = take_rows(rows, index.find_first_rows())  # a copy, whose fields are overwritten below
 
     is_complete = torch.ones(len(index.ids), dtype=torch.bool)
     for name, measurement in rows.measurements.items():
@@ -117,14 +117,14 @@ def merge_rows_by_case(rows: Rows, settings: Settings, choice: Mapping[str, Dire
         has_right_rows = row_counts >= 1 if metric.adds_up else row_counts == 1
         is_complete &= has_right_rows
         if not is_lenient and not has_right_rows.all():
-            wrong_ids = [index.ids[case] for case in where(~has_right_rows)]
+            wrong_ids = [index.ids[case] for case in find_rows(~has_right_rows)]
             raise ValueError(_describe_wrong_rows(name, metric, wrong_ids, row_counts[~has_right_rows]))
 
         total = _add_up_measurement(measurement, merged.measurements[name], index)
         if measurement.truth is not None:
             total.truth = _merge_truth(name, measurement, total.estimate, index)
         if isinstance(metric, Volume) and is_plain(choice.get(name)):  # the floor of the whole volume, not a sum
-            sides = torch.tensor([plain_floor_side(pixels, 3) for pixels in total.pixels.tolist()])
+            sides = torch.tensor([compute_plain_floor_side(pixels, 3) for pixels in total.pixels.tolist()])
             total.floor = sides**3 * (total.highest / total.pixels)
         merged.measurements[name] = total
 
@@ -134,10 +134,10 @@ def merge_rows_by_case(rows: Rows, settings: Settings, choice: Mapping[str, Dire
     index.check_constant(_list_shift_keys(rows), "the Shift's key")
     if is_complete.all():
         return merged
-    return selected(merged, where(is_complete))
+    return take_rows(merged, find_rows(is_complete))
 
 
-def _add_up_measurement(measurement: Measurement, first_rows: Measurement, index: _CaseIndex) -> Measurement:
+def _add_up_measurement(measurement: MetricRows, first_rows: MetricRows, index: _CaseIndex) -> MetricRows:
     """Sum the rows that the metric's ``where=`` selects. Fields that do not add up are those of the ``first_rows``."""
     is_selected = measurement.is_selected
     sums: dict[str, Any] = {field: index.add_up(getattr(measurement, field), is_selected) for field in _ADDED_FIELDS}
@@ -148,13 +148,13 @@ def _add_up_measurement(measurement: Measurement, first_rows: Measurement, index
     return replace(first_rows, estimate=estimate.masked_fill(has_no_value | has_skipped_row, torch.nan), **sums)
 
 
-def _merge_truth(name: str, measurement: Measurement, case_estimate: Tensor, index: _CaseIndex) -> Truth:
+def _merge_truth(name: str, measurement: MetricRows, case_estimate: Tensor, index: _CaseIndex) -> Truth:
     """Build each case's `Truth` from those of the rows that the metric selects."""
     truth = measurement.truth
     assert truth is not None
     is_selected = measurement.is_selected
-    selected_rows = where(is_selected)
-    value = _merge_true_values(name, selected(truth, selected_rows), index.select(selected_rows))
+    selected_rows = find_rows(is_selected)
+    value = _merge_true_values(name, take_rows(truth, selected_rows), index.select(selected_rows))
 
     # Each row's unlabelled share is weighted by its part of the case's estimate.
     unlabelled_amount = index.add_up(truth.unlabelled * measurement.estimate.nan_to_num(0), is_selected)
@@ -204,7 +204,7 @@ def _merge_table(merged: Rows, rows: Rows, index: _CaseIndex) -> None:
         cells_by_case: dict[int, list[dict[str, str]]] = {}
         for case, cells in zip(index.case_of.tolist(), rows.cells, strict=True):
             cells_by_case.setdefault(case, []).append(cells)
-        merged.cells = [shared_cells(cells_by_case[case]) for case in sorted(cells_by_case)]
+        merged.cells = [merge_cells(cells_by_case[case]) for case in sorted(cells_by_case)]
 
 
 def _merge_inputs(merged: Rows, rows: Rows, index: _CaseIndex) -> None:
@@ -271,7 +271,7 @@ def exclude_partial_cases(rows: Rows, ids: Collection[str], keeps_positions: boo
     if not is_partial.any():
         return rows
     if not keeps_positions and not is_partial.all():
-        return selected(rows, where(~is_partial))
+        return take_rows(rows, find_rows(~is_partial))
 
     measurements = {}
     for name, measurement in rows.measurements.items():

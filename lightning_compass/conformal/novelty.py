@@ -62,7 +62,7 @@ class Novelty:
         self._precision = torch.linalg.inv(scatter + _SHRINKAGE * n * torch.eye(rows.shape[1]))
 
         # The Sherman-Morrison formula gives each case's distance without itself, with no second inversion.
-        leverage = self.scores(features)
+        leverage = self.compute_distances(features)
         inflation = n / max(n - 1, 1)
         left_out = inflation**2 * leverage / (1 - inflation * leverage).clamp(min=1e-12)
         # That formula keeps the scale, which a case with a rare class sets nearly alone. A new case has no such say.
@@ -74,7 +74,7 @@ class Novelty:
         self._sorted_distances = left_out.sort().values
         self._sample = _draw_rows(rows, _MAX_CASES_FOR_ALARM, torch.Generator().manual_seed(0))
 
-    def scores(self, features: Mapping[str, Tensor]) -> Tensor:
+    def compute_distances(self, features: Mapping[str, Tensor]) -> Tensor:
         """Compute each case's distance from the reference cases."""
         standardised = (self._join(features) - self._mean) / self._scale
         return ((standardised @ self._precision) * standardised).sum(1)
@@ -82,7 +82,7 @@ class Novelty:
     def compute_typicality(self, features: Mapping[str, Tensor]) -> Tensor:
         """Compute each case's conformal p-value: the share of cases, itself included, that are at least as novel."""
         n = len(self._sorted_distances)
-        less_novel_counts = torch.searchsorted(self._sorted_distances, self.scores(features))
+        less_novel_counts = torch.searchsorted(self._sorted_distances, self.compute_distances(features))
         return (n + 1 - less_novel_counts).double() / (n + 1)
 
     def find_evidence_of_shift(self, features: Mapping[str, Tensor]) -> str | None:
@@ -94,7 +94,7 @@ class Novelty:
 
     def _test_tail(self, features: Mapping[str, Tensor]) -> str | None:
         """Count the new cases among the most novel of both sets. With no shift, that count is hypergeometric."""
-        new = self.scores(features)
+        new = self.compute_distances(features)
         pooled = torch.cat([self._sorted_distances, new])
         edge = pooled.kthvalue(max(1, int((1 - _TAIL_SHARE) * len(pooled)))).values
         tail_size = int((pooled > edge).sum())

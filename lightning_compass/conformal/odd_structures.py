@@ -8,11 +8,11 @@ from collections.abc import Iterator, Mapping
 
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.calibration import Calibration, StructureCounts
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.measure.boundaries import EDGE_FACES, FACES
-from lightning_compass.measure.rows import Measurement, Rows, where
+from lightning_compass.measure.rows import MetricRows, Rows, find_rows
 from lightning_compass.metrics.size import Size
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -78,11 +78,11 @@ def find_odd_structures(
     return empty, at_edge
 
 
-def _is_empty(measurement: Measurement) -> Tensor:
+def _is_empty(measurement: MetricRows) -> Tensor:
     return measurement.boundary[:, FACES] == 0
 
 
-def _is_at_edge(measurement: Measurement) -> Tensor:
+def _is_at_edge(measurement: MetricRows) -> Tensor:
     return measurement.boundary[:, EDGE_FACES] > 0
 
 
@@ -103,7 +103,7 @@ def _name_cases(cases: Cases, is_odd_by_metric: Mapping[str, Tensor]) -> str:
     """List the marked cases, as in ``2 of 9 cases: 'a' (liver), 'b' (liver, spleen)``. Return "" if there are none."""
     metrics_by_row: dict[int, list[str]] = {}
     for metric, is_odd in is_odd_by_metric.items():
-        for row in where(is_odd).tolist():
+        for row in find_rows(is_odd).tolist():
             metrics_by_row.setdefault(row, []).append(metric)
     if not metrics_by_row:
         return ""
@@ -112,6 +112,6 @@ def _name_cases(cases: Cases, is_odd_by_metric: Mapping[str, Tensor]) -> str:
     for row, metrics in sorted(metrics_by_row.items()):
         entry = repr(names[row])
         if len(cases.rows.measurements) > 1:
-            entry += f" ({listed(metrics)})"
+            entry += f" ({list_names(metrics)})"
         entries.append(entry)
-    return f"{len(entries)} of {len(names)} cases: {listed(entries, _MAX_NAMED)}"
+    return f"{len(entries)} of {len(names)} cases: {list_names(entries, _MAX_NAMED)}"

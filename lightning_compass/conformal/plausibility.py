@@ -12,15 +12,15 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.case_scores import find_unreachable_truths
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.lesion_cases import gather_lesions
-from lightning_compass.measure.identity import BLANK, repeats, text_codes
+from lightning_compass.measure.identity import BLANK, find_repeats, hash_texts
 from lightning_compass.measure.responses.intervals import LinearInputs
-from lightning_compass.measure.rows import selected, where
-from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, dice_scores
+from lightning_compass.measure.rows import find_rows, take_rows
+from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, compute_dice_from_overlap
 from lightning_compass.measure.truths.truth import Truth
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.size import Size
@@ -126,7 +126,7 @@ def warn_of_mismatched_truths(cases: Cases, settings: Settings) -> Iterator[Prob
         names_by_symptom.setdefault(symptom, []).append(repr(name))
     for symptom, names in names_by_symptom.items():
         problem = _WARNINGS[symptom]
-        yield replace(problem, finding=problem.finding.format(listed(names)))
+        yield replace(problem, finding=problem.finding.format(list_names(names)))
 
 
 def _find_symptoms(cases: Cases, settings: Settings) -> Iterator[tuple[str, _Symptom]]:
@@ -137,7 +137,7 @@ def _find_symptoms(cases: Cases, settings: Settings) -> Iterator[tuple[str, _Sym
         is_known = ~cases.missing[name] & ~cases.spreads[name].estimate.isnan()
         if not is_known.any():
             continue
-        spread = selected(cases.spreads[name], is_known)
+        spread = take_rows(cases.spreads[name], is_known)
         symptom = _judge_values(metric, spread, cases.truths[name][is_known], is_nothing_marked)
         if symptom is not None:
             yield name, symptom
@@ -211,7 +211,7 @@ def _do_masks_hardly_overlap(truth: Truth | None) -> bool:
     if truth is None:
         return False
     has_both = (truth.overlap[:, PREDICTED] > 0) & (truth.overlap[:, TRUE] > 0)
-    is_apart = dice_scores(truth.overlap[has_both]) < _HARDLY_ANY_DICE
+    is_apart = compute_dice_from_overlap(truth.overlap[has_both]) < _HARDLY_ANY_DICE
     return len(is_apart) >= _MIN_CASES_FOR_OVERLAP and bool(is_apart.double().mean() >= _NEARLY_ALL)
 
 
@@ -293,7 +293,7 @@ def warn_of_partial_labels(cases: Cases) -> Iterator[Problem]:
     if not shares_by_metric:
         return
 
-    names = listed([repr(name) for name in shares_by_metric])
+    names = list_names([repr(name) for name in shares_by_metric])
     shares = next(iter(shares_by_metric.values()))  # the figures are the first metric's
     large_shares = shares[shares > _MAX_UNLABELLED_SHARE]
     yield Problem(
@@ -331,8 +331,8 @@ def warn_of_unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple
 
     def describe(case_list: str) -> Problem:
         return Problem(
-            f"{int(is_suspicious.sum())} of {len(is_suspicious)} cases have a truth of 0 for {listed(names)} beside a "
-            f"large estimate: {case_list}. If they are healthy, the intervals are valid.",
+            f"{int(is_suspicious.sum())} of {len(is_suspicious)} cases have a truth of 0 for {list_names(names)} "
+            f"beside a large estimate: {case_list}. If they are healthy, the intervals are valid.",
             callback="If they were never labelled, give None or NaN from target=, or fill their masks with "
             "ignore_index.",
             arrays="If they were never labelled, give None or NaN as their truths.",
@@ -357,8 +357,8 @@ def warn_of_identical_cases(cases: Cases) -> Iterator[tuple[Problem, Problem]]:
             columns.append(measurement.truth.overlap)
     # The floats' bits are read as integers, since the 63-bit codes beside them would not survive as floats.
     value_bits = torch.cat(columns, dim=1).nan_to_num(-1.0).view(torch.int64)
-    codes = torch.stack([masks, text_codes(cases.groups)], dim=1)
-    is_copy = repeats(torch.cat([codes, value_bits], dim=1))
+    codes = torch.stack([masks, hash_texts(cases.groups)], dim=1)
+    is_copy = find_repeats(torch.cat([codes, value_bits], dim=1))
     is_copy &= (masks != BLANK) & ~cases.is_duplicate()
 
     def describe(case_list: str) -> Problem:
@@ -389,8 +389,8 @@ def warn_of_dependent_rows(cases: Cases, dropped_count: int, repeat_count: int) 
             command="Remove the duplicates from the folder.",
         )
     files = cases.rows.identity.file
-    groups = text_codes(cases.rows.group_values or [EVERYONE] * len(files))
-    shares_a_file = repeats(torch.stack([files, groups], dim=1)) & (files != BLANK)
+    groups = hash_texts(cases.rows.group_values or [EVERYONE] * len(files))
+    shares_a_file = find_repeats(torch.stack([files, groups], dim=1)) & (files != BLANK)
     sharing_count = int(shares_a_file.sum()) - repeat_count
     if cases.rows.case_ids is None and sharing_count > 0:
         yield Problem(
@@ -427,9 +427,9 @@ def _word_twice(describe: Callable[[str], Problem], cases: Cases, is_meant: Tens
         cases: All cases.
         is_meant: Marks those that it is about.
     """
-    rows = where(is_meant).tolist()
-    with_positions = describe(f"the items {cases.rows.position.numbers(rows)}")
+    rows = find_rows(is_meant).tolist()
+    with_positions = describe(f"the items {cases.rows.position.describe_rows(rows)}")
     names = cases.rows.case_ids or cases.rows.names
     if names is None:
         return with_positions, with_positions
-    return with_positions, describe(listed([repr(names[row]) for row in rows], 10))
+    return with_positions, describe(list_names([repr(names[row]) for row in rows], 10))

@@ -1,8 +1,9 @@
 """Numbers by which intervals are judged beside their coverage, and their comparison with the baseline.
 
 Any valid intervals have the promised coverage, so it cannot tell good ones from poor ones. The interval score weighs
-width against misses, and the worst fifth's coverage shows whether the misses gather at one size. `compared` gives both
-for a calibration's own cases, against split conformal prediction, which has one margin for all cases.
+width against misses, and the worst fifth's coverage shows whether the misses gather at one size.
+`compare_with_split_cp` gives both for a calibration's own cases, against split conformal prediction, which has one
+margin for all cases.
 """
 
 import math
@@ -13,17 +14,17 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration, is_covered_at
 from lightning_compass.conformal.guarantee import Guarantee
-from lightning_compass.conformal.quantiles import Alpha, asked_sides, lower_side_of
+from lightning_compass.conformal.quantiles import Alpha, drop_open_side, keep_lower_side
 from lightning_compass.conformal.results import Scores
 
 
-def interval_scores(lower: Tensor, upper: Tensor, truth: Tensor, alpha: Alpha) -> Tensor:
+def compute_interval_scores(lower: Tensor, upper: Tensor, truth: Tensor, alpha: Alpha) -> Tensor:
     """Compute each case's interval score, of which less is better.
 
     It is the width, plus ``2 / alpha`` times the distance by which the truth is missed. For a pair of rates, the
     distance is divided by the rate of that side, and an open side costs nothing.
 
-    >>> interval_scores(torch.zeros(2), torch.ones(2), torch.tensor([0.5, 1.5]), 0.1)
+    >>> compute_interval_scores(torch.zeros(2), torch.ones(2), torch.tensor([0.5, 1.5]), 0.1)
     tensor([ 1., 11.])
     """
     lower_rate, upper_rate = alpha if isinstance(alpha, tuple) else (alpha / 2, alpha / 2)
@@ -35,17 +36,17 @@ def interval_scores(lower: Tensor, upper: Tensor, truth: Tensor, alpha: Alpha) -
     return upper - lower + sum(penalties)
 
 
-def worst_fifth_coverage(estimate: Tensor, is_covered: Tensor) -> float:
+def compute_worst_fifth_coverage(estimate: Tensor, is_covered: Tensor) -> float:
     """Compute the lowest coverage among the fifths of the cases, by estimated size.
 
-    >>> worst_fifth_coverage(torch.arange(10.0), torch.arange(10) < 9)
+    >>> compute_worst_fifth_coverage(torch.arange(10.0), torch.arange(10) < 9)
     0.5
     """
-    coverages = [is_covered[rows].double().mean() for rows in fifths_by_size(estimate)]
+    coverages = [is_covered[rows].double().mean() for rows in split_into_fifths(estimate)]
     return float(torch.stack(coverages).min())
 
 
-def fifths_by_size(estimate: Tensor) -> tuple[Tensor, ...]:
+def split_into_fifths(estimate: Tensor) -> tuple[Tensor, ...]:
     """Split the cases into fifths by rising estimate, and return each one's rows. Under five cases get one each."""
     part_count = min(5, max(len(estimate), 1))
     return estimate.argsort(stable=True).tensor_split(part_count)
@@ -73,15 +74,15 @@ class Comparison:
     mean_width: float
 
 
-def compared(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
+def compare_with_split_cp(calibration: Calibration, alpha: Alpha, guarantee: Guarantee) -> dict[str, Comparison]:
     """Compare each metric's intervals with those of split conformal prediction, under the same promise."""
 
     def compare_all() -> dict[str, Comparison]:
-        betas = calibration.own_betas(alpha, guarantee)
-        margins = calibration.own_betas(alpha, guarantee, split_cp=True)
+        betas = calibration.compute_own_betas(alpha, guarantee)
+        margins = calibration.compute_own_betas(alpha, guarantee, split_cp=True)
         return {name: _compare(calibration, name, betas[name], margins[name], alpha) for name in calibration.previews}
 
-    return calibration.once(("comparisons", alpha, guarantee), compare_all)
+    return calibration.compute_once(("comparisons", alpha, guarantee), compare_all)
 
 
 def _compare(calibration: Calibration, name: str, betas: Tensor, margins: Tensor, alpha: Alpha) -> Comparison:
@@ -89,22 +90,24 @@ def _compare(calibration: Calibration, name: str, betas: Tensor, margins: Tensor
     preview = calibration.previews[name]
     scores = calibration.scores[name]
     previewed_betas = betas[preview.rows]
-    lower, upper = preview.bounds(previewed_betas)
-    baseline_lower, baseline_upper = preview.split_cp_bounds(margins[preview.rows])
+    lower, upper = preview.compute_bounds(previewed_betas)
+    baseline_lower, baseline_upper = preview.compute_split_cp_bounds(margins[preview.rows])
     widths = upper - lower
     baseline_widths = baseline_upper - baseline_lower
 
     truth = scores.truth[preview.rows]
-    rates = lower_side_of(alpha) if scores.is_dice else alpha
-    losses = interval_scores(lower, upper, truth, rates)
-    baseline_losses = interval_scores(baseline_lower, baseline_upper, truth, rates)
-    is_compared = asked_sides(previewed_betas, alpha).isfinite().all(1) & losses.isfinite() & baseline_losses.isfinite()
+    rates = keep_lower_side(alpha) if scores.is_dice else alpha
+    losses = compute_interval_scores(lower, upper, truth, rates)
+    baseline_losses = compute_interval_scores(baseline_lower, baseline_upper, truth, rates)
+    is_compared = (
+        drop_open_side(previewed_betas, alpha).isfinite().all(1) & losses.isfinite() & baseline_losses.isfinite()
+    )
 
     worst_fifth = math.nan
     has_sizes = not scores.is_dice and not calibration.counts_missed_lesions(name)
     if has_sizes:
         has_truth = ~scores.is_missing
-        worst_fifth = worst_fifth_coverage(scores.estimate[has_truth], is_covered_at(scores, betas)[has_truth])
+        worst_fifth = compute_worst_fifth_coverage(scores.estimate[has_truth], is_covered_at(scores, betas)[has_truth])
     return Comparison(
         width=float(widths[is_compared].sum() / baseline_widths[is_compared].sum()),
         interval_score=float(losses[is_compared].sum() / baseline_losses[is_compared].sum()),

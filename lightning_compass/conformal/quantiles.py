@@ -22,10 +22,10 @@ Alpha = float | tuple[float | None, float | None]
 """A miss rate, or one for each of the lower and upper bounds; ``None`` leaves that side unbounded."""
 
 
-def checked_alpha(alpha: Any) -> Alpha:
+def parse_alpha(alpha: Any) -> Alpha:
     """Return ``alpha`` in plain floats, or raise ``ValueError`` if it is not a usable miss rate.
 
-    >>> checked_alpha(0.1), checked_alpha([None, 0.05])
+    >>> parse_alpha(0.1), parse_alpha([None, 0.05])
     (0.1, (None, 0.05))
     """
     is_pair = isinstance(alpha, Sequence) and not isinstance(alpha, str) and len(alpha) == 2
@@ -62,10 +62,10 @@ def check_confidence(confidence: float | None) -> None:
         raise ValueError(f"confidence={confidence!r} is out of range. Give a number strictly between 0 and 1, or None.")
 
 
-def miss_rates(alpha: Alpha) -> list[float]:
+def list_miss_rates(alpha: Alpha) -> list[float]:
     """List the rate of each quantile that ``alpha`` asks for.
 
-    >>> miss_rates(0.1), miss_rates((0.02, 0.08)), miss_rates((None, 0.1))
+    >>> list_miss_rates(0.1), list_miss_rates((0.02, 0.08)), list_miss_rates((None, 0.1))
     ([0.1], [0.02, 0.08], [0.1])
     """
     if isinstance(alpha, tuple):
@@ -79,33 +79,33 @@ def promised_coverage(alpha: Alpha) -> float:
     >>> promised_coverage((0.05, 0.2))
     0.75
     """
-    return float(1 - sum(map(as_fraction, miss_rates(alpha))))
+    return float(1 - sum(map(as_fraction, list_miss_rates(alpha))))
 
 
-def side_rates(alpha: Alpha) -> tuple[float | None, float | None]:
+def get_side_rates(alpha: Alpha) -> tuple[float | None, float | None]:
     """Return a miss rate for each side, where each has a promise of its own, as an outline's two masks have.
 
-    >>> side_rates(0.1), side_rates((0.02, None))
+    >>> get_side_rates(0.1), get_side_rates((0.02, None))
     ((0.1, 0.1), (0.02, None))
     """
     return alpha if isinstance(alpha, tuple) else (alpha, alpha)
 
 
-def lower_side_of(alpha: Alpha) -> Alpha:
+def keep_lower_side(alpha: Alpha) -> Alpha:
     """Return the ``alpha`` of a metric that has only a lower bound, as a Dice score has.
 
     That bound takes the whole of a single rate, and the first of a pair. A pair with no first rate stays as it is.
 
-    >>> lower_side_of(0.1), lower_side_of((0.02, 0.08)), lower_side_of((None, 0.1))
+    >>> keep_lower_side(0.1), keep_lower_side((0.02, 0.08)), keep_lower_side((None, 0.1))
     ((0.1, None), (0.02, None), (None, 0.1))
     """
-    lower_rate, _ = side_rates(alpha)
+    lower_rate, _ = get_side_rates(alpha)
     if lower_rate is None:
         return alpha
     return lower_rate, None
 
 
-def asked_sides(betas: Tensor, alpha: Alpha) -> Tensor:
+def drop_open_side(betas: Tensor, alpha: Alpha) -> Tensor:
     """Drop from ``(cases, 2)`` betas the column of a one-sided bound's open side, which is always infinite."""
     if not isinstance(alpha, tuple):
         return betas
@@ -120,7 +120,7 @@ def compute_side_confidence(alpha: Alpha, confidence: float | None) -> float | N
     """
     if confidence is None:
         return None
-    quantile_count = max(1, len(miss_rates(alpha)))
+    quantile_count = max(1, len(list_miss_rates(alpha)))
     return 1 - (1 - confidence) / quantile_count
 
 
@@ -163,7 +163,7 @@ def conformal_quantile(scores: Tensor, alpha: float, confidence: float | None = 
         >>> conformal_quantile(torch.arange(1.0, 9.0), alpha=0.1)
         inf
     """
-    if isinstance(checked_alpha(alpha), tuple):
+    if isinstance(parse_alpha(alpha), tuple):
         raise ValueError("conformal_quantile takes one miss rate. Call it once for each side, with that side's scores.")
     check_confidence(confidence)
     scores = torch.as_tensor(scores, dtype=torch.float64)
@@ -270,9 +270,9 @@ def cases_needed(alpha: Alpha, confidence: float | None = None) -> int:
         >>> cases_needed(0.1), cases_needed((0.05, 0.05)), cases_needed(0.1, confidence=0.95)
         (9, 19, 29)
     """
-    alpha = checked_alpha(alpha)
+    alpha = parse_alpha(alpha)
     check_confidence(confidence)
-    rate = min(miss_rates(alpha))
+    rate = min(list_miss_rates(alpha))
     side_confidence = compute_side_confidence(alpha, confidence)
     if side_confidence is None:
         return math.ceil(1 / as_fraction(rate)) - 1

@@ -13,9 +13,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
-from lightning_compass.measure.identity import BLANK, text_codes
-from lightning_compass.measure.rows import Rows, selected, shared_cells, where
+from lightning_compass._wording import list_names
+from lightning_compass.measure.identity import BLANK, hash_texts
+from lightning_compass.measure.rows import Rows, find_rows, merge_cells, take_rows
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -55,12 +55,12 @@ def keep_one_reading(rows: Rows, by_loader: bool = False) -> tuple[Rows, bool]:
     if rows.cells is not None:  # the row that is kept may have another reader's truth
         rows.cells = list(rows.cells)
         for row_set in row_sets:
-            rows.cells[row_set[0]] = shared_cells([rows.cells[row] for row in row_set])
+            rows.cells[row_set[0]] = merge_cells([rows.cells[row] for row in row_set])
 
     is_kept = torch.ones(len(rows), dtype=torch.bool)
     for row_set in row_sets:
         is_kept[row_set[1:]] = False
-    return selected(rows, where(is_kept)), has_readers
+    return take_rows(rows, find_rows(is_kept)), has_readers
 
 
 def _list_truths(rows: Rows) -> dict[str, list[float]]:
@@ -110,7 +110,7 @@ def _pick_readings(
         is_part_of_case = row_count_by_case[code] > len(row_set)
         # The sorting takes away the rows' order, and the hash gives every rank the same chance whatever the masks.
         ranked = sorted(row_set, key=list_row_truths)
-        draw = int(text_codes([f"reader {code}"])) / 2**63  # from 0 to 1, and the same for all slices of a case
+        draw = int(hash_texts([f"reader {code}"])) / 2**63  # from 0 to 1, and the same for all slices of a case
         for name, values in truths.items():  # a reading may have only some of the metrics
             labelled = [row for row in ranked if values[row] > _NO_TRUTH] or ranked
             if is_part_of_case:
@@ -126,13 +126,13 @@ def _take_readings(rows: Rows, source_rows: dict[str, Tensor]) -> Rows:
     every_row = slice(None)
     measurements = {}
     for name, measurement in rows.measurements.items():
-        measurements[name] = selected(measurement, source_rows.get(name, every_row))
+        measurements[name] = take_rows(measurement, source_rows.get(name, every_row))
     return replace(
         rows,
         measurements=measurements,
         derived_truths={name: values[source_rows[name]] for name, values in rows.derived_truths.items()},
-        outlines={name: selected(outline, source_rows[name]) for name, outline in rows.outlines.items()},
-        lesions=selected(rows.lesions, source_rows.get(LESIONS, every_row)),
+        outlines={name: take_rows(outline, source_rows[name]) for name, outline in rows.outlines.items()},
+        lesions=take_rows(rows.lesions, source_rows.get(LESIONS, every_row)),
     )
 
 
@@ -203,6 +203,6 @@ def warn_of_pieced_readings(rows: Rows, settings: Settings) -> Iterator[Problem]
     if affected:
         yield Problem(
             "Nothing says which of the readers drew which row of a case, so each metric's truth is pieced together by "
-            f"size. That hides the readers' disagreement in {listed(affected)}, whose intervals may be too narrow. "
+            f"size. That hides the readers' disagreement in {list_names(affected)}, whose intervals may be too narrow. "
             "Keep the rows of one reader for each case, picked at random."
         )

@@ -14,8 +14,8 @@ import torch
 from torch import Tensor
 
 from lightning_compass._optional import import_or_refuse
-from lightning_compass._wording import as_label, listed
-from lightning_compass.conformal.quantiles import Alpha, miss_rates
+from lightning_compass._wording import as_label, list_names
+from lightning_compass.conformal.quantiles import Alpha, list_miss_rates
 
 # What `Interval.verdict` says of a case.
 ABOVE = "above"
@@ -150,7 +150,7 @@ def check_series_order(values: Any, names: Sequence[str], what: str) -> None:
     if is_about_these and labels != list(names):
         raise ValueError(
             f"The index of {what} has some of the cases' names, but not in the cases' order, which begins "
-            f"{listed(names, 3)}. Put them into that order. If the index means nothing, pass their to_list()."
+            f"{list_names(names, 3)}. Put them into that order. If the index means nothing, pass their to_list()."
         )
 
 
@@ -257,7 +257,7 @@ def _build_columns(metric: str, interval: Interval) -> dict[str, Any]:
         "lower": interval.lower.numpy(),
         "upper": interval.upper.numpy(),
         "unit": interval.unit,
-        "alpha": math.nan if interval.alpha is None else round(sum(miss_rates(interval.alpha)), 12),
+        "alpha": math.nan if interval.alpha is None else round(sum(list_miss_rates(interval.alpha)), 12),
         "typicality": math.nan if interval.typicality is None else interval.typicality.numpy(),
     }
 

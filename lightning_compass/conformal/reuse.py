@@ -6,12 +6,12 @@ They set the betas themselves, so they are covered at the promised rate whatever
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import Cases
-from lightning_compass.measure.identity import BLANK, repeats
+from lightning_compass.measure.identity import BLANK, find_repeats
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.rows import where
+from lightning_compass.measure.rows import find_rows
 from lightning_compass.problems import Problem
 
 _MAX_REPEATED_SHARE = 0.1
@@ -32,7 +32,7 @@ def find_reused_rows(
         has_calibrated: Which of them have a fingerprint that the calibration knows.
         evidence: What measuring them showed.
     """
-    rows = where(has_calibrated).tolist()
+    rows = find_rows(has_calibrated).tolist()
     has_ids = cases.rows.case_ids is not None
     if evidence.has_files:
         proof = "names"
@@ -56,7 +56,7 @@ def _describe_reuse(cases: Cases, rows: list[int], finding: str) -> Problem:
     names = cases.names
     advice = " Leave them out of the test, whose coverage they make look right." if cases.truths else ""
     return Problem(
-        f"{len(rows)} cases {finding}: {listed([names[row] for row in rows])}. The promise is about new cases, and "
+        f"{len(rows)} cases {finding}: {list_names([names[row] for row in rows])}. The promise is about new cases, and "
         f"does not hold for those.{advice}"
     )
 
@@ -66,7 +66,7 @@ def _confirm_by_truths(calibration: Calibration, cases: Cases, rows: list[int]) 
     if not rows:
         return []
     known_fingerprints = calibration.fingerprints
-    repeated_share = repeats(known_fingerprints[known_fingerprints != BLANK]).double().mean()
+    repeated_share = find_repeats(known_fingerprints[known_fingerprints != BLANK]).double().mean()
     if repeated_share > _MAX_REPEATED_SHARE:
         return []
     fingerprints = cases.as_new_cases().fingerprints

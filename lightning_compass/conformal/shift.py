@@ -1,7 +1,7 @@
 """Adapting a calibration to a population that has shifted, such as another clinic's mix of cases.
 
 Under a shift, a calibration case should count by how much more common its kind is among the new cases: by its density
-ratio. A `Shift` says where those weights come from. Start at `adapted`, which weighs the calibration cases.
+ratio. A `Shift` says where those weights come from. Start at `adapt_calibration`, which weighs the calibration cases.
 `weigh_new_cases` weighs each new one, and `weighted_quantile` gives it its beta. `weights.py` estimates the ratios.
 """
 
@@ -18,7 +18,7 @@ from lightning_compass._wording import as_label
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
-from lightning_compass.conformal.quantiles import Alpha, asked_sides
+from lightning_compass.conformal.quantiles import Alpha, drop_open_side
 from lightning_compass.conformal.weights import (
     ShiftReport,
     Weighting,
@@ -117,7 +117,7 @@ class NewCases:
     classes: list[str] | None
 
 
-def check_stored(calibration: Calibration, shift: Shift) -> None:
+def check_shift_inputs_kept(calibration: Calibration, shift: Shift) -> None:
     """Refuse a `Shift` that needs values which the calibration did not keep of its cases."""
     if shift.kind == "jacobian" and "jacobian" not in calibration.features:
         lacking = "Jacobians"
@@ -131,7 +131,9 @@ def check_stored(calibration: Calibration, shift: Shift) -> None:
     )
 
 
-def adapted(calibration: Calibration, shift: Shift, new: NewCases, alpha: Alpha, guarantee: Guarantee) -> Calibration:
+def adapt_calibration(
+    calibration: Calibration, shift: Shift, new: NewCases, alpha: Alpha, guarantee: Guarantee
+) -> Calibration:
     """Return a copy of the calibration that is weighted for cases like ``new``, with its `ShiftReport`.
 
     The weights do not depend on ``alpha`` or ``guarantee``. Those serve only the report.
@@ -145,8 +147,8 @@ def adapted(calibration: Calibration, shift: Shift, new: NewCases, alpha: Alpha,
     calibration = replace(calibration, weighting=weighting, adapted_to=adapted_to)
 
     new_weights = weigh_new_cases(weighting, shift, new)
-    betas_by_metric = calibration.betas(alpha, guarantee, new.groups, new_weights)
-    all_betas = torch.cat([asked_sides(betas, alpha) for betas in betas_by_metric.values()], dim=1)
+    betas_by_metric = calibration.compute_betas(alpha, guarantee, new.groups, new_weights)
+    all_betas = torch.cat([drop_open_side(betas, alpha) for betas in betas_by_metric.values()], dim=1)
     report = ShiftReport(
         effective_sample_size=compute_effective_sample_size(weighting.weights),
         auc=compute_auc(weighting.weights, new_weights),
@@ -171,9 +173,9 @@ def weigh_new_cases(weighting: Weighting, shift: Shift, new: NewCases) -> Tensor
     if weighting.kind == "function":
         return _call_weight_function(shift, new)
     if weighting.kind != "class":
-        return weighting.of_features(new.features[weighting.kind], new.fingerprints)
+        return weighting.weigh_features(new.features[weighting.kind], new.fingerprints)
     if new.classes is not None:
-        return weighting.of_classes(new.classes)
+        return weighting.weigh_classes(new.classes)
     # A case of unknown class is safe with the heaviest weight, and the mass of classes that calibration never saw.
     # With no such classes, the calibration's weights add up to the number of its cases.
     unseen_mass = round(len(weighting.weights) - float(weighting.weights.sum()), 6)

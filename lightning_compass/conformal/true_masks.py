@@ -2,7 +2,7 @@
 
 A mask with only a faint speck may show a tiny structure, or be an empty mask with some noise. The mask alone cannot
 tell, but the encodings of the other masks can. So measuring keeps each truth and score twice, as read and as it would
-be for an empty mask, and `with_settled_masks` picks one of the two at the end.
+be for an empty mask, and `settle_true_masks` picks one of the two at the end.
 """
 
 from dataclasses import replace
@@ -15,7 +15,7 @@ from lightning_compass.measure.truths.mask_encoding import UnclearMask
 from lightning_compass.measure.truths.truth import Truth
 
 
-def with_settled_masks(rows: Rows, is_calibration: bool) -> Rows:
+def settle_true_masks(rows: Rows, is_calibration: bool) -> Rows:
     """Return the rows with the true masks emptied that turn out to hold only noise.
 
     Args:
@@ -56,7 +56,7 @@ def _find_empty_masks(truth: Truth, rows: Rows, is_whole_set: bool = False) -> T
         for row, encodings in enumerate(truth.observed_encodings):
             if error.observed in encodings:
                 names = rows.case_ids or rows.names
-                case = repr(names[row]) if names else rows.position.numbers([row])
+                case = repr(names[row]) if names else rows.position.describe_rows([row])
                 finding = f"The truth of the case {case} is unclear. {error.problem.finding}"
                 raise UnclearMask(replace(error.problem, finding=finding)) from None
         raise

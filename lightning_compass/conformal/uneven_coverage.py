@@ -12,11 +12,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.calibration import Calibration, is_covered_at, mark_first_readings
 from lightning_compass.conformal.guarantee import Guarantee
-from lightning_compass.conformal.quality import fifths_by_size
-from lightning_compass.conformal.quantiles import Alpha, miss_rates, side_rates
+from lightning_compass.conformal.quality import split_into_fifths
+from lightning_compass.conformal.quantiles import Alpha, get_side_rates, list_miss_rates
 from lightning_compass.problems import Problem
 
 _FALSE_ALARM_RATE = 0.01
@@ -43,7 +43,7 @@ def warn_of_uneven_coverage(calibration: Calibration, alpha: Alpha, guarantee: G
     is_counted[calibration.repeats] = False
     covered_by_metric = {}
     healthy_counts_without_width = {}
-    for name, betas in calibration.own_betas(alpha, guarantee).items():
+    for name, betas in calibration.compute_own_betas(alpha, guarantee).items():
         if calibration.counts_missed_lesions(name):  # it has no sizes, and a bound of 0 is good news
             continue
         scores = calibration.scores[name]
@@ -79,7 +79,7 @@ def warn_of_poor_fifths(
         fifth = _find_poor_fifth(cases, promise, _FALSE_ALARM_RATE / len(by_metric))
         if fifth is None:
             continue
-        rows = fifths_by_size(cases.estimate)[fifth]
+        rows = split_into_fifths(cases.estimate)[fifth]
         smallest = float(cases.estimate[rows[0]])
         largest = float(cases.estimate[rows[-1]])
         unit = f" {cases.unit}".rstrip()
@@ -92,8 +92,8 @@ def warn_of_poor_fifths(
     bins = "finer size bins" if guarantee.size_bins else "size bins"
     in_python = f"Calibrate with {bins}, as in Guarantee(size_bins=[...]), which divide the first metric."
     yield Problem(
-        f"The intervals for {listed(findings)}, clearly under the promised {promise:.0%}. The promise is an average "
-        "over all sizes.",
+        f"The intervals for {list_names(findings)}, clearly under the promised {promise:.0%}. The promise is an "
+        "average over all sizes.",
         callback=in_python,
         arrays=in_python,
         command=f"Calibrate with {bins}, as in --size-bins 30,60, which divide the first measurement.",
@@ -106,7 +106,7 @@ def _compute_promise(alpha: Alpha) -> float:
     It can differ from `promised_coverage` in the last bit, as for ``alpha=0.18``. It is compared with shares of cases,
     which may tie with it, so the two are not interchangeable.
     """
-    return 1 - sum(miss_rates(alpha))
+    return 1 - sum(list_miss_rates(alpha))
 
 
 def _find_poor_fifth(cases: CoveredCases, promise: float, risk: float) -> int | None:
@@ -117,7 +117,7 @@ def _find_poor_fifth(cases: CoveredCases, promise: float, risk: float) -> int | 
     is_missed = ~cases.is_covered
     if len(is_missed) < _MIN_CASES:
         return None
-    fifths = fifths_by_size(cases.estimate)
+    fifths = split_into_fifths(cases.estimate)
     missed_shares = [float(is_missed[rows].double().mean()) for rows in fifths]
     worst = missed_shares.index(max(missed_shares))
     rows = fifths[worst]
@@ -146,7 +146,7 @@ def _warn_of_dice_among_healthy_cases(
     healthy = _count_healthy(calibration, name)
     others = int(has_truth.sum()) - healthy
     others_covered = int(is_covered[has_truth].sum()) - healthy
-    lower_rate, _ = side_rates(alpha)
+    lower_rate, _ = get_side_rates(alpha)
     promise = 1 - (lower_rate or 0)
     if healthy > others and others_covered < (promise - _MIN_SHORTFALL) * others:
         yield _advise_a_bin_for_empty_cases(
@@ -175,7 +175,7 @@ def _do_healthy_cases_leave_no_width(
 
 
 def _describe_no_width(healthy_by_metric: Mapping[str, int], case_count: int) -> Problem:
-    names = listed([repr(name) for name in healthy_by_metric])
+    names = list_names([repr(name) for name in healthy_by_metric])
     healthy = min(healthy_by_metric.values())
     return _advise_a_bin_for_empty_cases(
         f"The intervals for {names} have no width, since most calibration cases are healthy: at least {healthy} of "

@@ -13,7 +13,7 @@ from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import Cases
 from lightning_compass.conformal.odd_structures import find_odd_structures
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.rows import Rows, where
+from lightning_compass.measure.rows import Rows, find_rows
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
 
@@ -73,5 +73,5 @@ def _list_marked(finding: str, marks_by_metric: Mapping[str, Tensor]) -> list[Wa
     warned = []
     for name, is_marked in marks_by_metric.items():
         if is_marked.any():
-            warned.append(WarnedCases(finding, name, where(is_marked).tolist()))
+            warned.append(WarnedCases(finding, name, find_rows(is_marked).tolist()))
     return warned

@@ -85,17 +85,17 @@ class Weighting:
     prior_odds: list[float] = field(default_factory=list)
     class_ratios: dict[str, float] = field(default_factory=dict)
 
-    def of_features(self, features: Tensor, fingerprints: Tensor) -> Tensor:
+    def weigh_features(self, features: Tensor, fingerprints: Tensor) -> Tensor:
         """Weigh each case with the classifier of its own fold, which has never seen it."""
         ratios = torch.empty(len(features), dtype=torch.float64)
         for fold, (classifier, prior_odds) in enumerate(zip(self.classifiers, self.prior_odds, strict=True)):
             is_in_fold = fingerprints % len(self.classifiers) == fold
             if is_in_fold.any():
-                log_odds = forest_of(classifier).predict(features[is_in_fold].double().numpy())
+                log_odds = parse_forest(classifier).predict(features[is_in_fold].double().numpy())
                 ratios[is_in_fold] = torch.from_numpy(log_odds).exp() / prior_odds
         return ratios
 
-    def of_classes(self, classes: Sequence[str]) -> Tensor:
+    def weigh_classes(self, classes: Sequence[str]) -> Tensor:
         """Weigh each case by its class. One that calibration never saw outweighs all, and so gets the whole range."""
         return torch.tensor([self.class_ratios.get(name, np.inf) for name in classes], dtype=torch.float64)
 
@@ -115,7 +115,7 @@ def weigh_by_class(classes: Sequence[str], prevalences: Mapping[str, float]) -> 
     for name, count in Counter(classes).items():
         ratios[name] = prevalences.get(name, 0) * len(classes) / (total * count)
     weighting = Weighting("class", torch.empty(0), class_ratios=ratios)
-    weighting.weights = weighting.of_classes(classes)
+    weighting.weights = weighting.weigh_classes(classes)
     return weighting
 
 
@@ -153,7 +153,7 @@ def weigh_by_classifier(
         dataset = lightgbm.Dataset(rows[is_training], labels, params=_BOOSTING)
         weighting.classifiers.append(lightgbm.train(_BOOSTING, dataset, _TREES).model_to_string())
         weighting.prior_odds.append(float(labels.sum() / (~labels).sum()))
-    weighting.weights = weighting.of_features(features, fingerprints)
+    weighting.weights = weighting.weigh_features(features, fingerprints)
     return weighting
 
 
@@ -209,7 +209,7 @@ class Forest:
 
 
 @lru_cache(maxsize=20)
-def forest_of(text: str) -> Forest:
+def parse_forest(text: str) -> Forest:
     """Parse the text of a LightGBM model.
 
     Raises:

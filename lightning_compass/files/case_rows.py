@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.endings import stem_of
 from lightning_compass.files.listing import SavedCase
@@ -67,15 +67,16 @@ class CaseRows:
 
         headings = " and ".join(repr(self.table.headings[column]) for column in join.columns)
         if not self.by_case:
-            names = listed([case.name for case in folder.cases], 3)
+            names = list_names([case.name for case in folder.cases], 3)
             raise ValueError(
                 f"No name is in both {folder.path} ({names}) and the column {headings} of {self.table.name} "
-                f"({listed(self.unmatched, 3) or 'none'}). {self.table.list_columns()} {self._how_to_join(self.table)}"
+                f"({list_names(self.unmatched, 3) or 'none'}). {self.table.list_columns()} "
+                f"{self._how_to_join(self.table)}"
             )
         self.remarks = [f"{self.table.name} is joined to the cases on {headings}."]
         if unnamed_lines:
             self.remarks.append(
-                f"{self.table.name} names no case in the lines {listed(unnamed_lines)}, so they are not read."
+                f"{self.table.name} names no case in the lines {list_names(unnamed_lines)}, so they are not read."
             )
 
     def values_in(self, column: str, case: str, spelling: Callable[[str], str]) -> set[str]:

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 from lightning_compass.files.workbooks import Number
-from lightning_compass.metrics.structure import AREAS, LENGTHS, VOLUMES, spelled
+from lightning_compass.metrics.structure import AREAS, LENGTHS, VOLUMES, parse_unit
 
 _MISSING = ("", "-", "\u2013", "\u2014", ".", "?", "na", "n/a", "#n/a", "nan", "none", "null", "<na>", "missing")
 _NUMBER = re.compile(r"([+-]?[0-9.,]*[0-9][.,]?)(e[+-]?[0-9]+)?([^\W\d]\S*)?", re.IGNORECASE)
@@ -104,7 +104,7 @@ def _worth(unit: str, kind: Mapping[str, float | None]) -> float | None:
     """0 if it is not of this kind, and ``None`` if it counts pixels."""
     unit = _SPELLINGS.get(unit.casefold().removesuffix("s"), unit)
     try:
-        return kind[spelled(unit, dict(kind), "")]
+        return kind[parse_unit(unit, dict(kind), "")]
     except ValueError:
         return 0
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files import nnunet
 from lightning_compass.files.entries import (
     fault_of_file,
@@ -31,7 +31,7 @@ class Folder:
         lost: Cases of which the listing shows already that they cannot be read.
         table: The labels of a ``dataset.json``, or all that the label maps' headers name.
         structures: Every structure that is named, with its labels; with none if it has a file of its own.
-        usual_names: The `plain_name` of those that most cases have.
+        usual_names: The `normalise_name` of those that most cases have.
         caveats: What bears on the promise.
         remarks: What does not, such as the entries that are not read.
     """
@@ -71,7 +71,7 @@ def read_folder(path: Path) -> Folder:
     folder = Folder(path, listing.cases, [case for case in listing.lost if case.name not in names])
     if listing.unread:
         unread = [readable_name(str(entry.relative_to(root))) for entry in listing.unread]
-        folder.remarks.append(f"not read in {root}: {listed(unread, 20)}.")
+        folder.remarks.append(f"not read in {root}: {list_names(unread, 20)}.")
     if (root / "fold_all").is_dir() and pattern is None:
         folder.remarks.append("fold_all is left out, since its cases were trained on.")
     _add_nnunets_facts(folder)
@@ -150,7 +150,9 @@ def _add_names(folder: Folder, root: Path) -> None:
 
     if folder.has_file_for_each_structure:
         names_by_case = [list(structure_files(case.path)) for case in folder.cases if case.path.is_dir()]
-        spellings = {plain_name(name): name for name in dict.fromkeys(name for own in names_by_case for name in own)}
+        spellings = {
+            normalise_name(name): name for name in dict.fromkeys(name for own in names_by_case for name in own)
+        }
         folder.structures = {name: [] for name in spellings.values()}
     folder.usual_names = usual_names(names_by_case)
 

@@ -9,8 +9,8 @@ import numpy as np
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.formats.endings import PICTURES, ending_of
 from lightning_compass.files.scans import read_layers
-from lightning_compass.measure.given.scans import LabelScan, Scan, for_torch, label_counts
-from lightning_compass.measure.truths.mask_values import Levels, structure_labels
+from lightning_compass.measure.given.scans import LabelScan, Scan, count_label_pixels, to_label_dtype
+from lightning_compass.measure.truths.mask_values import MaskValues, read_structure_labels
 from lightning_compass.measure.truths.masks import as_grey
 from lightning_compass.metrics.maps import BRIGHT
 
@@ -52,19 +52,19 @@ def _as_label_map(path: Path, scan: Scan, labels: Collection[int], has_objects: 
     if _is_a_scan(levels):
         raise _not_a_mask(path, levels, _MOVE_IT)
 
-    counts = label_counts(levels)
+    counts = count_label_pixels(levels)
     highest = max(counts, default=0)
     if highest > HIGHEST_LABEL:
         return _numbered_from_1(scan, levels, counts)
-    return LabelScan(replace(scan, pixels=for_torch(levels.pixels, highest), has_colours=False), counts)
+    return LabelScan(replace(scan, pixels=to_label_dtype(levels.pixels, highest), has_colours=False), counts)
 
 
-def _levels_of(path: Path, scan: Scan) -> Levels:
+def _levels_of(path: Path, scan: Scan) -> MaskValues:
     pixels = as_grey(np.moveaxis(scan.pixels, -1, 0)) if scan.has_colours else scan.pixels
     if pixels is None:
         raise BadFile(f"{path} is in colour, which does not say what each label is. Save the labels as grey values.")
     try:
-        levels = Levels.of(pixels)
+        levels = MaskValues.of(pixels)
     except ValueError as error:
         raise BadFile(f"{path} holds NaN or infinite values, so it is not a mask.") from error
 
@@ -76,21 +76,21 @@ def _levels_of(path: Path, scan: Scan) -> Levels:
     return levels
 
 
-def _without_grey_edges(path: Path, levels: Levels) -> Levels:
+def _without_grey_edges(path: Path, levels: MaskValues) -> MaskValues:
     """A bright picture of one structure is cut at half."""
     if levels.values.tolist() == [0, 2**16 - 1]:
-        return Levels.of((levels.pixels > 0) * np.uint8(BRIGHT))
+        return MaskValues.of((levels.pixels > 0) * np.uint8(BRIGHT))
     is_lossy = ending_of(path) in _LOSSY
     is_bright = len(levels.values) > 2 and 0.9 * BRIGHT < levels.values[-1] <= BRIGHT
     if not is_lossy and not is_bright:
         return levels
     try:
-        inside = levels.where(structure_labels(levels, None)[0] == 1)
+        inside = levels.where(read_structure_labels(levels, None)[0] == 1)
     except ValueError:  # greys that fill regions are labels of their own
         return levels
     if not _is_black_and_white(levels.pixels, inside, noise=16 if is_lossy else 5):
         raise _not_a_mask(path, levels, _MOVE_IT)
-    return Levels.of(inside * np.uint8(BRIGHT))
+    return MaskValues.of(inside * np.uint8(BRIGHT))
 
 
 def _is_black_and_white(pixels: np.ndarray, inside: np.ndarray, noise: int) -> bool:
@@ -109,7 +109,7 @@ def _is_black_and_white(pixels: np.ndarray, inside: np.ndarray, noise: int) -> b
     return bool(stray_greys <= max(np.count_nonzero(is_grey) / 3, _FEW_STRAYS * pixels.size))
 
 
-def _is_a_scan(levels: Levels) -> bool:
+def _is_a_scan(levels: MaskValues) -> bool:
     """Most neighbours within a label map's structures are equal, however many labels it has. A scan's are not."""
     if len(levels.values) < _FEWEST_GREYS:
         return False
@@ -122,7 +122,7 @@ def _is_a_scan(levels: Levels) -> bool:
     return bool(np.count_nonzero(are_marked & (left == right)) < np.count_nonzero(are_marked) / 2)
 
 
-def _numbered_from_1(scan: Scan, levels: Levels, counts: dict[int, int]) -> LabelScan:
+def _numbered_from_1(scan: Scan, levels: MaskValues, counts: dict[int, int]) -> LabelScan:
     """Numbers that large only tell objects apart, and a table with a row for each would fill the memory."""
     has_background = levels.values[0] == 0
     pixels = np.searchsorted(levels.values, levels.pixels).astype(np.int32) + (not has_background)
@@ -130,7 +130,7 @@ def _numbered_from_1(scan: Scan, levels: Levels, counts: dict[int, int]) -> Labe
     return LabelScan(numbered, dict(enumerate(counts.values(), start=1)), has_large_numbers=True)
 
 
-def _not_a_mask(path: Path, levels: Levels, remedy: str) -> BadFile:
+def _not_a_mask(path: Path, levels: MaskValues, remedy: str) -> BadFile:
     values = levels.values
     return BadFile(
         f"{path} holds {len(values)} values from {values[0]:g} to {values[-1]:g}, so it is not a mask. {remedy}"

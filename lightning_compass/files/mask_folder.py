@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from typing_extensions import override
 
-from lightning_compass._wording import listed, naturally, plain_name
-from lightning_compass.conformal.scoring import check_folds
+from lightning_compass._wording import list_names, natural_sort_key, normalise_name
+from lightning_compass.conformal.calibrating import check_folds
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.images import Images
@@ -24,12 +24,12 @@ from lightning_compass.files.scans import read_scan
 from lightning_compass.files.segmentations import Segmentation
 from lightning_compass.files.whole_segmentation import WholeSegmentation
 from lightning_compass.measure.given.saved import (
-    OpenCase,
-    Part,
+    CaseFiles,
+    LabelMapPart,
     SavedPrediction,
     SavedPredictions,
     check_same_numbering,
-    name_in_order_of,
+    reorder_name,
 )
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.measurements import Evidence
@@ -110,11 +110,11 @@ class MaskFolder(SavedPredictions):
         return len(self._cases)
 
     def __repr__(self) -> str:
-        return f"<{len(self)} masks in {self.folder.path}: {listed(self._cases, 3)}>"
+        return f"<{len(self)} masks in {self.folder.path}: {list_names(self._cases, 3)}>"
 
     def in_natural_order(self, names: Iterable[str]) -> dict[str, "MaskFile"]:
         """Some cases in the order of the command's tables, which has case 2 before case 10."""
-        return {name: self[name] for name in sorted(names, key=naturally)}
+        return {name: self[name] for name in sorted(names, key=natural_sort_key)}
 
     def reading(self, recipe: FolderRecipe, make: MakeReading) -> Reading:
         """It is the same for every case, and takes a while to make for a hundred structures."""
@@ -174,7 +174,7 @@ class MaskFile(SavedPrediction):
     def probabilities(self) -> np.ndarray | None:  # type: ignore[override]
         if not self.has_logits:
             return None
-        (part,) = self.open(None).scored_parts(())
+        (part,) = self.open(None).parts_with_logits(())
         assert part.logit_map is not None
         return _read_only(part.logit_map.values[0].numpy())
 
@@ -184,7 +184,7 @@ class MaskFile(SavedPrediction):
             return None
         if scan.has_colours:
             return _read_only(np.moveaxis(scan.pixels, -1, 0).astype(np.float32))
-        return _read_only(self._whole.image_under(replace(scan, pixels=scan.pixels.astype(np.float32)))[None])
+        return _read_only(self._whole.resample_image(replace(scan, pixels=scan.pixels.astype(np.float32)))[None])
 
     @property
     def members(self) -> tuple[np.ndarray, ...]:  # type: ignore[override]
@@ -202,7 +202,7 @@ class MaskFile(SavedPrediction):
         return None if scan.axes is None or scan.affine is None else _read_only(scan.affine)
 
     @override
-    def open(self, recipe: FolderRecipe | None) -> OpenCase:
+    def open(self, recipe: FolderRecipe | None) -> CaseFiles:
         if self._fault:
             raise BadFile(self._fault)
         if recipe is None:
@@ -210,7 +210,7 @@ class MaskFile(SavedPrediction):
         return Segmentation(self.path, self._masks.reading(recipe, reading_of_predictions))
 
     @override
-    def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
+    def open_as_truth(self, recipe: FolderRecipe | None) -> CaseFiles:
         if recipe is None or self._fault:
             return self.open(None)
         return Segmentation(self.path, self._masks.reading(recipe, reading_of_truths))
@@ -231,10 +231,10 @@ class MaskFile(SavedPrediction):
         return _without_spare_channels(read_scan(self._masks.image_path(self.name, None)))
 
     @override
-    def open_members(self, recipe: FolderRecipe | None) -> Callable[[Part], list[np.ndarray]]:
+    def open_members(self, recipe: FolderRecipe | None) -> Callable[[LabelMapPart], list[np.ndarray]]:
         opened = []
         for masks in self._masks.members:
-            name = name_in_order_of(list(masks.folder.cases[0].fields), self.name, self.fields)
+            name = reorder_name(list(masks.folder.cases[0].fields), self.name, self.fields)
             if name not in masks:
                 finding = f"The members in {masks.folder.path} have no mask of {self.name!r}."
                 raise BadFile(f"{finding} Predict it with that network too, under this name, or do without members.")
@@ -250,7 +250,7 @@ class MaskFile(SavedPrediction):
     @override
     def named_labels(self) -> Structures:
         if numbered := self._masks.numbered:
-            return {plain_name(name): [number] for number, name in enumerate(numbered, 1)}
+            return {normalise_name(name): [number] for number, name in enumerate(numbered, 1)}
         table = self._masks.folder.table
         return {} if table is None else by_plain_name(table.structures)
 
@@ -264,11 +264,11 @@ class MaskFile(SavedPrediction):
         evidence.structures = self.named_labels()
 
     @cached_property
-    def _whole(self) -> Part:
+    def _whole(self) -> LabelMapPart:
         files = self.open(None)
         (part,) = files.parts(())
-        for problem in files.evidence.problems_of_files().values():
-            warn(problem.worded(Interface.ARRAYS))
+        for problem in files.evidence.word_doubts_of_files().values():
+            warn(problem.word_for(Interface.ARRAYS))
         return part
 
 
@@ -278,12 +278,14 @@ def _check_structures(folder: Folder, structures: Sequence[str]) -> None:
     if not structures or folder.has_file_for_each_structure:
         return
     known = {} if folder.table is None else by_plain_name(folder.table.structures)
-    if unknown := [repr(name) for name in structures if plain_name(name) not in known]:
+    if unknown := [repr(name) for name in structures if normalise_name(name) not in known]:
         remedy = (
-            f"Choose from {listed(known, 200)}." if known else "Leave structures= out, and give the metric classes=."
+            f"Choose from {list_names(known, 200)}."
+            if known
+            else "Leave structures= out, and give the metric classes=."
         )
-        raise ValueError(f"{folder.path} names no structure {listed(unknown)}. {remedy}")
-    labels = [label for name in structures for label in known[plain_name(name)]]
+        raise ValueError(f"{folder.path} names no structure {list_names(unknown)}. {remedy}")
+    labels = [label for name in structures for label in known[normalise_name(name)]]
     if len(set(labels)) < len(labels):
         raise ValueError(f"The structures {list(structures)} overlap, so one label map cannot hold them. Read one.")
 

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 from PIL import Image
 
-from lightning_compass._replacing import draft_for, put_in_place
+from lightning_compass._replacing import creating_draft, put_in_place
 from lightning_compass.files.formats import metaimage
 from lightning_compass.files.formats.endings import METAIMAGE, NIFTI, NRRD, PICTURES, ending_of
 from lightning_compass.files.formats.nrrd_header import NrrdHeader
@@ -36,7 +36,7 @@ def write_numbered_map(pixels: np.ndarray, like: Scan, folder: Path, name: str) 
     """Unsigned numbers of 8 or 16 bits. ``name`` has no ending. An older file is replaced only by a whole one."""
     ending, write = _writer_for(ending_of(Path(like.path)), pixels.ndim)
     path = folder / f"{name}{ending}"
-    with draft_for(path, ending=ending) as draft:
+    with creating_draft(path, ending=ending) as draft:
         write(pixels.astype(pixels.dtype.newbyteorder("<"), copy=False), like, draft)
         put_in_place(draft, path)
 

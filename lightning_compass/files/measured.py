@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.case_rows import CaseRows
 from lightning_compass.files.cell_values import WrittenValue, convert, evident_codes, is_missing, read_numbers
 from lightning_compass.files.tables import Table
@@ -51,8 +51,8 @@ def read_measured_values(
     table = rows.table
     if rows.has_shared_rows:
         raise ValueError(
-            f"{table.name} can be joined only on {listed(rows.columns)}, which several cases share, so a value would "
-            f"be the truth of them all. Name each of the pattern's fields as a column. {table.list_columns()}"
+            f"{table.name} can be joined only on {list_names(rows.columns)}, which several cases share, so a value "
+            f"would be the truth of them all. Name each of the pattern's fields as a column. {table.list_columns()}"
         )
     if stated:
         is_long = any(len(own_rows) > 1 for own_rows in rows.by_case.values())
@@ -62,7 +62,7 @@ def read_measured_values(
     entries = list(_entries(rows, quantities, columns))
     if not entries:
         raise ValueError(
-            f"{table.name} has no values for {listed(quantities)}. {table.list_columns()} "
+            f"{table.name} has no values for {list_names(quantities)}. {table.list_columns()} "
             f"{advise_truth(table, quantities)}"
         )
 
@@ -84,7 +84,7 @@ def read_measured_values(
     used_columns = list(numbers_by_column)
     remarks = [_describe(table, used_columns, quantities), *_unused_rows(rows, used_columns, quantities)]
     if unmeasured := [case for case in rows.by_case if case not in by_case]:
-        remarks.append(f"{len(unmeasured)} predictions have a row and no value in it: {listed(unmeasured, 20)}.")
+        remarks.append(f"{len(unmeasured)} predictions have a row and no value in it: {list_names(unmeasured, 20)}.")
     only_heading = None
     if len(quantities) == len(used_columns) == 1 and used_columns[0].structure_column is None:
         only_heading = table.headings[used_columns[0].column]
@@ -104,7 +104,7 @@ def _entries(rows: CaseRows, quantities: Mapping[str, Quantity], columns: Sequen
                 text = row.cells[column.column]
                 if is_missing(text) or not column.holds_value_of(quantity, row.cells):
                     continue
-                if measure_column and names_another_measure(plain_name(row.cells[measure_column]), quantity):
+                if measure_column and names_another_measure(normalise_name(row.cells[measure_column]), quantity):
                     continue
                 unit = column.unit or (row.cells[unit_column] if unit_column else "")
                 yield _Entry(case, column, WrittenValue(table.place(row), text, unit))
@@ -123,7 +123,7 @@ def _describe(table: Table, columns: Sequence[TruthColumn], quantities: Mapping[
         if column.structure_column is not None:
             source += f" by {table.headings[column.structure_column]!r}"
         metrics_by_source.setdefault(source, []).append(column.metric)
-    sources = [f"{source} for {listed(metrics)}" for source, metrics in metrics_by_source.items()]
+    sources = [f"{source} for {list_names(metrics)}" for source, metrics in metrics_by_source.items()]
     return f"the truths are the column {'; '.join(sources)}."
 
 
@@ -134,7 +134,7 @@ def _unused_rows(rows: CaseRows, columns: Sequence[TruthColumn], quantities: Map
         return []
     named = dict.fromkeys(row.cells[structure_column] for own_rows in rows.by_case.values() for row in own_rows)
     others = [repr(name) for name in named if not any(quantity.is_about(name) for quantity in quantities.values())]
-    return [f"the rows about {listed(others, 20)} are not read, since that is not measured."] if others else []
+    return [f"the rows about {list_names(others, 20)} are not read, since that is not measured."] if others else []
 
 
 def _doubts(

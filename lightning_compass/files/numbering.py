@@ -3,7 +3,7 @@
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.endings import omits_empty_structures
 from lightning_compass.files.names import as_earlier_releases_read, by_plain_name, check_numbers
@@ -74,8 +74,8 @@ def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> Reading:
     absent = [name for name, source in sources.items() if not source.labels and not source.takes_every_label]
     if absent and not folder.has_file_for_each_structure and not _may_omit_structures(folder):
         raise ValueError(
-            f"The calibration is for {listed(absent)}, which {folder.path} does not name. Use the predictions of the "
-            "network that was calibrated, with their dataset.json or label table."
+            f"The calibration is for {list_names(absent)}, which {folder.path} does not name. Use the predictions of "
+            "the network that was calibrated, with their dataset.json or label table."
         )
     table = own or recipe.table
     return Reading(
@@ -107,18 +107,18 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> Reading:
         if name in recipe.of_any_label:
             sources[name] = Source(takes_every_label=True)
         elif labels or folder.has_file_for_each_structure:
-            sources[name] = Source(labels or stated_labels.get(plain_name(name), predicted_labels), spellings)
-        elif plain_name(name) in stated_labels or own is None or not recipe.has_names:
-            labels = stated_labels.get(plain_name(name), predicted_labels)
+            sources[name] = Source(labels or stated_labels.get(normalise_name(name), predicted_labels), spellings)
+        elif normalise_name(name) in stated_labels or own is None or not recipe.has_names:
+            labels = stated_labels.get(normalise_name(name), predicted_labels)
             sources[name] = _source_by_number(labels, own)
 
     has_a_source = any(source.labels or source.takes_every_label for source in sources.values())
     if not has_a_source and not folder.has_file_for_each_structure:
-        example = f"{next(iter(recipe.structures))}={1 if own is None else plain_name(next(iter(own.structures)))}"
+        example = f"{next(iter(recipe.structures))}={1 if own is None else normalise_name(next(iter(own.structures)))}"
         raise ValueError(
-            f"The predictions have the structures {listed(recipe.structures)}, and the labels name "
-            f"{'none' if own is None else listed(own.structures)}. Say which label is which when you calibrate, as in "
-            f"--structures {example}."
+            f"The predictions have the structures {list_names(recipe.structures)}, and the labels name "
+            f"{'none' if own is None else list_names(own.structures)}. Say which label is which when you calibrate, as "
+            f"in --structures {example}."
         )
     is_numbered_otherwise = bool(stated_labels) and recipe.table is not None and recipe.table.is_in_header
     return Reading(
@@ -143,12 +143,12 @@ def takes_the_predictions_numbers(folder: Folder, recipe: FolderRecipe) -> bool:
 
 def spellings_of(structure: str, recipe: FolderRecipe, folder: Folder) -> list[list[str]]:
     """As in `Source`. In ``liver=liver+tumour``, a liver alone is not the union."""
-    name = plain_name(structure)
-    parts = [plain_name(part) for part in recipe.unions.get(structure, ())]
+    name = normalise_name(structure)
+    parts = [normalise_name(part) for part in recipe.unions.get(structure, ())]
     if parts:
         return [parts] if name in parts else [parts, [name]]
     in_full = [
-        plain_name(own) for own in folder.structures if not own.isascii() and as_earlier_releases_read(own) == name
+        normalise_name(own) for own in folder.structures if not own.isascii() and as_earlier_releases_read(own) == name
     ]
     return [[name], in_full] if in_full else [[name]]
 
@@ -159,9 +159,9 @@ def first_complete(spellings: Sequence[list[str]], present: Collection[str]) -> 
 
 
 def known_names(folder: Folder, recipe: FolderRecipe) -> set[str]:
-    """The `plain_name` of each structure that the calibration's predictions named, as this folder spells it too."""
+    """The `normalise_name` of each structure that the calibration's predictions named, as this folder spells it too."""
     known = set() if recipe.table is None else set(by_plain_name(recipe.table.structures))
-    return known | {plain_name(name) for name in folder.structures if as_earlier_releases_read(name) in known}
+    return known | {normalise_name(name) for name in folder.structures if as_earlier_releases_read(name) in known}
 
 
 def _labels_of(spellings: Sequence[list[str]], labels_by_name: Structures) -> list[int]:
@@ -173,7 +173,7 @@ def _source_by_number(labels: list[int], table: LabelTable | None) -> Source:
     """A number means in every file what it means in the folder's table, though a file may number that otherwise."""
     names = []
     if table is not None and table.is_in_header:
-        names = [plain_name(name) for name, own in table.structures.items() if set(own) <= set(labels)]
+        names = [normalise_name(name) for name, own in table.structures.items() if set(own) <= set(labels)]
     return Source(labels, [names] if names else [], is_known_by_number=True)
 
 

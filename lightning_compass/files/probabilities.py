@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_compass.files.formats.endings import stem_of
 from lightning_compass.measure.given.grids import from_ras
-from lightning_compass.measure.given.saved import NoLogits, Part
+from lightning_compass.measure.given.saved import LabelMapPart, NoLogits
 from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LogitMap
 from lightning_compass.store.folder import LabelTable
@@ -24,7 +24,7 @@ def probabilities_of(mask: Path) -> Path:
     return mask.with_name(f"{stem_of(mask)}.npz")
 
 
-def with_probabilities(part: Part, table: LabelTable | None, known: list[list[int]]) -> Iterator[Part]:
+def with_probabilities(part: LabelMapPart, table: LabelTable | None, known: list[list[int]]) -> Iterator[LabelMapPart]:
     """The part with its softmax, or a part for each of its structures with that region's sigmoid.
 
     ``known`` are the labels of each structure, for a folder that has no ``table``.
@@ -55,10 +55,10 @@ def with_probabilities(part: Part, table: LabelTable | None, known: list[list[in
         yield _region(part, name, values[:, known.index(labels)][:, None])
 
 
-def _region(part: Part, name: str, chances: Tensor) -> Part:
+def _region(part: LabelMapPart, name: str, chances: Tensor) -> LabelMapPart:
     inside = part.pixels_of(name)
     mask = LabelScan(replace(part.mask.scan, pixels=inside.view(np.uint8)), {1: int(np.count_nonzero(inside))})
-    return Part(mask, {name: [1]}, LogitMap(chances, SIGMOID))
+    return LabelMapPart(mask, {name: [1]}, LogitMap(chances, SIGMOID))
 
 
 def _read_probabilities(

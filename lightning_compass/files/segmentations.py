@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.entries import (
     fault_of_file,
     image_files,
@@ -25,17 +25,17 @@ from lightning_compass.files.numbering import Reading, Source, first_complete
 from lightning_compass.files.probabilities import with_probabilities
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.measure.given.grids import share_a_grid
-from lightning_compass.measure.given.saved import NoLogits, Part
+from lightning_compass.measure.given.saved import LabelMapPart, NoLogits
 from lightning_compass.measure.given.scans import LabelScan
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.metrics.boxed import parts_of
+from lightning_compass.metrics.boxed import label_parts
 from lightning_compass.problems import Problem
 from lightning_compass.store.folder import LabelTable
 
 Piece = tuple[LabelScan, list[int]]
 """Some labels of one mask."""
 _EVERY_LABEL: list[int] = []
-"""In a `Piece` as in a `Part`, no labels at all stand for every label but the background."""
+"""In a `Piece` as in a `LabelMapPart`, no labels at all stand for every label but the background."""
 
 _LOST_ITS_NAMES = Problem(
     "Some masks name no structures, though the others do or the calibration's did. They are read by the numbers that "
@@ -55,7 +55,7 @@ class Segmentation:
         self.evidence = Evidence()
         self._reading = reading
 
-    def parts(self, names: Collection[str]) -> Iterator[Part]:
+    def parts(self, names: Collection[str]) -> Iterator[LabelMapPart]:
         """Without the structures that it does not have."""
         sources = {name: self._reading.sources[name] for name in names if name in self._reading.sources}
         if self.path.is_dir():
@@ -64,19 +64,19 @@ class Segmentation:
 
         pieces_by_name = {name: self._pieces_in_layers(name, source) for name, source in sources.items()}
         self.check_labels()
-        parts_by_layer: dict[int, Part] = {}
+        parts_by_layer: dict[int, LabelMapPart] = {}
         for name, pieces in pieces_by_name.items():
             if pieces is None:
                 continue
             if len(pieces) == 1:
                 layer, labels = pieces[0]
-                part = parts_by_layer.setdefault(id(layer), Part(layer, {}, ignored=self._ignored))
+                part = parts_by_layer.setdefault(id(layer), LabelMapPart(layer, {}, ignored=self._ignored))
                 part.structures[name] = labels
             else:
-                yield Part(_union_of(pieces, like=self.layers[0]), {name: [1]})
+                yield LabelMapPart(_union_of(pieces, like=self.layers[0]), {name: [1]})
         yield from parts_by_layer.values()
 
-    def scored_parts(self, names: Collection[str]) -> list[Part]:
+    def parts_with_logits(self, names: Collection[str]) -> list[LabelMapPart]:
         """Raises `NoLogits`."""
         if self.path.is_dir():
             raise NoLogits(f"{self.path} has a mask for each structure, and no probabilities.")
@@ -99,7 +99,7 @@ class Segmentation:
                     f"{self.path} names no structures, and the files beside it number them otherwise than the "
                     "calibration's did, so its numbers could mean either. Save it with its label table."
                 )
-            self.evidence.doubt(_LOST_ITS_NAMES, self.path)
+            self.evidence.note_doubt(_LOST_ITS_NAMES, self.path)
         if self._reading.notes_labels:
             self.evidence.labels_by_file[str(self.path)] = tuple(sorted(self._labels_in(layers) - {self._ignored}))
         if not self._reads_by_label:
@@ -108,7 +108,7 @@ class Segmentation:
 
     @cached_property
     def segments(self) -> dict[str, list[Piece]] | None:
-        """By `plain_name`, if the label map names them in its header and no ``dataset.json`` does."""
+        """By `normalise_name`, if the label map names them in its header and no ``dataset.json`` does."""
         first = self.layers[0]
         if first.scan.table is None or self._table_of(first) is not first.scan.table:
             return None
@@ -116,7 +116,7 @@ class Segmentation:
         for layer in self.layers:
             assert layer.scan.table is not None
             for name, labels in layer.scan.table.structures.items():
-                segments.setdefault(plain_name(name), []).append((layer, labels))
+                segments.setdefault(normalise_name(name), []).append((layer, labels))
         return segments
 
     # A label map
@@ -140,7 +140,7 @@ class Segmentation:
         table = layer.scan.table
         if table is None or not has_only_default_names([table]):
             return False
-        return not any(plain_name(name) in self._reading.known_names for name in table.structures)
+        return not any(normalise_name(name) in self._reading.known_names for name in table.structures)
 
     def _table_of(self, layer: LabelScan) -> LabelTable | None:
         """A ``dataset.json`` comes before the file's own header, and that before the other files' headers."""
@@ -167,7 +167,7 @@ class Segmentation:
             assert layer.scan.table is not None
             for name, labels in layer.scan.table.structures.items():
                 if layer.counts.keys() & labels:
-                    held.update(numbers.get(plain_name(name), labels))
+                    held.update(numbers.get(normalise_name(name), labels))
         return held
 
     def _pieces_in_layers(self, structure: str, source: Source) -> list[Piece] | None:
@@ -196,19 +196,21 @@ class Segmentation:
         """
         assert self.segments is not None
         names = source.spellings[0]
-        lacking = listed([repr(name) for name in names if name not in self.segments])
+        lacking = list_names([repr(name) for name in names if name not in self.segments])
         unknown_names = self.segments.keys() - self._reading.known_names
         if omits_empty_structures(self.path) and not unknown_names:
             finding = f"Some masks have no segment {lacking}, which is taken for empty in them."
-            self.evidence.doubt(Problem(f"{finding} If it was just not drawn, add it or leave them out."), self.path)
+            self.evidence.note_doubt(
+                Problem(f"{finding} If it was just not drawn, add it or leave them out."), self.path
+            )
             return [name for name in names if name in self.segments]
         if self._reading.is_of_truths:
             finding = f"Some labels do not name {lacking}, so they give no truth for {structure!r}."
-            self.evidence.doubt(Problem(f"{finding} If they spell it otherwise, rename it."), self.path)
+            self.evidence.note_doubt(Problem(f"{finding} If they spell it otherwise, rename it."), self.path)
             return None
         raise BadFile(
-            f"The header of {self.path} does not name {lacking}, as the other cases' do, but {listed(self.segments)}. "
-            "Segment and name it as those were, or leave it out."
+            f"The header of {self.path} does not name {lacking}, as the other cases' do, but "
+            f"{list_names(self.segments)}. Segment and name it as those were, or leave it out."
         )
 
     @property
@@ -221,9 +223,9 @@ class Segmentation:
 
     # A file for each structure
 
-    def _parts_from_files(self, sources: dict[str, Source]) -> Iterator[Part]:
+    def _parts_from_files(self, sources: dict[str, Source]) -> Iterator[LabelMapPart]:
         """One at a time, since a hundred masks of a whole body would fill the memory."""
-        files = {plain_name(readable_name(name)): path for name, path in image_files(self.path).items()}
+        files = {normalise_name(readable_name(name)): path for name, path in image_files(self.path).items()}
         for name, source in sources.items():
             if source.takes_every_label:
                 paths = self._every_mask()
@@ -239,7 +241,7 @@ class Segmentation:
                 union = pieces[0][0] if len(pieces) == 1 else _union_of(pieces, like=pieces[0][0])
             if union is not None:
                 labels = _EVERY_LABEL if source.takes_every_label else list(union.counts) or [1]
-                yield Part(union, {name: labels})
+                yield LabelMapPart(union, {name: labels})
 
     def _every_mask(self) -> list[Path]:
         """No list of names would show that one is lacking, so a file that may be a mask must be readable."""
@@ -260,11 +262,11 @@ class Segmentation:
         reading = self._reading
         layers = read_label_maps(path, labels, reading.has_objects)
         for doubt in layers[0].scan.doubts:
-            self.evidence.doubt(doubt, path)
+            self.evidence.note_doubt(doubt, path)
         if reading.has_objects and len(layers) > 1:
             raise BadFile(f"{path} holds segments that overlap, and numbered objects must be in one label map.")
         if reading.has_objects and _has_one_number_for_several_parts(layers[0]):
-            self.evidence.doubt(_ONE_NUMBER_FOR_SEVERAL, path)
+            self.evidence.note_doubt(_ONE_NUMBER_FOR_SEVERAL, path)
         if reading.dims is None:
             return layers
         return [replace(layer, scan=layer.scan.with_dims(reading.dims)) for layer in layers]
@@ -292,5 +294,5 @@ def _union_of(pieces: Sequence[Piece], like: LabelScan) -> LabelScan:
 def _has_one_number_for_several_parts(mask: LabelScan) -> bool:
     if len(mask.counts) != 1:
         return False
-    _, sizes = parts_of(mask.scan.pixels > 0, connectivity=mask.scan.pixels.ndim)
+    _, sizes = label_parts(mask.scan.pixels > 0, connectivity=mask.scan.pixels.ndim)
     return len(sizes) > 1

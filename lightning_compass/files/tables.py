@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from lightning_compass._wording import plain_name
+from lightning_compass._wording import normalise_name
 from lightning_compass.files.formats.dicom_seg import is_dicom
 from lightning_compass.files.formats.endings import ending_of
 from lightning_compass.files.text_tables import Cells, read_text_table
@@ -75,7 +75,7 @@ def column_name(heading: str) -> str:
     >>> column_name("Liver volume (mm^3)")
     'liver_volume_mm3'
     """
-    return plain_name(heading.replace("^", ""))
+    return normalise_name(heading.replace("^", ""))
 
 
 def is_table(path: Path) -> bool:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 
-from lightning_compass._wording import listed, plain_name
+from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.cell_values import is_unit
 from lightning_compass.files.tables import CASE_COLUMNS, INDEX_COLUMN, Table, column_name
 from lightning_compass.measure.identity import PATIENT_COLUMNS
@@ -36,9 +36,9 @@ class Quantity:
     """A metric as a table may know it.
 
     Attributes:
-        names: What it may be called, as `plain_name` gives it.
+        names: What it may be called, as `normalise_name` gives it.
         measure: Such as ``volume``.
-        structure: The `plain_name` of its structure. If that has no name of its own, any heading will do.
+        structure: The `normalise_name` of its structure. If that has no name of its own, any heading will do.
     """
 
     names: tuple[str, ...]
@@ -50,7 +50,7 @@ class Quantity:
 
     def is_about(self, structure: str) -> bool:
         """For a cell of a long table's column of structures."""
-        return plain_name(structure) in self.names or plain_name(f"{structure} {self.measure}") in self.names
+        return normalise_name(structure) in self.names or normalise_name(f"{structure} {self.measure}") in self.names
 
 
 @dataclass(frozen=True)
@@ -75,7 +75,7 @@ class TruthColumn:
         if self.structure_column is None:
             return True
         structure = cells[self.structure_column]
-        return plain_name(structure) in quantity.names if self.is_general else quantity.is_about(structure)
+        return normalise_name(structure) in quantity.names if self.is_general else quantity.is_about(structure)
 
 
 def stated_columns(
@@ -171,14 +171,14 @@ def _target_and_heading(word: str, table: Table) -> tuple[str, str]:
 
 
 def _metric_called(target: str, quantities: Mapping[str, Quantity]) -> str:
-    name = plain_name(target)
+    name = normalise_name(target)
     metrics = [metric for metric, quantity in quantities.items() if name in (*quantity.names, quantity.structure)]
     if len(metrics) == 1:
         return metrics[0]
     if metrics:
-        raise ValueError(f"--truth {target}= could be for {listed(metrics)}. Write one of those in its place.")
+        raise ValueError(f"--truth {target}= could be for {list_names(metrics)}. Write one of those in its place.")
     raise ValueError(
-        f"--truth names {target!r}, which is not measured. Choose from {listed(quantities, 200)}; or give the "
+        f"--truth names {target!r}, which is not measured. Choose from {list_names(quantities, 200)}; or give the "
         f"structure that name, as in --structures {target}=1."
     )
 
@@ -200,7 +200,7 @@ def _only_metric(table: Table, quantities: Mapping[str, Quantity], heading: str)
 
 def _unclear_metric(heading: str, quantities: Mapping[str, Quantity]) -> ValueError:
     return ValueError(
-        f"--truth {heading} could be the truth of {listed(quantities, 200)}. Say which, as in --truth "
+        f"--truth {heading} could be the truth of {list_names(quantities, 200)}. Say which, as in --truth "
         f"{next(iter(quantities))}={heading}; or join all labels into one structure with --structures NAME=any."
     )
 
@@ -217,7 +217,7 @@ def _column_that_names_some(table: Table, quantities: Collection[Quantity]) -> s
 def _check_one_segment(table: Table) -> None:
     """For masks that name no structure."""
     column = table.first_of(_SEGMENT_COLUMNS)
-    if column is not None and len({plain_name(row.cells[column]) for row in table.rows} - {""}) > 1:
+    if column is not None and len({normalise_name(row.cells[column]) for row in table.rows} - {""}) > 1:
         raise ValueError(
             f"The column {table.headings[column]!r} of {table.name} holds {_values_in(table, column)}, and the masks "
             "do not say which of them they show. Name it, as in --structures NAME=1. If that column only says where it "
@@ -226,7 +226,7 @@ def _check_one_segment(table: Table) -> None:
 
 
 def _values_in(table: Table, column: str) -> str:
-    return listed(dict.fromkeys(row.cells[column] for row in table.rows if row.cells[column]), 20)
+    return list_names(dict.fromkeys(row.cells[column] for row in table.rows if row.cells[column]), 20)
 
 
 def _name_and_unit(column: str, known: Collection[str]) -> tuple[str, str]:

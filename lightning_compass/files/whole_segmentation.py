@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_compass._wording import plain_name
+from lightning_compass._wording import normalise_name
 from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.common import BadFile
@@ -16,8 +16,8 @@ from lightning_compass.files.numbering import Reading, Source
 from lightning_compass.files.probabilities import with_probabilities
 from lightning_compass.files.segmentations import Segmentation
 from lightning_compass.measure.given.grids import share_a_grid
-from lightning_compass.measure.given.saved import NoLogits, Part
-from lightning_compass.measure.given.scans import LabelScan, for_torch
+from lightning_compass.measure.given.saved import LabelMapPart, NoLogits
+from lightning_compass.measure.given.scans import LabelScan, to_label_dtype
 from lightning_compass.problems import Problem
 
 
@@ -38,7 +38,7 @@ class WholeSegmentation:
         self._is_numbered_by_user = bool(numbered)
 
         labels = {} if folder.table is None else by_plain_name(folder.table.structures)
-        names = [plain_name(name) for name in self._numbered] or list(labels)
+        names = [normalise_name(name) for name in self._numbered] or list(labels)
         sources = {name: Source(labels.get(name, []), [[name]]) for name in names}
         reading = Reading(
             sources or {"all": Source([1])},
@@ -50,10 +50,10 @@ class WholeSegmentation:
         self._reader = Segmentation(path, reading)
         self.evidence = self._reader.evidence
 
-    def parts(self, names: Collection[str] = ()) -> list[Part]:
+    def parts(self, names: Collection[str] = ()) -> list[LabelMapPart]:
         return [self._part]
 
-    def scored_parts(self, names: Collection[str] = ()) -> list[Part]:
+    def parts_with_logits(self, names: Collection[str] = ()) -> list[LabelMapPart]:
         """Raises `NoLogits`."""
         table = self._folder.table
         if self._numbered or (table is not None and table.has_regions):
@@ -63,7 +63,7 @@ class WholeSegmentation:
         return [replace(self._part, logit_map=scored.logit_map)]
 
     @cached_property
-    def _part(self) -> Part:
+    def _part(self) -> LabelMapPart:
         if len(self._numbered) > 1 and not self._is_numbered_by_user:
             raise BadFile(
                 Problem(
@@ -73,16 +73,16 @@ class WholeSegmentation:
                 )
             )
         if self._numbered:
-            return self._merge({plain_name(name): number for number, name in enumerate(self._numbered, 1)})
+            return self._merge({normalise_name(name): number for number, name in enumerate(self._numbered, 1)})
 
         self._reader.check_labels()
         table, layers, segments = self._folder.table, self._reader.layers, self._reader.segments
         if table is None or segments is None or (len(layers) == 1 and layers[0].scan.table == table):
-            return Part(layers[0], {}, ignored=None if table is None else table.ignored)
+            return LabelMapPart(layers[0], {}, ignored=None if table is None else table.ignored)
         wanted = self._folder.usual_names | segments.keys()
         return self._merge({name: own[0] for name, own in by_plain_name(table.structures).items() if name in wanted})
 
-    def _merge(self, numbers: Mapping[str, int]) -> Part:
+    def _merge(self, numbers: Mapping[str, int]) -> LabelMapPart:
         """One label map in which these structures have these labels, and all others are background."""
         merged: LabelScan | None = None
         ignored = None
@@ -98,7 +98,7 @@ class WholeSegmentation:
         if lacking := [name for name in numbers if name not in found]:
             raise BadFile(f"{self._path} has no mask of {lacking[0]!r}. Add it, or leave the case out.")
         assert merged is not None
-        return Part(merged, {}, ignored=ignored)
+        return LabelMapPart(merged, {}, ignored=ignored)
 
 
 def _laid_together(first: LabelScan, second: LabelScan) -> LabelScan:
@@ -112,5 +112,5 @@ def _laid_together(first: LabelScan, second: LabelScan) -> LabelScan:
             )
         )
     counts = first.counts | second.counts
-    pixels = for_torch(np.maximum(first.scan.pixels, second.scan.pixels), max(counts, default=0))
+    pixels = to_label_dtype(np.maximum(first.scan.pixels, second.scan.pixels), max(counts, default=0))
     return LabelScan(replace(first.scan, pixels=pixels), counts)

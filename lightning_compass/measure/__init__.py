@@ -7,17 +7,17 @@ One case takes this way from `Calibrator.calibrate`:
 
 1. ``given/cases.py``: `GivenCases` pairs the prediction with its truth and its row of the table.
 2. ``given/measurer.py``: `CaseMeasurer.measure` takes the case through steps 3 to 5.
-3. ``given/parts.py``: `OpenedCase` reads its arrays or files, and yields a `CasePart` for each mask (usually one).
-4. ``measurer.py``: `Measurer` checks that the metrics can read that mask.
-5. ``one_prediction.py``: `MeasuredPrediction.rows` measures it, and returns its `Rows`.
+3. ``given/parts.py``: `CaseReader` reads its arrays or files, and yields a `PredictedPart` for each mask (usually one).
+4. ``measurer.py``: `PredictionMeasurer` checks that the metrics can read that mask.
+5. ``one_prediction.py``: `RowBuilder.build_rows` measures it, and returns its `Rows`.
 6. ``given/measurer.py``: `CaseMeasurer.collect` joins the rows of all cases into the public `Measurements`.
 
-The callback's batches join at step 4. A batch and a `CasePart` are both `PredictedRows`, the interface in
+The callback's batches join at step 4. A batch and a `PredictedPart` are both `PredictedRows`, the interface in
 ``predicted.py``, so steps 4 and 5 know nothing of where a prediction came from.
 
 What comes out:
 
-- ``rows.py``: `Rows`, with a `Measurement` for each metric, and how such records are joined and selected.
+- ``rows.py``: `Rows`, with a `MetricRows` for each metric, and how such records are joined and selected.
 - ``measurements.py``: `Measurements`, and the `Evidence` from which warnings are later drawn.
 
 What step 5 calls on:

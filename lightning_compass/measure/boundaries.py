@@ -26,7 +26,7 @@ EDGE_FACES = 1
 COMPARED_FACES = 2
 """The column with the number of faces across which the image was compared: all the others, or none without an image."""
 SUMMED_CONTRAST = 3
-"""The column with the contrast times `COMPARED_FACES`, from which `mean_contrast` takes a whole case's."""
+"""The column with the contrast times `COMPARED_FACES`, from which `compute_mean_contrast` takes a whole case's."""
 BOUNDARY_COLUMNS = 4
 """The number of those columns."""
 
@@ -80,7 +80,7 @@ def image_on_grid(image: Tensor | None, mask: LogitMap | LabelMap) -> Tensor | N
     return image.reshape(len(image), -1, *mask.shape)
 
 
-def mean_contrast(boundary: Tensor) -> Tensor:
+def compute_mean_contrast(boundary: Tensor) -> Tensor:
     """Return each case's contrast from its summed boundary. Its slices count in proportion to their faces."""
     return boundary[:, SUMMED_CONTRAST] / boundary[:, COMPARED_FACES].clamp(min=1)
 

@@ -12,7 +12,7 @@ from functools import lru_cache
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.rows import LOGIT_MARKS, Rows
 from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.store.behaviour import Conventions
@@ -42,7 +42,7 @@ def summarise_inputs(
         has_channels = logit_map is not None and image.shape[2:] == logit_map.shape
     else:
         has_channels = image.ndim > 3
-    both = torch.cat([sums.to(image.device), image_moments(image, has_channels)], dim=1)
+    both = torch.cat([sums.to(image.device), compute_image_moments(image, has_channels)], dim=1)
     both = both.cpu().nan_to_num(0, 0, 0)  # one transfer
     return both[:, : sums.shape[1]], both[:, sums.shape[1] :]
 
@@ -61,10 +61,10 @@ def with_estimates_as_features(rows: Rows) -> Rows:
     return replace(rows, features=features)
 
 
-def image_moments(image: Tensor, has_channels: bool) -> Tensor:
+def compute_image_moments(image: Tensor, has_channels: bool) -> Tensor:
     """Compute each channel's mean and then each one's standard deviation, as ``(rows, 2 * channels)``."""
     channels = image.shape[1] if has_channels else 1
-    values = plain(image).reshape(len(image), channels, -1).float()
+    values = as_plain_tensor(image).reshape(len(image), channels, -1).float()
     mean = values.mean(2)
     mean_square = values.norm(dim=2).square() / values.shape[2]
     deviation = (mean_square - mean.square()).clamp(min=0).sqrt()

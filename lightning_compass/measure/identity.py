@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 
 VALUES_READ = 8192
 """An image is hashed from about this many evenly spread values, so that the cost does not grow with the scan."""
@@ -34,7 +34,7 @@ PATIENT_COLUMNS = (
     "patient_name",
     "patientname",
 )
-"""The headings by which a table's column of patients is known, as `plain_name` gives them."""
+"""The headings by which a table's column of patients is known, as `normalise_name` gives them."""
 _BLANK_IDS = ("", "none", "nan", "nat", "<na>", "n/a", "null")
 """What a missing value becomes when it is turned into text, in lower case."""
 
@@ -73,33 +73,33 @@ def is_blank_id(text: str) -> bool:
     return text.strip().lower() in _BLANK_IDS
 
 
-def case_codes(ids: Iterable[str]) -> Tensor:
+def hash_case_ids(ids: Iterable[str]) -> Tensor:
     """Hash some cases' ids. The prefix keeps them apart from a file's name with the same text."""
-    return text_codes(f"case {case_id}" for case_id in ids)
+    return hash_texts(f"case {case_id}" for case_id in ids)
 
 
-def image_fingerprints(images: Tensor) -> Tensor:
+def hash_images(images: Tensor) -> Tensor:
     """Hash each image of a batch. A constant image gets `BLANK`."""
-    return torch.tensor(sample_codes(sampled(images)), dtype=torch.int64)
+    return torch.tensor(hash_samples(sample_images(images)), dtype=torch.int64)
 
 
-def sampled(images: Tensor) -> np.ndarray:
+def sample_images(images: Tensor) -> np.ndarray:
     """Take about `VALUES_READ` evenly spread values of each image, as ``(images, values)``."""
-    rows = plain(images).detach().reshape(len(images), -1)
+    rows = as_plain_tensor(images).detach().reshape(len(images), -1)
     stride = rows.shape[1] // VALUES_READ | 1  # an odd stride does not fall on the same column of every row
     return rows[:, ::stride].cpu().float().contiguous().numpy()
 
 
-def sample_codes(samples: np.ndarray) -> list[int]:
-    """Hash each row of what `sampled` returned. A constant row gets `BLANK`."""
+def hash_samples(samples: np.ndarray) -> list[int]:
+    """Hash each row of what `sample_images` returned. A constant row gets `BLANK`."""
     are_constant = samples.min(axis=1) == samples.max(axis=1)
     codes = []
     for sample, is_constant in zip(samples, are_constant, strict=True):
-        codes.append(BLANK if is_constant else array_code(sample))
+        codes.append(BLANK if is_constant else hash_array(sample))
     return codes
 
 
-def text_codes(texts: Iterable[str]) -> Tensor:
+def hash_texts(texts: Iterable[str]) -> Tensor:
     """Hash each text to the first 63 bits of its SHA-256, which fit a signed integer."""
     codes = []
     for text in texts:
@@ -108,14 +108,14 @@ def text_codes(texts: Iterable[str]) -> Tensor:
     return torch.tensor(codes, dtype=torch.int64)
 
 
-def array_code(values: np.ndarray) -> int:
+def hash_array(values: np.ndarray) -> int:
     """Hash a contiguous array to 63 bits, from two quick checksums of its bytes."""
     high_bits = zlib.adler32(values.data) >> 1
     low_bits = zlib.crc32(values.data)
     return (high_bits << 32) | low_bits
 
 
-def repeats(codes: Tensor) -> Tensor:
+def find_repeats(codes: Tensor) -> Tensor:
     """Return whether each row of ``codes`` equals an earlier one."""
     seen: set[tuple[Any, ...]] = set()
     is_repeat = []
@@ -126,12 +126,12 @@ def repeats(codes: Tensor) -> Tensor:
     return torch.tensor(is_repeat, dtype=torch.bool)
 
 
-def case_numbers(input_codes: Tensor, values: Tensor) -> Tensor:
+def number_cases(input_codes: Tensor, values: Tensor) -> Tensor:
     """Number each row by the first row that had the same input and gave the same ``values``.
 
     Rows with one number are readings of one case. A `BLANK` code matches no other row.
 
-    >>> case_numbers(torch.tensor([7, 7, 7, BLANK, BLANK]), torch.tensor([1.0, 1.0, 2.0, 1.0, 1.0])).tolist()
+    >>> number_cases(torch.tensor([7, 7, 7, BLANK, BLANK]), torch.tensor([1.0, 1.0, 2.0, 1.0, 1.0])).tolist()
     [0, 0, 2, 3, 4]
     """
     first_rows: dict[tuple[float, ...], int] = {}

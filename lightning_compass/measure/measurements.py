@@ -15,11 +15,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed, naturally
+from lightning_compass._wording import list_names, natural_sort_key
 from lightning_compass.measure.features import with_estimates_as_features
-from lightning_compass.measure.identity import case_numbers
-from lightning_compass.measure.responses.directions import Choice
-from lightning_compass.measure.rows import Rows, selected
+from lightning_compass.measure.identity import number_cases
+from lightning_compass.measure.responses.directions import DirectionsByMetric
+from lightning_compass.measure.rows import Rows, take_rows
 from lightning_compass.measure.spacing import PixelSpacing, SpacingRange
 from lightning_compass.problems import Problem
 from lightning_compass.settings import Settings
@@ -82,11 +82,11 @@ class Evidence:
         """Every label that some file held."""
         return set(chain.from_iterable(self.labels_by_file.values()))
 
-    def doubt(self, problem: Problem, file: object) -> None:
+    def note_doubt(self, problem: Problem, file: object) -> None:
         """Note that a problem concerns a file. All files with that problem later share one warning."""
         self.doubted_files.setdefault(problem, set()).add(str(file))
 
-    def problems_of_files(self) -> dict[Problem, Problem]:
+    def word_doubts_of_files(self) -> dict[Problem, Problem]:
         """Word each doubt about files in two ways.
 
         Returns:
@@ -95,7 +95,7 @@ class Evidence:
         forms = {}
         for problem, files in sorted(self.doubted_files.items()):
             stored = f"{problem.finding} This concerns {len(files)} of the files that calibrated."
-            named = f"{problem.finding} This concerns {listed(sorted(files, key=naturally), 20)}."
+            named = f"{problem.finding} This concerns {list_names(sorted(files, key=natural_sort_key), 20)}."
             forms[replace(problem, finding=stored)] = replace(problem, finding=named)
         return forms
 
@@ -191,7 +191,7 @@ class Measurements:
     evidence: Evidence
     # How the cases were measured, so that a calibrator can refuse cases that were measured otherwise.
     made_with: dict[str, str]
-    directions: Choice
+    directions: DirectionsByMetric
     conventions: Conventions
 
     @property
@@ -208,7 +208,7 @@ class Measurements:
         if rows.case_ids is not None:
             case_keys = rows.case_ids
         elif "image" in rows.features:  # several readings of one image are one case
-            case_keys = case_numbers(rows.identity.image, rows.features["latent"]).tolist()
+            case_keys = number_cases(rows.identity.image, rows.features["latent"]).tolist()
         else:
             case_keys = range(len(rows))
 
@@ -217,7 +217,7 @@ class Measurements:
             rows_by_key.setdefault(key, []).append(row)
         if rows.case_ids is None:
             return list(rows_by_key.values())
-        return [rows_by_key[key] for key in sorted(rows_by_key, key=naturally)]
+        return [rows_by_key[key] for key in sorted(rows_by_key, key=natural_sort_key)]
 
     @property
     def dims(self) -> int:
@@ -229,7 +229,7 @@ class Measurements:
         measurements = {name: self.rows.measurements[name] for name in settings.metrics}
         outlines = {name: self.rows.outlines[name] for name in settings.outline_regions}
         rows = with_estimates_as_features(replace(self.rows, measurements=measurements, outlines=outlines))
-        return replace(self, rows=rows, made_with=settings.for_measuring())
+        return replace(self, rows=rows, made_with=settings.measuring_identity())
 
     def __len__(self) -> int:
         return len(self._rows_by_case)
@@ -252,7 +252,7 @@ class Measurements:
             if len(set(chosen)) < len(chosen):
                 raise ValueError("A position is repeated, so that case's rows would be added up twice. Give each once.")
             rows.sort()  # so that they add up in the order in which they came
-        return replace(self, rows=selected(self.rows, torch.tensor(rows)))
+        return replace(self, rows=take_rows(self.rows, torch.tensor(rows)))
 
     def __repr__(self) -> str:
         return f"Measurements({len(self)} cases, of {list(self.rows.measurements)})"

@@ -1,7 +1,8 @@
 """Checking that the metrics can read a prediction, and gathering what the predictions of a pass show.
 
 Given cases and the callback's batches both come through here, as `PredictedRows`. For each prediction the caller runs
-`Measurer.check`, gets a `MeasuredPrediction` from `Measurer.measure`, takes its rows, and then calls `Measurer.note`.
+`PredictionMeasurer.check`, gets a `RowBuilder` from `PredictionMeasurer.make_row_builder`, takes its rows, and then
+calls `PredictionMeasurer.note_evidence`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,9 +11,9 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
 from lightning_compass.measure.predicted import PredictedRows
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.rows import Rows
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.metrics.maps import SIGMOID, LabelMap, LogitMap, count_dims
@@ -33,7 +34,7 @@ _LESIONS_IN_SLICES = Problem(
 )
 
 
-class Measurer:
+class PredictionMeasurer:
     """Checks and measures the predictions of one pass, and keeps the evidence that they leave.
 
     Attributes:
@@ -45,7 +46,9 @@ class Measurer:
         evidence: What the predictions have shown so far.
     """
 
-    def __init__(self, settings: Settings, choices: Sequence[Choice], wanted: Wanted, conventions: Conventions) -> None:
+    def __init__(
+        self, settings: Settings, choices: Sequence[DirectionsByMetric], wanted: WantedFields, conventions: Conventions
+    ) -> None:
         self.settings = settings
         self.choices = list(choices)
         self.wanted = wanted
@@ -75,7 +78,7 @@ class Measurer:
         self.evidence.has_volumes |= dims == 3
         self._checked_forms.add(form)
 
-    def measure(self, prediction: PredictedRows, fields: Rows, selections: Mapping[str, Tensor]) -> MeasuredPrediction:
+    def make_row_builder(self, prediction: PredictedRows, fields: Rows, selections: Mapping[str, Tensor]) -> RowBuilder:
         """Return the object that measures a checked prediction on demand.
 
         Args:
@@ -83,9 +86,9 @@ class Measurer:
             fields: Its rows with the fields that need no measuring, such as their positions and groups.
             selections: For each metric, whether its ``where=`` picks each row.
         """
-        return MeasuredPrediction(prediction, self.settings, self.wanted, self.conventions, fields, selections)
+        return RowBuilder(prediction, self.settings, self.wanted, self.conventions, fields, selections)
 
-    def note(self, measured: MeasuredPrediction) -> None:
+    def note_evidence(self, measured: RowBuilder) -> None:
         """Add to the evidence what a prediction showed while it was measured."""
         evidence = self.evidence
         evidence.note_spacings(measured.spacings)
@@ -98,7 +101,7 @@ class Measurer:
 
     def _pick_default_metric(self, dims: int) -> None:
         """Settle on an area in 2D or a volume in 3D, and file any directions under that metric's name."""
-        self.settings = self.settings.for_dims(dims)
+        self.settings = self.settings.with_default_metric(dims)
         self.choices = [dict(zip(self.settings.metrics, choice.values(), strict=False)) for choice in self.choices]
 
     def _check_dimensions(self, mask: LogitMap | LabelMap) -> None:
@@ -109,7 +112,7 @@ class Measurer:
             takes_either = metric.spatial_dims is None or (takes_slices and metric.spatial_dims == 3)
             accepted = (2, 3) if takes_either else (metric.spatial_dims,)
             if dims not in accepted and len(mask.shape) not in accepted:
-                raise Unreadable(wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
+                raise Unreadable(describe_wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
 
     def _check_classes(self, mask: LogitMap | LabelMap) -> None:
         """Raise if the metrics name classes that cannot be found in the mask."""
@@ -145,7 +148,7 @@ class Measurer:
         metrics = {f"{LESIONS}/{name}": metric for name, metric in stated.items()}
         for name, metric in (metrics | {"min_size": settings.lesions.as_count()}).items():
             if metric.spatial_dims not in (None, count_dims(mask.shape), len(mask.shape)):
-                raise ProblemError(wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
+                raise ProblemError(describe_wrong_dimensions(name, (len(mask.values), mask.channels, *mask.shape)))
 
 
 def _fails_to_sum_to_one(mask: LogitMap | LabelMap) -> bool:
@@ -158,7 +161,7 @@ def _fails_to_sum_to_one(mask: LogitMap | LabelMap) -> bool:
     return float((sums - 1).abs().mean()) > _MAX_SOFTMAX_ERROR
 
 
-def wrong_dimensions(name: str, shape: Sequence[int]) -> Problem:
+def describe_wrong_dimensions(name: str, shape: Sequence[int]) -> Problem:
     """Describe a metric that cannot read a prediction whose ``shape`` is ``(batch, channels, *spatial)``."""
     return Problem(
         f"The metric {name!r} cannot read a prediction with the spatial shape {tuple(shape[2:])}. Area takes two axes, "

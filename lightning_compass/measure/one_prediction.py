@@ -1,7 +1,7 @@
 """Measuring one prediction: from its masks, logits and truths to its `Rows`.
 
 A prediction here is a `PredictedRows`: one given mask, or the rows of a batch that share a grid. Start reading at
-`MeasuredPrediction.rows`, and at ``_measure_metric`` below it, which lists all that is kept of a metric. Most of those
+`RowBuilder.build_rows`, and at ``_measure_metric`` below it, which lists all that is kept of a metric. Most of those
 values are cached properties further down. So each is computed only if the pass wants it, and only once however many
 sets of directions the prediction is measured under.
 """
@@ -41,7 +41,7 @@ from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.members import as_label_maps, measure_disagreement
 from lightning_compass.measure.responses.spreads import ProbedSpread, SpreadProber
-from lightning_compass.measure.rows import Measurement, OutlineScores, Rows
+from lightning_compass.measure.rows import MetricRows, OutlineScores, Rows
 from lightning_compass.measure.spacing import PixelSpacing, find_slice_axis
 from lightning_compass.measure.truths.overlap import OverlapCounter
 from lightning_compass.measure.truths.truth import PredictedMasks, Truth, TruthSource
@@ -67,11 +67,11 @@ _CACHED_FROM_THE_MASK = (
     "lesion_finder",
     "_lesions",
 )
-"""The cached properties of `MeasuredPrediction` that must be computed again when its mask is replaced."""
+"""The cached properties of `RowBuilder` that must be computed again when its mask is replaced."""
 
 
 @dataclass(frozen=True)
-class Wanted:
+class WantedFields:
     """Which fields of the rows a pass needs. The others are not computed.
 
     Attributes:
@@ -105,7 +105,7 @@ class Wanted:
     is_training: bool = False
 
 
-class MeasuredPrediction:
+class RowBuilder:
     """Builds the `Rows` of one prediction, computing each ingredient on demand and only once.
 
     Args:
@@ -124,7 +124,7 @@ class MeasuredPrediction:
         self,
         prediction: PredictedRows,
         settings: Settings,
-        wanted: Wanted,
+        wanted: WantedFields,
         conventions: Conventions,
         fields: Rows,
         selections: Mapping[str, Tensor],
@@ -158,7 +158,7 @@ class MeasuredPrediction:
             self._network = self._prober.network
         self._unperturbed_values: dict[str, Tensor] = {}
 
-    def rows(self, choice: Mapping[str, Directions]) -> Rows:
+    def build_rows(self, choice: Mapping[str, Directions]) -> Rows:
         """Measure the prediction, and return all that is kept of it.
 
         Args:
@@ -188,7 +188,7 @@ class MeasuredPrediction:
             lesions=self._lesions,
         )
 
-    def _measure_metric(self, name: str, spread: ProbedSpread | None, traits: Tensor | None) -> Measurement:
+    def _measure_metric(self, name: str, spread: ProbedSpread | None, traits: Tensor | None) -> MetricRows:
         """Gather one metric's numbers. What was not wanted, or needs logits that are lacking, gets a neutral value."""
         row_count = len(self._fields)
         calculator = self._calculators[name]
@@ -204,7 +204,7 @@ class MeasuredPrediction:
         else:
             lowest, highest = calculator.value_range
         pixels = torch.full((row_count,), math.prod(self._mask.shape), dtype=torch.float64)
-        return Measurement(
+        return MetricRows(
             estimate=estimate,
             lowest=lowest,
             highest=highest,
@@ -222,12 +222,12 @@ class MeasuredPrediction:
             truth=self._truths.get(name),
         )
 
-    def curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
+    def make_curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
         """Return each metric's response curve ``m(b)``. Only a prediction with a network behind it has them."""
         assert self._network is not None
         return self._network.curves(choice, self.estimates)
 
-    def at_binarisation(self) -> "MeasuredPrediction | None":
+    def copy_at_binarisation(self) -> "RowBuilder | None":
         """Return a copy that measures the binarised logits, without the step's post-processing.
 
         The copy shares the spreads, which rest on the logits alone. There is none if the prediction has no logits, or
@@ -242,19 +242,19 @@ class MeasuredPrediction:
             vars(binarised).pop("_truths", None)
         binarised.prediction = replace(self.prediction, mask=self._logit_map, is_direct=True)
         binarised._mask = self._logit_map
-        binarised._network = binarised.prediction.network(self._logit_map, self._prober.calculators)
+        binarised._network = binarised.prediction.make_network(self._logit_map, self._prober.calculators)
         return binarised
 
     def find_doubts(self) -> Iterator[Problem]:
         """Yield the reasons why a metric's values on this grid may not be what the user means."""
         for calculator in self._calculators.values():
-            yield from calculator.metric.doubts(calculator.grid)
+            yield from calculator.metric.find_problems(calculator.grid)
 
     def find_hints(self) -> set[Problem]:
         """Return the doubts that one prediction may raise by chance, and that count only if most do."""
         hints: set[Problem] = set()
         for calculator in self._calculators.values():
-            hints.update(calculator.metric.hints(calculator.grid))
+            hints.update(calculator.metric.find_hints(calculator.grid))
         return hints
 
     # The estimates, and the ingredients of their spreads.
@@ -360,7 +360,7 @@ class MeasuredPrediction:
 
     @cached_property
     def _truth_source(self) -> TruthSource:
-        return replace(self.prediction, mask=self._mask).truth_source(self._settings)
+        return replace(self.prediction, mask=self._mask).make_truth_source(self._settings)
 
     @cached_property
     def _truths(self) -> dict[str, Truth]:
@@ -372,7 +372,7 @@ class MeasuredPrediction:
             overlaps = OverlapCounter(self._quickest_mask, self._first_regions)
         predicted = PredictedMasks(self._make_region_mask, overlaps)
         with self._naming_the_case("true mask"):
-            return self._truth_source.truths(self._metrics, self.spacings, predicted)
+            return self._truth_source.measure_truths(self._metrics, self.spacings, predicted)
 
     def _make_region_mask(self, name: str, region_index: int) -> Tensor:
         return make_region_mask(self._mask, self._metrics[name].regions[region_index])
@@ -384,7 +384,7 @@ class MeasuredPrediction:
             yield
         except MetricFailed as failure:
             names = self._fields.case_ids or self._fields.names
-            case = repr(names[failure.row]) if names else f"number {self._fields.position.numbers([failure.row])}"
+            case = repr(names[failure.row]) if names else f"number {self._fields.position.describe_rows([failure.row])}"
             message = f"For the {mask_kind} of the case {case}, {failure.problem}. {failure.remedy}"
             raise BadCase(message) from failure.__cause__
 
@@ -465,7 +465,7 @@ class MeasuredPrediction:
 
     def _make_calculator(self, name: str) -> MetricCalculator:
         metric = self._metrics[name]
-        image = self.prediction.image_for(metric, self._mask.shape)
+        image = self.prediction.read_image_for(metric, self._mask.shape)
         grid = self.spacings[name].grid
         if image is not None:
             grid = replace(grid, image=image)
@@ -490,7 +490,7 @@ class MeasuredPrediction:
         """Ask the prediction for a spacing, once for all metrics that would get the same answer."""
         key = (shape, metric.is_physical, metric.spatial_dims, repr(metric.spacing))
         if key not in self._cached_spacings:
-            self._cached_spacings[key] = self.prediction.spacing(metric, shape)
+            self._cached_spacings[key] = self.prediction.find_spacing(metric, shape)
         return self._cached_spacings[key]
 
     def _find_spacing_and_planes(self, metric: MaskMetric) -> PixelSpacing:
@@ -514,7 +514,7 @@ class MeasuredPrediction:
             return spacing
         slice_axes = []
         for row in range(len(axes)):
-            slice_axes.append(find_slice_axis(axes[row].numpy(), self.prediction.affine(row, shape)))
+            slice_axes.append(find_slice_axis(axes[row].numpy(), self.prediction.find_affine(row, shape)))
         return replace(spacing, slice_axes=tuple(slice_axes))
 
     def _find_outline_axes(self) -> Tensor | None:
@@ -529,7 +529,7 @@ class MeasuredPrediction:
     def _find_image_axes(self) -> Tensor | None:
         """Return the `Grid.axes` in millimetres that the prediction itself states, if it states any."""
         try:
-            return self.prediction.spacing(_ANY_METRIC_IN_MM, self._mask.shape).axes
+            return self.prediction.find_spacing(_ANY_METRIC_IN_MM, self._mask.shape).axes
         except ValueError:
             return None
 
@@ -539,7 +539,7 @@ def _resize_to_image(logit_map: LogitMap, image: Tensor) -> LogitMap:
     image_shape = tuple(image.shape[2:] if image.ndim > 3 else image.shape[1:])
     if logit_map.shape == image_shape or len(logit_map.shape) != len(image_shape):
         return logit_map
-    return replace(logit_map, values=interpolate(logit_map.values, image_shape), votes=())
+    return replace(logit_map, values=interpolate(logit_map.values, image_shape), member_masks=())
 
 
 def _has_spread_model(directions: Directions | None) -> bool:

@@ -20,7 +20,7 @@ from torch.nn.functional import interpolate
 
 from lightning_compass.conformal.quantiles import as_fraction
 from lightning_compass.measure.responses.probing import PLAIN_PROBE, PLAIN_PROBE_SHARE
-from lightning_compass.metrics.boxes import GAP, Box, Cutout, separate_boxes, widened
+from lightning_compass.metrics.boxes import GAP, Box, Cutout, separate_boxes, widen_box
 
 _OUTER_WEIGHT = 1 / 3
 """Outside the mask, a margin of the median size counts as a distance of this many image sides."""
@@ -108,7 +108,7 @@ class RanksByDistance:
     def _widen(self, box: Box, distance: float) -> Box:
         """Widen a box by a distance and one more pixel, so that there is background around its content."""
         margins = (distance / self._steps).astype(int) + 1
-        return widened(box, margins.tolist(), self._predicted.shape)
+        return widen_box(box, margins.tolist(), self._predicted.shape)
 
     def _measure_distances(
         self, is_missed: np.ndarray, predicted: np.ndarray, box: Box, boxes: list[Box]

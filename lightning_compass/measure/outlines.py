@@ -72,7 +72,7 @@ class Outliner:
         is_physical = torch.full((len(truths),), self.is_physical)
         return OutlineScores(predicted_sizes, truth, scores, scores_if_empty, is_physical)
 
-    def masks(self, betas: Tensor) -> OutlineMasks:
+    def draw_masks(self, betas: Tensor) -> OutlineMasks:
         """Draw each case's masks. ``betas`` is ``(cases, 2)``, for the inner mask and the outer."""
         inner_masks = []
         outer_masks = []
@@ -114,7 +114,7 @@ class Outliner:
         return ranks
 
 
-def joined_masks(cases: Sequence[OutlineMasks | None]) -> OutlineMasks | None:
+def join_outline_masks(cases: Sequence[OutlineMasks | None]) -> OutlineMasks | None:
     """Join the outlines of single cases, where ``None`` stands for a skipped case.
 
     Returns:

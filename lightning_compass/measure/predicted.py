@@ -14,7 +14,7 @@ from torch import Tensor
 
 from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.responses.curves import Curve
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.responses.members import View
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.measure.truths.reader import TruthReader
@@ -27,16 +27,16 @@ from lightning_compass.settings import Settings
 class PerturbableNetwork(Protocol):
     """What can only be learned by running the network behind a prediction again."""
 
-    def at_layer_probes(self, choice: Choice) -> dict[str, Tensor]:
+    def at_layer_probes(self, choice: DirectionsByMetric) -> dict[str, Tensor]:
         """Return each metric's values ``(3, cases)``: unperturbed, and with its layer probed downwards and upwards."""
 
-    def curves(self, choice: Choice, estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
+    def curves(self, choice: DirectionsByMetric, estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
         """Return each metric's response curve, which starts at its estimates."""
 
     def logits_in_view(self, view: View) -> LogitMap:
         """Return the logits for a flipped or translated copy of the image, brought back to the image's own grid."""
 
-    def jacobians(self, choice: Choice) -> dict[str, Tensor]:
+    def jacobians(self, choice: DirectionsByMetric) -> dict[str, Tensor]:
         """Return each metric's Jacobians at its layer, summed over space, as ``(cases, channels)``."""
 
 
@@ -69,11 +69,11 @@ class PredictedRows(ABC):
         return self.image
 
     @abstractmethod
-    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+    def read_image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
         """Return what the metric reads of the image under masks of this shape, on the CPU, or ``None`` if nothing."""
 
     @abstractmethod
-    def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+    def find_spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
         """Return the spacing with which the metric measures a map of this shape. It is ones for a metric in pixels.
 
         Raises:
@@ -81,10 +81,10 @@ class PredictedRows(ABC):
         """
 
     @abstractmethod
-    def truth_source(self, settings: Settings) -> TruthSource:
+    def make_truth_source(self, settings: Settings) -> TruthSource:
         """Return the reader of these rows' truths."""
 
-    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+    def find_affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
         """Return the affine of one row's mask of this shape, if it is known."""
         return None
 
@@ -97,11 +97,13 @@ class PredictedRows(ABC):
     def is_from_a_file(self) -> bool:
         return False
 
-    def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
+    def find_truth_spacing(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
         """Return the `Grid.axes` that the true masks in ``target`` state themselves, if they do."""
         return None
 
-    def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> PerturbableNetwork | None:
+    def make_network(
+        self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]
+    ) -> PerturbableNetwork | None:
         """Return a way to run the network again for these rows, or ``None`` if there is no network at hand."""
         return None
 

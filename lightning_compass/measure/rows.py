@@ -1,10 +1,10 @@
 """The records in which the few numbers of each measured row are kept.
 
 A row is one measured image: a whole case or, with ``case=``, a part of one such as a slice. `Rows` is the outermost
-record, and holds a `Measurement` for each metric.
+record, and holds a `MetricRows` for each metric.
 
 The records are stored by column: every tensor and list in them, however deeply it is nested, has one entry for each
-row along its first axis. So `joined` and `selected` can work on any of them without knowing its fields.
+row along its first axis. So `join_rows` and `take_rows` can work on any of them without knowing its fields.
 """
 
 from collections.abc import Callable, Sequence
@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.measure.boundaries import BOUNDARY_COLUMNS
 from lightning_compass.measure.identity import Identity
 from lightning_compass.measure.lesions.records import LesionRows
@@ -49,9 +49,9 @@ class Position:
     is_item_known: Tensor
     fold: Tensor
 
-    def numbers(self, rows: Sequence[int]) -> str:
+    def describe_rows(self, rows: Sequence[int]) -> str:
         """List the indices of some rows for a message."""
-        items = listed([str(int(self.item[row])) for row in rows], 10)
+        items = list_names([str(int(self.item[row])) for row in rows], 10)
         if self.is_item_known[list(rows)].all():
             return items
         return f"{items} (in the order of loading)"
@@ -85,7 +85,7 @@ class CurveScores:
 
 
 @dataclass
-class Measurement:
+class MetricRows:
     """One metric's numbers for some rows. The fields before ``is_selected`` add up over the rows of a case.
 
     They hold the ingredients of the spreads, which ``conformal/case_spreads.py`` combines once the cases are whole.
@@ -130,11 +130,11 @@ class Measurement:
     curve_bounds: Bounds | None = None
 
     @staticmethod
-    def blank(is_selected: Tensor, traits: int) -> "Measurement":
+    def blank(is_selected: Tensor, traits: int) -> "MetricRows":
         """Make the placeholder for rows that have no prediction. ``traits`` is the number of columns in that field."""
         nan = torch.full((len(is_selected),), torch.nan, dtype=torch.float64)
         ones = torch.ones_like(nan)
-        return Measurement(
+        return MetricRows(
             estimate=nan,
             lowest=nan,
             highest=nan,
@@ -212,7 +212,7 @@ class Rows:
     cells: list[dict[str, str]] | None = None
     columns: dict[str, Tensor] = field(default_factory=dict)
     features: dict[str, Tensor] = field(default_factory=dict)
-    measurements: dict[str, Measurement] = field(default_factory=dict)
+    measurements: dict[str, MetricRows] = field(default_factory=dict)
     derived_truths: dict[str, Tensor] = field(default_factory=dict)
     outlines: dict[str, OutlineScores] = field(default_factory=dict)
     lesions: LesionRows | None = None
@@ -261,7 +261,7 @@ class Rows:
         return replace(self, measurements=measurements, derived_truths={}, outlines={}, lesions=lesions)
 
 
-def joined(records: Sequence[Record]) -> Record:
+def join_rows(records: Sequence[Record]) -> Record:
     """Concatenate the rows of some records of one kind: tensors, lists, or dicts or dataclasses of those.
 
     A field that is ``None`` in any record becomes ``None``, and a key that any dict lacks is left out.
@@ -270,7 +270,7 @@ def joined(records: Sequence[Record]) -> Record:
 
 
 def _join(parts: Sequence[Any]) -> Any:
-    """Do the work of `joined`, whose recursion through types of all kinds cannot be typed."""
+    """Do the work of `join_rows`, whose recursion through types of all kinds cannot be typed."""
     first = parts[0]
     if len(parts) == 1:
         return first
@@ -290,7 +290,7 @@ def _join(parts: Sequence[Any]) -> Any:
     return type(first)(**fields)
 
 
-def selected(record: Record, rows: Tensor | slice) -> Record:
+def take_rows(record: Record, rows: Tensor | slice) -> Record:
     """Take some rows of a record: a tensor, a list, or a dict or dataclass of those. Anything else is left as it is."""
     item: Any = record
     if isinstance(item, Tensor) or (isinstance(item, list) and isinstance(rows, slice)):
@@ -298,9 +298,9 @@ def selected(record: Record, rows: Tensor | slice) -> Record:
     elif isinstance(item, list) and isinstance(rows, Tensor):
         item = [item[row] for row in rows.tolist()]
     elif isinstance(item, dict):
-        item = {key: selected(value, rows) for key, value in item.items()}
+        item = {key: take_rows(value, rows) for key, value in item.items()}
     elif is_dataclass(item):
-        item = type(item)(**selected(vars(item), rows))  # type: ignore[misc]
+        item = type(item)(**take_rows(vars(item), rows))  # type: ignore[misc]
     return item
 
 
@@ -314,7 +314,7 @@ class RowStore:
     def add(self, rows: Rows) -> None:
         self._recent.append(rows)
         if len(self._recent) == _BATCHES_IN_A_BLOCK:
-            self._blocks = [*self._blocks, joined(self._recent)]
+            self._blocks = [*self._blocks, join_rows(self._recent)]
             self._recent = []
 
     def with_change(self, change: Callable[[Rows], Rows]) -> "RowStore":
@@ -330,15 +330,15 @@ class RowStore:
         parts = self._blocks + self._recent
         if not parts:
             return None
-        return joined(parts)
+        return join_rows(parts)
 
 
-def where(is_chosen: Tensor) -> Tensor:
+def find_rows(is_chosen: Tensor) -> Tensor:
     """Return the indices of the rows at which a boolean tensor is true."""
     return is_chosen.nonzero()[:, 0]
 
 
-def shared_cells(cells_by_row: Sequence[dict[str, str]]) -> dict[str, str]:
+def merge_cells(cells_by_row: Sequence[dict[str, str]]) -> dict[str, str]:
     """Merge the cells of rows that become one case. A column in which they differ gets `SEVERAL_VALUES`."""
     merged = {}
     for column in cells_by_row[0]:

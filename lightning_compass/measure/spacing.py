@@ -74,7 +74,7 @@ class PixelSpacing:
     @property
     def values(self) -> Tensor:
         """The step along each axis, as ``(rows, axes)``."""
-        return steps_of(self.axes)
+        return get_steps(self.axes)
 
     @cached_property
     def grid(self) -> Grid:
@@ -86,7 +86,7 @@ class PixelSpacing:
         return SpacingRange(frozenset([self.source]), tuple(least.tolist()), tuple(most.tolist()))
 
 
-def spacing_for(metric: MaskMetric, axes: np.ndarray, shape: Sequence[int], source: str) -> PixelSpacing:
+def make_spacing(metric: MaskMetric, axes: np.ndarray, shape: Sequence[int], source: str) -> PixelSpacing:
     """Make a metric's spacing from one case's ``axes``, dropping a slice's thickness if the metric has no use for it.
 
     Raises:
@@ -107,7 +107,7 @@ def check_mask_spacing(mask_axes: Tensor | None, image: PixelSpacing) -> None:
     """
     if mask_axes is None or image.source != IMAGE_AFFINE:
         return
-    mask_steps = steps_of(mask_axes)
+    mask_steps = get_steps(mask_axes)
     differs = ~torch.isclose(mask_steps, image.values, rtol=1e-2).all(1)
     if not differs.any():
         return
@@ -121,7 +121,7 @@ def check_mask_spacing(mask_axes: Tensor | None, image: PixelSpacing) -> None:
         )
 
 
-def steps_of(axes: Tensor) -> Tensor:
+def get_steps(axes: Tensor) -> Tensor:
     """Return the diagonals of ``(rows, axes, axes)``, whose product is the size of a pixel."""
     return axes.diagonal(dim1=1, dim2=2)
 
@@ -134,7 +134,7 @@ def compute_pixel_lengths(axes: Tensor | None, cases: int, dims: int) -> np.ndar
     return lengths
 
 
-def triangle(columns: np.ndarray) -> np.ndarray:
+def to_triangular_axes(columns: np.ndarray) -> np.ndarray:
     """Rotate some steps in space into axes: a square, upper triangular matrix with a positive diagonal.
 
     The lengths of the steps and the angles between them stay, and only their orientation is lost.

@@ -107,9 +107,9 @@ class MaskMetric(ABC):
         if image.dtype not in (torch.float32, torch.float64):
             image = image.float()
         channels = image[0].numel() // math.prod(shape)
-        return self.part_of(image.reshape(len(image), channels, *shape))
+        return self.select_channels(image.reshape(len(image), channels, *shape))
 
-    def part_of(self, image: Tensor) -> Tensor:
+    def select_channels(self, image: Tensor) -> Tensor:
         """Return the channels that it reads of images ``(cases, channels, *spatial)``."""
         return image
 
@@ -146,11 +146,11 @@ class MaskMetric(ABC):
         """Say what the summary should add to the name and the unit."""
         return ""
 
-    def doubts(self, grid: Grid) -> Iterator[Problem]:
+    def find_problems(self, grid: Grid) -> Iterator[Problem]:
         """Yield the reasons why its values on this grid may not be what the user means."""
         return iter(())
 
-    def hints(self, grid: Grid) -> Iterator[Problem]:
+    def find_hints(self, grid: Grid) -> Iterator[Problem]:
         """Yield the doubts that one case may raise by chance, which count only if most cases do."""
         return iter(())
 
@@ -185,11 +185,11 @@ class MaskMetric(ABC):
         """Binarise logits ``(cases, channels, *spatial)`` into a mask for each region."""
         return [region.margin(logits) > 0 for region in self.regions]
 
-    def of_logits(self, logits: Tensor, grid: Grid) -> Tensor:
+    def measure_logits(self, logits: Tensor, grid: Grid) -> Tensor:
         return self.probe(self.masks(logits), grid)
 
 
-def checked_where(where: Where) -> dict[Any, list[str]]:
+def parse_where(where: Where) -> dict[Any, list[str]]:
     """Check the argument ``where``, and return for each key the texts of its allowed values."""
     if where is None:
         return {}

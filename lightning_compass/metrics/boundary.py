@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.metrics.boxed import BoxedMetric, side_of
+from lightning_compass.metrics.boxed import BoxedMetric, measure_longest_side
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.structure import AREAS, LENGTHS
 
@@ -59,7 +59,7 @@ class Perimeter(BoxedMetric):
     _units: ClassVar = LENGTHS
 
     @override
-    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+    def measure_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         from skimage import measure
 
         contours = measure.find_contours(np.pad(mask, 1), 0.5)
@@ -68,7 +68,7 @@ class Perimeter(BoxedMetric):
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return 4 * side_of(shape, grid) / self._worth
+        return 4 * measure_longest_side(shape, grid) / self._worth
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
@@ -107,7 +107,7 @@ class Surface(BoxedMetric):
     _units: ClassVar = AREAS
 
     @override
-    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+    def measure_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         from skimage import measure
 
         vertices, faces, _, _ = measure.marching_cubes(np.pad(mask, 1), 0.5, method="lorensen")
@@ -115,7 +115,7 @@ class Surface(BoxedMetric):
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return 6 * (side_of(shape, grid) / 8) ** 2 / self._worth
+        return 6 * (measure_longest_side(shape, grid) / 8) ** 2 / self._worth
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:

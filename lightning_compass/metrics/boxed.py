@@ -1,6 +1,6 @@
 """The base of the metrics that need only the box around the structure, which is far smaller than a scan.
 
-Most new metrics belong here. A subclass writes `BoxedMetric.of_box` for one case in NumPy, and `MaskMetric.scale`.
+Most new metrics belong here. A subclass writes `BoxedMetric.measure_box` for one case in NumPy, and `MaskMetric.scale`.
 """
 
 import math
@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.metrics.boxes import Cutout, box_of, widened
+from lightning_compass.metrics.boxes import Cutout, find_box, widen_box
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.structure import StructureMetric
 
@@ -30,7 +30,7 @@ class BoxedMetric(StructureMetric):
     if_empty = 0.0
 
     @abstractmethod
-    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+    def measure_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         """Return one case's value.
 
         Args:
@@ -43,14 +43,14 @@ class BoxedMetric(StructureMetric):
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:
         values = []
         for row, (mask, axes) in enumerate(zip(masks[0].cpu().numpy(), grid.axes.numpy(), strict=True)):
-            box = box_of(mask)
+            box = find_box(mask)
             if box is None:
                 values.append(self.if_empty)
                 continue
             image = None
             if grid.image is not None:
                 image = grid.image[row].numpy()[box].astype(float)
-            values.append(self.of_box(_match_dims(mask[box], len(axes), mask.shape), axes, image))
+            values.append(self.measure_box(_match_dims(mask[box], len(axes), mask.shape), axes, image))
         return torch.tensor(values, dtype=torch.float64)
 
     def measure_cutout(self, structure: Cutout, grid: Grid) -> Tensor:
@@ -58,18 +58,18 @@ class BoxedMetric(StructureMetric):
         if structure.box is None:
             return torch.tensor([self.if_empty], dtype=torch.float64)
         # The margin keeps each axis two pixels long at least, since a flat one means a picture.
-        box = widened(structure.box, [1] * len(structure.shape), structure.shape)
+        box = widen_box(structure.box, [1] * len(structure.shape), structure.shape)
         in_box: Any = (..., *box)
         image = None if grid.image is None else grid.image[in_box]
         return self.measure([torch.from_numpy(structure.within(box))[None]], replace(grid, image=image))
 
 
-def side_of(shape: Sequence[int], grid: Grid) -> Tensor:
+def measure_longest_side(shape: Sequence[int], grid: Grid) -> Tensor:
     """Return the image's longest side, which does not follow the number of slices. Pixels count as cubes."""
     return max(shape) * grid.pixel_side
 
 
-def parts_of(mask: np.ndarray, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
+def label_parts(mask: np.ndarray, connectivity: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a map of the connected parts, numbered from 1, and the number of pixels in each."""
     from scipy import ndimage
 

@@ -38,7 +38,7 @@ class Cutout:
     @staticmethod
     def of(mask: np.ndarray) -> "Cutout":
         """Return the cutout of all that is set in a mask."""
-        return Cutout(mask, None, box_of(mask))
+        return Cutout(mask, None, find_box(mask))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -85,7 +85,7 @@ class LabelBoxes:
         if not has_boxes:
             return Cutout(self._pixels, labels, whole_box(self._pixels.shape))
         boxes = [self._boxes.get(int(label)) for label in labels]
-        return Cutout(self._pixels, labels, box_around(boxes))
+        return Cutout(self._pixels, labels, join_boxes(boxes))
 
     @cached_property
     def _boxes(self) -> dict[int, Box | None]:
@@ -103,16 +103,16 @@ class LabelBoxes:
                     continue
                 if is_transposed:
                     inner = inner[::-1]
-                boxes[label] = box_around([boxes.get(label), moved(inner, part)])
+                boxes[label] = join_boxes([boxes.get(label), offset_box(inner, part)])
         return boxes
 
 
-def box_of(mask: np.ndarray) -> Box | None:
+def find_box(mask: np.ndarray) -> Box | None:
     """Return the tight box around a mask, or ``None`` if it is empty.
 
     Only the first axis is searched in the whole array. Each later one is searched in what that leaves.
 
-    >>> box_of(np.array([[0, 0, 0], [0, 1, 1]], dtype=bool))
+    >>> find_box(np.array([[0, 0, 0], [0, 1, 1]], dtype=bool))
     (slice(1, 2, None), slice(1, 3, None))
     """
     box = []
@@ -129,7 +129,7 @@ def whole_box(shape: Sequence[int]) -> Box:
     return tuple(slice(0, size) for size in shape)
 
 
-def box_around(boxes: Sequence[Box | None]) -> Box | None:
+def join_boxes(boxes: Sequence[Box | None]) -> Box | None:
     """Return the smallest box that holds all of these, or ``None`` if there are none."""
     known = [box for box in boxes if box is not None]
     if not known:
@@ -142,7 +142,7 @@ def box_around(boxes: Sequence[Box | None]) -> Box | None:
     return tuple(around)
 
 
-def widened(box: Box, margins: Sequence[int], shape: Sequence[int]) -> Box:
+def widen_box(box: Box, margins: Sequence[int], shape: Sequence[int]) -> Box:
     """Return the box with a margin along each axis, as far as an array of this shape goes."""
     return tuple(
         slice(max(side.start - margin, 0), min(side.stop + margin, size))
@@ -160,7 +160,7 @@ def separate_boxes(structures: Sequence[Cutout]) -> list[Box]:
     >>> sorted((box[1].start, box[1].stop) for box in separate_boxes([Cutout.of(mask)]))
     [(0, 4), (39, 40)]
     """
-    around_all = box_around([structure.box for structure in structures])
+    around_all = join_boxes([structure.box for structure in structures])
     if around_all is None:
         return []
     pending = [around_all]
@@ -173,7 +173,7 @@ def separate_boxes(structures: Sequence[Cutout]) -> list[Box]:
         # Tighten the box, and split it along the axis that has the most runs. Each part may then split along another.
         tight = [slice(axis_runs[0].start, axis_runs[-1].stop) for axis_runs in runs]
         axis = int(np.argmax([len(axis_runs) for axis_runs in runs]))
-        parts = [moved((*tight[:axis], run, *tight[axis + 1 :]), box) for run in runs[axis]]
+        parts = [offset_box((*tight[:axis], run, *tight[axis + 1 :]), box) for run in runs[axis]]
         if len(parts) == 1:
             separate += parts
         else:
@@ -219,7 +219,7 @@ def _slowest_axis(pixels: np.ndarray) -> int:
     return int(np.argmax(np.abs(pixels.strides)))
 
 
-def moved(inner: Box, outer: Box) -> Box:
+def offset_box(inner: Box, outer: Box) -> Box:
     """Turn a box within ``outer`` into the same box in the indices of the whole array."""
     return tuple(
         slice(inner_side.start + side.start, inner_side.stop + side.start)

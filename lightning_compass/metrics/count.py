@@ -13,10 +13,10 @@ from torch import Tensor
 from typing_extensions import Self, override
 
 from lightning_compass.metrics.base import Spacing, Where
-from lightning_compass.metrics.boxed import BoxedMetric, parts_of
+from lightning_compass.metrics.boxed import BoxedMetric, label_parts
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes
-from lightning_compass.metrics.structure import AREAS, VOLUMES, spelled
+from lightning_compass.metrics.structure import AREAS, VOLUMES, parse_unit
 
 _SIZES = {unit: worth for unit, worth in (AREAS | VOLUMES).items() if worth is not None}
 """The physical units of ``min_size``."""
@@ -83,8 +83,8 @@ class Count(BoxedMetric):
         self._select(classes, activation, ignore_index, where)
 
     @override
-    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
-        _, sizes = parts_of(mask, self.connectivity)
+    def measure_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+        _, sizes = label_parts(mask, self.connectivity)
         return float((sizes >= self.least_pixels(axes)).sum())
 
     def least_pixels(self, axes: np.ndarray) -> float:
@@ -149,7 +149,7 @@ def _parse_min_size(min_size: Any) -> tuple[float, str]:
     match = _SIZE_WITH_UNIT.fullmatch(min_size) if isinstance(min_size, str) else None
     if match is None:
         raise ValueError(f"min_size={min_size!r} must be a number of pixels, or a size with its unit, such as '3 mm3'.")
-    unit = spelled(match["unit"] or "px", AREAS | VOLUMES, "min_size")
+    unit = parse_unit(match["unit"] or "px", AREAS | VOLUMES, "min_size")
     if unit not in _SIZES:  # "voxels" is the same count
         unit = "px"
     return float(match["size"]), unit

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.base import count_on_device
-from lightning_compass.metrics.maps import LabelMap, LogitMap, histogram
+from lightning_compass.metrics.maps import LabelMap, LogitMap, count_labels
 from lightning_compass.metrics.region import Region
 
 _MIN_CLASSES_TO_SHARE = 3
@@ -28,7 +28,7 @@ def count_regions(logit_map: LogitMap, regions: Sequence[Region], probes: Tensor
     if probes is not None:
         perturbations = torch.stack([perturbations[0], -probes, probes])
     dtype = torch.float64 if values.dtype == torch.float64 else torch.float32
-    thresholds = rounded_down(-perturbations, dtype).to(values.device)
+    thresholds = round_down(-perturbations, dtype).to(values.device)
 
     region_of_class = _find_single_classes(regions, logit_map.channels)
     other_regions = [index for index in range(len(regions)) if index not in region_of_class.values()]
@@ -63,7 +63,7 @@ def _find_single_classes(regions: Sequence[Region], channels: int) -> dict[int, 
     return region_of_class
 
 
-def rounded_down(thresholds: Tensor, dtype: torch.dtype) -> Tensor:
+def round_down(thresholds: Tensor, dtype: torch.dtype) -> Tensor:
     """Convert thresholds to a coarser type so that ``margin > rounded`` is exactly ``margin - threshold > 0``."""
     rounded = thresholds.to(dtype)
     return torch.where(rounded > thresholds, rounded.nextafter(rounded.new_tensor(-torch.inf)), rounded)
@@ -75,11 +75,11 @@ def as_labels_if_quicker(mask: LogitMap | LabelMap, regions: Sequence[Region]) -
         return mask
     are_classes = all(region.is_softmax(mask.channels) for region in regions)
     if are_classes and len(set(regions)) >= _MIN_CLASSES_TO_SHARE:
-        return winning_labels(mask)
+        return compute_argmax(mask)
     return mask
 
 
-def winning_labels(logit_map: LogitMap) -> LabelMap:
+def compute_argmax(logit_map: LogitMap) -> LabelMap:
     """Take the ``argmax`` over the channels, in a byte a pixel if that will do."""
     dtype = torch.uint8 if logit_map.channels < 256 else torch.int32
     slabs = []
@@ -130,7 +130,7 @@ class _ClassSweep:
         if self._buffer.shape != logits.shape:
             self._buffer = logits.new_empty(logits.shape)
         best, winners = _best_and_winners(logits, self._buffer)
-        self._wins += histogram(winners, self._channels)
+        self._wins += count_labels(winners, self._channels)
         if len(self._thresholds) == 1:
             return
 
@@ -138,7 +138,7 @@ class _ClassSweep:
         lead = -gaps.amax(1)
         is_kept = lead > self._thresholds[1].gather(1, winners)
         kept_winners = winners.masked_fill_(~is_kept, self._channels)  # the lost pixels go into a spare bin
-        self._keeps += histogram(kept_winners, self._channels + 1)[:, :-1]
+        self._keeps += count_labels(kept_winners, self._channels + 1)[:, :-1]
         self._gains += gaps.gt_(self._thresholds[2][:, :, None]).sum(2).long()
 
     def counts(self) -> Tensor:

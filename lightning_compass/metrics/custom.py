@@ -15,7 +15,7 @@ from torch import Tensor
 from typing_extensions import Self, override
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, checked_where
+from lightning_compass.metrics.base import MaskMetric, MetricFailed, Spacing, Where, parse_where
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
 from lightning_compass.problems import Problem
@@ -88,7 +88,7 @@ class CustomMetric(MaskMetric):
         self.image = None if isinstance(image, bool) else image
         self.is_physical = spacing is not False and spacing is not None
         self.spacing = None if isinstance(spacing, bool) else spacing
-        self.where = checked_where(where)
+        self.where = parse_where(where)
         self.regions = (Region.of(classes, activation, ignore_index),)
 
     @override
@@ -140,7 +140,7 @@ class CustomMetric(MaskMetric):
         return torch.where(deviation > 0, _DEVIATIONS * deviation, if_constant)
 
     @override
-    def doubts(self, grid: Grid) -> Iterator[Problem]:
+    def find_problems(self, grid: Grid) -> Iterator[Problem]:
         if grid.is_sheared:
             yield Problem(
                 f"The grid is sheared, as a tilted CT's is, and the metric {self.name!r} gets only step lengths. Their "

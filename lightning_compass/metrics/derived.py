@@ -59,7 +59,7 @@ class Derived:
         """List the metrics that it reads, among those ``known``."""
         names = [name for name in inspect.signature(self.function).parameters if name in known]
         if not names:
-            raise self.misnamed(known)
+            raise self.misnamed_error(known)
         return names
 
     def columns(self, known: Collection[str]) -> list[str]:
@@ -70,7 +70,7 @@ class Derived:
                 columns.append(parameter.name)
         return columns
 
-    def misnamed(self, known: Collection[str]) -> ValueError:
+    def misnamed_error(self, known: Collection[str]) -> ValueError:
         return ValueError(
             f"The parameters of a Derived function must name other metrics, {list(known)}, but they are "
             f"{list(inspect.signature(self.function).parameters)}. Rename them, or the keys of metric=."

@@ -13,7 +13,7 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_compass.metrics.base import Spacing, Where
-from lightning_compass.metrics.boxed import BoxedMetric, parts_of, side_of
+from lightning_compass.metrics.boxed import BoxedMetric, label_parts, measure_longest_side
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes
 from lightning_compass.metrics.structure import LENGTHS
@@ -96,10 +96,10 @@ class Diameter(BoxedMetric):
         return torch.cat(diameters)
 
     @override
-    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+    def measure_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         from scipy import ndimage
 
-        numbered, sizes = parts_of(mask, mask.ndim)
+        numbered, sizes = label_parts(mask, mask.ndim)
         largest = np.flatnonzero(sizes == sizes.max()) + 1  # on a tie the longest, whichever way the scan is turned
         boxes = ndimage.find_objects(numbered, int(largest[-1]))
         parts = [numbered[boxes[number - 1]] == number for number in largest]
@@ -113,7 +113,7 @@ class Diameter(BoxedMetric):
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return side_of(shape, _drop_flat_axis(grid, shape)) / 16 / self._worth
+        return measure_longest_side(shape, _drop_flat_axis(grid, shape)) / 16 / self._worth
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:

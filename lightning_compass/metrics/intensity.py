@@ -89,7 +89,7 @@ class Intensity(BoxedMetric):
         self._select(classes, activation, ignore_index, where)
 
     @override
-    def part_of(self, image: Tensor) -> Tensor:
+    def select_channels(self, image: Tensor) -> Tensor:
         channels = image.shape[1]
         if (self.channel is None and channels > 1) or (self.channel or 0) not in range(channels):
             finding = (
@@ -99,7 +99,7 @@ class Intensity(BoxedMetric):
         return image[:, self.channel or 0]
 
     @override
-    def of_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
+    def measure_box(self, mask: np.ndarray, axes: np.ndarray, image: np.ndarray | None) -> float:
         assert image is not None
         values = image[mask & np.isfinite(image)]
         if not len(values):
@@ -139,7 +139,7 @@ class Intensity(BoxedMetric):
         return value.new_tensor(scales).nan_to_num(0, 0, 0)
 
     @override
-    def hints(self, grid: Grid) -> Iterator[Problem]:
+    def find_hints(self, grid: Grid) -> Iterator[Problem]:
         assert grid.image is not None
         if self.unit.lower() in _NOT_PHYSICAL:
             return

@@ -6,7 +6,7 @@ from copy import copy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.count import Count
 from lightning_compass.metrics.diameter import Diameter
@@ -88,8 +88,8 @@ class Lesions:
         own = stated[0].regions[0] if stated else Region(None, "softmax", None)
         if own.classes is None and len({region.classes for region in case_regions}) > 1:
             raise ValueError(
-                f"The metrics {listed([repr(name) for name in case_metrics])} are about different structures, so it is "
-                "unclear which has the lesions. Name its class, as in Lesions(Volume(2)) or Lesions(Area(2))."
+                f"The metrics {list_names([repr(name) for name in case_metrics])} are about different structures, so "
+                "it is unclear which has the lesions. Name its class, as in Lesions(Volume(2)) or Lesions(Area(2))."
             )
         region = Region(
             classes=own.classes or first.classes,

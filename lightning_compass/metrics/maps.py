@@ -40,13 +40,13 @@ class LogitMap:
         kind: What they are. It is one of `KINDS`.
         level: The threshold at which the step binarises each channel, which may differ by case and channel. It is
             ``None`` for the usual reading: a probability of one half, or an ``argmax``.
-        votes: The masks of the networks or flipped copies that the step averaged.
+        member_masks: The masks of the networks or flipped copies that the step averaged.
     """
 
     values: Tensor
     kind: str = LOGITS
     level: float | Tensor | None = None
-    votes: tuple[Tensor, ...] = ()
+    member_masks: tuple[Tensor, ...] = ()
 
     @property
     def channels(self) -> int:
@@ -61,7 +61,7 @@ class LogitMap:
         level = self.level
         if isinstance(level, Tensor) and len(level) > 1:
             level = level[rows]
-        return LogitMap(self.values[rows], self.kind, level, tuple(mask[rows] for mask in self.votes))
+        return LogitMap(self.values[rows], self.kind, level, tuple(mask[rows] for mask in self.member_masks))
 
     def logits(self, values: Tensor | None = None) -> Tensor:
         """Return logits in at least float32, with 0 at the threshold. ``values`` is a part of the map, or else all."""
@@ -93,7 +93,7 @@ class LogitMap:
         indices: Any = (..., *torch.unravel_index(torch.arange(0, pixels, step), self.shape))
         return self.logits(self.values[indices])
 
-    def chances(self, size: int) -> Tensor:
+    def sample_probabilities(self, size: int) -> Tensor:
         """Return a `sample` as probabilities, in which a threshold counts as one half."""
         logits = self.sample(size).float()
         if self.channels > 1 and self.level is None:
@@ -205,7 +205,7 @@ class LabelMap:
             labels = values.flatten(1).long()
             if values.is_floating_point():
                 labels = labels.masked_fill(labels != values.flatten(1), -1)
-            total += histogram(labels.clamp(max=other).masked_fill_(labels < 0, other), other + 1)
+            total += count_labels(labels.clamp(max=other).masked_fill_(labels < 0, other), other + 1)
         return total
 
 
@@ -216,7 +216,7 @@ def count_dims(shape: Sequence[int]) -> int:
     return len(shape)
 
 
-def label_map_of(values: Tensor, highest_class: int) -> LabelMap:
+def build_label_map(values: Tensor, highest_class: int) -> LabelMap:
     """Wrap labels that have no logits to say how many classes there are. The metrics name up to ``highest_class``."""
     if values.shape[1] > 1:
         return LabelMap(values, values.shape[1])
@@ -233,7 +233,7 @@ def label_map_of(values: Tensor, highest_class: int) -> LabelMap:
     return LabelMap(values, 2, is_binary=True)
 
 
-def histogram(labels: Tensor, bins: int) -> Tensor:
+def count_labels(labels: Tensor, bins: int) -> Tensor:
     """Count each row's labels into so many bins, with no transfer to the host."""
     if labels.is_cpu:
         return torch.stack([row.bincount(minlength=bins) for row in labels])

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.metrics.base import MaskMetric, Where, checked_where, count_pixels
+from lightning_compass.metrics.base import MaskMetric, Where, count_pixels, parse_where
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes, Region
 
@@ -44,7 +44,7 @@ class Ratio(MaskMetric):
         ignore_index: int | None = None,
         where: Where = None,
     ) -> None:
-        self.where = checked_where(where)
+        self.where = parse_where(where)
         top = Region.of(numerator, activation, ignore_index)
         bottom = Region.of(denominator, activation, ignore_index)
         self.regions = (top, bottom)

@@ -62,7 +62,7 @@ class Size(StructureMetric):
         nearest = (truth / pixel).round()
         rank = torch.where(grows, nearest + (nearest * pixel < truth), nearest + (nearest * pixel <= truth))
         positions = (rows.shape[1] - rank.clamp(1, rows.shape[1])).long()
-        values = order_statistics(rows, positions)
+        values = select_order_statistics(rows, positions)
         return values.masked_fill(rank > rows.shape[1], -torch.inf).masked_fill(rank < 1, torch.inf)
 
 
@@ -126,10 +126,10 @@ class Volume(Size):
     _units: ClassVar = VOLUMES
 
 
-def order_statistics(rows: Tensor, positions: Tensor) -> Tensor:
+def select_order_statistics(rows: Tensor, positions: Tensor) -> Tensor:
     """Return each row's value at its own position in sorted order, counted from 0, as float64 on the CPU.
 
-    >>> order_statistics(torch.tensor([[3.0, 1, 2], [9, 8, 7]]), torch.tensor([0, 2]))
+    >>> select_order_statistics(torch.tensor([[3.0, 1, 2], [9, 8, 7]]), torch.tensor([0, 2]))
     tensor([1., 9.], dtype=torch.float64)
     """
     if not rows.is_cpu:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from typing_extensions import Self, override
 
-from lightning_compass.metrics.base import MaskMetric, Spacing, Where, checked_where
+from lightning_compass.metrics.base import MaskMetric, Spacing, Where, parse_where
 from lightning_compass.metrics.region import Activation, Classes, Region
 
 Units = dict[str, float | None]
@@ -32,7 +32,7 @@ class StructureMetric(MaskMetric):
         ignore_index: int | None = None,
         where: Where = None,
     ) -> None:
-        self.unit = self._pixel_unit if unit is None else spelled(unit, self._units, type(self).__name__)
+        self.unit = self._pixel_unit if unit is None else parse_unit(unit, self._units, type(self).__name__)
         self.is_physical = self._units[self.unit] is not None
         if spacing is not None and not self.is_physical:
             physical_units = ", ".join(_spell_plainly(self._units)[1:])
@@ -85,14 +85,14 @@ class StructureMetric(MaskMetric):
         return self._units[self.unit] or 1.0
 
     def _select(self, classes: Classes, activation: Activation, ignore_index: int | None, where: Where) -> None:
-        self.where = checked_where(where)
+        self.where = parse_where(where)
         self.regions = (Region.of(classes, activation, ignore_index),)
 
 
-def spelled(unit: str, units: Units, owner: str) -> str:
+def parse_unit(unit: str, units: Units, owner: str) -> str:
     """Return our spelling of a unit that a user typed. ``owner`` is what an error says has no such unit.
 
-    >>> spelled("MM^2", AREAS, "Area")
+    >>> parse_unit("MM^2", AREAS, "Area")
     'mm²'
     """
     spellings = dict(zip(_spell_plainly(units), units, strict=True))

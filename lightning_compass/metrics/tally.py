@@ -12,10 +12,10 @@ _CHUNK = 2**20
 """It stays in the cache, and ``bincount`` widens its input to 64 bits."""
 
 
-def byte_counts(pixels: np.ndarray) -> np.ndarray:
+def count_bytes(pixels: np.ndarray) -> np.ndarray:
     """Count how often each of the 256 values of a byte occurs.
 
-    >>> byte_counts(np.repeat(np.uint8([0, 2, 0]), [50, 7, 3]))[:3].tolist()
+    >>> count_bytes(np.repeat(np.uint8([0, 2, 0]), [50, 7, 3]))[:3].tolist()
     [53, 0, 7]
     """
     flat = pixels.ravel("K")
@@ -31,7 +31,7 @@ def byte_counts(pixels: np.ndarray) -> np.ndarray:
     return counts.astype(np.int64)
 
 
-def pair_counts(first: np.ndarray, second: np.ndarray, second_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def count_pairs(first: np.ndarray, second: np.ndarray, second_values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Count how often each value of one map meets each of another: their confusion matrix.
 
     Args:
@@ -42,7 +42,7 @@ def pair_counts(first: np.ndarray, second: np.ndarray, second_values: np.ndarray
     Returns:
         The values of ``first``, and the counts, with a row for each of those and a column for each of the second's.
 
-    >>> pair_counts(np.uint8([0, 0, 4, 4]), np.uint8([0, 1, 1, 1]), np.array([0, 1]))[1].tolist()
+    >>> count_pairs(np.uint8([0, 0, 4, 4]), np.uint8([0, 1, 1, 1]), np.array([0, 1]))[1].tolist()
     [[1, 1], [0, 2]]
     """
     order: Any = "F" if first.flags.f_contiguous else "C"

@@ -11,8 +11,8 @@ from typing import Any
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_compass.measure.one_prediction import Wanted
-from lightning_compass.measure.responses.views import views
+from lightning_compass.measure.one_prediction import WantedFields
+from lightning_compass.measure.responses.members import list_views
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.guards.same_pipeline import add_step_constants
@@ -55,7 +55,7 @@ class AutomaticSource(Source):
         settings: Settings,
         recipe: RecipeDraft | None,
         trials: Mapping[str, Perturbation],
-        wanted: Wanted,
+        wanted: WantedFields,
     ) -> None:
         layers = list(trials)
         if settings.layer not in (None, AUTO, *layers):
@@ -140,7 +140,7 @@ class AutomaticSource(Source):
     def before_prediction(self, batch: Batch) -> None:
         with self.working():
             batch = self.with_cases(batch)
-            changes = views(len(batch.grid)) if self._settings.response == "tta" else []
+            changes = list_views(len(batch.grid)) if self._settings.response == "tta" else []
             self._steps.run_ahead(batch, changes)
 
     @override

@@ -1,6 +1,7 @@
 """Measuring a batch's predictions together with the ids, groups and keys that the batch holds beside them.
 
-The core's `Measurer` knows only predictions. What a table gives the `Calibrator`, this subclass reads from the batch.
+The core's `PredictionMeasurer` knows only predictions. What a table gives the `Calibrator`, this subclass reads from
+the batch.
 """
 
 from collections.abc import Iterator, Mapping
@@ -10,9 +11,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.measurer import Measurer
-from lightning_compass.measure.one_prediction import MeasuredPrediction
-from lightning_compass.measure.rows import Rows, selected
+from lightning_compass.measure.measurer import PredictionMeasurer
+from lightning_compass.measure.one_prediction import RowBuilder
+from lightning_compass.measure.rows import Rows, take_rows
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import checked_case_ids, file_names, identity_of
@@ -20,15 +21,13 @@ from lightning_compass.model.positions import LoopPosition
 from lightning_compass.problems import Problem
 
 
-class BatchMeasurer(Measurer):
-    """A `Measurer` for predictions that come in batches. It lives for one pass."""
+class BatchMeasurer(PredictionMeasurer):
+    """A `PredictionMeasurer` for predictions that come in batches. It lives for one pass."""
 
     # The derived metrics that target= gave a truth for in the first batch, which all others must give too.
     _derived_targets: set[str] | None = None
 
-    def measure_each(
-        self, predictions: Iterator[BatchPrediction], position: LoopPosition
-    ) -> Iterator[MeasuredPrediction]:
+    def measure_each(self, predictions: Iterator[BatchPrediction], position: LoopPosition) -> Iterator[RowBuilder]:
         """Yield the predictions of one batch, ready to be measured. Use each before asking for the next."""
         batch_rows: Rows | None = None
         batch_selections: dict[str, Tensor] = {}
@@ -40,12 +39,12 @@ class BatchMeasurer(Measurer):
                 batch_selections = self.select_rows(batch)
 
             if prediction.rows == slice(0, len(batch)):
-                measured = self.measure(prediction, batch_rows, batch_selections)
+                measured = self.make_row_builder(prediction, batch_rows, batch_selections)
             else:
-                rows = selected(batch_rows, prediction.rows)
-                measured = self.measure(prediction, rows, selected(batch_selections, prediction.rows))
+                rows = take_rows(batch_rows, prediction.rows)
+                measured = self.make_row_builder(prediction, rows, take_rows(batch_selections, prediction.rows))
             yield measured
-            self.note(measured)
+            self.note_evidence(measured)
             self._check_target_keys(measured.target_keys)
 
     def select_rows(self, batch: Batch) -> dict[str, Tensor]:

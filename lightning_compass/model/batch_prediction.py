@@ -12,7 +12,7 @@ import numpy as np
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.spacing import PixelSpacing
@@ -45,7 +45,7 @@ class BatchPrediction(PredictedRows):
     @property
     @override
     def image(self) -> Tensor | None:
-        return plain(self.batch.main_tensor)[self.rows]
+        return as_plain_tensor(self.batch.main_tensor)[self.rows]
 
     @property
     @override
@@ -56,32 +56,32 @@ class BatchPrediction(PredictedRows):
         return self.image
 
     @override
-    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+    def read_image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
         return image_under(metric, self.batch, shape, self.rows)
 
     @override
-    def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+    def find_spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
         spacing = prediction_spacing(metric, self.batch, shape, self.geometry)
         return replace(spacing, axes=spacing.axes[self.rows])
 
     @override
-    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+    def find_affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
         case = range(len(self.batch))[self.rows][row]
         return prediction_affine(self.batch, case, shape, self.geometry)
 
     @override
-    def truth_source(self, settings: Settings) -> TruthSource:
+    def make_truth_source(self, settings: Settings) -> TruthSource:
         return self.read_truths(self.batch.target(settings.target), len(self.batch), self.rows)
 
     @override
-    def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
+    def find_truth_spacing(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
         spacing = stated_spacing(self.batch.holder_of(target), shape, axes)
         if spacing is None:
             return None
         return spacing[self.rows]
 
     @override
-    def network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> Perturber | None:
+    def make_network(self, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator]) -> Perturber | None:
         if self.reruns is None:
             return None
         return Perturber(self.reruns, logit_map, calculators, self.is_direct)

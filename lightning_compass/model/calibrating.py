@@ -12,9 +12,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
 from lightning_compass.measure.responses.curves import Curve
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.responses.intervals import PREVIEWED_CASES
 from lightning_compass.measure.responses.sweep import GRID
 from lightning_compass.measure.rows import Bounds, CurveScores, Rows, RowStore
@@ -59,7 +59,7 @@ class CalibrationPass:
         loaders: Sequence[Any],
         conventions: Conventions | None = None,
     ) -> None:
-        wanted = Wanted(
+        wanted = WantedFields(
             truth=True,
             overlap=True,
             spreads=not settings.needs_curves,
@@ -122,31 +122,31 @@ class CalibrationPass:
         self._weights = WeightsBeforeStep(self.loop.model.origin)
         self._buffers = BufferWatch(self.loop.model.module)
 
-    def _measure_part(self, prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+    def _measure_part(self, prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         """Measure one prediction as the step returns it, and as it is at the binarisation."""
         part = MeasuredPart(prediction, self._measure_choices(measured))
         if prediction.is_direct:
             part.rows_at_binarisation = part.rows
         elif self.loop.settings.segment is None:
-            at_binarisation = measured.at_binarisation()
+            at_binarisation = measured.copy_at_binarisation()
             if at_binarisation is not None:
                 with suppress(ValueError):  # it matters only if the step does come to write
                     part.rows_at_binarisation = self._measure_choices(at_binarisation)
         return part
 
-    def _measure_choices(self, measured: MeasuredPrediction) -> list[Rows]:
+    def _measure_choices(self, measured: RowBuilder) -> list[Rows]:
         return [self._measure_rows(measured, choice) for choice in self.loop.measurer.choices]
 
-    def _measure_rows(self, measured: MeasuredPrediction, choice: Choice) -> Rows:
+    def _measure_rows(self, measured: RowBuilder, choice: DirectionsByMetric) -> Rows:
         """Measure under one choice of directions.
 
         The paper's responses are scored here, while the network is at hand.
         """
-        rows = measured.rows(choice)
+        rows = measured.build_rows(choice)
         if not self.loop.settings.needs_curves:
             return rows
         is_previewed = self._pick_previewed(rows)
-        for name, curve in measured.curves(choice).items():
+        for name, curve in measured.make_curves(choice).items():
             measurement = rows.measurements[name]
             assert measurement.truth is not None
             measurement.curve_scores = self._score_curve(name, curve, measurement.truth, is_previewed)

@@ -10,7 +10,7 @@ from dataclasses import replace
 import torch
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.measure.one_prediction import Wanted
+from lightning_compass.measure.one_prediction import WantedFields
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.guards.preparation import summarise_inputs
 from lightning_compass.model.host import Model
@@ -49,7 +49,7 @@ def try_segment(model: Model, settings: Settings, batch: Batch) -> None:
 
 
 def _open_training_source(model: Model, settings: Settings) -> tuple[BatchMeasurer, Source]:
-    wanted = Wanted(is_training=True)
+    wanted = WantedFields(is_training=True)
     measurer = BatchMeasurer(settings, [{}], wanted, Conventions())
     return measurer, open_source(model, settings, None, [{}], wanted)
 
@@ -80,7 +80,7 @@ def _fit(
         summary = run_training_pass(source, measurer, training, layers)
         fitted.directions = summary.require_directions(settings.layer, settings.n_components)
 
-    fitted.fitted_with = measurer.settings.for_directions()
+    fitted.fitted_with = measurer.settings.directions_identity()
     fitted.trained_on = torch.cat([*trained_on, *summary.codes]).unique()
     if summary.image_moments:
         fitted.training_inputs = summarise_inputs(torch.cat(summary.image_moments))

@@ -9,9 +9,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor, nn
 
-from lightning_compass.conformal.scoring import in_two_folds
+from lightning_compass.conformal.calibrating import describe_case_in_two_folds
 from lightning_compass.measure.identity import BLANK
-from lightning_compass.measure.rows import Rows, joined
+from lightning_compass.measure.rows import Rows, join_rows
 from lightning_compass.model.guards.fold_networks import identify_fold_network
 from lightning_compass.model.pooling import DataHistory, PooledCases, RankResult, pool_ranks
 from lightning_compass.model.positions import INDEX_BITS, as_loop_position
@@ -54,7 +54,7 @@ class FoldPool:
                 "trained on these cases. Build a module for each fold, or load each fold's weights in a generator."
             )
 
-        rows = joined(rows_by_rank)
+        rows = join_rows(rows_by_rank)
         codes = _compute_case_codes(rows)
         self._check_cases_are_new(rows, codes, fold)
         self._networks.append(network)
@@ -102,7 +102,7 @@ class FoldPool:
                 continue
             row = int(is_known.byte().argmax())
             case = repr(rows.case_ids[row]) if rows.case_ids else f"at item {int(rows.position.item[row])}"
-            raise ValueError(in_two_folds(f"The case {case} of fold {fold}", f"fold {earlier_fold}"))
+            raise ValueError(describe_case_in_two_folds(f"The case {case} of fold {fold}", f"fold {earlier_fold}"))
 
 
 def _compute_case_codes(rows: Rows) -> Tensor:

@@ -11,9 +11,9 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.case_spreads import model_features
-from lightning_compass.measure.responses.spread_model import SpreadModel, scaled
-from lightning_compass.measure.rows import Measurement, selected
+from lightning_compass.conformal.case_spreads import compute_model_features
+from lightning_compass.measure.responses.spread_model import SpreadModel, scale_spreads
+from lightning_compass.measure.rows import MetricRows, take_rows
 
 MIN_JUDGED_CASES = 20
 """With fewer, no gain can be told from chance."""
@@ -62,7 +62,7 @@ def compute_required_gain(cases: float, replay_cost: float, is_training: bool) -
     return gain
 
 
-def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_training: bool) -> Judgement:
+def judge(candidate: MetricRows, plain: MetricRows, replay_cost: float, is_training: bool) -> Judgement:
     """Judge a candidate at its best strength of spread model, which may be none.
 
     Args:
@@ -81,8 +81,8 @@ def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_tra
         return Judgement(math.nan, math.nan, 1 + replay_cost + (0 if is_plain else 1))
 
     errors = errors[known]
-    candidate = selected(candidate, known)
-    plain = selected(plain, known)
+    candidate = take_rows(candidate, known)
+    plain = take_rows(plain, known)
     plain_quality = _compute_quality(plain, errors, plain.down + plain.floor, plain.up + plain.floor)
     split_cp_quality = _compute_quality(plain, errors, torch.ones_like(errors), torch.ones_like(errors))
     required_gain = 0.0 if is_plain else compute_required_gain(case_count, replay_cost, is_training)
@@ -99,9 +99,9 @@ def judge(candidate: Measurement, plain: Measurement, replay_cost: float, is_tra
     strengths = _list_strengths(case_count, is_training)
     if strengths:
         # Each case is judged by a model that was fitted without it.
-        model, left_out = SpreadModel.fit(model_features(candidate), errors, down, up, candidate.pixels)
+        model, left_out = SpreadModel.fit(compute_model_features(candidate), errors, down, up, candidate.pixels)
         for strength in strengths:
-            judgement = judge_spreads(*scaled(down, up, left_out, strength))
+            judgement = judge_spreads(*scale_spreads(down, up, left_out, strength))
             judgement.loss += _compute_model_penalty(case_count, is_training)
             judgement.model = replace(model, strength=strength)
             judgements.append(judgement)
@@ -130,7 +130,7 @@ def _list_strengths(cases: int, is_training: bool) -> tuple[float, ...]:
     return ()
 
 
-def _compute_quality(measurement: Measurement, errors: Tensor, down: Tensor, up: Tensor) -> Tensor:
+def _compute_quality(measurement: MetricRows, errors: Tensor, down: Tensor, up: Tensor) -> Tensor:
     """Return the mean width and the interval score, ``(2, alphas)``, with the cases calibrating themselves."""
     scores = torch.maximum(-errors / down, errors / up)
     betas = scores.quantile(1 - _ALPHAS)[:, None]

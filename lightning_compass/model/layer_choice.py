@@ -16,12 +16,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.cases import assemble
+from lightning_compass.conformal.cases import assemble_cases
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.shift import Shift
-from lightning_compass.conformal.true_masks import with_settled_masks
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measure.responses.directions import Choice, Directions
+from lightning_compass.conformal.true_masks import settle_true_masks
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
+from lightning_compass.measure.responses.directions import Directions, DirectionsByMetric
 from lightning_compass.measure.responses.sweep import is_monotone, sweep
 from lightning_compass.measure.rows import Rows, RowStore
 from lightning_compass.metrics.size import Size
@@ -157,7 +157,7 @@ class LayerChooser:
         if not self._needs_a_layer and not settings.needs_curves:
             layers = [*self._list_layers_that_could_win(sample, is_training), None] if can_judge else [None]
 
-        choices: list[Choice] = [{}, self._plain_probe(), *(self._screened[layer] for layer in layers)]
+        choices: list[DirectionsByMetric] = [{}, self._plain_probe(), *(self._screened[layer] for layer in layers)]
         default, plain, *candidates = self._measure(sample, choices, is_training)
         by_layer = dict(zip(layers, candidates, strict=True))
         return _Trial(default, plain, by_layer, can_judge and len(plain) >= MIN_JUDGED_CASES, is_training)
@@ -269,13 +269,13 @@ class LayerChooser:
         return ranking
 
     def _measure(
-        self, sample: CaseSample, choices: Sequence[Choice], is_training: bool, sweeps: bool = False
+        self, sample: CaseSample, choices: Sequence[DirectionsByMetric], is_training: bool, sweeps: bool = False
     ) -> list[Rows]:
         """Measure the cases under every choice in one pass. With ``sweeps``, only their monotonicity is found."""
         recipe = None
         if is_training and self._source.recipe.rule:
             recipe = replace(self._source.recipe)
-        wanted = Wanted(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
+        wanted = WantedFields(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
         loop = LoopMeasurer(self._model, _simplify_for_trial(self._measurer.settings), recipe, choices, wanted, [None])
         loop.measurer.use_training_metrics()
 
@@ -290,8 +290,8 @@ class LayerChooser:
 
         cases_by_choice = []
         for rows, choice in zip(rows_by_choice, choices, strict=True):
-            rows = with_settled_masks(rows, is_training)
-            cases_by_choice.append(assemble(rows, loop.settings, choice, loop.conventions, is_lenient=True).rows)
+            rows = settle_true_masks(rows, is_training)
+            cases_by_choice.append(assemble_cases(rows, loop.settings, choice, loop.conventions, is_lenient=True).rows)
         return cases_by_choice
 
 
@@ -313,12 +313,12 @@ def _measure_sample(loop: LoopMeasurer, sample: CaseSample, max_rows: float) -> 
     """Return all ranks' rows under each of the loop's choices."""
     stores = [RowStore() for _ in loop.measurer.choices]
 
-    def measure_part(prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+    def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         part = MeasuredPart(prediction, [])
         for choice in loop.measurer.choices:
-            rows = measured.rows(choice)
+            rows = measured.build_rows(choice)
             if loop.measurer.wanted.curves:
-                for name, curve in measured.curves(choice).items():
+                for name, curve in measured.make_curves(choice).items():
                     rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
             part.rows.append(rows)
         return part

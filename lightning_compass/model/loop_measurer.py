@@ -12,8 +12,8 @@ from typing import Any
 
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.measurements import Evidence, Measurements
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.rows import Rows
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.batch_prediction import BatchPrediction
@@ -68,7 +68,7 @@ class MeasuredBatch:
         return [part.prediction for part in self.parts]
 
 
-PartMeasurer = Callable[[BatchPrediction, MeasuredPrediction], MeasuredPart]
+PartMeasurer = Callable[[BatchPrediction, RowBuilder], MeasuredPart]
 """Takes from one prediction what a pass needs, while its logits and its network are still at hand."""
 
 
@@ -95,8 +95,8 @@ class LoopMeasurer:
         model: Model,
         settings: Settings,
         recipe: RecipeDraft | None,
-        choices: Sequence[Choice],
-        wanted: Wanted,
+        choices: Sequence[DirectionsByMetric],
+        wanted: WantedFields,
         loaders: Sequence[Any],
         conventions: Conventions | None = None,
     ) -> None:
@@ -113,7 +113,7 @@ class LoopMeasurer:
         return self.measurer.settings
 
     @property
-    def choice(self) -> Choice:
+    def choice(self) -> DirectionsByMetric:
         """The directions in use, which are the first of the ``choices``."""
         return self.measurer.choices[0]
 

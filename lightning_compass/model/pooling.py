@@ -118,7 +118,7 @@ def pool_ranks(
             "used. A separate calibration split may give narrower intervals."
         )
         all_rows = merge_ranks([rank.rows[1] for rank in busy_ranks]) or all_rows
-    settings = settings.for_dims(3 if "volume" in all_rows.measurements else 2)
+    settings = settings.with_default_metric(3 if "volume" in all_rows.measurements else 2)
     choices = state.usable_choices(settings)
     choice = choices[1] if uses_fallback else choices[0]
     rows = drop_repeated_items(all_rows)

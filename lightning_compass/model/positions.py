@@ -18,8 +18,8 @@ from torch import Tensor
 from torch.utils.data import BatchSampler, ConcatDataset, DistributedSampler, SequentialSampler, Subset
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.measure.identity import BLANK, repeats
-from lightning_compass.measure.rows import Position, Rows, joined, selected
+from lightning_compass.measure.identity import BLANK, find_repeats
+from lightning_compass.measure.rows import Position, Rows, join_rows, take_rows
 from lightning_compass.model.inputs.batches import Batch
 
 INDEX_BITS = 40
@@ -328,23 +328,23 @@ def merge_ranks(ranks: Sequence[Rows | None]) -> Rows | None:
     if not kept:
         return None
 
-    merged = joined(kept)
+    merged = join_rows(kept)
     if not len(merged):
         return None
     order = (merged.position.loader << INDEX_BITS | merged.position.item).argsort(stable=True)
     if (order.diff() == 1).all():
         return merged
-    return selected(merged, order)
+    return take_rows(merged, order)
 
 
 def drop_repeated_items(rows: Rows) -> Rows:
     """Drop the rows of items that an earlier loader or batch gave already."""
     position = as_loop_position(rows.position)
-    is_repeat = repeats(torch.stack([position.source, position.part], dim=1))
+    is_repeat = find_repeats(torch.stack([position.source, position.part], dim=1))
     return _drop_rows(rows, is_repeat & (position.source >= 0))
 
 
 def _drop_rows(rows: Rows, is_dropped: Tensor) -> Rows:
     if not is_dropped.any():
         return rows
-    return selected(rows, (~is_dropped).nonzero()[:, 0])
+    return take_rows(rows, (~is_dropped).nonzero()[:, 0])

@@ -10,14 +10,14 @@ from typing import Any
 from lightning_compass.conformal.applying import check_weights_apply, draw_outline
 from lightning_compass.conformal.bounding import Bounder
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.cases import assemble
+from lightning_compass.conformal.cases import assemble_cases
 from lightning_compass.conformal.lesion_results import with_lesions
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.lesions.records import LesionRows
 from lightning_compass.measure.measurements import Evidence, Measurements
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
 from lightning_compass.measure.responses.spread_model import TRAITS
-from lightning_compass.measure.rows import Bounds, Measurement, Rows, RowStore, joined, selected, where
+from lightning_compass.measure.rows import Bounds, MetricRows, Rows, RowStore, find_rows, join_rows, take_rows
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.batch_prediction import BatchPrediction
@@ -31,13 +31,13 @@ from lightning_compass.model.routes import load_recipe
 from lightning_compass.model.source import StepRun
 from lightning_compass.problems import Problem, warn
 from lightning_compass.report.pictures.gallery import Gallery, KeptCases
-from lightning_compass.settings import Settings, differences
+from lightning_compass.settings import Settings, describe_differences
 from lightning_compass.store.recipe import PREDICT_STEP
 from lightning_compass.store.state import State
 
 
 def open_calibrated_loop(
-    model: Model, settings: Settings, state: State, wanted: Wanted, loaders: Sequence[Any], passed: PassedChecks
+    model: Model, settings: Settings, state: State, wanted: WantedFields, loaders: Sequence[Any], passed: PassedChecks
 ) -> tuple[LoopMeasurer, SameModelGuard]:
     """Prepare to measure new cases exactly as the calibration's were, with the guard that this is the same model."""
     state.usable_calibration(settings)
@@ -102,8 +102,8 @@ class PredictionPass:
     def bound_latest_batch(self) -> dict[str, Any]:
         """Return the intervals of the batch that was added last. Each of its rows must be a whole case."""
         loop = self.loop
-        cases = assemble(joined(self._latest_rows), loop.settings, loop.choice, loop.conventions)
-        return with_lesions(self._bounder.intervals(cases), self._bounder.lesions(cases))
+        cases = assemble_cases(join_rows(self._latest_rows), loop.settings, loop.choice, loop.conventions)
+        return with_lesions(self._bounder.compute_intervals(cases), self._bounder.compute_lesion_intervals(cases))
 
     def finish(self, gather: Gather) -> Measurements | None:
         """Return all ranks' cases, or ``None`` if there were none."""
@@ -124,10 +124,10 @@ class PredictionPass:
             rows = drop_repeated_items(rows)  # a slice that came twice would count twice in its patient's sum
         return self.loop.as_measurements(rows, Evidence.joined(evidence_by_rank))
 
-    def _measure_part(self, prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
+    def _measure_part(self, prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         """Measure one prediction, and take now whatever needs both the calibration and the logits."""
         loop = self.loop
-        rows = measured.rows(loop.choice)
+        rows = measured.build_rows(loop.choice)
         if loop.settings.needs_curves:
             self._bound_curves(rows, measured)
         if loop.settings.outline is None:
@@ -139,11 +139,11 @@ class PredictionPass:
             rows.outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
         return MeasuredPart(prediction, [rows], outline=masks)
 
-    def _bound_curves(self, rows: Rows, measured: MeasuredPrediction) -> None:
+    def _bound_curves(self, rows: Rows, measured: RowBuilder) -> None:
         """Perturb the network by beta each way, which is how the paper's responses get their bounds."""
         loop = self.loop
-        betas = self._bounder.betas(assemble(rows, loop.settings, loop.choice, loop.conventions))
-        for name, curve in measured.curves(loop.choice).items():
+        betas = self._bounder.compute_betas(assemble_cases(rows, loop.settings, loop.choice, loop.conventions))
+        for name, curve in measured.make_curves(loop.choice).items():
             lower, upper = loop.settings.curve_response(name).interval(curve, betas[name])
             rows.measurements[name].curve_bounds = Bounds(lower, upper)
 
@@ -160,7 +160,7 @@ class PredictionPass:
 
         for part in measured.parts:
             # A row that only pads a rank's last batch must not take another's picture.
-            padding = where(as_loop_position(part.rows[0].position).is_padding).tolist()
+            padding = find_rows(as_loop_position(part.rows[0].position).is_padding).tolist()
             self._gallery.offer(part.rows[0], part.prediction, part.outline, left_out=padding)
 
         if not measured.parts:
@@ -189,8 +189,8 @@ class PredictionPass:
         """Make a row with no estimate, in the form of the measured ones so that they can be joined."""
         measurer = self.loop.measurer
         only_row = slice(row, row + 1)
-        rows = selected(measurer.start_rows(measured.batch, measured.position), only_row)
-        selections = selected(measurer.select_rows(measured.batch), only_row)
+        rows = take_rows(measurer.start_rows(measured.batch, measured.position), only_row)
+        selections = take_rows(measurer.select_rows(measured.batch), only_row)
 
         feature_kinds = ["latent", "image"]
         if measurer.wanted.jacobians:
@@ -202,18 +202,18 @@ class PredictionPass:
         for name, is_selected in selections.items():
             directions = self.loop.choice.get(name)
             has_spread_model = directions is not None and directions.spread_model is not None
-            rows.measurements[name] = Measurement.blank(is_selected, TRAITS if has_spread_model else 0)
+            rows.measurements[name] = MetricRows.blank(is_selected, TRAITS if has_spread_model else 0)
         if self._calibration.lesions is not None:
             rows.lesions = LesionRows.blank(self._calibration.lesions.units)
         return rows
 
 
-def _choose_wanted(calibration: Calibration, settings: Settings, is_test: bool) -> Wanted:
+def _choose_wanted(calibration: Calibration, settings: Settings, is_test: bool) -> WantedFields:
     """Say what must be taken from each new case. An adapted calibration also needs what weighs the case."""
     weights_kind = None
     if calibration.weighting is not None:
         weights_kind = calibration.weighting.kind
-    return Wanted(
+    return WantedFields(
         truth=is_test,
         spreads=not settings.needs_curves,
         curves=settings.needs_curves,
@@ -230,6 +230,6 @@ def _warn_of_other_conditions(state: State, settings: Settings, precision: str) 
     stored = state.usable_calibration(settings).conditions
     if require_behaviour(state).outputs:  # the synthetic case judges forward= by what it does, whatever its name
         stored = {"precision": stored["precision"]}
-    changes = differences(stored, settings.conditions(precision))
+    changes = describe_differences(stored, settings.conditions(precision))
     if changes:
         warn(f"The calibration was made under other conditions ({changes}). If the logits differ, calibrate again.")

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 import torch
 from torch import nn
 
-from lightning_compass.measure.one_prediction import Wanted
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.one_prediction import WantedFields
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.model.host import Model
 from lightning_compass.model.network.layers import Perturbation
 from lightning_compass.model.recipe_draft import RecipeDraft
@@ -21,7 +21,11 @@ from lightning_compass.store.state import State
 
 
 def open_source(
-    model: Model, settings: Settings, recipe: RecipeDraft | None, choices: Sequence[Choice], wanted: Wanted
+    model: Model,
+    settings: Settings,
+    recipe: RecipeDraft | None,
+    choices: Sequence[DirectionsByMetric],
+    wanted: WantedFields,
 ) -> Source:
     """Return the source of one loop's predictions. The caller must close it.
 

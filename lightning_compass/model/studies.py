@@ -12,12 +12,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass.conformal.cases import assemble
+from lightning_compass.conformal.cases import assemble_cases
 from lightning_compass.conformal.results import Interval
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
 from lightning_compass.measure.responses.curves import Curve
-from lightning_compass.measure.responses.intervals import response_for
+from lightning_compass.measure.responses.intervals import choose_linear_response
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
 from lightning_compass.measure.responses.sweep import GRID, ResponseCurves, sweep
 from lightning_compass.measure.rows import Bounds, Rows, RowStore
@@ -62,13 +62,13 @@ def measure_features(
     data: LoaderData, settings: Settings, state: State, passed: PassedChecks, kind: str
 ) -> Measurements:
     """Measure the features by which new cases are compared with the calibration's. ``kind`` is that of a `Shift`."""
-    wanted = Wanted(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
+    wanted = WantedFields(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
     loop, guard = open_calibrated_loop(data.model, settings, state, wanted, data.loaders, passed)
     independence = IndependenceCheck(loop)
     store = RowStore()
 
-    def measure_part(prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
-        return MeasuredPart(prediction, [measured.rows(loop.choice)])
+    def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
+        return MeasuredPart(prediction, [measured.build_rows(loop.choice)])
 
     def keep(measured: MeasuredBatch) -> None:
         _store_rows(store, measured)
@@ -123,14 +123,14 @@ def bound_at_betas(data: LoaderData, settings: Settings, state: State, betas: Se
 
     loop = _open_uncalibrated_loop(data, settings, state, needs_curves=settings.needs_curves)
     rows = _measure_uncalibrated(loop, data, read_curve if settings.needs_curves else None)
-    cases = assemble(rows, loop.settings, loop.choice, loop.conventions)
+    cases = assemble_cases(rows, loop.settings, loop.choice, loop.conventions)
 
     intervals = {}
     for name, spread in cases.spreads.items():
         if settings.needs_curves:
             bounds = cases.rows.measurements[name].curve_bounds
         else:
-            bounds = _bound_at(beta_values, response_for(spread), spread)
+            bounds = _bound_at(beta_values, choose_linear_response(spread), spread)
         assert bounds is not None
         intervals[name] = Interval(
             spread.estimate,
@@ -158,10 +158,10 @@ def _open_uncalibrated_loop(data: LoaderData, settings: Settings, state: State, 
     """Prepare a pass that needs no calibration, but keeps to its pipeline if there is one."""
     recipe = None
     conventions = None
-    if state.recipe is not None and state.calibration is not None and not state.mismatch(settings):
+    if state.recipe is not None and state.calibration is not None and not state.describe_mismatch(settings):
         recipe = load_recipe(state, data.model.module)
         conventions = state.conventions
-    wanted = Wanted(spreads=not needs_curves, curves=needs_curves, groups=False, reads_shift_key=False)
+    wanted = WantedFields(spreads=not needs_curves, curves=needs_curves, groups=False, reads_shift_key=False)
     choices = [state.usable_directions(settings)]
     return LoopMeasurer(data.model, settings, recipe, choices, wanted, data.loaders, conventions)
 
@@ -169,10 +169,10 @@ def _open_uncalibrated_loop(data: LoaderData, settings: Settings, state: State, 
 def _measure_uncalibrated(loop: LoopMeasurer, data: LoaderData, read_curve: CurveReader | None) -> Rows:
     """Measure all batches, and return all ranks' rows. What ``read_curve`` gives goes into their ``curve_bounds``."""
 
-    def measure_part(prediction: BatchPrediction, measured: MeasuredPrediction) -> MeasuredPart:
-        rows = measured.rows(loop.choice)
+    def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
+        rows = measured.build_rows(loop.choice)
         if read_curve is not None:
-            for name, curve in measured.curves(loop.choice).items():
+            for name, curve in measured.make_curves(loop.choice).items():
                 rows.measurements[name].curve_bounds = read_curve(name, curve)
         return MeasuredPart(prediction, [rows])
 

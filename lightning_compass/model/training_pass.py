@@ -12,10 +12,10 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.features import image_moments
+from lightning_compass.measure.features import compute_image_moments
 from lightning_compass.measure.responses.directions import Directions, JacobianMoments, LogitStatistics
-from lightning_compass.measure.responses.probing import logit_statistics
-from lightning_compass.measure.rows import selected
+from lightning_compass.measure.responses.probing import gather_logit_statistics
+from lightning_compass.measure.rows import take_rows
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import identity_of
@@ -89,9 +89,11 @@ class TrainingSummary:
         for name, parts in self.logits.items():
             logits = LogitStatistics.merged(parts)
             if layer is None:
-                by_metric[name] = logits.directions()
+                by_metric[name] = logits.compute_directions()
             elif (layer, name) in self.moments:
-                directions = self.moments[layer, name].directions(layer, self.channel_axes[layer], n_components, logits)
+                directions = self.moments[layer, name].compute_directions(
+                    layer, self.channel_axes[layer], n_components, logits
+                )
                 if directions is not None:
                     by_metric[name] = directions
         if len(by_metric) < len(self.logits):
@@ -154,7 +156,7 @@ def run_training_pass(
         turns = {name: (positions - index) % period == 0 for index, name in enumerate(settings.metrics)}
 
         for rows, jacobians in source.compute_jacobians(batch, layers, settings.metrics, summary.channel_axes, turns):
-            summary.add(_summarise_jacobians(jacobians, settings, selected(turns, rows)))
+            summary.add(_summarise_jacobians(jacobians, settings, take_rows(turns, rows)))
         source.end_batch()
 
     total = TrainingSummary()
@@ -163,7 +165,7 @@ def run_training_pass(
     if not total.logits:
         raise ValueError(NO_CASES)
     # A rank with no cases has not settled the default metric.
-    measurer.settings = measurer.settings.for_dims(3 if "volume" in total.logits else 2)
+    measurer.settings = measurer.settings.with_default_metric(3 if "volume" in total.logits else 2)
     return total
 
 
@@ -174,7 +176,7 @@ def _note_cases(summary: TrainingSummary, source: Source, batch: Batch, case_key
         case_ids = batch.labels(case_key, "the case")
     summary.codes.append(identity_of(batch, case_ids).codes())
     for images in source.read_images(batch):
-        summary.image_moments.append(image_moments(images, images.ndim > 3).cpu())
+        summary.image_moments.append(compute_image_moments(images, images.ndim > 3).cpu())
 
 
 def _summarise_jacobians(jacobians: Jacobians, settings: Settings, turns: Mapping[str, Tensor]) -> TrainingSummary:
@@ -186,7 +188,7 @@ def _summarise_jacobians(jacobians: Jacobians, settings: Settings, turns: Mappin
         else:
             rows = turns[name].nonzero()[:, 0].tolist()
             logit_maps = [jacobians.logit_map.rows(slice(row, row + 1)) for row in rows]
-        summary.logits[name] = [logit_statistics(logit_map, metric) for logit_map in logit_maps]
+        summary.logits[name] = [gather_logit_statistics(logit_map, metric) for logit_map in logit_maps]
     for layer, by_metric in jacobians.by_layer.items():
         for name, summed in by_metric.items():
             summary.moments[layer, name] = JacobianMoments.of(summed, jacobians.magnitudes[layer])

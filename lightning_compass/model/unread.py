@@ -11,7 +11,7 @@ from itertools import groupby
 from typing import Any
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.measure.rows import Rows, selected
+from lightning_compass.measure.rows import Rows, take_rows
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.positions import PositionTracker, UnreadItems
 from lightning_compass.model.randomness import drawing_from
@@ -35,7 +35,7 @@ def find_partial_cases(
     for loader_index, unread in positions.find_unread().items():
         seen_ids: list[str] = []
         if rows is not None:
-            loaders_rows = selected(rows, (rows.position.loader == loader_index).nonzero()[:, 0])
+            loaders_rows = take_rows(rows, (rows.position.loader == loader_index).nonzero()[:, 0])
             seen_ids = loaders_rows.case_ids or []
         try:
             partial_cases |= _search_loader(unread, seen_ids, partial(_load_ids, unread.loader, key, batch_type))

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torchmetrics import Metric
 
-from lightning_compass.conformal.quality import interval_scores
-from lightning_compass.conformal.quantiles import Alpha, checked_alpha
+from lightning_compass.conformal.quality import compute_interval_scores
+from lightning_compass.conformal.quantiles import Alpha, parse_alpha
 
 
 class _MeanOverCases(Metric):
@@ -80,11 +80,11 @@ class IntervalScore(_MeanOverCases):
 
     def __init__(self, alpha: Alpha = 0.1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.alpha = checked_alpha(alpha)
+        self.alpha = parse_alpha(alpha)
 
     def update(self, lower: Tensor, upper: Tensor, truth: Tensor) -> None:
         lower, upper, truth = _on_host(lower, upper, truth)
-        self._add(interval_scores(lower, upper, truth, self.alpha))
+        self._add(compute_interval_scores(lower, upper, truth, self.alpha))
 
 
 def _on_host(*tensors: Tensor) -> list[Tensor]:

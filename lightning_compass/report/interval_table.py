@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from lightning_compass.conformal.bounding import Results
-from lightning_compass.conformal.quantiles import miss_rates
+from lightning_compass.conformal.quantiles import list_miss_rates
 from lightning_compass.conformal.results import Interval
 from lightning_compass.report.numbers import without_noise
 from lightning_compass.report.table_files import ends_as_workbook, read_written_table, safe_text, write_table
@@ -101,7 +101,7 @@ def _table_rows(path: Path, header: list[str], cases: Iterable[Case]) -> Iterato
 
 
 def _rows(name: str, interval: Interval, further_columns: list[list[Any]]) -> Iterator[list[Any]]:
-    alpha = "" if interval.alpha is None else f"{sum(miss_rates(interval.alpha)):.12g}"
+    alpha = "" if interval.alpha is None else f"{sum(list_miss_rates(interval.alpha)):.12g}"
     typicality: Iterable[Any] = [""] * len(interval.estimate)
     if interval.typicality is not None:
         typicality = map(without_noise, interval.typicality.tolist())

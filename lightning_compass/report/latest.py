@@ -10,7 +10,7 @@ from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.conformal.results import Evaluation, Interval
-from lightning_compass.measure.rows import Position, selected, where
+from lightning_compass.measure.rows import Position, find_rows, take_rows
 from lightning_compass.report.pictures.gallery import Picture
 from lightning_compass.settings import Settings
 
@@ -69,14 +69,14 @@ class Latest:
     prediction: Outcome | None = None
 
     def after_test(self, test: Outcome | None, is_grouped: bool) -> "Latest":
-        return replace(self, test=test, evaluations={} if test is None else test.results.evaluations(is_grouped))
+        return replace(self, test=test, evaluations={} if test is None else test.results.build_evaluations(is_grouped))
 
     def new_intervals(self) -> dict[str, Interval]:
         """Those of the predicted cases that did not calibrate."""
         if self.prediction is None:
             return {}
         results = self.prediction.results
-        return selected(results.intervals, where(~results.has_calibrated))
+        return take_rows(results.intervals, find_rows(~results.has_calibrated))
 
     @property
     def shown(self) -> Outcome | None:

@@ -15,7 +15,7 @@ from lightning_compass.report.table_files import safe_text, write_table
 
 def write_lesions(path: Path, lesions: LesionIntervals, thresholds: Mapping[str, float]) -> None:
     """With the columns of `LesionIntervals.to_pandas`, and verdicts if a lesion's metric has a threshold."""
-    columns = {heading: column.tolist() for heading, column in lesions.columns().items()}
+    columns = {heading: column.tolist() for heading, column in lesions.build_columns().items()}
     own_thresholds = [thresholds.get(f"{LESIONS}/{name}") for name in lesions.intervals]
     if any(threshold is not None for threshold in own_thresholds):
         by_metric = list(map(list_verdicts, lesions.intervals.values(), own_thresholds))

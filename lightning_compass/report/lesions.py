@@ -9,10 +9,10 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE
-from lightning_compass.conformal.lesion_bounds import lesion_betas, usual_rule
+from lightning_compass.conformal.lesion_bounds import choose_spread_rule, compute_lesion_betas
 from lightning_compass.conformal.lesion_results import LesionIntervals
-from lightning_compass.conformal.luck import expected_coverage
-from lightning_compass.conformal.quality import interval_scores
+from lightning_compass.conformal.luck import compute_expected_coverage
+from lightning_compass.conformal.quality import compute_interval_scores
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS
 from lightning_compass.report.numbers import by_group
@@ -31,12 +31,12 @@ def lesion_promise(settings: Settings) -> str:
 
 
 def lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[str, Tensor]:
-    """As `Calibration.own_betas`, under the names in the logged keys."""
+    """As `Calibration.compute_own_betas`, under the names in the logged keys."""
     if calibration.lesions is None:
         return {}
-    groups, rule = calibration.groups, usual_rule(calibration)
+    groups, rule = calibration.groups, choose_spread_rule(calibration)
     names = calibration.lesions.units
-    return {f"{LESIONS}/{name}": lesion_betas(calibration, name, alpha, groups, rule) for name in names}
+    return {f"{LESIONS}/{name}": compute_lesion_betas(calibration, name, alpha, groups, rule) for name in names}
 
 
 def lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
@@ -44,13 +44,13 @@ def lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
     figures = {}
     for name, truth in lesions.truths.items():
         start = f"compass/{LESIONS}/{name}"
-        figures[f"{start}/coverage"] = lesions.coverage_by_case(name)
+        figures[f"{start}/coverage"] = lesions.compute_coverage_by_case(name)
         for prefix, interval in (("", lesions.intervals[name]), ("split_cp_", lesions.split_cp[name])):
-            scores = interval_scores(interval.lower, interval.upper, truth, alpha)
-            figures[f"{start}/{prefix}width"] = lesions.mean_by_case(interval.width)
-            figures[f"{start}/{prefix}interval_score"] = lesions.mean_by_case(scores)
+            scores = compute_interval_scores(interval.lower, interval.upper, truth, alpha)
+            figures[f"{start}/{prefix}width"] = lesions.average_by_case(interval.width)
+            figures[f"{start}/{prefix}interval_score"] = lesions.average_by_case(scores)
     assert lesions.missed_shares is not None
-    figures[f"compass/{LESIONS}/false_share"] = lesions.false_shares()
+    figures[f"compass/{LESIONS}/false_share"] = lesions.compute_false_shares()
     figures[f"compass/{LESIONS}/missed_share"] = lesions.missed_shares
     return figures
 
@@ -69,16 +69,16 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
 
     groups = sorted(cases) or sorted(calibration.group_sizes)
     for name, unit in lesions.units.items():
-        betas = lesion_betas(calibration, name, settings.alpha, groups, usual_rule(calibration))
+        betas = compute_lesion_betas(calibration, name, settings.alpha, groups, choose_spread_rule(calibration))
         sides = betas if isinstance(settings.alpha, tuple) else betas[:, :1]
         yield f"    {name} ({unit}): beta = {by_group(sides, groups)}"
         if (spacing := calibration.spacings.get(f"{LESIONS}/{name}")) is not None:
             yield f"      spacing {spacing}"
     for group in sorted(cases):
-        _, low, high = expected_coverage(cases[group], settings.alpha, None)
+        _, low, high = compute_expected_coverage(cases[group], settings.alpha, None)
         whose = "" if group == EVERYONE else f" for {group}"
         yield f"    nine in ten calibrations on {cases[group]} such cases{whose} cover about {low:.0%} to {high:.0%}"
 
     groups = sorted(calibration.group_sizes)
-    bounds = calibration.betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
+    bounds = calibration.compute_betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
     yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {by_group(bounds, groups)}"

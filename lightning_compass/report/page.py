@@ -8,8 +8,8 @@ from pathlib import Path
 
 from lightning_compass import __version__
 from lightning_compass._replacing import replacing
-from lightning_compass.conformal.cohort import doubts_about
-from lightning_compass.conformal.quality import compared
+from lightning_compass.conformal.cohort import find_cohort_doubts
+from lightning_compass.conformal.quality import compare_with_split_cp
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Interval
 from lightning_compass.problems import Interface
@@ -115,13 +115,13 @@ class Report:
 
     def _warnings(self) -> Iterator[str]:
         calibration = self._calibration
-        warnings = [problem.worded(self.interface) for problem in problems_of(calibration, self.settings)]
+        warnings = [problem.word_for(self.interface) for problem in problems_of(calibration, self.settings)]
         for outcome in filter(None, (self.latest.test, self.latest.prediction)):
             warnings += outcome.warnings
         warnings += self.warnings
         new_intervals = self.latest.new_intervals() if self.cohort else {}
         for name in self.cohort:
-            warnings += doubts_about(calibration.scores_of(name), new_intervals[name])
+            warnings += find_cohort_doubts(calibration.get_labelled_scores(name), new_intervals[name])
 
         boxes = [f'<p class="warning"><strong>Warning.</strong> {escape(text)}</p>' for text in dict.fromkeys(warnings)]
         yield from boxes[:_MOST_WARNINGS]
@@ -133,18 +133,20 @@ class Report:
         source = self.state.source
         yield heading(2, "Calibration")
         yield paragraph(f"It measures {source.describe() if source else 'the masks'}.")
-        comparisons = compared(calibration, alpha, guarantee)
+        comparisons = compare_with_split_cp(calibration, alpha, guarantee)
         scores = [calibration.scores[name] for name in comparisons]
         columns = [
             text_column("Measurement", comparisons),
             text_column("Unit", [own.unit for own in scores]),
-            count_column("Cases", [sum(calibration.sizes_for(name, guarantee.joint).values()) for name in comparisons]),
+            count_column(
+                "Cases", [sum(calibration.count_labelled_cases(name, guarantee.joint).values()) for name in comparisons]
+            ),
             number_column("Mean true value", [float(own.truth.nanmean()) for own in scores]),
             number_column("Mean width", [own.mean_width for own in comparisons.values()]),
             percent_column("Coverage in the worst fifth by size", [own.worst_fifth for own in comparisons.values()]),
         ]
         if calibration.folds:
-            is_covered = calibration.covered_across_folds(alpha, guarantee)
+            is_covered = calibration.find_covered_across_folds(alpha, guarantee)
             shares = [float(is_covered[name].double().mean()) for name in comparisons]
             columns.append(percent_column("Coverage across folds", shares))
         yield from table(columns)

@@ -10,18 +10,24 @@ from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cohort import cohort_mean
-from lightning_compass.conformal.diagnostics import outline_problems, problems
+from lightning_compass.conformal.diagnostics import diagnose_calibration, diagnose_outlines
 from lightning_compass.conformal.fallbacks import uses_contrast
-from lightning_compass.conformal.guarantee import EVERYONE, rows_by_group
-from lightning_compass.conformal.luck import expected_coverage
+from lightning_compass.conformal.guarantee import EVERYONE, index_rows_by_group
+from lightning_compass.conformal.luck import compute_expected_coverage
 from lightning_compass.conformal.quality import (
     Comparison,
-    compared,
+    compare_with_split_cp,
+    compute_interval_scores,
+    compute_worst_fifth_coverage,
     has_one_margin,
-    interval_scores,
-    worst_fifth_coverage,
 )
-from lightning_compass.conformal.quantiles import Alpha, asked_sides, lower_side_of, miss_rates, side_rates
+from lightning_compass.conformal.quantiles import (
+    Alpha,
+    drop_open_side,
+    get_side_rates,
+    keep_lower_side,
+    list_miss_rates,
+)
 from lightning_compass.conformal.results import Interval
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Interface, Problem
@@ -50,7 +56,7 @@ def calibration_logs(calibration: Calibration, settings: Settings) -> Iterator[L
     for name, betas in _own_betas(calibration, settings).items():
         for suffix, rows in subsets.items():
             typical = betas[rows].median(0, keepdim=True).values
-            yield f"compass/{name}/beta", suffix, float(asked_sides(typical, settings.alpha).max())
+            yield f"compass/{name}/beta", suffix, float(drop_open_side(typical, settings.alpha).max())
             if isinstance(settings.alpha, tuple):
                 yield f"compass/{name}/beta_lower", suffix, float(typical[0, 0])
                 yield f"compass/{name}/beta_upper", suffix, float(typical[0, 1])
@@ -62,18 +68,18 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
         subsets |= {f"/dataloader_idx_{each}": (loaders == each).nonzero()[:, 0] for each in loaders.unique().tolist()}
     covered = {name: each.covers(results.truths[name]) for name, each in results.intervals.items()}
     for name, interval in results.intervals.items():
-        rates = lower_side_of(settings.alpha) if interval.is_dice else settings.alpha
+        rates = keep_lower_side(settings.alpha) if interval.is_dice else settings.alpha
         columns = {"coverage": covered[name].double()}
         for prefix, bounds in (("", interval), ("split_cp_", results.split_cp[name])):
             columns[f"{prefix}width"] = bounds.upper - bounds.lower
-            columns[f"{prefix}interval_score"] = interval_scores(
+            columns[f"{prefix}interval_score"] = compute_interval_scores(
                 bounds.lower, bounds.upper, results.truths[name], rates
             )
         for suffix, rows in _with_truth(subsets, results.missing[name]).items():
             for key, values in columns.items():
                 yield f"compass/{name}/{key}", suffix, float(values[rows].nanmean())
             if not settings.counts_missed_lesions(name):  # which has one estimate, and so no fifths
-                worst_fifth = worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
+                worst_fifth = compute_worst_fifth_coverage(interval.estimate[rows], covered[name][rows])
                 yield f"compass/{name}/worst_fifth_coverage", suffix, worst_fifth
     for name, outline in results.outlines.items():
         prefix = f"compass/{OUTLINE}" if name == OUTLINE else f"compass/{OUTLINE}_{name.replace('/', '_')}"
@@ -95,10 +101,12 @@ def evaluation_logs(results: Results, settings: Settings) -> Iterator[Logged]:
 
 def problems_of(calibration: Calibration, settings: Settings) -> list[Problem]:
     alpha, guarantee = settings.alpha, settings.guarantee
-    found = calibration.once(("problems", alpha, guarantee), lambda: list(problems(calibration, alpha, guarantee)))
+    found = calibration.compute_once(
+        ("problems", alpha, guarantee), lambda: list(diagnose_calibration(calibration, alpha, guarantee))
+    )
     if settings.outline is not None:
         key = "outline problems", alpha, guarantee
-        found = found + calibration.once(key, lambda: list(outline_problems(calibration, alpha, guarantee)))
+        found = found + calibration.compute_once(key, lambda: list(diagnose_outlines(calibration, alpha, guarantee)))
     return [calibration.named_notes.get(each, each) for each in calibration.notes] + list(dict.fromkeys(found))
 
 
@@ -109,12 +117,12 @@ def cohort_means(calibration: Calibration, latest: Latest, alpha: Alpha) -> dict
             "A cohort's mean needs labelled cases from the cohort's own population, and this calibration was adapted "
             "to another. Label some of the new cases, and calibrate on those."
         )
-    rate = sum(miss_rates(alpha))
+    rate = sum(list_miss_rates(alpha))
     intervals = latest.new_intervals()
     intervals = {name: each for name, each in intervals.items() if not calibration.counts_missed_lesions(name)}
     # A Dice score has no cohort mean. Beside other metrics it is left out, and alone it is refused.
     intervals = {name: each for name, each in intervals.items() if not each.is_dice} or intervals
-    return {name: cohort_mean(calibration.scores_of(name), each, rate) for name, each in intervals.items()}
+    return {name: cohort_mean(calibration.get_labelled_scores(name), each, rate) for name, each in intervals.items()}
 
 
 def cohort_caveat(calibration: Calibration) -> str:
@@ -139,7 +147,7 @@ def summary(state: State, settings: Settings, interface: Interface) -> str:
         *about_calibrated_lesions(calibration, settings),
         *_about_outlines(calibration, settings),
         *_about_coverage(calibration, settings),
-        *(f"  warning: {problem.worded(interface)}" for problem in problems_of(calibration, settings)),
+        *(f"  warning: {problem.word_for(interface)}" for problem in problems_of(calibration, settings)),
         *(f"  note: {remark}" for remark in calibration.remarks),
     ]
     return "\n".join(lines)
@@ -179,8 +187,11 @@ def _about_each_metric(
     calibration: Calibration, settings: Settings, layers: dict[str, str], has_logits: bool
 ) -> Iterator[str]:
     alpha, guarantee = settings.alpha, settings.guarantee
-    comparisons, has_gaps = compared(calibration, alpha, guarantee), _has_gaps(calibration, guarantee.joint)
-    across_folds = calibration.covered_across_folds(alpha, guarantee) if calibration.folds else {}
+    comparisons, has_gaps = (
+        compare_with_split_cp(calibration, alpha, guarantee),
+        _has_gaps(calibration, guarantee.joint),
+    )
+    across_folds = calibration.find_covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in typical_betas(calibration, settings).items():
         if name not in settings.units:  # the lesions have lines of their own
             continue
@@ -198,7 +209,7 @@ def _about_each_metric(
         if name in calibration.dice:
             yield from about_dice(calibration.dice[name])
         if has_gaps:
-            cases = sum(calibration.sizes_for(name, guarantee.joint).values())
+            cases = sum(calibration.count_labelled_cases(name, guarantee.joint).values())
             yield f"    n = {cases} cases with {'every truth' if guarantee.joint else 'a truth'}"
         if len(covered := across_folds.get(name, torch.empty(0))):
             yield f"    coverage across folds: {covered.double().mean():.1%}, each fold calibrated on the others"
@@ -221,10 +232,12 @@ def _about_beta(beta: float | tuple[float, float], comparison: Comparison) -> st
 
 def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -> str:
     alpha, guarantee, preview = settings.alpha, settings.guarantee, calibration.previews[name]
-    own = preview.bounds(calibration.own_betas(alpha, guarantee)[name])[0]
-    margins = calibration.own_betas(alpha, replace(guarantee, joint=False), split_cp=True)  # not another metric's
-    single = preview.split_cp_bounds(margins[name])[0]
-    rate = 1 - (side_rates(alpha)[0] or 0)
+    own = preview.compute_bounds(calibration.compute_own_betas(alpha, guarantee)[name])[0]
+    margins = calibration.compute_own_betas(
+        alpha, replace(guarantee, joint=False), split_cp=True
+    )  # not another metric's
+    single = preview.compute_split_cp_bounds(margins[name])[0]
+    rate = 1 - (get_side_rates(alpha)[0] or 0)
     return (
         f"the Dice score's lower bound, which holds in {exact_percent(rate)} of cases, is {own.mean():.3f} on average, "
         f"and one bound for all {single.mean():.3f}"
@@ -233,8 +246,8 @@ def _about_dice_bound(calibration: Calibration, settings: Settings, name: str) -
 
 def _about_margins(calibration: Calibration, settings: Settings, name: str) -> str:
     """With one margin for all cases, beta is in the metric's unit, and may be quoted. So each group's is given."""
-    betas = calibration.own_betas(settings.alpha, settings.guarantee)[name]
-    members = rows_by_group(calibration.groups)
+    betas = calibration.compute_own_betas(settings.alpha, settings.guarantee)[name]
+    members = index_rows_by_group(calibration.groups)
     groups = sorted(members)
     margins = torch.stack([betas[members[group]].median(0).values for group in groups])
     sides = margins if isinstance(settings.alpha, tuple) else margins[:, :1]
@@ -261,11 +274,11 @@ def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[st
             "coverage is approximate unless the weights are exact"
         )
         return
-    sizes = [calibration.sizes_for(name, guarantee.joint) for name in calibration.scores]
+    sizes = [calibration.count_labelled_cases(name, guarantee.joint) for name in calibration.scores]
     has_gaps = _has_gaps(calibration, guarantee.joint)
     for group in sorted(calibration.group_sizes):
         n = min(each[group] for each in sizes)
-        mean, low, high = expected_coverage(n, settings.alpha, guarantee.confidence)
+        mean, low, high = compute_expected_coverage(n, settings.alpha, guarantee.confidence)
         where = "" if group == EVERYONE else f" for {group} (n = {n})"
         where += " with the fewest truths" * has_gaps
         yield f"  coverage to expect{where}: {mean:.1%}; nine in ten such calibrations give {low:.1%} to {high:.1%}"
@@ -273,11 +286,15 @@ def _about_coverage(calibration: Calibration, settings: Settings) -> Iterator[st
 
 def _own_betas(calibration: Calibration, settings: Settings) -> dict[str, Tensor]:
     """Those of the whole case's metrics, and then the lesions'."""
-    return calibration.own_betas(settings.alpha, settings.guarantee) | lesion_betas_by_key(calibration, settings.alpha)
+    return calibration.compute_own_betas(settings.alpha, settings.guarantee) | lesion_betas_by_key(
+        calibration, settings.alpha
+    )
 
 
 def _has_gaps(calibration: Calibration, is_joint: bool) -> bool:
-    return any(calibration.sizes_for(name, is_joint) != calibration.group_sizes for name in calibration.scores)
+    return any(
+        calibration.count_labelled_cases(name, is_joint) != calibration.group_sizes for name in calibration.scores
+    )
 
 
 def _with_truth(subsets: dict[str, Tensor], is_missing: Tensor) -> dict[str, Tensor]:
@@ -285,5 +302,5 @@ def _with_truth(subsets: dict[str, Tensor], is_missing: Tensor) -> dict[str, Ten
 
 
 def _subsets(groups: list[str]) -> dict[str, Tensor]:
-    by_group = {f"/{group}": rows for group, rows in sorted(rows_by_group(groups).items()) if group != EVERYONE}
+    by_group = {f"/{group}": rows for group, rows in sorted(index_rows_by_group(groups).items()) if group != EVERYONE}
     return {"": torch.arange(len(groups)), **by_group}

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from lightning_compass._optional import import_or_refuse
-from lightning_compass._replacing import replacement_for, replacing
+from lightning_compass._replacing import replacing, replacing_path
 
 MOST_WORKBOOK_ROWS = 2**20
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
@@ -36,7 +36,7 @@ def safe_text(cell: str, path: Path) -> str:
 def write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
     """If the file cannot be replaced, the table is put beside it, with a warning."""
     if ends_as_workbook(path):
-        with replacement_for(path, keeps_rejected=True) as draft:
+        with replacing_path(path, keeps_rejected=True) as draft:
             _write_workbook(draft, rows)
         return
     with replacing(path, keeps_rejected=True) as file:

@@ -8,7 +8,7 @@ from numbers import Real
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.quantiles import promised_coverage
@@ -117,5 +117,5 @@ def _checked(value: object) -> float:
 
 def _ask_for_a_name(finding: str, names: list[str]) -> ProblemError:
     in_python = f"Name one, as in threshold={{{names[0]!r}: 30}}."
-    finding = f"{finding} The metrics are {listed(names, 200)}."
+    finding = f"{finding} The metrics are {list_names(names, 200)}."
     return ProblemError(Problem(finding, in_python, in_python, f"Name one, as in --threshold {names[0]}=30."))

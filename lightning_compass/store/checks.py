@@ -13,9 +13,9 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration, LesionCalibration, Preview
 from lightning_compass.conformal.fallbacks import NEITHER, NO_IMAGES, NO_LOGITS, uses_contrast
-from lightning_compass.conformal.quantiles import check_confidence, checked_alpha
+from lightning_compass.conformal.quantiles import check_confidence, parse_alpha
 from lightning_compass.conformal.results import Scores
-from lightning_compass.conformal.weights import FOLDS, Weighting, forest_of
+from lightning_compass.conformal.weights import FOLDS, Weighting, parse_forest
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.measure.responses.intervals import CURVE_RESPONSES
 from lightning_compass.measure.responses.spread_model import FEATURES
@@ -23,7 +23,7 @@ from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS, identity_
 from lightning_compass.metrics.maps import KINDS
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.store.folder import FolderRecipe
-from lightning_compass.store.rebuilding import folder_lesions, folder_metrics
+from lightning_compass.store.rebuilding import build_folder_lesions, build_folder_metrics
 from lightning_compass.store.recipe import RULES, SEGMENT, WAYS, Recipe
 from lightning_compass.store.state import State
 
@@ -31,7 +31,7 @@ from lightning_compass.store.state import State
 def check_state(state: State) -> None:
     """Raise ``ValueError``, or whatever a missing part leads to, unless the state is consistent."""
     if state.alpha is not None:
-        checked_alpha(state.alpha)
+        parse_alpha(state.alpha)
     check_confidence(state.confidence)
     for codes in (state.trained_on, state.selected_on, state.chosen_on):
         _require(codes.ndim == 1, "the codes of cases")
@@ -62,9 +62,9 @@ def _check_folder(folder: FolderRecipe, calibration: Calibration) -> None:
     """Check that the command's recipe gives the very metrics that were calibrated."""
     made_with = calibration.made_with
     _require(folder.dims in (2, 3), "the folder")
-    identities = {name: metric.identity() for name, metric in folder_metrics(folder).items()}
+    identities = {name: metric.identity() for name, metric in build_folder_metrics(folder).items()}
     _require(json.dumps(identities, sort_keys=True) == made_with["metric"], "what is measured")
-    _require(identity_text(folder_lesions(folder)) == made_with[LESIONS], "the lesions")
+    _require(identity_text(build_folder_lesions(folder)) == made_with[LESIONS], "the lesions")
     _require((folder.tolerance is None) == (OUTLINE not in made_with), "the outline")
 
 
@@ -201,15 +201,15 @@ def _check_weighting(weighting: Weighting, calibration: Calibration, n: int) -> 
     _require(weights.shape == (n,) and _is_finite(weights) and bool((weights >= 0).all()), "the weights")
     _require(weighting.kind in ("latent", "jacobian", "class", "function"), "the kind of weights")
     if weighting.kind == "class":
-        _require(torch.equal(weighting.of_classes(calibration.classes or []), weights), "the class weights")
+        _require(torch.equal(weighting.weigh_classes(calibration.classes or []), weights), "the class weights")
     elif weighting.kind != "function":
         features = calibration.features[weighting.kind]
         _require(len(weighting.classifiers) == len(weighting.prior_odds) == FOLDS, "the number of classifiers")
         _require(
-            all(forest_of(classifier).features.max() < features.shape[1] for classifier in weighting.classifiers),
+            all(parse_forest(classifier).features.max() < features.shape[1] for classifier in weighting.classifiers),
             "a tree",
         )
-        _require(torch.allclose(weighting.of_features(features, calibration.fingerprints), weights), "a classifier")
+        _require(torch.allclose(weighting.weigh_features(features, calibration.fingerprints), weights), "a classifier")
 
 
 def _is_finite(values: Tensor) -> bool:

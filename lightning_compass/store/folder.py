@@ -19,7 +19,7 @@ MEASURES = (
     "intensity-sum",
     "dice",
 )
-MOST_OUTLINED = 8
+MAX_OUTLINED_STRUCTURES = 8
 """Outlines take longer than all else, so by default they are learned only for up to this many structures."""
 _KEYS_OF_LESIONS = ("lesions", "missed_lesions")
 """Those of `metrics/lesions.py`, which is slow to import."""

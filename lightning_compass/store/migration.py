@@ -14,7 +14,7 @@ import torch
 from lightning_compass.conformal.calibration import UnscoredCases
 from lightning_compass.problems import Problem
 from lightning_compass.store.recipe import FORWARD, IMAGE, VALIDATION_CALL
-from lightning_compass.store.state import Stated
+from lightning_compass.store.state import StatedArguments
 from lightning_compass.store.storage import encode
 
 _FIRST_FIELDS = {
@@ -90,7 +90,7 @@ _RENAMED_IN_FOURTH = {
 }
 
 
-def migrated(old: Mapping[str, Any], version: int) -> dict[str, Any]:
+def migrate(old: Mapping[str, Any], version: int) -> dict[str, Any]:
     """Return the fields of a state of this format ``version`` in the present format."""
     steps = (_second_from_first, _third_from_second, _fourth_from_third)
     state = dict(old)
@@ -183,7 +183,7 @@ def _rename_fields(state: dict[str, Any], renamed: Mapping[str, Mapping[str, str
 def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     """Format 4 added arrays, ``segment=``, lesions and Dice scores, and spreads that read the mask's boundary."""
     old = _rename_fields(old, _RENAMED_IN_FOURTH)
-    new: dict[str, Any] = old | {"arrays": None, "stated": encode(Stated())}
+    new: dict[str, Any] = old | {"arrays": None, "stated": encode(StatedArguments())}
     if old["behaviour"] is not None:
         new["behaviour"] = old["behaviour"] | {
             "input_sizes": None,

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.shift import Shift
@@ -29,7 +29,7 @@ from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.metrics.ratio import Ratio
 from lightning_compass.metrics.size import Area, Volume
 from lightning_compass.problems import Interface, Problem, ProblemError
-from lightning_compass.settings import NetworkArguments, Settings, named_metrics
+from lightning_compass.settings import NetworkArguments, Settings, name_metrics
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
 
@@ -52,7 +52,7 @@ _WITH_A_UNIT: dict[str, Callable[..., MaskMetric]] = {kind.name: kind for kind i
 _USE_PYTHON = "The command cannot take a function. Open the file with Calibrator.load, in Python."
 
 
-def folder_metrics(recipe: FolderRecipe) -> dict[str, MaskMetric]:
+def build_folder_metrics(recipe: FolderRecipe) -> dict[str, MaskMetric]:
     """Build a metric for each of the recipe's structures and measures."""
     metrics = {}
     for structure in recipe.structures:
@@ -61,7 +61,7 @@ def folder_metrics(recipe: FolderRecipe) -> dict[str, MaskMetric]:
     return metrics
 
 
-def folder_lesions(recipe: FolderRecipe) -> Lesions | None:
+def build_folder_lesions(recipe: FolderRecipe) -> Lesions | None:
     """Build the recipe's `Lesions`, if it has any.
 
     Each lesion gets its size, and those of the measures that are diameters.
@@ -83,22 +83,27 @@ def _build_folder_metric(recipe: FolderRecipe, structure: str, measure: str) -> 
     return make(recipe.labels_of(structure) or None, **options)
 
 
-def is_about(recipe: FolderRecipe, settings: Settings) -> bool:
+def measures_the_same(recipe: FolderRecipe, settings: Settings) -> bool:
     """Whether the settings measure just what the recipe does."""
-    recorded = {name: metric.identity() for name, metric in folder_metrics(recipe).items()}
+    recorded = {name: metric.identity() for name, metric in build_folder_metrics(recipe).items()}
     given = {name: metric.identity() for name, metric in settings.metrics.items()}
-    has_its_lesions = identity_text(settings.lesions) == identity_text(folder_lesions(recipe))
-    return recorded == given and has_its_lesions and not settings.derived and settings.outline == folder_outline(recipe)
+    has_its_lesions = identity_text(settings.lesions) == identity_text(build_folder_lesions(recipe))
+    return (
+        recorded == given
+        and has_its_lesions
+        and not settings.derived
+        and settings.outline == build_folder_outline(recipe)
+    )
 
 
-def folder_outline(recipe: FolderRecipe) -> Outline | None:
+def build_folder_outline(recipe: FolderRecipe) -> Outline | None:
     """Build the recipe's `Outline`, if it has one."""
     if recipe.tolerance is None:
         return None
     return Outline(None, recipe.tolerance)
 
 
-def stored_arguments(state: State, own_metrics: Any, own_shift: Shift | None) -> dict[str, Any]:
+def rebuild_arguments(state: State, own_metrics: Any, own_shift: Shift | None) -> dict[str, Any]:
     """Return the arguments of `Calibrator`. ``own_metrics`` and ``own_shift`` bring the user's functions, if any."""
     calibration = state.calibration
     assert calibration is not None
@@ -113,7 +118,7 @@ def stored_arguments(state: State, own_metrics: Any, own_shift: Shift | None) ->
     }
 
 
-def stored_network(calibration: Calibration) -> NetworkArguments:
+def rebuild_network_arguments(calibration: Calibration) -> NetworkArguments:
     """Return the callback's arguments about the network, so that its calibration matches the settings."""
     made_with = calibration.made_with
     arguments = NetworkArguments(
@@ -135,18 +140,18 @@ def _not_stored(*arguments: Any) -> None:
 def _rebuild_metrics(state: State, calibration: Calibration, given: Any) -> dict[str, MaskMetric | Derived]:
     """Rebuild the built-in metrics, and take the others from those that the user has ``given``."""
     identities = json.loads(calibration.made_with["metric"]) | json.loads(calibration.made_with["derived"])
-    users_metrics = {} if given is None else named_metrics(given)
+    users_metrics = {} if given is None else name_metrics(given)
     unknown = [repr(name) for name in users_metrics if name not in identities]
     if unknown:
         raise ValueError(
-            f"The calibration has no metric named {listed(unknown)}. Key metric= by its names, "
+            f"The calibration has no metric named {list_names(unknown)}. Key metric= by its names, "
             f"{list(calibration.scores)}."
         )
     functions = [name for name, identity in identities.items() if identity["kind"] in ("custom", "derived")]
     lacking = [name for name in functions if name not in users_metrics]
     if lacking:
         problem = Problem(
-            f"The calibration has your own function for {listed([repr(name) for name in lacking])}, which a file "
+            f"The calibration has your own function for {list_names([repr(name) for name in lacking])}, which a file "
             "cannot hold.",
             arrays=f"Pass it again, as in Calibrator.load(path, metric={{{lacking[0]!r}: ...}}).",
             command=_USE_PYTHON,
@@ -212,7 +217,7 @@ def _rebuild_outline(calibration: Calibration) -> Outline | None:
 
 
 def _parse_setting(pattern: str, text: str) -> list[Any]:
-    """Read the Python literals that the pattern's groups match in a text of `Settings.for_calibration`."""
+    """Read the Python literals that the pattern's groups match in a text of `Settings.calibration_identity`."""
     match = re.fullmatch(pattern, text)
     if match is None:
         raise ValueError(f"The stored setting {text!r} is damaged. Restore the file, or calibrate again.")

@@ -77,7 +77,7 @@ class StatedParts:
     image_channels: int
     members: int | None
 
-    def suit(self, other: "StatedParts") -> bool:
+    def suits(self, other: "StatedParts") -> bool:
         """Whether a case with the ``other`` parts can be compared with cases that had these."""
         return self == other or self == replace(other, members=None)
 

@@ -15,7 +15,7 @@ from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.metrics.lesions import MISSED_LESIONS
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Interface, Problem
-from lightning_compass.settings import Settings, differences
+from lightning_compass.settings import Settings, describe_differences
 from lightning_compass.store.behaviour import Behaviour, Conventions
 from lightning_compass.store.folder import FolderRecipe, Structures
 from lightning_compass.store.ranking import LayerScore
@@ -60,7 +60,7 @@ class ArrayRecipe:
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedArguments:
     """Arguments that no score depends on, which are kept so that `Calibrator.load` can give them back.
 
     Attributes:
@@ -123,7 +123,7 @@ class State:
     conventions: Conventions = field(default_factory=Conventions)
     folder: FolderRecipe | None = None
     arrays: ArrayRecipe | None = None
-    stated: Stated = field(default_factory=Stated)
+    stated: StatedArguments = field(default_factory=StatedArguments)
 
     @property
     def source(self) -> Recipe | FolderRecipe | ArrayRecipe | None:
@@ -137,34 +137,34 @@ class State:
     def ranking_in_use(self) -> list[LayerScore]:
         return self.fallback_ranking if self.uses_fallback else self.ranking
 
-    def resolved(self, settings: Settings) -> Settings:
+    def resolve_settings(self, settings: Settings) -> Settings:
         """Return the settings with the default metric that this state was made for."""
         names = self.directions if self.calibration is None else self.calibration.scores
-        return settings.for_dims(3 if set(names) - {MISSED_LESIONS} == {"volume"} else 2)
+        return settings.with_default_metric(3 if set(names) - {MISSED_LESIONS} == {"volume"} else 2)
 
-    def mismatch(self, settings: Settings) -> str:
+    def describe_mismatch(self, settings: Settings) -> str:
         """Say how the settings differ from those that this state was made with. It is empty if they do not."""
-        resolved = self.resolved(settings)
+        resolved = self.resolve_settings(settings)
         if self.calibration is None:
-            return differences(self.fitted_with, resolved.for_directions())
+            return describe_differences(self.fitted_with, resolved.directions_identity())
 
         # Settings may do without the calibration's outline, but cannot ask for another, or for one that it lacks.
         stored = dict(self.calibration.made_with)
         stored_outline = stored.pop(OUTLINE, "none")
         if settings.outline is not None:
             stored[OUTLINE] = stored_outline
-        return differences(stored, resolved.for_calibration() | settings.for_outline())
+        return describe_differences(stored, resolved.calibration_identity() | settings.outline_identity())
 
-    def fits(self, settings: Settings) -> bool:
+    def has_directions_for(self, settings: Settings) -> bool:
         """Whether the directions are for these settings. A network trained on slices may predict volumes."""
-        return any(self.fitted_with == settings.for_dims(dims).for_directions() for dims in (2, 3))
+        return any(self.fitted_with == settings.with_default_metric(dims).directions_identity() for dims in (2, 3))
 
     def usable_choices(self, settings: Settings) -> list[dict[str, Directions]]:
         """Return the directions, and after them any to fall back on.
 
         Raise an error if a layer needs some and has none.
         """
-        if self.directions and self.fits(settings):
+        if self.directions and self.has_directions_for(settings):
             choices = [self.directions]
             if self.fallback_directions:
                 choices.append(self.fallback_directions)
@@ -176,7 +176,9 @@ class State:
 
         about_stored = ""
         if self.directions:
-            about_stored = f" (the stored ones are for {differences(self.fitted_with, settings.for_directions())})"
+            about_stored = (
+                f" (the stored ones are for {describe_differences(self.fitted_with, settings.directions_identity())})"
+            )
         raise RuntimeError(
             f"layer={settings.layer!r} needs directions, and there are none{about_stored}. Run "
             "trainer.fit with this callback, or call compass.fit_directions(module, train_loader) for a trained "
@@ -203,20 +205,20 @@ class State:
 
     def without_stale_directions(self, settings: Settings) -> "State":
         """Drop directions that are left from other settings, since a calibration would not use them."""
-        if self.fits(settings):
+        if self.has_directions_for(settings):
             return self
         return State(trained_on=self.trained_on, selected_on=self.selected_on)
 
     def usable_calibration(self, settings: Settings, interface: Interface = Interface.CALLBACK) -> Calibration:
         """Return the calibration, or raise an error if there is none or it was made with other settings."""
         if self.calibration is None:
-            raise RuntimeError(_NOT_CALIBRATED.worded(interface))
-        mismatch = self.mismatch(settings)
+            raise RuntimeError(_NOT_CALIBRATED.word_for(interface))
+        mismatch = self.describe_mismatch(settings)
         if mismatch:
-            raise refusal(mismatch, interface)
+            raise mismatch_error(mismatch, interface)
         return self.calibration
 
-    def restored(self, stored: "State", settings: Settings) -> "State":
+    def merge_checkpoint(self, stored: "State", settings: Settings) -> "State":
         """Return the state to go on with after a checkpoint's has been loaded. The seen cases of both are kept."""
         kept = stored if self._should_yield_to(stored, settings) else self
         return replace(
@@ -232,21 +234,21 @@ class State:
         not wipe fresh directions or a fresh calibration.
         """
         if stored.calibration is None:
-            if stored.fitted_with and not stored.fits(settings):
+            if stored.fitted_with and not stored.has_directions_for(settings):
                 return False
             return not self.directions and self.calibration is None
         if self.calibration is None:
             # A calibration for other settings is kept if there is nothing else, so that its use is refused by name.
-            return not self.directions or not stored.mismatch(settings)
+            return not self.directions or not stored.describe_mismatch(settings)
         is_for_other_weights = stored.calibration.weights_fingerprint != self.calibration.weights_fingerprint
-        return is_for_other_weights and not stored.mismatch(settings)
+        return is_for_other_weights and not stored.describe_mismatch(settings)
 
 
-def refusal(mismatch: str, interface: Interface = Interface.CALLBACK) -> RuntimeError:
+def mismatch_error(mismatch: str, interface: Interface = Interface.CALLBACK) -> RuntimeError:
     """Build the error for a calibration that was made with other settings, which ``mismatch`` lists."""
     problem = Problem(
         f"The calibration was made with other settings ({mismatch}), so its intervals would be invalid here.",
         callback="Give the callback those settings, or run trainer.validate again.",
         arrays="Use those settings, or calibrate again.",
     )
-    return RuntimeError(problem.worded(interface))
+    return RuntimeError(problem.word_for(interface))

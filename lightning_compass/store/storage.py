@@ -89,7 +89,7 @@ def check_version(version: Any) -> None:
         )
 
 
-def sealed(state: Mapping[str, Any]) -> dict[str, Any]:
+def seal(state: Mapping[str, Any]) -> dict[str, Any]:
     """Return the plain state with its checksum."""
     return {**state, "sha256": _compute_checksum(state)}
 
@@ -99,7 +99,7 @@ def is_intact(state: Mapping[str, Any]) -> bool:
 
 
 def write_state(path: Path, state: Mapping[str, Any]) -> None:
-    """Write a state, which `sealed` has given its checksum, to a JSON file."""
+    """Write a state, which `seal` has given its checksum, to a JSON file."""
     text = json.dumps({"format": _MARK, **state}, indent=1) + "\n"
     _check_size(len(text), "The state", "Calibrate on fewer cases.")
     with replacing(path) as file:

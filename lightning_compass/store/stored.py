@@ -9,18 +9,18 @@ from typing import Any
 
 from lightning_compass.settings import Settings
 from lightning_compass.store.checks import check_state
-from lightning_compass.store.migration import has_checksum, migrated
-from lightning_compass.store.state import State, Stated
-from lightning_compass.store.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, sealed
+from lightning_compass.store.migration import has_checksum, migrate
+from lightning_compass.store.state import State, StatedArguments
+from lightning_compass.store.storage import FORMAT_VERSION, check_version, decode, encode, is_intact, seal
 
 
 def to_plain(state: State, settings: Settings) -> dict[str, Any]:
     """Encode the state, with the present promise and the arguments that `Calibrator.load` gives back."""
     promise = settings.guarantee
     confidence = None if promise.confidence is None else float(promise.confidence)
-    stated = Stated(settings.stated_spacings(), settings.shift.prevalences or settings.shift.kind)
+    stated = StatedArguments(settings.stated_spacings(), settings.shift.prevalences or settings.shift.kind)
     state = replace(state, alpha=settings.alpha, joint=bool(promise.joint), confidence=confidence, stated=stated)
-    return sealed({"format_version": FORMAT_VERSION, **encode(state)})
+    return seal({"format_version": FORMAT_VERSION, **encode(state)})
 
 
 def from_plain(values: Mapping[str, Any]) -> State:
@@ -34,7 +34,7 @@ def from_plain(values: Mapping[str, Any]) -> State:
         if has_checksum(values, version) and not is_intact(values):
             raise ValueError("its checksum does not match")
         fields = {key: value for key, value in values.items() if key not in ("format_version", "sha256")}
-        state = decode(State, migrated(fields, version))
+        state = decode(State, migrate(fields, version))
         check_state(state)
     except (KeyError, TypeError, ValueError, AttributeError, IndexError, RuntimeError, OverflowError) as error:
         raise _damage_error(error) from error

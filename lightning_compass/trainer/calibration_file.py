@@ -51,7 +51,7 @@ class CalibrationFile:
         stored = self._stored
         if stored is None or calibrator.settings.layer is None or calibrator.state.directions:
             return
-        calibrator.state = calibrator.state.restored(stored.without_calibration(), calibrator.settings)
+        calibrator.state = calibrator.state.merge_checkpoint(stored.without_calibration(), calibrator.settings)
         if stored.calibration is not None:
             self._weights_of_directions = stored.calibration.weights_fingerprint
 

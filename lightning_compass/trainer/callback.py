@@ -18,7 +18,7 @@ from typing_extensions import override
 from lightning_compass.calibrator import Calibrator
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import Guarantee
-from lightning_compass.conformal.quantiles import Alpha, checked_alpha
+from lightning_compass.conformal.quantiles import Alpha, parse_alpha
 from lightning_compass.conformal.results import Evaluations, Interval, Intervals, Scores
 from lightning_compass.conformal.shift import Shift
 from lightning_compass.conformal.weights import ShiftReport
@@ -174,7 +174,7 @@ class CompassCallback(Callback):
 
     @alpha.setter
     def alpha(self, alpha: Alpha) -> None:
-        self._alpha = checked_alpha(alpha)
+        self._alpha = parse_alpha(alpha)
 
     @property
     def calibrator(self) -> Calibrator:

@@ -24,7 +24,7 @@ from lightning_compass.problems import Interface, Problem, warn
 from lightning_compass.report.latest import Latest
 from lightning_compass.report.pictures.gallery import KeptCases
 from lightning_compass.settings import NetworkArguments, Settings
-from lightning_compass.store.state import State, refusal
+from lightning_compass.store.state import State, mismatch_error
 from lightning_compass.store.storage import decode, encode, read_state
 from lightning_compass.store.stored import from_plain, to_plain
 from lightning_compass.trainer.devices import TrainerDevice
@@ -156,16 +156,16 @@ class CallbackCalibrator(Calibrator):
         if stored.calibration is not None and stored.recipe is None:
             raise no_network_error(str(path))
         settings = self._settings
-        mismatch = stored.mismatch(settings)
+        mismatch = stored.describe_mismatch(settings)
         if mismatch:
-            raise refusal(mismatch)
+            raise mismatch_error(mismatch)
         self._start_afresh(stored)
         _warn_of_other_promise(stored, settings)
 
     def restore(self, stored: State) -> None:
         """Take a checkpoint's state, unless the callback holds something newer."""
         settings = self._settings
-        restored = self.state.restored(stored, settings)
+        restored = self.state.merge_checkpoint(stored, settings)
         if restored.calibration is self.state.calibration:
             self.state = restored
         else:
@@ -202,7 +202,7 @@ class CallbackCalibrator(Calibrator):
         settings = super()._given_settings()
         for derived in settings.derived.values():
             if derived.columns(settings.units):  # a batch is no table
-                raise derived.misnamed(settings.units)
+                raise derived.misnamed_error(settings.units)
         return settings
 
 

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_compass.measure.measurer import wrong_dimensions
+from lightning_compass.measure.measurer import describe_wrong_dimensions
 from lightning_compass.measure.spacing import PixelSpacing
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.size import Size
@@ -142,7 +142,7 @@ class FirstBatches:
         """Refuse metrics that could not read logits of this shape, ``(batch, channels, *spatial)``."""
         channels = shape[1]
         grid = shape[2:]
-        settings = self._settings.for_dims(len(grid))
+        settings = self._settings.with_default_metric(len(grid))
         is_volume = len(grid) == 3 and grid[2] > 1
         # A network that is trained on slices may still predict volumes, through a step or an inferer.
         has_steps = self._follows_a_step or has_step(self._module, VALIDATION_STEP)
@@ -152,7 +152,7 @@ class FirstBatches:
 
         for name, metric in settings.every_metric.items():
             if (metric.spatial_dims == 2 and is_volume) or (metric.spatial_dims == 3 and stays_flat):
-                raise ProblemError(wrong_dimensions(name, shape))
+                raise ProblemError(describe_wrong_dimensions(name, shape))
             if reads_these_logits and channels > 1:
                 for region in metric.regions:
                     region.channels(channels)  # this raises if the class has no channel
@@ -179,7 +179,7 @@ def _check_masks(batch: Batch, shape: tuple[int, ...], settings: Settings) -> No
         return
     blank = LogitMap(torch.empty(shape, device="meta"))  # only its shape is read
     prediction = BatchPrediction(blank, blank, batch=batch, rows=slice(None))
-    prediction.read_truths(batch.target(settings.target), len(batch), slice(None)).truths(sizes, spacings)
+    prediction.read_truths(batch.target(settings.target), len(batch), slice(None)).measure_truths(sizes, spacings)
 
 
 def _is_compiled(module: nn.Module) -> bool:

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.host import Host, find_user_hook
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.stated import StatedBatch
@@ -175,7 +175,7 @@ def find_preparing_datamodule(datamodule: Any, batch: Batch) -> str:
     from lightning_compass.model.automatic import Copier, collect_leftovers
 
     copier = Copier(nn.Module(), substitute)
-    image = plain(batch.main_tensor)
+    image = as_plain_tensor(batch.main_tensor)
 
     def run_hooks() -> Any:
         copy = copier(datamodule)
@@ -186,7 +186,7 @@ def find_preparing_datamodule(datamodule: Any, batch: Batch) -> str:
 
     try:
         with unwatched(), drawing_from(0, [image.device]):
-            is_unchanged = torch.equal(plain(Batch(WriteGuard().run(run_hooks)).main_tensor), image)
+            is_unchanged = torch.equal(as_plain_tensor(Batch(WriteGuard().run(run_hooks)).main_tensor), image)
     except (Exception, WriteStopped) as error:  # they cannot take what they made, so they changed it
         raise_if_fatal(error)
         is_unchanged = False

@@ -15,7 +15,7 @@ from typing_extensions import override
 
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.joining import PendingIntervals
-from lightning_compass.measure.outlines import joined_masks
+from lightning_compass.measure.outlines import join_outline_masks
 from lightning_compass.model.calibrating import CalibrationPass
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
@@ -114,7 +114,7 @@ class Loop(ABC, Generic[PassT]):
     @property
     def _settings(self) -> Settings:
         # Not in setup: a checkpoint, which says what the default metric was, is loaded after that.
-        return self._calibrator.state.resolved(self._given_settings)
+        return self._calibrator.state.resolve_settings(self._given_settings)
 
     @abstractmethod
     def _open_pass(self) -> PassT: ...
@@ -223,7 +223,7 @@ class TestLoop(Loop[PredictionPass]):
         self.results, self.alarms = self._calibrator.bound_measured(measurements, True, test_pass.galleries)
         if self.results is not None:
             self._log(summary.evaluation_logs(self.results, self._given_settings), test_pass.is_on_every_rank)
-            logs.log_figures(self._trainer, self.results.evaluations(self._given_settings.guarantee.is_grouped))
+            logs.log_figures(self._trainer, self.results.build_evaluations(self._given_settings.guarantee.is_grouped))
 
 
 class PredictionLoop(Loop[PredictionPass]):
@@ -264,7 +264,7 @@ class PredictionLoop(Loop[PredictionPass]):
         else:
             output = attach_intervals(output, PendingIntervals({}, self._final_intervals))
         if self._given_settings.outline is not None:
-            attach_outline(output, joined_masks(self._pass.outlines))
+            attach_outline(output, join_outline_masks(self._pass.outlines))
         return output
 
     @override

@@ -11,7 +11,7 @@ from typing import Any
 
 from lightning_compass.model.network.layers import has_forward
 from lightning_compass.settings import Settings
-from lightning_compass.store.state import refusal
+from lightning_compass.store.state import mismatch_error
 from lightning_compass.trainer.ranks import check_strategy
 
 
@@ -59,7 +59,7 @@ def check_checkpoint(checkpoint: Mapping[str, Any], state_key: str) -> None:
         return
     for key, state in states.items():
         if str(key).startswith("CompassCallback{") and state.get("calibration"):
-            raise refusal(f"{key}, not {state_key}")
+            raise mismatch_error(f"{key}, not {state_key}")
 
 
 def lend_forward(module: Any) -> None:

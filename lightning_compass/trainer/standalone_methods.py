@@ -18,7 +18,7 @@ from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import Interval, Intervals, OutlineMasks
 from lightning_compass.conformal.weights import ShiftReport
 from lightning_compass.measure.measurements import Measurements
-from lightning_compass.measure.outlines import joined_masks
+from lightning_compass.measure.outlines import join_outline_masks
 from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.model.calibrating import CalibrationPass
@@ -117,7 +117,7 @@ class StandaloneMethods:
             outlines = []
             for rank, row in zip(position.rank.tolist(), position.row.tolist(), strict=True):
                 outlines.append(own_outlines[row] if rank == current_rank() else None)
-            intervals[OUTLINE] = joined_masks(outlines)
+            intervals[OUTLINE] = join_outline_masks(outlines)
         return intervals
 
     def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
@@ -188,7 +188,7 @@ class StandaloneMethods:
         known_problems = self._state.usable_calibration(self._settings).notes
         for problem in measurements.evidence.all_problems():
             if problem not in known_problems:
-                warn(problem.worded(Interface.CALLBACK))
+                warn(problem.word_for(Interface.CALLBACK))
         self._warn_of_skipped_hooks(loaded.model)
         return measurements
 

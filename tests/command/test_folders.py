@@ -288,7 +288,7 @@ def test_the_real_result_has_nnunets_own_counts(data_root):
     assert column("Posterior") == pytest.approx({name: each["n_pred"] / 1000 for name, each in counts.items()})
     assert truths("Posterior") == pytest.approx([counts[name]["n_ref"] / 1000 for name in sorted(counts)])
     calibration = stored().calibration
-    assert calibration.covered_across_folds(0.1, Guarantee())["Posterior"].double().mean() > 0.89
+    assert calibration.find_covered_across_folds(0.1, Guarantee())["Posterior"].double().mean() > 0.89
 
 
 def test_a_union_is_measured_on_both_sides():

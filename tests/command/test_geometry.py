@@ -15,7 +15,7 @@ from saved import ML, calibrate, column, predict, save, truths
 from toys import tolerating
 
 from lightning_compass import Area, Calibrator, CompassCallback, CompassWarning, Diameter, Prediction, read_masks
-from lightning_compass.store.storage import sealed
+from lightning_compass.store.storage import seal
 
 
 def rod(steps, length=40, width=10):
@@ -96,7 +96,7 @@ def test_a_calibration_of_an_earlier_release_keeps_its_plane():
     stored["calibration"]["made_with"]["metric"] = json.dumps(identities, sort_keys=True)
     stored["folder"]["measures"] = ["diameter-in-plane"]
     fields = {key: value for key, value in stored.items() if key not in ("format", "sha256")}
-    Path("state.json").write_text(json.dumps({"format": stored["format"], **sealed(fields)}))
+    Path("state.json").write_text(json.dumps({"format": stored["format"], **seal(fields)}))
     save("new/thin.nii", *rod((0.8, 0.8, 0.6)))
     for _ in range(2):  # as it is, and after it has been saved in today's format
         predict(predictions="new")

@@ -8,7 +8,7 @@ from crepes import ConformalRegressor
 from scipy import stats
 
 from lightning_compass import cases_needed, conformal_quantile
-from lightning_compass.conformal.luck import expected_coverage
+from lightning_compass.conformal.luck import compute_expected_coverage
 from lightning_compass.conformal.quantiles import conformal_rank, weighted_quantile
 
 
@@ -75,7 +75,7 @@ def test_cases_needed_is_where_the_threshold_becomes_finite(alpha, confidence):
 def test_the_coverage_to_expect_matches_a_simulation():
     coverage = torch.rand(20_000, 50).kthvalue(46).values
     simulated = coverage.mean(), coverage.quantile(0.05), coverage.quantile(0.95)
-    assert expected_coverage(50, 0.1, None) == pytest.approx([float(each) for each in simulated], abs=0.003)
+    assert compute_expected_coverage(50, 0.1, None) == pytest.approx([float(each) for each in simulated], abs=0.003)
 
 
 @pytest.mark.parametrize("weight", [1.0, 0.1, 1 / 3, 7e5])

@@ -7,7 +7,7 @@ from lightning_compass.conformal.novelty import two_sample_p_value
 from lightning_compass.conformal.weights import (
     compute_auc,
     compute_effective_sample_size,
-    forest_of,
+    parse_forest,
     weigh_by_classifier,
 )
 
@@ -27,7 +27,7 @@ def test_estimated_weights_follow_the_true_ratio():
 def test_cross_fitting_does_not_memorise_noise():
     old, new = torch.randn(200, 60), torch.randn(200, 60)
     weighting, codes = weighting_for(old, new)
-    assert compute_auc(weighting.weights, weighting.of_features(new, codes)) == pytest.approx(0.5, abs=0.1)
+    assert compute_auc(weighting.weights, weighting.weigh_features(new, codes)) == pytest.approx(0.5, abs=0.1)
     assert compute_effective_sample_size(weighting.weights) > 100
 
 
@@ -60,4 +60,4 @@ def test_stored_trees_give_what_lightgbm_does():
     rows, codes = torch.randn(300, 5), torch.arange(300)
     for text in weigh_by_classifier("latent", rows[:150], codes[:150], rows[150:] + 0.5, codes[150:]).classifiers:
         expected = lightgbm.Booster(model_str=text).predict(rows.numpy(), raw_score=True, num_threads=1)
-        assert forest_of(text).predict(rows.double().numpy()) == pytest.approx(expected, rel=1e-12)
+        assert parse_forest(text).predict(rows.double().numpy()) == pytest.approx(expected, rel=1e-12)

@@ -43,7 +43,9 @@ def test_faces_and_contrast_equal_brute_force(seed, monkeypatch):
             mask = np.isin(labels[case], own or (1, 2, 3))
             faces = faces_of(mask)
             assert boundary[case, :2].tolist() == [len(faces), sum(outside is None for _, outside in faces)]
-            assert float(boundaries.mean_contrast(boundary)[case]) == pytest.approx(contrast_of(mask, image[case]))
+            assert float(boundaries.compute_mean_contrast(boundary)[case]) == pytest.approx(
+                contrast_of(mask, image[case])
+            )
 
 
 @pytest.mark.parametrize("has_member", [False, True])

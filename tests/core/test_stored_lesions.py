@@ -31,10 +31,10 @@ def test_damaged_lesions_are_refused_even_with_a_fresh_checksum(damage, part):
     Calibrator(lesions=Lesions()).calibrate(*masks_of(40)).save("calibration.json")
     state = storage.read_state(Path("calibration.json"))
     state.pop("sha256")
-    storage.write_state(Path("copy.json"), storage.sealed(state))
+    storage.write_state(Path("copy.json"), storage.seal(state))
     Calibrator.load("copy.json")
 
     damage(state["calibration"]["lesions"])
-    storage.write_state(Path("copy.json"), storage.sealed(state))
+    storage.write_state(Path("copy.json"), storage.seal(state))
     with pytest.raises(ValueError, match=f"damaged.*{part}"):
         Calibrator.load("copy.json")

@@ -296,7 +296,7 @@ def test_damaged_state_is_refused_even_with_a_fresh_checksum(damage, version):
     state.pop("sha256")
     damage(state := copy.deepcopy(state))
     with pytest.raises(ValueError, match="damaged"):
-        callbacks()["latent_weights"].load_state_dict(state if version == 1 else storage.sealed(state))
+        callbacks()["latent_weights"].load_state_dict(state if version == 1 else storage.seal(state))
 
 
 def test_a_checkpoint_has_a_checksum_and_a_file_a_size_limit(monkeypatch):

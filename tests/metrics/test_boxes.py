@@ -9,7 +9,7 @@ from lightning_compass import Count, Diameter, Intensity, Surface
 from lightning_compass.measure.outline_ranks import RanksByDistance
 from lightning_compass.metrics.boxes import Cutout, LabelBoxes, separate_boxes
 from lightning_compass.metrics.grid import Grid
-from lightning_compass.metrics.tally import pair_counts
+from lightning_compass.metrics.tally import count_pairs
 
 
 def scattered(random, shape, parts=4):
@@ -56,6 +56,6 @@ def test_outlines_of_scattered_parts_have_the_distances_of_the_whole_scan(seed):
 def test_pair_counts_across_chunks_and_memory_orders():
     random = np.random.default_rng(0)
     first, second = np.asfortranarray(scattered(random, (130, 130, 70), 300)), scattered(random, (130, 130, 70), 300)
-    values, matrix = pair_counts(first, 2.5 * second.astype(np.float32), 2.5 * np.arange(4))
+    values, matrix = count_pairs(first, 2.5 * second.astype(np.float32), 2.5 * np.arange(4))
     assert values.tolist() == [0, 1, 2, 3]
     assert matrix.ravel().tolist() == np.bincount((4 * first + second).ravel(), minlength=16).tolist()

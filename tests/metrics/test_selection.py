@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from lightning_compass.metrics.size import order_statistics
+from lightning_compass.metrics.size import select_order_statistics
 
 ROWS = {
     "noise": lambda size: torch.randn(size),
@@ -15,4 +15,4 @@ ROWS = {
 @pytest.mark.parametrize("kind", ROWS)
 def test_selection_equals_sorting(kind, size):
     row = ROWS[kind](size)
-    assert torch.equal(order_statistics(row.expand(size, -1), torch.arange(size)), row.sort().values.double())
+    assert torch.equal(select_order_statistics(row.expand(size, -1), torch.arange(size)), row.sort().values.double())

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from lightning_compass.measure.given.scans import Scan
-from lightning_compass.measure.spacing import triangle
+from lightning_compass.measure.spacing import to_triangular_axes
 from lightning_compass.problems import BadCase
 
 MOST_VOXELS = 2**30
@@ -67,10 +67,10 @@ def placed_scan(path: Path, pixels: np.ndarray, affine: np.ndarray, states_spaci
         return Scan(path, for_this_machine(pixels), affine)
     steps = affine[:3, : min(pixels.ndim, 3)]
     lengths = np.linalg.norm(steps, axis=0)
-    if not np.isfinite(affine).all() or not (triangle(steps).diagonal() > 0).all():
+    if not np.isfinite(affine).all() or not (to_triangular_axes(steps).diagonal() > 0).all():
         raise BadFile(f"{path} states the spacing {lengths.tolist()}. Repair its header.")
     is_a_stand_in = 1 in pixels.shape and len(lengths) == 3 and np.allclose(np.sort(lengths), NNUNETS_STAND_INS)
-    return Scan(path, for_this_machine(pixels), affine, triangle(steps), has_stand_in_spacing=is_a_stand_in)
+    return Scan(path, for_this_machine(pixels), affine, to_triangular_axes(steps), has_stand_in_spacing=is_a_stand_in)
 
 
 def for_this_machine(pixels: np.ndarray) -> np.ndarray:

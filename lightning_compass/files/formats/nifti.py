@@ -14,7 +14,7 @@ from zlib_ng.gzip_ng import GzipNGFile
 from lightning_compass.files.formats.common import check_size, not_one_image, placed_scan
 from lightning_compass.files.formats.endings import FREESURFER, ending_of
 from lightning_compass.measure.given.scans import Scan
-from lightning_compass.measure.spacing import triangle
+from lightning_compass.measure.spacing import to_triangular_axes
 from lightning_compass.problems import Problem
 from lightning_compass.store.folder import LabelTable
 
@@ -92,7 +92,7 @@ def _choose_affine(image: Any, dims: int) -> tuple[np.ndarray, Problem | None]:
         return image.affine, None
 
     lengths = np.linalg.norm(sform[:3, :dims], axis=0)
-    heights = triangle(sform[:3, :dims]).diagonal()  # a tilted scan's pixdim may hold these instead
+    heights = to_triangular_axes(sform[:3, :dims]).diagonal()  # a tilted scan's pixdim may hold these instead
     pixdim = header.get_zooms()[:dims]
     if not np.allclose(lengths, pixdim, rtol=1e-3) and not np.allclose(heights, pixdim, rtol=1e-3):
         if header["qform_code"]:

@@ -4,7 +4,7 @@ A case passes through the first three modules in order, and from there to ``meas
 
 1. ``cases.py`` pairs each prediction with its truth and its row of the table, as a `GivenCase`.
 2. ``measurer.py`` measures each `GivenCase`, and collects the results into `Measurements`.
-3. ``parts.py`` reads the case for it, and presents each of its masks as a `CasePart`.
+3. ``parts.py`` reads the case for it, and presents each of its masks as a `PredictedPart`.
 
 The other modules serve those:
 

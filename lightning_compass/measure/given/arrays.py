@@ -10,10 +10,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.given.scans import Scan
-from lightning_compass.measure.spacing import triangle
-from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, LogitMap, label_map_of
+from lightning_compass.measure.spacing import to_triangular_axes
+from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, LogitMap, build_label_map
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
 
@@ -26,7 +26,7 @@ _MAX_SOFTMAX_ROUNDING = 0.02
 def as_tensor(array: Any, what: str) -> Tensor:
     """Return a user's array as a plain tensor, which shares its memory where torch can. ``what`` names it in errors."""
     if isinstance(array, Tensor):
-        tensor = plain(array).detach()
+        tensor = as_plain_tensor(array).detach()
         if tensor.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch cannot compare those
             return tensor.long()
         return tensor
@@ -42,7 +42,7 @@ def as_tensor(array: Any, what: str) -> Tensor:
     return torch.from_numpy(values)
 
 
-def maps_of(prediction: Prediction, settings: Settings) -> tuple[LogitMap | LabelMap, LogitMap | None]:
+def read_mask_and_logits(prediction: Prediction, settings: Settings) -> tuple[LogitMap | LabelMap, LogitMap | None]:
     """Check a prediction's mask and its logits or probabilities, and return them as a batch of one case.
 
     Returns:
@@ -56,7 +56,7 @@ def maps_of(prediction: Prediction, settings: Settings) -> tuple[LogitMap | Labe
     return _make_label_map(labels, logit_map, settings), logit_map
 
 
-def members_of(prediction: Prediction, mask: LogitMap | LabelMap) -> tuple[Tensor, ...]:
+def read_member_arrays(prediction: Prediction, mask: LogitMap | LabelMap) -> tuple[Tensor, ...]:
     """Check a prediction's members, and return each as ``(1, 1, *spatial)`` on the mask's device."""
     members = [_read_labels(member, "A member") for member in prediction.members]
     for member in members:
@@ -98,7 +98,7 @@ def _is_one_hot(labels: Tensor) -> bool:
     return bool((labels.count_nonzero(0) == 1).all()) and int(labels.max()) == 1
 
 
-def image_of(array: Any, shape: tuple[int, ...]) -> Tensor:
+def read_image_array(array: Any, shape: tuple[int, ...]) -> Tensor:
     """Check that an image lies under a mask of this shape, and return it as ``(1, channels, *spatial)``."""
     image = as_tensor(array, "Its image")
     if tuple(image.shape) == shape:
@@ -111,7 +111,7 @@ def image_of(array: Any, shape: tuple[int, ...]) -> Tensor:
     return image[None]
 
 
-def scan_of(prediction: Prediction, pixels: np.ndarray, what: str) -> Scan:
+def make_scan(prediction: Prediction, pixels: np.ndarray, what: str) -> Scan:
     """Give some pixels the spacing and the affine that a prediction states. ``what`` names them in messages."""
     spacing_axes = None
     if prediction.spacing is not None:
@@ -134,7 +134,7 @@ def scan_of(prediction: Prediction, pixels: np.ndarray, what: str) -> Scan:
             )
         if len(spacing_axes) > dims:  # the spacing also has a slice's thickness
             return Scan(what, pixels, affine, spacing_axes)
-    return Scan(what, pixels, affine, triangle(linear_part))
+    return Scan(what, pixels, affine, to_triangular_axes(linear_part))
 
 
 def _read_affine(affine: Any, dims: int) -> np.ndarray:
@@ -166,7 +166,7 @@ def axes_from_spacing(spacing: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def _as_numbers(values: Any) -> np.ndarray:
     if isinstance(values, Tensor):  # which may be on a device
-        values = plain(values).tolist()
+        values = as_plain_tensor(values).tolist()
     return np.asarray(values, dtype=float)
 
 
@@ -214,7 +214,7 @@ def _make_label_map(labels: Tensor, logit_map: LogitMap | None, settings: Settin
     """Wrap a case's labels as a `LabelMap`, and check that they agree with its logits if it has any."""
     values = labels[None, None]
     if logit_map is None:
-        return label_map_of(values, settings.highest_class)
+        return build_label_map(values, settings.highest_class)
     if logit_map.channels > 1 and settings.is_multi_label:
         raise ValueError(
             "One label map cannot hold channels that may overlap. Give the scores without the mask. If the masks are "

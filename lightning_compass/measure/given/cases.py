@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from itertools import count
 from typing import Any
 
-from lightning_compass._wording import as_label, listed
-from lightning_compass.measure.given.saved import SavedPrediction, SavedPredictions, name_in_order_of
+from lightning_compass._wording import as_label, list_names
+from lightning_compass.measure.given.saved import SavedPrediction, SavedPredictions, reorder_name
 from lightning_compass.measure.given.table import CaseTable, PatternFields, has_named_index
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
@@ -85,7 +85,7 @@ class GivenCases:
 
         names = self._list_names()
         optional_columns = _list_optional_columns(settings)
-        self._table = CaseTable(table, names, needed_columns(settings), optional_columns, pattern_fields)
+        self._table = CaseTable(table, names, list_needed_columns(settings), optional_columns, pattern_fields)
 
         self.count: int | None = None
         if names is not None:
@@ -178,10 +178,11 @@ class GivenCases:
         unpredicted = [name for name in self._truth_keys if name not in self._prediction_keys]
         if self._prediction_keys and len(unlabelled) == len(self._prediction_keys):
             raise ValueError(
-                f"No name is in both the predictions ({listed(unlabelled, 3)}) and the truths "
-                f"({listed(unpredicted, 3) or 'none'}). Give each truth the name of its prediction, also with case=."
+                f"No name is in both the predictions ({list_names(unlabelled, 3)}) and the truths "
+                f"({list_names(unpredicted, 3) or 'none'}). Give each truth the name of its prediction, also with "
+                "case=."
             )
-        self.remarks = unmatched_names(unlabelled, unpredicted)
+        self.remarks = describe_unmatched_names(unlabelled, unpredicted)
         if skips_unlabelled:
             for name in unlabelled:
                 del self._prediction_keys[name]
@@ -206,17 +207,17 @@ class GivenCases:
         return ValueError(f"{finding} Give one for each prediction, in their order, with None where it is not known.")
 
 
-def unmatched_names(unlabelled: list[str], unpredicted: list[str]) -> list[str]:
+def describe_unmatched_names(unlabelled: list[str], unpredicted: list[str]) -> list[str]:
     """Return the summary's remarks on predictions that have no truth, and on truths that have no prediction."""
     remarks = []
     if unlabelled:
-        remarks.append(f"{len(unlabelled)} predictions have no label: {listed(unlabelled, 20)}.")
+        remarks.append(f"{len(unlabelled)} predictions have no label: {list_names(unlabelled, 20)}.")
     if unpredicted:
-        remarks.append(f"{len(unpredicted)} labels have no prediction: {listed(unpredicted, 20)}.")
+        remarks.append(f"{len(unpredicted)} labels have no prediction: {list_names(unpredicted, 20)}.")
     return remarks
 
 
-def needed_columns(settings: Settings) -> dict[Any, str]:
+def list_needed_columns(settings: Settings) -> dict[Any, str]:
     """Return the columns that the table must have, each with the words that say in an error what it is for."""
     needed: dict[Any, str] = dict.fromkeys(settings.derived_columns, "a parameter of a Derived function")
     for name, metric in settings.metrics.items():
@@ -276,7 +277,7 @@ def _name_truth_keys(truths: Mapping[Any, Any], predicted_fields: PatternFields)
     keys_by_name = {}
     for key in truths:
         true_name = as_label(key)
-        predicted_name = name_in_order_of(field_order, true_name, true_fields.get(true_name, {}))
+        predicted_name = reorder_name(field_order, true_name, true_fields.get(true_name, {}))
         keys_by_name[predicted_name] = key
     return keys_by_name
 

@@ -13,7 +13,7 @@ from nibabel import orientations
 from torch import Tensor
 
 from lightning_compass.measure.given.scans import Scan
-from lightning_compass.measure.spacing import triangle
+from lightning_compass.measure.spacing import to_triangular_axes
 from lightning_compass.metrics.boxes import Cutout
 from lightning_compass.problems import BadCase
 
@@ -44,7 +44,7 @@ def lacks_geometry(scan: Scan) -> bool:
     return scan.affine is None or scan.axes is None or np.array_equal(np.abs(scan.affine), np.eye(4))
 
 
-def turned_like(scan: Scan, reference: Scan) -> Scan:
+def reorient_like(scan: Scan, reference: Scan) -> Scan:
     """Swap and flip a volume's axes so that they run as the reference's do. No voxel changes its size."""
     if scan.affine is None or scan.axes is None or reference.affine is None or len(scan.shape) < 3:
         return scan
@@ -54,7 +54,7 @@ def turned_like(scan: Scan, reference: Scan) -> Scan:
     pixels = orientations.apply_orientation(scan.pixels, reorientation)
     if min(pixels.strides) < 0:  # torch cannot take a flipped view
         pixels = pixels.copy("K")
-    axes = triangle(scan.axes @ to_old_indices[:3, :3])
+    axes = to_triangular_axes(scan.axes @ to_old_indices[:3, :3])
     return replace(scan, pixels=pixels, affine=scan.affine @ to_old_indices, axes=axes)
 
 
@@ -98,7 +98,7 @@ def overlap_in_space(scan: Scan, reference: Scan) -> bool:
     return _holds_centre(scan, reference) or _holds_centre(reference, scan)
 
 
-def on_grid_of(scan: Scan, reference: Scan, outside: float = 0) -> np.ndarray:
+def resample_onto(scan: Scan, reference: Scan, outside: float = 0) -> np.ndarray:
     """Return the scan's pixels on the reference's grid, with ``outside`` where the scan does not reach.
 
     Raises:

@@ -18,14 +18,14 @@ from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.measure.features import with_estimates_as_features
 from lightning_compass.measure.given.cases import GivenCase
-from lightning_compass.measure.given.parts import CasePart, OpenedCase
+from lightning_compass.measure.given.parts import CaseReader, PredictedPart
 from lightning_compass.measure.given.row_fields import hash_mask, identify_case, is_selected, start_row
 from lightning_compass.measure.given.saved import NoLogits, check_same_labels
 from lightning_compass.measure.measurements import Evidence, Measurements
-from lightning_compass.measure.measurer import Measurer
-from lightning_compass.measure.one_prediction import MeasuredPrediction, Wanted
+from lightning_compass.measure.measurer import PredictionMeasurer
+from lightning_compass.measure.one_prediction import RowBuilder, WantedFields
 from lightning_compass.measure.outlines import Outliner
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.rows import Bounds, Rows, RowStore
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.outline import OUTLINE
@@ -35,11 +35,11 @@ from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.folder import FolderRecipe
 
-KeepOutline = Callable[[CasePart, str, OutlineMasks], None]
+KeepOutline = Callable[[PredictedPart, str, OutlineMasks], None]
 """A callback that receives a part, the name of an outlined region in it, and that region's inner and outer masks."""
-KeepLesionMap = Callable[[CasePart, np.ndarray], None]
+KeepLesionMap = Callable[[PredictedPart, np.ndarray], None]
 """A callback that receives a part, and a map that holds each lesion's number in its pixels."""
-OfferPicture = Callable[[Rows, CasePart, OutlineMasks | None], None]
+OfferPicture = Callable[[Rows, PredictedPart, OutlineMasks | None], None]
 """A callback that receives a measured case of one part: its row, that part, and its outline if one was drawn."""
 
 _OUTLINE_ENDS_AT_THE_BOX = Problem(
@@ -49,7 +49,7 @@ _OUTLINE_ENDS_AT_THE_BOX = Problem(
 
 
 @dataclass(frozen=True)
-class Drawing:
+class OutlineDrawing:
     """How to draw the outlines of new cases, and where to put them.
 
     Attributes:
@@ -97,14 +97,14 @@ class CaseMeasurer:
     """
 
     settings: Settings
-    directions: Choice
+    directions: DirectionsByMetric
     conventions: Conventions
     recipe: FolderRecipe | None
     with_truth: bool
     with_logits: bool | None
     doubts_1_mm: bool = False
     may_lack_images: bool = False
-    drawing: Drawing | None = None
+    drawing: OutlineDrawing | None = None
     keep_lesion_map: KeepLesionMap | None = None
     offer_picture: OfferPicture | None = None
 
@@ -119,10 +119,10 @@ class CaseMeasurer:
         """
         evidence = Evidence()
         with _naming_the_case(given):
-            case = OpenedCase(given, self.settings, self.recipe, evidence)
+            case = CaseReader(given, self.settings, self.recipe, evidence)
             rows_by_part = []
             mask_codes = []
-            for part in case.parts(self.with_logits):
+            for part in case.read_parts(self.with_logits):
                 builder, part_rows = self._measure_part(part)
                 rows_by_part.append(part_rows)
                 mask_codes.append(hash_mask(part))
@@ -176,23 +176,23 @@ class CaseMeasurer:
             del rows.derived_truths[name]
         if not _has_image(rows):
             rows = with_estimates_as_features(rows)
-        return Measurements(rows, evidence, self.settings.for_measuring(), self.directions, self.conventions)
+        return Measurements(rows, evidence, self.settings.measuring_identity(), self.directions, self.conventions)
 
-    def _measure_part(self, part: CasePart) -> tuple[MeasuredPrediction, Rows]:
+    def _measure_part(self, part: PredictedPart) -> tuple[RowBuilder, Rows]:
         """Measure one mask, and add what it showed to its case's evidence. The builder is returned for the outlines."""
         measurer, builder = self._start_measuring(part, self.with_truth)
-        rows = builder.rows(measurer.choices[0])
-        measurer.note(builder)
+        rows = builder.build_rows(measurer.choices[0])
+        measurer.note_evidence(builder)
         part.evidence.add(measurer.evidence)
         part.evidence.has_1_mm |= part.scan.axes is not None and np.allclose(part.scan.axes.diagonal(), 1)
         if self.doubts_1_mm and part.is_measured_at_1_mm(self.settings):
             part.evidence.problems.add(_describe_lost_spacing(part))
         return builder, rows
 
-    def _start_measuring(self, part: CasePart, with_truth: bool) -> tuple[Measurer, MeasuredPrediction]:
+    def _start_measuring(self, part: PredictedPart, with_truth: bool) -> tuple[PredictionMeasurer, RowBuilder]:
         """Check that the metrics can read the part, and return the objects that will measure it."""
-        wanted = Wanted(truth=with_truth, overlap=with_truth, features=part.image is not None, lesions=True)
-        measurer = Measurer(self._adapt_settings(part), [self.directions], wanted, self.conventions)
+        wanted = WantedFields(truth=with_truth, overlap=with_truth, features=part.image is not None, lesions=True)
+        measurer = PredictionMeasurer(self._adapt_settings(part), [self.directions], wanted, self.conventions)
         measurer.check(part)
         if self.settings.has_default_metric:  # the first case picks it for all
             self.settings = replace(measurer.settings, has_default_metric=False)
@@ -200,9 +200,9 @@ class CaseMeasurer:
 
         given = part.case.given
         selections = {name: is_selected(given, metric.where) for name, metric in measurer.settings.metrics.items()}
-        return measurer, measurer.measure(part, start_row(part.case, self.settings), selections)
+        return measurer, measurer.make_row_builder(part, start_row(part.case, self.settings), selections)
 
-    def _adapt_settings(self, part: CasePart) -> Settings:
+    def _adapt_settings(self, part: PredictedPart) -> Settings:
         """Narrow the settings to the command's structures in this part, with the labels that they have there."""
         if self.recipe is None:
             return self.settings
@@ -223,7 +223,7 @@ class CaseMeasurer:
         self._settings_by_labels[key] = settings
         return settings
 
-    def _join_parts(self, case: OpenedCase, rows_by_part: list[Rows]) -> Rows:
+    def _join_parts(self, case: CaseReader, rows_by_part: list[Rows]) -> Rows:
         """Make one row with the metrics and the outlines of all parts, and raise if a structure is in none of them."""
         measurements = {}
         outlines = {}
@@ -244,18 +244,18 @@ class CaseMeasurer:
             lacks_contrast=torch.stack([rows.lacks_contrast for rows in rows_by_part]).any(0),
         )
 
-    def _read_again(self, case: OpenedCase) -> Iterator[MeasuredPrediction]:
+    def _read_again(self, case: CaseReader) -> Iterator[RowBuilder]:
         """Read a case's parts a second time, for their outlines.
 
         A case's betas may depend on all its parts, so no outline can be drawn before the last part has been measured.
         Holding every part until then could take too much memory.
         """
-        for part in case.parts(self.with_logits):
+        for part in case.read_parts(self.with_logits):
             _, builder = self._start_measuring(part, with_truth=False)
             yield builder
 
     def _draw_outlines(
-        self, builders: Iterable[MeasuredPrediction], rows: Rows, drawing: Drawing
+        self, builders: Iterable[RowBuilder], rows: Rows, drawing: OutlineDrawing
     ) -> OutlineMasks | None:
         """Draw every outline of a case, hand each to ``drawing.keep``, and note its sizes in ``rows``.
 
@@ -265,9 +265,9 @@ class CaseMeasurer:
         outline = None
         for builder in builders:
             part = builder.prediction
-            assert isinstance(part, CasePart)
+            assert isinstance(part, PredictedPart)
             if builder.outliners and part.may_be_cropped:
-                part.evidence.doubt(_OUTLINE_ENDS_AT_THE_BOX, part.scan.path)
+                part.evidence.note_doubt(_OUTLINE_ENDS_AT_THE_BOX, part.scan.path)
             for name, outliner in builder.outliners.items():
                 masks = drawing.draw(rows, name, outliner)
                 if name in rows.outlines:
@@ -331,7 +331,7 @@ def _list_feature_shapes(rows: Rows) -> list[torch.Size]:
     return [values.shape[1:] for values in rows.features.values()]
 
 
-def _describe_lost_spacing(part: CasePart) -> Problem:
+def _describe_lost_spacing(part: PredictedPart) -> Problem:
     return Problem(
         f"{part.scan.path} has the 1 mm that stands for no spacing, and no calibration case had. If it was saved "
         "without its scan's header, its sizes are wrong."

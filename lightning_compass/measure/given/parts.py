@@ -3,8 +3,8 @@
 A *part* of a case is one mask, together with the structures that it holds. A case in memory has one part. A case in
 files may have many, such as a file for each organ, and they are read one at a time to bound the memory.
 
-`OpenedCase` reads a case and yields a `CasePart` for each part. That implements `PredictedRows`, so it answers the
-questions that `MeasuredPrediction` asks: the spacing, the image and the truths.
+`CaseReader` reads a case and yields a `PredictedPart` for each part. That implements `PredictedRows`, so it answers the
+questions that `RowBuilder` asks: the spacing, the image and the truths.
 """
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
@@ -17,7 +17,14 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.measure.given.arrays import as_tensor, axes_from_spacing, image_of, maps_of, members_of, scan_of
+from lightning_compass.measure.given.arrays import (
+    as_tensor,
+    axes_from_spacing,
+    make_scan,
+    read_image_array,
+    read_mask_and_logits,
+    read_member_arrays,
+)
 from lightning_compass.measure.given.cases import GivenCase
 from lightning_compass.measure.given.grids import (
     fills_its_box,
@@ -26,19 +33,19 @@ from lightning_compass.measure.given.grids import (
     share_a_spacing,
 )
 from lightning_compass.measure.given.saved import (
+    CaseFiles,
+    LabelMapPart,
     NoLogits,
-    OpenCase,
-    Part,
     SavedImage,
     SavedPrediction,
     check_same_numbering,
 )
-from lightning_compass.measure.given.scans import LabelScan, Scan, label_counts
+from lightning_compass.measure.given.scans import LabelScan, Scan, count_label_pixels
 from lightning_compass.measure.given.true_scans import ScanTruths
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.measure.predicted import PredictedRows
-from lightning_compass.measure.spacing import PixelSpacing, spacing_for
-from lightning_compass.measure.truths.mask_values import Levels
+from lightning_compass.measure.spacing import PixelSpacing, make_spacing
+from lightning_compass.measure.truths.mask_values import MaskValues
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
@@ -59,7 +66,7 @@ _STAND_IN_SPACING = Problem(
 )
 
 
-class OpenedCase:
+class CaseReader:
     """Reads one case's prediction, image and true masks on demand. What it keeps of its files is freed with it.
 
     Args:
@@ -81,7 +88,7 @@ class OpenedCase:
         self.image_in_memory: Tensor | None = None
         self._settings = settings
 
-    def parts(self, with_logits: bool | None) -> Iterator["CasePart"]:
+    def read_parts(self, with_logits: bool | None) -> Iterator["PredictedPart"]:
         """Yield the predicted parts, one at a time.
 
         Args:
@@ -97,14 +104,14 @@ class OpenedCase:
             with_logits = self.prediction.has_logits
         yield from self._read_saved_parts(with_logits)
 
-    def read_true_parts(self, structures: Collection[str]) -> Iterator[Part]:
+    def read_true_parts(self, structures: Collection[str]) -> Iterator[LabelMapPart]:
         """Yield the true masks that hold these structures, or with none named the one mask with all labels."""
         if isinstance(self.given.truth, SavedPrediction):
             yield from self._true_files.parts(structures)
             self.evidence.add(self._true_files.evidence)
         else:
             labels = {name: self._find_structure_labels()[name] for name in structures}
-            yield Part(self._true_label_map, labels)
+            yield LabelMapPart(self._true_label_map, labels)
 
     @cached_property
     def saved_image(self) -> Scan | None:
@@ -119,10 +126,10 @@ class OpenedCase:
         assert isinstance(self.prediction, SavedPrediction)
         return SavedImage(self.prediction, self.evidence)
 
-    def _read_part_in_memory(self, with_logits: bool | None) -> "CasePart":
+    def _read_part_in_memory(self, with_logits: bool | None) -> "PredictedPart":
         """Check the arrays of a `Prediction`, and make its one part."""
         prediction = self.prediction
-        mask, logit_map = maps_of(prediction, self._settings)
+        mask, logit_map = read_mask_and_logits(prediction, self._settings)
         if with_logits and logit_map is None:
             raise NoLogits(f"The case {self.given.label} has no logits or probabilities.")
         if with_logits is False:
@@ -132,23 +139,23 @@ class OpenedCase:
             raise ValueError("The calibration has a channel for each of nnU-Net's regions. Give it read_masks(folder).")
 
         no_pixels = np.broadcast_to(False, mask.shape)  # the mask may be on a device, and only its geometry is needed
-        scan = scan_of(prediction, no_pixels, f"the prediction of the case {self.given.label}")
+        scan = make_scan(prediction, no_pixels, f"the prediction of the case {self.given.label}")
         if prediction.image is not None:
-            self.image_in_memory = image_of(prediction.image, mask.shape)
+            self.image_in_memory = read_image_array(prediction.image, mask.shape)
         structures = self._find_structure_labels()
-        members = members_of(prediction, mask)
-        return CasePart(
+        members = read_member_arrays(prediction, mask)
+        return PredictedPart(
             mask, logit_map, is_direct=mask is logit_map, members=members, case=self, scan=scan, structures=structures
         )
 
-    def _read_saved_parts(self, with_logits: bool) -> Iterator["CasePart"]:
+    def _read_saved_parts(self, with_logits: bool) -> Iterator["PredictedPart"]:
         """Yield a part for each mask that the case's files hold of the wanted structures."""
         assert isinstance(self.prediction, SavedPrediction)
         files = self._predicted_files
         recipe = self.recipe
         structure_names = [] if recipe is None else list(recipe.structures)
         read_members = self.prediction.open_members(recipe)
-        read_parts = files.scored_parts if with_logits else files.parts
+        read_parts = files.parts_with_logits if with_logits else files.parts
         for part in read_parts(structure_names):
             scan = part.mask.scan
             if recipe is not None and recipe.is_physical and scan.axes is None:
@@ -158,7 +165,7 @@ class OpenedCase:
             highest_labels = [max(labels, default=1) for labels in part.structures.values()]
             mask = part.mask.to_label_map(highest_labels or [self._settings.highest_class])
             members = tuple(torch.from_numpy(member)[None, None] for member in read_members(part))
-            yield CasePart(
+            yield PredictedPart(
                 mask,
                 part.logit_map,
                 is_direct=False,
@@ -185,13 +192,13 @@ class OpenedCase:
         return {name: recipe.labels_of(name) for name in recipe.structures}
 
     @cached_property
-    def _predicted_files(self) -> OpenCase:
+    def _predicted_files(self) -> CaseFiles:
         assert isinstance(self.prediction, SavedPrediction)
         self.prediction.describe_folder(self.evidence)
         return self.prediction.open(self.recipe)
 
     @cached_property
-    def _true_files(self) -> OpenCase:
+    def _true_files(self) -> CaseFiles:
         truth = self.given.truth
         if self.recipe is None:
             check_same_numbering(truth.named_labels(), "the truths", self.evidence.structures, "the predictions")
@@ -208,12 +215,12 @@ class OpenedCase:
                 "Its truth must have a mask: a label map with two or three spatial axes and no others. "
                 "The predictions come first, and then the truths."
             )
-        levels = Levels.of(as_tensor(truth.mask, "Its truth").cpu().numpy())
+        levels = MaskValues.of(as_tensor(truth.mask, "Its truth").cpu().numpy())
         holds_labels = levels.whole is not None and not levels.is_divided and levels.whole[0] >= 0
         if self.recipe is not None and not holds_labels:
             raise ValueError("Its truth holds fractions or negative numbers. Give a label map of whole numbers.")
-        counts = {} if levels.whole is None else label_counts(levels)
-        mask = LabelScan(scan_of(truth, levels.pixels, f"the truth of the case {self.given.label}"), counts)
+        counts = {} if levels.whole is None else count_label_pixels(levels)
+        mask = LabelScan(make_scan(truth, levels.pixels, f"the truth of the case {self.given.label}"), counts)
 
         known_labels: set[int] = set()
         for labels in self._find_structure_labels().values():
@@ -224,7 +231,7 @@ class OpenedCase:
 
 
 @dataclass(kw_only=True)
-class CasePart(PredictedRows):
+class PredictedPart(PredictedRows):
     """One predicted mask of a given case, ready to be measured as a batch of one row.
 
     Attributes:
@@ -234,10 +241,10 @@ class CasePart(PredictedRows):
         saved: The part as it was read from files, or ``None`` for a case in memory.
     """
 
-    case: OpenedCase
+    case: CaseReader
     scan: Scan
     structures: Structures = field(default_factory=dict)
-    saved: Part | None = None
+    saved: LabelMapPart | None = None
 
     @property
     def recipe(self) -> FolderRecipe | None:
@@ -271,7 +278,7 @@ class CasePart(PredictedRows):
         return self.saved is not None
 
     @override
-    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+    def find_affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
         return self.scan.affine
 
     @property
@@ -287,19 +294,19 @@ class CasePart(PredictedRows):
         return self.case.image_for_contrast.read_on_grid_of(self.scan)
 
     @override
-    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+    def read_image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
         """Read the metric's image from the column of the table that it names, or else from the case's own image."""
         if not metric.reads_image:
             return None
         if metric.image is not None:
-            return metric.read_image(image_of(self.case.given.cells[metric.image], tuple(shape)), shape)
+            return metric.read_image(read_image_array(self.case.given.cells[metric.image], tuple(shape)), shape)
         if self.saved is not None:
             return self._saved_image_under(metric, self.saved)
         if self.image is None:
             raise ValueError(f"The metric {metric.name!r} is measured on the image. Give each Prediction its image=.")
         return metric.read_image(self.image, shape)
 
-    def image_under_truth(self, metric: MaskMetric, truth: Part) -> Tensor | None:
+    def image_under_truth(self, metric: MaskMetric, truth: LabelMapPart) -> Tensor | None:
         """Return what the metric reads of the image on a true mask's grid, or ``None`` if it reads no image."""
         if not metric.reads_image:
             return None
@@ -307,10 +314,10 @@ class CasePart(PredictedRows):
             return self._saved_image_under(metric, truth)
         if not share_a_grid(truth.mask.scan, self.scan):
             raise ValueError("Its truth lies on another grid than its image. Give the truth on the prediction's grid.")
-        return self.image_for(metric, self.scan.shape)
+        return self.read_image_for(metric, self.scan.shape)
 
     @override
-    def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+    def find_spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
         """Take the spacing from the metric's ``spacing=``, as a column or as numbers, or else from the prediction."""
         if not metric.is_physical:
             return PixelSpacing(Grid.of_pixels(1, metric.spatial_dims or len(shape)).axes)
@@ -320,9 +327,9 @@ class CasePart(PredictedRows):
         if isinstance(stated, str | int):
             if stated in cells:
                 axes = axes_from_spacing(cells[stated], tuple(shape))
-                return spacing_for(metric, axes, shape, f"the column {stated!r}")
+                return make_spacing(metric, axes, shape, f"the column {stated!r}")
         elif stated is not None and not callable(stated):
-            return spacing_for(metric, axes_from_spacing(stated, tuple(shape)), shape, "the metric's spacing=")
+            return make_spacing(metric, axes_from_spacing(stated, tuple(shape)), shape, "the metric's spacing=")
 
         if self.scan.axes is None or self._is_calibrated_in_pixels:
             raise BadCase(
@@ -334,12 +341,12 @@ class CasePart(PredictedRows):
                 )
             )
         if self.scan.has_stand_in_spacing:
-            self.evidence.doubt(_STAND_IN_SPACING, self.scan.path)
+            self.evidence.note_doubt(_STAND_IN_SPACING, self.scan.path)
         source = "the predictions" if self.saved is None else "the masks' headers"
-        return spacing_for(metric, self.scan.axes, shape, source)
+        return make_spacing(metric, self.scan.axes, shape, source)
 
     @override
-    def truth_source(self, settings: Settings) -> TruthSource:
+    def make_truth_source(self, settings: Settings) -> TruthSource:
         """Choose how the case's truth is read.
 
         A mask with a geometry of its own, or one that holds the command's structures, goes to `ScanTruths`. Numbers,
@@ -390,17 +397,17 @@ class CasePart(PredictedRows):
         """Raise if a mask in a mapping states another geometry than the prediction's, with which it is measured."""
         if not isinstance(truth, Prediction) or truth.mask is None:
             return
-        scan = scan_of(truth, np.broadcast_to(False, np.shape(truth.mask)), "its truth")
+        scan = make_scan(truth, np.broadcast_to(False, np.shape(truth.mask)), "its truth")
         if not share_a_grid(scan, self.scan) or not share_a_spacing(scan, self.scan):
             raise ValueError(
                 f"Its truth for {key!r} lies on another grid than its prediction, and a mask in a mapping must not. "
                 "Give it without the mapping, resample it, or give its measured number."
             )
 
-    def _saved_image_under(self, metric: MaskMetric, part: Part) -> Tensor:
+    def _saved_image_under(self, metric: MaskMetric, part: LabelMapPart) -> Tensor:
         image = self.case.saved_image
         assert image is not None
-        return metric.read_image(torch.from_numpy(part.image_under(image))[None, None], part.mask.scan.shape)
+        return metric.read_image(torch.from_numpy(part.resample_image(image))[None, None], part.mask.scan.shape)
 
 
 def _as_prediction(given: Any) -> Prediction:

@@ -16,16 +16,16 @@ from zlib_ng import zlib_ng
 
 from lightning_compass._wording import as_label
 from lightning_compass.measure.given.cases import GivenCase
-from lightning_compass.measure.given.parts import CasePart, OpenedCase
+from lightning_compass.measure.given.parts import CaseReader, PredictedPart
 from lightning_compass.measure.given.saved import SavedPrediction
 from lightning_compass.measure.identity import (
     BLANK,
     Identity,
-    array_code,
-    case_codes,
-    image_fingerprints,
+    hash_array,
+    hash_case_ids,
+    hash_images,
+    hash_texts,
     is_blank_id,
-    text_codes,
 )
 from lightning_compass.measure.rows import Position, Rows
 from lightning_compass.metrics.maps import LabelMap
@@ -33,7 +33,7 @@ from lightning_compass.metrics.region import Region
 from lightning_compass.settings import Settings
 
 
-def start_row(case: OpenedCase, settings: Settings) -> Rows:
+def start_row(case: CaseReader, settings: Settings) -> Rows:
     """Make the case's row with its position, its name and its cells of the table. Its identity is left blank."""
     given = case.given
     fold = case.prediction.fold if isinstance(case.prediction, SavedPrediction) else 0
@@ -69,7 +69,7 @@ def is_selected(given: GivenCase, where: Any) -> Tensor:
     return torch.tensor([all(_read_text(given, column) in values for column, values in where.items())])
 
 
-def identify_case(case: OpenedCase, rows: Rows, mask_codes: list[int]) -> Identity:
+def identify_case(case: CaseReader, rows: Rows, mask_codes: list[int]) -> Identity:
     """Compute the codes by which duplicates are found, and by which a calibration knows the case again.
 
     A case is known by its image if that is in memory, otherwise by its file, and failing both by its mask.
@@ -80,28 +80,28 @@ def identify_case(case: OpenedCase, rows: Rows, mask_codes: list[int]) -> Identi
         mask_codes: What `hash_mask` gave for each of its parts.
     """
     blank = _as_column(BLANK)
-    case_code = blank if rows.case_ids is None else case_codes(rows.case_ids)
+    case_code = blank if rows.case_ids is None else hash_case_ids(rows.case_ids)
     results_code = _hash_results(rows)
     if "image" in rows.features:
         assert case.image_in_memory is not None
-        image = image_fingerprints(case.image_in_memory)
+        image = hash_images(case.image_in_memory)
         content = blank if image == BLANK else image ^ results_code
         return Identity(image=image, content=content, file=blank, case=case_code, fingerprint=image, mask=blank)
 
     is_empty = not any(mask_codes)
-    mask = blank if is_empty else text_codes([repr(mask_codes)])
+    mask = blank if is_empty else hash_texts([repr(mask_codes)])
     prediction = case.prediction
     if not isinstance(prediction, SavedPrediction):
         return Identity(image=blank, content=blank, file=blank, case=case_code, fingerprint=mask, mask=mask)
 
     # Tools that store files by their content link all empty masks to one, and those are no duplicates.
     path = os.path.abspath(prediction.path) if is_empty else os.path.realpath(prediction.path)
-    file = text_codes([f"file {path}"])
-    name = case_codes([prediction.name])
+    file = hash_texts([f"file {path}"])
+    name = hash_case_ids([prediction.name])
     return Identity(image=file, content=file ^ results_code, file=file, case=case_code, fingerprint=name, mask=mask)
 
 
-def hash_mask(part: CasePart) -> int:
+def hash_mask(part: PredictedPart) -> int:
     """Return a checksum of the predicted mask, or of the logits that make it.
 
     It is `BLANK` for an empty mask, and for a case that is known by its image.
@@ -130,7 +130,7 @@ def _hash_results(rows: Rows) -> int:
     for measurement in rows.measurements.values():
         if measurement.truth is not None:
             values.append(measurement.truth.value)
-    return array_code(torch.cat(values).nan_to_num(-1.0).numpy())
+    return hash_array(torch.cat(values).nan_to_num(-1.0).numpy())
 
 
 def _read_text(given: GivenCase, column: Any) -> str:

@@ -5,7 +5,7 @@ implements them, for `read_masks` and the command.
 
 Files can hold what one label map cannot: a mask for each structure, or a sigmoid channel for each region. So a saved
 case is read in parts, each with the labels that its structures have there. A `SavedPrediction` says where a case lies.
-Opening it gives an `OpenCase`, which yields each `Part`.
+Opening it gives an `CaseFiles`, which yields each `LabelMapPart`.
 """
 
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_compass.measure.given.arrays import as_tensor
-from lightning_compass.measure.given.grids import on_grid_of, share_a_grid, turned_like
+from lightning_compass.measure.given.grids import reorient_like, resample_onto, share_a_grid
 from lightning_compass.measure.given.scans import LabelScan, Scan
 from lightning_compass.measure.measurements import Evidence
 from lightning_compass.metrics.maps import LogitMap
@@ -38,7 +38,7 @@ class NoLogits(BadCase):
 
 
 @dataclass(frozen=True)
-class Part:
+class LabelMapPart:
     """One label map of a case, predicted or true, with the structures that it holds.
 
     Attributes:
@@ -58,14 +58,14 @@ class Part:
         """Return the boolean mask of one structure."""
         return self.mask.pixels_of(self.structures[structure])
 
-    def image_under(self, image: Scan) -> np.ndarray:
+    def resample_image(self, image: Scan) -> np.ndarray:
         """Return the image on the mask's grid, with NaN where it does not reach.
 
         Raises:
             BadCase: If it does not cover a structure.
         """
         scan = self.mask.scan
-        pixels = on_grid_of(image, scan, outside=np.nan)
+        pixels = resample_onto(image, scan, outside=np.nan)
         if share_a_grid(image, scan):
             return pixels
         for structure in self.structures or ["the structure"]:
@@ -76,7 +76,7 @@ class Part:
         return pixels
 
 
-class OpenCase(Protocol):
+class CaseFiles(Protocol):
     """The files of one case, while it is being measured.
 
     Attributes:
@@ -85,10 +85,10 @@ class OpenCase(Protocol):
 
     evidence: Evidence
 
-    def parts(self, structures: Collection[str]) -> Iterable[Part]:
+    def parts(self, structures: Collection[str]) -> Iterable[LabelMapPart]:
         """Read the parts that hold these structures. With none named, read one part with all labels."""
 
-    def scored_parts(self, structures: Collection[str]) -> Iterable[Part]:
+    def parts_with_logits(self, structures: Collection[str]) -> Iterable[LabelMapPart]:
         """Read the same parts with their probabilities, and raise `NoLogits` if there are none."""
 
 
@@ -113,11 +113,11 @@ class SavedPrediction(Prediction, ABC):
     has_logits: bool
 
     @abstractmethod
-    def open(self, recipe: FolderRecipe | None) -> OpenCase:
+    def open(self, recipe: FolderRecipe | None) -> CaseFiles:
         """Open the files as a prediction."""
 
     @abstractmethod
-    def open_as_truth(self, recipe: FolderRecipe | None) -> OpenCase:
+    def open_as_truth(self, recipe: FolderRecipe | None) -> CaseFiles:
         """Open the files as true masks, which may number the structures in a way of their own."""
 
     @abstractmethod
@@ -129,12 +129,12 @@ class SavedPrediction(Prediction, ABC):
         """Read the image as it was saved, perhaps in colour. ``None`` unless images were named for these very masks."""
 
     @abstractmethod
-    def open_members(self, recipe: FolderRecipe | None) -> Callable[[Part], list[np.ndarray]]:
+    def open_members(self, recipe: FolderRecipe | None) -> Callable[[LabelMapPart], list[np.ndarray]]:
         """Return a reader of the members' label maps, each on the grid and with the labels of a predicted part."""
 
     @abstractmethod
     def named_labels(self) -> Structures:
-        """Return the labels of the structures that its folder names, by their `plain_name`."""
+        """Return the labels of the structures that its folder names, by their `normalise_name`."""
 
     @abstractmethod
     def describe_folder(self, evidence: Evidence) -> None:
@@ -170,7 +170,7 @@ class SavedImage:
         if image is None:
             return None
         with suppress(BadCase):  # an image with other dimensions is noted just below
-            image = turned_like(image.with_dims(len(mask.shape)), mask)
+            image = reorient_like(image.with_dims(len(mask.shape)), mask)
         if not share_a_grid(image, mask):
             self._note_unused(f"{image.path} lies on another grid than {mask.path}.")
             return None
@@ -194,12 +194,12 @@ class SavedImage:
         self._evidence.unused_images[self._prediction.name] = reason
 
 
-def name_in_order_of(order: Sequence[str], name: str, fields: Mapping[str, str]) -> str:
+def reorder_name(order: Sequence[str], name: str, fields: Mapping[str, str]) -> str:
     """Return the name that a path pattern would give a case if its fields came in this order.
 
     A name that was not made from just these fields stays as it is.
 
-    >>> name_in_order_of(["patient", "visit"], "2_07", {"visit": "2", "patient": "07"})
+    >>> reorder_name(["patient", "visit"], "2_07", {"visit": "2", "patient": "07"})
     '07_2'
     """
     if set(order) != set(fields) or name != "_".join(fields.values()):

@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lightning_compass.measure.spacing import triangle
-from lightning_compass.measure.truths.mask_values import Levels
+from lightning_compass.measure.spacing import to_triangular_axes
+from lightning_compass.measure.truths.mask_values import MaskValues
 from lightning_compass.metrics.maps import BRIGHT, LabelMap
 from lightning_compass.problems import BadCase, Problem
 from lightning_compass.store.folder import LabelTable
@@ -69,7 +69,7 @@ class Scan:
         flat_axis = max(axis for axis, size in enumerate(self.shape) if size == 1)
         in_plane = [axis for axis in range(3) if axis != flat_axis]
         affine = None if self.affine is None else self.affine[:, [*in_plane, flat_axis, 3]]
-        axes = None if self.axes is None else triangle(self.axes[:, in_plane])
+        axes = None if self.axes is None else to_triangular_axes(self.axes[:, in_plane])
         return replace(self, pixels=self.pixels.squeeze(flat_axis), affine=affine, axes=axes)
 
 
@@ -101,13 +101,13 @@ class LabelScan:
         if label == BRIGHT or self.counts.keys() != {BRIGHT}:
             return self
         pixels = (self.scan.pixels > 0) * np.min_scalar_type(label).type(label)
-        return LabelScan(replace(self.scan, pixels=for_torch(pixels, label)), {label: self.counts[BRIGHT]})
+        return LabelScan(replace(self.scan, pixels=to_label_dtype(pixels, label)), {label: self.counts[BRIGHT]})
 
     def renumbered(self, numbers: Mapping[int, int]) -> "LabelScan":
         """Give each label its new number. A label that ``numbers`` lacks becomes background."""
         highest_label = max(self.counts, default=0)
         lookup = np.array([numbers.get(label, 0) for label in range(highest_label + 1)])
-        pixels = for_torch(lookup, int(lookup.max()))[self.scan.pixels]
+        pixels = to_label_dtype(lookup, int(lookup.max()))[self.scan.pixels]
 
         counts = {}
         if self.counts:
@@ -128,7 +128,7 @@ class LabelScan:
         return LabelMap(values, len(counts), known_counts=torch.from_numpy(counts)[None])
 
 
-def label_counts(levels: Levels) -> dict[int, int]:
+def count_label_pixels(levels: MaskValues) -> dict[int, int]:
     """Count the pixels of each label but the background, for a mask of whole numbers."""
     assert levels.whole is not None
     counts: dict[int, int] = {}
@@ -138,7 +138,7 @@ def label_counts(levels: Levels) -> dict[int, int]:
     return counts
 
 
-def for_torch(pixels: np.ndarray, highest: int) -> np.ndarray:
+def to_label_dtype(pixels: np.ndarray, highest: int) -> np.ndarray:
     """Convert labels up to ``highest`` to an integer type that torch can compare: bytes if they fit, and else int32."""
     if pixels.dtype.kind == "f":
         pixels = np.rint(pixels)

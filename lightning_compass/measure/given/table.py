@@ -8,7 +8,7 @@ on whichever column holds their names. No library of tables is imported: a DataF
 from collections.abc import Collection, Iterable, Mapping, Sequence, Sized
 from typing import Any, TypeVar
 
-from lightning_compass._wording import as_label, listed, plain_name
+from lightning_compass._wording import as_label, list_names, normalise_name
 from lightning_compass.measure.identity import is_blank_id
 from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES, as_one_cell
 
@@ -193,7 +193,7 @@ def _join_on_names(names: Sequence[str], columns: Mapping[Any, Sequence[Any]]) -
 
 
 def _find_case_columns(keys: Iterable[Any]) -> list[Any]:
-    return [key for key in keys if plain_name(str(key)) == "case"]
+    return [key for key in keys if normalise_name(str(key)) == "case"]
 
 
 def _holds_text(column: Sequence[Any]) -> bool:
@@ -214,7 +214,7 @@ def _choose_columns_for_numbers(absent_names: Mapping[Any, list[str]]) -> list[A
         return case_keys
     id_keys = []
     for key in absent_names:
-        words = plain_name(str(key)).split("_")
+        words = normalise_name(str(key)).split("_")
         if key == _INDEX or _WORDS_OF_ID_COLUMNS.intersection(words):
             id_keys.append(key)
     if id_keys and all(absent_names[key] for key in id_keys):
@@ -225,7 +225,7 @@ def _choose_columns_for_numbers(absent_names: Mapping[Any, list[str]]) -> list[A
 def _make_absent_names_error(absent_names: Mapping[Any, list[str]], case_count: int) -> ValueError:
     """Make the error for a table in which no column has all names. It speaks of the column that has the most."""
     best_key = min(absent_names, key=lambda key: len(absent_names[key]))
-    names = listed([repr(name) for name in absent_names[best_key]])
+    names = list_names([repr(name) for name in absent_names[best_key]])
     if len(absent_names[best_key]) < case_count:
         return _NoColumnOfNames(
             f"The table's column {best_key!r} has no row for the case {names}. Add it, or leave it out."
@@ -283,7 +283,7 @@ def find_column(key: Any, columns: Mapping[Any, T]) -> T | None:
     """
     if key in columns:
         return columns[key]
-    alike = [column for name, column in columns.items() if plain_name(str(name)) == plain_name(str(key))]
+    alike = [column for name, column in columns.items() if normalise_name(str(name)) == normalise_name(str(key))]
     return alike[0] if len(alike) == 1 else None
 
 

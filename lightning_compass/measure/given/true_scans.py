@@ -19,19 +19,19 @@ from lightning_compass.measure.given.grids import (
     compute_voxel_ratio,
     count_voxels_beyond,
     lacks_geometry,
-    on_grid_of,
     overlap_in_space,
+    reorient_like,
     resample_keeping_thin_parts,
+    resample_onto,
     share_a_grid,
     share_a_spacing,
     share_an_extent,
-    turned_like,
 )
-from lightning_compass.measure.given.saved import Part
-from lightning_compass.measure.given.scans import Scan, label_counts
+from lightning_compass.measure.given.saved import LabelMapPart
+from lightning_compass.measure.given.scans import Scan, count_label_pixels
 from lightning_compass.measure.measurements import Evidence
-from lightning_compass.measure.spacing import PixelSpacing, find_slice_axis, has_cubic_voxels, spacing_for
-from lightning_compass.measure.truths.mask_values import Levels
+from lightning_compass.measure.spacing import PixelSpacing, find_slice_axis, has_cubic_voxels, make_spacing
+from lightning_compass.measure.truths.mask_values import MaskValues
 from lightning_compass.measure.truths.masks import (
     TrueMask,
     check_ignore_index,
@@ -70,7 +70,7 @@ _LEFT_OUT_OF_LESIONS = Problem(
 
 
 class PredictedScan(Protocol):
-    """What is needed here of the `CasePart` that the truth belongs to. That class imports this module."""
+    """What is needed here of the `PredictedPart` that the truth belongs to. That class imports this module."""
 
     mask: LogitMap | LabelMap
     scan: Scan
@@ -88,7 +88,7 @@ class PredictedScan(Protocol):
     @property
     def may_be_cropped(self) -> bool: ...
 
-    def image_under_truth(self, metric: MaskMetric, truth: Part) -> Tensor | None: ...
+    def image_under_truth(self, metric: MaskMetric, truth: LabelMapPart) -> Tensor | None: ...
 
 
 class ScanTruths:
@@ -101,7 +101,10 @@ class ScanTruths:
     """
 
     def __init__(
-        self, predicted: PredictedScan, read_parts: Callable[[Collection[str]], Iterable[Part]], counts_pixels: bool
+        self,
+        predicted: PredictedScan,
+        read_parts: Callable[[Collection[str]], Iterable[LabelMapPart]],
+        counts_pixels: bool,
     ) -> None:
         self._predicted = predicted
         self._read_parts = read_parts
@@ -116,7 +119,7 @@ class ScanTruths:
     def read_derived_truth(self, name: str) -> Tensor:
         raise KeyError(name)
 
-    def truths(
+    def measure_truths(
         self, metrics: Mapping[str, MaskMetric], spacings: Mapping[str, PixelSpacing], predicted: PredictedMasks
     ) -> dict[str, Truth]:
         """Measure each metric on the true part that holds its structure. Its truth is unknown if no part does."""
@@ -148,16 +151,16 @@ class ScanTruths:
         region = _renumber_region(region, part, structures[0] if structures else "")
         masks = self._align(part).read_on_own_grid(region)
         if masks is None:
-            self._predicted.evidence.doubt(_LEFT_OUT_OF_LESIONS, part.mask.scan.path)
+            self._predicted.evidence.note_doubt(_LEFT_OUT_OF_LESIONS, part.mask.scan.path)
             return TrueMasks.unknown(1)
         return masks
 
-    def _read_first_part(self, structures: list[str]) -> Part | None:
+    def _read_first_part(self, structures: list[str]) -> LabelMapPart | None:
         for part in self._read_parts(structures):
             return part
         return None
 
-    def _find_structures(self, part: Part, metric_names: Collection[str]) -> dict[str, str]:
+    def _find_structures(self, part: LabelMapPart, metric_names: Collection[str]) -> dict[str, str]:
         """Map each metric that this true part serves to the command's structure for it, or to "" without a recipe."""
         recipe = self._predicted.recipe
         if recipe is None:
@@ -168,7 +171,7 @@ class ScanTruths:
                 structures_by_metric[name] = structure
         return structures_by_metric
 
-    def _align(self, part: Part) -> "_TrueScan":
+    def _align(self, part: LabelMapPart) -> "_TrueScan":
         """Align a true part with the prediction. Only the latest is kept, since there may be a hundred files."""
         if self._latest is None or self._latest.part.mask is not part.mask:
             scan = _align_truth(part.mask.scan, self._predicted.scan, self._counts_pixels, self._predicted.evidence)
@@ -185,7 +188,7 @@ class _TrueScan:
         predicted: The predicted part.
     """
 
-    def __init__(self, part: Part, scan: Scan, predicted: PredictedScan) -> None:
+    def __init__(self, part: LabelMapPart, scan: Scan, predicted: PredictedScan) -> None:
         self.part = part
         self._scan = scan
         self._predicted = predicted
@@ -196,7 +199,7 @@ class _TrueScan:
         self,
         name: str,
         metric: MaskMetric,
-        part: Part,
+        part: LabelMapPart,
         structure: str,
         spacing: PixelSpacing,
         predicted: PredictedMasks,
@@ -255,15 +258,15 @@ class _TrueScan:
         own_grid = TrueGrid(scan.axes, compute_voxel_ratio(predicted, scan), from_prediction)
         return _as_true_masks(mask, region, own_grid)
 
-    def _make_grid(self, metric: MaskMetric, part: Part, spacing: PixelSpacing) -> Grid:
+    def _make_grid(self, metric: MaskMetric, part: LabelMapPart, spacing: PixelSpacing) -> Grid:
         """Make the grid on which the truth is measured: its own spacing, with the prediction's plane of acquisition."""
         slice_axes = spacing.slice_axes
         if slice_axes is not None and self._has_other_slices(slice_axes[0]):
-            self._predicted.evidence.doubt(_IN_ANOTHER_PLANE, self._scan.path)
+            self._predicted.evidence.note_doubt(_IN_ANOTHER_PLANE, self._scan.path)
         # A metric's spacing= overrides the headers, but says nothing of a truth on another grid.
         has_stated_spacing = metric.spacing is not None and self._is_on_grid
         if metric.is_physical and not has_stated_spacing and self._scan.axes is not None:
-            spacing = spacing_for(metric, self._scan.axes, self._scan.shape, "")
+            spacing = make_spacing(metric, self._scan.axes, self._scan.shape, "")
         aligned_part = replace(part, mask=replace(part.mask, scan=self._scan))
         return Grid(spacing.axes, self._predicted.image_under_truth(metric, aligned_part), slice_axes)
 
@@ -277,7 +280,7 @@ class _TrueScan:
     @cached_property
     def _resampled_pixels(self) -> np.ndarray | None:
         try:
-            return on_grid_of(self._scan, self._predicted.scan)
+            return resample_onto(self._scan, self._predicted.scan)
         except BadCase:
             return None
 
@@ -286,7 +289,9 @@ class _TrueScan:
         if self.part.structures:  # the files say what each label is
             key: Any = id(pixels)
             if key not in self._masks:
-                counts = self.part.mask.counts if pixels is self._scan.pixels else label_counts(Levels.of(pixels))
+                counts = (
+                    self.part.mask.counts if pixels is self._scan.pixels else count_label_pixels(MaskValues.of(pixels))
+                )
                 self._masks[key] = TrueMask.from_labels(pixels, counts, self.part.ignored)
             return self._masks[key]
 
@@ -307,7 +312,7 @@ def _as_true_masks(mask: TrueMask, region: Region, own_grid: TrueGrid | None = N
     return TrueMasks([TruePixels(mask.make_cutout(region), ignored, own_grid)], [tuple(mask.observed_encodings)])
 
 
-def _renumber_region(region: Region, part: Part, structure: str) -> Region:
+def _renumber_region(region: Region, part: LabelMapPart, structure: str) -> Region:
     """Return a predicted region as the true part numbers it, with that part's label for unlabelled pixels."""
     if part.structures:
         return Region.of(part.structures[structure] or None, "softmax", part.ignored)
@@ -334,7 +339,7 @@ def _align_truth(truth: Scan, predicted: Scan, counts_pixels: bool, evidence: Ev
         return replace(truth, affine=predicted.affine, axes=predicted.axes)
 
     has_placeholder_affine = has_no_header and truth.affine is not None
-    truth = turned_like(truth, predicted)
+    truth = reorient_like(truth, predicted)
     may_differ_in_shape = len(truth.shape) == len(predicted.shape) and truth.axes is not None and not counts_pixels
     if truth.shape != predicted.shape and not may_differ_in_shape:
         raise BadCase(

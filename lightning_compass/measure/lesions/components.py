@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from lightning_compass.metrics.boxes import Box, moved
+from lightning_compass.metrics.boxes import Box, offset_box
 
 _BLOCK_SIDE = 8
 """The side of a block, in pixels. It affects only the speed."""
@@ -65,7 +65,7 @@ def find_components(mask: np.ndarray, connectivity: int, min_pixels: float = 0) 
         sizes = np.bincount(numbered[cluster])
         for number, inner_box in enumerate(ndimage.find_objects(numbered), start=1):
             if sizes[number] >= min_pixels:
-                yield Component(moved(inner_box, box), numbered[inner_box] == number, int(sizes[number]))
+                yield Component(offset_box(inner_box, box), numbered[inner_box] == number, int(sizes[number]))
 
 
 def _find_clusters(mask: np.ndarray) -> Iterator[tuple[Box, np.ndarray]]:

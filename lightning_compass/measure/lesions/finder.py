@@ -152,7 +152,7 @@ class LesionFinder:
 
         They are not for a placeholder, or for an affine in another unit.
         """
-        affine = self._prediction.affine(row, self._shape)
+        affine = self._prediction.find_affine(row, self._shape)
         if affine is None or self._image_axes is None:
             return None
         image_steps = self._image_axes[row].norm(dim=0).numpy()[: self._dims]

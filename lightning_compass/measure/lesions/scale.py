@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.lesions.components import Component
-from lightning_compass.measure.spacing import spacing_for
+from lightning_compass.measure.spacing import make_spacing
 from lightning_compass.measure.truths.truth import TrueGrid
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.grid import Grid
@@ -47,7 +47,7 @@ class ScanScale:
         grids = dict(self.grids)
         for name, metric in self.metrics.items():
             if metric.is_physical:
-                grids[name] = replace(grids[name], axes=spacing_for(metric, true_grid.axes, shape, "").axes)
+                grids[name] = replace(grids[name], axes=make_spacing(metric, true_grid.axes, shape, "").axes)
         min_pixels = self.min_pixels * true_grid.voxel_ratio
         pixel_lengths = np.linalg.norm(true_grid.axes, axis=0)
         return ScanScale(self.metrics, grids, self.connectivity, min_pixels, pixel_lengths, shape)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lightning_compass.measure.lesions.components import Component, number_components
-from lightning_compass.metrics.boxes import Box, box_around, box_of, moved, widened
+from lightning_compass.metrics.boxes import Box, find_box, join_boxes, offset_box, widen_box
 
 
 @dataclass
@@ -71,7 +71,7 @@ def _divide(
     owners[is_true] = 1 + np.searchsorted(numbers, numbered[box][tuple(nearest[:, is_true])])
     for owner, inner_box in enumerate(ndimage.find_objects(owners), start=1):
         piece = owners[inner_box] == owner
-        yield Component(moved(inner_box, box), piece, int(np.count_nonzero(piece)))
+        yield Component(offset_box(inner_box, box), piece, int(np.count_nonzero(piece)))
 
 
 def _find_box_to_search(
@@ -80,17 +80,17 @@ def _find_box_to_search(
     """Find a box that holds the component and all that may be nearest to it, and no more of a much larger lesion."""
     # The lesions overlap the component, so none is further from any of its pixels than its box is long.
     diagonal = np.linalg.norm(component.mask.shape * pixel_lengths)
-    reach = widened(component.box, np.ceil(diagonal / pixel_lengths).astype(int).tolist(), numbered.shape)
-    lesions_box = box_of(np.isin(numbered[reach], numbers))
+    reach = widen_box(component.box, np.ceil(diagonal / pixel_lengths).astype(int).tolist(), numbered.shape)
+    lesions_box = find_box(np.isin(numbered[reach], numbers))
     assert lesions_box is not None
-    box = box_around([component.box, moved(lesions_box, reach)])
+    box = join_boxes([component.box, offset_box(lesions_box, reach)])
     assert box is not None
     return box
 
 
 def _unite(pieces: Sequence[Component]) -> Component | None:
     """Join disjoint pieces into one component, which need not be connected. ``None`` if there are none."""
-    box = box_around([piece.box for piece in pieces])
+    box = join_boxes([piece.box for piece in pieces])
     if box is None:
         return None
     return Component(box, number_components(pieces, box) > 0, sum(piece.pixels for piece in pieces))

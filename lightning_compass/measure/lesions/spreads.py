@@ -19,7 +19,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.lesions.components import Component, number_components
-from lightning_compass.metrics.boxes import box_of, widened
+from lightning_compass.metrics.boxes import find_box, widen_box
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.lesions import LesionMetric
@@ -92,11 +92,11 @@ def _count_band(lesion: Component, mask: np.ndarray, margin: np.ndarray) -> tupl
 
     doubted_inside = int(np.count_nonzero(margin[lesion.box][lesion.mask] <= _PROBE))
 
-    box = widened(lesion.box, [_REACH] * mask.ndim, mask.shape)
+    box = widen_box(lesion.box, [_REACH] * mask.ndim, mask.shape)
     is_lesion = number_components([lesion], box) > 0
     is_doubted_background = (margin[box] > -_PROBE) & ~mask[box]
     may_be_lesion = is_lesion | is_doubted_background
-    tight_box = box_of(may_be_lesion)
+    tight_box = find_box(may_be_lesion)
     numbered, _ = ndimage.label(may_be_lesion[tight_box], np.ones((3,) * mask.ndim))
     lesion_number = numbered[is_lesion[tight_box]][0]
     grown_size = int(np.count_nonzero(numbered == lesion_number))

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.identity import text_codes
+from lightning_compass.measure.identity import hash_texts
 from lightning_compass.measure.lesions.components import find_components
 from lightning_compass.measure.lesions.records import TrueLesions
 from lightning_compass.measure.lesions.scale import ScanScale
@@ -64,7 +64,7 @@ def measure_truth(numbered: np.ndarray, lesion_count: int, true_mask: TruePixels
     missed = sum(size >= scale.min_pixels for size in shared.missed_sizes)
     detected = sum(size >= scale.min_pixels for size in shared.detected_sizes)
     listed_values = [metric_values.tolist() for metric_values in values.values()]
-    code = text_codes([repr((missed, listed_values))])
+    code = hash_texts([repr((missed, listed_values))])
     return ScanTruth(values, missed, missed + detected, float(code))
 
 

@@ -50,7 +50,7 @@ class MetricCalculator:
             return [mask.region(region) for region in self.metric.regions]
         return list(self.metric.regions)
 
-    def masks_of(self, mask: LogitMap | LabelMap) -> list[Tensor]:
+    def make_masks(self, mask: LogitMap | LabelMap) -> list[Tensor]:
         """Return a boolean mask ``(rows, *spatial)`` for each of the metric's regions."""
         return [mask.mask(region) for region in self.find_regions(mask)]
 
@@ -168,7 +168,7 @@ def _measure_metric(mask: LogitMap | LabelMap, calculator: MetricCalculator) -> 
             return metric.count_numbers(mask.values[:, 0])
         if isinstance(metric, BoxedMetric) and len(mask.values) == 1:
             return metric.measure_cutout(mask.cutout(metric.regions[0]), calculator.grid)
-    return metric.measure(calculator.masks_of(mask), calculator.grid)
+    return metric.measure(calculator.make_masks(mask), calculator.grid)
 
 
 def _resize_image(image: Tensor, shape: tuple[int, ...], new_shape: tuple[int, ...]) -> Tensor:

@@ -17,13 +17,13 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.counting import rounded_down
+from lightning_compass.metrics.counting import round_down
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.size import Size
 
 
 @dataclass
-class Start:
+class CurveStart:
     """What is known of a curve before anything is perturbed.
 
     Attributes:
@@ -42,12 +42,12 @@ class Start:
 
 
 class Curve(ABC):
-    """One metric's ``m(b)`` for the cases of a batch, with the attributes of its `Start`.
+    """One metric's ``m(b)`` for the cases of a batch, with the attributes of its `CurveStart`.
 
     Steps and values are float64 tensors on the CPU, with the shape ``(cases,)``.
     """
 
-    def __init__(self, start: Start) -> None:
+    def __init__(self, start: CurveStart) -> None:
         self.estimate = start.estimate
         self.lowest = start.lowest
         self.highest = start.highest
@@ -102,7 +102,7 @@ class Curve(ABC):
 class PipelineCurve(Curve):
     """The curve of a mask that is post-processed. ``measure`` runs the user's whole step at the given steps."""
 
-    def __init__(self, start: Start, measure: Callable[[Tensor], Tensor]) -> None:
+    def __init__(self, start: CurveStart, measure: Callable[[Tensor], Tensor]) -> None:
         super().__init__(start)
         self._measure = measure
 
@@ -114,7 +114,7 @@ class PipelineCurve(Curve):
 class DirectCurve(Curve):
     """The curve of a mask that is just its binarised logits, so that only the perturbed logits are needed."""
 
-    def __init__(self, start: Start, metric: MaskMetric, logits: Tensor, grid: Grid) -> None:
+    def __init__(self, start: CurveStart, metric: MaskMetric, logits: Tensor, grid: Grid) -> None:
         super().__init__(start)
         self._metric = metric
         self._logits = logits
@@ -126,7 +126,7 @@ class DirectCurve(Curve):
 
     @override
     def _evaluate(self, steps: Tensor) -> Tensor:
-        return self._metric.of_logits(self.logits_at(steps), self._grid)
+        return self._metric.measure_logits(self.logits_at(steps), self._grid)
 
     @override
     def shortfall(self, truth: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
@@ -181,7 +181,7 @@ class LayerCurve(DirectCurve):
     """COMPASS-J: ``run`` returns the network's logits with a layer's output perturbed by each case's step."""
 
     def __init__(
-        self, start: Start, metric: MaskMetric, logits: Tensor, grid: Grid, run: Callable[[Tensor], Tensor]
+        self, start: CurveStart, metric: MaskMetric, logits: Tensor, grid: Grid, run: Callable[[Tensor], Tensor]
     ) -> None:
         super().__init__(start, metric, logits, grid)
         self._run = run
@@ -197,9 +197,9 @@ def measure_perturbed(metric: MaskMetric, logits: Tensor, grid: Grid, steps: Ten
     if len(metric.regions) > 1:  # under a softmax the other regions change too
         if steps.any():
             logits = region.perturbed(logits, steps)
-        return metric.of_logits(logits, grid)
+        return metric.measure_logits(logits, grid)
 
     # Adding a step to the margin is the same as lowering the threshold, which needs no copy of the logits.
-    thresholds = rounded_down(-steps, logits.dtype).to(logits.device)
+    thresholds = round_down(-steps, logits.dtype).to(logits.device)
     spatial_ones = [1] * (logits.ndim - 2)
     return metric.probe([region.margin(logits) > thresholds.view(-1, *spatial_ones)], grid)

@@ -84,7 +84,7 @@ class Directions:
     follows_boundary: bool = False
 
 
-Choice = Mapping[str, Directions]
+DirectionsByMetric = Mapping[str, Directions]
 """Each metric's directions, by its name. It is empty with no training pass, and the logits then get the plain probe."""
 
 
@@ -111,7 +111,7 @@ class LogitStatistics:
             whole.half_widths.extend(part.half_widths)
         return whole
 
-    def directions(self) -> Directions:
+    def compute_directions(self) -> Directions:
         """Return the directions for perturbing the logits themselves, with the learned probe and floor."""
         # An empty patch has a half-width of 0, and says nothing about the scale.
         half_widths = [half_width for half_width in self.half_widths if half_width > 0]
@@ -156,7 +156,7 @@ class JacobianMoments:
             self.total + other.total, self.second + other.second, max(self.magnitude, other.magnitude)
         )
 
-    def directions(
+    def compute_directions(
         self, layer: str, channel_axis: int, n_components: int, logits: LogitStatistics
     ) -> Directions | None:
         """Compute the principal components, and the probe that does at this layer what the logits' probe does there.
@@ -177,7 +177,7 @@ class JacobianMoments:
         if variances[0] == 0 or logits.squared_slopes == 0:
             return None
 
-        at_logits = logits.directions()
+        at_logits = logits.compute_directions()
         probe = at_logits.probe * float(logits.squared_slopes / variances[0]) ** 0.5
         if probe > _MAX_PROBE_RATIO * self.magnitude > 0:
             return None

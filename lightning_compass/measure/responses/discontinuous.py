@@ -20,8 +20,8 @@ from torch import Tensor
 from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.metrics.base import count_pixels
 from lightning_compass.metrics.boxed import BoxedMetric
-from lightning_compass.metrics.boxes import Box, box_of
-from lightning_compass.metrics.counting import rounded_down
+from lightning_compass.metrics.boxes import Box, find_box
+from lightning_compass.metrics.counting import round_down
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 
@@ -69,7 +69,7 @@ def _probe_case(calculator: LogitCalculator, row: int, probe: float) -> _ProbedC
             grid = replace(grid, image=grid.image[box])
 
     margin = metric.regions[0].margin(logit_map.logits())
-    thresholds = rounded_down(-probe * torch.tensor(_STEPS, dtype=torch.float64), margin.dtype)
+    thresholds = round_down(-probe * torch.tensor(_STEPS, dtype=torch.float64), margin.dtype)
     masks = [(margin > threshold).cpu() for threshold in thresholds.tolist()]
     values = torch.stack([metric.probe([mask], grid) for mask in masks])
 
@@ -87,7 +87,7 @@ def _find_largest_box(logit_map: LogitMap, region: Region, probe: float) -> Box:
     """
     lowest_margin = torch.tensor(-probe).nextafter(torch.tensor(-math.inf)).item()
     largest_mask = torch.cat([region.margin(logits)[0] >= lowest_margin for logits in logit_map.chunks()])
-    box = box_of(largest_mask.cpu().numpy())
+    box = find_box(largest_mask.cpu().numpy())
     if box is None:
         box = (slice(0, 1),) * len(logit_map.shape)
     return tuple(slice(max(side.start - 1, 0), side.stop + 1) for side in box)

@@ -21,7 +21,7 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass.conformal.calibration import dice_from_odds, interpolate, rounded_inwards, within_range
+from lightning_compass.conformal.calibration import clip_to_range, convert_odds_to_dice, interpolate, round_inwards
 from lightning_compass.measure.responses.curves import Curve
 from lightning_compass.measure.responses.search import find_smallest_step, round_down_to_lattice
 from lightning_compass.measure.responses.sweep import GRID, find_turning_points, sweep
@@ -104,9 +104,9 @@ class Response(ABC, Generic[Subject]):
             betas: ``(cases, 2)``, for the lower and the upper side. An infinite one gives that end of the range.
         """
         lower, upper = self._compute_bounds(subject, betas.masked_fill(betas.isinf(), 0))
-        lower, upper = within_range(lower, upper, betas, subject.lowest, subject.highest)
+        lower, upper = clip_to_range(lower, upper, betas, subject.lowest, subject.highest)
         if subject.is_whole:
-            return rounded_inwards(lower, upper)
+            return round_inwards(lower, upper)
         return lower, upper
 
 
@@ -151,7 +151,7 @@ class DiceBound(Linear):
 
     @override
     def _compute_bounds(self, subject: LinearInputs, betas: Tensor) -> tuple[Tensor, Tensor]:
-        return dice_from_odds(betas[:, 0] * subject.down), subject.highest
+        return convert_odds_to_dice(betas[:, 0] * subject.down), subject.highest
 
 
 class Endpoint(Response[Curve]):
@@ -246,7 +246,7 @@ RESPONSES = ("linear", *CURVE_RESPONSES, "tta")
 """The values of ``response=``. ``"tta"`` is `Linear`, on spreads that three copies of the image widen."""
 
 
-def response_for(spread: LinearInputs) -> Linear:
+def choose_linear_response(spread: LinearInputs) -> Linear:
     """Return the linear response that suits these spreads: that of a Dice score, or the usual one."""
     return _DICE_BOUND if spread.is_dice else LINEAR
 

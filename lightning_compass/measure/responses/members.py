@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_compass.measure.responses.calculators import MetricCalculator
 from lightning_compass.measure.responses.probing import measure_fall_and_rise
 from lightning_compass.metrics.base import count_on_device
-from lightning_compass.metrics.boxes import box_around
+from lightning_compass.metrics.boxes import join_boxes
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.size import Size
 
@@ -42,7 +42,7 @@ class View:
         return logits.roll([-1] * len(self.axes), self.axes)
 
 
-def views(dims: int) -> list[View]:
+def list_views(dims: int) -> list[View]:
     """List the three views of ``response="tta"``: flips in 2D, and translations in 3D.
 
     Volumes are not flipped, since anatomy has an orientation and their networks are seldom trained on flips.
@@ -95,10 +95,10 @@ def _sum_changes(
 
     Two masks may differ much and still measure the same, so their union and their intersection are measured too.
     """
-    predicted_masks = calculator.masks_of(predicted)
+    predicted_masks = calculator.make_masks(predicted)
     changes = []
     for member in members:
-        member_masks = calculator.masks_of(member)
+        member_masks = calculator.make_masks(member)
         union = list(map(torch.logical_or, predicted_masks, member_masks))
         intersection = list(map(torch.logical_and, predicted_masks, member_masks))
         values = [calculator.probe(masks) for masks in (predicted_masks, member_masks, union, intersection)]
@@ -116,10 +116,10 @@ def _count_changed_pixels(
     if is_one_scan_on_cpu and are_all_label_maps:
         return _count_changed_pixels_in_box(label_maps, calculator)
 
-    (predicted_mask,) = calculator.masks_of(predicted)
+    (predicted_mask,) = calculator.make_masks(predicted)
     counts = []
     for member in members:
-        (member_mask,) = calculator.masks_of(member)
+        (member_mask,) = calculator.make_masks(member)
         lost = count_on_device(predicted_mask & ~member_mask)
         gained = count_on_device(member_mask & ~predicted_mask)
         counts.append(torch.stack([lost, gained]))
@@ -132,7 +132,7 @@ def _count_changed_pixels_in_box(label_maps: Sequence[LabelMap], calculator: Met
     The first of the ``label_maps`` is the prediction, and the others are the members.
     """
     cutouts = [label_map.cutout(calculator.metric.regions[0]) for label_map in label_maps]
-    box = box_around([cutout.box for cutout in cutouts])
+    box = join_boxes([cutout.box for cutout in cutouts])
     if box is None:
         return torch.zeros(2, 1, dtype=torch.int64)
     predicted_mask = cutouts[0].within(box)

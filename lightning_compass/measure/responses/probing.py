@@ -5,8 +5,8 @@ With ``m`` the response curve and ``p`` the probe, a case's spreads start from::
     down = m(0) - min(m(-p), m(0), m(p))
     up   = max(m(-p), m(0), m(p)) - m(0)
 
-A training pass learns ``p`` and a floor, from what `logit_statistics` gathers. Without one, the logits get the *plain*
-probe, which follows each case's own logits::
+A training pass learns ``p`` and a floor, from what `gather_logit_statistics` gathers. Without one, the logits get the
+*plain* probe, which follows each case's own logits::
 
     p = min(0.6 * median |margin|, 3.5)
 
@@ -114,7 +114,7 @@ def _measure_at_probe(metric: MaskMetric, logits: Tensor, grid: Grid, probes: Te
     return torch.stack([measure_perturbed(metric, logits, grid, sign * probes) for sign in (0, -1, 1)])
 
 
-def of_logit_maps(jobs: Sequence[tuple[LogitCalculator, Callable[[], LogitMap]]]) -> list[Tensor]:
+def measure_logit_maps(jobs: Sequence[tuple[LogitCalculator, Callable[[], LogitMap]]]) -> list[Tensor]:
     """Measure several maps of logits, which are made one at a time to bound the memory.
 
     Args:
@@ -159,17 +159,17 @@ def compute_floor(calculator: LogitCalculator, directions: Directions | None) ->
     metric = calculator.metric
     if directions is not None and not directions.is_plain:
         return directions.floor * metric.small_change(calculator.shape, calculator.grid, FLOOR_SIDE)
-    side = plain_floor_side(math.prod(calculator.shape), len(calculator.shape))
+    side = compute_plain_floor_side(math.prod(calculator.shape), len(calculator.shape))
     return metric.small_change(calculator.shape, calculator.grid, side)
 
 
-def plain_floor_side(pixels: float, dims: int) -> int:
+def compute_plain_floor_side(pixels: float, dims: int) -> int:
     """Return the side, in pixels, of the box that gives the plain floor in an image of so many pixels."""
     image_side = pixels ** (1 / dims)
     return math.ceil(_PLAIN_FLOOR_SHARE * image_side - 1e-9)  # a root may be a rounding above a whole number
 
 
-def logit_statistics(logit_map: LogitMap, metric: MaskMetric) -> LogitStatistics:
+def gather_logit_statistics(logit_map: LogitMap, metric: MaskMetric) -> LogitStatistics:
     """Gather from one training batch what is needed to learn a metric's probe and floor.
 
     The half-widths are measured in pixels and are free of units, so training patches need no spacing.

@@ -13,7 +13,7 @@ from lightning_compass.metrics.size import Size
 from lightning_compass.store.behaviour import Conventions
 
 
-class Rule(Enum):
+class SpreadFormula(Enum):
     """The formulas for a spread."""
 
     SIZE = auto()
@@ -30,18 +30,20 @@ class Rule(Enum):
     @property
     def reads_boundary(self) -> bool:
         """Whether the formula uses the mask's boundary, and so the image's contrast there too."""
-        return self in (Rule.SIZE, Rule.DICE, Rule.SHAPE)
+        return self in (SpreadFormula.SIZE, SpreadFormula.DICE, SpreadFormula.SHAPE)
 
 
-def rule_for(metric: MaskMetric, directions: Directions | None, conventions: Conventions, has_logits: bool) -> Rule:
+def choose_spread_formula(
+    metric: MaskMetric, directions: Directions | None, conventions: Conventions, has_logits: bool
+) -> SpreadFormula:
     """Choose the formula for one metric. ``directions`` is what a training pass learned for it, if there was one."""
     if not conventions.follows_boundaries:
-        return Rule.PROBED if has_logits else Rule.ONE_MARGIN
+        return SpreadFormula.PROBED if has_logits else SpreadFormula.ONE_MARGIN
     if isinstance(metric, Dice):
-        return Rule.DICE
+        return SpreadFormula.DICE
     if isinstance(metric, Size):
         is_default = directions is None or directions.follows_boundary
-        return Rule.SIZE if is_default or not has_logits else Rule.PROBED
+        return SpreadFormula.SIZE if is_default or not has_logits else SpreadFormula.PROBED
     if has_logits:
-        return Rule.PROBED
-    return Rule.SHAPE if metric.has_shape_floor else Rule.ONE_MARGIN
+        return SpreadFormula.PROBED
+    return SpreadFormula.SHAPE if metric.has_shape_floor else SpreadFormula.ONE_MARGIN

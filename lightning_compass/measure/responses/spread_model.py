@@ -6,7 +6,7 @@
 
 A case's spreads are then multiplied by ``exp(strength * prediction)``. None of the features costs a pass through the
 network. They are made in two steps, since a case may come in slices: `measure_traits` takes sums from each row, which
-add up over a case, and `features` turns a whole case's sums into the regression's inputs.
+add up over a case, and `compute_model_inputs` turns a whole case's sums into the regression's inputs.
 """
 
 import math
@@ -78,7 +78,7 @@ class SpreadModel:
             The model, and for each case the log factor that a model fitted without it would predict. The model is
             judged by those.
         """
-        down, up = scaled(down, up, log_factor=torch.zeros_like(down), strength=1)
+        down, up = scale_spreads(down, up, log_factor=torch.zeros_like(down), strength=1)
         scores = torch.maximum(-error / down, error / up)
         typical_score = max(float(scores.median()), 0.1 * float(scores.mean()), 1e-12)  # the median may be 0
         target = (scores + _OFFSET_SHARE * typical_score).log()
@@ -95,14 +95,14 @@ class SpreadModel:
         left_out = (inputs @ weights - leverage * target) / (1 - leverage)
         return SpreadModel(mean, scale, weights, float(pixels.median())), left_out
 
-    def spreads(self, features: Tensor, down: Tensor, up: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
+    def apply(self, features: Tensor, down: Tensor, up: Tensor, pixels: Tensor) -> tuple[Tensor, Tensor]:
         """Apply the factor to some cases' spreads. The arguments are as in `fit`."""
         log_factor = (_standardise(features, self.mean, self.scale) * self.weights).sum(1)
         is_of_similar_size = (pixels / self.pixels).log().abs() <= math.log(_MAX_SIZE_RATIO)
-        return scaled(down, up, log_factor, self.strength * is_of_similar_size.double())
+        return scale_spreads(down, up, log_factor, self.strength * is_of_similar_size.double())
 
 
-def scaled(down: Tensor, up: Tensor, log_factor: Tensor, strength: float | Tensor) -> tuple[Tensor, Tensor]:
+def scale_spreads(down: Tensor, up: Tensor, log_factor: Tensor, strength: float | Tensor) -> tuple[Tensor, Tensor]:
     """Multiply both spreads by ``exp(strength * log_factor)``, and draw them towards each other.
 
     They are drawn together because their ratio is noisier than their size. That leaves their product unchanged.
@@ -133,7 +133,7 @@ def measure_traits(logit_map: LogitMap, region: Region) -> Tensor:
     return torch.stack([count_on_device(mask), faces, inside, outside], 1) * stride**dims
 
 
-def features(traits: Tensor, down: Tensor, up: Tensor, floor: Tensor, pixels: Tensor) -> Tensor:
+def compute_model_inputs(traits: Tensor, down: Tensor, up: Tensor, floor: Tensor, pixels: Tensor) -> Tensor:
     """Compute the regression's inputs for whole cases, as ``(cases, FEATURES)``.
 
     They are the logarithms of both spreads over the floor, of the mask's size and boundary in pixels, and of the mean

@@ -15,7 +15,7 @@ from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.responses import discontinuous, probing
 from lightning_compass.measure.responses.calculators import LogitCalculator
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.measure.responses.members import as_label_maps, measure_disagreement, views
+from lightning_compass.measure.responses.members import as_label_maps, list_views, measure_disagreement
 from lightning_compass.measure.responses.spread_model import measure_traits
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.settings import Settings
@@ -67,7 +67,7 @@ class SpreadProber:
         conventions: Conventions,
     ) -> None:
         self.calculators = calculators
-        self.network = prediction.network(logit_map, calculators)
+        self.network = prediction.make_network(logit_map, calculators)
         self._prediction = prediction
         self._logit_map = logit_map
         self._settings = settings
@@ -101,7 +101,7 @@ class SpreadProber:
         """The masks of the networks or copies that the step averaged, as far as they lie on the logits' grid."""
         case_count = len(self._logit_map.values)
         on_grid = []
-        for vote in self._logit_map.votes:
+        for vote in self._logit_map.member_masks:
             if len(vote) == case_count and tuple(vote.shape[2:]) == self._logit_map.shape:
                 on_grid.append(vote)
         return as_label_maps(on_grid, self._prediction.mask.channels)
@@ -167,6 +167,6 @@ class SpreadProber:
         assert self._prediction.image is not None
         image_dims = max(self._prediction.image.ndim - 2, 2)
         dims = min(len(self._logit_map.shape), image_dims)
-        copies = [self.network.logits_in_view(view) for view in views(dims)]
+        copies = [self.network.logits_in_view(view) for view in list_views(dims)]
         disagreement = measure_disagreement(self._logit_map, copies, self.calculators)
         return {name: _VIEW_WEIGHT * changes for name, changes in disagreement.items()}

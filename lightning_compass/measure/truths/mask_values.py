@@ -1,9 +1,9 @@
 """Deciding which class each value of a one-channel mask stands for.
 
-The decisions are made on the mask's few distinct values (`Levels`), and look at its pixels again only in rare cases.
-For a network of several classes the values must be those classes (`read_class_labels`). For a network of one structure,
-the mask may also be a picture, with noise or grey edges from compression and resizing (`structure_labels`). That is
-binarised at half of its full scale, unless its greys look like labels of their own.
+The decisions are made on the mask's few distinct values (`MaskValues`), and look at its pixels again only in rare
+cases. For a network of several classes the values must be those classes (`read_class_labels`). For a network of one
+structure, the mask may also be a picture, with noise or grey edges from compression and resizing
+(`read_structure_labels`). That is binarised at half of its full scale, unless its greys look like labels of their own.
 """
 
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ from lightning_compass.measure.truths.mask_encoding import (
     make_third_value_error,
 )
 from lightning_compass.metrics.maps import BRIGHT
-from lightning_compass.metrics.tally import byte_counts
+from lightning_compass.metrics.tally import count_bytes
 
 IGNORED = -1
 """The label of pixels that nobody labelled."""
@@ -44,7 +44,7 @@ _MIN_INSTANCES = 16
 
 
 @dataclass
-class Levels:
+class MaskValues:
     """One channel of a mask, with its distinct values.
 
     Attributes:
@@ -63,23 +63,23 @@ class Levels:
     is_divided: bool
 
     @staticmethod
-    def of(pixels: np.ndarray) -> "Levels":
+    def of(pixels: np.ndarray) -> "MaskValues":
         """Count a channel's values, and work out whether they stand for whole numbers."""
         pixels, values, counts = _count_values(pixels)
         if pixels.dtype.kind in "iu":
-            return Levels(pixels, values, counts, whole=values, is_divided=False)
+            return MaskValues(pixels, values, counts, whole=values, is_divided=False)
         if not np.isfinite(values).all():
             raise ValueError("The masks hold NaN or infinite values. Repair those cases, or leave them out.")
 
         rounded = values.round()
         tolerance = _LABEL_ROUNDING if values[-1] > 1.02 else _FLOAT_ROUNDING
         if _are_whole(values, tolerance) and len(np.unique(rounded)) == len(values):
-            return Levels(pixels, values, counts, whole=rounded, is_divided=False)
+            return MaskValues(pixels, values, counts, whole=rounded, is_divided=False)
         if values[-1] <= 1.001 and _are_whole(255 * values, _LABEL_ROUNDING):
-            return Levels(pixels, values, counts, whole=(255 * values).round(), is_divided=True)
+            return MaskValues(pixels, values, counts, whole=(255 * values).round(), is_divided=True)
         if _are_whole(values, _FLOAT_ROUNDING):  # several values may then stand for one number
-            return Levels(pixels, values, counts, whole=rounded, is_divided=False)
-        return Levels(pixels, values, counts, whole=None, is_divided=False)
+            return MaskValues(pixels, values, counts, whole=rounded, is_divided=False)
+        return MaskValues(pixels, values, counts, whole=None, is_divided=False)
 
     @property
     def whole_or_soft(self) -> np.ndarray:
@@ -107,7 +107,7 @@ class Levels:
 
 
 def read_class_labels(
-    levels: Levels, classes: float, ignore_index: int | None
+    levels: MaskValues, classes: float, ignore_index: int | None
 ) -> tuple[np.ndarray, ObservedEncoding | None]:
     """Read a mask for a network of several classes, whose number may be infinite if it is not known.
 
@@ -129,7 +129,7 @@ def read_class_labels(
     return labels, None
 
 
-def structure_labels(levels: Levels, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
+def read_structure_labels(levels: MaskValues, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
     """Read a mask for a network of one structure.
 
     Returns:
@@ -158,7 +158,7 @@ def structure_labels(levels: Levels, ignore_index: int | None) -> tuple[np.ndarr
 
 
 def _read_marked_values(
-    levels: Levels, values: np.ndarray, is_marked: np.ndarray, ignore_index: int | None
+    levels: MaskValues, values: np.ndarray, is_marked: np.ndarray, ignore_index: int | None
 ) -> tuple[np.ndarray, ObservedEncoding]:
     """Decide which of a mask's values above 0 are the one structure.
 
@@ -206,7 +206,9 @@ def _guess_full_scale(peak: float) -> int:
     return 65535
 
 
-def _classify_greys(levels: Levels, values: np.ndarray, is_marked: np.ndarray, full_scale: float) -> ObservedEncoding:
+def _classify_greys(
+    levels: MaskValues, values: np.ndarray, is_marked: np.ndarray, full_scale: float
+) -> ObservedEncoding:
     """Say what the greys of a bright mask are, and raise if one of them is a label of its own.
 
     Edges and noise take many values on thin lines, whereas a label fills a region with one.
@@ -226,7 +228,7 @@ def _classify_greys(levels: Levels, values: np.ndarray, is_marked: np.ndarray, f
 
 
 def _is_grey_a_label(
-    levels: Levels, values: np.ndarray, is_grey: np.ndarray, commonest: float, full_scale: float
+    levels: MaskValues, values: np.ndarray, is_grey: np.ndarray, commonest: float, full_scale: float
 ) -> bool:
     """Return whether the commonest grey is a whole number, stands out, and fills a region."""
     as_label = commonest * 255 if full_scale == 1 else commonest
@@ -244,7 +246,7 @@ def _is_grey_a_label(
     return _measure_solid_share(levels, is_grey, tolerance) > _MIN_SOLID_SHARE
 
 
-def _are_numbered_instances(levels: Levels, is_marked: np.ndarray) -> bool:
+def _are_numbered_instances(levels: MaskValues, is_marked: np.ndarray) -> bool:
     """Return whether a mask's many values number its objects, and are not the greys of an edge.
 
     Each instance lies in one spot, whereas each grey of an edge is scattered along it.
@@ -273,7 +275,7 @@ def _are_numbered_instances(levels: Levels, is_marked: np.ndarray) -> bool:
     return bool((is_a_blob | is_a_fibre).mean() > 0.8)
 
 
-def _measure_solid_share(levels: Levels, is_chosen: np.ndarray, tolerance: float) -> float:
+def _measure_solid_share(levels: MaskValues, is_chosen: np.ndarray, tolerance: float) -> float:
     """Measure the share of the chosen values' pixels that begin a solid block.
 
     A block is two pixels wide along every axis. It is solid if all its pixels are chosen, and alike within
@@ -290,7 +292,7 @@ def _measure_solid_share(levels: Levels, is_chosen: np.ndarray, tolerance: float
 
 
 class _CountedValues(NamedTuple):
-    """The first three fields of `Levels`."""
+    """The first three fields of `MaskValues`."""
 
     pixels: np.ndarray
     values: np.ndarray
@@ -312,7 +314,7 @@ def _count_values(pixels: np.ndarray) -> _CountedValues:
         ones = np.count_nonzero(as_bytes)
         counts = np.array([as_bytes.size - ones, ones])
     else:
-        counts = byte_counts(as_bytes)
+        counts = count_bytes(as_bytes)
     return _CountedValues(as_bytes, counts.nonzero()[0].astype(float), counts[counts > 0])
 
 

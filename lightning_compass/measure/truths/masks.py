@@ -22,7 +22,7 @@ from lightning_compass.measure.truths.mask_encoding import (
     make_erased_structure_error,
     make_unclear_mask_error,
 )
-from lightning_compass.measure.truths.mask_values import IGNORED, Levels, read_class_labels, structure_labels
+from lightning_compass.measure.truths.mask_values import IGNORED, MaskValues, read_class_labels, read_structure_labels
 from lightning_compass.metrics.boxes import Cutout, LabelBoxes
 from lightning_compass.metrics.maps import BRIGHT
 from lightning_compass.metrics.region import Region
@@ -51,7 +51,7 @@ class TrueMask:
 
     channels: int
     observed_encodings: list[ObservedEncoding] = field(default_factory=list)
-    levels: Levels | None = None
+    levels: MaskValues | None = None
     labels: np.ndarray | None = None
     is_binary: bool = False
     planes: np.ndarray | None = None
@@ -66,7 +66,7 @@ class TrueMask:
         sizes = np.array([background_size, *(counts[label] for label in present)])
         labels = np.where(values == ignore_index, IGNORED, values) if ignore_index else values
         channels = max(3, int(values[-1]) + 1)
-        return TrueMask(channels, levels=Levels(pixels, values, sizes, values, is_divided=False), labels=labels)
+        return TrueMask(channels, levels=MaskValues(pixels, values, sizes, values, is_divided=False), labels=labels)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,7 +125,7 @@ class TrueMask:
         return LabelBoxes(self.levels.pixels)
 
 
-def on_host(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
+def masks_to_numpy(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
     """Bring a batch of true masks to the CPU, as an array ``(cases, mask channels, *spatial)``.
 
     The masks may lack the axis of the channels, or have it last. ``channels`` and ``shape`` are the prediction's.
@@ -161,7 +161,7 @@ def make_reading_key(region: Region, channels: int, has_open_classes: bool) -> t
 def read_mask_for_prediction(mask: np.ndarray, region: Region, channels: int, has_open_classes: bool) -> TrueMask:
     """Read a mask for a prediction with these ``channels``. With ``has_open_classes`` it may hold more classes."""
     if has_open_classes:
-        channels = classes_in(mask, region, channels)
+        channels = choose_class_count(mask, region, channels)
     return read_mask(mask, region, channels)
 
 
@@ -203,10 +203,10 @@ def _read_one_channel(
             callback="Name the mask's channel in the metric, or return one for each from target=.",
             arrays="Name the mask's channel in the metric, or give truths with a channel for each.",
         )
-    levels = Levels.of(pixels)
+    levels = MaskValues.of(pixels)
     is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
     if is_binary:
-        labels, observed = structure_labels(levels, region.ignore_index)
+        labels, observed = read_structure_labels(levels, region.ignore_index)
     else:
         labels, observed = read_class_labels(levels, channels if channels > 1 else np.inf, region.ignore_index)
     if observed is not None:
@@ -248,7 +248,7 @@ def _read_planes(
     return TrueMask(channels, observed_encodings, planes=planes, ignored_planes=ignored_planes)
 
 
-def classes_in(mask: np.ndarray, region: Region, least: int) -> int:
+def choose_class_count(mask: np.ndarray, region: Region, least: int) -> int:
     """Choose the ``channels`` by which to read a mask, where no network says how many classes there are.
 
     A picture of one structure is read with two. A label map gets a class for each of its labels, and at least
@@ -259,7 +259,7 @@ def classes_in(mask: np.ndarray, region: Region, least: int) -> int:
     if len(mask) > 1:
         is_one_hot = len(mask) > highest_named and mask.max() <= 1 and mask.sum(0).max() <= 1
         return len(mask) if is_one_hot else just_enough
-    levels = Levels.of(mask[0])
+    levels = MaskValues.of(mask[0])
     if levels.whole is None or (highest_named <= 1 and levels.is_a_picture(region.ignore_index)):
         return just_enough
     highest_label = int(levels.whole[~levels.is_ignored(region.ignore_index)].max(initial=0))
@@ -302,8 +302,8 @@ def _read_plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarra
     """Read one class's channel as a mask of one structure. A bright speck in it says nothing of the encoding."""
     if pixels.dtype == bool:
         return pixels, None
-    levels = Levels.of(pixels)
-    labels, observed = structure_labels(levels, ignore_index)
+    levels = MaskValues.of(pixels)
+    labels, observed = read_structure_labels(levels, ignore_index)
     plane = levels.where(labels == 1)
     if observed is not None and observed.kind is EncodingKind.SPECK and observed.value > observed.full_scale / 2:
         return plane, None

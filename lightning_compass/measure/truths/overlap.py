@@ -17,7 +17,7 @@ from lightning_compass.measure.truths.mask_values import IGNORED
 from lightning_compass.measure.truths.masks import TrueMask
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
-from lightning_compass.metrics.tally import pair_counts
+from lightning_compass.metrics.tally import count_pairs
 
 SHARED = 0
 """The column of an overlap that counts the pixels in both masks."""
@@ -31,10 +31,10 @@ def make_unknown_overlap(rows: int) -> Tensor:
     return torch.full((rows, 3), torch.nan, dtype=torch.float64)
 
 
-def dice_scores(overlap: Tensor) -> Tensor:
+def compute_dice_from_overlap(overlap: Tensor) -> Tensor:
     """Compute each row's Dice score. It is NaN where both masks are empty, or the true one is not known.
 
-    >>> dice_scores(torch.tensor([[2.0, 2.0, 6.0], [0.0, 0.0, 0.0]]))
+    >>> compute_dice_from_overlap(torch.tensor([[2.0, 2.0, 6.0], [0.0, 0.0, 0.0]]))
     tensor([0.5000,    nan])
     """
     return 2 * overlap[:, SHARED] / (overlap[:, PREDICTED] + overlap[:, TRUE])
@@ -91,7 +91,7 @@ class OverlapCounter:
         if self._host_labels is None:
             self._host_labels = labels_to_numpy(self._predicted)
         if id(truth) not in self._confusions:
-            labels, counts = pair_counts(self._host_labels[row], truth.levels.pixels, truth.levels.values)
+            labels, counts = count_pairs(self._host_labels[row], truth.levels.pixels, truth.levels.values)
             label_map = replace(self._predicted, values=torch.from_numpy(labels)[None, None], known_counts=None)
             self._confusions[id(truth)] = _Confusion(truth, label_map, counts)
         return self._confusions[id(truth)]

@@ -14,14 +14,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.spacing import PixelSpacing, check_mask_spacing
 from lightning_compass.measure.truths.mask_encoding import make_unclear_mask_error
 from lightning_compass.measure.truths.masks import (
     TrueMask,
     check_ignore_index,
     make_reading_key,
-    on_host,
+    masks_to_numpy,
     read_mask_for_prediction,
 )
 from lightning_compass.measure.truths.truth import (
@@ -43,9 +43,9 @@ from lightning_compass.problems import Problem, Unreadable
 class TrueMaskContext(Protocol):
     """The part of `PredictedRows` that measuring a true mask needs: its image and its spacing."""
 
-    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None: ...
+    def read_image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None: ...
 
-    def spacing_of_truth(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None: ...
+    def find_truth_spacing(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None: ...
 
 
 class TruthReader:
@@ -89,7 +89,7 @@ class TruthReader:
         target = _unwrap_torchio(self._target)
         return list(target) if isinstance(target, Mapping) else []
 
-    def truths(
+    def measure_truths(
         self,
         metrics: Mapping[str, MaskMetric],
         spacings: Mapping[str, PixelSpacing],
@@ -141,7 +141,7 @@ class TruthReader:
         masks = [self._read_masks(id(target), values[rows], region) for region in metric.regions]
         shape = masks[0][0].shape
         axes = self._find_axes(target, shape, metric, spacing)
-        grid = Grid(axes, self._context.image_for(metric, shape), spacing.slice_axes)
+        grid = Grid(axes, self._context.read_image_for(metric, shape), spacing.slice_axes)
         if predicted is None or shape != self._shape:  # their pixels cannot be compared
             return measure_true_masks(metric, masks, grid, is_missing[rows], None)
 
@@ -248,7 +248,7 @@ class TruthReader:
         key = (target_id, make_reading_key(region, self._channels, self._has_open_classes))
         if key not in self._masks:
             masks = []
-            for mask in on_host(values, self._channels, self._shape):
+            for mask in masks_to_numpy(values, self._channels, self._shape):
                 masks.append(read_mask_for_prediction(mask, region, self._channels, self._has_open_classes))
             self._masks[key] = masks
         return self._masks[key]
@@ -260,7 +260,7 @@ class TruthReader:
             axis_count = spacing.values.shape[1]
             key = (id(target), axis_count)
             if key not in self._stated_axes:
-                self._stated_axes[key] = self._context.spacing_of_truth(target, shape, axis_count)
+                self._stated_axes[key] = self._context.find_truth_spacing(target, shape, axis_count)
             stated_axes = self._stated_axes[key]
 
         if shape == self._shape:
@@ -282,7 +282,7 @@ class TruthReader:
 def _as_tensor(target: Any, case_count: int) -> Tensor:
     """Convert a target to one tensor. ``None`` becomes NaN, for the whole batch or for one case in a list."""
     if isinstance(target, Tensor):
-        return plain(target)
+        return as_plain_tensor(target)
     if target is None:
         return torch.full((case_count,), torch.nan)
     is_a_list = isinstance(target, list | tuple) or (isinstance(target, np.ndarray) and target.dtype == object)

@@ -54,7 +54,8 @@ class Truth:
         observed_encodings: What the row's mask showed of the data set's encoding.
         is_measured: Whether the row has no mask, so that its value is a number that the user gave, or is missing.
         unlabelled: The share of the predicted structure that the true mask says nothing about.
-        overlap: The pixel counts from which `dice_scores` follow, as ``(rows, 3)``. NaN where they are not known.
+        overlap: The pixel counts from which `compute_dice_from_overlap` follow, as ``(rows, 3)``. NaN where they are
+            not known.
     """
 
     value: Tensor
@@ -178,7 +179,7 @@ class TruthSource(Protocol):
     def names(self) -> list[Any]:
         """The keys, if the truths were given as a mapping by metric."""
 
-    def truths(
+    def measure_truths(
         self, metrics: Mapping[str, MaskMetric], spacings: Mapping[str, PixelSpacing], predicted: PredictedMasks
     ) -> dict[str, Truth]:
         """Return each metric's true values. ``spacings`` are those that the prediction was measured with."""

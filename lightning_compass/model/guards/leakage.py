@@ -21,7 +21,7 @@ from torch.utils.data import (
     SubsetRandomSampler,
 )
 
-from lightning_compass.measure.identity import BLANK, case_codes, image_fingerprints
+from lightning_compass.measure.identity import BLANK, hash_case_ids, hash_images
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import file_codes, file_names
 from lightning_compass.model.inputs.recognition import possible_image_codes
@@ -45,7 +45,7 @@ class SeenCases:
         if not isinstance(batch, StatedBatch) and not batch.maps:
             return
         if self._case is not None and batch.has(self._case):
-            self._codes.update(case_codes(batch.labels(self._case, "the case")).tolist())
+            self._codes.update(hash_case_ids(batch.labels(self._case, "the case")).tolist())
         self._codes.update(file_codes(file_names(batch) or []).tolist())
 
         if self._image_count >= _MAX_FINGERPRINTS:
@@ -53,7 +53,7 @@ class SeenCases:
         if isinstance(batch, StatedBatch):
             codes = list(possible_image_codes(batch))
         else:
-            codes = image_fingerprints(batch.main_tensor).tolist()
+            codes = hash_images(batch.main_tensor).tolist()
         self._image_count += max(len(codes), 1)
         self._codes.update(codes)
 

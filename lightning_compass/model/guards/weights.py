@@ -12,8 +12,8 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_compass._tensors import plain
-from lightning_compass._wording import listed
+from lightning_compass._tensors import as_plain_tensor
+from lightning_compass._wording import list_names
 from lightning_compass.model.network.layers import all_tensors
 from lightning_compass.store.behaviour import Behaviour
 
@@ -33,7 +33,7 @@ def hash_tensors(tensors: list[Tensor]) -> str:
     """Hash the tensors' values as float32, so that their device and layout make no difference."""
     digest = hashlib.sha1(usedforsecurity=False)
     for tensor in tensors:
-        digest.update(_stored_values(plain(tensor)).detach().cpu().float().contiguous().numpy().data)
+        digest.update(_stored_values(as_plain_tensor(tensor)).detach().cpu().float().contiguous().numpy().data)
     return digest.hexdigest()
 
 
@@ -59,7 +59,7 @@ def describe_changed_buffers(names: Sequence[str]) -> str:
     """Name the buffers that changed during ``validate``, and say how to calibrate without that."""
     buffers = "buffer" if len(names) == 1 else "buffers"
     return (
-        f"The {buffers} {listed([repr(name) for name in names])} changed during validate, after cases had been "
+        f"The {buffers} {list_names([repr(name) for name in names])} changed during validate, after cases had been "
         "measured. If the module fits something there, such as a threshold, fit it on other cases first. Then "
         "calibrate with compass.calibrate(module, loader), which runs no validation hooks."
     )
@@ -137,7 +137,7 @@ class WeightsBeforeStep:
 def compute_checksums(tensors: list[Tensor]) -> list[int]:
     """Add up each tensor's bits, which is far quicker than a hash, and enough to see a change within one process."""
     # A Parameter carries no metadata to strip, and most of them are Parameters.
-    tensors = [tensor if type(tensor) is nn.Parameter else plain(tensor) for tensor in tensors]
+    tensors = [tensor if type(tensor) is nn.Parameter else as_plain_tensor(tensor) for tensor in tensors]
     if not all(tensor.is_cpu for tensor in tensors):
         sums = [_view_as_integers(tensor).sum().to(tensors[0].device) for tensor in tensors]
         return torch.stack(sums).tolist()

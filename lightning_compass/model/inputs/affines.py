@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.files.formats.endings import PICTURES
-from lightning_compass.measure.spacing import triangle
+from lightning_compass.measure.spacing import to_triangular_axes
 from lightning_compass.model.inputs.file_units import axis_factors, nrrd_factors
 
 _RESCALING = ("Zoom", "Affine", "Elastic", "Grid", "Resample")
@@ -21,7 +21,7 @@ class NoSpacing(Exception):
 
 
 def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
-    """Each case's `triangle`, in millimetres. ``pixdim`` is not read: resampling leaves it stale.
+    """Each case's `to_triangular_axes`, in millimetres. ``pixdim`` is not read: resampling leaves it stale.
 
     Args:
         holder: A batch of ``MetaTensor``, or TorchIO's dict.
@@ -48,12 +48,12 @@ def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
                 "has one affine for the whole batch, so it is not each case's own (load with monai.data.DataLoader, "
                 "which keeps them all)"
             )
-    return torch.tensor(np.stack([triangle(each) for each in found]))
+    return torch.tensor(np.stack([to_triangular_axes(each) for each in found]))
 
 
 def lengths(columns: np.ndarray) -> np.ndarray:
     """The length of each axis less any shear, so that their product is the pixel's true size."""
-    return triangle(columns).diagonal()
+    return to_triangular_axes(columns).diagonal()
 
 
 def _of_subject(affine: np.ndarray, path: str, data: Tensor) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass._wording import as_label
 from lightning_compass.model.inputs.trees import (
     Path,
@@ -164,7 +164,11 @@ class Batch:
         exact = reader(self._unrounded)
         # A transfer hook may have changed a mask since, so the earlier one must round to it.
         is_same = all(
-            old.ndim < 3 or (old.shape == new.shape and torch.equal(plain(old).to(new.dtype).cpu(), plain(new).cpu()))
+            old.ndim < 3
+            or (
+                old.shape == new.shape
+                and torch.equal(as_plain_tensor(old).to(new.dtype).cpu(), as_plain_tensor(new).cpu())
+            )
             for old, new in zip(tensors(exact), tensors(found), strict=False)
         )
         return exact if is_same else found
@@ -214,7 +218,7 @@ def _is_affine(path: Path, tensor: Tensor) -> bool:
         return False
     if path and isinstance(path[-1], str):
         return "affine" in path[-1] or "xyz" in path[-1]
-    return tensor.shape[1] == 4 and plain(tensor)[:, 3].tolist() == [[0, 0, 0, 1]] * len(tensor)
+    return tensor.shape[1] == 4 and as_plain_tensor(tensor)[:, 3].tolist() == [[0, 0, 0, 1]] * len(tensor)
 
 
 def _rows(tree: Any, rows: slice, size: int, is_top: bool = False) -> Any:

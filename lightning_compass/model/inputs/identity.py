@@ -6,16 +6,16 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.identity import (
     BLANK,
     VALUES_READ,
     Identity,
-    array_code,
-    case_codes,
-    image_fingerprints,
+    hash_array,
+    hash_case_ids,
+    hash_images,
+    hash_texts,
     is_blank_id,
-    text_codes,
 )
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.recognition import codes_of_cases
@@ -27,13 +27,13 @@ def identity_of(batch: Batch, case_ids: list[str] | None = None) -> Identity:
     if isinstance(batch, StatedBatch):
         image, content, mask = codes_of_cases(batch)
     else:
-        image = image_fingerprints(batch.main_tensor)
+        image = hash_images(batch.main_tensor)
         content = _content_codes(batch, image)
         mask = torch.full_like(image, BLANK)
     blank = torch.full_like(image, BLANK)
     names = file_names(batch)
     files = blank if names is None else file_codes(names)
-    cases = blank if case_ids is None else case_codes(case_ids)
+    cases = blank if case_ids is None else hash_case_ids(case_ids)
     return Identity(image, content, files, cases, fingerprint=image, mask=mask)
 
 
@@ -55,7 +55,7 @@ def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
 
 
 def file_codes(names: list[str]) -> Tensor:
-    return text_codes(f"file {os.path.abspath(name)}" for name in names)
+    return hash_texts(f"file {os.path.abspath(name)}" for name in names)
 
 
 def file_names(batch: Batch) -> list[str] | None:
@@ -81,10 +81,10 @@ def _content_codes(batch: Batch, image: Tensor) -> Tensor:
     device, sums = batch.main_tensor.device, []
     for each in tensors(batch.values):
         if each.ndim > 1 and len(each) == len(batch) and each.numel() and each.dtype != torch.float64:
-            rows = plain(each).detach().reshape(len(each), -1)
+            rows = as_plain_tensor(each).detach().reshape(len(each), -1)
             rows = rows if rows.is_floating_point() else rows[:, :: rows.shape[1] // VALUES_READ | 1]
             sums.append(rows.sum(1, dtype=torch.float32).to(device))
     if not sums:
         return image
-    codes = torch.tensor([array_code(row) for row in torch.stack(sums, dim=1).cpu().numpy()], dtype=torch.int64)
+    codes = torch.tensor([hash_array(row) for row in torch.stack(sums, dim=1).cpu().numpy()], dtype=torch.int64)
     return torch.where(image == BLANK, BLANK, image ^ codes)

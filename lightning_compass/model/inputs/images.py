@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import at_path
@@ -27,4 +27,4 @@ def image_under(metric: MaskMetric, batch: Batch, shape: Sequence[int], rows: sl
             f"{what} is {tuple(image.shape[1:])} and the mask {tuple(shape)}, so the metric {metric.name!r} cannot "
             "read one inside the other. Give it image='<batch key>' of an image on the mask's grid, channels first."
         )
-    return metric.read_image(plain(image)[rows], shape)
+    return metric.read_image(as_plain_tensor(image)[rows], shape)

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import Path, with_paths
 
 Array = Tensor | np.ndarray
@@ -79,7 +79,7 @@ def returned_maps(output: Any, cases: int, image_ndim: int) -> list[Returned]:
 
 def as_tensor(array: Array) -> Tensor:
     if isinstance(array, Tensor):
-        tensor = plain(array)
+        tensor = as_plain_tensor(array)
         return tensor.long() if "uint" in str(tensor.dtype) and tensor.dtype != torch.uint8 else tensor
     is_unsupported = array.dtype.kind == "u" and array.itemsize > 1
     return torch.from_numpy(np.require(array, np.int64 if is_unsupported else None, ["C", "W"]))

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.given.arrays import as_tensor
-from lightning_compass.measure.identity import BLANK, VALUES_READ, image_fingerprints, sample_codes, sampled, text_codes
+from lightning_compass.measure.identity import BLANK, VALUES_READ, hash_images, hash_samples, hash_texts, sample_images
 from lightning_compass.model.inputs.stated import StatedBatch, StatedCase, is_a_map
 from lightning_compass.model.inputs.trees import Path, at_path
 
@@ -44,9 +44,9 @@ def codes_of_cases(batch: StatedBatch) -> tuple[Tensor, Tensor, Tensor]:
     for case, arrays in zip(batch.cases, arrays_by_case, strict=True):
         images.append(_image_code(case, arrays))
         has_only_a_mask = images[-1] == BLANK and case.logit_map is None
-        masks.append(int(image_fingerprints(case.mask.values)) if has_only_a_mask else BLANK)
+        masks.append(int(hash_images(case.mask.values)) if has_only_a_mask else BLANK)
     image = torch.tensor(images, dtype=torch.int64)
-    content = image ^ text_codes(repr([array.code for array in arrays]) for arrays in arrays_by_case)
+    content = image ^ hash_texts(repr([array.code for array in arrays]) for arrays in arrays_by_case)
     return image, content.masked_fill(image == BLANK, BLANK), torch.tensor(masks, dtype=torch.int64)
 
 
@@ -68,14 +68,14 @@ def _image_code(case: StatedCase, arrays: list[_Array]) -> int:
     if images := {array.code for array in arrays if array.is_image}:
         return reduce(xor, images)
     if case.image is not None:
-        return int(image_fingerprints(case.image))
+        return int(hash_images(case.image))
     if inputs := [array.code for array in arrays if array.is_input]:
         return inputs[0]
     if case.logit_map is None:
         return BLANK
     # Rounded, since the last digits of the scores depend on the size of their batch.
     spread, mean = torch.std_mean(case.logit_map.sample(VALUES_READ).cpu().double())
-    return BLANK if spread == 0 else int(text_codes([f"{mean:.4e} {spread:.4e}"]))
+    return BLANK if spread == 0 else int(hash_texts([f"{mean:.4e} {spread:.4e}"]))
 
 
 def _split_by_case(batch: StatedBatch, path: Path) -> Iterator[tuple[int, _Array]]:
@@ -102,9 +102,9 @@ def _place_among_cases(batch: StatedBatch, path: Path) -> int | None:
 
 def _rows_of(values: Tensor, is_named_as_mask: bool) -> list[_Array]:
     is_input = not is_named_as_mask and is_a_map(values[0])
-    samples = sampled(values)
+    samples = sample_images(values)
     are_images = _have_many_values(samples).tolist() if is_input else [False] * len(samples)
-    pairs = zip(sample_codes(samples), are_images, strict=True)
+    pairs = zip(hash_samples(samples), are_images, strict=True)
     return [_Array(code, is_input, is_image) for code, is_image in pairs]
 
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
-from lightning_compass.measure.spacing import IMAGE_AFFINE, PixelSpacing, steps_of, triangle
+from lightning_compass._tensors import as_plain_tensor
+from lightning_compass.measure.spacing import IMAGE_AFFINE, PixelSpacing, get_steps, to_triangular_axes
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.model.inputs.affines import NoSpacing, affine_spacing
@@ -83,14 +83,14 @@ def _image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], axes:
             f"The unit {metric.unit} needs a pixel spacing, but the image {reason}, and the batch "
             f"({batch.describe()}) has no 'spacing'. {_STATE_IT}{thickness}; or measure in pixels."
         ) from None
-    steps, lengths = steps_of(spacing), spacing.norm(dim=1)  # they differ in a tilted scan, and a key may hold either
+    steps, lengths = get_steps(spacing), spacing.norm(dim=1)  # they differ in a tilted scan, and a key may hold either
     if from_key is not None and not any(
-        torch.allclose(steps_of(from_key), each, rtol=1e-3) for each in (steps, lengths)
+        torch.allclose(get_steps(from_key), each, rtol=1e-3) for each in (steps, lengths)
     ):
         raise ValueError(
             f"The image's affine gives the spacing {steps[0].tolist()}, and batch['spacing'] "
-            f"{steps_of(from_key)[0].tolist()}. Give the metric spacing='spacing' to trust the key, or drop the key to "
-            "trust the affine."
+            f"{get_steps(from_key)[0].tolist()}. Give the metric spacing='spacing' to trust the key, or drop the key "
+            "to trust the affine."
         )
     return PixelSpacing(spacing, IMAGE_AFFINE)
 
@@ -141,9 +141,13 @@ def _from_field(field: Any, cases: int, shape: Sequence[int], axes: int) -> Tens
         field = torch.stack(list(field), dim=1)  # the default collate turns a tuple a case into a tensor an axis
     elif isinstance(field, int | float | tuple):
         field = [field] * cases
-    spacing = plain(field).cpu().double() if isinstance(field, Tensor) else torch.tensor(np.array(field, dtype=float))
+    spacing = (
+        as_plain_tensor(field).cpu().double()
+        if isinstance(field, Tensor)
+        else torch.tensor(np.array(field, dtype=float))
+    )
     if _are_affines(spacing):
-        spacing = torch.tensor(np.stack([triangle(affine[:-1, :-1][:, :axes].numpy()) for affine in spacing]))
+        spacing = torch.tensor(np.stack([to_triangular_axes(affine[:-1, :-1][:, :axes].numpy()) for affine in spacing]))
     elif spacing.ndim > 2:
         spacing = spacing.flatten(1)
     return _checked(spacing[:, None] if spacing.ndim == 1 else spacing, cases, shape, axes)
@@ -151,7 +155,7 @@ def _from_field(field: Any, cases: int, shape: Sequence[int], axes: int) -> Tens
 
 def _checked(given: Tensor, cases: int, shape: Sequence[int], axes: int) -> Tensor:
     """From each case's steps, or its triangle."""
-    spacing = steps_of(given) if given.ndim == 3 else given
+    spacing = get_steps(given) if given.ndim == 3 else given
     shapes = [(cases, axes)] if axes > len(shape) else [(cases, axes), (cases, 1)]
     if spacing.shape not in shapes or not (spacing.isfinite() & (spacing > 0)).all():
         other = "the last being the slice thickness" if axes > len(shape) else "or one for all axes"

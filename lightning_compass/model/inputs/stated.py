@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.utils.data import default_collate
 from typing_extensions import override
 
-from lightning_compass.measure.given.arrays import image_of, maps_of, members_of
+from lightning_compass.measure.given.arrays import read_image_array, read_mask_and_logits, read_member_arrays
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.batches import MASK_KEYS, Batch
 from lightning_compass.model.inputs.trees import Path, with_paths
@@ -36,9 +36,9 @@ class StatedCase:
 
     @staticmethod
     def of(prediction: Prediction, settings: Settings) -> "StatedCase":
-        mask, logit_map = maps_of(prediction, settings)
-        image = None if prediction.image is None else image_of(prediction.image, mask.shape)
-        return StatedCase(prediction, mask, logit_map, image, members_of(prediction, mask))
+        mask, logit_map = read_mask_and_logits(prediction, settings)
+        image = None if prediction.image is None else read_image_array(prediction.image, mask.shape)
+        return StatedCase(prediction, mask, logit_map, image, read_member_arrays(prediction, mask))
 
     @property
     def parts(self) -> StatedParts:

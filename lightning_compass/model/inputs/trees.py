@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 
 Path = tuple[Any, ...]
 """The keys and indices that lead to a leaf."""
@@ -97,12 +97,12 @@ def replaced(tree: Any, old: Tensor, new: Tensor) -> Any:
 
 
 def byte_count(tree: Any) -> int:
-    return sum(plain(tensor).untyped_storage().nbytes() for tensor in tensors(tree))
+    return sum(as_plain_tensor(tensor).untyped_storage().nbytes() for tensor in tensors(tree))
 
 
 def nearly_equal(found: Any, expected: Any) -> bool:
     """Equal up to the rounding of float32."""
-    ours, theirs = ([plain(tensor).float() for tensor in tensors(tree)] for tree in (found, expected))
+    ours, theirs = ([as_plain_tensor(tensor).float() for tensor in tensors(tree)] for tree in (found, expected))
     return [a.shape for a in ours] == [b.shape for b in theirs] and all(
         (a - b).abs().max() <= 1e-5 * b.abs().max() for a, b in zip(ours, theirs, strict=True) if b.numel()
     )

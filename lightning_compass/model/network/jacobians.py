@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.network.interception import intercepting
@@ -54,7 +54,7 @@ def summed_jacobians(
         features = features_of(output)
         if name not in channel_axes:
             channel_axes[name] = find_channel_axis(layer, features, tuple(image_shape[2:]))
-        magnitudes[name] = plain(features).detach()[0].abs().amax()
+        magnitudes[name] = as_plain_tensor(features).detach()[0].abs().amax()
         blank = torch.zeros(len(features), features.shape[channel_axes[name]], device=features.device)
         offset = offsets.setdefault(name, {}).setdefault(len(features), blank.requires_grad_())
         runs.setdefault(name, []).append(offset)

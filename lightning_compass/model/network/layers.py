@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import replaced, tensors
-from lightning_compass.settings import uncompiled
+from lightning_compass.settings import strip_compile_prefix
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ def features_of(output: Any) -> Tensor:
 
 
 def summed_over_space(output: Any, channel_axis: int) -> Tensor:
-    features = plain(features_of(output)).detach().movedim(channel_axis, 1)[..., None]
+    features = as_plain_tensor(features_of(output)).detach().movedim(channel_axis, 1)[..., None]
     return features.sum(tuple(range(2, features.ndim)), dtype=torch.float32)
 
 
@@ -90,7 +90,11 @@ def find_channel_axis(layer: nn.Module, features: Tensor, image_shape: tuple[int
 
 def named_layers(module: nn.Module) -> dict[str, nn.Module]:
     """The submodules under the names that they have without ``torch.compile``."""
-    return {uncompiled(name): each for name, each in module.named_modules(remove_duplicate=False) if uncompiled(name)}
+    return {
+        strip_compile_prefix(name): each
+        for name, each in module.named_modules(remove_duplicate=False)
+        if strip_compile_prefix(name)
+    }
 
 
 def all_modules(module: nn.Module) -> list[nn.Module]:

@@ -5,7 +5,7 @@ from weakref import WeakKeyDictionary
 from torch import nn
 
 from lightning_compass.model.network.layers import find_layer, is_compiled_wrapper
-from lightning_compass.settings import uncompiled
+from lightning_compass.settings import strip_compile_prefix
 
 
 class LayerNames:
@@ -17,7 +17,9 @@ class LayerNames:
 
     def add(self, model: nn.Module) -> None:
         # torch.compile's wrapper has the name of the module inside it, which is the one that counts.
-        parts = {each: uncompiled(name) for name, each in model.named_modules() if not is_compiled_wrapper(each)}
+        parts = {
+            each: strip_compile_prefix(name) for name, each in model.named_modules() if not is_compiled_wrapper(each)
+        }
         self._names.update(parts | {find_layer(model, name): name for name in self._preferred})
 
     def of(self, module: nn.Module) -> str | None:

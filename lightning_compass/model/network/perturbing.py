@@ -10,9 +10,9 @@ from torch import Tensor
 
 from lightning_compass.measure.responses import probing
 from lightning_compass.measure.responses.calculators import LogitCalculator
-from lightning_compass.measure.responses.curves import Curve, LayerCurve, LogitCurve, PipelineCurve, Start
+from lightning_compass.measure.responses.curves import Curve, CurveStart, LayerCurve, LogitCurve, PipelineCurve
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.measure.responses.views import View
+from lightning_compass.measure.responses.members import View
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.network.jacobians import ByLayer
@@ -54,7 +54,7 @@ class Perturber:
             steps = torch.full((len(self._logit_map.values),), directions.probe, dtype=torch.float64)
             makers = [partial(self._perturbed_logit_map, choice, name, sign * steps) for sign in (-1, 1)]
             jobs += [(self._calculators[name], make) for make in (partial(replace, self._logit_map), *makers)]
-        values = probing.of_logit_maps(jobs)
+        values = probing.measure_logit_maps(jobs)
         return {name: torch.stack(values[3 * index : 3 * index + 3]) for index, name in enumerate(choice)}
 
     def curves(self, choice: Mapping[str, Directions], estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
@@ -62,7 +62,7 @@ class Perturber:
         for name, calculator in self._calculators.items():
             directions = choice.get(name)
             scale = probing.PLAIN_PROBE if directions is None else directions.probe
-            start = Start(estimates[name], *calculator.value_range, scale, calculator.metric.is_whole)
+            start = CurveStart(estimates[name], *calculator.value_range, scale, calculator.metric.is_whole)
             if not self._is_direct:
                 curves[name] = PipelineCurve(start, partial(self._through_pipeline, choice, name))
             elif directions is None or directions.layer is None:
@@ -116,7 +116,7 @@ class Perturber:
                 lambda each: each.region(region).perturbed(each.logits(), steps)
             )
         calculator = self._calculators[name]
-        return calculator.metric.probe(calculator.masks_of(mask), calculator.grid)
+        return calculator.metric.probe(calculator.make_masks(mask), calculator.grid)
 
 
 def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import cloned, map_tensors, tensors
 from lightning_compass.model.network.interception import Forward, intercepting, unseen_by
 from lightning_compass.model.network.layers import Perturbation, along_channels, features_of
@@ -165,7 +165,7 @@ def _placeholder(tensor: Tensor, writable: bool = False) -> Tensor:
     """The same shape in no memory. NaN makes any use of the values show."""
     if not tensor.is_floating_point():
         return tensor
-    blank = plain(tensor).new_full((), torch.nan).expand(tensor.shape)
+    blank = as_plain_tensor(tensor).new_full((), torch.nan).expand(tensor.shape)
     return blank.clone() if writable else blank
 
 
@@ -174,4 +174,4 @@ def _version(tensor: Tensor) -> int:
 
 
 def _address(tensor: Tensor) -> int:
-    return plain(tensor).untyped_storage().data_ptr()
+    return as_plain_tensor(tensor).untyped_storage().data_ptr()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import cloned, map_tensors, nearly_equal, tensors
 from lightning_compass.model.network.interception import Forward, intercepting
 from lightning_compass.model.network.layers import Perturbation
@@ -23,7 +23,7 @@ def plan_replay(
     # Tensors made in inference mode have no version counter, and that is what reveals in-place operations.
     with torch.inference_mode(False), torch.no_grad():
         size = next((len(each) for each in tensors((args, kwargs)) if each.ndim), 0)
-        inputs = map_tensors(lambda t: plain(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
+        inputs = map_tensors(lambda t: as_plain_tensor(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
         try:
             return _first_matching_plan(network, names, layer, inputs, cloned(trial))
         except Exception as error:  # full passes either work, or raise the network's real error

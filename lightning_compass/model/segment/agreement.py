@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.given.arrays import scan_of
+from lightning_compass.measure.given.arrays import make_scan
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
 
@@ -51,7 +51,7 @@ def _difference(first: StatedCase, second: StatedCase, is_half: bool) -> str:
 
 def _probabilities(logit_map: LogitMap) -> Tensor:
     """Of a sample of the pixels, which is all of them in a 2D image."""
-    return logit_map.chances(2**20)
+    return logit_map.sample_probabilities(2**20)
 
 
 def _labels(mask: LogitMap | LabelMap) -> Tensor:
@@ -72,5 +72,5 @@ def _are_equal(first: Tensor, second: Tensor) -> bool:
 
 
 def _axes(case: StatedCase) -> np.ndarray:
-    axes = scan_of(case.prediction, np.broadcast_to(False, case.mask.shape), "the prediction").axes
+    axes = make_scan(case.prediction, np.broadcast_to(False, case.mask.shape), "the prediction").axes
     return np.empty(0) if axes is None else axes

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
@@ -75,7 +75,7 @@ class SummedJacobians:
             axis = self._channel_axes[name]
             self._offsets[name] = torch.zeros(len(self._cases), features.shape[axis], requires_grad=True)
             self._adders[name] = AddOffsets(self._offsets[name], axis)
-            self.magnitudes[name] = float(plain(features).detach()[0].abs().amax())
+            self.magnitudes[name] = float(as_plain_tensor(features).detach()[0].abs().amax())
         return self._adders[name](layer, args, output)
 
     def _check(self, logit_map: list[LogitMap]) -> None:
@@ -124,7 +124,7 @@ def _with_gradient(case: StatedCase) -> LogitMap:
     given = case.prediction.probabilities if case.prediction.logits is None else case.prediction.logits
     if not isinstance(given, Tensor) or not given.requires_grad:
         return case.logit_map
-    return LogitMap(plain(given)[None], case.logit_map.kind)
+    return LogitMap(as_plain_tensor(given)[None], case.logit_map.kind)
 
 
 def _are_close(found: Tensor, expected: Tensor) -> bool:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_compass.measure.rows import selected
+from lightning_compass.measure.rows import take_rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
@@ -128,7 +128,7 @@ class PerturbedSegmentRuns:
         raise AssertionError("The settings refuse response='tta' beside segment=.")
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
-        return selected(self.batch.jacobians(metrics, channel_axes), self.rows)
+        return take_rows(self.batch.jacobians(metrics, channel_axes), self.rows)
 
 
 def _scores_of(cases: list[StatedCase]) -> list[Tensor]:

@@ -14,9 +14,9 @@ import torch
 from torch import Tensor
 from typing_extensions import override
 
-from lightning_compass._tensors import plain
-from lightning_compass.measure.given.arrays import image_of, scan_of
-from lightning_compass.measure.spacing import PixelSpacing, spacing_for
+from lightning_compass._tensors import as_plain_tensor
+from lightning_compass.measure.given.arrays import make_scan, read_image_array
+from lightning_compass.measure.spacing import PixelSpacing, make_spacing
 from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LabelMap, LogitMap
@@ -46,14 +46,16 @@ class StatedPrediction(BatchPrediction):
         return self.image
 
     @override
-    def image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
+    def read_image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
         if not metric.reads_image:
             return None
         if metric.image is not None:
             column = self.batch.field(metric.image, "the image to measure")
             images = column["data"] if isinstance(column, Mapping) else column  # TorchIO's
             self._check_has_each_case(images, f"batch[{metric.image!r}]")
-            return metric.read_image(_joined([image_of(image, tuple(shape)) for image in images[self.rows]]), shape)
+            return metric.read_image(
+                _joined([read_image_array(image, tuple(shape)) for image in images[self.rows]]), shape
+            )
         if self.image is None:
             raise ValueError(
                 f"The metric {metric.name!r} is measured on the image. Give each Prediction its image=, or give the "
@@ -62,27 +64,27 @@ class StatedPrediction(BatchPrediction):
         return metric.read_image(self.image, shape)
 
     @override
-    def spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
+    def find_spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
         if not metric.is_physical or metric.spacing is not None:
-            return super().spacing(metric, shape)
+            return super().find_spacing(metric, shape)
         no_pixels = np.broadcast_to(False, tuple(shape))
         spacings = []
         for case in self.cases:
-            if (axes := scan_of(case.prediction, no_pixels, _SOURCE).axes) is None:
+            if (axes := make_scan(case.prediction, no_pixels, _SOURCE).axes) is None:
                 raise ValueError(
                     f"The unit {metric.unit} needs a pixel spacing, and a Prediction states none. Give it spacing= or "
                     "affine=, such as affine=batch['image'].affine if it lies on that image's grid; give the metric "
                     "spacing='<batch key>'; or measure in pixels."
                 )
-            spacings.append(spacing_for(metric, axes, shape, _SOURCE).axes)
+            spacings.append(make_spacing(metric, axes, shape, _SOURCE).axes)
         return PixelSpacing(torch.cat(spacings), _SOURCE)
 
     @override
-    def affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
-        return scan_of(self.cases[row].prediction, np.broadcast_to(False, tuple(shape)), _SOURCE).affine
+    def find_affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
+        return make_scan(self.cases[row].prediction, np.broadcast_to(False, tuple(shape)), _SOURCE).affine
 
     @override
-    def truth_source(self, settings: Settings) -> TruthSource:
+    def make_truth_source(self, settings: Settings) -> TruthSource:
         truths = self.batch.target(settings.target)
         is_by_metric = isinstance(truths, Mapping) and not {"data", "affine"} <= truths.keys()
         columns = list(truths.values()) if is_by_metric else [truths]
@@ -102,8 +104,8 @@ class StatedPrediction(BatchPrediction):
         self._check_has_each_case(column, "The target")
         own = column[self.rows]
         if isinstance(own, Tensor):
-            return plain(own)
-        own = [plain(truth).detach().cpu() if isinstance(truth, Tensor) else truth for truth in own]
+            return as_plain_tensor(own)
+        own = [as_plain_tensor(truth).detach().cpu() if isinstance(truth, Tensor) else truth for truth in own]
         if len(shapes := {tuple(truth.shape) for truth in own if getattr(truth, "ndim", 0) > 1}) > 1:
             raise ValueError(
                 f"Predictions of the shape {self.mask.shape} have true masks of the shapes {sorted(shapes)}. Give "

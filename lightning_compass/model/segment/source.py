@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from typing_extensions import override
 
-from lightning_compass.measure.one_prediction import Wanted
+from lightning_compass.measure.one_prediction import WantedFields
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.batch_prediction import BatchPrediction
@@ -47,7 +47,7 @@ from lightning_compass.model.segment.perturbations import (
 )
 from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked, stacked_members
 from lightning_compass.model.source import FunctionChecks, PredictionConsumer, Source, T
-from lightning_compass.settings import Settings, uncompiled
+from lightning_compass.settings import Settings, strip_compile_prefix
 from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT
 
 
@@ -88,7 +88,7 @@ class SegmentSource(Source):
         settings: Settings,
         recipe: RecipeDraft | None,
         trials: Mapping[str, Perturbation],
-        wanted: Wanted,
+        wanted: WantedFields,
     ) -> None:
         self._model = model
         self._settings = settings
@@ -166,7 +166,7 @@ class SegmentSource(Source):
     @override
     def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
         survey = LayerSurvey()
-        layers = [(uncompiled(name), layer) for name, layer in self._model.module.named_modules()]
+        layers = [(strip_compile_prefix(name), layer) for name, layer in self._model.module.named_modules()]
         names = [name for name, layer in layers if name and has_forward(layer) and not is_compiled_wrapper(layer)]
         self._call({name: partial(survey.note, name) for name in names})
         return survey.candidates()
@@ -246,7 +246,7 @@ class SegmentSource(Source):
         recipe.parts = recipe.parts or cases[0].parts
         recipe.has_logits = recipe.parts.logit_channels > 0
         for case in cases:
-            if not recipe.parts.suit(parts := case.parts):
+            if not recipe.parts.suits(parts := case.parts):
                 raise ValueError(
                     f"segment= gave a Prediction with {parts.describe()}, after others with {recipe.parts.describe()}, "
                     "so they cannot be compared. Give every case the same parts, in the calibration and after it."

@@ -84,7 +84,7 @@ def scores_at(
     if wholes and (takes_whole or is_by_channel) and (len(wholes[0]), *wholes[0].shape[2:]) == (cases, *shape):
         is_usual = isinstance(first.level, Tensor) or (takes_whole and first.way == BELOW)
         return LogitsAtBinarisation(
-            LogitMap(wholes[0], level=None if is_usual else first.level, votes=first.origin.votes), first, True
+            LogitMap(wholes[0], level=None if is_usual else first.level, member_masks=first.origin.votes), first, True
         )
     slices = [_as_map(each, cases, shape[1:]) for each in cuts] if len(shape) == 3 and len(cuts) in shape else []
     if len(cuts) > 1 and slices and all(_is_slice(each, shape, len(cuts)) for each in slices):
@@ -98,18 +98,18 @@ def scores_at(
     main = next((each for each in maps if each.logit_map.shape == shape), maps[0])
     is_a_vote = len(maps) == len(cuts) > 1 and len({each.logit_map.values.shape for each in maps}) == 1
     if is_a_vote and len({each.origin.members for each in cuts}) == len(cuts):
-        main.logit_map = replace(main.logit_map, votes=tuple(_vote(each.logit_map) for each in maps))
+        main.logit_map = replace(main.logit_map, member_masks=tuple(_vote(each.logit_map) for each in maps))
     return main
 
 
 def joined(maps: Sequence[LogitMap]) -> LogitMap | None:
     """One map for all these cases, if they have one shape and are cut alike."""
     first = maps[0]
-    forms = {(each.values.shape[1:], each.kind, len(each.votes), _level_form(each.level)) for each in maps}
+    forms = {(each.values.shape[1:], each.kind, len(each.member_masks), _level_form(each.level)) for each in maps}
     if len(maps) == 1 or len(forms) > 1:
         return first if len(maps) == 1 else None
     levels = [each.level for each in maps if isinstance(each.level, Tensor)]
-    votes = tuple(torch.cat(each) for each in zip(*(each.votes for each in maps), strict=True))
+    votes = tuple(torch.cat(each) for each in zip(*(each.member_masks for each in maps), strict=True))
     return LogitMap(
         torch.cat([each.values for each in maps]), first.kind, torch.cat(levels) if levels else first.level, votes
     )
@@ -143,7 +143,7 @@ def _as_map(cut: Binarisation, cases: int, shape: tuple[int, ...]) -> LogitMap |
         assert levels is not None
         level = levels[:, :, 0, 0] if levels.ndim == 4 else levels[:, :, 0, 0, 0]
     votes = tuple(each for each in cut.origin.votes if len(each) == cases and each.ndim == dims + 2)
-    return LogitMap(arranged, level=level, votes=votes)
+    return LogitMap(arranged, level=level, member_masks=votes)
 
 
 def _arranged(values: Tensor, axis: int | None, cases: int, shape: tuple[int, ...]) -> Tensor | None:

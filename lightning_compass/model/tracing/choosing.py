@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import torch
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
@@ -236,10 +236,10 @@ def as_run_on_image(run: StepTrace, batch: Batch, network: str | None) -> StepTr
     (call,) = watcher.step_calls
     if call.name != network or call.kwargs or len(call.args) != 1 or call.output is None:
         return None
-    given, image = call.args[0], plain(batch.image)
+    given, image = call.args[0], as_plain_tensor(batch.image)
     if not isinstance(given, torch.Tensor) or (given.dtype, given.device) != (image.dtype, image.device):
         return None
-    is_the_image = torch.equal(plain(given), image)
+    is_the_image = torch.equal(as_plain_tensor(given), image)
     return (
         replace(run, code=IMAGE, output=call.output.restored(), has_returned=True, write="", error=None)
         if is_the_image
@@ -267,7 +267,7 @@ def _other_thresholds(run: StepTrace, place: LogitsLocation) -> list[str]:
 
 
 def _agree(first: LogitMap, second: LogitMap) -> bool:
-    ours, theirs = first.chances(_SAMPLES).cpu(), second.chances(_SAMPLES).cpu()
+    ours, theirs = first.sample_probabilities(_SAMPLES).cpu(), second.sample_probabilities(_SAMPLES).cpu()
     rows = min(len(ours), len(theirs))
     return ours.shape[1:] == theirs.shape[1:] and bool((ours[:rows] - theirs[:rows]).abs().max() <= 0.01)
 

@@ -5,7 +5,7 @@ Nothing here changes what is measured. Each doubt is a warning with the ``segmen
 
 from collections.abc import Iterator, Sequence
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import at_path
@@ -48,7 +48,7 @@ def choice_among_outputs(run: StepTrace, reading: Reading) -> Iterator[str]:
     # A key settles which map is meant, but not what a table beside it does to the mask.
     is_named = any(head.has_telling_key for head in heads) and all(len(head.shape) > 3 for head in heads)
     if len(heads) > 1 and not is_named:
-        outputs = listed([f"{head.name!r} {head.shape}" for head in heads])
+        outputs = list_names([f"{head.name!r} {head.shape}" for head in heads])
         taken = f"one with {reading.logit_map.channels} channel(s)"
         if reading.place.way == LAST and run.tracer.compared_logits is not None:
             taken = "the first that met the true mask"

@@ -11,7 +11,7 @@ Learning directions measures no case, and a step that predicts volumes may well 
 takes the best pipeline that runs, without a warning. Calibration chooses afresh.
 """
 
-from lightning_compass._fatal import add_note, causes_of
+from lightning_compass._fatal import add_note, walk_causes
 from lightning_compass.model.tracing.runner import StepTrace
 
 # What code raises when a key, a field, a type or a case's file is not as it expects.
@@ -42,5 +42,5 @@ def raise_unless_named_reason(run: StepTrace, is_first_batch: bool) -> None:
 
 
 def _is_about_the_batch(error: Exception) -> bool:
-    *_, root_cause = causes_of(error)
+    *_, root_cause = walk_causes(error)
     return isinstance(root_cause, _ERRORS_ABOUT_THE_BATCH) or _LIGHTNINGS_WORDS_FOR_NO_TRAINER in str(root_cause)

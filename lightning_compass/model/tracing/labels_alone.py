@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
-from lightning_compass._tensors import plain
-from lightning_compass.metrics.maps import BRIGHT, label_map_of
+from lightning_compass._tensors import as_plain_tensor
+from lightning_compass.metrics.maps import BRIGHT, build_label_map
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.tracing.outputs import Candidate, candidates_in, has_fractions, main_head
@@ -29,7 +29,7 @@ def has_labels_alone(run: StepTrace, reader: Reader) -> bool:
     if run.has_networks and run.watcher.called:
         return not run.tracer.cuts and (not chosen.is_logits or _was_cut_unseen(chosen))
     if any(each.way != EXIT for each in run.tracer.cuts):  # of a saved map, which may be labels already
-        saved = plain(run.batch.main_tensor)
+        saved = as_plain_tensor(run.batch.main_tensor)
         return _are_labels(saved) and int(saved.max()) <= BRIGHT // 2 and _is_telling(saved, reader)
     return any(_is_telling(each, reader) for each in chosen.values)
 
@@ -47,7 +47,7 @@ def label_predictions(batch: Batch, run: StepTrace, reader: Reader) -> Iterator[
         rows = slice(index, index + 1) if len(chosen.values) > 1 else slice(0, len(batch))
         geometry = geometry[None] if chosen.returned.is_by_case and hasattr(geometry, "affine") else geometry
         yield BatchPrediction(
-            label_map_of(values, reader.highest_class), None, batch=batch, rows=rows, geometry=geometry
+            build_label_map(values, reader.highest_class), None, batch=batch, rows=rows, geometry=geometry
         )
 
 

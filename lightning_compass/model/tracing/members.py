@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LOGITS, SIGMOID
 from lightning_compass.model.tracing.origins import Origin, combined
 
@@ -23,7 +23,7 @@ def votes_of(arrays: list[Any], origins: list[Origin], is_multi_label: bool) -> 
 
 
 def _vote(logit_map: Tensor, origin: Origin, is_multi_label: bool) -> Tensor:
-    logit_map = plain(logit_map).detach()
+    logit_map = as_plain_tensor(logit_map).detach()
     if logit_map.shape[1] == 1 or is_multi_label or origin.kind == SIGMOID:
         return logit_map > (0 if origin.kind in (LOGITS, None) else 0.5 * origin.scale)
     if logit_map.shape[1] == 2:

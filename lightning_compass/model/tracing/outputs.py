@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
@@ -95,7 +95,9 @@ def without_the_batchs_own(candidates: list[Candidate], batch: Batch) -> list[Ca
         if not candidate.origins[0].is_guessed:
             return False
         mask = torch.cat([each.flatten() for each in candidate.values]) > 0
-        return any(torch.equal(mask, plain(each).flatten().to(mask.device) > 0) for each in batch.maps.values())
+        return any(
+            torch.equal(mask, as_plain_tensor(each).flatten().to(mask.device) > 0) for each in batch.maps.values()
+        )
 
     others = [each for each in candidates if not repeats_a_map(each)]
     return others if any(each.origins[0].members for each in others) else candidates

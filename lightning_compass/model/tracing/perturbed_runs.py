@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
-from lightning_compass.measure.rows import selected
+from lightning_compass._tensors import as_plain_tensor
+from lightning_compass.measure.rows import take_rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, LogitMap
 from lightning_compass.model.inputs.batches import Batch
@@ -112,7 +112,7 @@ class RunsToBinarisation:
 
         def of(part: Batch, rows: slice) -> Jacobians | None:
             run = partial(self._scores_with_gradient, part, place, has_gradient=bool(layers))
-            own_turns = None if turns is None else selected(turns, rows)
+            own_turns = None if turns is None else take_rows(turns, rows)
             names, shape = self.runner.known.names, part.main_tensor.shape
             return summed_jacobians(run, names, layers, metrics, channel_axes, shape, own_turns)
 
@@ -128,7 +128,7 @@ class RunsToBinarisation:
         """``None`` if the cases must be taken one at a time."""
         run = self.run(batch, place, self.runner.differentiated_calls if has_gradient else Calls)
         try:
-            return joined([replace(each.logit_map, votes=()) for each in self.read(run, place, is_checked=True)])
+            return joined([replace(each.logit_map, member_masks=()) for each in self.read(run, place, is_checked=True)])
         except NotAllRows:
             if len(batch) == 1:
                 raise
@@ -162,8 +162,8 @@ class PerturbedStepRuns:
         """If the scores are one call's own output, that call is replayed without the step around it."""
         if self.needs_no_step(layer):
             assert self._activation is not None
-            values = self._activation(plain(tensors(self._replayed(layer, perturbation))[0]))
-            return replace(self._logit_map, values=values, votes=())
+            values = self._activation(as_plain_tensor(tensors(self._replayed(layer, perturbation))[0]))
+            return replace(self._logit_map, values=values, member_masks=())
         run = self._runs.run(self._batch, self._place, lambda: self._stitched(layer, perturbation), self._run.draws)
         (logit_map,) = (each.logit_map for each in self._runs.read(run, self._place))
         return logit_map if isinstance(logit_map.level, Tensor) else replace(logit_map, level=self._logit_map.level)
@@ -181,7 +181,7 @@ class PerturbedStepRuns:
         def perturbed(values: Tensor, origin: Origin) -> Tensor:
             if not origin.is_continuous or values.ndim < 4 or values.shape[1] != self._run.watcher.last_channels:
                 return values
-            logits = shift(LogitMap(plain(values), origin.kind or LOGITS))
+            logits = shift(LogitMap(as_plain_tensor(values), origin.kind or LOGITS))
             return values.clone().copy_(_ACTIVATIONS[origin.kind](logits) if origin.kind in _ACTIVATIONS else logits)
 
         return self._whole(lambda: PerturbedCalls(self.names, self._recorded), change)
@@ -221,10 +221,10 @@ class PerturbedStepRuns:
         logit_map = self._logit_map
         if len(self._recorded) != 1 or self._runner.swaps_weights or isinstance(logit_map.level, Tensor):
             return None
-        output = next(map(plain, tensors(self._recorded[0].output)), None)
+        output = next(map(as_plain_tensor, tensors(self._recorded[0].output)), None)
         if output is None or output.shape != logit_map.values.shape or output.dtype != logit_map.values.dtype:
             return None
-        for activation in (plain, _ACTIVATIONS.get(logit_map.kind)):
+        for activation in (as_plain_tensor, _ACTIVATIONS.get(logit_map.kind)):
             if (
                 activation
                 and output.device == logit_map.values.device
@@ -274,7 +274,7 @@ def _is_close(first: Tensor, second: Tensor) -> bool:
 
 
 def _as_one_map(rows: Sequence[LogitMap]) -> LogitMap:
-    if (whole := joined([replace(each, votes=()) for each in rows])) is not None:
+    if (whole := joined([replace(each, member_masks=()) for each in rows])) is not None:
         return whole
     if len({each.values.shape for each in rows}) > 1:
         raise ValueError("The cases' scores differ in shape. Use a loader with batch_size=1.")

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX, LabelMap, LogitMap
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.binarisations import (
@@ -232,7 +232,7 @@ class Reader:
         if tracer.compared_logits is not None and not tracer.ledger.knows(last):  # it was copied before a write
             tracer.ledger.mark(last, tracer.compared_logits[1])
         origin = tracer.ledger.origin(last) if isinstance(last, Tensor) else CLEAN
-        whole = tracer.ledger.whole(plain(last), origin.case) if isinstance(last, Tensor) else None
+        whole = tracer.ledger.whole(as_plain_tensor(last), origin.case) if isinstance(last, Tensor) else None
         heads = [main_head(candidates_in(each, run.batch, tracer.ledger)) for each in (last, whole)]
         found = [each for each in heads if each is not None and each.is_logits and each.origins[0].members]
         found = [each for each in found if each.values[0].shape[1] == channels] or found
@@ -293,7 +293,7 @@ def on_the_images_axes(reading: Reading, grid: Sequence[int]) -> Reading:
         for axis in (0, 1, 2) if len(shape) == 3 else ():
             values = logit_map.values.movedim(2 + source, 2 + axis)
             if values.shape[2:] == tuple(grid):
-                return replace(reading, mask=replace(logit_map, values=values, votes=()))
+                return replace(reading, mask=replace(logit_map, values=values, member_masks=()))
     return reading
 
 

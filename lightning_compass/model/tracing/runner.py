@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
-from lightning_compass._fatal import causes_of, raise_if_fatal
+from lightning_compass._fatal import raise_if_fatal, walk_causes
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
@@ -210,7 +210,7 @@ class StepRunner:
             run.write = str(stop)
         except Exception as error:
             raise_if_fatal(error)
-            if any(map(is_refused_write, causes_of(error))):
+            if any(map(is_refused_write, walk_causes(error))):
                 run.write = "change the DataModule's data, or give it to code that may (give that a copy)"
             elif isinstance(error, Warning) or recipe.rule not in (PREDICT_STEP, VALIDATION_STEP):
                 self.stand_in.discard()

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import map_tensors
 from lightning_compass.model.isolation.binding import current_binding
 from lightning_compass.model.isolation.guard import stop_for
@@ -29,7 +29,7 @@ def bytes_of_data(value: Any) -> int:
     kind = type(value)
     if isinstance(value, Tensor):
         is_data = value.layout == torch.strided and not isinstance(value, nn.Parameter)
-        return plain(value).nbytes if is_data else 0
+        return as_plain_tensor(value).nbytes if is_data else 0
     if isinstance(value, np.ndarray):
         return value.nbytes
     if hasattr(kind, "getbands"):  # Pillow's
@@ -84,7 +84,7 @@ class ReadOnlyTensor(Tensor):
 
         def unwrap(tensor: Tensor) -> Tensor:
             shared_storages.append(storage_of(tensor))
-            return plain(tensor)
+            return as_plain_tensor(tensor)
 
         def protect(result: Tensor | np.ndarray) -> Any:
             tensor = result.base if isinstance(result, np.ndarray) else result

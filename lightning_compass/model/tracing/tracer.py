@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.unwatched import WatchingMode
@@ -154,7 +154,9 @@ class Tracer(WatchingMode):
             return False
         if buffer is CLEAN and added is CLEAN:
             return True
-        return buffer.is_stitched and rules.adds_nothing(added, buffer) and not _fills_its_memory(plain(args[0]))
+        return (
+            buffer.is_stitched and rules.adds_nothing(added, buffer) and not _fills_its_memory(as_plain_tensor(args[0]))
+        )
 
     def _before(
         self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
@@ -281,27 +283,40 @@ class Tracer(WatchingMode):
 
     def _unflattened(self, logit_map: Tensor) -> Tensor:
         """Metrics often flatten a map before they cut it."""
-        whole = self.ledger.whole(plain(logit_map), None) if logit_map.ndim < 4 else None
+        whole = self.ledger.whole(as_plain_tensor(logit_map), None) if logit_map.ndim < 4 else None
         is_flat = (
             whole is not None and whole.numel() == logit_map.numel() and logit_map.shape[-1] > max(whole.shape[2:])
         )
         return whole if whole is not None and is_flat else logit_map
 
     def _caught(self, logit_map: Tensor, origin: Origin, way: str, axis: int | None, level: Any) -> Binarisation:
-        values, case = plain(logit_map), origin.case
+        values, case = as_plain_tensor(logit_map), origin.case
         if isinstance(level, Tensor) and level.ndim > 1 and level.shape[-2:].numel() > 1:  # one map against another
             difference = (
-                with_gradient(torch.sub, "sub", (values, plain(level)), {}) if self._keeps_gradient else values - level
+                with_gradient(torch.sub, "sub", (values, as_plain_tensor(level)), {})
+                if self._keeps_gradient
+                else values - level
             )
             return Binarisation(
-                Held(plain(difference)), origin._replace(kind=LOGITS, votes=()), way, None, 0.0, geometry=logit_map
+                Held(as_plain_tensor(difference)),
+                origin._replace(kind=LOGITS, votes=()),
+                way,
+                None,
+                0.0,
+                geometry=logit_map,
             )
         if origin.kind in (SIGMOID, SOFTMAX) and isinstance(level, int | float) and level == (way == BELOW):
             origin = origin._replace(is_logits=False)  # a check that these are probabilities
         if case is not None:
             votes = tuple(each[case : case + 1] if len(each) == self._cases else each for each in origin.votes)
             origin = origin._replace(votes=votes)
-        level = plain(level).detach().clone() if isinstance(level, Tensor) else None if level is None else float(level)
+        level = (
+            as_plain_tensor(level).detach().clone()
+            if isinstance(level, Tensor)
+            else None
+            if level is None
+            else float(level)
+        )
         whole = self.ledger.whole(values, case)
         held_whole = self.holdings.hold(whole) if whole is not None and whole.numel() > values.numel() else None
         has_own_level = isinstance(level, Tensor) or (level is not None and self._has_read_a_number)

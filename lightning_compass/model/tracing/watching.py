@@ -9,7 +9,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.nn.parallel import DistributedDataParallel
 
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import map_tensors, tensors
 from lightning_compass.model.isolation.profiling import among_libraries
 from lightning_compass.model.network.calls import Call, Calls
@@ -223,7 +223,7 @@ class Watcher:
         self.called.append(call.name)
         self.cuts_before_last_call = len(self._tracer.cuts)
         self.downstream |= {call.name} if call.is_downstream else set()
-        self.input_shapes += [tuple(plain(each).shape) for each in given if each.ndim > 2][:1]
+        self.input_shapes += [tuple(as_plain_tensor(each).shape) for each in given if each.ndim > 2][:1]
         rows = max((len(each) for each in given if each.ndim > 3), default=0)
         if call.is_downstream:
             self.has_multiplied_rows |= self._upstream_rows > 0 and rows > 1 and rows != self._upstream_rows

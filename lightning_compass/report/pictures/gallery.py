@@ -8,15 +8,15 @@ import numpy as np
 from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass.conformal.applying import made_comparable
+from lightning_compass.conformal.applying import make_comparable
 from lightning_compass.conformal.bounding import Bounder
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.cases import assemble
+from lightning_compass.conformal.cases import assemble_cases
 from lightning_compass.conformal.results import OutlineMasks
 from lightning_compass.conformal.warned_cases import find_odd_cases
 from lightning_compass.measure.boundaries import image_on_grid
 from lightning_compass.measure.predicted import PredictedRows
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.rows import Position, Rows
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.problems import notice
@@ -58,10 +58,10 @@ class Gallery:
     """
 
     def __init__(
-        self, calibration: Calibration, settings: Settings, directions: Choice, conventions: Conventions
+        self, calibration: Calibration, settings: Settings, directions: DirectionsByMetric, conventions: Conventions
     ) -> None:
         if calibration.weighting is not None:  # a user's function of weights need not work on one case at a time
-            calibration = calibration.once("unweighted", lambda: replace(calibration, weighting=None))
+            calibration = calibration.compute_once("unweighted", lambda: replace(calibration, weighting=None))
         self._calibration = calibration
         self._settings = settings
         self._directions = directions
@@ -127,15 +127,15 @@ class Gallery:
 
     def _list_claims(self, rows: Rows, keys: list[RowKey]) -> list[Claim]:
         settings = self._settings
-        calibration, rows = made_comparable(self._calibration, rows, settings)
+        calibration, rows = make_comparable(self._calibration, rows, settings)
 
         dice_bounds = {}
         if settings.dice_metrics:  # the one rank that needs the intervals, which take longer than all else here
-            cases = assemble(rows.without_truths(), settings, self._directions, self._conventions)
-            bounds = Bounder(calibration, settings).bounds(cases)
+            cases = assemble_cases(rows.without_truths(), settings, self._directions, self._conventions)
+            bounds = Bounder(calibration, settings).compute_bounds(cases)
             dice_bounds = {name: bounds[name].lower for name in settings.dice_metrics}
         estimates = {name: measurement.estimate for name, measurement in rows.measurements.items()}
-        novelty = calibration.novelty().scores(rows.features)
+        novelty = calibration.get_novelty().compute_distances(rows.features)
         warned = find_odd_cases(calibration, settings, rows)
         return self._ranker.list_claims(keys, estimates, novelty, dice_bounds, warned)
 
@@ -155,11 +155,13 @@ class Gallery:
         if isinstance(mask, LogitMap):
             region = mask.region(region)
 
-        affine = prediction.affine(row, mask.shape)
+        affine = prediction.find_affine(row, mask.shape)
         if affine is not None:
             steps = np.linalg.norm(affine[:3, : len(mask.shape)], axis=0)
         else:  # an area has no use for the thickness of a single slice
-            steps = np.array([*prediction.spacing(metric, mask.shape).values[row].tolist(), 1.0][: len(mask.shape)])
+            steps = np.array(
+                [*prediction.find_spacing(metric, mask.shape).values[row].tolist(), 1.0][: len(mask.shape)]
+            )
         return Scene(images[row], mask, region, own_outline, steps, affine, prediction.is_from_a_file)
 
 

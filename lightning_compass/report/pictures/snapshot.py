@@ -13,7 +13,7 @@ from nibabel import orientations
 from torch import Tensor
 
 from lightning_compass.conformal.results import OutlineMasks
-from lightning_compass.metrics.boxes import box_of
+from lightning_compass.metrics.boxes import find_box
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 
@@ -185,7 +185,7 @@ def _mask_of(scene: Scene, values: Tensor) -> Tensor:
 def _choose_view(masks: dict[str, Tensor]) -> list[slice]:
     """The structure with as much again around it. An empty prediction may be a failure, and is seen whole."""
     shape = masks[OWN].shape
-    box = box_of(torch.stack(list(masks.values())).any(0).numpy())
+    box = find_box(torch.stack(list(masks.values())).any(0).numpy())
     if box is None or not masks[OWN].any():
         return [_sampled(0, size, _MOST_PIXELS) for size in shape]
     reach = max(_LEAST_SIDE // 2, *(side.stop - side.start for side in box))

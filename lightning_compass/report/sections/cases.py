@@ -14,7 +14,7 @@ from lightning_compass._wording import name_with_unit
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.results import ABOVE, BELOW, UNCLEAR, Interval
-from lightning_compass.measure.rows import where
+from lightning_compass.measure.rows import find_rows
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.report.latest import Outcome
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE
@@ -78,7 +78,7 @@ def lesions_section(results: Results, settings: Settings, thresholds: Mapping[st
     most_of_a_scan = MOST_LESIONS_OF_A_SCAN
     while most_of_a_scan > 1 and (lesions.number <= most_of_a_scan).sum() > MOST_ROWS:
         most_of_a_scan -= 1
-    rows = where(lesions.number <= most_of_a_scan).tolist()
+    rows = find_rows(lesions.number <= most_of_a_scan).tolist()
     if len(rows) > MOST_ROWS:
         yield paragraph(f"There are {len(lesions):,}, which is too many to list here. The table of lesions has them.")
         return

@@ -5,7 +5,7 @@ from html import escape
 
 from torch import Tensor
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.report.latest import Outcome, is_numbered_as_loaded
@@ -58,7 +58,7 @@ def _warned(results: Results, by_novelty: list[int]) -> Iterator[str]:
 
     def describe(row: int) -> str:
         findings = metrics_by_row[row].items()
-        return "; ".join(f"{listed(metrics)}: {finding}" if metrics else finding for finding, metrics in findings)
+        return "; ".join(f"{list_names(metrics)}: {finding}" if metrics else finding for finding, metrics in findings)
 
     def list_cases(rows: list[int], caption: str) -> Iterator[str]:
         names = text_column("Case", [results.names[row] for row in rows])
@@ -70,7 +70,7 @@ def _warned(results: Results, by_novelty: list[int]) -> Iterator[str]:
 
 
 def _lowest_dice_bounds(results: Results, by_novelty: Tensor) -> Iterator[str]:
-    bounds_by_metric = results.dice_bounds()
+    bounds_by_metric = results.get_dice_bounds()
     if not bounds_by_metric or not len(by_novelty):
         return
     bounds, lowest_metrics = find_lowest_bounds(bounds_by_metric)
@@ -89,7 +89,7 @@ def _lowest_dice_bounds(results: Results, by_novelty: Tensor) -> Iterator[str]:
 def _most_unusual(results: Results, ranker: Ranker, rows: list[int]) -> Iterator[str]:
     if not rows:
         return
-    oddest = ranker.find_oddest_metrics(results.estimates())
+    oddest = ranker.find_oddest_metrics(results.get_estimates())
     intervals = [results.intervals[oddest[row]] for row in rows]
     typicality = intervals[0].typicality
     assert typicality is not None

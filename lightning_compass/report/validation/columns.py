@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from lightning_compass._wording import as_label, listed, plain_name
+from lightning_compass._wording import as_label, list_names, normalise_name
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.guarantee import Guarantee
 from lightning_compass.conformal.results import check_series_order
@@ -27,9 +27,9 @@ def read_columns(by: By, results: Results, settings: Settings) -> dict[str, list
         asked = {str(heading): _read_given(heading, values, results, settings) for heading, values in by.items()}
     else:
         asked = {heading: _read_from_table(heading, results) for heading in _list_headings(by)}
-    known = {plain_name(heading): values for heading, values in columns.items()}
+    known = {normalise_name(heading): values for heading, values in columns.items()}
     for heading, values in asked.items():
-        if known.get(plain_name(heading)) != values:
+        if known.get(normalise_name(heading)) != values:
             columns[f"{heading}, as given" if heading in columns else heading] = values
     return columns
 
@@ -61,7 +61,7 @@ def _read_from_table(heading: str, results: Results) -> list[str]:
     if key is None:
         found = "the test had no table"
         if cells[0]:
-            found = f"the test's table has only the columns {listed(cells[0], 50)}"
+            found = f"the test's table has only the columns {list_names(cells[0], 50)}"
         raise ValueError(
             f"by= names the column {heading!r}, and {found}. Give each tested case's value yourself, as in "
             f"by={{{heading!r}: values}}, or give a Calibrator's test a table= that has it."
@@ -81,7 +81,7 @@ def _read_given(heading: str, values: Any, results: Results, settings: Settings)
     if is_by_name:
         return _read_by_name(heading, values, names)
 
-    as_mapping = f"Give a mapping from the cases' names, which begin {listed(names, 3)}."
+    as_mapping = f"Give a mapping from the cases' names, which begin {list_names(names, 3)}."
     if settings.case is not None:
         raise ValueError(f"With case=, the cases are not in the order of the data, so by= takes no list. {as_mapping}")
     if isinstance(values, str) or not hasattr(values, "__len__") or len(values) != len(names):
@@ -100,7 +100,7 @@ def _read_by_name(heading: str, values: Any, names: list[str]) -> list[str]:
             raise ValueError(f"by= gives the case {name!r} two values of {heading!r}. Keep one.")
     if by_name.keys().isdisjoint(names):
         raise ValueError(
-            f"The values of {heading!r} in by= are for {listed(by_name, 3)}, and the tested cases are called "
-            f"{listed(names, 3)}. Use those names, or give a list in the cases' order."
+            f"The values of {heading!r} in by= are for {list_names(by_name, 3)}, and the tested cases are called "
+            f"{list_names(names, 3)}. Use those names, or give a list in the cases' order."
         )
     return [by_name.get(name, NO_VALUE) for name in names]

@@ -8,11 +8,11 @@ from enum import Enum, auto
 import torch
 from torch import Tensor
 
-from lightning_compass._wording import name_with_unit, naturally
+from lightning_compass._wording import name_with_unit, natural_sort_key
 from lightning_compass.conformal.agreement import Agreement, compute_agreement
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
-from lightning_compass.conformal.guarantee import rows_by_group
+from lightning_compass.conformal.guarantee import index_rows_by_group
 from lightning_compass.conformal.luck import (
     TAIL,
     GroupDraw,
@@ -20,10 +20,10 @@ from lightning_compass.conformal.luck import (
     compute_usual_counts,
     count_missed_gaps,
 )
-from lightning_compass.conformal.quality import fifths_by_size
+from lightning_compass.conformal.quality import split_into_fifths
 from lightning_compass.conformal.quantiles import Alpha, promised_coverage
 from lightning_compass.conformal.results import Evaluation
-from lightning_compass.measure.rows import selected, where
+from lightning_compass.measure.rows import find_rows, take_rows
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.report.latest import Outcome
 from lightning_compass.report.numbers import choose_decimals_for, with_decimals
@@ -156,19 +156,19 @@ class Validation:
 
     def _validate_each(self) -> Iterator[MetricValidation]:
         results = self.results
-        for name, evaluation in results.evaluations(is_grouped=False).items():
+        for name, evaluation in results.build_evaluations(is_grouped=False).items():
             if len(evaluation.truth):
-                sizes = self.calibration.sizes_for(name, self.settings.guarantee.joint)
-                yield self._validate(name, evaluation, where(~results.missing[name]), sizes, is_of_lesions=False)
+                sizes = self.calibration.count_labelled_cases(name, self.settings.guarantee.joint)
+                yield self._validate(name, evaluation, find_rows(~results.missing[name]), sizes, is_of_lesions=False)
 
         lesions = results.lesions
         if lesions is None or not lesions.has_truth.any():
             return
-        rows = where(lesions.has_truth)
+        rows = find_rows(lesions.has_truth)
         for name, interval in lesions.intervals.items():
             key = f"{LESIONS}/{name}"
             curve = results.coverage_curves.get(key, [])
-            evaluation = Evaluation(selected(interval, rows), lesions.truths[name][rows], None, curve)
+            evaluation = Evaluation(take_rows(interval, rows), lesions.truths[name][rows], None, curve)
             sizes = self.calibration.count_cases_with_lesions()
             yield self._validate(key, evaluation, lesions.case_rows[rows], sizes, is_of_lesions=True)
 
@@ -178,7 +178,7 @@ class Validation:
         """``sizes`` has the number of cases that calibrated this metric in each group."""
         interval, truth = evaluation.interval, evaluation.truth
         assert interval.alpha is not None
-        patients = None if is_of_lesions else selected(self.results.patients, case_rows)
+        patients = None if is_of_lesions else take_rows(self.results.patients, case_rows)
         tally = _Tally(interval.covers(truth), interval.width, case_rows, patients)
         observed = tally.observe(torch.arange(len(truth)))
         has_estimates = not self.settings.counts_missed_lesions(key)
@@ -186,7 +186,7 @@ class Validation:
 
         by_column = {}
         for heading, values in self._columns.items():
-            subsets = _divide_by_value(selected(values, case_rows))
+            subsets = _divide_by_value(take_rows(values, case_rows))
             by_column[heading] = {value: tally.observe(rows) for value, rows in subsets.items()}
         fifths = _divide_by_size(evaluation) if has_estimates else {}
         return MetricValidation(
@@ -213,17 +213,17 @@ class Validation:
         is_covered, has_truths = results.covers_jointly()
         if not has_truths.any():
             return None
-        cases = where(has_truths)
+        cases = find_rows(has_truths)
         no_widths = torch.full((len(cases),), torch.nan)
-        tally = _Tally(is_covered[cases], no_widths, cases, selected(results.patients, cases))
+        tally = _Tally(is_covered[cases], no_widths, cases, take_rows(results.patients, cases))
         observed = tally.observe(torch.arange(len(cases)))
-        sizes = self.calibration.sizes_for(next(iter(results.intervals)), is_joint=True)
+        sizes = self.calibration.count_labelled_cases(next(iter(results.intervals)), is_joint=True)
         luck = self._weigh_luck(alpha, observed, cases, sizes)
         return JointValidation(observed, luck, self._find_poor_groups(alpha, tally, sizes))
 
     def _find_poor_groups(self, alpha: Alpha, tally: "_Tally", sizes: Mapping[str, int]) -> dict[str, Observed]:
         """The groups share the chance of a false finding."""
-        members = rows_by_group(selected(self.results.groups, tally.case_rows))
+        members = index_rows_by_group(take_rows(self.results.groups, tally.case_rows))
         if len(members) < 2:  # the finding for all rows is then about that group
             return {}
         poor = {}
@@ -238,7 +238,7 @@ class Validation:
         self, alpha: Alpha, observed: Observed, cases: Tensor, sizes: Mapping[str, int], tail: float = TAIL
     ) -> Luck:
         """A case counts as wholly covered or wholly missed. The shares of its lesions vary less than that."""
-        tested_by_group = Counter(selected(self.results.groups, cases))
+        tested_by_group = Counter(take_rows(self.results.groups, cases))
         draws = [self._draw(alpha, tested, sizes.get(group, 0)) for group, tested in tested_by_group.items()]
         fewest, most = compute_usual_counts(draws, tail)
 
@@ -290,17 +290,17 @@ def _divide_by_size(evaluation: Evaluation) -> dict[str, Tensor]:
     estimate = evaluation.interval.estimate
     decimals = choose_decimals_for(evaluation.interval)
     subsets: dict[str, Tensor] = {}
-    for rows in fifths_by_size(estimate):
+    for rows in split_into_fifths(estimate):
         label = " to ".join(with_decimals(float(estimate[row]), decimals) for row in (rows[0], rows[-1]))
         subsets[label] = torch.cat([subsets.get(label, rows[:0]), rows])
     return subsets
 
 
 def _divide_by_value(values: list[str]) -> dict[str, Tensor]:
-    rows_by_value = rows_by_group(values)
-    by_count = sorted(rows_by_value, key=lambda value: (-len(rows_by_value[value]), naturally(value)))
+    rows_by_value = index_rows_by_group(values)
+    by_count = sorted(rows_by_value, key=lambda value: (-len(rows_by_value[value]), natural_sort_key(value)))
     common = by_count if len(by_count) <= MOST_SUBSETS else by_count[: MOST_SUBSETS - 1]
-    subsets = {value: rows_by_value[value] for value in sorted(common, key=naturally)}
+    subsets = {value: rows_by_value[value] for value in sorted(common, key=natural_sort_key)}
     if rare := by_count[len(common) :]:
         subsets[f"({len(rare)} other values)"] = torch.cat([rows_by_value[value] for value in rare])
     return subsets

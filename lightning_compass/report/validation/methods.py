@@ -5,10 +5,10 @@ from collections.abc import Iterator, Mapping
 from statistics import median
 
 from lightning_compass import __version__
-from lightning_compass._wording import listed, name_with_unit, naturally
+from lightning_compass._wording import list_names, name_with_unit, natural_sort_key
 from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.quality import has_one_margin
-from lightning_compass.conformal.quantiles import lower_side_of, promised_coverage
+from lightning_compass.conformal.quantiles import keep_lower_side, promised_coverage
 from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
 from lightning_compass.report.validation.figures import MetricValidation, Observed, Validation
 from lightning_compass.report.validation.sentences import as_range, describe_count, name_poor_groups
@@ -45,12 +45,12 @@ def _describe_intervals(validation: Validation, state: State) -> str:
     titles += [metric.title for metric in validation.metrics.values() if metric.is_of_lesions]
     parts = []
     if titles:
-        names = " and ".join(titles) if len(titles) == 2 else listed(titles, _MOST_REPORTED)
+        names = " and ".join(titles) if len(titles) == 2 else list_names(titles, _MOST_REPORTED)
         if state.folder is not None and len(state.folder.measures) == 1:  # whose names are the structures' alone
             names = f"the {state.folder.measures[0]} of {names}"
         parts.append(f"{exact_percent(promised_coverage(alpha))} conformal prediction intervals for {names}")
     if validation.settings.dice_metrics:
-        rate = exact_percent(promised_coverage(lower_side_of(alpha)))
+        rate = exact_percent(promised_coverage(keep_lower_side(alpha)))
         parts.append(f"{rate} conformal lower bounds on each mask's Dice score")
     return ", and ".join(parts)
 
@@ -83,11 +83,11 @@ def _describe_calibration(validation: Validation) -> Iterator[str]:
         rate = f"a miss rate (alpha) of {' and '.join(rates)}"
     groups = ""
     if settings.guarantee.is_grouped:
-        counts = [f"{group}: {sizes[group]:,}" for group in sorted(sizes, key=naturally)]
-        groups = f", separately in each of {len(sizes)} groups ({listed(counts, 10)})"
+        counts = [f"{group}: {sizes[group]:,}" for group in sorted(sizes, key=natural_sort_key)]
+        groups = f", separately in each of {len(sizes)} groups ({list_names(counts, 10)})"
     yield f"The intervals were calibrated on {sizes.total():,} labelled cases at {rate}{groups}."
 
-    with_truths = [sum(calibration.sizes_for(name, promise.joint).values()) for name in calibration.scores]
+    with_truths = [sum(calibration.count_labelled_cases(name, promise.joint).values()) for name in calibration.scores]
     if min(with_truths) < sizes.total():
         yield f"Not all had every true value, so some metrics were calibrated on as few as {min(with_truths):,}."
     if promise.joint:
@@ -133,7 +133,8 @@ def _describe_test(validation: Validation) -> Iterator[str]:
     )
     if groups := sorted({group for metric in metrics for group in metric.poor_groups}):
         count = sum(bool(metric.poor_groups) for metric in metrics)
-        yield f"For {count} of them, it was lower than chance explains in some of the groups ({listed(groups, 10)})."
+        names = list_names(groups, 10)
+        yield f"For {count} of them, it was lower than chance explains in some of the groups ({names})."
 
 
 def _describe_metric(metric: MetricValidation) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 
-from lightning_compass._wording import listed
+from lightning_compass._wording import list_names
 from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Interface, Problem
@@ -44,7 +44,7 @@ def describe_count(observed: Observed) -> str:
 
 
 def name_poor_groups(poor_groups: Mapping[str, Observed]) -> str:
-    return listed([f"{group} ({percent(observed.coverage)})" for group, observed in poor_groups.items()])
+    return list_names([f"{group} ({percent(observed.coverage)})" for group, observed in poor_groups.items()])
 
 
 def _describe_finding(
@@ -86,7 +86,7 @@ def describe_misses(metric: MetricValidation, interface: Interface) -> str:
         arrays=in_python,
         command=f"To bound each side by itself, pass --alpha {half}:{half}.",
     )
-    return f"{sentence} {lopsided.worded(interface)}"
+    return f"{sentence} {lopsided.word_for(interface)}"
 
 
 def describe_bias(metric: MetricValidation) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
@@ -51,7 +51,9 @@ def logits_differ(first: LogitMap, second: LogitMap, regions: Sequence[Region], 
     if first.values.shape != second.values.shape:
         return False
     is_half |= min(first.values.element_size(), second.values.element_size()) < 4
-    change = (first.chances(_SAMPLES).cpu() - second.chances(_SAMPLES).cpu()).abs().amax(1).mean()
+    change = (
+        (first.sample_probabilities(_SAMPLES).cpu() - second.sample_probabilities(_SAMPLES).cpu()).abs().amax(1).mean()
+    )
     if change > _MEAN_ROUNDING[is_half]:
         return True
     regions = list(dict.fromkeys(first.region(each) for each in regions))
@@ -77,7 +79,7 @@ def _telling_rows(batch: Batch, rows: list[int]) -> list[int]:
     """The case least like its batch changes most by leaving it, unless it sets the batch's range. Then another too."""
     if not rows:
         return []
-    image = plain(batch.main_tensor).flatten(1)
+    image = as_plain_tensor(batch.main_tensor).flatten(1)
     sample = image[:, :: image.shape[1] // _SAMPLES | 1].float()
     traits = torch.stack([sample.mean(1), sample.std(1), image.amax(1).float(), image.amin(1).float()], dim=1).cpu()
     ranked = sorted(rows, key=lambda row: -float((traits[row] - traits.mean(0)).abs().sum()))

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.guards.same_pipeline import changed_pipeline_error
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import tensors
@@ -43,7 +43,7 @@ def record_behaviour(source: StepSource, batch: Batch, into: Behaviour) -> None:
     """Just after ``batch`` has been measured. The synthetic image is small if the networks take a small one."""
     inputs = _inputs(source, batch)
     template = inputs[0][1] if inputs else batch
-    image, grid = plain(template.main_tensor), list(template.grid)
+    image, grid = as_plain_tensor(template.main_tensor), list(template.grid)
     channels = image.reshape(len(image), image.shape[1] if image.ndim > 3 else 1, -1)
     channels = channels[:, :, :: channels.shape[2] // 4096 | 1].transpose(0, 1).flatten(1).cpu().float()
     into.mean, spread = (
@@ -176,7 +176,7 @@ def _of_network(source: StepSource, name: str, case: Batch, seed: int) -> Tensor
             return network(*case.values["args"], **case.values["kwargs"])
 
     return _sampled(
-        next(plain(each) for each in tensors(runner.on_network(name, network, call, seed)) if each.ndim > 2)
+        next(as_plain_tensor(each) for each in tensors(runner.on_network(name, network, call, seed)) if each.ndim > 2)
     )
 
 

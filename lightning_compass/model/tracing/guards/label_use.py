@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from lightning_compass._fatal import raise_if_fatal
-from lightning_compass._tensors import plain
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
@@ -24,11 +24,11 @@ def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Regio
     run, recipe, label, path = source.run, source.recipe, label_of(batch), label_path(batch)
     if recipe.rule not in (VALIDATION_STEP, VALIDATION_CALL) or path not in batch.maps:
         return True
-    if run is None or not source.readings or not isinstance(label, Tensor) or not plain(label).any():
+    if run is None or not source.readings or not isinstance(label, Tensor) or not as_plain_tensor(label).any():
         return False
     if not run.watcher.has_label_before_call and not run.tracer.has_label_in_logits:
         return True
-    row = int(plain(label).flatten(1).count_nonzero(1).argmax())
+    row = int(as_plain_tensor(label).flatten(1).count_nonzero(1).argmax())
     real, place = batch.row(row), source.readings[0].place
     blank = Batch(replaced_at(real.values, path, blank_mask(real, recipe)))
     is_half, runs = "16" in source.runner.model.host.precision, source.cut_runs

@@ -1,6 +1,6 @@
 """Building a calibration from the measurements of labelled cases, whichever interface measured them.
 
-Start at `calibration_from`. It decides which rows count, assembles them into cases, and scores each case. No quantile
+Start at `build_calibration`. It decides which rows count, assembles them into cases, and scores each case. No quantile
 is taken here: a `Calibration` keeps all its scores, and computes the betas when intervals are asked for.
 
 The rest of the module records what later checks need to know of these cases, and collects the warnings about them.
@@ -14,7 +14,7 @@ import torch
 from lightning_compass.conformal import plausibility
 from lightning_compass.conformal.calibration import Calibration, UnscoredCases
 from lightning_compass.conformal.case_scores import score_curve, score_linearly, score_outline
-from lightning_compass.conformal.cases import Cases, assemble
+from lightning_compass.conformal.cases import Cases, assemble_cases
 from lightning_compass.conformal.drift import compute_signs
 from lightning_compass.conformal.fallbacks import compute_fallbacks, describe_unused_images
 from lightning_compass.conformal.lesion_bounds import calibrate_lesions
@@ -22,12 +22,12 @@ from lightning_compass.conformal.merging import exclude_partial_cases, remark_on
 from lightning_compass.conformal.novelty import NOVELTY_FEATURES
 from lightning_compass.conformal.odd_structures import count_odd_structures
 from lightning_compass.conformal.readers import keep_one_reading, warn_of_pieced_readings
-from lightning_compass.conformal.true_masks import with_settled_masks
+from lightning_compass.conformal.true_masks import settle_true_masks
 from lightning_compass.measure.measurements import Evidence, Measurements
-from lightning_compass.measure.responses.directions import Choice
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
-from lightning_compass.measure.responses.rules import rule_for
-from lightning_compass.measure.rows import Rows, selected, where
+from lightning_compass.measure.responses.rules import choose_spread_formula
+from lightning_compass.measure.rows import Rows, find_rows, take_rows
 from lightning_compass.measure.truths.overlap import TRUE
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Problem, ProblemError
@@ -35,7 +35,7 @@ from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
 
 
-def calibration_from(measurements: Measurements, settings: Settings) -> Calibration:
+def build_calibration(measurements: Measurements, settings: Settings) -> Calibration:
     """Score the labelled cases, and return the calibration with its warnings in ``notes``.
 
     Raises:
@@ -44,7 +44,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     evidence = measurements.evidence
 
     # 1. Decide which rows count.
-    all_rows = with_settled_masks(measurements.rows, is_calibration=True)
+    all_rows = settle_true_masks(measurements.rows, is_calibration=True)
     _check_some_truth(all_rows)
     if all_rows.case_ids is not None:
         check_folds(all_rows.case_ids, all_rows.position.fold.tolist(), "case")
@@ -53,7 +53,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
 
     # 2. Give each case its estimate, its spread and its truth.
     conventions = _choose_conventions(measurements, whole_rows, settings)
-    population = assemble(whole_rows, settings, measurements.directions, conventions)
+    population = assemble_cases(whole_rows, settings, measurements.directions, conventions)
     cases = population.labelled()
 
     # 3. Score the cases that have a truth.
@@ -78,7 +78,7 @@ def calibration_from(measurements: Measurements, settings: Settings) -> Calibrat
     return calibration
 
 
-def _score_cases(cases: Cases, settings: Settings, choice: Choice) -> Calibration:
+def _score_cases(cases: Cases, settings: Settings, choice: DirectionsByMetric) -> Calibration:
     """Score every metric, outline and lesion of the labelled cases, and start a calibration with the scores."""
     rows = cases.rows
     scores = {}
@@ -95,7 +95,7 @@ def _score_cases(cases: Cases, settings: Settings, choice: Choice) -> Calibratio
             scores[name], previews[name] = score_curve(curve, probe, spread, truth, is_missing, unit)
 
     calibration = Calibration(
-        made_with=settings.for_calibration() | settings.for_outline(),
+        made_with=settings.calibration_identity() | settings.outline_identity(),
         conditions=settings.conditions("32-true"),
         weights_fingerprint="",
         scores=scores,
@@ -106,7 +106,7 @@ def _score_cases(cases: Cases, settings: Settings, choice: Choice) -> Calibratio
         shift_key=settings.shift.key,
         classes=rows.classes,
         outlines={name: score_outline(outline) for name, outline in rows.outlines.items()},
-        repeats=where(cases.is_duplicate()).tolist(),
+        repeats=find_rows(cases.is_duplicate()).tolist(),
         input_codes=cases.input_codes(),
         dice=cases.compute_dice_scores(),
     )
@@ -123,7 +123,7 @@ def _choose_conventions(measurements: Measurements, rows: Rows, settings: Settin
     has_logits = not rows.lacks_logits.any()
     is_contrast_read = False
     for name, metric in settings.metrics.items():
-        rule = rule_for(metric, measurements.directions.get(name), conventions, has_logits)
+        rule = choose_spread_formula(metric, measurements.directions.get(name), conventions, has_logits)
         is_contrast_read |= rule.reads_boundary
     if not is_contrast_read or settings.needs_curves:
         return replace(conventions, uses_contrast=False)
@@ -146,7 +146,7 @@ def _find_cases_lacking_structure(population: Cases) -> UnscoredCases:
     if not lacks_all.any() or not population.has_truth.any():
         return UnscoredCases()
     features = {kind: values for kind, values in population.rows.features.items() if kind in NOVELTY_FEATURES}
-    return selected(UnscoredCases(population.groups, features), where(lacks_all))
+    return take_rows(UnscoredCases(population.groups, features), find_rows(lacks_all))
 
 
 def _describe_spacings(evidence: Evidence, settings: Settings) -> dict[str, str]:
@@ -198,7 +198,7 @@ def _add_notes(
 
     calibration.named_notes = dict(plausibility.warn_of_unlabelled_zeros(cases, settings))
     calibration.named_notes.update(plausibility.warn_of_identical_cases(cases))
-    calibration.named_notes.update(evidence.problems_of_files())
+    calibration.named_notes.update(evidence.word_doubts_of_files())
 
     notes += plausibility.warn_of_mismatched_truths(cases, settings)
     notes += plausibility.warn_of_partial_labels(cases)
@@ -239,10 +239,10 @@ def check_folds(owners: Iterable[str], folds: Iterable[int], what: str) -> None:
     for owner, fold in zip(owners, folds, strict=True):
         first_fold = first_folds.setdefault(owner, fold)
         if first_fold != fold:
-            raise ValueError(in_two_folds(f"The {what} {owner!r} of fold {fold}", f"fold {first_fold}"))
+            raise ValueError(describe_case_in_two_folds(f"The {what} {owner!r} of fold {fold}", f"fold {first_fold}"))
 
 
-def in_two_folds(case: str, other: str) -> str:
+def describe_case_in_two_folds(case: str, other: str) -> str:
     """Word the error for a ``case`` that is also in the ``other`` fold. Both arguments are parts of the sentence."""
     return (
         f"{case} is in {other} too, so a network was trained on a case or patient that it calibrates on, and its "
