@@ -48,6 +48,7 @@ from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.problems import Interface, Problem, notice, warn, wording_errors_for
 from lightning_compass.report import summary
 from lightning_compass.report.latest import Latest, Outcome, Promise
+from lightning_compass.report.logged import compute_evaluation_logs
 from lightning_compass.report.page import Report
 from lightning_compass.report.pictures.gallery import Gallery, KeptCases, place_pictures
 from lightning_compass.report.thresholds import Threshold, assign_thresholds
@@ -175,7 +176,7 @@ class Calibrator:
         Under groups or weights it differs from case to case, and this is the calibration cases' median. The lesions'
         are under ``"lesions/<metric>"``.
         """
-        return summary.typical_betas(self._usable_calibration(), self._settings)
+        return summary.compute_typical_betas(self._usable_calibration(), self._settings)
 
     @property
     def scores(self) -> dict[str, Scores]:
@@ -259,7 +260,7 @@ class Calibrator:
         _check_has_truths(predictions, truths)
         keep_outline = _discard if self._returns_outline() else None
         results = self._measure_and_bound(predictions, truths, table, is_test=True, keep_outline=keep_outline)
-        return {key + suffix: value for key, suffix, value in summary.evaluation_logs(results, self._settings)}
+        return {key + suffix: value for key, suffix, value in compute_evaluation_logs(results, self._settings)}
 
     def predict(self, predictions: Predictions, table: Any = None) -> Intervals:
         """Give each new case its intervals.
@@ -330,7 +331,7 @@ class Calibrator:
             threshold: Also count the cases whose whole interval lay above or below this number, and those for which
                 that was wrong. A mapping gives some metrics a threshold each.
         """
-        lines = [summary.summary(self._state, self._settings, self._interface)]
+        lines = [summary.write_summary(self._state, self._settings, self._interface)]
         if threshold is not None and self._latest_results().test is None:
             raise RuntimeError(f"threshold= counts a test's verdicts. {_NOT_TESTED.word_for(self._interface)}")
         validation = self._validate(by, self._assign_thresholds(threshold))
@@ -359,11 +360,11 @@ class Calibrator:
         """
         calibration = self._usable_calibration()
         settings = self._settings
-        latest = self._latest_results().named(ids)
+        latest = self._latest_results().with_names(ids)
         latest.check_alpha(settings.alpha)
         if cohort and latest.prediction is None:
             raise RuntimeError(f"A cohort's mean needs its cases. {_NOT_PREDICTED.word_for(self._interface)}")
-        means = summary.cohort_means(calibration, latest, settings.alpha) if cohort else {}
+        means = summary.compute_cohort_means(calibration, latest, settings.alpha) if cohort else {}
         thresholds = self._assign_thresholds(threshold)
         validation = self._validate(by, thresholds)
         Report(self._state, settings, self._interface, latest, validation, thresholds, means).write(Path(path))
@@ -430,7 +431,7 @@ class Calibrator:
         calibration = self._state.calibration
         if calibration is None:
             return
-        for problem in summary.problems_of(calibration, self._settings):
+        for problem in summary.list_problems(calibration, self._settings):
             if problem not in self._warned:
                 self._warned.add(problem)
                 self._warn(problem.word_for(self._interface))

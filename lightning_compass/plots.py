@@ -20,7 +20,7 @@ from lightning_compass.measure.responses.sweep import ResponseCurves
 from lightning_compass.measure.truths.masks import choose_class_count, masks_to_numpy, read_mask
 from lightning_compass.metrics.region import Region
 from lightning_compass.metrics.size import Area, Size
-from lightning_compass.report.numbers import number
+from lightning_compass.report.numbers import format_number
 from lightning_compass.store.ranking import LayerScore
 
 if TYPE_CHECKING:
@@ -196,7 +196,7 @@ def plot_bland_altman(evaluation: Evaluation, *, ax: "Axes | None" = None) -> "F
         ax.axhline(agreement.bias, color=_BLUE)
         ax.axhline(lower, color=_BLUE, linestyle="--")
         ax.axhline(upper, color=_BLUE, linestyle="--")
-        ax.set_title(f"Bias {number(agreement.bias)}, limits {number(lower)} to {number(upper)}")
+        ax.set_title(f"Bias {format_number(agreement.bias)}, limits {format_number(lower)} to {format_number(upper)}")
     unit = _as_plain_text(evaluation.interval.unit)
     ax.set_xlabel(name_with_unit("mean of estimate and truth", unit))
     ax.set_ylabel(name_with_unit("estimate minus truth", unit))

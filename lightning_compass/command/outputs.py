@@ -11,9 +11,9 @@ from lightning_compass.conformal.lesion_results import LESION_COLUMNS
 from lightning_compass.files.entries import image_files
 from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
 from lightning_compass.files.patterns import PathPattern
-from lightning_compass.report.interval_table import TRUTH_COLUMNS, VERDICT_COLUMNS, header_of
+from lightning_compass.report.interval_table import TRUTH_COLUMNS, VERDICT_COLUMNS, make_header
 from lightning_compass.report.table_files import (
-    MOST_WORKBOOK_ROWS,
+    MAX_WORKBOOK_ROWS,
     check_has_writer,
     ends_as_workbook,
     read_written_table,
@@ -45,8 +45,8 @@ def _describe_table(name: str, header: str) -> Output:
 
 CALIBRATION = Output("calibration", (".json",), rb'\{\s*"format": "lightning_compass"')
 _VERDICTS = f"(,{','.join(VERDICT_COLUMNS)})?"
-TABLE = _describe_table("table of intervals", ",".join(header_of()) + _VERDICTS)
-TEST_TABLE = _describe_table("table of a test", ",".join([*header_of(), *TRUTH_COLUMNS]) + _VERDICTS)
+TABLE = _describe_table("table of intervals", ",".join(make_header()) + _VERDICTS)
+TEST_TABLE = _describe_table("table of a test", ",".join([*make_header(), *TRUTH_COLUMNS]) + _VERDICTS)
 LESION_TABLE = _describe_table(
     "table of lesions", ",".join(LESION_COLUMNS) + ",i,j(,k)?(,x_mm,y_mm,z_mm)?(,scan)?" + _VERDICTS
 )
@@ -70,7 +70,7 @@ def check_output(path: Path, kind: Output) -> None:
 
 
 def check_fits_a_sheet(path: Path, rows: int) -> None:
-    if ends_as_workbook(path) and rows >= MOST_WORKBOOK_ROWS:
+    if ends_as_workbook(path) and rows >= MAX_WORKBOOK_ROWS:
         raise ValueError(f"{path} would have {rows:,} rows, which is more than a sheet holds. End its name in .csv.")
 
 

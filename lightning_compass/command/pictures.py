@@ -17,7 +17,7 @@ from lightning_compass.files.scans import read_scan
 from lightning_compass.measure.given.arrays import as_tensor
 from lightning_compass.measure.given.grids import resample_onto
 from lightning_compass.problems import BadCase, Interface
-from lightning_compass.report.pictures.choice import Ranker, choose, list_keys
+from lightning_compass.report.pictures.choice import Ranker, choose_claims, list_keys
 from lightning_compass.report.pictures.gallery import Picture
 from lightning_compass.report.pictures.snapshot import Scene, take_snapshot
 
@@ -48,7 +48,7 @@ def take_pictures(
     pictures = []
     odd_masks = [cases for cases in results.warned_cases if cases.metric is not None]
     claims = ranker.list_claims(keys, results.get_estimates(), results.novelty, results.get_dice_bounds(), odd_masks)
-    for claim in choose(claims):
+    for claim in choose_claims(claims):
         row = keys.index(claim.key)
         name = results.names[row]
         try:

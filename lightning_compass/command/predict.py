@@ -35,8 +35,8 @@ from lightning_compass.report import summary
 from lightning_compass.report.interval_table import write_results
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.lesion_tables import write_lesions
-from lightning_compass.report.lesions import MAY_NOT_BE_THERE, lesion_promise
-from lightning_compass.report.numbers import exact_percent, number
+from lightning_compass.report.lesions import MAY_NOT_BE_THERE, describe_lesion_promise
+from lightning_compass.report.numbers import exact_percent, format_number
 from lightning_compass.report.thresholds import count_verdicts, describe_risk
 from lightning_compass.store.folder import MAX_OUTLINED_STRUCTURES
 
@@ -151,7 +151,7 @@ def _write_lesions(
     check_fits_a_sheet(path, len(lesions) * len(lesions.intervals))
     write_lesions(path, lesions, thresholds)
     print(f"Saved {path}, with {len(lesions):,} lesions")
-    print(f"  note: {lesion_promise(calibrator.settings)}")
+    print(f"  note: {describe_lesion_promise(calibrator.settings)}")
     print(f"  note: {MAY_NOT_BE_THERE}")
 
 
@@ -173,15 +173,17 @@ def _print_verdicts(results: Results, thresholds: Mapping[str, float], calibrato
 def _print_cohort(calibrator: FolderCalibrator) -> dict[str, Interval]:
     """Print each metric's mean and return those, or warn and return nothing if there are none."""
     try:
-        means = summary.cohort_means(calibrator.calibration, calibrator.latest, calibrator.alpha)
+        means = summary.compute_cohort_means(calibrator.calibration, calibrator.latest, calibrator.alpha)
     except ValueError as error:
         tell("warning", f"There is no cohort mean. {error}")
         return {}
     print(f"The cohort's mean, with its {exact_percent(promised_coverage(calibrator.alpha))} interval:")
     for name, interval in means.items():
-        mean, lower, upper = (number(float(value)) for value in (interval.estimate, interval.lower, interval.upper))
+        mean, lower, upper = (
+            format_number(float(value)) for value in (interval.estimate, interval.lower, interval.upper)
+        )
         print(f"  {name}: {mean} {interval.unit} ({lower} to {upper})")
     if calibrator.settings.dice_metrics:
         print("  A Dice score has no such mean.")
-    print(f"  {summary.cohort_caveat(calibrator.calibration)}")
+    print(f"  {summary.describe_cohort_caveat(calibrator.calibration)}")
     return means

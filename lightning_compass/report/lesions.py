@@ -1,4 +1,4 @@
-"""What is told of the lesions: the logged values, and the lines of a calibration's summary.
+"""Telling of the lesions: their logged values, and their lines in a calibration's summary.
 
 Every mean is taken within each case and then across the cases, since that is what the promise is about.
 """
@@ -15,14 +15,14 @@ from lightning_compass.conformal.luck import compute_expected_coverage
 from lightning_compass.conformal.quality import compute_interval_scores
 from lightning_compass.conformal.quantiles import Alpha
 from lightning_compass.metrics.lesions import LESIONS, MISSED_LESIONS
-from lightning_compass.report.numbers import by_group
+from lightning_compass.report.numbers import format_by_group
 from lightning_compass.settings import Settings
 
 MAY_NOT_BE_THERE = "a false lesion has a true size of 0, so a lower bound of 0 means that the lesion may not be there"
 
 
-def lesion_promise(settings: Settings) -> str:
-    """For the middle of a sentence."""
+def describe_lesion_promise(settings: Settings) -> str:
+    """Say what the lesions' promise is about, for the middle of a sentence."""
     unit = "scan" if settings.case is None else "case"
     return (
         f"the promise is about a randomly chosen predicted lesion of a new {unit} that has one, and not about the "
@@ -30,17 +30,18 @@ def lesion_promise(settings: Settings) -> str:
     )
 
 
-def lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[str, Tensor]:
-    """As `Calibration.compute_own_betas`, under the names in the logged keys."""
+def compute_lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[str, Tensor]:
+    """Return the lesions' betas for each calibration case, as ``(cases, 2)``, under the names in the logged keys."""
     if calibration.lesions is None:
         return {}
-    groups, rule = calibration.groups, choose_spread_rule(calibration)
+    groups = calibration.groups
+    rule = choose_spread_rule(calibration)
     names = calibration.lesions.units
     return {f"{LESIONS}/{name}": compute_lesion_betas(calibration, name, alpha, groups, rule) for name in names}
 
 
-def lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
-    """A test's logged keys, each with a value for each case. That is NaN for a case that says nothing of it."""
+def compute_lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
+    """Return a test's logged keys, each with a value for each case. That is NaN for a case that says nothing of it."""
     figures = {}
     for name, truth in lesions.truths.items():
         start = f"compass/{LESIONS}/{name}"
@@ -56,6 +57,7 @@ def lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
 
 
 def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> Iterator[str]:
+    """Yield the summary's lines about the lesions, if they were calibrated."""
     lesions = calibration.lesions
     if lesions is None or settings.lesions is None:
         return
@@ -64,14 +66,14 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
     structure = "" if classes is None or settings.structures else f" of class {' and '.join(map(str, classes))}"
     yield f"  {LESIONS}{structure}: {len(lesions.case_rows):,} predicted in {cases.total()} cases"
     yield f"    they are {settings.lesions.describe()}"
-    yield f"    {lesion_promise(settings)}"
+    yield f"    {describe_lesion_promise(settings)}"
     yield f"    {MAY_NOT_BE_THERE}"
 
     groups = sorted(cases) or sorted(calibration.group_sizes)
     for name, unit in lesions.units.items():
         betas = compute_lesion_betas(calibration, name, settings.alpha, groups, choose_spread_rule(calibration))
         sides = betas if isinstance(settings.alpha, tuple) else betas[:, :1]
-        yield f"    {name} ({unit}): beta = {by_group(sides, groups)}"
+        yield f"    {name} ({unit}): beta = {format_by_group(sides, groups)}"
         if (spacing := calibration.spacings.get(f"{LESIONS}/{name}")) is not None:
             yield f"      spacing {spacing}"
     for group in sorted(cases):
@@ -81,4 +83,4 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
 
     groups = sorted(calibration.group_sizes)
     bounds = calibration.compute_betas(settings.alpha, settings.guarantee, groups, None)[MISSED_LESIONS][:, 1:].floor()
-    yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {by_group(bounds, groups)}"
+    yield f"  {MISSED_LESIONS}, which the mask does not touch: at most {format_by_group(bounds, groups)}"

@@ -1,4 +1,4 @@
-"""Numbers as text: for a sentence, for a column of the page, and for a file that programs read."""
+"""Writing numbers as text: for a sentence, for a column of the page, and for a file that programs read."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -10,26 +10,26 @@ from lightning_compass.conformal.guarantee import EVERYONE
 from lightning_compass.conformal.results import Interval
 
 _SHOWN_DIGITS = 3
-_MOST_DECIMALS = 10
+_MAX_DECIMALS = 10
 _SAVED_DIGITS = 12
 """A float has sixteen, and a few sums and products spoil the last of them."""
 
 
-def number(value: float) -> str:
-    """For a sentence.
+def format_number(value: float) -> str:
+    """Write a number for a sentence: with four digits, or whole from 1,000 on.
 
-    >>> [number(each) for each in (1234567.8, 12.3456, 0.00123456, 3.0, float("inf"), float("nan"))]
+    >>> [format_number(value) for value in (1234567.8, 12.3456, 0.00123456, 3.0, float("inf"), float("nan"))]
     ['1,234,568', '12.35', '0.001235', '3', '∞', 'none']
     """
     if math.isfinite(value) and abs(value) < 1000:
         return f"{value + 0.0:.4g}"
-    return with_decimals(value, 0)
+    return format_decimals(value, 0)
 
 
-def with_decimals(value: float, decimals: int) -> str:
-    """For a column, whose cells all have the same ``decimals``.
+def format_decimals(value: float, decimals: int) -> str:
+    """Write a number for a column, whose cells all have the same ``decimals``.
 
-    >>> [with_decimals(value, 1) for value in (1273, 235.84, -0.01, float("-inf"))]
+    >>> [format_decimals(value, 1) for value in (1273, 235.84, -0.01, float("-inf"))]
     ['1,273.0', '235.8', '0.0', '-∞']
     """
     if math.isnan(value):
@@ -40,7 +40,7 @@ def with_decimals(value: float, decimals: int) -> str:
 
 
 def choose_decimals(sizes: Iterable[float]) -> int:
-    """So many that the smallest of these sizes shows three digits.
+    """Choose so many decimals that the smallest of these sizes shows three digits.
 
     >>> choose_decimals([1273, 235.8]), choose_decimals([35.2, 0.5, 0, float("inf")])
     (0, 3)
@@ -49,11 +49,11 @@ def choose_decimals(sizes: Iterable[float]) -> int:
     if not known:
         return 0
     decimals = _SHOWN_DIGITS - 1 - math.floor(math.log10(min(known)))
-    return min(max(decimals, 0), _MOST_DECIMALS)
+    return min(max(decimals, 0), _MAX_DECIMALS)
 
 
 def choose_decimals_for(interval: Interval) -> int:
-    """For one metric's estimates, bounds and widths, which are read against each other."""
+    """Choose the decimals for one metric's estimates, bounds and widths, which are read against each other."""
     values = torch.cat([interval.estimate, interval.lower, interval.upper])
     values = values[values.isfinite()]
     if (values == values.round()).all():
@@ -69,12 +69,12 @@ def choose_decimals_for(interval: Interval) -> int:
 
 
 def percent(share: float) -> str:
-    """For an observed share."""
+    """Write an observed share, with one decimal."""
     return "none" if math.isnan(share) else f"{share:.1%}"
 
 
 def exact_percent(share: float) -> str:
-    """For a share that the user chose.
+    """Write a share that the user chose, with the decimals that it has.
 
     >>> exact_percent(0.9), exact_percent(0.975)
     ('90%', '97.5%')
@@ -82,10 +82,12 @@ def exact_percent(share: float) -> str:
     return f"{100 * share:.6g}%"
 
 
-def without_noise(value: float, scale: float = 0) -> float:
-    """For a file. A bound is a difference, so its noise is that of the estimate, which is then the ``scale``.
+def round_off_noise(value: float, scale: float = 0) -> float:
+    """Round off the digits that floating-point arithmetic has spoilt, for a file.
 
-    >>> without_noise(1.460999999999999), without_noise(50.001 - 50, scale=50)
+    A bound is a difference, so its noise is that of the estimate, which is then the ``scale``.
+
+    >>> round_off_noise(1.460999999999999), round_off_noise(50.001 - 50, scale=50)
     (1.461, 0.001)
     """
     if not math.isfinite(value) or value == 0:
@@ -95,10 +97,10 @@ def without_noise(value: float, scale: float = 0) -> float:
     return round(value, max(decimals, 0)) + 0.0
 
 
-def by_group(values: Tensor, groups: Sequence[str]) -> str:
-    """Betas or margins for a line of the summary. ``values`` has a row for each group.
+def format_by_group(values: Tensor, groups: Sequence[str]) -> str:
+    """Write betas or margins for a line of the summary. ``values`` has a row for each group.
 
-    >>> by_group(torch.tensor([[1.5, 2.0], [3.0, 4.0]]), ["north", "south"])
+    >>> format_by_group(torch.tensor([[1.5, 2.0], [3.0, 4.0]]), ["north", "south"])
     '1.5 and 2 for north, 3 and 4 for south'
     """
     texts = []

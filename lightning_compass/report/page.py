@@ -1,4 +1,7 @@
-"""The HTML report: the promise, the warnings and the cases to look at, and then the numbers."""
+"""Writing the HTML report: the promise, the warnings and the cases to look at, and then the numbers.
+
+The page is one file with everything in it. It may show patients, so its policy forbids any use of the network.
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -14,7 +17,7 @@ from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Interval
 from lightning_compass.problems import Interface
 from lightning_compass.report.latest import Latest, Promise
-from lightning_compass.report.lesions import lesion_promise
+from lightning_compass.report.lesions import describe_lesion_promise
 from lightning_compass.report.numbers import choose_decimals, exact_percent
 from lightning_compass.report.sections.cases import cases_section, lesions_section
 from lightning_compass.report.sections.elements import (
@@ -29,23 +32,28 @@ from lightning_compass.report.sections.elements import (
 )
 from lightning_compass.report.sections.first_look import first_look
 from lightning_compass.report.sections.validation import validation_section
-from lightning_compass.report.summary import FOLDS_CAVEAT, cohort_caveat, problems_of
+from lightning_compass.report.summary import FOLDS_CAVEAT, describe_cohort_caveat, list_problems
 from lightning_compass.report.validation.figures import Validation
 from lightning_compass.report.validation.methods import write_methods
 from lightning_compass.settings import Settings
 from lightning_compass.store.state import State
 
 _NO_NETWORK = "default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'unsafe-inline'"
-_MOST_WARNINGS = 10
-"""Further ones are folded away, so that they do not bury the cases."""
+_MAX_OPEN_WARNINGS = 10
+"""Further warnings are folded away, so that they do not bury the cases."""
 
 
 @dataclass
 class Report:
-    """
+    """All that one page tells.
+
     Attributes:
+        state: What was learned, with the calibration.
+        settings: The present settings.
+        interface: For whom the warnings' remedies are worded.
+        latest: The latest test and prediction.
         validation: That of the latest test, if there was one.
-        thresholds: By metric.
+        thresholds: The clinical thresholds, by metric.
         cohort: Each metric's mean, if the user asked for those.
         warnings: Any that are neither the calibration's nor those of the latest test and prediction.
     """
@@ -63,7 +71,8 @@ class Report:
         self._calibration = self.state.usable_calibration(self.settings, self.interface)
 
     def write(self, path: Path) -> None:
-        style, script = (files(__package__).joinpath(name).read_text("utf-8") for name in ("page.css", "sort.js"))
+        style = files(__package__).joinpath("page.css").read_text("utf-8")
+        script = files(__package__).joinpath("sort.js").read_text("utf-8")
         with replacing(path, keeps_rejected=True) as file:
             file.write(
                 '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
@@ -79,11 +88,12 @@ class Report:
             )
 
     def _sections(self) -> Iterator[str]:
-        prediction, settings = self.latest.prediction, self.settings
+        prediction = self.latest.prediction
+        settings = self.settings
         yield from self._promise()
         yield from self._warnings()
-        if (outcome := self.latest.shown) is not None:
-            yield from first_look(outcome, self._calibration, settings)
+        if self.latest.shown is not None:
+            yield from first_look(self.latest.shown, self._calibration, settings)
         if self.validation is not None:
             yield from validation_section(self.validation, Promise.of(self._calibration, settings), self.interface)
             yield heading(2, "Methods, to adapt for a paper")
@@ -95,16 +105,18 @@ class Report:
             yield from lesions_section(prediction.results, settings, self.thresholds)
 
     def _promise(self) -> Iterator[str]:
-        calibration, guarantee = self._calibration, self.settings.guarantee
+        calibration = self._calibration
+        guarantee = self.settings.guarantee
         is_approximate = Promise.of(calibration, self.settings).is_approximate
         what = "all its intervals hold their true values" if guarantee.joint else "each interval holds the true value"
         like = "those adapted to" if calibration.weighting else f"the {calibration.group_sizes.total()} that calibrated"
         rate = f"{'about' if is_approximate else 'at least'} {exact_percent(promised_coverage(self.settings.alpha))}"
         yield paragraph(f"For a new case like {like}, {what} with a probability of {rate}.", style="promise")
 
-        more = [f"That is an average over cases{' of one group' * guarantee.is_grouped}, and no promise for each one."]
+        cases = "cases of one group" if guarantee.is_grouped else "cases"
+        more = [f"That is an average over {cases}, and no promise for each one."]
         if calibration.lesions is not None:
-            more.append(f"For the lesions, {lesion_promise(self.settings)}.")
+            more.append(f"For the lesions, {describe_lesion_promise(self.settings)}.")
         if calibration.folds:
             more.append(f"The folds were pooled, so {FOLDS_CAVEAT}.")
         if calibration.weighting:
@@ -115,7 +127,7 @@ class Report:
 
     def _warnings(self) -> Iterator[str]:
         calibration = self._calibration
-        warnings = [problem.word_for(self.interface) for problem in problems_of(calibration, self.settings)]
+        warnings = [problem.word_for(self.interface) for problem in list_problems(calibration, self.settings)]
         for outcome in filter(None, (self.latest.test, self.latest.prediction)):
             warnings += outcome.warnings
         warnings += self.warnings
@@ -124,26 +136,27 @@ class Report:
             warnings += find_cohort_doubts(calibration.get_labelled_scores(name), new_intervals[name])
 
         boxes = [f'<p class="warning"><strong>Warning.</strong> {escape(text)}</p>' for text in dict.fromkeys(warnings)]
-        yield from boxes[:_MOST_WARNINGS]
-        if others := boxes[_MOST_WARNINGS:]:
+        yield from boxes[:_MAX_OPEN_WARNINGS]
+        if others := boxes[_MAX_OPEN_WARNINGS:]:
             yield from folded(f"There are {len(others):,} more warnings", others)
 
     def _calibration_table(self) -> Iterator[str]:
-        calibration, alpha, guarantee = self._calibration, self.settings.alpha, self.settings.guarantee
+        calibration = self._calibration
+        alpha = self.settings.alpha
+        guarantee = self.settings.guarantee
         source = self.state.source
         yield heading(2, "Calibration")
         yield paragraph(f"It measures {source.describe() if source else 'the masks'}.")
         comparisons = compare_with_split_cp(calibration, alpha, guarantee)
-        scores = [calibration.scores[name] for name in comparisons]
+        names = list(comparisons)
+        counts = [sum(calibration.count_labelled_cases(name, guarantee.joint).values()) for name in names]
         columns = [
-            text_column("Measurement", comparisons),
-            text_column("Unit", [own.unit for own in scores]),
-            count_column(
-                "Cases", [sum(calibration.count_labelled_cases(name, guarantee.joint).values()) for name in comparisons]
-            ),
-            number_column("Mean true value", [float(own.truth.nanmean()) for own in scores]),
-            number_column("Mean width", [own.mean_width for own in comparisons.values()]),
-            percent_column("Coverage in the worst fifth by size", [own.worst_fifth for own in comparisons.values()]),
+            text_column("Measurement", names),
+            text_column("Unit", [calibration.scores[name].unit for name in names]),
+            count_column("Cases", counts),
+            number_column("Mean true value", [float(calibration.scores[name].truth.nanmean()) for name in names]),
+            number_column("Mean width", [comparisons[name].mean_width for name in names]),
+            percent_column("Coverage in the worst fifth by size", [comparisons[name].worst_fifth for name in names]),
         ]
         if calibration.folds:
             is_covered = calibration.find_covered_across_folds(alpha, guarantee)
@@ -161,8 +174,11 @@ class Report:
         means = self.cohort.values()
         rate = exact_percent(promised_coverage(self.settings.alpha))
         yield heading(2, "The cohort's mean")
-        yield paragraph(f"With its {rate} interval.", cohort_caveat(self._calibration))
-        decimals = choose_decimals(float(size) for mean in means for size in (mean.estimate, 10 * mean.width))
+        yield paragraph(f"With its {rate} interval.", describe_cohort_caveat(self._calibration))
+        sizes = []
+        for mean in means:
+            sizes += [float(mean.estimate), float(10 * mean.width)]  # so that a width shows two digits
+        decimals = choose_decimals(sizes)
         plain_means = [float(intervals[name].estimate.nanmean()) for name in self.cohort]
         columns = [
             text_column("Measurement", self.cohort),

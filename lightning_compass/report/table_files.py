@@ -11,8 +11,11 @@ from typing import Any
 from lightning_compass._optional import import_or_refuse
 from lightning_compass._replacing import replacing, replacing_path
 
-MOST_WORKBOOK_ROWS = 2**20
+MAX_WORKBOOK_ROWS = 2**20
+"""The most rows that Excel opens."""
+
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+"""The beginnings of a cell that a spreadsheet may run as a formula, with the full-width forms of the signs."""
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff]")
 
 
@@ -21,20 +24,23 @@ def ends_as_workbook(path: Path) -> bool:
 
 
 def check_has_writer(path: Path) -> None:
-    """So that a missing package is named before any work."""
+    """Name a package that writing this file would need and that is missing, before any work is done."""
     if ends_as_workbook(path):
         import_or_refuse("openpyxl", f"Writing {path.name}")
 
 
-def safe_text(cell: str, path: Path) -> str:
-    """What a user's text must be in that file, so that no spreadsheet runs it. A workbook marks its cells as text."""
+def make_text_safe(cell: str, path: Path) -> str:
+    """Return a user's text as it must stand in that file, so that no spreadsheet runs it.
+
+    A workbook marks its cells as text, and needs only its control characters spelled out.
+    """
     if ends_as_workbook(path):
-        return _NOT_IN_XML.sub(lambda found: ascii(found[0])[1:-1], cell)
+        return _NOT_IN_XML.sub(lambda match: ascii(match[0])[1:-1], cell)
     return f"'{cell}" if _FORMULA.match(cell) else cell
 
 
 def write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
-    """If the file cannot be replaced, the table is put beside it, with a warning."""
+    """Write the rows. If the file cannot be replaced, the table is put beside it, with a warning."""
     if ends_as_workbook(path):
         with replacing_path(path, keeps_rejected=True) as draft:
             _write_workbook(draft, rows)
@@ -45,7 +51,7 @@ def write_table(path: Path, rows: Iterable[Sequence[Any]]) -> None:
 
 
 def read_written_table(path: Path, most_rows: int | None = None) -> list[list[Any]]:
-    """The rows that `write_table` wrote. There are none if the file is absent or holds anything else."""
+    """Read the rows that `write_table` wrote. There are none if the file is absent or holds anything else."""
     try:
         if ends_as_workbook(path):
             return _read_workbook(path, most_rows)

@@ -1,4 +1,7 @@
-"""Clinical thresholds: which metrics they are for, and how the verdicts on labelled cases turned out."""
+"""Setting intervals against a clinical threshold, and counting how the verdicts on labelled cases turned out.
+
+A case's *verdict* is "above" or "below" if its whole interval lies on that side of the threshold, and else "unclear".
+"""
 
 import math
 from collections.abc import Collection, Mapping
@@ -25,8 +28,15 @@ Threshold = float | Mapping[str, float] | None
 
 @dataclass(frozen=True)
 class Decisions:
-    """How many of a test's ``rows`` lay wholly ``above`` and ``below`` a threshold, and how many of those were
-    ``wrong``. A truth that equals the threshold makes either verdict wrong."""
+    """How a test's verdicts turned out for one metric.
+
+    Attributes:
+        threshold: The threshold, in the metric's unit.
+        rows: How many cases or lesions were tested.
+        above: How many intervals lay wholly above it.
+        below: How many lay wholly below it.
+        wrong: How many of those verdicts were wrong. A truth that equals the threshold makes either one wrong.
+    """
 
     threshold: float
     rows: int
@@ -44,23 +54,24 @@ def count_decisions(interval: Interval, truth: Tensor, threshold: float) -> Deci
     is_above = torch.tensor([verdict == ABOVE for verdict in verdicts], dtype=torch.bool)
     is_below = torch.tensor([verdict == BELOW for verdict in verdicts], dtype=torch.bool)
     is_right = (is_above & (truth > threshold)) | (is_below & (truth < threshold))
-    above, below = int(is_above.sum()), int(is_below.sum())
+    above = int(is_above.sum())
+    below = int(is_below.sum())
     return Decisions(threshold, len(verdicts), above, below, wrong=above + below - int(is_right.sum()))
 
 
 def count_verdicts(results: Results, thresholds: Mapping[str, float]) -> dict[str, tuple[str, dict[str, int]]]:
-    """For each metric that has a threshold: that as text, and how many rows get each verdict."""
+    """Return for each metric that has a threshold that threshold as text, and how many rows get each verdict."""
     intervals = dict(results.intervals)
     if results.lesions is not None:
         intervals |= {f"{LESIONS}/{name}": interval for name, interval in results.lesions.intervals.items()}
-    found = {}
+    by_metric = {}
     for name, interval in intervals.items():
         if name not in thresholds:
             continue
         verdicts = interval.verdict(thresholds[name])
         counts = {verdict: verdicts.count(verdict) for verdict in (ABOVE, BELOW, UNCLEAR)}
-        found[name] = describe_threshold(thresholds[name], interval.unit), counts
-    return found
+        by_metric[name] = describe_threshold(thresholds[name], interval.unit), counts
+    return by_metric
 
 
 def describe_threshold(threshold: float, unit: str) -> str:
@@ -68,7 +79,7 @@ def describe_threshold(threshold: float, unit: str) -> str:
 
 
 def describe_risk(promise: Promise, metrics: Collection[str]) -> str:
-    """What must be said wherever the verdicts of these metrics are shown."""
+    """Say how often a verdict is wrong. This must stand wherever the verdicts of these metrics are shown."""
     start = "The chance" if len(metrics) == 1 or promise.joint else "For each measurement, the chance"
     limit = "about" if promise.is_approximate else "at most"
     rate = exact_percent(1 - promised_coverage(promise.alpha))
@@ -82,7 +93,7 @@ def describe_risk(promise: Promise, metrics: Collection[str]) -> str:
 
 
 def assign_thresholds(threshold: Threshold, calibration: Calibration) -> dict[str, float]:
-    """The threshold of each metric that has one. A lesion's metric is named ``"lesions/<metric>"``.
+    """Return the threshold of each metric that has one. A lesion's metric is named ``"lesions/<metric>"``.
 
     One number is for all metrics but the count of missed lesions, if they share a unit.
     """
@@ -96,18 +107,18 @@ def assign_thresholds(threshold: Threshold, calibration: Calibration) -> dict[st
         names = [name for name in units if not calibration.counts_missed_lesions(name)]
         if len({units[name] for name in names}) > 1:
             raise _ask_for_a_name("The metrics have different units, so one threshold cannot serve them all.", names)
-        return dict.fromkeys(names, _checked(threshold))
+        return dict.fromkeys(names, _parse_threshold(threshold))
 
     thresholds = {}
     for asked, value in threshold.items():
         name = find_column(asked, {name: name for name in units})
         if name is None:
             raise _ask_for_a_name(f"There is a threshold for {asked!r}, which is not measured.", list(units))
-        thresholds[name] = _checked(value)
+        thresholds[name] = _parse_threshold(value)
     return thresholds
 
 
-def _checked(value: object) -> float:
+def _parse_threshold(value: object) -> float:
     if isinstance(value, Tensor) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, Real) or not math.isfinite(value):

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from lightning_compass.conformal.results import Evaluation
-from lightning_compass.report.summary import Logged
+from lightning_compass.report.logged import Logged
 from lightning_compass.trainer.patch import Patch
 
 

@@ -22,7 +22,7 @@ from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.layers import find_layer
 from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.problems import Problem, warn
-from lightning_compass.report import summary
+from lightning_compass.report.logged import Logged, compute_calibration_logs, compute_evaluation_logs
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.trainer import logs
 from lightning_compass.trainer.attaching import attach_intervals, attach_outline, explain_attached_output
@@ -136,7 +136,7 @@ class Loop(ABC, Generic[PassT]):
             return Model(module, host)
         return Model(module, host, copy_before_start_hooks(module, self.step))
 
-    def _log(self, values: Iterable[summary.Logged], is_on_every_rank: bool) -> None:
+    def _log(self, values: Iterable[Logged], is_on_every_rank: bool) -> None:
         """Log the values, except on a rank with no batches, where Lightning would refuse them."""
         if self._wrapper is not None:
             self._patches += logs.log_values(self._trainer, values, is_on_every_rank)
@@ -180,7 +180,7 @@ class CalibrationLoop(Loop[CalibrationPass]):
             cases.measurements.evidence.caveats.add(problem)
         calibration = self._calibrator.calibrate_pooled(cases)
         self._has_calibrated = True
-        self._log(summary.calibration_logs(calibration, self._given_settings), calibration_pass.is_on_every_rank)
+        self._log(compute_calibration_logs(calibration, self._given_settings), calibration_pass.is_on_every_rank)
         self._calibrator.warn_of_problems()
 
     def _has_hit_batch_limit(self) -> bool:
@@ -222,7 +222,7 @@ class TestLoop(Loop[PredictionPass]):
         measurements = test_pass.finish(self._gather)
         self.results, self.alarms = self._calibrator.bound_measured(measurements, True, test_pass.galleries)
         if self.results is not None:
-            self._log(summary.evaluation_logs(self.results, self._given_settings), test_pass.is_on_every_rank)
+            self._log(compute_evaluation_logs(self.results, self._given_settings), test_pass.is_on_every_rank)
             logs.log_figures(self._trainer, self.results.build_evaluations(self._given_settings.guarantee.is_grouped))
 
 

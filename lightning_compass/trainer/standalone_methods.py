@@ -34,7 +34,7 @@ from lightning_compass.model.positions import as_loop_position, current_rank
 from lightning_compass.model.predicting import PredictionPass
 from lightning_compass.model.studies import NO_CASES, LoaderData, bound_at_betas, measure_features, sweep_responses
 from lightning_compass.problems import Interface, warn
-from lightning_compass.report.summary import Logged, evaluation_logs
+from lightning_compass.report.logged import Logged, compute_evaluation_logs
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.behaviour import Conventions
 from lightning_compass.store.recipe import PREDICT_STEP, VALIDATION_STEP
@@ -123,7 +123,7 @@ class StandaloneMethods:
     def test(self, module: nn.Module, data: Any) -> Iterator[Logged]:
         """Return the values that ``trainer.test`` would log."""
         results, _ = self._bound(module, data, _TEST_STEP)
-        return evaluation_logs(results, self._settings)
+        return compute_evaluation_logs(results, self._settings)
 
     def adapt(self, module: nn.Module, data: Any) -> ShiftReport:
         self._calibrator.check_can_adapt()

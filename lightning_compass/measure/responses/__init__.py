@@ -29,5 +29,5 @@ The default response, ``linear``, is this project's own. It evaluates ``m`` at j
 ``calculators.py`` binds a metric to the grid of a prediction, and serves both halves.
 
 The values of the constants here are part of the stored format, since a stored score means nothing under others. Those
-that were tuned were chosen on held-out cases of the benchmarks' networks, which ``docs/benchmarks/accuracy.md`` lists.
+that were tuned were chosen on held-out cases of the benchmarks' networks, which ``docs/benchmarks/index.md`` lists.
 """

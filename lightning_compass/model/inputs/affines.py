@@ -1,4 +1,11 @@
-"""The spacing in the affine of a ``MetaTensor`` or a TorchIO image, if a file or the user stated it."""
+"""Reading the pixel spacing from the affine of a MONAI ``MetaTensor`` or a TorchIO image.
+
+Every such image has an affine, even if nobody stated one: loaders put 1 mm where a file says nothing. A volume in
+millilitres from that placeholder would be plausible and wrong. So this module gives a spacing only if a file or the
+user stated it, and raises `NoSpacing` otherwise.
+
+Here *columns* are those of an affine's linear part. Each is the step in space from one pixel to the next along an axis.
+"""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -11,9 +18,16 @@ from torch import Tensor
 
 from lightning_compass.files.formats.endings import PICTURES
 from lightning_compass.measure.spacing import to_triangular_axes
-from lightning_compass.model.inputs.file_units import axis_factors, nrrd_factors
+from lightning_compass.model.inputs.file_units import axis_factors, has_channels_last, nrrd_factors
 
-_RESCALING = ("Zoom", "Affine", "Elastic", "Grid", "Resample")
+_RESCALING_TRANSFORMS = ("Zoom", "Affine", "Elastic", "Grid", "Resample")
+"""Parts of the names of MONAI's transforms that change the spacing without noting what it was."""
+
+_PLANES = list(combinations(range(3), 2))
+"""The pairs of a volume's axes in which a slice can lie."""
+
+History = list[dict[str, Any]]
+"""The transforms that MONAI has applied to one case, oldest first."""
 
 
 class NoSpacing(Exception):
@@ -21,144 +35,221 @@ class NoSpacing(Exception):
 
 
 def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
-    """Each case's `to_triangular_axes`, in millimetres. ``pixdim`` is not read: resampling leaves it stale.
+    """Return each case's spacing in millimetres, as `to_triangular_axes` gives it: ``(cases, axes, axes)``.
+
+    The header's ``pixdim`` is not read, since resampling leaves it stale.
 
     Args:
         holder: A batch of ``MetaTensor``, or TorchIO's dict.
         shape: Its spatial shape.
         axes: As many as in ``shape``, or three for slices that need their thickness.
+
+    Raises:
+        NoSpacing: If the affine is a placeholder, or no longer describes the tensor's axes.
     """
     if isinstance(holder, Mapping):
-        paths = holder.get("path") or [""] * len(holder["data"])
-        affines = _array(holder["affine"])
-        found = [_of_subject(affine, str(path), holder["data"]) for affine, path in zip(affines, paths, strict=True)]
-        found = [each[:, :axes] if axes == 3 else _in_plane(each, holder["data"].shape[2:]) for each in found]
+        columns_by_case = _read_torchio_batch(holder, axes)
     else:
-        meta = getattr(holder, "meta", {})
-        if "affine" not in meta:
-            raise NoSpacing("has no affine")
-        is_collated = np.ndim(_array(meta["affine"])) == 3
-        cases = range(len(holder) if is_collated else 1)
-        metas = [_of_case(meta, case) if is_collated else _uncollated(meta) for case in cases]
-        histories = holder.applied_operations if is_collated else [holder.applied_operations]
-        histories = [each if isinstance(each, list) else [] for each in histories] or [[]] * len(metas)
-        found = [_of_meta(*case, tuple(shape), axes) for case in zip(metas, histories, strict=False)]
-        if len(found) != len(holder) or (is_collated and len(meta["affine"]) != len(holder)):
-            raise NoSpacing(
-                "has one affine for the whole batch, so it is not each case's own (load with monai.data.DataLoader, "
-                "which keeps them all)"
-            )
-    return torch.tensor(np.stack([to_triangular_axes(each) for each in found]))
+        columns_by_case = _read_monai_batch(holder, tuple(shape), axes)
+    return torch.tensor(np.stack([to_triangular_axes(columns) for columns in columns_by_case]))
 
 
-def lengths(columns: np.ndarray) -> np.ndarray:
-    """The length of each axis less any shear, so that their product is the pixel's true size."""
+def _measure_steps(columns: np.ndarray) -> np.ndarray:
+    """Return the length of each axis less any shear, so that their product is the pixel's true size."""
     return to_triangular_axes(columns).diagonal()
 
 
-def _of_subject(affine: np.ndarray, path: str, data: Tensor) -> np.ndarray:
-    columns, suffix = affine[:3, :3], Path(path).suffix.lower()
-    is_one = np.isclose(np.linalg.norm(columns, axis=0), 1) & (np.array(data.shape[2:] + (0,) * 3)[:3] != 1)
-    if suffix in PICTURES or (not path and np.allclose(lengths(columns), 1)) or (suffix == ".dcm" and is_one.any()):
+def _read_torchio_batch(images: Mapping[str, Any], axes: int) -> list[np.ndarray]:
+    """Return each case's columns. TorchIO keeps three axes even for a slice."""
+    shape = images["data"].shape[2:]
+    paths = images.get("path") or [""] * len(images["data"])
+    columns_by_case = []
+    for affine, path in zip(_to_array(images["affine"]), paths, strict=True):
+        columns = _read_torchio_case(affine, str(path), shape)
+        if axes != 3:
+            columns = _drop_flat_axis(columns, shape)
+        columns_by_case.append(columns)
+    return columns_by_case
+
+
+def _read_torchio_case(affine: np.ndarray, path: str, shape: Sequence[int]) -> np.ndarray:
+    columns = affine[:3, :3]
+    suffix = Path(path).suffix.lower()
+    sizes = np.array([*shape, 0, 0, 0])[:3]
+    has_step_of_one = np.isclose(np.linalg.norm(columns, axis=0), 1) & (sizes != 1)
+
+    is_bare_tensor = not path and np.allclose(_measure_steps(columns), 1)
+    is_dicom_without_spacing = suffix == ".dcm" and has_step_of_one.any()
+    if suffix in PICTURES or is_bare_tensor or is_dicom_without_spacing:
         raise NoSpacing("has only the placeholder affine that TorchIO gives a picture, a tensor or some DICOM files")
-    factors = nrrd_factors(path, columns, {}) if suffix in (".nrrd", ".nhdr") else np.ones(3)
+
+    factors = np.ones(3)
+    if suffix in (".nrrd", ".nhdr"):
+        factors = nrrd_factors(path, columns, {})
     if np.isnan(factors).any():
         raise NoSpacing("comes from a file that states no spacing in a known unit")
     return columns * factors
 
 
-def _in_plane(columns: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    flat = [axis for axis, size in enumerate(shape) if size == 1]
-    return np.delete(columns, flat[-1] if flat else 2, axis=1)
+def _drop_flat_axis(columns: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Leave out the last axis of size 1, or the third if there is none."""
+    flat_axes = [axis for axis, size in enumerate(shape) if size == 1]
+    across = flat_axes[-1] if flat_axes else 2
+    return np.delete(columns, across, axis=1)
 
 
-def _of_meta(meta: Mapping[str, Any], history: list[Any], shape: tuple[int, ...], axes: int) -> np.ndarray:
-    """The affine's columns for the tensor's axes, in millimetres."""
-    columns = meta["affine"][:-1, :-1]
-    history = [step for step in history if step.get("do_transforms", True)]
-    if "original_affine" not in meta:
-        if "filename_or_obj" in meta or _began_as_placeholder(meta["affine"], history, shape):
-            raise NoSpacing("has only the placeholder affine that MONAI gives a picture or a bare array")
-        original, factors = columns, np.ones(len(columns))
+def _read_monai_batch(images: Any, shape: tuple[int, ...], axes: int) -> list[np.ndarray]:
+    """Return each case's columns. Only MONAI's own loader collates the metadata of all cases."""
+    meta = getattr(images, "meta", {})
+    if "affine" not in meta:
+        raise NoSpacing("has no affine")
+
+    is_collated = np.ndim(_to_array(meta["affine"])) == 3
+    if is_collated:
+        metas = [_select_case(meta, case) for case in range(len(images))]
+        histories = images.applied_operations or [[]] * len(metas)
     else:
+        metas = [_convert_tensors(meta)]
+        histories = [images.applied_operations]
+
+    columns_by_case = []
+    for case_meta, history in zip(metas, histories, strict=False):
+        known_history = history if isinstance(history, list) else []
+        columns_by_case.append(_read_monai_case(case_meta, known_history, shape, axes))
+
+    if len(columns_by_case) != len(images) or (is_collated and len(meta["affine"]) != len(images)):
+        raise NoSpacing(
+            "has one affine for the whole batch, so it is not each case's own (load with monai.data.DataLoader, "
+            "which keeps them all)"
+        )
+    return columns_by_case
+
+
+def _read_monai_case(meta: Mapping[str, Any], history: History, shape: tuple[int, ...], axes: int) -> np.ndarray:
+    """Return the affine's columns for the tensor's axes, in millimetres."""
+    columns = meta["affine"][:-1, :-1]
+    history = [transform for transform in history if transform.get("do_transforms", True)]
+    if "original_affine" in meta:
         original = meta["original_affine"][:-1, :-1]
         factors = axis_factors(meta, original)
-    if len(columns) < len(original):
-        columns = _before_squeezing(columns, original)
-    # Each of today's axes, in steps along the file's. Transforms may have turned, swapped and scaled them.
+    elif "filename_or_obj" in meta or _began_as_placeholder(meta["affine"], history, shape):
+        raise NoSpacing("has only the placeholder affine that MONAI gives a picture or a bare array")
+    else:
+        original = columns
+        factors = np.ones(len(columns))
+
+    was_squeezed = len(columns) < len(original)
+    if was_squeezed:
+        columns = _undo_squeezing(columns, original)
+
+    # Each of the tensor's axes, in steps along the file's. Transforms may have turned, swapped and scaled them.
     steps = np.linalg.lstsq(original, columns[: len(original), : len(original)], rcond=None)[0]
-    if len(shape) == 2 and len(columns.T) > 2 and columns.shape == meta["affine"][:-1, :-1].shape:
-        steps = steps[:, _slice_axes(meta, history, shape, lengths(columns))]
+    has_axes_of_volume = len(columns.T) > 2 and not was_squeezed
+    if len(shape) == 2 and has_axes_of_volume:
+        steps = steps[:, _find_slice_axes(meta, history, shape, _measure_steps(columns))]
     if len(steps.T) < axes:
         raise NoSpacing("has an affine with no third axis, which would give the slice's thickness")
+
     steps = steps[:, :axes]
     if (np.abs(steps[np.isnan(factors)]) > 1e-6).any():
         raise NoSpacing("comes from a file that does not state the spacing of each axis; its affine is a placeholder")
     return original * np.nan_to_num(factors) @ steps
 
 
-def _began_as_placeholder(affine: np.ndarray, history: list[Any], shape: tuple[int, ...]) -> bool:
+def _began_as_placeholder(affine: np.ndarray, history: History, shape: tuple[int, ...]) -> bool:
+    """Say whether a tensor that came from no file had pixels of size 1 before its transforms, which are undone here."""
     if not history:
         return np.array_equal(affine, np.eye(len(affine)))
-    size, after = abs(np.linalg.det(affine[:-1, :-1])), shape
-    is_cubic = np.allclose(lengths(affine[:-1, :-1]), 1)
-    for step in reversed(history):
-        name, before = str(step.get("class")), tuple(step.get("orig_size", after))
-        if (source := step.get("extra_info", {}).get("src_affine")) is not None:
-            steps = lengths(_array(source)[:-1, :-1])
-            size, is_cubic = steps.prod(), np.allclose(steps, 1)
+
+    pixel_size = abs(np.linalg.det(affine[:-1, :-1]))
+    has_equal_sides = np.allclose(_measure_steps(affine[:-1, :-1]), 1)
+    shape_after = shape
+    for transform in reversed(history):
+        name = str(transform.get("class"))
+        shape_before = tuple(transform.get("orig_size", shape_after))
+        affine_before = transform.get("extra_info", {}).get("src_affine")
+        if affine_before is not None:
+            steps = _measure_steps(_to_array(affine_before)[:-1, :-1])
+            pixel_size = steps.prod()
+            has_equal_sides = np.allclose(steps, 1)
         elif name == "Resize":
-            size, is_cubic = size * np.prod(after) / np.prod(before), True
-        elif any(word in name for word in _RESCALING):
+            pixel_size = pixel_size * np.prod(shape_after) / np.prod(shape_before)
+            has_equal_sides = True
+        elif any(word in name for word in _RESCALING_TRANSFORMS):
             return True  # what it was before cannot be told
-        after = before
-    return bool(is_cubic and np.isclose(size, 1, rtol=1e-4))
+        shape_after = shape_before
+    return bool(has_equal_sides and np.isclose(pixel_size, 1, rtol=1e-4))
 
 
-def _before_squeezing(columns: np.ndarray, original: np.ndarray) -> np.ndarray:
-    """``SqueezeDim`` drops a row of the affine too, which shortens the axes of an oblique scan."""
-    kept = list(combinations(range(3), 2))
-    for rows in kept:
-        if np.allclose(columns, original[np.ix_(rows, rows)]):
-            return original[:, [*rows, 3 - sum(rows)]]
-    if np.count_nonzero(np.abs(original) > 1e-3 * np.abs(original).max()) > 3 or not np.linalg.det(columns):
+def _undo_squeezing(columns: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """Restore the row that ``SqueezeDim`` drops from an affine, without which an oblique scan's axes are too short."""
+    for plane in _PLANES:
+        if np.allclose(columns, original[np.ix_(plane, plane)]):
+            return original[:, _with_axis_across(plane)]
+
+    is_oblique = np.count_nonzero(np.abs(original) > 1e-3 * np.abs(original).max()) > 3
+    if is_oblique or not np.linalg.det(columns):
         raise NoSpacing("is a squeezed slice of an oblique volume, so its affine no longer holds its spacing")
     return np.vstack([columns, np.zeros(2)])
 
 
-def _slice_axes(meta: Mapping[str, Any], history: list[Any], shape: tuple[int, ...], steps: np.ndarray) -> list[int]:
-    """The slice's two axes, then the one across it. Indexing a volume leaves the affine as it was."""
-    volume = tuple(int(size) for size in meta.get("spatial_shape", ()))
-    sizes = [tuple(step["orig_size"]) for step in history if "orig_size" in step]
-    if len(volume) != 3 or volume[2] == 1 or int(np.nan_to_num(meta.get("original_channel_dim", 0))) == -1:
+def _find_slice_axes(meta: Mapping[str, Any], history: History, shape: tuple[int, ...], steps: np.ndarray) -> list[int]:
+    """Return a slice's two axes among its volume's, and then the one across it.
+
+    Indexing a volume leaves the affine as it was, so the plane is told from the sizes. Where several planes remain,
+    they must agree on the spacing.
+    """
+    volume_shape = tuple(int(size) for size in meta.get("spatial_shape", ()))
+    earlier_shapes = [tuple(transform["orig_size"]) for transform in history if "orig_size" in transform]
+    if len(volume_shape) != 3 or volume_shape[2] == 1 or has_channels_last(meta):
         return [0, 1, 2]
-    when_cut = next((size for size in sizes if len(size) == 2), shape)
-    pairs = list(combinations(range(3), 2))
-    if all(size == volume for size in sizes if len(size) == 3) and np.allclose(
-        meta["affine"][:3, 2], meta["original_affine"][:3, 2]
-    ):
-        pairs = [pair for pair in pairs if (volume[pair[0]], volume[pair[1]]) == when_cut] or pairs
-    is_rescaled = any(size != shape for size in sizes if len(size) == 2)
-    if not np.allclose(steps[pairs], steps[pairs][0], rtol=1e-3) or (is_rescaled and pairs[0] != (0, 1)):
+
+    shapes_as_slice = [earlier for earlier in earlier_shapes if len(earlier) == 2]
+    shape_when_sliced = shapes_as_slice[0] if shapes_as_slice else shape
+    kept_its_shape = all(earlier == volume_shape for earlier in earlier_shapes if len(earlier) == 3)
+    planes = _PLANES
+    if kept_its_shape and np.allclose(meta["affine"][:3, 2], meta["original_affine"][:3, 2]):
+        matching = [plane for plane in planes if (volume_shape[plane[0]], volume_shape[plane[1]]) == shape_when_sliced]
+        planes = matching or planes
+
+    have_one_spacing = np.allclose(steps[planes], steps[planes][0], rtol=1e-3)
+    was_resized = any(earlier != shape for earlier in shapes_as_slice)
+    if not have_one_spacing or (was_resized and planes[0] != (0, 1)):
         raise NoSpacing("is a slice of a volume, and its affine does not say along which axis it was cut")
-    return [*pairs[0], 3 - sum(pairs[0])]
+    return _with_axis_across(planes[0])
 
 
-def _of_case(value: Any, case: int) -> Any:
-    """One case's part of collated metadata, in which a list a case has become a list of columns."""
+def _with_axis_across(plane: tuple[int, int]) -> list[int]:
+    """Return a plane's two axes, followed by the remaining one of 0, 1 and 2."""
+    return [*plane, 3 - sum(plane)]
+
+
+def _select_case(value: Any, case: int) -> Any:
+    """Return one case's part of collated metadata, in which each case's list has become a list of columns."""
     if isinstance(value, Mapping):
-        return {key: _of_case(item, case) for key, item in value.items()}
+        return {key: _select_case(item, case) for key, item in value.items()}
     if isinstance(value, Tensor | np.ndarray):
-        return _array(value)[min(case, len(value) - 1)] if value.ndim and len(value) else _array(value)
+        if not value.ndim or not len(value):
+            return _to_array(value)
+        return _to_array(value)[min(case, len(value) - 1)]
     if isinstance(value, list | tuple) and value:
-        is_column = not isinstance(value[0], Tensor | Mapping | list | tuple)
-        return value[min(case, len(value) - 1)] if is_column else [_of_case(item, case) for item in value]
+        holds_columns = isinstance(value[0], Tensor | Mapping | list | tuple)
+        if holds_columns:
+            return [_select_case(item, case) for item in value]
+        return value[min(case, len(value) - 1)]
     return value
 
 
-def _uncollated(meta: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: _array(item) if isinstance(item, Tensor) else item for key, item in meta.items()}
+def _convert_tensors(meta: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a single case's metadata with arrays in place of its tensors."""
+    converted = dict(meta)
+    for key, item in meta.items():
+        if isinstance(item, Tensor):
+            converted[key] = _to_array(item)
+    return converted
 
 
-def _array(value: Any) -> np.ndarray:
-    return value.detach().cpu().double().numpy() if isinstance(value, Tensor) else np.asarray(value)
+def _to_array(value: Any) -> np.ndarray:
+    if isinstance(value, Tensor):
+        return value.detach().cpu().double().numpy()
+    return np.asarray(value)

@@ -1,4 +1,4 @@
-"""The image under a mask, for the metrics that read it."""
+"""Finding the image under a mask, for the metrics that read intensities."""
 
 from collections.abc import Sequence
 
@@ -11,20 +11,29 @@ from lightning_compass.model.inputs.trees import at_path
 
 
 def image_under(metric: MaskMetric, batch: Batch, shape: Sequence[int], rows: slice) -> Tensor | None:
-    """What the metric reads of these rows' images, on the CPU. ``shape`` is their masks'."""
+    """Return what the metric reads of these rows' images, on the CPU, or ``None`` if it reads no image.
+
+    The image is the network's input, unless the metric names another field. ``shape`` is that of the masks.
+    """
     if not metric.reads_image:
         return None
     if metric.image is None:
-        image, what = batch.read(lambda values: at_path(values, batch.main_path)), "The network's input"
+        image = batch.read(lambda values: at_path(values, batch.main_path))
+        source = "The network's input"
     else:
-        image, what = batch.field(metric.image, "the image to measure"), f"batch[{metric.image!r}]"
-        image = image.get("data") if isinstance(image, dict) else image  # TorchIO's
+        image = batch.field(metric.image, "the image to measure")
+        source = f"batch[{metric.image!r}]"
+        if isinstance(image, dict):  # TorchIO's
+            image = image.get("data")
     if not isinstance(image, Tensor) or len(image) != len(batch):
-        raise ValueError(f"{what} is to be measured, so it must be a tensor with an image for each case.")
-    sizes, wanted = ([size for size in each if size > 1] for each in (image.shape[1:], shape))
-    if sizes != wanted and (sizes[1:] != wanted or image.shape[1] == 1):
+        raise ValueError(f"{source} is to be measured, so it must be a tensor with an image for each case.")
+
+    image_sizes = [size for size in image.shape[1:] if size > 1]
+    mask_sizes = [size for size in shape if size > 1]
+    matches_after_channels = image_sizes[1:] == mask_sizes and image.shape[1] != 1
+    if image_sizes != mask_sizes and not matches_after_channels:
         raise ValueError(
-            f"{what} is {tuple(image.shape[1:])} and the mask {tuple(shape)}, so the metric {metric.name!r} cannot "
+            f"{source} is {tuple(image.shape[1:])} and the mask {tuple(shape)}, so the metric {metric.name!r} cannot "
             "read one inside the other. Give it image='<batch key>' of an image on the mask's grid, channels first."
         )
     return metric.read_image(as_plain_tensor(image)[rows], shape)

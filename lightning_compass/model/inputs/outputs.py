@@ -1,4 +1,8 @@
-"""The maps in what a step or a network returns, whatever their container and axes."""
+"""Finding the maps in what a step or a network returns, whatever their container and the order of their axes.
+
+A *map* is an array that could be a mask or logits. This module lists them and says what their keys suggest.
+``model/tracing/`` decides which one is the prediction.
+"""
 
 import re
 from collections.abc import Sequence
@@ -13,20 +17,41 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import Path, with_paths
 
 Array = Tensor | np.ndarray
+
 _TELLING_KEYS = (
     *("logits", "logit", "seg_logits", "out", "output", "seg", "segmentation", "pred", "preds", "prediction"),
     *("predictions", "pred_mask", "pred_masks", "y_pred", "y_hat", "mask", "masks", "probs", "probabilities"),
 )
-_MASK_WORDS = {"seg", "segmentation", "pred", "preds", "predicted", "prediction", "predictions", "hat", "mask", "masks"}
-_MASK_WORDS |= {"label", "labels", "binary", "classes", "argmax"}
-_OTHER_WORDS = r"feat|embed|latent|hidden|attention|std|^var|deviation|uncertain|unsure|entropy|error|edge|boundar"
-_OTHER_WORDS += "|ambig|doubt|disagree"
-_LOGIT_WORDS = r"prob|logit|score|confiden"
+"""Keys which say that a map is the prediction or its logits, in order of preference."""
+
+_MASK_WORDS = {
+    *("seg", "segmentation", "pred", "preds", "predicted", "prediction", "predictions", "hat", "mask", "masks"),
+    *("label", "labels", "binary", "classes", "argmax"),
+}
+"""Words in a key that suggest a mask."""
+
+_LOGIT_WORDS = re.compile(r"prob|logit|score|confiden")
+"""The beginnings of words that suggest logits or probabilities, as in ``mask_probs``."""
+
+_OTHER_WORDS = re.compile(
+    r"feat|embed|latent|hidden|attention|std|var|deviation|uncertain|unsure|entropy|error|edge|boundar"
+    r"|ambig|doubt|disagree"
+)
+"""The beginnings of words that suggest a map which is no prediction."""
+
+_MAX_UNANNOUNCED_CHANNELS = 4
+"""In a tensor that could lack its channel axis, a longer second axis is taken for a spatial one."""
 
 
 @dataclass
 class Returned:
-    """One map of the output: a single item for the batch, or an item a case if the step decollated it."""
+    """One map of the output.
+
+    Attributes:
+        path: Where it is. An index that runs over the cases is ``...``.
+        items: A single array for the batch, or one for each case if the step decollated it.
+        is_by_case: Whether there is one for each case.
+    """
 
     path: Path
     items: list[Array]
@@ -37,17 +62,21 @@ class Returned:
         return "/".join("*" if key is ... else str(key) for key in self.path)
 
     def each_for_the_batch(self) -> list["Returned"]:
-        """For a list that only happens to be as long as the batch."""
-        return [
-            Returned(tuple(index if key is ... else key for key in self.path), [item], False)
-            for index, item in enumerate(self.items)
-        ]
+        """Take each item for a map of the whole batch, in a list that only happens to be as long as the batch."""
+        maps = []
+        for index, item in enumerate(self.items):
+            path = tuple(index if key is ... else key for key in self.path)
+            maps.append(Returned(path, [item], is_by_case=False))
+        return maps
 
     @property
     def key_rank(self) -> int:
-        """Lower for a key that says that this is the prediction, or its scores."""
-        names = [key.lower() for key in self.path if isinstance(key, str)]
-        return min((_TELLING_KEYS.index(name) for name in names if name in _TELLING_KEYS), default=len(_TELLING_KEYS))
+        """The position of its best key among `_TELLING_KEYS`, or their number if it has none of them."""
+        names = {key.lower() for key in self.path if isinstance(key, str)}
+        for rank, telling_key in enumerate(_TELLING_KEYS):
+            if telling_key in names:
+                return rank
+        return len(_TELLING_KEYS)
 
     @property
     def has_telling_key(self) -> bool:
@@ -55,12 +84,13 @@ class Returned:
 
     @property
     def is_named_as_mask(self) -> bool:
-        return not _MASK_WORDS.isdisjoint(self._words) and not any(re.match(_LOGIT_WORDS, word) for word in self._words)
+        is_named_as_logits = any(_LOGIT_WORDS.match(word) for word in self._words)
+        return not _MASK_WORDS.isdisjoint(self._words) and not is_named_as_logits
 
     @property
     def is_named_as_other(self) -> bool:
-        """As features, a deviation or the like."""
-        return any(re.match(_OTHER_WORDS, word) for word in self._words)
+        """Whether it is named as features, a deviation or the like."""
+        return any(_OTHER_WORDS.match(word) for word in self._words)
 
     @property
     def _words(self) -> list[str]:
@@ -68,33 +98,51 @@ class Returned:
 
 
 def returned_maps(output: Any, cases: int, image_ndim: int) -> list[Returned]:
-    found = {path: leaf for path, leaf in with_paths(output) if _is_map(leaf)}
-    by_case: dict[Path, list[Array]] = {}
-    for path, leaf in found.items():
-        by_case.setdefault(_without_case(output, path, leaf, cases, image_ndim), []).append(leaf)
-    return [
-        Returned(path, items, ... in path) for path, items in by_case.items() if ... not in path or len(items) == cases
-    ]
+    """List the maps in an output for a batch of this many ``cases``, whose image has ``image_ndim`` axes."""
+    items_by_path: dict[Path, list[Array]] = {}
+    for path, leaf in with_paths(output):
+        if _is_map(leaf):
+            shared_path = _mark_case_index(output, path, leaf, cases, image_ndim)
+            items_by_path.setdefault(shared_path, []).append(leaf)
+
+    maps = []
+    for path, items in items_by_path.items():
+        is_by_case = ... in path
+        if not is_by_case or len(items) == cases:
+            maps.append(Returned(path, items, is_by_case))
+    return maps
 
 
 def as_tensor(array: Array) -> Tensor:
+    """Return a plain tensor. Wide unsigned integers, on which torch has few operations, become ``int64``."""
     if isinstance(array, Tensor):
         tensor = as_plain_tensor(array)
-        return tensor.long() if "uint" in str(tensor.dtype) and tensor.dtype != torch.uint8 else tensor
-    is_unsupported = array.dtype.kind == "u" and array.itemsize > 1
-    return torch.from_numpy(np.require(array, np.int64 if is_unsupported else None, ["C", "W"]))
+        if "uint" in str(tensor.dtype) and tensor.dtype != torch.uint8:
+            return tensor.long()
+        return tensor
+    is_wide_unsigned = array.dtype.kind == "u" and array.itemsize > 1
+    dtype = np.int64 if is_wide_unsigned else None
+    return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
 def with_batch_and_channels(tensor: Tensor, cases: int, grids: Sequence[Sequence[int]]) -> Tensor | None:
-    """``(cases, channels, *spatial)``, or ``None`` if it is no such map. ``grids`` are the likely spatial shapes."""
+    """Return a map as ``(cases, channels, *spatial)``, or ``None`` if it cannot be one.
+
+    Steps drop the batch axis or the channel axis, or put the channels last. ``grids`` are the likely spatial shapes, by
+    which the axes are recognised.
+    """
     shape = tuple(tensor.shape)
     for grid in map(tuple, grids):
-        lead = shape[: len(shape) - len(grid)]
-        if shape[len(lead) :] == grid and len(lead) <= 2:
-            if lead[:1] == (cases,):
-                return tensor if len(lead) == 2 else tensor[:, None]
-            if cases == 1 and len(lead) < 2:
-                return tensor[None] if lead else tensor[None, None]
+        leading = shape[: len(shape) - len(grid)]
+        if shape[len(leading) :] != grid or len(leading) > 2:
+            continue
+        if leading[:1] == (cases,):
+            return tensor if len(leading) == 2 else tensor[:, None]
+        if cases == 1 and len(leading) == 1:
+            return tensor[None]
+        if cases == 1 and not leading:
+            return tensor[None, None]
+
     for grid in map(tuple, grids):
         if shape[:-1] == (cases, *grid):
             return tensor.movedim(-1, 1)
@@ -102,29 +150,41 @@ def with_batch_and_channels(tensor: Tensor, cases: int, grids: Sequence[Sequence
             return tensor.movedim(-1, 0)[None]
         if shape[2:] != grid and shape[3:] == grid:  # a stack of heads
             return None
+    return _arrange_axes_by_count(tensor, cases, dims=len(grids[0]))
+
+
+def _arrange_axes_by_count(tensor: Tensor, cases: int, dims: int) -> Tensor | None:
+    """Do the same for a map on an unknown grid, of which only the number of spatial axes is known."""
     if tensor.ndim == 2:
         return tensor[None, None] if cases == 1 else None
-    dims = len(grids[0])
+
     if len(tensor) == cases and tensor.ndim <= 5:
-        has_no_channels = tensor.ndim == 3 or (tensor.ndim == dims + 1 and not tensor.is_floating_point())
-        return tensor[:, None] if has_no_channels or (tensor.ndim == dims + 1 and shape[1] > 4) else tensor
-    if cases == 1 and tensor.ndim in (dims, dims + 1):
-        return tensor[None] if tensor.ndim > dims else tensor[None, None]
+        if tensor.ndim == 3:
+            return tensor[:, None]
+        if tensor.ndim == dims + 1 and (not tensor.is_floating_point() or tensor.shape[1] > _MAX_UNANNOUNCED_CHANNELS):
+            return tensor[:, None]
+        return tensor
+
+    if cases == 1 and tensor.ndim == dims + 1:
+        return tensor[None]
+    if cases == 1 and tensor.ndim == dims:
+        return tensor[None, None]
     return None
 
 
 def _is_map(leaf: Any) -> bool:
+    """Say whether this is a numeric array that extends along at least two axes."""
     if isinstance(leaf, np.ndarray) and leaf.dtype.kind not in "biuf":
         return False
     return isinstance(leaf, Tensor | np.ndarray) and sum(size > 1 for size in leaf.shape) > 1
 
 
-def _without_case(output: Any, path: Path, leaf: Array, cases: int, image_ndim: int) -> Path:
-    """The path with ``...`` for the index that runs over the cases, if one does."""
-    is_batch = len(leaf) == cases and leaf.ndim >= image_ndim
+def _mark_case_index(output: Any, path: Path, leaf: Array, cases: int, image_ndim: int) -> Path:
+    """Return the path with ``...`` for the index that runs over the cases, if one does."""
+    is_whole_batch = len(leaf) == cases and leaf.ndim >= image_ndim
     node = output
     for depth, key in enumerate(path):
-        if isinstance(node, list) and len(node) == cases and not is_batch:
+        if isinstance(node, list) and len(node) == cases and not is_whole_batch:
             return (*path[:depth], ..., *path[depth + 1 :])
         node = node[key] if hasattr(node, "keys") or isinstance(key, int) else getattr(node, key)
     return path

@@ -1,4 +1,7 @@
-"""A batch under ``segment=``, which may be anything. The user's predictions say how many cases it holds."""
+"""Reading a batch under ``segment=``, where it may be anything: a list of dicts, images of several sizes, file names.
+
+Nothing is guessed about the image. The user's predictions say how many cases the batch holds.
+"""
 
 import math
 from collections.abc import Callable, Mapping
@@ -20,13 +23,21 @@ from lightning_compass.prediction import Prediction, may_be_by_axis
 from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import StatedParts
 
-_FEWEST_PIXELS = 128
+_MIN_PIXELS_OF_MAP = 128
 """A smaller array is a box, an affine or a few points."""
 
 
 @dataclass
 class StatedCase:
-    """One `Prediction` that has been checked, and its arrays as maps of a single row."""
+    """One `Prediction` that has been checked, with its arrays as maps of a single row.
+
+    Attributes:
+        prediction: What the user returned.
+        mask: What the estimate is measured on. It is ``logit_map`` itself if the user gave no mask of their own.
+        logit_map: Its logits or probabilities, if it has any.
+        image: Its image, as ``(1, channels, *spatial)``.
+        members: The masks of an ensemble's members.
+    """
 
     prediction: Prediction
     mask: LogitMap | LabelMap
@@ -42,6 +53,7 @@ class StatedCase:
 
     @property
     def parts(self) -> StatedParts:
+        """What this case brings, which all cases of a calibration must share."""
         return StatedParts(
             logit_channels=0 if self.logit_map is None else self.logit_map.channels,
             image_channels=0 if self.image is None else self.image.shape[1],
@@ -50,7 +62,7 @@ class StatedCase:
 
 
 class StatedBatch(Batch):
-    """It has no length until ``segment`` has run on it, and no image is looked for in it.
+    """A batch under ``segment=``. It has no length until ``segment`` has run on it, and no image is looked for in it.
 
     A field that holds a list with an item for each case is read as if it had been collated. So is a list of dicts.
 
@@ -72,7 +84,7 @@ class StatedBatch(Batch):
 
     @override
     def at_most(self, cases: int) -> Batch:
-        """Only the user knows how to cut it, so it stays whole."""
+        """Return the whole batch, since only the user knows how to divide it."""
         return self
 
     @override
@@ -84,7 +96,7 @@ class StatedBatch(Batch):
     @override
     def field(self, key: str | int, purpose: str) -> Any:
         if self._is_list_of_dicts and self.has(key) and isinstance(key, str):
-            return _collated(self.read(lambda cases: [case[key] for case in cases]))
+            return _collate(self.read(lambda cases: [case[key] for case in cases]))
         column = super().field(key, purpose)
         if may_be_by_axis(column) and any(self._maps_are_in_lists):
             raise ValueError(
@@ -92,7 +104,7 @@ class StatedBatch(Batch):
                 "tuple, over the axes. Let the batch hold it as one tensor, (cases, axes)."
             )
         is_by_case = self._has_lists_of_cases and isinstance(column, list | tuple) and self.may_hold(len(column))
-        return _collated(column) if is_by_case else column
+        return _collate(column) if is_by_case else column
 
     @override
     def target(self, reader: Callable[[Any], Any] | None) -> Any:
@@ -112,7 +124,7 @@ class StatedBatch(Batch):
 
     @cached_property
     def arrays(self) -> dict[Path, Tensor | np.ndarray]:
-        """Those with two axes or more, whether of one case or of all."""
+        """The arrays with two axes or more, whether of one case or of all."""
         return {path: leaf for path, leaf in with_paths(self.values) if _is_an_array(leaf)}
 
     @override
@@ -129,8 +141,11 @@ class StatedBatch(Batch):
     @cached_property
     def _maps_are_in_lists(self) -> list[bool]:
         """For each image or mask, whether it is an item of a list inside the batch."""
-        paths = [path for path, array in self.arrays.items() if is_a_map(array)]
-        return [any(isinstance(key, int) for key in path[1:]) for path in paths]
+        are_in_lists = []
+        for path, array in self.arrays.items():
+            if is_a_map(array):
+                are_in_lists.append(any(isinstance(key, int) for key in path[1:]))
+        return are_in_lists
 
     @property
     def _has_lists_of_cases(self) -> bool:
@@ -138,8 +153,8 @@ class StatedBatch(Batch):
         return bool(self._maps_are_in_lists) and all(self._maps_are_in_lists)
 
 
-def _collated(column: Any) -> Any:
-    """Masks that differ in size, or a column with gaps, stay a list."""
+def _collate(column: Any) -> Any:
+    """Collate a list as a DataLoader would. Masks that differ in size, or a column with gaps, stay a list."""
     if not isinstance(column, list | tuple) or not column:
         return column
     try:
@@ -149,8 +164,8 @@ def _collated(column: Any) -> Any:
 
 
 def is_a_map(array: Tensor | np.ndarray) -> bool:
-    """Whether it is large enough to be an image or a mask."""
-    return array.ndim >= 2 and math.prod(array.shape[-3:]) >= _FEWEST_PIXELS
+    """Say whether an array is large enough to be an image or a mask."""
+    return array.ndim >= 2 and math.prod(array.shape[-3:]) >= _MIN_PIXELS_OF_MAP
 
 
 def _is_an_array(leaf: Any) -> bool:

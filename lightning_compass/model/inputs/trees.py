@@ -1,4 +1,8 @@
-"""Tensors inside nested tuples, lists, mappings, dataclasses, and other objects that Lightning moves by ``to``."""
+"""Reaching the tensors inside a batch or an output, however they are nested.
+
+A *tree* is any nesting of tuples, lists, mappings, dataclasses, and objects that Lightning moves by their ``to``. What
+is none of these is a *leaf*. No function here changes the tree that it is given.
+"""
 
 import copy
 from collections.abc import Callable, Mapping, MutableMapping
@@ -15,47 +19,66 @@ Path = tuple[Any, ...]
 
 
 def with_paths(tree: Any, path: Path = ()) -> list[tuple[Path, Any]]:
+    """List the leaves, each with its path."""
     if isinstance(tree, Mapping):
         items = list(tree.items())
     elif names := attribute_names(tree):
         items = [(name, getattr(tree, name)) for name in names]
     elif isinstance(tree, list | tuple):
-        items = list(zip(getattr(tree, "_fields", range(len(tree))), tree, strict=True))
+        keys = getattr(tree, "_fields", range(len(tree)))
+        items = list(zip(keys, tree, strict=True))
     else:
         return [(path, tree)]
-    return [found for key, item in items for found in with_paths(item, (*path, key))]
+
+    found_leaves = []
+    for key, item in items:
+        found_leaves += with_paths(item, (*path, key))
+    return found_leaves
 
 
 def at_path(tree: Any, path: Path) -> Any:
+    """Return what lies at ``path``."""
     for key in path:
-        tree = tree[key] if isinstance(tree, Mapping) or isinstance(key, int) else getattr(tree, key)
+        if isinstance(tree, Mapping) or isinstance(key, int):
+            tree = tree[key]
+        else:
+            tree = getattr(tree, key)
     return tree
 
 
 def replaced_at(tree: Any, path: Path, leaf: Any) -> Any:
-    """A copy of the containers on the way to ``path``, with ``leaf`` there."""
+    """Copy the containers on the way to ``path``, and put ``leaf`` there."""
     if not path:
         return leaf
-    key, item = path[0], replaced_at(at_path(tree, path[:1]), path[1:], leaf) if path[1:] else leaf
+    key = path[0]
+    item = leaf
+    if len(path) > 1:
+        item = replaced_at(at_path(tree, (key,)), path[1:], leaf)
+
     if isinstance(tree, tuple):
-        return tree._replace(**{key: item}) if hasattr(tree, "_replace") else (*tree[:key], item, *tree[key + 1 :])
+        if hasattr(tree, "_replace"):
+            return tree._replace(**{key: item})
+        return (*tree[:key], item, *tree[key + 1 :])
     if isinstance(tree, Mapping | list):
         changed: Any = copy.copy(tree) if isinstance(tree, MutableMapping | list) else dict(tree)
         changed[key] = item
         return changed
     tree = copy.copy(tree)
-    object.__setattr__(tree, key, item)
+    object.__setattr__(tree, key, item)  # a dataclass may be frozen
     return tree
 
 
 def leaves(tree: Any) -> list[Any]:
+    """List the leaves. The tracer calls this for each of torch's operations, so it builds no paths."""
     if isinstance(tree, Tensor):
         return [tree]
     if isinstance(tree, Mapping):
         tree = list(tree.values())
     elif names := attribute_names(tree):
         tree = [getattr(tree, name) for name in names]
-    return [leaf for item in tree for leaf in leaves(item)] if isinstance(tree, list | tuple) else [tree]
+    if not isinstance(tree, list | tuple):
+        return [tree]
+    return [leaf for item in tree for leaf in leaves(item)]
 
 
 def tensors(tree: Any) -> list[Tensor]:
@@ -63,7 +86,7 @@ def tensors(tree: Any) -> list[Tensor]:
 
 
 def map_children(function: Callable[[Any], Any], tree: Any) -> Any:
-    """A copy of a container with ``function`` applied to each item. Anything else stays as it is."""
+    """Copy a container with ``function`` applied to each of its items. A leaf is returned as it is."""
     if isinstance(tree, list | tuple):
         items = [function(item) for item in tree]
         return type(tree)(*items) if hasattr(tree, "_fields") else type(tree)(items)
@@ -80,40 +103,59 @@ def map_children(function: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def map_tensors(function: Callable[[Any], Any], tree: Any, kind: Any = Tensor) -> Any:
-    """A copy of the containers, with ``function`` applied to each tensor."""
+    """Copy the containers, with ``function`` applied to each leaf of the type ``kind``."""
     if isinstance(tree, kind):
         return function(tree)
     return map_children(lambda item: map_tensors(function, item, kind), tree)
 
 
 def cloned(tree: Any) -> Any:
-    return map_tensors(
-        lambda each: each.clone() if isinstance(each, Tensor) else each.copy(), tree, Tensor | np.ndarray
-    )
+    """Copy the containers, and the tensors and NumPy arrays in them."""
+    return map_tensors(_copy_array, tree, Tensor | np.ndarray)
+
+
+def _copy_array(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
+    return array.clone() if isinstance(array, Tensor) else array.copy()
 
 
 def replaced(tree: Any, old: Tensor, new: Tensor) -> Any:
+    """Copy the containers, with ``new`` wherever the very tensor ``old`` was."""
     return map_tensors(lambda tensor: new if tensor is old else tensor, tree)
 
 
 def byte_count(tree: Any) -> int:
+    """Count the memory that the tensors keep alive, which for a view is all of its storage."""
     return sum(as_plain_tensor(tensor).untyped_storage().nbytes() for tensor in tensors(tree))
 
 
 def nearly_equal(found: Any, expected: Any) -> bool:
-    """Equal up to the rounding of float32."""
-    ours, theirs = ([as_plain_tensor(tensor).float() for tensor in tensors(tree)] for tree in (found, expected))
-    return [a.shape for a in ours] == [b.shape for b in theirs] and all(
-        (a - b).abs().max() <= 1e-5 * b.abs().max() for a, b in zip(ours, theirs, strict=True) if b.numel()
-    )
+    """Say whether two trees hold the same tensors, up to the rounding of float32."""
+    found_tensors = tensors(found)
+    expected_tensors = tensors(expected)
+    if len(found_tensors) != len(expected_tensors):
+        return False
+    for found_tensor, expected_tensor in zip(found_tensors, expected_tensors, strict=True):
+        values = as_plain_tensor(found_tensor).float()
+        reference = as_plain_tensor(expected_tensor).float()
+        if values.shape != reference.shape:
+            return False
+        is_close = not reference.numel() or (values - reference).abs().max() <= 1e-5 * reference.abs().max()
+        if not is_close:
+            return False
+    return True
 
 
 def attribute_names(tree: Any) -> list[str]:
-    """The fields of a dataclass, or of an object with a ``to`` method. Empty for anything else."""
+    """List the fields of a dataclass, or of an object with a ``to`` method. Anything else has none."""
     kind = type(tree)
     if is_dataclass(kind):
-        return [each.name for each in fields(tree)]
+        return [field.name for field in fields(tree)]
     if not hasattr(kind, "to") or isinstance(tree, Tensor | nn.Module | Mapping | list | tuple):
         return []
-    slots = [name for base in kind.__mro__ for name in vars(base).get("__slots__", ()) if not name.startswith("__")]
-    return [*getattr(tree, "__dict__", ()), *(name for name in slots if hasattr(tree, name))]
+
+    names = list(getattr(tree, "__dict__", ()))
+    for base in kind.__mro__:
+        for slot in vars(base).get("__slots__", ()):
+            if not slot.startswith("__") and hasattr(tree, slot):
+                names.append(slot)
+    return names

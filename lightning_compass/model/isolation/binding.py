@@ -43,6 +43,7 @@ class GuardedRun:
         return self.is_over and (self.is_ahead or self.guard.is_closed)
 
     def has_a_stop(self) -> bool:
+        """Say whether the guard has stopped anything since this run began."""
         return len(self.guard.stopped) > self.stops_before
 
 
@@ -69,6 +70,7 @@ _is_measuring: ContextVar[bool] = ContextVar("lightning_compass_is_measuring", d
 
 
 def current_binding() -> Binding | None:
+    """Return what ties the running code to one of our runs, or ``None`` if it is the user's own."""
     return _thread.binding or _context_binding.get()
 
 
@@ -87,12 +89,20 @@ def call_bound(binding: Binding | None, function: Callable[[], T]) -> T:
 
 
 def is_measuring() -> bool:
-    """Whether the callback, and not a real prediction, is running your code. Skip saving while it is.
+    """Say whether the callback, and not a real prediction, is running your code.
 
-    It also holds in the jobs and threads that your code hands out.
+    The callback calls your ``predict_step`` or ``segment`` itself, as on the calibration cases. Ask this before
+    anything that must happen only for real predictions, such as saving a mask. It also holds in the jobs and threads
+    that your code hands out.
 
-    >>> is_measuring()
-    False
+    Returns:
+        ``True`` in one of the callback's own runs, and ``False`` everywhere else.
+
+    Example:
+        >>> from lightning_compass import is_measuring
+        >>> if not is_measuring():
+        ...     print("Saving the mask.")
+        Saving the mask.
     """
     binding = current_binding()
     if binding is None:

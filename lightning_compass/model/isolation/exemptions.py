@@ -1,7 +1,7 @@
-"""Writes that happen during one of our runs, but are not the step's doing.
+"""Letting through the writes that happen during one of our runs, but are not the step's doing.
 
 Logs, the caches of Python and of compilers, a debugger's prompt and the garbage collector's cleaning up would all end a
-run for no gain. They are told by who is on the stack.
+run for no gain. They are recognised by who is on the stack.
 """
 
 import gc
@@ -23,6 +23,8 @@ _HOUSEKEEPERS = (
     *("torch._inductor", "torch._dynamo.convert_frame", "torch.utils.cpp_extension", "triton", "numba.core.caching"),
     "ctypes.util",
 )
+"""Packages and modules that write only their own logs and caches."""
+
 _DEBUGGERS = ("bdb", "pydevd")
 _COMPILER_MODULE = re.compile(r"\._?(compiler|compilation_cache)")
 
@@ -95,6 +97,7 @@ def _note_collection(phase: str, _: object) -> None:
 
 
 def _frames_in_the_run() -> Iterator[FrameType]:
+    """Walk up the stack, as far as the call that began the run."""
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code is not call_bound.__code__:
         yield frame

@@ -1,7 +1,7 @@
-"""Ending one of our runs just before it writes, starts a process or waits for other ranks. It never touches a file.
+"""Ending one of our runs just before it writes, starts a process or waits for other ranks. No file is ever touched.
 
-Two hooks see what bound code does. An audit hook sees Python's own writers. A profile function, which is set only while
-bound code runs, sees compiled writers and the jobs that are handed out.
+Two hooks see what bound code does. An audit hook (``sys.addaudithook``) sees Python's own writers. A profile function
+(``sys.setprofile``), which is set only while bound code runs, sees compiled writers and the jobs that are handed out.
 """
 
 import sys
@@ -22,7 +22,6 @@ from lightning_compass.model.isolation.profiling import (
     watching_calls,
 )
 from lightning_compass.model.isolation.signals import keeping_interrupts
-from lightning_compass.model.isolation.waiting import is_an_endless_wait, wait_unless
 from lightning_compass.problems import warn
 
 T = TypeVar("T")
@@ -34,6 +33,7 @@ _AUDIT_EVENTS = writers.AUDIT_EVENTS | {"sys.setprofile"}
 _FUNCTION_NAMES = writers.FUNCTION_NAMES | jobs.FUNCTION_NAMES
 _BUILTIN_PREFIXES = (*writers.BUILTIN_PREFIXES, "acquire")
 _SECONDS_FOR_JOBS_TO_END = 1.0
+_SECONDS_BETWEEN_LOOKS = 0.05
 
 
 class WriteGuard:
@@ -71,7 +71,7 @@ class WriteGuard:
             run.is_over = True
 
     def close(self) -> None:
-        """The loop has ended. A job or a thread that does not end with it may be a lasting worker."""
+        """Note that the loop has ended, and warn of a job or a thread that outlives it and may be a lasting worker."""
         have_ended = self.jobs.wait(_SECONDS_FOR_JOBS_TO_END)
         self.is_closed = True
         if self._is_predicting and self.was_asked_late and not have_ended:
@@ -95,7 +95,7 @@ def stop_for(action: str) -> NoReturn:
 
 
 def _stop_aloud(action: str) -> NoReturn:
-    """The write may be a real prediction's. The error is an ordinary one, which a worker can report and survive."""
+    """Stop a write that may be a real prediction's, with an ordinary error that a worker can report and survive."""
     message = (
         f"A thread or job that began while the callback was measuring was about to {action} later on, and was "
         f"stopped. If that was for a real prediction, its file is missing. {START_THREADS_EARLY}"
@@ -116,7 +116,7 @@ def _watching() -> Iterator[None]:
 
 
 def _watch(frame: FrameType, event: str, function: Any) -> None:
-    """The profile function. It runs at each call and return, so the usual case is kept short."""
+    """Look at one call or return. This is the profile function, so the usual case is kept short."""
     try:
         if event == "call":
             if frame.f_code.co_name in _FUNCTION_NAMES and (binding := current_binding()) is not None:
@@ -143,8 +143,27 @@ def _before_builtin(run: GuardedRun, frame: FrameType, function: Any) -> None:
         _stop_unless_exempt(run.guard.writers.action_of_builtin(function))
         return
     is_the_run_itself = run.thread_id == threading.get_ident() and not run.is_over
-    if is_the_run_itself and is_an_endless_wait(frame) and not wait_unless(run.has_a_stop, function.__self__):
-        raise WriteStopped(run.guard.stopped[run.stops_before])
+    if is_the_run_itself and _is_an_endless_wait(frame):
+        _wait_unless_stopped(run, lock=function.__self__)
+
+
+def _is_an_endless_wait(frame: FrameType) -> bool:
+    """Say whether a frame is about to wait with no timeout.
+
+    A queue, an event, a future and a semaphore all wait here.
+    """
+    return frame.f_code is threading.Condition.wait.__code__ and frame.f_locals["timeout"] is None
+
+
+def _wait_unless_stopped(run: GuardedRun, lock: Any) -> None:
+    """Wait until ``lock`` is free. End the run if one of its jobs is stopped, since that will never report back.
+
+    The lock is left free, so the ``acquire`` that the run is about to call returns at once.
+    """
+    while not lock.acquire(timeout=_SECONDS_BETWEEN_LOOKS):
+        if run.has_a_stop():
+            raise WriteStopped(run.guard.stopped[run.stops_before])
+    lock.release()
 
 
 def _audit(event: str, arguments: tuple[Any, ...]) -> None:
@@ -159,5 +178,5 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
 
 @cache
 def _install_audit_hook() -> None:
-    """A hook cannot be removed, so it is added once, and is idle outside our runs."""
+    """Add the audit hook, once. Python cannot remove one, so it stays, and is idle outside our runs."""
     sys.addaudithook(_audit)

@@ -51,7 +51,10 @@ class Jobs:
         return None
 
     def follow_event_loop_job(self, frame: FrameType) -> None:
-        """At the end of a function in ``asyncio.events``. A job's context binds it, but its thread may lack hooks."""
+        """Give the guard's hooks to a job that ``asyncio.events`` has just made.
+
+        Its context binds it, but not its thread.
+        """
         if frame.f_code.co_name != "__init__":
             return
         handle = frame.f_locals["self"]
@@ -77,6 +80,7 @@ class Jobs:
             self._bind(thread, Binding(run, is_whole_thread=True))
 
     def _bind(self, work: Any, binding: Binding) -> None:
+        """Wrap the ``run`` method of one thread or one job of a pool, so that it runs bound and watched."""
         own_run = work.run
 
         def run_bound(*args: Any) -> None:
@@ -92,7 +96,7 @@ class Jobs:
 
 
 def _may_run_an_initializer(pool: Any) -> bool:
-    """It would run unbound, since it prepares a worker for the real predictions too."""
+    """Say whether a pool may start a worker with an initializer. That would run unbound, as it serves real jobs too."""
     return getattr(pool, "_initializer", None) is not None and len(pool._threads) < pool._max_workers
 
 

@@ -44,7 +44,7 @@ def note_error_in_profile_function(error: BaseException) -> None:
 
 
 def refuse_change_of_profile_function() -> NoReturn:
-    """For the audit event of such a change in bound code.
+    """Raise an error, since bound code is about to replace the profile function.
 
     Python unsets a profile function that raises, but a step may still write while it unwinds. So that is refused too,
     with the very error that was on its way out.

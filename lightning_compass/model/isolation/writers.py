@@ -69,7 +69,7 @@ BUILTIN_PREFIXES = ("write", "imwrite")
 
 
 class Writers:
-    """Each method returns the action that is about to happen, or ``None`` for a harmless one.
+    """Judges what a run is about to do. Each method returns the action to stop, or ``None`` for a harmless one.
 
     What the runs themselves have made in the system's temporary folder is theirs to change.
     """
@@ -79,7 +79,7 @@ class Writers:
         self._own_paths: set[Path] = set()
 
     def action_of_event(self, event: str, arguments: tuple[Any, ...]) -> str | None:
-        """For one of `AUDIT_EVENTS`."""
+        """Judge one of `AUDIT_EVENTS`."""
         if event in _PROCESS_STARTS:
             return "start a process"
         if event in _TEMPORARY_FILES:
@@ -91,7 +91,7 @@ class Writers:
         return None
 
     def action_of_call(self, frame: FrameType) -> str | None:
-        """For the start of a Python function whose name is among `FUNCTION_NAMES`."""
+        """Judge the start of a Python function whose name is among `FUNCTION_NAMES`."""
         module = str(frame.f_globals.get("__name__"))
         name = frame.f_code.co_name
         find_target = _COMPILED_WRITERS.get((module.partition(".")[0], name))
@@ -100,7 +100,7 @@ class Writers:
         return _STOPPED_CALLS.get((module, name))
 
     def action_of_builtin(self, function: Any) -> str | None:
-        """For a call of a compiled function whose name has one of `BUILTIN_PREFIXES`."""
+        """Judge a call of a compiled function whose name has one of `BUILTIN_PREFIXES`."""
         if function.__name__ in _OPENCV_WRITERS:
             return f"write with OpenCV's {function.__name__}"
         file = function.__self__
@@ -114,7 +114,7 @@ class Writers:
             self._own_paths.add(path)
 
     def _action_on(self, target: Any) -> str | None:
-        """``target`` is a path or an open file. What has no name on a disk passes."""
+        """Judge a write to ``target``, which is a path or an open file. What has no name on a disk passes."""
         if not isinstance(target, str | bytes | os.PathLike):
             target = getattr(target, "name", None)
         if not isinstance(target, str | bytes | os.PathLike):
@@ -131,7 +131,7 @@ class Writers:
 
 
 def emptied_log(event: str, arguments: tuple[Any, ...]) -> str | None:
-    """The log file that an audit event is about to empty. Logging may add to a file, but not take from one."""
+    """Return the log file that an audit event is about to empty. Logging may add to a file, but not take from one."""
     if event != "open" or isinstance(arguments[0], int) or not arguments[2] & os.O_TRUNC:
         return None
     path = os.fsdecode(arguments[0])
@@ -142,7 +142,10 @@ def emptied_log(event: str, arguments: tuple[Any, ...]) -> str | None:
 
 @contextmanager
 def calling_opencv_from_python() -> Iterator[None]:
-    """A profile function is not told of the calls that compiled code makes, as ``map`` and ``partial`` do."""
+    """Wrap OpenCV's writers in Python functions.
+
+    A profile function is not told of the calls that compiled code makes, so ``map(cv2.imwrite, ...)`` would go unseen.
+    """
     with ExitStack() as stack:
         opencv: Any = sys.modules.get("cv2")
         for name in _OPENCV_WRITERS:
@@ -156,6 +159,7 @@ def _called_from_python(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _changed_paths(event: str, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Return the paths that an audit event is about to change."""
     if event == "open":
         path, _, flags = arguments
         # Opening a folder to write makes a file with no name in it.

@@ -1,7 +1,12 @@
-"""What becomes of the network calls in one run: they are made as they come, recorded, shifted or differentiated."""
+"""Deciding what becomes of the network calls in one run of a step.
+
+A step may call its networks many times, as a sliding window or an ensemble does. Each call is handed to the run's
+`Calls`, which makes it as it comes, or in a subclass records it, replays it with a layer perturbed, or differentiates
+it.
+"""
 
 from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -18,12 +23,21 @@ from lightning_compass.model.network.names import LayerNames
 from lightning_compass.model.network.recording import Plan, Recording
 
 MEMORY_BUDGET = 1280 * 2**20
-"""Bytes recorded for a batch that calls the network several times, as a sliding window does."""
+"""The most bytes that are recorded for a batch that calls the network several times, as a sliding window does."""
 
 
 @dataclass
 class Call:
-    """A step's call of a network. ``is_downstream`` says that its input comes from a network too."""
+    """A step's call of a network, which has yet to be made.
+
+    Attributes:
+        name: The network's name in `LayerNames`.
+        network: The module that is called.
+        forward: The function that runs it.
+        args: The call's positional arguments.
+        kwargs: Its keyword arguments.
+        is_downstream: Its input comes from a network too, as in a cascade.
+    """
 
     name: str
     network: nn.Module
@@ -38,7 +52,14 @@ class Call:
 
 @dataclass
 class RecordedCall:
-    """``inputs`` are kept of a run's first call only, and ``output`` only if some shift will leave it as it is."""
+    """What is kept of one call.
+
+    Attributes:
+        name: The network's name.
+        inputs: Its arguments. They are kept of a run's first call only.
+        output: Its output. It is kept only if some perturbation will leave it as it is.
+        recordings: For each layer, what a replay from that layer needs.
+    """
 
     name: str
     inputs: Any = None
@@ -47,25 +68,33 @@ class RecordedCall:
 
 
 class Calls:
-    """Makes each call as it comes. Nothing need be followed until the step has made ``unfollowed`` of them."""
+    """Makes each call as it comes.
+
+    Attributes:
+        unfollowed: How many calls the step may make before anything need be followed.
+        has_shifted: Whether a layer has been perturbed in this run.
+    """
 
     unfollowed = 0
     has_shifted = False
 
     def make(self, call: Call) -> Any:
+        """Return what the network is to give the step."""
         return call.make()
 
     def at_layer(self, name: str, output: Any) -> Any:
+        """Return what a layer is to hand on, given its ``output``."""
         return output
 
 
 class RecordedCalls(Calls):
-    """Keeps what a replay needs, and the layers' outputs summed over space. Past the budget it keeps no calls.
+    """Keeps what a replay needs, and the layers' outputs summed over space. Past `MEMORY_BUDGET` it keeps no calls.
 
     Args:
-        trials: For each layer, a shift of the size that will be used.
-        plan_for: How to record a call up to a layer, or ``None`` if it cannot be replayed.
-        keeps_outputs: Whether the outputs themselves will be shifted.
+        names: The names of the model's modules.
+        trials: For each layer, a perturbation of the size that will be used.
+        plan_for: Says how to record a call up to a layer, or gives ``None`` if it cannot be replayed.
+        keeps_outputs: Whether the outputs themselves will be perturbed.
     """
 
     def __init__(
@@ -75,7 +104,10 @@ class RecordedCalls(Calls):
         plan_for: Callable[[Call, str], Plan | None],
         keeps_outputs: bool,
     ) -> None:
-        self._names, self._trials, self._plan_for, self._keeps_outputs = names, trials, plan_for, keeps_outputs
+        self._names = names
+        self._trials = trials
+        self._plan_for = plan_for
+        self._keeps_outputs = keeps_outputs
         self.recorded: list[RecordedCall] = []
         self.layer_sums: dict[str, list[Tensor]] = {name: [] for name in trials}
         self._bytes = 0
@@ -85,20 +117,27 @@ class RecordedCalls(Calls):
         if self._bytes > MEMORY_BUDGET:
             self.recorded = []
             return call.make()
+
         is_first = not self.recorded
-        kept = RecordedCall(call.name, cloned((call.args, call.kwargs)) if is_first else None)
-        plans = {layer: self._plan_for(call, layer) for layer in self._trials}
-        recordings = {layer: Recording(self._names, layer, plan) for layer, plan in plans.items() if plan}
+        kept = RecordedCall(call.name)
+        if is_first:
+            kept.inputs = cloned((call.args, call.kwargs))
+
+        # The recordings wrap one another, so that a single call fills them all.
+        recordings = []
         make: Callable[[], Any] = call.make
-        for recording in recordings.values():
-            make = partial(recording.record, make)
+        for layer in self._trials:
+            if plan := self._plan_for(call, layer):
+                recordings.append(Recording(self._names, layer, plan))
+                make = partial(recordings[-1].record, make)
         output = make()
-        kept.recordings = {layer: each for layer, each in recordings.items() if each.follows_plan}
-        if is_first or self._keeps_outputs or len(kept.recordings) < len(plans):
+
+        kept.recordings = {recording.layer: recording for recording in recordings if recording.follows_plan}
+        if is_first or self._keeps_outputs or len(kept.recordings) < len(self._trials):
             kept.output = cloned(output)
         self.recorded.append(kept)
-        entries = [entry.output for each in kept.recordings.values() for entry in each.entries]
-        self._bytes += 0 if is_first else byte_count([kept.output, entries])
+        if not is_first:
+            self._bytes += _count_kept_bytes(kept)
         return output
 
     @override
@@ -108,10 +147,18 @@ class RecordedCalls(Calls):
         return output
 
 
-class PerturbedCalls(Calls):
-    """Repeats a recorded run with a layer shifted, or with ``layer=None`` as it was.
+def _count_kept_bytes(call: RecordedCall) -> int:
+    outputs = [call.output]
+    for recording in call.recordings.values():
+        outputs += [entry.output for entry in recording.entries]
+    return byte_count(outputs)
 
-    A call is made in full if it is not the one that was recorded next, or if the shift may have changed its input.
+
+class PerturbedCalls(Calls):
+    """Repeats a recorded run with a layer perturbed, or with ``layer=None`` as it was.
+
+    A call is made in full if it is not the one that was recorded next, or if the perturbation may have changed its
+    input.
     """
 
     def __init__(
@@ -123,7 +170,9 @@ class PerturbedCalls(Calls):
         swaps_weights: bool = False,
     ) -> None:
         self._swaps_weights = swaps_weights
-        self._names, self._layer, self._perturbation = names, layer, perturbation
+        self._names = names
+        self._layer = layer
+        self._perturbation = perturbation
         self._remaining = iter(recorded)
         self._is_replaying = False
 
@@ -141,8 +190,9 @@ class PerturbedCalls(Calls):
             return call.make()
         if self._layer == call.name:
             return self.at_layer(call.name, cloned(kept.output))
-        is_unaffected = self._layer is None or not self._names.holds(call.network, self._layer)
-        return cloned(kept.output) if is_unaffected else call.make()
+        if self._layer is not None and self._names.holds(call.network, self._layer):
+            return call.make()
+        return cloned(kept.output)
 
     @override
     def at_layer(self, name: str, output: Any) -> Any:
@@ -153,7 +203,8 @@ class PerturbedCalls(Calls):
 
     def _replay(self, recording: Recording, call: Call) -> Any:
         assert self._perturbation is not None
-        self.has_shifted = self._is_replaying = True
+        self.has_shifted = True
+        self._is_replaying = True
         if self._swaps_weights:
             recording.plan.pushed_bases.clear()
         try:
@@ -173,8 +224,14 @@ class DifferentiatedCalls(Calls):
 
     @override
     def make(self, call: Call) -> Any:
-        copying = saved_tensors_hooks(lambda each: each.detach().clone(), lambda each: each)
-        with torch.inference_mode(False), torch.enable_grad(), copying if self._swaps_weights else nullcontext():
-            inputs = call.args, call.kwargs
-            args, kwargs = map_tensors(lambda each: each.clone() if each.is_inference() else each, inputs)
+        saving: AbstractContextManager[Any] = nullcontext()
+        if self._swaps_weights:
+            saving = saved_tensors_hooks(lambda tensor: tensor.detach().clone(), lambda tensor: tensor)
+        with torch.inference_mode(False), torch.enable_grad(), saving:
+            args, kwargs = map_tensors(_leave_inference_mode, (call.args, call.kwargs))
             return cloned(call.forward(*args, **kwargs))  # the step may write to what the network has saved
+
+
+def _leave_inference_mode(tensor: Tensor) -> Tensor:
+    """Autograd cannot use a tensor that was made in inference mode, but it can use a copy."""
+    return tensor.clone() if tensor.is_inference() else tensor

@@ -15,6 +15,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from lightning_compass.model.network.layers import find_class_of_forward
 from lightning_compass.model.network.process_wide import replaced_method, shared
 
 Forward = Callable[..., Any]
@@ -32,11 +33,14 @@ _thread = _Thread()
 
 @contextmanager
 def intercepting(interceptor: Interceptor, forwards_of: Iterable[nn.Module] = ()) -> Iterator[None]:
-    """A later interceptor is asked first. Modules like ``forwards_of`` are also seen if called as ``.forward(x)``."""
-    owners = {next(kind for kind in type(each).__mro__ if "forward" in vars(kind)) for each in forwards_of}
+    """Hand each module that this thread calls to ``interceptor``. Of several, the latest is asked first.
+
+    Modules of the same classes as ``forwards_of`` are also seen if they are called as ``module.forward(x)``.
+    """
+    classes = {find_class_of_forward(module) for module in forwards_of}
     with ExitStack() as stack:
         stack.enter_context(replaced_method(nn.Module, "_call_impl", _intercepted_call))
-        for kind in owners:
+        for kind in classes:
             if isinstance(vars(kind)["forward"], FunctionType) and kind is not nn.Module:
                 stack.enter_context(replaced_method(kind, "forward", _intercepted_forward))
         stack.enter_context(_with_interceptors((*_thread.interceptors, interceptor)))
@@ -48,7 +52,7 @@ def without_interceptors() -> AbstractContextManager[None]:
 
 
 def unseen_by(interceptor: Interceptor) -> AbstractContextManager[None]:
-    """For the inside of a module in which ``interceptor`` has nothing to find. Seeing each call costs a few percent."""
+    """Pause ``interceptor`` inside a module in which it has nothing to find. Seeing each call costs a few percent."""
     return _with_interceptors(tuple(other for other in _thread.interceptors if other != interceptor))
 
 
@@ -61,7 +65,8 @@ def eager() -> AbstractContextManager[object]:
 
 @contextmanager
 def _with_interceptors(interceptors: tuple[Interceptor, ...]) -> Iterator[None]:
-    before, _thread.interceptors = _thread.interceptors, interceptors
+    before = _thread.interceptors
+    _thread.interceptors = interceptors
     try:
         yield
     finally:
@@ -69,6 +74,8 @@ def _with_interceptors(interceptors: tuple[Interceptor, ...]) -> Iterator[None]:
 
 
 def _intercepted_call(method: Forward) -> Forward:
+    """Wrap a module's method so that it runs through this thread's interceptors."""
+
     @wraps(method)
     def call(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
         if not _thread.interceptors:
@@ -82,12 +89,15 @@ def _intercepted_call(method: Forward) -> Forward:
 
 
 def _intercepted_forward(method: Forward) -> Forward:
+    """Do the same for ``forward``, unless the interceptors have already seen this call on its way here."""
     call = _intercepted_call(method)
 
     @wraps(method)
     def forward(module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
         was_seen = _thread.running is module
-        return (method if was_seen else call)(module, *args, **kwargs)
+        if was_seen:
+            return method(module, *args, **kwargs)
+        return call(module, *args, **kwargs)
 
     return forward
 
@@ -95,7 +105,8 @@ def _intercepted_forward(method: Forward) -> Forward:
 def _run(method: Forward, module: nn.Module, /, *args: Any, **kwargs: Any) -> Any:
     # DDP runs a whole step as the module's forward, and the step may then call the real one.
     is_redirected = method.__name__ != "forward" and "forward" in vars(module)
-    outer, _thread.running = _thread.running, None if is_redirected else module
+    outer = _thread.running
+    _thread.running = None if is_redirected else module
     try:
         return method(module, *args, **kwargs)
     finally:

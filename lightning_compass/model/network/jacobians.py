@@ -1,6 +1,10 @@
-"""Spatially summed Jacobians of the metrics with respect to layers' outputs."""
+"""Computing each metric's Jacobian with respect to a layer's output, summed over space, on the automatic route.
 
-from collections.abc import Callable, Collection, Mapping
+A zero offset is added to each channel at every position. Its gradient is the Jacobian summed over space, so the full
+Jacobian is never kept. ``model/segment/jacobians.py`` does the same under ``segment=``.
+"""
+
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,12 +24,75 @@ ByLayer = dict[str, dict[str, Tensor]]
 
 @dataclass
 class Jacobians:
-    """``by_layer[layer][metric]`` is ``(cases, channels)``. A layer that did not run is absent, and a metric that
-    it does not affect is absent under it. ``magnitudes`` holds the size of each layer's output."""
+    """What one differentiated run gives.
+
+    Attributes:
+        by_layer: The summed Jacobians. A layer that did not run is absent, and so is a metric under a layer that does
+            not affect it.
+        logit_map: The run's logits, detached.
+        magnitudes: The size of each layer's output, against which a gradient is told from rounding.
+    """
 
     by_layer: ByLayer
     logit_map: LogitMap
     magnitudes: dict[str, float]
+
+
+class _ZeroOffsets:
+    """An interceptor that adds a zero offset ``(rows, channels)`` to each of some layers' outputs.
+
+    Attributes:
+        by_layer: Each layer's offsets, by their number of rows. Activation checkpointing runs a layer again, and needs
+            the same offset then.
+        row_counts: For each layer, the number of rows in each of its calls.
+        magnitudes: The largest value in the first row of each layer's output.
+    """
+
+    def __init__(
+        self, names: LayerNames, layers: Collection[str], channel_axes: dict[str, int], image_shape: torch.Size
+    ) -> None:
+        self._names = names
+        self._layers = layers
+        self._channel_axes = channel_axes
+        self._image_shape = image_shape
+        self.by_layer: dict[str, dict[int, Tensor]] = {}
+        self.row_counts: dict[str, list[int]] = {}
+        self.magnitudes: dict[str, Tensor] = {}
+
+    def __call__(self, layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        name = self._names.of(layer)
+        output = forward(*args, **kwargs)
+        if name is None or name not in self._layers:
+            return output
+
+        features = features_of(output)
+        if name not in self._channel_axes:
+            self._channel_axes[name] = find_channel_axis(layer, features, tuple(self._image_shape[2:]))
+        axis = self._channel_axes[name]
+        rows = len(features)
+        self.magnitudes[name] = as_plain_tensor(features).detach()[0].abs().amax()
+        self.row_counts.setdefault(name, []).append(rows)
+
+        offsets = self.by_layer.setdefault(name, {})
+        if rows not in offsets:
+            offsets[rows] = torch.zeros(rows, features.shape[axis], device=features.device, requires_grad=True)
+        return add_to_channels(output, offsets[rows], axis)
+
+    def differentiate(self, total: Tensor, cases: int) -> dict[str, Tensor]:
+        """Return the gradient of ``total`` as ``(cases, channels)``, for each layer that it reaches."""
+        all_offsets: list[Tensor] = []
+        for offsets in self.by_layer.values():
+            all_offsets += offsets.values()
+        _backward(total, all_offsets)
+
+        by_layer = {}
+        for layer, offsets in self.by_layer.items():
+            gradients = [offset.grad for offset in offsets.values() if offset.grad is not None]
+            if gradients:
+                by_layer[layer] = per_case(gradients, cases).cpu().double()
+        for offset in all_offsets:
+            offset.grad = None
+        return by_layer
 
 
 def summed_jacobians(
@@ -37,66 +104,67 @@ def summed_jacobians(
     image_shape: torch.Size,
     turns: Mapping[str, Tensor] | None = None,
 ) -> Jacobians | None:
-    """One forward pass, and one backward pass for each metric. ``None`` if cases must be taken one at a time.
+    """Compute the summed Jacobians with one forward pass, and at most one backward pass for each metric.
 
-    The gradient of an offset added at every position is the Jacobian summed over space, so the full Jacobian is never
-    kept. ``channel_axes`` is filled in for layers that it lacks. ``turns`` gives each metric some of the cases, and
-    metrics whose cases do not overlap then share a backward pass.
+    Args:
+        run: Runs the network on the cases, and returns their logits.
+        names: The names of the model's modules.
+        layers: Where to differentiate.
+        metrics: What to differentiate.
+        channel_axes: Each layer's channel axis. It is filled in for the layers that it lacks.
+        image_shape: The shape of the batch's image.
+        turns: For each metric, which cases it is differentiated on. Metrics whose cases do not overlap share a backward
+            pass. By default each has all cases.
+
+    Returns:
+        ``None`` if the cases must be taken one at a time.
     """
-    offsets: dict[str, dict[int, Tensor]] = {}  # by layer and rows; activation checkpointing needs the same ones again
-    runs: dict[str, list[Tensor]] = {}
-    magnitudes: dict[str, Tensor] = {}
-
-    def add_offset(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        name, output = names.of(layer), forward(*args, **kwargs)
-        if name is None or name not in layers:
-            return output
-        features = features_of(output)
-        if name not in channel_axes:
-            channel_axes[name] = find_channel_axis(layer, features, tuple(image_shape[2:]))
-        magnitudes[name] = as_plain_tensor(features).detach()[0].abs().amax()
-        blank = torch.zeros(len(features), features.shape[channel_axes[name]], device=features.device)
-        offset = offsets.setdefault(name, {}).setdefault(len(features), blank.requires_grad_())
-        runs.setdefault(name, []).append(offset)
-        return add_to_channels(output, offset, channel_axes[name])
-
-    with torch.inference_mode(False), torch.enable_grad(), intercepting(add_offset):
-        if (logit_map := run()) is None:
+    offsets = _ZeroOffsets(names, layers, channel_axes, image_shape)
+    with torch.inference_mode(False), torch.enable_grad(), intercepting(offsets):
+        logit_map = run()
+        if logit_map is None:
             return None
         logits = logit_map.logits()
         cases = len(logits)
-        if cases > 1 and any([len(each) for each in own] != [cases] for own in runs.values()):
+        if cases > 1 and any(counts != [cases] for counts in offsets.row_counts.values()):
             return None  # a sliding window mixes cases in one call
-        served = {name: torch.ones(cases, dtype=torch.bool) if turns is None else turns[name] for name in metrics}
-        shared = _sharing_a_pass(served) if offsets and logits.requires_grad else []
-        by_layer: ByLayer = {name: {} for name in offsets}
-        for group in shared:
-            total = torch.stack(
-                [soft_metric(metrics[name], logit_map, logits) * served[name].to(logits.device) for name in group]
-            ).sum()
-            _backward(total, [offset for own in offsets.values() for offset in own.values()])
-            for layer, own in offsets.items():
-                if found := [offset.grad for offset in own.values() if offset.grad is not None]:
-                    rows = per_case(found, cases).cpu().double()
-                    by_layer[layer] |= {name: rows[served[name]] for name in group}
-                for offset in own.values():
-                    offset.grad = None
-    sizes = {name: float(each) for name, each in magnitudes.items()}
-    return Jacobians(by_layer, replace(logit_map, values=logit_map.values.detach()), sizes)
+
+        if turns is None:
+            turns = dict.fromkeys(metrics, torch.ones(cases, dtype=torch.bool))
+        by_layer: ByLayer = {layer: {} for layer in offsets.by_layer}
+        has_gradient = bool(by_layer) and logits.requires_grad
+        groups = _group_disjoint_metrics(metrics, turns) if has_gradient else []
+        for group in groups:
+            values = [soft_metric(metrics[name], logit_map, logits) * turns[name].to(logits.device) for name in group]
+            for layer, gradient in offsets.differentiate(torch.stack(values).sum(), cases).items():
+                for name in group:
+                    by_layer[layer][name] = gradient[turns[name]]
+
+    magnitudes = {layer: float(magnitude) for layer, magnitude in offsets.magnitudes.items()}
+    return Jacobians(by_layer, replace(logit_map, values=logit_map.values.detach()), magnitudes)
 
 
 def soft_metric(metric: MaskMetric, logit_map: LogitMap, logits: Tensor) -> Tensor:
-    """Each case's metric on its soft mask, which unlike the hard one has a gradient. ``logits`` are the scores'."""
+    """Return each case's metric on its soft mask, which unlike the hard one has a gradient.
+
+    ``logits`` is ``logit_map.logits()``, which several metrics share.
+    """
     return metric.surrogate([logit_map.region(region).soft_mask(logits) for region in metric.regions])
 
 
-def _sharing_a_pass(served: Mapping[str, Tensor]) -> list[list[str]]:
+def _group_disjoint_metrics(names: Iterable[str], turns: Mapping[str, Tensor]) -> list[list[str]]:
+    """Group the metrics so that no two in a group have a case in common. A group needs one backward pass."""
     groups: list[list[str]] = []
-    for name in (name for name, rows in served.items() if rows.any()):
-        free = (group for group in groups if not any((served[name] & served[other]).any() for other in group))
-        if (group := next(free, None)) is None:
-            groups.append(group := [])
-        group.append(name)
+    for name in names:
+        if not turns[name].any():
+            continue
+        for group in groups:
+            overlaps = any((turns[name] & turns[member]).any() for member in group)
+            if not overlaps:
+                group.append(name)
+                break
+        else:
+            groups.append([name])
     return groups
 
 

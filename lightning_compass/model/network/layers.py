@@ -1,4 +1,8 @@
-"""Finding a layer, and adding a shift to its output."""
+"""Finding a layer of a module by its name, and adding a perturbation to its output.
+
+A layer's output may be one tensor or several, with its channels first or last. Its *features* are the tensor that is
+perturbed.
+"""
 
 import difflib
 from dataclasses import dataclass
@@ -11,12 +15,19 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.model.inputs.trees import replaced, tensors
 from lightning_compass.settings import strip_compile_prefix
 
+# The two axes at which a layer's output may have its channels.
+_FIRST = 1
+_LAST = -1
+
 
 @dataclass(frozen=True)
 class Perturbation:
-    """``amounts @ basis`` is added to the channels at every position of a layer's output.
+    """What is added to a layer's output: ``amounts @ basis``, to the channels at every position.
 
-    ``basis`` is ``(components, channels)``. ``amounts`` is ``(cases, components)``, or one row for all cases.
+    Attributes:
+        basis: The directions, as ``(components, channels)``.
+        amounts: How far to go along each, as ``(cases, components)``, or with one row for all cases.
+        channel_axis: Where the output has its channels: 1 or -1.
     """
 
     basis: Tensor
@@ -28,15 +39,19 @@ class Perturbation:
 
 
 def add_to_channels(output: Any, offsets: Tensor, channel_axis: int) -> Any:
+    """Return a layer's output with ``offsets``, which is ``(cases, channels)``, added at every position."""
     features = features_of(output)
     check_channels(features, offsets.shape[1], channel_axis)
-    # The offsets' gradient is a sum over all positions, which overflows in half precision.
-    wide = features.float() if offsets.requires_grad and features.element_size() < 4 else features
-    return replaced(output, features, (wide + along_channels(offsets, wide, channel_axis)).to(features.dtype))
+    widened = features
+    if offsets.requires_grad and features.element_size() < 4:
+        # The offsets' gradient is a sum over all positions, which overflows in half precision.
+        widened = features.float()
+    perturbed = widened + along_channels(offsets, widened, channel_axis)
+    return replaced(output, features, perturbed.to(features.dtype))
 
 
 def along_channels(offsets: Tensor, features: Tensor, channel_axis: int) -> Tensor:
-    """Shape ``(cases, channels)`` to broadcast over the positions of ``features``."""
+    """Reshape ``offsets`` from ``(cases, channels)``, so that it broadcasts over the positions of ``features``."""
     shape = [len(offsets)] + [1] * (features.ndim - 1)
     shape[channel_axis] = -1
     return offsets.to(features.dtype).to(features.device).view(shape)
@@ -52,65 +67,83 @@ def check_channels(features: Tensor, channels: int, channel_axis: int) -> None:
 
 
 def features_of(output: Any) -> Tensor:
-    """The tensor that is shifted: the layer's output, or the first of several."""
-    features = next((each for each in tensors(output) if each.is_floating_point() and each.ndim > 1), None)
-    if features is None:
-        raise ValueError("The layer's output holds no floating-point tensor with channels. Choose another layer.")
-    return features
+    """Return the tensor that is perturbed: the layer's output, or the first of several."""
+    for tensor in tensors(output):
+        if tensor.is_floating_point() and tensor.ndim > 1:
+            return tensor
+    raise ValueError("The layer's output holds no floating-point tensor with channels. Choose another layer.")
 
 
 def summed_over_space(output: Any, channel_axis: int) -> Tensor:
+    """Sum a layer's output over its positions, which gives ``(rows, channels)``."""
     features = as_plain_tensor(features_of(output)).detach().movedim(channel_axis, 1)[..., None]
     return features.sum(tuple(range(2, features.ndim)), dtype=torch.float32)
 
 
 def per_case(runs: list[Tensor], cases: int) -> Tensor:
-    """Add up a layer's rows, over all its runs."""
-    return torch.cat(runs).sum(0, keepdim=True) if cases == 1 else torch.stack(runs).sum(0)
+    """Add up a layer's ``(rows, channels)`` over all its calls.
+
+    All rows of a lone case, such as windows, are its own.
+    """
+    if cases == 1:
+        return torch.cat(runs).sum(0, keepdim=True)
+    return torch.stack(runs).sum(0)
 
 
 def find_channel_axis(layer: nn.Module, features: Tensor, image_shape: tuple[int, ...]) -> int:
-    """1 for channels first, -1 for channels last and tokens. A wrong guess would cost width, not validity."""
+    """Return 1 for channels first, and -1 for channels last and tokens.
+
+    A wrong guess would cost width, not validity.
+    """
     if features.ndim - 2 != len(image_shape):
         is_tokens = features.ndim == 3 and not isinstance(layer, nn.Conv1d | nn.BatchNorm1d)
-        return -1 if is_tokens else 1
-    as_first, as_last = (_distortion(shape, image_shape) for shape in (features.shape[2:], features.shape[1:-1]))
-    weighted = [each for each in layer.modules() if next(each.parameters(recurse=False), None) is not None]
-    if hasattr(layer, "kernel_size") or not weighted:
-        return 1 if weighted or as_first <= as_last else -1
+        return _LAST if is_tokens else _FIRST
+
+    # The spatial axes are those that have the image's proportions.
+    distortion_if_first = _measure_distortion(features.shape[2:], image_shape)
+    distortion_if_last = _measure_distortion(features.shape[1:-1], image_shape)
+    parts_with_weights = [part for part in layer.modules() if list(part.parameters(recurse=False))]
+    if not parts_with_weights:
+        return _FIRST if distortion_if_first <= distortion_if_last else _LAST
+    if hasattr(layer, "kernel_size"):
+        return _FIRST
+
     # The widths of the layer's own weights say how many channels it can have made.
-    widths = {size for each in weighted for weight in each.parameters(recurse=False) for size in weight.shape[:2]}
+    widths: set[int] = set()
+    for weight in layer.parameters():
+        widths.update(weight.shape[:2])
     if (features.shape[1] in widths) != (features.shape[-1] in widths):
-        return 1 if features.shape[1] in widths else -1
-    if as_first != as_last:
-        return 1 if as_first < as_last else -1
-    ends_channels_last = isinstance(weighted[-1], nn.Linear | nn.LayerNorm)
-    return -1 if ends_channels_last and features.stride(-1) == 1 else 1
+        return _FIRST if features.shape[1] in widths else _LAST
+    if distortion_if_first != distortion_if_last:
+        return _FIRST if distortion_if_first < distortion_if_last else _LAST
+    if isinstance(parts_with_weights[-1], nn.Linear | nn.LayerNorm) and features.stride(-1) == 1:
+        return _LAST
+    return _FIRST
 
 
 def named_layers(module: nn.Module) -> dict[str, nn.Module]:
-    """The submodules under the names that they have without ``torch.compile``."""
-    return {
-        strip_compile_prefix(name): each
-        for name, each in module.named_modules(remove_duplicate=False)
-        if strip_compile_prefix(name)
-    }
+    """Return the submodules under the names that they have without ``torch.compile``."""
+    layers = {}
+    for full_name, layer in module.named_modules(remove_duplicate=False):
+        if name := strip_compile_prefix(full_name):
+            layers[name] = layer
+    return layers
 
 
 def all_modules(module: nn.Module) -> list[nn.Module]:
-    """What ``module.modules()`` gives, in another order and far sooner, which counts when one small image is served."""
-    found = [module]
+    """List what ``module.modules()`` gives, in another order and far sooner, which counts for one small image."""
+    modules = [module]
     seen = {id(module)}
-    for parent in found:
+    for parent in modules:
         for child in parent._modules.values():
             if child is not None and id(child) not in seen:
                 seen.add(id(child))
-                found.append(child)
-    return found
+                modules.append(child)
+    return modules
 
 
 def all_tensors(module: nn.Module) -> list[Tensor]:
-    """Its parameters and buffers, found through `all_modules`."""
+    """List a module's parameters and buffers, through `all_modules`."""
     tensors = []
     for part in all_modules(module):
         tensors += [*part._parameters.values(), *part._buffers.values()]
@@ -122,7 +155,7 @@ def is_compiled_wrapper(module: nn.Module) -> bool:
 
 
 def _layer_at(module: nn.Module, name: str) -> nn.Module | None:
-    """The submodule of this name, unless there is none or ``torch.compile`` has wrapped a module on the way."""
+    """Return the submodule of this name, unless there is none or ``torch.compile`` has wrapped a module on the way."""
     layer = module
     for part in name.split("."):
         child = layer._modules.get(part)
@@ -135,21 +168,29 @@ def _layer_at(module: nn.Module, name: str) -> nn.Module | None:
 
 
 def find_layer(module: nn.Module, name: str) -> nn.Module:
-    if (layer := _layer_at(module, name)) is not None and has_forward(layer):
+    """Return the layer of this name, or raise an error that suggests others."""
+    layer = _layer_at(module, name)
+    if layer is not None and has_forward(layer):
         return layer  # this is asked for each batch, and naming all layers is slow
+
     layers = named_layers(module)
     if name not in layers:
-        near = [each for each in layers if each.endswith(f".{name}")][:3] + difflib.get_close_matches(name, layers, 3)
-        hint = (
-            f"Did you mean {' or '.join(map(repr, dict.fromkeys(near)))}?" if near else f"It has {list(layers)[:6]}..."
-        )
+        hint = _suggest_layers(name, list(layers))
         raise ValueError(
             f"{type(module).__name__} has no layer {name!r}. {hint} Use a name from module.named_modules(), or 'auto'."
         )
     if not has_forward(layers[name]):
-        inner = [each for each in layers if each.startswith(f"{name}.")][:3]
+        inner = [inner_name for inner_name in layers if inner_name.startswith(f"{name}.")][:3]
         raise ValueError(f"The layer {name!r} is a container that never runs. Choose a module inside it: {inner}.")
     return layers[name]
+
+
+def _suggest_layers(name: str, known_names: list[str]) -> str:
+    with_a_prefix = [known for known in known_names if known.endswith(f".{name}")]
+    near_names = with_a_prefix[:3] + difflib.get_close_matches(name, known_names, 3)
+    if not near_names:
+        return f"It has {known_names[:6]}..."
+    return f"Did you mean {' or '.join(map(repr, dict.fromkeys(near_names)))}?"
 
 
 def never_runs(name: str) -> str:
@@ -159,32 +200,45 @@ def never_runs(name: str) -> str:
     )
 
 
+def find_class_of_forward(module: nn.Module) -> type:
+    """Return the class from which a module inherits its ``forward``."""
+    return next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
+
+
 def has_forward(module: nn.Module) -> bool:
-    """Whether the class has a forward of its own, and not the placeholder of torch or Lightning."""
-    owner = next(kind for kind in type(module).__mro__ if "forward" in vars(kind))
+    """Say whether a module has a real ``forward``, and not the placeholder of torch or Lightning."""
+    owner = find_class_of_forward(module)
     is_placeholder = owner is nn.Module or is_lightnings_own(owner)
     return not is_placeholder or hasattr(module, "_orig_mod")
 
 
 def is_lightnings_own(item: Any) -> bool:
+    """Say whether a class or a method is that of ``LightningModule`` itself, and not the user's."""
     return getattr(item, "__module__", "") in ("lightning.pytorch.core.module", "pytorch_lightning.core.module")
 
 
 def has_step(module: nn.Module, name: str) -> bool:
+    """Say whether the user wrote the step of this name, such as ``predict_step``."""
     step = getattr(module, name, None)
     return callable(step) and not is_lightnings_own(step)
 
 
 def networks(module: nn.Module) -> list[nn.Module]:
-    """The children that could be a network, looking through containers."""
-    children = [each for child in module.children() for each in ([child] if has_forward(child) else networks(child))]
-    return [child for child in children if next(child.parameters(), None) is not None] or children
+    """List the children that could be a network, looking through containers and preferring those with weights."""
+    children = []
+    for child in module.children():
+        if has_forward(child):
+            children.append(child)
+        else:
+            children += networks(child)
+    return [child for child in children if has_weights(child)] or children
 
 
 def has_weights(module: nn.Module) -> bool:
     return next(module.parameters(), None) is not None
 
 
-def _distortion(shape: tuple[int, ...], image_shape: tuple[int, ...]) -> float:
+def _measure_distortion(shape: tuple[int, ...], image_shape: tuple[int, ...]) -> float:
+    """Return how unevenly ``shape`` scales the image's axes, which is 1 if it keeps their proportions."""
     scales = [size / full for size, full in zip(shape, image_shape, strict=True)]
     return max(scales) / min(scales)

@@ -1,4 +1,8 @@
-"""Shifting the network for the rows of a prediction: at the probe, along a whole curve, or by a flip of the image."""
+"""Measuring the metrics with the network perturbed: at the probe, along a whole curve, or on a flipped image.
+
+`Perturber` knows which perturbations the responses need. How the network is run again is left to a `PerturbedRuns`, of
+which ``segment=`` and the automatic route have one each.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -20,110 +24,139 @@ from lightning_compass.model.network.layers import Perturbation
 
 
 class ImageChange(Protocol):
+    """A change of the network's input, such as a flip."""
+
     def apply(self, image: Tensor) -> Tensor: ...
 
 
 class PerturbedRuns(Protocol):
-    """The same cases again, with something changed."""
+    """Runs the same cases again, with something changed."""
 
-    def perturbed_logits(self, layer: str, perturbation: Perturbation) -> LogitMap: ...
+    def perturbed_logits(self, layer: str, perturbation: Perturbation) -> LogitMap:
+        """Return the logits with a layer perturbed."""
 
-    def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap: ...
+    def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap:
+        """Return the final mask, after the user's post-processing, with a layer perturbed."""
 
-    def mask_with_perturbed_output(self, shift: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap: ...
+    def mask_with_perturbed_output(self, perturb: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap:
+        """Return the final mask, with the logits replaced by what ``perturb`` makes of them."""
 
-    def scores_for(self, change: ImageChange) -> LogitMap: ...
+    def scores_for(self, change: ImageChange) -> LogitMap:
+        """Return the logits of the changed image."""
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
-        """At each of the layers that are the keys of ``channel_axes``."""
+        """Return the summed Jacobians at the layers that are the keys of ``channel_axes``."""
 
 
 class Perturber:
+    """Measures the metrics of some cases under perturbations.
+
+    In its methods, ``choice`` holds each metric's directions, and ``steps`` says how far each case goes along its own.
+
+    Args:
+        reruns: Runs the cases again.
+        logit_map: Their unperturbed logits.
+        calculators: How to measure each metric.
+        is_direct: The mask is the binarised logits, with no post-processing.
+    """
+
     def __init__(
         self, reruns: PerturbedRuns, logit_map: LogitMap, calculators: Mapping[str, LogitCalculator], is_direct: bool
     ) -> None:
-        self._reruns, self._logit_map, self._calculators = reruns, logit_map, calculators
+        self._reruns = reruns
+        self._logit_map = logit_map
+        self._calculators = calculators
         self._is_direct = is_direct
         self._metrics = {name: calculator.metric for name, calculator in calculators.items()}
         self._jacobians: dict[tuple[str, str], Tensor] = {}
 
     def at_layer_probes(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
-        """Each metric's values ``(3, cases)``: unshifted, and with its layer moved down and up by the probe."""
+        """Return each metric's values ``(3, cases)``: unperturbed, and with its layer probed down and up."""
+        # The maps are made only as they are measured, since each may be large.
         jobs = []
         for name, directions in choice.items():
+            calculator = self._calculators[name]
             steps = torch.full((len(self._logit_map.values),), directions.probe, dtype=torch.float64)
-            makers = [partial(self._perturbed_logit_map, choice, name, sign * steps) for sign in (-1, 1)]
-            jobs += [(self._calculators[name], make) for make in (partial(replace, self._logit_map), *makers)]
+            jobs.append((calculator, partial(replace, self._logit_map)))
+            jobs.append((calculator, partial(self._perturb_logit_map, choice, name, -steps)))
+            jobs.append((calculator, partial(self._perturb_logit_map, choice, name, steps)))
         values = probing.measure_logit_maps(jobs)
         return {name: torch.stack(values[3 * index : 3 * index + 3]) for index, name in enumerate(choice)}
 
     def curves(self, choice: Mapping[str, Directions], estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
+        """Return each metric as a function of the step, which is the paper's ``m(b)``. Nothing is run yet."""
         curves: dict[str, Curve] = {}
         for name, calculator in self._calculators.items():
             directions = choice.get(name)
             scale = probing.PLAIN_PROBE if directions is None else directions.probe
             start = CurveStart(estimates[name], *calculator.value_range, scale, calculator.metric.is_whole)
             if not self._is_direct:
-                curves[name] = PipelineCurve(start, partial(self._through_pipeline, choice, name))
+                curves[name] = PipelineCurve(start, partial(self._measure_through_pipeline, choice, name))
             elif directions is None or directions.layer is None:
                 curves[name] = LogitCurve(start, calculator.on_logits, self._logits, calculator.grid)
             else:
-                run = partial(self._perturbed_logits, choice, name)
+                run = partial(self._perturb_logits, choice, name)
                 curves[name] = LayerCurve(start, calculator.on_logits, self._logits, calculator.grid, run)
         return curves
 
     def logits_in_view(self, view: View) -> LogitMap:
+        """Return the logits of a flipped image, flipped back."""
         logit_map = self._reruns.scores_for(view)
         return replace(logit_map, values=view.undo(logit_map.values))
 
     def jacobians(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
-        """Each metric's summed Jacobians at its own layer."""
-        wanted = {name: str(each.layer) for name, each in choice.items() if each.layer is not None}
-        if any((layer, name) not in self._jacobians for name, layer in wanted.items()):
-            axes = {layer: choice[name].channel_axis for name, layer in wanted.items()}
-            by_layer = self._reruns.jacobians(self._metrics, axes)
-            for name, layer in wanted.items():
+        """Return each metric's summed Jacobians ``(cases, channels)`` at its own layer. They are computed once."""
+        layers = {name: directions.layer for name, directions in choice.items() if directions.layer is not None}
+        if any((layer, name) not in self._jacobians for name, layer in layers.items()):
+            channel_axes = {layer: choice[name].channel_axis for name, layer in layers.items()}
+            by_layer = self._reruns.jacobians(self._metrics, channel_axes)
+            for name, layer in layers.items():
                 if name not in by_layer.get(layer, ()):
                     raise ValueError(
                         f"No gradient reaches the layer {layer!r}. Remove any detach() or torch.no_grad() between it "
-                        "and the scores, or choose another layer."
+                        "and the logits, or choose another layer."
                     )
                 self._jacobians[layer, name] = by_layer[layer][name]
-        return {name: self._jacobians[layer, name] for name, layer in wanted.items()}
+        return {name: self._jacobians[layer, name] for name, layer in layers.items()}
 
     @cached_property
     def _logits(self) -> Tensor:
         return self._logit_map.logits()
 
-    def _shift(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> tuple[str, Perturbation]:
+    def _plan(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> tuple[str, Perturbation]:
+        """Return the metric's layer, and what to add to it."""
         directions = choice[name]
-        jacobians = self.jacobians(choice)[name] if len(directions.components) > 1 else None
-        is_shared = jacobians is None and bool((steps == steps[0]).all())
-        return str(directions.layer), layer_shift(directions, jacobians, steps[:1] if is_shared else steps)
+        jacobians = None
+        if len(directions.components) > 1:
+            jacobians = self.jacobians(choice)[name]
+        elif (steps == steps[0]).all():
+            steps = steps[:1]  # one perturbation serves all cases, whatever the layer's rows are
+        return str(directions.layer), layer_shift(directions, jacobians, steps)
 
-    def _perturbed_logit_map(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> LogitMap:
-        return self._reruns.perturbed_logits(*self._shift(choice, name, steps))
+    def _perturb_logit_map(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> LogitMap:
+        return self._reruns.perturbed_logits(*self._plan(choice, name, steps))
 
-    def _perturbed_logits(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
-        return self._perturbed_logit_map(choice, name, steps).logits()
+    def _perturb_logits(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
+        return self._perturb_logit_map(choice, name, steps).logits()
 
-    def _through_pipeline(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
+    def _measure_through_pipeline(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
+        """Measure the metric after the user's post-processing of the perturbed prediction."""
         if name in choice and choice[name].layer is not None:
-            mask = self._reruns.mask_with_perturbed_layer(*self._shift(choice, name, steps))
+            mask = self._reruns.mask_with_perturbed_layer(*self._plan(choice, name, steps))
         else:
             region = self._metrics[name].regions[0]
             mask = self._reruns.mask_with_perturbed_output(
-                lambda each: each.region(region).perturbed(each.logits(), steps)
+                lambda logit_map: logit_map.region(region).perturbed(logit_map.logits(), steps)
             )
         calculator = self._calculators[name]
         return calculator.metric.probe(calculator.make_masks(mask), calculator.grid)
 
 
 def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:
-    """Each case's step along its direction.
+    """Build the perturbation that takes each case by its step along its direction.
 
-    With one component the direction is shared up to its sign, on which no response depends, so the cases' summed
-    ``jacobians`` are not needed.
+    A case's direction is its summed Jacobian, projected on the components and scaled to length 1. With one component
+    the direction is shared up to its sign, on which no response depends, so ``jacobians`` may be ``None``.
     """
     basis = directions.components
     coordinates = torch.eye(1, len(basis), dtype=torch.float64)

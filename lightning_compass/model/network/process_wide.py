@@ -1,4 +1,4 @@
-"""Changes that hold for the whole process, made so that several threads can need them at once."""
+"""Making changes to the whole process, such as replacing a method, that several threads may need at once."""
 
 import threading
 from collections import Counter
@@ -14,7 +14,10 @@ _open: dict[Hashable, ExitStack] = {}
 
 @contextmanager
 def shared(key: Hashable, make: Callable[[], AbstractContextManager[Any]]) -> Iterator[bool]:
-    """The first to come enters the context, and the last to go leaves it. Says whether this one is the first."""
+    """Share the context that ``make`` gives among all who use this ``key``.
+
+    The first to come enters it, and the last to go leaves it. It yields whether this caller was the first.
+    """
     with _lock:
         is_first = key not in _open
         if is_first:
@@ -33,7 +36,7 @@ def shared(key: Hashable, make: Callable[[], AbstractContextManager[Any]]) -> It
 
 
 def replaced_method(kind: type, name: str, wrap: Callable[[Any], Any]) -> AbstractContextManager[object]:
-    """For a while, a method that the class itself defines is ``wrap(method)``."""
+    """Replace, for a while, a method that the class itself defines by ``wrap(method)``."""
     return shared((kind, name), partial(_replaced, kind, name, wrap))
 
 

@@ -1,4 +1,8 @@
-"""Which layers are worth trying, and which of those tried is best."""
+"""Narrowing a network's layers down for ``layer="auto"``.
+
+`LayerSurvey` proposes about a dozen layers from one run. `shortlist` keeps those whose Jacobians agree on a direction.
+``model/layer_choice.py`` tries them.
+"""
 
 import math
 from collections import Counter
@@ -12,12 +16,19 @@ from lightning_compass.model.network.layers import has_weights
 from lightning_compass.store.ranking import LayerScore
 
 T = TypeVar("T")
-_MOST_SCREENED = 12
+
+_MAX_SCREENED = 12
+"""The most layers whose Jacobians are computed."""
+
 _ENOUGH_VARIANCE = 0.9
+"""A layer is worth trying if its first component explains this share of its Jacobians' variance."""
 
 
 class LayerSurvey:
-    """Is told of each module that finishes in one run, and then proposes layers to screen."""
+    """Is told of each module that finishes in one run, and then proposes layers to screen.
+
+    It counts multiplications as it goes, since a perturbation costs the work that comes after its layer.
+    """
 
     def __init__(self) -> None:
         self._finished: list[tuple[nn.Module, float]] = []
@@ -27,8 +38,9 @@ class LayerSurvey:
         self._latest_output: Tensor | None = None
 
     def note(self, name: str, layer: nn.Module, args: Sequence[Any], output: Any) -> None:
+        """Note that a module has finished. After ``name``, the arguments are those of a forward hook."""
         self._names[layer] = name
-        self._work += _multiplications(layer, args, output)
+        self._work += _count_multiplications(layer, args, output)
         self._runs[layer] += 1
         if isinstance(output, Tensor) and output.is_floating_point() and output.ndim > 2:
             # A block and its last module hand on one tensor, and the block stands for both.
@@ -38,51 +50,79 @@ class LayerSurvey:
             self._latest_output = output
 
     def candidates(self) -> dict[str, float]:
-        """Blocks spread through the network, in the order that they finish, each with the share of work after it."""
-        finished, runs = self._finished, self._runs
-        # A sliding window runs everything once a window. A module that runs more often is shared between places.
-        passes = min((runs[layer] for layer, _ in finished if has_weights(layer)), default=1)
-        first_pass = finished[: math.ceil(len(finished) / passes)]
-        total = first_pass[-1][1] if first_pass else 0
-        costs = {layer: 1 - done / total for layer, done in first_pass if runs[layer] == passes and done < total}
+        """Return blocks from all depths, in the order that they finish, each with the share of work after it."""
+        costs = self._compute_costs()
         # Of layers with no work between them, the last has the skip connection merged in.
-        layers = list({cost: layer for layer, cost in costs.items()}.values())
-        stretches = [
-            layers[len(layers) * i // _MOST_SCREENED : len(layers) * (i + 1) // _MOST_SCREENED]
-            for i in range(_MOST_SCREENED)
-        ]
-        # In each stretch, the largest block is the least likely to lie on a side branch.
-        chosen = [max(reversed(each), key=lambda layer: len(list(layer.modules()))) for each in stretches if each]
-        return {self._names[layer]: costs[layer] for layer in chosen}
+        last_by_cost = {cost: layer for layer, cost in costs.items()}
+        layers = list(last_by_cost.values())
+
+        candidates = {}
+        for index in range(_MAX_SCREENED):
+            start = len(layers) * index // _MAX_SCREENED
+            stop = len(layers) * (index + 1) // _MAX_SCREENED
+            if start < stop:
+                # In each stretch, the largest block is the least likely to lie on a side branch.
+                largest = max(reversed(layers[start:stop]), key=lambda layer: len(list(layer.modules())))
+                candidates[self._names[largest]] = costs[largest]
+        return candidates
+
+    def _compute_costs(self) -> dict[nn.Module, float]:
+        """Return the share of a pass's work that follows each layer, for the layers that run once in a pass."""
+        # A sliding window runs everything once for each window. A module that runs more often is used in two places.
+        passes = min((self._runs[layer] for layer, _ in self._finished if has_weights(layer)), default=1)
+        first_pass = self._finished[: math.ceil(len(self._finished) / passes)]
+        if not first_pass:
+            return {}
+
+        _, total_work = first_pass[-1]
+        costs = {}
+        for layer, work_done in first_pass:
+            if self._runs[layer] == passes and work_done < total_work:
+                costs[layer] = 1 - work_done / total_work
+        return costs
 
 
 def shortlist(directions: Mapping[str, Mapping[str, Directions]], most: int) -> list[str]:
-    """The layers to try: those whose Jacobians agree on a direction, spread over the depth of the network."""
-    variances = {layer: explained_variance(each) for layer, each in directions.items() if channels(each) > 1}
-    enough = min([_ENOUGH_VARIANCE, *sorted(variances.values())[-most:]])
-    return _spread([layer for layer, variance in variances.items() if variance >= enough], most)
+    """Choose at most ``most`` layers to try, from all depths, among those whose Jacobians agree on a direction.
+
+    ``directions`` is by layer and then by metric. If too few layers reach `_ENOUGH_VARIANCE`, the best ones are taken.
+    """
+    variances = {}
+    for layer, by_metric in directions.items():
+        if channels(by_metric) > 1:
+            variances[layer] = explained_variance(by_metric)
+    best_variances = sorted(variances.values())[-most:]
+    enough = min([_ENOUGH_VARIANCE, *best_variances])
+    return _pick_evenly([layer for layer, variance in variances.items() if variance >= enough], most)
 
 
 def by_the_papers_criteria(score: LayerScore) -> tuple[float, ...]:
-    """A key to sort by: the most monotone, then the most variance. The logits follow any layer that is as monotone."""
+    """Return a key to sort by: the most monotone first, then the most variance.
+
+    The logits come after any layer that is as monotone.
+    """
     monotone = -1 if score.monotone is None else score.monotone
     # Rounding keeps the order the same on any number of devices.
     return -monotone, score.layer is None, -round(score.explained_variance, 5), score.replay_cost
 
 
 def explained_variance(directions: Mapping[str, Directions]) -> float:
-    return sum(float(each.explained_variance[0]) for each in directions.values()) / len(directions)
+    """Return the share of the Jacobians' variance in their first component, averaged over the metrics."""
+    return sum(float(of_metric.explained_variance[0]) for of_metric in directions.values()) / len(directions)
 
 
 def channels(directions: Mapping[str, Directions]) -> int:
     return next(iter(directions.values())).components.shape[1]
 
 
-def _spread(items: list[T], most: int) -> list[T]:
-    return items if len(items) <= most else [items[round(i * (len(items) - 1) / (most - 1))] for i in range(most)]
+def _pick_evenly(items: list[T], most: int) -> list[T]:
+    if len(items) <= most:
+        return items
+    return [items[round(index * (len(items) - 1) / (most - 1))] for index in range(most)]
 
 
-def _multiplications(layer: nn.Module, args: Sequence[Any], output: Any) -> float:
+def _count_multiplications(layer: nn.Module, args: Sequence[Any], output: Any) -> float:
+    """Estimate the multiplications of a convolution or a linear layer. Other modules count as free."""
     weight = getattr(layer, "weight", None)
     if not isinstance(weight, Tensor) or weight.ndim < 2 or not isinstance(output, Tensor):
         return 0

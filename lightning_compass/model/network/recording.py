@@ -25,6 +25,7 @@ _AFFINE = (
     *(nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d),
     nn.Linear,
 )
+"""The modules through which a perturbation can be pushed, since they are linear up to a bias."""
 
 
 @dataclass(frozen=True)
@@ -35,8 +36,9 @@ class Plan:
         modules: The names of the modules whose outputs are recorded, or at first of all that may be.
         overwritten: Outputs that a later in-place operation changes, which must be copied.
         unread: Outputs of which the replay needs the shape only.
-        pushes: Whether the shift is pushed through the convolution that follows the layer, by
-            ``conv(z + b d) = conv(z) + b (conv(d) - conv(0))``.
+        pushes: Whether the perturbation is pushed through the convolution that follows the layer, its *follower*, by
+            ``conv(z + b d) = conv(z) + b (conv(d) - conv(0))``. The replay then skips that convolution too.
+        pushed_bases: ``conv(d) - conv(0)`` for each basis, which is computed once.
     """
 
     modules: frozenset[str]
@@ -48,18 +50,29 @@ class Plan:
 
 @dataclass
 class RecordedOutput:
+    """One module's output, with the version counters by which a later in-place change of it shows."""
+
     name: str
     output: Any
     versions: list[int]
 
 
 class Recording:
-    """The outputs in order of finishing. The layer's is the last, or is followed by the convolution's."""
+    """The recorded outputs of one call, in order of finishing. The last is the layer's, or its follower's.
+
+    Attributes:
+        entries: The outputs.
+        layer_position: The index of the layer's among them, once it has run.
+    """
 
     def __init__(self, names: LayerNames, layer: str, plan: Plan) -> None:
-        self.names, self.layer, self.plan = names, layer, plan
+        self.names = names
+        self.layer = layer
+        self.plan = plan
         self.entries: list[RecordedOutput] = []
         self.layer_position: int | None = None
+        self._depth = 0  # how many planned modules are running, one inside another
+        self._layer_output: Any = None  # kept until it is known whether the layer has a follower
 
     @property
     def has_follower(self) -> bool:
@@ -67,44 +80,56 @@ class Recording:
 
     @property
     def follows_plan(self) -> bool:
-        """It does not if a step has swapped a module, whose input the plan may have left out."""
+        """Whether the planned modules were recorded.
+
+        If a step has swapped one, the plan may have left out its input.
+        """
         return {entry.name for entry in self.entries} == self.plan.modules
 
     def record(self, call: Callable[[], Any]) -> Any:
-        depth = 0
-        unclaimed: list[Any] = []  # the layer's output, until the next leaf module runs
-
-        def on_call(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
-            nonlocal depth
-            name = self.names.of(module)
-            if name is None or name not in self.plan.modules:
-                return forward(*args, **kwargs)
-            if self.layer_position is not None:
-                if not unclaimed or next(module.children(), None) is not None:
-                    return forward(*args, **kwargs)
-                is_direct = unclaimed.pop() is (args[0] if len(args) == 1 and not kwargs else None)
-                output = forward(*args, **kwargs)
-                if is_direct and type(module) in _AFFINE:
-                    self._append(name, output)
-                return output
-            depth += 1
-            with unseen_by(on_call) if name == self.layer else nullcontext():
-                output = forward(*args, **kwargs)
-            depth -= 1
-            if name == self.layer:
-                self.layer_position = len(self.entries)
-                self._append(name, output)
-                if self.plan.pushes:
-                    unclaimed.append(output)
-            elif depth == 0 and self.layer_position is None:
-                self._append(name, output)
-            return output
-
-        with intercepting(on_call):
+        """Run ``call``, record the outputs up to the layer's, and return its result."""
+        with intercepting(self._record_module):
             return call()
 
+    def _record_module(self, module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
+        name = self.names.of(module)
+        if name is None or name not in self.plan.modules:
+            return forward(*args, **kwargs)
+        if self.layer_position is not None:
+            return self._record_if_follower(name, module, forward, args, kwargs)
+
+        self._depth += 1
+        with unseen_by(self._record_module) if name == self.layer else nullcontext():
+            output = forward(*args, **kwargs)
+        self._depth -= 1
+
+        if name == self.layer:
+            self.layer_position = len(self.entries)
+            self._append(name, output)
+            if self.plan.pushes:
+                self._layer_output = output
+        elif self._depth == 0 and self.layer_position is None:
+            self._append(name, output)
+        return output
+
+    def _record_if_follower(
+        self, name: str, module: nn.Module, forward: Forward, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Any:
+        """Record the first module without children after the layer, if it is affine and takes the layer's output."""
+        if self._layer_output is None or next(module.children(), None) is not None:
+            return forward(*args, **kwargs)
+        takes_layer_output = len(args) == 1 and not kwargs and args[0] is self._layer_output
+        self._layer_output = None
+        output = forward(*args, **kwargs)
+        if takes_layer_output and type(module) in _AFFINE:
+            self._append(name, output)
+        return output
+
     def replay(self, call: Callable[[], Any], perturbation: Perturbation) -> Any:
-        """Run ``call`` as if the layer's output were shifted."""
+        """Run ``call`` as if the layer's output were perturbed.
+
+        The recorded modules return their outputs without running.
+        """
         position = 0
 
         def on_call(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
@@ -113,10 +138,12 @@ class Recording:
             if position == len(self.entries) or self.entries[position].name != name:
                 output = forward(*args, **kwargs)
                 return perturbation.apply(output) if name == self.layer else output
-            index, position = position, position + 1
+
+            index = position
+            position += 1
             output = self.entries[index].output
             if index in self.plan.unread:
-                return map_tensors(partial(_placeholder, writable=index in self.plan.overwritten), output)
+                return map_tensors(partial(_make_placeholder, writable=index in self.plan.overwritten), output)
             if index == self.layer_position:
                 if output is features_of(output):
                     return perturbation.apply(output)
@@ -130,48 +157,58 @@ class Recording:
 
     def _append(self, name: str, output: Any) -> None:
         index = len(self.entries)
-        versions = [] if torch.is_inference_mode_enabled() else [_version(each) for each in tensors(output)]
-        kept = map_tensors(_placeholder, output) if index in self.plan.unread else self._safe_copy(index, output)
+        versions = [] if torch.is_inference_mode_enabled() else _read_versions(output)
+        if index in self.plan.unread:
+            kept = map_tensors(_make_placeholder, output)
+        else:
+            kept = self._safe_copy(index, output)
         self.entries.append(RecordedOutput(name, kept, versions))
 
     def _safe_copy(self, index: int, output: Any) -> Any:
-        """New containers always, since a list may be appended to; new tensors only where needed."""
-        return cloned(output) if index in self.plan.overwritten else map_tensors(lambda each: each, output)
+        """Copy an output's containers, since a list may be appended to, and its tensors only if they will change."""
+        if index in self.plan.overwritten:
+            return cloned(output)
+        return map_tensors(lambda tensor: tensor, output)
 
     def overwritten_entries(self, output: Any) -> frozenset[int]:
-        """The entries changed since they were recorded, and those that the caller gets and so may change."""
-        handed_out = {_address(each) for each in tensors(output)}
-        return frozenset(
-            index
-            for index, entry in enumerate(self.entries)
-            if entry.versions != [_version(each) for each in tensors(entry.output)]
-            or handed_out.intersection(map(_address, tensors(entry.output)))
-        )
+        """Find the entries that have changed since recording, or that the caller gets in ``output`` and may change."""
+        handed_out = _read_addresses(output)
+        overwritten = set()
+        for index, entry in enumerate(self.entries):
+            has_changed = entry.versions != _read_versions(entry.output)
+            if has_changed or handed_out & _read_addresses(entry.output):
+                overwritten.add(index)
+        return frozenset(overwritten)
 
-    def _pushed(self, output: Tensor, forward: Callable[..., Tensor], features: Tensor, shift: Perturbation) -> Tensor:
-        known = self.plan.pushed_bases.get(id(shift.basis))
-        if known is None or known[1].shape[1:] != output.shape[1:]:
-            rows = torch.cat([shift.basis, torch.zeros_like(shift.basis[:1])])
-            images = forward(along_channels(rows, features, shift.channel_axis).expand(-1, *features.shape[1:]))
-            # The basis is kept so that its id stays taken.
-            known = self.plan.pushed_bases[id(shift.basis)] = shift.basis, images[:-1] - images[-1]
-        amounts = shift.amounts.to(output.dtype).to(output.device)
-        for amount, image in zip(amounts.T, known[1], strict=True):
-            output = output.addcmul(amount.view(-1, *[1] * image.ndim), image)
+    def _pushed(self, output: Tensor, follower: Forward, features: Tensor, perturbation: Perturbation) -> Tensor:
+        """Return what the follower would give for perturbed ``features``, from its recorded ``output``."""
+        basis = perturbation.basis
+        _, effects = self.plan.pushed_bases.get(id(basis), (None, None))
+        if effects is None or effects.shape[1:] != output.shape[1:]:
+            basis_and_zero = torch.cat([basis, torch.zeros_like(basis[:1])])
+            inputs = along_channels(basis_and_zero, features, perturbation.channel_axis)
+            outputs = follower(inputs.expand(-1, *features.shape[1:]))
+            effects = outputs[:-1] - outputs[-1]
+            self.plan.pushed_bases[id(basis)] = (basis, effects)  # the basis is kept so that its id stays taken
+
+        amounts = perturbation.amounts.to(output.dtype).to(output.device)
+        for amount, effect in zip(amounts.T, effects, strict=True):
+            output = output.addcmul(amount.view(-1, *[1] * effect.ndim), effect)
         return output
 
 
-def _placeholder(tensor: Tensor, writable: bool = False) -> Tensor:
-    """The same shape in no memory. NaN makes any use of the values show."""
+def _make_placeholder(tensor: Tensor, writable: bool = False) -> Tensor:
+    """Return a tensor of the same shape that takes no memory. It holds NaN, so that any use of its values shows."""
     if not tensor.is_floating_point():
         return tensor
     blank = as_plain_tensor(tensor).new_full((), torch.nan).expand(tensor.shape)
     return blank.clone() if writable else blank
 
 
-def _version(tensor: Tensor) -> int:
-    return 0 if tensor.is_inference() else tensor._version
+def _read_versions(output: Any) -> list[int]:
+    """Return the counter of in-place changes of each tensor. One that was made in inference mode has none."""
+    return [0 if tensor.is_inference() else tensor._version for tensor in tensors(output)]
 
 
-def _address(tensor: Tensor) -> int:
-    return as_plain_tensor(tensor).untyped_storage().data_ptr()
+def _read_addresses(output: Any) -> set[int]:
+    return {as_plain_tensor(tensor).untyped_storage().data_ptr() for tensor in tensors(output)}

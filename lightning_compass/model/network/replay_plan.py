@@ -1,4 +1,8 @@
-"""Finding the cheapest way to replay a network that gives the same output as a full pass."""
+"""Finding the cheapest way to replay a network that gives the same output as a full pass.
+
+A replay is right only if the network keeps no state outside its modules' outputs, which cannot be known beforehand. So
+each plan is tried on one case against a full pass, from the cheapest to the most cautious.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,45 +23,50 @@ from lightning_compass.model.network.recording import Plan, Recording
 def plan_replay(
     network: nn.Module, names: LayerNames, layer: str, args: Any, kwargs: Any, trial: Perturbation
 ) -> Plan | None:
-    """Try replays of one case against a full pass shifted by ``trial``. ``None`` if none of them matches."""
+    """Return the first plan whose replay matches a full pass perturbed by ``trial``, or ``None`` if none does."""
     # Tensors made in inference mode have no version counter, and that is what reveals in-place operations.
     with torch.inference_mode(False), torch.no_grad():
-        size = next((len(each) for each in tensors((args, kwargs)) if each.ndim), 0)
-        inputs = map_tensors(lambda t: as_plain_tensor(t)[:1] if t.ndim and len(t) == size else t, (args, kwargs))
+        inputs = _take_first_case((args, kwargs))
         try:
-            return _first_matching_plan(network, names, layer, inputs, cloned(trial))
+            return _find_matching_plan(network, names, layer, inputs, cloned(trial))
         except Exception as error:  # full passes either work, or raise the network's real error
             raise_if_fatal(error)
             return None
 
 
-def _first_matching_plan(
+def _take_first_case(inputs: Any) -> Any:
+    """Keep the first row of each tensor that is as long as the first one, which is taken for the batch."""
+    lengths = [len(tensor) for tensor in tensors(inputs) if tensor.ndim]
+
+    def take_first_row(tensor: Tensor) -> Tensor:
+        if tensor.ndim and len(tensor) == lengths[0]:
+            return as_plain_tensor(tensor)[:1]
+        return tensor
+
+    return map_tensors(take_first_row, inputs)
+
+
+def _find_matching_plan(
     network: nn.Module, names: LayerNames, layer: str, inputs: Any, trial: Perturbation
 ) -> Plan | None:
     def call(inputs: Any = inputs) -> Any:
         args, kwargs = cloned(inputs)
         return network(*args, **kwargs)
 
-    def shift(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
+    def perturb(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
         return trial.apply(output) if names.of(module) == layer else output
 
-    with intercepting(shift):
+    with intercepting(perturb):
         expected = call()
-    around = _holders(network, names, layer)
-    outside = [each for each in network.modules() if each not in around]
-    plan = Plan(frozenset(name for each in outside if (name := names.of(each))), pushes=True)
-    recording = Recording(names, layer, plan)
-    if overwritten := recording.overwritten_entries(recording.record(call)):
-        plan = replace(plan, overwritten=overwritten)
-        recording = Recording(names, layer, plan)
-        recording.record(call)
+
+    recording = _record_everything(network, names, layer, call)
     # A network that keeps features in its attributes would replay its latest call correctly, and no other.
-    call(map_tensors(lambda each: each.flip(-1) / 2 if each.is_floating_point() and each.ndim > 2 else each, inputs))
+    call(map_tensors(_alter_image, inputs))
 
     def matches(unread: frozenset[int]) -> bool:
         modules = frozenset(entry.name for entry in recording.entries)
-        recording.plan = replace(plan, modules=modules, unread=unread, pushes=recording.has_follower)
+        recording.plan = replace(recording.plan, modules=modules, unread=unread, pushes=recording.has_follower)
         try:
             return nearly_equal(recording.replay(call, trial), expected)
         except RuntimeError as error:  # such as a view of a placeholder
@@ -65,20 +74,49 @@ def _first_matching_plan(
             return False
 
     if recording.has_follower:
-        if matches(_unread_entries(recording, call, trial)):
+        if matches(_find_unread_entries(recording, call, trial)):
             return recording.plan
-        recording.entries.pop()
-    return recording.plan if matches(_unread_entries(recording, call, trial)) or matches(frozenset()) else None
+        recording.entries.pop()  # try again without pushing the perturbation through the follower
+    if matches(_find_unread_entries(recording, call, trial)) or matches(unread=frozenset()):
+        return recording.plan
+    return None
 
 
-def _holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Module]:
-    """The modules that the layer lies inside."""
-    inner = set[nn.Module]().union(*(_holders(child, names, layer) for child in module.children()))
-    return inner | {module} if inner or layer in map(names.of, module.children()) else inner
+def _record_everything(network: nn.Module, names: LayerNames, layer: str, call: Callable[[], Any]) -> Recording:
+    """Record all that finishes before the layer. If something is then overwritten, record again with copies of it."""
+    holders = _find_holders(network, names, layer)
+    modules = set()
+    for module in network.modules():
+        if module not in holders and (name := names.of(module)):
+            modules.add(name)
+    plan = Plan(frozenset(modules), pushes=True)
+
+    recording = Recording(names, layer, plan)
+    output = recording.record(call)
+    if overwritten := recording.overwritten_entries(output):
+        recording = Recording(names, layer, replace(plan, overwritten=overwritten))
+        recording.record(call)
+    return recording
 
 
-def _unread_entries(recording: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
-    """The entries from which autograd finds no path to the replay's output."""
+def _alter_image(tensor: Tensor) -> Tensor:
+    if tensor.is_floating_point() and tensor.ndim > 2:
+        return tensor.flip(-1) / 2
+    return tensor
+
+
+def _find_holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Module]:
+    """Find the modules that the layer lies inside. They must run in a replay."""
+    holders: set[nn.Module] = set()
+    for child in module.children():
+        holders |= _find_holders(child, names, layer)
+    if holders or any(names.of(child) == layer for child in module.children()):
+        holders.add(module)
+    return holders
+
+
+def _find_unread_entries(recording: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
+    """Find the entries from which autograd finds no path to the replay's output. They need not be kept."""
     everything = frozenset(range(len(recording.entries)))
     plan = Plan(recording.plan.modules, overwritten=everything, pushes=recording.has_follower)
     traced = Recording(recording.names, recording.layer, plan)
@@ -91,16 +129,25 @@ def _unread_entries(recording: Recording, call: Callable[[], Any], trial: Pertur
     except RuntimeError as error:
         raise_if_fatal(error)
         return frozenset()
-    nodes = [each.grad_fn for each in tensors(output)]
+
+    read_ids = _find_leaves_behind(output)
+    unread = set()
+    for index, entry in enumerate(traced.entries):
+        if read_ids.isdisjoint(map(id, tensors(entry.output))):
+            unread.add(index)
+    return frozenset(unread)
+
+
+def _find_leaves_behind(output: Any) -> set[int]:
+    """Return the ids of the tensors at which autograd's graph of ``output`` begins."""
+    pending = [tensor.grad_fn for tensor in tensors(output)]
     reached = set()
-    while nodes:
-        if (node := nodes.pop()) is not None and node not in reached:
+    while pending:
+        node = pending.pop()
+        if node is not None and node not in reached:
             reached.add(node)
-            nodes.extend(parent for parent, _ in node.next_functions)
-    read = {id(getattr(node, "variable", None)) for node in reached}
-    return frozenset(
-        index for index, entry in enumerate(traced.entries) if read.isdisjoint(map(id, tensors(entry.output)))
-    )
+            pending.extend(parent for parent, _ in node.next_functions)
+    return {id(getattr(node, "variable", None)) for node in reached}
 
 
 def _as_leaf(tensor: Tensor) -> Tensor:

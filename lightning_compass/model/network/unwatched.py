@@ -15,7 +15,7 @@ class WatchingMode(TorchFunctionMode):
 
 @contextmanager
 def unwatched() -> Iterator[None]:
-    """For our own work inside a step that is being watched. Compiled modules run eagerly, as they do in that step."""
+    """Hide our own work inside a step that is being watched. Compiled modules run eagerly, as they do in that step."""
     with without_interceptors(), untraced(), eager():
         yield
 
@@ -25,7 +25,8 @@ def untraced(tracer: WatchingMode | None = None) -> Iterator[None]:
     """Take one tracer, or all, off torch's stack of modes, so that what runs meanwhile does so at full speed."""
     stack = [torch._C._pop_torch_function_stack() for _ in range(torch._C._len_torch_function_stack())]
     for mode in reversed(stack):
-        if not (isinstance(mode, WatchingMode) if tracer is None else mode is tracer):
+        is_paused = isinstance(mode, WatchingMode) if tracer is None else mode is tracer
+        if not is_paused:
             torch._C._push_on_torch_function_stack(mode)
     try:
         yield

@@ -1,4 +1,7 @@
-"""Whether a ``predict_step`` that returns `Prediction`s gives those of ``segment``, so that it can stand for it."""
+"""Checking that a ``predict_step`` which returns `Prediction` objects gives those of ``segment``.
+
+If it does on the first batch, its output stands for that of ``segment``, and the network need not run twice.
+"""
 
 import numpy as np
 import torch
@@ -8,53 +11,65 @@ from lightning_compass.measure.given.arrays import make_scan
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
 
-# What two runs on a device may differ by: a probability in full and in half precision, and a share of a mask.
-_ROUNDING, _HALF_ROUNDING = 2e-3, 5e-2
+_ROUNDING = 2e-3
+"""By how much a probability may differ between two runs on one device."""
+
+_HALF_ROUNDING = 5e-2
+"""The same in half precision."""
+
 _FLIPPED_SHARE = 1e-3
+"""The share of a mask's pixels that such rounding may flip."""
+
+_MAX_COMPARED_PIXELS = 2**20
+"""Probabilities are compared on a sample of this many pixels, which is all of them in a usual 2D image."""
 
 
 def check_agreement(of_step: list[StatedCase], of_segment: list[StatedCase], is_half: bool) -> None:
+    """Raise an error that says in what the two differ, if they differ by more than rounding."""
     if len(of_step) != len(of_segment):
-        differences = [f"their number ({len(of_step)} and {len(of_segment)})"]
-    else:
-        differences = [_difference(first, second, is_half) for first, second in zip(of_step, of_segment, strict=True)]
-    if difference := next(filter(None, differences), None):
-        raise RuntimeError(
-            f"predict_step and segment= return Predictions that differ in {difference}. The calibration is about "
-            "segment=, so its intervals would be invalid for the step's. Let one of the two call the other."
-        )
+        raise _disagreement_error(f"their number ({len(of_step)} and {len(of_segment)})")
+    for first, second in zip(of_step, of_segment, strict=True):
+        if difference := _describe_difference(first, second, is_half):
+            raise _disagreement_error(difference)
 
 
-def _difference(first: StatedCase, second: StatedCase, is_half: bool) -> str:
-    """Empty if there is none."""
+def _disagreement_error(difference: str) -> RuntimeError:
+    return RuntimeError(
+        f"predict_step and segment= return Predictions that differ in {difference}. The calibration is about "
+        "segment=, so its intervals would be invalid for the step's. Let one of the two call the other."
+    )
+
+
+def _describe_difference(first: StatedCase, second: StatedCase, is_half: bool) -> str | None:
     if first.parts != second.parts:
         return f"their parts ({first.parts.describe()}, against {second.parts.describe()})"
     if first.mask.shape != second.mask.shape:
         return f"their shapes ({first.mask.shape} and {second.mask.shape})"
-    if _masks_differ(_labels(first.mask), _labels(second.mask)):
+    if _masks_differ(_to_labels(first.mask), _to_labels(second.mask)):
         return "their masks"
     if first.logit_map is not None and second.logit_map is not None:
-        change = (
-            _probabilities(first.logit_map) - _probabilities(second.logit_map).to(first.logit_map.values.device)
-        ).abs()
-        if change.max() > (_HALF_ROUNDING if is_half else _ROUNDING):
-            return "their scores"
+        tolerance = _HALF_ROUNDING if is_half else _ROUNDING
+        if _measure_largest_change(first.logit_map, second.logit_map) > tolerance:
+            return "their logits"
     if any(map(_masks_differ, first.members, second.members)):
         return "their members"
     if first.image is not None and second.image is not None and not _are_equal(first.image, second.image):
         return "their images"
-    axes = _axes(first), _axes(second)
-    if axes[0].shape != axes[1].shape or not np.allclose(*axes):
+    first_axes = _read_axes(first)
+    second_axes = _read_axes(second)
+    if first_axes.shape != second_axes.shape or not np.allclose(first_axes, second_axes):
         return "their spacing"
-    return ""
+    return None
 
 
-def _probabilities(logit_map: LogitMap) -> Tensor:
-    """Of a sample of the pixels, which is all of them in a 2D image."""
-    return logit_map.sample_probabilities(2**20)
+def _measure_largest_change(first: LogitMap, second: LogitMap) -> Tensor:
+    """Return the largest difference between the two maps' probabilities."""
+    first_sample = first.sample_probabilities(_MAX_COMPARED_PIXELS)
+    second_sample = second.sample_probabilities(_MAX_COMPARED_PIXELS).to(first.values.device)
+    return (first_sample - second_sample).abs().max()
 
 
-def _labels(mask: LogitMap | LabelMap) -> Tensor:
+def _to_labels(mask: LogitMap | LabelMap) -> Tensor:
     if isinstance(mask, LabelMap):
         return mask.values
     if mask.channels == 1:
@@ -71,6 +86,6 @@ def _are_equal(first: Tensor, second: Tensor) -> bool:
     return torch.allclose(first.float(), second.to(first.device).float(), rtol=1e-4, atol=1e-6, equal_nan=True)
 
 
-def _axes(case: StatedCase) -> np.ndarray:
+def _read_axes(case: StatedCase) -> np.ndarray:
     axes = make_scan(case.prediction, np.broadcast_to(False, case.mask.shape), "the prediction").axes
     return np.empty(0) if axes is None else axes

@@ -23,6 +23,7 @@ from lightning_compass.settings import Settings
 
 Hook = Callable[[nn.Module, tuple[Any, ...], Any], Any]
 """A forward hook. It gets a layer, its arguments and its output, and returns another output or ``None``."""
+
 _HOW_IT_IS_CALLED = (
     "CompassCallback called segment(module, batch). For a method, pass the class's, such as MyModule.segment. With a "
     "layer, it also gets training batches."
@@ -31,9 +32,11 @@ _HOW_IT_IS_CALLED = (
 
 @dataclass
 class SegmentCall:
-    """``segment`` on one batch, which can be repeated.
+    """A call of ``segment`` on one batch, which can be repeated.
 
     Attributes:
+        model: The user's module, and its host.
+        settings: The callback's settings, which hold ``segment``.
         values: The batch. Each call gets a copy, which it may change.
         draws: The seed or the state from which random numbers are drawn, so that every call draws the same. ``None``
             uses the process's streams as they are, as a real prediction does.
@@ -45,8 +48,9 @@ class SegmentCall:
     draws: int | RandomState | None
 
     def __call__(self, hooks: Mapping[str, Hook] | None = None) -> list[StatedCase]:
-        """The batch's cases, with the ``hooks`` on the layers that they name."""
-        module, segment = self.model.module, self.settings.segment
+        """Call ``segment`` with the ``hooks`` on the layers that they name, and return the batch's cases."""
+        module = self.model.module
+        segment = self.settings.segment
         assert segment is not None
         drawing = nullcontext() if self.draws is None else drawing_from(self.draws, find_devices(module))
         with hooked(module, hooks or {}), drawing, measuring(), self.model.host.autocast():
@@ -57,7 +61,9 @@ class SegmentCall:
             except Exception as error:
                 add_note(error, _HOW_IT_IS_CALLED)
                 raise
-        if (predictions := as_predictions(returned)) is None:
+
+        predictions = as_predictions(returned)
+        if predictions is None:
             raise TypeError(
                 f"segment= returned {_describe(returned)}, and must return a Prediction for each case. Write "
                 "Prediction.batch(logits=...) for arrays whose first axis is the batch, or a list of Predictions."
@@ -66,7 +72,7 @@ class SegmentCall:
 
 
 def as_predictions(output: Any) -> list[Prediction] | None:
-    """``None`` unless the output is a `Prediction`, or a list or a tuple of nothing else."""
+    """Return the output as a list, if it is a `Prediction`, or a list or a tuple of nothing else."""
     items = [output] if isinstance(output, Prediction) else output
     if isinstance(items, list | tuple) and items and all(isinstance(item, Prediction) for item in items):
         return list(items)
@@ -74,7 +80,7 @@ def as_predictions(output: Any) -> list[Prediction] | None:
 
 
 def checked_cases(predictions: Iterable[Prediction], settings: Settings, code: str) -> list[StatedCase]:
-    """``code`` names what returned them."""
+    """Check the predictions and read their arrays. ``code`` names what returned them, for the error."""
     cases = []
     for index, prediction in enumerate(predictions):
         try:
@@ -131,7 +137,11 @@ class AddOffsets:
 
 
 def _describe(returned: Any) -> str:
-    if isinstance(returned, list | tuple):
-        kinds = sorted({type(item).__name__ for item in returned})
-        return f"a list of {' and '.join(kinds)}" if kinds else "an empty list"
-    return "None" if returned is None else f"a {type(returned).__name__}"
+    if returned is None:
+        return "None"
+    if not isinstance(returned, list | tuple):
+        return f"a {type(returned).__name__}"
+    if not returned:
+        return "an empty list"
+    kinds = sorted({type(item).__name__ for item in returned})
+    return f"a list of {' and '.join(kinds)}"

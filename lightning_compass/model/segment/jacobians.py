@@ -1,4 +1,4 @@
-"""Each case's Jacobian of the metric with respect to a layer's output, summed over space.
+"""Computing each case's Jacobian of the metric with respect to a layer's output, summed over space.
 
 A zero offset is added to each channel at every position. Its gradient is the Jacobian summed over space, so the full
 Jacobian is never kept. The principal components of these sums over the training cases are the paper's directions.
@@ -54,13 +54,13 @@ class SummedJacobians:
         self._hooks = {name: partial(self._add_zeros, name) for name in layers}
 
     def of(self, metrics: Mapping[str, MaskMetric]) -> ByLayer:
-        """A metric that a layer does not affect is absent under it."""
+        """Return the summed Jacobians of the metrics. A metric that a layer does not affect is absent under it."""
         by_layer: ByLayer = {layer: {} for layer in self._hooks}
         with _under_autograd(), hooked(self._call.model.module, self._hooks):  # a checkpoint reruns its hooks
-            logit_map = [_with_gradient(case) for case in self._call()]
-            self._check(logit_map)
+            logit_maps = [_read_logits_with_gradient(case) for case in self._call()]
+            self._check(logit_maps)
             for name, metric in metrics.items():
-                values = torch.cat([soft_metric(metric, each, each.logits()) for each in logit_map])
+                values = torch.cat([soft_metric(metric, logit_map, logit_map.logits()) for logit_map in logit_maps])
                 for layer, jacobians in self._by_case(values).items():
                     by_layer[layer][name] = jacobians
         return by_layer
@@ -78,14 +78,15 @@ class SummedJacobians:
             self.magnitudes[name] = float(as_plain_tensor(features).detach()[0].abs().amax())
         return self._adders[name](layer, args, output)
 
-    def _check(self, logit_map: list[LogitMap]) -> None:
-        if unseen := [layer for layer in self._hooks if layer not in self._offsets]:
-            raise ValueError(unseen_by_hooks(unseen[0]))
-        if not any(each.values.requires_grad for each in logit_map):
-            raise ValueError(f"No gradient reaches the scores. {_KEEP_THE_GRADIENT}")
+    def _check(self, logit_maps: list[LogitMap]) -> None:
+        for layer in self._hooks:
+            if layer not in self._offsets:
+                raise ValueError(unseen_by_hooks(layer))
+        if not any(logit_map.values.requires_grad for logit_map in logit_maps):
+            raise ValueError(f"No gradient reaches the logits. {_KEEP_THE_GRADIENT}")
 
     def _by_case(self, values: Tensor) -> dict[str, Tensor]:
-        """The gradient of each case's value, as ``(cases, channels)`` by layer.
+        """Return the gradient of each case's value, as ``(cases, channels)`` by layer.
 
         If each case depends on its own row of offsets alone, the gradient of the values' sum holds them all. Weighing
         the cases then scales each row by its case's weight, which shows whether that is so.
@@ -97,8 +98,13 @@ class SummedJacobians:
         weighed = self._gradient((values * weights.to(values.dtype).to(values.device)).sum())
         if all(_are_close(weighed[layer], weights[:, None] * rows) for layer, rows in together.items()):
             return together
+
+        # The layer's rows are not the cases, so each case takes a backward pass of its own.
         one_by_one = [self._gradient(value) for value in values]
-        return {layer: torch.stack([gradient[layer].sum(0) for gradient in one_by_one]) for layer in together}
+        by_layer = {}
+        for layer in together:
+            by_layer[layer] = torch.stack([gradient[layer].sum(0) for gradient in one_by_one])
+        return by_layer
 
     def _gradient(self, value: Tensor) -> dict[str, Tensor]:
         gradients = torch.autograd.grad(value, list(self._offsets.values()), retain_graph=True, allow_unused=True)
@@ -108,7 +114,7 @@ class SummedJacobians:
 
 @contextmanager
 def _under_autograd() -> Iterator[None]:
-    """The backward pass stays in this thread, to which the hooks are bound."""
+    """Turn autograd on, and reword its errors. The backward pass stays in this thread, to which the hooks are bound."""
     try:
         with torch.inference_mode(False), torch.enable_grad(), torch.autograd.set_multithreading_enabled(False):
             yield
@@ -118,8 +124,8 @@ def _under_autograd() -> Iterator[None]:
         raise ValueError(f"{_KEEP_THE_GRADIENT} torch says: {error}") from error
 
 
-def _with_gradient(case: StatedCase) -> LogitMap:
-    """Checking a prediction detaches its arrays."""
+def _read_logits_with_gradient(case: StatedCase) -> LogitMap:
+    """Read the logits again from the user's own tensor, since checking a prediction detaches its arrays."""
     assert case.logit_map is not None
     given = case.prediction.probabilities if case.prediction.logits is None else case.prediction.logits
     if not isinstance(given, Tensor) or not given.requires_grad:
@@ -128,6 +134,9 @@ def _with_gradient(case: StatedCase) -> LogitMap:
 
 
 def _are_close(found: Tensor, expected: Tensor) -> bool:
-    """Row by row, up to rounding. A row that is all rounding, as behind a normalisation, is judged by the largest."""
+    """Compare row by row, up to rounding.
+
+    A row that is all rounding, as behind a normalisation, is judged by the largest.
+    """
     sizes = expected.norm(dim=1)
     return bool(((found - expected).norm(dim=1) <= 1e-3 * sizes + 1e-6 * sizes.max()).all())

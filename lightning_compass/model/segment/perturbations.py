@@ -1,6 +1,6 @@
-"""The prediction with a layer's output shifted: one more full pass for each shift.
+"""Running ``segment`` again with a layer's output perturbed, which takes one more full pass for each perturbation.
 
-The user's batch cannot be cut into cases, so every pass is over the whole of it.
+The user's batch cannot be divided into cases, so every pass is over the whole of it.
 """
 
 from collections.abc import Callable, Mapping
@@ -26,17 +26,19 @@ CANNOT_PERTURB_LOGITS = (
     "sweep would have to repeat that post-processing on shifted logits. Name the network's last layer as layer=, which "
     "shifts them before it; or use the default response."
 )
-_MOST_KEPT_BYTES = 2**30
+
+_MAX_KEPT_BYTES = 2**30
+"""About how much memory the perturbed passes that are kept for one batch may take."""
 
 
 class BatchPerturbations:
-    """For one batch.
+    """Makes the perturbed passes over one batch.
 
     Args:
         call: ``segment`` on the batch.
-        cases: What it gave unshifted.
-        trials: For each layer, a shift of the size that will be used.
-        keeps_passes: The cases differ in size and are measured in turn, so a pass that shifts them all is kept.
+        cases: What it gave unperturbed.
+        trials: For each layer, a perturbation of the size that will be used.
+        keeps_passes: The cases differ in size and are measured in turn, so a pass that perturbs them all is kept.
     """
 
     def __init__(
@@ -47,11 +49,14 @@ class BatchPerturbations:
         self._trials = trials
         self._keeps_passes = keeps_passes
         self._kept: dict[tuple[str, bytes], list[StatedCase]] = {}
-        self._has_a_row_a_case: dict[str, bool] = {}
+        self._has_row_per_case: dict[str, bool] = {}
         self._jacobians: dict[tuple[str, ...], ByLayer] = {}
 
     def perturbed(self, layer: str, perturbation: Perturbation, rows: slice) -> list[StatedCase]:
-        """The cases at ``rows``. The ``perturbation`` has one shift for all of them, or one for each."""
+        """Return the cases at ``rows``, perturbed.
+
+        The ``perturbation`` has one row for all of them, or one for each.
+        """
         offsets = perturbation.amounts @ perturbation.basis
         if len(offsets) == 1:
             return self._all_perturbed_alike(layer, offsets)[rows]
@@ -59,17 +64,22 @@ class BatchPerturbations:
             for_the_batch = offsets.new_zeros(len(self._cases), offsets.shape[1])
             for_the_batch[rows] = offsets
             return self._run(layer, for_the_batch)[rows]
-        # The layer's rows are windows or prompts, so the batch runs once for each case, with that case's shift.
-        return [self._run(layer, own[None])[rows.start + index] for index, own in enumerate(offsets)]
+
+        # The layer's rows are windows or prompts, so the batch runs once for each case, with that case's offset.
+        cases = []
+        for row, offset in enumerate(offsets, start=rows.start):
+            cases.append(self._run(layer, offset[None])[row])
+        return cases
 
     def has_a_row_a_case(self, layer: str) -> bool:
         """Whether the layer's rows are the cases, in their order."""
-        if layer not in self._has_a_row_a_case:
-            self._has_a_row_a_case[layer] = len(self._cases) == 1 or self._try_rows(layer)
-        return self._has_a_row_a_case[layer]
+        if layer not in self._has_row_per_case:
+            self._has_row_per_case[layer] = len(self._cases) == 1 or self._try_rows(layer)
+        return self._has_row_per_case[layer]
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
-        if (layers := tuple(channel_axes)) not in self._jacobians:
+        layers = tuple(channel_axes)
+        if layers not in self._jacobians:
             self._jacobians[layers] = SummedJacobians(self._call, self._cases, layers, dict(channel_axes)).of(metrics)
         return self._jacobians[layers]
 
@@ -85,24 +95,27 @@ class BatchPerturbations:
     def _all_perturbed_alike(self, layer: str, offsets: Tensor) -> list[StatedCase]:
         key = layer, offsets.numpy().tobytes()
         cases = self._kept.get(key) or self._run(layer, offsets)
-        if self._keeps_passes and byte_count(_scores_of(cases)) * len(self._kept) < _MOST_KEPT_BYTES:
+        if self._keeps_passes and byte_count(_list_logits(cases)) * len(self._kept) < _MAX_KEPT_BYTES:
             self._kept[key] = cases
         return cases
 
     def _try_rows(self, layer: str) -> bool:
-        """Whether each case can get a shift of its own in one pass, which shapes alone cannot tell.
+        """Find out whether each case can get a perturbation of its own in one pass, which shapes alone cannot tell.
 
-        Some cases are shifted and the others not, by each binary digit of their index in turn, so that any two differ
-        once. Every case must then be just as it is when all are shifted, or none.
+        Some cases are perturbed and the others not, by each binary digit of their index in turn, so that any two differ
+        once. Every case must then be just as it is when all are perturbed, or none.
         """
         trial = self._trials[layer]
         offset = trial.amounts @ trial.basis
-        outcomes = _scores_of(self._cases), _scores_of(self._run(layer, offset))
+        unperturbed = _list_logits(self._cases)
+        all_perturbed = _list_logits(self._run(layer, offset))
         for digit in range((len(self._cases) - 1).bit_length()):
             is_perturbed = (torch.arange(len(self._cases)) >> digit) & 1
-            found = _scores_of(self._run(layer, is_perturbed[:, None] * offset))
-            expected = [outcomes[choice][case] for case, choice in enumerate(is_perturbed.tolist())]
-            if not nearly_equal(found, expected):
+            some_perturbed = _list_logits(self._run(layer, is_perturbed[:, None] * offset))
+            expected = list(unperturbed)
+            for case in is_perturbed.nonzero().flatten().tolist():
+                expected[case] = all_perturbed[case]
+            if not nearly_equal(some_perturbed, expected):
                 return False
         return True
 
@@ -121,7 +134,7 @@ class PerturbedSegmentRuns:
     def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap:
         return stacked([case.mask for case in self.batch.perturbed(layer, perturbation, self.rows)])
 
-    def mask_with_perturbed_output(self, shift: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap:
+    def mask_with_perturbed_output(self, perturb: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap:
         raise ValueError(CANNOT_PERTURB_LOGITS)
 
     def scores_for(self, change: ImageChange) -> LogitMap:
@@ -131,5 +144,5 @@ class PerturbedSegmentRuns:
         return take_rows(self.batch.jacobians(metrics, channel_axes), self.rows)
 
 
-def _scores_of(cases: list[StatedCase]) -> list[Tensor]:
+def _list_logits(cases: list[StatedCase]) -> list[Tensor]:
     return [case.logit_map.values for case in cases if case.logit_map is not None]

@@ -1,4 +1,4 @@
-"""The cases that ``segment`` gave for a batch, as the measuring asks for them.
+"""Presenting the cases that ``segment`` gave for a batch as ``measure/`` asks for them.
 
 Neighbours that are alike in size are measured together, which is far quicker than one by one.
 """
@@ -38,7 +38,7 @@ class StatedPrediction(BatchPrediction):
     @override
     def image(self) -> Tensor | None:
         images = [case.image for case in self.cases if case.image is not None]
-        return _joined(images) if images else None
+        return _concatenate(images) if images else None
 
     @property
     @override
@@ -53,9 +53,8 @@ class StatedPrediction(BatchPrediction):
             column = self.batch.field(metric.image, "the image to measure")
             images = column["data"] if isinstance(column, Mapping) else column  # TorchIO's
             self._check_has_each_case(images, f"batch[{metric.image!r}]")
-            return metric.read_image(
-                _joined([read_image_array(image, tuple(shape)) for image in images[self.rows]]), shape
-            )
+            arrays = [read_image_array(image, tuple(shape)) for image in images[self.rows]]
+            return metric.read_image(_concatenate(arrays), shape)
         if self.image is None:
             raise ValueError(
                 f"The metric {metric.name!r} is measured on the image. Give each Prediction its image=, or give the "
@@ -70,7 +69,8 @@ class StatedPrediction(BatchPrediction):
         no_pixels = np.broadcast_to(False, tuple(shape))
         spacings = []
         for case in self.cases:
-            if (axes := make_scan(case.prediction, no_pixels, _SOURCE).axes) is None:
+            axes = make_scan(case.prediction, no_pixels, _SOURCE).axes
+            if axes is None:
                 raise ValueError(
                     f"The unit {metric.unit} needs a pixel spacing, and a Prediction states none. Give it spacing= or "
                     "affine=, such as affine=batch['image'].affine if it lies on that image's grid; give the metric "
@@ -94,24 +94,35 @@ class StatedPrediction(BatchPrediction):
                     self._check_has_each_case(column, "The target")
             return self.read_truths(truths, len(self.batch), self.rows)
         # Masks in a list may differ in size, so those of these cases are taken out first.
-        own = [self._own_truths(column) for column in columns]
-        found = dict(zip(truths, own, strict=True)) if is_by_metric else own[0]
-        return self.read_truths(found, len(self.cases), slice(None))
+        if is_by_metric:
+            own_truths = {name: self._take_own_truths(column) for name, column in truths.items()}
+        else:
+            own_truths = self._take_own_truths(truths)
+        return self.read_truths(own_truths, len(self.cases), slice(None))
 
-    def _own_truths(self, column: Any) -> Any:
+    def _take_own_truths(self, column: Any) -> Any:
+        """Return these cases' part of a column of truths, stacked if they are tensors."""
         if column is None:
             return None
         self._check_has_each_case(column, "The target")
-        own = column[self.rows]
-        if isinstance(own, Tensor):
-            return as_plain_tensor(own)
-        own = [as_plain_tensor(truth).detach().cpu() if isinstance(truth, Tensor) else truth for truth in own]
-        if len(shapes := {tuple(truth.shape) for truth in own if getattr(truth, "ndim", 0) > 1}) > 1:
+        selected = column[self.rows]
+        if isinstance(selected, Tensor):
+            return as_plain_tensor(selected)
+
+        truths = []
+        for truth in selected:
+            if isinstance(truth, Tensor):
+                truth = as_plain_tensor(truth).detach().cpu()
+            truths.append(truth)
+        shapes = {tuple(truth.shape) for truth in truths if getattr(truth, "ndim", 0) > 1}
+        if len(shapes) > 1:
             raise ValueError(
                 f"Predictions of the shape {self.mask.shape} have true masks of the shapes {sorted(shapes)}. Give "
                 "each case one mask on its prediction's grid, such as masks.any(0) for several objects."
             )
-        return torch.stack(own) if all(isinstance(truth, Tensor) for truth in own) else own
+        if all(isinstance(truth, Tensor) for truth in truths):
+            return torch.stack(truths)
+        return truths
 
     def _check_has_each_case(self, column: Any, what: str) -> None:
         if len(column) != len(self.batch):
@@ -122,30 +133,31 @@ class StatedPrediction(BatchPrediction):
 
 
 def alike_rows(cases: list[StatedCase]) -> Iterator[slice]:
-    """The runs of neighbouring cases that can be stacked."""
+    """Yield the runs of neighbouring cases that can be stacked."""
     start = 0
-    for _, run in groupby(cases, _form):
+    for _, run in groupby(cases, _describe_form):
         count = len(list(run))
         yield slice(start, start + count)
         start += count
 
 
 def stacked(maps: Sequence[M]) -> M:
-    """One map with the rows of several that are alike."""
-    return replace(maps[0], values=_joined([each.values for each in maps]))
+    """Join maps that are alike into one with all their rows."""
+    return replace(maps[0], values=_concatenate([one_map.values for one_map in maps]))
 
 
 def stacked_members(cases: Sequence[StatedCase]) -> tuple[Tensor, ...]:
+    """Return one tensor for each member of the ensemble, with a row for each case."""
     by_member = zip(*(case.members for case in cases), strict=True)
-    return tuple(map(_joined, by_member))
+    return tuple(map(_concatenate, by_member))
 
 
-def _joined(tensors: Sequence[Tensor]) -> Tensor:
+def _concatenate(tensors: Sequence[Tensor]) -> Tensor:
     return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors))
 
 
-def _form(case: StatedCase) -> list[Any]:
-    """All that cases must share to be stacked."""
+def _describe_form(case: StatedCase) -> list[Any]:
+    """List all that cases must share to be stacked."""
     form: list[Any] = []
     arrays = [case.mask.values, *case.members]
     if isinstance(case.mask, LabelMap):

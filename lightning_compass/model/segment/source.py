@@ -1,4 +1,7 @@
-"""The user's ``segment=`` as a source of predictions. It runs on their own module, with no copy, guard or tracer."""
+"""Getting a pass's predictions from the user's ``segment=``.
+
+It runs on their own module, with no copy, guard or tracer.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -57,7 +60,8 @@ class SegmentRun:
 
     Attributes:
         draws: Where its random draws began, if another run may have to repeat them.
-        layer_sums: For each call of each layer that will be shifted, its output summed over space.
+        output: What the step returned.
+        layer_sums: For each call of each layer that will be perturbed, its output summed over space.
     """
 
     draws: RandomState | None = None
@@ -75,11 +79,14 @@ class SegmentedBatch:
 
 
 class SegmentSource(Source):
-    """Calls ``segment`` once for each batch, and again for each shift of a layer.
+    """Calls ``segment`` once for each batch, and again for each perturbation of a layer.
 
     Args:
+        model: The user's module, and its host.
+        settings: The callback's settings.
         recipe: A calibration's, or ``None`` to fill one in on the first batch.
-        trials: For each layer that will be shifted, a shift of the size that will be used.
+        trials: For each layer that will be perturbed, a perturbation of the size that will be used.
+        wanted: What the pass measures.
     """
 
     def __init__(
@@ -150,7 +157,10 @@ class SegmentSource(Source):
 
     @override
     def run_real_prediction(self, batch: Batch) -> SegmentRun:
-        """It has no output yet, so `with_cases` calls ``segment``, which then draws from the user's own streams."""
+        """Return a run with no output yet.
+
+        `with_cases` then calls ``segment``, which draws from the user's own streams.
+        """
         return SegmentRun()
 
     @override
@@ -166,9 +176,12 @@ class SegmentSource(Source):
     @override
     def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
         survey = LayerSurvey()
-        layers = [(strip_compile_prefix(name), layer) for name, layer in self._model.module.named_modules()]
-        names = [name for name, layer in layers if name and has_forward(layer) and not is_compiled_wrapper(layer)]
-        self._call({name: partial(survey.note, name) for name in names})
+        hooks = {}
+        for full_name, layer in self._model.module.named_modules():
+            name = strip_compile_prefix(full_name)
+            if name and has_forward(layer) and not is_compiled_wrapper(layer):
+                hooks[name] = partial(survey.note, name)
+        self._call(hooks)
         return survey.candidates()
 
     @override
@@ -181,14 +194,15 @@ class SegmentSource(Source):
         turns: Mapping[str, Tensor],
     ) -> Iterator[tuple[slice, Jacobians]]:
         summed = SummedJacobians(self._call, self._cases, layers, channel_axes)
-        by_layer = summed.of({name: metric for name, metric in metrics.items() if turns[name].any()}) if layers else {}
+        by_layer = {}
+        if layers:
+            by_layer = summed.of({name: metric for name, metric in metrics.items() if turns[name].any()})
         for rows in alike_rows(self._cases):
-            own = {
-                layer: {name: jacobians[rows][turns[name][rows]] for name, jacobians in by_metric.items()}
-                for layer, by_metric in by_layer.items()
-            }
+            of_rows = {}
+            for layer, by_metric in by_layer.items():
+                of_rows[layer] = {name: jacobians[rows][turns[name][rows]] for name, jacobians in by_metric.items()}
             logit_map = stacked([case.logit_map for case in self._cases[rows] if case.logit_map is not None])
-            yield rows, Jacobians(own, logit_map, summed.magnitudes)
+            yield rows, Jacobians(of_rows, logit_map, summed.magnitudes)
 
     @override
     def read_images(self, batch: Batch) -> Iterator[Tensor]:
@@ -196,7 +210,7 @@ class SegmentSource(Source):
 
     @cached_property
     def _seeds(self) -> Iterator[int]:
-        """Our own runs leave the user's random streams alone, and each batch still gets other draws."""
+        """A seed for each batch, so that our runs leave the user's random streams alone and repeat no draws."""
         return count(RandomState.now().as_seed(self._model.host.name))
 
     @property
@@ -217,28 +231,32 @@ class SegmentSource(Source):
             run = step_run
         else:
             run = SegmentRun()
-            if draws is None and self._trials:  # a real prediction, whose draws the shifted runs must repeat
+            if draws is None and self._trials:  # a real prediction, whose draws the perturbed runs must repeat
                 draws = RandomState.now(find_devices(self._model.module))
             cases = call(self._summing_hooks(run))
         batch.set_cases(self._as_calibrated(cases))
         return SegmentedBatch(batch, run, replace(call, draws=draws))
 
     def _summing_hooks(self, run: SegmentRun) -> dict[str, Hook]:
+        """Make hooks that note in ``run`` the output of each layer that will be perturbed, summed over space."""
+
         def note(name: str, layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:
             run.layer_sums.setdefault(name, []).append(summed_over_space(output, self._trials[name].channel_axis))
 
         return {name: partial(note, name) for name in self._trials}
 
     def _cases_of_step(self, run: SegmentRun, call: SegmentCall) -> list[StatedCase] | None:
-        """What ``predict_step`` returned, if that spares a call of ``segment``."""
-        if (predictions := as_predictions(run.output)) is None:
+        """Return what ``predict_step`` returned, if that spares a call of ``segment``."""
+        predictions = as_predictions(run.output)
+        if predictions is None:
             return None
         cases = checked_cases(predictions, self._settings, PREDICT_STEP)
         if not self._has_compared_step:
             check_agreement(cases, call(), is_half="16" in self._model.host.precision)
             self._has_compared_step = True
-        has_features = all(_row_count(run, layer) == len(cases) for layer in self._recipe.summed_layers)
-        return cases if has_features and run.layer_sums.keys() == self._trials.keys() else None
+        has_features = all(_count_rows(run, layer) == len(cases) for layer in self._recipe.summed_layers)
+        has_run_each_layer = run.layer_sums.keys() == self._trials.keys()
+        return cases if has_features and has_run_each_layer else None
 
     def _as_calibrated(self, cases: list[StatedCase]) -> list[StatedCase]:
         """Refuse cases that bring other parts than the first did, or than the calibration's."""
@@ -246,7 +264,8 @@ class SegmentSource(Source):
         recipe.parts = recipe.parts or cases[0].parts
         recipe.has_logits = recipe.parts.logit_channels > 0
         for case in cases:
-            if not recipe.parts.suits(parts := case.parts):
+            parts = case.parts
+            if not recipe.parts.suits(parts):
                 raise ValueError(
                     f"segment= gave a Prediction with {parts.describe()}, after others with {recipe.parts.describe()}, "
                     "so they cannot be compared. Give every case the same parts, in the calibration and after it."
@@ -258,23 +277,24 @@ class SegmentSource(Source):
                 "probabilities=; or leave layer and response out, and call neither fit_directions nor sweep."
             )
         if self._wanted.curves and not self._trials:
-            return [_as_its_scores(case, self._settings) for case in cases]
+            return [_use_logits_as_mask(case, self._settings) for case in cases]
         return cases
 
     def _predictions(self) -> Iterator[StatedPrediction]:
+        """Yield the batch's cases in groups that can be stacked."""
         assert self._latest is not None
         batch = self._latest.batch
         groups = list(alike_rows(self._cases))
-        shifts = BatchPerturbations(self._call, self._cases, self._trials, keeps_passes=len(groups) > 1)
-        layer_sums = self._layer_sums(self._latest.run, shifts)
+        perturbations = BatchPerturbations(self._call, self._cases, self._trials, keeps_passes=len(groups) > 1)
+        layer_sums = self._layer_sums(self._latest.run, perturbations)
         for rows in groups:
             cases = self._cases[rows]
-            all_scores = [case.logit_map for case in cases if case.logit_map is not None]
-            logit_map = stacked(all_scores) if all_scores else None
+            logit_maps = [case.logit_map for case in cases if case.logit_map is not None]
+            logit_map = stacked(logit_maps) if logit_maps else None
             is_direct = cases[0].mask is cases[0].logit_map
             mask = logit_map if logit_map is not None and is_direct else stacked([case.mask for case in cases])
             own_sums = {layer: sums[rows] for layer, sums in layer_sums.items()}
-            reruns = PerturbedSegmentRuns(shifts, rows)
+            reruns = PerturbedSegmentRuns(perturbations, rows)
             yield StatedPrediction(
                 mask,
                 logit_map,
@@ -287,14 +307,15 @@ class SegmentSource(Source):
                 cases=cases,
             )
 
-    def _layer_sums(self, run: SegmentRun, shifts: BatchPerturbations) -> dict[str, Tensor]:
-        """The features by which weights and typicality know a case, for the layers that give each case one row."""
+    def _layer_sums(self, run: SegmentRun, perturbations: BatchPerturbations) -> dict[str, Tensor]:
+        """Return the features by which cases are compared, for the layers that give each case one row."""
         cases = len(self._cases)
-        if unseen := [layer for layer in self._trials if layer not in run.layer_sums]:
-            raise ValueError(unseen_by_hooks(unseen[0]))
+        for layer in self._trials:
+            if layer not in run.layer_sums:
+                raise ValueError(unseen_by_hooks(layer))
         if self._is_first_batch and not self._wanted.is_training:
-            layers = [layer for layer in self._trials if _row_count(run, layer) == cases]
-            self._recipe.summed_layers = [layer for layer in layers if shifts.has_a_row_a_case(layer)]
+            layers = [layer for layer in self._trials if _count_rows(run, layer) == cases]
+            self._recipe.summed_layers = [layer for layer in layers if perturbations.has_a_row_a_case(layer)]
         self._is_first_batch = False
         sums = {}
         for layer in self._trials.keys() & set(self._recipe.summed_layers):
@@ -309,12 +330,12 @@ class SegmentSource(Source):
         return sums
 
 
-def _row_count(run: SegmentRun, layer: str) -> int:
+def _count_rows(run: SegmentRun, layer: str) -> int:
     return sum(map(len, run.layer_sums.get(layer, [])))
 
 
-def _as_its_scores(case: StatedCase, settings: Settings) -> StatedCase:
-    """For the exact responses at the logits, which need a mask that follows from the scores alone."""
+def _use_logits_as_mask(case: StatedCase, settings: Settings) -> StatedCase:
+    """Let a case's logits stand for its mask, as the exact responses at the logits need. The two must agree."""
     assert isinstance(case.logit_map, LogitMap)
     if case.mask is not case.logit_map:
         for region in settings.regions:

@@ -1,4 +1,4 @@
-"""Which few cases get a picture.
+"""Choosing the few cases that get a picture.
 
 A case's rank rests on that case and the calibration alone. So the choice can be made while the cases stream past, and
 comes out the same for any batch size and any number of devices.
@@ -16,9 +16,13 @@ from lightning_compass.conformal.warned_cases import WarnedCases
 from lightning_compass.measure.rows import Position
 from lightning_compass.settings import Settings
 
-WARNED, LOW_DICE, UNUSUAL = "warned", "low_dice", "unusual"
+# The reasons for which a case may get a picture.
+WARNED = "warned"
+LOW_DICE = "low_dice"
+UNUSUAL = "unusual"
+
 PICTURES_BY_KIND = {WARNED: 3, LOW_DICE: 3, UNUSUAL: 6}
-"""The most urgent kind comes first."""
+"""How many pictures each kind gets. The most urgent kind comes first."""
 
 RowKey = tuple[int, ...]
 """A row's `Position` as plain numbers, by which it is found again among the results."""
@@ -26,7 +30,14 @@ RowKey = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Claim:
-    """A case's claim to a picture of one kind. The lowest ``rank`` wins, and ``metric`` is the one to draw."""
+    """A case's claim to a picture of one kind.
+
+    Attributes:
+        kind: One of `PICTURES_BY_KIND`.
+        rank: The lowest wins.
+        key: The case.
+        metric: The metric whose structure is to be drawn.
+    """
 
     kind: str
     rank: tuple[float, ...]
@@ -39,8 +50,8 @@ def list_keys(position: Position) -> list[RowKey]:
     return list(map(tuple, columns.tolist()))
 
 
-def choose(claims: Iterable[Claim]) -> list[Claim]:
-    """The best few of each kind. A case that one kind has taken leaves its other places to the next cases."""
+def choose_claims(claims: Iterable[Claim]) -> list[Claim]:
+    """Choose the best few claims of each kind. A case that wins one kind leaves the others to the next cases."""
     kinds = list(PICTURES_BY_KIND)
     chosen: dict[RowKey, Claim] = {}
     counts: Counter[str] = Counter()
@@ -52,7 +63,7 @@ def choose(claims: Iterable[Claim]) -> list[Claim]:
 
 
 def find_lowest_bounds(bounds: Mapping[str, Tensor]) -> tuple[Tensor, list[str]]:
-    """For each case, the lowest of its Dice bounds, and the metric that has it."""
+    """Find for each case the lowest of its Dice bounds, and the metric that has it."""
     names = list(bounds)
     lowest, columns = torch.stack(list(bounds.values()), dim=1).min(1)
     return lowest, [names[column] for column in columns.tolist()]
@@ -77,7 +88,7 @@ class Ranker:
         dice_bounds: Mapping[str, Tensor],
         warned: Sequence[WarnedCases],
     ) -> list[Claim]:
-        """All claims of some cases. Of two that are otherwise equal, the more novel wins."""
+        """List all claims of some cases. Of two that are otherwise equal, the more novel wins."""
         ranks = (-novelty.nan_to_num(0)).tolist()
         warned_metrics: dict[int, str] = {}
         for cases in warned:
@@ -94,9 +105,9 @@ class Ranker:
         return claims
 
     def find_oddest_metrics(self, estimates: Mapping[str, Tensor]) -> list[str]:
-        """For each case, the metric that lies the most mean deviations from the calibration's median."""
+        """Find for each case the metric that lies the most mean deviations from the calibration's median."""
         if len(self._measured) < 2:
             return (self._measured or [self._first_metric]) * len(estimates[self._first_metric])
-        own = torch.stack([estimates[name] for name in self._measured], dim=1)
-        distances = (own - self._medians).abs() / self._deviations
+        values = torch.stack([estimates[name] for name in self._measured], dim=1)
+        distances = (values - self._medians).abs() / self._deviations
         return [self._measured[column] for column in distances.nan_to_num(0).argmax(1).tolist()]

@@ -1,4 +1,4 @@
-"""A snapshot as SVG: the image, with a line around each mask."""
+"""Drawing a snapshot as SVG: the image, with a line around each mask."""
 
 import base64
 import io
@@ -10,7 +10,7 @@ from lightning_compass.report.pictures.snapshot import Snapshot
 
 
 def draw(snapshot: Snapshot) -> str:
-    """Each line has its mask's name as its CSS class."""
+    """Return the SVG. Each line has its mask's name as its CSS class."""
     steps = np.array(snapshot.steps)
     width, height = snapshot.image.shape[1:] * steps
     pixels = _encode_png(snapshot.image.numpy())
@@ -20,11 +20,12 @@ def draw(snapshot: Snapshot) -> str:
 
 
 def as_data_address(png: bytes) -> str:
-    """So that the page holds the picture itself."""
+    """Return a ``data:`` address, so that the page holds the picture itself."""
     return f"data:image/png;base64,{base64.b64encode(png).decode()}"
 
 
 def _trace(mask: np.ndarray, steps: np.ndarray) -> str:
+    """Return the SVG path of a mask's contours. The padding closes those that touch the edge."""
     from skimage.measure import find_contours
 
     lines = []
@@ -35,7 +36,7 @@ def _trace(mask: np.ndarray, steps: np.ndarray) -> str:
 
 
 def _encode_png(image: np.ndarray) -> str:
-    """``image`` is ``(channels, x, y)``, with values of any range."""
+    """Encode an image ``(channels, x, y)``, with its 0.5th percentile as black and its 99.5th as white."""
     image = np.nan_to_num(image, posinf=0, neginf=0)
     darkest, brightest = np.percentile(image, [0.5, 99.5])
     levels = np.clip((image - darkest) / max(brightest - darkest, 1e-12), 0, 1) * 255

@@ -20,7 +20,7 @@ from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.rows import Position, Rows
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.problems import notice
-from lightning_compass.report.pictures.choice import Claim, Ranker, RowKey, choose, list_keys
+from lightning_compass.report.pictures.choice import Claim, Ranker, RowKey, choose_claims, list_keys
 from lightning_compass.report.pictures.snapshot import Scene, Snapshot, bring_to_host, take_snapshot
 from lightning_compass.settings import Settings
 from lightning_compass.store.behaviour import Conventions
@@ -52,7 +52,7 @@ KeptCases = dict[RowKey, KeptCase]
 
 
 class Gallery:
-    """Lives for one test or prediction. A snapshot is taken only of a case that displaces another.
+    """Keeps the best cases of one test or prediction. A snapshot is taken only of a case that displaces another.
 
     With ``case=`` it keeps nothing, since a patient's rank is not known while its first slices pass.
     """
@@ -76,7 +76,7 @@ class Gallery:
 
         Args:
             rows: The cases, which have just been measured.
-            prediction: Theirs.
+            prediction: Their masks and images.
             outline: Their inner and outer masks, if those were drawn.
             left_out: The rows that must not compete.
         """
@@ -93,8 +93,11 @@ class Gallery:
             notice(f"the report will have no pictures, since taking one failed with {error!r}.")
 
     def finish(self) -> KeptCases:
-        """The cases that have a picture, with their snapshots on the CPU."""
-        snapshots = iter(bring_to_host([own for case in self._kept.values() for own in case.snapshots.values()]))
+        """Return the cases that have a picture, with their snapshots on the CPU."""
+        all_snapshots: list[Snapshot] = []
+        for case in self._kept.values():
+            all_snapshots += case.snapshots.values()
+        snapshots = iter(bring_to_host(all_snapshots))
         finished = {}
         for key, case in self._kept.items():
             finished[key] = KeptCase(case.claims, {name: next(snapshots) for name in case.snapshots})
@@ -108,12 +111,13 @@ class Gallery:
         outline: OutlineMasks | None,
         left_out: Sequence[int],
     ) -> None:
+        """Choose again among the kept cases and these, and take snapshots of the new winners."""
         keys = list_keys(rows.position)
         row_of = {key: row for row, key in enumerate(keys) if row not in left_out}
         claims = [claim for claim in self._list_claims(rows, keys) if claim.key in row_of]
 
         kept = {}
-        for winner in choose([*_list_claims_of(self._kept.values()), *claims]):
+        for winner in choose_claims([*_list_claims_of(self._kept.values()), *claims]):
             key = winner.key
             if key in self._kept:
                 kept[key] = self._kept[key]
@@ -158,21 +162,22 @@ class Gallery:
         affine = prediction.find_affine(row, mask.shape)
         if affine is not None:
             steps = np.linalg.norm(affine[:3, : len(mask.shape)], axis=0)
-        else:  # an area has no use for the thickness of a single slice
-            steps = np.array(
-                [*prediction.find_spacing(metric, mask.shape).values[row].tolist(), 1.0][: len(mask.shape)]
-            )
+        else:
+            spacing = prediction.find_spacing(metric, mask.shape).values[row].tolist()
+            steps = np.array([*spacing, 1.0][: len(mask.shape)])  # an area has no thickness for its single slice
         return Scene(images[row], mask, region, own_outline, steps, affine, prediction.is_from_a_file)
 
 
 def place_pictures(galleries: Sequence[KeptCases], position: Position) -> list[Picture]:
-    """The best of what `Gallery.finish` gave in each process, among the cases at these positions."""
+    """Choose the best of what `Gallery.finish` gave in each process, among the cases at these positions."""
     if not any(galleries):
         return []
     row_of = {key: row for row, key in enumerate(list_keys(position))}
-    kept = {key: case for gallery in galleries for key, case in gallery.items() if key in row_of}
+    kept: KeptCases = {}
+    for gallery in galleries:
+        kept |= {key: case for key, case in gallery.items() if key in row_of}
     pictures = []
-    for claim in choose(_list_claims_of(kept.values())):
+    for claim in choose_claims(_list_claims_of(kept.values())):
         snapshot = kept[claim.key].snapshots[claim.metric]
         pictures.append(Picture(row_of[claim.key], claim.kind, claim.metric, snapshot))
     return pictures

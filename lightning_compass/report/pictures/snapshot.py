@@ -1,4 +1,4 @@
-"""The little that is kept of a case for its picture: a part of one slice, with the masks on it.
+"""Keeping the little that a case's picture needs: a part of one slice, with the masks on it.
 
 Copying from a GPU makes the loop wait. So a snapshot of tensors on a device stays there, uncropped, and all that are
 left at the end of a pass come to the host together.
@@ -18,22 +18,30 @@ from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.metrics.region import Region
 
 OWN = "own"
-_MOST_PIXELS = 512
-_MOST_PIXELS_ON_A_DEVICE = 1024
-_LEAST_SIDE = 64
+"""The name of the predicted mask in a snapshot."""
+
+# A picture's side in pixels. One that stays on a device is cropped only later, and so keeps more.
+_MIN_SIDE = 64
+_MAX_SIDE = 512
+_MAX_SIDE_ON_A_DEVICE = 1024
+
 _SAMPLED_SIDE = 64
+"""About how many pixels along each side of a slice are looked at to find the best one."""
+
 _HEAD_TO_FOOT = 2
+"""That axis among nibabel's axes of the patient."""
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Its tensors share no memory with the case, and have x and y as their last axes.
+    """One slice of a case. Its tensors share no memory with the case, and have x and y as their last axes.
 
     Attributes:
         image: ``(channels, x, y)``, with one channel or three colours.
         masks: The prediction under ``"own"``, and any ``"inner"`` and ``"outer"`` mask.
         steps: The width and the height of a pixel.
-        slice_index: Which of the case's ``slice_count`` slices it is. A picture has one.
+        slice_index: Which of the case's slices it is.
+        slice_count: How many the case has. A 2D image has one.
     """
 
     image: Tensor
@@ -74,77 +82,90 @@ class Scene:
 
 
 def take_snapshot(scene: Scene) -> Snapshot:
-    """Of a volume it takes the slice with the most of the structure, turned as radiologists see it."""
+    """Take a case's snapshot. Of a volume it is the slice with the most of the structure, as radiologists see it."""
     shape = scene.mask.shape
-    directions = None
-    if len(shape) == 3 and scene.affine is not None:
-        directions = orientations.io_orientation(scene.affine)
-
-    across = _choose_slice_axis(scene, directions) if len(shape) == 3 else None
-    slice_index = torch.zeros(1, dtype=torch.int64) if across is None else _choose_slice(scene, across)
-    slice_count = 1 if across is None else shape[across]
+    orientation = None
+    across = None
+    slice_index = torch.zeros(1, dtype=torch.int64)
+    slice_count = 1
+    if len(shape) == 3:
+        if scene.affine is not None:
+            orientation = orientations.io_orientation(scene.affine)
+        across = _choose_slice_axis(scene, orientation)
+        slice_index = _choose_slice(scene, across)
+        slice_count = shape[across]
     in_plane = [axis for axis in range(len(shape)) if axis != across]
-
-    def cut(values: Tensor) -> Tensor:
-        if across is None:
-            return values.detach()
-        if slice_index.is_cpu:
-            return values.detach().select(across - 3, int(slice_index))
-        return values.detach().index_select(across - 3, slice_index.to(values.device)).squeeze(across - 3)
 
     masks = {}
     if scene.outline is not None:  # first, so that the prediction's own line is drawn on top
-        masks = {"outer": cut(scene.outline.outer[0]), "inner": cut(scene.outline.inner[0])}
-    masks[OWN] = _mask_of(scene, cut(scene.mask.values))
+        masks["outer"] = _take_slice(scene.outline.outer[0], across, slice_index)
+        masks["inner"] = _take_slice(scene.outline.inner[0], across, slice_index)
+    masks[OWN] = _make_mask(scene, _take_slice(scene.mask.values, across, slice_index))
     is_in_colour = len(scene.image) == 3 and slice_count == 1  # a volume's channels are sequences
-    image = cut(scene.image[: 3 if is_in_colour else 1])
-
-    swaps = not scene.has_x_first
-    flipped: list[int] = []
-    if directions is not None:  # the page's axes run towards the patient's left, back and feet
-        swaps = bool(directions[in_plane[0], 0] > directions[in_plane[1], 0])
-        flipped = [side - 2 for side, axis in enumerate(in_plane) if directions[axis, 1] > 0]
+    channels = 3 if is_in_colour else 1
+    image = _take_slice(scene.image[:channels], across, slice_index)
 
     steps = [float(scene.steps[axis]) for axis in in_plane]
     whole = Snapshot(image, masks, steps, slice_index, slice_count)
     if whole.is_on_the_host:
-        part = _cropped(whole, _choose_view(masks))
+        part = _crop(whole, _choose_view(masks))
     else:
-        part = _cropped(whole, [_sampled(0, size, _MOST_PIXELS_ON_A_DEVICE) for size in image.shape[1:]])
-    return _turned(part, flipped, swaps)
+        part = _crop(whole, [_thin_out(0, size, _MAX_SIDE_ON_A_DEVICE) for size in image.shape[1:]])
+
+    if orientation is None:
+        return _turn(part, flipped=[], swaps=not scene.has_x_first)
+    # The page's axes run towards the patient's left, back and feet.
+    swaps = bool(orientation[in_plane[0], 0] > orientation[in_plane[1], 0])
+    flipped = [side - 2 for side, axis in enumerate(in_plane) if orientation[axis, 1] > 0]
+    return _turn(part, flipped, swaps)
+
+
+def _take_slice(values: Tensor, across: int | None, index: Tensor) -> Tensor:
+    """Take one slice across a spatial axis of a volume. A 2D image, for which ``across`` is ``None``, stays whole."""
+    values = values.detach()
+    if across is None:
+        return values
+    axis = across - 3  # counted from the end, since channels may come first
+    if index.is_cpu:
+        return values.select(axis, int(index))
+    return values.index_select(axis, index.to(values.device)).squeeze(axis)  # reading the index would wait for the GPU
 
 
 def bring_to_host(snapshots: Sequence[Snapshot]) -> list[Snapshot]:
-    """Those that are on a device come in one transfer, and are then cropped as the others were."""
-    on_device = [tensor for snapshot in snapshots for tensor in snapshot.list_tensors() if not tensor.is_cpu]
+    """Bring the snapshots that are on a device to the CPU in one transfer, and crop them as the others were."""
+    on_device = []
+    for snapshot in snapshots:
+        on_device += [tensor for tensor in snapshot.list_tensors() if not tensor.is_cpu]
     if not on_device:
         return list(snapshots)
     joined = torch.cat([tensor.flatten().float().to(on_device[0].device) for tensor in on_device]).cpu()
     pieces = iter(joined.split([tensor.numel() for tensor in on_device]))
 
-    brought = []
+    def take_from_transfer(tensor: Tensor) -> Tensor:
+        if tensor.is_cpu:
+            return tensor
+        return next(pieces).view(tensor.shape).to(tensor.dtype)
+
+    on_host = []
     for snapshot in snapshots:
         if not snapshot.is_on_the_host:
-            image, index, *masks = (
-                tensor if tensor.is_cpu else next(pieces).view(tensor.shape).to(tensor.dtype)
-                for tensor in snapshot.list_tensors()
-            )
+            image, index, *masks = map(take_from_transfer, snapshot.list_tensors())
             named_masks = dict(zip(snapshot.masks, masks, strict=True))
             whole = Snapshot(image, named_masks, snapshot.steps, index.clone(), snapshot.slice_count)
-            snapshot = _cropped(whole, _choose_view(named_masks))
-        brought.append(snapshot)
-    return brought
+            snapshot = _crop(whole, _choose_view(named_masks))
+        on_host.append(snapshot)
+    return on_host
 
 
-def _cropped(snapshot: Snapshot, box: list[slice]) -> Snapshot:
-    """A copy, since the case's own memory may be used again."""
+def _crop(snapshot: Snapshot, box: list[slice]) -> Snapshot:
+    """Copy a part of the snapshot. A view would not do, since the case's own memory may be used again."""
     image = snapshot.image[:, box[0], box[1]].to(torch.float32, copy=True)
     masks = {name: mask[box[0], box[1]].clone() for name, mask in snapshot.masks.items()}
     steps = [step * side.step for step, side in zip(snapshot.steps, box, strict=True)]
     return replace(snapshot, image=image, masks=masks, steps=steps)
 
 
-def _turned(snapshot: Snapshot, flipped: list[int], swaps: bool) -> Snapshot:
+def _turn(snapshot: Snapshot, flipped: list[int], swaps: bool) -> Snapshot:
     def turn(values: Tensor) -> Tensor:
         values = values.flip(flipped) if flipped else values
         return values.transpose(-2, -1) if swaps else values
@@ -154,47 +175,49 @@ def _turned(snapshot: Snapshot, flipped: list[int], swaps: bool) -> Snapshot:
     return replace(snapshot, image=turn(snapshot.image), masks=masks, steps=steps)
 
 
-def _choose_slice_axis(scene: Scene, directions: np.ndarray | None) -> int:
-    """The axis of the thickest slices. Among equals it is that of axial slices, or else the last."""
+def _choose_slice_axis(scene: Scene, orientation: np.ndarray | None) -> int:
+    """Choose the axis of the thickest slices. Among equals it is that of axial slices, or else the last."""
     if 1 in scene.mask.shape:
         return scene.mask.shape.index(1)
     thickest = np.flatnonzero(scene.steps >= 0.999 * scene.steps.max()).tolist()
-    axial = [axis for axis in thickest if directions is not None and directions[axis, 0] == _HEAD_TO_FOOT]
+    axial = [axis for axis in thickest if orientation is not None and orientation[axis, 0] == _HEAD_TO_FOOT]
     return (axial or thickest)[-1]
 
 
 def _choose_slice(scene: Scene, across: int) -> Tensor:
-    """Its index, on the mask's device. Of an empty mask it is the middle slice."""
-    values, count = scene.mask.values.detach(), scene.mask.shape[across]
+    """Return the index of the slice with the most of the structure, on the mask's device. If empty, take the middle."""
+    values = scene.mask.values.detach()
+    count = scene.mask.shape[across]
     others = [axis for axis in range(3) if axis != across]
     if values.is_cpu:  # a coarse sample of each slice is much quicker, and enough unless it misses the structure
         coarse = [slice(None, None, max(1, size // _SAMPLED_SIDE)) for size in scene.mask.shape]
         coarse[across] = slice(None)
-        sizes = _mask_of(scene, values[:, :, coarse[0], coarse[1], coarse[2]]).sum(others)
+        sizes = _make_mask(scene, values[:, :, coarse[0], coarse[1], coarse[2]]).sum(others)
         if sizes.any():
             return sizes.argmax(0, keepdim=True)
-    sizes = _mask_of(scene, values).sum(others)
+    sizes = _make_mask(scene, values).sum(others)
     return torch.where(sizes.any(), sizes.argmax(0, keepdim=True), count // 2)
 
 
-def _mask_of(scene: Scene, values: Tensor) -> Tensor:
-    """The structure in a part of the mask's values, so that no mask of the whole scan need be made."""
+def _make_mask(scene: Scene, values: Tensor) -> Tensor:
+    """Return the structure's mask in a part of the case's values, so that no mask of the whole scan need be made."""
     return replace(scene.mask, values=values).mask(scene.region)[0]
 
 
 def _choose_view(masks: dict[str, Tensor]) -> list[slice]:
-    """The structure with as much again around it. An empty prediction may be a failure, and is seen whole."""
+    """Frame the structure with as much again around it. An empty prediction may be a failure, and is shown whole."""
     shape = masks[OWN].shape
     box = find_box(torch.stack(list(masks.values())).any(0).numpy())
     if box is None or not masks[OWN].any():
-        return [_sampled(0, size, _MOST_PIXELS) for size in shape]
-    reach = max(_LEAST_SIDE // 2, *(side.stop - side.start for side in box))
+        return [_thin_out(0, size, _MAX_SIDE) for size in shape]
+    reach = max(_MIN_SIDE // 2, *(side.stop - side.start for side in box))
     view = []
     for side, size in zip(box, shape, strict=True):
         middle = (side.start + side.stop) // 2
-        view.append(_sampled(max(middle - reach, 0), min(middle + reach, size), _MOST_PIXELS))
+        view.append(_thin_out(max(middle - reach, 0), min(middle + reach, size), _MAX_SIDE))
     return view
 
 
-def _sampled(start: int, stop: int, most: int) -> slice:
+def _thin_out(start: int, stop: int, most: int) -> slice:
+    """Return the slice from ``start`` to ``stop``, with a stride that leaves at most ``most`` pixels."""
     return slice(start, stop, 1 + (stop - start - 1) // most)

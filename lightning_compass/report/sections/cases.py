@@ -1,6 +1,6 @@
-"""The predicted cases and their lesions, in tables that sort.
+"""Listing the predicted cases and their lesions, in tables that sort.
 
-A browser takes a second for some thousands of rows. So a larger study is summarised, and the file has the rest.
+A browser takes a second for some thousands of rows. So a larger study is summarised, and the table's file has the rest.
 """
 
 import math
@@ -18,7 +18,7 @@ from lightning_compass.measure.rows import find_rows
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.report.latest import Outcome
 from lightning_compass.report.lesions import MAY_NOT_BE_THERE
-from lightning_compass.report.numbers import choose_decimals, choose_decimals_for, with_decimals
+from lightning_compass.report.numbers import choose_decimals, choose_decimals_for, format_decimals
 from lightning_compass.report.sections.elements import (
     count_column,
     heading,
@@ -31,20 +31,24 @@ from lightning_compass.report.thresholds import count_verdicts, describe_risk
 from lightning_compass.settings import Settings
 
 LOW_TYPICALITY = 0.05
-MOST_ROWS = 4000
-MOST_LESIONS_OF_A_SCAN = 50
+"""A case with this typicality or less is marked as unusual."""
+
+MAX_ROWS = 4000
+"""The most intervals that the page lists, and the most lesions."""
+
+MAX_LESIONS_OF_A_SCAN = 50
+"""Of a scan with more lesions, only the largest are listed."""
 
 
 def cases_section(prediction: Outcome, settings: Settings, thresholds: Mapping[str, float]) -> Iterator[str]:
+    """Yield an overview of the predicted cases, and then a table for each metric."""
     results = prediction.results
     yield heading(2, "Cases")
     yield from _overview(results)
     yield from _verdicts(prediction, thresholds)
-    listed = {
-        name: interval for name, interval in results.intervals.items() if not _has_one_bound(name, results, settings)
-    }
+    listed = [name for name in results.intervals if not _has_one_bound(name, results, settings)]
     rows = len(results.names) * len(listed)
-    if rows > MOST_ROWS:
+    if rows > MAX_ROWS:
         yield paragraph(
             f"There are {rows:,} intervals, which is too many to list here. The table of intervals has them all: it is",
             "what --out and IntervalWriter write, and to_pandas() returns.",
@@ -63,10 +67,11 @@ def cases_section(prediction: Outcome, settings: Settings, thresholds: Mapping[s
         if name in listed:
             yield from _case_table(results.names, interval, thresholds.get(name))
         else:
-            yield paragraph(f"It is {with_decimals(float(interval.upper[0]), 0)} for every case.")
+            yield paragraph(f"It is {format_decimals(float(interval.upper[0]), 0)} for every case.")
 
 
 def lesions_section(results: Results, settings: Settings, thresholds: Mapping[str, float]) -> Iterator[str]:
+    """Yield the table of the predicted lesions, if there is one."""
     lesions = results.lesions
     if lesions is None or settings.lesions is None:
         return
@@ -75,11 +80,11 @@ def lesions_section(results: Results, settings: Settings, thresholds: Mapping[st
         f"These are the {settings.lesions.describe()}. They are numbered by falling size.",
         f"Note that {MAY_NOT_BE_THERE}.",
     )
-    most_of_a_scan = MOST_LESIONS_OF_A_SCAN
-    while most_of_a_scan > 1 and (lesions.number <= most_of_a_scan).sum() > MOST_ROWS:
+    most_of_a_scan = MAX_LESIONS_OF_A_SCAN
+    while most_of_a_scan > 1 and (lesions.number <= most_of_a_scan).sum() > MAX_ROWS:
         most_of_a_scan -= 1
     rows = find_rows(lesions.number <= most_of_a_scan).tolist()
-    if len(rows) > MOST_ROWS:
+    if len(rows) > MAX_ROWS:
         yield paragraph(f"There are {len(lesions):,}, which is too many to list here. The table of lesions has them.")
         return
     if len(rows) < len(lesions):
@@ -91,11 +96,12 @@ def lesions_section(results: Results, settings: Settings, thresholds: Mapping[st
 
 
 def choose_typicality_decimals(typicality: Tensor) -> int:
-    """The lowest shows a digit."""
+    """Choose so many decimals that the lowest typicality shows a digit, and at least three."""
     return max(3, choose_decimals([100 * float(typicality.nan_to_num(1).min())]))
 
 
 def _has_one_bound(name: str, results: Results, settings: Settings) -> bool:
+    """Say whether this is the count of missed lesions with one bound for all cases, which needs no table."""
     return settings.counts_missed_lesions(name) and len(results.intervals[name].upper.unique()) == 1
 
 
@@ -118,30 +124,29 @@ def _overview(results: Results) -> Iterator[str]:
 
 
 def _verdicts(prediction: Outcome, thresholds: Mapping[str, float]) -> Iterator[str]:
-    if not (found := count_verdicts(prediction.results, thresholds)):
+    by_metric = count_verdicts(prediction.results, thresholds)
+    if not by_metric:
         return
-    texts, counts = zip(*found.values(), strict=True)
-    columns = [text_column("Measurement", found), text_column("Threshold", texts)]
+    columns = [
+        text_column("Measurement", by_metric),
+        text_column("Threshold", [text for text, _ in by_metric.values()]),
+    ]
     for verdict in (ABOVE, BELOW, UNCLEAR):
-        columns.append(count_column(verdict.capitalize(), [own[verdict] for own in counts]))
+        columns.append(count_column(verdict.capitalize(), [counts[verdict] for _, counts in by_metric.values()]))
     yield from table(columns, "Where the whole interval lies")
-    yield paragraph(describe_risk(prediction.promise, found), style="note")
+    yield paragraph(describe_risk(prediction.promise, by_metric), style="note")
 
 
 def _case_table(names: Sequence[str], interval: Interval, threshold: float | None) -> Iterator[str]:
     assert interval.typicality is not None
     decimals = choose_decimals_for(interval)
     values = {"Estimate": interval.estimate, "Lower": interval.lower, "Upper": interval.upper, "Width": interval.width}
-    columns = [_sorted_by_value(title, column, decimals) for title, column in values.items()]
-    columns.append(_sorted_by_value("Typicality", interval.typicality, choose_typicality_decimals(interval.typicality)))
+    columns = [_value_column(title, column, decimals) for title, column in values.items()]
+    columns.append(_value_column("Typicality", interval.typicality, choose_typicality_decimals(interval.typicality)))
     if threshold is not None:
-        columns.append(_sorted_by_text("Verdict", interval.verdict(threshold)))
+        columns.append(_word_column("Verdict", interval.verdict(threshold)))
 
-    drawn = torch.stack([interval.estimate, interval.lower, interval.upper], dim=1)
-    finite = drawn[drawn.isfinite()].tolist() or [0.0]
-    low, high = min(finite), max(finite)
-    ends = "".join(f"<span>{with_decimals(end, decimals)}</span>" for end in (low, high))
-    columns.append([f'<th class="scale">{ends}</th>', *(f"<td>{_bar(row, low, high)}</td>" for row in drawn.tolist())])
+    columns.append(_bar_column(interval, decimals))
     yield from _sorting_table(names, columns, (interval.typicality <= LOW_TYPICALITY).tolist())
 
 
@@ -152,24 +157,26 @@ def _lesion_table(
     if lesions.scans is not None:
         names = [f"{name}, scan {lesions.scans[row]}" for name, row in zip(names, rows, strict=True)]
 
-    columns = [_sorted_by_value("Lesion", lesions.number[rows], 0)]
+    columns = [_value_column("Lesion", lesions.number[rows], 0)]
     for name, interval in lesions.intervals.items():
         decimals = choose_decimals_for(interval)
-        columns.append(_sorted_by_value(f"{name} ({interval.unit})", interval.estimate[rows], decimals))
-        columns.append(_sorted_by_value("Lower", interval.lower[rows], decimals))
-        columns.append(_sorted_by_value("Upper", interval.upper[rows], decimals))
-        if (threshold := thresholds.get(f"{LESIONS}/{name}")) is not None:
+        columns.append(_value_column(f"{name} ({interval.unit})", interval.estimate[rows], decimals))
+        columns.append(_value_column("Lower", interval.lower[rows], decimals))
+        columns.append(_value_column("Upper", interval.upper[rows], decimals))
+        threshold = thresholds.get(f"{LESIONS}/{name}")
+        if threshold is not None:
             verdicts = interval.verdict(threshold)
-            columns.append(_sorted_by_text("Verdict", [verdicts[row] for row in rows]))
-    centres = [
-        ", ".join(f"{index:.0f}" for index in centre) for centre in lesions.centre[rows, : lesions.dims].tolist()
-    ]
-    columns.append(_sorted_by_text(f"Centre ({', '.join('ijk'[: lesions.dims])})", centres))
+            columns.append(_word_column("Verdict", [verdicts[row] for row in rows]))
+
+    centres = []
+    for centre in lesions.centre[rows, : lesions.dims].tolist():
+        centres.append(", ".join(f"{index:.0f}" for index in centre))
+    columns.append(_word_column(f"Centre ({', '.join('ijk'[: lesions.dims])})", centres))
     yield from _sorting_table(names, columns, [False] * len(rows))
 
 
 def _sorting_table(names: Sequence[str], columns: list[list[str]], are_unusual: Sequence[bool]) -> Iterator[str]:
-    """Each column is its heading and then its cells, as HTML."""
+    """Yield a table that sorts at a click. Each of the ``columns`` is its heading and then its cells, as HTML."""
     headings, *rows = map("".join, zip(*columns, strict=True))
     yield f'<div class="table"><table class="cases"><thead><tr><th><button>Case</button></th>{headings}</tr></thead>'
     yield "<tbody>"
@@ -181,22 +188,35 @@ def _sorting_table(names: Sequence[str], columns: list[list[str]], are_unusual: 
     yield "</tbody></table></div>"
 
 
-def _sorted_by_value(title: str, values: Tensor, decimals: int) -> list[str]:
+def _value_column(title: str, values: Tensor, decimals: int) -> list[str]:
     cells = [f'<th class="number"><button>{escape(title)}</button></th>']
     for value in values.tolist():
-        cells.append(f'<td class="number" data-value="{value:.9g}">{with_decimals(value, decimals)}</td>')
+        cells.append(f'<td class="number" data-value="{value:.9g}">{format_decimals(value, decimals)}</td>')
     return cells
 
 
-def _sorted_by_text(title: str, texts: Sequence[str]) -> list[str]:
+def _word_column(title: str, texts: Sequence[str]) -> list[str]:
     cells = [f'<td class="word">{escape(text)}</td>' for text in texts]
     return [f"<th><button>{escape(title)}</button></th>", *cells]
 
 
-def _bar(values: Sequence[float], low: float, high: float) -> str:
-    """``values`` are the estimate and the bounds, on a scale from ``low`` to ``high``."""
-    if math.isnan(values[1]):
-        return ""
-    estimate, lower, upper = (100 * (min(max(value, low), high) - low) / (high - low or 1) for value in values)
-    dot = "" if math.isnan(values[0]) else f'<b style="left:{estimate:.1f}%"></b>'
-    return f'<div class="bar"><i style="left:{lower:.1f}%;width:{upper - lower:.1f}%"></i>{dot}</div>'
+def _bar_column(interval: Interval, decimals: int) -> list[str]:
+    """Draw each case's interval as a bar with a dot at its estimate, all on the scale that the heading shows."""
+    rows = torch.stack([interval.estimate, interval.lower, interval.upper], dim=1)
+    finite = rows[rows.isfinite()].tolist() or [0.0]
+    low = min(finite)
+    high = max(finite)
+
+    def to_percent(value: float) -> float:
+        return 100 * (min(max(value, low), high) - low) / (high - low or 1)
+
+    ends = f"<span>{format_decimals(low, decimals)}</span><span>{format_decimals(high, decimals)}</span>"
+    cells = [f'<th class="scale">{ends}</th>']
+    for estimate, lower, upper in rows.tolist():
+        if math.isnan(lower):
+            cells.append("<td></td>")
+            continue
+        bar = f'<i style="left:{to_percent(lower):.1f}%;width:{to_percent(upper) - to_percent(lower):.1f}%"></i>'
+        dot = "" if math.isnan(estimate) else f'<b style="left:{to_percent(estimate):.1f}%"></b>'
+        cells.append(f'<td><div class="bar">{bar}{dot}</div></td>')
+    return cells

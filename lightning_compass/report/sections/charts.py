@@ -1,4 +1,4 @@
-"""A validation's plots, as pictures within the page. Their size does not grow with the number of cases."""
+"""Drawing a validation's plots as pictures within the page. Their size does not grow with the number of cases."""
 
 import io
 import warnings
@@ -29,8 +29,8 @@ def can_plot() -> bool:
     return import_if_installed("matplotlib") is not None
 
 
-def charts_of(metric: MetricValidation) -> Iterator[str]:
-    """It needs matplotlib."""
+def draw_charts(metric: MetricValidation) -> Iterator[str]:
+    """Yield one metric's plots. It needs matplotlib, so ask `can_plot` first."""
     from matplotlib import style
     from matplotlib.figure import Figure
 

@@ -1,15 +1,15 @@
-"""Tables and paragraphs. All text passes through here, so that none of a user's is ever read as HTML."""
+"""Building the page's tables and paragraphs. Their text is escaped here, so that no user's is ever read as HTML."""
 
 import html
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
-from lightning_compass.report.numbers import choose_decimals, percent, with_decimals
+from lightning_compass.report.numbers import choose_decimals, format_decimals, percent
 
 
 @dataclass(frozen=True)
 class Column:
-    """``cells`` are plain text. Those of numbers are set to the right."""
+    """One column of a table. Its ``cells`` are plain text, and those of numbers are set to the right."""
 
     heading: str
     cells: Sequence[str]
@@ -29,18 +29,18 @@ def percent_column(heading: str, shares: Iterable[float]) -> Column:
 
 
 def number_column(heading: str, values: Sequence[float], decimals: int | None = None) -> Column:
-    """By default it has the decimals that its smallest value needs."""
+    """Make a column of numbers. By default it has the decimals that its smallest value needs."""
     if decimals is None:
         decimals = choose_decimals(values)
-    return Column(heading, [with_decimals(value, decimals) for value in values])
+    return Column(heading, [format_decimals(value, decimals) for value in values])
 
 
 def range_column(heading: str, ranges: Iterable[tuple[float, float] | None], decimals: int, sign: str = "") -> Column:
-    """With ``sign="%"``, the ranges are of shares."""
+    """Make a column of ranges, such as "1.2 to 3.4". With ``sign="%"`` they are shares, shown as percentages."""
     factor = 100 if sign else 1
     cells = []
     for ends in ranges:
-        texts = [with_decimals(factor * end, decimals) + sign for end in ends or ()]
+        texts = [format_decimals(factor * end, decimals) + sign for end in ends or ()]
         cells.append(" to ".join(texts) or "none")
     return Column(heading, cells)
 
@@ -59,7 +59,7 @@ def table(columns: Sequence[Column], caption: str = "") -> Iterator[str]:
 
 
 def paragraph(*sentences: str, style: str = "") -> str:
-    """``style`` is a class of ``page.css``."""
+    """Join the sentences that are not empty into a paragraph. ``style`` is a class of ``page.css``."""
     opening = f'<p class="{style}">' if style else "<p>"
     return f"{opening}{_escape(' '.join(filter(None, sentences)))}</p>"
 
@@ -69,12 +69,12 @@ def heading(level: int, text: str) -> str:
 
 
 def folded(title: str, parts: Iterable[str]) -> Iterator[str]:
-    """What opens at a click, and is otherwise neither laid out nor printed."""
+    """Wrap ``parts`` so that they open at a click, and are otherwise neither laid out nor printed."""
     yield f"<details><summary>{_escape(title)}</summary>"
     yield from parts
     yield "</details>"
 
 
 def _escape(text: str) -> str:
-    """For text between tags, where quotes need no care."""
+    """Escape text that stands between tags, where quotes need no care."""
     return html.escape(text, quote=False)

@@ -1,4 +1,4 @@
-"""What the page opens with: the few cases that a reader should look at, and their pictures."""
+"""Opening the page with the few cases that a reader should look at, and their pictures."""
 
 from collections.abc import Iterator
 from html import escape
@@ -9,7 +9,7 @@ from lightning_compass._wording import list_names
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.report.latest import Outcome, is_numbered_as_loaded
-from lightning_compass.report.numbers import choose_decimals_for, exact_percent, with_decimals
+from lightning_compass.report.numbers import choose_decimals_for, exact_percent, format_decimals
 from lightning_compass.report.pictures.choice import LOW_DICE, UNUSUAL, WARNED, Ranker, find_lowest_bounds
 from lightning_compass.report.pictures.drawing import draw
 from lightning_compass.report.pictures.gallery import Picture
@@ -17,8 +17,9 @@ from lightning_compass.report.sections.cases import LOW_TYPICALITY, choose_typic
 from lightning_compass.report.sections.elements import folded, heading, number_column, paragraph, table, text_column
 from lightning_compass.settings import Settings
 
-_MOST_WARNED = 10
-_MOST_RANKED = 6
+# How many cases are listed as warned of, and how many in each of the ranked tables.
+_MAX_WARNED = 10
+_MAX_RANKED = 6
 _REASONS = {
     WARNED: "which has a warning",
     LOW_DICE: "among the lowest Dice bounds",
@@ -27,12 +28,11 @@ _REASONS = {
 
 
 def first_look(outcome: Outcome, calibration: Calibration, settings: Settings) -> Iterator[str]:
-    """Of a prediction or of a test."""
+    """Yield the section, for a prediction or for a test."""
     results = outcome.results
     yield heading(2, "Look at these cases first")
-    sentences = [
-        f"They are picked from the {len(results.names):,} {'tested' if results.truths else 'predicted'} cases."
-    ]
+    kind = "tested" if results.truths else "predicted"
+    sentences = [f"They are picked from the {len(results.names):,} {kind} cases."]
     if is_numbered_as_loaded(results):
         sentences.append("Their numbers are in the order of loading, which is not the data set's.")
     if not results.warned_cases:
@@ -43,29 +43,34 @@ def first_look(outcome: Outcome, calibration: Calibration, settings: Settings) -
     by_novelty = by_novelty[~results.novelty[by_novelty].isnan()]
     yield from _warned(results, by_novelty.tolist())
     yield from _lowest_dice_bounds(results, by_novelty)
-    yield from _most_unusual(results, Ranker(calibration, settings), by_novelty[:_MOST_RANKED].tolist())
+    yield from _most_unusual(results, Ranker(calibration, settings), by_novelty[:_MAX_RANKED].tolist())
     yield from _pictures(outcome, settings)
 
 
 def _warned(results: Results, by_novelty: list[int]) -> Iterator[str]:
-    metrics_by_row: dict[int, dict[str, list[str]]] = {}
+    findings_by_row: dict[int, dict[str, list[str]]] = {}  # each finding with the metrics that it is about
     for warned in results.warned_cases:
         for row in warned.rows:
-            metrics_by_row.setdefault(row, {}).setdefault(warned.finding, []).extend(filter(None, [warned.metric]))
-    rows = [row for row in by_novelty if row in metrics_by_row]
+            findings = findings_by_row.setdefault(row, {})
+            metrics = findings.setdefault(warned.finding, [])
+            if warned.metric:
+                metrics.append(warned.metric)
+    rows = [row for row in by_novelty if row in findings_by_row]
     if not rows:
         return
 
     def describe(row: int) -> str:
-        findings = metrics_by_row[row].items()
-        return "; ".join(f"{list_names(metrics)}: {finding}" if metrics else finding for finding, metrics in findings)
+        texts = []
+        for finding, metrics in findings_by_row[row].items():
+            texts.append(f"{list_names(metrics)}: {finding}" if metrics else finding)
+        return "; ".join(texts)
 
     def list_cases(rows: list[int], caption: str) -> Iterator[str]:
         names = text_column("Case", [results.names[row] for row in rows])
         return table([names, text_column("Warning", map(describe, rows))], caption)
 
-    yield from list_cases(rows[:_MOST_WARNED], "Cases with a warning")
-    if others := rows[_MOST_WARNED:]:
+    yield from list_cases(rows[:_MAX_WARNED], "Cases with a warning")
+    if others := rows[_MAX_WARNED:]:
         yield from folded(f"{len(others):,} more cases have a warning", list_cases(others, ""))
 
 
@@ -74,7 +79,7 @@ def _lowest_dice_bounds(results: Results, by_novelty: Tensor) -> Iterator[str]:
     if not bounds_by_metric or not len(by_novelty):
         return
     bounds, lowest_metrics = find_lowest_bounds(bounds_by_metric)
-    rows = by_novelty[bounds[by_novelty].argsort(stable=True)][:_MOST_RANKED].tolist()
+    rows = by_novelty[bounds[by_novelty].argsort(stable=True)][:_MAX_RANKED].tolist()
     metrics = [lowest_metrics[row] for row in rows]
     estimates = [float(results.intervals[name].estimate[row]) for name, row in zip(metrics, rows, strict=True)]
     shown = [
@@ -130,11 +135,13 @@ def _pictures(outcome: Outcome, settings: Settings) -> Iterator[str]:
 
 
 def _caption(picture: Picture, results: Results) -> str:
-    interval, row = results.intervals[picture.metric], picture.row
+    interval = results.intervals[picture.metric]
+    row = picture.row
     decimals = choose_decimals_for(interval)
-    estimate = with_decimals(float(interval.estimate[row]), decimals)
-    bounds = " to ".join(with_decimals(float(bound[row]), decimals) for bound in (interval.lower, interval.upper))
+    estimate = format_decimals(float(interval.estimate[row]), decimals)
+    bounds = " to ".join(format_decimals(float(bound[row]), decimals) for bound in (interval.lower, interval.upper))
     measured = f"{picture.metric}: {estimate} {interval.unit}".strip() + f" ({bounds})"
-    if (snapshot := picture.snapshot).slice_count > 1:
+    snapshot = picture.snapshot
+    if snapshot.slice_count > 1:
         measured += f"; slice {int(snapshot.slice_index) + 1} of {snapshot.slice_count}"
     return f"{results.names[row]}, {_REASONS[picture.kind]}. {measured}."

@@ -1,4 +1,4 @@
-"""The page's account of a test: a row for every metric, and then each metric in detail."""
+"""Giving the page's account of a test: tables with a row for every metric, and then each metric in detail."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,7 +9,7 @@ from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Interface
 from lightning_compass.report.latest import Promise
 from lightning_compass.report.numbers import choose_decimals, exact_percent, percent
-from lightning_compass.report.sections.charts import HOW_TO_GET_PLOTS, can_plot, charts_of
+from lightning_compass.report.sections.charts import HOW_TO_GET_PLOTS, can_plot, draw_charts
 from lightning_compass.report.sections.elements import (
     Column,
     count_column,
@@ -26,11 +26,13 @@ from lightning_compass.report.thresholds import describe_risk, describe_threshol
 from lightning_compass.report.validation import sentences
 from lightning_compass.report.validation.figures import Finding, MetricValidation, Observed, Validation
 
-MOST_PLOTTED = 6
+MAX_PLOTTED = 6
+"""With more metrics, only those that were covered worst get plots."""
 _FINDINGS = {Finding.UNDER: "too low", Finding.UNDER_BUT_KEPT: "kept", Finding.WITHIN: "agrees", Finding.OVER: "higher"}
 
 
 def validation_section(validation: Validation, present: Promise, interface: Interface) -> Iterator[str]:
+    """Yield the section. ``present`` is the promise as it stands, which may have changed since the test."""
     metrics = list(validation.metrics.values())
     if not metrics:
         return
@@ -46,30 +48,35 @@ def validation_section(validation: Validation, present: Promise, interface: Inte
     yield from _decisions_table([metric for metric in metrics if metric.decisions is not None], validation)
     if validation.settings.needs_curves:
         yield paragraph(sentences.NO_CURVE)
-    if not (has_plots := can_plot()):
-        yield paragraph(HOW_TO_GET_PLOTS)
+    yield from _each_in_detail(metrics, validation, interface)
 
+
+def _each_in_detail(metrics: list[MetricValidation], validation: Validation, interface: Interface) -> Iterator[str]:
+    has_plots = can_plot()
+    if not has_plots:
+        yield paragraph(HOW_TO_GET_PLOTS)
     plotted = metrics
-    if len(metrics) > MOST_PLOTTED:
-        plotted = sorted(metrics, key=lambda metric: (not _is_poor(metric), metric.observed.coverage))[:MOST_PLOTTED]
+    if len(metrics) > MAX_PLOTTED:
+        plotted = sorted(metrics, key=lambda metric: (not _is_poor(metric), metric.observed.coverage))[:MAX_PLOTTED]
         yield paragraph(
-            f"Of the {len(metrics)} measurements, the {MOST_PLOTTED} that were covered worst follow in full."
+            f"Of the {len(metrics)} measurements, the {MAX_PLOTTED} that were covered worst follow in full."
         )
     for metric in plotted:
         yield heading(3, metric.title)
         yield from _details(metric, validation, interface, has_plots)
-    keys = {metric.key for metric in plotted}
-    others = [
-        folded(metric.title, _details(metric, validation, interface, has_plots=False))
-        for metric in metrics
-        if metric.key not in keys
-    ]
+
+    plotted_keys = {metric.key for metric in plotted}
+    others = []
+    for metric in metrics:
+        if metric.key not in plotted_keys:
+            others.append(folded(metric.title, _details(metric, validation, interface, has_plots=False)))
     if others:
         yield from folded(f"The other {len(others)} measurements, without plots", chain.from_iterable(others))
 
 
 def _joint_coverage(validation: Validation) -> Iterator[str]:
-    if (joint := validation.joint) is None:
+    joint = validation.joint
+    if joint is None:
         return
     is_broken = joint.luck.finding is Finding.UNDER or joint.poor_groups
     yield paragraph(
@@ -110,7 +117,8 @@ def _coverage_table(metrics: Sequence[MetricValidation], validation: Validation)
 def _about_the_lesions(metrics: Sequence[MetricValidation], validation: Validation) -> Iterator[str]:
     if not any(metric.is_of_lesions for metric in metrics):
         return
-    false, missed = (percent(validation.logged[f"compass/{LESIONS}/{key}"]) for key in ("false_share", "missed_share"))
+    false = percent(validation.logged[f"compass/{LESIONS}/false_share"])
+    missed = percent(validation.logged[f"compass/{LESIONS}/missed_share"])
     yield paragraph(
         "For the lesions, coverage and width are means within each case that has a predicted one, and then across. The",
         "misses and the agreement count each lesion once. Lesions of one case are not independent, so they have no",
@@ -140,7 +148,8 @@ def _agreement_table(metrics: Sequence[MetricValidation]) -> Iterator[str]:
         return
     agreements = [metric.agreement for metric in metrics if metric.agreement is not None]
     decimals = choose_decimals(agreement.limits[1] - agreement.bias for agreement in agreements)
-    bias_limits, icc_limits = [], []
+    bias_limits = []
+    icc_limits = []
     for metric, agreement in zip(metrics, agreements, strict=True):
         bias_limits.append(None if metric.is_of_lesions else agreement.bias_limits)
         icc_limits.append(None if metric.is_of_lesions else agreement.icc_limits)
@@ -164,16 +173,18 @@ def _decisions_table(metrics: Sequence[MetricValidation], validation: Validation
     if not metrics:
         return
     counts = [metric.decisions for metric in metrics if metric.decisions is not None]
-    thresholds = [describe_threshold(own.threshold, metric.unit) for own, metric in zip(counts, metrics, strict=True)]
+    thresholds = [
+        describe_threshold(count.threshold, metric.unit) for count, metric in zip(counts, metrics, strict=True)
+    ]
     columns = [
         text_column("Measurement", [metric.key for metric in metrics]),
         text_column("Threshold", thresholds),
-        count_column("Above", [own.above for own in counts]),
-        count_column("Below", [own.below for own in counts]),
-        count_column("Unclear", [own.rows - own.decided for own in counts]),
-        count_column("Wrong", [own.wrong for own in counts]),
-        percent_column("Wrong, of all", [own.wrong / own.rows for own in counts]),
-        percent_column("Wrong, of the decided", [own.wrong / (own.decided or math.nan) for own in counts]),
+        count_column("Above", [count.above for count in counts]),
+        count_column("Below", [count.below for count in counts]),
+        count_column("Unclear", [count.rows - count.decided for count in counts]),
+        count_column("Wrong", [count.wrong for count in counts]),
+        percent_column("Wrong, of all", [count.wrong / count.rows for count in counts]),
+        percent_column("Wrong, of the decided", [count.wrong / (count.decided or math.nan) for count in counts]),
     ]
     yield from table(columns, "Decisions: where the whole interval lay")
     yield paragraph(describe_risk(validation.test.promise, [metric.key for metric in metrics]), style="note")
@@ -181,9 +192,10 @@ def _decisions_table(metrics: Sequence[MetricValidation], validation: Validation
 
 def _details(metric: MetricValidation, validation: Validation, interface: Interface, has_plots: bool) -> Iterator[str]:
     observed = metric.observed
-    counted = (
-        f"over {observed.rows:,} lesions" if metric.is_of_lesions else f"{observed.covered:,} of {observed.rows:,}"
-    )
+    if metric.is_of_lesions:
+        counted = f"over {observed.rows:,} lesions"
+    else:
+        counted = f"{observed.covered:,} of {observed.rows:,}"
     yield paragraph(
         f"The coverage was {percent(observed.coverage)} ({counted}).",
         sentences.describe_luck(metric, validation),
@@ -192,7 +204,7 @@ def _details(metric: MetricValidation, validation: Validation, interface: Interf
         style="warning" if _is_poor(metric) else "",
     )
     if has_plots:
-        yield from charts_of(metric)
+        yield from draw_charts(metric)
     if curve := metric.evaluation.coverage_curve:
         points = [Column(exact_percent(promised), [percent(share)]) for promised, share in curve]
         yield from table([text_column("Promised", ["Observed"]), *points], "Coverage over a range of alpha")
@@ -207,12 +219,12 @@ def _subset_table(caption: str, title: str, subsets: Mapping[str, Observed], met
     figures = subsets.values()
     columns = [
         text_column(title, subsets),
-        count_column("Lesions" if metric.is_of_lesions else "Cases", [own.rows for own in figures]),
-        percent_column("Coverage", [own.coverage for own in figures]),
+        count_column("Lesions" if metric.is_of_lesions else "Cases", [subset.rows for subset in figures]),
+        percent_column("Coverage", [subset.coverage for subset in figures]),
     ]
-    if any(own.limits for own in figures):
-        columns.append(range_column("Exact 95% limits", [own.limits for own in figures], 1, "%"))
-    columns.append(number_column("Mean width", [own.mean_width for own in figures]))
+    if any(subset.limits for subset in figures):
+        columns.append(range_column("Exact 95% limits", [subset.limits for subset in figures], 1, "%"))
+    columns.append(number_column("Mean width", [subset.mean_width for subset in figures]))
     return table(columns, caption)
 
 

@@ -1,4 +1,4 @@
-"""The columns by which a test's cases are divided: the calibration's groups, and any that the user asks for."""
+"""Reading the columns by which a test's cases are divided: the calibration's groups, and any that ``by=`` asks for."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -17,7 +17,7 @@ By = str | Sequence[str] | Mapping[str, Any] | None
 
 
 def read_columns(by: By, results: Results, settings: Settings) -> dict[str, list[str]]:
-    """For each heading, the value of every tested case."""
+    """Return for each heading the value of every tested case. A column that repeats the groups is given once."""
     columns = {}
     if settings.guarantee.is_grouped:
         columns[_name_groups(settings.guarantee)] = results.groups
@@ -70,7 +70,7 @@ def _read_from_table(heading: str, results: Results) -> list[str]:
 
 
 def _read_given(heading: str, values: Any, results: Results, settings: Settings) -> list[str]:
-    """``values`` maps the cases' names to their values, or has those in the cases' order."""
+    """Read a column that the user gave, as a mapping from the cases' names or as values in the cases' order."""
     names = results.names
     is_by_name = isinstance(values, Mapping) or has_named_index(values)
     if is_numbered_as_loaded(results) or not (is_by_name or results.position.is_item_known.all()):

@@ -1,4 +1,8 @@
-"""The figures of a validation, computed once for the printed summary, the page and the methods paragraph."""
+"""Computing the figures of a validation, once for the printed summary, the page and the methods paragraph.
+
+An observed coverage differs from the promise by chance, in the calibration and in the test. So each comes with its
+`Luck`: the range that chance gives, and on which side of it the coverage lies.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -26,13 +30,13 @@ from lightning_compass.conformal.results import Evaluation
 from lightning_compass.measure.rows import find_rows, take_rows
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.report.latest import Outcome
-from lightning_compass.report.numbers import choose_decimals_for, with_decimals
-from lightning_compass.report.summary import evaluation_logs
+from lightning_compass.report.logged import compute_evaluation_logs
+from lightning_compass.report.numbers import choose_decimals_for, format_decimals
 from lightning_compass.report.thresholds import Decisions, count_decisions
 from lightning_compass.report.validation.columns import By, read_columns
 from lightning_compass.settings import Settings
 
-MOST_SUBSETS = 30
+MAX_SUBSETS = 30
 """A column with more values than this, such as a date, has its rarest ones taken together."""
 
 
@@ -50,11 +54,13 @@ class Finding(Enum):
 
 @dataclass(frozen=True)
 class Observed:
-    """Some rows of a test, which are cases or lesions.
+    """What was observed on some rows of a test, which are cases or lesions.
 
     Attributes:
-        rows, covered: How many there are, and how many of their intervals held the truth.
-        coverage, mean_width: For lesions, these are means within each case and then across the cases.
+        rows: How many there are.
+        covered: How many of their intervals held the truth.
+        coverage: The share that did. For lesions it is a mean within each case and then across the cases.
+        mean_width: The mean width, taken in the same way.
         limits: The exact 95% confidence limits of the coverage, if each row is a patient of its own.
     """
 
@@ -67,7 +73,14 @@ class Observed:
 
 @dataclass(frozen=True)
 class Luck:
-    """``usual`` has the lowest and the highest coverage that 19 of 20 studies observe, if the guarantee holds."""
+    """How an observed coverage compares with what chance gives.
+
+    Attributes:
+        calibrated: The number of calibration cases.
+        tested: The number of test cases.
+        usual: The lowest and the highest coverage that 19 of 20 such studies observe, if the guarantee holds.
+        finding: Where the observed coverage lies.
+    """
 
     calibrated: int
     tested: int
@@ -77,7 +90,7 @@ class Luck:
 
 @dataclass(frozen=True)
 class JointValidation:
-    """All metrics at once, over the cases that have every truth."""
+    """The coverage of all metrics at once, over the cases that have every truth."""
 
     observed: Observed
     luck: Luck
@@ -86,16 +99,23 @@ class JointValidation:
 
 @dataclass(frozen=True)
 class MetricValidation:
-    """One metric, over the rows that have its truth.
+    """The figures of one metric, over the rows that have its truth.
 
     Attributes:
         key: Its name as in the logged keys, which is ``"lesions/<metric>"`` for the lesions'.
+        is_of_lesions: Whether the rows are lesions, and not cases.
+        evaluation: The rows' intervals and truths.
         case_rows: Each row's case among the test's.
+        promised: The promised coverage.
+        observed: The coverage and the width over all rows.
+        luck: How that coverage compares with chance.
         poor_groups: Those of the calibration's groups whose own coverage is under the promise, beyond luck.
-        truths_below, truths_above: The misses on each side of the interval.
+        truths_below: The misses below the interval.
+        truths_above: The misses above it.
         agreement: ``None`` if there are too few rows, or the metric has no estimate of its own.
         by_size: The fifths of the rows, by their estimates.
         by_column: For each heading, the rows that have each value.
+        decisions: How the verdicts turned out, if the metric has a threshold.
     """
 
     key: str
@@ -123,18 +143,19 @@ class MetricValidation:
 
 
 class Validation:
-    """
+    """All figures of one test.
+
     Args:
-        test: The latest one.
-        calibration: That which it tested.
-        settings: The present ones. The promise is the test's own.
+        test: The latest test.
+        calibration: The calibration that it tested.
+        settings: The present settings. The promise is the test's own.
         by: The columns that the user asks for.
-        thresholds: By metric.
+        thresholds: The clinical thresholds, by metric.
 
     Attributes:
         logged: The values that the test returned, by their keys.
-        metrics: Those for which some row has a truth, by their keys.
-        joint: For a joint promise about several metrics, if some case has all their truths.
+        metrics: The figures of the metrics for which some row has a truth, by their keys.
+        joint: The figures of a joint promise about several metrics, if some case has all their truths.
     """
 
     def __init__(
@@ -144,14 +165,16 @@ class Validation:
         self.results: Results = test.results
         self.calibration = calibration
         self.settings = test.promise.applied_to(settings)
-        self.logged = {key + suffix: value for key, suffix, value in evaluation_logs(self.results, self.settings)}
+        self.logged = {
+            key + suffix: value for key, suffix, value in compute_evaluation_logs(self.results, self.settings)
+        }
         self._columns = read_columns(by, self.results, self.settings)
         self._thresholds = thresholds
         self.metrics = {metric.key: metric for metric in self._validate_each()}
         self.joint = self._validate_jointly()
 
     def logged_for(self, metric: MetricValidation, figure: str) -> float:
-        """Such as ``"interval_score"``; NaN for one that the metric does not have."""
+        """Return a metric's logged ``figure``, such as ``"interval_score"``, or NaN if the metric has none."""
         return self.logged.get(f"compass/{metric.key}/{figure}", float("nan"))
 
     def _validate_each(self) -> Iterator[MetricValidation]:
@@ -175,8 +198,9 @@ class Validation:
     def _validate(
         self, key: str, evaluation: Evaluation, case_rows: Tensor, sizes: Mapping[str, int], is_of_lesions: bool
     ) -> MetricValidation:
-        """``sizes`` has the number of cases that calibrated this metric in each group."""
-        interval, truth = evaluation.interval, evaluation.truth
+        """Compute one metric's figures. ``sizes`` has the number of cases that calibrated it in each group."""
+        interval = evaluation.interval
+        truth = evaluation.truth
         assert interval.alpha is not None
         patients = None if is_of_lesions else take_rows(self.results.patients, case_rows)
         tally = _Tally(interval.covers(truth), interval.width, case_rows, patients)
@@ -207,7 +231,8 @@ class Validation:
         )
 
     def _validate_jointly(self) -> JointValidation | None:
-        results, alpha = self.results, self.settings.alpha
+        results = self.results
+        alpha = self.settings.alpha
         if not self.settings.guarantee.joint or len(results.intervals) < 2:
             return None
         is_covered, has_truths = results.covers_jointly()
@@ -222,14 +247,14 @@ class Validation:
         return JointValidation(observed, luck, self._find_poor_groups(alpha, tally, sizes))
 
     def _find_poor_groups(self, alpha: Alpha, tally: "_Tally", sizes: Mapping[str, int]) -> dict[str, Observed]:
-        """The groups share the chance of a false finding."""
-        members = index_rows_by_group(take_rows(self.results.groups, tally.case_rows))
-        if len(members) < 2:  # the finding for all rows is then about that group
+        """Find the groups that are covered less than luck explains. They share the chance of a false finding."""
+        rows_by_group = index_rows_by_group(take_rows(self.results.groups, tally.case_rows))
+        if len(rows_by_group) < 2:  # the finding for all rows is then about that group
             return {}
         poor = {}
-        for group, rows in sorted(members.items()):
+        for group, rows in sorted(rows_by_group.items()):
             observed = tally.observe(rows)
-            luck = self._weigh_luck(alpha, observed, tally.case_rows[rows].unique(), sizes, TAIL / len(members))
+            luck = self._weigh_luck(alpha, observed, tally.case_rows[rows].unique(), sizes, TAIL / len(rows_by_group))
             if luck.finding is Finding.UNDER:
                 poor[group] = observed
         return poor
@@ -237,7 +262,11 @@ class Validation:
     def _weigh_luck(
         self, alpha: Alpha, observed: Observed, cases: Tensor, sizes: Mapping[str, int], tail: float = TAIL
     ) -> Luck:
-        """A case counts as wholly covered or wholly missed. The shares of its lesions vary less than that."""
+        """Set a coverage against chance.
+
+        A case counts as wholly covered or wholly missed. The shares of its lesions vary less than that, so the range is
+        safe.
+        """
         tested_by_group = Counter(take_rows(self.results.groups, cases))
         draws = [self._draw(alpha, tested, sizes.get(group, 0)) for group, tested in tested_by_group.items()]
         fewest, most = compute_usual_counts(draws, tail)
@@ -255,14 +284,21 @@ class Validation:
         promise = self.test.promise
         if promise.effective_sample_size is None:
             return GroupDraw(tested, calibrated, count_missed_gaps(calibrated, alpha, promise.confidence))
-        # Weighted cases are worth fewer, and their threshold has no one rank.
+        # Weighted cases are worth fewer, and their beta has no one rank.
         worth = calibrated * promise.effective_sample_size / self.calibration.group_sizes.total()
         return GroupDraw.at_the_promise(tested, worth, alpha)
 
 
 @dataclass(frozen=True)
 class _Tally:
-    """One metric's rows. ``patients`` is ``None`` if they cannot be taken for independent."""
+    """One metric's rows, of which any subset can be observed.
+
+    Attributes:
+        is_covered: Whether each row's interval holds its truth.
+        width: Each row's width.
+        case_rows: Each row's case.
+        patients: Each row's patient, or ``None`` if the rows can never be taken for independent.
+    """
 
     is_covered: Tensor
     width: Tensor
@@ -270,9 +306,11 @@ class _Tally:
     patients: Tensor | None
 
     def observe(self, rows: Tensor) -> Observed:
+        """Observe some rows. Each case has the same weight, which its rows share."""
         _, case_of, rows_by_case = self.case_rows[rows].unique(return_inverse=True, return_counts=True)
         weights = 1 / rows_by_case[case_of].double()
-        is_covered, width = self.is_covered[rows], self.width[rows]
+        is_covered = self.is_covered[rows]
+        width = self.width[rows]
         has_width = ~width.isnan()
         covered = int(is_covered.sum())
         is_independent = self.patients is not None and len(self.patients[rows].unique()) == len(rows)
@@ -286,20 +324,24 @@ class _Tally:
 
 
 def _divide_by_size(evaluation: Evaluation) -> dict[str, Tensor]:
-    """The fifths of ``worst_fifth_coverage``, named by their estimates. Those that span the same are one subset."""
+    """Divide the rows into the fifths of ``worst_fifth_coverage``.
+
+    Fifths that span the same estimates are one subset.
+    """
     estimate = evaluation.interval.estimate
     decimals = choose_decimals_for(evaluation.interval)
     subsets: dict[str, Tensor] = {}
     for rows in split_into_fifths(estimate):
-        label = " to ".join(with_decimals(float(estimate[row]), decimals) for row in (rows[0], rows[-1]))
+        label = " to ".join(format_decimals(float(estimate[row]), decimals) for row in (rows[0], rows[-1]))
         subsets[label] = torch.cat([subsets.get(label, rows[:0]), rows])
     return subsets
 
 
 def _divide_by_value(values: list[str]) -> dict[str, Tensor]:
+    """Divide the rows by a column's values, of which the rarest are taken together if there are too many."""
     rows_by_value = index_rows_by_group(values)
     by_count = sorted(rows_by_value, key=lambda value: (-len(rows_by_value[value]), natural_sort_key(value)))
-    common = by_count if len(by_count) <= MOST_SUBSETS else by_count[: MOST_SUBSETS - 1]
+    common = by_count if len(by_count) <= MAX_SUBSETS else by_count[: MAX_SUBSETS - 1]
     subsets = {value: rows_by_value[value] for value in sorted(common, key=natural_sort_key)}
     if rare := by_count[len(common) :]:
         subsets[f"({len(rare)} other values)"] = torch.cat([rows_by_value[value] for value in rare])

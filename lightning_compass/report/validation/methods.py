@@ -1,4 +1,7 @@
-"""A paragraph for the methods of a paper. It states only what the package knows, and marks the rest for the author."""
+"""Writing a paragraph for the methods of a paper.
+
+It states what the package knows, and marks the rest for the author.
+"""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -9,7 +12,7 @@ from lightning_compass._wording import list_names, name_with_unit, natural_sort_
 from lightning_compass.conformal.fallbacks import uses_contrast
 from lightning_compass.conformal.quality import has_one_margin
 from lightning_compass.conformal.quantiles import keep_lower_side, promised_coverage
-from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
+from lightning_compass.report.numbers import exact_percent, format_decimals, format_number, percent
 from lightning_compass.report.validation.figures import MetricValidation, Observed, Validation
 from lightning_compass.report.validation.sentences import as_range, describe_count, name_poor_groups
 from lightning_compass.store.state import State
@@ -22,7 +25,7 @@ _FOR_THE_AUTHOR = (
     "[Say how the cases were split, how the true values were obtained, and whether the network was trained or chosen "
     "on any of these cases.]"
 )
-_MOST_REPORTED = 4
+_MAX_REPORTED = 4
 """With more metrics the paragraph gives a range, and leaves the rest to the tables."""
 
 
@@ -39,13 +42,14 @@ def write_methods(validation: Validation, state: State) -> str:
 
 
 def _describe_intervals(validation: Validation, state: State) -> str:
-    """A Dice score has a lower bound alone, and so another promise under a pair of rates."""
-    intervals, alpha = validation.results.intervals, validation.settings.alpha
+    """Name what was computed. A Dice score has a lower bound alone, and so another promise under a pair of rates."""
+    intervals = validation.results.intervals
+    alpha = validation.settings.alpha
     titles = [name_with_unit(name, interval.unit) for name, interval in intervals.items() if not interval.is_dice]
     titles += [metric.title for metric in validation.metrics.values() if metric.is_of_lesions]
     parts = []
     if titles:
-        names = " and ".join(titles) if len(titles) == 2 else list_names(titles, _MOST_REPORTED)
+        names = " and ".join(titles) if len(titles) == 2 else list_names(titles, _MAX_REPORTED)
         if state.folder is not None and len(state.folder.measures) == 1:  # whose names are the structures' alone
             names = f"the {state.folder.measures[0]} of {names}"
         parts.append(f"{exact_percent(promised_coverage(alpha))} conformal prediction intervals for {names}")
@@ -56,16 +60,17 @@ def _describe_intervals(validation: Validation, state: State) -> str:
 
 
 def _describe_widths(validation: Validation, state: State) -> str:
-    calibration, settings = validation.calibration, validation.settings
+    calibration = validation.calibration
+    settings = validation.settings
     if not calibration.has_logits and all(map(has_one_margin, calibration.scores.values())):
         return "From the masks alone, the intervals were those of split conformal prediction, with a constant margin."
 
     if calibration.has_logits:
         layers = {directions.layer for directions in state.usable_directions(settings).values()}
         places = [f"the layer {layer}" if layer else "the logits" for layer in sorted(layers or {None}, key=str)]
-        signs = [f"the metric's response to a shift of {' or '.join(places)} (response: {settings.response})"]
+        signs = [f"the metric's response to a perturbation of {' or '.join(places)} (response: {settings.response})"]
     else:
-        signs = ["the boundary of its predicted mask, in place of COMPASS's shift of the network's features"]
+        signs = ["the boundary of its predicted mask, in place of COMPASS's perturbation of the network's features"]
     if uses_contrast(calibration):
         signs.append("the image's contrast at the boundary")
     if calibration.members:
@@ -74,12 +79,14 @@ def _describe_widths(validation: Validation, state: State) -> str:
 
 
 def _describe_calibration(validation: Validation) -> Iterator[str]:
-    calibration, settings, promise = validation.calibration, validation.settings, validation.test.promise
+    calibration = validation.calibration
+    settings = validation.settings
+    promise = validation.test.promise
     sizes = calibration.group_sizes
     rate = f"a miss rate (alpha) of {settings.alpha}"
     if isinstance(settings.alpha, tuple):
         sides = zip(settings.alpha, ("below", "above"), strict=True)
-        rates = [f"{own} for truths {side} the interval" for own, side in sides if own is not None]
+        rates = [f"{side_rate} for truths {side} the interval" for side_rate, side in sides if side_rate is not None]
         rate = f"a miss rate (alpha) of {' and '.join(rates)}"
     groups = ""
     if settings.guarantee.is_grouped:
@@ -117,28 +124,39 @@ def _describe_test(validation: Validation) -> Iterator[str]:
         yield f"Of the test cases, {reused:,} were of patients who had also calibrated."
     if any(metric.observed.limits is None and not metric.is_of_lesions for metric in metrics):
         yield "Some patients had several scans or readings, and each of those is counted as a case."
-    if (joint := validation.joint) is not None:
+    joint = validation.joint
+    if joint is not None:
         yield f"All intervals at once held their true values in {describe_count(joint.observed)}."
         yield from _describe_poor_groups("all intervals at once", joint.poor_groups)
-    if len(metrics) <= _MOST_REPORTED:
+    if len(metrics) <= _MAX_REPORTED:
         for metric in metrics:
             yield from _describe_metric(metric)
             yield from _describe_poor_groups(metric.key, metric.poor_groups)
         return
+    yield from _describe_many_metrics(metrics)
+
+
+def _describe_many_metrics(metrics: list[MetricValidation]) -> Iterator[str]:
+    cases: set[int] = set()
+    poor_groups: set[str] = set()
+    for metric in metrics:
+        cases.update(metric.case_rows.tolist())
+        poor_groups.update(metric.poor_groups)
+
     coverages = [metric.observed.coverage for metric in metrics]
-    cases = len({row for metric in metrics for row in metric.case_rows.tolist()})
     yield (
-        f"On {cases:,} test cases, the coverage of the {len(metrics)} metrics ranged from {percent(min(coverages))} to "
-        f"{percent(max(coverages))}, with a median of {percent(median(coverages))}."
+        f"On {len(cases):,} test cases, the coverage of the {len(metrics)} metrics ranged from "
+        f"{percent(min(coverages))} to {percent(max(coverages))}, with a median of {percent(median(coverages))}."
     )
-    if groups := sorted({group for metric in metrics for group in metric.poor_groups}):
+    if poor_groups:
         count = sum(bool(metric.poor_groups) for metric in metrics)
-        names = list_names(groups, 10)
+        names = list_names(sorted(poor_groups), 10)
         yield f"For {count} of them, it was lower than chance explains in some of the groups ({names})."
 
 
 def _describe_metric(metric: MetricValidation) -> Iterator[str]:
-    observed, unit = metric.observed, f" {metric.unit}".rstrip()
+    observed = metric.observed
+    unit = f" {metric.unit}".rstrip()
     if metric.is_of_lesions:
         held = (
             f"{percent(observed.coverage)} of {observed.rows:,} predicted lesions in {metric.luck.tested:,} test cases "
@@ -151,13 +169,14 @@ def _describe_metric(metric: MetricValidation) -> Iterator[str]:
         return
     yield (
         f"The intervals for {metric.key} held the true value in {held}, with a mean width of "
-        f"{number(observed.mean_width)}{unit}."
+        f"{format_number(observed.mean_width)}{unit}."
     )
-    if (agreement := metric.agreement) is not None:
-        icc = "" if math.isnan(agreement.icc) else f", and ICC(2,1) was {with_decimals(agreement.icc, 3)}"
+    agreement = metric.agreement
+    if agreement is not None:
+        icc = "" if math.isnan(agreement.icc) else f", and ICC(2,1) was {format_decimals(agreement.icc, 3)}"
         yield (
-            f"The bias (estimate minus truth) was {number(agreement.bias)}{unit}, with 95% limits of agreement from "
-            f"{as_range(agreement.limits)}{unit}{icc}."
+            f"The bias (estimate minus truth) was {format_number(agreement.bias)}{unit}, with 95% limits of agreement "
+            f"from {as_range(agreement.limits)}{unit}{icc}."
         )
 
 

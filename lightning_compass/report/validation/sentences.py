@@ -1,4 +1,4 @@
-"""A validation's findings in plain sentences, which the printed summary and the page share."""
+"""Putting a validation's findings into plain sentences, which the printed summary and the page share."""
 
 from collections.abc import Iterator, Mapping
 
@@ -7,14 +7,16 @@ from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.metrics.outline import OUTLINE
 from lightning_compass.problems import Interface, Problem
 from lightning_compass.report.latest import Promise
-from lightning_compass.report.numbers import exact_percent, number, percent
+from lightning_compass.report.numbers import exact_percent, format_number, percent
 from lightning_compass.report.thresholds import Decisions, describe_threshold
 from lightning_compass.report.validation.figures import Finding, Luck, MetricValidation, Observed, Validation
 
 NO_CURVE = (
     "There is no coverage at other values of alpha, since this response needs another pass of the network for each."
 )
+
 _BY_CHANCE = 0.05
+"""The level of the test for misses that gather on one side."""
 _FINDINGS = {
     Finding.UNDER: "That does not agree with the promise of {promised}. It is lower than luck explains",
     Finding.UNDER_BUT_KEPT: "That keeps the promise of {promised}, but is lower than this calibration should give",
@@ -24,7 +26,7 @@ _FINDINGS = {
 
 
 def describe_luck(metric: MetricValidation, validation: Validation) -> str:
-    """Whether the coverage agrees with the promise."""
+    """Say whether the coverage agrees with the promise."""
     if validation.joint is not None and metric.luck.finding is not Finding.UNDER:
         return "The finding for all metrics at once, above, is the one that counts." + _about_groups(metric.poor_groups)
     return _describe_finding(metric.observed, metric.luck, metric.poor_groups, metric.promised, validation)
@@ -38,7 +40,7 @@ def describe_joint_luck(validation: Validation) -> str:
 
 
 def describe_count(observed: Observed) -> str:
-    """For the middle of a sentence."""
+    """Say how many test cases were covered, for the middle of a sentence."""
     limits = "" if observed.limits is None else f"; exact 95% CI {as_percent_range(observed.limits)}"
     return f"{observed.covered:,} of {observed.rows:,} test cases ({percent(observed.coverage)}{limits})"
 
@@ -71,8 +73,9 @@ def _about_groups(poor_groups: Mapping[str, Observed]) -> str:
 
 
 def describe_misses(metric: MetricValidation, interface: Interface) -> str:
-    """With a remedy if they gather on one side, which the promise allows."""
-    below, above = metric.truths_below, metric.truths_above
+    """Say on which sides the misses lay, with a remedy if they gather on one, which the promise allows."""
+    below = metric.truths_below
+    above = metric.truths_above
     sentence = f"Of the misses, the truth lay below the interval in {below:,} and above it in {above:,}."
     if undefined := metric.observed.rows - metric.observed.covered - below - above:
         sentence += f" It was undefined in {undefined:,}, which no interval holds."
@@ -90,14 +93,14 @@ def describe_misses(metric: MetricValidation, interface: Interface) -> str:
 
 
 def describe_bias(metric: MetricValidation) -> str:
-    """A sentence, if the confidence limits of the bias leave out 0."""
+    """Say that the estimates are biased, if the confidence limits of the bias leave out 0."""
     agreement = metric.agreement
     is_a_median = metric.evaluation.interval.is_dice
     if agreement is None or metric.observed.limits is None or is_a_median:
         return ""
     if agreement.bias_limits[0] <= 0 <= agreement.bias_limits[1]:
         return ""
-    size = f"{number(abs(agreement.bias))} {metric.unit}".strip()
+    size = f"{format_number(abs(agreement.bias))} {metric.unit}".strip()
     return f"The estimates are biased: on average they were {size} too {'high' if agreement.bias > 0 else 'low'}."
 
 
@@ -109,21 +112,24 @@ def describe_decisions(decisions: Decisions, metric: MetricValidation) -> str:
         f"({decisions.above:,} above and {decisions.below:,} below), and {decisions.wrong:,} of them wrongly."
     )
     if decisions.wrong:
-        of_all, of_decided = percent(decisions.wrong / decisions.rows), percent(decisions.wrong / decisions.decided)
+        of_all = percent(decisions.wrong / decisions.rows)
+        of_decided = percent(decisions.wrong / decisions.decided)
         sentence += f" That is {of_all} of all {rows}, and {of_decided} of the decided ones."
     return sentence
 
 
 def describe_the_whole(validation: Validation) -> Iterator[str]:
-    """What is about no single metric."""
-    results, metrics = validation.results, validation.metrics.values()
+    """Yield the sentences that are about no single metric."""
+    results = validation.results
+    metrics = validation.metrics.values()
     if validation.joint is not None:
         yield (
             "Under the joint promise, split conformal prediction has one margin for all metrics. That is a weak "
             "baseline if their scales differ."
         )
     for name, outline in results.outlines.items():
-        if len(is_covered := outline.is_covered[~outline.is_missing]):
+        is_covered = outline.is_covered[~outline.is_missing]
+        if len(is_covered):
             inner, outer = is_covered.double().mean(0).tolist()
             whose = "" if name == OUTLINE else f" of {name}"
             yield f"The inner outline{whose} held for {percent(inner)} of cases, and the outer for {percent(outer)}."
@@ -141,7 +147,7 @@ def describe_the_whole(validation: Validation) -> Iterator[str]:
 
 
 def describe_changes(validation: Validation, present: Promise) -> Iterator[str]:
-    """A sentence, if the intervals are no longer those that were tested."""
+    """Yield a sentence if the intervals are no longer those that were tested."""
     if present != validation.test.promise:
         yield (
             "The miss rate, the guarantee or the weights have changed since this test, whose figures are about the "
@@ -150,7 +156,7 @@ def describe_changes(validation: Validation, present: Promise) -> Iterator[str]:
 
 
 def as_range(limits: tuple[float, float]) -> str:
-    return f"{number(limits[0])} to {number(limits[1])}"
+    return f"{format_number(limits[0])} to {format_number(limits[1])}"
 
 
 def as_percent_range(limits: tuple[float, float]) -> str:
@@ -158,7 +164,10 @@ def as_percent_range(limits: tuple[float, float]) -> str:
 
 
 def _is_lopsided(metric: MetricValidation) -> bool:
-    """By a two-sided sign test. A pair of rates, a Dice score and a count of missed lesions are lopsided by design."""
+    """Say whether the misses gather on one side, by a two-sided sign test.
+
+    A pair of rates, a Dice score and a count of missed lesions are lopsided by design, and are not tested.
+    """
     from scipy.stats import binom
 
     interval = metric.evaluation.interval

@@ -1,4 +1,4 @@
-"""A validation as lines to print."""
+"""Writing a validation as the lines that ``summary()`` and the ``test`` subcommand print."""
 
 import math
 from collections.abc import Iterator
@@ -8,8 +8,8 @@ from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.metrics.lesions import LESIONS
 from lightning_compass.problems import Interface
 from lightning_compass.report.latest import Promise
-from lightning_compass.report.lesions import lesion_promise
-from lightning_compass.report.numbers import exact_percent, number, percent, with_decimals
+from lightning_compass.report.lesions import describe_lesion_promise
+from lightning_compass.report.numbers import exact_percent, format_decimals, format_number, percent
 from lightning_compass.report.summary import about_dice
 from lightning_compass.report.thresholds import describe_risk
 from lightning_compass.report.validation import sentences
@@ -19,8 +19,12 @@ from lightning_compass.store.state import State
 
 
 def describe_validation(validation: Validation, state: State, present: Promise, interface: Interface) -> str:
-    """``present`` is the promise as it stands now. The test's warnings are left to the caller."""
-    results, alpha = validation.results, validation.settings.alpha
+    """Write the summary of a test.
+
+    ``present`` is the promise as it stands. The test's warnings are left to the caller.
+    """
+    results = validation.results
+    alpha = validation.settings.alpha
     promised = percent(promised_coverage(alpha))
     lines = [f"COMPASS test: n = {len(results.names)}, alpha = {alpha}, promised coverage {promised}"]
     lines += [f"  {sentence}" for sentence in sentences.describe_changes(validation, present)]
@@ -44,7 +48,7 @@ def describe_validation(validation: Validation, state: State, present: Promise, 
 
 def _about_a_metric(metric: MetricValidation, validation: Validation, interface: Interface) -> Iterator[str]:
     def logged(figure: str) -> str:
-        return number(validation.logged_for(metric, figure))
+        return format_number(validation.logged_for(metric, figure))
 
     yield f"  {metric.title}: {_about_coverage(metric.observed, metric.is_of_lesions)}"
     yield f"    {sentences.describe_luck(metric, validation)}"
@@ -64,13 +68,14 @@ def _about_a_metric(metric: MetricValidation, validation: Validation, interface:
 
 
 def _about_agreement(metric: MetricValidation) -> Iterator[str]:
-    if (agreement := metric.agreement) is None:
+    agreement = metric.agreement
+    if agreement is None:
         return
-    bias = f"    bias {number(agreement.bias)} (estimate minus truth"
-    icc = f"    ICC(2,1) {with_decimals(agreement.icc, 3)}"
+    bias = f"    bias {format_number(agreement.bias)} (estimate minus truth"
+    icc = f"    ICC(2,1) {format_decimals(agreement.icc, 3)}"
     if not metric.is_of_lesions:  # whose limits would take them for independent
         bias += f"; 95% limits {sentences.as_range(agreement.bias_limits)}"
-        icc += f" (95% limits {' to '.join(with_decimals(limit, 3) for limit in agreement.icc_limits)})"
+        icc += f" (95% limits {' to '.join(format_decimals(limit, 3) for limit in agreement.icc_limits)})"
     yield f"{bias}), limits of agreement {sentences.as_range(agreement.limits)}"
     yield icc
 
@@ -79,14 +84,15 @@ def _about_subsets(metric: MetricValidation, validation: Validation) -> Iterator
     divisions = [(f"by {heading}", subsets) for heading, subsets in metric.by_column.items()]
     if metric.by_size:
         heading = f"by estimated {'Dice score' if metric.evaluation.interval.is_dice else 'size'}"
-        if not math.isnan(worst := validation.logged_for(metric, "worst_fifth_coverage")):
+        worst = validation.logged_for(metric, "worst_fifth_coverage")
+        if not math.isnan(worst):
             heading += f", where the worst fifth is {worst:.0%} covered"
         divisions.insert(0, (heading, metric.by_size))
     for heading, subsets in divisions:
         yield f"    {heading}:"
         for label, observed in subsets.items():
             coverage = _about_coverage(observed, metric.is_of_lesions)
-            yield f"      {label}: {coverage}, mean width {number(observed.mean_width)}"
+            yield f"      {label}: {coverage}, mean width {format_number(observed.mean_width)}"
 
 
 def _about_coverage(observed: Observed, is_of_lesions: bool = False) -> str:
@@ -106,11 +112,13 @@ def _about_the_lesions(validation: Validation, interface: Interface) -> Iterator
     if not metrics:
         yield f"  {LESIONS}: no case has both a predicted lesion and a true mask"
         return
-    rows, cases = metrics[0].observed.rows, metrics[0].luck.tested
+    rows = metrics[0].observed.rows
+    cases = metrics[0].luck.tested
     yield f"  {LESIONS}: {rows:,} predicted in {cases} cases, averaged within each case and then across"
-    yield f"    {lesion_promise(validation.settings)}"
+    yield f"    {describe_lesion_promise(validation.settings)}"
     yield f"    false: {percent(validation.logged[f'compass/{LESIONS}/false_share'])} of the predicted lesions"
-    if not math.isnan(missed := validation.logged[f"compass/{LESIONS}/missed_share"]):
+    missed = validation.logged[f"compass/{LESIONS}/missed_share"]
+    if not math.isnan(missed):
         yield f"    missed: {percent(missed)} of the true lesions"
     for metric in metrics:
         yield from _about_a_metric(metric, validation, interface)
