@@ -48,7 +48,7 @@ from lightning_compass.metrics.outline import OUTLINE, Outline
 from lightning_compass.problems import Interface, Problem, notice, warn, wording_errors_for
 from lightning_compass.report import summary
 from lightning_compass.report.latest import Latest, Outcome, Promise
-from lightning_compass.report.logged import compute_evaluation_logs
+from lightning_compass.report.logged import compute_evaluation_logs, compute_typical_betas
 from lightning_compass.report.page import Report
 from lightning_compass.report.pictures.gallery import Gallery, KeptCases, place_pictures
 from lightning_compass.report.thresholds import Threshold, assign_thresholds
@@ -176,7 +176,7 @@ class Calibrator:
         Under groups or weights it differs from case to case, and this is the calibration cases' median. The lesions'
         are under ``"lesions/<metric>"``.
         """
-        return summary.compute_typical_betas(self._usable_calibration(), self._settings)
+        return compute_typical_betas(self._usable_calibration(), self._settings)
 
     @property
     def scores(self) -> dict[str, Scores]:

@@ -67,7 +67,9 @@ class NetworkArguments:
         if not isinstance(n_components, int) or n_components < 1:
             raise ValueError(f"n_components={n_components!r} must be a whole number of at least 1.")
         if layer is None and n_components > 1:
-            raise ValueError("The logits are shifted in one fixed direction. Name a layer, or leave n_components at 1.")
+            raise ValueError(
+                "The logits are perturbed in one fixed direction. Name a layer, or leave n_components at 1."
+            )
         for name in ("segment", "forward", "target", "inferer"):
             _check_optional(name, getattr(self, name), Callable)
         if self.segment is not None:
@@ -162,7 +164,9 @@ class Settings:
         settings._check_across_rows()
         settings._check_lesions()
         if settings.output == LABELS and settings.needs_network:
-            raise ValueError("A label map has no scores to shift. With output='labels', leave layer and response out.")
+            raise ValueError(
+                "A label map has no logits to perturb. With output='labels', leave layer and response out."
+            )
         return settings
 
     @property
@@ -354,8 +358,8 @@ class Settings:
                 )
             if self.needs_curves:
                 raise ValueError(
-                    f"response={self.response!r} follows a metric through shifts of the network, and the Dice score "
-                    f"{name!r} cannot be measured without the truth. Use response='linear'."
+                    f"response={self.response!r} follows a metric through perturbations of the network, and the Dice "
+                    f"score {name!r} cannot be measured without the truth. Use response='linear'."
                 )
 
     def _check_across_rows(self) -> None:

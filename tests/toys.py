@@ -28,7 +28,7 @@ reuses_calibration_cases = pytest.mark.filterwarnings("ignore:.* of cases that c
 BESIDE_THE_POINT = (
     "times as wide",
     "not monotone",
-    "no shift reaches",
+    "no perturbation reaches",
     "The truths (and|of)",
     "are unlike",
     ODD_STRUCTURES,

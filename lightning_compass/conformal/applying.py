@@ -36,7 +36,7 @@ from lightning_compass.store.behaviour import Conventions
 _NEEDS_IMAGES = Problem(
     "The calibration's cases had images, from which the weights are computed, and these have none or have other "
     "channels.",
-    arrays="Give each Prediction its image=, and scores like the calibration's.",
+    arrays="Give each Prediction its image=, and logits like the calibration's.",
     command="Use the calibration in Python, where each Prediction can have its image.",
 )
 

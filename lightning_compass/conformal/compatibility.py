@@ -38,8 +38,9 @@ def check_usual_threshold(state: State) -> None:
     has_own_threshold = state.behaviour is not None and state.behaviour.has_own_threshold
     if state.has_logits and has_own_threshold:
         raise ValueError(
-            "The calibration is about a step that cuts its scores at a threshold of its own, and plain predictions "
-            "cannot stand for that step. Use the callback, or a Calibrator that is calibrated on such predictions."
+            "The calibration is about a step that binarises its logits at a threshold of its own, and plain "
+            "predictions cannot stand for that step. Use the callback, or a Calibrator that is calibrated on such "
+            "predictions."
         )
 
 
@@ -87,7 +88,7 @@ def conform_to_calibration(measurements: Measurements, state: State, calibration
     evidence = measurements.evidence
     has_logits = not rows.lacks_logits.any()
     if state.has_logits and not has_logits:
-        raise ValueError("The calibration was made with scores, and these cases have none. Measure them with theirs.")
+        raise ValueError("The calibration was made with logits, and these cases have none. Measure them with theirs.")
     check_members(calibration, evidence.members)
     if _reduce_to_spread_rules(measurements.conventions) != _reduce_to_spread_rules(state.conventions):
         raise ValueError("The calibration is from an earlier release. Measure the cases with its own Calibrator.")

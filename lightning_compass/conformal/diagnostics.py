@@ -132,8 +132,8 @@ def _describe_whole_range(calibration: Calibration, name: str, guarantee: Guaran
         return Problem(f"{start}: the joint promise ties it to a metric whose truths are out of reach. Do without it.")
     ending = ", or use response='linear'." if _follows_a_curve(calibration) else "."
     return Problem(
-        f"{start}: no shift reaches the truth of {unreached} of {len(scores)} calibration cases. Check their masks and "
-        f"units{ending}"
+        f"{start}: no perturbation reaches the truth of {unreached} of {len(scores)} calibration cases. Check their "
+        f"masks and units{ending}"
     )
 
 
@@ -148,7 +148,7 @@ def _describe_too_wide(calibration: Calibration, name: str, ratio: float, alpha:
     return Problem(
         finding,
         callback=_suggest_narrower_setting(calibration, alpha),
-        arrays="Look at the cases with the highest scores, or try the masks without their scores.",
+        arrays="Look at the cases with the highest scores, or try the masks without their logits.",
         command="Try --masks-only.",
     )
 

@@ -168,6 +168,6 @@ def describe_wrong_dimensions(name: str, shape: Sequence[int]) -> Problem:
         "and so does Perimeter. Surface and Volume take three, and Volume slices with case=. A min_size is an "
         "area in 2D and a volume in 3D.",
         callback=f"The logits have the shape {tuple(shape)}, read as (batch, channels, *spatial). Choose another "
-        "metric, or let segment= give each case's mask as (*spatial) and its scores as (channels, *spatial).",
-        arrays="A mask is (*spatial), and scores are (channels, *spatial). Choose another metric, or reshape them.",
+        "metric, or let segment= give each case's mask as (*spatial) and its logits as (channels, *spatial).",
+        arrays="A mask is (*spatial), and logits are (channels, *spatial). Choose another metric, or reshape them.",
     )

@@ -228,7 +228,7 @@ def build_label_map(values: Tensor, highest_class: int) -> LabelMap:
     if ((values > 0) & (values < BRIGHT)).any():
         raise Unreadable(
             f"The prediction holds greys between 0 and {BRIGHT}, so it is not a mask. Return probabilities as floats, "
-            "or cut them."
+            "or binarise them."
         )
     return LabelMap(values, 2, is_binary=True)
 

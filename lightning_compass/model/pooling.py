@@ -185,8 +185,9 @@ def _bring_onto_one_pipeline(ranks: list[RankResult]) -> list[RankResult]:
     for rank in [stopped, *others]:
         if rank.rows_at_binarisation is None:
             raise ValueError(
-                f"{stopped.recipe.fallback_reason} Other cases had been measured on another grid than the cut's, so "
-                "they cannot be calibrated together. Skip the saving when is_measuring(), or pass segment=."
+                f"{stopped.recipe.fallback_reason} Other cases had been measured on another grid than the "
+                "binarisation's, so they cannot be calibrated together. Skip the saving when is_measuring(), or pass "
+                "segment=."
             )
         at_binarisation.append(replace(rank, rows=rank.rows_at_binarisation))
     return at_binarisation

@@ -109,7 +109,7 @@ class TrainingSummary:
             raise ValueError(
                 f"The layer {layer!r} does not affect the logits: it feeds another head, no gradient reaches it "
                 "(detach, no_grad, a checkpoint with use_reentrant=True), or a normalisation after it cancels the "
-                "shift. Choose another, or layer='auto'."
+                "perturbation. Choose another, or layer='auto'."
             )
         channels = next(iter(by_metric.values())).components.shape[1]
         if channels < n_components:

@@ -82,7 +82,7 @@ class StatedParts:
         return self == other or self == replace(other, members=None)
 
     def describe(self) -> str:
-        logits = f"scores with {self.logit_channels} channel(s)" if self.logit_channels else "no scores"
+        logits = f"logits with {self.logit_channels} channel(s)" if self.logit_channels else "no logits"
         image = f"an image with {self.image_channels} channel(s)" if self.image_channels else "no image"
         members = f"{self.members} members" if self.members else "no members"
         return f"{logits}, {image} and {members}"
@@ -166,9 +166,9 @@ class Recipe:
     def _describe_location(self) -> str:
         location = self.logits_location
         if location is None or location.way not in (ARGMAX, ABOVE):
-            return "its scores"
+            return "its logits"
         if location.way == ARGMAX:
             return "its argmax"
         if location.level is None:
-            return "its cut"
-        return f"its cut at {location.level:g}"
+            return "its binarisation"
+        return f"its threshold at {location.level:g}"

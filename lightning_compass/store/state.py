@@ -55,7 +55,7 @@ class ArrayRecipe:
     def describe(self) -> str:
         """Say what is measured, for the summary."""
         if self.has_logits:
-            return "the masks that were given, with spreads from their scores"
+            return "the masks that were given, with spreads from their logits"
         return "the masks that were given"
 
 

@@ -208,7 +208,7 @@ def test_a_joint_promise_is_blamed_when_failed_masks_widen_the_area():
     with tolerating(""):
         summary = calibrator.calibrate(masks, MASKS[:50]).summary()
     assert "joint promise" in summary
-    assert "no shift reaches" not in summary
+    assert "no perturbation reaches" not in summary
 
 
 def test_a_true_mask_that_cannot_be_laid_over_its_prediction_is_left_out_with_a_warning():

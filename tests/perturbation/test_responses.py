@@ -60,7 +60,7 @@ def test_the_truth_is_covered_exactly_when_its_score_is_at_most_beta(layer, resp
 @pytest.mark.parametrize("response", ["linear", "envelope", "tta"])
 def test_that_needs_no_monotonicity(response):
     model = Model(Wave())
-    with tolerating("times as wide", "no shift reaches"):
+    with tolerating("times as wide", "no perturbation reaches"):
         compass = calibrated(model, layer="net.layer", response=response)
     assert compass.sweep(model, loader(CALIBRATION))["area"].is_monotone.double().mean() < 0.2
     assert_covered_exactly_from_the_score(compass, model)
@@ -138,7 +138,7 @@ def test_a_truth_that_no_shift_reaches_scores_infinity(response):
     net.forward = lambda image: 4 * image + torch.tanh(net.layer(image) - image)
     cases = [case | {"label": torch.ones(1, 16, 16)} for case in CALIBRATION if case["image"].min() < -0.5]
     model = Model(net)
-    with tolerating("fill the whole image"), pytest.warns(CompassWarning, match="no shift reaches the truth"):
+    with tolerating("fill the whole image"), pytest.warns(CompassWarning, match="no perturbation reaches the truth"):
         compass = calibrated(model, cases, layer="net.layer", response=response)
     assert compass.scores["area"].upper.isinf().all()
     assert (predicted(compass, model)["area"].width == 256).all()

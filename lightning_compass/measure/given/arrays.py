@@ -71,13 +71,13 @@ def _read_labels(array: Any, what: str) -> Tensor:
     if labels.ndim not in (2, 3) or not labels.numel():
         raise ValueError(
             f"{what} has the shape {tuple(labels.shape)}, but a label map has two or three spatial axes and no others. "
-            "Use Prediction.batch for several cases, and logits= or probabilities= for scores."
+            "Use Prediction.batch for several cases, and logits= or probabilities= for a network's output."
         )
     has_fractions = labels.is_floating_point() and bool((labels.frac() != 0).any())  # NaN and infinity count
     if has_fractions or (labels.dtype != torch.bool and bool(labels.min() < 0)):
         raise ValueError(
-            f"{what} holds fractions, negative numbers or NaN, so it is not a label map. If these are scores, give "
-            "them as Prediction(logits=...) or Prediction(probabilities=...), with the channels first."
+            f"{what} holds fractions, negative numbers or NaN, so it is not a label map. If it is a network's output, "
+            "give them as Prediction(logits=...) or Prediction(probabilities=...), with the channels first."
         )
     if _is_one_hot(labels):
         raise ValueError(
@@ -217,19 +217,19 @@ def _make_label_map(labels: Tensor, logit_map: LogitMap | None, settings: Settin
         return build_label_map(values, settings.highest_class)
     if logit_map.channels > 1 and settings.is_multi_label:
         raise ValueError(
-            "One label map cannot hold channels that may overlap. Give the scores without the mask. If the masks are "
-            "post-processed, put that into the scores: logits=logits.where(masks == (logits > 0), 20.0 * masks - 10)."
+            "One label map cannot hold channels that may overlap. Give the logits without the mask. If the masks are "
+            "post-processed, put that into the logits: logits=logits.where(masks == (logits > 0), 20.0 * masks - 10)."
         )
     if tuple(labels.shape) != logit_map.shape:
         raise ValueError(
-            f"Its mask has the shape {tuple(labels.shape)}, and its scores {tuple(logit_map.values.shape[1:])}. Give "
-            "the scores as (channels, *spatial), and the mask on the same grid as (*spatial), with no channel axis."
+            f"Its mask has the shape {tuple(labels.shape)}, and its logits {tuple(logit_map.values.shape[1:])}. Give "
+            "the logits as (channels, *spatial), and the mask on the same grid as (*spatial), with no channel axis."
         )
     if logit_map.channels > 2:
         highest = int(labels.max())
         if highest >= logit_map.channels:
             raise ValueError(
-                f"Its mask holds the label {highest}, but its scores have only the classes 0 to "
+                f"Its mask holds the label {highest}, but its logits have only the classes 0 to "
                 f"{logit_map.channels - 1}. Number the labels as the channels are numbered."
             )
     return LabelMap(values.to(logit_map.values.device), logit_map.channels, is_binary=labels.dtype == torch.bool)

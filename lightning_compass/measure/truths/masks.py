@@ -365,7 +365,7 @@ def _check_one_hot(planes: np.ndarray, stored: np.ndarray, may_be_unlabelled: bo
             "The mask's channels overlap or leave pixels with no class, so they are not the classes of a softmax. For "
             "a multi-label network pass activation='sigmoid' to the metric; for unlabelled pixels set ignore_index.",
             callback=f"{colour}{IF_CHANNELS_ARE_READERS}",
-            arrays=f"{GIVE_LABEL_MAPS} If it is a volume, the scores lack their first axis, that of the channels.",
+            arrays=f"{GIVE_LABEL_MAPS} If it is a volume, the logits lack their first axis, that of the channels.",
         )
 
 

@@ -22,7 +22,7 @@ from lightning_compass.model.network.layers import features_of, find_channel_axi
 from lightning_compass.model.segment.calling import AddOffsets, SegmentCall, hooked, unseen_by_hooks
 
 _KEEP_THE_GRADIENT = (
-    "A layer's directions need the gradient of the scores that segment= returns. Give each Prediction the network's "
+    "A layer's directions need the gradient of the logits that segment= returns. Give each Prediction the network's "
     "own tensor, made outside torch.inference_mode() and a checkpoint with use_reentrant=True, and call detach() only "
     "on what is post-processed. Or use layer=None, which needs no gradient."
 )

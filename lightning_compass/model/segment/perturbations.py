@@ -22,9 +22,9 @@ from lightning_compass.model.segment.jacobians import SummedJacobians
 from lightning_compass.model.segment.predictions import stacked
 
 CANNOT_PERTURB_LOGITS = (
-    "segment= gives a mask that is not simply the threshold or argmax of its scores, and 'endpoint', 'envelope' and "
-    "sweep would have to repeat that post-processing on shifted logits. Name the network's last layer as layer=, which "
-    "shifts them before it; or use the default response."
+    "segment= gives a mask that is not simply the threshold or argmax of its logits, and 'endpoint', 'envelope' and "
+    "sweep would have to repeat that post-processing on perturbed logits. Name the network's last layer as layer=, "
+    "which perturbs them before it; or use the default response."
 )
 
 _MAX_KEPT_BYTES = 2**30
@@ -87,7 +87,7 @@ class BatchPerturbations:
         cases = self._call({layer: AddOffsets(offsets, self._trials[layer].channel_axis)})
         if [case.mask.shape for case in cases] != [case.mask.shape for case in self._cases]:
             raise ValueError(
-                f"With the layer {layer!r} shifted, segment= gave other cases, or other sizes of them. Return every "
+                f"With the layer {layer!r} perturbed, segment= gave other cases, or other sizes of them. Return every "
                 "case each time, on a grid that does not depend on its prediction; or use layer=None."
             )
         return cases

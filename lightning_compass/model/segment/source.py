@@ -273,7 +273,7 @@ class SegmentSource(Source):
             recipe.is_post_processed |= case.logit_map is not None and case.mask is not case.logit_map
         if not recipe.has_logits and (self._settings.needs_network or self._wanted.is_training or self._wanted.curves):
             raise ValueError(
-                "segment= gives masks alone, which have no scores to shift. Give each Prediction its logits= or "
+                "segment= gives masks alone, which have no logits to perturb. Give each Prediction its logits= or "
                 "probabilities=; or leave layer and response out, and call neither fit_directions nor sweep."
             )
         if self._wanted.curves and not self._trials:
