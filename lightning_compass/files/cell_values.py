@@ -61,7 +61,7 @@ def convert(number: float, value: WrittenValue, metric: str, wanted_unit: str) -
     """From the value's unit. One that has none is taken to be in the wanted unit."""
     _, _, unit = value.split()
     for kind in _KINDS_OF_UNITS:
-        own, wanted = _worth(unit, kind), _worth(wanted_unit, kind)
+        own, wanted = _unit_size(unit, kind), _unit_size(wanted_unit, kind)
         if own != 0 and wanted != 0 and (own is None) == (wanted is None):
             return number * ((own or 1) / (wanted or 1))
     if unit and (_is_a_size(unit) or _is_a_size(wanted_unit)):
@@ -97,10 +97,10 @@ def evident_codes(numbers: Iterable[float]) -> dict[float, int]:
 
 
 def _is_a_size(unit: str) -> bool:
-    return any(_worth(unit, kind) != 0 for kind in _KINDS_OF_UNITS)
+    return any(_unit_size(unit, kind) != 0 for kind in _KINDS_OF_UNITS)
 
 
-def _worth(unit: str, kind: Mapping[str, float | None]) -> float | None:
+def _unit_size(unit: str, kind: Mapping[str, float | None]) -> float | None:
     """0 if it is not of this kind, and ``None`` if it counts pixels."""
     unit = _SPELLINGS.get(unit.casefold().removesuffix("s"), unit)
     try:

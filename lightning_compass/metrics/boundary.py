@@ -64,15 +64,15 @@ class Perimeter(BoxedMetric):
 
         contours = measure.find_contours(np.pad(mask, 1), 0.5)
         edges = np.concatenate([np.diff(contour, axis=0) for contour in contours])
-        return float(np.linalg.norm(edges @ axes.T, axis=1).sum()) / self._worth
+        return float(np.linalg.norm(edges @ axes.T, axis=1).sum()) / self._unit_size
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return 4 * measure_longest_side(shape, grid) / self._worth
+        return 4 * measure_longest_side(shape, grid) / self._unit_size
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
-        return boundary_floor(faces, 2) * grid.pixel_side / self._worth
+        return boundary_floor(faces, 2) * grid.pixel_side / self._unit_size
 
 
 class Surface(BoxedMetric):
@@ -111,12 +111,12 @@ class Surface(BoxedMetric):
         from skimage import measure
 
         vertices, faces, _, _ = measure.marching_cubes(np.pad(mask, 1), 0.5, method="lorensen")
-        return float(measure.mesh_surface_area(vertices @ axes.T, faces)) / self._worth
+        return float(measure.mesh_surface_area(vertices @ axes.T, faces)) / self._unit_size
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return 6 * (measure_longest_side(shape, grid) / 8) ** 2 / self._worth
+        return 6 * (measure_longest_side(shape, grid) / 8) ** 2 / self._unit_size
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
-        return boundary_floor(faces, 3) * grid.pixel_side**2 / self._worth
+        return boundary_floor(faces, 3) * grid.pixel_side**2 / self._unit_size

@@ -108,22 +108,22 @@ class Diameter(BoxedMetric):
             planes: list[np.ndarray] = []
             for part in parts:
                 planes += _find_faces_by_plane(np.moveaxis(part, 2, 0))
-            return max(_longest_distance(points, axes[:, :2]) for points in planes) / self._worth
-        return max(_longest_distance(_find_faces(part), axes) for part in parts) / self._worth
+            return max(_longest_distance(points, axes[:, :2]) for points in planes) / self._unit_size
+        return max(_longest_distance(_find_faces(part), axes) for part in parts) / self._unit_size
 
     @override
     def scale(self, shape: Sequence[int], grid: Grid) -> Tensor:
-        return measure_longest_side(shape, _drop_flat_axis(grid, shape)) / 16 / self._worth
+        return measure_longest_side(shape, _drop_flat_axis(grid, shape)) / 16 / self._unit_size
 
     @override
     def shape_floor(self, value: Tensor, faces: Tensor, pixels: Tensor, grid: Grid) -> Tensor:
         # A thin or scattered mask has the least certain ends. A long one does not.
         thinness = (faces + _SPECK) / (pixels + _SPECK)
-        return _FLOOR_PIXELS * thinness.sqrt() * grid.pixel_side / self._worth
+        return _FLOOR_PIXELS * thinness.sqrt() * grid.pixel_side / self._unit_size
 
     def pixel_side(self, grid: Grid) -> Tensor:
         """Return the side of a square or a cube of the pixel's size, in the metric's unit."""
-        return grid.pixel_side / self._worth
+        return grid.pixel_side / self._unit_size
 
     @override
     def identity(self) -> dict[str, Any]:

@@ -80,7 +80,7 @@ class StructureMetric(MaskMetric):
         return next(iter(self._units))
 
     @property
-    def _worth(self) -> float:
+    def _unit_size(self) -> float:
         """The unit in millimetres, or in their square or cube. It is 1 for pixels."""
         return self._units[self.unit] or 1.0
 

@@ -76,8 +76,8 @@ def _read_labels(array: Any, what: str) -> Tensor:
     has_fractions = labels.is_floating_point() and bool((labels.frac() != 0).any())  # NaN and infinity count
     if has_fractions or (labels.dtype != torch.bool and bool(labels.min() < 0)):
         raise ValueError(
-            f"{what} holds fractions, negative numbers or NaN, so it is not a label map. If it is a network's output, "
-            "give them as Prediction(logits=...) or Prediction(probabilities=...), with the channels first."
+            f"{what} holds fractions, negative numbers or NaN, so it is not a label map. Give a network's output as "
+            "Prediction(logits=...) or Prediction(probabilities=...), with the channels first."
         )
     if _is_one_hot(labels):
         raise ValueError(
