@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/python examples/quickstart.py $(if $(DATA),"$(DATA)")
 
 docs: $(READY)
-	$(BIN)/mkdocs build
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 test: $(READY)
 	$(BIN)/pytest -n 2 --dist worksteal -m "not slow"

@@ -39,7 +39,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Start here: index.md
   - Tutorials:
       - The callback: tutorials/callback.md
       - Arrays: tutorials/arrays.md

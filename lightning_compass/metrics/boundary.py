@@ -15,7 +15,7 @@ from lightning_compass.metrics.boxed import BoxedMetric, measure_longest_side
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.structure import AREAS, LENGTHS
 
-_FEWEST_FACES = {2: 256, 3: 1536}
+_MIN_FACES = {2: 256, 3: 1536}
 """Those of a square 64 pixels wide, and of a cube 16 voxels wide. A small or empty mask may be far off too."""
 _GROWTH = 0.75
 """Errors along a boundary partly cancel, so their sum grows more slowly than its length."""
@@ -24,7 +24,7 @@ _GROWTH = 0.75
 def boundary_floor(faces: Tensor, dims: int | None) -> Tensor:
     """Return the error to expect of a structure with so many faces, in pixels and up to a factor."""
     assert dims is not None
-    return (faces + _FEWEST_FACES[dims]) ** _GROWTH
+    return (faces + _MIN_FACES[dims]) ** _GROWTH
 
 
 class Perimeter(BoxedMetric):

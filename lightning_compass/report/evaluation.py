@@ -56,7 +56,7 @@ class Coverage(_MeanOverCases):
     Args:
         **kwargs: The arguments of ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> lower, upper = torch.tensor([0.0, 0.0]), torch.tensor([2.0, 2.0])
         >>> Coverage()(lower, upper, truth=torch.tensor([2.0, 3.0]))
         tensor(0.5000, dtype=torch.float64)
@@ -84,7 +84,7 @@ class Width(_MeanOverCases):
     Args:
         **kwargs: The arguments of ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         >>> Width()(lower=torch.tensor([0.0, 1.0]), upper=torch.tensor([2.0, 5.0]))
         tensor(3., dtype=torch.float64)
     """
@@ -113,7 +113,7 @@ class IntervalScore(_MeanOverCases):
         alpha: The miss rate of the intervals. For a pair, a miss on each side costs one over that side's rate.
         **kwargs: The arguments of ``torchmetrics.Metric``.
 
-    Example:
+    Examples:
         Both intervals have the width 1, and the second misses by 0.5, which costs 10.
 
         >>> IntervalScore(alpha=0.1)(torch.zeros(2), torch.ones(2), truth=torch.tensor([0.5, 1.5]))

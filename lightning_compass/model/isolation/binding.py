@@ -98,7 +98,7 @@ def is_measuring() -> bool:
     Returns:
         ``True`` in one of the callback's own runs, and ``False`` everywhere else.
 
-    Example:
+    Examples:
         >>> from lightning_compass import is_measuring
         >>> if not is_measuring():
         ...     print("Saving the mask.")
