@@ -123,7 +123,7 @@ def replaced(values, item, at=7):
 @pytest.mark.parametrize(
     ("prediction", "cause"),
     [
-        (Prediction(LABELS[7, 1:], logits=LOGITS[7]), r"shape \(15, 16\), and its scores \(1, 16, 16\)"),
+        (Prediction(LABELS[7, 1:], logits=LOGITS[7]), r"shape \(15, 16\), and its logits \(1, 16, 16\)"),
         (Prediction(logits=LOGITS[7, 0]), "even with a single channel"),
         (Prediction(logits=LOGITS[7] * np.nan), "NaN"),
         (Prediction(probabilities=LOGITS[7]), "give them as logits"),
@@ -136,7 +136,7 @@ def replaced(values, item, at=7):
         (Prediction(logits=np.ones((1, 16, 16, 4))), "Area takes"),
         (Prediction(logits=LOGITS[7], image=LOGITS[7]), "an image"),
         (Prediction(5 * LABELS[7], logits=LOGITS[7].repeat(3, 0)), "label 5"),
-        (LABELS[7], "do not both have scores"),
+        (LABELS[7], "do not both have logits"),
         (LOGITS[7, 0], "not a label map"),
         (LABELS[7, 0], "two or three spatial axes"),
         ("case7.nii", "It is a str"),

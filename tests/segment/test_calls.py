@@ -138,7 +138,7 @@ def test_a_step_that_returns_predictions_spares_the_second_pass(layer, calls):
     ("step", "difference"),
     [
         (lambda z: Prediction.batch(logits=z + 1), "masks"),
-        (lambda z: Prediction.batch(logits=2 * z), "scores"),
+        (lambda z: Prediction.batch(logits=2 * z), "logits"),
         (lambda z: Prediction.batch(z[:, 0] > 1, logits=z), "masks"),
         (lambda z: Prediction.batch(z[:, 0] > 0), "parts"),
         (lambda z: Prediction.batch(logits=z[:2]), "number"),

@@ -111,7 +111,7 @@ def test_auto_takes_a_layer_where_the_logits_cannot_be_shifted():
 def test_new_cases_must_bring_the_calibrations_parts(other):
     compass = calibrated(Quiet(), segment=logits)
     compass.segment = other
-    with pytest.raises(ValueError, match=r"after others with scores with 1 channel.*same parts"):
+    with pytest.raises(ValueError, match=r"after others with logits with 1 channel.*same parts"):
         predicted(compass, Quiet())
 
 

@@ -312,7 +312,7 @@ def _drop_image_features(rows: Rows) -> Rows:
 def _check_comparable(first: MeasuredCase, case: MeasuredCase) -> None:
     """Raise unless two cases bring the same things, without which their scores cannot be compared."""
     if bool(case.rows.lacks_logits.any()) != bool(first.rows.lacks_logits.any()):
-        difference = "scores"
+        difference = "logits"
     elif case.evidence.members != first.evidence.members:
         difference = "the same number of members"
     elif _has_image(case.rows) != _has_image(first.rows):
