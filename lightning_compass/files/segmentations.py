@@ -1,28 +1,34 @@
-"""One case's saved structures, from a label map, from its layers, or from a file for each."""
+"""Reading the structures of one saved case, however its files hold them.
+
+A case is a label map, or a folder with a mask for each structure. A label map from Slicer or DICOM names its own
+*segments*, and has several *layers* if those overlap. `Segmentation` follows the folder's `ReadingPlan` to find each
+structure in any of these, and hands it to the measuring as a `LabelMapPart`. Start with `Segmentation.parts`.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.entries import (
-    fault_of_file,
+    explain_unread_file,
     image_files,
     is_image_file,
+    list_visible_entries,
     looks_like_an_unread_image,
     readable_name,
     structure_files,
-    visible_entries,
 )
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.formats.endings import omits_empty_structures
-from lightning_compass.files.label_maps import HIGHEST_LABEL, read_label_maps
-from lightning_compass.files.names import by_plain_name, has_only_default_names
-from lightning_compass.files.numbering import Reading, Source, first_complete
-from lightning_compass.files.probabilities import with_probabilities
+from lightning_compass.files.label_maps import MAX_LABEL, read_label_maps
+from lightning_compass.files.names import has_only_default_names, normalise_keys
+from lightning_compass.files.numbering import ReadingPlan, StructureSource, first_complete
+from lightning_compass.files.probabilities import attach_probabilities
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.measure.given.grids import share_a_grid
 from lightning_compass.measure.given.saved import LabelMapPart, NoLogits
@@ -32,8 +38,6 @@ from lightning_compass.metrics.boxed import label_parts
 from lightning_compass.problems import Problem
 from lightning_compass.store.folder import LabelTable
 
-Piece = tuple[LabelScan, list[int]]
-"""Some labels of one mask."""
 _EVERY_LABEL: list[int] = []
 """In a `Piece` as in a `LabelMapPart`, no labels at all stand for every label but the background."""
 
@@ -47,22 +51,37 @@ _ONE_NUMBER_FOR_SEVERAL = Problem(
 )
 
 
-class Segmentation:
-    """``path`` is a label map, or a folder with a mask for each structure. A file is read only when it is needed."""
+class Piece(NamedTuple):
+    """Some labels of one mask. A structure is the union of its pieces."""
 
-    def __init__(self, path: Path, reading: Reading) -> None:
+    mask: LabelScan
+    labels: list[int]
+
+
+class Segmentation:
+    """The `CaseFiles` of one case, with its structures found by name or label. A file is read only when it is needed.
+
+    Attributes:
+        path: A label map, or a folder with a mask for each structure.
+        evidence: What the files have shown so far.
+    """
+
+    def __init__(self, path: Path, plan: ReadingPlan) -> None:
         self.path = path
         self.evidence = Evidence()
-        self._reading = reading
+        self._plan = plan
 
     def parts(self, names: Collection[str]) -> Iterator[LabelMapPart]:
-        """Without the structures that it does not have."""
-        sources = {name: self._reading.sources[name] for name in names if name in self._reading.sources}
+        """Yield the parts that hold these structures, without any structure of which the case says nothing.
+
+        Structures that lie within one layer share a part. Any other gets a binary mask of its own.
+        """
+        sources = {name: self._plan.sources[name] for name in names if name in self._plan.sources}
         if self.path.is_dir():
-            yield from self._parts_from_files(sources)
+            yield from self._read_parts_from_files(sources)
             return
 
-        pieces_by_name = {name: self._pieces_in_layers(name, source) for name, source in sources.items()}
+        pieces_by_name = {name: self._find_pieces(name, source) for name, source in sources.items()}
         self.check_labels()
         parts_by_layer: dict[int, LabelMapPart] = {}
         for name, pieces in pieces_by_name.items():
@@ -73,138 +92,182 @@ class Segmentation:
                 part = parts_by_layer.setdefault(id(layer), LabelMapPart(layer, {}, ignored=self._ignored))
                 part.structures[name] = labels
             else:
-                yield LabelMapPart(_union_of(pieces, like=self.layers[0]), {name: [1]})
+                yield LabelMapPart(_build_union(pieces, like=self.layers[0]), {name: [1]})
         yield from parts_by_layer.values()
 
     def parts_with_logits(self, names: Collection[str]) -> list[LabelMapPart]:
-        """Raises `NoLogits`."""
+        """Return the `parts` with nnU-Net's probabilities, and raise `NoLogits` if there are none that fit."""
         if self.path.is_dir():
             raise NoLogits(f"{self.path} has a mask for each structure, and no probabilities.")
-        reading = self._reading
-        known = [source.labels for source in reading.sources.values()]
-        return [scored for part in self.parts(names) for scored in with_probabilities(part, reading.table, known)]
+        labels_by_structure = [source.labels for source in self._plan.sources.values()]
+        parts: list[LabelMapPart] = []
+        for part in self.parts(names):
+            parts.extend(attach_probabilities(part, self._plan.table, labels_by_structure))
+        return parts
 
     @cached_property
     def layers(self) -> list[LabelScan]:
-        """Of a label map. There are several only if its segments overlap."""
-        table = self._reading.table
-        known = table.labels if table else {label for each in self._reading.sources.values() for label in each.labels}
-        layers = self._read(self.path, known)
+        """The layers of a case that is a label map. There are several only if its segments overlap."""
+        expected_labels = self._collect_expected_labels()
+        layers = self._read(self.path, expected_labels)
         if len(layers) == 1 and self._has_meaningless_names(layers[0]):
-            layers = [replace(layers[0], scan=replace(layers[0].scan, table=None))]
-        is_unnamed = layers[0].scan.table is None and bool(layers[0].counts)
-        if is_unnamed and self._reading.expects_names and self._reads_by_label:
-            if self._reading.has_two_numberings:
-                raise BadFile(
-                    f"{self.path} names no structures, and the files beside it number them otherwise than the "
-                    "calibration's did, so its numbers could mean either. Save it with its label table."
-                )
-            self.evidence.note_doubt(_LOST_ITS_NAMES, self.path)
-        if self._reading.notes_labels:
-            self.evidence.labels_by_file[str(self.path)] = tuple(sorted(self._labels_in(layers) - {self._ignored}))
+            unnamed_scan = replace(layers[0].scan, table=None)
+            layers = [replace(layers[0], scan=unnamed_scan)]
+        self._check_has_names(layers[0])
+        if self._plan.notes_labels:
+            held_labels = self._collect_held_labels(layers) - {self._ignored}
+            self.evidence.labels_by_file[str(self.path)] = tuple(sorted(held_labels))
         if not self._reads_by_label:
             return layers
-        return [self._with_bright_as_label(layer, known) for layer in layers]
+        return [self._relabel_white(layer, expected_labels) for layer in layers]
 
     @cached_property
     def segments(self) -> dict[str, list[Piece]] | None:
-        """By `normalise_name`, if the label map names them in its header and no ``dataset.json`` does."""
+        """The pieces of each segment that the label map's header names, by its `normalise_name`.
+
+        It is ``None`` if the header names none, or a ``dataset.json`` overrides it.
+        """
         first = self.layers[0]
-        if first.scan.table is None or self._table_of(first) is not first.scan.table:
+        if first.scan.table is None or self._choose_table(first) is not first.scan.table:
             return None
         segments: dict[str, list[Piece]] = {}
         for layer in self.layers:
             assert layer.scan.table is not None
             for name, labels in layer.scan.table.structures.items():
-                segments.setdefault(normalise_name(name), []).append((layer, labels))
+                segments.setdefault(normalise_name(name), []).append(Piece(layer, labels))
         return segments
 
     # A label map
 
     def check_labels(self) -> None:
         """Refuse a label map that holds a label which names no structure."""
-        for layer in self.layers if self._reads_by_label else ():
+        if not self._reads_by_label:
+            return
+        for layer in self.layers:
             if layer.has_large_numbers:
                 problem = Problem(
-                    f"{self.path} holds numbers over {HIGHEST_LABEL:,}, which are too high for structures' labels.",
+                    f"{self.path} holds numbers over {MAX_LABEL:,}, which are too high for structures' labels.",
                     arrays="If they are numbered objects, give Prediction(labels > 0).",
                     command="If they are numbered objects, pass --structures cells=objects, or cells=any to join them.",
                 )
                 raise BadFile(problem)
-            table = self._table_of(layer)
-            if table is not None and (strays := layer.counts.keys() - table.labels - {table.ignored}):
+            table = self._choose_table(layer)
+            if table is None:
+                continue
+            strays = layer.counts.keys() - table.labels - {table.ignored}
+            if strays:
                 raise BadFile(f"{self.path} holds the labels {sorted(strays)[:5]}, which name no structure. Repair it.")
 
+    def _collect_expected_labels(self) -> set[int]:
+        """Return the labels of the plan's table or, without one, those of the structures to read."""
+        if self._plan.table is not None:
+            return self._plan.table.labels
+        labels: set[int] = set()
+        for source in self._plan.sources.values():
+            labels.update(source.labels)
+        return labels
+
+    def _check_has_names(self, layer: LabelScan) -> None:
+        """Note a doubt if a label map has lost the names that it should have, or raise if its numbers are ambiguous."""
+        is_unnamed = layer.scan.table is None and bool(layer.counts)
+        needs_names = self._plan.expects_names and self._reads_by_label
+        if not is_unnamed or not needs_names:
+            return
+        if self._plan.has_two_numberings:
+            raise BadFile(
+                f"{self.path} names no structures, and the files beside it number them otherwise than the "
+                "calibration's did, so its numbers could mean either. Save it with its label table."
+            )
+        self.evidence.note_doubt(_LOST_ITS_NAMES, self.path)
+
     def _has_meaningless_names(self, layer: LabelScan) -> bool:
-        """Slicer's default names say nothing, unless the calibration knows its structures by them."""
+        """Return whether a layer has only Slicer's default names, and the calibration knows no structure by them."""
         table = layer.scan.table
         if table is None or not has_only_default_names([table]):
             return False
-        return not any(normalise_name(name) in self._reading.known_names for name in table.structures)
+        return not any(normalise_name(name) in self._plan.known_names for name in table.structures)
 
-    def _table_of(self, layer: LabelScan) -> LabelTable | None:
-        """A ``dataset.json`` comes before the file's own header, and that before the other files' headers."""
-        table = self._reading.table
+    def _choose_table(self, layer: LabelScan) -> LabelTable | None:
+        """Return the table that explains a layer: a ``dataset.json``, else its own header, else the other files'."""
+        table = self._plan.table
         if table is not None and not table.is_in_header:
             return table
         return layer.scan.table or table
 
-    def _with_bright_as_label(self, layer: LabelScan, wanted: set[int]) -> LabelScan:
-        table = self._table_of(layer)
-        known = wanted if table is None else table.labels
-        if len(known) == 1 and self._ignored not in layer.counts:
-            return layer.as_one_structure(*known)
+    def _relabel_white(self, layer: LabelScan, expected_labels: set[int]) -> LabelScan:
+        """Give a mask of just 0 and 255 the structure's label, if there is only one label that it could stand for."""
+        table = self._choose_table(layer)
+        labels = expected_labels if table is None else table.labels
+        if len(labels) == 1 and self._ignored not in layer.counts:
+            (label,) = labels
+            return layer.as_one_structure(label)
         return layer
 
-    def _labels_in(self, layers: list[LabelScan]) -> set[int]:
-        """As the folder numbers them."""
-        table = self._reading.table
+    def _collect_held_labels(self, layers: list[LabelScan]) -> set[int]:
+        """Return the labels that occur in the file, translated from its own numbers into the folder's."""
+        table = self._plan.table
         if layers[0].scan.table is None or table is None or not table.is_in_header:
             return set(layers[0].counts)
-        numbers = by_plain_name(table.structures)
+        folder_labels = normalise_keys(table.structures)
         held = set()
         for layer in layers:
             assert layer.scan.table is not None
             for name, labels in layer.scan.table.structures.items():
                 if layer.counts.keys() & labels:
-                    held.update(numbers.get(normalise_name(name), labels))
+                    held.update(folder_labels.get(normalise_name(name), labels))
         return held
 
-    def _pieces_in_layers(self, structure: str, source: Source) -> list[Piece] | None:
-        """Empty if the structure is, and ``None`` if the case says nothing of it."""
+    def _find_pieces(self, structure: str, source: StructureSource) -> list[Piece] | None:
+        """Find a structure in the layers: by name if both it and the file have names, and otherwise by label.
+
+        Returns:
+            At most one piece for each layer. The list is empty if the structure is taken for empty, and ``None`` if
+            the case says nothing of it.
+        """
         if source.takes_every_label:
-            return [(layer, _EVERY_LABEL) for layer in self.layers]
+            return [Piece(layer, _EVERY_LABEL) for layer in self.layers]
         if len(self.layers) > 1 and (source.is_known_by_number or self.segments is None):
             raise BadFile(
                 f"{self.path} holds segments that overlap, so a number does not say which is {structure!r}. Give the "
                 "segments names, and pick them by those with --structures."
             )
         if self.segments is not None and source.spellings:
-            names = first_complete(source.spellings, self.segments) or self._names_of_incomplete(structure, source)
+            names = first_complete(source.spellings, self.segments) or self._resolve_lacking_names(structure, source)
             if names is None:
                 return None
-            return _joined_by_layer([piece for name in names for piece in self.segments[name]])
-        if not source.labels:
-            return None if self.layers[0].counts or self._reading.is_of_truths else []
-        return [(self.layers[0], source.labels)]
+            pieces = []
+            for name in names:
+                pieces += self.segments[name]
+            return _join_by_layer(pieces)
+        if source.labels:
+            return [Piece(self.layers[0], source.labels)]
+        # Nothing says where the structure would be, but a prediction that marks nothing at all does not have it.
+        is_empty_prediction = not self.layers[0].counts and not self._plan.is_of_truths
+        return [] if is_empty_prediction else None
 
-    def _names_of_incomplete(self, structure: str, source: Source) -> list[str] | None:
-        """For a structure that the header names only in part, or not at all.
+    def _resolve_lacking_names(self, structure: str, source: StructureSource) -> list[str] | None:
+        """Decide what to do with a structure that the header names only in part, or not at all.
 
-        Where the format omits what is not there, the structure is taken for empty. That does not hold if the file has
-        an unknown name, which may be this one spelled otherwise.
+        Where the format omits what is not there, the lacking segments are taken for empty. That does not hold if the
+        file has an unknown name, which may be this one spelled otherwise.
+
+        Returns:
+            The names that the header does have, if the others are taken for empty. Otherwise ``None``, for a true mask.
+
+        Raises:
+            BadFile: If they cannot be taken for empty, and the mask is a prediction.
         """
         assert self.segments is not None
         names = source.spellings[0]
         lacking = list_names([repr(name) for name in names if name not in self.segments])
-        unknown_names = self.segments.keys() - self._reading.known_names
+        unknown_names = self.segments.keys() - self._plan.known_names
         if omits_empty_structures(self.path) and not unknown_names:
             finding = f"Some masks have no segment {lacking}, which is taken for empty in them."
             self.evidence.note_doubt(
                 Problem(f"{finding} If it was just not drawn, add it or leave them out."), self.path
             )
             return [name for name in names if name in self.segments]
-        if self._reading.is_of_truths:
+        if self._plan.is_of_truths:
             finding = f"Some labels do not name {lacking}, so they give no truth for {structure!r}."
             self.evidence.note_doubt(Problem(f"{finding} If they spell it otherwise, rename it."), self.path)
             return None
@@ -215,73 +278,102 @@ class Segmentation:
 
     @property
     def _ignored(self) -> int | None:
-        return None if self._reading.table is None else self._reading.table.ignored
+        """The label of the voxels that nobody labelled, if there is one."""
+        return None if self._plan.table is None else self._plan.table.ignored
 
     @property
     def _reads_by_label(self) -> bool:
-        return not all(source.takes_every_label for source in self._reading.sources.values())
+        """Whether the labels' numbers matter, which they do unless each structure is all but the background."""
+        return not all(source.takes_every_label for source in self._plan.sources.values())
 
     # A file for each structure
 
-    def _parts_from_files(self, sources: dict[str, Source]) -> Iterator[LabelMapPart]:
-        """One at a time, since a hundred masks of a whole body would fill the memory."""
+    def _read_parts_from_files(self, sources: dict[str, StructureSource]) -> Iterator[LabelMapPart]:
+        """Yield a part for each structure, one at a time, since a hundred masks of a body would fill the memory."""
         files = {normalise_name(readable_name(name)): path for name, path in image_files(self.path).items()}
-        for name, source in sources.items():
+        for structure, source in sources.items():
             if source.takes_every_label:
-                paths = self._every_mask()
+                paths = self._list_every_mask()
             else:
-                paths = [files[part] for part in first_complete(source.spellings, files) or ()]
-            union = None
-            for path in paths:
-                pieces: list[Piece] = [(layer, _EVERY_LABEL) for layer in self._read_one_structure(path, source)]
-                if union is not None:
-                    pieces.insert(0, (union, _EVERY_LABEL))
-                if len(pieces) > 1 and self._reading.has_objects:
-                    raise BadFile(f"{self.path} has several masks, and numbered objects must be in one label map.")
-                union = pieces[0][0] if len(pieces) == 1 else _union_of(pieces, like=pieces[0][0])
-            if union is not None:
-                labels = _EVERY_LABEL if source.takes_every_label else list(union.counts) or [1]
-                yield LabelMapPart(union, {name: labels})
+                names = first_complete(source.spellings, files) or []
+                paths = [files[name] for name in names]
+            union = self._read_union(paths, source)
+            if union is None:
+                continue
+            if source.takes_every_label:
+                labels = _EVERY_LABEL
+            else:
+                labels = list(union.counts) or [1]
+            yield LabelMapPart(union, {structure: labels})
 
-    def _every_mask(self) -> list[Path]:
-        """No list of names would show that one is lacking, so a file that may be a mask must be readable."""
-        for entry in visible_entries(self.path):
+    def _read_union(self, paths: list[Path], source: StructureSource) -> LabelScan | None:
+        """Join the files of one structure, one by one. A single mask keeps its numbers, and no files give ``None``."""
+        union = None
+        for path in paths:
+            masks = self._read_one_structure(path, source)
+            if union is not None:
+                masks = [union, *masks]
+            if len(masks) == 1:
+                union = masks[0]
+            elif self._plan.has_objects:
+                raise BadFile(f"{self.path} has several masks, and numbered objects must be in one label map.")
+            else:
+                union = _build_union([Piece(mask, _EVERY_LABEL) for mask in masks], like=masks[0])
+        return union
+
+    def _list_every_mask(self) -> list[Path]:
+        """List all masks in the case's folder, and refuse a file that may be one and cannot be read.
+
+        No list of names would show that such a mask is lacking from their union.
+        """
+        for entry in list_visible_entries(self.path):
             if not is_image_file(entry) and looks_like_an_unread_image(entry):
-                raise BadFile(fault_of_file(entry))
+                raise BadFile(explain_unread_file(entry))
         return list(structure_files(self.path).values())
 
-    def _read_one_structure(self, path: Path, source: Source) -> list[LabelScan]:
+    def _read_one_structure(self, path: Path, source: StructureSource) -> list[LabelScan]:
+        """Read a structure's own file, and refuse one with several labels unless every label is wanted."""
         layers = self._read(path)
-        labels = sorted(label for layer in layers for label in layer.counts)
+        labels: list[int] = []
+        for layer in layers:
+            labels.extend(layer.counts)
+        labels.sort()
         if len(labels) > 1 and not source.takes_every_label:
             advice = advise_a_pattern(self.path.parent)
             raise BadFile(f"{path} holds the labels {labels[:5]}, and not one structure. It is a label map. {advice}")
         return layers
 
+    # Either kind of case
+
     def _read(self, path: Path, labels: Collection[int] = ()) -> list[LabelScan]:
-        reading = self._reading
-        layers = read_label_maps(path, labels, reading.has_objects)
+        """Read one file's layers in the plan's dimensions, and note the doubts about it.
+
+        ``labels`` are those that it may hold, as in `read_label_maps`.
+        """
+        plan = self._plan
+        layers = read_label_maps(path, labels, plan.has_objects)
         for doubt in layers[0].scan.doubts:
             self.evidence.note_doubt(doubt, path)
-        if reading.has_objects and len(layers) > 1:
+        if plan.has_objects and len(layers) > 1:
             raise BadFile(f"{path} holds segments that overlap, and numbered objects must be in one label map.")
-        if reading.has_objects and _has_one_number_for_several_parts(layers[0]):
+        if plan.has_objects and _has_one_number_for_several_parts(layers[0]):
             self.evidence.note_doubt(_ONE_NUMBER_FOR_SEVERAL, path)
-        if reading.dims is None:
+        if plan.dims is None:
             return layers
-        return [replace(layer, scan=layer.scan.with_dims(reading.dims)) for layer in layers]
+        return [replace(layer, scan=layer.scan.with_dims(plan.dims)) for layer in layers]
 
 
-def _joined_by_layer(pieces: Sequence[Piece]) -> list[Piece]:
+def _join_by_layer(pieces: Sequence[Piece]) -> list[Piece]:
+    """Merge the pieces that lie in the same layer."""
     joined: dict[int, Piece] = {}
     for layer, labels in pieces:
-        _, all_labels = joined.setdefault(id(layer), (layer, []))
-        all_labels.extend(labels)
+        piece = joined.setdefault(id(layer), Piece(layer, []))
+        piece.labels.extend(labels)
     return list(joined.values())
 
 
-def _union_of(pieces: Sequence[Piece], like: LabelScan) -> LabelScan:
-    """A mask with the label 1, on the grid of ``like``. A voxel in which pieces overlap counts once."""
+def _build_union(pieces: Sequence[Piece], like: LabelScan) -> LabelScan:
+    """Build a mask with the label 1 wherever any piece is. All must lie on the grid of ``like``."""
     inside = np.zeros_like(like.scan.pixels, dtype=bool)
     for mask, labels in pieces:
         if not share_a_grid(mask.scan, like.scan):
@@ -292,6 +384,7 @@ def _union_of(pieces: Sequence[Piece], like: LabelScan) -> LabelScan:
 
 
 def _has_one_number_for_several_parts(mask: LabelScan) -> bool:
+    """Return whether a map that should number its objects looks like a plain mask of several separate ones."""
     if len(mask.counts) != 1:
         return False
     _, sizes = label_parts(mask.scan.pixels > 0, connectivity=mask.scan.pixels.ndim)

@@ -1,4 +1,9 @@
-"""One saved case as a single label map, for a `Calibrator`, whose metrics name their classes by number."""
+"""Reading one saved case as a single label map, for a `Calibrator`.
+
+The command measures structures by name, but a `Calibrator`'s metrics name their classes by number. A number must
+therefore mean the same in every case. Where a file numbers its structures in its own way, has layers, or is one of
+several, its structures are merged into one label map with the folder's numbers, or with those that the user chose.
+"""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -11,9 +16,8 @@ from lightning_compass._wording import normalise_name
 from lightning_compass.files.entries import structure_files
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.common import BadFile
-from lightning_compass.files.names import by_plain_name
-from lightning_compass.files.numbering import Reading, Source
-from lightning_compass.files.probabilities import with_probabilities
+from lightning_compass.files.numbering import ReadingPlan, StructureSource, get_labels_by_name
+from lightning_compass.files.probabilities import attach_probabilities
 from lightning_compass.files.segmentations import Segmentation
 from lightning_compass.measure.given.grids import share_a_grid
 from lightning_compass.measure.given.saved import LabelMapPart, NoLogits
@@ -22,10 +26,11 @@ from lightning_compass.problems import Problem
 
 
 class WholeSegmentation:
-    """
+    """The `CaseFiles` of one case, as one label map that holds all its structures.
+
     Args:
         path: A label map, or a folder with a mask for each structure.
-        folder: That of all the cases.
+        folder: The folder of all the cases.
         numbered: The structures that are to have the labels 1, 2 and so on. Without them the folder's labels stay.
     """
 
@@ -37,33 +42,36 @@ class WholeSegmentation:
             self._numbered = list(structure_files(path))
         self._is_numbered_by_user = bool(numbered)
 
-        labels = {} if folder.table is None else by_plain_name(folder.table.structures)
+        labels = get_labels_by_name(folder)
         names = [normalise_name(name) for name in self._numbered] or list(labels)
-        sources = {name: Source(labels.get(name, []), [[name]]) for name in names}
-        reading = Reading(
-            sources or {"all": Source([1])},
+        sources = {name: StructureSource(labels.get(name, []), [[name]]) for name in names}
+        plan = ReadingPlan(
+            sources or {"all": StructureSource([1])},
             folder.table,
             known_names=folder.usual_names | sources.keys(),
             expects_names=folder.table is not None and folder.table.is_in_header,
             notes_labels=not self._numbered,
         )
-        self._reader = Segmentation(path, reading)
+        self._reader = Segmentation(path, plan)
         self.evidence = self._reader.evidence
 
     def parts(self, names: Collection[str] = ()) -> list[LabelMapPart]:
+        """Return the one label map, whatever the ``names``."""
         return [self._part]
 
     def parts_with_logits(self, names: Collection[str] = ()) -> list[LabelMapPart]:
-        """Raises `NoLogits`."""
+        """Return the label map with nnU-Net's probabilities. Raise `NoLogits` unless each label has a channel."""
         table = self._folder.table
         if self._numbered or (table is not None and table.has_regions):
             raise NoLogits(f"{self._path} has no probabilities with a channel for each of its labels.")
+        # A structure with the highest label is asked for, which checks that there are enough channels.
         labels = [max(self._part.mask.counts, default=1)]
-        (scored,) = with_probabilities(replace(self._part, structures={"all": labels}), table, [labels])
-        return [replace(self._part, logit_map=scored.logit_map)]
+        (with_logits,) = attach_probabilities(replace(self._part, structures={"all": labels}), table, [labels])
+        return [replace(self._part, logit_map=with_logits.logit_map)]
 
     @cached_property
     def _part(self) -> LabelMapPart:
+        """The label map: the file's own if it has the right numbers already, and otherwise a merged one."""
         if len(self._numbered) > 1 and not self._is_numbered_by_user:
             raise BadFile(
                 Problem(
@@ -76,32 +84,46 @@ class WholeSegmentation:
             return self._merge({normalise_name(name): number for number, name in enumerate(self._numbered, 1)})
 
         self._reader.check_labels()
-        table, layers, segments = self._folder.table, self._reader.layers, self._reader.segments
-        if table is None or segments is None or (len(layers) == 1 and layers[0].scan.table == table):
-            return LabelMapPart(layers[0], {}, ignored=None if table is None else table.ignored)
+        table = self._folder.table
+        layers = self._reader.layers
+        segments = self._reader.segments
+        if table is None:
+            return LabelMapPart(layers[0], {})
+        if segments is None or (len(layers) == 1 and layers[0].scan.table == table):
+            return LabelMapPart(layers[0], {}, ignored=table.ignored)
+
         wanted = self._folder.usual_names | segments.keys()
-        return self._merge({name: own[0] for name, own in by_plain_name(table.structures).items() if name in wanted})
+        folder_labels = get_labels_by_name(self._folder)
+        return self._merge({name: labels[0] for name, labels in folder_labels.items() if name in wanted})
 
     def _merge(self, numbers: Mapping[str, int]) -> LabelMapPart:
-        """One label map in which these structures have these labels, and all others are background."""
+        """Build one label map in which these structures have these labels, and all others are background.
+
+        Voxels that nobody labelled get the next label after those.
+        """
         merged: LabelScan | None = None
         ignored = None
-        found: set[str] = set()
+        merged_names: set[str] = set()
         for part in self._reader.parts(numbers):
-            found.update(part.structures)
-            new_labels = {label: numbers[name] for name, labels in part.structures.items() for label in labels}
+            merged_names.update(part.structures)
+            new_labels = {}
+            for name, labels in part.structures.items():
+                for label in labels:
+                    new_labels[label] = numbers[name]
             if part.ignored is not None:
                 ignored = max(numbers.values()) + 1
                 new_labels[part.ignored] = ignored
             mask = part.mask.renumbered(new_labels)
-            merged = mask if merged is None else _laid_together(merged, mask)
-        if lacking := [name for name in numbers if name not in found]:
-            raise BadFile(f"{self._path} has no mask of {lacking[0]!r}. Add it, or leave the case out.")
+            merged = mask if merged is None else _overlay(merged, mask)
+        for name in numbers:
+            if name not in merged_names:
+                raise BadFile(f"{self._path} has no mask of {name!r}. Add it, or leave the case out.")
         assert merged is not None
         return LabelMapPart(merged, {}, ignored=ignored)
 
 
-def _laid_together(first: LabelScan, second: LabelScan) -> LabelScan:
+def _overlay(first: LabelScan, second: LabelScan) -> LabelScan:
+    """Join two label maps, which must lie on one grid and must not overlap."""
     if not share_a_grid(second.scan, first.scan) or first.scan.pixels[second.scan.pixels > 0].any():
         raise BadFile(
             Problem(
