@@ -141,6 +141,6 @@ class _Study:
             labelled = [name for name, truth in truths.items() if truth is not None]
             self._patients = Patients(self._options.patients, self._predictions, labelled, self._columns)
         table = self._columns.table_for(calibrator.settings, list(truths))
-        measurements = calibrator.measure(self._predictions.in_natural_order(truths), truths, table)
+        measurements = calibrator.measure(self._predictions.select_in_natural_order(truths), truths, table)
         self.failures = [*calibrator.failures, *(case.fault for case in self._folder.lost)]
         return measurements

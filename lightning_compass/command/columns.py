@@ -10,7 +10,7 @@ from typing import Any
 
 from lightning_compass.files.case_rows import CaseRows, as_category
 from lightning_compass.files.folders import Folder
-from lightning_compass.files.tables import column_name
+from lightning_compass.files.tables import to_column_name
 from lightning_compass.measure.given.cases import list_needed_columns
 from lightning_compass.measure.rows import as_one_cell
 from lightning_compass.problems import MissingReader
@@ -31,7 +31,7 @@ class CaseColumns:
 
     def __init__(self, folder: Folder, table: Path | None, labels: CaseRows | None = None) -> None:
         self._cases = {case.name: case for case in folder.every_case}
-        self._fields = {column_name(field): field for field in folder.cases[0].fields}
+        self._fields = {to_column_name(field): field for field in folder.cases[0].fields}
         self._tables: list[CaseRows] = []
         self._table_error: Exception | None = None
         self.remarks: list[str] = []
@@ -48,11 +48,11 @@ class CaseColumns:
             self._tables.append(labels)
 
     def has(self, heading: str) -> bool:
-        return column_name(heading) in self._fields or self._table_with(heading) is not None
+        return to_column_name(heading) in self._fields or self._table_with(heading) is not None
 
     def check_table_for(self, heading: str) -> None:
         """Raise what is wrong with ``--table``, for a column that is needed and is no field of the pattern."""
-        if self._table_error is not None and column_name(heading) not in self._fields:
+        if self._table_error is not None and to_column_name(heading) not in self._fields:
             raise self._table_error
 
     def list_columns(self, heading: str) -> str:
@@ -69,20 +69,20 @@ class CaseColumns:
 
         ``spelling`` reduces a value to the form in which two are compared.
         """
-        field = self._fields.get(column_name(heading))
+        field = self._fields.get(to_column_name(heading))
         if field is not None:
             return [spelling(self._cases[name].fields.get(field, "")) for name in names]
         rows = self._table_with(heading)
         assert rows is not None
         column = rows.table.require(heading)
-        return [rows.one_value_in(column, name, spelling) for name in names]
+        return [rows.require_one_value(column, name, spelling) for name in names]
 
     def read_where_known(self, heading: str, names: Sequence[str], spelling: Callable[[str], str]) -> list[str]:
         """Do what `read` does, but pass over the cases that have no single value."""
         rows = self._table_with(heading)
-        if rows is None or column_name(heading) in self._fields:
+        if rows is None or to_column_name(heading) in self._fields:
             return self.read(heading, names, spelling)
-        values_by_case = [rows.values_in(column_name(heading), name, spelling) for name in names]
+        values_by_case = [rows.collect_values(to_column_name(heading), name, spelling) for name in names]
         return [values.pop() for values in values_by_case if len(values) == 1]
 
     def table_for(
@@ -100,7 +100,7 @@ class CaseColumns:
             table[heading] = self._read_for_subsets(heading, names)
         for key, purpose in purposes.items():
             self._check_has(str(key), purpose)
-            if column_name(str(key)) not in self._fields:  # the predictions bring those themselves
+            if to_column_name(str(key)) not in self._fields:  # the predictions bring those themselves
                 table[key] = self.read(str(key), names, as_category)
             self.remarks.append(f"the column {key!r} gives {purpose}.")
         if not table:
@@ -121,13 +121,13 @@ class CaseColumns:
         No promise rests on it, so the cases without one value are a subset of their own.
         """
         rows = self._table_with(heading)
-        if rows is None or column_name(heading) in self._fields:
+        if rows is None or to_column_name(heading) in self._fields:
             return self.read(heading, names, str)
         column = rows.table.require(heading)
-        return [as_one_cell(rows.values_in(column, name, as_category)) for name in names]
+        return [as_one_cell(rows.collect_values(column, name, as_category)) for name in names]
 
     def _table_with(self, heading: str) -> CaseRows | None:
         for rows in self._tables:
-            if column_name(heading) in rows.table.headings:
+            if to_column_name(heading) in rows.table.headings:
                 return rows
         return None

@@ -7,12 +7,17 @@ from pathlib import Path
 from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.command.messages import tell
 from lightning_compass.conformal.compatibility import check_members
-from lightning_compass.files.entries import readable_name
+from lightning_compass.files.entries import as_readable_name
 from lightning_compass.files.folders import Folder, read_folder
-from lightning_compass.files.images import Images
+from lightning_compass.files.images import ImageFinder
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.mask_folder import MaskFolder
-from lightning_compass.files.numbering import first_complete, known_names, reading_of_predictions, spellings_of
+from lightning_compass.files.numbering import (
+    collect_known_names,
+    find_complete_spelling,
+    list_spellings,
+    plan_reading_predictions,
+)
 from lightning_compass.problems import Interface, wording_errors_for
 from lightning_compass.store.folder import FolderRecipe
 from lightning_compass.store.state import State
@@ -28,16 +33,18 @@ def read_new_predictions(options: Namespace, state: State) -> MaskFolder:
     if len(set(names)) < len(names):
         twice = next(name for name in names if names.count(name) > 1)
         raise ValueError(f"The case {twice!r} is in two folds of {path}. Predict for one fold's folder at a time.")
-    if images is not None and not Images.may_exist(images):
+    if images is not None and not ImageFinder.may_exist(images):
         raise ValueError(f"The folder of images {images} does not exist.")
     recipe = state.folder
     if recipe is None:  # a Calibrator made the calibration
         return MaskFolder(folder, images, list_numbered_structures(state), members=members)
 
     if _is_one_scan(folder, recipe):
-        folder = replace(folder, cases=[SavedCase(readable_name(path.resolve().name), path)], lost=[])
+        folder = replace(folder, cases=[SavedCase(as_readable_name(path.resolve().name), path)], lost=[])
     predictions = MaskFolder(folder, images, members=members)
-    predictions.reading(recipe, reading_of_predictions)  # so that other structures are refused before any work
+    predictions.get_reading_plan(
+        recipe, plan_reading_predictions
+    )  # so that other structures are refused before any work
     new_names = _names_that_calibration_never_saw(folder, recipe)
     if new_names:
         tell(
@@ -71,11 +78,11 @@ def _is_one_scan(folder: Folder, recipe: FolderRecipe) -> bool:
     if not recipe.has_names or not folder.path.is_dir():
         return False
     names = {normalise_name(case.name) for case in folder.cases}
-    return all(first_complete(spellings_of(name, recipe, folder), names) for name in recipe.structures)
+    return all(find_complete_spelling(list_spellings(name, recipe, folder), names) for name in recipe.structures)
 
 
 def _names_that_calibration_never_saw(folder: Folder, recipe: FolderRecipe) -> list[str]:
     if recipe.table is None or recipe.of_any_label:
         return []
-    seen = known_names(folder, recipe)
+    seen = collect_known_names(folder, recipe)
     return [name for name in folder.structures if normalise_name(name) not in seen]

@@ -10,14 +10,14 @@ from typing_extensions import override
 
 from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.case_rows import CaseRows
-from lightning_compass.files.entries import structure_files
+from lightning_compass.files.entries import find_structure_files
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.measured import read_measured_values
 from lightning_compass.files.members import share_files
-from lightning_compass.files.numbering import first_complete, reading_of_truths, takes_the_predictions_numbers
+from lightning_compass.files.numbering import find_complete_spelling, plan_reading_truths, takes_the_predictions_numbers
 from lightning_compass.files.proposals import advise_a_pattern, advise_two_patterns
-from lightning_compass.files.tables import column_name, is_table
+from lightning_compass.files.tables import is_table, to_column_name
 from lightning_compass.files.truth_columns import Quantity
 from lightning_compass.measure.given.cases import describe_unmatched_names
 from lightning_compass.measure.given.saved import reorder_name
@@ -95,7 +95,7 @@ class _TrueValues(Labels):
         if not stated and recipe is not None:
             stated = recipe.truth_columns
             heading = recipe.found_truth_column
-            if not stated and heading is not None and column_name(heading) in self.rows.table.headings:
+            if not stated and heading is not None and to_column_name(heading) in self.rows.table.headings:
                 stated = [f"{next(iter(settings.metrics))}={heading}"]
         values = read_measured_values(self.rows, _describe_quantities(settings, recipe), stated)
         self._column_remarks = values.remarks
@@ -129,7 +129,9 @@ class _TrueMasks(Labels):
     @override
     def truths(self, settings: Settings, recipe: FolderRecipe | None) -> dict[str, Any]:
         if recipe is not None:
-            self._masks.reading(recipe, reading_of_truths)  # so that labels which fit no structure are refused at once
+            self._masks.get_reading_plan(
+                recipe, plan_reading_truths
+            )  # so that labels which fit no structure are refused at once
         return {case.name: self._masks[self._own_names[case.name]] for case in self.cases}
 
     @override
@@ -170,13 +172,13 @@ class _TrueMasks(Labels):
 
     def _lacking_files(self, recipe: FolderRecipe) -> Iterator[str]:
         """Name each structure for which a case's folder has no file, as in "liver of case_07"."""
-        sources = self._masks.reading(recipe, reading_of_truths).sources
+        sources = self._masks.get_reading_plan(recipe, plan_reading_truths).sources
         for name in self._own_names.values():
             if not self._masks[name].path.is_dir():
                 continue
-            files = {normalise_name(file) for file in structure_files(self._masks[name].path)}
+            files = {normalise_name(file) for file in find_structure_files(self._masks[name].path)}
             for structure, source in sources.items():
-                if not source.takes_every_label and first_complete(source.spellings, files) is None:
+                if not source.takes_every_label and find_complete_spelling(source.spellings, files) is None:
                     yield f"{structure} of {name}"
 
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from lightning_compass._replacing import can_write, is_writable_folder
 from lightning_compass.conformal.lesion_results import LESION_COLUMNS
-from lightning_compass.files.entries import image_files
-from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
+from lightning_compass.files.entries import find_image_files
+from lightning_compass.files.formats.endings import TABLE_ENDINGS, check_ending
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.report.interval_table import TRUTH_COLUMNS, VERDICT_COLUMNS, make_header
 from lightning_compass.report.table_files import (
@@ -98,13 +98,13 @@ def check_mask_folder(path: Path, flag: str, inputs: Iterable[Path | None]) -> N
     if not is_writable_folder(path):
         raise ValueError(f"{path} cannot be written. Give {flag} a writable folder.")
     for given in filter(None, inputs):
-        pattern = PathPattern.of(given)
+        pattern = PathPattern.from_path(given)
         folder = given if pattern is None else pattern.root
-        if folder.is_file() and len(image_files(folder.parent)) > 1:
+        if folder.is_file() and len(find_image_files(folder.parent)) > 1:
             folder = folder.parent  # it is one of several cases
         if not folder.is_dir():
             continue
-        has_folder_for_each_case = pattern is None and not image_files(folder)
+        has_folder_for_each_case = pattern is None and not find_image_files(folder)
         if _are_same_file(path, folder) or (
             has_folder_for_each_case and _are_same_file(path.absolute().parent, folder)
         ):

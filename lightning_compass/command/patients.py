@@ -28,14 +28,14 @@ class Patients:
             columns.check_table_for(stated)
         if is_a_table:
             rows = CaseRows(Path(stated), predictions.folder)
-            column = rows.table.first_of(PATIENT_COLUMNS)
+            column = rows.table.find_first_column(PATIENT_COLUMNS)
             if column is None:
                 raise ValueError(
                     f"{stated} has no column named 'patient'. {rows.table.list_columns()} Name the one that is meant, "
                     f"as in --table {stated} --patients COLUMN."
                 )
             rows.table.check_single(column)
-            patients = [rows.one_value_in(column, name, as_patient) for name in labelled]
+            patients = [rows.require_one_value(column, name, as_patient) for name in labelled]
             self._remarks = [*rows.remarks, f"the column {rows.table.headings[column]!r} gives each case's patient."]
         elif columns.has(stated):
             patients = columns.read(stated, labelled, as_patient)

@@ -11,7 +11,7 @@ import numpy as np
 from lightning_compass.command.folder_calibrator import FolderCalibrator
 from lightning_compass.command.messages import tell
 from lightning_compass.conformal.bounding import Results
-from lightning_compass.files.images import Images
+from lightning_compass.files.images import ImageFinder
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.scans import read_scan
 from lightning_compass.measure.given.arrays import as_tensor
@@ -36,7 +36,7 @@ def take_pictures(
             calibration's folder need not have the new cases.
     """
     images = named_images or calibrator.remembered_images
-    if images is None or not Images.may_exist(images):
+    if images is None or not ImageFinder.may_exist(images):
         return []
     if calibrator.case is not None:
         if named_images is not None:
@@ -63,7 +63,7 @@ def take_pictures(
 
 def _read_scene(calibrator: FolderCalibrator, predictions: MaskFolder, table: Any, name: str, metric: str) -> Scene:
     """Read one case's image, mask and outline, all on the mask's grid."""
-    image_path = predictions.image_path(name, calibrator.state.folder)
+    image_path = predictions.find_image_path(name, calibrator.state.folder)
     part, region, outline = calibrator.reopen(name, predictions[name], table, metric)
     scan = part.scan
     pixels = as_tensor(resample_onto(read_scan(image_path).with_dims(len(scan.shape)), scan), "Its image")

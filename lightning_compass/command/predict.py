@@ -29,7 +29,7 @@ from lightning_compass.conformal.quantiles import promised_coverage
 from lightning_compass.conformal.results import Interval, OutlineMasks
 from lightning_compass.files.mask_folder import MaskFolder
 from lightning_compass.files.mask_writing import write_mask
-from lightning_compass.files.probabilities import probabilities_of
+from lightning_compass.files.probabilities import get_probabilities_path
 from lightning_compass.measure.given.parts import PredictedPart
 from lightning_compass.report import summary
 from lightning_compass.report.interval_table import write_results
@@ -72,7 +72,9 @@ def run(options: Namespace) -> Sequence[str]:
     names = sorted(predictions.keys() - {case.name for case in lost})
     table = columns.table_for(calibrator.settings, names)
 
-    measurements = calibrator.measure_new(predictions.in_natural_order(names), table=table, keep_outline=keep_outline)
+    measurements = calibrator.measure_new(
+        predictions.select_in_natural_order(names), table=table, keep_outline=keep_outline
+    )
     calibrator.failures = [*calibrator.failures, *(case.fault for case in lost)]
     results = calibrator.results_of(measurements, is_test=False)
     _write_tables(options, results, calibrator, thresholds)
@@ -119,7 +121,7 @@ def _write_tables(
 
 def _check_has_probabilities(predictions: MaskFolder, calibrator: FolderCalibrator) -> None:
     folder = predictions.folder
-    if calibrator.state.has_logits and not any(probabilities_of(case.path).exists() for case in folder.cases):
+    if calibrator.state.has_logits and not any(get_probabilities_path(case.path).exists() for case in folder.cases):
         raise ValueError(
             f"{folder.path} holds no probabilities (.npz). The calibration was made with probabilities. Save them "
             "too, or pass --masks-only."

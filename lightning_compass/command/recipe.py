@@ -10,11 +10,11 @@ from dataclasses import replace
 
 from lightning_compass.command.lesions import check_can_have_lesions, lesion_min_size
 from lightning_compass.command.structures import choose_structures, find_usual_structures, structures_from_labels
-from lightning_compass.files.entries import structure_files
+from lightning_compass.files.entries import find_structure_files
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.label_maps import read_label_maps
 from lightning_compass.files.listing import SavedCase
-from lightning_compass.files.probabilities import probabilities_of
+from lightning_compass.files.probabilities import get_probabilities_path
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.files.tables import is_table
 from lightning_compass.measure.given.scans import LabelScan, Scan
@@ -46,7 +46,7 @@ def build_first_recipe(options: Namespace, folder: Folder, cases: Sequence[Saved
         structures = structures_from_labels(() if masks[0].has_large_numbers else masks[0].counts)
 
     dims = max(_count_dims(mask.scan, options.measure) for mask in masks)
-    has_probabilities = any(probabilities_of(case.path).exists() for case in cases)
+    has_probabilities = any(get_probabilities_path(case.path).exists() for case in cases)
     recipe = FolderRecipe(
         structures=structures,
         table=folder.table,
@@ -151,7 +151,7 @@ def _read_first_masks(folder: Folder, cases: Sequence[SavedCase], has_objects: b
     masks: list[LabelScan] = []
     failures = [case.fault for case in folder.lost]
     for case in cases:
-        path = min(structure_files(case.path).values()) if case.path.is_dir() else case.path
+        path = min(find_structure_files(case.path).values()) if case.path.is_dir() else case.path
         try:
             mask = read_label_maps(path, has_objects=has_objects)[0]
         except BadCase as error:

@@ -51,7 +51,7 @@ def run(options: Namespace) -> Sequence[str]:
     if options.out is not None:
         check_fits_a_sheet(options.out, len(names) * len(calibrator.calibration.scores))
 
-    measurements = calibrator.measure_new(predictions.in_natural_order(names), truths, table)
+    measurements = calibrator.measure_new(predictions.select_in_natural_order(names), truths, table)
     calibrator.failures = [*calibrator.failures, *(case.fault for case in folder.lost if case.name not in names)]
     measurements.evidence.problems.update(labels.problems)
     if PREDICTED_TRAINING_CASES in folder.caveats:

@@ -17,7 +17,7 @@ from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.endings import get_stem
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.patterns import PathPattern
-from lightning_compass.files.tables import CASE_COLUMNS, NoHeader, Row, Table, column_name, read_table
+from lightning_compass.files.tables import CASE_COLUMNS, NoHeader, Row, Table, read_table, to_column_name
 from lightning_compass.measure.identity import PATIENT_COLUMNS
 
 _NO_VALUE = ("", "na", "n/a", "#n/a", "nan", "none", "null", "<na>")
@@ -60,7 +60,7 @@ class CaseRows:
 
     def __init__(self, path: Path, folder: Folder) -> None:
         self._folder = folder
-        self._field_by_column = {column_name(field): field for field in folder.cases[0].fields}
+        self._field_by_column = {to_column_name(field): field for field in folder.cases[0].fields}
         try:
             self.table = read_table(path, (*self._field_by_column, *CASE_COLUMNS, *PATIENT_COLUMNS))
         except NoHeader as error:
@@ -98,7 +98,7 @@ class CaseRows:
                 f"{self.table.name} names no case in the lines {list_names(unnamed_lines)}, so they are not read."
             )
 
-    def values_in(self, column: str, case: str, normalise: Callable[[str], str]) -> set[str]:
+    def collect_values(self, column: str, case: str, normalise: Callable[[str], str]) -> set[str]:
         """Return the distinct values that one case's rows have in a column, without the missing ones.
 
         ``normalise`` makes equal the cells that mean the same, as `as_category` and `as_patient` do.
@@ -106,9 +106,9 @@ class CaseRows:
         cells = [row.cells[column] for row in self.by_case.get(case, ())]
         return {normalise(cell) for cell in cells if cell.casefold() not in _NO_VALUE}
 
-    def one_value_in(self, column: str, case: str, normalise: Callable[[str], str]) -> str:
-        """Return a case's value in a column, as in `values_in`, and raise unless it has exactly one."""
-        values = self.values_in(column, case, normalise)
+    def require_one_value(self, column: str, case: str, normalise: Callable[[str], str]) -> str:
+        """Return a case's value in a column, as in `collect_values`, and raise unless it has exactly one."""
+        values = self.collect_values(column, case, normalise)
         if len(values) != 1:
             what = "patients" if column in PATIENT_COLUMNS else "values"
             raise ValueError(
@@ -217,7 +217,7 @@ class CaseRows:
         """Say how the table could be joined. If the cases' names are made of some columns' values, offer a pattern."""
         folder = self._folder
         first = folder.cases[0]
-        if PathPattern.of(folder.path) is not None:
+        if PathPattern.from_path(folder.path) is not None:
             return "Name the pattern's fields as the columns that hold their values."
         names = [case.name for case in folder.cases]
         template = _propose_field(names, table) or _propose_fields_by_part(names, table)

@@ -52,7 +52,7 @@ def explain_unread_file(file: Path) -> str:
     return f"{file} is unfinished, or in a format that is not read. Save that case's mask as NIfTI."
 
 
-def image_files(folder: Path, stated_ending: str = "") -> dict[str, Path]:
+def find_image_files(folder: Path, stated_ending: str = "") -> dict[str, Path]:
     """Find the images in a folder, by their names without the ending, in the order of their paths.
 
     Args:
@@ -133,10 +133,10 @@ def find_masks_in_case_folder(folder: Path) -> Path | None:
     paths = list(_find_files_of_one_scan(folder).values())
     if len(paths) == 1 and (paths[0].name.startswith(folder.name) or _names_its_structures(paths[0])):
         return paths[0]
-    return folder if structure_files(folder) else None
+    return folder if find_structure_files(folder) else None
 
 
-def structure_files(folder: Path) -> dict[str, Path]:
+def find_structure_files(folder: Path) -> dict[str, Path]:
     """Find the masks in one scan's folder, by their structures' names.
 
     The scan itself may lie there, and is left out.
@@ -145,7 +145,7 @@ def structure_files(folder: Path) -> dict[str, Path]:
     masks = {}
     for name, path in _find_files_of_one_scan(folder).items():
         if name.lower() not in scan_names:
-            masks[readable_name(name)] = path
+            masks[as_readable_name(name)] = path
     return masks
 
 
@@ -159,7 +159,7 @@ def list_visible_entries(folder: Path) -> list[Path]:
     return [folder / name for name in sorted(os.listdir(folder)) if not name.startswith(".") and name != "__MACOSX"]
 
 
-def readable_name(name: str) -> str:
+def as_readable_name(name: str) -> str:
     """Return a file's name as valid text, reading it as Windows-1252 if it is not UTF-8.
 
     A name from a Windows archive may not be, and could then be neither matched nor written.
@@ -188,7 +188,7 @@ def _find_files_of_one_scan(case: Path) -> dict[str, Path]:
 
     Beside other masks, a picture is a preview and a DICOM segmentation is their copy, so both are left out.
     """
-    files = image_files(case)
+    files = find_image_files(case)
     volumes = {name: path for name, path in files.items() if get_ending(path) not in (*PICTURES, *DICOM)}
     has_masks = any(name.lower() not in SCAN_NAMES for name in volumes)
     segmentations = {name: path for name, path in files.items() if get_ending(path) in DICOM}

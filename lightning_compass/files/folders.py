@@ -11,12 +11,12 @@ from pathlib import Path
 from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files import nnunet
 from lightning_compass.files.entries import (
+    as_readable_name,
     explain_unread_file,
+    find_structure_files,
     is_companion,
     is_image_file,
     list_visible_entries,
-    readable_name,
-    structure_files,
 )
 from lightning_compass.files.formats.endings import DICOM, ENDINGS, get_ending, get_stem
 from lightning_compass.files.listing import Listing, SavedCase, list_cases
@@ -66,7 +66,7 @@ def read_folder(path: Path) -> Folder:
     Raises:
         ValueError: If there is no readable case, or the cases are those that nnU-Net's ``fold_all`` was trained on.
     """
-    pattern = PathPattern.of(path)
+    pattern = PathPattern.from_path(path)
     if pattern is not None:
         listing = pattern.list_cases()
         root = pattern.root
@@ -84,7 +84,7 @@ def read_folder(path: Path) -> Folder:
     names = {case.name for case in listing.cases}  # another fold may have what one has lost
     folder = Folder(path, listing.cases, [case for case in listing.lost if case.name not in names])
     if listing.unread:
-        unread = [readable_name(str(entry.relative_to(root))) for entry in listing.unread]
+        unread = [as_readable_name(str(entry.relative_to(root))) for entry in listing.unread]
         folder.remarks.append(f"not read in {root}: {list_names(unread, 20)}.")
     if (root / "fold_all").is_dir() and pattern is None:
         folder.remarks.append("fold_all is left out, since its cases were trained on.")
@@ -95,7 +95,7 @@ def read_folder(path: Path) -> Folder:
 
 def _list_file(path: Path) -> Listing:
     if is_image_file(path):
-        return Listing([SavedCase(readable_name(get_stem(path)), path)])
+        return Listing([SavedCase(as_readable_name(get_stem(path)), path)])
     return Listing(lost=[SavedCase(path.name, path, fault=explain_unread_file(path))])
 
 
@@ -174,7 +174,7 @@ def _add_names(folder: Folder, root: Path) -> None:
         folder.structures = folder.table.structures
 
     if folder.has_file_for_each_structure:
-        names_by_case = [list(structure_files(case.path)) for case in folder.cases if case.path.is_dir()]
+        names_by_case = [list(find_structure_files(case.path)) for case in folder.cases if case.path.is_dir()]
         distinct_names = dict.fromkeys(chain.from_iterable(names_by_case))
         one_spelling_each = {normalise_name(name): name for name in distinct_names}
         folder.structures = {name: [] for name in one_spelling_each.values()}

@@ -7,14 +7,14 @@ by the fields of its path, or else by its name.
 from functools import cached_property
 from pathlib import Path
 
-from lightning_compass.files.entries import SCAN_NAMES, image_files, list_visible_entries, readable_name
+from lightning_compass.files.entries import SCAN_NAMES, as_readable_name, find_image_files, list_visible_entries
 from lightning_compass.files.formats.endings import get_stem
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.patterns import PathPattern
 from lightning_compass.files.proposals import advise_a_pattern
 
 
-class Images:
+class ImageFinder:
     """Finds each case's scan among those at a path.
 
     Args:
@@ -27,7 +27,7 @@ class Images:
         self._is_the_only_scan = has_one_case and path.is_file()
         self._fields: list[str] = []
         self._by_field_values: dict[tuple[str, ...], Path] = {}
-        pattern = PathPattern.of(path)
+        pattern = PathPattern.from_path(path)
         if pattern is not None:
             scans = [case for case in pattern.list_cases().cases if case.path.is_file()]
             if scans:
@@ -35,7 +35,7 @@ class Images:
             self._by_field_values = {tuple(scan.fields.values()): scan.path for scan in scans}
             by_name = {scan.name: scan.path for scan in scans}
         elif path.is_file():
-            by_name = {readable_name(get_stem(path)): path}
+            by_name = {as_readable_name(get_stem(path)): path}
         elif path.is_dir():
             by_name = _find_scans(path)
         else:
@@ -47,7 +47,7 @@ class Images:
     @staticmethod
     def may_exist(path: Path) -> bool:
         """Return whether the path exists or is a pattern, without listing anything."""
-        return path.exists() or PathPattern.of(path) is not None
+        return path.exists() or PathPattern.from_path(path) is not None
 
     def find(self, case: SavedCase) -> Path | None:
         """Find a case's scan.
@@ -75,8 +75,8 @@ def _find_scans(folder: Path) -> dict[str, Path]:
     """
     in_subfolders = {}
     for subfolder in filter(Path.is_dir, list_visible_entries(folder)):
-        files = image_files(subfolder)
+        files = find_image_files(subfolder)
         scans = [path for name, path in files.items() if len(files) == 1 or name.lower() in SCAN_NAMES]
         if len(scans) == 1:
             in_subfolders[subfolder.name] = scans[0]
-    return {readable_name(name): path for name, path in (in_subfolders | image_files(folder)).items()}
+    return {as_readable_name(name): path for name, path in (in_subfolders | find_image_files(folder)).items()}

@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from lightning_compass.files.entries import (
+    as_readable_name,
     explain_unread_file,
+    find_image_files,
     find_masks_in_case_folder,
-    image_files,
     is_a_note,
     is_companion,
     is_companion_of_a_case,
@@ -21,7 +22,6 @@ from lightning_compass.files.entries import (
     list_possible_stems,
     list_visible_entries,
     looks_like_an_unread_image,
-    readable_name,
 )
 from lightning_compass.files.formats import dicom_seg
 from lightning_compass.files.formats.endings import (
@@ -91,7 +91,7 @@ def list_cases(folder: Path, stated_ending: str = "") -> Listing:
         masks_by_case = files
         case_entries = set(files.values())
 
-    listing = Listing([SavedCase(readable_name(name), path) for name, path in masks_by_case.items()])
+    listing = Listing([SavedCase(as_readable_name(name), path) for name, path in masks_by_case.items()])
     forms = to_name_forms(masks_by_case)
     for entry in entries:
         if entry in case_entries:
@@ -106,7 +106,7 @@ def list_cases(folder: Path, stated_ending: str = "") -> Listing:
             is_filled_like_a_case = entry in subfolders and len(subfolders) > len(files)
         if is_named_like_a_case or is_filled_like_a_case:
             fault = _explain_unread_folder(entry, subfolders)
-            listing.lost.append(SavedCase(readable_name(entry.name), entry, fault=fault))
+            listing.lost.append(SavedCase(as_readable_name(entry.name), entry, fault=fault))
         else:
             listing.unread.append(entry)
     return listing
@@ -148,9 +148,9 @@ def _account_for_file(file: Path, case_names: Collection[str], forms: Collection
         return
 
     if case_like_stems:
-        name = readable_name(case_like_stems[0])
+        name = as_readable_name(case_like_stems[0])
     else:
-        name = readable_name(file.name[: len(file.name) - len(ending)])
+        name = as_readable_name(file.name[: len(file.name) - len(ending)])
     if any(case.name == name for case in listing.lost):  # such as the .pkl beside an .npz
         return
     listing.lost.append(SavedCase(name, file, fault=explain_unread_file(file)))
@@ -185,7 +185,7 @@ def _find_masks_in_subfolders(entries: list[Path], case_files: Collection[str]) 
 
 def _find_case_files(folder: Path, stated_ending: str) -> dict[str, Path]:
     """Find the files that are cases: those of the folder's usual format, and any other image named like them."""
-    files = {name: path for name, path in image_files(folder, stated_ending).items() if not is_companion(path)}
+    files = {name: path for name, path in find_image_files(folder, stated_ending).items() if not is_companion(path)}
     forms = to_name_forms(_select_usual_format(files, stated_ending))
     return {name: path for name, path in files.items() if to_name_form(name) in forms}
 

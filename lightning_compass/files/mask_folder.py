@@ -19,11 +19,16 @@ from lightning_compass._wording import list_names, natural_sort_key, normalise_n
 from lightning_compass.conformal.calibrating import check_folds
 from lightning_compass.files.folders import Folder, read_folder
 from lightning_compass.files.formats.common import BadFile
-from lightning_compass.files.images import Images
+from lightning_compass.files.images import ImageFinder
 from lightning_compass.files.listing import SavedCase
 from lightning_compass.files.members import list_members, read_member_like
-from lightning_compass.files.numbering import ReadingPlan, get_labels_by_name, reading_of_predictions, reading_of_truths
-from lightning_compass.files.probabilities import probabilities_of
+from lightning_compass.files.numbering import (
+    ReadingPlan,
+    get_labels_by_name,
+    plan_reading_predictions,
+    plan_reading_truths,
+)
+from lightning_compass.files.probabilities import get_probabilities_path
 from lightning_compass.files.scans import read_scan
 from lightning_compass.files.segmentations import Segmentation
 from lightning_compass.files.whole_segmentation import WholeSegmentation
@@ -42,7 +47,7 @@ from lightning_compass.problems import Interface, Problem, warn
 from lightning_compass.store.folder import FolderRecipe, Structures
 
 Planner = Callable[[Folder, FolderRecipe], ReadingPlan]
-"""Either `reading_of_predictions` or `reading_of_truths`."""
+"""Either `plan_reading_predictions` or `plan_reading_truths`."""
 
 
 class _CachedPlan(NamedTuple):
@@ -90,7 +95,7 @@ def read_masks(
     Raises:
         ValueError: If the folder does not exist or holds no masks, or its label maps do not name the ``structures``.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> from pathlib import Path
         >>> import nibabel
@@ -146,11 +151,11 @@ class MaskFolder(SavedPredictions):
         self.numbered = list(structures)
         self._cases = {case.name: case for case in sorted(folder.every_case, key=lambda case: case.name)}
         self.members = [MaskFolder(member, structures=structures) for member in list_members(members, folder)]
-        self._image_finders: dict[Path, Images] = {}
+        self._image_finders: dict[Path, ImageFinder] = {}
         self._latest_plan: _CachedPlan | None = None
         has_regions = folder.table is not None and folder.table.has_regions
         may_have_logits = not (masks_only or structures or has_regions)
-        self.has_logits = may_have_logits and all(probabilities_of(case.path).exists() for case in folder.cases)
+        self.has_logits = may_have_logits and all(get_probabilities_path(case.path).exists() for case in folder.cases)
 
     def __getitem__(self, name: str) -> "MaskFile":
         return MaskFile(self, self._cases[name])
@@ -164,11 +169,11 @@ class MaskFolder(SavedPredictions):
     def __repr__(self) -> str:
         return f"<{len(self)} masks in {self.folder.path}: {list_names(self._cases, 3)}>"
 
-    def in_natural_order(self, names: Iterable[str]) -> dict[str, "MaskFile"]:
+    def select_in_natural_order(self, names: Iterable[str]) -> dict[str, "MaskFile"]:
         """Select some cases, in the order of the command's tables, which has case 2 before case 10."""
         return {name: self[name] for name in sorted(names, key=natural_sort_key)}
 
-    def reading(self, recipe: FolderRecipe, planner: Planner) -> ReadingPlan:
+    def get_reading_plan(self, recipe: FolderRecipe, planner: Planner) -> ReadingPlan:
         """Return the plan by which to read a recipe's structures from this folder.
 
         The latest is kept, since it is the same for every case, and takes a while to make for a hundred structures.
@@ -179,7 +184,7 @@ class MaskFolder(SavedPredictions):
             self._latest_plan = latest
         return latest.plan
 
-    def image_path(self, name: str, recipe: FolderRecipe | None) -> Path:
+    def find_image_path(self, name: str, recipe: FolderRecipe | None) -> Path:
         """Find a case's scan among this folder's images, or else in the folder that the ``recipe`` remembers.
 
         Raises:
@@ -198,7 +203,7 @@ class MaskFolder(SavedPredictions):
             raise BadFile(problem)
 
         if folder not in self._image_finders:
-            self._image_finders[folder] = Images(folder, has_one_case=len(self) == 1)
+            self._image_finders[folder] = ImageFinder(folder, has_one_case=len(self) == 1)
         finder = self._image_finders[folder]
         path = finder.find(self._cases[name])
         if path is None:
@@ -287,17 +292,17 @@ class MaskFile(SavedPrediction):
             raise BadFile(self._fault)
         if recipe is None:
             return WholeSegmentation(self.path, self._masks.folder, self._masks.numbered)
-        return Segmentation(self.path, self._masks.reading(recipe, reading_of_predictions))
+        return Segmentation(self.path, self._masks.get_reading_plan(recipe, plan_reading_predictions))
 
     @override
     def open_as_truth(self, recipe: FolderRecipe | None) -> CaseFiles:
         if recipe is None or self._fault:
             return self.open(None)
-        return Segmentation(self.path, self._masks.reading(recipe, reading_of_truths))
+        return Segmentation(self.path, self._masks.get_reading_plan(recipe, plan_reading_truths))
 
     @override
     def read_image(self, recipe: FolderRecipe | None) -> Scan:
-        scan = _drop_spare_channels(read_scan(self._masks.image_path(self.name, recipe)))
+        scan = _drop_spare_channels(read_scan(self._masks.find_image_path(self.name, recipe)))
         if scan.has_colours:
             raise BadFile(f"{scan.path} is in colour, and an intensity needs one channel. Save that channel.")
         scan = replace(scan, pixels=scan.pixels.astype(np.float32, copy=False))
@@ -311,7 +316,7 @@ class MaskFile(SavedPrediction):
         """
         if self._masks.images is None:
             return None
-        return _drop_spare_channels(read_scan(self._masks.image_path(self.name, None)))
+        return _drop_spare_channels(read_scan(self._masks.find_image_path(self.name, None)))
 
     @override
     def open_members(self, recipe: FolderRecipe | None) -> Callable[[LabelMapPart], list[np.ndarray]]:

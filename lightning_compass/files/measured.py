@@ -132,8 +132,8 @@ def _find_truth_cells(
 ) -> Iterator[_TruthCell]:
     """Yield each column's cells that hold a truth: not missing, and in a row about that structure and that measure."""
     table = rows.table
-    unit_column = table.first_of(UNIT_COLUMNS)
-    measure_column = table.first_of(MEASURE_COLUMNS)
+    unit_column = table.find_first_column(UNIT_COLUMNS)
+    measure_column = table.find_first_column(MEASURE_COLUMNS)
     for column in columns:
         quantity = quantities[column.metric]
         for used_column in (column.column, column.structure_column, unit_column):
@@ -155,7 +155,7 @@ def _find_truth_cells(
 def _describe_columns(table: Table, columns: Sequence[TruthColumn], quantities: Mapping[str, Quantity]) -> str:
     """Say which columns gave the truths of which metrics, and in which units."""
     metrics_by_source: dict[str, list[str]] = {}
-    unit_column = table.first_of(UNIT_COLUMNS)
+    unit_column = table.find_first_column(UNIT_COLUMNS)
     for column in columns:
         quantity = quantities[column.metric]
         source = repr(table.headings[column.column])

@@ -16,7 +16,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from lightning_compass.files.entries import image_files, list_visible_entries
+from lightning_compass.files.entries import find_image_files, list_visible_entries
 from lightning_compass.store.folder import LabelTable
 
 _FOLD = re.compile(r"fold_(\d+)")
@@ -89,7 +89,7 @@ def find_folds_of_pooled_cases(folder: Path) -> dict[str, int] | None:
         return None
     fold_by_name = {}
     for fold, validation in find_validation_folders(result).items():
-        for name in image_files(validation):
+        for name in find_image_files(validation):
             fold_by_name[name] = fold
     return fold_by_name
 

@@ -3,7 +3,7 @@
 The command's calibration knows its structures by the names and labels that its own predictions had (`FolderRecipe`).
 The true masks, or later predictions, may name and number them in another way, or not name them at all. A `ReadingPlan`
 settles that once for a whole folder, with a `StructureSource` for each structure, and `segmentations.py` follows it for
-each case. `reading_of_predictions` and `reading_of_truths` make the plans.
+each case. `plan_reading_predictions` and `plan_reading_truths` make the plans.
 """
 
 from collections.abc import Collection, Sequence
@@ -63,7 +63,7 @@ class ReadingPlan:
     has_objects: bool = False
 
 
-def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> ReadingPlan:
+def plan_reading_predictions(folder: Folder, recipe: FolderRecipe) -> ReadingPlan:
     """Plan how to read the recipe's structures from a folder of predictions.
 
     Raises:
@@ -81,7 +81,7 @@ def reading_of_predictions(folder: Folder, recipe: FolderRecipe) -> ReadingPlan:
         sources,
         table,
         recipe.dims,
-        known_names=known_names(folder, recipe) | _collect_wanted_names(sources),
+        known_names=collect_known_names(folder, recipe) | _collect_wanted_names(sources),
         expects_names=_is_in_headers(table),
         has_two_numberings=_has_two_numberings(sources, recipe),
         notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
@@ -99,7 +99,7 @@ def _find_predicted_sources(folder: Folder, recipe: FolderRecipe) -> dict[str, S
 
     sources = {}
     for name, labels in recipe.structures.items():
-        spellings = spellings_of(name, recipe, folder)
+        spellings = list_spellings(name, recipe, folder)
         if name in recipe.of_any_label:
             sources[name] = StructureSource(takes_every_label=True)
         elif not recipe.has_names and not folder.has_file_for_each_structure:
@@ -120,7 +120,7 @@ def _has_two_numberings(sources: dict[str, StructureSource], recipe: FolderRecip
     return False
 
 
-def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> ReadingPlan:
+def plan_reading_truths(folder: Folder, recipe: FolderRecipe) -> ReadingPlan:
     """Plan how to read the recipe's structures from a folder of true masks. It may lack some of them.
 
     Raises:
@@ -143,7 +143,7 @@ def reading_of_truths(folder: Folder, recipe: FolderRecipe) -> ReadingPlan:
         table,
         recipe.dims,
         is_of_truths=True,
-        known_names=known_names(folder, recipe) | _collect_wanted_names(sources) | folder.usual_names,
+        known_names=collect_known_names(folder, recipe) | _collect_wanted_names(sources) | folder.usual_names,
         expects_names=_is_in_headers(folder.table),
         notes_labels=not recipe.has_names and not _takes_only_every_label(recipe),
         has_objects=bool(recipe.of_objects),
@@ -162,7 +162,7 @@ def _find_true_sources(folder: Folder, recipe: FolderRecipe) -> dict[str, Struct
 
     sources = {}
     for name, predicted_labels in recipe.structures.items():
-        spellings = spellings_of(name, recipe, folder)
+        spellings = list_spellings(name, recipe, folder)
         named_labels = _find_labels(spellings, folder_labels)
         fallback_labels = stated_labels.get(normalise_name(name), predicted_labels)
         if name in recipe.of_any_label:
@@ -196,7 +196,7 @@ def takes_the_predictions_numbers(folder: Folder, recipe: FolderRecipe) -> bool:
     return _is_in_headers(recipe.table)
 
 
-def spellings_of(structure: str, recipe: FolderRecipe, folder: Folder) -> list[list[str]]:
+def list_spellings(structure: str, recipe: FolderRecipe, folder: Folder) -> list[list[str]]:
     """List the ways in which a folder's cases may name a structure, as in `StructureSource`.
 
     A union is its parts, or else a structure of its own name. That second way is ruled out if the name is also a part:
@@ -219,7 +219,7 @@ def spellings_of(structure: str, recipe: FolderRecipe, folder: Folder) -> list[l
     return [[name]]
 
 
-def first_complete(spellings: Sequence[list[str]], present: Collection[str]) -> list[str] | None:
+def find_complete_spelling(spellings: Sequence[list[str]], present: Collection[str]) -> list[str] | None:
     """Return the first spelling whose names are all present, if there is one."""
     for names in spellings:
         if all(name in present for name in names):
@@ -227,7 +227,7 @@ def first_complete(spellings: Sequence[list[str]], present: Collection[str]) -> 
     return None
 
 
-def known_names(folder: Folder, recipe: FolderRecipe) -> set[str]:
+def collect_known_names(folder: Folder, recipe: FolderRecipe) -> set[str]:
     """Return the `normalise_name` of each structure that the calibration's predictions named.
 
     Where the calibration has only a name's `as_ascii_name`, this folder's full spelling is included too.
@@ -248,7 +248,7 @@ def get_labels_by_name(folder: Folder) -> Structures:
 def _find_labels(spellings: Sequence[list[str]], labels_by_name: Structures) -> list[int]:
     """Return the labels of the first spelling whose names are all in a table, or none."""
     labels: set[int] = set()
-    for name in first_complete(spellings, labels_by_name) or []:
+    for name in find_complete_spelling(spellings, labels_by_name) or []:
         labels.update(labels_by_name[name])
     return sorted(labels)
 

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lightning_compass.files.entries import (
+    as_readable_name,
     explain_unread_file,
     find_masks_in_case_folder,
     is_a_note,
@@ -24,7 +25,6 @@ from lightning_compass.files.entries import (
     is_empty_or_holds_images,
     is_image_file,
     list_visible_entries,
-    readable_name,
 )
 from lightning_compass.files.formats.endings import ENDINGS, FLAT_PICTURES, UNREAD_ENDINGS, get_ending, get_stem
 from lightning_compass.files.listing import Listing, SavedCase, to_name_form, to_name_forms
@@ -56,7 +56,7 @@ class PathPattern:
     parts: tuple[str, ...]
 
     @staticmethod
-    def of(path: Path) -> "PathPattern | None":
+    def from_path(path: Path) -> "PathPattern | None":
         """Parse a pattern, or return ``None`` for a plain path. What exists is plain, even with braces in its name."""
         root = next(folder for folder in (path, *path.parents) if os.path.exists(folder))
         parts = path.relative_to(root).parts
@@ -268,7 +268,7 @@ def _make_lost_case(folder: Path, fields: Fields, wanted: str) -> SavedCase:
 
 def _name_case(entry: Path, fields: Fields) -> str:
     """Name a case by its fields' values or, under a pattern with no fields, by its file."""
-    return "_".join(fields.values()) or readable_name(get_stem(entry))
+    return "_".join(fields.values()) or as_readable_name(get_stem(entry))
 
 
 def _match(part: str, entry: Path, settled: Fields) -> Fields | None:
@@ -282,7 +282,7 @@ def _match(part: str, entry: Path, settled: Fields) -> Fields | None:
     name = entry.name
     if part.endswith("}") and entry.is_file():
         name = get_stem(entry)
-    name = readable_name(name)
+    name = as_readable_name(name)
 
     shortest = re.fullmatch(_build_expression(part, settled, ".+?"), name)
     if shortest is None:

@@ -35,7 +35,7 @@ _Comparison = Callable[[np.ndarray, np.ndarray], np.ndarray]
 """Takes some voxels' probabilities ``(voxels, channels)`` and labels ``(voxels,)``, and says which of them agree."""
 
 
-def probabilities_of(mask: Path) -> Path:
+def get_probabilities_path(mask: Path) -> Path:
     """Return the path at which a mask's probabilities would be."""
     return mask.with_name(f"{get_stem(mask)}.npz")
 
@@ -54,7 +54,7 @@ def attach_probabilities(
     Raises:
         NoLogits: If the probabilities are absent or damaged, or do not fit the mask.
     """
-    path = probabilities_of(Path(part.mask.scan.path))
+    path = get_probabilities_path(Path(part.mask.scan.path))
     if table is not None:
         labels_by_structure = list(table.structures.values())
 
@@ -99,7 +99,7 @@ def _read_probabilities(mask: Scan, compare: _Comparison, is_reoriented: bool) -
     A reorienting reader of nnU-Net leaves the array in RAS, which its shape need not show. So the orientation that
     agrees better with the mask is taken. For an empty mask or a tie, only ``is_reoriented`` can tell.
     """
-    path = probabilities_of(Path(mask.path))
+    path = get_probabilities_path(Path(mask.path))
     candidates = _list_orientations(_read_array(path, mask.shape).T, mask, is_reoriented)
     if not candidates:
         raise NoLogits(f"{path} has its axes in another order than nnU-Net's.")

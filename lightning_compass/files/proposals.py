@@ -70,7 +70,7 @@ def propose_patterns(folder: Path, keeps_prefixes: bool) -> dict[Path, set[str]]
     for paths in _group_files_by_kind(folder):
         path = folder.joinpath(*_build_pattern_parts(paths, keeps_prefixes))
         with suppress(ValueError):  # it gives two files one name
-            pattern = PathPattern.of(path)
+            pattern = PathPattern.from_path(path)
             if pattern is None:  # a kind of one file needs no field
                 proposals[path] = {get_stem(path)}
             else:

@@ -15,19 +15,19 @@ import numpy as np
 
 from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.entries import (
+    as_readable_name,
     explain_unread_file,
-    image_files,
+    find_image_files,
+    find_structure_files,
     is_image_file,
     list_visible_entries,
     looks_like_an_unread_image,
-    readable_name,
-    structure_files,
 )
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.formats.endings import omits_empty_structures
 from lightning_compass.files.label_maps import MAX_LABEL, read_label_maps
 from lightning_compass.files.names import has_only_default_names, normalise_keys
-from lightning_compass.files.numbering import ReadingPlan, StructureSource, first_complete
+from lightning_compass.files.numbering import ReadingPlan, StructureSource, find_complete_spelling
 from lightning_compass.files.probabilities import attach_probabilities
 from lightning_compass.files.proposals import advise_a_pattern
 from lightning_compass.measure.given.grids import share_a_grid
@@ -232,7 +232,9 @@ class Segmentation:
                 "segments names, and pick them by those with --structures."
             )
         if self.segments is not None and source.spellings:
-            names = first_complete(source.spellings, self.segments) or self._resolve_lacking_names(structure, source)
+            names = find_complete_spelling(source.spellings, self.segments) or self._resolve_lacking_names(
+                structure, source
+            )
             if names is None:
                 return None
             pieces = []
@@ -290,12 +292,12 @@ class Segmentation:
 
     def _read_parts_from_files(self, sources: dict[str, StructureSource]) -> Iterator[LabelMapPart]:
         """Yield a part for each structure, one at a time, since a hundred masks of a body would fill the memory."""
-        files = {normalise_name(readable_name(name)): path for name, path in image_files(self.path).items()}
+        files = {normalise_name(as_readable_name(name)): path for name, path in find_image_files(self.path).items()}
         for structure, source in sources.items():
             if source.takes_every_label:
                 paths = self._list_every_mask()
             else:
-                names = first_complete(source.spellings, files) or []
+                names = find_complete_spelling(source.spellings, files) or []
                 paths = [files[name] for name in names]
             union = self._read_union(paths, source)
             if union is None:
@@ -329,7 +331,7 @@ class Segmentation:
         for entry in list_visible_entries(self.path):
             if not is_image_file(entry) and looks_like_an_unread_image(entry):
                 raise BadFile(explain_unread_file(entry))
-        return list(structure_files(self.path).values())
+        return list(find_structure_files(self.path).values())
 
     def _read_one_structure(self, path: Path, source: StructureSource) -> list[LabelScan]:
         """Read a structure's own file, and refuse one with several labels unless every label is wanted."""

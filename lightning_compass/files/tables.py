@@ -3,7 +3,7 @@
 A table comes as a spreadsheet or a hospital's system left it. It may have a title, empty rows, and headings in any
 letter case. So `read_table` takes for the header the first line with a heading that it expects, such as ``case``.
 
-A *heading* is what the user wrote. A *column* is its `column_name`, by which the code knows it.
+A *heading* is what the user wrote. A *column* is its `to_column_name`, by which the code knows it.
 """
 
 from collections.abc import Sequence
@@ -47,7 +47,7 @@ class Table:
     Attributes:
         name: What a message calls it: its file, and in a workbook its sheet.
         header_line: The header's number in the file, counted from 1.
-        headings: Each column's own heading by its `column_name`, which is also the key of its cells.
+        headings: Each column's own heading by its `to_column_name`, which is also the key of its cells.
         repeated: The columns whose heading occurs several times. That matters only if one of them is used.
         rows: The rows under the header.
         separator: The character between the cells of a text table. It is empty for a workbook.
@@ -64,7 +64,7 @@ class Table:
     def columns(self) -> list[str]:
         return list(self.headings)
 
-    def first_of(self, columns: Sequence[str]) -> str | None:
+    def find_first_column(self, columns: Sequence[str]) -> str | None:
         """Return the first of these columns that the table has, if any."""
         for column in columns:
             if column in self.headings:
@@ -73,7 +73,7 @@ class Table:
 
     def require(self, heading: str) -> str:
         """Return the column that the user means by a heading, and raise unless there is exactly one."""
-        column = column_name(heading)
+        column = to_column_name(heading)
         if column not in self.headings:
             raise ValueError(f"{self.name} has no column named {heading!r}. {self.list_columns()}")
         self.check_single(column)
@@ -95,10 +95,10 @@ class Table:
         return f"{self.name}, line {row.line}"
 
 
-def column_name(heading: str) -> str:
+def to_column_name(heading: str) -> str:
     """Return the name by which the code knows a heading's column.
 
-    >>> column_name("Liver volume (mm^3)")
+    >>> to_column_name("Liver volume (mm^3)")
     'liver_volume_mm3'
     """
     return normalise_name(heading.replace("^", ""))
@@ -178,7 +178,7 @@ def _is_header(headings: list[str], keys: Sequence[str]) -> bool:
     """Return whether a line has one of the ``keys``, which may be the unheaded index, and another column."""
     if headings[0].endswith(":"):  # a title, such as "Name:;Liver study"
         return False
-    columns = [column_name(heading) for heading in headings if heading]
+    columns = [to_column_name(heading) for heading in headings if heading]
     if not headings[0] and INDEX_COLUMN in keys and columns:
         return True
     named_columns = [column for column in columns if column]  # a heading of mere punctuation has no name
@@ -189,7 +189,7 @@ def _build_table(position: int, file: Path, cells: Cells) -> Table:
     """Build the table whose header is at this position among the lines."""
     header_line, headings = cells.lines[position]
     body = cells.lines[position + 1 :]
-    columns = [column_name(heading) for heading in headings]
+    columns = [to_column_name(heading) for heading in headings]
     if not headings[0] and INDEX_COLUMN not in columns and any(line.cells[0] for line in body):
         columns[0] = INDEX_COLUMN
 

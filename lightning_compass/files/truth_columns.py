@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 from lightning_compass._wording import list_names, normalise_name
 from lightning_compass.files.cell_values import is_unit
-from lightning_compass.files.tables import CASE_COLUMNS, INDEX_COLUMN, Table, column_name
+from lightning_compass.files.tables import CASE_COLUMNS, INDEX_COLUMN, Table, to_column_name
 from lightning_compass.measure.identity import PATIENT_COLUMNS
 
 _SEGMENT_COLUMNS = ("segment", "segment_name")
@@ -143,7 +143,7 @@ def guess_columns(table: Table, quantities: Mapping[str, Quantity], id_columns: 
     only_metric = next(iter(quantities)) if len(quantities) == 1 else None
     is_unnamed = only_metric is not None and not quantities[only_metric].has_name
 
-    structure_column = table.first_of(_STRUCTURE_COLUMNS)
+    structure_column = table.find_first_column(_STRUCTURE_COLUMNS)
     excluded = {structure_column, *UNIT_COLUMNS, *id_columns, INDEX_COLUMN, *CASE_COLUMNS, *PATIENT_COLUMNS}
     candidates = [column for column in table.columns if column not in excluded]
     is_the_only_choice = is_unnamed and len(candidates) == 1
@@ -209,7 +209,7 @@ def advise_truth(table: Table, quantities: Mapping[str, Quantity]) -> str:
         example = f"{metric}={example}"
     advice = f"Name the column that holds the truth, as in --truth {example}."
 
-    structure_column = table.first_of(_STRUCTURE_COLUMNS)
+    structure_column = table.find_first_column(_STRUCTURE_COLUMNS)
     if structure_column is None:
         return advice
     return f"Its column {table.headings[structure_column]!r} holds {_list_values(table, structure_column)}. {advice}"
@@ -246,7 +246,7 @@ def _require_only_metric(table: Table, quantities: Mapping[str, Quantity], headi
     if len(quantities) > 1:
         raise _make_unclear_metric_error(heading, quantities)
     ((metric, quantity),) = quantities.items()
-    structure_column = table.first_of(_SURE_STRUCTURE_COLUMNS)
+    structure_column = table.find_first_column(_SURE_STRUCTURE_COLUMNS)
     if quantity.has_name and structure_column is not None:
         raise ValueError(
             f"No row of {table.name} is about {metric!r}: its column {table.headings[structure_column]!r} holds "
@@ -266,7 +266,7 @@ def _make_unclear_metric_error(heading: str, quantities: Mapping[str, Quantity])
 
 def _find_relevant_structure_column(table: Table, quantities: Collection[Quantity]) -> str | None:
     """Return a long table's column of structures, if some of its rows are about what is measured."""
-    column = table.first_of(_STRUCTURE_COLUMNS)
+    column = table.find_first_column(_STRUCTURE_COLUMNS)
     if column is None:
         return None
     structures = {row.cells[column] for row in table.rows} - {""}
@@ -278,7 +278,7 @@ def _find_relevant_structure_column(table: Table, quantities: Collection[Quantit
 
 def _check_one_segment(table: Table) -> None:
     """Refuse a table of several segments, for masks that do not say which of them they show."""
-    column = table.first_of(_SEGMENT_COLUMNS)
+    column = table.find_first_column(_SEGMENT_COLUMNS)
     if column is None:
         return
     segments = {normalise_name(row.cells[column]) for row in table.rows} - {""}
@@ -315,8 +315,8 @@ def _split_name_and_unit(column: str, known: Collection[str]) -> tuple[str, str]
 
 def _find_unit_of_stated_column(heading: str, quantity: Quantity) -> str:
     """Return the unit that the heading would give if the column had been guessed, or else any unit that it holds."""
-    name, unit = _split_name_and_unit(column_name(heading), quantity.names)
-    is_understood = name in ("", quantity.measure, *quantity.names) or column_name(heading).endswith(f"_in_{unit}")
+    name, unit = _split_name_and_unit(to_column_name(heading), quantity.names)
+    is_understood = name in ("", quantity.measure, *quantity.names) or to_column_name(heading).endswith(f"_in_{unit}")
     return unit if is_understood else _find_unit(heading)
 
 
@@ -329,7 +329,7 @@ def _find_unit(heading: str) -> str:
     ['mm3', 'l', '']
     """
     bracketed_letters = re.findall(r"[(\[]\s*(\w)\s*[)\]]", heading.casefold())
-    for word in reversed(column_name(heading).split("_")):
+    for word in reversed(to_column_name(heading).split("_")):
         if (len(word) > 1 or word in bracketed_letters) and is_unit(word):
             return word
     return ""

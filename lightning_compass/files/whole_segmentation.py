@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 from lightning_compass._wording import normalise_name
-from lightning_compass.files.entries import structure_files
+from lightning_compass.files.entries import find_structure_files
 from lightning_compass.files.folders import Folder
 from lightning_compass.files.formats.common import BadFile
 from lightning_compass.files.numbering import ReadingPlan, StructureSource, get_labels_by_name
@@ -39,7 +39,7 @@ class WholeSegmentation:
         self._folder = folder
         self._numbered = list(numbered)
         if path.is_dir() and not numbered:
-            self._numbered = list(structure_files(path))
+            self._numbered = list(find_structure_files(path))
         self._is_numbered_by_user = bool(numbered)
 
         labels = get_labels_by_name(folder)

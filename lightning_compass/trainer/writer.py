@@ -11,7 +11,7 @@ from typing_extensions import override
 from lightning_compass._replacing import can_write
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import Interval
-from lightning_compass.files.output_endings import TABLE_ENDINGS, check_ending
+from lightning_compass.files.formats.endings import TABLE_ENDINGS, check_ending
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.identity import file_names
 from lightning_compass.model.inputs.trees import leaves

@@ -47,10 +47,10 @@ def make_not_one_image_error(path: Path, what: str) -> BadFile:
     return BadFile(f"{path} holds {what}, and not one 2D or 3D image. Save the one to measure in a file of its own.")
 
 
-def millimetres_in(unit: str) -> float:
+def get_millimetres_per_unit(unit: str) -> float:
     """Return the length of a unit in millimetres, or NaN if it is unknown. An empty unit stands for millimetres.
 
-    >>> millimetres_in("microns"), millimetres_in("pixel")
+    >>> get_millimetres_per_unit("microns"), get_millimetres_per_unit("pixel")
     (0.001, nan)
     """
     return _MILLIMETRES_BY_UNIT.get(unit.strip().lower().removesuffix("s"), math.nan)

@@ -13,8 +13,8 @@ from lightning_compass.files.formats.common import (
     build_affine,
     build_scan,
     check_size,
+    get_millimetres_per_unit,
     make_not_one_image_error,
-    millimetres_in,
 )
 from lightning_compass.files.formats.itk_images import read_with_itk
 from lightning_compass.measure.given.scans import Scan
@@ -39,7 +39,7 @@ def read_layers(path: Path) -> list[Scan]:
     if image is None:
         raise MissingReader(f"Reading {path.name} needs the package SimpleITK. Run: pip install SimpleITK")
     affine = LPS_TO_RAS @ build_affine(image.steps[:3, :3], image.origin[:3])
-    millimetres = millimetres_in(header.get("DistanceUnits", "").strip("?"))  # MetaIO writes ? for none
+    millimetres = get_millimetres_per_unit(header.get("DistanceUnits", "").strip("?"))  # MetaIO writes ? for none
     states_spacing = bool(header.keys() & {"ElementSpacing", "ElementSize"}) and not math.isnan(millimetres)
     if states_spacing:
         affine[:3] *= millimetres

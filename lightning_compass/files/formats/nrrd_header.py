@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_compass.files.formats.common import build_affine, millimetres_in
+from lightning_compass.files.formats.common import build_affine, get_millimetres_per_unit
 
 _MAX_HEADER_BYTES = 2**24
 """A header that has not ended by then is taken for damaged."""
@@ -128,4 +128,4 @@ def _parse_vector(text: str) -> np.ndarray:
 
 def _parse_units(units: list[str]) -> np.ndarray:
     """Return the length of each quoted unit, in millimetres."""
-    return np.array([millimetres_in(unit.strip('"')) for unit in units])
+    return np.array([get_millimetres_per_unit(unit.strip('"')) for unit in units])

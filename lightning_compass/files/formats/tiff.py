@@ -21,8 +21,8 @@ from lightning_compass.files.formats.common import (
     BadFile,
     as_native_array,
     check_size,
+    get_millimetres_per_unit,
     make_not_one_image_error,
-    millimetres_in,
 )
 from lightning_compass.files.formats.pictures import open_picture, read_palette
 from lightning_compass.measure.given.scans import Scan
@@ -182,12 +182,15 @@ def _read_described_steps(tiff: Any) -> list[float]:
     if tiff.is_ome:
         sizes = dict(re.findall(r'\bPhysicalSize(\w+)="([^"]*)"', tiff.ome_metadata))
         units = [unescape(sizes.get(f"{axis}Unit", "um")) for axis in "XYZ"]
-        return [float(sizes.get(axis, "nan")) * millimetres_in(unit) for axis, unit in zip("XYZ", units, strict=True)]
+        return [
+            float(sizes.get(axis, "nan")) * get_millimetres_per_unit(unit)
+            for axis, unit in zip("XYZ", units, strict=True)
+        ]
     # ImageJ has inches where it has taken over a resolution for printing.
     if tiff.is_imagej and tiff.imagej_metadata.get("unit", "inch") not in ("inch", "inches"):
         fields = tiff.imagej_metadata
         per_unit_x, per_unit_y = tiff.pages[0].resolution
         steps = [1 / per_unit_x, 1 / per_unit_y, float(fields.get("spacing", "nan"))]
         units = [str(fields.get(key, fields["unit"])).replace("\\u00B5", "u") for key in ("unit", "yunit", "zunit")]
-        return [step * millimetres_in(unit or "pixel") for step, unit in zip(steps, units, strict=True)]
+        return [step * get_millimetres_per_unit(unit or "pixel") for step, unit in zip(steps, units, strict=True)]
     return []

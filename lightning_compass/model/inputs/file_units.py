@@ -16,7 +16,7 @@ from typing import Any
 
 import numpy as np
 
-from lightning_compass.files.formats.common import millimetres_in
+from lightning_compass.files.formats.common import get_millimetres_per_unit
 from lightning_compass.files.formats.endings import PICTURES
 from lightning_compass.files.formats.nifti import MILLIMETRES_BY_UNIT_CODE
 from lightning_compass.files.formats.nrrd_header import NrrdHeader
@@ -80,7 +80,7 @@ def nrrd_factors(path: str, affine: np.ndarray, meta: Mapping[str, Any]) -> np.n
     # "space units" belong to the axes of space, which are the affine's rows.
     space_units = _split_quoted(header.get("space units", "")) or meta.get("space units")
     if space_units:
-        row_factors = np.array([millimetres_in(unit) for unit in space_units])
+        row_factors = np.array([get_millimetres_per_unit(unit) for unit in space_units])
         in_millimetres = row_factors[: len(affine), None] * affine[: len(space_units)]
         return np.linalg.norm(in_millimetres, axis=0) / steps
 
@@ -88,7 +88,7 @@ def nrrd_factors(path: str, affine: np.ndarray, meta: Mapping[str, Any]) -> np.n
     units = _split_quoted(header.get("units", ""))
     if not units:
         units = [meta.get(f"NRRD_units[{axis}]", "") for axis in range(len(steps))]
-    return np.array([millimetres_in(unit) for unit in [*units, ""][: len(steps)]])
+    return np.array([get_millimetres_per_unit(unit) for unit in [*units, ""][: len(steps)]])
 
 
 def has_channels_last(meta: Mapping[str, Any]) -> bool:
