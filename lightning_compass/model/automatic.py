@@ -1,18 +1,20 @@
-"""The automatic route, on which the user's own steps are followed to find their prediction.
+"""Getting predictions by the automatic route, on which the user's own steps are followed to find them.
 
-`tracing/` does the following. This module is the one door to it: it fits a `StepSource` and its guards to the `Source`
-and `FunctionChecks` that a pass asks for. It is imported only when it is needed, which with ``segment=`` is never.
+`tracing/` does that work, and its ``__init__.py`` explains how. This is the only module that imports it. It fits a
+`StepSource` and its guards to the `Source` and `FunctionChecks` that a pass asks for, and hands on the few helpers that
+others need. It is itself imported only when it is needed, which with ``segment=`` is never.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_compass.measure.one_prediction import WantedFields
-from lightning_compass.measure.responses.members import list_views
+from lightning_compass.measure.responses.members import views
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.guards.same_pipeline import add_step_constants
@@ -21,24 +23,28 @@ from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.interception import intercepting
 from lightning_compass.model.network.jacobians import Jacobians
 from lightning_compass.model.network.layers import Perturbation, has_forward, has_step
+from lightning_compass.model.network.perturbing import ImageChange
 from lightning_compass.model.network.ranking import LayerSurvey
 from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.source import FunctionChecks, PredictionConsumer, Source, T
-from lightning_compass.model.tracing.caveats import problems_of_the_copy
+from lightning_compass.model.tracing.appearance import read_appearance
+from lightning_compass.model.tracing.caveats import list_sandbox_warnings
 from lightning_compass.model.tracing.copying import Copier, collect_leftovers
-from lightning_compass.model.tracing.guards.agreement import disagreement
+from lightning_compass.model.tracing.guards.agreement import describe_disagreement
 from lightning_compass.model.tracing.guards.batch_dependence import check_batch_independence
 from lightning_compass.model.tracing.guards.behaviour import check_behaviour, record_behaviour
 from lightning_compass.model.tracing.guards.label_use import check_label_unused
-from lightning_compass.model.tracing.guards.step_constants import changed_step_constants, step_constants_of, unseen_cut
-from lightning_compass.model.tracing.guards.unchanged import appearance_of
-from lightning_compass.model.tracing.pipeline import Pipeline
-from lightning_compass.model.tracing.reading import Reader
-from lightning_compass.model.tracing.recipe import find_network, recipe_for_module
+from lightning_compass.model.tracing.guards.step_constants import (
+    check_step_constants,
+    list_unchecked_threshold,
+    observe_step_constants,
+)
+from lightning_compass.model.tracing.pipeline import Pipeline, find_network, recipe_for_module
+from lightning_compass.model.tracing.reading import TraceReader
 from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.model.tracing.source import StepSource
-from lightning_compass.model.tracing.watching import Networks
+from lightning_compass.model.tracing.watching import KnownNetworks
 from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.behaviour import Behaviour
 from lightning_compass.store.recipe import IMAGE, PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP
@@ -47,7 +53,15 @@ __all__ = ["AutomaticSource", "Copier", "collect_leftovers", "find_network", "re
 
 
 class AutomaticSource(Source):
-    """A `StepSource` and its guards, as a pass sees them. The arguments are those of `open_source`."""
+    """A `StepSource` and its guards, as a pass sees them. `Source` explains the methods.
+
+    Args:
+        model: The user's module and its loop.
+        settings: The callback's settings.
+        recipe: A calibration's recipe, or ``None`` to choose one on the first batch.
+        trials: For each layer that will be perturbed, a perturbation of the size that will be used.
+        wanted: What the pass will ask of each prediction.
+    """
 
     def __init__(
         self,
@@ -63,7 +77,7 @@ class AutomaticSource(Source):
         runner = StepRunner(
             model,
             Pipeline(settings.forward, settings.inferer, model.host),
-            Networks(model.module, tuple(layers)),
+            KnownNetworks(model.module, tuple(layers)),
             trials,
             keeps_outputs=wanted.curves,
             is_multi_label=settings.is_multi_label,
@@ -72,7 +86,7 @@ class AutomaticSource(Source):
         self._settings = settings
         self._steps = StepSource(
             runner,
-            lambda recipe: _reader_for(recipe, settings),
+            partial(_make_reader, settings=settings),
             recipe,
             needs_curves=wanted.curves,
             perturbs_by_case=wanted.curves or settings.n_components > 1,
@@ -115,32 +129,35 @@ class AutomaticSource(Source):
 
     @override
     def warnings(self) -> list[str]:
-        return self._steps.warnings()
+        return self._steps.list_warnings()
 
     @override
     def around_step(self, step: str, values: Any) -> AbstractContextManager[StepTrace | None]:
-        if step == PREDICT_STEP or self._steps.can_read(step):
+        # A real predict_step is always watched, since its mask is compared with a pipeline measured in its place.
+        if step == PREDICT_STEP or self._steps.can_use_run_of(step):
             return self._steps.watching(step, values)
         return nullcontext()
 
     @override
     def run_real_prediction(self, batch: Batch) -> StepTrace | None:
-        return self._steps.real_run(batch)
+        return self._steps.run_real_prediction(batch)
 
     @override
     def build_output(self, predictions: Sequence[BatchPrediction]) -> Any:
-        return self._steps.output(predictions)
+        return self._steps.build_output(predictions)
 
     @override
     def suits_default_step(self, values: Any) -> bool:
-        is_plain = self.recipe.rule == IMAGE and self._settings.inferer is None and not self.recipe.scales_up
-        return is_plain and isinstance(values, Tensor) and has_forward(self._model.module)
+        is_only_a_call = self.recipe.rule == IMAGE and self._settings.inferer is None and not self.recipe.scales_up
+        return is_only_a_call and isinstance(values, Tensor) and has_forward(self._model.module)
 
     @override
     def before_prediction(self, batch: Batch) -> None:
         with self.working():
             batch = self.with_cases(batch)
-            changes = list_views(len(batch.grid)) if self._settings.response == "tta" else []
+            changes: Sequence[ImageChange] = []
+            if self._settings.response == "tta":
+                changes = views(len(batch.grid))
             self._steps.run_ahead(batch, changes)
 
     @override
@@ -154,22 +171,22 @@ class AutomaticSource(Source):
 
         # Two rows show how the step treats a batch, and more would only cost time.
         self._steps.measure(batch.rows(slice(2)), None, check_all)
-        self._steps.forget()
+        self._steps.forget_batch()
 
     @override
     def find_candidate_layers(self, batch: Batch) -> dict[str, float]:
         survey = LayerSurvey()
 
-        def note(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        def note_layer(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
             output = forward(*args, **kwargs)
-            name = self._steps.runner.known.names.of(layer)
+            name = self._steps.runner.known_networks.names.of(layer)
             if name and not name.startswith("<"):  # neither the whole model, nor a network from outside it
                 survey.note(name, layer, args, output)
             return output
 
         assert self.recipe.logits_location is not None
-        with intercepting(note):
-            self._steps.cut_runs.run(batch, self.recipe.logits_location)
+        with intercepting(note_layer):
+            self._steps.runs_to_binarisation.run(batch, self.recipe.logits_location)
         return survey.candidates()
 
     @override
@@ -182,7 +199,8 @@ class AutomaticSource(Source):
         turns: Mapping[str, Tensor],
     ) -> Iterator[tuple[slice, Jacobians]]:
         assert self.recipe.logits_location is not None
-        return self._steps.cut_runs.jacobians(batch, self.recipe.logits_location, layers, metrics, channel_axes, turns)
+        runs = self._steps.runs_to_binarisation
+        return runs.compute_jacobians(batch, self.recipe.logits_location, layers, metrics, channel_axes, turns)
 
     @override
     def read_images(self, batch: Batch) -> Iterator[Tensor]:
@@ -190,26 +208,26 @@ class AutomaticSource(Source):
 
     @override
     def fitting_warnings(self) -> list[str]:
-        return list(problems_of_the_copy(self._steps.runner.stand_in))
+        return list_sandbox_warnings(self._steps.runner.sandbox)
 
 
 class _StepChecks(FunctionChecks):
-    """The checks of `tracing/guards/`, which run the step on the copy of the module."""
+    """The checks of `tracing/guards/`, which run the step on the copy. `FunctionChecks` explains the methods."""
 
     def __init__(self, model: Model, settings: Settings, steps: StepSource) -> None:
         super().__init__(model)
         self._settings = settings
         self._steps = steps
-        # Each of these checks goes on from batch to batch until it has an answer.
+        # These two checks go on from batch to batch until they have an answer.
         self._checks_label_use = True
         self._checks_agreement = True
-        self._step_reader = _reader_for(RecipeDraft(PREDICT_STEP, scales_up=bool(steps.recipe.scales_up)), settings)
-        self.learned = steps.runner.known
+        self._step_reader = _make_reader(RecipeDraft(PREDICT_STEP, scales_up=bool(steps.recipe.scales_up)), settings)
+        self.learned = steps.runner.known_networks
 
     @property
     @override
     def latest_copy(self) -> nn.Module | None:
-        return self._steps.runner.stand_in.latest_module
+        return self._steps.runner.sandbox.latest_copy
 
     @override
     def check_independence(self, batch: Batch) -> str:
@@ -217,7 +235,7 @@ class _StepChecks(FunctionChecks):
 
     @override
     def record(self, batch: Batch, behaviour: Behaviour, is_first: bool) -> None:
-        add_step_constants(behaviour.step_constants, step_constants_of(self._steps))
+        add_step_constants(behaviour.step_constants, observe_step_constants(self._steps))
         if is_first:
             record_behaviour(self._steps, batch, behaviour)
         if is_first or self._checks_label_use:
@@ -225,7 +243,7 @@ class _StepChecks(FunctionChecks):
 
     @override
     def list_unchecked(self) -> list[str]:
-        return list(unseen_cut(self._steps.recipe))
+        return list_unchecked_threshold(self._steps.recipe)
 
     @override
     def check_module(self) -> None:
@@ -239,10 +257,10 @@ class _StepChecks(FunctionChecks):
 
     @override
     def read_appearance(self) -> list[Any]:
-        return appearance_of(self._model.module, self._model.host.precision)
+        return read_appearance(self._model.module, self._model.host.precision)
 
     @override
-    def reuse(self, learned: Networks) -> None:
+    def reuse(self, learned: KnownNetworks) -> None:
         self.learned = learned
         self._steps.runner.reuse(learned)
 
@@ -265,8 +283,9 @@ class _StepChecks(FunctionChecks):
             message = self._describe_disagreement(step_run, predictions)
             if message:
                 doubts["agreement"] = message
-        for message in changed_step_constants(stored, self._steps):
-            doubts.setdefault("step_constants", message)
+        changes = check_step_constants(stored, self._steps)
+        if changes:
+            doubts["step_constants"] = changes[0]
         return doubts
 
     def _describe_disagreement(self, step_run: StepTrace, predictions: Sequence[BatchPrediction]) -> str:
@@ -276,10 +295,10 @@ class _StepChecks(FunctionChecks):
         if not self._checks_agreement or step_run.code != PREDICT_STEP or is_measured_itself:
             return ""
         masks = [prediction.mask for prediction in predictions]
-        message = disagreement(step_run, self._step_reader, masks, recipe, self._settings.regions)
+        message = describe_disagreement(step_run, self._step_reader, masks, recipe, self._settings.regions)
         self._checks_agreement = not message
         return message
 
 
-def _reader_for(recipe: RecipeDraft, settings: Settings) -> Reader:
-    return Reader(recipe, settings.output, settings.is_multi_label, settings.highest_class)
+def _make_reader(recipe: RecipeDraft, settings: Settings) -> TraceReader:
+    return TraceReader(recipe, settings.output, settings.is_multi_label, settings.highest_class)

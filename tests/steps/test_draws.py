@@ -20,8 +20,8 @@ from toys import (
 )
 
 from lightning_compass.model import host as steps_model
-from lightning_compass.model.tracing.stand_in import StandIn
-from lightning_compass.model.tracing.watching import Networks
+from lightning_compass.model.tracing.sandbox import Sandbox
+from lightning_compass.model.tracing.watching import KnownNetworks
 
 
 @pytest.mark.parametrize("draw", [lambda: float(torch.rand(())), np.random.rand, random.random])
@@ -92,7 +92,7 @@ class TwoGpus:
 def test_the_stream_of_the_modules_own_device_is_seeded_watched_and_given_back(monkeypatch):
     gpus, module, seen = TwoGpus(), torch.nn.Identity(), []
     module.device = torch.device("cuda", 1)
-    stand_in = StandIn(steps_model.Model(module), Networks(module, ()))
+    sandbox = Sandbox(steps_model.Model(module), KnownNetworks(module, ()))
 
     def draw():
         seen.append(list(gpus.states))
@@ -100,5 +100,5 @@ def test_the_stream_of_the_modules_own_device_is_seeded_watched_and_given_back(m
 
     with monkeypatch.context() as patches:
         patches.setattr(torch, "cuda", gpus)
-        stand_in.run(draw, 7)
-    assert (seen, gpus.states, stand_in.has_drawn) == ([[7, 7]], [10, 20], True)
+        sandbox.run(draw, 7)
+    assert (seen, gpus.states, sandbox.has_drawn) == ([[7, 7]], [10, 20], True)

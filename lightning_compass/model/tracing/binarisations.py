@@ -1,4 +1,12 @@
-"""The places where a step cuts its scores: knowing one again in another run, and making a map a case of them."""
+"""Finding the same binarisation again in another run, and making a `LogitMap` of the logits that were caught there.
+
+A step may binarise many times: once for each case, slice, channel or member, and again for a metric. The tracer lists
+them all as `Binarisation`s. `locate_binarisation` describes one of them as a `LogitsLocation`, which holds for any
+batch, and `find_binarisations` looks that up in another run.
+
+The logits are caught in whatever arrangement the step had them. `assemble_logits` turns them into
+``(cases, channels, *spatial)``.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,169 +16,313 @@ import torch
 from torch import Tensor
 
 from lightning_compass.metrics.maps import LogitMap
-from lightning_compass.model.tracing.held import Held
 from lightning_compass.model.tracing.origins import Origin
+from lightning_compass.model.tracing.storages import HeldTensor
 from lightning_compass.store.recipe import BELOW, FIRST, LogitsLocation
 
 
 @dataclass(eq=False)
 class Binarisation:
-    """Scores as they were when the step took their ``argmax`` along ``axis``, cut them at ``level``, or left torch.
+    """One operation at which a step made a mask of logits or probabilities, or took them out of torch.
 
     Attributes:
-        has_own_level: The level may have been computed for these scores.
-        whole: The map that they are one channel or a part of.
+        logits: Their values just before the operation.
+        origin: Their origin.
+        way: `ARGMAX`, `ABOVE`, `BELOW` or `EXIT`.
+        axis: The axis of an ``argmax``.
+        threshold: What they were compared with.
+        may_compute_threshold: The step may have computed that threshold from these logits, so that it differs from
+            case to case.
+        whole: The larger map that they are one channel or a part of, if there is one.
         geometry: The tensor as the step had it, which may carry an affine.
     """
 
-    held: Held
+    logits: HeldTensor
     origin: Origin
     way: str
     axis: int | None = None
-    level: float | Tensor | None = None
-    has_own_level: bool = False
-    whole: Held | None = None
+    threshold: float | Tensor | None = None
+    may_compute_threshold: bool = False
+    whole: HeldTensor | None = None
     geometry: Any = None
 
-    def repeats(self, other: "Binarisation") -> bool:
-        """A step may cut the same scores twice: to count the pixels, and then for the masks that it keeps."""
-        first, second = self.held.tensor, other.held.tensor
-        is_same_view = (first.data_ptr(), first.shape) == (second.data_ptr(), second.shape)
-        is_same_level = self.fixed_level is not None and self.fixed_level == other.fixed_level
-        return self is other or (is_same_view and is_same_level and self.origin.order == other.origin.order)
+    @property
+    def scalar_threshold(self) -> float | None:
+        """The threshold if it is a plain number, and no tensor."""
+        if isinstance(self.threshold, Tensor):
+            return None
+        return self.threshold
 
     @property
-    def fixed_level(self) -> float | None:
-        return None if self.has_own_level or isinstance(self.level, Tensor) else self.level
+    def fixed_threshold(self) -> float | None:
+        """The threshold if it is a plain number that will be the same in every run."""
+        if self.may_compute_threshold:
+            return None
+        return self.scalar_threshold
+
+    def repeats(self, other: "Binarisation") -> bool:
+        """Whether both binarise the same logits at the same threshold.
+
+        A step may do that twice: to count the pixels, and then for the masks that it keeps.
+        """
+        if self is other:
+            return True
+        logits = self.logits.tensor
+        other_logits = other.logits.tensor
+        is_same_view = logits.data_ptr() == other_logits.data_ptr() and logits.shape == other_logits.shape
+        is_same_threshold = self.fixed_threshold is not None and self.fixed_threshold == other.fixed_threshold
+        return is_same_view and is_same_threshold and self.origin.write_order == other.origin.write_order
 
 
-def place_of_cut(cut: Binarisation, cuts: Sequence[Binarisation], takes_whole: bool) -> LogitsLocation:
-    """The place by which ``cut``, which is one of a run's ``cuts``, is found again in another run."""
-    place = LogitsLocation(cut.way, cut.fixed_level, 0, takes_whole)
-    matching = _matching(place, cuts, cut.origin.case or 0)
-    return replace(place, earlier=next(at for at, each in enumerate(matching) if cut.repeats(each)))
+def locate_binarisation(
+    binarisation: Binarisation, all_binarisations: Sequence[Binarisation], takes_whole: bool
+) -> LogitsLocation:
+    """Return the location by which one of a run's binarisations is found again in another run."""
+    location = LogitsLocation(binarisation.way, binarisation.fixed_threshold, earlier=0, takes_whole=takes_whole)
+    matching = _select_matching(location, all_binarisations, binarisation.origin.case or 0)
+    earlier = 0
+    while not binarisation.repeats(matching[earlier]):
+        earlier += 1
+    return replace(location, earlier=earlier)
 
 
-def cuts_at(place: LogitsLocation, cuts: Sequence[Binarisation], case: int, grid: Sequence[int]) -> list[Binarisation]:
-    """This case's cuts: one, or one a slice. Empty while some are missing."""
-    found = _matching(place, cuts, case)[place.earlier :]
-    needed = _slices_needed(found[0], grid) if found else 1
-    return found[:needed] if len(found) >= needed else []
+def find_binarisations(
+    location: LogitsLocation, all_binarisations: Sequence[Binarisation], case: int, grid: Sequence[int]
+) -> list[Binarisation]:
+    """Return a case's binarisations at this location: one, or one for each slice of an image with this ``grid``.
+
+    The list is empty while the run has not yet made them all.
+    """
+    matching = _select_matching(location, all_binarisations, case)[location.earlier :]
+    if not matching:
+        return []
+    needed = _count_slices_needed(matching[0], grid)
+    if len(matching) < needed:
+        return []
+    return matching[:needed]
 
 
-def _matching(place: LogitsLocation, cuts: Sequence[Binarisation], case: int) -> list[Binarisation]:
-    own = [each for each in cuts if each.origin.case in (None, case)]
-    if place.way == FIRST:
-        return [each for each in own if each.origin.is_logits]
-    return [each for each in own if each.way == place.way and place.level in (None, each.fixed_level, _number(each))]
+def _select_matching(location: LogitsLocation, binarisations: Sequence[Binarisation], case: int) -> list[Binarisation]:
+    """Select the binarisations of this case, or of the whole batch, that have the location's way and threshold."""
+    matching = []
+    for binarisation in binarisations:
+        if binarisation.origin.case not in (None, case):
+            continue
+        if location.way == FIRST:
+            is_match = binarisation.origin.is_logits
+        else:
+            is_match = binarisation.way == location.way and location.level in (None, binarisation.scalar_threshold)
+        if is_match:
+            matching.append(binarisation)
+    return matching
+
+
+def _count_slices_needed(binarisation: Binarisation, grid: Sequence[int]) -> int:
+    """Return the depth of the volume if the binarisation is of one slice of it, and else 1."""
+    if len(grid) != 3 or 1 in grid:
+        return 1
+    shape = tuple(binarisation.logits.tensor.shape)
+    holds_the_volume = any(sorted(shape[start : start + 3]) == sorted(grid) for start in range(len(shape)))
+    if holds_the_volume:
+        return 1
+
+    for depth_axis in (2, 0, 1):
+        slice_shape = (*grid[:depth_axis], *grid[depth_axis + 1 :])
+        if slice_shape == shape[-2:]:
+            depth = grid[depth_axis]
+            are_slices_a_batch = len(shape) > 2 and shape[0] % depth == 0
+            return 1 if are_slices_a_batch else depth
+    return 1
 
 
 @dataclass
-class LogitsAtBinarisation:
-    """One map for some cases, whose kind is left open, and the cut that speaks for it."""
+class AssembledLogits:
+    """The logits of some cases, put together from one binarisation or several.
+
+    Attributes:
+        logit_map: The logits. Its ``kind`` is yet to be told.
+        binarisation: The binarisation that stands for them all.
+        takes_whole: The map has all the channels, of which each binarisation saw only a part.
+    """
 
     logit_map: LogitMap
-    cut: Binarisation
+    binarisation: Binarisation
     takes_whole: bool = False
 
 
-def scores_at(
-    cuts: Sequence[Binarisation], cases: int, shape: Sequence[int], takes_whole: bool = False
-) -> LogitsAtBinarisation | None:
-    """From the cuts behind a mask of this ``shape``, all of which are about the same ``cases`` rows."""
-    first, shape = cuts[0], tuple(shape)
-    wholes = [each.whole.tensor for each in cuts if each.whole is not None]
-    is_by_channel = len(wholes) == len(cuts) > 1 and len({each.data_ptr() for each in wholes}) == 1
-    if wholes and (takes_whole or is_by_channel) and (len(wholes[0]), *wholes[0].shape[2:]) == (cases, *shape):
-        is_usual = isinstance(first.level, Tensor) or (takes_whole and first.way == BELOW)
-        return LogitsAtBinarisation(
-            LogitMap(wholes[0], level=None if is_usual else first.level, member_masks=first.origin.votes), first, True
-        )
-    slices = [_as_map(each, cases, shape[1:]) for each in cuts] if len(shape) == 3 and len(cuts) in shape else []
-    if len(cuts) > 1 and slices and all(_is_slice(each, shape, len(cuts)) for each in slices):
-        stack = torch.stack([each.values for each in slices if each is not None], dim=-1)
-        return LogitsAtBinarisation(LogitMap(stack, level=_number(first)), first)
-    maps = [
-        LogitsAtBinarisation(logit_map, cut) for cut in cuts if (logit_map := _as_map(cut, cases, shape)) is not None
-    ]
+def assemble_logits(
+    binarisations: Sequence[Binarisation], cases: int, shape: Sequence[int], takes_whole: bool = False
+) -> AssembledLogits | None:
+    """Make one map of the logits behind a mask, or return ``None`` if they fit no known arrangement.
+
+    Several binarisations may be the channels of one map, the slices of a volume, or the members of an ensemble.
+
+    Args:
+        binarisations: Those behind the mask, all of which are about the same rows.
+        cases: How many rows those are.
+        shape: The mask's spatial shape.
+        takes_whole: Take all the channels of the map, even if only one was binarised.
+    """
+    shape = tuple(shape)
+    assembled = _assemble_from_channels(binarisations, cases, shape, takes_whole)
+    if assembled is None:
+        assembled = _assemble_from_slices(binarisations, cases, shape)
+    if assembled is None:
+        assembled = _assemble_from_maps(binarisations, cases, shape)
+    return assembled
+
+
+def _assemble_from_channels(
+    binarisations: Sequence[Binarisation], cases: int, shape: tuple[int, ...], takes_whole: bool
+) -> AssembledLogits | None:
+    """Take the whole map that the step binarised a channel at a time."""
+    wholes = [binarisation.whole.tensor for binarisation in binarisations if binarisation.whole is not None]
+    if not wholes:
+        return None
+    are_all_parts = len(wholes) == len(binarisations) > 1
+    is_by_channel = are_all_parts and len({whole.data_ptr() for whole in wholes}) == 1
+    if not takes_whole and not is_by_channel:
+        return None
+    whole = wholes[0]
+    if len(whole) != cases or whole.shape[2:] != shape:
+        return None
+
+    first = binarisations[0]
+    threshold = first.scalar_threshold
+    if takes_whole and first.way == BELOW:  # as in background < 0.5, which is no threshold for the other channels
+        threshold = None
+    return AssembledLogits(LogitMap(whole, level=threshold, member_masks=first.origin.votes), first, takes_whole=True)
+
+
+def _assemble_from_slices(
+    binarisations: Sequence[Binarisation], cases: int, shape: tuple[int, ...]
+) -> AssembledLogits | None:
+    """Stack the slices of a volume that the step binarised one by one, along a new last axis."""
+    depth = len(binarisations)
+    if len(shape) != 3 or depth < 2 or depth not in shape:
+        return None
+    slices = []
+    for binarisation in binarisations:
+        logit_map = _make_logit_map(binarisation, cases, shape[1:])
+        if logit_map is None or sorted((*logit_map.shape, depth)) != sorted(shape):
+            return None
+        slices.append(logit_map.values)
+    first = binarisations[0]
+    return AssembledLogits(LogitMap(torch.stack(slices, dim=-1), level=first.scalar_threshold), first)
+
+
+def _assemble_from_maps(
+    binarisations: Sequence[Binarisation], cases: int, shape: tuple[int, ...]
+) -> AssembledLogits | None:
+    """Take the first map with the mask's shape, or else the first. If each is a member's, all become its votes."""
+    maps = []
+    for binarisation in binarisations:
+        logit_map = _make_logit_map(binarisation, cases, shape)
+        if logit_map is not None:
+            maps.append(AssembledLogits(logit_map, binarisation))
     if not maps:
         return None
-    main = next((each for each in maps if each.logit_map.shape == shape), maps[0])
-    is_a_vote = len(maps) == len(cuts) > 1 and len({each.logit_map.values.shape for each in maps}) == 1
-    if is_a_vote and len({each.origin.members for each in cuts}) == len(cuts):
-        main.logit_map = replace(main.logit_map, member_masks=tuple(_vote(each.logit_map) for each in maps))
+    on_the_masks_grid = [assembled for assembled in maps if assembled.logit_map.shape == shape]
+    main = (on_the_masks_grid or maps)[0]
+
+    if len(maps) == len(binarisations) > 1:
+        have_one_shape = len({assembled.logit_map.values.shape for assembled in maps}) == 1
+        distinct_calls = {binarisation.origin.network_calls for binarisation in binarisations}
+        if have_one_shape and len(distinct_calls) == len(binarisations):
+            votes = tuple(_make_vote(assembled.logit_map) for assembled in maps)
+            main.logit_map = replace(main.logit_map, member_masks=votes)
     return main
 
 
-def joined(maps: Sequence[LogitMap]) -> LogitMap | None:
-    """One map for all these cases, if they have one shape and are cut alike."""
-    first = maps[0]
-    forms = {(each.values.shape[1:], each.kind, len(each.member_masks), _level_form(each.level)) for each in maps}
-    if len(maps) == 1 or len(forms) > 1:
-        return first if len(maps) == 1 else None
-    levels = [each.level for each in maps if isinstance(each.level, Tensor)]
-    votes = tuple(torch.cat(each) for each in zip(*(each.member_masks for each in maps), strict=True))
-    return LogitMap(
-        torch.cat([each.values for each in maps]), first.kind, torch.cat(levels) if levels else first.level, votes
-    )
-
-
-def _level_form(level: float | Tensor | None) -> Any:
-    return level.shape[1:] if isinstance(level, Tensor) else level
-
-
-def _number(cut: Binarisation) -> float | None:
-    return None if isinstance(cut.level, Tensor) else cut.level
-
-
-def _slices_needed(cut: Binarisation, grid: Sequence[int]) -> int:
-    """The depth of the volume, if the cut is of one slice of it."""
-    shape = tuple(cut.held.tensor.shape)
-    if len(grid) != 3 or 1 in grid or any(sorted(shape[at : at + 3]) == sorted(grid) for at in range(len(shape))):
-        return 1
-    depths = [grid[axis] for axis in (2, 0, 1) if (*grid[:axis], *grid[axis + 1 :]) == shape[-2:]]
-    are_slices_a_batch = bool(depths) and len(shape) > 2 and shape[0] % depths[0] == 0
-    return depths[0] if depths and not are_slices_a_batch else 1
-
-
-def _as_map(cut: Binarisation, cases: int, shape: tuple[int, ...]) -> LogitMap | None:
-    values, dims = cut.held.tensor, len(shape)
-    if (arranged := _arranged(values, cut.axis, cases, shape)) is None:
+def _make_logit_map(binarisation: Binarisation, cases: int, shape: tuple[int, ...]) -> LogitMap | None:
+    """Make a map of one binarisation's logits. A tensor of thresholds becomes ``(cases, channels)``."""
+    logits = binarisation.logits.tensor
+    arranged = _arrange(logits, binarisation.axis, cases, shape)
+    if arranged is None:
         return None
-    level = cut.level
-    if isinstance(level, Tensor):
-        levels = _arranged(level.to(values.device).expand_as(values), cut.axis, cases, shape)
-        assert levels is not None
-        level = levels[:, :, 0, 0] if levels.ndim == 4 else levels[:, :, 0, 0, 0]
-    votes = tuple(each for each in cut.origin.votes if len(each) == cases and each.ndim == dims + 2)
-    return LogitMap(arranged, level=level, member_masks=votes)
+
+    threshold = binarisation.threshold
+    if isinstance(threshold, Tensor):
+        by_pixel = _arrange(threshold.to(logits.device).expand_as(logits), binarisation.axis, cases, shape)
+        assert by_pixel is not None
+        if by_pixel.ndim == 4:
+            threshold = by_pixel[:, :, 0, 0]
+        else:
+            threshold = by_pixel[:, :, 0, 0, 0]
+    votes = tuple(vote for vote in binarisation.origin.votes if len(vote) == cases and vote.ndim == len(shape) + 2)
+    return LogitMap(arranged, level=threshold, member_masks=votes)
 
 
-def _arranged(values: Tensor, axis: int | None, cases: int, shape: tuple[int, ...]) -> Tensor | None:
-    """``(cases, channels, *spatial)``."""
-    dims = len(shape)
-    if values.ndim == dims + 1 and axis in (None, 1) and len(values) % cases == 0 and dims == 3:
+def _arrange(values: Tensor, class_axis: int | None, cases: int, shape: tuple[int, ...]) -> Tensor | None:
+    """View the values as ``(cases, channels, *spatial)``, or return ``None`` if they cannot be that.
+
+    Args:
+        values: Logits as the step had them.
+        class_axis: The axis of the ``argmax``, if the step took one.
+        cases: How many rows they are about.
+        shape: The spatial shape of the mask.
+    """
+    extra_axes = values.ndim - len(shape)
+    if extra_axes == 2 and len(values) == cases:
+        if class_axis is None:
+            return values
+        return values.movedim(class_axis, 1)
+    if extra_axes == 0 and cases == 1 and class_axis is None:
+        return values[None, None]
+    if extra_axes != 1:
+        return None
+
+    if len(shape) == 3 and class_axis in (None, 1) and len(values) % cases == 0:
         depth = len(values) // cases
         if sorted((depth, *values.shape[2:])) == sorted(shape) and tuple(values.shape[1:]) != shape:
             return values.unflatten(0, (cases, depth)).transpose(1, 2)  # slices that ran as a batch
-    if values.ndim == dims + 2 and len(values) == cases:
-        return values if axis is None else values.movedim(axis, 1)
-    if values.ndim == dims + 1 and axis is None and len(values) == cases:
+    if class_axis is None and len(values) == cases:  # there is no axis of channels
         return values[:, None]
-    if values.ndim == dims + 1 and cases == 1:
-        return (values if axis is None else values.movedim(axis, 0))[None]
-    if values.ndim == dims + 1 and len(values) == cases and axis == 1:  # a flat third axis was added after the cut
+    if cases == 1:  # there is no axis of cases
+        if class_axis is None:
+            return values[None]
+        return values.movedim(class_axis, 0)[None]
+    if len(values) == cases and class_axis == 1:  # a flat third axis was added after the binarisation
         return values[..., None]
-    return values[None, None] if values.ndim == dims and cases == 1 and axis is None else None
+    return None
 
 
-def _is_slice(logit_map: LogitMap | None, shape: tuple[int, ...], count: int) -> bool:
-    return logit_map is not None and sorted((*logit_map.shape, count)) == sorted(shape)
-
-
-def _vote(logit_map: LogitMap) -> Tensor:
-    if logit_map.level is None and logit_map.channels > 1:
+def _make_vote(logit_map: LogitMap) -> Tensor:
+    """Binarise one member's logits as the step did."""
+    threshold = logit_map.level
+    if threshold is None and logit_map.channels > 1:
         return logit_map.values.max(1, keepdim=True).indices.to(torch.int16)
-    if isinstance(logit_map.level, Tensor):
-        return logit_map.values > logit_map.level.view(*logit_map.level.shape, *[1] * len(logit_map.shape))
-    return logit_map.values > (logit_map.level or 0)
+    if isinstance(threshold, Tensor):
+        spatial_axes = [1] * len(logit_map.shape)
+        return logit_map.values > threshold.view(*threshold.shape, *spatial_axes)
+    return logit_map.values > (threshold or 0)
+
+
+def join_logit_maps(maps: Sequence[LogitMap]) -> LogitMap | None:
+    """Make one map of all these cases, or return ``None`` unless they have one shape and are binarised alike."""
+    first = maps[0]
+    if len(maps) == 1:
+        return first
+    if not all(_can_join(first, logit_map) for logit_map in maps[1:]):
+        return None
+
+    threshold = first.level
+    tensor_thresholds = [logit_map.level for logit_map in maps if isinstance(logit_map.level, Tensor)]
+    if tensor_thresholds:
+        threshold = torch.cat(tensor_thresholds)
+    votes = []
+    for member in range(len(first.member_masks)):
+        votes.append(torch.cat([logit_map.member_masks[member] for logit_map in maps]))
+    values = torch.cat([logit_map.values for logit_map in maps])
+    return LogitMap(values, first.kind, threshold, tuple(votes))
+
+
+def _can_join(first: LogitMap, second: LogitMap) -> bool:
+    """Whether two maps have the same grid, channels, kind, number of members and threshold."""
+    if first.values.shape[1:] != second.values.shape[1:]:
+        return False
+    if first.kind != second.kind or len(first.member_masks) != len(second.votes):
+        return False
+    if isinstance(first.level, Tensor):  # each case keeps its own thresholds
+        return isinstance(second.level, Tensor) and first.level.shape[1:] == second.level.shape[1:]
+    return not isinstance(second.level, Tensor) and first.level == second.level

@@ -1,4 +1,9 @@
-"""What is known of a tensor from the operations that made it."""
+"""Saying what a tensor is from the operations that made it.
+
+Values alone do not tell logits from a loss map, or a predicted mask from the true one. So each tensor in a run has an
+`Origin`, and `derive_origin` works out that of an operation's result from those of its arguments. These functions run
+for nearly every operation of a step, so they must stay cheap.
+"""
 
 from collections.abc import Mapping, Sequence
 from numbers import Real
@@ -7,72 +12,43 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
+from lightning_compass.model.tracing import operations
 
-
-def _names(text: str) -> frozenset[str]:
-    return frozenset(text.split())
-
-
-COPIES = _names(
-    "to cpu cuda clone contiguous detach float double half bfloat16 long int short byte char bool type type_as "
-    "as_tensor tensor __deepcopy__ reshape flatten"
-)
-_JOINS = _names("cat concat concatenate stack")
-CROPS = _JOINS | _names("__getitem__ __setitem__ copy pad narrow index_select")
-FIRST_ONLY = _names("to type_as view_as expand_as reshape_as")
-FRESH = _names("zeros_like ones_like empty_like full_like rand_like randn_like new_zeros new_ones new_empty new_full")
-MERGES = _names("add __radd__ stack maximum minimum")
-LEARNED = _names(
-    "conv1d conv2d conv3d conv_transpose1d conv_transpose2d conv_transpose3d linear matmul bmm mm addmm einsum "
-    "batch_norm instance_norm group_norm layer_norm"
-)
-_TURNS = _names("flip fliplr flipud rot90 roll")
-_LINEAR = COPIES | CROPS | _TURNS | MERGES | LEARNED
-_LINEAR |= _names(
-    "interpolate grid_sample mean sum median amax max mul __rmul__ div __truediv__ true_divide where masked_fill "
-    "avg_pool2d avg_pool3d max_pool2d max_pool3d repeat repeat_interleave dropout nan_to_num pixel_shuffle lerp"
-)
-_KEEP_LOGITS = _names("sub __rsub__ neg leaky_relu prelu")
-_KEEP_PROBABILITIES = _names("clamp clip clamp_min clamp_max pow sqrt round")
-_MAKES = {"sigmoid": SIGMOID, "special_expit": SIGMOID, "hardsigmoid": SIGMOID, "softmax": SOFTMAX}
-_MAKES |= dict.fromkeys(("log", "logit", "log_softmax", "log_sigmoid"), LOGITS)
-
-_ASSEMBLES = COPIES | CROPS | _TURNS | MERGES
-_ASSEMBLES |= _names(
-    "interpolate grid_sample mean sum median div __truediv__ true_divide where masked_fill avg_pool2d avg_pool3d "
-    "repeat repeat_interleave nan_to_num pixel_shuffle lerp sigmoid special_expit softmax log_softmax permute "
-    "transpose movedim moveaxis swapaxes view squeeze unsqueeze unflatten expand unbind split chunk"
-)
-_DEVIATIONS = _names("std var abs absolute entr special_entr xlogy")
-NOTHING: frozenset[int] = frozenset()
+NO_INDICES: frozenset[int] = frozenset()
+"""The empty value of an `Origin`'s sets."""
+MIN_DISPLAY_SCALE = 100
+"""A factor this large makes percentages or bytes of probabilities or a mask, to store or show them."""
 
 
 class Origin(NamedTuple):
-    """What a tensor came from.
+    """What is known of one tensor in a run.
 
     Attributes:
-        members: The independent network calls that it depends on; none for what comes from the batch alone.
-        inputs: The batch's maps that it depends on.
+        network_calls: The numbers of the independent network calls that it depends on. A call on another's output
+            shares that one's number. The set is empty for what comes from the batch alone.
+        batch_maps: The maps of the batch that it depends on, as indices into `Batch.maps`.
         case: The one row of the batch that it belongs to, if that is so and the batch has several.
         is_unchanged: It holds values of those maps, perhaps cropped or padded.
-        is_continuous: A network's output reaches it uncut.
-        is_logits: That output was only put together and activated on the way, unlike in a loss.
-        is_deviation: It says how far scores are apart, or how unsure they are.
+        is_continuous: A network's output reaches it without being binarised.
+        is_logits: That output was only put together and activated on the way, unlike in a loss. So the tensor holds
+            logits or probabilities, of which a mask may be made.
+        is_deviation: It says how far logits are apart, or how unsure they are.
         is_features: A layer has read it.
-        kind: Logits, a sigmoid or a softmax, if the operations say.
+        kind: `LOGITS`, `SIGMOID` or `SOFTMAX`, if the operations tell.
         scale: The constant that probabilities were multiplied by.
-        cuts: The places where scores were cut on the way.
-        is_direct: It is such a cut, at most copied.
-        is_binary: It has been a boolean mask since.
-        is_stitched: It was added up in a buffer, as windows are.
-        is_guessed: It came from outside torch after the network's results had gone there.
-        votes: The masks of the members that were merged into it.
-        order: When it was last written.
+        binarisations: The binarisations on the way to it, as indices into `Tracer.binarisations`.
+        is_direct: It is the result of such a binarisation, at most copied.
+        is_binary: It has been a boolean mask since, and so holds no labels.
+        is_stitched: It was added up in a buffer, as sliding windows are.
+        is_guessed: It came from outside torch after the network's results had gone there, so the rest is a guess.
+        votes: The masks of the members that were merged into it, each ``(cases, channels, *spatial)``.
+        write_order: A count that is higher for a tensor that was written later.
     """
 
-    members: frozenset[int] = NOTHING
-    inputs: frozenset[int] = NOTHING
+    network_calls: frozenset[int] = NO_INDICES
+    batch_maps: frozenset[int] = NO_INDICES
     case: int | None = None
     is_unchanged: bool = False
     is_continuous: bool = False
@@ -81,96 +57,201 @@ class Origin(NamedTuple):
     is_features: bool = False
     kind: str | None = None
     scale: float = 1
-    cuts: frozenset[int] = NOTHING
+    binarisations: frozenset[int] = NO_INDICES
     is_direct: bool = False
     is_binary: bool = False
     is_stitched: bool = False
     is_guessed: bool = False
     votes: tuple[Tensor, ...] = ()
-    order: int = 0
+    write_order: int = 0
 
 
-CLEAN = Origin()
-WEIGHT = Origin(order=-1)
+UNRELATED = Origin()
+"""The origin of what depends on neither the batch's maps nor a network, such as a constant. Test for it with ``is``."""
+WEIGHT = Origin(write_order=-1)
+"""The origin of a parameter, and of what is computed from parameters without the batch. Test for it with ``is``."""
 
 
-def combined(origins: Sequence[Origin]) -> Origin:
-    """What depends on all of these, in a way that is not known."""
-    cases = {each.case for each in origins if each.members or each.inputs}
-    return Origin(
-        members=NOTHING.union(*(each.members for each in origins)),
-        inputs=NOTHING.union(*(each.inputs for each in origins)),
-        case=cases.pop() if len(cases) == 1 else None,
+def combine_origins(origins: Sequence[Origin]) -> Origin:
+    """Return the origin of what depends on all of these, in a way that is not known."""
+    network_calls = batch_maps = NO_INDICES
+    cases = set()
+    for origin in origins:
+        if origin.network_calls or origin.batch_maps:
+            network_calls |= origin.network_calls
+            batch_maps |= origin.batch_maps
+            cases.add(origin.case)
+    if len(cases) == 1:
+        return Origin(network_calls, batch_maps, case=cases.pop())
+    return Origin(network_calls, batch_maps)
+
+
+def collect_binarisations(origins: Sequence[Origin]) -> frozenset[int]:
+    """Return the indices of the binarisations behind any of these origins."""
+    indices = NO_INDICES
+    for origin in origins:
+        indices |= origin.binarisations
+    return indices
+
+
+def derive_origin(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Origin:
+    """Return the origin of an operation's result, on the assumption that the operation is no binarisation.
+
+    Args:
+        name: The operation's name.
+        origins: The origins of the arrays among its arguments. At least one depends on a network.
+        args: Its positional arguments.
+        kwargs: Its keyword arguments.
+    """
+    from_network = [origin for origin in origins if origin.network_calls]
+    continuous = [origin for origin in from_network if origin.is_continuous]
+    scale: float = 1
+    if len(continuous) == 1 and name not in operations.KIND_MADE_BY:
+        scale = continuous[0].scale * _find_factor(name, args)
+
+    votes: tuple[Tensor, ...] = ()
+    if name not in operations.FLIPS:  # the votes would lie on other pixels than the result
+        for origin in from_network:
+            if origin.votes:
+                votes = origin.votes
+                break
+
+    return combine_origins(origins)._replace(
+        is_continuous=bool(continuous),
+        is_logits=_gives_logits(name, continuous, origins, args),
+        is_deviation=_gives_deviation(name, continuous),
+        kind=_derive_kind(name, continuous),
+        scale=scale,
+        binarisations=collect_binarisations(from_network),
+        is_direct=name in operations.COPIES and from_network[0].is_direct,
+        is_binary=_gives_binary_mask(name, from_network, args, kwargs),
+        is_stitched=any(origin.is_stitched for origin in from_network),
+        is_guessed=any(origin.is_guessed for origin in from_network),
+        votes=votes,
     )
 
 
-def after(name: str, origins: Sequence[Origin], args: Sequence[Any], kwargs: Mapping[str, Any]) -> Origin:
-    """The origin of an operation's result. At least one of ``origins`` depends on the network."""
-    own = [each for each in origins if each.members]
-    logit_map = [each for each in own if each.is_continuous]
-    masks = [each for each in own if each.cuts and not each.is_continuous]
-    keeps_values = name in COPIES or name in CROPS or name in _TURNS or name == "mul" or _is_nearest(args, kwargs)
-    is_entropy = name == "mul" and {LOGITS} < {each.kind for each in logit_map}  # p * log(p)
-    of_parts = any if name in _JOINS else all  # cat([-z, z]) gives one channel its background
-    return combined(origins)._replace(
-        is_continuous=bool(logit_map),
-        is_logits=bool(logit_map)
-        and of_parts(each.is_logits for each in logit_map)
-        and _assembles(name, origins, args),
-        is_deviation=name in _DEVIATIONS
-        or is_entropy
-        or (bool(logit_map) and all(each.is_deviation for each in logit_map)),
-        kind=_kind(name, [each.kind for each in logit_map]),
-        scale=logit_map[0].scale * _factor(name, args) if len(logit_map) == 1 and name not in _MAKES else 1,
-        cuts=NOTHING.union(*(each.cuts for each in own)),
-        is_direct=name in COPIES and own[0].is_direct,
-        is_binary=keeps_values
-        and not _gives_a_label(name, args)
-        and bool(masks)
-        and all(each.is_binary for each in masks),
-        is_stitched=any(each.is_stitched for each in own),
-        is_guessed=any(each.is_guessed for each in own),
-        votes=() if name in _TURNS else next((each.votes for each in own if each.votes), ()),
-    )
+def adds_nothing_new(window: Origin, total: Origin) -> bool:
+    """Whether adding a window to a stitched total leaves the total's origin as it is."""
+    is_alike = (window.kind, window.batch_maps, window.is_logits) == (total.kind, total.batch_maps, total.is_logits)
+    is_plain = window.is_continuous and not window.binarisations and not window.is_guessed
+    return is_alike and is_plain and total.case in (None, window.case)
 
 
-def adds_nothing(added: Origin, total: Origin) -> bool:
-    """Whether adding a window leaves the total's origin as it is."""
-    is_alike = (added.kind, added.inputs, added.is_logits) == (total.kind, total.inputs, total.is_logits)
-    is_plain = added.is_continuous and not added.cuts and not added.is_guessed
-    return is_alike and is_plain and total.case in (None, added.case)
+def _gives_logits(name: str, continuous: list[Origin], origins: Sequence[Origin], args: Sequence[Any]) -> bool:
+    """Whether the operation only puts logits together, scales them or activates them."""
+    if not continuous:
+        return False
+    if name in operations.JOINS:  # cat([-z, z]) gives one channel its background, and -z does not count as logits
+        is_given_logits = any(origin.is_logits for origin in continuous)
+    else:
+        is_given_logits = all(origin.is_logits for origin in continuous)
+    if not is_given_logits:
+        return False
 
-
-def _assembles(name: str, origins: Sequence[Origin], args: Sequence[Any]) -> bool:
     if name in ("mul", "__rmul__"):
-        return sum(each.is_continuous for each in origins) == 1 and _factor(name, args) > 0
+        return sum(origin.is_continuous for origin in origins) == 1 and _find_factor(name, args) > 0
     if name in ("clamp", "clip"):
         return origins[0].kind in (SIGMOID, SOFTMAX)
-    return origins[0].is_continuous if name == "sub" else name in _ASSEMBLES
+    if name == "sub":
+        return origins[0].is_continuous
+    return name in operations.ASSEMBLES
 
 
-def _kind(name: str, kinds: list[str | None]) -> str | None:
-    if not kinds or name in _MAKES:
-        return _MAKES.get(name) if kinds else None
+def _gives_deviation(name: str, continuous: list[Origin]) -> bool:
+    """Whether the result says how far logits are apart, or how unsure they are."""
+    if name in operations.DEVIATIONS:
+        return True
+    if name == "mul":
+        kinds = {origin.kind for origin in continuous}
+        if LOGITS in kinds and len(kinds) > 1:  # p * log(p), as in an entropy
+            return True
+    return bool(continuous) and all(origin.is_deviation for origin in continuous)
+
+
+def _derive_kind(name: str, continuous: list[Origin]) -> str | None:
+    """Return whether the result holds logits, a sigmoid or a softmax, or ``None`` if the operation does not tell."""
+    if not continuous:
+        return None
+    if name in operations.KIND_MADE_BY:
+        return operations.KIND_MADE_BY[name]
+    kinds = [origin.kind for origin in continuous]
     if LOGITS in kinds:
-        return LOGITS if name in _LINEAR or name in _KEEP_LOGITS else None
-    return kinds[0] if None not in kinds and (name in _LINEAR or name in _KEEP_PROBABILITIES) else None
+        return LOGITS if name in operations.KEEPS_LOGITS else None
+    if None not in kinds and name in operations.KEEPS_PROBABILITIES:
+        return kinds[0]
+    return None
 
 
-def _factor(name: str, args: Sequence[Any]) -> float:
+def _find_factor(name: str, args: Sequence[Any]) -> float:
+    """Return the constant that the operation multiplies by, which is 1 unless it is ``x * c`` or ``x / c``."""
     if len(args) != 2 or not isinstance(args[1], int | float) or not args[1]:
         return 1
-    return args[1] if name in ("mul", "__rmul__") else 1 / args[1] if name in ("div", "__truediv__") else 1
+    if name in ("mul", "__rmul__"):
+        return args[1]
+    if name in ("div", "__truediv__"):
+        return 1 / args[1]
+    return 1
 
 
-def _gives_a_label(name: str, args: Sequence[Any]) -> bool:
-    """As ``labels[mask] = 2`` and ``mask * 2`` do."""
-    if name not in ("__setitem__", "mul"):
+def _gives_binary_mask(name: str, from_network: list[Origin], args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
+    """Whether the operation is given binary masks only, and makes no other values of them."""
+    masks = [origin for origin in from_network if origin.binarisations and not origin.is_continuous]
+    if not masks or not all(mask.is_binary for mask in masks):
         return False
-    if isinstance(value := args[-1], Tensor):
+    if name in ("__setitem__", "mul"):
+        return not _gives_a_label(name, args[-1])
+    if name in operations.COPIES or name in operations.CROPS or name in operations.FLIPS:
+        return True
+    resamples_nearest = any(isinstance(arg, str) and arg.startswith("nearest") for arg in (*args, *kwargs.values()))
+    return resamples_nearest
+
+
+def _gives_a_label(name: str, value: Any) -> bool:
+    """Whether assigning or multiplying by ``value`` numbers a structure, as ``labels[mask] = 2`` or ``mask * 2``."""
+    if isinstance(value, Tensor):
         return value.ndim == 0 and value.dtype != torch.bool and name == "__setitem__"
-    return isinstance(value, Real) and 1 < float(value) < 100  # more is for showing the mask
+    return isinstance(value, Real) and 1 < float(value) < MIN_DISPLAY_SCALE
 
 
-def _is_nearest(args: Sequence[Any], kwargs: Mapping[str, Any]) -> bool:
-    return any(isinstance(each, str) and each.startswith("nearest") for each in (*args, *kwargs.values()))
+def collect_votes(arrays: list[Any], origins: list[Origin], is_multi_label: bool) -> tuple[Tensor, ...]:
+    """Return the members' masks if an operation merges the logits of independent network calls, and else nothing.
+
+    The members' disagreement widens the spreads, and can only be seen here, before they are averaged. A sum that
+    already has votes brings those, so ``a + b + c`` has three.
+    """
+    merged = []
+    call_count = 0
+    for array, origin in zip(arrays, origins, strict=True):
+        if origin.is_continuous:
+            merged.append((array, origin))
+            call_count += len(origin.network_calls)
+    if len(merged) < 2:
+        return ()
+    are_independent = call_count == len(combine_origins(origins).network_calls)
+    shape = merged[0][0].shape
+    if not are_independent or len(shape) < 4:
+        return ()
+    if any(not isinstance(array, Tensor) or array.shape != shape for array, _ in merged):
+        return ()
+
+    votes: list[Tensor] = []
+    for array, origin in merged:
+        if origin.votes:
+            votes += origin.votes
+        else:
+            votes.append(_binarise_member(array, origin, is_multi_label))
+    return tuple(votes)
+
+
+def _binarise_member(logits: Tensor, origin: Origin, is_multi_label: bool) -> Tensor:
+    """Make the usual mask of one member's logits or probabilities, which are ``(cases, channels, *spatial)``."""
+    logits = as_plain_tensor(logits).detach()
+    channels = logits.shape[1]
+    if channels == 1 or is_multi_label or origin.kind == SIGMOID:
+        if origin.kind in (LOGITS, None):
+            return logits > 0
+        return logits > 0.5 * origin.scale
+    if channels == 2:
+        return logits[:, 1:] > logits[:, :1]
+    return logits.max(1, keepdim=True).indices.to(torch.int16)

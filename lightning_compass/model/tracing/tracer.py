@@ -1,4 +1,12 @@
-"""Following a step's tensors from the network to what it returns, and catching scores where they are cut."""
+"""Following a step's tensors from the network to what it returns, and catching the logits where they are binarised.
+
+The `Tracer` is a ``TorchFunctionMode``: while it is active, torch hands it every operation. Before the operation it
+works out the result's `Origin`, and keeps the logits if the operation is about to binarise them. Afterwards it enters
+the result in the `OriginTable`. Start at `Tracer.__torch_function__`.
+
+That method and what it calls run thousands of times for a scan. So cheap tests come first, and nothing is computed
+before it is needed.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -12,39 +20,71 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.network.unwatched import WatchingMode
-from lightning_compass.model.tracing import origins as rules
+from lightning_compass.model.tracing import operations
 from lightning_compass.model.tracing.binarisations import Binarisation
-from lightning_compass.model.tracing.gradients import EXITS, with_gradient
-from lightning_compass.model.tracing.held import Held, Holdings
-from lightning_compass.model.tracing.ledger import Ledger
-from lightning_compass.model.tracing.members import votes_of
-from lightning_compass.model.tracing.origins import CLEAN, NOTHING, WEIGHT, Origin
+from lightning_compass.model.tracing.operations import BINARISATION_WAYS, EXITS, QUERIES, run_with_gradient
+from lightning_compass.model.tracing.origin_table import OriginTable
+from lightning_compass.model.tracing.origins import (
+    MIN_DISPLAY_SCALE,
+    NO_INDICES,
+    UNRELATED,
+    WEIGHT,
+    Origin,
+    adds_nothing_new,
+    collect_votes,
+    combine_origins,
+    derive_origin,
+)
 from lightning_compass.model.tracing.shared_data import stop_write_to_shared_array
-from lightning_compass.model.tracing.storages import StorageMap, storage_of, written_tensor
-from lightning_compass.store.recipe import ABOVE, ARGMAX, BELOW, EXIT
+from lightning_compass.model.tracing.storages import (
+    CopyOnWrite,
+    HeldTensor,
+    StorageMap,
+    find_written_tensor,
+    get_storage,
+)
+from lightning_compass.store.recipe import ARGMAX, BELOW, EXIT
 
-_QUERIES = frozenset(("__get__", "dim", "size", "__len__", "numel", "stride", "is_floating_point", "is_contiguous"))
-_WAYS = dict.fromkeys(("gt", "ge", "greater", "greater_equal", "round"), ABOVE)
-_WAYS |= dict.fromkeys(("lt", "le", "less", "less_equal"), BELOW)
-_WAYS |= dict.fromkeys(("argmax", "max", "topk"), ARGMAX) | dict.fromkeys(EXITS, EXIT)
-_WINDOW_STEPS = frozenset(("__getitem__", "__setitem__", "add_"))
-_VIEW_INDICES = (slice, int, type(None), type(...))
+_WINDOW_OPERATIONS = frozenset(("__getitem__", "__setitem__", "add_"))
+"""The three operations that ``buffer[window] += logits`` consists of."""
+_VIEW_INDEX_TYPES = (slice, int, type(None), type(...))
+"""Indexing by these gives a view, and no copy."""
+_MIN_PIXELS_IN_2D_MAP = 64
+"""A tensor of two axes with fewer elements is taken for a table, such as each case's class probabilities."""
 
 
 class ReachedBinarisation(BaseException):
-    """Ends a step early, past any ``except Exception`` in it."""
+    """Ends one of our runs once it has given the logits, before the step's post-processing and saving.
+
+    Raising is the only way to leave the user's code halfway. This is no ``Exception``, so that it passes any
+    ``except Exception`` in the step.
+    """
 
 
 class Tracer(WatchingMode):
-    """Lives for one run of a step.
+    """Follows the tensors of one run of a step.
 
     Args:
         batch: What the step gets.
-        weights: The memory of the parameters (``True``) and of the buffers.
+        weights: The storages of the module's parameters (``True``) and of its buffers (``False``).
         is_multi_label: Whether channels are independent, which decides how a member of an ensemble votes.
-        label: The batch's mask, in a step that compares its prediction with it.
-        has_arrived: Says when the run has gone far enough.
+        label: The batch's true mask, in a step that compares its prediction with it.
         keeps_gradient: Whether autograd is to record the step.
+
+    Attributes:
+        has_arrived: Says whether the run has gone far enough. Unless the runner sets it, the run goes to its end.
+        origins: The origin of each tensor.
+        copy_on_write: Keeps the logits that were caught safe from the rest of the step.
+        binarisations: The binarisations so far, in order.
+        is_asleep: While this is set, operations pass unseen.
+        last_logits: The latest map of logits, or the latest network's whole output if that came later.
+        last_mask: The origin of the latest mask, or `UNRELATED`.
+        compared_logits: The first logits to meet the true mask, as in a loss, and their origin.
+        compared_mask: The origin of the first predicted mask to meet the true one, as in a metric, or `UNRELATED`.
+        has_read_label: Some operation or module has been given the true mask.
+        has_label_in_logits: Logits were made after that, and before any were binarised or compared. They may
+            therefore depend on the true mask.
+        has_written_weights: The step wrote to a parameter or a buffer outside any network, as in swapping weights.
     """
 
     def __init__(
@@ -53,309 +93,437 @@ class Tracer(WatchingMode):
         weights: StorageMap[bool],
         is_multi_label: bool,
         label: Tensor | None = None,
-        has_arrived: Callable[["Tracer"], bool] | None = None,
         keeps_gradient: bool = False,
     ) -> None:
         super().__init__()
-        self._is_multi_label, self.has_arrived, self._keeps_gradient = is_multi_label, has_arrived, keeps_gradient
         self.batch = batch
-        self._cases, self._depth, self._has_read_a_number = len(batch), 0, False
-        self.ledger, self.holdings = Ledger(len(batch), weights), Holdings()
-        for index, each in enumerate(batch.maps.values()):
-            self.ledger.mark(each, Origin(inputs=frozenset((index,)), is_unchanged=True))
-        self._label = NOTHING if label is None else self.ledger.origin(label).inputs
-        self.cuts: list[Binarisation] = []
+        self.has_arrived: Callable[[], bool] | None = None
+        self._is_multi_label = is_multi_label
+        self._keeps_gradient = keeps_gradient
+        self._cases = len(batch)
+        self._network_depth = 0
+        self._has_read_a_number = False  # of a network's result, so a later threshold may be computed from it
+
+        self.origins = OriginTable(len(batch), weights)
+        self.copy_on_write = CopyOnWrite()
+        for index, batch_map in enumerate(batch.maps.values()):
+            self.origins.mark(batch_map, Origin(batch_maps=frozenset((index,)), is_unchanged=True))
+        self._label_maps = NO_INDICES
+        if label is not None:
+            self._label_maps = self.origins.look_up(label).batch_maps
+
+        self.binarisations: list[Binarisation] = []
         self.is_asleep = False
         self.last_logits: Any = None
-        self.last_mask = CLEAN
-        self.compared_logits: tuple[Held, Origin] | None = None
-        """The first scores, and the first mask, to meet the label."""
-        self.compared_mask = CLEAN
-        self.has_read_label = self.has_label_in_logits = self.has_written_weights = False
-
-    @property
-    def _has_compared(self) -> bool:
-        return self.compared_logits is not None or bool(self.cuts)
-
-    @contextmanager
-    def inside_a_network(self) -> Iterator[None]:
-        """There a cut may be the network's own business, so the run does not end at it."""
-        self._depth += 1
-        try:
-            yield
-        finally:
-            self._depth -= 1
-
-    def stop_if_arrived(self) -> None:
-        if self.has_arrived is not None and not self._depth and self.has_arrived(self):
-            raise ReachedBinarisation
-
-    def take_as_logits(self, image: Tensor) -> None:
-        origin = self.ledger.origin(image)._replace(members=self.ledger.new_member())
-        self.ledger.mark(image, origin._replace(is_continuous=True, is_logits=True))
-
-    def note_network_output(self, output: Any) -> None:
-        self.last_logits = output
-
-    def note_label(self, origins: Sequence[Origin]) -> bool:
-        """Whether the label is among these."""
-        is_there = any(each.inputs & self._label and not each.members for each in origins)
-        self.has_read_label |= is_there
-        return is_there
-
-    def note_comparison(self, arrays: Sequence[Any], origins: Sequence[Origin]) -> bool:
-        """Note what meets the label in an operation or a loss module, and say whether the label is there."""
-        if not self.note_label(origins):
-            return False
-        for array, origin in zip(arrays, origins, strict=True) if not self._depth else ():
-            if origin.is_continuous and self.compared_logits is None:
-                logit_map = array if origin.is_logits and _is_a_map(array) else self.last_logits
-                if isinstance(logit_map, Tensor):
-                    self.compared_logits = self.holdings.hold(logit_map), self.ledger.origin(logit_map)
-                    self.stop_if_arrived()
-            elif origin.cuts and not origin.is_continuous and self.compared_mask is CLEAN:
-                self.compared_mask = origin
-        return True
+        self.last_mask = UNRELATED
+        self.compared_logits: tuple[HeldTensor, Origin] | None = None
+        self.compared_mask = UNRELATED
+        self.has_read_label = False
+        self.has_label_in_logits = False
+        self.has_written_weights = False
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
-        if self.is_asleep or name in _QUERIES:
+        """Run one operation for the step, and note what its result is."""
+        name = getattr(func, "__name__", "")
+        kwargs = kwargs or {}
+        if self.is_asleep or name in QUERIES:
             return func(*args, **kwargs)
         stop_write_to_shared_array(name, args, kwargs)
-        if name in _WINDOW_STEPS and not self._keeps_gradient and self._is_routine(name, args):
+
+        if name in _WINDOW_OPERATIONS and not self._keeps_gradient and self._changes_no_origin(name, args):
             result = func(*args, **kwargs)
             if name == "__getitem__" and args[0] is self.last_logits and result.ndim == args[0].ndim:
                 self.last_logits = result  # as when padding is taken off
             return result
+
         with torch._C.DisableTorchFunction():
-            arrays = _arrays(args[:1] if name in rules.FIRST_ONLY else (*args, *kwargs.values()))
-            origins = [self.ledger.origin(each) for each in arrays]
-            target = written_tensor(name, args, kwargs)
-            name = name if name.endswith("__") else name.removesuffix("_")
-            origin = self._before(name, arrays, origins, target, args, kwargs)
-        result = with_gradient(func, name, args, kwargs) if self._keeps_gradient else func(*args, **kwargs)
+            if name in operations.READS_FIRST_ONLY:
+                arrays = _list_arrays(args[:1])
+            else:
+                arrays = _list_arrays((*args, *kwargs.values()))
+            origins = [self.origins.look_up(array) for array in arrays]
+            target = find_written_tensor(name, args, kwargs)
+            if not name.endswith("__"):
+                name = name.removesuffix("_")
+            result_origin = self._note_arguments(name, arrays, origins, target, args, kwargs)
+
+        if self._keeps_gradient:
+            result = run_with_gradient(func, name, args, kwargs)
+        else:
+            result = func(*args, **kwargs)
+
         with torch._C.DisableTorchFunction():
-            self._after(name, origins, target, origin, result)
+            self._mark_results(name, origins, target, result_origin, result)
         return result
 
-    def _is_routine(self, name: str, args: Any) -> bool:
-        """A shortcut for ``buffer[window] += scores``, which a sliding window does hundreds of times a scan."""
+    # What the runner, the watcher and the reader ask of the tracer.
+
+    @contextmanager
+    def inside_a_network(self) -> Iterator[None]:
+        """Mark a network's call. A binarisation in there may be the network's own business, and ends no run."""
+        self._network_depth += 1
+        try:
+            yield
+        finally:
+            self._network_depth -= 1
+
+    def stop_if_arrived(self) -> None:
+        """Raise `ReachedBinarisation` if the run has gone far enough."""
+        if self.has_arrived is not None and not self._network_depth and self.has_arrived():
+            raise ReachedBinarisation
+
+    def take_as_logits(self, image: Tensor) -> None:
+        """Treat a map of the batch as if a network had returned it."""
+        origin = self.origins.look_up(image)
+        network_calls = self.origins.number_new_call()
+        self.origins.mark(image, origin._replace(network_calls=network_calls, is_continuous=True, is_logits=True))
+
+    def note_label(self, origins: Sequence[Origin]) -> bool:
+        """Note whether the true mask is among the tensors with these origins, and return that."""
+        has_label = any(origin.batch_maps & self._label_maps and not origin.network_calls for origin in origins)
+        self.has_read_label |= has_label
+        return has_label
+
+    def note_comparison(self, arrays: Sequence[Any], origins: Sequence[Origin]) -> bool:
+        """Note what meets the true mask in an operation or a loss module. Return whether that mask is there."""
+        if not self.note_label(origins):
+            return False
+        if self._network_depth:
+            return True
+        for array, origin in zip(arrays, origins, strict=True):
+            if origin.is_continuous and self.compared_logits is None:
+                # A loss may have flattened or transformed the logits before they meet the mask.
+                logits = array if origin.is_logits and _is_a_map(array) else self.last_logits
+                if isinstance(logits, Tensor):
+                    self.compared_logits = (self.copy_on_write.hold(logits), self.origins.look_up(logits))
+                    self.stop_if_arrived()
+            elif origin.binarisations and not origin.is_continuous and self.compared_mask is UNRELATED:
+                self.compared_mask = origin
+        return True
+
+    def note_features(self, arrays: Sequence[Any], origins: Sequence[Origin]) -> None:
+        """Mark the networks' results among these arrays as features, since a layer is about to read them."""
+        by_storage = self.origins.by_storage
+        for array, origin in zip(arrays, origins, strict=True):
+            if not origin.is_continuous or not isinstance(array, Tensor):
+                continue
+            storage = get_storage(array)
+            if storage in by_storage:
+                by_storage[storage] = by_storage[storage]._replace(is_features=True)
+
+    def get_binarisations(self, indices: frozenset[int]) -> list[Binarisation]:
+        """Return the binarisations with these indices in order, less those inside a network, which were dropped."""
+        return [self.binarisations[index] for index in sorted(indices) if index < len(self.binarisations)]
+
+    # Before an operation.
+
+    def _changes_no_origin(self, name: str, args: Any) -> bool:
+        """Whether this is a part of ``buffer[window] += logits`` that need not be followed.
+
+        It is a shortcut for a sliding window, which does that hundreds of times for a scan.
+        """
         if name != "add_" and not _is_view_index(args[1]):
             return False
         if name == "__getitem__":
-            return self.ledger.knows(args[0])
+            return self.origins.knows(args[0])
         if len(args) < 2 or not isinstance(args[-1], Tensor):
             return False
-        target, source = storage_of(args[0]), storage_of(args[-1])
-        if name == "__setitem__":
+        target = get_storage(args[0])
+        source = get_storage(args[-1])
+        if name == "__setitem__":  # Python ends += by assigning the window to itself
             return target is source
-        buffer, added = self.ledger.origins.get(target), self.ledger.origins.get(source)
-        if buffer is None or added is None or self.holdings.holds(target):
+
+        total = self.origins.by_storage.get(target)
+        window = self.origins.by_storage.get(source)
+        if total is None or window is None or self.copy_on_write.holds(target):
             return False
-        if buffer is CLEAN and added is CLEAN:
+        if total is UNRELATED and window is UNRELATED:  # such as the count of windows at each pixel
             return True
-        return (
-            buffer.is_stitched and rules.adds_nothing(added, buffer) and not _fills_its_memory(as_plain_tensor(args[0]))
-        )
+        return total.is_stitched and adds_nothing_new(window, total) and not _fills_its_memory(as_plain_tensor(args[0]))
 
-    def _before(
+    def _note_arguments(
         self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
     ) -> Origin:
-        """The origin of the result. Scores are caught now, since the operation may overwrite them."""
-        meets_label = bool(self._label) and self.note_comparison(arrays, origins)
-        cuts_before = len(self.cuts)
+        """Note what an operation is about to do, and return the origin of its result.
+
+        Logits are caught at this point, since the operation may overwrite them.
+
+        Args:
+            name: The operation's name, without the underscore of an in-place one.
+            arrays: The tensors and NumPy arrays whose values it reads.
+            origins: Their origins.
+            target: The tensor that it writes to, if any.
+            args: Its positional arguments.
+            kwargs: Its keyword arguments.
+        """
+        meets_label = bool(self._label_maps) and self.note_comparison(arrays, origins)
+        binarisations_before = len(self.binarisations)
         if origins and origins[0].is_continuous:
-            self.ledger.note_affine(arrays[0])
-        origin = self._result_origin(name, arrays, origins, target, args, kwargs)
-        self.has_label_in_logits |= (
-            self.has_read_label and origin.is_logits and not self._depth and not self._has_compared
-        )
-        if len(self.cuts) > cuts_before:
+            self.origins.note_meta_tensor(arrays[0])
+        origin = self._derive_result_origin(name, arrays, origins, target, args, kwargs)
+
+        if self.has_read_label and origin.is_logits and not self._network_depth:
+            has_predicted = self.compared_logits is not None or bool(self.binarisations)
+            self.has_label_in_logits |= not has_predicted
+        if len(self.binarisations) > binarisations_before:
             self.stop_if_arrived()
-        if name in ("item", "__float__") and origin.members:
+        if name in ("item", "__float__") and origin.network_calls:
             self._has_read_a_number = True
-        if name in EXITS and origin.members and arrays[0].ndim > 1:
-            self.ledger.exits.append(origin._replace(is_continuous=origins[0].is_continuous))
-            target = arrays[0] if arrays[0].is_cpu else None  # an array shares its memory
+        if name in EXITS and origin.network_calls and arrays[0].ndim > 1:
+            self.origins.exits.append(origin._replace(is_continuous=origins[0].is_continuous))
+            # On the CPU the array shares the tensor's memory, and NumPy may write to it unseen.
+            target = arrays[0] if arrays[0].is_cpu else None
+
         if target is not None and target.layout == torch.strided:
-            self.holdings.before_write(target)
-            is_weight = isinstance(target, nn.Parameter) or storage_of(target) in self.ledger.weights
-            self.has_written_weights |= is_weight and not self._depth
-        return origin._replace(is_logits=False) if meets_label and origin.members else origin
-
-    def _result_origin(
-        self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
-    ) -> Origin:
-        if name in rules.FRESH or not origins:
-            return CLEAN
-        uses_weights = any(each is WEIGHT for each in origins)
-        if name in rules.LEARNED and uses_weights:
-            self.note_features(arrays, origins)
-            return self._network_origin(origins, LOGITS)
-        if not any(each.members for each in origins):
-            origin = rules.combined(origins)
-            if uses_weights:
-                return self._network_origin(origins, None) if origin.inputs else WEIGHT
-            is_copy = name in rules.COPIES or name in rules.CROPS
-            is_unchanged = is_copy and all(each.is_unchanged or not each.inputs for each in origins)
-            return origin._replace(is_unchanged=is_unchanged) if origin.inputs else CLEAN
-
-        origin = rules.after(name, origins, args, kwargs)
-        if not origin.is_continuous:
-            return origin
-        if name in _WAYS and (cuts := self._cut(name, arrays[0], origins[0], args, kwargs)) is not None:
-            mask = origin._replace(is_continuous=False, is_logits=False, kind=None, votes=(), cuts=cuts)
-            return mask._replace(is_direct=_WAYS[name] != BELOW, is_deviation=origins[0].is_deviation)
-        if name == "add" and target is not None and not origins[0].members and target.ndim > 2:
-            return origin._replace(is_stitched=True)
-        is_one_window = target is not None and not _fills_its_memory(target)
-        if name in rules.MERGES and not is_one_window and (votes := votes_of(arrays, origins, self._is_multi_label)):
-            return origin._replace(votes=votes)
+            self.copy_on_write.copy_before_write(target)
+            is_weight = isinstance(target, nn.Parameter) or get_storage(target) in self.origins.weights
+            self.has_written_weights |= is_weight and not self._network_depth
+        if meets_label and origin.network_calls:
+            return origin._replace(is_logits=False)
         return origin
 
-    def note_features(self, arrays: Sequence[Any], origins: Sequence[Origin]) -> None:
-        """These are about to be read by a layer."""
-        for array, origin in zip(arrays, origins, strict=True):
-            if (
-                origin.is_continuous
-                and isinstance(array, Tensor)
-                and (storage := storage_of(array)) in self.ledger.origins
-            ):
-                self.ledger.origins[storage] = self.ledger.origins[storage]._replace(is_features=True)
+    def _derive_result_origin(
+        self, name: str, arrays: list[Any], origins: list[Origin], target: Tensor | None, args: Any, kwargs: Any
+    ) -> Origin:
+        """Return the origin of an operation's result, and catch the logits if it binarises them."""
+        if name in operations.READS_NO_VALUES or not origins:
+            return UNRELATED
+        uses_weights = any(origin is WEIGHT for origin in origins)
+        if name in operations.LAYERS and uses_weights:
+            self.note_features(arrays, origins)
+            return self._make_network_origin(origins, LOGITS)
 
-    def _network_origin(self, origins: list[Origin], kind: str | None) -> Origin:
-        origin = rules.combined(origins)
-        members = origin.members or self.ledger.new_member()
-        return origin._replace(members=members, is_continuous=True, is_logits=True, kind=kind)
+        if not any(origin.network_calls for origin in origins):
+            result = combine_origins(origins)
+            if not result.batch_maps:
+                return WEIGHT if uses_weights else UNRELATED
+            if uses_weights:
+                return self._make_network_origin(origins, None)
+            is_copy = name in operations.COPIES or name in operations.CROPS
+            is_unchanged = is_copy and all(origin.is_unchanged or not origin.batch_maps for origin in origins)
+            return result._replace(is_unchanged=is_unchanged)
 
-    def _after(self, name: str, origins: list[Origin], target: Tensor | None, origin: Origin, result: Any) -> None:
-        results = [target] if target is not None else _arrays(result if isinstance(result, tuple | list) else [result])
-        is_stack_of_batches = name == "stack" and any(each.case is None for each in origins)
-        for each in results:
-            if not isinstance(each, Tensor) or each.layout != torch.strided:
+        result = derive_origin(name, origins, args, kwargs)
+        if not result.is_continuous:
+            return result
+        if name in BINARISATION_WAYS:
+            binarisations = self._catch_binarisation(name, arrays[0], origins[0], args, kwargs)
+            if binarisations is not None:
+                return _as_mask_origin(result, origins[0], BINARISATION_WAYS[name], binarisations)
+        if name == "add" and target is not None and not origins[0].network_calls and target.ndim > 2:
+            return result._replace(is_stitched=True)  # the first window goes into an empty buffer
+        is_one_window = target is not None and not _fills_its_memory(target)
+        if name in operations.MERGES and not is_one_window:
+            votes = collect_votes(arrays, origins, self._is_multi_label)
+            if votes:
+                return result._replace(votes=votes)
+        return result
+
+    def _make_network_origin(self, origins: list[Origin], kind: str | None) -> Origin:
+        """Return the origin of what weights have made of tensors with these origins."""
+        origin = combine_origins(origins)
+        network_calls = origin.network_calls or self.origins.number_new_call()
+        return origin._replace(network_calls=network_calls, is_continuous=True, is_logits=True, kind=kind)
+
+    # After an operation.
+
+    def _mark_results(
+        self, name: str, origins: list[Origin], target: Tensor | None, result_origin: Origin, result: Any
+    ) -> None:
+        """Enter the tensors that an operation has made or written to. ``origins`` are those of its arguments."""
+        results = [target] if target is not None else _list_arrays((result,))
+        is_stack_of_batches = name == "stack" and any(origin.case is None for origin in origins)
+        for tensor in results:
+            if not isinstance(tensor, Tensor) or tensor.layout != torch.strided:
                 continue
-            storage, own = each.untyped_storage(), origin
-            if origin.is_logits and not self._depth and len(results) == 1 and _is_a_map(each):
-                self.last_logits = each
-            if storage in self.ledger.weights or (target is None and storage in self.ledger.origins):  # a view
+            if result_origin.is_logits and not self._network_depth and len(results) == 1 and _is_a_map(tensor):
+                self.last_logits = tensor
+            storage = tensor.untyped_storage()
+            if storage in self.origins.weights:
                 continue
-            if target is None and origin.is_guessed and name in rules.COPIES:
-                own = origins[0]
-            if origin.members and each.dtype == torch.bool:
-                own = origin._replace(is_continuous=False, is_logits=False, is_binary=True)
-            elif _WAYS.get(name) == ARGMAX and each.is_floating_point() and origin.cuts:  # the values by the indices
-                own = rules.combined(origins)._replace(is_continuous=True)
-            if own.cuts and each.numel() == 1:  # a yes or no about a mask does not make what follows a mask
-                own = own._replace(cuts=NOTHING)
-            earlier = self.ledger.origins.get(storage) or CLEAN
-            if earlier is not CLEAN and earlier.case != own.case:  # one case's part of a batch was written to
-                own = own._replace(case=None) if own.case is not None else own
-            if own.cuts and not own.is_continuous and not own.is_deviation and each.ndim > 1:
-                self.last_mask = own
-            self.ledger.mark(each, own, is_stack_of_batches)
+            if target is None and storage in self.origins.by_storage:  # it is a view
+                continue
 
-    def _cut(self, name: str, logit_map: Any, origin: Origin, args: Any, kwargs: Any) -> frozenset[int] | None:
-        """If the operation makes scores discrete, the cuts that its result depends on."""
-        if not origin.is_continuous or not isinstance(logit_map, Tensor):
+            origin = result_origin
+            if target is None and result_origin.is_guessed and name in operations.COPIES:
+                origin = origins[0]
+            if result_origin.network_calls and tensor.dtype == torch.bool:
+                origin = result_origin._replace(is_continuous=False, is_logits=False, is_binary=True)
+            elif BINARISATION_WAYS.get(name) == ARGMAX and tensor.is_floating_point() and result_origin.binarisations:
+                # These are the values that max and topk return beside the indices.
+                origin = combine_origins(origins)._replace(is_continuous=True)
+            if origin.binarisations and tensor.numel() == 1:
+                # A yes or no about a mask does not make what follows from it a mask.
+                origin = origin._replace(binarisations=NO_INDICES)
+            if origin.case is not None:
+                earlier = self.origins.by_storage.get(storage) or UNRELATED
+                if earlier is not UNRELATED and earlier.case != origin.case:
+                    origin = origin._replace(case=None)  # one case's part of a batch was written to
+
+            if origin.binarisations and not origin.is_continuous and not origin.is_deviation and tensor.ndim > 1:
+                self.last_mask = origin
+            self.origins.mark(tensor, origin, is_stack_of_batches)
+
+    # Catching logits.
+
+    def _catch_binarisation(
+        self, name: str, logits: Any, origin: Origin, args: Any, kwargs: Any
+    ) -> frozenset[int] | None:
+        """Add to `binarisations` if an operation among `BINARISATION_WAYS` makes a mask of ``logits``.
+
+        Returns:
+            The indices of the binarisations that the result depends on, or ``None`` if the operation is not one after
+            all, as with ``max`` over a whole tensor. There are no indices if it binarises only a few numbers.
+        """
+        if not origin.is_continuous or not isinstance(logits, Tensor):
             return None
-        way, axis, level = _WAYS[name], None, None
-        other = args[1] if len(args) > 1 else kwargs.get("dim", kwargs.get("axis", kwargs.get("other")))
-        if way not in (ARGMAX, EXIT) and not isinstance(other, Tensor):
-            logit_map = self._unflattened(logit_map)
-        if logit_map.ndim < 2:
+        way = BINARISATION_WAYS[name]
+        if len(args) > 1:
+            operand = args[1]
+        else:
+            operand = kwargs.get("dim", kwargs.get("axis", kwargs.get("other")))
+        if way not in (ARGMAX, EXIT) and not isinstance(operand, Tensor):
+            logits = self._unflatten(logits)
+        if logits.ndim < 2:
             return None
+
+        axis = None
+        threshold = None
         if way == ARGMAX:
-            axis = kwargs.get("dim", args[2] if len(args) > 2 else -1) if name == "topk" else other
+            axis = _get_topk_axis(args, kwargs) if name == "topk" else operand
             if not isinstance(axis, int):
                 return None
         elif name == "round":
-            if origin.scale >= 100:  # to bytes or percentages
+            if origin.scale >= MIN_DISPLAY_SCALE:
                 return None
-            level = 0.5
+            threshold = 0.5
         elif way != EXIT:
-            level = other
-        if _is_a_few_numbers(logit_map):
-            return NOTHING
-        if origin.cuts:
-            return origin.cuts
-        self.cuts.append(self._caught(logit_map, origin, way, axis, level))
-        return frozenset((len(self.cuts) - 1,))
+            threshold = operand
 
-    def _unflattened(self, logit_map: Tensor) -> Tensor:
-        """Metrics often flatten a map before they cut it."""
-        whole = self.ledger.whole(as_plain_tensor(logit_map), None) if logit_map.ndim < 4 else None
-        is_flat = (
-            whole is not None and whole.numel() == logit_map.numel() and logit_map.shape[-1] > max(whole.shape[2:])
-        )
-        return whole if whole is not None and is_flat else logit_map
+        if _is_a_few_numbers(logits):
+            return NO_INDICES
+        if origin.binarisations:  # a mask has gone into these values, so that one counts
+            return origin.binarisations
+        self.binarisations.append(self._make_binarisation(logits, origin, way, axis, threshold))
+        return frozenset((len(self.binarisations) - 1,))
 
-    def _caught(self, logit_map: Tensor, origin: Origin, way: str, axis: int | None, level: Any) -> Binarisation:
-        values, case = as_plain_tensor(logit_map), origin.case
-        if isinstance(level, Tensor) and level.ndim > 1 and level.shape[-2:].numel() > 1:  # one map against another
-            difference = (
-                with_gradient(torch.sub, "sub", (values, as_plain_tensor(level)), {})
-                if self._keeps_gradient
-                else values - level
-            )
-            return Binarisation(
-                Held(as_plain_tensor(difference)),
-                origin._replace(kind=LOGITS, votes=()),
-                way,
-                None,
-                0.0,
-                geometry=logit_map,
-            )
-        if origin.kind in (SIGMOID, SOFTMAX) and isinstance(level, int | float) and level == (way == BELOW):
-            origin = origin._replace(is_logits=False)  # a check that these are probabilities
-        if case is not None:
-            votes = tuple(each[case : case + 1] if len(each) == self._cases else each for each in origin.votes)
-            origin = origin._replace(votes=votes)
-        level = (
-            as_plain_tensor(level).detach().clone()
-            if isinstance(level, Tensor)
-            else None
-            if level is None
-            else float(level)
-        )
-        whole = self.ledger.whole(values, case)
-        held_whole = self.holdings.hold(whole) if whole is not None and whole.numel() > values.numel() else None
-        has_own_level = isinstance(level, Tensor) or (level is not None and self._has_read_a_number)
+    def _unflatten(self, logits: Tensor) -> Tensor:
+        """Return the map that these logits are a flat view of, since metrics often flatten one before binarising."""
+        if logits.ndim >= 4:
+            return logits
+        whole = self.origins.find_whole_map(as_plain_tensor(logits), None)
+        if whole is not None and whole.numel() == logits.numel() and logits.shape[-1] > max(whole.shape[2:]):
+            return whole
+        return logits
+
+    def _make_binarisation(
+        self, logits: Tensor, origin: Origin, way: str, axis: int | None, threshold: Any
+    ) -> Binarisation:
+        """Keep the logits as they are now, with all that is needed to make a `LogitMap` of them later."""
+        values = as_plain_tensor(logits)
+        if isinstance(threshold, Tensor) and threshold.ndim > 1 and threshold.shape[-2:].numel() > 1:
+            # One map is compared with another, so their difference has the threshold 0.
+            if self._keeps_gradient:
+                difference = run_with_gradient(torch.sub, "sub", (values, as_plain_tensor(threshold)), {})
+            else:
+                difference = values - threshold
+            origin = origin._replace(kind=LOGITS, votes=())
+            return Binarisation(HeldTensor(as_plain_tensor(difference)), origin, way, threshold=0.0, geometry=logits)
+
+        if _is_a_range_check(origin, way, threshold):
+            origin = origin._replace(is_logits=False)
+        if origin.case is not None:
+            origin = origin._replace(votes=self._select_votes(origin.votes, origin.case))
+        if isinstance(threshold, Tensor):
+            threshold = as_plain_tensor(threshold).detach().clone()
+        elif threshold is not None:
+            threshold = float(threshold)
+
+        held_whole = None
+        whole = self.origins.find_whole_map(values, origin.case)
+        if whole is not None and whole.numel() > values.numel():
+            held_whole = self.copy_on_write.hold(whole)
+        may_be_computed = isinstance(threshold, Tensor) or (threshold is not None and self._has_read_a_number)
         return Binarisation(
-            self.holdings.hold(values),
-            origin,
-            way,
-            axis,
-            level,
-            has_own_level,
-            held_whole,
-            self.ledger.with_affine(logit_map),
+            logits=self.copy_on_write.hold(values),
+            origin=origin,
+            way=way,
+            axis=axis,
+            threshold=threshold,
+            may_compute_threshold=may_be_computed,
+            whole=held_whole,
+            geometry=self.origins.find_meta_tensor(logits),
         )
 
-
-def _is_a_map(logit_map: Any) -> bool:
-    return logit_map.ndim > 2 and logit_map.shape[-2:].numel() > 1
-
-
-def _is_a_few_numbers(logit_map: Tensor) -> bool:
-    """A score for the whole case, and no map."""
-    if logit_map.ndim == 2:
-        return logit_map.numel() < 64 or 1 in logit_map.shape
-    return sum(size > 1 for size in logit_map.shape) < 2 or (logit_map.ndim > 3 and logit_map.shape[2:].numel() == 1)
+    def _select_votes(self, votes: tuple[Tensor, ...], case: int) -> tuple[Tensor, ...]:
+        """Take one case's row of each vote that has a row for every case."""
+        selected = []
+        for vote in votes:
+            if len(vote) == self._cases:
+                vote = vote[case : case + 1]
+            selected.append(vote)
+        return tuple(selected)
 
 
-def _arrays(items: Sequence[Any]) -> list[Any]:
-    found = []
+def _as_mask_origin(result: Origin, binarised: Origin, way: str, binarisations: frozenset[int]) -> Origin:
+    """Turn the origin that an operation's ``result`` would have into that of a mask made of ``binarised``."""
+    return result._replace(
+        is_continuous=False,
+        is_logits=False,
+        is_deviation=binarised.is_deviation,
+        kind=None,
+        binarisations=binarisations,
+        is_direct=way != BELOW,
+        votes=(),
+    )
+
+
+def _get_topk_axis(args: Any, kwargs: Any) -> Any:
+    if "dim" in kwargs:
+        return kwargs["dim"]
+    if len(args) > 2:
+        return args[2]
+    return -1
+
+
+def _is_a_range_check(origin: Origin, way: str, threshold: Any) -> bool:
+    """Whether a comparison only checks that values are probabilities, as ``p >= 0`` and ``p <= 1`` do."""
+    if origin.kind not in (SIGMOID, SOFTMAX) or not isinstance(threshold, int | float):
+        return False
+    if way == BELOW:
+        return threshold == 1
+    return threshold == 0
+
+
+def _is_a_map(array: Any) -> bool:
+    return array.ndim > 2 and array.shape[-2:].numel() > 1
+
+
+def _is_a_few_numbers(logits: Tensor) -> bool:
+    """Whether these are logits for whole cases, as a classifier gives, and no map."""
+    if logits.ndim == 2:
+        return logits.numel() < _MIN_PIXELS_IN_2D_MAP or 1 in logits.shape
+    long_axes = sum(size > 1 for size in logits.shape)
+    return long_axes < 2 or (logits.ndim > 3 and logits.shape[2:].numel() == 1)
+
+
+def _list_arrays(items: Sequence[Any]) -> list[Any]:
+    """List the tensors and NumPy arrays among the items, and in any lists and tuples among them."""
+    arrays = []
     for item in items:
         if isinstance(item, Tensor | np.ndarray):
-            found.append(item)
+            arrays.append(item)
         elif isinstance(item, list | tuple):
-            found += _arrays(item)
-    return found
+            arrays += _list_arrays(item)
+    return arrays
 
 
 def _is_view_index(index: Any) -> bool:
-    return all(type(each) in _VIEW_INDICES for each in (index if type(index) is tuple else (index,)))
+    if type(index) is tuple:
+        return all(type(part) in _VIEW_INDEX_TYPES for part in index)
+    return type(index) in _VIEW_INDEX_TYPES
 
 
 def _fills_its_memory(tensor: Tensor) -> bool:
+    """Whether the tensor is the whole of its storage, and not a window in a larger buffer."""
     return tensor.numel() * tensor.element_size() >= tensor.untyped_storage().nbytes()

@@ -1,4 +1,9 @@
-"""Whether a case's scores are a function of that case alone."""
+"""Checking that a case's logits depend on that case alone.
+
+A step that normalises by its batch's mean, say, makes a case's score depend on the cases beside it, and the guarantee
+then fails. So one or two cases are run by themselves as far as the binarisation, and compared with what they gave in
+their batch.
+"""
 
 from collections.abc import Sequence
 
@@ -10,81 +15,118 @@ from lightning_compass.metrics.counting import count_regions
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.tracing.doubts import ONE_FOR_EACH_CASE, UNMATCHED
-from lightning_compass.model.tracing.guards.chance import is_random
-from lightning_compass.model.tracing.reading import Reading
+from lightning_compass.model.tracing.caveats import Caveat
+from lightning_compass.model.tracing.guesses import ASK_FOR_ONE_PER_CASE, UNMATCHED_ROWS_WARNING
 from lightning_compass.model.tracing.source import StepSource
+from lightning_compass.model.tracing.traced_rows import TracedRows, split_by_row
 from lightning_compass.problems import Unreadable
 
-_SAMPLES = 4096
-# What rounding can explain, in float32 and in half precision: a logit's change, and the mean change of a probability.
-_LOGIT_ROUNDING, _MEAN_ROUNDING = {False: 0.02, True: 0.5}, {False: 5e-4, True: 1e-2}
-_FLIPPED_PIXELS = 1
+_SAMPLED_PIXELS = 4096
+"""Means over a map are taken at about this many pixels."""
+_MAX_LOGIT_ROUNDING = 0.02
+"""How far rounding in float32 can change a logit."""
+_MAX_LOGIT_ROUNDING_IN_HALF = 0.5
+"""The same in half precision."""
+_MAX_MEAN_ROUNDING = 5e-4
+"""How far rounding in float32 can change a pixel's probabilities, on average."""
+_MAX_MEAN_ROUNDING_IN_HALF = 1e-2
+"""The same in half precision."""
+_MAX_FLIPPED_PIXELS = 1
+"""A region may differ by this many pixels beyond what the rounding of its logits explains."""
 
 
 def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence[Region]) -> str:
-    """Runs a case by itself, as far as the cut. Returns why that could not be done, if it could not."""
+    """Refuse a step whose result for a case depends on its batch, which has just been measured.
+
+    Returns:
+        Why that could not be checked, for the summary, or ``""`` if it was checked or need not be.
+    """
     if not source.recipe.has_logits:
-        return "dependence on the batch, since there are no scores to compare" if source.runner.known.weights else ""
-    within = {row: each.row(row) for each in source.readings for row in range(each.rows.start, each.rows.stop)}
-    for row in _telling_rows(batch, list(within)):
+        if source.runner.known_networks.weights:
+            return "dependence on the batch, since there are no scores to compare"
+        return ""
+
+    in_batch = split_by_row(source.parts)
+    for row in _choose_telling_rows(batch, list(in_batch)):
         try:
-            depends = _depends(source, batch.row(row), within[row], regions)
+            depends = _depends_on_batch(source, batch.row(row), in_batch[row], regions)
         except Exception as error:  # a step may be unable to take one case, as after a careless squeeze
             raise_if_fatal(error)
-            if isinstance(
-                error, Unreadable
-            ):  # the step took the case, and gave what is not that case's part of the batch
-                source.caveats.add_all([UNMATCHED])
+            if isinstance(error, Unreadable):
+                # The step took the case, and gave what is not that case's part of the batch.
+                source.caveats.add(Caveat.UNMATCHED_ROWS, UNMATCHED_ROWS_WARNING)
             return f"dependence on the batch, since one case by itself gave {type(error).__name__}: {error}"
         if depends:
             raise ValueError(
                 "A case's result depends on the other cases in its batch, so the guarantee does not hold. Look for a "
                 "mean, maximum or threshold taken over the whole batch, as in (x - x.mean()) / x.std(), and take it "
-                f"for each case. If there is none, the step was misread. {ONE_FOR_EACH_CASE}"
+                f"for each case. If there is none, the step was misread. {ASK_FOR_ONE_PER_CASE}"
             )
     return ""
 
 
-def logits_differ(first: LogitMap, second: LogitMap, regions: Sequence[Region], is_half: bool) -> bool:
-    """By more than rounding: on average, or in some region's size, however small that is."""
+def differ_beyond_rounding(first: LogitMap, second: LogitMap, regions: Sequence[Region], is_half: bool) -> bool:
+    """Whether two maps differ by more than rounding: on average, or in some region's size, however small that is.
+
+    Maps of different shapes cannot be compared, and count as not differing.
+    """
     if first.values.shape != second.values.shape:
         return False
-    is_half |= min(first.values.element_size(), second.values.element_size()) < 4
-    change = (
-        (first.sample_probabilities(_SAMPLES).cpu() - second.sample_probabilities(_SAMPLES).cpu()).abs().amax(1).mean()
-    )
-    if change > _MEAN_ROUNDING[is_half]:
+    if is_half or min(first.values.element_size(), second.values.element_size()) < 4:
+        logit_rounding = _MAX_LOGIT_ROUNDING_IN_HALF
+        mean_rounding = _MAX_MEAN_ROUNDING_IN_HALF
+    else:
+        logit_rounding = _MAX_LOGIT_ROUNDING
+        mean_rounding = _MAX_MEAN_ROUNDING
+
+    differences = first.sample_probabilities(_SAMPLED_PIXELS).cpu() - second.chances(_SAMPLED_PIXELS).cpu()
+    if differences.abs().amax(1).mean() > mean_rounding:
         return True
-    regions = list(dict.fromkeys(first.region(each) for each in regions))
-    slack = torch.full((len(first.values), len(regions)), _LOGIT_ROUNDING[is_half], dtype=torch.float64)
-    _, least, most = count_regions(first, regions, slack).cpu()
-    (size,) = count_regions(second, regions).cpu()
-    return bool(((size < least - _FLIPPED_PIXELS) | (size > most + _FLIPPED_PIXELS)).any())
+
+    distinct_regions = list(dict.fromkeys(first.region(region) for region in regions))
+    slack = torch.full((len(first.values), len(distinct_regions)), logit_rounding, dtype=torch.float64)
+    _, smallest, largest = count_regions(first, distinct_regions, slack).cpu()
+    (sizes,) = count_regions(second, distinct_regions).cpu()
+    is_outside = (sizes < smallest - _MAX_FLIPPED_PIXELS) | (sizes > largest + _MAX_FLIPPED_PIXELS)
+    return bool(is_outside.any())
 
 
-def _depends(source: StepSource, case: Batch, within: Reading, regions: Sequence[Region]) -> bool:
-    def alone() -> LogitMap:
-        return source.cut_runs.scores_by_row(case, within.place)[0]
+def _depends_on_batch(source: StepSource, case: Batch, in_batch: TracedRows, regions: Sequence[Region]) -> bool:
+    """Run a case by itself, and say whether its logits differ from those ``in_batch`` by more than chance explains."""
 
-    first, is_half = alone(), "16" in source.runner.model.host.precision
-    if first.channels != within.logit_map.channels:
-        source.caveats.add_all([UNMATCHED])
-    if not logits_differ(first, within.logit_map, regions, is_half):
+    def run_alone() -> LogitMap:
+        return source.runs_to_binarisation.compute_logits_by_row(case, in_batch.location)[0]
+
+    def repeat_differs() -> bool:
+        return differ_beyond_rounding(alone, run_alone(), regions, is_half)
+
+    is_half = source.runner.is_half_precision
+    alone = run_alone()
+    if alone.channels != in_batch.logit_map.channels:
+        source.caveats.add(Caveat.UNMATCHED_ROWS, UNMATCHED_ROWS_WARNING)
+    if not differ_beyond_rounding(alone, in_batch.logit_map, regions, is_half):
         return False
-    return not is_random(source.runner.stand_in, lambda: logits_differ(first, alone(), regions, is_half))
+    return not source.runner.sandbox.was_run_random(repeat_differs)
 
 
-def _telling_rows(batch: Batch, rows: list[int]) -> list[int]:
-    """The case least like its batch changes most by leaving it, unless it sets the batch's range. Then another too."""
+def _choose_telling_rows(batch: Batch, rows: list[int]) -> list[int]:
+    """Choose the rows whose logits would change most by leaving the batch.
+
+    That is the case least like its batch. But if it sets the batch's range, scaling by that range may leave it as it
+    was, so the next is taken too.
+    """
     if not rows:
         return []
-    image = as_plain_tensor(batch.main_tensor).flatten(1)
-    sample = image[:, :: image.shape[1] // _SAMPLES | 1].float()
-    traits = torch.stack([sample.mean(1), sample.std(1), image.amax(1).float(), image.amin(1).float()], dim=1).cpu()
+    pixels = as_plain_tensor(batch.main_tensor).flatten(1)
+    stride = pixels.shape[1] // _SAMPLED_PIXELS | 1  # odd, so that it does not keep to a few columns
+    sample = pixels[:, ::stride].float()
+    traits = torch.stack([sample.mean(1), sample.std(1), pixels.amax(1).float(), pixels.amin(1).float()], dim=1).cpu()
     ranked = sorted(rows, key=lambda row: -float((traits[row] - traits.mean(0)).abs().sum()))
-    highest, lowest = traits[:, 2], traits[:, 3]
-    sets_range = (highest[ranked[0]] == highest.max() > highest.min()) or (
-        lowest[ranked[0]] == lowest.min() < lowest.max()
-    )
-    return ranked[: 1 + bool(sets_range)]
+
+    highest = traits[:, 2]
+    lowest = traits[:, 3]
+    sets_top = highest[ranked[0]] == highest.max() > highest.min()
+    sets_bottom = lowest[ranked[0]] == lowest.min() < lowest.max()
+    if sets_top or sets_bottom:
+        return ranked[:2]
+    return ranked[:1]

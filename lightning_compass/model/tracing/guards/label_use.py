@@ -1,4 +1,8 @@
-"""Whether ``validation_step`` can predict without the mask, as it will have to for new cases."""
+"""Checking that ``validation_step`` can predict without the true mask, as it will have to for new cases.
+
+A step that crops round the true mask, or prompts from it, would be calibrated on better predictions than new cases get.
+If the trace shows that the mask was read early enough for that, one case is run with its own mask and with a blank one.
+"""
 
 from collections.abc import Sequence
 
@@ -10,51 +14,68 @@ from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.inputs.trees import replaced_at
-from lightning_compass.model.tracing.guards.batch_dependence import logits_differ
-from lightning_compass.model.tracing.guards.chance import is_random
-from lightning_compass.model.tracing.perturbed_runs import Skipped
-from lightning_compass.model.tracing.pipeline import blank_mask
-from lightning_compass.model.tracing.recipe import ASK_FOR_SEGMENT, label_of, label_path
+from lightning_compass.model.tracing.batch_layout import find_label, find_label_path, make_blank_mask
+from lightning_compass.model.tracing.guards.batch_dependence import differ_beyond_rounding
+from lightning_compass.model.tracing.perturbed_runs import CaseSkipped
+from lightning_compass.model.tracing.pipeline import ASK_FOR_SEGMENT, VALIDATION_RULES
 from lightning_compass.model.tracing.source import StepSource
-from lightning_compass.store.recipe import VALIDATION_CALL, VALIDATION_STEP
 
 
 def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Region]) -> bool:
-    """Just after ``batch`` has been measured. Returns whether that settles it, which an empty mask cannot."""
-    run, recipe, label, path = source.run, source.recipe, label_of(batch), label_path(batch)
-    if recipe.rule not in (VALIDATION_STEP, VALIDATION_CALL) or path not in batch.maps:
+    """Refuse a step that uses the true mask to predict, just after ``batch`` has been measured.
+
+    Returns:
+        Whether the question is settled. A batch whose masks are all empty cannot settle it.
+    """
+    label_path = find_label_path(batch)
+    if source.recipe.rule not in VALIDATION_RULES or label_path not in batch.maps:
         return True
-    if run is None or not source.readings or not isinstance(label, Tensor) or not as_plain_tensor(label).any():
+    trace = source.trace
+    label = find_label(batch)
+    if trace is None or not source.parts or not isinstance(label, Tensor) or not as_plain_tensor(label).any():
         return False
-    if not run.watcher.has_label_before_call and not run.tracer.has_label_in_logits:
+    if not trace.watcher.has_label_before_call and not trace.tracer.has_label_in_logits:
         return True
-    row = int(as_plain_tensor(label).flatten(1).count_nonzero(1).argmax())
-    real, place = batch.row(row), source.readings[0].place
-    blank = Batch(replaced_at(real.values, path, blank_mask(real, recipe)))
-    is_half, runs = "16" in source.runner.model.host.precision, source.cut_runs
 
-    def scores_of(case: Batch) -> LogitMap:
-        return runs.read(runs.run(case, place, draws=0), place)[0].logit_map
-
-    def differ(first: LogitMap, second: LogitMap) -> bool:
-        return first.values.shape != second.values.shape or logits_differ(first, second, regions, is_half)
-
-    expected = scores_of(real)
-    try:
-        problem = "gives other scores" if differ(expected, scores_of(blank)) else ""
-    except Skipped:
-        problem = "skips the case"
-    except (ValueError, RuntimeError, IndexError) as error:
-        raise_if_fatal(error)
-        problem = f"fails ({error})"
-    else:
-        # The two runs had the same seed, so only a generator of the step's own can explain a difference.
-        source.runner.stand_in.has_drawn = False
-        if problem and is_random(source.runner.stand_in, lambda: differ(expected, scores_of(real))):
-            problem = ""
-    if problem:
+    row_with_largest_mask = int(as_plain_tensor(label).flatten(1).count_nonzero(1).argmax())
+    labelled = batch.row(row_with_largest_mask)
+    blank = Batch(replaced_at(labelled.values, label_path, make_blank_mask(labelled, source.recipe)))
+    effect = _describe_effect_of_blank_mask(source, labelled, blank, regions)
+    if effect:
         raise ValueError(
-            f"With a blank mask validation_step {problem}, so it uses the truth to predict, as in a crop or a prompt. "
+            f"With a blank mask validation_step {effect}, so it uses the truth to predict, as in a crop or a prompt. "
             f"New cases have none, and their intervals would be invalid. {ASK_FOR_SEGMENT}"
         )
     return True
+
+
+def _describe_effect_of_blank_mask(source: StepSource, labelled: Batch, blank: Batch, regions: Sequence[Region]) -> str:
+    """Run one case with its mask and without. Return what the step does differently, or ``""`` if nothing."""
+    runs = source.runs_to_binarisation
+    location = source.parts[0].location
+
+    def compute_logits(case: Batch) -> LogitMap:
+        trace = runs.run(case, location, draws=0)
+        return runs.read(trace, location)[0].logit_map
+
+    def gives_other_logits(case: Batch) -> bool:
+        logit_map = compute_logits(case)
+        if logit_map.values.shape != expected.values.shape:
+            return True
+        return differ_beyond_rounding(expected, logit_map, regions, source.runner.is_half_precision)
+
+    expected = compute_logits(labelled)
+    try:
+        differs = gives_other_logits(blank)
+    except CaseSkipped:
+        return "skips the case"
+    except (ValueError, RuntimeError, IndexError) as error:
+        raise_if_fatal(error)
+        return f"fails ({error})"
+
+    # The two runs had the same seed, so only a generator of the step's own can explain a difference.
+    sandbox = source.runner.sandbox
+    sandbox.has_drawn = False
+    if differs and not sandbox.was_run_random(lambda: gives_other_logits(labelled)):
+        return "gives other scores"
+    return ""
