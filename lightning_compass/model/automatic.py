@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from typing_extensions import override
 
 from lightning_compass.measure.one_prediction import WantedFields
-from lightning_compass.measure.responses.members import views
+from lightning_compass.measure.responses.members import list_views
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.guards.same_pipeline import add_step_constants
@@ -40,7 +40,7 @@ from lightning_compass.model.tracing.guards.step_constants import (
     list_unchecked_threshold,
     observe_step_constants,
 )
-from lightning_compass.model.tracing.pipeline import Pipeline, find_network, recipe_for_module
+from lightning_compass.model.tracing.pipeline import Pipeline, adapt_recipe_to_module, find_network
 from lightning_compass.model.tracing.reading import TraceReader
 from lightning_compass.model.tracing.runner import StepRunner, StepTrace
 from lightning_compass.model.tracing.source import StepSource
@@ -49,7 +49,7 @@ from lightning_compass.settings import AUTO, Settings
 from lightning_compass.store.behaviour import Behaviour
 from lightning_compass.store.recipe import IMAGE, PREDICT_STEP, VALIDATION_CALL, VALIDATION_STEP
 
-__all__ = ["AutomaticSource", "Copier", "collect_leftovers", "find_network", "recipe_for_module"]
+__all__ = ["AutomaticSource", "Copier", "adapt_recipe_to_module", "collect_leftovers", "find_network"]
 
 
 class AutomaticSource(Source):
@@ -113,7 +113,7 @@ class AutomaticSource(Source):
 
     @override
     def with_cases(self, batch: Batch, step_run: StepTrace | None = None) -> Batch:
-        return batch.knowing_image(self.recipe.image_path)
+        return batch.with_image_at(self.recipe.image_path)
 
     @override
     def measure(self, batch: Batch, step_run: StepTrace | None, take: PredictionConsumer[T]) -> T:
@@ -157,7 +157,7 @@ class AutomaticSource(Source):
             batch = self.with_cases(batch)
             changes: Sequence[ImageChange] = []
             if self._settings.response == "tta":
-                changes = views(len(batch.grid))
+                changes = list_views(len(batch.grid))
             self._steps.run_ahead(batch, changes)
 
     @override
@@ -179,7 +179,7 @@ class AutomaticSource(Source):
 
         def note_layer(layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
             output = forward(*args, **kwargs)
-            name = self._steps.runner.known_networks.names.of(layer)
+            name = self._steps.runner.known_networks.names.get_name(layer)
             if name and not name.startswith("<"):  # neither the whole model, nor a network from outside it
                 survey.note(name, layer, args, output)
             return output

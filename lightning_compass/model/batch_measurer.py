@@ -16,7 +16,7 @@ from lightning_compass.measure.one_prediction import RowBuilder
 from lightning_compass.measure.rows import Rows, take_rows
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.identity import checked_case_ids, file_names, identity_of
+from lightning_compass.model.inputs.identity import identify_rows, read_case_ids, read_file_names
 from lightning_compass.model.positions import LoopPosition
 from lightning_compass.problems import Problem
 
@@ -61,17 +61,17 @@ class BatchMeasurer(PredictionMeasurer):
         case_key = self.settings.case
         case_ids = None
         if case_key is not None and (not self.wanted.is_training or batch.has(case_key)):
-            case_ids = checked_case_ids(batch, case_key)
+            case_ids = read_case_ids(batch, case_key)
 
         group_key = self.settings.guarantee.group
         groups = None
         if group_key is not None and self.wanted.groups:
-            groups = batch.labels(group_key, "the group")
+            groups = batch.read_labels(group_key, "the group")
 
-        rows = Rows.unmeasured(position, identity_of(batch, case_ids))
+        rows = Rows.unmeasured(position, identify_rows(batch, case_ids))
         rows.case_ids = case_ids
         rows.group_values = groups
-        rows.names = file_names(batch)
+        rows.names = read_file_names(batch)
         self._read_shift_key(batch, rows)
         return rows
 
@@ -88,14 +88,14 @@ class BatchMeasurer(PredictionMeasurer):
         if isinstance(values, Tensor):
             rows.features["key"] = values.as_subclass(Tensor).cpu().double()
         if not isinstance(values, Tensor) or values.numel() == len(batch):
-            rows.classes = batch.labels(key, purpose)
+            rows.classes = batch.read_labels(key, purpose)
 
     def _select(self, batch: Batch, where: Mapping[str | int, list[str]]) -> Tensor:
         """Pick the rows that have one of the allowed values under every key. A training batch may lack a key."""
         is_selected = torch.ones(len(batch), dtype=torch.bool)
         for key, allowed in where.items():
             if batch.has(key) or not self.wanted.is_training:
-                values = batch.labels(key, "what where= selects by")
+                values = batch.read_labels(key, "what where= selects by")
                 is_selected &= torch.tensor([value in allowed for value in values])
         return is_selected
 

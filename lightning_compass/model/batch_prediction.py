@@ -20,8 +20,8 @@ from lightning_compass.measure.truths.truth import TruthSource
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.images import image_under
-from lightning_compass.model.inputs.spacing import prediction_affine, prediction_spacing, stated_spacing
+from lightning_compass.model.inputs.images import read_image_under
+from lightning_compass.model.inputs.spacing import find_prediction_affine, find_prediction_spacing, read_stated_spacing
 from lightning_compass.model.network.perturbing import PerturbedRuns, Perturber
 from lightning_compass.settings import Settings
 
@@ -57,17 +57,17 @@ class BatchPrediction(PredictedRows):
 
     @override
     def read_image_for(self, metric: MaskMetric, shape: Sequence[int]) -> Tensor | None:
-        return image_under(metric, self.batch, shape, self.rows)
+        return read_image_under(metric, self.batch, shape, self.rows)
 
     @override
     def find_spacing(self, metric: MaskMetric, shape: Sequence[int]) -> PixelSpacing:
-        spacing = prediction_spacing(metric, self.batch, shape, self.geometry)
+        spacing = find_prediction_spacing(metric, self.batch, shape, self.geometry)
         return replace(spacing, axes=spacing.axes[self.rows])
 
     @override
     def find_affine(self, row: int, shape: Sequence[int]) -> np.ndarray | None:
         case = range(len(self.batch))[self.rows][row]
-        return prediction_affine(self.batch, case, shape, self.geometry)
+        return find_prediction_affine(self.batch, case, shape, self.geometry)
 
     @override
     def make_truth_source(self, settings: Settings) -> TruthSource:
@@ -75,7 +75,7 @@ class BatchPrediction(PredictedRows):
 
     @override
     def find_truth_spacing(self, target: Any, shape: Sequence[int], axes: int) -> Tensor | None:
-        spacing = stated_spacing(self.batch.holder_of(target), shape, axes)
+        spacing = read_stated_spacing(self.batch.find_holder(target), shape, axes)
         if spacing is None:
             return None
         return spacing[self.rows]

@@ -30,7 +30,12 @@ from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.host import Model
 from lightning_compass.model.judging import MIN_JUDGED_CASES, Judgement, compute_required_gain, judge
 from lightning_compass.model.loop_measurer import LoopMeasurer, MeasuredBatch, MeasuredPart
-from lightning_compass.model.network.ranking import by_the_papers_criteria, channels, explained_variance, shortlist
+from lightning_compass.model.network.ranking import (
+    average_explained_variance,
+    count_channels,
+    rank_by_papers_criteria,
+    shortlist,
+)
 from lightning_compass.model.positions import merge_ranks
 from lightning_compass.model.source import Source
 from lightning_compass.model.training_pass import CaseSample, run_training_pass
@@ -112,7 +117,7 @@ class LayerChooser:
         affordable: dict[str, dict[str, Directions]] = {}
         for layer, cost in self._replay_costs.items():
             directions = self.summary.find_directions(layer, 1)
-            if directions is None or channels(directions) < settings.n_components:
+            if directions is None or count_channels(directions) < settings.n_components:
                 continue
             self._screened[layer] = directions
             if spares_no_cost or cost <= _MAX_REPLAY_COST:
@@ -246,7 +251,7 @@ class LayerChooser:
         choices = [self._screened[layer] for layer in judgements]
         swept = self._measure(sample, choices, is_training=True, sweeps=True)
         ranking = self._build_ranking(judgements, dict(zip(judgements, swept, strict=True)))
-        ranking.sort(key=by_the_papers_criteria)
+        ranking.sort(key=rank_by_papers_criteria)
         directions = self.summary.require_directions(ranking[0].layer, self._measurer.settings.n_components)
         return LayerChoice(directions, ranking, codes)
 
@@ -258,8 +263,8 @@ class LayerChooser:
             ranking.append(
                 LayerScore(
                     layer=layer,
-                    channels=channels(directions),
-                    explained_variance=explained_variance(directions),
+                    channels=count_channels(directions),
+                    explained_variance=average_explained_variance(directions),
                     replay_cost=self._replay_cost(layer),
                     monotone=_compute_monotone_share(rows_by_layer.get(layer)),
                     width=_average_finite([judgement.width for judgement in layers_judgements]),

@@ -62,6 +62,6 @@ def load_recipe(state: State, module: nn.Module) -> RecipeDraft | None:
     if recipe.rule == SEGMENT or not is_pooled:
         return recipe
 
-    from lightning_compass.model.automatic import recipe_for_module
+    from lightning_compass.model.automatic import adapt_recipe_to_module
 
-    return recipe_for_module(recipe, module)
+    return adapt_recipe_to_module(recipe, module)

@@ -18,9 +18,9 @@ from lightning_compass.measure.responses.probing import gather_logit_statistics
 from lightning_compass.measure.rows import take_rows
 from lightning_compass.model.batch_measurer import BatchMeasurer
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.identity import identity_of
+from lightning_compass.model.inputs.identity import identify_rows
 from lightning_compass.model.network.jacobians import Jacobians
-from lightning_compass.model.network.layers import never_runs
+from lightning_compass.model.network.layers import describe_idle_layer
 from lightning_compass.model.source import Source
 from lightning_compass.settings import Settings
 
@@ -103,7 +103,7 @@ class TrainingSummary:
     def require_directions(self, layer: str | None, n_components: int) -> dict[str, Directions]:
         """Return every metric's directions in the layer, or raise an error that says why there are none."""
         if layer is not None and layer not in self.channel_axes:
-            raise ValueError(never_runs(layer))
+            raise ValueError(describe_idle_layer(layer))
         by_metric = self.find_directions(layer, n_components)
         if by_metric is None:
             raise ValueError(
@@ -173,8 +173,8 @@ def _note_cases(summary: TrainingSummary, source: Source, batch: Batch, case_key
     """Keep what will show whether the calibration has the same cases, or images on another scale."""
     case_ids = None
     if case_key is not None and batch.has(case_key):
-        case_ids = batch.labels(case_key, "the case")
-    summary.codes.append(identity_of(batch, case_ids).codes())
+        case_ids = batch.read_labels(case_key, "the case")
+    summary.codes.append(identify_rows(batch, case_ids).codes())
     for images in source.read_images(batch):
         summary.image_moments.append(compute_image_moments(images, images.ndim > 3).cpu())
 

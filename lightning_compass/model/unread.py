@@ -77,5 +77,5 @@ def _load_ids(loader: Any, key: str | int, batch_type: type[Batch], indices: Ite
         for index in indices:
             item = loader.dataset[index]
             values = loader.collate_fn(item if loader.batch_sampler is None else [item])
-            ids += batch_type(values).labels(key, "the case")
+            ids += batch_type(values).read_labels(key, "the case")
     return ids

@@ -19,12 +19,12 @@ from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.fitting import try_segment
 from lightning_compass.model.guards.modes import check_batch_norms
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.spacing import prediction_spacing
+from lightning_compass.model.inputs.spacing import find_prediction_spacing
 from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.inputs.trees import leaves, tensors
 from lightning_compass.model.isolation.profiling import check_profiler
 from lightning_compass.model.network.interception import intercepting
-from lightning_compass.model.network.layers import find_layer, has_step, has_weights, networks, never_runs
+from lightning_compass.model.network.layers import describe_idle_layer, find_layer, find_networks, has_step, has_weights
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.problems import ProblemError, warn
 from lightning_compass.settings import AUTO, Settings
@@ -97,7 +97,7 @@ class FirstBatches:
         if _is_compiled(self._module):
             return
 
-        self._networks = networks(self._module)
+        self._networks = find_networks(self._module)
         watched = list(self._networks)
         if layer not in (None, AUTO):
             self._layer = find_layer(self._module, str(layer))
@@ -118,7 +118,8 @@ class FirstBatches:
         if len(self._output_shapes) == 1 and len(image_shape) > 3 and self._output_shapes[0][2:] == image_shape[2:]:
             self._check_output(batch, self._output_shapes[0])
         if not self._has_seen_layer:
-            warn(f"If it runs in evaluation mode only, ignore this; otherwise: {never_runs(str(self._settings.layer))}")
+            problem = describe_idle_layer(str(self._settings.layer))
+            warn(f"If it runs in evaluation mode only, ignore this; otherwise: {problem}")
 
     def before_validation_step(self, values: Any) -> None:
         """Warn if the first validation batch lacks a spacing that a metric needs."""
@@ -130,7 +131,7 @@ class FirstBatches:
         batch = Batch(values)
         for metric in self._settings.every_metric.values():
             try:
-                prediction_spacing(metric, batch, batch.main_tensor.shape[2:])
+                find_prediction_spacing(metric, batch, batch.main_tensor.shape[2:])
             except ValueError as error:
                 warn(f"If the calibration data is like the validation data, trainer.validate will fail: {error}")
                 break
@@ -174,7 +175,7 @@ def _check_masks(batch: Batch, shape: tuple[int, ...], settings: Settings) -> No
     for name, metric in settings.metrics.items():
         if isinstance(metric, Size):
             sizes[name] = metric.for_training()
-            spacings[name] = prediction_spacing(sizes[name], batch, shape[2:])
+            spacings[name] = find_prediction_spacing(sizes[name], batch, shape[2:])
     if not sizes:
         return
     blank = LogitMap(torch.empty(shape, device="meta"))  # only its shape is read

@@ -13,7 +13,7 @@ from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.results import Interval
 from lightning_compass.files.formats.endings import TABLE_ENDINGS, check_ending
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.identity import file_names
+from lightning_compass.model.inputs.identity import read_file_names
 from lightning_compass.model.inputs.trees import leaves
 from lightning_compass.model.positions import as_loop_position
 from lightning_compass.report.interval_table import rows_by_case, write_cases, write_intervals
@@ -128,7 +128,7 @@ class IntervalWriter(Callback):
         write_cases(self.path, [(case.loader, case.name, case.lines) for case in cases], has_several_loaders)
 
     def _note_ids(self, cases: Batch) -> None:
-        ids = file_names(cases) if self.id_key is None else cases.labels(self.id_key, "the case id")
+        ids = read_file_names(cases) if self.id_key is None else cases.read_labels(self.id_key, "the case id")
         self._ids += ids or [None] * len(cases)
 
     def _list_cases(self, results: Results, ids_by_rank: list[list[str | None]]) -> Iterator[_CaseLines]:

@@ -23,8 +23,8 @@ from torch.utils.data import (
 
 from lightning_compass.measure.identity import BLANK, hash_case_ids, hash_images
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.identity import file_codes, file_names
-from lightning_compass.model.inputs.recognition import possible_image_codes
+from lightning_compass.model.inputs.identity import hash_file_names, read_file_names
+from lightning_compass.model.inputs.recognition import hash_possible_images
 from lightning_compass.model.inputs.stated import StatedBatch
 from lightning_compass.model.positions import find_underlying_item
 
@@ -45,13 +45,13 @@ class SeenCases:
         if not isinstance(batch, StatedBatch) and not batch.maps:
             return
         if self._case is not None and batch.has(self._case):
-            self._codes.update(hash_case_ids(batch.labels(self._case, "the case")).tolist())
-        self._codes.update(file_codes(file_names(batch) or []).tolist())
+            self._codes.update(hash_case_ids(batch.read_labels(self._case, "the case")).tolist())
+        self._codes.update(hash_file_names(read_file_names(batch) or []).tolist())
 
         if self._image_count >= _MAX_FINGERPRINTS:
             return
         if isinstance(batch, StatedBatch):
-            codes = list(possible_image_codes(batch))
+            codes = list(hash_possible_images(batch))
         else:
             codes = hash_images(batch.main_tensor).tolist()
         self._image_count += max(len(codes), 1)

@@ -18,7 +18,7 @@ from torch import Tensor
 
 from lightning_compass.files.formats.endings import PICTURES
 from lightning_compass.measure.spacing import to_triangular_axes
-from lightning_compass.model.inputs.file_units import axis_factors, has_channels_last, nrrd_factors
+from lightning_compass.model.inputs.file_units import find_axis_factors, find_nrrd_factors, has_channels_last
 
 _RESCALING_TRANSFORMS = ("Zoom", "Affine", "Elastic", "Grid", "Resample")
 """Parts of the names of MONAI's transforms that change the spacing without noting what it was."""
@@ -34,7 +34,7 @@ class NoSpacing(Exception):
     """The affine gives no spacing. The message completes "The image ..."."""
 
 
-def affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
+def read_affine_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor:
     """Return each case's spacing in millimetres, as `to_triangular_axes` gives it: ``(cases, axes, axes)``.
 
     The header's ``pixdim`` is not read, since resampling leaves it stale.
@@ -85,7 +85,7 @@ def _read_torchio_case(affine: np.ndarray, path: str, shape: Sequence[int]) -> n
 
     factors = np.ones(3)
     if suffix in (".nrrd", ".nhdr"):
-        factors = nrrd_factors(path, columns, {})
+        factors = find_nrrd_factors(path, columns, {})
     if np.isnan(factors).any():
         raise NoSpacing("comes from a file that states no spacing in a known unit")
     return columns * factors
@@ -131,7 +131,7 @@ def _read_monai_case(meta: Mapping[str, Any], history: History, shape: tuple[int
     history = [transform for transform in history if transform.get("do_transforms", True)]
     if "original_affine" in meta:
         original = meta["original_affine"][:-1, :-1]
-        factors = axis_factors(meta, original)
+        factors = find_axis_factors(meta, original)
     elif "filename_or_obj" in meta or _began_as_placeholder(meta["affine"], history, shape):
         raise NoSpacing("has only the placeholder affine that MONAI gives a picture or a bare array")
     else:

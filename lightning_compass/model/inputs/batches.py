@@ -16,14 +16,14 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass._wording import as_label
 from lightning_compass.model.inputs.trees import (
     Path,
-    at_path,
-    attribute_names,
-    cloned,
+    clone_tree,
+    get_at_path,
+    list_attribute_names,
+    list_leaves_with_paths,
     map_children,
     map_tensors,
-    replaced_at,
+    replace_at_path,
     tensors,
-    with_paths,
 )
 
 IMAGE_KEYS = ("image", "images", "img", "imgs", "input", "inputs", "x", "pixel_values")
@@ -49,13 +49,13 @@ class Batch:
 
     def snapshot(self) -> "Batch":
         """Return a copy that the step's in-place changes do not reach."""
-        return type(self)(cloned(self.values), self._unrounded, self._seen_image)
+        return type(self)(clone_tree(self.values), self._unrounded, self._seen_image)
 
     def in_new_containers(self) -> "Batch":
         """Return the same tensors in new containers, so that a step may pop them from one batch and not the other."""
         return Batch(map_tensors(lambda tensor: tensor, self.values), self._unrounded, self._seen_image)
 
-    def knowing_image(self, path: Sequence[Any] | None) -> "Batch":
+    def with_image_at(self, path: Sequence[Any] | None) -> "Batch":
         """Return this batch with its image at ``path``, if it has a tensor there that could be one."""
         if path is None or tuple(path) not in self.maps:
             return self
@@ -77,7 +77,7 @@ class Batch:
             return self._seen_image
         if isinstance(self.values, Tensor):
             return ()
-        if isinstance(self.values, list | tuple) and (leaves := with_paths(self.values)):
+        if isinstance(self.values, list | tuple) and (leaves := list_leaves_with_paths(self.values)):
             path, first_leaf = leaves[0]
             if len(path) == 1 and isinstance(first_leaf, Tensor):
                 return path
@@ -92,7 +92,7 @@ class Batch:
     def image(self) -> Tensor | None:
         if self.image_path is None:
             return None
-        return at_path(self.values, self.image_path)
+        return get_at_path(self.values, self.image_path)
 
     @cached_property
     def main_path(self) -> Path:
@@ -110,7 +110,7 @@ class Batch:
 
     @property
     def main_tensor(self) -> Tensor:
-        return at_path(self.values, self.main_path)
+        return get_at_path(self.values, self.main_path)
 
     @property
     def grid(self) -> tuple[int, ...]:
@@ -119,12 +119,12 @@ class Batch:
         has_channels = len(shape) > 3
         return tuple(shape[2:] if has_channels else shape[1:])
 
-    def holder_of(self, tensor: Any) -> Any:
+    def find_holder(self, tensor: Any) -> Any:
         """Return what carries a tensor's affine and file name: TorchIO's dict around it, or the tensor itself."""
         for values in (self.values, self._unrounded):
-            for path, leaf in with_paths(values):
-                if leaf is tensor and path[-1:] == ("data",) and "affine" in at_path(values, path[:-1]):
-                    return at_path(values, path[:-1])
+            for path, leaf in list_leaves_with_paths(values):
+                if leaf is tensor and path[-1:] == ("data",) and "affine" in get_at_path(values, path[:-1]):
+                    return get_at_path(values, path[:-1])
         return tensor
 
     def __len__(self) -> int:
@@ -134,7 +134,7 @@ class Batch:
         """Say what the batch holds, for an error."""
         if isinstance(self.values, Mapping):
             return f"keys {list(self.values)}"
-        if names := attribute_names(self.values):
+        if names := list_attribute_names(self.values):
             return f"fields {names}"
         if isinstance(self.values, list | tuple):
             return f"{len(self.values)} items"
@@ -142,7 +142,7 @@ class Batch:
 
     def with_image(self, change: Callable[[Tensor], Tensor]) -> "Batch":
         """Return a batch whose image has been through ``change``, such as a flip."""
-        values = replaced_at(self.values, self.main_path, change(self.main_tensor))
+        values = replace_at_path(self.values, self.main_path, change(self.main_tensor))
         return Batch(values, None, self._seen_image)
 
     def rows(self, rows: slice) -> "Batch":
@@ -165,7 +165,7 @@ class Batch:
         if isinstance(self.values, Mapping):
             return key in self.values
         if isinstance(key, str):
-            return key in (*attribute_names(self.values), *getattr(self.values, "_fields", ()))
+            return key in (*list_attribute_names(self.values), *getattr(self.values, "_fields", ()))
         is_index = isinstance(self.values, list | tuple) and isinstance(key, int)
         return is_index and -len(self.values) <= int(key) < len(self.values)
 
@@ -176,9 +176,9 @@ class Batch:
                 f"The batch ({self.describe()}) has no {key!r}, which is to give {purpose}. Add it to the data set, "
                 "or name a key that is there (an index, for tuple batches)."
             )
-        return self.read(lambda values: at_path(values, (key,)))
+        return self.read(lambda values: get_at_path(values, (key,)))
 
-    def labels(self, key: str | int, purpose: str) -> list[str]:
+    def read_labels(self, key: str | int, purpose: str) -> list[str]:
         """Return a field as one text for each row. The tensor 1, the float 1.0 and the string "1" are one label."""
         column = self.field(key, purpose)
         items = column.tolist() if hasattr(column, "tolist") else column
@@ -240,7 +240,7 @@ class Batch:
 
     def target(self, reader: Callable[[Any], Any] | None) -> Any:
         """Return the rows' truths, through the user's ``target=`` if there is one."""
-        return self.read(reader or (lambda values: at_path(values, self.target_path)))
+        return self.read(reader or (lambda values: get_at_path(values, self.target_path)))
 
     def may_hold(self, cases: int) -> bool:
         """Say whether a column of this length has an item for each case."""
@@ -248,13 +248,13 @@ class Batch:
 
     def is_mask(self, path: Path) -> bool:
         """Say whether the tensor at ``path`` is declared or named as a mask."""
-        holder = at_path(self.values, path[:-1])
+        holder = get_at_path(self.values, path[:-1])
         if path[-1:] == ("data",) and isinstance(holder, Mapping) and isinstance(holder.get("type"), list):
             return holder["type"][0] == "label"  # TorchIO says which of a subject's images are masks
         return _is_named(path, MASK_KEYS)
 
     def _find_tensors(self) -> dict[Path, Tensor]:
-        return {path: leaf for path, leaf in with_paths(self.values) if isinstance(leaf, Tensor)}
+        return {path: leaf for path, leaf in list_leaves_with_paths(self.values) if isinstance(leaf, Tensor)}
 
 
 def _is_named(path: Path, keys: Sequence[str]) -> bool:

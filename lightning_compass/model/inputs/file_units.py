@@ -44,7 +44,7 @@ _SLICE_THICKNESS = ("0018", "0050")
 _IMAGE_ORIENTATION_KEY = "00200037"
 
 
-def axis_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
+def find_axis_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
     """Return what turns each axis of the affine, as it was loaded, into millimetres. It is `UNKNOWN` for a placeholder.
 
     Args:
@@ -57,7 +57,7 @@ def axis_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
     if "xyzt_units" in meta:
         return np.full(len(steps), _find_nifti_factor(meta, steps))
     if suffix in _NRRD or "space units" in meta:
-        return nrrd_factors(path, affine, meta)
+        return find_nrrd_factors(path, affine, meta)
     if suffix in PICTURES:
         is_default = np.isclose(_MILLIMETRES_PER_INCH / steps[:, None], _SCREEN_AND_PRINT_DPI, rtol=1e-3).any(1)
         return np.where(_is_one(steps) | is_default, UNKNOWN, 1.0)
@@ -70,7 +70,7 @@ def axis_factors(meta: Mapping[str, Any], affine: np.ndarray) -> np.ndarray:
     return np.ones(len(steps))
 
 
-def nrrd_factors(path: str, affine: np.ndarray, meta: Mapping[str, Any]) -> np.ndarray:
+def find_nrrd_factors(path: str, affine: np.ndarray, meta: Mapping[str, Any]) -> np.ndarray:
     """Return the factors of an NRRD file. ITK drops its unit and pynrrd its micro sign, so its header is read again."""
     header = _read_nrrd_header(path)
     steps = np.linalg.norm(affine, axis=0)

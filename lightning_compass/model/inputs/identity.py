@@ -21,29 +21,29 @@ from lightning_compass.measure.identity import (
     is_blank_id,
 )
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.recognition import codes_of_cases
+from lightning_compass.model.inputs.recognition import hash_cases
 from lightning_compass.model.inputs.stated import StatedBatch
-from lightning_compass.model.inputs.trees import Path, at_path, tensors
+from lightning_compass.model.inputs.trees import Path, get_at_path, tensors
 
 
-def identity_of(batch: Batch, case_ids: list[str] | None = None) -> Identity:
+def identify_rows(batch: Batch, case_ids: list[str] | None = None) -> Identity:
     """Return the hashes of each row: of its image, of all its content, of its file and of its case's id."""
     if isinstance(batch, StatedBatch):
-        image, content, mask = codes_of_cases(batch)
+        image, content, mask = hash_cases(batch)
     else:
         image = hash_images(batch.main_tensor)
         content = _hash_content(batch, image)
         mask = torch.full_like(image, BLANK)
     blank = torch.full_like(image, BLANK)
-    names = file_names(batch)
-    files = blank if names is None else file_codes(names)
+    names = read_file_names(batch)
+    files = blank if names is None else hash_file_names(names)
     cases = blank if case_ids is None else hash_case_ids(case_ids)
     return Identity(image, content, files, cases, fingerprint=image, mask=mask)
 
 
-def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
+def read_case_ids(batch: Batch, key: str | int) -> list[str]:
     """Read each row's case id, and refuse blank or rounded ones, which would join different patients."""
-    ids = batch.labels(key, "the case")
+    ids = batch.read_labels(key, "the case")
     for case_id in ids:
         if is_blank_id(case_id):
             raise ValueError(
@@ -63,11 +63,11 @@ def checked_case_ids(batch: Batch, key: str | int) -> list[str]:
     return ids
 
 
-def file_codes(names: list[str]) -> Tensor:
+def hash_file_names(names: list[str]) -> Tensor:
     return hash_texts(f"file {os.path.abspath(name)}" for name in names)
 
 
-def file_names(batch: Batch) -> list[str] | None:
+def read_file_names(batch: Batch) -> list[str] | None:
     """Return the name of each row's image file, if MONAI's ``LoadImage`` or TorchIO noted it."""
     if not isinstance(batch, StatedBatch):
         return _read_file_names_at(batch, batch.main_path)
@@ -78,7 +78,7 @@ def file_names(batch: Batch) -> list[str] | None:
 
 
 def _read_file_names_at(batch: Batch, path: Path) -> list[str] | None:
-    holder = batch.holder_of(at_path(batch.values, path))
+    holder = batch.find_holder(get_at_path(batch.values, path))
     if isinstance(holder, Mapping):
         names = holder.get("path")
     else:

@@ -7,10 +7,10 @@ from torch import Tensor
 from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import at_path
+from lightning_compass.model.inputs.trees import get_at_path
 
 
-def image_under(metric: MaskMetric, batch: Batch, shape: Sequence[int], rows: slice) -> Tensor | None:
+def read_image_under(metric: MaskMetric, batch: Batch, shape: Sequence[int], rows: slice) -> Tensor | None:
     """Return what the metric reads of these rows' images, on the CPU, or ``None`` if it reads no image.
 
     The image is the network's input, unless the metric names another field. ``shape`` is that of the masks.
@@ -18,7 +18,7 @@ def image_under(metric: MaskMetric, batch: Batch, shape: Sequence[int], rows: sl
     if not metric.reads_image:
         return None
     if metric.image is None:
-        image = batch.read(lambda values: at_path(values, batch.main_path))
+        image = batch.read(lambda values: get_at_path(values, batch.main_path))
         source = "The network's input"
     else:
         image = batch.field(metric.image, "the image to measure")

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._tensors import as_plain_tensor
-from lightning_compass.model.inputs.trees import Path, with_paths
+from lightning_compass.model.inputs.trees import Path, list_leaves_with_paths
 
 Array = Tensor | np.ndarray
 
@@ -44,7 +44,7 @@ _MAX_UNANNOUNCED_CHANNELS = 4
 
 
 @dataclass
-class Returned:
+class ReturnedMap:
     """One map of the output.
 
     Attributes:
@@ -61,12 +61,12 @@ class Returned:
     def name(self) -> str:
         return "/".join("*" if key is ... else str(key) for key in self.path)
 
-    def each_for_the_batch(self) -> list["Returned"]:
+    def split_into_batch_maps(self) -> list["ReturnedMap"]:
         """Take each item for a map of the whole batch, in a list that only happens to be as long as the batch."""
         maps = []
         for index, item in enumerate(self.items):
             path = tuple(index if key is ... else key for key in self.path)
-            maps.append(Returned(path, [item], is_by_case=False))
+            maps.append(ReturnedMap(path, [item], is_by_case=False))
         return maps
 
     @property
@@ -97,10 +97,10 @@ class Returned:
         return re.findall("[a-z]+", " ".join(key for key in self.path if isinstance(key, str)).lower())
 
 
-def returned_maps(output: Any, cases: int, image_ndim: int) -> list[Returned]:
+def find_returned_maps(output: Any, cases: int, image_ndim: int) -> list[ReturnedMap]:
     """List the maps in an output for a batch of this many ``cases``, whose image has ``image_ndim`` axes."""
     items_by_path: dict[Path, list[Array]] = {}
-    for path, leaf in with_paths(output):
+    for path, leaf in list_leaves_with_paths(output):
         if _is_map(leaf):
             shared_path = _mark_case_index(output, path, leaf, cases, image_ndim)
             items_by_path.setdefault(shared_path, []).append(leaf)
@@ -109,7 +109,7 @@ def returned_maps(output: Any, cases: int, image_ndim: int) -> list[Returned]:
     for path, items in items_by_path.items():
         is_by_case = ... in path
         if not is_by_case or len(items) == cases:
-            maps.append(Returned(path, items, is_by_case))
+            maps.append(ReturnedMap(path, items, is_by_case))
     return maps
 
 
@@ -125,7 +125,7 @@ def as_tensor(array: Array) -> Tensor:
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
-def with_batch_and_channels(tensor: Tensor, cases: int, grids: Sequence[Sequence[int]]) -> Tensor | None:
+def arrange_axes(tensor: Tensor, cases: int, grids: Sequence[Sequence[int]]) -> Tensor | None:
     """Return a map as ``(cases, channels, *spatial)``, or ``None`` if it cannot be one.
 
     Steps drop the batch axis or the channel axis, or put the channels last. ``grids`` are the likely spatial shapes, by

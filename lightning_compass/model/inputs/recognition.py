@@ -17,7 +17,7 @@ from torch import Tensor
 from lightning_compass.measure.given.arrays import as_tensor
 from lightning_compass.measure.identity import BLANK, VALUES_READ, hash_images, hash_samples, hash_texts, sample_images
 from lightning_compass.model.inputs.stated import StatedBatch, StatedCase, is_a_map
-from lightning_compass.model.inputs.trees import Path, at_path
+from lightning_compass.model.inputs.trees import Path, get_at_path
 
 _MAX_MASK_LEVELS = 8
 """A map with more values than this among a few hundred pixels is no mask."""
@@ -38,7 +38,7 @@ class _HashedArray:
     is_image: bool
 
 
-def codes_of_cases(batch: StatedBatch) -> tuple[Tensor, Tensor, Tensor]:
+def hash_cases(batch: StatedBatch) -> tuple[Tensor, Tensor, Tensor]:
     """Return the ``image``, ``content`` and ``mask`` hashes of `Identity`, each ``(cases,)``."""
     assert batch.cases is not None
     arrays_by_case: list[list[_HashedArray]] = [[] for _ in batch.cases]
@@ -61,7 +61,7 @@ def codes_of_cases(batch: StatedBatch) -> tuple[Tensor, Tensor, Tensor]:
     return image, content, torch.tensor(masks, dtype=torch.int64)
 
 
-def possible_image_codes(batch: StatedBatch) -> set[int]:
+def hash_possible_images(batch: StatedBatch) -> set[int]:
     """Return every hash that an image of this training batch could have.
 
     ``segment`` does not run on it, so its cases are unknown: each array may be one case's, or have a row for each case.
@@ -116,7 +116,7 @@ def _split_by_case(batch: StatedBatch, path: Path) -> Iterator[tuple[int, _Hashe
 def _find_case_index(batch: StatedBatch, path: Path) -> int | None:
     """Return the array's index in the innermost list around it that has an item for each case."""
     for depth in reversed(range(len(path))):
-        holder = at_path(batch.values, path[:depth])
+        holder = get_at_path(batch.values, path[:depth])
         if isinstance(path[depth], int) and isinstance(holder, list | tuple) and len(holder) == len(batch):
             return path[depth]
     return None

@@ -15,7 +15,7 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.spacing import IMAGE_AFFINE, PixelSpacing, get_steps, to_triangular_axes
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.grid import Grid
-from lightning_compass.model.inputs.affines import NoSpacing, affine_spacing
+from lightning_compass.model.inputs.affines import NoSpacing, read_affine_spacing
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.problems import Unreadable
 
@@ -23,7 +23,9 @@ _DEFAULT_KEY = "spacing"
 _STATE_IT = "Give the metric spacing='<batch key>', spacing=(mm, mm, ...) or a function of the batch"
 
 
-def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], prediction: Any = None) -> PixelSpacing:
+def find_prediction_spacing(
+    metric: MaskMetric, batch: Batch, shape: Sequence[int], prediction: Any = None
+) -> PixelSpacing:
     """Return the spacing of the batch's predictions, whose masks have this ``shape``. It is 1 if the metric needs none.
 
     ``prediction`` is the tensor that the step returned, which may carry an affine of its own.
@@ -45,7 +47,7 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
     if _without_flat_axes(image.shape[2:]) == _without_flat_axes(shape) or image.shape[-len(shape) :] == tuple(shape):
         return _find_image_spacing(metric, batch, shape, axes)
     if _has_own_affine(prediction, image):
-        spacing = stated_spacing(prediction, shape, axes)
+        spacing = read_stated_spacing(prediction, shape, axes)
         if spacing is not None:
             return PixelSpacing(spacing.expand(cases, -1, -1), "the prediction's affine")
     raise Unreadable(
@@ -55,13 +57,13 @@ def prediction_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], p
     )
 
 
-def prediction_affine(batch: Batch, case: int, shape: Sequence[int], prediction: Any = None) -> np.ndarray | None:
+def find_prediction_affine(batch: Batch, case: int, shape: Sequence[int], prediction: Any = None) -> np.ndarray | None:
     """Return the 4 x 4 affine of one case's mask of this ``shape``, if the image or the prediction carries one."""
     image = batch.main_tensor
     if _has_own_affine(prediction, image):  # it may have been flipped, and kept the image's shape
         holder = prediction
     elif tuple(image.shape[-len(shape) :]) == tuple(shape):
-        holder = batch.holder_of(image)
+        holder = batch.find_holder(image)
     else:
         return None
     fields = holder if isinstance(holder, Mapping) else getattr(holder, "meta", {})
@@ -71,10 +73,10 @@ def prediction_affine(batch: Batch, case: int, shape: Sequence[int], prediction:
     return affines[min(case, len(affines) - 1)].numpy()
 
 
-def stated_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor | None:
+def read_stated_spacing(holder: Any, shape: Sequence[int], axes: int) -> Tensor | None:
     """Return the spacing in the affine of ``holder``, or ``None`` if nobody stated one."""
     try:
-        spacing = affine_spacing(holder, shape, axes)
+        spacing = read_affine_spacing(holder, shape, axes)
     except NoSpacing:
         return None
     return _to_checked_axes(spacing, len(spacing), shape, axes)
@@ -88,7 +90,7 @@ def _find_image_spacing(metric: MaskMetric, batch: Batch, shape: Sequence[int], 
         from_key = _parse_spacing(batch.field(_DEFAULT_KEY, "the spacing"), cases, shape, axes)
     try:
         from_affine = _to_checked_axes(
-            affine_spacing(batch.holder_of(batch.main_tensor), shape, axes), cases, shape, axes
+            read_affine_spacing(batch.find_holder(batch.main_tensor), shape, axes), cases, shape, axes
         )
     except NoSpacing as reason:
         if from_key is not None:
@@ -177,7 +179,7 @@ def _parse_spacing(field: Any, cases: int, shape: Sequence[int], axes: int) -> T
     """Read a spacing from numbers, affines, or images that carry affines. Return it as ``(cases, axes, axes)``."""
     if isinstance(field, Mapping) or _are_images(field):
         try:
-            return _to_checked_axes(affine_spacing(field, shape, axes), cases, shape, axes)
+            return _to_checked_axes(read_affine_spacing(field, shape, axes), cases, shape, axes)
         except (NoSpacing, KeyError) as reason:
             raise ValueError(f"spacing= names an image that {reason}. {_STATE_IT}.") from None
 

@@ -18,7 +18,7 @@ from typing_extensions import override
 from lightning_compass.measure.given.arrays import read_image_array, read_mask_and_logits, read_member_arrays
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.batches import MASK_KEYS, Batch
-from lightning_compass.model.inputs.trees import Path, with_paths
+from lightning_compass.model.inputs.trees import Path, list_leaves_with_paths
 from lightning_compass.prediction import Prediction, may_be_by_axis
 from lightning_compass.settings import Settings
 from lightning_compass.store.recipe import StatedParts
@@ -125,7 +125,7 @@ class StatedBatch(Batch):
     @cached_property
     def arrays(self) -> dict[Path, Tensor | np.ndarray]:
         """The arrays with two axes or more, whether of one case or of all."""
-        return {path: leaf for path, leaf in with_paths(self.values) if _is_an_array(leaf)}
+        return {path: leaf for path, leaf in list_leaves_with_paths(self.values) if _is_an_array(leaf)}
 
     @override
     def may_hold(self, cases: int) -> bool:

@@ -18,11 +18,11 @@ Path = tuple[Any, ...]
 """The keys and indices that lead to a leaf."""
 
 
-def with_paths(tree: Any, path: Path = ()) -> list[tuple[Path, Any]]:
+def list_leaves_with_paths(tree: Any, path: Path = ()) -> list[tuple[Path, Any]]:
     """List the leaves, each with its path."""
     if isinstance(tree, Mapping):
         items = list(tree.items())
-    elif names := attribute_names(tree):
+    elif names := list_attribute_names(tree):
         items = [(name, getattr(tree, name)) for name in names]
     elif isinstance(tree, list | tuple):
         keys = getattr(tree, "_fields", range(len(tree)))
@@ -32,11 +32,11 @@ def with_paths(tree: Any, path: Path = ()) -> list[tuple[Path, Any]]:
 
     found_leaves = []
     for key, item in items:
-        found_leaves += with_paths(item, (*path, key))
+        found_leaves += list_leaves_with_paths(item, (*path, key))
     return found_leaves
 
 
-def at_path(tree: Any, path: Path) -> Any:
+def get_at_path(tree: Any, path: Path) -> Any:
     """Return what lies at ``path``."""
     for key in path:
         if isinstance(tree, Mapping) or isinstance(key, int):
@@ -46,14 +46,14 @@ def at_path(tree: Any, path: Path) -> Any:
     return tree
 
 
-def replaced_at(tree: Any, path: Path, leaf: Any) -> Any:
+def replace_at_path(tree: Any, path: Path, leaf: Any) -> Any:
     """Copy the containers on the way to ``path``, and put ``leaf`` there."""
     if not path:
         return leaf
     key = path[0]
     item = leaf
     if len(path) > 1:
-        item = replaced_at(at_path(tree, (key,)), path[1:], leaf)
+        item = replace_at_path(get_at_path(tree, (key,)), path[1:], leaf)
 
     if isinstance(tree, tuple):
         if hasattr(tree, "_replace"):
@@ -74,7 +74,7 @@ def leaves(tree: Any) -> list[Any]:
         return [tree]
     if isinstance(tree, Mapping):
         tree = list(tree.values())
-    elif names := attribute_names(tree):
+    elif names := list_attribute_names(tree):
         tree = [getattr(tree, name) for name in names]
     if not isinstance(tree, list | tuple):
         return [tree]
@@ -95,7 +95,7 @@ def map_children(function: Callable[[Any], Any], tree: Any) -> Any:
         for key, item in tree.items():
             mapping[key] = function(item)
         return mapping
-    if names := attribute_names(tree):
+    if names := list_attribute_names(tree):
         tree = copy.copy(tree)
         for name in names:
             object.__setattr__(tree, name, function(getattr(tree, name)))
@@ -109,7 +109,7 @@ def map_tensors(function: Callable[[Any], Any], tree: Any, kind: Any = Tensor) -
     return map_children(lambda item: map_tensors(function, item, kind), tree)
 
 
-def cloned(tree: Any) -> Any:
+def clone_tree(tree: Any) -> Any:
     """Copy the containers, and the tensors and NumPy arrays in them."""
     return map_tensors(_copy_array, tree, Tensor | np.ndarray)
 
@@ -118,17 +118,17 @@ def _copy_array(array: Tensor | np.ndarray) -> Tensor | np.ndarray:
     return array.clone() if isinstance(array, Tensor) else array.copy()
 
 
-def replaced(tree: Any, old: Tensor, new: Tensor) -> Any:
+def replace_tensor(tree: Any, old: Tensor, new: Tensor) -> Any:
     """Copy the containers, with ``new`` wherever the very tensor ``old`` was."""
     return map_tensors(lambda tensor: new if tensor is old else tensor, tree)
 
 
-def byte_count(tree: Any) -> int:
+def count_storage_bytes(tree: Any) -> int:
     """Count the memory that the tensors keep alive, which for a view is all of its storage."""
     return sum(as_plain_tensor(tensor).untyped_storage().nbytes() for tensor in tensors(tree))
 
 
-def nearly_equal(found: Any, expected: Any) -> bool:
+def are_nearly_equal(found: Any, expected: Any) -> bool:
     """Say whether two trees hold the same tensors, up to the rounding of float32."""
     found_tensors = tensors(found)
     expected_tensors = tensors(expected)
@@ -145,7 +145,7 @@ def nearly_equal(found: Any, expected: Any) -> bool:
     return True
 
 
-def attribute_names(tree: Any) -> list[str]:
+def list_attribute_names(tree: Any) -> list[str]:
     """List the fields of a dataclass, or of an object with a ``to`` method. Anything else has none."""
     kind = type(tree)
     if is_dataclass(kind):

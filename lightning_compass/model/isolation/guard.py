@@ -56,7 +56,7 @@ class WriteGuard:
         self.is_closed = False
         self.stopped: list[str] = []
         self.stopped_threads: list[str] = []
-        self.writers = writers.Writers()
+        self.writers = writers.WriteDetector()
         self.jobs = jobs.Jobs(_watching)
 
     def run(self, function: Callable[[], T]) -> T:
@@ -134,13 +134,13 @@ def _watch(frame: FrameType, event: str, function: Any) -> None:
 
 
 def _before_call(run: GuardedRun, frame: FrameType) -> None:
-    _stop_unless_exempt(run.guard.writers.action_of_call(frame))
+    _stop_unless_exempt(run.guard.writers.judge_call(frame))
     _stop_unless_exempt(run.guard.jobs.follow_call(frame, run))
 
 
 def _before_builtin(run: GuardedRun, frame: FrameType, function: Any) -> None:
     if function.__name__ != "acquire":
-        _stop_unless_exempt(run.guard.writers.action_of_builtin(function))
+        _stop_unless_exempt(run.guard.writers.judge_builtin(function))
         return
     is_the_run_itself = run.thread_id == threading.get_ident() and not run.is_over
     if is_the_run_itself and _is_an_endless_wait(frame):
@@ -171,8 +171,8 @@ def _audit(event: str, arguments: tuple[Any, ...]) -> None:
         return
     if event == "sys.setprofile":
         refuse_change_of_profile_function()
-    _stop_unless_exempt(binding.run.guard.writers.action_of_event(event, arguments))
-    if log := writers.emptied_log(event, arguments):
+    _stop_unless_exempt(binding.run.guard.writers.judge_event(event, arguments))
+    if log := writers.find_emptied_log(event, arguments):
         stop_for(f"empty the log {log}")
 
 

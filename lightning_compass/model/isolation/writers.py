@@ -68,7 +68,7 @@ FUNCTION_NAMES = frozenset(name for _, name in (*_COMPILED_WRITERS, *_STOPPED_CA
 BUILTIN_PREFIXES = ("write", "imwrite")
 
 
-class Writers:
+class WriteDetector:
     """Judges what a run is about to do. Each method returns the action to stop, or ``None`` for a harmless one.
 
     What the runs themselves have made in the system's temporary folder is theirs to change.
@@ -78,7 +78,7 @@ class Writers:
         self._temporary_folder = Path(tempfile.gettempdir()).resolve()
         self._own_paths: set[Path] = set()
 
-    def action_of_event(self, event: str, arguments: tuple[Any, ...]) -> str | None:
+    def judge_event(self, event: str, arguments: tuple[Any, ...]) -> str | None:
         """Judge one of `AUDIT_EVENTS`."""
         if event in _PROCESS_STARTS:
             return "start a process"
@@ -90,7 +90,7 @@ class Writers:
                 return action
         return None
 
-    def action_of_call(self, frame: FrameType) -> str | None:
+    def judge_call(self, frame: FrameType) -> str | None:
         """Judge the start of a Python function whose name is among `FUNCTION_NAMES`."""
         module = str(frame.f_globals.get("__name__"))
         name = frame.f_code.co_name
@@ -99,7 +99,7 @@ class Writers:
             return self._action_on(find_target(frame.f_locals))
         return _STOPPED_CALLS.get((module, name))
 
-    def action_of_builtin(self, function: Any) -> str | None:
+    def judge_builtin(self, function: Any) -> str | None:
         """Judge a call of a compiled function whose name has one of `BUILTIN_PREFIXES`."""
         if function.__name__ in _OPENCV_WRITERS:
             return f"write with OpenCV's {function.__name__}"
@@ -130,7 +130,7 @@ class Writers:
         return f"write {name}"
 
 
-def emptied_log(event: str, arguments: tuple[Any, ...]) -> str | None:
+def find_emptied_log(event: str, arguments: tuple[Any, ...]) -> str | None:
     """Return the log file that an audit event is about to empty. Logging may add to a file, but not take from one."""
     if event != "open" or isinstance(arguments[0], int) or not arguments[2] & os.O_TRUNC:
         return None

@@ -16,11 +16,11 @@ from torch import Tensor, nn
 from torch.autograd.graph import saved_tensors_hooks
 from typing_extensions import override
 
-from lightning_compass.model.inputs.trees import byte_count, cloned, map_tensors
+from lightning_compass.model.inputs.trees import clone_tree, count_storage_bytes, map_tensors
 from lightning_compass.model.network.interception import Forward
-from lightning_compass.model.network.layers import Perturbation, summed_over_space
+from lightning_compass.model.network.layers import Perturbation, sum_over_space
 from lightning_compass.model.network.names import LayerNames
-from lightning_compass.model.network.recording import Plan, Recording
+from lightning_compass.model.network.recording import Recording, ReplayPlan
 
 MEMORY_BUDGET = 1280 * 2**20
 """The most bytes that are recorded for a batch that calls the network several times, as a sliding window does."""
@@ -72,11 +72,11 @@ class Calls:
 
     Attributes:
         unfollowed: How many calls the step may make before anything need be followed.
-        has_shifted: Whether a layer has been perturbed in this run.
+        has_perturbed: Whether a layer has been perturbed in this run.
     """
 
     unfollowed = 0
-    has_shifted = False
+    has_perturbed = False
 
     def make(self, call: Call) -> Any:
         """Return what the network is to give the step."""
@@ -101,7 +101,7 @@ class RecordedCalls(Calls):
         self,
         names: LayerNames,
         trials: Mapping[str, Perturbation],
-        plan_for: Callable[[Call, str], Plan | None],
+        plan_for: Callable[[Call, str], ReplayPlan | None],
         keeps_outputs: bool,
     ) -> None:
         self._names = names
@@ -121,7 +121,7 @@ class RecordedCalls(Calls):
         is_first = not self.recorded
         kept = RecordedCall(call.name)
         if is_first:
-            kept.inputs = cloned((call.args, call.kwargs))
+            kept.inputs = clone_tree((call.args, call.kwargs))
 
         # The recordings wrap one another, so that a single call fills them all.
         recordings = []
@@ -134,7 +134,7 @@ class RecordedCalls(Calls):
 
         kept.recordings = {recording.layer: recording for recording in recordings if recording.follows_plan}
         if is_first or self._keeps_outputs or len(kept.recordings) < len(self._trials):
-            kept.output = cloned(output)
+            kept.output = clone_tree(output)
         self.recorded.append(kept)
         if not is_first:
             self._bytes += _count_kept_bytes(kept)
@@ -143,7 +143,7 @@ class RecordedCalls(Calls):
     @override
     def at_layer(self, name: str, output: Any) -> Any:
         if name in self._trials:
-            self.layer_sums[name].append(summed_over_space(output, self._trials[name].channel_axis))
+            self.layer_sums[name].append(sum_over_space(output, self._trials[name].channel_axis))
         return output
 
 
@@ -151,7 +151,7 @@ def _count_kept_bytes(call: RecordedCall) -> int:
     outputs = [call.output]
     for recording in call.recordings.values():
         outputs += [entry.output for entry in recording.entries]
-    return byte_count(outputs)
+    return count_storage_bytes(outputs)
 
 
 class PerturbedCalls(Calls):
@@ -182,28 +182,28 @@ class PerturbedCalls(Calls):
         if kept is None or kept.name != call.name:
             self._remaining = iter(())
             return call.make()
-        if call.is_downstream and self.has_shifted:
+        if call.is_downstream and self.has_perturbed:
             return call.make()
         if self._layer in kept.recordings:
             return self._replay(kept.recordings[self._layer], call)
         if kept.output is None:
             return call.make()
         if self._layer == call.name:
-            return self.at_layer(call.name, cloned(kept.output))
+            return self.at_layer(call.name, clone_tree(kept.output))
         if self._layer is not None and self._names.holds(call.network, self._layer):
             return call.make()
-        return cloned(kept.output)
+        return clone_tree(kept.output)
 
     @override
     def at_layer(self, name: str, output: Any) -> Any:
         if name != self._layer or self._perturbation is None or self._is_replaying:
             return output
-        self.has_shifted = True
+        self.has_perturbed = True
         return self._perturbation.apply(output)
 
     def _replay(self, recording: Recording, call: Call) -> Any:
         assert self._perturbation is not None
-        self.has_shifted = True
+        self.has_perturbed = True
         self._is_replaying = True
         if self._swaps_weights:
             recording.plan.pushed_bases.clear()
@@ -229,7 +229,7 @@ class DifferentiatedCalls(Calls):
             saving = saved_tensors_hooks(lambda tensor: tensor.detach().clone(), lambda tensor: tensor)
         with torch.inference_mode(False), torch.enable_grad(), saving:
             args, kwargs = map_tensors(_leave_inference_mode, (call.args, call.kwargs))
-            return cloned(call.forward(*args, **kwargs))  # the step may write to what the network has saved
+            return clone_tree(call.forward(*args, **kwargs))  # the step may write to what the network has saved
 
 
 def _leave_inference_mode(tensor: Tensor) -> Tensor:

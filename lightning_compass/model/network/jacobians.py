@@ -15,7 +15,7 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.network.interception import intercepting
-from lightning_compass.model.network.layers import add_to_channels, features_of, find_channel_axis, per_case
+from lightning_compass.model.network.layers import add_to_channels, find_channel_axis, get_features, sum_by_case
 from lightning_compass.model.network.names import LayerNames
 
 ByLayer = dict[str, dict[str, Tensor]]
@@ -60,12 +60,12 @@ class _ZeroOffsets:
         self.magnitudes: dict[str, Tensor] = {}
 
     def __call__(self, layer: nn.Module, forward: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
-        name = self._names.of(layer)
+        name = self._names.get_name(layer)
         output = forward(*args, **kwargs)
         if name is None or name not in self._layers:
             return output
 
-        features = features_of(output)
+        features = get_features(output)
         if name not in self._channel_axes:
             self._channel_axes[name] = find_channel_axis(layer, features, tuple(self._image_shape[2:]))
         axis = self._channel_axes[name]
@@ -89,13 +89,13 @@ class _ZeroOffsets:
         for layer, offsets in self.by_layer.items():
             gradients = [offset.grad for offset in offsets.values() if offset.grad is not None]
             if gradients:
-                by_layer[layer] = per_case(gradients, cases).cpu().double()
+                by_layer[layer] = sum_by_case(gradients, cases).cpu().double()
         for offset in all_offsets:
             offset.grad = None
         return by_layer
 
 
-def summed_jacobians(
+def compute_summed_jacobians(
     run: Callable[[], LogitMap | None],
     names: LayerNames,
     layers: Collection[str],
@@ -135,7 +135,9 @@ def summed_jacobians(
         has_gradient = bool(by_layer) and logits.requires_grad
         groups = _group_disjoint_metrics(metrics, turns) if has_gradient else []
         for group in groups:
-            values = [soft_metric(metrics[name], logit_map, logits) * turns[name].to(logits.device) for name in group]
+            values = [
+                measure_soft_metric(metrics[name], logit_map, logits) * turns[name].to(logits.device) for name in group
+            ]
             for layer, gradient in offsets.differentiate(torch.stack(values).sum(), cases).items():
                 for name in group:
                     by_layer[layer][name] = gradient[turns[name]]
@@ -144,7 +146,7 @@ def summed_jacobians(
     return Jacobians(by_layer, replace(logit_map, values=logit_map.values.detach()), magnitudes)
 
 
-def soft_metric(metric: MaskMetric, logit_map: LogitMap, logits: Tensor) -> Tensor:
+def measure_soft_metric(metric: MaskMetric, logit_map: LogitMap, logits: Tensor) -> Tensor:
     """Return each case's metric on its soft mask, which unlike the hard one has a gradient.
 
     ``logits`` is ``logit_map.logits()``, which several metrics share.

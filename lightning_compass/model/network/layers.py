@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass._tensors import as_plain_tensor
-from lightning_compass.model.inputs.trees import replaced, tensors
+from lightning_compass.model.inputs.trees import replace_tensor, tensors
 from lightning_compass.settings import strip_compile_prefix
 
 # The two axes at which a layer's output may have its channels.
@@ -40,17 +40,17 @@ class Perturbation:
 
 def add_to_channels(output: Any, offsets: Tensor, channel_axis: int) -> Any:
     """Return a layer's output with ``offsets``, which is ``(cases, channels)``, added at every position."""
-    features = features_of(output)
+    features = get_features(output)
     check_channels(features, offsets.shape[1], channel_axis)
     widened = features
     if offsets.requires_grad and features.element_size() < 4:
         # The offsets' gradient is a sum over all positions, which overflows in half precision.
         widened = features.float()
-    perturbed = widened + along_channels(offsets, widened, channel_axis)
-    return replaced(output, features, perturbed.to(features.dtype))
+    perturbed = widened + broadcast_offsets(offsets, widened, channel_axis)
+    return replace_tensor(output, features, perturbed.to(features.dtype))
 
 
-def along_channels(offsets: Tensor, features: Tensor, channel_axis: int) -> Tensor:
+def broadcast_offsets(offsets: Tensor, features: Tensor, channel_axis: int) -> Tensor:
     """Reshape ``offsets`` from ``(cases, channels)``, so that it broadcasts over the positions of ``features``."""
     shape = [len(offsets)] + [1] * (features.ndim - 1)
     shape[channel_axis] = -1
@@ -66,7 +66,7 @@ def check_channels(features: Tensor, channels: int, channel_axis: int) -> None:
         )
 
 
-def features_of(output: Any) -> Tensor:
+def get_features(output: Any) -> Tensor:
     """Return the tensor that is perturbed: the layer's output, or the first of several."""
     for tensor in tensors(output):
         if tensor.is_floating_point() and tensor.ndim > 1:
@@ -74,13 +74,13 @@ def features_of(output: Any) -> Tensor:
     raise ValueError("The layer's output holds no floating-point tensor with channels. Choose another layer.")
 
 
-def summed_over_space(output: Any, channel_axis: int) -> Tensor:
+def sum_over_space(output: Any, channel_axis: int) -> Tensor:
     """Sum a layer's output over its positions, which gives ``(rows, channels)``."""
-    features = as_plain_tensor(features_of(output)).detach().movedim(channel_axis, 1)[..., None]
+    features = as_plain_tensor(get_features(output)).detach().movedim(channel_axis, 1)[..., None]
     return features.sum(tuple(range(2, features.ndim)), dtype=torch.float32)
 
 
-def per_case(runs: list[Tensor], cases: int) -> Tensor:
+def sum_by_case(runs: list[Tensor], cases: int) -> Tensor:
     """Add up a layer's ``(rows, channels)`` over all its calls.
 
     All rows of a lone case, such as windows, are its own.
@@ -193,7 +193,7 @@ def _suggest_layers(name: str, known_names: list[str]) -> str:
     return f"Did you mean {' or '.join(map(repr, dict.fromkeys(near_names)))}?"
 
 
-def never_runs(name: str) -> str:
+def describe_idle_layer(name: str) -> str:
     return (
         f"The layer {name!r} never runs in the forward pass. Choose one on the way to the logits, or layer='auto'. "
         "(Layers inside TorchScript cannot be tapped.)"
@@ -223,14 +223,14 @@ def has_step(module: nn.Module, name: str) -> bool:
     return callable(step) and not is_lightnings_own(step)
 
 
-def networks(module: nn.Module) -> list[nn.Module]:
+def find_networks(module: nn.Module) -> list[nn.Module]:
     """List the children that could be a network, looking through containers and preferring those with weights."""
     children = []
     for child in module.children():
         if has_forward(child):
             children.append(child)
         else:
-            children += networks(child)
+            children += find_networks(child)
     return [child for child in children if has_weights(child)] or children
 
 

@@ -33,7 +33,7 @@ class LayerNames:
             names[find_layer(model, name)] = name
         self._names.update(names)
 
-    def of(self, module: nn.Module) -> str | None:
+    def get_name(self, module: nn.Module) -> str | None:
         return self._names.get(module)
 
     def adopt(self, network: nn.Module) -> str:
@@ -50,7 +50,7 @@ class LayerNames:
 
     def holds(self, network: nn.Module, layer: str) -> bool:
         """Say whether the layer of this name is part of ``network``."""
-        return any(self.of(module) == layer for module in network.modules())
+        return any(self.get_name(module) == layer for module in network.modules())
 
     def _find_original(self, network: nn.Module) -> nn.Module | None:
         layout = _describe_layout(network)

@@ -41,7 +41,7 @@ class PerturbedRuns(Protocol):
     def mask_with_perturbed_output(self, perturb: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap:
         """Return the final mask, with the logits replaced by what ``perturb`` makes of them."""
 
-    def scores_for(self, change: ImageChange) -> LogitMap:
+    def logits_for(self, change: ImageChange) -> LogitMap:
         """Return the logits of the changed image."""
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
@@ -101,7 +101,7 @@ class Perturber:
 
     def logits_in_view(self, view: View) -> LogitMap:
         """Return the logits of a flipped image, flipped back."""
-        logit_map = self._reruns.scores_for(view)
+        logit_map = self._reruns.logits_for(view)
         return replace(logit_map, values=view.undo(logit_map.values))
 
     def jacobians(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
@@ -131,7 +131,7 @@ class Perturber:
             jacobians = self.jacobians(choice)[name]
         elif (steps == steps[0]).all():
             steps = steps[:1]  # one perturbation serves all cases, whatever the layer's rows are
-        return str(directions.layer), layer_shift(directions, jacobians, steps)
+        return str(directions.layer), build_perturbation(directions, jacobians, steps)
 
     def _perturb_logit_map(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> LogitMap:
         return self._reruns.perturbed_logits(*self._plan(choice, name, steps))
@@ -152,7 +152,7 @@ class Perturber:
         return calculator.metric.probe(calculator.make_masks(mask), calculator.grid)
 
 
-def layer_shift(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:
+def build_perturbation(directions: Directions, jacobians: Tensor | None, steps: Tensor) -> Perturbation:
     """Build the perturbation that takes each case by its step along its direction.
 
     A case's direction is its summed Jacobian, projected on the components and scaled to length 1. With one component

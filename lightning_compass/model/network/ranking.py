@@ -89,14 +89,14 @@ def shortlist(directions: Mapping[str, Mapping[str, Directions]], most: int) -> 
     """
     variances = {}
     for layer, by_metric in directions.items():
-        if channels(by_metric) > 1:
-            variances[layer] = explained_variance(by_metric)
+        if count_channels(by_metric) > 1:
+            variances[layer] = average_explained_variance(by_metric)
     best_variances = sorted(variances.values())[-most:]
     enough = min([_ENOUGH_VARIANCE, *best_variances])
     return _pick_evenly([layer for layer, variance in variances.items() if variance >= enough], most)
 
 
-def by_the_papers_criteria(score: LayerScore) -> tuple[float, ...]:
+def rank_by_papers_criteria(score: LayerScore) -> tuple[float, ...]:
     """Return a key to sort by: the most monotone first, then the most variance.
 
     The logits come after any layer that is as monotone.
@@ -106,12 +106,12 @@ def by_the_papers_criteria(score: LayerScore) -> tuple[float, ...]:
     return -monotone, score.layer is None, -round(score.explained_variance, 5), score.replay_cost
 
 
-def explained_variance(directions: Mapping[str, Directions]) -> float:
+def average_explained_variance(directions: Mapping[str, Directions]) -> float:
     """Return the share of the Jacobians' variance in their first component, averaged over the metrics."""
     return sum(float(of_metric.explained_variance[0]) for of_metric in directions.values()) / len(directions)
 
 
-def channels(directions: Mapping[str, Directions]) -> int:
+def count_channels(directions: Mapping[str, Directions]) -> int:
     return next(iter(directions.values())).components.shape[1]
 
 

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor, nn
 
 from lightning_compass._tensors import as_plain_tensor
-from lightning_compass.model.inputs.trees import cloned, map_tensors, tensors
+from lightning_compass.model.inputs.trees import clone_tree, map_tensors, tensors
 from lightning_compass.model.network.interception import Forward, intercepting, unseen_by
-from lightning_compass.model.network.layers import Perturbation, along_channels, features_of
+from lightning_compass.model.network.layers import Perturbation, broadcast_offsets, get_features
 from lightning_compass.model.network.names import LayerNames
 
 _AFFINE = (
@@ -29,7 +29,7 @@ _AFFINE = (
 
 
 @dataclass(frozen=True)
-class Plan:
+class ReplayPlan:
     """How to record a network. Outputs are known by their position in the recording.
 
     Attributes:
@@ -65,7 +65,7 @@ class Recording:
         layer_position: The index of the layer's among them, once it has run.
     """
 
-    def __init__(self, names: LayerNames, layer: str, plan: Plan) -> None:
+    def __init__(self, names: LayerNames, layer: str, plan: ReplayPlan) -> None:
         self.names = names
         self.layer = layer
         self.plan = plan
@@ -92,7 +92,7 @@ class Recording:
             return call()
 
     def _record_module(self, module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
-        name = self.names.of(module)
+        name = self.names.get_name(module)
         if name is None or name not in self.plan.modules:
             return forward(*args, **kwargs)
         if self.layer_position is not None:
@@ -134,7 +134,7 @@ class Recording:
 
         def on_call(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
             nonlocal position
-            name = self.names.of(module)
+            name = self.names.get_name(module)
             if position == len(self.entries) or self.entries[position].name != name:
                 output = forward(*args, **kwargs)
                 return perturbation.apply(output) if name == self.layer else output
@@ -145,11 +145,11 @@ class Recording:
             if index in self.plan.unread:
                 return map_tensors(partial(_make_placeholder, writable=index in self.plan.overwritten), output)
             if index == self.layer_position:
-                if output is features_of(output):
+                if output is get_features(output):
                     return perturbation.apply(output)
                 output = perturbation.apply(output)
             elif self.has_follower and position == len(self.entries):
-                return self._pushed(output, forward, args[0], perturbation)
+                return self._push_through_follower(output, forward, args[0], perturbation)
             return self._safe_copy(index, output)
 
         with intercepting(on_call):
@@ -167,10 +167,10 @@ class Recording:
     def _safe_copy(self, index: int, output: Any) -> Any:
         """Copy an output's containers, since a list may be appended to, and its tensors only if they will change."""
         if index in self.plan.overwritten:
-            return cloned(output)
+            return clone_tree(output)
         return map_tensors(lambda tensor: tensor, output)
 
-    def overwritten_entries(self, output: Any) -> frozenset[int]:
+    def find_overwritten_entries(self, output: Any) -> frozenset[int]:
         """Find the entries that have changed since recording, or that the caller gets in ``output`` and may change."""
         handed_out = _read_addresses(output)
         overwritten = set()
@@ -180,13 +180,15 @@ class Recording:
                 overwritten.add(index)
         return frozenset(overwritten)
 
-    def _pushed(self, output: Tensor, follower: Forward, features: Tensor, perturbation: Perturbation) -> Tensor:
+    def _push_through_follower(
+        self, output: Tensor, follower: Forward, features: Tensor, perturbation: Perturbation
+    ) -> Tensor:
         """Return what the follower would give for perturbed ``features``, from its recorded ``output``."""
         basis = perturbation.basis
         _, effects = self.plan.pushed_bases.get(id(basis), (None, None))
         if effects is None or effects.shape[1:] != output.shape[1:]:
             basis_and_zero = torch.cat([basis, torch.zeros_like(basis[:1])])
-            inputs = along_channels(basis_and_zero, features, perturbation.channel_axis)
+            inputs = broadcast_offsets(basis_and_zero, features, perturbation.channel_axis)
             outputs = follower(inputs.expand(-1, *features.shape[1:]))
             effects = outputs[:-1] - outputs[-1]
             self.plan.pushed_bases[id(basis)] = (basis, effects)  # the basis is kept so that its id stays taken

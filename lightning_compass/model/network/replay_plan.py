@@ -13,22 +13,22 @@ from torch import Tensor, nn
 
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass._tensors import as_plain_tensor
-from lightning_compass.model.inputs.trees import cloned, map_tensors, nearly_equal, tensors
+from lightning_compass.model.inputs.trees import are_nearly_equal, clone_tree, map_tensors, tensors
 from lightning_compass.model.network.interception import Forward, intercepting
 from lightning_compass.model.network.layers import Perturbation
 from lightning_compass.model.network.names import LayerNames
-from lightning_compass.model.network.recording import Plan, Recording
+from lightning_compass.model.network.recording import Recording, ReplayPlan
 
 
 def plan_replay(
     network: nn.Module, names: LayerNames, layer: str, args: Any, kwargs: Any, trial: Perturbation
-) -> Plan | None:
+) -> ReplayPlan | None:
     """Return the first plan whose replay matches a full pass perturbed by ``trial``, or ``None`` if none does."""
     # Tensors made in inference mode have no version counter, and that is what reveals in-place operations.
     with torch.inference_mode(False), torch.no_grad():
         inputs = _take_first_case((args, kwargs))
         try:
-            return _find_matching_plan(network, names, layer, inputs, cloned(trial))
+            return _find_matching_plan(network, names, layer, inputs, clone_tree(trial))
         except Exception as error:  # full passes either work, or raise the network's real error
             raise_if_fatal(error)
             return None
@@ -48,14 +48,14 @@ def _take_first_case(inputs: Any) -> Any:
 
 def _find_matching_plan(
     network: nn.Module, names: LayerNames, layer: str, inputs: Any, trial: Perturbation
-) -> Plan | None:
+) -> ReplayPlan | None:
     def call(inputs: Any = inputs) -> Any:
-        args, kwargs = cloned(inputs)
+        args, kwargs = clone_tree(inputs)
         return network(*args, **kwargs)
 
     def perturb(module: nn.Module, forward: Forward, /, *args: Any, **kwargs: Any) -> Any:
         output = forward(*args, **kwargs)
-        return trial.apply(output) if names.of(module) == layer else output
+        return trial.apply(output) if names.get_name(module) == layer else output
 
     with intercepting(perturb):
         expected = call()
@@ -68,7 +68,7 @@ def _find_matching_plan(
         modules = frozenset(entry.name for entry in recording.entries)
         recording.plan = replace(recording.plan, modules=modules, unread=unread, pushes=recording.has_follower)
         try:
-            return nearly_equal(recording.replay(call, trial), expected)
+            return are_nearly_equal(recording.replay(call, trial), expected)
         except RuntimeError as error:  # such as a view of a placeholder
             raise_if_fatal(error)
             return False
@@ -87,13 +87,13 @@ def _record_everything(network: nn.Module, names: LayerNames, layer: str, call: 
     holders = _find_holders(network, names, layer)
     modules = set()
     for module in network.modules():
-        if module not in holders and (name := names.of(module)):
+        if module not in holders and (name := names.get_name(module)):
             modules.add(name)
-    plan = Plan(frozenset(modules), pushes=True)
+    plan = ReplayPlan(frozenset(modules), pushes=True)
 
     recording = Recording(names, layer, plan)
     output = recording.record(call)
-    if overwritten := recording.overwritten_entries(output):
+    if overwritten := recording.find_overwritten_entries(output):
         recording = Recording(names, layer, replace(plan, overwritten=overwritten))
         recording.record(call)
     return recording
@@ -110,7 +110,7 @@ def _find_holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Mo
     holders: set[nn.Module] = set()
     for child in module.children():
         holders |= _find_holders(child, names, layer)
-    if holders or any(names.of(child) == layer for child in module.children()):
+    if holders or any(names.get_name(child) == layer for child in module.children()):
         holders.add(module)
     return holders
 
@@ -118,7 +118,7 @@ def _find_holders(module: nn.Module, names: LayerNames, layer: str) -> set[nn.Mo
 def _find_unread_entries(recording: Recording, call: Callable[[], Any], trial: Perturbation) -> frozenset[int]:
     """Find the entries from which autograd finds no path to the replay's output. They need not be kept."""
     everything = frozenset(range(len(recording.entries)))
-    plan = Plan(recording.plan.modules, overwritten=everything, pushes=recording.has_follower)
+    plan = ReplayPlan(recording.plan.modules, overwritten=everything, pushes=recording.has_follower)
     traced = Recording(recording.names, recording.layer, plan)
     traced.layer_position = recording.layer_position
     traced.entries = [replace(entry, output=map_tensors(_as_leaf, entry.output)) for entry in recording.entries]

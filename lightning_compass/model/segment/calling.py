@@ -13,10 +13,10 @@ from torch import nn
 from lightning_compass._fatal import add_note
 from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.stated import StatedCase
-from lightning_compass.model.inputs.trees import cloned
+from lightning_compass.model.inputs.trees import clone_tree
 from lightning_compass.model.isolation.binding import measuring
 from lightning_compass.model.network.interception import eager
-from lightning_compass.model.network.layers import add_to_channels, features_of, find_layer, never_runs
+from lightning_compass.model.network.layers import add_to_channels, describe_idle_layer, find_layer, get_features
 from lightning_compass.model.randomness import RandomState, drawing_from, find_devices
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
@@ -55,7 +55,7 @@ class SegmentCall:
         drawing = nullcontext() if self.draws is None else drawing_from(self.draws, find_devices(module))
         with hooked(module, hooks or {}), drawing, measuring(), self.model.host.autocast():
             try:
-                returned = segment(module, cloned(self.values))
+                returned = segment(module, clone_tree(self.values))
                 if isinstance(returned, Iterator):
                     returned = list(returned)
             except Exception as error:
@@ -68,7 +68,7 @@ class SegmentCall:
                 f"segment= returned {_describe(returned)}, and must return a Prediction for each case. Write "
                 "Prediction.batch(logits=...) for arrays whose first axis is the batch, or a list of Predictions."
             )
-        return checked_cases(predictions, self.settings, "segment=")
+        return read_cases(predictions, self.settings, "segment=")
 
 
 def as_predictions(output: Any) -> list[Prediction] | None:
@@ -79,7 +79,7 @@ def as_predictions(output: Any) -> list[Prediction] | None:
     return None
 
 
-def checked_cases(predictions: Iterable[Prediction], settings: Settings, code: str) -> list[StatedCase]:
+def read_cases(predictions: Iterable[Prediction], settings: Settings, code: str) -> list[StatedCase]:
     """Check the predictions and read their arrays. ``code`` names what returned them, for the error."""
     cases = []
     for index, prediction in enumerate(predictions):
@@ -110,8 +110,10 @@ def hooked(module: nn.Module, hooks: Mapping[str, Hook]) -> Iterator[None]:
         yield
 
 
-def unseen_by_hooks(layer: str) -> str:
-    return f"{never_runs(layer)} segment= must call it in its own thread, and as layer(x), not layer.forward(x)."
+def describe_unseen_layer(layer: str) -> str:
+    return (
+        f"{describe_idle_layer(layer)} segment= must call it in its own thread, and as layer(x), not layer.forward(x)."
+    )
 
 
 class AddOffsets:
@@ -130,7 +132,7 @@ class AddOffsets:
     def __call__(self, layer: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
         offsets = self._offsets
         if len(offsets) > 1:
-            rows = len(features_of(output))
+            rows = len(get_features(output))
             offsets = offsets[torch.arange(self._rows_seen, self._rows_seen + rows) % len(offsets)]
             self._rows_seen += rows
         return add_to_channels(output, offsets, self._channel_axis)

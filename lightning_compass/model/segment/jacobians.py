@@ -17,9 +17,9 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
-from lightning_compass.model.network.jacobians import ByLayer, soft_metric
-from lightning_compass.model.network.layers import features_of, find_channel_axis
-from lightning_compass.model.segment.calling import AddOffsets, SegmentCall, hooked, unseen_by_hooks
+from lightning_compass.model.network.jacobians import ByLayer, measure_soft_metric
+from lightning_compass.model.network.layers import find_channel_axis, get_features
+from lightning_compass.model.segment.calling import AddOffsets, SegmentCall, describe_unseen_layer, hooked
 
 _KEEP_THE_GRADIENT = (
     "A layer's directions need the gradient of the logits that segment= returns. Give each Prediction the network's "
@@ -53,14 +53,16 @@ class SummedJacobians:
         self.magnitudes: dict[str, float] = {}
         self._hooks = {name: partial(self._add_zeros, name) for name in layers}
 
-    def of(self, metrics: Mapping[str, MaskMetric]) -> ByLayer:
+    def compute(self, metrics: Mapping[str, MaskMetric]) -> ByLayer:
         """Return the summed Jacobians of the metrics. A metric that a layer does not affect is absent under it."""
         by_layer: ByLayer = {layer: {} for layer in self._hooks}
         with _under_autograd(), hooked(self._call.model.module, self._hooks):  # a checkpoint reruns its hooks
             logit_maps = [_read_logits_with_gradient(case) for case in self._call()]
             self._check(logit_maps)
             for name, metric in metrics.items():
-                values = torch.cat([soft_metric(metric, logit_map, logit_map.logits()) for logit_map in logit_maps])
+                values = torch.cat(
+                    [measure_soft_metric(metric, logit_map, logit_map.logits()) for logit_map in logit_maps]
+                )
                 for layer, jacobians in self._by_case(values).items():
                     by_layer[layer][name] = jacobians
         return by_layer
@@ -68,7 +70,7 @@ class SummedJacobians:
     def _add_zeros(self, name: str, layer: nn.Module, args: tuple[Any, ...], output: Any) -> Any:
         # A step that was written for inference runs under no_grad, which puts its own setting back when it ends.
         torch.set_grad_enabled(True)
-        features = features_of(output)
+        features = get_features(output)
         if name not in self._channel_axes:
             self._channel_axes[name] = find_channel_axis(layer, features, self._cases[0].mask.shape)
         if name not in self._offsets:
@@ -81,7 +83,7 @@ class SummedJacobians:
     def _check(self, logit_maps: list[LogitMap]) -> None:
         for layer in self._hooks:
             if layer not in self._offsets:
-                raise ValueError(unseen_by_hooks(layer))
+                raise ValueError(describe_unseen_layer(layer))
         if not any(logit_map.values.requires_grad for logit_map in logit_maps):
             raise ValueError(f"No gradient reaches the logits. {_KEEP_THE_GRADIENT}")
 

@@ -13,13 +13,13 @@ from lightning_compass.measure.rows import take_rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LabelMap, LogitMap
 from lightning_compass.model.inputs.stated import StatedCase
-from lightning_compass.model.inputs.trees import byte_count, nearly_equal
+from lightning_compass.model.inputs.trees import are_nearly_equal, count_storage_bytes
 from lightning_compass.model.network.jacobians import ByLayer
 from lightning_compass.model.network.layers import Perturbation
 from lightning_compass.model.network.perturbing import ImageChange
 from lightning_compass.model.segment.calling import AddOffsets, SegmentCall
 from lightning_compass.model.segment.jacobians import SummedJacobians
-from lightning_compass.model.segment.predictions import stacked
+from lightning_compass.model.segment.predictions import stack_maps
 
 CANNOT_PERTURB_LOGITS = (
     "segment= gives a mask that is not simply the threshold or argmax of its logits, and 'endpoint', 'envelope' and "
@@ -52,7 +52,7 @@ class BatchPerturbations:
         self._has_row_per_case: dict[str, bool] = {}
         self._jacobians: dict[tuple[str, ...], ByLayer] = {}
 
-    def perturbed(self, layer: str, perturbation: Perturbation, rows: slice) -> list[StatedCase]:
+    def perturb(self, layer: str, perturbation: Perturbation, rows: slice) -> list[StatedCase]:
         """Return the cases at ``rows``, perturbed.
 
         The ``perturbation`` has one row for all of them, or one for each.
@@ -60,7 +60,7 @@ class BatchPerturbations:
         offsets = perturbation.amounts @ perturbation.basis
         if len(offsets) == 1:
             return self._all_perturbed_alike(layer, offsets)[rows]
-        if self.has_a_row_a_case(layer):
+        if self.has_row_per_case(layer):
             for_the_batch = offsets.new_zeros(len(self._cases), offsets.shape[1])
             for_the_batch[rows] = offsets
             return self._run(layer, for_the_batch)[rows]
@@ -71,7 +71,7 @@ class BatchPerturbations:
             cases.append(self._run(layer, offset[None])[row])
         return cases
 
-    def has_a_row_a_case(self, layer: str) -> bool:
+    def has_row_per_case(self, layer: str) -> bool:
         """Whether the layer's rows are the cases, in their order."""
         if layer not in self._has_row_per_case:
             self._has_row_per_case[layer] = len(self._cases) == 1 or self._try_rows(layer)
@@ -80,7 +80,9 @@ class BatchPerturbations:
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:
         layers = tuple(channel_axes)
         if layers not in self._jacobians:
-            self._jacobians[layers] = SummedJacobians(self._call, self._cases, layers, dict(channel_axes)).of(metrics)
+            self._jacobians[layers] = SummedJacobians(self._call, self._cases, layers, dict(channel_axes)).compute(
+                metrics
+            )
         return self._jacobians[layers]
 
     def _run(self, layer: str, offsets: Tensor) -> list[StatedCase]:
@@ -95,7 +97,7 @@ class BatchPerturbations:
     def _all_perturbed_alike(self, layer: str, offsets: Tensor) -> list[StatedCase]:
         key = layer, offsets.numpy().tobytes()
         cases = self._kept.get(key) or self._run(layer, offsets)
-        if self._keeps_passes and byte_count(_list_logits(cases)) * len(self._kept) < _MAX_KEPT_BYTES:
+        if self._keeps_passes and count_storage_bytes(_list_logits(cases)) * len(self._kept) < _MAX_KEPT_BYTES:
             self._kept[key] = cases
         return cases
 
@@ -115,7 +117,7 @@ class BatchPerturbations:
             expected = list(unperturbed)
             for case in is_perturbed.nonzero().flatten().tolist():
                 expected[case] = all_perturbed[case]
-            if not nearly_equal(some_perturbed, expected):
+            if not are_nearly_equal(some_perturbed, expected):
                 return False
         return True
 
@@ -128,16 +130,16 @@ class PerturbedSegmentRuns:
     rows: slice
 
     def perturbed_logits(self, layer: str, perturbation: Perturbation) -> LogitMap:
-        cases = self.batch.perturbed(layer, perturbation, self.rows)
-        return stacked([case.logit_map for case in cases if case.logit_map is not None])
+        cases = self.batch.perturb(layer, perturbation, self.rows)
+        return stack_maps([case.logit_map for case in cases if case.logit_map is not None])
 
     def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap:
-        return stacked([case.mask for case in self.batch.perturbed(layer, perturbation, self.rows)])
+        return stack_maps([case.mask for case in self.batch.perturb(layer, perturbation, self.rows)])
 
     def mask_with_perturbed_output(self, perturb: Callable[[LogitMap], Tensor]) -> LogitMap | LabelMap:
         raise ValueError(CANNOT_PERTURB_LOGITS)
 
-    def scores_for(self, change: ImageChange) -> LogitMap:
+    def logits_for(self, change: ImageChange) -> LogitMap:
         raise AssertionError("The settings refuse response='tta' beside segment=.")
 
     def jacobians(self, metrics: Mapping[str, MaskMetric], channel_axes: Mapping[str, int]) -> ByLayer:

@@ -132,7 +132,7 @@ class StatedPrediction(BatchPrediction):
             )
 
 
-def alike_rows(cases: list[StatedCase]) -> Iterator[slice]:
+def group_alike_rows(cases: list[StatedCase]) -> Iterator[slice]:
     """Yield the runs of neighbouring cases that can be stacked."""
     start = 0
     for _, run in groupby(cases, _describe_form):
@@ -141,12 +141,12 @@ def alike_rows(cases: list[StatedCase]) -> Iterator[slice]:
         start += count
 
 
-def stacked(maps: Sequence[M]) -> M:
+def stack_maps(maps: Sequence[M]) -> M:
     """Join maps that are alike into one with all their rows."""
     return replace(maps[0], values=_concatenate([one_map.values for one_map in maps]))
 
 
-def stacked_members(cases: Sequence[StatedCase]) -> tuple[Tensor, ...]:
+def stack_members(cases: Sequence[StatedCase]) -> tuple[Tensor, ...]:
     """Return one tensor for each member of the ensemble, with a row for each case."""
     by_member = zip(*(case.members for case in cases), strict=True)
     return tuple(map(_concatenate, by_member))

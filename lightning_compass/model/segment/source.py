@@ -27,7 +27,7 @@ from lightning_compass.model.network.layers import (
     Perturbation,
     has_forward,
     is_compiled_wrapper,
-    summed_over_space,
+    sum_over_space,
 )
 from lightning_compass.model.network.ranking import LayerSurvey
 from lightning_compass.model.network.unwatched import untraced
@@ -38,9 +38,9 @@ from lightning_compass.model.segment.calling import (
     Hook,
     SegmentCall,
     as_predictions,
-    checked_cases,
+    describe_unseen_layer,
     hooked,
-    unseen_by_hooks,
+    read_cases,
 )
 from lightning_compass.model.segment.jacobians import SummedJacobians
 from lightning_compass.model.segment.perturbations import (
@@ -48,7 +48,7 @@ from lightning_compass.model.segment.perturbations import (
     BatchPerturbations,
     PerturbedSegmentRuns,
 )
-from lightning_compass.model.segment.predictions import StatedPrediction, alike_rows, stacked, stacked_members
+from lightning_compass.model.segment.predictions import StatedPrediction, group_alike_rows, stack_maps, stack_members
 from lightning_compass.model.source import FunctionChecks, PredictionConsumer, Source, T
 from lightning_compass.settings import Settings, strip_compile_prefix
 from lightning_compass.store.recipe import PREDICT_STEP, SEGMENT
@@ -196,12 +196,12 @@ class SegmentSource(Source):
         summed = SummedJacobians(self._call, self._cases, layers, channel_axes)
         by_layer = {}
         if layers:
-            by_layer = summed.of({name: metric for name, metric in metrics.items() if turns[name].any()})
-        for rows in alike_rows(self._cases):
+            by_layer = summed.compute({name: metric for name, metric in metrics.items() if turns[name].any()})
+        for rows in group_alike_rows(self._cases):
             of_rows = {}
             for layer, by_metric in by_layer.items():
                 of_rows[layer] = {name: jacobians[rows][turns[name][rows]] for name, jacobians in by_metric.items()}
-            logit_map = stacked([case.logit_map for case in self._cases[rows] if case.logit_map is not None])
+            logit_map = stack_maps([case.logit_map for case in self._cases[rows] if case.logit_map is not None])
             yield rows, Jacobians(of_rows, logit_map, summed.magnitudes)
 
     @override
@@ -241,7 +241,7 @@ class SegmentSource(Source):
         """Make hooks that note in ``run`` the output of each layer that will be perturbed, summed over space."""
 
         def note(name: str, layer: nn.Module, args: tuple[Any, ...], output: Any) -> None:
-            run.layer_sums.setdefault(name, []).append(summed_over_space(output, self._trials[name].channel_axis))
+            run.layer_sums.setdefault(name, []).append(sum_over_space(output, self._trials[name].channel_axis))
 
         return {name: partial(note, name) for name in self._trials}
 
@@ -250,7 +250,7 @@ class SegmentSource(Source):
         predictions = as_predictions(run.output)
         if predictions is None:
             return None
-        cases = checked_cases(predictions, self._settings, PREDICT_STEP)
+        cases = read_cases(predictions, self._settings, PREDICT_STEP)
         if not self._has_compared_step:
             check_agreement(cases, call(), is_half="16" in self._model.host.precision)
             self._has_compared_step = True
@@ -284,15 +284,15 @@ class SegmentSource(Source):
         """Yield the batch's cases in groups that can be stacked."""
         assert self._latest is not None
         batch = self._latest.batch
-        groups = list(alike_rows(self._cases))
+        groups = list(group_alike_rows(self._cases))
         perturbations = BatchPerturbations(self._call, self._cases, self._trials, keeps_passes=len(groups) > 1)
         layer_sums = self._layer_sums(self._latest.run, perturbations)
         for rows in groups:
             cases = self._cases[rows]
             logit_maps = [case.logit_map for case in cases if case.logit_map is not None]
-            logit_map = stacked(logit_maps) if logit_maps else None
+            logit_map = stack_maps(logit_maps) if logit_maps else None
             is_direct = cases[0].mask is cases[0].logit_map
-            mask = logit_map if logit_map is not None and is_direct else stacked([case.mask for case in cases])
+            mask = logit_map if logit_map is not None and is_direct else stack_maps([case.mask for case in cases])
             own_sums = {layer: sums[rows] for layer, sums in layer_sums.items()}
             reruns = PerturbedSegmentRuns(perturbations, rows)
             yield StatedPrediction(
@@ -300,7 +300,7 @@ class SegmentSource(Source):
                 logit_map,
                 is_direct,
                 own_sums,
-                stacked_members(cases),
+                stack_members(cases),
                 batch=batch,
                 rows=rows,
                 reruns=reruns,
@@ -312,10 +312,10 @@ class SegmentSource(Source):
         cases = len(self._cases)
         for layer in self._trials:
             if layer not in run.layer_sums:
-                raise ValueError(unseen_by_hooks(layer))
+                raise ValueError(describe_unseen_layer(layer))
         if self._is_first_batch and not self._wanted.is_training:
             layers = [layer for layer in self._trials if _count_rows(run, layer) == cases]
-            self._recipe.summed_layers = [layer for layer in layers if perturbations.has_a_row_a_case(layer)]
+            self._recipe.summed_layers = [layer for layer in layers if perturbations.has_row_per_case(layer)]
         self._is_first_batch = False
         sums = {}
         for layer in self._trials.keys() & set(self._recipe.summed_layers):

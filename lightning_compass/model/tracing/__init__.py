@@ -23,8 +23,7 @@ Terms:
 - A *run* is one call of the step on one batch. *Our* runs are those on the copy. A *trace* is what a run showed.
 - A *map* is a tensor or an array with a value for each pixel. *Logits* stands for logits or probabilities.
 - A *binarisation* is an operation that makes a mask of logits: a comparison with a threshold, or an ``argmax``. An
-  *exit* from torch, as by ``.numpy()``, counts as one, since the logits cannot be followed further. Messages call it
-  the "cut".
+  *exit* from torch, as by ``.numpy()``, counts as one, since the logits cannot be followed further.
 - A *location* says at which binarisation a run's logits are, in terms that hold for any batch.
 - A tensor's *origin* is what is known of it from the operations that made it.
 - The *label* is the true mask in a batch. A *label map* is a mask of class numbers.
@@ -56,6 +55,6 @@ Read it in this order:
    warnings about that, and `guesses.py` adds those about readings that may be wrong.
 7. `guards/` checks that the step stays the function that was calibrated.
 
-docs/steps.md describes all this as the user sees it, and docs/architecture.md has the rules for running the user's
-code.
+docs/appendix/steps.md describes all this as the user sees it, and docs/architecture.md has the rules for running the
+user's code.
 """

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import at_path, attribute_names, replaced_at
+from lightning_compass.model.inputs.trees import get_at_path, list_attribute_names, replace_at_path
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.store.recipe import MaskForm
 
@@ -33,7 +33,7 @@ def find_label(batch: Batch) -> object:
     path = find_label_path(batch)
     if path is None:
         return None
-    return at_path(batch.values, path)
+    return get_at_path(batch.values, path)
 
 
 def as_storable_path(path: Sequence[object]) -> list[str | int] | None:
@@ -89,12 +89,12 @@ def add_blank_mask(batch: Batch, recipe: RecipeDraft) -> Batch:
         values = {**values, key: make_entry()}
     elif isinstance(values, list | tuple) and isinstance(key, int) and len(values) < recipe.batch_fields:
         values = [*values[:key], make_entry(), *values[key:]]
-    elif attribute_names(values) and getattr(values, str(key), None) is None:
-        values = replaced_at(values, (key,), make_entry())
+    elif list_attribute_names(values) and getattr(values, str(key), None) is None:
+        values = replace_at_path(values, (key,), make_entry())
 
     if values is batch.values:
         return batch
-    return Batch(values).knowing_image(recipe.image_path)
+    return Batch(values).with_image_at(recipe.image_path)
 
 
 def make_blank_mask(batch: Batch, recipe: RecipeDraft) -> Tensor:

@@ -321,7 +321,7 @@ def _can_join(first: LogitMap, second: LogitMap) -> bool:
     """Whether two maps have the same grid, channels, kind, number of members and threshold."""
     if first.values.shape[1:] != second.values.shape[1:]:
         return False
-    if first.kind != second.kind or len(first.member_masks) != len(second.votes):
+    if first.kind != second.kind or len(first.member_masks) != len(second.member_masks):
         return False
     if isinstance(first.level, Tensor):  # each case keeps its own thresholds
         return isinstance(second.level, Tensor) and first.level.shape[1:] == second.level.shape[1:]

@@ -77,7 +77,7 @@ class CaveatLog:
         if trace.has_failed:
             reason = describe_early_end(trace)
         else:
-            reason = "The scores in validation_step cannot be read."
+            reason = "The logits in validation_step cannot be read."
         self._note_step_not_measured(reason, recipe)
 
     def note_departure(self, calibrated: RecipeDraft, trace: StepTrace, error: Exception) -> None:
@@ -87,7 +87,7 @@ class CaveatLog:
         reason = str(error) if trace.has_returned else describe_early_end(trace, is_calibrated=True)
         self.add(
             Caveat.UNLIKE_CALIBRATION,
-            f"{reason} Some cases were therefore measured at the step's cut, but the calibration is about "
+            f"{reason} Some cases were therefore measured at the step's binarisation, but the calibration is about "
             f"{calibrated.describe()}. If those differ, their intervals are not valid: mend the step, or "
             "calibrate again.",
         )

@@ -178,7 +178,7 @@ class PipelineChooser:
         if called <= {""}:  # it called nothing, or only the module itself
             return False
         names = self._runner.known_networks.names
-        used = [submodule for submodule in self._module.modules() if names.of(submodule) in called]
+        used = [submodule for submodule in self._module.modules() if names.get_name(submodule) in called]
         used_weights: set[int] = set()
         for submodule in used:
             used_weights.update(map(id, submodule.parameters()))
@@ -194,7 +194,7 @@ class PipelineChooser:
             return True
         names = self._runner.known_networks.names
         for submodule in self._module.modules():  # it may call the encoder as a part of a larger network
-            name = names.of(submodule)
+            name = names.get_name(submodule)
             if name in full_calls and name != encoder and names.holds(submodule, encoder):
                 return True
         return False
@@ -208,7 +208,7 @@ class PipelineChooser:
         logit_map = self._try_read_logits(trace, location)
         first_call = trace.watcher.step_calls[0]
         on_image = RecipeDraft(IMAGE, network=first_call.name, image_path=self._find_image_path(first_call))
-        image_trace = recast_as_run_on_image(trace, self._batch.knowing_image(on_image.image_path), first_call.name)
+        image_trace = recast_as_run_on_image(trace, self._batch.with_image_at(on_image.image_path), first_call.name)
         unfinished = trace if _has_failed_before_its_logits(trace) else None
 
         # Equal values prove little: a clamp, or a prompt from an empty mask, may change the next batch.
@@ -245,7 +245,7 @@ class PipelineChooser:
     ) -> Iterator[PipelineOption]:
         """Yield the option in which ``inferer=`` takes the place of the step's own windows, or goes round its call."""
         call = trace.watcher.step_calls[0]
-        image = self._batch.knowing_image(on_image.image_path).main_tensor
+        image = self._batch.with_image_at(on_image.image_path).main_tensor
         given = tensors((call.args, call.kwargs))
         if not given:
             return
@@ -264,7 +264,7 @@ class PipelineChooser:
             option.is_like_the_step = len(parts) == 1 and _are_identical(parts[0].logit_map, step_logits)
             if not _agree(parts[0].logit_map, step_logits):
                 option.warnings[Caveat.INFERER_DIFFERS] = (
-                    "inferer= gives other scores than validation_step does: look at its windows, overlap, mode and "
+                    "inferer= gives other logits than validation_step does: look at its windows, overlap, mode and "
                     "flips. The intervals are about inferer=. Drop it to follow validation_step."
                 )
         yield option
@@ -377,8 +377,9 @@ def _warn_of_other_thresholds(trace: StepTrace, location: LogitsLocation) -> dic
     if other_thresholds <= {None, location.level}:
         return {}
     message = (
-        f"validation_step cuts its scores at several thresholds, and the intervals are about {location.level:g}. To "
-        "choose, add a predict_step, or pass segment=lambda module, batch: Prediction.batch(<the masks>, logits=...)."
+        f"validation_step binarises its logits at several thresholds, and the intervals are about {location.level:g}. "
+        "To choose, add a predict_step, or pass segment=lambda module, batch: Prediction.batch(<the masks>, "
+        "logits=...)."
     )
     return {Caveat.SEVERAL_THRESHOLDS: message}
 

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from lightning_compass._wording import list_names
 from lightning_compass.metrics.maps import LOGITS, LogitMap
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import at_path
+from lightning_compass.model.inputs.trees import get_at_path
 from lightning_compass.model.tracing.outputs import Head, find_heads
 from lightning_compass.model.tracing.runner import StepTrace
 from lightning_compass.model.tracing.traced_rows import TracedRows
@@ -132,5 +132,5 @@ def _reads_a_list_of_cases(trace: StepTrace) -> bool:
 def _is_in_a_list_of_cases(batch: Batch, path: tuple[object, ...]) -> bool:
     if len(path) < 2:
         return False
-    holder = at_path(batch.values, path[:-1])
+    holder = get_at_path(batch.values, path[:-1])
     return isinstance(holder, list | tuple) and len(holder) == len(batch)

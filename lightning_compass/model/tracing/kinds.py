@@ -99,8 +99,8 @@ class KindReader:
             return
         if (known_kind == LOGITS) != (origin.kind == LOGITS):
             raise RuntimeError(
-                f"The pipeline is not the one that was calibrated: its scores were {known_kind} and are {origin.kind}. "
-                "Restore the step, or run trainer.validate again."
+                f"The pipeline is not the one that was calibrated: its values before binarisation were {known_kind} "
+                f"and are {origin.kind}. Restore the step, or run trainer.validate again."
             )
 
     def _tell_activation(self, probabilities: Tensor, origin: Origin) -> str:

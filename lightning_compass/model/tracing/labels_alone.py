@@ -56,7 +56,7 @@ def read_label_predictions(batch: Batch, trace: StepTrace, reader: TraceReader) 
         if not _are_labels(values):
             raise Unreadable(
                 "The prediction was read as a label map, but it holds fractions or negative numbers. If these are "
-                "scores, calibrate with output='logits' or output='probabilities'."
+                "logits or probabilities, calibrate with output='logits' or output='probabilities'."
             )
         rows = slice(index, index + 1) if len(chosen.values) > 1 else slice(0, len(batch))
         geometry = chosen.get_geometry(index)

@@ -15,8 +15,8 @@ from torch import Tensor
 from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import SIGMOID, SOFTMAX
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.outputs import Returned, as_tensor, returned_maps, with_batch_and_channels
-from lightning_compass.model.inputs.trees import with_paths
+from lightning_compass.model.inputs.outputs import ReturnedMap, arrange_axes, as_tensor, find_returned_maps
+from lightning_compass.model.inputs.trees import list_leaves_with_paths
 from lightning_compass.model.tracing.binarisations import Binarisation
 from lightning_compass.model.tracing.origin_table import OriginTable
 from lightning_compass.model.tracing.origins import UNRELATED, Origin, collect_binarisations
@@ -24,7 +24,7 @@ from lightning_compass.store.recipe import ABOVE, BELOW
 
 _MAX_DESCRIBED_PARTS = 6
 """A message names no more parts of an output than this."""
-_KEY_TESTS: tuple[Callable[[Returned], bool], ...] = (
+_KEY_TESTS: tuple[Callable[[ReturnedMap], bool], ...] = (
     lambda returned: returned.is_named_as_mask and returned.has_telling_key,
     lambda returned: returned.is_named_as_mask,
     lambda returned: returned.has_telling_key,
@@ -43,7 +43,7 @@ class Candidate:
         is_logits: It holds logits or probabilities, and is no mask.
     """
 
-    returned: Returned
+    returned: ReturnedMap
     origins: list[Origin]
     values: list[Tensor]
     is_logits: bool
@@ -99,7 +99,7 @@ class Head:
 def find_heads(output: Any, batch: Batch, table: OriginTable) -> list[Head]:
     """Describe the network's maps and tables in an output, less those known as features or deviations."""
     heads = []
-    for returned in returned_maps(output, len(batch), batch.main_tensor.ndim):
+    for returned in find_returned_maps(output, len(batch), batch.main_tensor.ndim):
         item = returned.items[0]
         origin = table.look_up(item)
         is_something_else = returned.is_named_as_other or origin.is_features or origin.is_deviation
@@ -127,7 +127,7 @@ def find_candidates(output: Any, batch: Batch, table: OriginTable) -> list[Candi
     if len(batch.grid) == 3 and batch.grid[-1] == 1:  # a step may drop a flat third axis
         grids.append(batch.grid[:-1])
     maps = []
-    for returned in returned_maps(output, len(batch), batch.main_tensor.ndim):
+    for returned in find_returned_maps(output, len(batch), batch.main_tensor.ndim):
         maps += _split_if_by_class(returned, len(batch), table)
 
     candidates = []
@@ -136,7 +136,7 @@ def find_candidates(output: Any, batch: Batch, table: OriginTable) -> list[Candi
         rows = 1 if returned.is_by_case else len(batch)
         values = []
         for item in returned.items:
-            arranged = with_batch_and_channels(as_tensor(item), rows, grids)
+            arranged = arrange_axes(as_tensor(item), rows, grids)
             if arranged is not None:
                 values.append(arranged)
         if len(values) == len(returned.items):
@@ -144,7 +144,7 @@ def find_candidates(output: Any, batch: Batch, table: OriginTable) -> list[Candi
     return candidates
 
 
-def _split_if_by_class(returned: Returned, cases: int, table: OriginTable) -> list[Returned]:
+def _split_if_by_class(returned: ReturnedMap, cases: int, table: OriginTable) -> list[ReturnedMap]:
     """Split a list that was taken for one item a case, if each item has every case's rows, as one for a class has."""
     if not returned.is_by_case or cases <= 1:
         return [returned]
@@ -153,7 +153,7 @@ def _split_if_by_class(returned: Returned, cases: int, table: OriginTable) -> li
         is_of_all_cases = bool(origin.network_calls) and origin.case is None and not origin.is_guessed
         if not is_of_all_cases or len(item) != cases:
             return [returned]
-    return returned.each_for_the_batch()
+    return returned.split_into_batch_maps()
 
 
 def _are_logits(values: list[Tensor], origin: Origin) -> bool:
@@ -257,7 +257,7 @@ def choose_main_head(candidates: list[Candidate]) -> Candidate | None:
 def describe_output(output: Any) -> str:
     """Describe an output for a message, as in ``'a' (8, 1, 16, 16), 'b' str``."""
     parts = []
-    for path, leaf in with_paths(output)[:_MAX_DESCRIBED_PARTS]:
+    for path, leaf in list_leaves_with_paths(output)[:_MAX_DESCRIBED_PARTS]:
         if hasattr(leaf, "shape"):
             form = str(tuple(leaf.shape))
         elif leaf is None:

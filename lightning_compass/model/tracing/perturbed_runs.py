@@ -23,10 +23,10 @@ from lightning_compass.measure.rows import take_rows
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, LogitMap
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import cloned, map_tensors, nearly_equal, tensors
+from lightning_compass.model.inputs.trees import are_nearly_equal, clone_tree, map_tensors, tensors
 from lightning_compass.model.isolation.binding import WriteStopped
 from lightning_compass.model.network.calls import Calls, PerturbedCalls, RecordedCall, RecordedCalls
-from lightning_compass.model.network.jacobians import ByLayer, Jacobians, summed_jacobians
+from lightning_compass.model.network.jacobians import ByLayer, Jacobians, compute_summed_jacobians
 from lightning_compass.model.network.layers import Perturbation
 from lightning_compass.model.network.perturbing import ImageChange, PerturbedRuns
 from lightning_compass.model.randomness import RandomState
@@ -48,7 +48,7 @@ _MAX_ROUNDING = 1e-6
 """A step's logits count as the network's own output, perhaps activated, if no value differs by more."""
 SAVES_BUT_NEEDS_CURVES = (
     "The step was about to {} while the callback was measuring. 'endpoint', 'envelope' and sweep repeat its "
-    "post-processing for each shift, so they cannot be given safely. Skip the saving when "
+    "post-processing for each perturbation, so they cannot be given safely. Skip the saving when "
     "lightning_compass.is_measuring(), or calibrate again."
 )
 """An error's message, to be filled in with `StepTrace.stopped_write`."""
@@ -155,7 +155,8 @@ class RunsToBinarisation:
     ) -> Iterator[tuple[slice, Jacobians]]:
         """Yield the summed Jacobians of the whole batch, or else of one case after another, after their rows.
 
-        Once a whole batch has failed, later ones are not tried. The other arguments are those of `summed_jacobians`.
+        Once a whole batch has failed, later ones are not tried. The other arguments are those of
+        `compute_summed_jacobians`.
         """
 
         def differentiate(part: Batch, rows: slice) -> Jacobians | None:
@@ -163,7 +164,9 @@ class RunsToBinarisation:
             part_turns = None if turns is None else take_rows(turns, rows)
             names = self.runner.known_networks.names
             image_shape = part.main_tensor.shape
-            return summed_jacobians(compute_logits, names, layers, metrics, channel_axes, image_shape, part_turns)
+            return compute_summed_jacobians(
+                compute_logits, names, layers, metrics, channel_axes, image_shape, part_turns
+            )
 
         if not self._differentiates_by_case:
             jacobians = differentiate(batch, slice(None))
@@ -265,7 +268,7 @@ class PerturbedStepRuns(PerturbedRuns):
         return self._run_whole_step(make_calls, perturb_output)
 
     @override
-    def scores_for(self, change: ImageChange) -> LogitMap:
+    def logits_for(self, change: ImageChange) -> LogitMap:
         """Return the logits for a changed image, such as a flipped one."""
         by_row = self._changed_ahead.get(change)
         if not by_row:
@@ -274,7 +277,7 @@ class PerturbedStepRuns(PerturbedRuns):
         if logit_map is not None:
             return logit_map
         if len({row.values.shape for row in by_row}) > 1:
-            raise ValueError("The cases' scores differ in shape. Use a loader with batch_size=1.")
+            raise ValueError("The cases' logits differ in shape. Use a loader with batch_size=1.")
         # Each case has a threshold of its own, so all are brought to logits that are zero there.
         return LogitMap(torch.cat([row.logits() for row in by_row]), LOGITS, 0.0)
 
@@ -302,7 +305,7 @@ class PerturbedStepRuns(PerturbedRuns):
             no_perturbation = replace(trial, amounts=0 * trial.amounts)
             try:
                 output = self._replay_only_call(layer, no_perturbation)
-                replays_alone[layer] = nearly_equal(output, self._recorded[0].output)
+                replays_alone[layer] = are_nearly_equal(output, self._recorded[0].output)
             except (RuntimeError, WriteStopped) as error:
                 raise_if_fatal(error)
                 replays_alone[layer] = False
@@ -334,7 +337,7 @@ class PerturbedStepRuns(PerturbedRuns):
         recording = call.recordings[layer]
         network = self._runner.find_in_copy(call.name)
         assert network is not None
-        args, kwargs = cloned(call.inputs)  # the network may write to them, in ways that torch does not count
+        args, kwargs = clone_tree(call.inputs)  # the network may write to them, in ways that torch does not count
 
         def replay() -> Any:
             with self._runner.model.host.autocast():

@@ -14,9 +14,9 @@ from torch import Tensor, nn
 from lightning_compass._fatal import raise_if_fatal
 from lightning_compass.model.host import BATCH_HOOK, Host, call_with_indices, find_user_hook
 from lightning_compass.model.inputs.batches import IMAGE_KEYS, Batch
-from lightning_compass.model.inputs.trees import cloned, replaced, tensors
+from lightning_compass.model.inputs.trees import clone_tree, replace_tensor, tensors
 from lightning_compass.model.network.interception import intercepting
-from lightning_compass.model.network.layers import has_forward, has_step, named_layers, networks
+from lightning_compass.model.network.layers import find_networks, has_forward, has_step, named_layers
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.watching import unwrap_compiled
 from lightning_compass.store.recipe import (
@@ -76,7 +76,7 @@ class Pipeline:
         with self.host.stage_of(module, PREDICT_STEP):
             values = batch.values
             if self.host.is_predicting:  # the real hook has had its turn with the batch, and must not change it twice
-                values = cloned(values)
+                values = clone_tree(values)
             call_with_indices(hook, self.host, values)
 
     def _run_step(self, module: nn.Module, name: str, batch: Batch) -> Any:
@@ -115,7 +115,7 @@ class Pipeline:
             given_image = next(tensor for tensor in tensors((args, kwargs)) if tensor.ndim > 2)
 
             def predict(image: Tensor) -> Any:
-                new_args, new_kwargs = replaced((args, kwargs), given_image, image)
+                new_args, new_kwargs = replace_tensor((args, kwargs), given_image, image)
                 return forward(*new_args, **new_kwargs)
 
             image = given_image
@@ -153,7 +153,7 @@ def find_network(recipe: RecipeDraft, module: nn.Module) -> nn.Module:
         return layers[recipe.network]
     if has_forward(module):
         return module
-    candidates = networks(module)
+    candidates = find_networks(module)
     if len(candidates) != 1:
         raise ValueError(
             f"{type(module).__name__} has no forward method, and {len(candidates)} submodules that could be the "
@@ -162,7 +162,7 @@ def find_network(recipe: RecipeDraft, module: nn.Module) -> nn.Module:
     return candidates[0]
 
 
-def recipe_for_module(recipe: RecipeDraft, module: nn.Module) -> RecipeDraft:
+def adapt_recipe_to_module(recipe: RecipeDraft, module: nn.Module) -> RecipeDraft:
     """Adapt the recipe of pooled folds to the module that predicts with them.
 
     That module may average the folds' networks in code of its own. So it may have other steps than a fold had, and

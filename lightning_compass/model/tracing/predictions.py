@@ -11,7 +11,7 @@ from dataclasses import replace
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.model.batch_prediction import BatchPrediction
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.network.layers import never_runs, per_case
+from lightning_compass.model.network.layers import describe_idle_layer, sum_by_case
 from lightning_compass.model.network.perturbing import ImageChange
 from lightning_compass.model.tracing.fallbacks import explain_early_end
 from lightning_compass.model.tracing.perturbed_runs import CaseSkipped, PerturbedStepRuns, RunsToBinarisation
@@ -154,10 +154,10 @@ class PredictionBuilder:
         """Make the prediction for a ``part``, whose rows alone are ``part_batch`` and were recorded in ``trace``."""
         for layer, sums_by_call in trace.layer_sums.items():
             if not sums_by_call:
-                raise Unreadable(never_runs(layer))
+                raise Unreadable(describe_idle_layer(layer))
         layer_sums = {}
         if self._sums_layers(part):
-            layer_sums = {layer: per_case(sums, len(part_batch)) for layer, sums in trace.layer_sums.items()}
+            layer_sums = {layer: sum_by_case(sums, len(part_batch)) for layer, sums in trace.layer_sums.items()}
 
         changed_ahead = {}
         if part.location == self._recipe.logits_location:

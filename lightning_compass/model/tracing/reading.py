@@ -98,9 +98,9 @@ class TraceReader:
         if not logits_behind:
             logits_behind = self._find_logits_behind(trace, chosen, outputs, is_checked)
         if not logits_behind and not chosen.is_logits:
-            kind = "a hard mask, which cannot be shifted" if outputs[0].is_floating_point() else "labels, not logits"
+            kind = "a hard mask, which cannot be perturbed" if outputs[0].is_floating_point() else "labels, not logits"
             raise Unreadable(
-                f"The model returns {kind}, and no scores were seen on the way. {ASK_FOR_SEGMENT} {OFFER_MASKS_ALONE}"
+                f"The model returns {kind}, and no logits were seen on the way. {ASK_FOR_SEGMENT} {OFFER_MASKS_ALONE}"
             )
 
         # If either the outputs or the logits come a case at a time, both must.
@@ -240,7 +240,7 @@ class TraceReader:
         grid = trace.batch.grid
         by_row = [find_binarisations(location, trace.tracer.binarisations, row, grid) for row in range(cases)]
         if not any(by_row):
-            raise Unreadable(f"{trace.code} no longer makes the cut that was calibrated. Calibrate again.")
+            raise Unreadable(f"{trace.code} no longer makes the binarisation that was calibrated. Calibrate again.")
 
         is_of_no_single_case = all(binarisation.origin.case is None for binarisation in by_row[0])
         if is_of_no_single_case and all(of_row == by_row[0] for of_row in by_row):
@@ -321,7 +321,7 @@ class TraceReader:
         if head is None:
             if origin.network_calls and len(trace.batch) > 1:
                 raise NotAllRows(LogitsLocation(LAST))
-            raise Unreadable(f"No scores were seen in {trace.code}. {ASK_FOR_SEGMENT}")
+            raise Unreadable(f"No logits were seen in {trace.code}. {ASK_FOR_SEGMENT}")
 
         origin = head.origins[0]
         logit_map = self._make_output_logits(head.values[0], origin, trace, is_checked)

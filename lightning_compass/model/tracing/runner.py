@@ -22,7 +22,7 @@ from lightning_compass.model.inputs.trees import tensors
 from lightning_compass.model.isolation.binding import WriteStopped
 from lightning_compass.model.network.calls import Call, Calls, DifferentiatedCalls, RecordedCalls
 from lightning_compass.model.network.layers import Perturbation, has_weights
-from lightning_compass.model.network.recording import Plan
+from lightning_compass.model.network.recording import ReplayPlan
 from lightning_compass.model.network.replay_plan import plan_replay
 from lightning_compass.model.network.unwatched import unwatched
 from lightning_compass.model.randomness import RandomState
@@ -229,7 +229,7 @@ class StepRunner:
     def find_in_copy(self, name: str) -> nn.Module | None:
         """Return the copy's submodule of this name."""
         for submodule in self.sandbox.get_copy().modules():
-            if self.known_networks.names.of(submodule) == name:
+            if self.known_networks.names.get_name(submodule) == name:
                 return submodule
         return None
 
@@ -255,7 +255,7 @@ class StepRunner:
     ) -> StepTrace:
         """Make one of our runs, which ends early once ``stop_at`` says so. `run_whole` has the other arguments."""
         module = self.sandbox.get_copy()
-        batch = batch.knowing_image(recipe.image_path)
+        batch = batch.with_image_at(recipe.image_path)
         if recipe.rule in VALIDATION_RULES:
             batch = add_blank_mask(batch, recipe)
         if draws is None:
@@ -335,7 +335,7 @@ class StepRunner:
             watcher.at_first_call = partial(_note_whether_at_rest, trace, module, composition)
         return trace
 
-    def _get_replay_plan(self, call: Call, layer: str) -> Plan | None:
+    def _get_replay_plan(self, call: Call, layer: str) -> ReplayPlan | None:
         """Return how to replay this network from the layer, working that out the first time."""
         known = self.known_networks
         key = (call.name, layer)
@@ -346,7 +346,7 @@ class StepRunner:
                 known.plans[key] = None
         return known.plans[key]
 
-    def _make_replay_plan(self, call: Call, layer: str) -> Plan | None:
+    def _make_replay_plan(self, call: Call, layer: str) -> ReplayPlan | None:
         """Try a replay on the copy, hidden from the run that is in the middle of this call."""
         plan = None
         with unwatched():

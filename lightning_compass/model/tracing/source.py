@@ -120,7 +120,7 @@ class StepSource:
         if self.recipe.rule is None or (self.awaits_step and self._does_step_predict(batch)):
             return self._choose_and_measure(batch, watched, take)
 
-        batch = batch.knowing_image(self.recipe.image_path)
+        batch = batch.with_image_at(self.recipe.image_path)
         trace = self.trace or self._get_trace(batch, watched)
         self.trace = trace
         try:
@@ -186,7 +186,7 @@ class StepSource:
 
     def watching(self, step: str, values: Any) -> AbstractContextManager[StepTrace]:
         """Return the context for the Trainer's run of a step on the batch ``values``."""
-        batch = Batch(values).in_new_containers().knowing_image(self.recipe.image_path)
+        batch = Batch(values).in_new_containers().with_image_at(self.recipe.image_path)
         return self.runner.watching(step, batch, records=self.can_use_run_of(step))
 
     def run_ahead(self, batch: Batch, changes: Sequence[ImageChange]) -> None:
@@ -277,7 +277,7 @@ class StepSource:
             raise Unreadable(option.refusal)
         recipe = option.recipe
         self._follow_recipe(recipe)
-        note_layout(recipe, batch.knowing_image(recipe.image_path))
+        note_layout(recipe, batch.with_image_at(recipe.image_path))
         trace = option.trace or self._get_trace(batch, None)
         self.trace = trace
 
@@ -291,9 +291,9 @@ class StepSource:
 
         image_path = _find_other_image_path(batch, trace)
         if image_path is not None:
-            note_layout(recipe, batch.knowing_image(image_path))
-        trace.batch = trace.batch.knowing_image(recipe.image_path)
-        return take(self._generate_predictions(batch.knowing_image(recipe.image_path), trace))
+            note_layout(recipe, batch.with_image_at(image_path))
+        trace.batch = trace.batch.with_image_at(recipe.image_path)
+        return take(self._generate_predictions(batch.with_image_at(recipe.image_path), trace))
 
     def _settle_on(self, option: PipelineOption, chooser: PipelineChooser, failures: list[Exception]) -> None:
         """Note what follows from choosing this option, after better ones have ended in these ``failures``."""
@@ -338,7 +338,7 @@ class StepSource:
             return replace(watched, code=IMAGE, output=part.logit_map.values, is_whole_pipeline=False)
         if recipe.rule == IMAGE and self.runner.pipeline.inferer is None:
             network = unwrap_compiled(find_network(recipe, self.runner.model.module))
-            return recast_as_run_on_image(watched, batch, self.runner.known_networks.names.of(network))
+            return recast_as_run_on_image(watched, batch, self.runner.known_networks.names.get_name(network))
         return None
 
     def _measure_at_binarisation(
@@ -401,7 +401,7 @@ class StepSource:
             self._channels = self._channels or channels
             if channels != self._channels and not self.runner.trials and not self._is_training:
                 raise Unreadable(
-                    f"The scores have {self._channels} channel(s) for some cases and {channels} for "
+                    f"The logits have {self._channels} channel(s) for some cases and {channels} for "
                     f"others. {ASK_FOR_ONE_PER_CASE}"
                 )
 

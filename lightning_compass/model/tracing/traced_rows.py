@@ -69,7 +69,9 @@ class NotAllRows(Unreadable):
     """
 
     def __init__(self, location: LogitsLocation, found: Sequence[TracedRows] = ()) -> None:
-        super().__init__(f"The scores at the step's cut cannot be told by case. {ASK_FOR_SEGMENT} {OFFER_MASKS_ALONE}")
+        super().__init__(
+            f"The logits at the step's binarisation cannot be told by case. {ASK_FOR_SEGMENT} {OFFER_MASKS_ALONE}"
+        )
         self.location = location
         self.found = list(found)
 

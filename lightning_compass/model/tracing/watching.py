@@ -26,9 +26,9 @@ from lightning_compass.model.inputs.trees import map_tensors, tensors
 from lightning_compass.model.isolation.profiling import among_libraries
 from lightning_compass.model.network.calls import Call, Calls
 from lightning_compass.model.network.interception import Forward, eager, intercepting, unseen_by
-from lightning_compass.model.network.layers import find_layer, has_step, has_weights, is_compiled_wrapper, networks
+from lightning_compass.model.network.layers import find_layer, find_networks, has_step, has_weights, is_compiled_wrapper
 from lightning_compass.model.network.names import LayerNames
-from lightning_compass.model.network.recording import Plan
+from lightning_compass.model.network.recording import ReplayPlan
 from lightning_compass.model.network.unwatched import untraced
 from lightning_compass.model.tracing.origins import Origin, combine_origins
 from lightning_compass.model.tracing.outputs import Head, find_heads
@@ -60,13 +60,13 @@ class KnownNetworks:
         self.containers: set[str] = set()
         if _only_holds_networks(model):
             self.containers.add("")
-        self.plans: dict[tuple[str, str], Plan | None] = {}
+        self.plans: dict[tuple[str, str], ReplayPlan | None] = {}
         self.weights: StorageMap[bool] = StorageMap()
         self._is_all_library_code: dict[str, bool] = {}
 
     def add(self, model: nn.Module) -> None:
         """Learn the names and the weights of the user's module, or of a copy of it."""
-        if self.names.of(model) is None:
+        if self.names.get_name(model) is None:
             self.names.add(model)
         for buffer in model.buffers():
             self.weights[get_storage(buffer)] = False
@@ -190,7 +190,7 @@ class CallWatcher:
 
         A replay does so without running it.
         """
-        return not self._known.layers or self._has_run_a_layer or self._calls.has_shifted
+        return not self._known.layers or self._has_run_a_layer or self._calls.has_perturbed
 
     def collect_maps_read(self) -> set[int]:
         """Return the indices of the batch's maps on which the arguments of the `step_calls` depend."""
@@ -203,7 +203,7 @@ class CallWatcher:
     @contextmanager
     def watching(self, model: nn.Module) -> Iterator[None]:
         """Switch on this watcher and its tracer, for a step of ``model``."""
-        uncompiled_networks = [unwrap_compiled(network) for network in networks(model)]
+        uncompiled_networks = [unwrap_compiled(network) for network in find_networks(model)]
         layers = [find_layer(model, name) for name in self._known.layers]
         watched_modules = [model, *uncompiled_networks, *layers]
         try:
@@ -218,7 +218,7 @@ class CallWatcher:
         """Make one call of any module, at any depth, in the way that suits what the module is."""
         name = None
         if self._known.layers or not self._is_in_network:
-            name = self._known.names.of(module)
+            name = self._known.names.get_name(module)
         if name in self._known.layers:
             forward = partial(self._call_layer, str(name), forward)
         if self._is_in_network:
@@ -255,7 +255,7 @@ class CallWatcher:
     def _only_leads_to_the_step(self, module: nn.Module, name: str | None) -> bool:
         """Whether this is one of the two calls by which DDP runs a step: of its wrapper, and then of the model."""
         follows_ddp = self._has_entered_ddp
-        is_ddp = isinstance(module, DistributedDataParallel) and self._known.names.of(module.module) == ""
+        is_ddp = isinstance(module, DistributedDataParallel) and self._known.names.get_name(module.module) == ""
         self._has_entered_ddp = is_ddp
         return is_ddp or (follows_ddp and name == "")
 
@@ -372,7 +372,7 @@ class CallWatcher:
 
     def _call_while_learning(self, module: nn.Module, forward: Forward, args: Any, kwargs: Any) -> Any:
         """Call a part of a new module. If the outer module turns out to be a container, so may those inside it."""
-        name = self._known.names.of(module)
+        name = self._known.names.get_name(module)
         binarisations_before = len(self._tracer.binarisations)
         output = forward(*args, **kwargs)
         if name is not None and module._modules and self._is_a_containers_output(output, binarisations_before):
@@ -466,6 +466,6 @@ def _only_holds_networks(module: nn.Module) -> bool:
 
     One with parameters of its own, or with several bare layers, may be a network itself.
     """
-    bare_layers = [part for part in networks(module) if has_weights(part) and not list(part.children())]
+    bare_layers = [part for part in find_networks(module) if has_weights(part) and not list(part.children())]
     has_steps = any(has_step(module, f"{stage}_step") for stage in ("training", "validation", "predict"))
     return has_steps and len(bare_layers) < 2 and not list(module.parameters(recurse=False))

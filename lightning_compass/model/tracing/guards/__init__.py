@@ -2,7 +2,7 @@
 
 The guarantee rests on both. The fingerprint in `model/guards/` shows only that the weights are the same, so these
 checks look at what the step does. Each is made just after a batch has been measured, while the `StepSource` still has
-its trace. `model/automatic.py` calls them, and docs/guards.md says what they do not see.
+its trace. `model/automatic.py` calls them, and docs/appendix/checks.md says what they do not see.
 
 1. `step_constants.py` compares what every real run shows, such as the threshold, with the calibration.
 2. `behaviour.py` compares what the networks give for a made-up case, which comes from `synthetic.py`.

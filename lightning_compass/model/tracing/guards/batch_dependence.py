@@ -43,7 +43,7 @@ def check_batch_independence(source: StepSource, batch: Batch, regions: Sequence
     """
     if not source.recipe.has_logits:
         if source.runner.known_networks.weights:
-            return "dependence on the batch, since there are no scores to compare"
+            return "dependence on the batch, since there are no logits to compare"
         return ""
 
     in_batch = split_by_row(source.parts)
@@ -79,7 +79,7 @@ def differ_beyond_rounding(first: LogitMap, second: LogitMap, regions: Sequence[
         logit_rounding = _MAX_LOGIT_ROUNDING
         mean_rounding = _MAX_MEAN_ROUNDING
 
-    differences = first.sample_probabilities(_SAMPLED_PIXELS).cpu() - second.chances(_SAMPLED_PIXELS).cpu()
+    differences = first.sample_probabilities(_SAMPLED_PIXELS).cpu() - second.sample_probabilities(_SAMPLED_PIXELS).cpu()
     if differences.abs().amax(1).mean() > mean_rounding:
         return True
 

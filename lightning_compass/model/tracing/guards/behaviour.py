@@ -175,7 +175,7 @@ def _list_inputs(source: StepSource, batch: Batch) -> list[tuple[str, Batch]]:
         arguments = Batch({"args": call.args, "kwargs": call.kwargs})
         if arguments.maps and not any(origin.network_calls for origin in call.origins):
             first_map_path = next(iter(arguments.maps))
-            by_network.setdefault(call.name, arguments.knowing_image(first_map_path))
+            by_network.setdefault(call.name, arguments.with_image_at(first_map_path))
     return list(by_network.items())
 
 
@@ -188,7 +188,7 @@ def _run_synthetic_case(source: StepSource, batch: Batch, behaviour: Behaviour, 
     if behaviour.fingerprint_after_step:
         raise _CannotRun("the step loads other weights")
     if source.recipe.rule == FORWARD and not source.recipe.has_logits:
-        raise _CannotRun("forward= gives no scores")
+        raise _CannotRun("forward= gives no logits")
     run = _SyntheticRun([], [])
     reason = "the step calls no network"
     for index, (name, real_input) in enumerate(_list_inputs(source, batch)):

@@ -13,7 +13,7 @@ from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.metrics.maps import LogitMap
 from lightning_compass.metrics.region import Region
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import replaced_at
+from lightning_compass.model.inputs.trees import replace_at_path
 from lightning_compass.model.tracing.batch_layout import find_label, find_label_path, make_blank_mask
 from lightning_compass.model.tracing.guards.batch_dependence import differ_beyond_rounding
 from lightning_compass.model.tracing.perturbed_runs import CaseSkipped
@@ -39,7 +39,7 @@ def check_label_unused(source: StepSource, batch: Batch, regions: Sequence[Regio
 
     row_with_largest_mask = int(as_plain_tensor(label).flatten(1).count_nonzero(1).argmax())
     labelled = batch.row(row_with_largest_mask)
-    blank = Batch(replaced_at(labelled.values, label_path, make_blank_mask(labelled, source.recipe)))
+    blank = Batch(replace_at_path(labelled.values, label_path, make_blank_mask(labelled, source.recipe)))
     effect = _describe_effect_of_blank_mask(source, labelled, blank, regions)
     if effect:
         raise ValueError(
@@ -77,5 +77,5 @@ def _describe_effect_of_blank_mask(source: StepSource, labelled: Batch, blank: B
     sandbox = source.runner.sandbox
     sandbox.has_drawn = False
     if differs and not sandbox.was_run_random(lambda: gives_other_logits(labelled)):
-        return "gives other scores"
+        return "gives other logits"
     return ""

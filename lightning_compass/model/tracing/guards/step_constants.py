@@ -75,7 +75,7 @@ def list_unchecked_threshold(recipe: RecipeDraft) -> list[str]:
     """Return an entry for the summary's list of what was not checked, if the step's threshold cannot be seen."""
     location = recipe.logits_location
     if location is not None and location.way == EXIT and recipe.is_post_processed:
-        return ["the threshold, and whether it depends on the batch, since the step cuts its scores outside torch"]
+        return ["the threshold, and whether it depends on the batch, since the step binarises its logits outside torch"]
     return []
 
 

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.model.inputs.batches import Batch
-from lightning_compass.model.inputs.trees import Path, replaced_at
+from lightning_compass.model.inputs.trees import Path, replace_at_path
 from lightning_compass.store.behaviour import ON_THE_GRID, Sizes, size_key
 
 _CASE_NAME = "compass-self-check"
@@ -46,8 +46,8 @@ def make_synthetic_case(
     maker = _PartMaker(batch.main_path, real_grid, tuple(grid), sizes)
     values = maker.make(batch.rows(slice(1)).values, ())
     image = _make_image(real_image, grid, mean, std)
-    case = Batch(replaced_at(values, batch.main_path, image))
-    return case.knowing_image(batch.main_path), maker.made_sizes
+    case = Batch(replace_at_path(values, batch.main_path, image))
+    return case.with_image_at(batch.main_path), maker.made_sizes
 
 
 def _make_image(real_image: Tensor, grid: Sequence[int], mean: Sequence[float], std: Sequence[float]) -> Tensor:
@@ -139,7 +139,7 @@ class _PartMaker:
         if isinstance(part, int | float):
             return type(part)(1)
         for name in getattr(part, "__dataclass_fields__", ()):
-            part = replaced_at(part, (name,), self.make(getattr(part, name), (*path, name)))
+            part = replace_at_path(part, (name,), self.make(getattr(part, name), (*path, name)))
         return part
 
     def _leads_to_the_image(self, path: Path) -> bool:
