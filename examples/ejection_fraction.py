@@ -85,7 +85,7 @@ def main() -> None:
         print(f"{name}: mean coverage over 100 splits {mean_coverage(scores, CALIBRATION_PATIENTS):.3f}")
     comparison = against_split_conformal(compass, model, DataLoader(rows, 32))
     print(
-        "ef: width {:.1f} points, split conformal prediction {:.1f}; interval score {:.2f} of its".format(*comparison)
+        "ef: width {:.1f} points, split conformal prediction {:.1f}; interval score {:.2f} of that".format(*comparison)
     )
 
     patients = sorted({row["patient"] for row in rows})

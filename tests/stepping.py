@@ -84,6 +84,7 @@ STEPS = {
     "threshold": (lambda m, x, b: (m(x).sigmoid() >= 0.3).byte() * 255, lambda out: out > 0),
     "one channel of a softmax": (lambda m, x, b: two(m, x).softmax(1)[:, 1] > 0.7, None),
     "channel against channel": (lambda m, x, b: (z := two(m, x))[:, 1] > z[:, 0], None),
+    "keywords": (lambda m, x, b: torch.mul(input=torch.gt(input=m(x), other=1), other=1), None),
     "rounded": (lambda m, x, b: m(x).sigmoid().round(), None),
     "bytes": (lambda m, x, b: (255 * m(x).sigmoid()).byte(), lambda out: out > 127),
     "in place": (in_place, None),

@@ -28,6 +28,12 @@ _DEVIATIONS = 3
 """The scale is so many standard deviations of the function's values on those masks."""
 _MAX_TEST_CHANNELS = 4
 
+_HOW_IT_IS_CALLED = (
+    "Make it handle such masks (empty and full masks may occur). It gets a boolean torch tensor, of which "
+    "mask.numpy() makes an array."
+)
+_KEEP_WITHIN_LIMITS = "Make it handle such masks (empty and full masks may occur), or pass wider limits=."
+
 
 class CustomMetric(MaskMetric):
     """Any number that your own function takes from one case's mask. It needs no gradient.
@@ -102,10 +108,10 @@ class CustomMetric(MaskMetric):
                 values.append(self._measure_case(mask, grid.row(row)))
             except Exception as error:
                 raise_if_fatal(error)
-                raise self._failure(row, mask, f"raised {type(error).__name__}: {error}") from error
+                raise self._failure(row, mask, f"raised {type(error).__name__}: {error}", _HOW_IT_IS_CALLED) from error
             if not self._is_allowed(values[-1]):
                 problem = f"returned {values[-1]}, which is not a finite number within its limits {self.limits}"
-                raise self._failure(row, mask, problem)
+                raise self._failure(row, mask, problem, _KEEP_WITHIN_LIMITS)
         return torch.tensor(values, dtype=torch.float64)
 
     @override
@@ -191,9 +197,8 @@ class CustomMetric(MaskMetric):
     def _is_allowed(self, value: float) -> bool:
         return math.isfinite(value) and self.limits[0] <= value <= self.limits[1]
 
-    def _failure(self, row: int, mask: Tensor, problem: str) -> MetricFailed:
+    def _failure(self, row: int, mask: Tensor, problem: str, remedy: str) -> MetricFailed:
         fill = "is empty" if not mask.any() else f"has {int(mask.sum())} pixels of {tuple(mask.shape)}"
-        remedy = "Make it handle such masks (empty and full masks may occur), or pass wider limits=."
         return MetricFailed(row, f"the metric {self.name!r} {problem}. The mask {fill}", remedy)
 
     def _measure_test_mask(self, dims: int) -> str:

@@ -151,6 +151,7 @@ def _about_each_metric(
     guarantee = settings.guarantee
     comparisons = compare_with_split_cp(calibration, alpha, guarantee)
     has_gaps = _has_gaps(calibration, guarantee.joint)
+    has_several_betas = len(calibration.group_sizes) > 1 or calibration.weighting is not None
     has_several_layers = len(set(layers.values())) > 1
     across_folds = calibration.find_covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in compute_typical_betas(calibration, settings).items():
@@ -164,7 +165,7 @@ def _about_each_metric(
         if scores.is_dice:
             yield f"  {title}: {_about_dice_bound(calibration, settings, name)}"
         elif has_logits or not has_one_margin(scores):
-            yield f"  {title}: {_about_beta(beta, comparison)}"
+            yield f"  {title}: {'median ' if has_several_betas else ''}{_about_beta(beta, comparison)}"
         else:
             yield f"  {title}: {_about_margins(calibration, settings, name)}"
         if name in settings.metrics and (details := settings.metrics[name].describe()):
@@ -190,7 +191,7 @@ def _about_beta(beta: float | tuple[float, float], comparison: Comparison) -> st
         return f"beta = {betas}, width not comparable"
     return (
         f"beta = {betas}, width about {comparison.width:.2f} of split conformal prediction's, "
-        f"interval score {comparison.interval_score:.2f} of its"
+        f"interval score {comparison.interval_score:.2f} of that method's"
     )
 
 

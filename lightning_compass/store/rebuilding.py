@@ -49,6 +49,8 @@ _MEASURES: dict[str, tuple[Callable[..., MaskMetric], str | None]] = {
     "dice": (Dice, None),
 }
 _WITH_A_UNIT: dict[str, Callable[..., MaskMetric]] = {kind.name: kind for kind in (Area, Volume, Perimeter, Surface)}
+_BUILT_IN_KINDS = {*_WITH_A_UNIT, Count.name, Diameter.name, Dice.name, Intensity.name, Ratio.name}
+"""The metrics that `_rebuild_metric` can make. Any other holds the user's own code."""
 _USE_PYTHON = "The command cannot take a function. Open the file with Calibrator.load, in Python."
 
 
@@ -147,7 +149,7 @@ def _rebuild_metrics(state: State, calibration: Calibration, given: Any) -> dict
             f"The calibration has no metric named {list_names(unknown)}. Key metric= by its names, "
             f"{list(calibration.scores)}."
         )
-    functions = [name for name, identity in identities.items() if identity["kind"] in ("custom", "derived")]
+    functions = [name for name, identity in identities.items() if identity["kind"] not in _BUILT_IN_KINDS]
     lacking = [name for name in functions if name not in users_metrics]
     if lacking:
         problem = Problem(

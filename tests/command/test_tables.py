@@ -113,7 +113,7 @@ def test_a_table_calibrates_as_the_masks_do():
     Path("values.csv").write_text("\n".join(["Case;Core (ml)", *rows[:12], "case_99;1"]))
     out = calibrate(labels="values.csv").out
     assert truths("core") == pytest.approx(right)
-    assert "1 labels have no prediction: case_99" in out
+    assert "1 truths have no prediction: case_99" in out
     assert "left out for want of a truth: shell" in out
 
 

@@ -322,6 +322,28 @@ def test_images_on_one_side_alone_change_no_interval_but_cannot_serve_weights():
         calibrators[1].adapt(PREDICTIONS)
 
 
+def test_load_asks_for_a_metric_of_the_users_own_class():
+    class Footprint(Area):
+        name = "footprint"
+
+    calibrator = Calibrator(Footprint()).calibrate(PREDICTIONS, MASKS)
+    calibrator.save("state.json")
+    with pytest.raises(ValueError, match=r"'footprint'.*metric="):
+        Calibrator.load("state.json")
+    assert Calibrator.load("state.json", metric=Footprint()).beta == calibrator.beta
+
+
+def test_a_function_written_for_numpy_is_told_that_it_gets_a_tensor():
+    with pytest.raises(ValueError, match=r"AttributeError.*mask\.numpy\(\)"):
+        Calibrator(CustomMetric(lambda mask: mask.astype(float).sum(), unit="px")).calibrate(PREDICTIONS, MASKS)
+
+
+def test_the_summary_says_when_its_beta_is_a_median_over_groups():
+    grouped = Calibrator(alpha=0.2, guarantee=Guarantee("site")).calibrate(PREDICTIONS, MASKS, {"site": SITES})
+    assert "median beta" in grouped.summary()
+    assert "median beta" not in Calibrator().calibrate(PREDICTIONS, MASKS).summary()
+
+
 def test_load_restores_every_setting_but_functions():
     def width(mask):
         return mask.any(0).sum()

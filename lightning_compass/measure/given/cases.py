@@ -213,7 +213,7 @@ def describe_unmatched_names(unlabelled: list[str], unpredicted: list[str]) -> l
     if unlabelled:
         remarks.append(f"{len(unlabelled)} predictions have no label: {list_names(unlabelled, 20)}.")
     if unpredicted:
-        remarks.append(f"{len(unpredicted)} labels have no prediction: {list_names(unpredicted, 20)}.")
+        remarks.append(f"{len(unpredicted)} truths have no prediction: {list_names(unpredicted, 20)}.")
     return remarks
 
 

@@ -200,7 +200,8 @@ def _gives_binary_mask(name: str, from_network: list[Origin], args: Sequence[Any
     if not masks or not all(mask.is_binary for mask in masks):
         return False
     if name in ("__setitem__", "mul"):
-        return not _gives_a_label(name, args[-1])
+        value = kwargs["other"] if "other" in kwargs else args[-1]
+        return not _gives_a_label(name, value)
     if name in operations.COPIES or name in operations.CROPS or name in operations.FLIPS:
         return True
     resamples_nearest = any(isinstance(arg, str) and arg.startswith("nearest") for arg in (*args, *kwargs.values()))
