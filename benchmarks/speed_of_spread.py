@@ -25,7 +25,7 @@ from lightning_compass.measure import one_prediction
 
 TIMED = {
     one_prediction: ("as_labels_if_quicker", "image_on_grid", "measure_boundaries"),
-    cases: ("apply_spread_rule",),
+    cases: ("apply_spread_formula",),
     alarms: ("warn_of_odd_structures", "warn_of_changed_signs"),
 }
 

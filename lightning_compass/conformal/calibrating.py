@@ -25,8 +25,8 @@ from lightning_compass.conformal.readers import keep_one_reading, warn_of_pieced
 from lightning_compass.conformal.true_masks import settle_true_masks
 from lightning_compass.measure.measurements import Evidence, Measurements
 from lightning_compass.measure.responses.directions import DirectionsByMetric
+from lightning_compass.measure.responses.formulas import choose_spread_formula
 from lightning_compass.measure.responses.probing import PLAIN_PROBE
-from lightning_compass.measure.responses.rules import choose_spread_formula
 from lightning_compass.measure.rows import Rows, find_rows, take_rows
 from lightning_compass.measure.truths.overlap import TRUE
 from lightning_compass.metrics.lesions import LESIONS
@@ -78,7 +78,7 @@ def build_calibration(measurements: Measurements, settings: Settings) -> Calibra
     return calibration
 
 
-def _score_cases(cases: Cases, settings: Settings, choice: DirectionsByMetric) -> Calibration:
+def _score_cases(cases: Cases, settings: Settings, directions_by_metric: DirectionsByMetric) -> Calibration:
     """Score every metric, outline and lesion of the labelled cases, and start a calibration with the scores."""
     rows = cases.rows
     scores = {}
@@ -91,7 +91,7 @@ def _score_cases(cases: Cases, settings: Settings, choice: DirectionsByMetric) -
         if curve is None:
             scores[name], previews[name] = score_linearly(spread, truth, is_missing, unit)
         else:
-            probe = choice[name].probe if name in choice else PLAIN_PROBE
+            probe = directions_by_metric[name].probe if name in directions_by_metric else PLAIN_PROBE
             scores[name], previews[name] = score_curve(curve, probe, spread, truth, is_missing, unit)
 
     calibration = Calibration(
@@ -123,8 +123,8 @@ def _choose_conventions(measurements: Measurements, rows: Rows, settings: Settin
     has_logits = not rows.lacks_logits.any()
     is_contrast_read = False
     for name, metric in settings.metrics.items():
-        rule = choose_spread_formula(metric, measurements.directions.get(name), conventions, has_logits)
-        is_contrast_read |= rule.reads_boundary
+        formula = choose_spread_formula(metric, measurements.directions.get(name), conventions, has_logits)
+        is_contrast_read |= formula.reads_boundary
     if not is_contrast_read or settings.needs_curves:
         return replace(conventions, uses_contrast=False)
     return replace(conventions, uses_contrast=not (rows.lacks_contrast & rows.has_truth).any())

@@ -19,11 +19,11 @@ from lightning_compass.measure.responses.sweep import GRID
 from lightning_compass.measure.rows import Bounds, CurveScores, OutlineScores, find_rows
 
 
-def score_linearly(spread: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str) -> tuple[Scores, Preview]:
+def score_linearly(inputs: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str) -> tuple[Scores, Preview]:
     """Score one metric from its cases' estimates and spreads.
 
     Args:
-        spread: The cases' estimates, spreads and ranges.
+        inputs: The cases' estimates, spreads and ranges.
         truth: Their true values, ``(cases,)``.
         is_missing: Which of those are not known.
         unit: The metric's unit.
@@ -40,41 +40,41 @@ def score_linearly(spread: LinearInputs, truth: Tensor, is_missing: Tensor, unit
         >>> scores.symmetric
         tensor([3.0000, 2.0000,    inf], dtype=torch.float64)
     """
-    raw_scores = Bounds(*choose_linear_response(spread).scores(spread, truth))
-    betas, lower, upper, turns_at = LINEAR.preview(spread)
+    raw_scores = Bounds(*choose_linear_response(inputs).scores(inputs, truth))
+    betas, lower, upper, turns_at = LINEAR.preview(inputs)
     preview = Preview(
         rows=torch.arange(len(truth)),
         betas=betas,
         lower=lower,
         upper=upper,
-        lowest=spread.lowest,
-        highest=spread.highest,
+        lowest=inputs.lowest,
+        highest=inputs.highest,
         turns_at=turns_at,
-        is_whole=spread.is_whole,
-        is_dice=spread.is_dice,
+        is_whole=inputs.is_whole,
+        is_dice=inputs.is_dice,
     )
-    return _settle_scores(raw_scores, spread, truth, is_missing, unit), preview
+    return _settle_scores(raw_scores, inputs, truth, is_missing, unit), preview
 
 
 def score_curve(
-    curve: CurveScores, probe: float, spread: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str
+    curve: CurveScores, probe: float, inputs: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str
 ) -> tuple[Scores, Preview]:
     """Do as `score_linearly` does, for the responses ``"endpoint"`` and ``"envelope"``.
 
     Those need the network, so their scores were found while each batch was at hand, and arrive in ``curve``. Only the
     first few cases were previewed, at the betas ``GRID * probe``.
     """
-    scores = _settle_scores(curve.scores, spread, truth, is_missing, unit)
+    scores = _settle_scores(curve.scores, inputs, truth, is_missing, unit)
     rows = find_rows(curve.is_previewed)
     preview = Preview(
         rows=rows,
         betas=GRID * probe,
         lower=curve.preview.lower[rows],
         upper=curve.preview.upper[rows],
-        lowest=spread.lowest[rows],
-        highest=spread.highest[rows],
+        lowest=inputs.lowest[rows],
+        highest=inputs.highest[rows],
         turns_at=curve.turns_at[rows],
-        is_whole=spread.is_whole,
+        is_whole=inputs.is_whole,
     )
     return scores, preview
 
@@ -90,23 +90,23 @@ def score_outline(outline: OutlineScores) -> Scores:
     return Scores(outline.pixels, outline.truth.value, outline.scores.lower, outline.scores.upper, unit)
 
 
-def find_unreachable_truths(spread: LinearInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
+def find_unreachable_truths(inputs: LinearInputs, truth: Tensor) -> tuple[Tensor, Tensor]:
     """Mark the truths that lie below the metric's range, and those above it. One that is not finite is in both."""
     is_undefined = ~truth.isfinite()
-    is_below = (truth < spread.lowest) | is_undefined
-    is_above = (truth > spread.highest) | is_undefined
+    is_below = (truth < inputs.lowest) | is_undefined
+    is_above = (truth > inputs.highest) | is_undefined
     return is_below, is_above
 
 
-def _settle_scores(raw_scores: Bounds, spread: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str) -> Scores:
+def _settle_scores(raw_scores: Bounds, inputs: LinearInputs, truth: Tensor, is_missing: Tensor, unit: str) -> Scores:
     """Correct a response's scores for the special cases, so that a truth is covered exactly when ``score <= beta``."""
 
     def settle(scores: Tensor, is_unreachable: Tensor) -> Tensor:
-        scores = scores.masked_fill(spread.estimate.isnan(), 0)  # the interval is the whole range, whatever beta is
+        scores = scores.masked_fill(inputs.estimate.isnan(), 0)  # the interval is the whole range, whatever beta is
         scores = scores.masked_fill(is_unreachable, torch.inf)  # to drop such a case would void the guarantee
         return scores.masked_fill(is_missing, torch.nan)  # which keeps the case out of the quantile
 
-    is_below, is_above = find_unreachable_truths(spread, truth)
+    is_below, is_above = find_unreachable_truths(inputs, truth)
     lower = settle(raw_scores.lower, is_below)
     upper = settle(raw_scores.upper, is_above)
-    return Scores(spread.estimate, truth, lower, upper, unit, is_dice=spread.is_dice)
+    return Scores(inputs.estimate, truth, lower, upper, unit, is_dice=inputs.is_dice)

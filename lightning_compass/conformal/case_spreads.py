@@ -4,13 +4,17 @@ An interval is the estimate plus or minus beta times a spread. The guarantee hol
 own case only. A spread that foretells the error makes the intervals narrower, and their coverage more even.
 
 Every spread is a band plus a floor. The band is the part of the metric that is in doubt, and the floor is the least
-spread. `measure/responses/rules.py` says which rule gives a metric its two. A size's default spread uses whatever the
-prediction brings. In pixels it is::
+spread. `measure/responses/formulas.py` says which formula gives a metric its two. A size's default spread uses whatever
+the prediction brings. In pixels, and downwards, it is::
 
-    (band + (faces + k) ** 0.75) / sqrt(contrast + 0.5)
+    lost   = pixels that the probe of the logits removes + 2 * those that a member lacks, on average
+    gained = pixels that the probe adds                  + 2 * those that a member adds, on average
+    band   = 0.75 * lost + 0.25 * gained
+    floor  = (faces + 256) ** 0.75                       with 1536 in place of 256 in 3D
+    spread = (band + floor) / sqrt(contrast + 0.5)
 
-The band holds the pixels that change at the probe of the logits, and those on which the members disagree. The faces
-and the contrast are those of `measure/boundaries.py`. Without an image there is no divisor.
+Upwards, ``lost`` and ``gained`` change places. The boundary's faces and the image's contrast there are those of
+`measure/boundaries.py`. Without an image there is no divisor.
 
 The constants here are part of the stored format, since a stored score means nothing under other ones.
 """
@@ -23,12 +27,12 @@ from torch import Tensor
 from lightning_compass.measure.boundaries import FACES, compute_mean_contrast
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.formulas import SpreadFormula, choose_spread_formula
 from lightning_compass.measure.responses.intervals import LinearInputs
-from lightning_compass.measure.responses.rules import SpreadFormula, choose_spread_formula
 from lightning_compass.measure.rows import MetricRows, Rows
 from lightning_compass.metrics.base import MaskMetric
-from lightning_compass.metrics.boundary import boundary_floor
 from lightning_compass.metrics.dice import Dice
+from lightning_compass.metrics.floors import boundary_floor
 from lightning_compass.store.behaviour import Conventions
 
 _MEMBER_WEIGHT = 2.0
@@ -41,41 +45,41 @@ _DOUBTFUL_PIXELS_PER_FACE = 0.1
 """For the floor of a Dice score, how many pixels are in doubt for each face of the boundary."""
 
 
-def apply_spread_rule(
+def apply_spread_formula(
     rows: Rows, name: str, metric: MaskMetric, directions: Directions | None, conventions: Conventions
 ) -> MetricRows:
     """Return the measurement ``name`` of whole cases, with its final band in ``down`` and ``up`` and its ``floor``.
 
-    The rules are not linear, so they are applied once to a case's sums, and not to each of its rows.
+    The formulas are not linear, so they are applied once to a case's sums, and not to each of its rows.
     """
     measurement = rows.measurements[name]
     has_logits = not rows.lacks_logits.any()
-    rule = choose_spread_formula(metric, directions, conventions, has_logits)
+    formula = choose_spread_formula(metric, directions, conventions, has_logits)
 
     band = torch.stack([measurement.down, measurement.up])  # (2, cases)
     if not has_logits:
         band = torch.zeros_like(band)
-    if conventions.counts_members and rule is not SpreadFormula.ONE_MARGIN:
+    if conventions.counts_members and formula is not SpreadFormula.ONE_MARGIN:
         band = band + _MEMBER_WEIGHT * measurement.disagreement.T
     if not (metric.has_one_sided_spreads or conventions.spreads_all_as_sizes):
         band = band.mean(0).expand(2, -1)
 
-    if rule is SpreadFormula.SIZE:
+    if formula is SpreadFormula.SIZE:
         band = _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(0)
         pixel_size = measurement.extent / measurement.pixels
         floor = boundary_floor(measurement.boundary[:, FACES], metric.spatial_dims) * pixel_size
-    elif rule is SpreadFormula.DICE:
+    elif formula is SpreadFormula.DICE:
         # A Dice metric is measured as the mask's size in pixels, so these are shares of the mask.
         band = band.sum(0).expand(2, -1) / (measurement.estimate + 1)
         floor = (_DOUBTFUL_PIXELS_PER_FACE * measurement.boundary[:, FACES] + 1) / (measurement.estimate + 1)
-    elif rule is SpreadFormula.SHAPE:
+    elif formula is SpreadFormula.SHAPE:
         floor = measurement.shape_floor
-    elif rule is SpreadFormula.ONE_MARGIN:
+    elif formula is SpreadFormula.ONE_MARGIN:
         floor = torch.ones_like(measurement.floor)
     else:
         floor = measurement.floor
 
-    if rule.reads_boundary and conventions.uses_contrast:
+    if formula.reads_boundary and conventions.uses_contrast:
         divisor = (compute_mean_contrast(measurement.boundary) + _CONTRAST_OFFSET).sqrt()
         divisor = divisor.masked_fill(rows.lacks_contrast, 1)
         band = band / divisor
@@ -87,7 +91,7 @@ def build_linear_inputs(measurement: MetricRows, metric: MaskMetric, directions:
     """Gather what scores and bounds are computed from: each case's estimate, its range, and its band plus its floor.
 
     Args:
-        measurement: What `apply_spread_rule` returned.
+        measurement: What `apply_spread_formula` returned.
         metric: The metric that was measured.
         directions: If they have a learned spread model, it corrects the spreads.
     """

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass._wording import normalise_name
-from lightning_compass.conformal.case_spreads import apply_spread_rule, build_linear_inputs
+from lightning_compass.conformal.case_spreads import apply_spread_formula, build_linear_inputs
 from lightning_compass.conformal.guarantee import assign_groups
 from lightning_compass.conformal.lesion_cases import build_missed_lesions_spread
 from lightning_compass.conformal.merging import merge_rows_by_case
@@ -174,7 +174,7 @@ def _start_with_measured_metrics(
     for name in rows.measurements:
         metric = settings.metrics[name]
         directions = choice.get(name)
-        measurement = apply_spread_rule(rows, name, metric, directions, conventions)
+        measurement = apply_spread_formula(rows, name, metric, directions, conventions)
         measurements[name] = measurement
         if rows.lacks_logits.any():
             directions = None  # their spread model was learned with logits

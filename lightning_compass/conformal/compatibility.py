@@ -142,5 +142,5 @@ def _reduce_to_spread_rules(conventions: Conventions) -> Conventions:
     )
 
 
-def _list_probes_and_floors(choice: DirectionsByMetric) -> list[tuple[float, float]]:
-    return [(directions.probe, directions.floor) for directions in choice.values()]
+def _list_probes_and_floors(directions_by_metric: DirectionsByMetric) -> list[tuple[float, float]]:
+    return [(directions.probe, directions.floor) for directions in directions_by_metric.values()]

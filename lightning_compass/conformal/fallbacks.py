@@ -28,7 +28,11 @@ NEITHER = "no_logits_no_images"
 
 
 def compute_fallbacks(
-    rows: Rows, population: Cases, settings: Settings, choice: DirectionsByMetric, conventions: Conventions
+    rows: Rows,
+    population: Cases,
+    settings: Settings,
+    directions_by_metric: DirectionsByMetric,
+    conventions: Conventions,
 ) -> dict[str, dict[str, CaseSpreads]]:
     """Compute the spreads that the labelled cases would have had with less than they brought.
 
@@ -36,7 +40,7 @@ def compute_fallbacks(
         rows: The calibration's rows.
         population: What `assemble_cases` made of those rows, with the next three arguments.
         settings: The user's settings.
-        choice: Each metric's directions.
+        directions_by_metric: Each metric's directions.
         conventions: The calibration's conventions.
 
     Returns:
@@ -44,7 +48,7 @@ def compute_fallbacks(
     """
 
     def compute_spreads(poorer_rows: Rows, poorer_conventions: Conventions) -> dict[str, CaseSpreads]:
-        spreads = assemble_cases(poorer_rows, settings, choice, poorer_conventions).spreads
+        spreads = assemble_cases(poorer_rows, settings, directions_by_metric, poorer_conventions).spreads
         labelled_spreads = replace(population, spreads=spreads).labelled().spreads
         return {name: CaseSpreads(spread.down, spread.up) for name, spread in labelled_spreads.items()}
 

@@ -34,8 +34,11 @@ _NO_TRUE_MASKS = Problem(
 )
 
 
-class SpreadRule(Enum):
-    """What a lesion's spread is made of. A beta means something only for spreads under the rule of its own scores."""
+class LesionSpreadFormula(Enum):
+    """What a lesion's spread is made of.
+
+    A beta means something only for spreads under the formula of its own scores.
+    """
 
     WITH_BAND = auto()
     """The floor plus the band, which needs logits."""
@@ -76,18 +79,18 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
     if lesions.values.keys() != units.keys():
         raise ValueError(f"The calibration is about each lesion's {' and '.join(units)}. Give masks of that kind.")
 
-    def bound_under(rule: SpreadRule, name: str) -> Interval:
-        betas = compute_lesion_betas(calibration, name, alpha, cases.groups, rule)[case_rows]
-        spread = _build_spread(lesions.values[name], rule)
+    def bound_under(formula: LesionSpreadFormula, name: str) -> Interval:
+        betas = compute_lesion_betas(calibration, name, alpha, cases.groups, formula)[case_rows]
+        spread = _build_spread(lesions.values[name], formula)
         lower, upper = LINEAR.interval(spread, betas)
         return Interval(spread.estimate, lower, upper, units[name], alpha)
 
-    rule = choose_spread_rule(calibration)
-    intervals = {name: bound_under(rule, name) for name in units}
-    if rule is SpreadRule.WITH_BAND and not lesions.has_band.all():
+    formula = choose_lesion_spread_formula(calibration)
+    intervals = {name: bound_under(formula, name) for name in units}
+    if formula is LesionSpreadFormula.WITH_BAND and not lesions.has_band.all():
         # A lesion with no band meets the scores that the calibration's lesions have without theirs.
         for name, interval in intervals.items():
-            without_band = bound_under(SpreadRule.FLOOR_ALONE, name)
+            without_band = bound_under(LesionSpreadFormula.FLOOR_ALONE, name)
             interval.lower = torch.where(lesions.has_band, interval.lower, without_band.lower)
             interval.upper = torch.where(lesions.has_band, interval.upper, without_band.upper)
 
@@ -107,38 +110,38 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
     if true is not None:
         results.truths = {name: lesions.values[name].truth for name in units}
         results.missed_shares = true.missed.value / true.count
-        results.split_cp = {name: bound_under(SpreadRule.ONE_MARGIN, name) for name in units}
+        results.split_cp = {name: bound_under(LesionSpreadFormula.ONE_MARGIN, name) for name in units}
     return results
 
 
-def choose_spread_rule(calibration: Calibration) -> SpreadRule:
-    """Choose the calibration's own rule. The band counts only if every lesion that calibrates has one."""
+def choose_lesion_spread_formula(calibration: Calibration) -> LesionSpreadFormula:
+    """Choose the calibration's own formula. The band counts only if every lesion that calibrates has one."""
     assert calibration.lesions is not None
     if calibration.has_logits and calibration.lesions.has_band:
-        return SpreadRule.WITH_BAND
-    return SpreadRule.FLOOR_ALONE
+        return LesionSpreadFormula.WITH_BAND
+    return LesionSpreadFormula.FLOOR_ALONE
 
 
 def compute_lesion_betas(
-    calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], rule: SpreadRule
+    calibration: Calibration, name: str, alpha: Alpha, groups: Sequence[str], formula: LesionSpreadFormula
 ) -> Tensor:
     """Compute the lower and the upper beta for the lesions of a case in each of these groups, as ``(cases, 2)``.
 
     A group in which no calibration case had a lesion gets infinity.
     """
-    key = ("lesion_betas", name, alpha, rule)
-    by_group = calibration.compute_once(key, lambda: _compute_betas_by_group(calibration, name, alpha, rule))
+    key = ("lesion_betas", name, alpha, formula)
+    by_group = calibration.compute_once(key, lambda: _compute_betas_by_group(calibration, name, alpha, formula))
     return torch.tensor([by_group.get(group, (torch.inf, torch.inf)) for group in groups], dtype=torch.float64)
 
 
 def _compute_betas_by_group(
-    calibration: Calibration, name: str, alpha: Alpha, rule: SpreadRule
+    calibration: Calibration, name: str, alpha: Alpha, formula: LesionSpreadFormula
 ) -> dict[str, tuple[float, float]]:
-    """Score the calibration's lesions under a rule, and take each group's lower and upper quantile."""
+    """Score the calibration's lesions under a formula, and take each group's lower and upper quantile."""
     assert calibration.lesions is not None
     values = calibration.lesions.values[name]
     case_rows = calibration.lesions.case_rows
-    lower_scores, upper_scores = LINEAR.scores(_build_spread(values, rule), values.truth)
+    lower_scores, upper_scores = LINEAR.scores(_build_spread(values, formula), values.truth)
 
     def take_quantile(scores: Tensor, lesions: Tensor, rate: float | None) -> float:
         if rate is None:
@@ -157,12 +160,12 @@ def _compute_betas_by_group(
     return betas
 
 
-def _build_spread(values: LesionValues, rule: SpreadRule) -> LinearInputs:
-    """Build the lesions' spreads under a rule, with a range from 0 to infinity."""
+def _build_spread(values: LesionValues, formula: LesionSpreadFormula) -> LinearInputs:
+    """Build the lesions' spreads under a formula, with a range from 0 to infinity."""
     sides = values.floor[:, None].expand(-1, 2)
-    if rule is SpreadRule.WITH_BAND:
+    if formula is LesionSpreadFormula.WITH_BAND:
         sides = sides + values.band
-    elif rule is SpreadRule.ONE_MARGIN:
+    elif formula is LesionSpreadFormula.ONE_MARGIN:
         sides = torch.ones_like(sides)
     lowest = torch.zeros_like(values.estimate)
     return LinearInputs(values.estimate, lowest, lowest + torch.inf, down=sides[:, 0], up=sides[:, 1])

@@ -137,8 +137,8 @@ def _find_symptoms(cases: Cases, settings: Settings) -> Iterator[tuple[str, _Sym
         is_known = ~cases.missing[name] & ~cases.spreads[name].estimate.isnan()
         if not is_known.any():
             continue
-        spread = take_rows(cases.spreads[name], is_known)
-        symptom = _judge_values(metric, spread, cases.truths[name][is_known], is_nothing_marked)
+        inputs = take_rows(cases.spreads[name], is_known)
+        symptom = _judge_values(metric, inputs, cases.truths[name][is_known], is_nothing_marked)
         if symptom is not None:
             yield name, symptom
         explains_overlap = symptom in (_Symptom.FULL, _Symptom.INVERTED)
@@ -153,19 +153,19 @@ def _find_symptoms(cases: Cases, settings: Settings) -> Iterator[tuple[str, _Sym
             yield name, symptom
 
 
-def _judge_values(metric: MaskMetric, spread: LinearInputs, truth: Tensor, is_nothing_marked: bool) -> _Symptom | None:
+def _judge_values(metric: MaskMetric, inputs: LinearInputs, truth: Tensor, is_nothing_marked: bool) -> _Symptom | None:
     """Judge one metric's known truths. ``is_nothing_marked`` says that those of all other metrics are 0 too."""
-    if spread.is_dice:  # only its overlap can be judged
+    if inputs.is_dice:  # only its overlap can be judged
         return None
     if not truth.any():
         # Among many classes, a rare one may be absent from masks and predictions alike.
-        is_mostly_predicted = (spread.estimate > 0).double().mean() > 0.5
+        is_mostly_predicted = (inputs.estimate > 0).double().mean() > 0.5
         return _Symptom.EMPTY if is_nothing_marked or is_mostly_predicted else None
-    if isinstance(metric, Size) and len(truth) > 1 and torch.equal(truth, spread.highest):
+    if isinstance(metric, Size) and len(truth) > 1 and torch.equal(truth, inputs.highest):
         return _Symptom.FULL
     if metric.is_whole or metric.reads_image:  # a few specks multiply a count, and a density may lie about 0
         return None
-    return _judge_relation(truth, spread.estimate)
+    return _judge_relation(truth, inputs.estimate)
 
 
 def _judge_relation(truth: Tensor, estimate: Tensor) -> _Symptom | None:
@@ -217,8 +217,8 @@ def _do_masks_hardly_overlap(truth: Truth | None) -> bool:
 
 def warn_of_impossible_truths(cases: Cases, settings: Settings) -> Iterator[Problem]:
     """Warn of truths outside their metric's range. They score infinity, since no interval can hold them."""
-    for name, spread in cases.spreads.items():
-        is_below, is_above = find_unreachable_truths(spread, cases.truths[name])
+    for name, inputs in cases.spreads.items():
+        is_below, is_above = find_unreachable_truths(inputs, cases.truths[name])
         count = int(((is_below | is_above) & ~cases.missing[name]).sum())
         if not count:
             continue

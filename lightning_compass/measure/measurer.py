@@ -102,7 +102,10 @@ class PredictionMeasurer:
     def _pick_default_metric(self, dims: int) -> None:
         """Settle on an area in 2D or a volume in 3D, and file any directions under that metric's name."""
         self.settings = self.settings.with_default_metric(dims)
-        self.choices = [dict(zip(self.settings.metrics, choice.values(), strict=False)) for choice in self.choices]
+        self.choices = [
+            dict(zip(self.settings.metrics, directions_by_metric.values(), strict=False))
+            for directions_by_metric in self.choices
+        ]
 
     def _check_dimensions(self, mask: LogitMap | LabelMap) -> None:
         """Raise if a metric needs another number of spatial axes. A 3D metric may take slices that add up."""

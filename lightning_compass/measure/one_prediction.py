@@ -248,7 +248,7 @@ class RowBuilder:
     def find_doubts(self) -> Iterator[Problem]:
         """Yield the reasons why a metric's values on this grid may not be what the user means."""
         for calculator in self._calculators.values():
-            yield from calculator.metric.find_problems(calculator.grid)
+            yield from calculator.metric.find_doubts(calculator.grid)
 
     def find_hints(self) -> set[Problem]:
         """Return the doubts that one prediction may raise by chance, and that count only if most do."""
@@ -278,7 +278,7 @@ class RowBuilder:
             return len(self.prediction.members)
         if self._prober is None:
             return 0
-        return len(self._prober.votes)
+        return len(self._prober.member_maps)
 
     def _probe_spreads(self, choice: Mapping[str, Directions]) -> dict[str, ProbedSpread]:
         """Probe every metric, and keep its unperturbed value so that `estimates` need not compute it again."""
@@ -349,7 +349,7 @@ class RowBuilder:
             members = as_label_maps(self.prediction.members, self._mask.channels)
             return measure_disagreement(self._quickest_mask, members, self._calculators)
         assert self._prober is not None
-        return self._prober.disagreement_of_votes
+        return self._prober.disagreement_of_members
 
     # The truths.
 

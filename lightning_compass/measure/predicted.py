@@ -27,16 +27,16 @@ from lightning_compass.settings import Settings
 class PerturbableNetwork(Protocol):
     """What can only be learned by running the network behind a prediction again."""
 
-    def at_layer_probes(self, choice: DirectionsByMetric) -> dict[str, Tensor]:
+    def at_layer_probes(self, directions_by_metric: DirectionsByMetric) -> dict[str, Tensor]:
         """Return each metric's values ``(3, cases)``: unperturbed, and with its layer probed downwards and upwards."""
 
-    def curves(self, choice: DirectionsByMetric, estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
+    def curves(self, directions_by_metric: DirectionsByMetric, estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
         """Return each metric's response curve, which starts at its estimates."""
 
     def logits_in_view(self, view: View) -> LogitMap:
         """Return the logits for a flipped or translated copy of the image, brought back to the image's own grid."""
 
-    def jacobians(self, choice: DirectionsByMetric) -> dict[str, Tensor]:
+    def jacobians(self, directions_by_metric: DirectionsByMetric) -> dict[str, Tensor]:
         """Return each metric's Jacobians at its layer, summed over space, as ``(cases, channels)``."""
 
 

@@ -89,7 +89,8 @@ class MetricRows:
     """One metric's numbers for some rows. The fields before ``is_selected`` add up over the rows of a case.
 
     They hold the ingredients of the spreads, which ``conformal/case_spreads.py`` combines once the cases are whole.
-    Values are in the metric's unit, and have the shape ``(rows,)`` unless another is given.
+    `apply_spread_formula` does that, and returns a copy in which ``down`` and ``up`` are the final band and ``floor``
+    is the final floor. Values are in the metric's unit, and have the shape ``(rows,)`` unless another is given.
 
     Attributes:
         estimate: The metric of the predicted mask.
@@ -97,7 +98,7 @@ class MetricRows:
         highest: The greatest value that the truth can have.
         down: How far the metric falls at the probe.
         up: How far it rises at the probe.
-        floor: The least spread that goes with that probe.
+        floor: The least spread that goes with that probe. The default spread of a size takes its own from ``boundary``.
         disagreement: How much of the metric the members lose and gain on average, as ``(rows, 2)``.
         boundary: The boundary of its first region, with the columns of ``measure/boundaries.py``.
         shape_floor: The floor that the metric takes from a mask with no logits.

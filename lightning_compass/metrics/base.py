@@ -146,7 +146,7 @@ class MaskMetric(ABC):
         """Say what the summary should add to the name and the unit."""
         return ""
 
-    def find_problems(self, grid: Grid) -> Iterator[Problem]:
+    def find_doubts(self, grid: Grid) -> Iterator[Problem]:
         """Yield the reasons why its values on this grid may not be what the user means."""
         return iter(())
 

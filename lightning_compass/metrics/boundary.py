@@ -12,19 +12,9 @@ from torch import Tensor
 from typing_extensions import override
 
 from lightning_compass.metrics.boxed import BoxedMetric, measure_longest_side
+from lightning_compass.metrics.floors import boundary_floor
 from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.structure import AREAS, LENGTHS
-
-_MIN_FACES = {2: 256, 3: 1536}
-"""Those of a square 64 pixels wide, and of a cube 16 voxels wide. A small or empty mask may be far off too."""
-_GROWTH = 0.75
-"""Errors along a boundary partly cancel, so their sum grows more slowly than its length."""
-
-
-def boundary_floor(faces: Tensor, dims: int | None) -> Tensor:
-    """Return the error to expect of a structure with so many faces, in pixels and up to a factor."""
-    assert dims is not None
-    return (faces + _MIN_FACES[dims]) ** _GROWTH
 
 
 class Perimeter(BoxedMetric):

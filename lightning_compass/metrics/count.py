@@ -18,7 +18,7 @@ from lightning_compass.metrics.grid import Grid
 from lightning_compass.metrics.region import Activation, Classes
 from lightning_compass.metrics.structure import AREAS, VOLUMES, parse_unit
 
-_SIZES = {unit: worth for unit, worth in (AREAS | VOLUMES).items() if worth is not None}
+_SIZES = {unit: unit_size for unit, unit_size in (AREAS | VOLUMES).items() if unit_size is not None}
 """The physical units of ``min_size``."""
 _AXES_BY_NEIGHBOURS = {4: 1, 6: 1, 8: 2, 18: 2, 26: 3}
 """SciPy's connectivity, which is along how many axes two neighbours may differ."""

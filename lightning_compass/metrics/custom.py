@@ -146,7 +146,7 @@ class CustomMetric(MaskMetric):
         return torch.where(deviation > 0, _DEVIATIONS * deviation, if_constant)
 
     @override
-    def find_problems(self, grid: Grid) -> Iterator[Problem]:
+    def find_doubts(self, grid: Grid) -> Iterator[Problem]:
         if grid.is_sheared:
             yield Problem(
                 f"The grid is sheared, as a tilted CT's is, and the metric {self.name!r} gets only step lengths. Their "

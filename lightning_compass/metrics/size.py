@@ -31,10 +31,10 @@ class Size(StructureMetric):
 
     def pixel_size(self, grid: Grid) -> Tensor:
         """Return what one pixel of each case adds, in the metric's unit."""
-        worth = self._units[self.unit]
-        if worth is None:
+        unit_size = self._units[self.unit]
+        if unit_size is None:
             return torch.ones(len(grid), dtype=torch.float64)
-        return grid.pixel_size / worth
+        return grid.pixel_size / unit_size
 
     @override
     def measure(self, masks: Sequence[Tensor], grid: Grid) -> Tensor:

@@ -10,7 +10,7 @@ from lightning_compass.metrics.base import MaskMetric, Spacing, Where, parse_whe
 from lightning_compass.metrics.region import Activation, Classes, Region
 
 Units = dict[str, float | None]
-"""Each unit's worth in millimetres, or in their square or cube. The first counts pixels."""
+"""Each unit's size in millimetres, or in their square or cube. The first counts pixels."""
 
 LENGTHS: Units = {"px": None, "mm": 1.0, "cm": 10.0, "um": 1e-3, "m": 1e3, "km": 1e6}
 AREAS: Units = {"px": None, "mm²": 1.0, "cm²": 100.0, "um²": 1e-6, "m²": 1e6, "ha": 1e10, "km²": 1e12}

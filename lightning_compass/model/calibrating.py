@@ -135,18 +135,20 @@ class CalibrationPass:
         return part
 
     def _measure_choices(self, measured: RowBuilder) -> list[Rows]:
-        return [self._measure_rows(measured, choice) for choice in self.loop.measurer.choices]
+        return [
+            self._measure_rows(measured, directions_by_metric) for directions_by_metric in self.loop.measurer.choices
+        ]
 
-    def _measure_rows(self, measured: RowBuilder, choice: DirectionsByMetric) -> Rows:
+    def _measure_rows(self, measured: RowBuilder, directions_by_metric: DirectionsByMetric) -> Rows:
         """Measure under one choice of directions.
 
         The paper's responses are scored here, while the network is at hand.
         """
-        rows = measured.build_rows(choice)
+        rows = measured.build_rows(directions_by_metric)
         if not self.loop.settings.needs_curves:
             return rows
         is_previewed = self._pick_previewed(rows)
-        for name, curve in measured.make_curves(choice).items():
+        for name, curve in measured.make_curves(directions_by_metric).items():
             measurement = rows.measurements[name]
             assert measurement.truth is not None
             measurement.curve_scores = self._score_curve(name, curve, measurement.truth, is_previewed)

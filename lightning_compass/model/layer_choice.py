@@ -294,9 +294,11 @@ class LayerChooser:
             return rows_by_choice
 
         cases_by_choice = []
-        for rows, choice in zip(rows_by_choice, choices, strict=True):
+        for rows, directions_by_metric in zip(rows_by_choice, choices, strict=True):
             rows = settle_true_masks(rows, is_training)
-            cases_by_choice.append(assemble_cases(rows, loop.settings, choice, loop.conventions, is_lenient=True).rows)
+            cases_by_choice.append(
+                assemble_cases(rows, loop.settings, directions_by_metric, loop.conventions, is_lenient=True).rows
+            )
         return cases_by_choice
 
 
@@ -320,10 +322,10 @@ def _measure_sample(loop: LoopMeasurer, sample: CaseSample, max_rows: float) -> 
 
     def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         part = MeasuredPart(prediction, [])
-        for choice in loop.measurer.choices:
-            rows = measured.build_rows(choice)
+        for directions_by_metric in loop.measurer.choices:
+            rows = measured.build_rows(directions_by_metric)
             if loop.measurer.wanted.curves:
-                for name, curve in measured.make_curves(choice).items():
+                for name, curve in measured.make_curves(directions_by_metric).items():
                     rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
             part.rows.append(rows)
         return part

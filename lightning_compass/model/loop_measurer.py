@@ -113,7 +113,7 @@ class LoopMeasurer:
         return self.measurer.settings
 
     @property
-    def choice(self) -> DirectionsByMetric:
+    def directions_by_metric(self) -> DirectionsByMetric:
         """The directions in use, which are the first of the ``choices``."""
         return self.measurer.choices[0]
 
@@ -185,7 +185,7 @@ class LoopMeasurer:
 
     def as_measurements(self, rows: Rows, evidence: Evidence) -> Measurements:
         """Wrap all ranks' rows in the form that the `Calibrator` takes."""
-        return Measurements(rows, evidence, {}, self.choice, self.conventions)
+        return Measurements(rows, evidence, {}, self.directions_by_metric, self.conventions)
 
     def _note_missing_cases(self, case_count: int, shape: Sequence[int]) -> None:
         """Warn if ``segment=`` returned fewer predictions than the batch has items, unless it stacked them."""

@@ -120,7 +120,7 @@ def pool_ranks(
         all_rows = merge_ranks([rank.rows[1] for rank in busy_ranks]) or all_rows
     settings = settings.with_default_metric(3 if "volume" in all_rows.measurements else 2)
     choices = state.usable_choices(settings)
-    choice = choices[1] if uses_fallback else choices[0]
+    directions_by_metric = choices[1] if uses_fallback else choices[0]
     rows = drop_repeated_items(all_rows)
 
     evidence = Evidence.joined(rank.evidence for rank in busy_ranks)
@@ -131,7 +131,7 @@ def pool_ranks(
     caveats = _describe_skipped_rows(sum(rank.skipped_rows for rank in busy_ranks))
     shares_training_items = any(rank.shares_training_items for rank in ranks)
     caveats += describe_leaks(codes, state.trained_on, state.selected_on, shares_training_items)
-    if choice:
+    if directions_by_metric:
         caveats += describe_other_inputs(state.training_inputs, rows, first.prepared_by)
     evidence.caveats.update(map(Problem, caveats))
 
@@ -142,7 +142,7 @@ def pool_ranks(
         prepared_by=first.prepared_by,
         uses_fallback=uses_fallback,
     )
-    measurements = Measurements(rows, evidence, {}, choice, first.conventions)
+    measurements = Measurements(rows, evidence, {}, directions_by_metric, first.conventions)
     return PooledCases(measurements, new_state, first.weights_fingerprint, settings.conditions(first.precision))
 
 

@@ -82,7 +82,7 @@ class PredictionPass:
         self._independence = IndependenceCheck(self.loop)
         self._store = RowStore()
         self._latest_rows: list[Rows] = []
-        self._gallery = Gallery(calibration, settings, self.loop.choice, self.loop.conventions)
+        self._gallery = Gallery(calibration, settings, self.loop.directions_by_metric, self.loop.conventions)
         self.output: Any = None
         self.outlines: list[OutlineMasks | None] = []
         self.galleries: Sequence[KeptCases] = ()
@@ -102,7 +102,7 @@ class PredictionPass:
     def bound_latest_batch(self) -> dict[str, Any]:
         """Return the intervals of the batch that was added last. Each of its rows must be a whole case."""
         loop = self.loop
-        cases = assemble_cases(join_rows(self._latest_rows), loop.settings, loop.choice, loop.conventions)
+        cases = assemble_cases(join_rows(self._latest_rows), loop.settings, loop.directions_by_metric, loop.conventions)
         return with_lesions(self._bounder.compute_intervals(cases), self._bounder.compute_lesion_intervals(cases))
 
     def finish(self, gather: Gather) -> Measurements | None:
@@ -127,14 +127,14 @@ class PredictionPass:
     def _measure_part(self, prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         """Measure one prediction, and take now whatever needs both the calibration and the logits."""
         loop = self.loop
-        rows = measured.build_rows(loop.choice)
+        rows = measured.build_rows(loop.directions_by_metric)
         if loop.settings.needs_curves:
             self._bound_curves(rows, measured)
         if loop.settings.outline is None:
             return MeasuredPart(prediction, [rows])
 
         outliner = measured.outliners[OUTLINE]
-        masks = draw_outline(self._calibration, loop.settings, loop.choice, rows, OUTLINE, outliner)
+        masks = draw_outline(self._calibration, loop.settings, loop.directions_by_metric, rows, OUTLINE, outliner)
         if self._is_test:
             rows.outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
         return MeasuredPart(prediction, [rows], outline=masks)
@@ -142,8 +142,10 @@ class PredictionPass:
     def _bound_curves(self, rows: Rows, measured: RowBuilder) -> None:
         """Perturb the network by beta each way, which is how the paper's responses get their bounds."""
         loop = self.loop
-        betas = self._bounder.compute_betas(assemble_cases(rows, loop.settings, loop.choice, loop.conventions))
-        for name, curve in measured.make_curves(loop.choice).items():
+        betas = self._bounder.compute_betas(
+            assemble_cases(rows, loop.settings, loop.directions_by_metric, loop.conventions)
+        )
+        for name, curve in measured.make_curves(loop.directions_by_metric).items():
             lower, upper = loop.settings.curve_response(name).interval(curve, betas[name])
             rows.measurements[name].curve_bounds = Bounds(lower, upper)
 
@@ -200,7 +202,7 @@ class PredictionPass:
                 rows.features[kind] = self._calibration.features[kind][:1]
 
         for name, is_selected in selections.items():
-            directions = self.loop.choice.get(name)
+            directions = self.loop.directions_by_metric.get(name)
             has_spread_model = directions is not None and directions.spread_model is not None
             rows.measurements[name] = MetricRows.blank(is_selected, TRAITS if has_spread_model else 0)
         if self._calibration.lesions is not None:

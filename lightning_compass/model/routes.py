@@ -37,8 +37,8 @@ def open_source(
         wanted: What will be asked of the predictions.
     """
     trials = {}
-    for choice in choices:
-        for directions in choice.values():
+    for directions_by_metric in choices:
+        for directions in directions_by_metric.values():
             if directions.layer is not None:
                 amount = torch.tensor([[directions.probe]])
                 trials[directions.layer] = Perturbation(directions.components[:1], amount, directions.channel_axis)

@@ -68,7 +68,7 @@ def measure_features(
     store = RowStore()
 
     def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
-        return MeasuredPart(prediction, [measured.build_rows(loop.choice)])
+        return MeasuredPart(prediction, [measured.build_rows(loop.directions_by_metric)])
 
     def keep(measured: MeasuredBatch) -> None:
         _store_rows(store, measured)
@@ -104,7 +104,7 @@ def sweep_responses(data: LoaderData, settings: Settings, state: State) -> dict[
         if name in loop.settings.dice_metrics:
             continue
         assert measurement.curve_bounds is not None
-        probe = loop.choice[name].probe if name in loop.choice else PLAIN_PROBE
+        probe = loop.directions_by_metric[name].probe if name in loop.directions_by_metric else PLAIN_PROBE
         upwards = _PLOTTED_GRID * probe
         downwards = -upwards[1:].flip(0)
         steps = torch.cat([downwards, upwards])
@@ -123,7 +123,7 @@ def bound_at_betas(data: LoaderData, settings: Settings, state: State, betas: Se
 
     loop = _open_uncalibrated_loop(data, settings, state, needs_curves=settings.needs_curves)
     rows = _measure_uncalibrated(loop, data, read_curve if settings.needs_curves else None)
-    cases = assemble_cases(rows, loop.settings, loop.choice, loop.conventions)
+    cases = assemble_cases(rows, loop.settings, loop.directions_by_metric, loop.conventions)
 
     intervals = {}
     for name, spread in cases.spreads.items():
@@ -170,9 +170,9 @@ def _measure_uncalibrated(loop: LoopMeasurer, data: LoaderData, read_curve: Curv
     """Measure all batches, and return all ranks' rows. What ``read_curve`` gives goes into their ``curve_bounds``."""
 
     def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
-        rows = measured.build_rows(loop.choice)
+        rows = measured.build_rows(loop.directions_by_metric)
         if read_curve is not None:
-            for name, curve in measured.make_curves(loop.choice).items():
+            for name, curve in measured.make_curves(loop.directions_by_metric).items():
                 rows.measurements[name].curve_bounds = read_curve(name, curve)
         return MeasuredPart(prediction, [rows])
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.guarantee import EVERYONE
-from lightning_compass.conformal.lesion_bounds import choose_spread_rule, compute_lesion_betas
+from lightning_compass.conformal.lesion_bounds import choose_lesion_spread_formula, compute_lesion_betas
 from lightning_compass.conformal.lesion_results import LesionIntervals
 from lightning_compass.conformal.luck import compute_expected_coverage
 from lightning_compass.conformal.quality import compute_interval_scores
@@ -35,9 +35,9 @@ def compute_lesion_betas_by_key(calibration: Calibration, alpha: Alpha) -> dict[
     if calibration.lesions is None:
         return {}
     groups = calibration.groups
-    rule = choose_spread_rule(calibration)
+    formula = choose_lesion_spread_formula(calibration)
     names = calibration.lesions.units
-    return {f"{LESIONS}/{name}": compute_lesion_betas(calibration, name, alpha, groups, rule) for name in names}
+    return {f"{LESIONS}/{name}": compute_lesion_betas(calibration, name, alpha, groups, formula) for name in names}
 
 
 def compute_lesion_figures(lesions: LesionIntervals, alpha: Alpha) -> dict[str, Tensor]:
@@ -71,7 +71,9 @@ def about_calibrated_lesions(calibration: Calibration, settings: Settings) -> It
 
     groups = sorted(cases) or sorted(calibration.group_sizes)
     for name, unit in lesions.units.items():
-        betas = compute_lesion_betas(calibration, name, settings.alpha, groups, choose_spread_rule(calibration))
+        betas = compute_lesion_betas(
+            calibration, name, settings.alpha, groups, choose_lesion_spread_formula(calibration)
+        )
         sides = betas if isinstance(settings.alpha, tuple) else betas[:, :1]
         yield f"    {name} ({unit}): beta = {format_by_group(sides, groups)}"
         if (spacing := calibration.spacings.get(f"{LESIONS}/{name}")) is not None:

@@ -35,9 +35,12 @@ def check_state(state: State) -> None:
     check_confidence(state.confidence)
     for codes in (state.trained_on, state.selected_on, state.chosen_on):
         _require(codes.ndim == 1, "the codes of cases")
-    for choice in filter(None, (state.directions, state.fallback_directions)):
-        _require(choice.keys() == json.loads(state.fitted_with["metric"]).keys(), "the metrics of the directions")
-        for directions in choice.values():
+    for directions_by_metric in filter(None, (state.directions, state.fallback_directions)):
+        _require(
+            directions_by_metric.keys() == json.loads(state.fitted_with["metric"]).keys(),
+            "the metrics of the directions",
+        )
+        for directions in directions_by_metric.values():
             _check_directions(directions)
 
     calibration = state.calibration

@@ -3,6 +3,8 @@
 - `callback.py` has the public class, whose hooks only pass things on. `callback_calibrator.py` is its `Calibrator`.
 - `loops.py` is its part in ``validate``, ``test`` and ``predict``, with `step_wrapper.py` around the user's step.
   `fit_watch.py` and `first_batches.py` are its part in ``fit``.
+- Those use `setup_checks.py`, `calibration_file.py`, `attaching.py` (intervals on a step's output), `logs.py`,
+  `hosting.py` (a Trainer's services for our own runs) and `patch.py`.
 - `standalone_methods.py` and `standalone_loop.py` do the same work with no Trainer.
 - `ranks.py`, `handoff.py` and `devices.py` deal with processes and devices.
 - `writer.py` is the second public callback.

@@ -52,5 +52,5 @@ def test_scores_are_refused_after_labels():
     compass.calibrate(nn.Identity(), loader(saved(CALIBRATION, torch.Tensor.float)))
     with pytest.raises(ValueError, match="read as a label map"):
         compass.predict(nn.Identity(), loader(NEW))
-    with pytest.raises(ValueError, match="no scores to shift"):
+    with pytest.raises(ValueError, match="no logits to perturb"):
         CompassCallback(response="tta", output="labels")

@@ -163,7 +163,7 @@ def test_a_step_that_saves_has_all_its_cases_measured_at_the_cut_with_one_warnin
     assert len([each for each in caught if "is_measuring" in str(each.message)]) == 1
     assert list(Path().iterdir()) == []
     assert torch.equal(compass.scores["area"].estimate, areas(model.eval()(stacked(LABELLED)) > 0.5))
-    assert "predict_step as far as its cut at 0.5" in compass.summary()
+    assert "predict_step as far as its threshold at 0.5" in compass.summary()
     with tolerating(), tolerating("another mask"):
         assert_same(predicted(compass, model, UNSEEN), at_its_cut(layer=layer, response=response), rtol=0.01)
 
@@ -290,7 +290,7 @@ def test_a_stored_calibration_of_a_step_that_saves():
     expected, module.step = numbers(module, compass), saving
     assert numbers(module, compass) == expected
     Path("mask.npy").unlink()
-    with pytest.warns(CompassWarning, match="measured at the step's cut"), tolerating():
+    with pytest.warns(CompassWarning, match="measured at the step's binarisation"), tolerating():
         compass.test(module, loader(cases(200, 6)))
     (compass := jobs()["post_processed"][1]).load(folder / "post_processed.json")
     with pytest.raises(ValueError, match=r"cannot be given safely.*is_measuring"):

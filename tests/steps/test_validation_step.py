@@ -96,7 +96,7 @@ def test_its_threshold_counts_and_predict_still_returns_the_logits(layer, has_tr
     if not has_trainer:
         compass.calibrate(model, loader(CALIBRATION))
     same = Stepping(lambda m, x, b: m(x).sigmoid() > 0.3)
-    assert "validation_step as far as its cut at 0.3" in compass.summary()
+    assert "validation_step as far as its threshold at 0.3" in compass.summary()
     assert_same(predicted(compass, model, UNLABELLED), predicted(calibrated(same, layer=layer), same), rtol=0.02)
     (batch,) = trainer(compass).predict(model, loader(UNLABELLED, 13))
     torch.testing.assert_close(batch["prediction"], model.net.eval()(stacked(NEW)))
@@ -180,7 +180,7 @@ def test_reading_the_mask_early_for_something_else_is_fine():
 
 @pytest.mark.parametrize("scores", [two_flips, lambda m, x, b: SlidingWindowInferer((12, 12), 3)(x, m.net)])
 def test_an_inferer_that_gives_other_scores_than_the_step_is_used_with_a_warning(scores):
-    with pytest.warns(CompassWarning, match="inferer= gives other scores"):
+    with pytest.warns(CompassWarning, match="inferer= gives other logits"):
         compass = calibrated(model := Validating(scores), inferer=WINDOWS)
     expected = areas(WINDOWS(stacked(CALIBRATION), model.net.eval()) > 0)
     assert torch.equal(compass.scores["area"].estimate, expected)

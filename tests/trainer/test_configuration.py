@@ -61,7 +61,7 @@ trainer:
       init_args:
         layer: {layer or "null"}
         segment: stating.with_image
-        target: stating.make_masks
+        target: stating.masks_of
         alpha: [0.1, null]
         calibration_file: results/calibration.json
 """)
@@ -78,7 +78,7 @@ def test_hydra_builds_the_callback(segment):
     config = {
         "_target_": "lightning_compass.CompassCallback",
         "segment": segment,
-        "target": "stating.make_masks",
+        "target": "stating.masks_of",
         "alpha": [0.05, 0.1],
         "metric": {"lesion": {"_target_": "lightning_compass.Area", "unit": "mm2", "spacing": [0.5, 2.0]}},
         "calibration_file": "calibration.json",

@@ -24,7 +24,7 @@ The default response, ``linear``, is this project's own. It evaluates ``m`` at j
 - ``discontinuous.py``: the same for metrics that change in jumps.
 - ``members.py``: the disagreement of other masks of the case, which widens the spreads.
 - ``spread_model.py``: the learned factor on the spreads that ``layer="auto"`` may add.
-- ``rules.py``: which formula combines all that into a metric's spread.
+- ``formulas.py``: which formula combines all that into a metric's spread.
 
 ``calculators.py`` binds a metric to the grid of a prediction, and serves both halves.
 

@@ -58,7 +58,7 @@ class LinearInputs:
     is_dice: bool = False
 
 
-class Preview(NamedTuple):
+class BoundsAtBetas(NamedTuple):
     """Some cases' bounds at a grid of betas, from which a calibration can tell its widths without the network.
 
     Attributes:
@@ -89,7 +89,7 @@ class Response(ABC, Generic[Subject]):
         """
 
     @abstractmethod
-    def preview(self, subject: Subject) -> Preview:
+    def preview(self, subject: Subject) -> BoundsAtBetas:
         """Compute each case's bounds at a grid of betas."""
 
     @abstractmethod
@@ -125,12 +125,12 @@ class Linear(Response[LinearInputs]):
         return lower_scores, upper_scores
 
     @override
-    def preview(self, subject: LinearInputs) -> Preview:
+    def preview(self, subject: LinearInputs) -> BoundsAtBetas:
         betas = subject.estimate.new_tensor([0, _LARGEST_PREVIEWED_BETA])
         estimate = subject.estimate[:, None]
         lower = estimate - subject.down[:, None] * betas
         upper = estimate + subject.up[:, None] * betas
-        return Preview(betas, lower, upper, turns_at=torch.full_like(subject.down, torch.inf))
+        return BoundsAtBetas(betas, lower, upper, turns_at=torch.full_like(subject.down, torch.inf))
 
     @override
     def _compute_bounds(self, subject: LinearInputs, betas: Tensor) -> tuple[Tensor, Tensor]:
@@ -172,10 +172,10 @@ class Endpoint(Response[Curve]):
         return steps.masked_fill(side >= 0, 0), steps.masked_fill(side <= 0, 0)
 
     @override
-    def preview(self, curve: Curve) -> Preview:
+    def preview(self, curve: Curve) -> BoundsAtBetas:
         lower, upper = _compute_envelope(curve, len(GRID))
         steps, values = sweep(curve)
-        return Preview(curve.scale * GRID, lower, upper, find_turning_points(steps, values))
+        return BoundsAtBetas(curve.scale * GRID, lower, upper, find_turning_points(steps, values))
 
     @override
     def _compute_bounds(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
@@ -222,9 +222,9 @@ class Envelope(Endpoint):
         return _find_first_beta(knots, -lower, -truth), _find_first_beta(knots, upper, truth)
 
     @override
-    def preview(self, curve: Curve) -> Preview:
+    def preview(self, curve: Curve) -> BoundsAtBetas:
         lower, upper = _compute_envelope(curve, len(GRID))
-        return Preview(curve.scale * GRID, lower, upper, turns_at=torch.full_like(curve.estimate, torch.inf))
+        return BoundsAtBetas(curve.scale * GRID, lower, upper, turns_at=torch.full_like(curve.estimate, torch.inf))
 
     @override
     def _compute_bounds(self, curve: Curve, betas: Tensor) -> tuple[Tensor, Tensor]:
@@ -246,9 +246,9 @@ RESPONSES = ("linear", *CURVE_RESPONSES, "tta")
 """The values of ``response=``. ``"tta"`` is `Linear`, on spreads that three copies of the image widen."""
 
 
-def choose_linear_response(spread: LinearInputs) -> Linear:
+def choose_linear_response(inputs: LinearInputs) -> Linear:
     """Return the linear response that suits these spreads: that of a Dice score, or the usual one."""
-    return _DICE_BOUND if spread.is_dice else LINEAR
+    return _DICE_BOUND if inputs.is_dice else LINEAR
 
 
 def _compute_envelope(curve: Curve, point_count: int) -> tuple[Tensor, Tensor]:

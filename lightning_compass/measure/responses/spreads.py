@@ -97,19 +97,19 @@ class SpreadProber:
         return {name: self._traits[name] for name in names}
 
     @cached_property
-    def votes(self) -> list[LabelMap]:
+    def member_maps(self) -> list[LabelMap]:
         """The masks of the networks or copies that the step averaged, as far as they lie on the logits' grid."""
         case_count = len(self._logit_map.values)
         on_grid = []
-        for vote in self._logit_map.member_masks:
-            if len(vote) == case_count and tuple(vote.shape[2:]) == self._logit_map.shape:
-                on_grid.append(vote)
+        for member in self._logit_map.member_masks:
+            if len(member) == case_count and tuple(member.shape[2:]) == self._logit_map.shape:
+                on_grid.append(member)
         return as_label_maps(on_grid, self._prediction.mask.channels)
 
     @cached_property
-    def disagreement_of_votes(self) -> dict[str, Tensor]:
+    def disagreement_of_members(self) -> dict[str, Tensor]:
         """How much of each metric those masks lose and gain on average, as ``(2, cases)``."""
-        return measure_disagreement(self._logit_map, self.votes, self.calculators)
+        return measure_disagreement(self._logit_map, self.member_maps, self.calculators)
 
     def _measure_at_probes(self, choice: Mapping[str, Directions]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Measure every metric at its probe.

@@ -51,7 +51,8 @@ class PerturbedRuns(Protocol):
 class Perturber:
     """Measures the metrics of some cases under perturbations.
 
-    In its methods, ``choice`` holds each metric's directions, and ``steps`` says how far each case goes along its own.
+    In its methods, ``directions_by_metric`` holds each metric's directions, and ``steps`` says how far each case goes
+    along its own.
 
     Args:
         reruns: Runs the cases again.
@@ -70,32 +71,34 @@ class Perturber:
         self._metrics = {name: calculator.metric for name, calculator in calculators.items()}
         self._jacobians: dict[tuple[str, str], Tensor] = {}
 
-    def at_layer_probes(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+    def at_layer_probes(self, directions_by_metric: Mapping[str, Directions]) -> dict[str, Tensor]:
         """Return each metric's values ``(3, cases)``: unperturbed, and with its layer probed down and up."""
         # The maps are made only as they are measured, since each may be large.
         jobs = []
-        for name, directions in choice.items():
+        for name, directions in directions_by_metric.items():
             calculator = self._calculators[name]
             steps = torch.full((len(self._logit_map.values),), directions.probe, dtype=torch.float64)
             jobs.append((calculator, partial(replace, self._logit_map)))
-            jobs.append((calculator, partial(self._perturb_logit_map, choice, name, -steps)))
-            jobs.append((calculator, partial(self._perturb_logit_map, choice, name, steps)))
+            jobs.append((calculator, partial(self._perturb_logit_map, directions_by_metric, name, -steps)))
+            jobs.append((calculator, partial(self._perturb_logit_map, directions_by_metric, name, steps)))
         values = probing.measure_logit_maps(jobs)
-        return {name: torch.stack(values[3 * index : 3 * index + 3]) for index, name in enumerate(choice)}
+        return {name: torch.stack(values[3 * index : 3 * index + 3]) for index, name in enumerate(directions_by_metric)}
 
-    def curves(self, choice: Mapping[str, Directions], estimates: Mapping[str, Tensor]) -> dict[str, Curve]:
+    def curves(
+        self, directions_by_metric: Mapping[str, Directions], estimates: Mapping[str, Tensor]
+    ) -> dict[str, Curve]:
         """Return each metric as a function of the step, which is the paper's ``m(b)``. Nothing is run yet."""
         curves: dict[str, Curve] = {}
         for name, calculator in self._calculators.items():
-            directions = choice.get(name)
+            directions = directions_by_metric.get(name)
             scale = probing.PLAIN_PROBE if directions is None else directions.probe
             start = CurveStart(estimates[name], *calculator.value_range, scale, calculator.metric.is_whole)
             if not self._is_direct:
-                curves[name] = PipelineCurve(start, partial(self._measure_through_pipeline, choice, name))
+                curves[name] = PipelineCurve(start, partial(self._measure_through_pipeline, directions_by_metric, name))
             elif directions is None or directions.layer is None:
                 curves[name] = LogitCurve(start, calculator.on_logits, self._logits, calculator.grid)
             else:
-                run = partial(self._perturb_logits, choice, name)
+                run = partial(self._perturb_logits, directions_by_metric, name)
                 curves[name] = LayerCurve(start, calculator.on_logits, self._logits, calculator.grid, run)
         return curves
 
@@ -104,11 +107,13 @@ class Perturber:
         logit_map = self._reruns.logits_for(view)
         return replace(logit_map, values=view.undo(logit_map.values))
 
-    def jacobians(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+    def jacobians(self, directions_by_metric: Mapping[str, Directions]) -> dict[str, Tensor]:
         """Return each metric's summed Jacobians ``(cases, channels)`` at its own layer. They are computed once."""
-        layers = {name: directions.layer for name, directions in choice.items() if directions.layer is not None}
+        layers = {
+            name: directions.layer for name, directions in directions_by_metric.items() if directions.layer is not None
+        }
         if any((layer, name) not in self._jacobians for name, layer in layers.items()):
-            channel_axes = {layer: choice[name].channel_axis for name, layer in layers.items()}
+            channel_axes = {layer: directions_by_metric[name].channel_axis for name, layer in layers.items()}
             by_layer = self._reruns.jacobians(self._metrics, channel_axes)
             for name, layer in layers.items():
                 if name not in by_layer.get(layer, ()):
@@ -123,26 +128,30 @@ class Perturber:
     def _logits(self) -> Tensor:
         return self._logit_map.logits()
 
-    def _plan(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> tuple[str, Perturbation]:
+    def _plan(
+        self, directions_by_metric: Mapping[str, Directions], name: str, steps: Tensor
+    ) -> tuple[str, Perturbation]:
         """Return the metric's layer, and what to add to it."""
-        directions = choice[name]
+        directions = directions_by_metric[name]
         jacobians = None
         if len(directions.components) > 1:
-            jacobians = self.jacobians(choice)[name]
+            jacobians = self.jacobians(directions_by_metric)[name]
         elif (steps == steps[0]).all():
             steps = steps[:1]  # one perturbation serves all cases, whatever the layer's rows are
         return str(directions.layer), build_perturbation(directions, jacobians, steps)
 
-    def _perturb_logit_map(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> LogitMap:
-        return self._reruns.perturbed_logits(*self._plan(choice, name, steps))
+    def _perturb_logit_map(self, directions_by_metric: Mapping[str, Directions], name: str, steps: Tensor) -> LogitMap:
+        return self._reruns.perturbed_logits(*self._plan(directions_by_metric, name, steps))
 
-    def _perturb_logits(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
-        return self._perturb_logit_map(choice, name, steps).logits()
+    def _perturb_logits(self, directions_by_metric: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
+        return self._perturb_logit_map(directions_by_metric, name, steps).logits()
 
-    def _measure_through_pipeline(self, choice: Mapping[str, Directions], name: str, steps: Tensor) -> Tensor:
+    def _measure_through_pipeline(
+        self, directions_by_metric: Mapping[str, Directions], name: str, steps: Tensor
+    ) -> Tensor:
         """Measure the metric after the user's post-processing of the perturbed prediction."""
-        if name in choice and choice[name].layer is not None:
-            mask = self._reruns.mask_with_perturbed_layer(*self._plan(choice, name, steps))
+        if name in directions_by_metric and directions_by_metric[name].layer is not None:
+            mask = self._reruns.mask_with_perturbed_layer(*self._plan(directions_by_metric, name, steps))
         else:
             region = self._metrics[name].regions[0]
             mask = self._reruns.mask_with_perturbed_output(

@@ -191,7 +191,9 @@ def _assemble_from_channels(
     threshold = first.scalar_threshold
     if takes_whole and first.way == BELOW:  # as in background < 0.5, which is no threshold for the other channels
         threshold = None
-    return AssembledLogits(LogitMap(whole, level=threshold, member_masks=first.origin.votes), first, takes_whole=True)
+    return AssembledLogits(
+        LogitMap(whole, level=threshold, member_masks=first.origin.member_masks), first, takes_whole=True
+    )
 
 
 def _assemble_from_slices(
@@ -214,7 +216,7 @@ def _assemble_from_slices(
 def _assemble_from_maps(
     binarisations: Sequence[Binarisation], cases: int, shape: tuple[int, ...]
 ) -> AssembledLogits | None:
-    """Take the first map with the mask's shape, or else the first. If each is a member's, all become its votes."""
+    """Take the first map with the mask's shape, or else the first. If each is a member's, all become its members."""
     maps = []
     for binarisation in binarisations:
         logit_map = _make_logit_map(binarisation, cases, shape)
@@ -229,8 +231,8 @@ def _assemble_from_maps(
         have_one_shape = len({assembled.logit_map.values.shape for assembled in maps}) == 1
         distinct_calls = {binarisation.origin.network_calls for binarisation in binarisations}
         if have_one_shape and len(distinct_calls) == len(binarisations):
-            votes = tuple(_make_vote(assembled.logit_map) for assembled in maps)
-            main.logit_map = replace(main.logit_map, member_masks=votes)
+            member_masks = tuple(_make_member_mask(assembled.logit_map) for assembled in maps)
+            main.logit_map = replace(main.logit_map, member_masks=member_masks)
     return main
 
 
@@ -249,8 +251,12 @@ def _make_logit_map(binarisation: Binarisation, cases: int, shape: tuple[int, ..
             threshold = by_pixel[:, :, 0, 0]
         else:
             threshold = by_pixel[:, :, 0, 0, 0]
-    votes = tuple(vote for vote in binarisation.origin.votes if len(vote) == cases and vote.ndim == len(shape) + 2)
-    return LogitMap(arranged, level=threshold, member_masks=votes)
+    member_masks = tuple(
+        member_mask
+        for member_mask in binarisation.origin.member_masks
+        if len(member_mask) == cases and member_mask.ndim == len(shape) + 2
+    )
+    return LogitMap(arranged, level=threshold, member_masks=member_masks)
 
 
 def _arrange(values: Tensor, class_axis: int | None, cases: int, shape: tuple[int, ...]) -> Tensor | None:
@@ -287,7 +293,7 @@ def _arrange(values: Tensor, class_axis: int | None, cases: int, shape: tuple[in
     return None
 
 
-def _make_vote(logit_map: LogitMap) -> Tensor:
+def _make_member_mask(logit_map: LogitMap) -> Tensor:
     """Binarise one member's logits as the step did."""
     threshold = logit_map.level
     if threshold is None and logit_map.channels > 1:
@@ -310,11 +316,11 @@ def join_logit_maps(maps: Sequence[LogitMap]) -> LogitMap | None:
     tensor_thresholds = [logit_map.level for logit_map in maps if isinstance(logit_map.level, Tensor)]
     if tensor_thresholds:
         threshold = torch.cat(tensor_thresholds)
-    votes = []
+    member_masks = []
     for member in range(len(first.member_masks)):
-        votes.append(torch.cat([logit_map.member_masks[member] for logit_map in maps]))
+        member_masks.append(torch.cat([logit_map.member_masks[member] for logit_map in maps]))
     values = torch.cat([logit_map.values for logit_map in maps])
-    return LogitMap(values, first.kind, threshold, tuple(votes))
+    return LogitMap(values, first.kind, threshold, tuple(member_masks))
 
 
 def _can_join(first: LogitMap, second: LogitMap) -> bool:

@@ -43,7 +43,7 @@ class Origin(NamedTuple):
         is_binary: It has been a boolean mask since, and so holds no labels.
         is_stitched: It was added up in a buffer, as sliding windows are.
         is_guessed: It came from outside torch after the network's results had gone there, so the rest is a guess.
-        votes: The masks of the members that were merged into it, each ``(cases, channels, *spatial)``.
+        member_masks: The masks of the members that were merged into it, each ``(cases, channels, *spatial)``.
         write_order: A count that is higher for a tensor that was written later.
     """
 
@@ -62,7 +62,7 @@ class Origin(NamedTuple):
     is_binary: bool = False
     is_stitched: bool = False
     is_guessed: bool = False
-    votes: tuple[Tensor, ...] = ()
+    member_masks: tuple[Tensor, ...] = ()
     write_order: int = 0
 
 
@@ -109,11 +109,11 @@ def derive_origin(name: str, origins: Sequence[Origin], args: Sequence[Any], kwa
     if len(continuous) == 1 and name not in operations.KIND_MADE_BY:
         scale = continuous[0].scale * _find_factor(name, args)
 
-    votes: tuple[Tensor, ...] = ()
-    if name not in operations.FLIPS:  # the votes would lie on other pixels than the result
+    member_masks: tuple[Tensor, ...] = ()
+    if name not in operations.FLIPS:  # the members' masks would lie on other pixels than the result
         for origin in from_network:
-            if origin.votes:
-                votes = origin.votes
+            if origin.member_masks:
+                member_masks = origin.member_masks
                 break
 
     return combine_origins(origins)._replace(
@@ -127,7 +127,7 @@ def derive_origin(name: str, origins: Sequence[Origin], args: Sequence[Any], kwa
         is_binary=_gives_binary_mask(name, from_network, args, kwargs),
         is_stitched=any(origin.is_stitched for origin in from_network),
         is_guessed=any(origin.is_guessed for origin in from_network),
-        votes=votes,
+        member_masks=member_masks,
     )
 
 
@@ -215,11 +215,11 @@ def _gives_a_label(name: str, value: Any) -> bool:
     return isinstance(value, Real) and 1 < float(value) < MIN_DISPLAY_SCALE
 
 
-def collect_votes(arrays: list[Any], origins: list[Origin], is_multi_label: bool) -> tuple[Tensor, ...]:
+def collect_member_masks(arrays: list[Any], origins: list[Origin], is_multi_label: bool) -> tuple[Tensor, ...]:
     """Return the members' masks if an operation merges the logits of independent network calls, and else nothing.
 
     The members' disagreement widens the spreads, and can only be seen here, before they are averaged. A sum that
-    already has votes brings those, so ``a + b + c`` has three.
+    already has members brings those, so ``a + b + c`` has three.
     """
     merged = []
     call_count = 0
@@ -236,13 +236,13 @@ def collect_votes(arrays: list[Any], origins: list[Origin], is_multi_label: bool
     if any(not isinstance(array, Tensor) or array.shape != shape for array, _ in merged):
         return ()
 
-    votes: list[Tensor] = []
+    member_masks: list[Tensor] = []
     for array, origin in merged:
-        if origin.votes:
-            votes += origin.votes
+        if origin.member_masks:
+            member_masks += origin.member_masks
         else:
-            votes.append(_binarise_member(array, origin, is_multi_label))
-    return tuple(votes)
+            member_masks.append(_binarise_member(array, origin, is_multi_label))
+    return tuple(member_masks)
 
 
 def _binarise_member(logits: Tensor, origin: Origin, is_multi_label: bool) -> Tensor:

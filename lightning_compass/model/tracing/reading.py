@@ -219,7 +219,7 @@ class TraceReader:
                 recipe.scales_up = all(batch_map.shape[-2:] != values.shape[-2:] for batch_map in batch_maps)
             if recipe.scales_up:
                 values = _scale_up(values, tuple(image_shape))
-        return LogitMap(values, kind, None, origin.votes)
+        return LogitMap(values, kind, None, origin.member_masks)
 
     # Reading at a location.
 

@@ -31,7 +31,7 @@ from lightning_compass.model.tracing.origins import (
     WEIGHT,
     Origin,
     adds_nothing_new,
-    collect_votes,
+    collect_member_masks,
     combine_origins,
     derive_origin,
 )
@@ -67,7 +67,7 @@ class Tracer(WatchingMode):
     Args:
         batch: What the step gets.
         weights: The storages of the module's parameters (``True``) and of its buffers (``False``).
-        is_multi_label: Whether channels are independent, which decides how a member of an ensemble votes.
+        is_multi_label: Whether channels are independent, which decides how a member of an ensemble is binarised.
         label: The batch's true mask, in a step that compares its prediction with it.
         keeps_gradient: Whether autograd is to record the step.
 
@@ -314,9 +314,9 @@ class Tracer(WatchingMode):
             return result._replace(is_stitched=True)  # the first window goes into an empty buffer
         is_one_window = target is not None and not _fills_its_memory(target)
         if name in operations.MERGES and not is_one_window:
-            votes = collect_votes(arrays, origins, self._is_multi_label)
-            if votes:
-                return result._replace(votes=votes)
+            member_masks = collect_member_masks(arrays, origins, self._is_multi_label)
+            if member_masks:
+                return result._replace(member_masks=member_masks)
         return result
 
     def _make_network_origin(self, origins: list[Origin], kind: str | None) -> Origin:
@@ -427,13 +427,13 @@ class Tracer(WatchingMode):
                 difference = run_with_gradient(torch.sub, "sub", (values, as_plain_tensor(threshold)), {})
             else:
                 difference = values - threshold
-            origin = origin._replace(kind=LOGITS, votes=())
+            origin = origin._replace(kind=LOGITS, member_masks=())
             return Binarisation(HeldTensor(as_plain_tensor(difference)), origin, way, threshold=0.0, geometry=logits)
 
         if _is_a_range_check(origin, way, threshold):
             origin = origin._replace(is_logits=False)
         if origin.case is not None:
-            origin = origin._replace(votes=self._select_votes(origin.votes, origin.case))
+            origin = origin._replace(member_masks=self._select_member_masks(origin.member_masks, origin.case))
         if isinstance(threshold, Tensor):
             threshold = as_plain_tensor(threshold).detach().clone()
         elif threshold is not None:
@@ -455,13 +455,13 @@ class Tracer(WatchingMode):
             geometry=self.origins.find_meta_tensor(logits),
         )
 
-    def _select_votes(self, votes: tuple[Tensor, ...], case: int) -> tuple[Tensor, ...]:
-        """Take one case's row of each vote that has a row for every case."""
+    def _select_member_masks(self, member_masks: tuple[Tensor, ...], case: int) -> tuple[Tensor, ...]:
+        """Take one case's row of each member's mask that has a row for every case."""
         selected = []
-        for vote in votes:
-            if len(vote) == self._cases:
-                vote = vote[case : case + 1]
-            selected.append(vote)
+        for member_mask in member_masks:
+            if len(member_mask) == self._cases:
+                member_mask = member_mask[case : case + 1]
+            selected.append(member_mask)
         return tuple(selected)
 
 
@@ -474,7 +474,7 @@ def _as_mask_origin(result: Origin, binarised: Origin, way: str, binarisations: 
         kind=None,
         binarisations=binarisations,
         is_direct=way != BELOW,
-        votes=(),
+        member_masks=(),
     )
 
 

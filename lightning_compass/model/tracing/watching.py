@@ -385,7 +385,11 @@ class CallWatcher:
         with untraced(self._tracer):
             origins = [table.look_up(tensor) for tensor in tensors(output) if table.knows(tensor)]
         for origin in origins:
-            if origin.is_stitched or origin.votes or max(origin.binarisations, default=-1) >= binarisations_before:
+            if (
+                origin.is_stitched
+                or origin.member_masks
+                or max(origin.binarisations, default=-1) >= binarisations_before
+            ):
                 return True
         return False
 
@@ -395,7 +399,7 @@ class CallWatcher:
         origins = []
         for tensor in tensors(output):
             if table.knows(tensor):
-                origins.append(table.look_up(tensor)._replace(votes=()))
+                origins.append(table.look_up(tensor)._replace(member_masks=()))
             else:
                 origins.append(_assume_origin(tensor))
         self._known.output_origins[name] = origins
