@@ -1,4 +1,5 @@
 import functools
+import gc
 import logging
 import os
 import signal
@@ -13,6 +14,12 @@ os.environ["MPLBACKEND"] = "Agg"
 torch.set_num_threads(1)
 pytest.register_assert_rewrite("toys")
 registry.entry_points = functools.cache(registry.entry_points)  # or each Trainer searches all installed packages
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the imported libraries, whose objects would take it a third of a second each time."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
