@@ -125,6 +125,7 @@ def test_the_coverage_curve_is_the_evaluations():
 def test_test_sends_figures_to_the_loggers_that_take_them():
     model, board, table = Model(), TensorBoardLogger("board"), CSVLogger("table")
     compass = calibrated(model, CALIBRATION + lesions(20, seed=6), guarantee=Guarantee(size_bins=[80]))
+    pyplot.close("all")  # those that the examples in docstrings have left
     trainer(compass, logger=[board, table]).test(model, loader(NEW), verbose=False)
     tags = EventAccumulator(board.log_dir).Reload().Tags()
     names = ("intervals", "coverage_by_size", "width_by_size", "coverage_by_group", "width_by_group")
