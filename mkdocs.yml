@@ -45,8 +45,8 @@ nav:
       - Arrays: tutorials/arrays.md
       - The command: tutorials/command.md
   - concepts.md
+  - metrics.md
   - Guides:
-      - guides/metrics.md
       - guides/patients.md
       - guides/lesions.md
       - guides/sites.md
