@@ -1,6 +1,6 @@
 """The core: conformal intervals for the measurements of predictions, wherever those came from.
 
-It knows nothing of networks, loaders or files. The callback and the command obtain predictions, check their own source,
+It runs no network and knows no loader. The callback and the command obtain predictions, check their own source,
 and hand them over through subclasses of `Calibrator`.
 
 One case goes through three steps:
@@ -24,7 +24,12 @@ from typing_extensions import Self
 
 from lightning_compass._progress import with_progress
 from lightning_compass.conformal import compatibility
-from lightning_compass.conformal.applying import apply_calibration, check_weights_apply, draw_outline, prepare_new_cases
+from lightning_compass.conformal.applying import (
+    apply_calibration,
+    check_case_weights_apply,
+    draw_outline,
+    prepare_new_cases,
+)
 from lightning_compass.conformal.bounding import Results
 from lightning_compass.conformal.calibrating import build_calibration
 from lightning_compass.conformal.calibration import Calibration
@@ -526,7 +531,7 @@ class Calibrator:
         """Do the work of `test` and `predict`. ``keep_outline`` is handed each outline that is drawn."""
         calibration = self._usable_calibration()
         settings = self._settings
-        check_weights_apply(calibration, settings)
+        check_case_weights_apply(calibration, settings)
         self._warn_of_problems()
 
         measurer = self._build_measurer_of_new_cases(is_test, keep_outline)

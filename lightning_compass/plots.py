@@ -294,7 +294,7 @@ def plot_width(evaluation: Evaluation, by: Literal["size", "group"] = "size", *,
 
 
 def plot_responses(curves: ResponseCurves, *, ax: "Axes | None" = None) -> "Figure":
-    """Draw each case's metric against the perturbation. A jump to the size of the whole image is flooding.
+    """Draw each case's metric against the perturbation. It jumps where the mask floods the whole image.
 
     Args:
         curves: One metric's, from `CompassCallback.sweep`.

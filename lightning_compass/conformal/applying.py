@@ -179,7 +179,7 @@ def _reduce_to_estimates(calibration: Calibration, metric_count: int) -> Calibra
     )
 
 
-def check_weights_apply(calibration: Calibration, settings: Settings) -> None:
+def check_case_weights_apply(calibration: Calibration, settings: Settings) -> None:
     """Refuse settings under which a weighted calibration is not valid: a confidence level, or another function."""
     if calibration.weighting is not None:
         check_weighting_allowed(settings.guarantee)

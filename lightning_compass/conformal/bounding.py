@@ -158,14 +158,14 @@ class Bounder:
         if self._settings.needs_curves:
             curve_bounds = {name: measurement.curve_bounds for name, measurement in cases.rows.measurements.items()}
         betas: Mapping[str, Tensor] = {}
-        if curve_bounds.keys() != cases.spreads.keys():
+        if curve_bounds.keys() != cases.linear_inputs.keys():
             betas = self.compute_betas(cases)
 
         bounds_by_metric = {}
-        for name, spread in cases.spreads.items():
+        for name, inputs in cases.linear_inputs.items():
             bounds = curve_bounds.get(name)
             if bounds is None:
-                lower, upper = choose_linear_response(spread).interval(spread, betas[name])
+                lower, upper = choose_linear_response(inputs).interval(inputs, betas[name])
                 bounds = Bounds(lower, upper)
             bounds_by_metric[name] = bounds
         return bounds_by_metric
@@ -179,9 +179,9 @@ class Bounder:
         input_codes = cases.input_codes()
         intervals = {}
         for name, bounds in self.compute_bounds(cases).items():
-            spread = cases.spreads[name]
+            inputs = cases.linear_inputs[name]
             intervals[name] = Interval(
-                estimate=self._estimate_dice(cases, name) if spread.is_dice else spread.estimate,
+                estimate=self._estimate_dice(cases, name) if inputs.is_dice else inputs.estimate,
                 lower=bounds.lower,
                 upper=bounds.upper,
                 unit=self._settings.unit_of(name),
@@ -190,7 +190,7 @@ class Bounder:
                 case_ids=rows.case_ids,
                 row_names=names,
                 input_codes=input_codes,
-                is_dice=spread.is_dice,
+                is_dice=inputs.is_dice,
             )
         return intervals
 
@@ -239,14 +239,14 @@ class Bounder:
         whose bound passes it was probably cropped, with a margin of any width. Its structure may reach beyond the crop.
         """
         betas = self.compute_betas(cases)
-        spreads = dict(cases.spreads)
+        linear_inputs = dict(cases.linear_inputs)
         for name, metric in self._settings.metrics.items():
-            spread = spreads[name]
-            if isinstance(metric, Size) and not spread.is_dice:
-                upper = spread.estimate + betas[name][:, 1] * spread.up
-                is_cropped = upper.isfinite() & (upper > spread.highest)
-                spreads[name] = replace(spread, highest=spread.highest.masked_fill(is_cropped, torch.inf))
-        return replace(cases, spreads=spreads)
+            inputs = linear_inputs[name]
+            if isinstance(metric, Size) and not inputs.is_dice:
+                upper = inputs.estimate + betas[name][:, 1] * inputs.up
+                is_cropped = upper.isfinite() & (upper > inputs.highest)
+                linear_inputs[name] = replace(inputs, highest=inputs.highest.masked_fill(is_cropped, torch.inf))
+        return replace(cases, linear_inputs=linear_inputs)
 
     def _compute_betas_under(
         self, alpha: Alpha, guarantee: Guarantee, cases: Cases, split_cp: bool = False
@@ -278,15 +278,15 @@ class Bounder:
         """
         plain_guarantee = replace(self._settings.guarantee, joint=False, confidence=None)
         betas = self._compute_betas_under(MEDIAN_RATE, plain_guarantee, cases)[name]
-        spread = cases.spreads[name]
-        lower, _ = choose_linear_response(spread).interval(spread, betas)
+        inputs = cases.linear_inputs[name]
+        lower, _ = choose_linear_response(inputs).interval(inputs, betas)
         return lower
 
     def _compute_split_cp_bounds(self, cases: Cases) -> dict[str, Bounds]:
         margins = self.compute_betas(cases, split_cp=True)
         bounds = {}
-        for name, spread in cases.spreads.items():
-            lower, upper = compute_split_cp_bounds(spread.estimate, margins[name], spread.lowest, spread.highest)
+        for name, inputs in cases.linear_inputs.items():
+            lower, upper = compute_split_cp_bounds(inputs.estimate, margins[name], inputs.lowest, inputs.highest)
             bounds[name] = Bounds(lower, upper)
         return bounds
 

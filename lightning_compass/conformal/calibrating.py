@@ -83,16 +83,16 @@ def _score_cases(cases: Cases, settings: Settings, directions_by_metric: Directi
     rows = cases.rows
     scores = {}
     previews = {}
-    for name, spread in cases.spreads.items():
+    for name, inputs in cases.linear_inputs.items():
         truth = cases.truths[name]
         is_missing = cases.missing[name]
         unit = settings.unit_of(name)
         curve = rows.measurements[name].curve_scores if name in rows.measurements else None
         if curve is None:
-            scores[name], previews[name] = score_linearly(spread, truth, is_missing, unit)
+            scores[name], previews[name] = score_linearly(inputs, truth, is_missing, unit)
         else:
             probe = directions_by_metric[name].probe if name in directions_by_metric else PLAIN_PROBE
-            scores[name], previews[name] = score_curve(curve, probe, spread, truth, is_missing, unit)
+            scores[name], previews[name] = score_curve(curve, probe, inputs, truth, is_missing, unit)
 
     calibration = Calibration(
         made_with=settings.calibration_identity() | settings.outline_identity(),

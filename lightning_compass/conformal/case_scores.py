@@ -35,8 +35,8 @@ def score_linearly(inputs: LinearInputs, truth: Tensor, is_missing: Tensor, unit
         Three cases have the estimate 10, with a spread of 2 downwards and 4 upwards. The last truth is out of range.
 
         >>> ones = torch.ones(3, dtype=torch.float64)
-        >>> spread = LinearInputs(10 * ones, lowest=0 * ones, highest=100 * ones, down=2 * ones, up=4 * ones)
-        >>> scores, _ = score_linearly(spread, torch.tensor([4.0, 18.0, 101.0]), torch.tensor([False] * 3), "px")
+        >>> inputs = LinearInputs(10 * ones, lowest=0 * ones, highest=100 * ones, down=2 * ones, up=4 * ones)
+        >>> scores, _ = score_linearly(inputs, torch.tensor([4.0, 18.0, 101.0]), torch.tensor([False] * 3), "px")
         >>> scores.symmetric
         tensor([3.0000, 2.0000,    inf], dtype=torch.float64)
     """

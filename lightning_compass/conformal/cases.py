@@ -5,7 +5,6 @@ patient. Calibration cases and new ones both go through `assemble_cases`, so the
 the guarantee requires.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import torch
@@ -14,11 +13,11 @@ from torch import Tensor
 from lightning_compass._wording import normalise_name
 from lightning_compass.conformal.case_spreads import apply_spread_formula, build_linear_inputs
 from lightning_compass.conformal.guarantee import assign_groups
-from lightning_compass.conformal.lesion_cases import build_missed_lesions_spread
+from lightning_compass.conformal.lesion_cases import build_missed_lesions_inputs
 from lightning_compass.conformal.merging import merge_rows_by_case
 from lightning_compass.conformal.shift import NewCases
 from lightning_compass.measure.identity import BLANK, PATIENT_COLUMNS, find_repeats, hash_texts, number_cases
-from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.rows import NO_VALUE, SEVERAL_VALUES, Rows, find_rows, take_rows
 from lightning_compass.measure.truths.overlap import PREDICTED, TRUE, compute_dice_from_overlap
@@ -39,7 +38,7 @@ class Cases:
 
     Attributes:
         rows: All that was measured, with one row for each case.
-        spreads: Each metric's estimates, spreads and range.
+        linear_inputs: Each metric's estimates, spreads and range.
         truths: Each metric's true values. It is empty for cases that came without truths.
         groups: Each case's group under the `Guarantee`.
         missing: For each metric, which truths are not known. A derived truth may also be NaN because it is undefined,
@@ -47,7 +46,7 @@ class Cases:
     """
 
     rows: Rows
-    spreads: dict[str, LinearInputs]
+    linear_inputs: dict[str, LinearInputs]
     truths: dict[str, Tensor]
     groups: list[str]
     missing: dict[str, Tensor]
@@ -130,61 +129,67 @@ class Cases:
 
 
 def assemble_cases(
-    rows: Rows, settings: Settings, choice: Mapping[str, Directions], conventions: Conventions, is_lenient: bool = False
+    rows: Rows,
+    settings: Settings,
+    directions_by_metric: DirectionsByMetric,
+    conventions: Conventions,
+    is_lenient: bool = False,
 ) -> Cases:
     """Make cases of measured rows: merge each case's rows, finish the spreads, derive metrics and assign the groups.
 
     Args:
         rows: The measured rows, with or without truths.
         settings: The user's settings.
-        choice: Each metric's directions, if a callback has learned any.
+        directions_by_metric: Each metric's directions, if a callback has learned any.
         conventions: The variant of the spreads' rules that the calibration uses.
         is_lenient: Drop the cases that lack a row for some metric, where otherwise they are an error. A sample of
             training rows has such cases.
     """
     if rows.case_ids is not None:
-        rows = merge_rows_by_case(rows, settings, choice, is_lenient)
+        rows = merge_rows_by_case(rows, settings, directions_by_metric, is_lenient)
 
-    cases = _start_with_measured_metrics(rows, settings, choice, conventions)
+    cases = _start_with_measured_metrics(rows, settings, directions_by_metric, conventions)
     for name, derived in settings.derived.items():
         _add_derived_metric(cases, name, derived, settings)
 
     # The user's order matters: the first metric decides the size bins.
-    cases.spreads = {name: cases.spreads[name] for name in settings.units}
+    cases.linear_inputs = {name: cases.linear_inputs[name] for name in settings.units}
     if cases.truths:
         cases.truths = {name: cases.truths[name] for name in settings.units}
     _add_missed_lesions(cases)
 
     if rows.lacks_logits.any() and not conventions.follows_boundaries:  # derived metrics then have one margin too
         ones = torch.ones(len(rows), dtype=torch.float64)
-        cases.spreads = {name: replace(spread, down=ones, up=ones) for name, spread in cases.spreads.items()}
+        cases.linear_inputs = {
+            name: replace(inputs, down=ones, up=ones) for name, inputs in cases.linear_inputs.items()
+        }
 
-    first_metric = next(iter(cases.spreads.values()))
+    first_metric = next(iter(cases.linear_inputs.values()))
     cases.groups = assign_groups(settings.guarantee, rows.group_values, first_metric.estimate)
     return cases
 
 
 def _start_with_measured_metrics(
-    rows: Rows, settings: Settings, choice: Mapping[str, Directions], conventions: Conventions
+    rows: Rows, settings: Settings, directions_by_metric: DirectionsByMetric, conventions: Conventions
 ) -> Cases:
     """Build cases that have the metrics which were measured on the masks, and no groups yet."""
     measurements = {}
-    spreads = {}
+    linear_inputs = {}
     truths = {}
     for name in rows.measurements:
         metric = settings.metrics[name]
-        directions = choice.get(name)
+        directions = directions_by_metric.get(name)
         measurement = apply_spread_formula(rows, name, metric, directions, conventions)
         measurements[name] = measurement
         if rows.lacks_logits.any():
             directions = None  # their spread model was learned with logits
-        spreads[name] = build_linear_inputs(measurement, metric, directions)
+        linear_inputs[name] = build_linear_inputs(measurement, metric, directions)
 
         truth = measurement.truth
         if truth is not None:
             truths[name] = _compute_true_dice(truth) if isinstance(metric, Dice) else truth.value
     missing = {name: values.isnan() for name, values in truths.items()}
-    return Cases(replace(rows, measurements=measurements), spreads, truths, groups=[], missing=missing)
+    return Cases(replace(rows, measurements=measurements), linear_inputs, truths, groups=[], missing=missing)
 
 
 def _compute_true_dice(truth: Truth) -> Tensor:
@@ -204,15 +209,15 @@ def _add_derived_metric(cases: Cases, name: str, derived: Derived, settings: Set
     input_estimates = {}
     input_spreads = {}
     for input_name in input_names:
-        spread = cases.spreads[input_name]
-        input_estimates[input_name] = spread.estimate
-        input_spreads[input_name] = (spread.down, spread.up)
+        of_input = cases.linear_inputs[input_name]
+        input_estimates[input_name] = of_input.estimate
+        input_spreads[input_name] = (of_input.down, of_input.up)
     input_estimates |= columns
 
     lowest, highest = derived.limits
     estimate = derived.values(input_estimates).clamp(lowest, highest)
     down, up = derived.spreads(input_estimates, input_spreads)
-    cases.spreads[name] = LinearInputs(
+    cases.linear_inputs[name] = LinearInputs(
         estimate=estimate.masked_fill(estimate.isinf(), torch.nan),
         lowest=torch.full_like(estimate, lowest),
         highest=torch.full_like(estimate, highest),
@@ -236,7 +241,7 @@ def _add_missed_lesions(cases: Cases) -> None:
     lesions = cases.rows.lesions
     if lesions is None:
         return
-    cases.spreads[MISSED_LESIONS] = build_missed_lesions_spread(cases.rows)
+    cases.linear_inputs[MISSED_LESIONS] = build_missed_lesions_inputs(cases.rows)
     if lesions.true is not None:
         cases.truths[MISSED_LESIONS] = lesions.true.missed.value
         cases.missing[MISSED_LESIONS] = lesions.true.missed.value.isnan()

@@ -69,10 +69,10 @@ def warn_of_changed_signs(calibration: Calibration, cases: Cases) -> Iterator[Pr
 
 def describe_changed_estimates(calibration: Calibration, cases: Cases) -> str:
     """Write a sentence, after a space, about the first metric whose estimates have clearly changed. It may be empty."""
-    for name, spread in cases.spreads.items():
+    for name, inputs in cases.linear_inputs.items():
         old = calibration.scores[name].estimate
-        new = spread.estimate
-        if not spread.is_dice and do_distributions_differ(old, new):
+        new = inputs.estimate
+        if not inputs.is_dice and do_distributions_differ(old, new):
             unit = f" {calibration.scores[name].unit}".rstrip()
             return (
                 f" The middle half of their estimates of {name!r} spans {_describe_quartiles(new)}{unit}, and that of "

@@ -48,9 +48,9 @@ def compute_fallbacks(
     """
 
     def compute_spreads(poorer_rows: Rows, poorer_conventions: Conventions) -> dict[str, CaseSpreads]:
-        spreads = assemble_cases(poorer_rows, settings, directions_by_metric, poorer_conventions).spreads
-        labelled_spreads = replace(population, spreads=spreads).labelled().spreads
-        return {name: CaseSpreads(spread.down, spread.up) for name, spread in labelled_spreads.items()}
+        poorer_cases = assemble_cases(poorer_rows, settings, directions_by_metric, poorer_conventions)
+        labelled = replace(population, linear_inputs=poorer_cases.linear_inputs).labelled()
+        return {name: CaseSpreads(inputs.down, inputs.up) for name, inputs in labelled.linear_inputs.items()}
 
     masks_alone = replace(rows, lacks_logits=torch.ones_like(rows.lacks_logits))
     no_contrast = replace(conventions, uses_contrast=False)
@@ -108,7 +108,7 @@ def _rescore(calibration: Calibration, spreads: dict[str, CaseSpreads]) -> Calib
     previews = {}
     for name, stored in calibration.scores.items():
         preview = calibration.previews[name]
-        spread = LinearInputs(
+        inputs = LinearInputs(
             estimate=stored.estimate,
             lowest=preview.lowest,
             highest=preview.highest,
@@ -117,5 +117,5 @@ def _rescore(calibration: Calibration, spreads: dict[str, CaseSpreads]) -> Calib
             is_whole=preview.is_whole,
             is_dice=stored.is_dice,
         )
-        scores[name], previews[name] = score_linearly(spread, stored.truth, stored.is_missing, stored.unit)
+        scores[name], previews[name] = score_linearly(inputs, stored.truth, stored.is_missing, stored.unit)
     return replace(calibration, scores=scores, previews=previews, fallbacks={})

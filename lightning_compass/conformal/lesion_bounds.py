@@ -81,9 +81,9 @@ def bound_lesions(cases: Cases, calibration: Calibration, alpha: Alpha) -> Lesio
 
     def bound_under(formula: LesionSpreadFormula, name: str) -> Interval:
         betas = compute_lesion_betas(calibration, name, alpha, cases.groups, formula)[case_rows]
-        spread = _build_spread(lesions.values[name], formula)
-        lower, upper = LINEAR.interval(spread, betas)
-        return Interval(spread.estimate, lower, upper, units[name], alpha)
+        inputs = _build_linear_inputs(lesions.values[name], formula)
+        lower, upper = LINEAR.interval(inputs, betas)
+        return Interval(inputs.estimate, lower, upper, units[name], alpha)
 
     formula = choose_lesion_spread_formula(calibration)
     intervals = {name: bound_under(formula, name) for name in units}
@@ -141,7 +141,7 @@ def _compute_betas_by_group(
     assert calibration.lesions is not None
     values = calibration.lesions.values[name]
     case_rows = calibration.lesions.case_rows
-    lower_scores, upper_scores = LINEAR.scores(_build_spread(values, formula), values.truth)
+    lower_scores, upper_scores = LINEAR.scores(_build_linear_inputs(values, formula), values.truth)
 
     def take_quantile(scores: Tensor, lesions: Tensor, rate: float | None) -> float:
         if rate is None:
@@ -160,7 +160,7 @@ def _compute_betas_by_group(
     return betas
 
 
-def _build_spread(values: LesionValues, formula: LesionSpreadFormula) -> LinearInputs:
+def _build_linear_inputs(values: LesionValues, formula: LesionSpreadFormula) -> LinearInputs:
     """Build the lesions' spreads under a formula, with a range from 0 to infinity."""
     sides = values.floor[:, None].expand(-1, 2)
     if formula is LesionSpreadFormula.WITH_BAND:

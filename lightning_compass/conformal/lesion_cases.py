@@ -45,7 +45,7 @@ def merge_lesions_by_case(rows: Rows, case_of: Tensor, case_count: int) -> Lesio
     )
 
 
-def build_missed_lesions_spread(rows: Rows) -> LinearInputs:
+def build_missed_lesions_inputs(rows: Rows) -> LinearInputs:
     """Give the count of missed lesions its estimates and spreads.
 
     The mask says nothing of what it misses, so every case has the estimate 0 and the spread 1, and thus the same bound.

@@ -6,7 +6,7 @@ measurements and truths, and refuses rows that disagree on what a case has only 
 A case of which only some rows were read has no right sum. The last functions here take such cases out.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch import Tensor
 
 from lightning_compass._wording import natural_sort_key
 from lightning_compass.conformal.lesion_cases import merge_lesions_by_case
-from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.directions import DirectionsByMetric
 from lightning_compass.measure.responses.probing import compute_plain_floor_side, is_plain
 from lightning_compass.measure.rows import MetricRows, Rows, find_rows, merge_cells, take_rows
 from lightning_compass.measure.truths.truth import Truth
@@ -104,7 +104,9 @@ class _CaseIndex:
                 )
 
 
-def merge_rows_by_case(rows: Rows, settings: Settings, choice: Mapping[str, Directions], is_lenient: bool) -> Rows:
+def merge_rows_by_case(
+    rows: Rows, settings: Settings, directions_by_metric: DirectionsByMetric, is_lenient: bool
+) -> Rows:
     """Return one row for each case, in the natural order of the ids. The arguments are those of `assemble_cases`."""
     assert rows.case_ids is not None
     index = _CaseIndex.from_ids(rows.case_ids)
@@ -123,7 +125,8 @@ def merge_rows_by_case(rows: Rows, settings: Settings, choice: Mapping[str, Dire
         total = _add_up_measurement(measurement, merged.measurements[name], index)
         if measurement.truth is not None:
             total.truth = _merge_truth(name, measurement, total.estimate, index)
-        if isinstance(metric, Volume) and is_plain(choice.get(name)):  # the floor of the whole volume, not a sum
+        if isinstance(metric, Volume) and is_plain(directions_by_metric.get(name)):
+            # The floor is that of the whole volume, and not the sum of its slices'.
             sides = torch.tensor([compute_plain_floor_side(pixels, 3) for pixels in total.pixels.tolist()])
             total.floor = sides**3 * (total.highest / total.pixels)
         merged.measurements[name] = total

@@ -131,13 +131,13 @@ def warn_of_mismatched_truths(cases: Cases, settings: Settings) -> Iterator[Prob
 
 def _find_symptoms(cases: Cases, settings: Settings) -> Iterator[tuple[str, _Symptom]]:
     """Yield each symptom with the name of the metric that shows it."""
-    amounts = [truth for name, truth in cases.truths.items() if not cases.spreads[name].is_dice]
+    amounts = [truth for name, truth in cases.truths.items() if not cases.linear_inputs[name].is_dice]
     is_nothing_marked = not any(truth.nan_to_num(0).any() for truth in amounts)
     for name, metric in settings.metrics.items():
-        is_known = ~cases.missing[name] & ~cases.spreads[name].estimate.isnan()
+        is_known = ~cases.missing[name] & ~cases.linear_inputs[name].estimate.isnan()
         if not is_known.any():
             continue
-        inputs = take_rows(cases.spreads[name], is_known)
+        inputs = take_rows(cases.linear_inputs[name], is_known)
         symptom = _judge_values(metric, inputs, cases.truths[name][is_known], is_nothing_marked)
         if symptom is not None:
             yield name, symptom
@@ -146,7 +146,7 @@ def _find_symptoms(cases: Cases, settings: Settings) -> Iterator[tuple[str, _Sym
             yield name, _Symptom.NO_OVERLAP
 
     for name, truth in cases.rows.derived_truths.items():
-        estimate = cases.spreads[name].estimate
+        estimate = cases.linear_inputs[name].estimate
         is_known = truth.isfinite() & estimate.isfinite()
         symptom = _judge_relation(truth[is_known], estimate[is_known])
         if symptom is not None:
@@ -217,7 +217,7 @@ def _do_masks_hardly_overlap(truth: Truth | None) -> bool:
 
 def warn_of_impossible_truths(cases: Cases, settings: Settings) -> Iterator[Problem]:
     """Warn of truths outside their metric's range. They score infinity, since no interval can hold them."""
-    for name, inputs in cases.spreads.items():
+    for name, inputs in cases.linear_inputs.items():
         is_below, is_above = find_unreachable_truths(inputs, cases.truths[name])
         count = int(((is_below | is_above) & ~cases.missing[name]).sum())
         if not count:
@@ -315,11 +315,11 @@ def warn_of_unlabelled_zeros(cases: Cases, settings: Settings) -> Iterator[tuple
     is_suspicious = torch.zeros(len(cases.rows), dtype=torch.bool)
     for name, metric in settings.metrics.items():
         # A speck in a healthy case makes a large count, and an intensity of 0 is no absence.
-        if metric.is_whole or metric.reads_image or cases.spreads[name].is_dice:
+        if metric.is_whole or metric.reads_image or cases.linear_inputs[name].is_dice:
             continue
         truth = cases.truths[name]
         is_zero = truth == 0
-        is_large = cases.spreads[name].estimate >= truth[truth > 0].median() / 2
+        is_large = cases.linear_inputs[name].estimate >= truth[truth > 0].median() / 2
         labelled_count = int((~cases.missing[name]).sum())
         # A network is wrong about some healthy cases too, but seldom about a quarter of them.
         min_count = max(_MIN_ZEROS, _NOTABLE_SHARE * labelled_count, int(is_zero.sum()) / 4)
@@ -409,7 +409,7 @@ def warn_of_copied_labels(cases: Cases, settings: Settings) -> Iterator[Problem]
             continue
         has_truth = ~cases.missing[name]
         truth = cases.truths[name][has_truth]
-        if not torch.equal(cases.spreads[name].estimate[has_truth], truth):
+        if not torch.equal(cases.linear_inputs[name].estimate[has_truth], truth):
             return
         is_something_marked |= bool(truth.any())
     if is_something_marked:

@@ -36,7 +36,9 @@ class WarnedCases:
 def find_warned_cases(calibration: Calibration, settings: Settings, cases: Cases) -> list[WarnedCases]:
     """Find the cases of the warnings that each case earns by itself, whatever the other cases are."""
     warned = find_odd_cases(calibration, settings, cases.rows)
-    is_undefined = {name: cases.spreads[name].estimate.isnan() & ~cases.rows.is_skipped for name in settings.derived}
+    is_undefined = {
+        name: cases.linear_inputs[name].estimate.isnan() & ~cases.rows.is_skipped for name in settings.derived
+    }
     warned += _list_marked("undefined", is_undefined)
     in_unknown_group = [row for row, group in enumerate(cases.groups) if group not in calibration.group_sizes]
     if in_unknown_group:

@@ -103,7 +103,7 @@ def compute_mask_marks(labels: Tensor) -> Tensor:
 def _sum_logits(logit_map: LogitMap) -> Tensor:
     """Sum the logits over space. Values that must first be turned into logits go a slab at a time."""
     spatial_axes = tuple(range(2, logit_map.values.ndim))
-    are_plain_logits = logit_map.kind == LOGITS and logit_map.level is None
+    are_plain_logits = logit_map.kind == LOGITS and logit_map.threshold is None
     if are_plain_logits and logit_map.values.dtype == torch.float32:
         return logit_map.values.sum(spatial_axes)
     return torch.stack([logits.sum(spatial_axes) for logits in logit_map.chunks()]).sum(0).float()

@@ -119,7 +119,7 @@ class PredictionMeasurer:
 
     def _check_classes(self, mask: LogitMap | LabelMap) -> None:
         """Raise if the metrics name classes that cannot be found in the mask."""
-        is_plain_logits = isinstance(mask, LogitMap) and mask.level is None
+        is_plain_logits = isinstance(mask, LogitMap) and mask.threshold is None
         if mask.channels > 1 or is_plain_logits:
             for region in self.settings.regions:
                 region.channels(mask.channels)  # which raises if the classes do not fit the channels
@@ -158,7 +158,7 @@ def _fails_to_sum_to_one(mask: LogitMap | LabelMap) -> bool:
     """Return whether the mask is several channels of probabilities, with no threshold, that are not a softmax."""
     if not isinstance(mask, LogitMap) or mask.kind != SIGMOID:
         return False
-    if mask.channels == 1 or mask.level is not None:
+    if mask.channels == 1 or mask.threshold is not None:
         return False
     sums = mask.values.detach().sum(1, dtype=torch.float32)
     return float((sums - 1).abs().mean()) > _MAX_SOFTMAX_ERROR

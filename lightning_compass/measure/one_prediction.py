@@ -38,7 +38,7 @@ from lightning_compass.measure.responses.calculators import (
     measure_metrics,
 )
 from lightning_compass.measure.responses.curves import Curve
-from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.directions import Directions, DirectionsByMetric
 from lightning_compass.measure.responses.members import as_label_maps, measure_disagreement
 from lightning_compass.measure.responses.spreads import ProbedSpread, SpreadProber
 from lightning_compass.measure.rows import MetricRows, OutlineScores, Rows
@@ -158,15 +158,15 @@ class RowBuilder:
             self._network = self._prober.network
         self._unperturbed_values: dict[str, Tensor] = {}
 
-    def build_rows(self, choice: Mapping[str, Directions]) -> Rows:
+    def build_rows(self, directions_by_metric: DirectionsByMetric) -> Rows:
         """Measure the prediction, and return all that is kept of it.
 
         Args:
-            choice: Each metric's directions, which say where and how far it is perturbed. A metric that has none gets
-                the plain probe of the logits.
+            directions_by_metric: Each metric's directions, which say where and how far it is perturbed. A metric that
+                has none gets the plain probe of the logits.
         """
-        spreads = self._probe_spreads(choice)
-        traits = self._measure_traits(choice)
+        spreads = self._probe_spreads(directions_by_metric)
+        traits = self._measure_traits(directions_by_metric)
         measurements = {}
         for name in self._calculators:
             measurements[name] = self._measure_metric(name, spreads.get(name), traits.get(name))
@@ -174,7 +174,7 @@ class RowBuilder:
         derived_names = [name for name in self._settings.derived if name in self.target_keys]
         features = dict(self._fields.features)
         if self._wanted.features:
-            features.update(self._compute_features(choice))
+            features.update(self._compute_features(directions_by_metric))
         row_count = len(self._fields)
         return replace(
             self._fields,
@@ -222,10 +222,10 @@ class RowBuilder:
             truth=self._truths.get(name),
         )
 
-    def make_curves(self, choice: Mapping[str, Directions]) -> dict[str, Curve]:
+    def make_curves(self, directions_by_metric: DirectionsByMetric) -> dict[str, Curve]:
         """Return each metric's response curve ``m(b)``. Only a prediction with a network behind it has them."""
         assert self._network is not None
-        return self._network.curves(choice, self.estimates)
+        return self._network.curves(directions_by_metric, self.estimates)
 
     def copy_at_binarisation(self) -> "RowBuilder | None":
         """Return a copy that measures the binarised logits, without the step's post-processing.
@@ -280,21 +280,25 @@ class RowBuilder:
             return 0
         return len(self._prober.member_maps)
 
-    def _probe_spreads(self, choice: Mapping[str, Directions]) -> dict[str, ProbedSpread]:
+    def _probe_spreads(self, directions_by_metric: DirectionsByMetric) -> dict[str, ProbedSpread]:
         """Probe every metric, and keep its unperturbed value so that `estimates` need not compute it again."""
         if self._prober is None or not self._wanted.spreads:
             return {}
-        spreads = self._prober.probe(choice)
+        spreads = self._prober.probe(directions_by_metric)
         for name, spread in spreads.items():
             if spread.unperturbed is not None and not spread.unperturbed.isnan().any():
                 self._unperturbed_values[name] = spread.unperturbed
         return spreads
 
-    def _measure_traits(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+    def _measure_traits(self, directions_by_metric: DirectionsByMetric) -> dict[str, Tensor]:
         """Measure the inputs of the spread models, for the metrics that have one or may get one."""
         if self._prober is None:
             return {}
-        names = [name for name in self._calculators if self._wanted.traits or _has_spread_model(choice.get(name))]
+        names = [
+            name
+            for name in self._calculators
+            if self._wanted.traits or _has_spread_model(directions_by_metric.get(name))
+        ]
         return self._prober.measure_traits(names)
 
     @property
@@ -423,9 +427,13 @@ class RowBuilder:
 
     # The numbers by which cases are compared and told apart.
 
-    def _compute_features(self, choice: Mapping[str, Directions]) -> dict[str, Tensor]:
+    def _compute_features(self, directions_by_metric: DirectionsByMetric) -> dict[str, Tensor]:
         """Compute `Rows.features`. The latent ones come from the first perturbed layer, or else from the logits."""
-        layers = [choice[name].layer for name in sorted(choice) if choice[name].layer is not None]
+        layers = [
+            directions_by_metric[name].layer
+            for name in sorted(directions_by_metric)
+            if directions_by_metric[name].layer is not None
+        ]
         logit_sums, moments = self._input_summary
         features = {}
         if self.prediction.image is not None:
@@ -436,7 +444,7 @@ class RowBuilder:
             # Summed logits alone say too little about a case, so the image's moments and the estimates join them.
             features["latent"] = torch.cat([logit_sums, moments, stack_estimates(self.estimates)], dim=1)
         if self._wanted.jacobians and self._network is not None:
-            jacobians = self._network.jacobians(choice)
+            jacobians = self._network.jacobians(directions_by_metric)
             features["jacobian"] = torch.cat([jacobians[name] for name in sorted(jacobians)], dim=1).float()
         return features
 
@@ -478,6 +486,7 @@ class RowBuilder:
         calculators = {}
         for name, calculator in self._calculators.items():
             # An affine tells the spacing of the image's grid too. Numbers that the user stated are the mask's alone.
+            # The word is looked for in the source, so a batch key that has it counts too. Stored scores depend on that.
             logit_axes = None
             if only_logits_match_image and "affine" in self.spacings[name].source:
                 logit_axes = self._find_spacing(calculator.metric, logit_map.shape).axes

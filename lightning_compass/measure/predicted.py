@@ -48,7 +48,7 @@ class PredictedRows(ABC):
         mask: What the estimates are taken from: a label map, or logits that are binarised.
         logit_map: The logits or probabilities that a probe perturbs, if there are any.
         is_direct: Whether the mask is just the binarised logits, with no post-processing.
-        layer_sums: Each tapped layer's output, summed over space.
+        layer_sums: The output of each layer in use, summed over space.
         members: Other label maps of the same cases that the user gave, each ``(cases, 1, *spatial)``.
     """
 

@@ -71,7 +71,7 @@ def round_down(thresholds: Tensor, dtype: torch.dtype) -> Tensor:
 
 def as_labels_if_quicker(mask: LogitMap | LabelMap, regions: Sequence[Region]) -> LogitMap | LabelMap:
     """Take the ``argmax`` of a softmax with several measured classes, which is quicker than a mask for each."""
-    if isinstance(mask, LabelMap) or mask.level is not None or mask.channels <= 2:
+    if isinstance(mask, LabelMap) or mask.threshold is not None or mask.channels <= 2:
         return mask
     are_classes = all(region.is_softmax(mask.channels) for region in regions)
     if are_classes and len(set(regions)) >= _MIN_CLASSES_TO_SHARE:

@@ -38,14 +38,14 @@ class LogitMap:
     Attributes:
         values: ``(cases, channels, *spatial)``.
         kind: What they are. It is one of `KINDS`.
-        level: The threshold at which the step binarises each channel, which may differ by case and channel. It is
+        threshold: The value at which the step binarises each channel, which may differ by case and channel. It is
             ``None`` for the usual reading: a probability of one half, or an ``argmax``.
         member_masks: The masks of the networks or flipped copies that the step averaged.
     """
 
     values: Tensor
     kind: str = LOGITS
-    level: float | Tensor | None = None
+    threshold: float | Tensor | None = None
     member_masks: tuple[Tensor, ...] = ()
 
     @property
@@ -58,10 +58,10 @@ class LogitMap:
 
     def rows(self, rows: slice) -> "LogitMap":
         """Return some of the cases."""
-        level = self.level
-        if isinstance(level, Tensor) and len(level) > 1:
-            level = level[rows]
-        return LogitMap(self.values[rows], self.kind, level, tuple(mask[rows] for mask in self.member_masks))
+        threshold = self.threshold
+        if isinstance(threshold, Tensor) and len(threshold) > 1:
+            threshold = threshold[rows]
+        return LogitMap(self.values[rows], self.kind, threshold, tuple(mask[rows] for mask in self.member_masks))
 
     def logits(self, values: Tensor | None = None) -> Tensor:
         """Return logits in at least float32, with 0 at the threshold. ``values`` is a part of the map, or else all."""
@@ -69,15 +69,16 @@ class LogitMap:
             values = self.values
         if values.dtype != torch.float64:
             values = values.float()
-        if self.level is None:
+        if self.threshold is None:
             return self._to_logits(values)
 
-        level = torch.as_tensor(self.level, dtype=values.dtype).to(values.device)
-        if level.ndim:
-            level = level.view(*level.shape[:2], *[1] * (values.ndim - 2))
-        if self.kind != LOGITS and not isinstance(self.level, Tensor) and self.level >= 1:  # a sum of probabilities
-            return self._to_logits(values / (2 * level))
-        return self._to_logits(values) - self._to_logits(level)
+        threshold = torch.as_tensor(self.threshold, dtype=values.dtype).to(values.device)
+        if threshold.ndim:
+            threshold = threshold.view(*threshold.shape[:2], *[1] * (values.ndim - 2))
+        if self.kind != LOGITS and not isinstance(self.threshold, Tensor) and self.threshold >= 1:
+            # The values are a sum of probabilities.
+            return self._to_logits(values / (2 * threshold))
+        return self._to_logits(values) - self._to_logits(threshold)
 
     def chunks(self) -> Iterator[Tensor]:
         """Yield the logits a slab at a time, so that no copy of them all is made."""
@@ -96,7 +97,7 @@ class LogitMap:
     def sample_probabilities(self, size: int) -> Tensor:
         """Return a `sample` as probabilities, in which a threshold counts as one half."""
         logits = self.sample(size).float()
-        if self.channels > 1 and self.level is None:
+        if self.channels > 1 and self.threshold is None:
             return logits.softmax(1)
         return logits.sigmoid()
 
@@ -104,7 +105,7 @@ class LogitMap:
         """Return the channels of these logits that speak for a region of the prediction."""
         if region.classes is not None and region.classes[-1] >= max(self.channels, 2):
             region = replace(region, classes=None)  # the step gave the labels, so all of the foreground stands for it
-        if self.level is not None and region.is_softmax(self.channels):  # each channel is thresholded by itself
+        if self.threshold is not None and region.is_softmax(self.channels):  # each channel is thresholded by itself
             return Region(region.channels(self.channels), "sigmoid", region.ignore_index)
         return region
 
@@ -116,7 +117,7 @@ class LogitMap:
         if self.kind == LOGITS:
             return values
         limits = torch.finfo(values.dtype)
-        if self.kind == SOFTMAX and self.level is None:
+        if self.kind == SOFTMAX and self.threshold is None:
             return values.clamp(min=limits.tiny).log()
         values = values.clamp(limits.tiny, 1 - limits.eps)
         return values.log() - (-values).log1p()

@@ -47,7 +47,7 @@ class CalibrationPass:
       binarisation, so every row is also measured there.
 
     Attributes:
-        loop: Measures the batches.
+        loop_measurer: Measures the batches.
         is_on_every_rank: Every rank had some cases. It is known once the pass has finished.
     """
 
@@ -68,12 +68,14 @@ class CalibrationPass:
             lesions=True,
             needs_shift_key=True,
         )
-        self.loop = LoopMeasurer(model, settings, None, state.usable_choices(settings), wanted, loaders, conventions)
+        self.loop_measurer = LoopMeasurer(
+            model, settings, None, state.usable_choices(settings), wanted, loaders, conventions
+        )
         check_batch_norms(model.module)
         self.is_on_every_rank = True
         self._state = state
         self._loaders = loaders
-        self._independence = IndependenceCheck(self.loop)
+        self._independence = IndependenceCheck(self.loop_measurer)
         self._weights: WeightsBeforeStep | None = None
         self._buffers: BufferWatch | None = None
         self._previewed_rows = 0
@@ -81,17 +83,17 @@ class CalibrationPass:
 
     def before_step(self, batch: Batch) -> None:
         """Note the weights as they are before the first step."""
-        self.loop.begin(self._note_weights)
+        self.loop_measurer.begin(self._note_weights)
 
     def add(self, batch: Batch, loader: int = 0, step_run: StepRun | None = None) -> None:
         """Measure a batch and keep its rows. ``step_run`` is the user's own step on it."""
-        with self.loop.working_on_batch(step_run):
-            self._keep(self.loop.measure(batch, loader, step_run, self._measure_part))
+        with self.loop_measurer.working_on_batch(step_run):
+            self._keep(self.loop_measurer.measure(batch, loader, step_run, self._measure_part))
 
     def finish(self, gather: Gather, history: DataHistory) -> PooledCases | None:
         """Return all ranks' cases, or ``None`` if there were none."""
         ranks = self.gather_results(gather, history)
-        return pool_ranks(self._state, self.loop.settings, ranks, history)
+        return pool_ranks(self._state, self.loop_measurer.settings, ranks, history)
 
     def gather_results(self, gather: Gather, history: DataHistory) -> list[RankResult]:
         """Exchange this rank's result for every rank's, and refuse ranks that hold different weights."""
@@ -110,7 +112,7 @@ class CalibrationPass:
 
     def _start_afresh(self) -> None:
         """Forget the rows so far, and what was recorded of their pipeline."""
-        choices = self.loop.measurer.choices
+        choices = self.loop_measurer.measurer.choices
         self._stores = [RowStore() for _ in choices]
         self._stores_at_binarisation: list[RowStore] | None = [RowStore() for _ in choices]
         self._behaviour = Behaviour()
@@ -119,15 +121,15 @@ class CalibrationPass:
         self._was_awaiting_step = False
 
     def _note_weights(self) -> None:
-        self._weights = WeightsBeforeStep(self.loop.model.origin)
-        self._buffers = BufferWatch(self.loop.model.module)
+        self._weights = WeightsBeforeStep(self.loop_measurer.model.origin)
+        self._buffers = BufferWatch(self.loop_measurer.model.module)
 
     def _measure_part(self, prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         """Measure one prediction as the step returns it, and as it is at the binarisation."""
         part = MeasuredPart(prediction, self._measure_choices(measured))
         if prediction.is_direct:
             part.rows_at_binarisation = part.rows
-        elif self.loop.settings.segment is None:
+        elif self.loop_measurer.settings.segment is None:
             at_binarisation = measured.copy_at_binarisation()
             if at_binarisation is not None:
                 with suppress(ValueError):  # it matters only if the step does come to write
@@ -136,7 +138,8 @@ class CalibrationPass:
 
     def _measure_choices(self, measured: RowBuilder) -> list[Rows]:
         return [
-            self._measure_rows(measured, directions_by_metric) for directions_by_metric in self.loop.measurer.choices
+            self._measure_rows(measured, directions_by_metric)
+            for directions_by_metric in self.loop_measurer.measurer.choices
         ]
 
     def _measure_rows(self, measured: RowBuilder, directions_by_metric: DirectionsByMetric) -> Rows:
@@ -145,7 +148,7 @@ class CalibrationPass:
         The paper's responses are scored here, while the network is at hand.
         """
         rows = measured.build_rows(directions_by_metric)
-        if not self.loop.settings.needs_curves:
+        if not self.loop_measurer.settings.needs_curves:
             return rows
         is_previewed = self._pick_previewed(rows)
         for name, curve in measured.make_curves(directions_by_metric).items():
@@ -164,7 +167,7 @@ class CalibrationPass:
 
     def _score_curve(self, name: str, curve: Curve, truth: Truth, is_previewed: Tensor) -> CurveScores:
         """Find the perturbation at which each row's interval first holds its truth."""
-        response = self.loop.settings.curve_response(name)
+        response = self.loop_measurer.settings.curve_response(name)
         is_missing = truth.value.isnan()
 
         def score(values: Tensor) -> Bounds:
@@ -183,10 +186,10 @@ class CalibrationPass:
 
     def _keep(self, measured: MeasuredBatch) -> None:
         """Store a batch's rows, and record and check the pipeline that made them."""
-        source = self.loop.source
+        source = self.loop_measurer.source
         if self._was_awaiting_step and not source.awaits_step:
             # predict_step has stopped skipping. The rows so far came from another pipeline, so they cannot count.
-            self.loop.skipped_rows += len(self._stores[0].all() or ())
+            self.loop_measurer.skipped_rows += len(self._stores[0].all() or ())
             self._start_afresh()
         self._was_awaiting_step = source.awaits_step
 
@@ -202,7 +205,7 @@ class CalibrationPass:
             self._independence.check(measured.batch)
 
     def _record_behaviour(self, measured: MeasuredBatch) -> None:
-        checks = self.loop.source.checks
+        checks = self.loop_measurer.source.checks
         behaviour = self._behaviour
         is_first = not self._fingerprint
         if is_first and self._weights is not None:
@@ -210,10 +213,12 @@ class CalibrationPass:
             behaviour.shape = list(measured.parts[0].prediction.mask.shape)
         checks.record(measured.batch, behaviour, is_first)
         if is_first:
-            behaviour.custom_metrics = evaluate_custom_metrics(self.loop.settings.metrics, len(behaviour.shape))
+            behaviour.custom_metrics = evaluate_custom_metrics(
+                self.loop_measurer.settings.metrics, len(behaviour.shape)
+            )
 
     def _build_result(self, history: DataHistory) -> RankResult:
-        loop = self.loop
+        loop_measurer = self.loop_measurer
         rows = [store.all() for store in self._stores]
         rows_at_binarisation = None
         if self._stores_at_binarisation is not None:
@@ -221,17 +226,17 @@ class CalibrationPass:
         return RankResult(
             rows=rows,
             rows_at_binarisation=rows_at_binarisation,
-            recipe=loop.source.recipe.freeze(),
-            awaits_step=loop.source.awaits_step,
-            skipped_rows=loop.skipped_rows,
-            evidence=loop.collect_evidence(rows[0]),
+            recipe=loop_measurer.source.recipe.freeze(),
+            awaits_step=loop_measurer.source.awaits_step,
+            skipped_rows=loop_measurer.skipped_rows,
+            evidence=loop_measurer.collect_evidence(rows[0]),
             fingerprint_before_step=self._weights.fingerprint if self._weights else "",
             weights_fingerprint=self._fingerprint,
             behaviour=self._behaviour,
-            unchecked=[*self._independence.unchecked, *loop.source.checks.list_unchecked()],
-            prepared_by=loop.model.host.prepared_by,
-            precision=loop.model.host.precision,
-            conventions=loop.conventions,
+            unchecked=[*self._independence.unchecked, *loop_measurer.source.checks.list_unchecked()],
+            prepared_by=loop_measurer.model.host.prepared_by,
+            precision=loop_measurer.model.host.precision,
+            conventions=loop_measurer.conventions,
             shares_training_items=history.trained.overlaps(self._loaders),
             shares_choosing_items=history.chosen.overlaps(self._loaders),
         )

@@ -90,7 +90,7 @@ def _fit(
 def _choose_on_validation(fitted: State, chooser: LayerChooser, validation: CaseSample) -> State:
     """Choose again on validation cases, which show real errors, and keep the training cases' choice to fall back on.
 
-    Those cases never calibrate, so choosing on them leaves the guarantee exact.
+    Choosing on them leaves the guarantee exact unless some of them calibrate too. The calibration then falls back.
     """
     try:
         chosen = chooser.choose(validation, is_training=False)

@@ -26,7 +26,7 @@ _COST_PENALTY = 0.6
 _TRAINING_PENALTY = 0.03
 """The further gain asked on training cases, whose errors are too small."""
 _SMALL_SAMPLE_PENALTY = 0.02
-"""The gain asked of a spread model for each time that its cases fall short of `_AMPLE_CASES`."""
+"""The further gain asked of a spread model that has half of `_AMPLE_CASES`. With a third it is twice this."""
 _AMPLE_CASES = 100
 _MIN_CASES_FOR_FULL_STRENGTH = 50
 _MIN_CASES_FOR_HALF_STRENGTH = 30

@@ -47,7 +47,7 @@ _TRIAL_CASES = 256
 """The most training cases in a trial. The caller limits the validation cases."""
 _MAX_TRIED_LAYERS = 3
 _MAX_REPLAY_COST = 0.35
-"""A layer that more of the network follows is tried only if the logits are no option."""
+"""A layer that more of the network follows is tried only if the logits are no option, or under a paper's response."""
 _MAX_PLAUSIBLE_GAIN = 0.22
 """A layer that would have to gain more than this is not worth its passes."""
 
@@ -281,15 +281,17 @@ class LayerChooser:
         if is_training and self._source.recipe.rule:
             recipe = replace(self._source.recipe)
         wanted = WantedFields(truth=not sweeps, spreads=not sweeps, curves=sweeps, traits=not sweeps, is_training=True)
-        loop = LoopMeasurer(self._model, _simplify_for_trial(self._measurer.settings), recipe, choices, wanted, [None])
-        loop.measurer.use_training_metrics()
+        loop_measurer = LoopMeasurer(
+            self._model, _simplify_for_trial(self._measurer.settings), recipe, choices, wanted, [None]
+        )
+        loop_measurer.measurer.use_training_metrics()
 
         max_rows = math.inf
         if sweeps:
             max_rows = _SWEPT_CASES
-        elif is_training and loop.settings.case is None:  # a patient needs all their slices
+        elif is_training and loop_measurer.settings.case is None:  # a patient needs all their slices
             max_rows = _TRIAL_CASES
-        rows_by_choice = _measure_sample(loop, sample, max_rows)
+        rows_by_choice = _measure_sample(loop_measurer, sample, max_rows)
         if sweeps:
             return rows_by_choice
 
@@ -297,7 +299,9 @@ class LayerChooser:
         for rows, directions_by_metric in zip(rows_by_choice, choices, strict=True):
             rows = settle_true_masks(rows, is_training)
             cases_by_choice.append(
-                assemble_cases(rows, loop.settings, directions_by_metric, loop.conventions, is_lenient=True).rows
+                assemble_cases(
+                    rows, loop_measurer.settings, directions_by_metric, loop_measurer.conventions, is_lenient=True
+                ).rows
             )
         return cases_by_choice
 
@@ -316,15 +320,15 @@ def _simplify_for_trial(settings: Settings) -> Settings:
     )
 
 
-def _measure_sample(loop: LoopMeasurer, sample: CaseSample, max_rows: float) -> list[Rows]:
+def _measure_sample(loop_measurer: LoopMeasurer, sample: CaseSample, max_rows: float) -> list[Rows]:
     """Return all ranks' rows under each of the loop's choices."""
-    stores = [RowStore() for _ in loop.measurer.choices]
+    stores = [RowStore() for _ in loop_measurer.measurer.choices]
 
     def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         part = MeasuredPart(prediction, [])
-        for directions_by_metric in loop.measurer.choices:
+        for directions_by_metric in loop_measurer.measurer.choices:
             rows = measured.build_rows(directions_by_metric)
-            if loop.measurer.wanted.curves:
+            if loop_measurer.measurer.wanted.curves:
                 for name, curve in measured.make_curves(directions_by_metric).items():
                     rows.measurements[name].is_monotone = is_monotone(sweep(curve, _SWEEP_GRID)[1])
             part.rows.append(rows)
@@ -336,8 +340,8 @@ def _measure_sample(loop: LoopMeasurer, sample: CaseSample, max_rows: float) -> 
                 store.add(rows)
 
     for batch in sample.batches("layers", max_rows):
-        with loop.working_on_batch():
-            keep(loop.measure(batch, 0, None, measure_part))
+        with loop_measurer.working_on_batch():
+            keep(loop_measurer.measure(batch, 0, None, measure_part))
 
     ranks = sample.gather([store.all() for store in stores])
     rows_by_choice = []

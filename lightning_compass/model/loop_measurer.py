@@ -1,8 +1,8 @@
 """Turning the batches of one loop into `Rows`, which every pass over a loader has to do.
 
 A `LoopMeasurer` asks its `Source` for a batch's predictions, notes where in the data set each row stands, and measures
-it. What is then kept and checked is up to the pass that owns it: `CalibrationPass`, `PredictionPass`, or a function
-of `studies.py`.
+it. What is then kept and checked is up to the pass that owns it: `CalibrationPass`, `PredictionPass`, a function
+of `studies.py`, or the `LayerChooser`.
 """
 
 from collections.abc import Callable, Iterator, Sequence

@@ -204,7 +204,7 @@ def _join_recipes(ranks: list[RankResult]) -> Recipe:
 
 
 def _join_behaviours(ranks: list[RankResult]) -> Behaviour:
-    """Take the first rank's behaviour, with the step constants that all ranks showed."""
+    """Take the first rank's behaviour, with every rank's step constants. One on which they differ is `VARIED`."""
     step_constants: dict[str, str] = {}
     for rank in ranks:
         add_step_constants(step_constants, rank.behaviour.step_constants.items())

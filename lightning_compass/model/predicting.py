@@ -7,7 +7,7 @@ also kept, and the `Calibrator` bounds them together at the end of the loop.
 from collections.abc import Sequence
 from typing import Any
 
-from lightning_compass.conformal.applying import check_weights_apply, draw_outline
+from lightning_compass.conformal.applying import check_case_weights_apply, draw_outline
 from lightning_compass.conformal.bounding import Bounder
 from lightning_compass.conformal.calibration import Calibration
 from lightning_compass.conformal.cases import assemble_cases
@@ -36,16 +36,18 @@ from lightning_compass.store.recipe import PREDICT_STEP
 from lightning_compass.store.state import State
 
 
-def open_calibrated_loop(
+def open_calibrated_measurer(
     model: Model, settings: Settings, state: State, wanted: WantedFields, loaders: Sequence[Any], passed: PassedChecks
 ) -> tuple[LoopMeasurer, SameModelGuard]:
     """Prepare to measure new cases exactly as the calibration's were, with the guard that this is the same model."""
+    # These two raise if there is no calibration, or none that a callback made.
     state.usable_calibration(settings)
     require_behaviour(state)
+
     choices = [state.usable_directions(settings)]
     recipe = load_recipe(state, model.module)
-    loop = LoopMeasurer(model, settings, recipe, choices, wanted, loaders, state.conventions)
-    return loop, SameModelGuard(model, settings, state, loop.source.checks, passed)
+    loop_measurer = LoopMeasurer(model, settings, recipe, choices, wanted, loaders, state.conventions)
+    return loop_measurer, SameModelGuard(model, settings, state, loop_measurer.source.checks, passed)
 
 
 class PredictionPass:
@@ -54,7 +56,7 @@ class PredictionPass:
     Each batch goes to `before_step` and then to `add`. The user's own step, if there is one, runs between the two.
 
     Attributes:
-        loop: Measures the batches.
+        loop_measurer: Measures the batches.
         output: What the latest batch's pipeline gave, to stand for a ``predict_step`` that is missing.
         outlines: The inner and outer masks of each of that batch's cases, if they are asked for.
         galleries: Every rank's pictures for the report, once the pass has finished.
@@ -72,17 +74,19 @@ class PredictionPass:
     ) -> None:
         calibration = state.usable_calibration(settings)
         wanted = _choose_wanted(calibration, settings, is_test)
-        self.loop, self._guard = open_calibrated_loop(model, settings, state, wanted, loaders, passed)
-        check_weights_apply(calibration, settings)
+        self.loop_measurer, self._guard = open_calibrated_measurer(model, settings, state, wanted, loaders, passed)
+        check_case_weights_apply(calibration, settings)
         _warn_of_other_conditions(state, settings, model.host.precision)
 
         self._calibration = calibration
         self._is_test = is_test
         self._bounder = Bounder(calibration, settings)
-        self._independence = IndependenceCheck(self.loop)
+        self._independence = IndependenceCheck(self.loop_measurer)
         self._store = RowStore()
         self._latest_rows: list[Rows] = []
-        self._gallery = Gallery(calibration, settings, self.loop.directions_by_metric, self.loop.conventions)
+        self._gallery = Gallery(
+            calibration, settings, self.loop_measurer.directions_by_metric, self.loop_measurer.conventions
+        )
         self.output: Any = None
         self.outlines: list[OutlineMasks | None] = []
         self.galleries: Sequence[KeptCases] = ()
@@ -90,28 +94,33 @@ class PredictionPass:
 
     def before_step(self, batch: Batch) -> None:
         """Check the weights before the first step, and make any runs that must precede a real prediction."""
-        self.loop.begin(self._guard.check_weights)
+        self.loop_measurer.begin(self._guard.check_weights)
         if not self._is_test:
-            self.loop.source.before_prediction(batch)
+            self.loop_measurer.source.before_prediction(batch)
 
     def add(self, batch: Batch, loader: int = 0, step_run: StepRun | None = None) -> None:
         """Measure a batch and keep its rows. ``step_run`` is the user's own step on it."""
-        with self.loop.working_on_batch(step_run):
-            self._keep(self.loop.measure(batch, loader, step_run, self._measure_part), step_run)
+        with self.loop_measurer.working_on_batch(step_run):
+            self._keep(self.loop_measurer.measure(batch, loader, step_run, self._measure_part), step_run)
 
     def bound_latest_batch(self) -> dict[str, Any]:
         """Return the intervals of the batch that was added last. Each of its rows must be a whole case."""
-        loop = self.loop
-        cases = assemble_cases(join_rows(self._latest_rows), loop.settings, loop.directions_by_metric, loop.conventions)
+        loop_measurer = self.loop_measurer
+        cases = assemble_cases(
+            join_rows(self._latest_rows),
+            loop_measurer.settings,
+            loop_measurer.directions_by_metric,
+            loop_measurer.conventions,
+        )
         return with_lesions(self._bounder.compute_intervals(cases), self._bounder.compute_lesion_intervals(cases))
 
     def finish(self, gather: Gather) -> Measurements | None:
         """Return all ranks' cases, or ``None`` if there were none."""
         own_rows = self._store.all()
-        evidence = self.loop.collect_evidence(own_rows)
+        evidence = self.loop_measurer.collect_evidence(own_rows)
         evidence.problems.update(self._guard.problems)
-        if self._is_test and self.loop.skipped_rows:
-            finding = f"The step skipped {self.loop.skipped_rows} rows, which the test leaves out."
+        if self._is_test and self.loop_measurer.skipped_rows:
+            finding = f"The step skipped {self.loop_measurer.skipped_rows} rows, which the test leaves out."
             evidence.problems.add(Problem(finding, callback="Skip only when not is_measuring()."))
 
         ranks = gather((own_rows, evidence, self._gallery.finish()))
@@ -122,31 +131,33 @@ class PredictionPass:
             return None
         if rows.case_ids is not None:
             rows = drop_repeated_items(rows)  # a slice that came twice would count twice in its patient's sum
-        return self.loop.as_measurements(rows, Evidence.joined(evidence_by_rank))
+        return self.loop_measurer.as_measurements(rows, Evidence.joined(evidence_by_rank))
 
     def _measure_part(self, prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
         """Measure one prediction, and take now whatever needs both the calibration and the logits."""
-        loop = self.loop
-        rows = measured.build_rows(loop.directions_by_metric)
-        if loop.settings.needs_curves:
+        loop_measurer = self.loop_measurer
+        rows = measured.build_rows(loop_measurer.directions_by_metric)
+        if loop_measurer.settings.needs_curves:
             self._bound_curves(rows, measured)
-        if loop.settings.outline is None:
+        if loop_measurer.settings.outline is None:
             return MeasuredPart(prediction, [rows])
 
         outliner = measured.outliners[OUTLINE]
-        masks = draw_outline(self._calibration, loop.settings, loop.directions_by_metric, rows, OUTLINE, outliner)
+        masks = draw_outline(
+            self._calibration, loop_measurer.settings, loop_measurer.directions_by_metric, rows, OUTLINE, outliner
+        )
         if self._is_test:
             rows.outlines[OUTLINE].sizes = Bounds(count_pixels(masks.inner), count_pixels(masks.outer))
         return MeasuredPart(prediction, [rows], outline=masks)
 
     def _bound_curves(self, rows: Rows, measured: RowBuilder) -> None:
         """Perturb the network by beta each way, which is how the paper's responses get their bounds."""
-        loop = self.loop
+        loop_measurer = self.loop_measurer
         betas = self._bounder.compute_betas(
-            assemble_cases(rows, loop.settings, loop.directions_by_metric, loop.conventions)
+            assemble_cases(rows, loop_measurer.settings, loop_measurer.directions_by_metric, loop_measurer.conventions)
         )
-        for name, curve in measured.make_curves(loop.directions_by_metric).items():
-            lower, upper = loop.settings.curve_response(name).interval(curve, betas[name])
+        for name, curve in measured.make_curves(loop_measurer.directions_by_metric).items():
+            lower, upper = loop_measurer.settings.curve_response(name).interval(curve, betas[name])
             rows.measurements[name].curve_bounds = Bounds(lower, upper)
 
     def _keep(self, measured: MeasuredBatch, step_run: StepRun | None) -> None:
@@ -167,8 +178,8 @@ class PredictionPass:
 
         if not measured.parts:
             return
-        if not self._is_test and not has_step(self.loop.model.module, PREDICT_STEP):
-            self.output = self.loop.source.build_output(measured.predictions)
+        if not self._is_test and not has_step(self.loop_measurer.model.module, PREDICT_STEP):
+            self.output = self.loop_measurer.source.build_output(measured.predictions)
         self._guard.check_batch(measured.batch, step_run, measured.predictions)
         self._independence.check(measured.batch)
 
@@ -189,7 +200,7 @@ class PredictionPass:
 
     def _make_blank_row(self, measured: MeasuredBatch, row: int) -> Rows:
         """Make a row with no estimate, in the form of the measured ones so that they can be joined."""
-        measurer = self.loop.measurer
+        measurer = self.loop_measurer.measurer
         only_row = slice(row, row + 1)
         rows = take_rows(measurer.start_rows(measured.batch, measured.position), only_row)
         selections = take_rows(measurer.select_rows(measured.batch), only_row)
@@ -202,7 +213,7 @@ class PredictionPass:
                 rows.features[kind] = self._calibration.features[kind][:1]
 
         for name, is_selected in selections.items():
-            directions = self.loop.directions_by_metric.get(name)
+            directions = self.loop_measurer.directions_by_metric.get(name)
             has_spread_model = directions is not None and directions.spread_model is not None
             rows.measurements[name] = MetricRows.blank(is_selected, TRAITS if has_spread_model else 0)
         if self._calibration.lesions is not None:

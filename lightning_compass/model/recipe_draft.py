@@ -2,7 +2,8 @@
 
 Nobody tells the callback how a module predicts, so a calibration learns that bit by bit: which code to run on the first
 batch, whether its output holds logits a little later, whether it post-processes perhaps only on the last. Those notes
-go into a `RecipeDraft`. What is stored is the frozen `Recipe`, so no later loop can change a calibration by accident.
+go into a `RecipeDraft`. What is stored is the frozen `Recipe`, so a later loop's notes never reach a calibration. The
+two share their lists, which are therefore replaced and never changed in place.
 """
 
 from dataclasses import dataclass, field

@@ -38,7 +38,7 @@ class StepRun(Protocol):
 class FunctionChecks:
     """The checks that the prediction is a function of one case, and the same function as in the calibration.
 
-    They need runs of their own on a copy of the module, so only the automatic route overrides these, which do nothing.
+    They need runs of their own on a copy of the module, so only the automatic route overrides these, which make none.
     Those that take a batch are called just after it has been measured.
 
     Attributes:

@@ -27,7 +27,7 @@ from lightning_compass.model.host import Model
 from lightning_compass.model.inputs.batches import Batch
 from lightning_compass.model.loop_measurer import Gather, IndependenceCheck, LoopMeasurer, MeasuredBatch, MeasuredPart
 from lightning_compass.model.positions import drop_repeated_items, merge_ranks
-from lightning_compass.model.predicting import open_calibrated_loop
+from lightning_compass.model.predicting import open_calibrated_measurer
 from lightning_compass.model.routes import load_recipe
 from lightning_compass.problems import warn
 from lightning_compass.settings import Settings
@@ -63,12 +63,12 @@ def measure_features(
 ) -> Measurements:
     """Measure the features by which new cases are compared with the calibration's. ``kind`` is that of a `Shift`."""
     wanted = WantedFields(spreads=False, jacobians=kind == "jacobian", needs_shift_key=kind == "function")
-    loop, guard = open_calibrated_loop(data.model, settings, state, wanted, data.loaders, passed)
-    independence = IndependenceCheck(loop)
+    loop_measurer, guard = open_calibrated_measurer(data.model, settings, state, wanted, data.loaders, passed)
+    independence = IndependenceCheck(loop_measurer)
     store = RowStore()
 
     def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
-        return MeasuredPart(prediction, [measured.build_rows(loop.directions_by_metric)])
+        return MeasuredPart(prediction, [measured.build_rows(loop_measurer.directions_by_metric)])
 
     def keep(measured: MeasuredBatch) -> None:
         _store_rows(store, measured)
@@ -76,16 +76,16 @@ def measure_features(
             guard.check_batch(measured.batch, None, measured.predictions)
             independence.check(measured.batch)
 
-    with closing(loop.source):
+    with closing(loop_measurer.source):
         for loader, batch in data.batches:
-            loop.begin(guard.check_weights)
-            with loop.working_on_batch():
-                keep(loop.measure(batch, loader, None, measure_part))
+            loop_measurer.begin(guard.check_weights)
+            with loop_measurer.working_on_batch():
+                keep(loop_measurer.measure(batch, loader, None, measure_part))
 
     rows = _gather_rows(store, data.gather)
-    evidence = loop.collect_evidence(store.all())
+    evidence = loop_measurer.collect_evidence(store.all())
     evidence.problems.update(guard.problems)
-    return loop.as_measurements(rows, evidence)
+    return loop_measurer.as_measurements(rows, evidence)
 
 
 def sweep_responses(data: LoaderData, settings: Settings, state: State) -> dict[str, ResponseCurves]:
@@ -97,18 +97,22 @@ def sweep_responses(data: LoaderData, settings: Settings, state: State) -> dict[
         values = sweep(curve, _PLOTTED_GRID)[1]
         return Bounds(values, values)
 
-    loop = _open_uncalibrated_loop(data, settings, state, needs_curves=True)
-    rows = _measure_uncalibrated(loop, data, read_curve)
+    loop_measurer = _open_uncalibrated_loop(data, settings, state, needs_curves=True)
+    rows = _measure_uncalibrated(loop_measurer, data, read_curve)
     curves = {}
     for name, measurement in rows.measurements.items():
-        if name in loop.settings.dice_metrics:
+        if name in loop_measurer.settings.dice_metrics:
             continue
         assert measurement.curve_bounds is not None
-        probe = loop.directions_by_metric[name].probe if name in loop.directions_by_metric else PLAIN_PROBE
+        probe = (
+            loop_measurer.directions_by_metric[name].probe
+            if name in loop_measurer.directions_by_metric
+            else PLAIN_PROBE
+        )
         upwards = _PLOTTED_GRID * probe
         downwards = -upwards[1:].flip(0)
         steps = torch.cat([downwards, upwards])
-        curves[name] = ResponseCurves(steps, measurement.curve_bounds.lower, loop.settings.units[name])
+        curves[name] = ResponseCurves(steps, measurement.curve_bounds.lower, loop_measurer.settings.units[name])
     return curves
 
 
@@ -119,26 +123,26 @@ def bound_at_betas(data: LoaderData, settings: Settings, state: State, betas: Se
         raise ValueError(f"betas must be a list of numbers of at least 0, not {betas!r}.")
 
     def read_curve(name: str, curve: Curve) -> Bounds:
-        return _bound_at(beta_values, loop.settings.curve_response(name), curve)
+        return _bound_at(beta_values, loop_measurer.settings.curve_response(name), curve)
 
-    loop = _open_uncalibrated_loop(data, settings, state, needs_curves=settings.needs_curves)
-    rows = _measure_uncalibrated(loop, data, read_curve if settings.needs_curves else None)
-    cases = assemble_cases(rows, loop.settings, loop.directions_by_metric, loop.conventions)
+    loop_measurer = _open_uncalibrated_loop(data, settings, state, needs_curves=settings.needs_curves)
+    rows = _measure_uncalibrated(loop_measurer, data, read_curve if settings.needs_curves else None)
+    cases = assemble_cases(rows, loop_measurer.settings, loop_measurer.directions_by_metric, loop_measurer.conventions)
 
     intervals = {}
-    for name, spread in cases.spreads.items():
+    for name, inputs in cases.linear_inputs.items():
         if settings.needs_curves:
             bounds = cases.rows.measurements[name].curve_bounds
         else:
-            bounds = _bound_at(beta_values, choose_linear_response(spread), spread)
+            bounds = _bound_at(beta_values, choose_linear_response(inputs), inputs)
         assert bounds is not None
         intervals[name] = Interval(
-            spread.estimate,
+            inputs.estimate,
             bounds.lower,
             bounds.upper,
-            loop.settings.units[name],
+            loop_measurer.settings.units[name],
             case_ids=cases.rows.case_ids,
-            is_dice=spread.is_dice,
+            is_dice=inputs.is_dice,
         )
     return intervals
 
@@ -166,24 +170,24 @@ def _open_uncalibrated_loop(data: LoaderData, settings: Settings, state: State, 
     return LoopMeasurer(data.model, settings, recipe, choices, wanted, data.loaders, conventions)
 
 
-def _measure_uncalibrated(loop: LoopMeasurer, data: LoaderData, read_curve: CurveReader | None) -> Rows:
+def _measure_uncalibrated(loop_measurer: LoopMeasurer, data: LoaderData, read_curve: CurveReader | None) -> Rows:
     """Measure all batches, and return all ranks' rows. What ``read_curve`` gives goes into their ``curve_bounds``."""
 
     def measure_part(prediction: BatchPrediction, measured: RowBuilder) -> MeasuredPart:
-        rows = measured.build_rows(loop.directions_by_metric)
+        rows = measured.build_rows(loop_measurer.directions_by_metric)
         if read_curve is not None:
-            for name, curve in measured.make_curves(loop.directions_by_metric).items():
+            for name, curve in measured.make_curves(loop_measurer.directions_by_metric).items():
                 rows.measurements[name].curve_bounds = read_curve(name, curve)
         return MeasuredPart(prediction, [rows])
 
     store = RowStore()
-    with closing(loop.source):
+    with closing(loop_measurer.source):
         for loader, batch in data.batches:
-            loop.begin()
-            with loop.working_on_batch():
-                _store_rows(store, loop.measure(batch, loader, None, measure_part))
+            loop_measurer.begin()
+            with loop_measurer.working_on_batch():
+                _store_rows(store, loop_measurer.measure(batch, loader, None, measure_part))
 
-    for message in loop.source.warnings():
+    for message in loop_measurer.source.warnings():
         warn(message)
     return _gather_rows(store, data.gather)
 

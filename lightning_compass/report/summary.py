@@ -152,6 +152,7 @@ def _about_each_metric(
     comparisons = compare_with_split_cp(calibration, alpha, guarantee)
     has_gaps = _has_gaps(calibration, guarantee.joint)
     has_several_betas = len(calibration.group_sizes) > 1 or calibration.weighting is not None
+    kind_of_beta = "median " if has_several_betas else ""
     has_several_layers = len(set(layers.values())) > 1
     across_folds = calibration.find_covered_across_folds(alpha, guarantee) if calibration.folds else {}
     for name, beta in compute_typical_betas(calibration, settings).items():
@@ -165,7 +166,7 @@ def _about_each_metric(
         if scores.is_dice:
             yield f"  {title}: {_about_dice_bound(calibration, settings, name)}"
         elif has_logits or not has_one_margin(scores):
-            yield f"  {title}: {'median ' if has_several_betas else ''}{_about_beta(beta, comparison)}"
+            yield f"  {title}: {kind_of_beta}{_about_beta(beta, comparison)}"
         else:
             yield f"  {title}: {_about_margins(calibration, settings, name)}"
         if name in settings.metrics and (details := settings.metrics[name].describe()):

@@ -191,7 +191,7 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
             "step_constants": _fourth_step_constants(old["behaviour"]["step_constants"]),
         }
     if old["recipe"] is not None:
-        new["recipe"] = old["recipe"] | {"parts": None, "summed_layers": []}
+        new["recipe"] = _fourth_recipe_from_third(old["recipe"])
     if old["folder"] is not None:
         new["folder"] = _fourth_folder_from_third(old["folder"])
     for field in ("directions", "fallback_directions"):
@@ -214,6 +214,11 @@ def _fourth_from_third(old: dict[str, Any]) -> dict[str, Any]:
     elif calibration["classes"] is not None:
         new["stated"]["shift_weights"] = "class"
     return new
+
+
+def _fourth_recipe_from_third(recipe: dict[str, Any]) -> dict[str, Any]:
+    recipe = _rename_fields(recipe, {"logits_location": {"level": "threshold"}})
+    return recipe | {"parts": None, "summed_layers": []}
 
 
 def _fourth_calibration_from_third(state: dict[str, Any]) -> dict[str, Any]:

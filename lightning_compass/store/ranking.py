@@ -7,14 +7,15 @@ from dataclasses import dataclass
 class LayerScore:
     """One row of `CompassCallback.ranking`, averaged over the metrics.
 
-    It is measured on validation cases, if there were some, and else on training cases.
+    It is measured on validation cases if there were some. Without them, and under ``"endpoint"`` or ``"envelope"``, it
+    is measured on training cases.
 
     Attributes:
         layer: Its name, or ``None`` for the logits.
         channels: The channels of its output.
         explained_variance: The first component's share of the summed Jacobians' second moment.
         replay_cost: The share of the network's multiplications that follow the layer.
-        monotone: The share of cases with a monotone response. ``None`` for a layer that was not shortlisted.
+        monotone: The share of cases with a monotone response. ``None`` for a layer that was not tried.
         width: The ``linear`` response's width over split conformal prediction's. ``None`` if not measured.
         interval_score: The same for the interval score.
 

@@ -123,16 +123,19 @@ def rebuild_arguments(state: State, own_metrics: Any, own_shift: Shift | None) -
 def rebuild_network_arguments(calibration: Calibration) -> NetworkArguments:
     """Return the callback's arguments about the network, so that its calibration matches the settings."""
     made_with = calibration.made_with
-    arguments = NetworkArguments(
+
+    def stand_in_for(name: str) -> Callable[..., None] | None:
+        return _not_stored if made_with[name] == "given" else None
+
+    return NetworkArguments(
         layer=literal_eval(made_with["layer"]),
         response=made_with["response"],
         n_components=int(made_with["n_components"]),
+        segment=stand_in_for("segment"),
+        forward=stand_in_for("forward"),
+        inferer=stand_in_for("inferer"),
         output=literal_eval(made_with["output"]),
     )
-    for name in ("segment", "forward", "inferer"):
-        if made_with[name] == "given":
-            setattr(arguments, name, _not_stored)
-    return arguments
 
 
 def _not_stored(*arguments: Any) -> None:

@@ -43,13 +43,13 @@ class LogitsLocation:
 
     Attributes:
         way: What happens to them there. It is one of `WAYS`.
-        level: The threshold, if it is fixed.
+        threshold: The value at which they are binarised, if it is fixed.
         earlier: How many such binarisations of the case come before.
         takes_whole: The step binarises a channel at a time, and all channels are wanted.
     """
 
     way: str
-    level: float | None = None
+    threshold: float | None = None
     earlier: int = 0
     takes_whole: bool = False
 
@@ -101,7 +101,8 @@ class Recipe:
         logits_location: Where in a run the logits are.
         fallback_reason: Why something other than the step's own output is measured, as a sentence for the user.
             It is empty if the step's own output is measured.
-        is_fallback_told: The step ran in calibration, so ``predict`` has nothing to add about an unreadable output.
+        is_fallback_told: The step took the calibration's batches, and the user was told then that something else is
+            measured. So ``predict`` does not warn again if it cannot read the step's output.
         network: The name of the submodule that is the network. It is empty for the module itself, and ``None`` for
             the module's only network.
         call: Under `VALIDATION_CALL`, which of the step's calls of the network is meant, counted from 0.
@@ -169,6 +170,6 @@ class Recipe:
             return "its logits"
         if location.way == ARGMAX:
             return "its argmax"
-        if location.level is None:
+        if location.threshold is None:
             return "its binarisation"
-        return f"its threshold at {location.level:g}"
+        return f"its threshold at {location.threshold:g}"

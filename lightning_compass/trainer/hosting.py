@@ -187,7 +187,7 @@ def find_preparing_datamodule(datamodule: Any, batch: Batch) -> str:
     try:
         with unwatched(), drawing_from(0, [image.device]):
             is_unchanged = torch.equal(as_plain_tensor(Batch(WriteGuard().run(run_hooks)).main_tensor), image)
-    except (Exception, WriteStopped) as error:  # they cannot take what they made, so they changed it
+    except (Exception, WriteStopped) as error:  # hooks that fail on their own output must have changed the batch
         raise_if_fatal(error)
         is_unchanged = False
     collect_leftovers(copier.forget())

@@ -107,7 +107,7 @@ class Loop(ABC, Generic[PassT]):
         if self._wrapper is not None:
             self._wrapper.close()
         if self._pass is not None:
-            source = self._pass.loop.source
+            source = self._pass.loop_measurer.source
             self._pass = self._wrapper = None  # the pass may hold a copy too
             source.close()
 

@@ -101,7 +101,9 @@ class StandaloneMethods:
                     "calibrate_folds takes a (module, loader) pair for each fold, in a list or a generator."
                 )
             calibration_pass, gather_ranks = self._run_calibration_pass(pair[0], pair[1], FOLD_CONVENTIONS)
-            folds.add(calibration_pass.loop.model.module, calibration_pass.gather_results(gather_ranks, history))
+            folds.add(
+                calibration_pass.loop_measurer.model.module, calibration_pass.gather_results(gather_ranks, history)
+            )
             del pair, calibration_pass  # so that the next network can take this one's memory
             gc.collect()
         self._calibrator.calibrate_pooled(folds.pool(history))
@@ -146,7 +148,7 @@ class StandaloneMethods:
         """Feed a calibration pass all its batches, and return it with the exchange that finishing it needs."""
         with self._reading(module, data, VALIDATION_STEP, "calibration") as loaded:
             calibration_pass = CalibrationPass(loaded.model, self._settings, self._state, loaded.loaders, conventions)
-            with closing(calibration_pass.loop.source):
+            with closing(calibration_pass.loop_measurer.source):
                 for loader, batch in loaded.batches:
                     calibration_pass.before_step(batch)
                     calibration_pass.add(batch, loader)
@@ -162,7 +164,7 @@ class StandaloneMethods:
             prediction_pass = PredictionPass(
                 loaded.model, self._settings, self._state, loaded.loaders, calibrator.passed_checks, is_test
             )
-            with closing(prediction_pass.loop.source) as source:
+            with closing(prediction_pass.loop_measurer.source) as source:
                 for loader, batch in loaded.batches:
                     prediction_pass.before_step(batch)
                     if is_test:

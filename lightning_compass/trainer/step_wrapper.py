@@ -59,7 +59,7 @@ class StepWrapper:
                 "CompassCallback needs to see each batch. Let the step take `batch`, not `dataloader_iter`."
             )
         self.latest_batch = None
-        host = self._pass.loop.model.host
+        host = self._pass.loop_measurer.model.host
         host.batch_index = index
         host.loader_index = loader
         if self._is_first_batch:
@@ -73,8 +73,8 @@ class StepWrapper:
     def _run_step(self, step: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         """Run the step and measure its batch. Only now have all hooks had their turn with the batch and the weights."""
         running_pass = self._pass
-        host = running_pass.loop.model.host
-        source = running_pass.loop.source
+        host = running_pass.loop_measurer.model.host
+        source = running_pass.loop_measurer.source
         values = args[0] if args else kwargs["batch"]
         batch = host.batch_type(values, self._unrounded_batch)
         # The step may change the batch in place. If segment= runs in its stead, that gets a copy of its own.

@@ -215,12 +215,12 @@ class CaseReader:
                 "Its truth must have a mask: a label map with two or three spatial axes and no others. "
                 "The predictions come first, and then the truths."
             )
-        levels = MaskValues.of(as_tensor(truth.mask, "Its truth").cpu().numpy())
-        holds_labels = levels.whole is not None and not levels.is_divided and levels.whole[0] >= 0
+        mask_values = MaskValues.of(as_tensor(truth.mask, "Its truth").cpu().numpy())
+        holds_labels = mask_values.whole is not None and not mask_values.is_divided and mask_values.whole[0] >= 0
         if self.recipe is not None and not holds_labels:
             raise ValueError("Its truth holds fractions or negative numbers. Give a label map of whole numbers.")
-        counts = {} if levels.whole is None else count_label_pixels(levels)
-        mask = LabelScan(make_scan(truth, levels.pixels, f"the truth of the case {self.given.label}"), counts)
+        counts = {} if mask_values.whole is None else count_label_pixels(mask_values)
+        mask = LabelScan(make_scan(truth, mask_values.pixels, f"the truth of the case {self.given.label}"), counts)
 
         known_labels: set[int] = set()
         for labels in self._find_structure_labels().values():

@@ -128,11 +128,11 @@ class LabelScan:
         return LabelMap(values, len(counts), known_counts=torch.from_numpy(counts)[None])
 
 
-def count_label_pixels(levels: MaskValues) -> dict[int, int]:
+def count_label_pixels(mask_values: MaskValues) -> dict[int, int]:
     """Count the pixels of each label but the background, for a mask of whole numbers."""
-    assert levels.whole is not None
+    assert mask_values.whole is not None
     counts: dict[int, int] = {}
-    for label, count in zip(map(int, levels.whole), levels.counts.tolist(), strict=True):
+    for label, count in zip(map(int, mask_values.whole), mask_values.counts.tolist(), strict=True):
         counts[label] = counts.get(label, 0) + count
     counts.pop(0, None)
     return counts

@@ -14,7 +14,7 @@ from torch import Tensor
 from lightning_compass.measure.predicted import PredictedRows
 from lightning_compass.measure.responses import discontinuous, probing
 from lightning_compass.measure.responses.calculators import LogitCalculator
-from lightning_compass.measure.responses.directions import Directions
+from lightning_compass.measure.responses.directions import Directions, DirectionsByMetric
 from lightning_compass.measure.responses.members import as_label_maps, list_views, measure_disagreement
 from lightning_compass.measure.responses.spread_model import measure_traits
 from lightning_compass.metrics.maps import LabelMap, LogitMap
@@ -75,15 +75,17 @@ class SpreadProber:
         self._spreads_by_choice: dict[int, dict[str, ProbedSpread]] = {}
         self._traits: dict[str, Tensor] = {}
 
-    def probe(self, choice: Mapping[str, Directions]) -> dict[str, ProbedSpread]:
-        """Probe every metric under these directions. The result is cached by the identity of ``choice``."""
-        if id(choice) not in self._spreads_by_choice:
-            values, discontinuous_floors = self._measure_at_probes(choice)
+    def probe(self, directions_by_metric: DirectionsByMetric) -> dict[str, ProbedSpread]:
+        """Probe every metric under these directions. The result is cached by the identity of that mapping."""
+        if id(directions_by_metric) not in self._spreads_by_choice:
+            values, discontinuous_floors = self._measure_at_probes(directions_by_metric)
             spreads = {}
             for name in self.calculators:
-                spreads[name] = self._make_spread(name, values[name], discontinuous_floors.get(name), choice.get(name))
-            self._spreads_by_choice[id(choice)] = spreads
-        return self._spreads_by_choice[id(choice)]
+                spreads[name] = self._make_spread(
+                    name, values[name], discontinuous_floors.get(name), directions_by_metric.get(name)
+                )
+            self._spreads_by_choice[id(directions_by_metric)] = spreads
+        return self._spreads_by_choice[id(directions_by_metric)]
 
     def measure_traits(self, names: list[str]) -> dict[str, Tensor]:
         """Measure what a `SpreadModel` reads for each of these metrics, as ``(cases, TRAITS)`` on the CPU."""
@@ -111,7 +113,9 @@ class SpreadProber:
         """How much of each metric those masks lose and gain on average, as ``(2, cases)``."""
         return measure_disagreement(self._logit_map, self.member_maps, self.calculators)
 
-    def _measure_at_probes(self, choice: Mapping[str, Directions]) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    def _measure_at_probes(
+        self, directions_by_metric: DirectionsByMetric
+    ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """Measure every metric at its probe.
 
         Returns:
@@ -120,7 +124,7 @@ class SpreadProber:
         """
         at_layers = {}
         at_logits = {}
-        for name, directions in choice.items():
+        for name, directions in directions_by_metric.items():
             if directions.layer is None:
                 at_logits[name] = directions
             else:

@@ -107,7 +107,7 @@ class MaskValues:
 
 
 def read_class_labels(
-    levels: MaskValues, classes: float, ignore_index: int | None
+    mask_values: MaskValues, classes: float, ignore_index: int | None
 ) -> tuple[np.ndarray, ObservedEncoding | None]:
     """Read a mask for a network of several classes, whose number may be infinite if it is not known.
 
@@ -115,33 +115,35 @@ def read_class_labels(
         The class of each distinct value, or `IGNORED`. Then what the mask shows of the data set's encoding, if
         anything.
     """
-    is_ignored = levels.is_ignored(ignore_index)
-    labels = levels.whole_or_soft
+    is_ignored = mask_values.is_ignored(ignore_index)
+    labels = mask_values.whole_or_soft
     is_stray = ~is_ignored & ((labels < 0) | (labels >= classes) | (labels != labels.round()))
     if is_stray.any():
         raise make_stray_label_error(labels[~is_ignored].tolist(), labels[is_stray].tolist(), classes, ignore_index)
 
     labels = np.where(is_ignored, IGNORED, labels)
     if labels.max() > 0:
-        return labels, ObservedEncoding(EncodingKind.LABELS, 1 / 255 if levels.is_divided else 1)
+        return labels, ObservedEncoding(EncodingKind.LABELS, 1 / 255 if mask_values.is_divided else 1)
     if is_ignored.any() and ignore_index:
         return labels, ObservedEncoding(EncodingKind.IGNORED, ignore_index)
     return labels, None
 
 
-def read_structure_labels(levels: MaskValues, ignore_index: int | None) -> tuple[np.ndarray, ObservedEncoding | None]:
+def read_structure_labels(
+    mask_values: MaskValues, ignore_index: int | None
+) -> tuple[np.ndarray, ObservedEncoding | None]:
     """Read a mask for a network of one structure.
 
     Returns:
         For each distinct value 1 if it is the structure, 0 if it is not, or `IGNORED`. Then what the mask shows of the
         data set's encoding, if anything.
     """
-    if ignore_index is None and levels.values.tolist() == [0, 1]:  # nearly every mask
-        return levels.values, ObservedEncoding(EncodingKind.ONE_VALUE, 1, 1)
+    if ignore_index is None and mask_values.values.tolist() == [0, 1]:  # nearly every mask
+        return mask_values.values, ObservedEncoding(EncodingKind.ONE_VALUE, 1, 1)
 
-    is_ignored = levels.is_ignored(ignore_index)
-    values = levels.whole_or_soft
-    if levels.is_divided:
+    is_ignored = mask_values.is_ignored(ignore_index)
+    values = mask_values.whole_or_soft
+    if mask_values.is_divided:
         values = values / 255
     negative = values[~is_ignored & (values < -0.5)]
     if negative.size:
@@ -149,7 +151,7 @@ def read_structure_labels(levels: MaskValues, ignore_index: int | None) -> tuple
 
     is_marked = ~is_ignored & (values > 0)
     if is_marked.any():
-        is_inside, observed = _read_marked_values(levels, values, is_marked, ignore_index)
+        is_inside, observed = _read_marked_values(mask_values, values, is_marked, ignore_index)
         return np.where(is_ignored, IGNORED, is_inside), observed
     labels = np.where(is_ignored, IGNORED, 0)
     if is_ignored.any() and ignore_index in (1, 255, 65535):  # which could be the structure's own value
@@ -158,12 +160,12 @@ def read_structure_labels(levels: MaskValues, ignore_index: int | None) -> tuple
 
 
 def _read_marked_values(
-    levels: MaskValues, values: np.ndarray, is_marked: np.ndarray, ignore_index: int | None
+    mask_values: MaskValues, values: np.ndarray, is_marked: np.ndarray, ignore_index: int | None
 ) -> tuple[np.ndarray, ObservedEncoding]:
     """Decide which of a mask's values above 0 are the one structure.
 
     Args:
-        levels: The mask.
+        mask_values: The mask.
         values: Its distinct values, with any rounding taken off.
         is_marked: Which of those are above 0 and not ignored. At least one is.
         ignore_index: The value of unlabelled pixels.
@@ -174,28 +176,28 @@ def _read_marked_values(
     marked_values = np.unique(values[is_marked])
     peak = float(marked_values[-1])
     full_scale = _guess_full_scale(peak)
-    if _are_numbered_instances(levels, is_marked):
+    if _are_numbered_instances(mask_values, is_marked):
         raise make_several_labels_error(ObservedEncoding(EncodingKind.NOISE, peak, full_scale))
 
     if len(marked_values) == 1:
-        if levels.whole is None and peak < 1:  # a soft label, not a palette's value
+        if mask_values.whole is None and peak < 1:  # a soft label, not a palette's value
             kind = EncodingKind.GREY_EDGES if peak > 0.5 else EncodingKind.NOISE
             return values > 0.5, ObservedEncoding(kind, peak, full_scale)
-        is_clear = peak == full_scale or _measure_solid_share(levels, is_marked, 0) > _MIN_SOLID_SHARE
+        is_clear = peak == full_scale or _measure_solid_share(mask_values, is_marked, 0) > _MIN_SOLID_SHARE
         kind = EncodingKind.ONE_VALUE if is_clear else EncodingKind.SPECK
         return is_marked, ObservedEncoding(kind, peak, full_scale)
 
     if peak <= full_scale / 2:  # several dim values are noise, unless they fill regions as labels do
         observed = ObservedEncoding(EncodingKind.NOISE, peak, full_scale)
-        if levels.whole is not None and _measure_solid_share(levels, is_marked, 0) > 2 * _MIN_SOLID_SHARE:
+        if mask_values.whole is not None and _measure_solid_share(mask_values, is_marked, 0) > 2 * _MIN_SOLID_SHARE:
             raise make_several_labels_error(observed)
         return np.zeros_like(is_marked), observed
 
     # Greys that come close to an ignored white are the edges of a structure whose inside is being ignored.
-    white = 255 if levels.is_divided else full_scale
+    white = 255 if mask_values.is_divided else full_scale
     if ignore_index == white and peak > 0.9 * full_scale:
         raise make_erased_structure_error(white)
-    return values > full_scale / 2, _classify_greys(levels, values, is_marked, full_scale)
+    return values > full_scale / 2, _classify_greys(mask_values, values, is_marked, full_scale)
 
 
 def _guess_full_scale(peak: float) -> int:
@@ -207,28 +209,29 @@ def _guess_full_scale(peak: float) -> int:
 
 
 def _classify_greys(
-    levels: MaskValues, values: np.ndarray, is_marked: np.ndarray, full_scale: float
+    mask_values: MaskValues, values: np.ndarray, is_marked: np.ndarray, full_scale: float
 ) -> ObservedEncoding:
     """Say what the greys of a bright mask are, and raise if one of them is a label of its own.
 
     Edges and noise take many values on thin lines, whereas a label fills a region with one.
     """
     below_peak = values[is_marked][:-1]
-    if levels.whole is not None and below_peak[-1] < _MIN_GREY * full_scale:  # small labels beside white, and no edge
+    if mask_values.whole is not None and below_peak[-1] < _MIN_GREY * full_scale:
+        # These are small labels beside white, and no edge.
         raise make_third_value_error(ObservedEncoding(EncodingKind.ONE_GREY, float(below_peak[-1]), full_scale))
 
     is_grey = is_marked & (values > _MIN_GREY * full_scale) & (values < _MAX_GREY * full_scale)
     if is_grey.any():
-        commonest = values[is_grey][levels.counts[is_grey].argmax()]
-        if _is_grey_a_label(levels, values, is_grey, commonest, full_scale):
+        commonest = values[is_grey][mask_values.counts[is_grey].argmax()]
+        if _is_grey_a_label(mask_values, values, is_grey, commonest, full_scale):
             raise make_third_value_error(ObservedEncoding(EncodingKind.ONE_GREY, float(commonest), full_scale))
-    if len(below_peak) == 1 and levels.whole is not None:
+    if len(below_peak) == 1 and mask_values.whole is not None:
         return ObservedEncoding(EncodingKind.ONE_GREY, float(below_peak[0]), full_scale)
     return ObservedEncoding(EncodingKind.GREY_EDGES, full_scale, full_scale)
 
 
 def _is_grey_a_label(
-    levels: MaskValues, values: np.ndarray, is_grey: np.ndarray, commonest: float, full_scale: float
+    mask_values: MaskValues, values: np.ndarray, is_grey: np.ndarray, commonest: float, full_scale: float
 ) -> bool:
     """Return whether the commonest grey is a whole number, stands out, and fills a region."""
     as_label = commonest * 255 if full_scale == 1 else commonest
@@ -236,38 +239,38 @@ def _is_grey_a_label(
         return False
 
     tolerance = full_scale / _GREY_BANDS
-    grey_pixels = levels.counts[is_grey].sum()
-    alike_pixels = levels.counts[is_grey & (abs(values - commonest) < tolerance)].sum()
-    white_pixels = levels.counts[values >= _MAX_GREY * full_scale].sum()
+    grey_pixels = mask_values.counts[is_grey].sum()
+    alike_pixels = mask_values.counts[is_grey & (abs(values - commonest) < tolerance)].sum()
+    white_pixels = mask_values.counts[values >= _MAX_GREY * full_scale].sum()
     are_most_greys_alike = 2 * alike_pixels >= grey_pixels
     is_mostly_grey = grey_pixels > 2 * white_pixels
     if not (are_most_greys_alike or is_mostly_grey):
         return False
-    return _measure_solid_share(levels, is_grey, tolerance) > _MIN_SOLID_SHARE
+    return _measure_solid_share(mask_values, is_grey, tolerance) > _MIN_SOLID_SHARE
 
 
-def _are_numbered_instances(levels: MaskValues, is_marked: np.ndarray) -> bool:
+def _are_numbered_instances(mask_values: MaskValues, is_marked: np.ndarray) -> bool:
     """Return whether a mask's many values number its objects, and are not the greys of an edge.
 
     Each instance lies in one spot, whereas each grey of an edge is scattered along it.
     """
     value_count = is_marked.sum()
-    if levels.whole is None or value_count < _MIN_INSTANCES:
+    if mask_values.whole is None or value_count < _MIN_INSTANCES:
         return False
-    has_several_pixels = is_marked & (levels.counts > 1)
+    has_several_pixels = is_marked & (mask_values.counts > 1)
     if has_several_pixels.sum() < value_count / 2:  # the objects could only be numbered points
-        are_consecutive = value_count > 0.9 * levels.whole[is_marked].max()
+        are_consecutive = value_count > 0.9 * mask_values.whole[is_marked].max()
         are_nearly_all_points = has_several_pixels.sum() < 0.1 * value_count
         return bool(are_consecutive and are_nearly_all_points)
     from scipy import ndimage
 
     box_sides = []
-    for box in ndimage.find_objects(np.searchsorted(levels.values, levels.pixels) + 1):
+    for box in ndimage.find_objects(np.searchsorted(mask_values.values, mask_values.pixels) + 1):
         box_sides.append([side.stop - side.start for side in box])
     sides = np.array(box_sides)[has_several_pixels]
-    counts = levels.counts[has_several_pixels]
+    counts = mask_values.counts[has_several_pixels]
     longest_side = sides.max(1)
-    extent = np.ptp(np.argwhere(levels.where(is_marked)), axis=0).max()
+    extent = np.ptp(np.argwhere(mask_values.where(is_marked)), axis=0).max()
 
     # A blob fills a good part of its box. A fibre does not, but it is unbroken, and short beside the whole mask.
     is_a_blob = counts > 0.3 * sides.prod(1)
@@ -275,20 +278,20 @@ def _are_numbered_instances(levels: MaskValues, is_marked: np.ndarray) -> bool:
     return bool((is_a_blob | is_a_fibre).mean() > 0.8)
 
 
-def _measure_solid_share(levels: MaskValues, is_chosen: np.ndarray, tolerance: float) -> float:
+def _measure_solid_share(mask_values: MaskValues, is_chosen: np.ndarray, tolerance: float) -> float:
     """Measure the share of the chosen values' pixels that begin a solid block.
 
     A block is two pixels wide along every axis. It is solid if all its pixels are chosen, and alike within
     ``tolerance``. Any other pixel is NaN here, which spoils every block that holds it.
     """
-    pixels = np.where(levels.where(is_chosen), levels.pixels.astype(np.float32), np.nan)
+    pixels = np.where(mask_values.where(is_chosen), mask_values.pixels.astype(np.float32), np.nan)
     lowest = highest = pixels.squeeze()
     for axis in range(lowest.ndim):
         lowest = np.moveaxis(lowest, axis, 0)
         lowest = np.minimum(lowest[1:], lowest[:-1])
         highest = np.moveaxis(highest, axis, 0)
         highest = np.maximum(highest[1:], highest[:-1])
-    return np.count_nonzero(highest - lowest <= tolerance) / levels.counts[is_chosen].sum()
+    return np.count_nonzero(highest - lowest <= tolerance) / mask_values.counts[is_chosen].sum()
 
 
 class _CountedValues(NamedTuple):

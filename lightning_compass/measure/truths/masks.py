@@ -37,12 +37,14 @@ background's channel leaves far more than this share."""
 
 @dataclass
 class TrueMask:
-    """One case's true mask, once its encoding is understood. It has either ``levels`` and ``labels``, or ``planes``.
+    """One case's true mask, once its encoding is understood.
+
+    It has either ``mask_values`` and ``labels``, or ``planes``.
 
     Attributes:
         channels: The number of classes by which it was read.
         observed_encodings: What it showed of the data set's encoding.
-        levels: For a mask of one channel, that channel with its distinct values.
+        mask_values: For a mask of one channel, that channel with its distinct values.
         labels: The class of each of those values, or `IGNORED`.
         is_binary: Whether ``labels`` only tells one structure from the rest.
         planes: For a mask with a channel for each class, booleans ``(classes, *spatial)``.
@@ -51,7 +53,7 @@ class TrueMask:
 
     channels: int
     observed_encodings: list[ObservedEncoding] = field(default_factory=list)
-    levels: MaskValues | None = None
+    mask_values: MaskValues | None = None
     labels: np.ndarray | None = None
     is_binary: bool = False
     planes: np.ndarray | None = None
@@ -66,25 +68,27 @@ class TrueMask:
         sizes = np.array([background_size, *(counts[label] for label in present)])
         labels = np.where(values == ignore_index, IGNORED, values) if ignore_index else values
         channels = max(3, int(values[-1]) + 1)
-        return TrueMask(channels, levels=MaskValues(pixels, values, sizes, values, is_divided=False), labels=labels)
+        return TrueMask(
+            channels, mask_values=MaskValues(pixels, values, sizes, values, is_divided=False), labels=labels
+        )
 
     @property
     def shape(self) -> tuple[int, ...]:
-        if self.levels is not None:
-            return self.levels.pixels.shape
+        if self.mask_values is not None:
+            return self.mask_values.pixels.shape
         assert self.planes is not None
         return self.planes.shape[1:]
 
     def count(self, region: Region) -> int:
         """Count the region's pixels. For a mask of one channel, that needs no pass over them."""
-        if self.levels is None:
+        if self.mask_values is None:
             return int(np.count_nonzero(self.mask(region)))
-        return int(self.levels.counts[self.select_values(region)].sum())
+        return int(self.mask_values.counts[self.select_values(region)].sum())
 
     def mask(self, region: Region) -> np.ndarray:
         """Return the region's boolean mask."""
-        if self.levels is not None:
-            return self.levels.where(self.select_values(region))
+        if self.mask_values is not None:
+            return self.mask_values.where(self.select_values(region))
         assert self.planes is not None
         if self.channels == 1:  # the planes are the background and the structure
             return self.planes[1]
@@ -94,18 +98,18 @@ class TrueMask:
         """Return the pixels that say nothing about the region, or ``None``. An ``ignore_index`` of 0 is background."""
         if not region.ignore_index:
             return None
-        if self.levels is not None and self.labels is not None:
+        if self.mask_values is not None and self.labels is not None:
             is_ignored = self.labels == IGNORED
-            return self.levels.where(is_ignored) if is_ignored.any() else None
+            return self.mask_values.where(is_ignored) if is_ignored.any() else None
         assert self.ignored_planes is not None
         planes = [1] if self.channels == 1 else list(region.channels(self.channels))
         return np.max(self.ignored_planes[planes], 0)
 
     def make_cutout(self, region: Region) -> Cutout:
         """Return the region with its box. For integer labels, no mask of the whole scan is made."""
-        if self.levels is None or self.levels.pixels.dtype.kind == "f":
+        if self.mask_values is None or self.mask_values.pixels.dtype.kind == "f":
             return Cutout.of(self.mask(region))
-        return self._boxes.cutout([int(value) for value in self.levels.values[self.select_values(region)]])
+        return self._boxes.cutout([int(value) for value in self.mask_values.values[self.select_values(region)]])
 
     def select_values(self, region: Region) -> np.ndarray:
         """Return whether each distinct value of a one-channel mask belongs to the region."""
@@ -121,8 +125,8 @@ class TrueMask:
 
     @cached_property
     def _boxes(self) -> LabelBoxes:
-        assert self.levels is not None
-        return LabelBoxes(self.levels.pixels)
+        assert self.mask_values is not None
+        return LabelBoxes(self.mask_values.pixels)
 
 
 def masks_to_numpy(target: Tensor, channels: int, shape: Sequence[int]) -> np.ndarray:
@@ -203,15 +207,15 @@ def _read_one_channel(
             callback="Name the mask's channel in the metric, or return one for each from target=.",
             arrays="Name the mask's channel in the metric, or give truths with a channel for each.",
         )
-    levels = MaskValues.of(pixels)
+    mask_values = MaskValues.of(pixels)
     is_binary = (channels <= 2 or not is_softmax) and not _names_labels(region, channels)
     if is_binary:
-        labels, observed = read_structure_labels(levels, region.ignore_index)
+        labels, observed = read_structure_labels(mask_values, region.ignore_index)
     else:
-        labels, observed = read_class_labels(levels, channels if channels > 1 else np.inf, region.ignore_index)
+        labels, observed = read_class_labels(mask_values, channels if channels > 1 else np.inf, region.ignore_index)
     if observed is not None:
         observed_encodings.append(observed)
-    return TrueMask(channels, observed_encodings, levels=levels, labels=labels, is_binary=is_binary)
+    return TrueMask(channels, observed_encodings, mask_values=mask_values, labels=labels, is_binary=is_binary)
 
 
 def _read_planes(
@@ -259,10 +263,10 @@ def choose_class_count(mask: np.ndarray, region: Region, least: int) -> int:
     if len(mask) > 1:
         is_one_hot = len(mask) > highest_named and mask.max() <= 1 and mask.sum(0).max() <= 1
         return len(mask) if is_one_hot else just_enough
-    levels = MaskValues.of(mask[0])
-    if levels.whole is None or (highest_named <= 1 and levels.is_a_picture(region.ignore_index)):
+    mask_values = MaskValues.of(mask[0])
+    if mask_values.whole is None or (highest_named <= 1 and mask_values.is_a_picture(region.ignore_index)):
         return just_enough
-    highest_label = int(levels.whole[~levels.is_ignored(region.ignore_index)].max(initial=0))
+    highest_label = int(mask_values.whole[~mask_values.is_ignored(region.ignore_index)].max(initial=0))
     return max(least, 3, highest_label + 1)
 
 
@@ -302,9 +306,9 @@ def _read_plane(pixels: np.ndarray, ignore_index: int | None) -> tuple[np.ndarra
     """Read one class's channel as a mask of one structure. A bright speck in it says nothing of the encoding."""
     if pixels.dtype == bool:
         return pixels, None
-    levels = MaskValues.of(pixels)
-    labels, observed = read_structure_labels(levels, ignore_index)
-    plane = levels.where(labels == 1)
+    mask_values = MaskValues.of(pixels)
+    labels, observed = read_structure_labels(mask_values, ignore_index)
+    plane = mask_values.where(labels == 1)
     if observed is not None and observed.kind is EncodingKind.SPECK and observed.value > observed.full_scale / 2:
         return plane, None
     return plane, observed

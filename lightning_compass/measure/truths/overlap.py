@@ -76,7 +76,7 @@ class OverlapCounter:
         """Count the overlap ``(cases, 3)`` of a predicted region with the ``true_region`` of each case's true mask."""
         holds_labels = isinstance(self._predicted, LabelMap) and self._predicted.holds_labels
         counts = []
-        if holds_labels and all(truth.levels is not None for truth in truths):
+        if holds_labels and all(truth.mask_values is not None for truth in truths):
             for row, truth in enumerate(truths):
                 counts.append(_count_by_labels(self._compute_confusion(row, truth), region, true_region))
         else:
@@ -87,11 +87,11 @@ class OverlapCounter:
     def _compute_confusion(self, row: int, truth: TrueMask) -> _Confusion:
         """Compute one case's confusion matrix, or return the cached one."""
         assert isinstance(self._predicted, LabelMap)
-        assert truth.levels is not None
+        assert truth.mask_values is not None
         if self._host_labels is None:
             self._host_labels = labels_to_numpy(self._predicted)
         if id(truth) not in self._confusions:
-            labels, counts = count_pairs(self._host_labels[row], truth.levels.pixels, truth.levels.values)
+            labels, counts = count_pairs(self._host_labels[row], truth.mask_values.pixels, truth.mask_values.values)
             label_map = replace(self._predicted, values=torch.from_numpy(labels)[None, None], known_counts=None)
             self._confusions[id(truth)] = _Confusion(truth, label_map, counts)
         return self._confusions[id(truth)]

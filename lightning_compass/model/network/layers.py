@@ -196,7 +196,7 @@ def _suggest_layers(name: str, known_names: list[str]) -> str:
 def describe_idle_layer(name: str) -> str:
     return (
         f"The layer {name!r} never runs in the forward pass. Choose one on the way to the logits, or layer='auto'. "
-        "(Layers inside TorchScript cannot be tapped.)"
+        "(Layers inside TorchScript cannot be reached.)"
     )
 
 

@@ -111,7 +111,7 @@ def _select_matching(location: LogitsLocation, binarisations: Sequence[Binarisat
         if location.way == FIRST:
             is_match = binarisation.origin.is_logits
         else:
-            is_match = binarisation.way == location.way and location.level in (None, binarisation.scalar_threshold)
+            is_match = binarisation.way == location.way and location.threshold in (None, binarisation.scalar_threshold)
         if is_match:
             matching.append(binarisation)
     return matching
@@ -192,7 +192,7 @@ def _assemble_from_channels(
     if takes_whole and first.way == BELOW:  # as in background < 0.5, which is no threshold for the other channels
         threshold = None
     return AssembledLogits(
-        LogitMap(whole, level=threshold, member_masks=first.origin.member_masks), first, takes_whole=True
+        LogitMap(whole, threshold=threshold, member_masks=first.origin.member_masks), first, takes_whole=True
     )
 
 
@@ -210,7 +210,7 @@ def _assemble_from_slices(
             return None
         slices.append(logit_map.values)
     first = binarisations[0]
-    return AssembledLogits(LogitMap(torch.stack(slices, dim=-1), level=first.scalar_threshold), first)
+    return AssembledLogits(LogitMap(torch.stack(slices, dim=-1), threshold=first.scalar_threshold), first)
 
 
 def _assemble_from_maps(
@@ -256,7 +256,7 @@ def _make_logit_map(binarisation: Binarisation, cases: int, shape: tuple[int, ..
         for member_mask in binarisation.origin.member_masks
         if len(member_mask) == cases and member_mask.ndim == len(shape) + 2
     )
-    return LogitMap(arranged, level=threshold, member_masks=member_masks)
+    return LogitMap(arranged, threshold=threshold, member_masks=member_masks)
 
 
 def _arrange(values: Tensor, class_axis: int | None, cases: int, shape: tuple[int, ...]) -> Tensor | None:
@@ -295,7 +295,7 @@ def _arrange(values: Tensor, class_axis: int | None, cases: int, shape: tuple[in
 
 def _make_member_mask(logit_map: LogitMap) -> Tensor:
     """Binarise one member's logits as the step did."""
-    threshold = logit_map.level
+    threshold = logit_map.threshold
     if threshold is None and logit_map.channels > 1:
         return logit_map.values.max(1, keepdim=True).indices.to(torch.int16)
     if isinstance(threshold, Tensor):
@@ -312,8 +312,8 @@ def join_logit_maps(maps: Sequence[LogitMap]) -> LogitMap | None:
     if not all(_can_join(first, logit_map) for logit_map in maps[1:]):
         return None
 
-    threshold = first.level
-    tensor_thresholds = [logit_map.level for logit_map in maps if isinstance(logit_map.level, Tensor)]
+    threshold = first.threshold
+    tensor_thresholds = [logit_map.threshold for logit_map in maps if isinstance(logit_map.threshold, Tensor)]
     if tensor_thresholds:
         threshold = torch.cat(tensor_thresholds)
     member_masks = []
@@ -329,6 +329,6 @@ def _can_join(first: LogitMap, second: LogitMap) -> bool:
         return False
     if first.kind != second.kind or len(first.member_masks) != len(second.member_masks):
         return False
-    if isinstance(first.level, Tensor):  # each case keeps its own thresholds
-        return isinstance(second.level, Tensor) and first.level.shape[1:] == second.level.shape[1:]
-    return not isinstance(second.level, Tensor) and first.level == second.level
+    if isinstance(first.threshold, Tensor):  # each case keeps its own thresholds
+        return isinstance(second.threshold, Tensor) and first.threshold.shape[1:] == second.threshold.shape[1:]
+    return not isinstance(second.threshold, Tensor) and first.threshold == second.threshold

@@ -272,7 +272,7 @@ class PipelineChooser:
     def _is_usual_mask_of_call(self, recipe: RecipeDraft, image_trace: StepTrace, step_logits: LogitMap) -> bool:
         """Whether the step makes the usual mask of its one call's output, so that nothing of the step is needed."""
         parts = self._try_read_output(recipe, image_trace)
-        threshold = step_logits.level
+        threshold = step_logits.threshold
         usual_threshold = 0.0 if step_logits.kind == LOGITS else 0.5
         is_usual = threshold is None or (isinstance(threshold, float) and threshold == usual_threshold)
         if len(parts) != 1 or not is_usual:
@@ -280,7 +280,7 @@ class PipelineChooser:
         call_logits = parts[0].logit_map
         is_softmax = call_logits.channels > 1 and not self._make_reader(recipe).is_multi_label
         if not is_softmax:  # under a softmax, a threshold for each channel is another mask than the argmax
-            step_logits = replace(step_logits, level=None)
+            step_logits = replace(step_logits, threshold=None)
         return _agree(call_logits, step_logits)
 
     # Running and reading, without touching any option's recipe.
@@ -359,14 +359,14 @@ def _has_failed_before_its_logits(trace: StepTrace) -> bool:
 
 def _warn_of_other_thresholds(trace: StepTrace, location: LogitsLocation) -> dict[Caveat, str]:
     """Return a warning if the step tries several thresholds. Two that together make one mask do not count."""
-    if location.way != ABOVE or location.level is None:
+    if location.way != ABOVE or location.threshold is None:
         return {}
     thresholdings = {}
     kinds_at_location = set()
     for index, binarisation in enumerate(trace.tracer.binarisations):
         if binarisation.way == ABOVE and binarisation.origin.is_logits:
             thresholdings[index] = binarisation
-            if binarisation.fixed_threshold == location.level:
+            if binarisation.fixed_threshold == location.threshold:
                 kinds_at_location.add(binarisation.origin.kind)
 
     other_thresholds = set()
@@ -374,12 +374,12 @@ def _warn_of_other_thresholds(trace: StepTrace, location: LogitsLocation) -> dic
         is_part_of_the_mask = index in trace.tracer.compared_mask.binarisations
         if not is_part_of_the_mask and binarisation.origin.kind in kinds_at_location:
             other_thresholds.add(binarisation.fixed_threshold)
-    if other_thresholds <= {None, location.level}:
+    if other_thresholds <= {None, location.threshold}:
         return {}
     message = (
-        f"validation_step binarises its logits at several thresholds, and the intervals are about {location.level:g}. "
-        "To choose, add a predict_step, or pass segment=lambda module, batch: Prediction.batch(<the masks>, "
-        "logits=...)."
+        "validation_step binarises its logits at several thresholds, and the intervals are about "
+        f"{location.threshold:g}. To choose, add a predict_step, or pass "
+        "segment=lambda module, batch: Prediction.batch(<the masks>, logits=...)."
     )
     return {Caveat.SEVERAL_THRESHOLDS: message}
 
@@ -396,7 +396,7 @@ def _agree(first: LogitMap, second: LogitMap) -> bool:
 
 def _are_identical(inferer_logits: LogitMap, step_logits: LogitMap) -> bool:
     """Whether the step has exactly the inferer's logits, and binarises them in the usual way."""
-    if inferer_logits.kind != step_logits.kind or step_logits.level is not None:
+    if inferer_logits.kind != step_logits.kind or step_logits.threshold is not None:
         return False
     first = inferer_logits.values
     second = step_logits.values

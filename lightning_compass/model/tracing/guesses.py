@@ -57,7 +57,7 @@ class NeverNegativeCheck:
             if self.is_cleared:
                 return
             mask = part.mask
-            is_usual_mask_of_logits = isinstance(mask, LogitMap) and mask.kind == LOGITS and mask.level is None
+            is_usual_mask_of_logits = isinstance(mask, LogitMap) and mask.kind == LOGITS and mask.threshold is None
             if is_usual_mask_of_logits and not is_seen_binarised(part.location):
                 self._has_guessed_logits = True
                 self.is_cleared = bool(mask.values.amin() < 0)

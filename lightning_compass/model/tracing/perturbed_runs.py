@@ -236,9 +236,9 @@ class PerturbedStepRuns(PerturbedRuns):
         make_calls = partial(self._make_calls_to_binarisation, layer, perturbation)
         trace = self._runs.run(self._batch, self._location, make_calls, self._trace.draws)
         (part,) = self._runs.read(trace, self._location)
-        if isinstance(part.logit_map.level, Tensor):
+        if isinstance(part.logit_map.threshold, Tensor):
             return part.logit_map
-        return replace(part.logit_map, level=self._logit_map.level)
+        return replace(part.logit_map, threshold=self._logit_map.threshold)
 
     @override
     def mask_with_perturbed_layer(self, layer: str, perturbation: Perturbation) -> LogitMap | LabelMap:
@@ -314,7 +314,7 @@ class PerturbedStepRuns(PerturbedRuns):
     @cached_property
     def _activation(self) -> Callable[[Tensor], Tensor] | None:
         """The function that makes the logits of the output of the run's only call, if they are no more than that."""
-        if len(self._recorded) != 1 or self._runner.swaps_weights or isinstance(self._logit_map.level, Tensor):
+        if len(self._recorded) != 1 or self._runner.swaps_weights or isinstance(self._logit_map.threshold, Tensor):
             return None
         outputs = tensors(self._recorded[0].output)
         if not outputs:

@@ -107,9 +107,9 @@ class TraceReader:
         cases = len(trace.batch)
         if len(outputs) == 1 and len(logits_behind) > 1:
             outputs = list(outputs[0].split(1))
-            logits_behind = _spread_over_rows(logits_behind, cases)
+            logits_behind = _split_into_rows(logits_behind, cases)
         elif len(outputs) > 1 and logits_behind:
-            logits_behind = _spread_over_rows(logits_behind, cases)
+            logits_behind = _split_into_rows(logits_behind, cases)
 
         origin = chosen.origins[0]
         parts = []
@@ -193,12 +193,12 @@ class TraceReader:
         planes = values.shape[1]
         channels = logit_map.channels
         if planes > 1:
-            lacks_background = channels == planes + 1 and logit_map.level is None
+            lacks_background = channels == planes + 1 and logit_map.threshold is None
             return LabelMap(values, channels if lacks_background else planes)
 
         is_binary = origin.is_binary or values.dtype == torch.bool
         if channels > 1 and not origin.is_direct and not is_binary:  # the step may number its labels anew
-            if logit_map.level is not None:
+            if logit_map.threshold is not None:
                 channels += 1  # under a threshold, no channel is the background's
             channels = max(channels, self.highest_class + 1)
         return LabelMap(values, channels, is_binary)
@@ -340,7 +340,7 @@ def _join_items_if_alike(candidate: Candidate) -> list[Tensor]:
     return [torch.cat(values)]
 
 
-def _spread_over_rows(parts: Sequence[TracedRows], cases: int) -> list[TracedRows]:
+def _split_into_rows(parts: Sequence[TracedRows], cases: int) -> list[TracedRows]:
     """Return a part for each row, given one part for the batch or one for each case."""
     return [parts[row % len(parts)].select_row(row) for row in range(cases)]
 

@@ -357,7 +357,7 @@ class StepRunner:
                 with suppress(WriteStopped):
                     plan = self.run_network(call.name, network, make_plan)
         if plan is None:
-            notice("replaying the layers after the tap does not match a full pass, so it uses full passes.")
+            notice("replaying the network from the layer on does not match a full pass, so it uses full passes.")
         return plan
 
 

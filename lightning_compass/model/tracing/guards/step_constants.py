@@ -53,9 +53,9 @@ def observe_step_constants(source: StepSource) -> Iterator[tuple[str, str]]:
 def _encode_threshold(part: TracedRows) -> str:
     """Return the threshold in logits, to three decimals, or `PER_CASE` if the step may compute it."""
     logit_map = part.logit_map
-    if logit_map.level is None:
+    if logit_map.threshold is None:
         return "0"
-    if part.location.level is None or not isinstance(logit_map.level, float):
+    if part.location.threshold is None or not isinstance(logit_map.threshold, float):
         return PER_CASE
     # LogitMap.logits subtracts the threshold, so the value that stands for a logit of 0 gives minus the threshold.
     neutral_value = 0.0 if logit_map.kind == LOGITS else 0.5
