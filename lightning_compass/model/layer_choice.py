@@ -11,6 +11,7 @@ Throughout, the layer ``None`` stands for the logits.
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 
 import torch
@@ -291,7 +292,8 @@ class LayerChooser:
             max_rows = _SWEPT_CASES
         elif is_training and loop_measurer.settings.case is None:  # a patient needs all their slices
             max_rows = _TRIAL_CASES
-        rows_by_choice = _measure_sample(loop_measurer, sample, max_rows)
+        with closing(loop_measurer.source):
+            rows_by_choice = _measure_sample(loop_measurer, sample, max_rows)
         if sweeps:
             return rows_by_choice
 

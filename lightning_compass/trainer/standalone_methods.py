@@ -6,7 +6,7 @@ method for its users.
 
 import gc
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from functools import partial
 from typing import Any
@@ -206,14 +206,15 @@ class StandaloneMethods:
         loop = StandaloneLoop(module, step, self._settings, self._calibrator.trainer_device, is_predicting)
         loaders = loop.find_loaders(data, *_SPLITS[step])
 
-        def read_batches() -> Iterator[tuple[int, Batch]]:
+        def read_batches() -> Generator[tuple[int, Batch], None, None]:
             for index, loader in enumerate(loaders):
                 for batch in loop.batches(loader, description, index):
                     yield index, batch
 
         gather_ranks = partial(gather, is_shared=any(map(is_sharded, loaders)))
-        with loop.evaluating():
-            yield LoaderData(loop.model, loaders, read_batches(), gather_ranks)
+        # Unless the generator is closed, an error's traceback keeps it alive, and the loader's workers with it.
+        with loop.evaluating(), closing(read_batches()) as batches:
+            yield LoaderData(loop.model, loaders, batches, gather_ranks)
 
 
 def fit_on_loaders(

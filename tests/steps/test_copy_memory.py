@@ -84,6 +84,17 @@ def test_no_copy_outlives_its_loop(kind, layer):
     assert live_layers() == before
 
 
+@pytest.mark.usefixtures("_no_automatic_collection")
+def test_each_trial_of_layers_frees_its_copy():
+    model, copies_at_once = ReferringToItself(), []
+    model.net.last.register_forward_hook(lambda *_: copies_at_once.append(len(SEEN)))
+    gc.collect()
+    SEEN.clear()
+    with tolerating():
+        CompassCallback("auto").fit_directions(model, loader(TRAIN), val_loader=loader(CALIBRATION))
+    assert max(copies_at_once) == 3  # for the batch hooks, for learning the directions, and for one trial
+
+
 def test_an_ordinary_copy_is_freed_without_a_collection(monkeypatch):
     collections = []
     monkeypatch.setattr(gc, "collect", lambda: collections.append(1))

@@ -43,6 +43,33 @@ def test_a_plain_module_gives_what_the_trainers_loops_give(layer, response):
     assert net.training
 
 
+@pytest.mark.parametrize("method", ["calibrate", "test", "predict", "sweep", "adapt"])
+def test_an_error_closes_the_loader_though_its_traceback_is_kept(method):
+    class Stream:
+        """Stands for a loader whose workers live as long as its iterator does."""
+
+        is_open = False
+
+        def __iter__(self):
+            self.is_open = True
+            try:
+                yield from loader(NEW)
+            finally:
+                self.is_open = False
+
+    def fail(*_):
+        assert stream.is_open
+        raise MemoryError
+
+    net, compass, stream = trained_net(), CompassCallback(), Stream()
+    compass.calibrate(net, loader(CALIBRATION))
+    net.register_forward_hook(fail)
+    with pytest.raises(MemoryError) as kept:
+        getattr(compass, method)(net, stream)
+    assert kept.tb is not None
+    assert not stream.is_open
+
+
 def test_one_scan_is_served_from_a_saved_calibration_and_written():
     (first := calibrated(Model())).save("state.json")
     (compass := CompassCallback()).load("state.json")
