@@ -104,11 +104,8 @@ def sweep_responses(data: LoaderData, settings: Settings, state: State) -> dict[
         if name in loop_measurer.settings.dice_metrics:
             continue
         assert measurement.curve_bounds is not None
-        probe = (
-            loop_measurer.directions_by_metric[name].probe
-            if name in loop_measurer.directions_by_metric
-            else PLAIN_PROBE
-        )
+        directions = loop_measurer.directions_by_metric.get(name)
+        probe = PLAIN_PROBE if directions is None else directions.probe
         upwards = _PLOTTED_GRID * probe
         downwards = -upwards[1:].flip(0)
         steps = torch.cat([downwards, upwards])
