@@ -97,7 +97,7 @@ def sweep_responses(data: LoaderData, settings: Settings, state: State) -> dict[
         values = sweep(curve, _PLOTTED_GRID)[1]
         return Bounds(values, values)
 
-    loop_measurer = _open_uncalibrated_loop(data, settings, state, needs_curves=True)
+    loop_measurer = _open_uncalibrated_measurer(data, settings, state, needs_curves=True)
     rows = _measure_uncalibrated(loop_measurer, data, read_curve)
     curves = {}
     for name, measurement in rows.measurements.items():
@@ -122,7 +122,7 @@ def bound_at_betas(data: LoaderData, settings: Settings, state: State, betas: Se
     def read_curve(name: str, curve: Curve) -> Bounds:
         return _bound_at(beta_values, loop_measurer.settings.curve_response(name), curve)
 
-    loop_measurer = _open_uncalibrated_loop(data, settings, state, needs_curves=settings.needs_curves)
+    loop_measurer = _open_uncalibrated_measurer(data, settings, state, needs_curves=settings.needs_curves)
     rows = _measure_uncalibrated(loop_measurer, data, read_curve if settings.needs_curves else None)
     cases = assemble_cases(rows, loop_measurer.settings, loop_measurer.directions_by_metric, loop_measurer.conventions)
 
@@ -155,7 +155,7 @@ def _bound_at(betas: Tensor, response: Any, subject: Any) -> Bounds:
     return Bounds(torch.stack(lowers, dim=1), torch.stack(uppers, dim=1))
 
 
-def _open_uncalibrated_loop(data: LoaderData, settings: Settings, state: State, needs_curves: bool) -> LoopMeasurer:
+def _open_uncalibrated_measurer(data: LoaderData, settings: Settings, state: State, needs_curves: bool) -> LoopMeasurer:
     """Prepare a pass that needs no calibration, but keeps to its pipeline if there is one."""
     recipe = None
     conventions = None
