@@ -27,7 +27,7 @@ from torch import Tensor
 from lightning_compass.measure.boundaries import FACES, compute_mean_contrast
 from lightning_compass.measure.responses import spread_model
 from lightning_compass.measure.responses.directions import Directions
-from lightning_compass.measure.responses.formulas import SpreadFormula, choose_spread_formula
+from lightning_compass.measure.responses.formulas import SpreadFormula, choose_spread_formula, mix_sides
 from lightning_compass.measure.responses.intervals import LinearInputs
 from lightning_compass.measure.rows import MetricRows, Rows
 from lightning_compass.metrics.base import MaskMetric
@@ -37,8 +37,6 @@ from lightning_compass.store.behaviour import Conventions
 
 _MEMBER_WEIGHT = 2.0
 """What the members add or remove on average counts this many times as much as what changes at the probe."""
-_OWN_SIDE_SHARE = 0.75
-"""Each side's share of its own band. The rest is the other side's, since doubt on one side is a sign for both."""
 _CONTRAST_OFFSET = 0.5
 """It is added to the contrast, so that a boundary with no contrast still has a finite spread."""
 _DOUBTFUL_PIXELS_PER_FACE = 0.1
@@ -65,7 +63,7 @@ def apply_spread_formula(
         band = band.mean(0).expand(2, -1)
 
     if formula is SpreadFormula.SIZE:
-        band = _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(0)
+        band = mix_sides(band, axis=0)
         pixel_size = measurement.extent / measurement.pixels
         floor = boundary_floor(measurement.boundary[:, FACES], metric.spatial_dims) * pixel_size
     elif formula is SpreadFormula.DICE:

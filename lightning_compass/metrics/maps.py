@@ -26,6 +26,10 @@ SOFTMAX = "softmax"
 KINDS = (LOGITS, SIGMOID, SOFTMAX)
 BRIGHT = 255
 """In a picture of a mask, this is the structure and no label."""
+MAX_OVERSHOOT = 0.45
+"""How far cubic interpolation can take probabilities beyond 0..1."""
+_MAX_SOFTMAX_ROUNDING = 0.02
+"""Probabilities are a softmax if their sum is this close to 1 at every pixel, which allows for half precision."""
 # On the CPU a chunk stays in the cache. On a device, fewer and larger kernels pay.
 _CHUNK_VALUES_ON_CPU = 2**19
 _CHUNK_VALUES_ON_DEVICE = 2**23
@@ -208,6 +212,17 @@ class LabelMap:
                 labels = labels.masked_fill(labels != values.flatten(1), -1)
             total += count_labels(labels.clamp(max=other).masked_fill_(labels < 0, other), other + 1)
         return total
+
+
+def fits_probabilities(lowest: float, highest: float) -> bool:
+    """Return whether values with these extremes can be probabilities, which may have been interpolated."""
+    return lowest >= -MAX_OVERSHOOT and highest <= 1 + MAX_OVERSHOOT
+
+
+def sums_to_one(probabilities: Tensor) -> bool:
+    """Return whether the channels of ``(cases, channels, *spatial)`` sum to 1 at every pixel, as a softmax's do."""
+    channel_sums = probabilities.detach().sum(1, dtype=torch.float32)
+    return bool((channel_sums - 1).abs().max() < _MAX_SOFTMAX_ROUNDING)
 
 
 def count_dims(shape: Sequence[int]) -> int:

@@ -13,14 +13,18 @@ from torch import Tensor
 from lightning_compass._tensors import as_plain_tensor
 from lightning_compass.measure.given.scans import Scan
 from lightning_compass.measure.spacing import to_triangular_axes
-from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LabelMap, LogitMap, build_label_map
+from lightning_compass.metrics.maps import (
+    LOGITS,
+    SIGMOID,
+    SOFTMAX,
+    LabelMap,
+    LogitMap,
+    build_label_map,
+    fits_probabilities,
+    sums_to_one,
+)
 from lightning_compass.prediction import Prediction
 from lightning_compass.settings import Settings
-
-_MAX_OVERSHOOT = 0.45
-"""How far cubic interpolation can take probabilities beyond 0..1."""
-_MAX_SOFTMAX_ROUNDING = 0.02
-"""Probabilities are a softmax if their sum is this close to 1 at every pixel, which allows for half precision."""
 
 
 def as_tensor(array: Any, what: str) -> Tensor:
@@ -183,8 +187,7 @@ def _read_logit_map(prediction: Prediction, settings: Settings) -> LogitMap | No
     _check_range(values, "Its probabilities", are_probabilities=True)
     if values.shape[1] == 1 or settings.is_multi_label:
         return LogitMap(values, SIGMOID)
-    sum_to_one = (values.sum(1, dtype=torch.float32) - 1).abs().max() < _MAX_SOFTMAX_ROUNDING
-    return LogitMap(values, SOFTMAX if sum_to_one else SIGMOID)
+    return LogitMap(values, SOFTMAX if sums_to_one(values) else SIGMOID)
 
 
 def _read_channels(array: Any, what: str) -> Tensor:
@@ -206,7 +209,7 @@ def _check_range(values: Tensor, what: str, are_probabilities: bool) -> None:
     highest = float(values.amax())
     if not -np.inf < lowest <= highest < np.inf:  # NaN fails too
         raise ValueError(f"{what} hold NaN or infinite values. Repair them, or leave the case out.")
-    if are_probabilities and (lowest < -_MAX_OVERSHOOT or highest > 1 + _MAX_OVERSHOOT):
+    if are_probabilities and not fits_probabilities(lowest, highest):
         raise ValueError(f"{what} span {lowest:.3g} to {highest:.3g}. Scale them to 0..1, or give them as logits=.")
 
 

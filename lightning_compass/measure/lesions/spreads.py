@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from lightning_compass.measure.lesions.components import Component, number_components
+from lightning_compass.measure.responses.formulas import mix_sides
 from lightning_compass.metrics.boxes import find_box, widen_box
 from lightning_compass.metrics.diameter import Diameter
 from lightning_compass.metrics.grid import Grid
@@ -30,8 +31,6 @@ _PROBE = 2.0
 """A pixel is in the band if its logit is this close to the threshold."""
 _REACH = 16
 """How many pixels beyond a lesion's box its band is followed."""
-_OWN_SIDE_SHARE = 0.75
-"""Each side's share of its own band. The rest is the other side's, as for the size of a whole structure."""
 _SPECK_PIXELS = 16
 """Added to a lesion's size, so that the spread of a speck's diameter stays finite and small."""
 
@@ -72,7 +71,7 @@ def compute_size_spreads(
     band = torch.zeros(len(lesions), 2, dtype=torch.float64)
     if margin is not None and lesions:
         band = torch.tensor([_count_band(lesion, mask, margin) for lesion in lesions], dtype=torch.float64)
-    band = _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(1)
+    band = mix_sides(band, axis=1)
     return SizeSpreads(pixels, band, faces + _EXTRA_FACES[dims], dims)
 
 

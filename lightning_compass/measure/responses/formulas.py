@@ -1,16 +1,22 @@
 """Choosing the formula that gives a metric its spread.
 
 Which formula suits depends on the metric, on whether there are logits, and on what a training pass learned. The
-formulas themselves are in ``conformal/case_spreads.py``, since they apply to whole cases.
+formulas themselves are in ``conformal/case_spreads.py``, since they apply to whole cases. The one step that they
+share with the spread of a lesion, `mix_sides`, is here.
 """
 
 from enum import Enum, auto
+
+from torch import Tensor
 
 from lightning_compass.measure.responses.directions import Directions
 from lightning_compass.metrics.base import MaskMetric
 from lightning_compass.metrics.dice import Dice
 from lightning_compass.metrics.size import Size
 from lightning_compass.store.behaviour import Conventions
+
+_OWN_SIDE_SHARE = 0.75
+"""Each side's share of its own band. It is part of the stored format: a stored score means nothing under another."""
 
 
 class SpreadFormula(Enum):
@@ -47,3 +53,13 @@ def choose_spread_formula(
     if has_logits:
         return SpreadFormula.PROBED
     return SpreadFormula.SHAPE if metric.has_shape_floor else SpreadFormula.ONE_MARGIN
+
+
+def mix_sides(band: Tensor, axis: int) -> Tensor:
+    """Give each side of a size's band a share of the other's, since doubt on one side is a sign for both.
+
+    Args:
+        band: The part of the size that is in doubt, downwards and upwards.
+        axis: The axis of ``band`` that holds those two sides.
+    """
+    return _OWN_SIDE_SHARE * band + (1 - _OWN_SIDE_SHARE) * band.flip(axis)

@@ -8,15 +8,19 @@ values, and last their range.
 import torch
 from torch import Tensor
 
-from lightning_compass.metrics.maps import LOGITS, SIGMOID, SOFTMAX, LogitMap
+from lightning_compass.metrics.maps import (
+    LOGITS,
+    MAX_OVERSHOOT,
+    SIGMOID,
+    SOFTMAX,
+    LogitMap,
+    fits_probabilities,
+    sums_to_one,
+)
 from lightning_compass.model.recipe_draft import RecipeDraft
 from lightning_compass.model.tracing.origins import Origin
 from lightning_compass.problems import Unreadable
 
-_MAX_OVERSHOOT = 0.45
-"""How far cubic interpolation can take probabilities beyond 0..1."""
-_SOFTMAX_TOLERANCE = 0.02
-"""Probabilities whose channels sum to within this of 1 at every pixel come from a softmax."""
 _INTEGER_SCALES = (255, 100, 65535)
 """Probabilities are stored as whole numbers by multiplying by one of these: as bytes, percentages or 16 bits."""
 _MAX_PLAIN_LABEL = 50
@@ -62,8 +66,7 @@ class KindReader:
                 are_logits = _exceeds_probabilities(low, high)
             recipe.output_kind = LOGITS if are_logits else self._tell_activation(values, origin)
 
-        fits_probabilities = low >= -_MAX_OVERSHOOT and high <= 1 + _MAX_OVERSHOOT
-        if recipe.output_kind != LOGITS and not fits_probabilities:
+        if recipe.output_kind != LOGITS and not fits_probabilities(low, high):
             raise ValueError(
                 f"The model's output was read as probabilities, but it spans {low:.3g} to {high:.3g}. Return the mean "
                 "of probabilities, not their sum; or, if these are logits, pass output='logits' to CompassCallback."
@@ -109,14 +112,11 @@ class KindReader:
             return SIGMOID
         if origin.kind in (SIGMOID, SOFTMAX):
             return origin.kind
-        channel_sums = probabilities.detach().sum(1, dtype=torch.float32)
-        if (channel_sums - 1).abs().max() < _SOFTMAX_TOLERANCE:
-            return SOFTMAX
-        return SIGMOID
+        return SOFTMAX if sums_to_one(probabilities) else SIGMOID
 
 
 def _exceeds_probabilities(low: float, high: float) -> bool:
-    return low < -_MAX_OVERSHOOT * high or high > 1 + _MAX_OVERSHOOT
+    return low < -MAX_OVERSHOOT * high or high > 1 + MAX_OVERSHOOT
 
 
 def _find_range(values: Tensor, allows_minus_infinity: bool = False) -> tuple[float, float]:
